@@ -1,0 +1,1 @@
+"""Linear and nonlinear algebra for bordered cyclic chains. Private to the torus package."""

@@ -1,0 +1,1 @@
+"""Invariant curves of maps and invariant tori of flows."""

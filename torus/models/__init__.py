@@ -1,0 +1,1 @@
+"""Dynamical models: their names, their functions and the derivatives of those."""

@@ -1,0 +1,31 @@
+"""A smooth function of many points at once, with its derivatives."""
+
+from abc import ABC, abstractmethod
+
+from torus_solvers.arrays import Array
+
+
+class Function(ABC):
+    """f(x, p): R^inputs × R^P → R^outputs, on N points that share the parameters p.
+
+    x has shape (N, inputs) and p has shape (P,). N and inputs may be 0. All arrays are
+    C-contiguous doubles. A point outside the domain gives NaN, with no warning or exception.
+    """
+
+    inputs: int
+    outputs: int
+
+    @abstractmethod
+    def value(self, x: Array, p: Array) -> Array:
+        """f, of shape (N, outputs)."""
+
+    @abstractmethod
+    def linearize(self, x: Array, p: Array, columns: Array) -> tuple[Array, Array, Array]:
+        """f (N, outputs), ∂ₓf (N, outputs, inputs) and ∂f/∂p[columns] (len(columns), N, outputs).
+
+        `columns` is an int64 array. The results are new arrays that the caller may overwrite.
+        """
+
+    @abstractmethod
+    def pullback(self, x: Array, p: Array, weights: Array) -> Array:
+        """Σ_k weights[k] · ∂ₚf(x[k], p), of shape (P,), for weights of shape (N, outputs)."""
