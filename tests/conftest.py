@@ -39,6 +39,28 @@ settings.register_profile(
 settings.load_profile("repeatable")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--no-skips", action="store_true", help="count a skipped test as a failure")
+
+
+def refuse_skip(report, config):
+    if report.skipped and config.getoption("--no-skips", default=False):
+        report.outcome = "failed"
+        report.longrepr = f"Every test must run, but this one was skipped: {report.longrepr}"
+        vars(report).pop("wasxfail", None)
+    return report
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_makereport(item):
+    return refuse_skip((yield), item.config)
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_make_collect_report(collector):
+    return refuse_skip((yield), collector.config)
+
+
 def stop_process_group(process):
     """Ranks have process groups of their own, so the launcher gets the chance to end them first."""
     with contextlib.suppress(ProcessLookupError, subprocess.TimeoutExpired):
