@@ -1,0 +1,129 @@
+"""Functions given as text, with exact derivatives."""
+
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+from torus_solvers.arrays import Array
+from torus_solvers.errors import InputError
+
+from torus.expressions.graph import Graph
+from torus.expressions.kernels import compile_program
+from torus.expressions.parser import parse
+from torus.expressions.program import Block, Program
+from torus.models.function import Function
+
+
+def text_function(
+    expressions: Sequence[str],
+    inputs: Sequence[str],
+    parameters: Sequence[str],
+    let: Mapping[str, str] = MappingProxyType({}),
+    where: str | Sequence[str] = "expression",
+    compiled: bool = True,
+) -> "TextFunction":
+    """One output for each expression. Every mistake in the text is raised here.
+
+    `where` names the list in messages, or each of its entries. With `compiled`, each method is
+    compiled when it is first called; without, NumPy interprets the same formulas.
+    """
+    if isinstance(where, str):
+        several = len(expressions) > 1
+        where = [f"{where}[{i + 1}]" if several else where for i in range(len(expressions))]
+    graph = Graph()
+    x = [graph.variable("x", j) for j in range(len(inputs))]
+    p = [graph.variable("p", j) for j in range(len(parameters))]
+    scope = dict(zip([*inputs, *parameters], x + p, strict=True))
+    for name, text in let.items():
+        expression = parse(text, f"model.let.{name}")
+        for step in expression.steps:
+            if step.kind == "name" and step.text in let and step.text not in scope:
+                raise expression.error(
+                    step, f"'{step.text}' is not defined yet. An entry may use only earlier ones."
+                )
+        scope[name] = graph.read(expression, scope)
+    results = [graph.read(parse(t, w), scope) for t, w in zip(expressions, where, strict=True)]
+    return TextFunction(graph, x, p, results, compiled)
+
+
+class TextFunction(Function):
+    def __init__(
+        self, graph: Graph, x: list[int], p: list[int], results: list[int], compiled: bool
+    ) -> None:
+        self.inputs, self.outputs = len(x), len(results)
+        self._graph, self._x, self._p, self._results = graph, x, p, results
+        self._compiled = compiled
+        self._programs: dict[object, Callable[..., None]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_programs": {}}
+
+    def without_inputs(self, where: str) -> "TextFunction":
+        """The same function of the parameters alone, which it must be."""
+        if any(self._graph.varies[node] for node in self._results):
+            raise InputError(
+                f"{where}: this may depend on parameters, but not on states or angles."
+            )
+        return TextFunction(self._graph, [], self._p, self._results, self._compiled)
+
+    def value(self, x: Array, p: Array) -> Array:
+        x, p = self._arguments(x, p)
+        if "value" not in self._programs:
+            self._prepare("value", [self._values()])
+        f = np.empty((len(x), self.outputs))
+        self._programs["value"](x, p, x, f)
+        return f
+
+    def linearize(self, x: Array, p: Array, columns: Array) -> tuple[Array, Array, Array]:
+        x, p = self._arguments(x, p)
+        key = tuple(map(int, columns))
+        if key not in self._programs:
+            self._prepare(key, [self._values(), *self._derivatives(key)])
+        count, m, n = len(x), self.outputs, self.inputs
+        f, dx, dp = np.empty((count, m)), np.empty((count, m * n)), np.empty((len(key), count, m))
+        self._programs[key](x, p, x, f, dx, *dp)
+        return f, dx.reshape(count, m, n), dp
+
+    def pullback(self, x: Array, p: Array, weights: Array) -> Array:
+        x, p = self._arguments(x, p)
+        weights = np.ascontiguousarray(weights, float)
+        if weights.shape != (len(x), self.outputs):
+            raise InputError(f"Expected weights {(len(x), self.outputs)}, not {weights.shape}.")
+        if "pullback" not in self._programs:
+            seeds = [(node, self._graph.variable("w", i)) for i, node in enumerate(self._results)]
+            self._prepare("pullback", [Block(len(p), self._graph.gradient(seeds, self._p))], True)
+        total = np.empty(len(p))
+        self._programs["pullback"](x, p, weights, total)
+        return total
+
+    def _arguments(self, x: Array, p: Array) -> tuple[Array, Array]:
+        x, p = np.ascontiguousarray(x, float), np.ascontiguousarray(p, float)
+        # Kernels do not check their indices.
+        if x.ndim != 2 or x.shape[1] != self.inputs or p.shape != (len(self._p),):
+            raise InputError(
+                f"Expected points of shape (N, {self.inputs}) and {len(self._p)} parameters, "
+                f"not shapes {x.shape} and {p.shape}."
+            )
+        return x, p
+
+    def _values(self) -> Block:
+        return Block(self.outputs, dict(enumerate(self._results)))
+
+    def _derivatives(self, columns: tuple[int, ...]) -> list[Block]:
+        variables = self._x + [self._p[column] for column in columns]
+        jacobian: dict[int, int] = {}
+        by_column: list[dict[int, int]] = [{} for _ in columns]
+        for i, result in enumerate(self._results):
+            row = self._graph.gradient([(result, self._graph.number(1))], variables)
+            for j, node in row.items():
+                if j < self.inputs:
+                    jacobian[i * self.inputs + j] = node
+                else:
+                    by_column[j - self.inputs][i] = node
+        blocks = [Block(self.outputs, entries) for entries in by_column]
+        return [Block(self.outputs * self.inputs, jacobian), *blocks]
+
+    def _prepare(self, key: object, blocks: list[Block], summed: bool = False) -> None:
+        program = Program(self._graph, blocks, summed)
+        self._programs[key] = compile_program(program) if self._compiled else program
