@@ -47,7 +47,9 @@ def _stencil(
         even.append(above + below)
     slope = (45 * odd[0] - 9 * odd[1] + odd[2]) / (60 * h)
     fifth, sixth = 5 * odd[0] - 4 * odd[1] + odd[2], 15 * even[0] - 6 * even[1] + even[2]
-    rounding = _EPS * (np.abs(centre) + np.abs(odd[2]) + np.abs(even[2])) / h
+    # Where f passes through zero its terms cancel, and are as noisy as anywhere else.
+    usual = np.sum(np.abs(f), axis=0, where=np.isfinite(f)) / len(f)
+    rounding = _EPS * (usual + np.abs(centre) + np.abs(odd[2]) + np.abs(even[2])) / h
     return slope, (np.abs(fifth) + np.abs(sixth)) / (60 * h), rounding
 
 
