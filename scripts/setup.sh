@@ -34,6 +34,8 @@ done
     fail "TORUS_PETSC is '$TORUS_PETSC'. Use site, debian or source."
 [[ -w $root ]] || fail "$root is read-only. Work in a copy, or use pip (docs/install.md)."
 
+[[ ${PYTHON:-} != [!/]*/* ]] || PYTHON=$PWD/$PYTHON
+named_python=${PYTHON:-$(recall python)}
 cd "$root"
 # Two set-ups at once would spoil each other's work. Not every file system has locks.
 exec 9<scripts/setup.sh

@@ -2,7 +2,7 @@
 # Part of setup.sh: the interpreter, the virtual environment and system packages.
 
 say() { echo "setup: $*" >&2; }
-fail() { printf 'setup: %s\n' "$1" >&2 && shift && printf '%s\n' "$@" >&2 && exit 2; }
+fail() { say "$(printf '%s\n' "$@")" && exit 2; }
 have() { command -v "$1" >/dev/null; }
 is_root() { [[ $(id -u) == 0 ]]; }
 recall() { cat "$state/$1" 2>/dev/null || true; }
@@ -58,7 +58,7 @@ find_python() {
         command -v "$PYTHON"
         return
     fi
-    for candidate in python3 python3.{13,12,11,14} /usr/bin/python3 "$venv/bin/python"; do
+    for candidate in "$named_python" python3{,.13,.12,.11,.14} /usr/bin/python3 "$venv/bin/python"; do
         is_recent "$candidate" && command -v "$candidate" && return
     done
     fail "torus needs Python 3.11 or later, and found $(python3 -V 2>/dev/null || echo none)." \
@@ -76,8 +76,9 @@ venv_is_sound() {
 venv_fits() {
     venv_is_sound || return 1
     [[ $(recall origin) =~ ^(none|$origin|)$ ]] || return 1
-    [[ -z ${PETSC_DIR:-} || $origin != site || $(recall site) =~ ^$ ||
-        $(recall site) == "$PETSC_DIR/${PETSC_ARCH:-}" ]] || return 1
+    if has_site_dir && [[ -n $(recall site) ]]; then
+        [[ $(recall site) == "$PETSC_DIR/${PETSC_ARCH:-}" ]] || return 1
+    fi
     [[ -z ${PYTHON:-}${python_is_fixed:-} || $(base_of "$venv/bin/python") == "$(base_of "$python")" ]]
 }
 
@@ -100,6 +101,7 @@ make_venv() {
     mkdir -p "$links"
     rm -f "$state/finished"
     remember origin "$origin"
+    remember python "$named_python"
     folder=$("$venv/bin/python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
     echo "$links" >"$folder/torus-links.pth"
 }
@@ -107,7 +109,7 @@ make_venv() {
 # Changes with whatever could make the last set-up stale.
 fingerprint() {
     {
-        echo "$root $origin $extras ${PYTHON:-} ${PETSC_DIR:-} ${PETSC_ARCH:-}"
+        echo "$root $origin $extras $named_python ${PETSC_DIR:-} ${PETSC_ARCH:-}"
         cat pyproject.toml scripts/setup.sh scripts/setup/*
         ls -dL .venv/bin/torus .venv/lib/python*/site-packages/*-info "$links"/* 2>/dev/null || true
     } | LC_ALL=C sort | cksum
