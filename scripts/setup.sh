@@ -61,6 +61,7 @@ if [[ $(recall finished) != "$(fingerprint)" ]] || ! venv_is_sound; then
         check_petsc
         check_launcher
     fi
+    remember working-origin "$origin"
     remember extras "$extras"
     remember finished "$(fingerprint)"
 elif [[ $origin != none ]]; then

@@ -42,8 +42,10 @@ debian_has_petsc() {
 
 choose_origin() {
     local present
-    origin=$(recall origin)
-    if [[ $origin =~ ^(none|)$ ]]; then
+    # An origin that was tried and failed must not stand in the way of later runs.
+    origin=$(recall working-origin)
+    origin=${origin#none}
+    if [[ $(recall origin) =~ ^(none|)$ ]]; then
         present=$(locate "$venv/bin/python" petsc4py)
         if is_debians "$present"; then origin=debian; else origin=${present:+site}; fi
     fi
