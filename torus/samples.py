@@ -20,7 +20,7 @@ LARGEST_NPY_FILE = 512 * 2**20
 
 _MOST_TITLE_ROWS = 100
 _NUMBER = re.compile(r"[-+]?(?:[0-9]++[.,]?[0-9]*+|[.,][0-9]++)(?:[eEdD][-+]?[0-9]++)?")
-_NOT_FINITE = re.compile(r"[-+]?(nan|inf|infinity)|na|#?n/a", re.IGNORECASE)
+_NOT_FINITE = re.compile(r"[-+]?(nan|inf|infinity)|na|#?n/a|#[\w/]+[!?]", re.IGNORECASE)
 _UNIT = re.compile(r"[(\[][^()\[\]]*[)\]]$")
 
 Row = tuple[int, list[str]]
@@ -124,7 +124,7 @@ def _is_data(cells: list[str]) -> bool:
 
 
 def _is_comment(row: Row) -> bool:
-    return row[1][0].startswith(("#", "%")) and not _NOT_FINITE.fullmatch(row[1][0])
+    return row[1][0].startswith(("#", "%", "```")) and not _NOT_FINITE.fullmatch(row[1][0])
 
 
 def _rows(text: str, where: str) -> list[Row]:
@@ -168,10 +168,10 @@ def _columns(header: Sequence[str], state: Sequence[str], where: str) -> list[in
     if not all(matches):
         return None
     taken = {j for match in matches for j in match}
-    # A capital T is as often a temperature or a period.
-    times = [
-        j for j, s in enumerate(labels) if j not in taken and (s == "t" or s.lower() == "time")
-    ]
+    # Among small letters, a capital T is as often a temperature or a period.
+    short = ("t", "T") if "".join(labels).isupper() else ("t",)
+    times = [j for j, s in enumerate(labels) if s in short or s.lower() == "time"]
+    times = [j for j in times if j not in taken]
     for name, match in zip([*state, "the time"], [*matches, times], strict=True):
         if len(match) > 1:
             raise InputError(f"{where}: {len(match)} columns could be {name}. Rename all but one.")

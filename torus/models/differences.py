@@ -13,6 +13,8 @@ _FIRST_STEP = 4.73e-4
 _RATIO = 7.39
 _MOST_REFINEMENTS = 14
 _ASSUMED_SIZE_OF_ZERO = 1e-6
+_SMALL = 1e-2
+_SMALLEST_JUMP = 1e-8
 _TOLERANCE = 1e-11
 
 
@@ -24,14 +26,31 @@ def derivative(shifted: Shifted, f: Array, size: float) -> tuple[Array, Array]:
     where truncation dominates the error, and grows where rounding does.
     """
     with np.errstate(all="ignore"):
-        first = _FIRST_STEP * (size or _ASSUMED_SIZE_OF_ZERO)
-        best, truncation, rounding = _stencil(shifted, slice(None), f, first, size)
-        error = truncation + rounding
-        coarse = np.isfinite(f) & ~(truncation <= _TOLERANCE * np.abs(best) + 4 * rounding)
-        _refine(shifted, f, first, size, best, error, coarse.copy())
-        _enlarge(shifted, f, first, size, best, error)
+        best, error = _search(shifted, f, _FIRST_STEP * (size or _ASSUMED_SIZE_OF_ZERO), size)
+        if size < _SMALL:
+            # A small v may be rounding noise around zero, whose own steps change nothing in f.
+            wide, wide_error = _search(shifted, f, _FIRST_STEP, size)
+            agrees = (np.abs(wide - best) <= np.abs(wide) / 2) | ~(error < 1e-4 * np.abs(best))
+            resolved = agrees & (wide_error < 10 * _TOLERANCE * np.abs(wide))
+            best, error = np.where(resolved, wide, best), np.where(resolved, wide_error, error)
         best[~np.isfinite(f)] = np.nan
     return best, error
+
+
+def _search(shifted: Shifted, f: Array, h: float, size: float) -> tuple[Array, Array]:
+    best, truncation, rounding = _stencil(shifted, slice(None), f, h, size)
+    error = truncation + rounding
+    coarse = np.isfinite(f) & ~(truncation <= _TOLERANCE * np.abs(best) + 4 * rounding)
+    _refine(shifted, f, h, size, best, error, coarse)
+    _enlarge(shifted, f, h, size, best, error)
+    return best, error
+
+
+def _last_bit(a: Array) -> Array:
+    """The value of the lowest bit that is set. Cancellation inside f leaves this large."""
+    mantissa, exponent = np.frexp(a)
+    whole = (mantissa * 2.0**53).astype(np.int64)
+    return np.ldexp((whole & -whole).astype(float), exponent - 53)
 
 
 def _stencil(
@@ -50,6 +69,8 @@ def _stencil(
     # Where f passes through zero its terms cancel, and are as noisy as anywhere else.
     usual = np.sum(np.abs(f), axis=0, where=np.isfinite(f)) / len(f)
     rounding = _EPS * (usual + np.abs(centre) + np.abs(odd[2]) + np.abs(even[2])) / h
+    grain = np.minimum(_last_bit(odd[1]), _last_bit(odd[2]))
+    rounding = np.maximum(rounding, np.where(grain < _SMALLEST_JUMP, grain, 0.0) / h)
     return slope, (np.abs(fifth) + np.abs(sixth)) / (60 * h), rounding
 
 
@@ -76,15 +97,18 @@ def _enlarge(shifted: Shifted, f: Array, h: float, size: float, best: Array, err
     largest = 1e4 * max(size, 1.0)
     typical = np.max(np.abs(best), axis=0, where=np.isfinite(best), initial=0.0)
     active = error > _TOLERANCE * typical
-    if (flat := typical == 0).any():
-        # An output that ignores even a huge change does not depend on this variable.
-        active &= ~(flat & (shifted(slice(None), largest * _RATIO) == f))
+    if (best == 0).any():
+        # No change at all may be rounding, unless the output ignores even a huge step.
+        active = np.where(best == 0, shifted(slice(None), largest * _RATIO) != f, active)
+        active &= np.isfinite(f)
     while (h := h * _RATIO) < largest and len(rows := np.flatnonzero(active.any(axis=1))):
         slope, truncation, rounding = _stencil(shifted, rows, f, h, size)
-        new, old = truncation + rounding, error[rows]
+        new, old, change = truncation + rounding, error[rows], np.abs(slope - best[rows])
         # Cancellation inside f makes more noise than its size suggests; hence the wide margin.
-        agrees = np.abs(slope - best[rows]) <= 1e3 * old
-        better = active[rows] & agrees & (new < old)
+        improves = (new < old) & (change <= 1e3 * old)
+        clear = (best[rows] == 0) & (new < 1e-6 * np.abs(slope))
+        better = active[rows] & (improves | clear)
         best[rows] = np.where(better, slope, best[rows])
         error[rows] = np.where(better, new, old)
-        active[rows] = better & (new > _TOLERANCE * np.maximum(typical, np.abs(slope)))
+        done = better & (slope != 0) & (new <= _TOLERANCE * np.maximum(typical, np.abs(slope)))
+        active[rows] &= ~done & (truncation <= 1e3 * rounding)

@@ -157,7 +157,7 @@ class Model:
         A Python function is described as {"python": its name}.
         """
         given = self._given
-        model = {"kind": self.kind, "state": list(self.state)}
+        model: dict[str, Any] = {"kind": self.kind, "state": list(self.state)}
         equations = given["equations"]
         model["equations"] = _label(equations) if callable(equations) else list(equations)
         model |= {key: dict(given[key]) for key in ("let", "angles", "forcing") if given[key]}
