@@ -1,0 +1,43 @@
+"""Checks of what a start is asked to find."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from torus_solvers.arrays import Array
+from torus_solvers.errors import InputError
+
+from torus.models import Model
+from torus.starts.trajectories import System
+
+
+def finite_array(values: ArrayLike, what: str) -> Array:
+    try:
+        array = np.array(values, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be an array of real numbers: {error}") from None
+    if not np.isfinite(array).all():
+        raise InputError(f"{what} must be finite, with no NaN or infinity.")
+    return array
+
+
+def checked_system(model: Model, object: str, rho: float | None, T: float | None) -> System:
+    """The model, ready to simulate, if it can have such an object."""
+    system = System(model)
+    forcing = system.forcing
+    if system.is_map:
+        possible, what = ["curve"], "A map"
+    elif len(forcing) == 2:
+        possible, what = ["torus"], "A flow with two forcing angles"
+    else:
+        possible, what = ["orbit", "torus"], "A flow"
+    if object not in possible:
+        raise InputError(f"{what} has no {object!r}: ask for {' or '.join(map(repr, possible))}.")
+    if rho is not None and not np.isfinite(rho):
+        raise InputError(f"rho must be finite, not {rho}.")
+    if T is not None and not 0 < T < np.inf:
+        raise InputError(f"T must be positive and finite, not {T}.")
+    if not np.isfinite(forcing).all() or (not system.is_map and (forcing[:1] <= 0).any()):
+        raise InputError(
+            f"The forcing frequencies are {(2 * np.pi * forcing).tolist()}. They must be finite, "
+            "and a flow's first must be positive."
+        )
+    return system

@@ -1,0 +1,277 @@
+"""A starting guess from an initial condition.
+
+The trajectory is followed in stretches of doubling length. Each is judged on its own, so all
+that came before is the transient, and the search ends when a stretch fits or has a diagnosis.
+"""
+
+from copy import copy
+from fractions import Fraction
+
+import numpy as np
+from numpy.typing import ArrayLike
+from torus.starts.guess import Guess
+from torus_solvers.arrays import Array
+from torus_solvers.errors import InputError
+
+from torus.models import Model
+from torus.starts import verdicts
+from torus.starts.orbits import cycle_length, orbit_guess, return_time
+from torus.starts.pairs import torus_guess
+from torus.starts.requests import checked_system, finite_array
+from torus.starts.tori import Analysis, analyse
+from torus.starts.trajectories import System, Trajectory
+
+# Misfits, relative to the range of each state.
+EXCELLENT = 1e-8
+GOOD = 1e-6  # Enough once a longer stretch no longer improves it.
+USABLE = 3e-3  # Enough when the work allowed is spent.
+AT_REST = 1e-9
+
+MOST_EVALUATIONS = 1_500_000  # No further stretch begins after this many.
+MOST_SAMPLES = 2**19
+FIRST_ITERATES = 1024
+FIRST_SWINGS = {"orbit": 4, "torus": 32}
+STRETCHES = 12
+
+
+def guess_from_simulation(
+    model: Model,
+    initial: ArrayLike,
+    object: str,
+    rho: float | None = None,
+    T: float | None = None,
+) -> Guess:
+    """The "curve", "orbit" or "torus" on which the trajectory from `initial` (n,) settles.
+
+    A rough `rho` and `T` choose among the equivalent frequencies; the guess holds the measured
+    ones. A trajectory that does something else raises a NumericalError that says what.
+    """
+    system = checked_system(model, object, rho, T)
+    state = np.atleast_1d(finite_array(initial, "The initial condition"))
+    if state.shape != (len(system.names),):
+        raise InputError(
+            f"The initial condition needs one number for each of {', '.join(system.names)}, "
+            f"but has shape {state.shape}."
+        )
+    return settle(Trajectory(system, state), object, rho, T)
+
+
+def _swing_times(system: System, times: Array, states: Array, size: Array) -> Array:
+    """The mean time between upward swings, for each state that makes at least three."""
+    scale = system.scale(states, size)
+    signal = system.embed(states, scale)
+    signal = signal - (signal.max(axis=0) + signal.min(axis=0)) / 2
+    found = []
+    for column in signal.T[np.ptp(signal, axis=0) > 0.1]:
+        clear = np.flatnonzero(np.abs(column) > 0.05 * np.ptp(column))
+        rises = times[clear[1:][np.diff(np.sign(column[clear])) > 0]]
+        if len(rises) >= 3:
+            found.append((rises[-1] - rises[0]) / (len(rises) - 1))
+    return np.array(found)
+
+
+def _at_rest(trajectory: Trajectory, states: Array) -> bool:
+    return bool((trajectory.system.spread(states) <= AT_REST * trajectory.size).all())
+
+
+def _first_swing(trajectory: Trajectory) -> float:
+    """The time scale of an autonomous flow, from a rough integration of as many steps as needed."""
+    system = trajectory.system
+    for steps in 400 * 2 ** np.arange(9):
+        point = trajectory.state[None]
+        velocity, jacobian, _ = system.rhs.linearize(point, system.p, np.empty(0, np.int64))
+        if not velocity.any():
+            raise verdicts.fixed_point(system, trajectory.state)
+        rates = np.r_[np.abs(np.linalg.eigvals(np.nan_to_num(jacobian[0]))), 0.0]
+        speed = np.abs(np.nan_to_num(velocity)).max() / (trajectory.size.max() or 1.0)
+        # The horizon only has to be long: the number of steps ends the run.
+        horizon = 1e3 * steps / (max(rates.max(), speed) or 1.0) + 1e3 * abs(trajectory.time)
+        if system.angles.any():  # Steady rotation is integrated exactly, in huge steps.
+            spin = np.abs(velocity[0, system.angles] / system.periods[system.angles]).max()
+            horizon = min(horizon, steps / 20 / spin) if spin > 0 else horizon
+        path = trajectory.trace(horizon, 1e-9, int(steps))
+        late = np.interp(
+            np.linspace(len(path.times) / 3, len(path.times) - 1, 4 * steps),
+            range(len(path.times)),
+            path.times,
+        )
+        states = path.between(late).T
+        if _at_rest(trajectory, states[late >= (late[0] + late[-1]) / 2]):
+            raise verdicts.fixed_point(system, trajectory.state)
+        swings = _swing_times(system, late, states, trajectory.size)
+        if len(swings):
+            return float(swings.min())
+    raise verdicts.unresolved(np.inf)
+
+
+def _settled(errors: list[float]) -> bool:
+    stalled = len(errors) > 1 and errors[-2] < 3 * errors[-1]
+    return errors[-1] < (GOOD if stalled else EXCELLENT)
+
+
+class _Search:
+    """The state of the search between stretches."""
+
+    def __init__(
+        self, trajectory: Trajectory, object: str, rho: float | None, T: float | None
+    ) -> None:
+        self.trajectory, self.system = trajectory, trajectory.system
+        self.object, self.rho, self.T = object, rho, T
+        self.imposed = self.system.is_map + len(self.system.forcing)
+        self.gaps: list[float] = []  # How closely each stretch repeats.
+        self.spreads: list[Array] = []
+        self.analyses: list[Analysis] = []
+        self.first_size = trajectory.size.max()
+        self.chaotic = 0
+        self.period = 1.0
+        # A stretch lasts `swings` times `swing`, with `density` samples in each.
+        self.swing, self.swings, self.density = 1.0, FIRST_ITERATES, 1
+        if not self.system.is_map:
+            forced = len(self.system.forcing)
+            self.swing = 1 / self.system.forcing[0] if forced else _first_swing(trajectory)
+            self.swings, self.density = FIRST_SWINGS[object], 32
+
+    def advance(self) -> Guess | None:
+        """Follow one more stretch, and return the guess if that settles it."""
+        trajectory, system = self.trajectory, self.system
+        most = min(MOST_SAMPLES, 2**23 // len(system.names))
+        self.density = max(min(self.density, most // self.swings), 1 if system.is_map else 8)
+        twin, step = copy(trajectory), self.swing / self.density
+        self.states = trajectory.sample(self.swings * self.density, step)
+        late = self.states[len(self.states) // 2 :]
+        self.scale = system.scale(late, trajectory.size)
+        self.spreads.append(system.wrap(late - late[-1]).std(axis=0))
+        if not self.imposed and _at_rest(trajectory, late):
+            raise verdicts.fixed_point(system, trajectory.state)
+        if self.imposed < 2:
+            self.gaps.append(self._closure())
+            if _settled(self.gaps):
+                return self._periodic()
+        analysis = analyse(system, self.states, self.scale, twin.time, step)
+        self.analyses.append(analysis)
+        enough = self.object == "orbit" and analysis.error < GOOD
+        if enough or _settled([earlier.error for earlier in self.analyses]):
+            return self._quasiperiodic(analysis)
+        if len(self.analyses) > 2 and min([analysis.error, *self.gaps[-1:]]) > 1e-4:
+            verdict = verdicts.extra_frequency(system, analysis, self.analyses[-2])
+            if verdict is not None and len(self.analyses) > 4:
+                raise verdict
+            self.chaotic = self.chaotic + 1 if self._is_sensitive(twin, step) else 0
+            if self.chaotic == 3:  # Fewer could be a chaotic transient, or a slow departure.
+                raise verdicts.chaos()
+        self._plan(analysis, step)
+        return None
+
+    def _plan(self, analysis: Analysis, step: float) -> None:
+        self.swings *= 2
+        if self.system.is_map:
+            return
+        if not self.imposed:  # The attractor may be much slower or faster than the transient.
+            times = step * np.arange(len(self.states))
+            swings = _swing_times(self.system, times, self.states, self.trajectory.size)
+            swing = swings.min() if len(swings) else 4 * self.swing
+            self.swing = swing if not 0.5 < swing / self.swing < 2 else self.swing
+        if analysis.lines.tail > 1e-7:
+            self.density *= 4 if analysis.lines.tail > 1e-2 else 2
+
+    def _closure(self) -> float:
+        """Find the period after which the motion best repeats, and return the gap."""
+        if self.imposed:
+            strobed = self.states[:: self.density]
+            length, gap = cycle_length(self.system, strobed, self.scale)
+            self.period = length * self.swing
+            if self.system.is_map and _at_rest(self.trajectory, strobed[-len(strobed) // 4 :]):
+                self.period, gap = 1.0, 0.0
+            return gap
+        swings = np.clip(self.swings // 4, 2.5, 32 + self.swings // 16)
+        if self.analyses and self.analyses[-1].error < 1e-4:  # Most likely a torus.
+            swings = min(swings, 16)
+        self.path = self.trajectory.trace(self.swing * swings)
+        self.period, gap = return_time(self.system, self.path, self.scale)
+        return gap
+
+    def _periodic(self) -> Guess:
+        system, period = self.system, self.period
+        if system.is_map:
+            raise verdicts.locked_map(system, self.states[-round(period) :], self.scale, self.rho)
+        if self.imposed:  # τ = 0 is where the forcing angle is 0.
+            start = np.ceil(self.trajectory.time / self.swing + 0.25) * self.swing
+            path = self.trajectory.trace(start + period - self.trajectory.time)
+        else:
+            path, start = self.path, self.path.times[0]
+        if self.object == "orbit" and not (self.imposed and period > 1.5 * self.swing):
+            return orbit_guess(system, path, period, start)
+        cycle = path.between(start + np.linspace(0, period, 4097)).T
+        raise verdicts.periodic_flow(system, cycle, self.scale, period, self.object, self.rho)
+
+    def _quasiperiodic(self, analysis: Analysis) -> Guess:
+        guess = torus_guess(self.system, analysis, self.rho, self.T)
+        if self.object == "orbit":
+            raise verdicts.not_periodic(guess.rho)
+        return guess
+
+    def _is_sensitive(self, twin: Trajectory, step: float) -> bool:
+        """Whether a tiny change at the start of the stretch grows far faster than shear allows."""
+        nudge = np.random.default_rng(0).uniform(0.5, 1, len(self.scale))
+        # Relative, so that a state which is exactly 0 stays in its invariant plane.
+        twin.state = twin.state + 1e-9 * nudge * np.minimum(self.scale, np.abs(twin.state))
+        count = min(len(self.states) - 1, 16384 if self.system.is_map else 512 * self.density)
+        parted = self.system.wrap(twin.sample(count, step) - self.states[: count + 1])
+        return bool(np.abs(parted / self.scale).max() > 0.1)
+
+    def conclude(self) -> Guess:
+        """Make the best of the stretches, when none was conclusive."""
+        system, last = self.system, self.analyses[-1]
+        activity = np.array([(spread / self.scale).max() for spread in self.spreads[-3:]])
+        if len(activity) == 3 and self.imposed == system.is_map:
+            # Towards a limit of finite size, the shrinking would slow down.
+            first, second = activity[1:] / activity[:-1]
+            if second < 0.99 and second < first + 0.03 * (first < 0.8):
+                raise verdicts.fixed_point(system, self.states.mean(axis=0), slowly=True)
+        if len(activity) == 3 and activity[2] > 1.9 * activity[1] > 3.6 * activity[0]:
+            growth = self.spreads[-1] / self.scale * (self.spreads[-1] > 1.9 * self.spreads[-2])
+            # Growth that is still small is a slow departure from something unstable.
+            if self.spreads[-1][growth.argmax()] > 10 * self.first_size:
+                raise self.trajectory.escape(int(growth.argmax()))
+        best = min(self.analyses[-3:], key=lambda analysis: analysis.error)
+        gap = self.gaps[-1] if self.gaps else np.inf
+        if self.object == "orbit" and gap < min(USABLE, best.error):
+            return self._periodic()
+        ratio = self._resonance(last)
+        if ratio is not None and best.error > GOOD:
+            forced = self.imposed == 2
+            raise verdicts.rational_forcing(ratio) if forced else verdicts.near_resonance(ratio)
+        if best.error < USABLE:
+            return self._quasiperiodic(best)
+        if self.chaotic:
+            raise verdicts.chaos()
+        if gap < GOOD or (gap < USABLE and len(last.lattice.basis) < 2):
+            return self._periodic()
+        before = self.analyses[-2:][0]
+        verdict = verdicts.extra_frequency(system, last, before) if before is not last else None
+        raise verdict or verdicts.unresolved(best.error)
+
+    def _resonance(self, analysis: Analysis) -> Fraction | None:
+        """A p/q from which the rotation number did not part during the stretch."""
+        forcing, basis = self.system.forcing, analysis.lattice.basis
+        if self.imposed == 2:
+            rho = forcing[0] if self.system.is_map else forcing[1] / forcing[0]
+        elif self.imposed and len(basis) == 2 and not self.chaotic:
+            rho = abs(basis[1] / basis[0] - round(basis[1] / basis[0]))
+        else:
+            return None
+        ratio = Fraction(float(rho)).limit_denominator(100)
+        return ratio if abs(rho - ratio) * ratio.denominator * self.swings < 1 else None
+
+
+def settle(trajectory: Trajectory, object: str, rho: float | None, T: float | None) -> Guess:
+    """Follow a trajectory until it has settled on the object, or on something else."""
+    limit = trajectory.system.evaluations + MOST_EVALUATIONS
+    search = _Search(trajectory, object, rho, T)
+    for _ in range(STRETCHES):
+        guess = search.advance()
+        if guess is not None:
+            return guess
+        if trajectory.system.evaluations > limit or search.swings > MOST_SAMPLES:
+            break
+    return search.conclude()
