@@ -7,8 +7,8 @@ set -euo pipefail
 venv=$1
 export PATH="$venv/bin:$PATH"
 pip_install() { python -m pip install --disable-pip-version-check "$@"; }
-# A cached wheel may be linked to another MPI, and an isolated petsc4py would build PETSc again.
-compile() { pip_install --no-cache-dir --no-build-isolation --no-deps "$@"; }
+# A cached wheel may be linked to another MPI.
+compile() { pip_install --no-cache-dir --no-deps "$@"; }
 has_library() { [[ $(cc -print-file-name="$1") == /* ]]; }
 
 pip_install --upgrade setuptools wheel
@@ -40,4 +40,5 @@ else
     pip_install --upgrade cython
     pip_install numpy
 fi
-compile "petsc4py==3.$minor.*"
+# In isolation, pip would build PETSc again.
+compile --no-build-isolation "petsc4py==3.$minor.*"
