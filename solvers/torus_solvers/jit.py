@@ -38,7 +38,7 @@ def _stack_doubles(_typing: Any, count: Any) -> Any:
     return types.CPointer(types.float64)(count), build
 
 
-@overload(scratch, inline="always")
+@overload(scratch, inline="always", strict=False)
 def _compiled_scratch(rows: Any, columns: Any) -> Any:
     if isinstance(rows, types.UniTuple) and isinstance(columns, types.UniTuple):
         height, width = 2 * rows.count, 2 * columns.count

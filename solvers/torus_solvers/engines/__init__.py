@@ -1,0 +1,1 @@
+"""The libraries that run Krylov methods: PETSc over MPI, or SciPy in one process."""
