@@ -1,1 +1,60 @@
-"""Invariant curves of maps and invariant tori of flows."""
+"""Invariant curves of maps and invariant tori of flows.
+
+These names are the public interface. They load on first use, so that the command line starts fast.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torus_solvers.errors import InputError, NumericalError, TorusError
+
+    from torus.api import Run, ladder, load, run
+    from torus.invariant.problem import curve, fixed_point, orbit, torus
+    from torus.models import Flow, Map
+    from torus.stages.adjoint import Sensitivities
+    from torus.stages.problem import Problem
+    from torus.stages.solution import Branch, Solution, StoppedShort
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "torus.api": ("Run", "ladder", "load", "run"),
+    "torus_solvers.errors": ("InputError", "NumericalError", "TorusError"),
+    "torus.invariant.problem": ("curve", "fixed_point", "orbit", "torus"),
+    "torus.models": ("Flow", "Map"),
+    "torus.stages.adjoint": ("Sensitivities",),
+    "torus.stages.problem": ("Problem",),
+    "torus.stages.solution": ("Branch", "Solution", "StoppedShort"),
+}
+__all__ = [
+    "Branch",
+    "Flow",
+    "InputError",
+    "Map",
+    "NumericalError",
+    "Problem",
+    "Run",
+    "Sensitivities",
+    "Solution",
+    "StoppedShort",
+    "TorusError",
+    "curve",
+    "fixed_point",
+    "ladder",
+    "load",
+    "orbit",
+    "run",
+    "torus",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(module), name)
+    raise AttributeError(f"module 'torus' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

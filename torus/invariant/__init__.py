@@ -1,0 +1,1 @@
+"""Fixed points, curves, orbits and tori as ready-made stages."""

@@ -1,0 +1,198 @@
+"""From a guessed torus function to a first mesh, with the frequencies that the guess suggests."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from torus_solvers.arrays import Array
+from torus_solvers.circle import Circle
+from torus_solvers.errors import InputError, NumericalError
+from torus_solvers.ranks import Ranks
+
+from torus.invariant.field import InvariantField
+from torus.invariant.links import parameter_vector
+from torus.invariant.mesh import FIRST_Q, Mesh, Subject
+from torus.models import evaluate
+from torus.stages.field import Values
+from torus.stages.solving import Start
+from torus.starts.guess import Guess
+
+ANGLES = {"fixed-point": (), "curve": ("phi",), "orbit": ("tau",), "torus": ("phi", "tau")}
+FIRST_INTERVALS = 20
+PROBES = 256
+
+Given = Sequence[str | float] | Callable[..., Sequence[Array | float]]
+"""One expression or number for each state, or a function of the object's angles that gives them."""
+
+
+def guess_from(given: Given, subject: Subject) -> Guess:
+    model, names = subject.model, ANGLES[subject.object]
+    if isinstance(given, str):
+        given = [given]
+
+    def function(phi: Array, tau: Array) -> Array:
+        angles = {name: angle for name, angle in (("phi", phi), ("tau", tau)) if name in names}
+        if callable(given):
+            states = list(given(*angles.values()))
+        else:
+            scope = {**model.parameters, **angles}
+            states = [
+                evaluate(str(text), scope, f"start.guess[{i}]") for i, text in enumerate(given, 1)
+            ]
+        if len(states) != len(model.state):
+            raise InputError(
+                f"start.guess: expected one entry for each state, {len(model.state)} in all, "
+                f"not {len(states)}."
+            )
+        return np.stack([np.broadcast_to(state, phi.shape) for state in states], axis=1).astype(
+            float
+        )
+
+    return Guess(function)
+
+
+def _probes() -> tuple[Array, Array]:
+    """Points that are even in φ and cover the torus."""
+    steps = np.arange(PROBES)
+    return steps / PROBES, (steps * 0.7548776662466927 + 0.1) % 1
+
+
+def _inputs(subject: Subject, guess: Guess, phi: Array, tau: Array) -> Array:
+    angles = [tau, phi] if subject.is_flow else [phi]
+    forcing = [2 * np.pi * angle for angle in angles[: len(subject.model.forcing)]]
+    return np.column_stack([guess.function(phi, tau), *forcing])
+
+
+def _winding(subject: Subject, guess: Guess, angle: str) -> Array:
+    """u after one turn of an angle, minus u. It must be whole periods of the angle states."""
+    model, (phi, tau) = subject.model, _probes()
+    u = guess.function(phi, tau)
+    change = guess.function(phi + (angle == "phi"), tau + (angle == "tau")) - u
+    periods = np.where(model.periods > 0, model.periods, 1.0)
+    winding = np.rint(change[0] / periods) * model.periods
+    # Only φ matters to the equations. A guess that does not close in τ is merely a poor one.
+    open_ends = np.abs(change - winding).max(axis=0) > 1e-2 * np.abs(u).max(axis=0) + 1e-300
+    if angle == "phi" and open_ends.any():
+        raise InputError(
+            f"start.guess: '{model.state[int(open_ends.argmax())]}' does not have period 1 in phi. "
+            "Write cos(2*pi*phi), not cos(phi). A state that winds must be listed in model.angles, "
+            "and advance by whole periods."
+        )
+    return winding
+
+
+def check_guess(subject: Subject, guess: Guess, values: Values) -> None:
+    """Refuse a guess that cannot be meant, and test Python functions' derivatives on it."""
+    phi, tau = _probes()
+    inputs = _inputs(subject, guess, phi, tau)
+    if not np.isfinite(inputs).all():
+        raise InputError("start.guess: its values are not all finite.")
+    for angle in subject.phases:
+        moved = guess.function(phi + 0.13 * (angle == "phi"), tau + 0.13 * (angle == "tau"))
+        if np.array_equal(moved, inputs[:, : moved.shape[1]]):
+            raise InputError(
+                f"start.guess: it must depend on {angle} to describe a {subject.object}, "
+                f"as in cos(2*pi*{angle})."
+            )
+    _winding(subject, guess, "phi")
+    subject.model.check(inputs[::8].copy(), parameter_vector(subject.model, values))
+
+
+def suggested_frequencies(subject: Subject, guess: Guess, values: Values) -> dict[str, float]:
+    """The ρ and T that `values` lacks, chosen to make the guess most nearly invariant."""
+    model, (phi, tau) = subject.model, _probes()
+    p = parameter_vector(model, values)
+    image = model.rhs.value(_inputs(subject, guess, phi, tau), p)
+    u = guess.function(phi, tau)
+    if not np.isfinite(image).all():
+        raise NumericalError(
+            "The model is not finite (NaN or infinity) on the starting guess. "
+            "Check the equations and the guess.",
+            "not finite",
+        )
+    spread = np.ptp(u, axis=0)
+    weights = 1 / np.where(spread > 0, spread, np.inf)
+    if not subject.is_flow:
+        winding = _winding(subject, guess, "phi")
+        if winding.any():
+            i = int(np.abs(winding).argmax())
+            advance = (image - u)[:, i] / winding[i]
+            return {"rho": float(np.unwrap(advance, period=1).mean())}
+        modes = [np.fft.fft(points * weights, axis=0) for points in (image, u)]
+        match = (modes[0] * modes[1].conj()).sum(axis=1)[1 : PROBES // 2]
+        shifts = np.arange(4099) / 4099 + 1e-5 * np.sqrt(2)
+        scores = np.exp(-2j * np.pi * np.outer(shifts, np.arange(1, PROBES // 2))) @ match
+        return {"rho": float(shifts[scores.real.argmax()])}
+    # Least squares in ∂_τ u + ρ ∂_φ u = T f(u).
+    slopes = [
+        (guess.function(phi + d_phi, tau + d_tau) - guess.function(phi - d_phi, tau - d_tau)) / 2e-6
+        for d_phi, d_tau in ((1e-6, 0.0), (0.0, 1e-6))
+    ]
+    terms = {"T": image, "rho": -slopes[0]} if subject.rotates else {"T": image}
+    target = slopes[1] - sum(values[name] * term for name, term in terms.items() if name in values)
+    missing = [name for name in terms if name not in values]
+    matrix = np.column_stack([(terms[name] * weights).ravel() for name in missing])
+    found = dict(
+        zip(
+            missing,
+            np.linalg.lstsq(matrix, (target * weights).ravel(), rcond=None)[0].tolist(),
+            strict=True,
+        )
+    )
+    if found.get("T", 1.0) <= 0:
+        raise InputError(
+            "start.guess: it runs against the flow, or across it. Reverse tau, or give a rough T."
+        )
+    return found
+
+
+def _wrapping(subject: Subject, guess: Guess, values: Values, winding: Array) -> Array:
+    """Where a map is a lift of an angle that winds, whole turns count towards ρ and are kept."""
+    model = subject.model
+    if subject.is_flow or not winding.any():
+        return model.periods
+    inputs, p = _inputs(subject, guess, *_probes()), parameter_vector(model, values)
+    turned = inputs.copy()
+    turned[:, : len(winding)] += winding
+    gap = model.rhs.value(turned, p) - model.rhs.value(inputs, p) - winding
+    lifted = (winding != 0) & (np.abs(gap).max(axis=0) < 0.25 * model.periods)
+    return np.where(lifted, 0.0, model.periods)
+
+
+def first_times(subject: Subject, hint: Array | None, refinement: int = 1) -> Array:
+    if not subject.is_flow:
+        return np.array([0.0, 1.0])
+    if isinstance(subject.intervals, tuple):
+        return np.array(subject.intervals)
+    hint = np.linspace(0, 1, FIRST_INTERVALS + 1) if hint is None else hint
+    count = subject.intervals or refinement * (len(hint) - 1)
+    return np.interp(np.linspace(0, 1, count + 1), np.linspace(0, 1, len(hint)), hint)
+
+
+def start_from(
+    subject: Subject, guess: Guess, values: Values, ranks: Ranks, refinement: int
+) -> Start:
+    """The guess on its first mesh, or on one that is `refinement` times finer."""
+    least = refinement * max(FIRST_Q[subject.model.kind], guess.points or 0)
+    rho = values.get("rho", 0.0)
+    p, q = subject.approximant(rho, least) if subject.rotates else (0, 1)
+    winding = _winding(subject, guess, "phi")
+    times, wrapping = (
+        first_times(subject, guess.times, refinement),
+        _wrapping(subject, guess, values, winding),
+    )
+    mesh = Mesh(Circle(p, q, ranks), times, winding, wrapping, least if subject.rotates else 1)
+    phi, tau = mesh.coordinates()
+    x = np.ascontiguousarray(
+        guess.function(phi + rho * tau, tau) if len(phi) else np.zeros((0, len(winding)))
+    )
+    return Start(InvariantField(subject, mesh, np.zeros(len(winding))), x)
+
+
+def start_at(subject: Subject, field: InvariantField, x: Array, values: Values) -> Start:
+    """A solution as the start of another problem of its kind."""
+    field = replace(field, subject=subject, anchors={})
+    if subject.intervals is None:
+        return Start(field, x)
+    move = field.moved(x, values, replace(field.mesh, times=first_times(subject, field.mesh.times)))
+    return Start(move.field, move.x)

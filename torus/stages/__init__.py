@@ -1,0 +1,1 @@
+"""The staged problem: variables, zero functions and monitors, with their adjoint."""

@@ -1,0 +1,1 @@
+"""Starting guesses: from simulations, from samples and from other solutions."""
