@@ -12,6 +12,7 @@ from torus_solvers.periodic_schur import Multipliers, multipliers
 from torus.invariant import interpolation
 from torus.invariant.accuracy import judge
 from torus.invariant.bifurcations import bifurcation_tests
+from torus.spectra.exponents import Exponents, exponents
 from torus.stages.field import Accuracy, ErrorOf, Evaluation, Gradient, Values
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ class InvariantEvaluation(Evaluation):
         self.scale, self.magnitude = field.sizes(x, self.links.blocks)
         self.chain = Chain(self.links.blocks, field.shift(values))
         self.residual = field.mismatch(self.links.image, x, values, self.chain.shift)
+        self._estimate = 0.0
 
     def column(self, name: str) -> Array | None:
         if name == "rho" and self.field.subject.rotates:
@@ -77,7 +79,9 @@ class InvariantEvaluation(Evaluation):
         return Gradient(links, self._summed(scalars, 1 / field.mesh.circle.q), size)
 
     def accuracy(self, error_of: ErrorOf, tolerance: float) -> Accuracy:
-        return judge(self, error_of, tolerance)
+        accuracy = judge(self, error_of, tolerance)
+        self._estimate = accuracy.estimate
+        return accuracy
 
     def describe_failure(self, link: int) -> str:
         subject = self.field.subject
@@ -90,14 +94,16 @@ class InvariantEvaluation(Evaluation):
         """Of the whole chain, which is q returns."""
         return multipliers(self.chain.blocks, self.field.ranks)
 
-    @property
-    def exponents(self) -> Array:
-        """Lyapunov exponents, largest first: per iterate, or per unit time."""
-        return self.multipliers.log_moduli / (self.field.mesh.circle.q * self.values.get("T", 1.0))
+    @cached_property
+    def exponents(self) -> Exponents:
+        """At ρ itself, where `multipliers` are those at p/q."""
+        return exponents(self)
 
     def columns(self) -> dict[str, float]:
-        mesh, subject = self.field.mesh, self.field.subject
-        found = {f"lyapunov.{i}": float(rate) for i, rate in enumerate(self.exponents, 1)}
+        mesh, subject, time = self.field.mesh, self.field.subject, self.values.get("T", 1.0)
+        rates = self.exponents.widened(self._estimate)
+        found = {f"lyapunov.{i}": float(rate / time) for i, rate in enumerate(rates.all, 1)}
+        found["error.lyapunov"] = float(rates.errors.max(initial=0.0) / time)
         found |= {"mesh.q": mesh.circle.q} if subject.rotates else {}
         return found | ({"mesh.intervals": mesh.run} if subject.is_flow else {})
 
@@ -105,11 +111,11 @@ class InvariantEvaluation(Evaluation):
         return bifurcation_tests(self)
 
     def why_undefined(self, responding: Sequence[str]) -> str | None:
-        phases, mesh = self.field.subject.phases, self.field.mesh
+        phases = self.field.subject.phases
         one_normal = "phi" in phases and len(self.scale) == len(phases) + 1
         if not (one_normal and set(responding) <= {"rho", "T"}):
             return None
-        if abs(self.multipliers.log_moduli.sum()) < 1e-10 * mesh.circle.q:
+        if abs(self.exponents.transversal[0]) < 1e-10 + min(self.exponents.errors[0], 1e-7):
             return (
                 "the system preserves area, so invariant curves of many rotation numbers exist at "
                 "the same parameters, and rho is not a function of them"

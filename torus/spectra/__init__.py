@@ -1,0 +1,1 @@
+"""Exponents, spectra, invariant bundles and phases of an invariant object."""

@@ -1,0 +1,206 @@
+"""Lyapunov exponents at the true rotation number, with an estimate of their error.
+
+The chain at p/q gives them only to O(ρ − p/q). But each phase has the exponent 0, and the sum is a
+plain average, which settles a single transversal exponent. For several, V is interpolated to closer
+fractions, and the results are extrapolated to ρ.
+"""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from torus_solvers.arrays import Array
+from torus_solvers.circle import Circle
+from torus_solvers.periodic_schur import multipliers
+
+from torus.collocation import Collocation
+from torus.invariant import interpolation
+from torus.invariant.links import NO_COLUMNS, FlowLinks
+from torus.invariant.mesh import Mesh
+from torus.spectra import volume
+from torus.time_mesh import halves
+
+if TYPE_CHECKING:
+    from torus.invariant.evaluation import InvariantEvaluation
+
+GOOD_ENOUGH = 1e-7
+ROUNDING = 1e-14
+FIRST_RUNG = 128
+# From here on p/q is close enough, and coarser fractions serve to judge it.
+FINE_Q = 4096
+SPARE_ENTRIES = 400_000
+WORST_CONDITION = 1e4
+
+
+@dataclass(frozen=True)
+class Exponents:
+    """Per return: one iterate of a map, or the time T of a flow."""
+
+    transversal: Array
+    """Largest first."""
+    errors: Array
+    phases: int
+    """How many more there are, which are exactly zero."""
+    notes: tuple[str, ...] = ()
+
+    @property
+    def order(self) -> Array:
+        """Sorts the transversal exponents followed by the zeros."""
+        return np.argsort(-np.append(self.transversal, np.zeros(self.phases)), kind="stable")
+
+    @property
+    def all(self) -> Array:
+        return np.append(self.transversal, np.zeros(self.phases))[self.order]
+
+    def widened(self, relative: float) -> "Exponents":
+        """Allowing for an error of the solution itself."""
+        sizes = np.maximum(np.abs(np.nan_to_num(self.transversal, neginf=0.0)), 1.0)
+        return replace(self, errors=self.errors + relative * sizes)
+
+
+def exponents(point: "InvariantEvaluation") -> Exponents:
+    subject, circle = point.field.subject, point.field.mesh.circle
+    phases = len(subject.phases)
+    count = max(point.x.shape[1] - phases, 0)
+    with np.errstate(all="ignore"):
+        if subject.object == "fixed-point":
+            found = point.multipliers.log_moduli
+            return Exponents(found, np.zeros(count), 0).widened(ROUNDING)
+        blocks, unresolved, notes = point.chain.blocks, 0.0, []
+        if isinstance(point.links, FlowLinks):
+            total, error, unresolved = _liouville(point.field.mesh, point.links.collocation)
+            if count > 1 and unresolved > GOOD_ENOUGH:
+                blocks = _substeps(point, point.links.collocation)
+                unresolved = abs(total - volume.mean(circle, volume.signed_logs(blocks)[1]))
+            if count > 1 and unresolved > 1e-3:
+                notes.append(
+                    "The mesh in time does not resolve the fastest directions of this stiff flow, "
+                    "so only the sum of the exponents is accurate."
+                )
+        else:
+            total, error, crosses = volume.mean_log_determinant(circle, blocks)
+            if crosses:
+                notes.append(
+                    "det V changes sign along the curve, so the map is not invertible there, and "
+                    "the innermost circle of eigenvalues converges slowly in q."
+                )
+        if count <= 1:
+            found, errors = np.full(count, total), np.full(count, error)
+        else:
+            found, errors = _several(point, blocks, total)
+            errors += unresolved
+            errors[-1] += error
+    order = np.argsort(-found, kind="stable")
+    errors = np.where(np.isnan(errors), np.inf, errors)
+    return Exponents(found[order], errors[order], phases, tuple(notes)).widened(ROUNDING)
+
+
+def _liouville(mesh: Mesh, steps: Collocation) -> tuple[float, float, float]:
+    """The sum of the exponents, its error, and by how much the chain's blocks miss it."""
+    circle, logs = mesh.circle, volume.log_volumes(steps)
+    total = volume.mean(circle, logs)
+    error = unresolved = abs(total - volume.mean(circle, volume.signed_logs(steps.blocks)[1]))
+    if not unresolved < GOOD_ENOUGH:
+        finer = sum(volume.log_volumes(half) for half in halves(steps.intervals, False))
+        error = 2 * abs(volume.mean(circle, finer - logs))
+    if circle.q > 1:
+        error += volume.roughness(circle, mesh.grid(logs).sum(axis=1))
+    return total, error, unresolved
+
+
+def _substeps(point: "InvariantEvaluation", steps: Collocation) -> Array:
+    """Blocks of shorter intervals. A long Gauss step neither damps nor amplifies a fast mode."""
+    mesh, given, n = point.field.mesh, steps.intervals, point.x.shape[1]
+    inputs = np.hstack([given.x, given.angles])
+    jacobians = given.rhs.linearize(inputs, given.p, NO_COLUMNS)[1][..., :n]
+    spans = np.abs(np.linalg.eigvals(jacobians)).max(axis=1) * given.T * given.widths
+    spans = point.field.ranks.max(mesh.grid(spans).max(axis=0, initial=0.0))
+    spare = SPARE_ENTRIES / (n * n * mesh.circle.q)
+    cuts = np.maximum(np.ceil(spans * min(2.0, spare / spans.sum())), 2).astype(np.int64)
+    cuts = np.tile(cuts, mesh.circle.count)
+    owners = np.repeat(np.arange(len(cuts)), cuts)
+    widths = (given.widths / cuts)[owners]
+    before = widths * (np.arange(len(owners)) - (np.cumsum(cuts) - cuts)[owners])
+    lead = replace(given, x=given.x[owners], widths=before, angles=given.angles[owners])
+    x, angles = (
+        Collocation(lead, derivatives=False).image,
+        lead.angles + before[:, None] * lead.rates,
+    )
+    blocks = Collocation(replace(given, x=x, widths=widths, angles=angles)).blocks
+    return blocks if np.isfinite(point.field.ranks.sum(blocks.sum())) else steps.blocks
+
+
+def closest_circle(rho: float, least: int, like: Circle) -> Circle:
+    """The mesh whose p/q is closest to ρ, for least ≤ q < 2 least."""
+    q = np.arange(least, 2 * least, dtype=np.int64)
+    p = np.rint(q * rho).astype(np.int64)
+    q, p = np.tile(q, 3), np.concatenate([p, p - 1, p + 1])
+    best = np.argmin(np.where(np.gcd(p, q) == 1, np.abs(rho - p / q), np.inf))
+    return Circle(int(p[best]), int(q[best]), like.ranks)
+
+
+def _condensed(circle: Circle, grid: Array) -> Array:
+    """Neighbouring blocks of (q_local, N, n, n) multiplied, for as long as nothing is lost."""
+    while (run := grid.shape[1]) > 1:
+        pairs = grid[:, 1::2] @ grid[:, : run - 1 : 2]
+        sample = pairs[:: max(1, len(pairs) // 3)]
+        worst = np.linalg.cond(sample).max() if len(sample) else 0.0
+        if circle.ranks.max(worst) > WORST_CONDITION:
+            break
+        grid = np.concatenate([pairs, grid[:, run - run % 2 :]], axis=1)
+    return grid
+
+
+def tangential(log_moduli: Array, phases: int) -> Array:
+    """Which of a chain's multipliers belong to the phases."""
+    return np.sort(np.argsort(np.abs(log_moduli), kind="stable")[:phases])
+
+
+def _several(point: "InvariantEvaluation", blocks: Array, total: float) -> tuple[Array, Array]:
+    field, n = point.field, point.x.shape[1]
+    circle, phases = field.mesh.circle, len(field.subject.phases)
+
+    def transversal(logs: Array) -> Array:
+        found = np.delete(logs, tangential(logs, phases))
+        # Zeros of det V and stiffness both fall on the most contracting direction.
+        if np.isfinite(found[:-1]).all():
+            found[-1] = total - found[:-1].sum()
+        return found
+
+    def gap(one: Array, other: Array) -> Array:
+        return np.where(one == other, 0.0, np.abs(one - other))
+
+    own = point.multipliers if blocks is point.chain.blocks else multipliers(blocks, field.ranks)
+    logs = own.log_moduli / circle.q
+    if field.offset(point.values) == 0:
+        drift = np.abs(logs[tangential(logs, phases)]).sum()
+        return transversal(logs), np.full(n - phases, drift)
+
+    rho, run = point.values["rho"], own.length // circle.q
+    grid = _condensed(circle, blocks.reshape(circle.count, run, n, n))
+    tail = np.abs(interpolation.highest_modes(circle, grid)).max(initial=0.0)
+    tail, size = field.ranks.max([tail, np.abs(grid).max(initial=0.0)])
+    floor = tail / size if size else 0.0
+
+    def rung(other: Circle) -> Array:
+        moved = interpolation.resampled(circle, grid, other).reshape(-1, n, n)
+        return transversal(multipliers(moved, field.ranks).log_moduli / other.q)
+
+    best = last = transversal(logs)
+    if circle.q >= FINE_Q:
+        least = min(circle.q // 2, 16 * FINE_Q)
+        others = [rung(closest_circle(rho, size, circle)) for size in (least, least // 2)]
+        return best, floor + np.maximum(*(gap(best, other) for other in others))
+
+    offset, points, changes = rho - circle.p / circle.q, max(circle.q, FIRST_RUNG), []
+    while True:
+        other = closest_circle(rho, points + 1, circle)
+        found, closer = rung(other), rho - other.p / other.q
+        weight = closer / (offset - closer) if abs(closer) < abs(offset - closer) else 0.0
+        estimate = np.where(np.isfinite(found - last), found + weight * (found - last), found)
+        changes.append(gap(estimate, best))
+        best, last, offset, points = estimate, found, closer, other.q
+        if len(changes) >= 2 and changes[-1].max() < GOOD_ENOUGH:
+            return best, floor + changes[-1]
+        if len(changes) >= 2 and 2 * points * grid.shape[1] * n * n > SPARE_ENTRIES:
+            return best, floor + np.maximum(*changes[-2:])
