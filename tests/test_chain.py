@@ -36,11 +36,10 @@ def test_krylov_solves_agree_with_dense_ones(kind, q, run, n, m, seed, precondit
     compare_with_dense(method, kind, q, run, n, m, seed, exact=False)
 
 
+@pytest.mark.parametrize("kind", RATES)
 @pytest.mark.parametrize("n", [1, 3])
-def test_multigrid_solves_attracting_chains(n):
-    assert (
-        compare_with_dense(Method(choose_engine("scipy"), "amg"), "attracting", 300, 1, n, 1) < 10
-    )
+def test_multigrid_solves_chains(kind, n):
+    assert compare_with_dense(Method(choose_engine("scipy"), "amg"), kind, 300, 1, n, 1) < 10
 
 
 def test_a_singular_system_is_refused():

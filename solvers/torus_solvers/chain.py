@@ -54,6 +54,11 @@ class Shift:
         """How many links there are on all ranks."""
         return self.circle.q * self.run
 
+    @property
+    def slip(self) -> float:
+        """How far it is from the plain step to the next link: about 2|s| for an offset s."""
+        return float(np.abs(self.weights[np.array(self.offsets) != 1]).sum())
+
     def subtract(self, x: Array, into: Array, transposed: bool = False) -> None:
         """into −= S x, or Sᵀx, for contiguous arrays of shape (L, n)."""
         offsets = [-offset for offset in self.offsets] if transposed else self.offsets

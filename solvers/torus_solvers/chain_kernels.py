@@ -39,6 +39,16 @@ def add_multiple(result: Array, factor: float, x: Array) -> None:
 
 
 @kernel
+def scale_states(x: Array, factors: Array) -> Array:
+    """x * factors, which NumPy broadcasts slowly over short rows."""
+    result = np.empty(x.shape)
+    for k in range(len(x)):
+        for i in range(len(factors)):
+            result[k, i] = x[k, i] * factors[i]
+    return result
+
+
+@kernel
 def largest_entries(x: Array) -> Array:
     """max |x| down each column, or infinity if one is NaN."""
     largest = np.zeros(x.shape[1])

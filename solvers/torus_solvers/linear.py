@@ -2,18 +2,20 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from .arrays import Array
 from .chain import Borders, Chain, Vector
-from .chain_kernels import add_multiple
+from .chain_kernels import add_multiple, scale_states
 from .engines.base import Engine
 from .errors import NumericalError
 from .factorization import BorderedFactors, ChainFactors
-from .stretches import STRETCHES, advice_for
+from .stretches import STRETCHES
 
-RESTARTS = 4
+RESTARTS = 5
+NEARLY_EXACT = 1e-10
 ROUNDING = 50 * np.finfo(float).eps
 
 
@@ -48,8 +50,9 @@ class ChainSolver:
     def factors(self) -> ChainFactors:
         return ChainFactors(self.chain.blocks, self.ranks, STRETCHES[self.method.preconditioner])
 
-    def balanced(self, links: Array | None, power: int) -> Array | None:
-        return links if self.uniform or links is None else links * self.units**power
+    def balanced(self, links: Any, power: int) -> Any:
+        """links · units^power, for an array (L, n) or None."""
+        return links if self.uniform or links is None else scale_states(links, self.units**power)
 
 
 class BorderedSolver:
@@ -122,14 +125,9 @@ class BorderedSolver:
         flat = np.empty(self.chain_size + self.scalars * self.holds_scalars)
         links, scalars = self._split(flat)
         links[:], scalars[:] = self.core.balanced(rhs.links, -power), rhs.scalars * by_equation
-        try:
-            with np.errstate(all="ignore"):
-                links, scalars = self._split(self._verified(flat, tolerance, transposed))
-        except NumericalError as error:
-            raise advice_for(self.core.method.preconditioner, error) from None
-        if not self.core.uniform:
-            links *= self.core.units**power
-        return Vector(links, self.ranks.sum(scalars) * by_unknown)
+        with np.errstate(all="ignore"):
+            links, scalars = self._split(self._verified(flat, tolerance, transposed))
+        return Vector(self.core.balanced(links, power), self.ranks.sum(scalars) * by_unknown)
 
     def _norm(self, flat: Array) -> float:
         return float(np.sqrt(self.ranks.sum(flat @ flat)))
@@ -141,10 +139,17 @@ class BorderedSolver:
         if size == 0:
             return rhs
         initial, solution, iterations = size, None, 0
+        # Then one pass of the preconditioner often suffices, and no Krylov basis is stored.
+        shift = self.core.chain.shift
+        nearly_exact = shift.slip < NEARLY_EXACT * shift.circle.q
         with self.core.method.engine.krylov(self, self.core.method.assembled) as krylov:
-            for _attempt in range(RESTARTS):
-                step, count = krylov.solve(remainder, tolerance * initial / size, transposed)
-                solution = step if solution is None else solution + step
+            for attempt in range(RESTARTS):
+                at_once = attempt == 0 and nearly_exact
+                step, count = krylov.solve(
+                    remainder, tolerance * initial / size, transposed, at_once
+                )
+                solution = step if solution is None else np.add(solution, step, out=solution)
+                del step
                 iterations += count
                 remainder = np.empty_like(rhs)
                 krylov.multiply(solution, remainder, transposed)
@@ -154,7 +159,7 @@ class BorderedSolver:
                 if size <= 2 * tolerance * initial + rounding:
                     self.most_iterations = max(self.most_iterations, iterations)
                     return solution
-                if not size < 0.1 * before:
+                if not (size < 0.1 * before or (at_once and np.isfinite(size))):
                     break
         raise NumericalError(
             f"a linear solve stopped at a relative residual of {size / initial:.1e} after "

@@ -9,10 +9,10 @@ import numpy as np
 
 from . import chain_kernels
 from .arrays import Array
-from .errors import NumericalError
 from .jit import extent
 
 SMALLEST_FOR_BLAS = 16
+LARGEST_GROWTH = 1e4
 
 
 class Stretch(ABC):
@@ -67,29 +67,39 @@ class HouseholderStretch(Stretch):
         return chain_kernels.substitute_transposed(self._size, *self._factors, x, z)
 
 
-class _SparseStretch(Stretch):
-    """A library's solver for x_1 … x_L, on the stretch closed by x_0 = closure · x_L + d.
+class _CutStretch(Stretch):
+    """A library's solver on the stretch, cut open so that it is block triangular.
 
-    The response to d is known, so the closure is exact whatever its factor.
+    That follows the chain forwards, which expanding directions would overflow. So the stretch is
+    cut into as many pieces as keep the growth moderate, and orthogonal elimination joins them.
     """
 
-    closure: float
-
     def __init__(self, blocks: Array) -> None:
+        length = len(blocks)
+        with np.errstate(all="ignore"):
+            while len(steep := self._cut(blocks, length)) and length > 1:
+                length = max(1, min(length // 2, int((steep % length).min())))
+        self._lasts = np.append(self._firsts[1:], len(blocks)) - 1
+        self._piece = np.arange(len(blocks)) // length
+        self._joint = HouseholderStretch(-self._response[self._lasts])
+        self._response[self._lasts] = 0.0
+        self.ends = self._joint.ends
+
+    def _cut(self, blocks: Array, length: int) -> Array:
+        """Find each piece's response to its first x. Returns the links where that is too large."""
         from scipy import sparse
 
         count, n, _ = blocks.shape
-        self._shape = (count, n)
-        below = blocks.copy()
-        below[0] *= self.closure
-        places = (np.arange(count) - 1) % count
-        matrix = sparse.bsr_matrix((below, places, np.arange(count + 1)), shape=(count * n,) * 2)
-        self._prepare(matrix - sparse.identity(count * n, format="csr").tobsr((n, n)))
-        pushes = np.zeros((n, count, n))
-        pushes[:, 0] = blocks[0].T
-        self._response = np.stack([self._solved(push, False) for push in pushes], axis=-1)
-        last = self._response[-1]
-        self.ends = np.hstack([last, np.eye(n) - self.closure * last])
+        self._shape, self._firsts = (count, n), np.arange(0, count, length)
+        inner = np.arange(count) % length != 0
+        pattern = (np.flatnonzero(inner) - 1, np.append(0, np.cumsum(inner)))
+        below = sparse.bsr_matrix(
+            (blocks[inner], *pattern), shape=(count * n,) * 2, blocksize=(n, n)
+        )
+        self._prepare(below - sparse.identity(count * n, format="csr").tobsr((n, n)))
+        pushes = np.where(inner[:, None, None], 0.0, blocks)
+        self._response = np.stack([self._solved(pushes[..., j], False) for j in range(n)], axis=-1)
+        return np.flatnonzero(~(np.abs(self._response).max(axis=(1, 2)) <= LARGEST_GROWTH))
 
     @abstractmethod
     def _prepare(self, matrix: Any) -> None: ...
@@ -101,52 +111,51 @@ class _SparseStretch(Stretch):
         return self._solve(rhs.ravel(), transposed).reshape(self._shape)
 
     def eliminate(self, r: Array, z: Array) -> None:
-        z[:] = np.roll(self._solved(r, False), 1, axis=0)
+        following = self._solved(r, False)
+        joint = -following[self._lasts]
+        self._joint.eliminate(joint, joint)
+        z[1:], z[self._firsts] = following[:-1], joint
 
     def substitute(self, z: Array, ends: Array) -> None:
-        z[1:] -= self._response[:-1] @ (ends[0] - self.closure * ends[1])
-        z[0] = ends[0]
+        joint = z[self._firsts]
+        self._joint.substitute(joint, ends)
+        z[1:] -= np.einsum("kij,kj->ki", self._response, joint[self._piece])[:-1]
+        z[self._firsts] = joint
 
     def eliminate_transposed(self, z: Array) -> None:
-        z[:] = self._solved(np.roll(z, -1, axis=0), True)
+        joint, following = z[self._firsts], np.roll(z, -1, axis=0)
+        self._joint.eliminate_transposed(joint)
+        following[self._lasts] = -joint
+        z[:] = self._solved(following, True)
 
     def substitute_transposed(self, x: Array, z: Array) -> Array:
-        push = np.tensordot(x[1:], self._response[:-1], 2)
-        z[1:] = x[1:]
-        return np.array([x[0] - push, self.closure * push])
+        pushes = np.einsum("kij,ki->kj", self._response, np.roll(x, -1, axis=0))
+        joint = x[self._firsts] - np.add.reduceat(pushes, self._firsts)
+        ends = self._joint.substitute_transposed(joint, joint)
+        z[:], z[self._firsts] = x, joint
+        return ends
 
 
-class LuStretch(_SparseStretch):
+class LuStretch(_CutStretch):
     """SuperLU in orbit order."""
-
-    # Closed, so that expanding directions stay bounded; by a factor that no multiplier cancels.
-    closure = -0.7317
 
     def _prepare(self, matrix: Any) -> None:
         from scipy.sparse.linalg import splu
 
-        try:
-            self._factors = splu(matrix.tocsc())
-        except RuntimeError:
-            self._factors = None
+        self._factors = splu(matrix.tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0.0)
 
     def _solve(self, rhs: Array, transposed: bool) -> Array:
-        if self._factors is None:
-            return np.full(rhs.shape, np.nan)
         return self._factors.solve(rhs, "T" if transposed else "N")
 
 
-class MultigridStretch(_SparseStretch):
+class MultigridStretch(_CutStretch):
     """PyAMG's reduction multigrid (AIR) on the n × n blocks of the cut stretch."""
-
-    closure = 0.0
 
     def _prepare(self, matrix: Any) -> None:
         self._cycle = cache(lambda transposed: _air_cycle(matrix.T if transposed else matrix))
 
     def _solve(self, rhs: Array, transposed: bool) -> Array:
-        with np.errstate(all="ignore"):
-            return self._cycle(transposed)(rhs)
+        return self._cycle(transposed)(rhs)
 
 
 def _air_cycle(matrix: Any) -> Callable[[Array], Array]:
@@ -170,15 +179,3 @@ STRETCHES: dict[str, Callable[[Array], Stretch]] = {
     "lu": LuStretch,
     "amg": MultigridStretch,
 }
-
-
-def advice_for(preconditioner: str, error: NumericalError) -> NumericalError:
-    """The failure of a linear solve, with the part that the preconditioner may have in it."""
-    if preconditioner == "orbit":
-        return error
-    limit = ", and cannot treat expanding directions" if preconditioner == "amg" else ""
-    return NumericalError(
-        f"{error} (the preconditioner '{preconditioner}' is less stable than the default{limit}: "
-        'try solve.preconditioner = "orbit")',
-        error.cause,
-    )

@@ -8,6 +8,7 @@ import numpy as np
 
 from .arrays import Array
 from .chain import Borders, Vector
+from .chain_kernels import scale_states
 from .linear import ChainSolver
 from .ranks import Ranks
 
@@ -93,7 +94,8 @@ class System(ABC):
 
     def lowered(self, direction: Vector, scales: Scales) -> Vector:
         """The row of ⟨direction, ·⟩, an inner product that does not depend on the mesh."""
-        links = direction.links * (self.link_weights() / scales.states**2)
+        links = scale_states(direction.links, scales.states**-2.0)
+        links *= self.link_weights()
         return Vector(links, direction.scalars / scales.scalars**2)
 
     def apply_row(self, row: Vector, u: Vector) -> float:

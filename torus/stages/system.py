@@ -179,11 +179,13 @@ class StagedSystem(System):
 
     def review(self, u: Vector, linearization: Linearization, cancelling: Corrector) -> Review:
         assert isinstance(linearization, StagedLinearization)
-        scales = linearization.scales
+        scales, shift = linearization.scales, linearization.core.chain.shift
+        # Near a convergent, the preconditioner alone gets every mode right to within a third.
+        accuracy_needed = 0.3 if shift.slip * shift.circle.q < 1 else 1e-3
 
         def error_of(defect: Array, scalars: Array | None = None) -> float:
             scalars = np.zeros(len(self.stages.equations)) if scalars is None else scalars
-            change = cancelling(Vector(defect, scalars), 1e-3)
+            change = cancelling(Vector(defect, scalars), accuracy_needed)
             states = self.ranks.max(largest_entries(change.links)) / scales.states
             return float(np.append(states, np.abs(change.scalars) / scales.scalars).max(initial=0))
 

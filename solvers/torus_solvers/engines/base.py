@@ -38,8 +38,13 @@ class Krylov(ABC):
     def _multiply_assembled(self, x: Array, result: Array, transposed: bool) -> None: ...
 
     @abstractmethod
-    def solve(self, rhs: Array, tolerance: float, transposed: bool) -> tuple[Array, int]:
-        """An approximate solution, and the number of iterations."""
+    def solve(
+        self, rhs: Array, tolerance: float, transposed: bool, at_once: bool
+    ) -> tuple[Array, int]:
+        """An approximate solution, and the number of iterations.
+
+        With `at_once`, one application of the preconditioner may stand in for the iteration.
+        """
 
     def close(self) -> None:  # noqa: B027
         """Free what the library holds."""

@@ -62,8 +62,6 @@ class _Ksp(Krylov):
         self._operator.setUp()
         self._ksp = ksp = PETSc.KSP().create(comm)
         ksp.setOperators(self._operator)
-        ksp.setType("gmres")
-        ksp.setGMRESRestart(restart_length(self._sizes[1] // system.ranks.size))
         ksp.getPC().setType("python")
         ksp.getPC().setPythonContext(self._shells[1])
 
@@ -76,12 +74,14 @@ class _Ksp(Krylov):
         source.destroy()
         target.destroy()
 
-    def solve(self, rhs: Array, tolerance: float, transposed: bool) -> tuple[Array, int]:
+    def solve(
+        self, rhs: Array, tolerance: float, transposed: bool, at_once: bool
+    ) -> tuple[Array, int]:
         ksp, solution = self._ksp, np.empty_like(rhs)
         given, unknown = (self._wrapped(part, self._sizes[1]) for part in (rhs, solution))
         ksp.setTolerances(rtol=min(tolerance, 0.5), atol=0.0, max_it=MOST_ITERATIONS)
         try:
-            self._read_options()
+            self._configure(at_once)
             (ksp.solveTranspose if transposed else ksp.solve)(given, unknown)
         except PETSc.Error as error:
             cause = error.__cause__ or error.__context__
@@ -94,8 +94,16 @@ class _Ksp(Krylov):
             unknown.destroy()
         return solution, ksp.getIterationNumber()
 
-    def _read_options(self) -> None:
+    def _configure(self, at_once: bool) -> None:
         options = PETSc.Options()
+        # Whoever sets an option of the KSP wants to see the iteration run.
+        steered = any(name.startswith(("ksp_", "pc_")) for name in options.getAll())
+        if at_once and not steered:
+            self._ksp.setType("preonly")
+            return
+        if self._ksp.getType() in (None, "preonly"):
+            self._ksp.setType("gmres")
+            self._ksp.setGMRESRestart(restart_length(self._sizes[1] // self.system.ranks.size))
         if options.getString("pc_type", "python") not in ("python", "none"):
             raise InputError(
                 f"-pc_type {options.getString('pc_type')} cannot treat the operator's dense "

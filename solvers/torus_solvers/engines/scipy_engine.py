@@ -17,8 +17,14 @@ class _Gmres(Krylov):
     def _multiply_assembled(self, x: Array, result: Array, transposed: bool) -> None:
         result[:] = (self.matrix.T if transposed else self.matrix) @ x
 
-    def solve(self, rhs: Array, tolerance: float, transposed: bool) -> tuple[Array, int]:
-        solution, last = np.empty_like(rhs), np.full_like(rhs, np.nan)
+    def solve(
+        self, rhs: Array, tolerance: float, transposed: bool, at_once: bool
+    ) -> tuple[Array, int]:
+        solution = np.empty_like(rhs)
+        if at_once:
+            self.system.precondition(rhs, solution, transposed)
+            return solution, 1
+        last = np.full_like(rhs, np.nan)
 
         # Preconditioning on the right makes GMRES minimize the true residual.
         def product(x: Array) -> Array:
