@@ -104,10 +104,10 @@ sys.stdout.write(f"hits={len(f._programs['value'].stats.cache_hits)} ")
 def test_the_cache_survives_a_race_and_damage(tmp_path, mpirun):
     env = {"TORUS_CACHE_DIR": str(tmp_path)}
     mpirun(3, sys.executable, "-c", CACHED, env=env)
-    (source,) = tmp_path.rglob("*.py")
-    assert "secret" not in source.read_text()
+    (entry,) = tmp_path.rglob("*.bin")
+    assert b"secret" not in entry.read_bytes()
     assert mpirun(2, sys.executable, "-c", CACHED, env=env).stdout.split() == ["hits=1"] * 2
-    for path in tmp_path.rglob("*.nb?"):
+    for path in tmp_path.rglob("*.bin"):
         path.write_bytes(b"damaged")
     assert "hits=0" in mpirun(1, sys.executable, "-c", CACHED, env=env).stdout
 
@@ -116,7 +116,7 @@ def test_an_unusable_cache_folder_falls_back(tmp_path):
     (tmp_path / "file").touch()
     env = os.environ | {"TORUS_CACHE_DIR": str(tmp_path / "file"), "TMPDIR": str(tmp_path)}
     subprocess.run([sys.executable, "-c", CACHED], env=env, check=True, timeout=300)
-    assert len(list(tmp_path.glob("torus-cache-*/kernels/*.py"))) == 1
+    assert len(list(tmp_path.glob("torus-cache-*/kernels/*.bin"))) == 1
 
 
 SCALES = st.sampled_from([1e-6, 1e-3, 1.0, 1e6])

@@ -8,12 +8,14 @@ import numpy as np
 from numba.core import cgutils, types
 from numba.extending import intrinsic, overload
 
+from .kernel_cache import cached
+
 LARGEST_UNROLLED = 8
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use and cache on disk. NaN and infinity keep their meaning."""
-    return numba.njit(cache=True, error_model="numpy", fastmath={"contract"})(function)
+    return cached(numba.njit(error_model="numpy", fastmath={"contract"})(function))
 
 
 def extent(n: int) -> Any:

@@ -30,6 +30,7 @@ PATIENCE = 10.0
 PATIENCE_WITH_TORUS_ERRORS = 300.0
 _CLAIM_TAG = 32767
 _CLAIM_SECONDS = 0.5
+_SPEAKER_SECONDS = 2.0
 
 
 def started_world() -> Any:
@@ -40,7 +41,7 @@ def started_world() -> Any:
 
 def _among_many() -> bool:
     world = started_world()
-    return launch().launcher is not None and launch().size > 1 or bool(world and world.size > 1)
+    return launch().size > 1 or bool(world and world.size > 1)
 
 
 def limit_threads() -> None:
@@ -63,6 +64,13 @@ def is_speaker() -> bool:
     """True on exactly one process of a launch, whether or not MPI has started, or can."""
     world = started_world()
     return world.rank == 0 if world and world.size > 1 else launch().rank == 0
+
+
+def let_speaker_finish() -> None:
+    """Before a refusal that MPI cannot coordinate: launchers end all at the first failed exit."""
+    world = started_world()
+    if not is_speaker() and (world is None or world.size == 1):
+        time.sleep(_SPEAKER_SECONDS)
 
 
 def exit_status(error: BaseException) -> int:
@@ -103,7 +111,7 @@ def _end_all(error: BaseException, description: str) -> NoReturn:
     os._exit(exit_status(error))
 
 
-def end_unless_shared(ranks: "Ranks", error: BaseException, patience: float | None = None) -> None:
+def _end_unless_shared(ranks: "Ranks", error: BaseException, patience: float | None) -> None:
     """Return if all `ranks` are handling this error, and otherwise end the job."""
     if patience is None:
         patience = PATIENCE_WITH_TORUS_ERRORS if isinstance(error, TorusError) else PATIENCE
@@ -112,14 +120,14 @@ def end_unless_shared(ranks: "Ranks", error: BaseException, patience: float | No
 
 
 @contextmanager
-def ending_together(ranks: "Ranks") -> Iterator[None]:
+def ending_together(ranks: "Ranks", patience: float | None = None) -> Iterator[None]:
     """An exception on all ranks propagates. One on only some ends the job, with one message."""
     try:
         yield
     except GeneratorExit:
         raise
     except BaseException as error:
-        end_unless_shared(ranks, error)
+        _end_unless_shared(ranks, error, patience)
         raise
     ranks.meet()
 
@@ -140,11 +148,12 @@ class _LastResort:
             self.previous(kind, error, trace)
 
 
-def end_on_uncaught_exceptions(ranks: "Ranks") -> None:
+def end_on_uncaught_exceptions(ranks: "Ranks | None" = None) -> None:
+    """If `ranks` are all there are, an exception on all of them ends the script without an abort."""
     world = started_world()
     if world is None or world.size == 1:
         return
     hook = sys.excepthook if isinstance(sys.excepthook, _LastResort) else _LastResort()
-    if ranks.comm is not None and ranks.comm == world:
+    if ranks is not None and ranks.size > 1 and ranks.comm == world:
         hook.everyone = ranks
     sys.excepthook = hook

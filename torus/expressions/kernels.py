@@ -5,16 +5,11 @@ user wrote reaches it.
 """
 
 import hashlib
-import os
 import re
 import sys
-import tempfile
 import types
-import uuid
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Callable
 from functools import cache
-from pathlib import Path
 
 from torus.expressions.operations import OPERATIONS
 from torus.expressions.program import Program
@@ -65,56 +60,16 @@ def kernel_source(program: Program) -> str:
 @cache
 def _load(source: str, results: int, summed: bool) -> Callable[..., None]:
     import numba
+    from torus_solvers.kernel_cache import cached
 
+    # Compiled code is linked by name, so every kernel needs a module name of its own.
     name = "torus_kernel_" + hashlib.sha256(source.encode()).hexdigest()[:32]
-    path = _store(name, source)
-    module = types.ModuleType(name)
-    # What runs is the text in memory. The file is there because Numba keys its cache on one.
-    exec(compile(source, str(path or "<kernel>"), "exec"), module.__dict__)
-    sys.modules[name] = module
+    module = sys.modules[name] = types.ModuleType(name)
+    exec(compile(source, "<kernel>", "exec"), module.__dict__)
     points, vector = (numba.types.Array(numba.float64, d, "C", readonly=True) for d in (2, 1))
     result = numba.types.Array(numba.float64, 1 if summed else 2, "C")
-    signature = numba.void(points, vector, points, *[result] * results)
-    if path is not None:
-        try:
-            return numba.njit(signature, cache=True, error_model="numpy")(module.kernel)
-        except Exception:  # A damaged cache or a full disk must cost time and nothing else.
-            for damaged in path.parent.glob(f"__pycache__/{name}.*.nb[ic]"):
-                with suppress(OSError):
-                    damaged.unlink()
-    return numba.njit(signature, error_model="numpy")(module.kernel)
-
-
-def _store(name: str, source: str) -> Path | None:
-    for folder in _cache_folders():
-        path = folder / f"{name}.py"
-        draft = folder / f"{name}.{uuid.uuid4().hex}.tmp"
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            if not os.access(folder, os.W_OK):
-                continue
-            if not path.exists():
-                draft.write_text(source, encoding="ascii")
-                # Numba drops its cache when this time changes, so racing ranks all set the same.
-                os.utime(draft, (2**30, 2**30))
-                draft.replace(path)
-            return path
-        except OSError:
-            with suppress(OSError):
-                draft.unlink()
-    return None
-
-
-def _cache_folders() -> Iterator[Path]:
-    if chosen := os.environ.get("TORUS_CACHE_DIR"):
-        yield Path(chosen).absolute() / "kernels"
-    else:
-        with suppress(RuntimeError):  # Some batch accounts have no home.
-            yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "torus/kernels")
-    with suppress(OSError, AttributeError):
-        private = Path(tempfile.gettempdir(), f"torus-cache-{os.getuid()}")
-        private.mkdir(mode=0o700, exist_ok=True)
-        status = private.lstat()
-        # Machine code is loaded from here, so nobody else may be able to write to it.
-        if status.st_uid == os.getuid() and not status.st_mode & 0o022:
-            yield private / "kernels"
+    kernel = cached(numba.njit(error_model="numpy")(module.kernel))
+    if kernel is not module.kernel:  # NUMBA_DISABLE_JIT leaves the function as it is.
+        kernel.compile(numba.void(points, vector, points, *[result] * results))
+        kernel.disable_compile()
+    return kernel
