@@ -1,27 +1,77 @@
 """From a job to the problem and the route that it describes."""
 
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 from torus_solvers.engines.base import Engine
+from torus_solvers.errors import InputError
 
 from torus.invariant.problem import InvariantProblem
 from torus.jobs.schema import Job
 from torus.samples import read_samples
+from torus.stages.solution import Solution
 from torus.stages.solving import Route
+from torus.storage.folder import Folder
+from torus.storage.hdf5 import StoredFile
+from torus.storage.points import POINT, load_point
+from torus.storage.runs import open_run, read_contents
+from torus.storage.systems import Code
 
 
-def problem_of(job: Job, engine: Engine) -> InvariantProblem:
+def problem_of(job: Job, engine: Engine, guess: Solution | None = None) -> InvariantProblem:
+    """A `guess` takes the place of the job's own start."""
     settings = {key: value for key, value in asdict(job.solve).items() if value is not None}
-    return InvariantProblem(job.model, **settings, **_start(job, engine), engine=engine)
+    start = _start(job, engine) if guess is None else {"guess": guess}
+    return InvariantProblem(job.model, **settings, **start, engine=engine)
 
 
 def _start(job: Job, engine: Engine) -> dict[str, Any]:
     start, file = job.start, job.start.file
+    if start.run is not None:
+        return {"guess": starting_point(starting_file(job, engine), job, engine)}
     if file is not None:
         points, times = engine.ranks.on_root(lambda: read_samples(file, job.model.state))
         return {"samples": points, "times": times}
     return {"guess": start.guess, "simulate": start.simulate}
+
+
+def starting_file(job: Job, engine: Engine) -> Path:
+    """The file of the point that start.run and start.step name."""
+    assert job.start.run is not None
+    folder, step = Folder(job.start.run), job.start.step
+    try:
+        run = open_run(
+            folder, engine.ranks.on_root(lambda: read_contents(folder)), lambda: engine, Code()
+        )
+        if step is None:
+            step = run.points.require_stored(max(run.stored_steps, default=-1))
+            stored = StoredFile(folder.branch.point(step), engine.ranks, POINT).description
+            found = stored.get("subject", {}).get("object")
+            if found != job.solve.object:
+                births = [
+                    i for i, row in enumerate(run.rows) if row["point.type"] == "neimark-sacker"
+                ]
+                if not births:
+                    raise InputError(
+                        f"it holds no {job.solve.object}, and no neimark-sacker point at which "
+                        "one is born."
+                    )
+                step = births[-1]
+        return folder.branch.point(run.points.require_stored(step))
+    except InputError as error:
+        raise InputError(f"start.run: {error}") from None
+
+
+def starting_point(path: Path, job: Job, engine: Engine) -> Solution:
+    try:
+        stored = StoredFile(path, engine.ranks, POINT).description
+        if "model" not in stored:
+            raise InputError(f"{path} is not a fixed point, a curve, an orbit or a torus.")
+        is_text = isinstance(stored["model"]["model"]["equations"], list)
+        return load_point(path, engine, Code(None if is_text else job.model, exact=False))
+    except InputError as error:
+        raise InputError(f"start.run: {error}") from None
 
 
 def route_of(job: Job) -> Route | None:

@@ -1,0 +1,58 @@
+"""The `torus` command. Each subcommand is a module with `main(args) -> int`, loaded on demand."""
+
+import contextlib
+import io
+import os
+import sys
+import time
+from collections.abc import Sequence
+from importlib import import_module
+
+from torus_solvers.errors import TorusError
+from torus_solvers.processes import exit_status, is_speaker, limit_threads, started_world
+
+from torus.cli.arguments import parse
+from torus.cli.output import complain
+
+# A launcher kills all ranks when one exits with an error, and the speaker may be the slowest.
+SPEAKER_HEAD_START = 3.0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    status = _status(sys.argv[1:] if argv is None else argv)
+    try:
+        sys.stdout.flush()
+    except OSError:
+        # Python would try again at exit, and change the exit status.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    if status and not is_speaker() and started_world() is None:
+        time.sleep(SPEAKER_HEAD_START)
+    return status
+
+
+def _status(argv: Sequence[str]) -> int:
+    try:
+        with contextlib.ExitStack() as stack:
+            if not is_speaker():
+                stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
+                stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
+            args = parse(argv)
+    except SystemExit as leaving:
+        return int(leaving.code or 0)
+    try:
+        limit_threads()
+        return import_module(f"torus.cli.{args.command}").main(args)
+    except TorusError as error:
+        complain(str(error))
+        return exit_status(error)
+    except MemoryError as error:
+        complain(f"Out of memory: {error}. Use more ranks and nodes, or a smaller mesh.")
+        return exit_status(error)
+    except BrokenPipeError:
+        return 0
+    except KeyboardInterrupt as error:
+        complain("Interrupted.")
+        return exit_status(error)

@@ -1,0 +1,96 @@
+"""What a stored run computes: a job, or a problem that was built in Python."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torus_solvers.engines.base import Engine
+from torus_solvers.errors import InputError
+
+from torus.invariant.problem import InvariantProblem
+from torus.jobs import building
+from torus.jobs.reading import job_from_tables
+from torus.jobs.schema import LARGEST_Q, Job
+from torus.stages.problem import Problem
+from torus.stages.solution import Solution
+from torus.stages.solving import Route
+from torus.storage.files import plain
+from torus.storage.folder import Folder
+from torus.storage.systems import Code, settings
+
+
+@dataclass(frozen=True)
+class Task:
+    engine: Engine
+    tables: Mapping[str, Any]
+    """What run.json records as the job."""
+    job: Job | None
+    code: Code
+    problem: Callable[[Solution | None], Problem]
+    """Given a stored point of the branch, it need not make its start again."""
+    route: Route | None
+    store_all: bool
+    max_q: int | None = None
+    """The top of the ladder, if there is one."""
+
+    def __post_init__(self) -> None:
+        if self.max_q is None:
+            return
+        if self.tables["solve"].get("object") not in ("curve", "torus"):
+            raise InputError(
+                "A ladder climbs the approximants of rho, so it needs a curve or a torus."
+            )
+        if isinstance(self.max_q, bool) or not 2 <= self.max_q <= LARGEST_Q:
+            raise InputError(
+                f"max-q: expected a whole number from 2 to {LARGEST_Q:,}, not {self.max_q!r}."
+            )
+
+
+def job_task(job: Job, engine: Engine, max_q: int | None = None) -> Task:
+    return Task(
+        engine,
+        plain(job.resolved(), strict=True),
+        job,
+        Code(job.model),
+        lambda guess: building.problem_of(job, engine, guess),
+        building.route_of(job),
+        job.continuation is not None and job.continuation.store == "all",
+        max_q,
+    )
+
+
+def problem_task(problem: Problem, route: Route | None, store: str, max_q: int | None) -> Task:
+    stages = problem._stages
+    solve: dict[str, Any] = {"tolerance": problem._tolerance}
+    tables = {"parameters": {name: stages.values[name] for name in problem._parameters}}
+    if isinstance(problem, InvariantProblem):
+        subject = problem._subject
+        tables = subject.model.describe() | tables
+        solve |= settings(subject, "model", "first_order")
+        solve["scheme"] = "first-order" if subject.first_order else "high-order"
+    named = {key: getattr(stages, key) for key in ("variables", "zeros", "monitors")}
+    tables |= {
+        "solve": {key: value for key, value in solve.items() if value is not None},
+        "stages": named | {"held": {name: stages.values.get(name) for name in stages.held}},
+    }
+    if route is not None:
+        given = {key: value for key, value in settings(route).items() if value is not None}
+        tables["continuation"] = given | {"store": store}
+    engine, code = problem._method.engine, Code.of(problem)
+    return Task(
+        engine, plain(tables, True), None, code, lambda _: problem, route, store == "all", max_q
+    )
+
+
+def stored_job(info: Mapping[str, Any], folder: Path) -> Job:
+    """The job of a run. This runs its `model.python`, so only a command of the user's may ask."""
+    if info.get("source") != "job":
+        raise InputError(
+            f"The run in {folder} was made by a Python script, and only that script has its "
+            "problem. Run it again with resume=True in torus.run or torus.ladder."
+        )
+    try:
+        return job_from_tables(info["job"], folder)
+    except InputError as error:
+        raise InputError(f"The job in {Folder(folder).info}: {error}") from None

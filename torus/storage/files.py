@@ -1,0 +1,108 @@
+"""Files that appear whole or not at all, and the errors of reading and writing them."""
+
+import contextlib
+import errno
+import json
+import math
+import os
+import secrets
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torus_solvers.errors import InputError
+
+FORMAT_VERSION = 1
+DRAFT_SUFFIX = ".torus-draft"
+
+
+class WriteError(InputError):
+    """The file system refused a write. What was written before is intact."""
+
+
+class DamagedError(InputError):
+    """A stored file is missing, or is not what was written."""
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        advice = (
+            "The disk or the quota is full. Earlier results are intact: make room, then resume."
+            if full
+            else "Check the path and its permissions."
+        )
+        raise WriteError(f"Cannot write {path}: {error.strerror or error}. {advice}") from None
+
+
+def require_format(version: Any, path: Path) -> None:
+    if not isinstance(version, int | np.integer):
+        raise DamagedError(f"{path} has no format version, so torus did not write it.")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format {version}, and this release reads up to format {FORMAT_VERSION}. "
+            "Upgrade torus."
+        )
+
+
+def draft_of(path: Path) -> Path:
+    """A name that no rank of an earlier, killed job can still be writing to."""
+    return path.with_name(f".{path.name}.{secrets.token_hex(4)}{DRAFT_SUFFIX}")
+
+
+def discard(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        path.unlink()
+
+
+def write_at(descriptor: int, data: bytes | memoryview, offset: int) -> None:
+    rest = memoryview(data).cast("B")
+    while len(rest):
+        written = os.pwrite(descriptor, rest, offset)
+        rest, offset = rest[written:], offset + written
+
+
+def publish(draft: Path, path: Path) -> None:
+    """Give a finished and synced file its name, so that the name survives a power cut too."""
+    os.replace(draft, path)
+    # Some network file systems cannot sync a folder.
+    with contextlib.suppress(OSError):
+        descriptor = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def write_text(path: Path, text: str) -> None:
+    draft = draft_of(path)
+    try:
+        with writing(path):
+            with open(draft, "xb", buffering=0) as file:
+                write_at(file.fileno(), text.encode(errors="backslashreplace"), 0)
+                os.fsync(file.fileno())
+            publish(draft, path)
+    finally:
+        discard(draft)
+
+
+def plain(value: Any, strict: bool = False) -> Any:
+    """The value in JSON's types. With `strict`, a number that is not finite becomes None."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(entry, strict) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(entry, strict) for entry in value]
+    if isinstance(value, float) and strict and not math.isfinite(value):
+        return None
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def write_json(path: Path, value: Mapping[str, Any]) -> None:
+    text = json.dumps(plain(value, True), indent=2, ensure_ascii=False, allow_nan=False)
+    write_text(path, text + "\n")

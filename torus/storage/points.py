@@ -1,0 +1,85 @@
+"""Solutions and checkpoints as HDF5 files. Every function is collective."""
+
+from pathlib import Path
+from types import MappingProxyType
+
+import numpy as np
+from torus_solvers.chain import Vector
+from torus_solvers.continuation import Cursor
+from torus_solvers.engines.base import Engine
+from torus_solvers.system import Scales
+
+from torus.invariant.field import InvariantField
+from torus.invariant.solution import InvariantSolution
+from torus.stages.adjoint import Sensitivities
+from torus.stages.solution import Solution
+from torus.stages.system import StagedSystem
+from torus.storage import systems
+from torus.storage.hdf5 import StoredFile, write_file
+from torus.storage.systems import Code, arguments, settings
+
+POINT, CHECKPOINT = "torus point", "torus checkpoint"
+
+
+def _adjoint_factor(on: InvariantField) -> float:
+    """From the multipliers of the links' equations to the paper's λ_de or λ_map."""
+    return on.mesh.circle.q * (1.0 if on.subject.is_flow else -1.0)
+
+
+def save_point(path: Path, solution: Solution) -> None:
+    system, found = solution._system, solution.sensitivities
+    description, datasets = systems.stored_form(system, solution._x)
+    description["point"] = settings(solution, "sensitivities", "_system", "_x")
+    description["sensitivities"] = settings(found, "links")
+    if isinstance(on := system.field, InvariantField):
+        for name, links in found.links.items():
+            datasets[f"adjoints/{name}"] = systems.links_dataset(on, links, _adjoint_factor(on))
+    write_file(path, system.ranks, POINT, description, datasets, solution.row)
+
+
+def load_point(path: Path, engine: Engine, code: Code) -> Solution:
+    file = StoredFile(path, engine.ranks, POINT)
+    point = {
+        name: MappingProxyType(value) if isinstance(value, dict) else value
+        for name, value in arguments(Solution, file.description["point"]).items()
+    }
+    system, x = systems.restored(file, engine, code, point["values"])
+    kind, links = Solution, {}
+    if isinstance(on := system.field, InvariantField):
+        kind = InvariantSolution
+        for name in file.description["datasets"]:
+            if name.startswith("adjoints/"):
+                of = name.removeprefix("adjoints/")
+                links[of] = systems.read_links(file, name, on.mesh, _adjoint_factor(on))
+    found = Sensitivities(
+        **arguments(Sensitivities, file.description["sensitivities"]), links=links
+    )
+    return kind(**point, sensitivities=found, _system=system, _x=x)
+
+
+def save_cursor(path: Path, cursor: Cursor, backup: Path) -> None:
+    system = cursor.system
+    assert isinstance(system, StagedSystem)
+    description, datasets = systems.stored_form(system, cursor.u.links)
+    description["cursor"] = settings(cursor, "system", "u", "tangent", "scales")
+    description["values"] = system.values(cursor.u)
+    description["slopes"] = cursor.tangent.scalars
+    description["scales"] = settings(cursor.scales)
+    if isinstance(system.field, InvariantField):
+        datasets["tangent"] = systems.links_dataset(system.field, cursor.tangent.links)
+    write_file(path, system.ranks, CHECKPOINT, description, datasets, {}, backup)
+
+
+def load_cursor(path: Path, engine: Engine, code: Code) -> Cursor:
+    file = StoredFile(path, engine.ranks, CHECKPOINT)
+    stored = file.description
+    system, x = systems.restored(file, engine, code, stored["values"])
+    on = system.field
+    links = systems.read_links(file, "tangent", on.mesh) if isinstance(on, InvariantField) else x
+    return Cursor(
+        system=system,
+        u=system.vector(x, stored["values"]),
+        tangent=Vector(links, np.array(stored["slopes"], float)),
+        scales=Scales(**{name: np.array(sizes, float) for name, sizes in stored["scales"].items()}),
+        **arguments(Cursor, stored["cursor"]),
+    )

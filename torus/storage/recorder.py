@@ -1,0 +1,176 @@
+"""Writes a run as it goes, in an order that leaves it resumable wherever it is killed.
+
+A point's file precedes its row, and a checkpoint follows the rows that it counts. A resume drops
+what lies beyond the checkpoint, and computes it again. Every method is collective.
+"""
+
+import time
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+from torus_solvers.continuation import Cursor
+from torus_solvers.engines.base import Engine
+
+from torus.stages.solution import Solution
+from torus.storage import files, points, table
+from torus.storage.files import DamagedError
+from torus.storage.folder import Folder, Series
+from torus.storage.systems import Code, is_storable
+from torus.storage.table import Row
+
+# The share of a run's time that checkpoints may take.
+CHECKPOINT_SHARE = 0.1
+
+
+class Recorder:
+    def __init__(
+        self, folder: Folder, engine: Engine, info: dict[str, Any], store_all: bool
+    ) -> None:
+        self.folder, self.engine, self.info = folder, engine, info
+        self.rows: list[Row] = []
+        self.rungs: list[Row] = []
+        self.last: Solution | None = None
+        self._store_all, self._on_root = store_all, engine.ranks.on_root
+        self._unsaved_point = False
+        self._unsaved_cursor: Cursor | None = None
+        self._checkpointed: list[int] = []
+        self._due, self._clock = 0.0, time.monotonic()
+
+    def charge(self, activity: str) -> None:
+        """Book the time since the last call in run.json's timings."""
+        now, timings = time.monotonic(), self.info["timings"]
+        for name in (activity, "total"):
+            timings[name] = round(timings.get(name, 0.0) + now - self._clock, 4)
+        self._clock = now
+
+    def note(self, message: str, list_name: str = "steps", step: int | None = None) -> bool:
+        """Keep a warning for run.json. True if it is new."""
+        warnings = self.info["warnings"]
+        known = next((entry for entry in warnings if entry["message"] == message), None)
+        entry = known or {"message": message, "steps": []}
+        if known is None:
+            warnings.append(entry)
+        if step is not None and step not in entry.setdefault(list_name, []):
+            entry[list_name].append(step)
+        return known is None
+
+    def write_info(self, changes: Mapping[str, Any]) -> None:
+        self.info.update(changes, points=len(self.rows))
+        self._on_root(lambda: files.write_json(self.folder.info, self.info))
+
+    def add_point(self, solution: Solution, cursor: Cursor | None) -> None:
+        kept = self._store_all or bool(solution.type)
+        self._add(self.folder.branch, self.rows, solution, kept)
+        self.last, self._unsaved_point = solution, not kept
+        self._unsaved_cursor = cursor if is_storable(solution._system) else None
+        if self._on_root(lambda: time.monotonic() >= self._due):
+            self.checkpoint()
+        self.charge("storage")
+
+    def add_rung(self, solution: Solution) -> None:
+        self.write_info({})
+        self._add(self.folder.ladder, self.rungs, solution, True)
+        self.charge("storage")
+
+    def _add(self, series: Series, rows: list[Row], solution: Solution, kept: bool) -> None:
+        self.charge("solve")
+        row = solution.row
+        if kept:
+            points.save_point(series.point(solution.step), solution)
+        self._on_root(lambda: table.append_row(series.table, rows, row))
+        rows.append(row)
+
+    def checkpoint(self) -> None:
+        """Store the last point, and the way on from it."""
+        started, branch = time.monotonic(), self.folder.branch
+        if self.last is not None and self._unsaved_point:
+            points.save_point(branch.point(self.last.step), self.last)
+            self._unsaved_point = False
+        if self._unsaved_cursor is not None:
+            self.write_info({})
+            newest, previous = self.folder.checkpoints
+            points.save_cursor(newest, self._unsaved_cursor, previous)
+            self._unsaved_cursor = None
+            self._checkpointed = [*self._checkpointed[-1:], len(self.rows) - 1]
+            self._prune(self._checkpointed)
+        self._due = started + (time.monotonic() - started) / CHECKPOINT_SHARE
+
+    def close_branch(self, changes: Mapping[str, Any]) -> None:
+        """The branch has ended, so its last point stays and its checkpoints are of no use."""
+        self._unsaved_cursor = None
+        self.checkpoint()
+        self.write_info(changes)
+        self._on_root(lambda: [files.discard(path) for path in self.folder.checkpoints])
+        self._prune([len(self.rows) - 1])
+
+    def _prune(self, needed: Collection[int]) -> None:
+        def remove() -> None:
+            for step in self.folder.branch.stored_steps():
+                typed = step < len(self.rows) and self.rows[step]["point.type"]
+                if not (typed or self._store_all or step in needed):
+                    files.discard(self.folder.branch.point(step))
+
+        self._on_root(remove)
+
+    def _rewind(self, series: Series, rows: list[Row]) -> list[Row]:
+        def rewind() -> None:
+            self.folder.remove_drafts()
+            table.write_table(series.table, rows)
+            for step in series.stored_steps():
+                if step >= len(rows):
+                    files.discard(series.point(step))
+
+        self._on_root(rewind)
+        name = "steps" if series is self.folder.branch else "rungs"
+        for entry in self.info["warnings"][:]:
+            if entry.get(name):
+                entry[name] = [step for step in entry[name] if step < len(rows)]
+                if not (entry["steps"] or entry.get("rungs")):
+                    self.info["warnings"].remove(entry)
+        return rows
+
+    def reopen_branch(self, code: Code, notify: Callable[[str], None]) -> Cursor | None:
+        """Go back to the newest sound checkpoint. Without any, the run starts anew."""
+        folder, damage = self.folder, []
+        rows = self._on_root(lambda: table.read_table(folder.branch.table))
+        present = self._on_root(lambda: [path for path in folder.checkpoints if path.exists()])
+        for path in present:
+            try:
+                cursor = points.load_cursor(path, self.engine, code)
+                if cursor.count > len(rows):
+                    raise DamagedError(f"{folder.branch.table} lacks rows that {path.name} counts.")
+                last = points.load_point(folder.branch.point(cursor.count - 1), self.engine, code)
+            except DamagedError as error:
+                damage.append(str(error))
+                continue
+            if damage:
+                notify(f"{damage[0]} The run goes on from the checkpoint before.")
+                self._on_root(lambda: files.discard(present[0]))
+            self.last, self._checkpointed = last, [last.step]
+            self.rows = self._rewind(folder.branch, rows[: cursor.count])
+            return cursor
+        if damage:
+            raise DamagedError(
+                f"{' '.join(damage)} No sound checkpoint is left. The rows and the other stored "
+                "points can still be read. Start a new run from one of them with start.run, or "
+                "remove the checkpoint files to have a resume compute the branch again."
+            )
+        self.rows = self._rewind(folder.branch, [])
+        return None
+
+    def reopen_ladder(self, code: Code, notify: Callable[[str], None]) -> Solution | None:
+        """For a branch that has ended. Go back to the highest sound rung, if there is one."""
+        folder = self.folder
+        self.rows, rungs = self._on_root(
+            lambda: [table.read_table(series.table) for series in (folder.branch, folder.ladder)]
+        )
+        self.last = points.load_point(folder.branch.point(len(self.rows) - 1), self.engine, code)
+        highest = None
+        while rungs and highest is None:
+            try:
+                highest = points.load_point(folder.ladder.point(len(rungs) - 1), self.engine, code)
+            except DamagedError as error:
+                notify(f"{error} The ladder goes on from the rung before.")
+                rungs.pop()
+        self.rungs = self._rewind(folder.ladder, rungs)
+        return highest
