@@ -14,12 +14,14 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.chain import Shift
 from torus_solvers.circle import Circle
+from torus_solvers.course import Course
 from torus_solvers.ranks import Ranks
 
 from torus import rotation
 from torus.collocation import Collocation
 from torus.invariant import interpolation
 from torus.invariant.evaluation import InvariantEvaluation
+from torus.invariant.guide import InvariantGuide
 from torus.invariant.links import (
     FlowLinks,
     Links,
@@ -68,6 +70,9 @@ class InvariantField(Field):
 
     def evaluate(self, x: Array, values: Values, free: Sequence[str]) -> Evaluation:
         return InvariantEvaluation(self, x, values, free)
+
+    def guide(self, course: Course) -> InvariantGuide:
+        return InvariantGuide(course, self.subject)
 
     def sizes(self, x: Array, blocks: Array | None = None) -> tuple[Array, Array]:
         """The scale of each state, and the size of its largest terms."""

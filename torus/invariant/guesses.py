@@ -139,11 +139,24 @@ def suggested_frequencies(subject: Subject, guess: Guess, values: Values) -> dic
             strict=True,
         )
     )
-    if found.get("T", 1.0) <= 0:
-        raise InputError(
-            "start.guess: it runs against the flow, or across it. Reverse tau, or give a rough T."
-        )
     return found
+
+
+def oriented(subject: Subject, guess: Guess, values: Values) -> Guess:
+    """The guess, run backwards in an angle in which it goes against the motion."""
+    if guess.measured or not subject.phases:
+        return guess
+    unknown = {"phi": "rho", "tau": "T"}
+    given = {k: x for k, x in values.items() if k not in map(unknown.get, subject.phases)}
+    found, u = suggested_frequencies(subject, guess, given), guess.function
+    by_phi, by_tau = 1, -1 if found.get("T", 1.0) < 0 else 1
+    if "rho" in found and "rho" in values and not _winding(subject, guess, "phi").any():
+        misses = values["rho"] - by_tau * found["rho"] * np.array([1, -1])
+        kept, mirrored = np.abs(misses if subject.is_flow else misses - np.rint(misses))
+        by_phi = -1 if 3 * mirrored + 1e-3 < kept else 1
+    if by_phi == by_tau == 1:
+        return guess
+    return replace(guess, function=lambda phi, tau: u(by_phi * phi, by_tau * tau))
 
 
 def _wrapping(subject: Subject, guess: Guess, values: Values, winding: Array) -> Array:
@@ -189,10 +202,21 @@ def start_from(
     return Start(InvariantField(subject, mesh, np.zeros(len(winding))), x)
 
 
-def start_at(subject: Subject, field: InvariantField, x: Array, values: Values) -> Start:
+def start_at(
+    subject: Subject,
+    field: InvariantField,
+    x: Array,
+    values: Values,
+    departure: Array | None = None,
+) -> Start:
     """A solution as the start of another problem of its kind."""
-    field = replace(field, subject=subject, anchors={})
-    if subject.intervals is None:
-        return Start(field, x)
-    move = field.moved(x, values, replace(field.mesh, times=first_times(subject, field.mesh.times)))
-    return Start(move.field, move.x)
+    field, mesh = replace(field, subject=subject, anchors={}), field.mesh
+    if subject.intervals is not None:
+        mesh = replace(mesh, times=first_times(subject, mesh.times))
+    if subject.rotates and (subject.q or mesh.circle.q > subject.largest_q):
+        p, q = subject.approximant(values["rho"], mesh.least_q)
+        mesh = replace(mesh, circle=Circle(p, q, field.ranks), least_q=min(mesh.least_q, q))
+    if mesh is field.mesh:
+        return Start(field, x, departure)
+    move = field.moved(x, values, mesh)
+    return Start(move.field, move.x, None if departure is None else move.carry(departure))

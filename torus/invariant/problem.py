@@ -10,6 +10,7 @@ from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
 from torus.invariant import guesses
+from torus.invariant.births import PARENTS, Birth, birth_at
 from torus.invariant.links import parameter_vector
 from torus.invariant.mesh import KINDS, LARGEST_Q, Subject
 from torus.invariant.solution import InvariantSolution
@@ -142,17 +143,20 @@ class InvariantProblem(Problem):
 
     def _given_start(
         self, guess: Any, simulate: Any, samples: Any, times: Any, wanted: dict[str, float]
-    ) -> Guess | InvariantSolution:
+    ) -> Guess | InvariantSolution | Birth:
         subject, ranks = self._subject, self._method.engine.ranks
         if sum(start is not None for start in (guess, simulate, samples)) != 1:
             raise InputError("Give exactly one of guess, simulate and samples to start from.")
         if isinstance(guess, InvariantSolution):
-            if guess.object != subject.object or guess.model.state != subject.model.state:
+            kinds = (subject.object, PARENTS.get(subject.object))
+            if guess.object not in kinds or guess.model.state != subject.model.state:
                 raise InputError(
                     f"The start is a {guess.object} with the states {guess.model.state}, and the "
                     f"problem a {subject.object} with {subject.model.state}."
                 )
-            return guess
+            if len(guess.model.forcing) != len(subject.model.forcing):
+                raise InputError("The start and the problem differ in their imposed angles.")
+            return guess if guess.object == subject.object else birth_at(guess, wanted.get("rho"))
         if guess is not None:
             return guess if isinstance(guess, Guess) else guesses.guess_from(guess, subject)
         from torus.starts.samples import guess_from_samples
@@ -167,6 +171,8 @@ class InvariantProblem(Problem):
         """The parameters, ρ and T that go with the guess."""
         subject, model, guess = self._subject, self._subject.model, self._guess
         values = {**model.parameters, **wanted}
+        if isinstance(guess, Birth):
+            values["rho"], guess = guess.rho, guess.parent
         if isinstance(guess, InvariantSolution):
             values |= {
                 name: guess.values[name]
@@ -187,8 +193,11 @@ class InvariantProblem(Problem):
             values |= dict(zip(imposed.names, found.tolist(), strict=True))
         if isinstance(guess, Guess):
             guesses.check_guess(subject, guess, values)
+            self._guess = guess = guesses.oriented(subject, guess, values)
             if not values.keys() >= set(subject.frequencies):
                 values |= guesses.suggested_frequencies(subject, guess, values)
+            if values.get("T", 1.0) <= 0:
+                raise InputError("start.guess: it runs across the flow. Give a rough T.")
         return values
 
     def add_average(self, name: str, source: Any) -> Self:
@@ -202,6 +211,9 @@ class InvariantProblem(Problem):
     def _starts(self) -> Iterator[Start]:
         subject, guess = self._subject, self._guess
         values = {**self._stages.values, **(self._origins if "rho" in self.held else {})}
+        if isinstance(guess, Birth):
+            yield from guess.starts(subject)
+            return
         if isinstance(guess, InvariantSolution):
             yield guesses.start_at(subject, guess._field, guess._x, values)
             return

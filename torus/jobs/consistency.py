@@ -50,6 +50,10 @@ def _solve(solve: Solve, model: Model) -> Solve:
         if len(model.forcing) > 1:
             raise InputError('solve.object: two imposed angles give a "torus", not an orbit.')
         _leave_out(solve, ("rho", "free", "q", "max_q"), "an orbit has no rotation number")
+    elif solve.object == "fixed-point":
+        if model.forcing:
+            raise InputError('solve.object: a forced map has a "curve", not a fixed point.')
+        _leave_out(solve, ("rho", "free", "q", "max_q"), "a fixed point has no rotation number")
     elif _rho_is_imposed(model):
         _leave_out(solve, ("free",), "the forcing sets the rotation number, so nothing is free")
     if len(solve.free) > 1:
@@ -108,8 +112,9 @@ def _continuation(continuation: Continuation, job: Job, trim_marks: bool) -> Con
     model, solve = job.model, job.solve
     vary = _adjustable(continuation.vary, model, "continuation.vary")
     if vary == "rho":
-        if solve.object == "orbit" or _rho_is_imposed(model):
-            reason = "an orbit has no rho" if solve.object == "orbit" else "the forcing sets rho"
+        lacking = {"orbit": "an orbit has no rho", "fixed-point": "a fixed point has no rho"}
+        if solve.object in lacking or _rho_is_imposed(model):
+            reason = lacking.get(solve.object, "the forcing sets rho")
             raise InputError(f"continuation.vary: {reason}. Vary a parameter.")
         if solve.free in ((), ("rho",)):
             raise InputError(

@@ -19,7 +19,7 @@ from torus.jobs.keys import (
 from torus.models import Model, constant, declarations
 
 LARGEST_Q = 2_000_000_000
-OBJECTS = {"map": ("curve",), "flow": ("orbit", "torus")}
+OBJECTS = {"map": ("curve", "fixed-point"), "flow": ("orbit", "torus")}
 STARTS = ("guess", "simulate", "file", "run")
 MODEL_KEYS = ("kind", "state", "equations", "let", "angles", "forcing", "python")
 

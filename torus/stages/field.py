@@ -12,7 +12,10 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.chain import Chain, Shift
 from torus_solvers.circle import Circle
+from torus_solvers.course import Course
 from torus_solvers.ranks import Ranks
+
+from torus.stages.guide import Guide
 
 Values = Mapping[str, float]
 
@@ -122,6 +125,10 @@ class Field(ABC):
     def recentred(self, x: Array, values: Values) -> Move | None:
         """A mesh on which linear solves at these values are faster."""
         return None
+
+    def guide(self, course: Course) -> Guide:
+        """What a continuation should know of the obstacles on this field's branches."""
+        return Guide(course)
 
 
 class NoField(Field):

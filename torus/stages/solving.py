@@ -36,7 +36,7 @@ class Start:
     field: Field
     x: Array
     departure: Array | None = None
-    """At a bifurcation, the direction (L, n) in which the new branch leaves."""
+    """At a bifurcation, the part (L, n) of x by which it has left the old branch."""
 
 
 @dataclass(frozen=True)
@@ -100,21 +100,36 @@ def walk(
         yield _analysed(definition, first, 0, "start"), None
         return
     stages, course = along(definition.stages, route)
-    continuation = Continuation(course, _special_points, observer)
+    rows = list(history)
     if cursor is None:
-        station = continuation.begin(_first(definition, stages, course.index, observer))
+        station = Continuation(course, _special_points).begin(
+            _first(definition, stages, course, observer)
+        )
         cursor, solution = station.cursor, _analysed(definition, station.solved, 0, station.kind)
         del station
+        rows.append(solution.row)
         yield solution, cursor
+    assert isinstance(cursor.system, StagedSystem)
+    guide = cursor.system.field.guide(course)
     try:
-        for station in continuation.follow(cursor):
+        for station in Continuation(course, _special_points, observer, guide).follow(cursor):
             cursor = station.cursor
             solution = _analysed(definition, station.solved, cursor.count - 1, station.kind)
+            solution = replace(solution, warnings=(*solution.warnings, *station.notes))
             del station
+            rows.append(solution.row)
             yield solution, cursor
     except NumericalError as error:
-        reached = f"{route.vary} = {cursor.u.scalars[course.index]:.10g}"
-        raise StoppedShort(f"The branch stops at {reached}: {error}.", error.cause) from None
+        # Its traceback holds the factors of the attempt that failed.
+        error.__context__ = None
+        failure = error.with_traceback(None)
+    else:
+        return
+    ending = guide.ending(failure, cursor, rows)
+    reached = f"{route.vary} = {cursor.u.scalars[course.index]:.10g}"
+    raise StoppedShort(
+        f"The branch stops at {reached}: {ending.reason}.", ending.cause, ending.details
+    )
 
 
 def _linearization(solved: Solved) -> StagedLinearization:
@@ -127,16 +142,20 @@ def _special_points(solved: Solved) -> Mapping[str, float]:
 
 
 def _first(
-    definition: Definition, stages: Stages, pinned: int | None, observer: Observer | None
+    definition: Definition, stages: Stages, course: Course | None, observer: Observer | None
 ) -> Solved:
     """The solution at the start, trying finer meshes if the guess leads nowhere."""
     failure: tuple[str, str] | None = None
     for start in definition.starts():
         try:
-            return _from_start(definition, stages, start, pinned, observer)
+            if start.departure is not None:
+                return _departed(definition, stages, start, course, observer)
+            return _from_start(
+                definition, stages, start, None if course is None else course.index, observer
+            )
         except NumericalError as error:
             failure = failure or (str(error), error.cause)
-            if error.cause in ("resolution", "resonance", "approach"):
+            if error.cause in ("resolution", "resonance", "approach") and start.departure is None:
                 failure = (str(error), error.cause)
                 break
     assert failure is not None
@@ -144,6 +163,36 @@ def _first(
     raise StoppedShort(
         f"No solution was found from the start: {failure[0]}. {advice}".strip(), failure[1]
     )
+
+
+def _departed(
+    definition: Definition,
+    stages: Stages,
+    start: Start,
+    course: Course | None,
+    observer: Observer | None,
+) -> Solved:
+    """A first point off a bifurcation, so near it that no mark is passed over."""
+    if course is None:
+        raise InputError(
+            "What is born at a bifurcation has no size there. Add a continuation, in the "
+            "parameter that makes it grow."
+        )
+    origin = stages.values[course.name]
+    while True:
+        solved = _from_start(replace(definition, origins={}), stages, start, None, observer)
+        gone = solved.iterate.u.scalars[course.index] - origin
+        ways = [
+            value - origin for value in course.targets if abs(value - origin) > 1e-7 * abs(origin)
+        ]
+        share = max((gone / way for way in ways), default=0.0)
+        share = max(share, -gone / (course.to - origin or np.inf))
+        # With rho held elsewhere the bifurcation has moved too, and shrinking would not help.
+        if share < 0.5 or definition.origins:
+            return solved
+        assert start.departure is not None
+        kept = np.sqrt(0.2 / share)
+        start = Start(start.field, start.x - (1 - kept) * start.departure, kept * start.departure)
 
 
 def _from_start(

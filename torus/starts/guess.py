@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
 from torus_solvers.arrays import Array
 
 
@@ -22,3 +23,18 @@ class Guess:
     """A mesh on [0, 1] in τ that resolves it."""
     measured: bool = False
     """Whether ρ and T belong to this function at these parameters, and are not just wished for."""
+
+
+def constant_guess(state: Array) -> Guess:
+    """For a fixed point (n,)."""
+    return Guess(_Constant(state))
+
+
+@dataclass(frozen=True)
+class _Constant:
+    """Unlike a closure, it can be sent to other ranks."""
+
+    state: Array
+
+    def __call__(self, phi: Array, tau: Array) -> Array:
+        return np.tile(self.state, (len(phi), 1))

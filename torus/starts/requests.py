@@ -24,7 +24,7 @@ def checked_system(model: Model, object: str, rho: float | None, T: float | None
     system = System(model)
     forcing = system.forcing
     if system.is_map:
-        possible, what = ["curve"], "A map"
+        possible, what = ["curve"] + ["fixed-point"] * (not len(forcing)), "A map"
     elif len(forcing) == 2:
         possible, what = ["torus"], "A flow with two forcing angles"
     else:

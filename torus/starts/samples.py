@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import make_interp_spline
-from torus.starts.guess import Guess
+from torus.starts.guess import Guess, constant_guess
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
 
@@ -45,6 +45,8 @@ def guess_from_samples(
     """
     system = checked_system(model, object, rho, T)
     states, clock = _checked_samples(system, points, times)
+    if object == "fixed-point":
+        return constant_guess(states[-1])
     size = np.where(system.angles, system.periods, np.abs(states).max(axis=0))
     scale = system.scale(states[len(states) // 2 :], size)
     if system.is_map:

@@ -9,9 +9,9 @@ from fractions import Fraction
 
 import numpy as np
 from numpy.typing import ArrayLike
-from torus.starts.guess import Guess
+from torus.starts.guess import Guess, constant_guess
 from torus_solvers.arrays import Array
-from torus_solvers.errors import InputError
+from torus_solvers.errors import InputError, NumericalError
 
 from torus.models import Model
 from torus.starts import verdicts
@@ -41,7 +41,7 @@ def guess_from_simulation(
     rho: float | None = None,
     T: float | None = None,
 ) -> Guess:
-    """The "curve", "orbit" or "torus" on which the trajectory from `initial` (n,) settles.
+    """The object on which the trajectory from `initial` (n,) settles.
 
     A rough `rho` and `T` choose among the equivalent frequencies; the guess holds the measured
     ones. A trajectory that does something else raises a NumericalError that says what.
@@ -264,8 +264,21 @@ class _Search:
         return ratio if abs(rho - ratio) * ratio.denominator * self.swings < 1 else None
 
 
+def _rest(trajectory: Trajectory) -> Guess:
+    """The fixed point to which a map's trajectory goes."""
+    try:
+        curve = settle(trajectory, "curve", None, None)
+    except NumericalError as error:
+        if error.cause != "fixed point":
+            raise
+        return constant_guess(trajectory.state)
+    raise verdicts.not_at_rest(curve.rho)
+
+
 def settle(trajectory: Trajectory, object: str, rho: float | None, T: float | None) -> Guess:
     """Follow a trajectory until it has settled on the object, or on something else."""
+    if object == "fixed-point":
+        return _rest(trajectory)
     limit = trajectory.system.evaluations + MOST_EVALUATIONS
     search = _Search(trajectory, object, rho, T)
     for _ in range(STRETCHES):

@@ -43,6 +43,14 @@ def not_periodic(rho: float | None) -> NumericalError:
     )
 
 
+def not_at_rest(rho: float | None) -> NumericalError:
+    return NumericalError(
+        f"The trajectory is quasiperiodic: it fills a curve with rho = {rho:.9g}. Set "
+        'solve.object = "curve", or give start.guess for an unstable fixed point.',
+        "quasiperiodic",
+    )
+
+
 def unresolved(error: float) -> NumericalError:
     misfit = f" (the best fit is off by {error:.1g} of its size)" if np.isfinite(error) else ""
     return NumericalError(
