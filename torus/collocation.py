@@ -13,15 +13,14 @@ from functools import cache
 
 import numpy as np
 from torus_solvers.arrays import Array
-from torus_solvers.jit import kernel
 
+from torus.collocation_kernels import place_stages, solve_stages
 from torus.models import Function
 
 MOST_ITERATIONS = 25
 # One more step from here, which the derivatives need anyway, reaches rounding.
 NEARLY_SOLVED = 1e-6
-CHUNK_ENTRIES = 1 << 16
-SMALLEST_FOR_LAPACK = 40
+CHUNK_ENTRIES = 1 << 15
 
 
 @cache
@@ -30,68 +29,8 @@ def gauss_tableau(degree: int) -> tuple[Array, Array, Array]:
     legendre = np.polynomial.legendre
     roots, weights = legendre.leggauss(degree)
     basis = np.linalg.inv(legendre.legvander(roots, degree - 1))
-    return (
-        legendre.legval(roots, legendre.legint(basis, lbnd=-1)).T / 2,
-        weights / 2,
-        (roots + 1) / 2,
-    )
-
-
-@kernel
-def _solve_small(jacobians: Array, spans: Array, a: Array, rhs: Array, transposed: bool) -> None:
-    count, s, links, n = rhs.shape
-    size = s * n
-    work = np.empty((size, size + count))
-    for k in range(links):
-        for i in range(s):
-            for u in range(n):
-                for j in range(s):
-                    factor = -spans[k] * (a[j, i] if transposed else a[i, j])
-                    for v in range(n):
-                        entry = jacobians[j, k, v, u] if transposed else jacobians[i, k, u, v]
-                        work[i * n + u, j * n + v] = factor * entry
-                work[i * n + u, i * n + u] += 1.0
-                for r in range(count):
-                    work[i * n + u, size + r] = rhs[r, i, k, u]
-        for c in range(size):
-            best = c
-            for i in range(c + 1, size):
-                if abs(work[i, c]) > abs(work[best, c]):
-                    best = i
-            if best != c:
-                for j in range(c, size + count):
-                    work[c, j], work[best, j] = work[best, j], work[c, j]
-            work[c, c] = 1.0 / work[c, c]
-            for i in range(c + 1, size):
-                factor = work[i, c] * work[c, c]
-                for j in range(np.uint64(c + 1), np.uint64(size + count)):
-                    work[i, j] -= factor * work[c, j]
-        for r in range(size, size + count):
-            for c in range(size - 1, -1, -1):
-                total = work[c, r]
-                for j in range(np.uint64(c + 1), np.uint64(size)):
-                    total -= work[c, j] * work[j, r]
-                work[c, r] = total * work[c, c]
-            for i in range(s):
-                for u in range(n):
-                    rhs[r - size, i, k, u] = work[i * n + u, r]
-
-
-def _solve_stages(jacobians: Array, spans: Array, a: Array, rhs: Array, transposed: bool) -> Array:
-    """Solve (δ_ij − span·a_ij J_i) z_j = rhs_i on each link, for rhs of shape (count, s, L, n)."""
-    count, s, links, n = rhs.shape
-    if s * n < SMALLEST_FOR_LAPACK:
-        rhs = np.ascontiguousarray(rhs)
-        _solve_small(jacobians, spans, a, rhs, transposed)
-        return rhs
-    blocks = np.einsum("ij,ikuv->kiujv", -a, jacobians[..., :n] * spans[:, None, None], order="C")
-    matrices = blocks.reshape(links, s * n, s * n) + np.eye(s * n)
-    columns = rhs.transpose(2, 1, 3, 0).reshape(links, s * n, count)
-    try:
-        solved = np.linalg.solve(matrices.transpose(0, 2, 1) if transposed else matrices, columns)
-    except np.linalg.LinAlgError:
-        solved = np.full(columns.shape, np.nan)
-    return solved.reshape(links, s, n, count).transpose(3, 1, 0, 2)
+    integrals = legendre.legval(roots, legendre.legint(basis, lbnd=-1))
+    return np.ascontiguousarray(integrals.T) / 2, weights / 2, (roots + 1) / 2
 
 
 def _mix(matrix: Array, stages: Array) -> Array:
@@ -163,14 +102,15 @@ class Collocation:
 
     def _solve(self, chunk: slice, extra: Array, derivatives: bool) -> Array:
         given, a, b = self.intervals, self._a, self._b
-        x, widths, T, n = given.x[chunk], given.widths[chunk], given.T, given.x.shape[1]
+        x, widths = np.ascontiguousarray(given.x[chunk]), np.ascontiguousarray(given.widths[chunk])
+        T, n = given.T, x.shape[1]
         h = np.repeat(widths[:, None], n, axis=1)
         stages = np.empty((len(b), len(x), given.rhs.inputs))
         stages[..., n:] = given.angles[chunk] + (self._c[:, None] * widths)[..., None] * given.rates
         slopes, reach = np.zeros((len(b), len(x), n)), h / given.scale
         moving = True
         for remaining in range(MOST_ITERATIONS, -1, -1):
-            stages[..., :n] = x + h * _mix(a, slopes)
+            place_stages(stages, x, widths, a, slopes)
             f, dx, dp = self._linearize(given.rhs, stages, self._columns)
             rhs = (T * f - slopes)[None]
             last = remaining == 0 or not moving
@@ -179,7 +119,7 @@ class Collocation:
                 if self._coupled:
                     parts.append((T * dx[..., n + 1] * stages[..., n, None])[None])
                 rhs = np.concatenate(parts)
-            solved = _solve_stages(dx, T * widths, a, rhs, False)
+            solved = solve_stages(dx, T * widths, a, rhs, False)
             slopes += solved[0]
             changes = np.abs(solved[0]) * reach
             moving = bool((changes > NEARLY_SOLVED).any())
@@ -192,7 +132,7 @@ class Collocation:
             effects = h * _mix(b, solved[1:].swapaxes(0, 1))
             self.blocks[chunk] = np.moveaxis(effects[:n], 0, -1) + np.eye(n)
             extra[:, chunk] = effects[n:]
-        stages[..., :n] = x + h * _mix(a, slopes)
+        place_stages(stages, x, widths, a, slopes)
         return stages
 
     def integrals(self, function: Function) -> Array:
@@ -218,7 +158,7 @@ class Collocation:
                 by_slope += widths[:, None] * _mix(a.T, by_stage[..., :n])
                 by_p += integrand.pullback(flat, given.p, weights.reshape(-1, 1))
             f, dx, _ = self._linearize(given.rhs, stages, self._columns)
-            mu = _solve_stages(dx, given.T * widths, a, by_slope[None], True)[0]
+            mu = solve_stages(dx, given.T * widths, a, by_slope[None], True)[0]
             by_p += given.T * given.rhs.pullback(
                 flat, given.p, np.ascontiguousarray(mu).reshape(-1, n)
             )

@@ -14,7 +14,7 @@ from .linear import BorderedSolver
 from .system import Linearization, Remesh, Review, Scales, System
 
 MOST_STEPS = {True: 40, False: 10}
-SMALLEST_DAMPING = 1 / 256
+SMALLEST_DAMPING = 1 / 1024
 MOST_MESHES = 40
 # Small divisors amplify a residual, so it is driven well below the tolerance.
 RESIDUAL_MARGIN = 1e-4
@@ -171,7 +171,7 @@ class _Newton:
                 merit = _merit(iterate, scales, rows)
                 iterate = None
                 iterate = self._search(change, merit, scales, rows, lengths[-1])
-            elif size > 1e3 * self.system.tolerance and lengths[-1] > min([*lengths[:-1], 1.0]):
+            elif size > 1e3 * self.system.tolerance and lengths[-1] > min(lengths):
                 break
             else:
                 iterate, self.u = None, self.u.plus(-1.0, change)
@@ -185,7 +185,7 @@ class _Newton:
         self, change: Vector, merit: float, scales: Scales, rows: Array, length: float
     ) -> Iterate:
         """Halve the step until the residual falls, or else the next Newton step is shorter."""
-        damping = min(1.0, 4 / max(length, 1.0))
+        damping = 1.0
         failure = NumericalError(
             f"Newton's method did not converge: no step reduces the relative residual {merit:.1e}"
         )

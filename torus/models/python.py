@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from torus_solvers.arrays import Array
-from torus_solvers.errors import InputError, TorusError
+from torus_solvers.errors import InputError
 
 from torus.expressions.names import find, suggestion
 from torus.models.differences import derivative
@@ -153,7 +153,7 @@ class PythonFunction(Function):
         try:
             with np.errstate(all="ignore"):
                 return function(state, Parameters(self._names, p), *extra)
-        except TorusError:
+        except InputError:
             raise
         except Exception as error:
             raise InputError(
