@@ -1,17 +1,21 @@
 """A computed fixed point, curve, orbit or torus, as a function of its angles."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from torus_solvers.arrays import Array
-from torus_solvers.errors import InputError, NumericalError
+from torus_solvers.errors import NumericalError
 
-from torus.collocation import Collocation, Intervals
-from torus.invariant import interpolation
 from torus.invariant.field import InvariantField
-from torus.invariant.links import flow_intervals
+from torus.invariant.sampling import Sampler
 from torus.models import Model
+from torus.spectra import perturbations
+from torus.spectra.hyperbolicity import Linearized
 from torus.stages.solution import Solution
+
+if TYPE_CHECKING:
+    from torus.spectra.spectrum import Spectrum
 
 
 class InvariantSolution(Solution):
@@ -36,42 +40,96 @@ class InvariantSolution(Solution):
         model = self._field.subject.model
         return model.with_parameters({name: self.values[name] for name in model.parameters})
 
+    @cached_property
+    def _linear(self) -> Linearized:
+        values = {name: self.values[name] for name in self._system.stages.variables}
+        sampler = Sampler(self._field, self._x, values)
+        return Linearized(sampler, self._system.method, self.diagnostics["error.estimate"])
+
     def __call__(self, *angles: Any) -> Array:
         """The states at any angles. After whole returns, angle states hold up to their periods."""
-        phi, tau, shape = self._coordinates(angles)
-        if not self._field.subject.is_flow:
-            return self._at_nodes(phi, np.zeros(len(phi), np.int64)).reshape(*shape, -1)
-        return Collocation(self._up_to(phi, tau), derivatives=False).image.reshape(
-            *shape, self._x.shape[1]
-        )
+        at = self._linear.sampler.places(*angles)
+        return at.shaped(self._linear.sampler.states(at))
+
+    def spectrum(self) -> "Spectrum":
+        """The verdict, exponents, bundles and operators. See docs/diagnostics.md."""
+        return self._spectrum
+
+    @cached_property
+    def _spectrum(self) -> "Spectrum":
+        # Here and below, SciPy's slower imports wait until they are needed.
+        from torus.spectra.diagnosis import spectrum_of
+
+        return spectrum_of(self._linear, self.warnings)
+
+    def tangent(self, *angles: Any, along: str | None = None) -> Array:
+        """∂_φ v, or ∂_τ v for an orbit or with `along="tau"`."""
+        return self._linear.tangent(angles, along)
+
+    def phase_response(self, *angles: Any, of: str | None = None) -> Array:
+        """q_φ, or q_τ for an orbit or with `of="tau"`: the gradient of an asymptotic phase."""
+        return self._linear.response(angles, of)
+
+    def projections(self, *angles: Any) -> tuple[Array, Array]:
+        """q_tg and q_tr, each (..., n, n): onto the free phases' tangents, and along them."""
+        return self._linear.projections(angles)
+
+    def fibres(self, *angles: Any, unstable: bool = False) -> Array:
+        """Orthonormal columns (..., n, m) that span the stable, or the unstable, directions."""
+        return self._linear.fibres(angles, "unstable" if unstable else "stable")
+
+    def asymptotic_phase(self, x: Any, *, tau: float | None = None, returns: int = 0) -> Array:
+        """The angles of the trajectories that the points x (..., n) approach: (φ, τ) on a torus.
+
+        The error is of second order in the distance that is left after following the points for
+        `returns` iterates or periods. A forced flow needs `tau`, its forcing angle over 2π.
+        """
+        from torus.spectra.phases import asymptotic_phase
+
+        return asymptotic_phase(self._linear, x, tau, returns)
+
+    def decay(
+        self, *angles: float, size: float = 1e-4, count: int = 20, returns: int | None = None
+    ) -> Array:
+        """Distances (returns + 1, count) of perturbed trajectories from their predicted ones.
+
+        They start from v(angles), at `size` times the states' scales, and level off near size².
+        """
+        from torus.spectra.phases import decay
+
+        return decay(self._linear, angles, size, count, returns)
+
+    def frequency_shift(self, perturbation: Any) -> perturbations.FrequencyShift:
+        """dρ/dε and dT/dε for the equations f + εg, where g is given as a model's equations are."""
+        return perturbations.frequency_shift(self._linear, perturbation)
+
+    def phase_equations(self, forcing: Any, *, time: str = "t") -> Callable[[float, Any], Array]:
+        """The reduced dynamics of f + g, as a function of (t, angles).
+
+        For a flow it gives d(angles)/dt, as `solve_ivp` wants; for a map, the next φ. g is a
+        function g(t, x), or texts in the model's names and `time`.
+        """
+        return perturbations.phase_equations(self._linear, forcing, time)
 
     def adjoint(self, of: str, *angles: Any) -> Array:
         """The paper's λ_map(φ) of a map, or λ_de(φ, τ) of a flow, for η = 1 on the quantity `of`.
 
         λ_bc(φ) is λ_de(φ, 1). λ_ps and the other η are in `self.sensitivities.eta(of)`.
         """
-        found = self.sensitivities if of in self.sensitivities.table else self.differentiate(of)
+        sampler, at = self._linear.sampler, self._linear.sampler.places(*angles)
+        found = self.sensitivities if of in self.sensitivities.links else self.differentiate(of)
         if of not in found.links:
-            raise NumericalError(
-                f"The adjoint of {of} is undefined: {found.undefined}.", "singular"
-            )
-        mesh, (phi, tau, shape) = self._field.mesh, self._coordinates(angles)
-        cells = self._cells(tau)
-        ends = mesh.circle.q * interpolation.sampled(
-            mesh.circle, mesh.grid(found.links[of]), phi, cells
-        )
+            reason = found.undefined or "its derivative is not finite"
+            raise NumericalError(f"The adjoint of {of} is undefined: {reason}.", "singular")
+        ends = self._field.mesh.circle.q * sampler.gathered(found.links[of], at)
         if not self._field.subject.is_flow:
-            return -ends.reshape(*shape, -1)
-        before = self._up_to(phi, tau)
-        x = Collocation(before, derivatives=False).image
-        rest = Collocation(
-            self._intervals(x, phi, tau, mesh.times[cells + 1] - tau), derivatives=False
-        )
+            return at.shaped(-ends)
+        rest = sampler.rest(sampler.states(at), at, derivatives=False)
         result = rest.pullback(ends).x
         for name, monitor in self._field.subject.model.monitors.items():
             if weight := self._weight_of(name, of, found.table[of]):
                 result -= weight * rest.pullback(None, monitor).x
-        return result.reshape(*shape, self._x.shape[1])
+        return at.shaped(result)
 
     def _weight_of(self, average: str, of: str, slopes: Any) -> float:
         """With what factor an average enters the Lagrangian of `of`, which drives λ_de."""
@@ -81,39 +139,3 @@ class InvariantSolution(Solution):
         quantities = self._linearization().quantities
         through = sum(slope * quantities.slope(name, average) for name, slope in slopes.items())
         return quantities.slope(of, average) - through
-
-    def _coordinates(self, angles: tuple[Any, ...]) -> tuple[Array, Array, tuple[int, ...]]:
-        """Flat φ and τ, with τ in [0, 1), and the shape in which the angles came."""
-        subject = self._field.subject
-        names = ["phi"] * subject.rotates + ["tau"] * subject.is_flow
-        if len(angles) != len(names):
-            raise InputError(f"A {subject.object} is a function of ({', '.join(names)}).")
-        given = dict(zip(names, angles, strict=True))
-        phi, tau = np.broadcast_arrays(
-            *(np.asarray(given.get(k, 0.0), float) for k in ("phi", "tau"))
-        )
-        if not (np.isfinite(phi).all() and np.isfinite(tau).all()):
-            raise InputError("The angles must be finite.")
-        returns = np.floor(tau.ravel())
-        return phi.ravel() + returns * self.values.get("rho", 0.0), tau.ravel() - returns, phi.shape
-
-    def _cells(self, tau: Array) -> Array:
-        mesh = self._field.mesh
-        return np.minimum(np.searchsorted(mesh.times, tau, "right"), mesh.run) - 1
-
-    def _at_nodes(self, phi: Array, cells: Array) -> Array:
-        mesh = self._field.mesh
-        periodic = mesh.wound(mesh.grid(self._x), -1)
-        return (
-            interpolation.sampled(mesh.circle, periodic, phi, cells) + phi[:, None] * mesh.winding
-        )
-
-    def _intervals(self, x: Array, phi: Array, tau: Array, widths: Array) -> Intervals:
-        scale = self._field.sizes(self._x)[0]
-        return flow_intervals(self._field.subject, self.values, x, phi, tau, widths, scale)
-
-    def _up_to(self, phi: Array, tau: Array) -> Intervals:
-        """From the mesh point before each τ to τ itself."""
-        cells = self._cells(tau)
-        starts = self._field.mesh.times[cells]
-        return self._intervals(self._at_nodes(phi, cells), phi, starts, tau - starts)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.circle import Circle
-from torus_solvers.periodic_schur import multipliers
+from torus_solvers.periodic_schur import Multipliers, multipliers
 
 from torus.collocation import Collocation
 from torus.invariant import interpolation
@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 GOOD_ENOUGH = 1e-7
 ROUNDING = 1e-14
+# An exponent has a sign once it exceeds its estimated error by this factor.
+MARGIN = 3.0
 FIRST_RUNG = 128
 # From here on p/q is close enough, and coarser fractions serve to judge it.
 FINE_Q = 4096
@@ -42,11 +44,18 @@ class Exponents:
     phases: int
     """How many more there are, which are exactly zero."""
     notes: tuple[str, ...] = ()
+    invertible: bool = True
+    """Whether det V keeps its sign."""
 
     @property
     def order(self) -> Array:
         """Sorts the transversal exponents followed by the zeros."""
         return np.argsort(-np.append(self.transversal, np.zeros(self.phases)), kind="stable")
+
+    @property
+    def undecided(self) -> Array:
+        """Which transversal exponents may be zero."""
+        return ~(np.abs(self.transversal) > MARGIN * self.errors)
 
     @property
     def all(self) -> Array:
@@ -66,11 +75,11 @@ def exponents(point: "InvariantEvaluation") -> Exponents:
         if subject.object == "fixed-point":
             found = point.multipliers.log_moduli
             return Exponents(found, np.zeros(count), 0).widened(ROUNDING)
-        blocks, unresolved, notes = point.chain.blocks, 0.0, []
+        blocks, unresolved, crosses, notes = point.chain.blocks, 0.0, False, []
         if isinstance(point.links, FlowLinks):
             total, error, unresolved = _liouville(point.field.mesh, point.links.collocation)
             if count > 1 and unresolved > GOOD_ENOUGH:
-                blocks = _substeps(point, point.links.collocation)
+                blocks = resolved_blocks(point)
                 unresolved = abs(total - volume.mean(circle, volume.signed_logs(blocks)[1]))
             if count > 1 and unresolved > 1e-3:
                 notes.append(
@@ -92,7 +101,8 @@ def exponents(point: "InvariantEvaluation") -> Exponents:
             errors[-1] += error
     order = np.argsort(-found, kind="stable")
     errors = np.where(np.isnan(errors), np.inf, errors)
-    return Exponents(found[order], errors[order], phases, tuple(notes)).widened(ROUNDING)
+    result = Exponents(found[order], errors[order], phases, tuple(notes), not crosses)
+    return result.widened(ROUNDING)
 
 
 def _liouville(mesh: Mesh, steps: Collocation) -> tuple[float, float, float]:
@@ -108,9 +118,17 @@ def _liouville(mesh: Mesh, steps: Collocation) -> tuple[float, float, float]:
     return total, error, unresolved
 
 
-def _substeps(point: "InvariantEvaluation", steps: Collocation) -> Array:
-    """Blocks of shorter intervals. A long Gauss step neither damps nor amplifies a fast mode."""
+def resolved_blocks(point: "InvariantEvaluation") -> Array:
+    """The chain's blocks, on shorter intervals where a flow is stiff: a long Gauss step neither
+    damps nor amplifies a fast mode.
+    """
+    if not isinstance(point.links, FlowLinks):
+        return point.chain.blocks
+    steps = point.links.collocation
     mesh, given, n = point.field.mesh, steps.intervals, point.x.shape[1]
+    missed = volume.log_volumes(steps) - volume.signed_logs(steps.blocks)[1]
+    if abs(volume.mean(mesh.circle, missed)) <= GOOD_ENOUGH:
+        return steps.blocks
     inputs = np.hstack([given.x, given.angles])
     jacobians = given.rhs.linearize(inputs, given.p, NO_COLUMNS)[1][..., :n]
     spans = np.abs(np.linalg.eigvals(jacobians)).max(axis=1) * given.T * given.widths
@@ -151,17 +169,17 @@ def _condensed(circle: Circle, grid: Array) -> Array:
     return grid
 
 
-def tangential(log_moduli: Array, phases: int) -> Array:
-    """Which of a chain's multipliers belong to the phases."""
-    return np.sort(np.argsort(np.abs(log_moduli), kind="stable")[:phases])
+def tangential(chain: Multipliers, phases: int) -> Array:
+    """Which of a chain's multipliers belong to the phases: those nearest to 1."""
+    return np.argsort(np.hypot(chain.log_moduli, chain.arguments), kind="stable")[:phases]
 
 
 def _several(point: "InvariantEvaluation", blocks: Array, total: float) -> tuple[Array, Array]:
     field, n = point.field, point.x.shape[1]
     circle, phases = field.mesh.circle, len(field.subject.phases)
 
-    def transversal(logs: Array) -> Array:
-        found = np.delete(logs, tangential(logs, phases))
+    def transversal(chain: Multipliers, returns: int) -> Array:
+        found = np.delete(chain.log_moduli, tangential(chain, phases)) / returns
         # Zeros of det V and stiffness both fall on the most contracting direction.
         if np.isfinite(found[:-1]).all():
             found[-1] = total - found[:-1].sum()
@@ -171,10 +189,10 @@ def _several(point: "InvariantEvaluation", blocks: Array, total: float) -> tuple
         return np.where(one == other, 0.0, np.abs(one - other))
 
     own = point.multipliers if blocks is point.chain.blocks else multipliers(blocks, field.ranks)
-    logs = own.log_moduli / circle.q
+    best = last = transversal(own, circle.q)
     if field.offset(point.values) == 0:
-        drift = np.abs(logs[tangential(logs, phases)]).sum()
-        return transversal(logs), np.full(n - phases, drift)
+        drift = np.abs(own.log_moduli[tangential(own, phases)]).sum() / circle.q
+        return best, np.full(n - phases, drift)
 
     rho, run = point.values["rho"], own.length // circle.q
     grid = _condensed(circle, blocks.reshape(circle.count, run, n, n))
@@ -184,9 +202,8 @@ def _several(point: "InvariantEvaluation", blocks: Array, total: float) -> tuple
 
     def rung(other: Circle) -> Array:
         moved = interpolation.resampled(circle, grid, other).reshape(-1, n, n)
-        return transversal(multipliers(moved, field.ranks).log_moduli / other.q)
+        return transversal(multipliers(moved, field.ranks), other.q)
 
-    best = last = transversal(logs)
     if circle.q >= FINE_Q:
         least = min(circle.q // 2, 16 * FINE_Q)
         others = [rung(closest_circle(rho, size, circle)) for size in (least, least // 2)]
