@@ -149,7 +149,7 @@ class _LastResort:
 
 
 def end_on_uncaught_exceptions(ranks: "Ranks | None" = None) -> None:
-    """If `ranks` are all there are, an exception on all of them ends the script without an abort."""
+    """If `ranks` are all there are, an exception on all of them needs no abort."""
     world = started_world()
     if world is None or world.size == 1:
         return

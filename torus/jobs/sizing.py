@@ -1,9 +1,75 @@
 """What a job will need, worked out without solving or simulating anything."""
 
+from torus_solvers import limits
 from torus_solvers.engines.base import Engine
+from torus_solvers.errors import InputError, NumericalError
+from torus_solvers.linear import Method
 
+from torus.invariant.guesses import FIRST_INTERVALS
+from torus.invariant.mesh import FIRST_Q, Subject
 from torus.jobs.schema import Job
+from torus.time_mesh import DEFAULT_DEGREE
+
+
+def stage_bytes(subject: Subject) -> int:
+    """What collocation keeps for each link of a flow, beside the chain."""
+    inputs = len(subject.model.state) + len(subject.model.forcing)
+    return 8 * 6 * subject.degree * inputs * subject.is_flow
+
+
+def _first_q(subject: Subject, rho: float | None) -> int:
+    if not subject.rotates:
+        return 1
+    least = min(subject.q or FIRST_Q[subject.model.kind], subject.largest_q)
+    try:
+        return least if rho is None else subject.approximant(rho, least)[1]
+    except NumericalError:
+        return least
 
 
 def dry_run(job: Job, engine: Engine) -> str:
-    return f"{len(job.model.state)} states on {engine.ranks.size} ranks"
+    """Collective. A table of unknowns and memory, on the first mesh and on the largest allowed.
+
+    Raises InputError if the first mesh does not fit, as the run itself would.
+    """
+    solve, ranks, n = job.solve, engine.ranks, len(job.model.state)
+    subject = Subject(
+        job.model, solve.object, solve.q, solve.max_q, degree=solve.degree or DEFAULT_DEGREE
+    )
+    method = Method(engine, solve.preconditioner, solve.operator == "assembled")
+    intervals = (solve.intervals or FIRST_INTERVALS) if subject.is_flow else 1
+    borders = len(subject.frequencies) + (job.continuation is not None)
+    extra = stage_bytes(subject)
+    each = limits.bytes_per_link(n, borders, method) + extra
+    meshes = {"start": _first_q(subject, solve.rho)}
+    if subject.rotates and not solve.q:
+        meshes["max_q"] = subject.largest_q
+    limits.check_room(meshes["start"] * intervals, n, borders, method, extra)
+
+    lines = [
+        f"A {solve.object} with {n} states, on {ranks.size} rank{'s' * (ranks.size > 1)} "
+        f"with the engine {engine.name}.",
+        f"{'mesh':<6}{'q':>15}{'unknowns':>17}{'unknowns a rank':>17}{'memory a rank':>15}",
+    ]
+    for name, q in meshes.items():
+        own = -(-q // ranks.size) * intervals
+        lines.append(
+            f"{name:<6}{q:>15,}{q * intervals * n + borders:>17,}{own * n:>17,}"
+            f"{limits.readable(own * each):>15}"
+        )
+    lines.append("Memory is an estimate, and leaves out about 250 MB a rank for the libraries.")
+    if subject.is_flow:
+        growth = "" if solve.intervals else " That number adapts, and the sizes grow with it."
+        lines.append(f"The sizes are for {intervals} intervals in time.{growth}")
+    if not solve.q and subject.rotates and job.start.guess is None:
+        lines.append("The start may bring a larger q of its own.")
+    if room := limits.room(ranks):
+        lines.append(f"Free {room.name}: {limits.readable(room.free / room.ranks)} a rank.")
+    if meshes["start"] < ranks.size:
+        lines.append(f"Ranks share the q points, so only {meshes['start']} will work at the start.")
+    if "max_q" in meshes:
+        try:
+            limits.check_room(meshes["max_q"] * intervals, n, borders, method, extra)
+        except InputError as error:
+            lines.append(f"The run cannot reach max_q. {error}")
+    return "\n".join(lines)
