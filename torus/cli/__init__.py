@@ -4,18 +4,14 @@ import contextlib
 import io
 import os
 import sys
-import time
 from collections.abc import Sequence
 from importlib import import_module
 
 from torus_solvers.errors import TorusError
-from torus_solvers.processes import exit_status, is_speaker, limit_threads, started_world
+from torus_solvers.processes import exit_status, is_speaker, let_speaker_finish, limit_threads
 
 from torus.cli.arguments import parse
 from torus.cli.output import complain
-
-# A launcher kills all ranks when one exits with an error, and the speaker may be the slowest.
-SPEAKER_HEAD_START = 3.0
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -28,8 +24,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError:
         # Python would try again at exit, and change the exit status.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    if status and not is_speaker() and started_world() is None:
-        time.sleep(SPEAKER_HEAD_START)
+    if status:
+        let_speaker_finish()
     return status
 
 

@@ -2,6 +2,7 @@
 
 import shlex
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 
 from torus_solvers.processes import ending_together
@@ -46,7 +47,7 @@ def resume(args: Namespace, interrupts: Interrupts) -> int:
             say(f"The run in {folder.shown} has already ended. {info['reason']}")
             return EXIT_STATUSES[info["status"]]
         task = job_task(stored_job(info, folder.path), engine, info.get("ladder", {}).get("max_q"))
-    return _computed(task, folder, interrupts, resume=True)
+    return _computed(replace(task, tables=info["job"]), folder, interrupts, resume=True)
 
 
 def _computed(task: Task, folder: Folder, interrupts: Interrupts, **mode: bool) -> int:

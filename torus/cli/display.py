@@ -8,6 +8,8 @@ import time
 from collections.abc import Mapping
 from typing import Any, Self
 
+from torus_solvers.launchers import launch
+
 from torus.cli.output import complain, say
 from torus.cli.petsc_options import unused_options
 from torus.jobs.running import Listener
@@ -29,7 +31,9 @@ DIAGNOSTICS = {
 class Display(Listener):
     def __init__(self, task: Task) -> None:
         self._task = task
-        self._live = sys.stdout.isatty() and os.environ.get("TERM") != "dumb"
+        # A launcher gives its ranks a terminal even when its own output goes to a log.
+        direct = launch().launcher is None
+        self._live = direct and sys.stdout.isatty() and os.environ.get("TERM") != "dumb"
         self._began = self._spoke = time.monotonic()
         self._heading, self._open_line = "", False
         self._origin: float | None = None

@@ -25,6 +25,9 @@ LEAST_RATIO = 1.3
 LARGEST_RATIO = 4
 # Adjoints are solved to this relative accuracy.
 LINEAR_ACCURACY = 1e-10
+# Sensitivities and exponents come from derivatives of the solution, which are less accurate.
+DERIVED_LOSS = 10
+ROUNDING = 1e-14
 
 
 def _field(solution: Solution) -> InvariantField:
@@ -126,29 +129,38 @@ class Limit:
     """One of highest rung, extrapolated and not converging."""
 
 
-def limits(rows: Sequence[Mapping[str, Any]]) -> dict[str, Limit]:
-    """For each parameter, monitor, sensitivity and exponent that differs between the rungs."""
+def limits(
+    rows: Sequence[Mapping[str, Any]], held: Sequence[str], tolerance: float
+) -> dict[str, Limit]:
+    """For each parameter, monitor, sensitivity and exponent that is not held."""
     top, found = rows[-1], {}
     q = np.array([row["mesh.q"] for row in rows], float)
     for name, last in top.items():
         if name.partition(".")[0] in ("point", "mesh", "error", "solver") and "." in name:
             continue
         values = np.array([row.get(name, np.nan) for row in rows], float)
-        if not np.isfinite(last) or (len(rows) > 1 and (values == last).all()):
+        if not np.isfinite(last) or name in held:
             continue
         known = np.isfinite(values)
-        found[name] = limit_of(q[known], values[known], _floor(name, top))
+        found[name] = limit_of(q[known], values[known], _floor(name, top, tolerance))
     return found
 
 
-def _floor(name: str, top: Mapping[str, Any]) -> float:
+def _floor(name: str, top: Mapping[str, Any], tolerance: float) -> float:
     """The error that agreement between rungs cannot reveal: of Newton's method, and in τ."""
-    relative = max(LINEAR_ACCURACY if name.startswith("d(") else 1e-14, top["error.residual"])
-    if "mesh.intervals" in top:
-        relative = max(relative, 10 * top["error.estimate"], top.get("error.monitors", 0.0))
-    family = name.partition("/")[0] if name.startswith("d(") else name.partition(".")[0] + "."
-    related = [abs(value) for key, value in top.items() if key.startswith(family) or key == name]
-    return relative * max(size for size in related if np.isfinite(size))
+    estimate = top["error.estimate"]
+    relative = estimate if "mesh.intervals" in top else min(estimate, tolerance)
+    relative = max(relative, top["error.residual"], ROUNDING)
+    if name.startswith("lyapunov."):
+        family = "lyapunov."
+    elif name.startswith("d("):
+        family, relative = name.partition("/")[0], max(relative, LINEAR_ACCURACY / DERIVED_LOSS)
+    else:
+        # The solver measures an unknown near zero on a scale of at most 1.
+        return relative * max(abs(top[name]), 1.0)
+    sizes = np.abs([value for key, value in top.items() if key.startswith(family)])
+    floor = DERIVED_LOSS * relative * float(sizes[np.isfinite(sizes)].max())
+    return float(np.fmax(floor, top.get("error.lyapunov", 0.0))) if family == "lyapunov." else floor
 
 
 def limit_of(q: Array, values: Array, floor: float = 0.0) -> Limit:

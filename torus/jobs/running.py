@@ -94,21 +94,13 @@ def execute(
 
 def _require_same(task: Task, info: Mapping[str, Any], folder: Folder) -> None:
     stored = {**info["job"], "max_q": info.get("ladder", {}).get("max_q")}
-    for name, table in {**task.tables, "max_q": task.max_q}.items():
-        was = stored.pop(name, None)
-        if isinstance(table, dict) and isinstance(was, dict) and task.job is not None:
-            # A later release may have added keys, with defaults.
-            table = {key: value for key, value in table.items() if key in was or name != "solve"}
-        if table != was:
-            break
-    else:
-        if not stored:
-            return
-        name = min(stored)
-    raise InputError(
-        f"The run in {folder.shown} is of another problem: it differs in '{name}'. "
-        "Choose another folder, or overwrite this one."
-    )
+    given = {**task.tables, "max_q": task.max_q}
+    for name in {**stored, **given}:
+        if stored.get(name) != given.get(name):
+            raise InputError(
+                f"The run in {folder.shown} is of another problem: it differs in '{name}'. "
+                "Choose another folder, or overwrite this one."
+            )
 
 
 class _Attempt:
@@ -277,4 +269,8 @@ class _Attempt:
             self._warn(shortfall)
 
     def _limits(self) -> dict[str, Any]:
-        return {name: asdict(limit) for name, limit in ladder.limits(self.recorder.rungs).items()}
+        assert self.recorder.last is not None
+        system, route = self.recorder.last._system, self.task.route
+        held = [*system.stages.held, *([route.vary] if route else [])]
+        found = ladder.limits(self.recorder.rungs, held, system.tolerance)
+        return {name: asdict(limit) for name, limit in found.items()}

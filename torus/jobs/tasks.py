@@ -63,7 +63,9 @@ def job_task(job: Job, engine: Engine, max_q: int | None = None) -> Task:
 def problem_task(problem: Problem, route: Route | None, store: str, max_q: int | None) -> Task:
     stages = problem._stages
     solve: dict[str, Any] = {"tolerance": problem._tolerance}
-    tables = {"parameters": {name: stages.values[name] for name in problem._parameters}}
+    tables: dict[str, Any] = {
+        "parameters": {name: stages.values[name] for name in problem._parameters}
+    }
     if isinstance(problem, InvariantProblem):
         subject = problem._subject
         tables = subject.model.describe() | tables

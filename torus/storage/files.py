@@ -54,9 +54,10 @@ def draft_of(path: Path) -> Path:
     return path.with_name(f".{path.name}.{secrets.token_hex(4)}{DRAFT_SUFFIX}")
 
 
-def discard(path: Path) -> None:
-    with contextlib.suppress(OSError):
-        path.unlink()
+def discard(*paths: Path) -> None:
+    for path in paths:
+        with contextlib.suppress(OSError):
+            path.unlink()
 
 
 def write_at(descriptor: int, data: bytes | memoryview, offset: int) -> None:

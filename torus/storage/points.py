@@ -1,17 +1,22 @@
 """Solutions and checkpoints as HDF5 files. Every function is collective."""
 
+from dataclasses import fields
 from pathlib import Path
 from types import MappingProxyType
+from typing import Any
 
 import numpy as np
+from torus_solvers.arrays import Array
 from torus_solvers.chain import Vector
 from torus_solvers.continuation import Cursor
 from torus_solvers.engines.base import Engine
+from torus_solvers.errors import InputError
 from torus_solvers.system import Scales
 
 from torus.invariant.field import InvariantField
 from torus.invariant.solution import InvariantSolution
 from torus.stages.adjoint import Sensitivities
+from torus.stages.field import Values
 from torus.stages.solution import Solution
 from torus.stages.system import StagedSystem
 from torus.storage import systems
@@ -19,6 +24,9 @@ from torus.storage.hdf5 import StoredFile, write_file
 from torus.storage.systems import Code, arguments, settings
 
 POINT, CHECKPOINT = "torus point", "torus checkpoint"
+PLAIN_FIELDS = tuple(
+    one.name for one in fields(Solution) if one.name not in ("sensitivities", "_system", "_x")
+)
 
 
 def _adjoint_factor(on: InvariantField) -> float:
@@ -29,7 +37,7 @@ def _adjoint_factor(on: InvariantField) -> float:
 def save_point(path: Path, solution: Solution) -> None:
     system, found = solution._system, solution.sensitivities
     description, datasets = systems.stored_form(system, solution._x)
-    description["point"] = settings(solution, "sensitivities", "_system", "_x")
+    description["point"] = {name: getattr(solution, name) for name in PLAIN_FIELDS}
     description["sensitivities"] = settings(found, "links")
     if isinstance(on := system.field, InvariantField):
         for name, links in found.links.items():
@@ -39,7 +47,7 @@ def save_point(path: Path, solution: Solution) -> None:
 
 def load_point(path: Path, engine: Engine, code: Code) -> Solution:
     file = StoredFile(path, engine.ranks, POINT)
-    point = {
+    point: dict[str, Any] = {
         name: MappingProxyType(value) if isinstance(value, dict) else value
         for name, value in arguments(Solution, file.description["point"]).items()
     }
@@ -47,6 +55,9 @@ def load_point(path: Path, engine: Engine, code: Code) -> Solution:
     kind, links = Solution, {}
     if isinstance(on := system.field, InvariantField):
         kind = InvariantSolution
+        is_text = isinstance(file.description["model"]["model"]["equations"], list)
+        if code.model is not None and code.exact and not is_text:
+            _require_solved(path, on, x, point["values"], point["diagnostics"]["error.residual"])
         for name in file.description["datasets"]:
             if name.startswith("adjoints/"):
                 of = name.removeprefix("adjoints/")
@@ -55,6 +66,18 @@ def load_point(path: Path, engine: Engine, code: Code) -> Solution:
         **arguments(Sensitivities, file.description["sensitivities"]), links=links
     )
     return kind(**point, sensitivities=found, _system=system, _x=x)
+
+
+def _require_solved(path: Path, on: InvariantField, x: Array, values: Values, was: float) -> None:
+    """Python functions cannot be compared, but their residuals at the stored point can."""
+    with np.errstate(all="ignore"):
+        residual = on.mismatch(on.links(x, values, None).image, x, values, on.shift(values))
+    worst = on.ranks.max(np.abs(residual).max(axis=0, initial=0.0))
+    if (worst > 10 * was + 1e-10 * np.maximum(*on.sizes(x))).any():
+        raise InputError(
+            f"This is not the model that made the run: it leaves a residual of {worst.max():.1e} "
+            f"at {path}, where that one left {was:.1e}. Use the model's code as it was then."
+        )
 
 
 def save_cursor(path: Path, cursor: Cursor, backup: Path) -> None:

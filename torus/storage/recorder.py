@@ -100,7 +100,7 @@ class Recorder:
         self._unsaved_cursor = None
         self.checkpoint()
         self.write_info(changes)
-        self._on_root(lambda: [files.discard(path) for path in self.folder.checkpoints])
+        self._on_root(lambda: files.discard(*self.folder.checkpoints))
         self._prune([len(self.rows) - 1])
 
     def _prune(self, needed: Collection[int]) -> None:

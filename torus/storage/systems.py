@@ -56,11 +56,14 @@ class _AbsentFunction(Function):
         self.inputs, self.outputs = 0, 1
         self._refuse = _refusal(f"the stage '{name}'", "problem")
 
-    def value(self, *_: Any) -> NoReturn:
+    def value(self, x: Array, p: Array) -> NoReturn:
         self._refuse()
-        raise AssertionError
 
-    linearize = pullback = value
+    def linearize(self, x: Array, p: Array, columns: Array) -> NoReturn:
+        self._refuse()
+
+    def pullback(self, x: Array, p: Array, weights: Array) -> NoReturn:
+        self._refuse()
 
 
 class _AbsentField(NoField):
@@ -177,7 +180,9 @@ def _invariant_field(
     file: StoredFile, model: Model, values: Values
 ) -> tuple[InvariantField, Array]:
     stored, given = file.description, file.description["mesh"]
-    arrays = {name: np.array(given[name], float) for name in ("times", "winding", "wrapping")}
+    arrays: dict[str, Any] = {
+        name: np.array(given[name], float) for name in ("times", "winding", "wrapping")
+    }
     mesh = Mesh(Circle(given["p"], given["q"], file.ranks), **arguments(Mesh, given) | arrays)
     subject = Subject(model, **arguments(Subject, stored["subject"]))
     anchors = {
