@@ -15,6 +15,9 @@ if TYPE_CHECKING:
     from torus.stages.adjoint import Sensitivities
     from torus.stages.problem import Problem
     from torus.stages.solution import Branch, Solution, StoppedShort
+    from torus.trajectories.hybrid import Event, Hybrid
+    from torus.trajectories.orbits import hybrid_orbit
+    from torus.trajectories.problem import TrajectoryProblem, trajectory
 
 __version__ = "0.1.0"
 
@@ -26,10 +29,15 @@ _HOMES = {
     "torus.stages.adjoint": ("Sensitivities",),
     "torus.stages.problem": ("Problem",),
     "torus.stages.solution": ("Branch", "Solution", "StoppedShort"),
+    "torus.trajectories.hybrid": ("Event", "Hybrid"),
+    "torus.trajectories.orbits": ("hybrid_orbit",),
+    "torus.trajectories.problem": ("TrajectoryProblem", "trajectory"),
 }
 __all__ = [
     "Branch",
+    "Event",
     "Flow",
+    "Hybrid",
     "InputError",
     "Map",
     "NumericalError",
@@ -39,13 +47,16 @@ __all__ = [
     "Solution",
     "StoppedShort",
     "TorusError",
+    "TrajectoryProblem",
     "curve",
     "fixed_point",
+    "hybrid_orbit",
     "ladder",
     "load",
     "orbit",
     "run",
     "torus",
+    "trajectory",
 ]
 
 

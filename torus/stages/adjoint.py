@@ -7,9 +7,10 @@ With F = (Φ, Ψ_held − μ) and u the responding unknowns, a solves DFᵀa = D
 for violations Φ(u) = δΦ and changes of the held variables p. The paper's λ and η are the negatives.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -33,6 +34,7 @@ SINGULAR = (
 class Sensitivities:
     """`self[of, to]` is d(of)/d(to), for `to` a held quantity or the violation of a zero function.
 
+    A sequence of names in either place adds an axis, so two give a Jacobian.
     All are NaN if `undefined` gives a reason.
     """
 
@@ -43,8 +45,14 @@ class Sensitivities:
     undefined: str | None = None
     krylov: int = 0
 
-    def __getitem__(self, key: tuple[str, str]) -> float:
+    def __getitem__(self, key: tuple[str | Iterable[str], str | Iterable[str]]) -> Any:
+        if not isinstance(key, tuple) or len(key) != 2:
+            raise InputError(f"Ask for sensitivities[of, to], not for {key!r}.")
         of, to = key
+        if not isinstance(of, str):
+            return np.array([self[name, to] for name in of])
+        if not isinstance(to, str):
+            return np.array([self[of, name] for name in to])
         for name, known in ((of, self.table), (to, self.table.get(of, ()))):
             if name not in known:
                 raise InputError(f"d({of})/d({to}) was not computed. {suggestion(name, known)}")
@@ -52,6 +60,8 @@ class Sensitivities:
 
     def eta(self, of: str) -> dict[str, float]:
         """The paper's adjoint variables η and λ of the scalar stages, for η = 1 on `of`."""
+        if of not in self.table:
+            raise InputError(f"'{of}' was not differentiated. {suggestion(of, self.table)}")
         return {name: -value for name, value in self.table[of].items()}
 
 

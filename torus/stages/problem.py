@@ -1,6 +1,7 @@
 """Problems built in stages: variables, zero functions Φ(u) = 0 and monitors Ψ(u) = μ."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
 from typing import Any, Self
@@ -23,6 +24,7 @@ from torus.stages.system import Stages
 DEFAULT_TOLERANCE = 1e-9
 Formula = str | Callable[[Any], Any]
 """An expression, or a function of one argument that holds the named quantities."""
+Names = str | Iterable[str]
 
 
 def one_of(value: str, options: Iterable[str], where: str) -> str:
@@ -119,29 +121,35 @@ class Problem:
         """A named quantity, which can then be held, varied, differentiated or used in formulas."""
         return self._relate(self._relation(name, formula, False))
 
-    def glue(self, first: str, second: str) -> Self:
-        """The zero function first − second, named "first=second"."""
-        choices.require_known(self._stages, (first, second), "glue")
+    def glue(self, first: Names, second: Names) -> Self:
+        """The zero function first − second, named "first=second", or one for each pair of names."""
+        first, second = choices.listed(first), choices.listed(second)
+        if len(first) != len(second):
+            raise InputError(f"glue: {len(first)} names cannot be paired with {len(second)}.")
+        choices.require_known(self._stages, (*first, *second), "glue")
         function = text_function(["a - b"], [], ["a", "b"], compiled=False)
-        return self._relate(Relation((f"{first}={second}",), function, (first, second), True))
+        with self._all_or_nothing():
+            for pair in zip(first, second, strict=True):
+                self._relate(Relation(("=".join(pair),), function, pair, True))
+        return self
 
-    def fix(self, *names: str, **values: float | str) -> Self:
+    def fix(self, /, *names: Names, **values: float | str) -> Self:
         """Hold variables or monitors: at the given values, or else at their starting values."""
-        held = choices.rechosen(self._stages, self.held, fix=[*names, *values])
+        held = choices.rechosen(self._stages, self.held, fix=[*choices.joined(names), *values])
         given = {name: constant(value, name) for name, value in values.items()}
         self._stages = replace(self._stages, held=held, values={**self._stages.values, **given})
         return self
 
-    def free(self, *names: str) -> Self:
+    def free(self, *names: Names) -> Self:
         """Let parameters, or anything else that is held, respond."""
         self._stages = replace(
-            self._stages, held=choices.rechosen(self._stages, self.held, free=names)
+            self._stages, held=choices.rechosen(self._stages, self.held, free=choices.joined(names))
         )
         return self
 
     def solve(self) -> Any:
         """One solution, with its sensitivities. Raises NumericalError if none is found."""
-        return next(walk(definition_of(self), None))[0]
+        return next(self._walk(None))
 
     def follow(
         self,
@@ -161,12 +169,26 @@ class Problem:
         """
         way, points = route(vary, to, marks, folds, step, max_step, max_points), []
         try:
-            for solution, _ in walk(definition_of(self, vary), way):
+            for solution in self._walk(way):
                 points.append(solution)
         except StoppedShort as stop:
             stop.branch = Branch(tuple(points))
             raise
         return Branch(tuple(points))
+
+    def _walk(self, route: Route | None) -> Iterator[Solution]:
+        for solution, _ in walk(definition_of(self, route.vary if route else None), route):
+            yield solution
+
+    @contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        """A stage that is refused halfway leaves no trace, so that it can be tried again."""
+        before = dict(vars(self))
+        try:
+            yield
+        except Exception:
+            vars(self).update(before)
+            raise
 
     def _require_new(self, names: Iterable[str], identifiers: bool = True) -> None:
         stages = self._stages
@@ -209,8 +231,14 @@ class Problem:
             self._stages = replace(stages, monitors=(*stages.monitors, *names))
 
     def _starts(self) -> Iterator[Start]:
+        if not self._stages.variables:
+            raise InputError("The problem is empty. Add variables and zero functions first.")
         field = NoField(self._method.engine.ranks)
         yield Start(field, field.x)
+
+    def _reach(self) -> Mapping[str, Sequence[str]]:
+        """The variables on which each of the field's functionals depends, if not on all."""
+        return {}
 
     def _independent(self) -> tuple[str, ...]:
         """What is held in the sensitivities that every solution carries."""
@@ -218,7 +246,7 @@ class Problem:
 
     def _differentiated(self) -> tuple[str, ...]:
         """Whose sensitivities every solution carries, unless they are held there."""
-        return self._stages.monitors or self._stages.variables
+        return (*self._stages.variables, *self._stages.monitors)
 
 
 def definition_of(problem: Problem, vary: str | None = None) -> Definition:
@@ -226,6 +254,7 @@ def definition_of(problem: Problem, vary: str | None = None) -> Definition:
     if vary is not None:
         choices.require_known(problem._stages, [vary], "vary")
         problem = copy(problem).fix(vary)
+    choices.require_square(problem._stages, problem.held, problem._reach())
     independent = problem._independent()
     differentiated = tuple(name for name in problem._differentiated() if name not in independent)
     stages = replace(problem._stages, independent=independent, differentiated=differentiated)

@@ -44,8 +44,12 @@ class Solution:
         point = {"point.step": self.step, "point.type": self.type}
         return {**point, **self.values, **slopes, **self.diagnostics}
 
-    def __getitem__(self, name: str) -> Any:
-        row = self.row
+    def __getitem__(self, name: str | Sequence[str]) -> Any:
+        if isinstance(name, tuple | list):
+            return np.array([self[one] for one in name])
+        if not isinstance(name, str):
+            raise InputError(f"Ask a solution for a quantity by its name, not for {name!r}.")
+        row = self.values if name in self.values else self.row
         if name not in row:
             raise InputError(f"A solution has no '{name}'. {suggestion(name, row)}")
         return row[name]
@@ -69,8 +73,20 @@ class Solution:
         require_square(stages, held)
         for name in of:
             if name in held:
-                raise InputError(f"'{name}' is held, so it has no sensitivities. Free it first.")
+                raise InputError(
+                    f"'{name}' is held, so it has no sensitivities. Name it in `free`, and what "
+                    "is held in its place in `fix`."
+                )
         return sensitivities(stages, self._linearization(), of, held, direct)
+
+    def _weight_of(self, average: str, of: str, slopes: Mapping[str, float]) -> float:
+        """With what factor an average enters the Lagrangian of `of`, which drives λ_de."""
+        relations = self._system.stages.relations
+        if not any(average in relation.reads for relation in relations.values()):
+            return float(average == of) - slopes.get(average, 0.0)
+        quantities = self._linearization().quantities
+        through = sum(slope * quantities.slope(name, average) for name, slope in slopes.items())
+        return quantities.slope(of, average) - through
 
     def _linearization(self) -> StagedLinearization:
         return self._system.linearize(self._system.vector(self._x, self.values))
