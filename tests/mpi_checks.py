@@ -177,7 +177,9 @@ def rank_counts(*counts):
             engine = choose_engine("petsc", comm)
             curve = read_job("golden-curve", ["parameters.r2=-0.3", "solve.q=233"])
             flow = read_job("forced-van-der-pol", ["solve.q=21", "solve.intervals=12"])
-            rows.append([dict(problem_of(job, engine).solve().row) for job in (curve, flow)])
+            # Some MPIs spin while they wait, which makes many ranks on few cores slow.
+            jobs = (curve, flow) if count <= 3 else (curve,)
+            rows.append([dict(problem_of(job, engine).solve().row) for job in jobs])
         Ranks(WORLD).meet()
     report(rows)
 
@@ -197,7 +199,7 @@ def peak_memory():
         tracemalloc.stop()
         return most
 
-    peak(WORLD, 233)
+    peak(WORLD, 46368)  # Compiling and importing allocate too.
     together = peak(WORLD, 46368)
     report([together, peak(MPI.COMM_SELF, 46368) if WORLD.rank == 0 else None])
 

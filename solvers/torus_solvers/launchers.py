@@ -3,15 +3,15 @@
 import os
 from dataclasses import dataclass
 
+OPEN_MPI = "Open MPI's mpirun"
 # The innermost launcher comes first: mpirun inside a Slurm job passes on Slurm's variables too.
 _VARIABLES = (
-    ("Open MPI's mpirun", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
+    (OPEN_MPI, "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
     ("a PMI launcher (MPICH's or Intel's mpiexec, or srun --mpi=pmi2)", "PMI_RANK", "PMI_SIZE"),
     ("MVAPICH's mpirun_rsh", "MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_SIZE"),
     ("srun", "SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
 )
 _RANK_ONLY = (("a PMIx launcher", "PMIX_RANK"), ("Cray's mpiexec", "PALS_RANKID"))
-_LOCAL_SIZES = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "MV2_COMM_WORLD_LOCAL_SIZE")
 # Slurm numbers its batch, extern and interactive steps from here up.
 _FIRST_SPECIAL_STEP = 0xFFFFFFF0
 
@@ -44,8 +44,3 @@ def launch() -> Launch:
         if (rank := _number(rank_name)) is not None:
             return Launch(launcher, rank, rank + 1)
     return Launch()
-
-
-def launched_on_this_node() -> int | None:
-    """How many processes of this launch share the node, if the launcher tells."""
-    return next(filter(None, map(_number, _LOCAL_SIZES)), None)

@@ -32,7 +32,7 @@ def bytes_per_link(n: int, borders: int, method: Method) -> int:
 
 
 def readable(size: float) -> str:
-    unit, name = (1e9, "GB") if size >= 1e9 else (1e6, "MB")
+    unit, name = (1e9, "GB") if size >= 1e9 else (1e6, "MB") if size >= 1e6 else (1e3, "kB")
     return f"{max(size, 0) / unit:,.1f} {name}"
 
 
@@ -114,10 +114,11 @@ def check_room(links: int, n: int, borders: int, method: Method, extra_per_link:
     if tightest is not None and needed * tightest.ranks > tightest.free:
         plain = replace(method, preconditioner="orbit", assembled=False)
         fitting = max(tightest.free, 0) // tightest.ranks // each * ranks.size
+        sharing = f" for {tightest.ranks} of the {ranks.size} ranks" * (ranks.size > 1)
         raise InputError(
             f"A mesh of {links:,} points with {n} states needs about "
-            f"{readable(needed * tightest.ranks)} of memory for {tightest.ranks} of the "
-            f"{ranks.size} ranks, but only {readable(tightest.free)} is free {tightest.name}. "
+            f"{readable(needed * tightest.ranks)} of memory{sharing}, "
+            f"but only {readable(tightest.free)} is free {tightest.name}. "
             f"About {fitting:,} points would fit. Lower q or max_q, or ask for more memory or nodes"
             + ("." if method == plain else ", or use the default preconditioner and operator.")
         )

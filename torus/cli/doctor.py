@@ -122,7 +122,8 @@ def _petsc(engine: "Engine") -> Iterator[Finding]:
 def _this_launch(engine: "Engine") -> Finding:
     hosts = engine.ranks.gather(socket.gethostname())
     launcher = launch().launcher or "the launcher"
-    return Finding(OK, "launcher", f"{len(hosts)} ranks on {len(set(hosts))} nodes, by {launcher}")
+    nodes = f"{len(set(hosts))} node" + "s" * (len(set(hosts)) > 1)
+    return Finding(OK, "launcher", f"{len(hosts)} ranks on {nodes}, by {launcher}")
 
 
 def _trial(environment: dict[str, str]) -> Finding:

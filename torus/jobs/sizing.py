@@ -47,7 +47,7 @@ def dry_run(job: Job, engine: Engine) -> str:
     limits.check_room(meshes["start"] * intervals, n, borders, method, extra)
 
     lines = [
-        f"A {solve.object} with {n} states, on {ranks.size} rank{'s' * (ranks.size > 1)} "
+        f"The {solve.object} has {n} states, on {ranks.size} rank{'s' * (ranks.size > 1)} "
         f"with the engine {engine.name}.",
         f"{'mesh':<6}{'q':>15}{'unknowns':>17}{'unknowns a rank':>17}{'memory a rank':>15}",
     ]

@@ -9,7 +9,7 @@ from importlib import import_module
 from typing import Any
 
 from ..errors import InputError
-from ..launchers import launch
+from ..launchers import OPEN_MPI, launch
 from ..processes import started_world
 from ..ranks import Ranks
 
@@ -27,6 +27,15 @@ def mpi_library_of(extension: Any) -> str | None:
         if ctypes.CDLL(None).dladdr(ctypes.CDLL(extension.__file__).PMPI_Init, ctypes.byref(info)):
             return os.path.realpath(os.fsdecode(info.file))
     return None
+
+
+def _is_mpich_without_pmix(extension: Any) -> bool:
+    """MPI answers this question before it starts. MPICH's answer lists its build options."""
+    with suppress(OSError, AttributeError, TypeError):
+        text, length = ctypes.create_string_buffer(1 << 16), ctypes.c_int()
+        ctypes.CDLL(extension.__file__).MPI_Get_library_version(text, ctypes.byref(length))
+        return text.value.startswith(b"MPICH") and b"pmix" not in text.value.lower()
+    return False
 
 
 def load_petsc() -> Any:
@@ -60,8 +69,8 @@ def require_matching_launcher(world_size: int, library: str | None) -> None:
     if world_size == 1 and launched.size > 1:
         raise InputError(
             f"This program was started {launched.size} times by {launched.launcher}, but the MPI "
-            f"library ({library or 'none'}) does not understand that launcher, so each copy would "
-            "run alone. Use the mpiexec that belongs to the library, or give srun the right --mpi "
+            f"library ({library or 'none'}) does not understand that launcher, so the copies cannot "
+            "work together. Use the mpiexec that belongs to the library, or give srun the right --mpi "
             "(see srun --mpi=list). `torus doctor` tries the launcher."
         )
 
@@ -89,6 +98,9 @@ def start(petsc: Any, comm: Any, options: Sequence[str]) -> Any:
     """Start PETSc if need be. Returns the communicator to work on, or None for a lone process."""
     if "mpi4py.MPI" in sys.modules:
         _load_mpi4py(petsc)
+    elif launch().launcher == OPEN_MPI and _is_mpich_without_pmix(petsc):
+        # This pair would abort inside MPI_Init, once on every rank.
+        require_matching_launcher(1, mpi_library_of(petsc))
     try:
         _initialize(petsc, comm, options)
     except petsc.Error as error:

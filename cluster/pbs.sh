@@ -1,0 +1,33 @@
+#!/usr/bin/env bash
+# A run under PBS Professional or OpenPBS, which submits its own continuation until it is done.
+#
+#   qsub -v JOB=job.toml,OUT=results/job cluster/pbs.sh
+#   qsub -v JOB=job.toml,OUT=results/job,MAX_Q=832040 cluster/pbs.sh      (a ladder)
+#
+# Submit from the checkout, or set SCRIPT to this file's path. Edit the resources here, not on
+# qsub's command line, so that the continuation gets them too. Keep wall_time below walltime.
+#
+#PBS -N torus
+#PBS -l select=1:ncpus=2:mpiprocs=2
+#PBS -l walltime=04:00:00
+#PBS -j oe
+#PBS -V
+set -euo pipefail
+wall_time=${WALL_TIME:-03:50:00}
+
+cd "${PBS_O_WORKDIR:?is set by qsub}"
+restarts=${RESTARTS:-0}
+if [[ $restarts -gt 0 && -e ${OUT:?names the folder to write}/run.json ]]; then
+    command=(resume "$OUT")
+elif [[ -n ${MAX_Q:-} ]]; then
+    command=(ladder "${JOB:?names the job file}" --max-q "$MAX_Q" --out "${OUT:?}")
+else
+    command=(run "${JOB:?names the job file}" --out "${OUT:?}")
+fi
+
+status=0
+mpiexec -n "$(wc -l <"$PBS_NODEFILE")" torus "${command[@]}" --wall-time "$wall_time" || status=$?
+if [[ $status == 75 && $restarts -lt ${MOST_RESTARTS:-20} ]]; then
+    qsub -v "JOB=$JOB,OUT=$OUT,MAX_Q=${MAX_Q:-},RESTARTS=$((restarts + 1))" "${SCRIPT:-cluster/pbs.sh}"
+fi
+exit "$status"

@@ -1,0 +1,68 @@
+"""The compile cache under races, edits, damage and folders that cannot be written."""
+
+import sys
+
+import pytest
+from conftest import run_process
+
+CALLER = """
+import sys
+import numpy as np
+from callee import scaled
+from torus_solvers.jit import kernel
+from torus_solvers.launchers import launch
+
+@kernel
+def total(x):
+    return scaled(x.sum())
+
+kinds = np.roll(["f8", "i4", "f4"], launch().rank)
+values = [float(total(np.arange(4).astype(kind))) for kind in kinds]
+sys.stdout.write(f"{max(values)},{min(values)},{len(total.stats.cache_misses)} ")
+"""
+CALLEE = """
+from torus_solvers.jit import kernel
+FACTOR = {}
+
+@kernel
+def scaled(x):
+    return FACTOR * x
+"""
+
+
+@pytest.fixture
+def program(tmp_path):
+    (tmp_path / "caller.py").write_text(CALLER)
+    (tmp_path / "callee.py").write_text(CALLEE.format(2))
+    return [sys.executable, "-B", tmp_path / "caller.py"]
+
+
+def test_racing_ranks_compile_each_signature_once(tmp_path, program, mpirun):
+    output = mpirun(3, *program, env={"TORUS_CACHE_DIR": str(tmp_path / "cache")}).stdout
+    results = [entry.rsplit(",", 1) for entry in output.split()]
+    assert [values for values, _ in results] == ["12.0,12.0"] * 3
+    assert sum(int(compiled) for _, compiled in results) == 3
+    assert {path.suffix for path in (tmp_path / "cache/kernels").iterdir()} == {".bin"}
+
+
+def test_damage_and_edits_in_another_file_cause_a_recompilation(tmp_path, program):
+    env = {"TORUS_CACHE_DIR": str(tmp_path / "cache")}
+    run_process(program, env=env)
+    entry = next(tmp_path.rglob("total-*.bin"))
+    spoilt = bytearray(entry.read_bytes())
+    spoilt[len(spoilt) // 4] ^= 1
+    entry.write_bytes(spoilt)
+    assert run_process(program, env=env).stdout == "12.0,12.0,1 "
+    assert entry.read_bytes() != spoilt
+    (tmp_path / "callee.py").write_text(CALLEE.format(3))
+    assert run_process(program, env=env).stdout == "18.0,18.0,3 "
+
+
+def test_a_read_only_cache_is_read_and_none_is_needed(tmp_path, program):
+    env = {"TORUS_CACHE_DIR": str(tmp_path / "cache"), "TMPDIR": str(tmp_path)}
+    run_process(program, env=env)
+    # Root may write anywhere, so permissions cannot stand in for a read-only mount.
+    program[-1].write_text("import os; os.access = lambda *_: False\n" + CALLER)
+    assert run_process(program, env=env).stdout == "12.0,12.0,0 "
+    env["TORUS_CACHE_DIR"] = str(tmp_path / "callee.py")
+    assert run_process(program, env=env).stdout == "12.0,12.0,3 "
