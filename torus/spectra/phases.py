@@ -87,7 +87,7 @@ def asymptotic_phase(linear: Linearized, x: Any, tau: float | None, returns: int
     given, n = finite_array(x, "The points"), len(subject.model.state)
     if given.shape[-1:] != (n,):
         raise InputError(f"The points need the shape (..., {n}), not {given.shape}.")
-    if (tau is None) == bool(subject.model.forcing) or np.ndim(tau) != 0:
+    if (tau is None) == bool(subject.model.forcing) or np.ndim(0.0 if tau is None else tau):
         raise InputError(
             "tau: for a forced flow, and only then, give one number: the forcing angle over 2π."
         )
