@@ -1,0 +1,224 @@
+"""Time torus beside its alternatives, check that their answers agree, and print the ratios.
+
+    python scripts/benchmark.py [SECTION ...] [--plot FILE]
+
+It needs PETSc (scripts/setup.sh --petsc), an idle machine with two cores and 10 GB of memory, and
+about ten minutes. The output is the Markdown of docs/performance.md.
+"""
+
+import argparse
+import sys
+import tempfile
+from collections.abc import Iterator
+from typing import Any
+
+from benchmarks.timing import measure, timed
+
+Q = 832_040
+B_EXACT, OMEGA_EXACT, PERIOD_EXACT = 0.04814760184321, 1.617473587353, 11.61223066772
+Row = tuple[Any, ...]
+
+
+def agree(first: float, second: float, within: float) -> None:
+    if not abs(first - second) <= within * max(1.0, abs(second)):
+        raise SystemExit(f"The answers differ: {first!r} and {second!r}.")
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1000 * seconds:.3g} ms"
+
+
+def versus(work: str, ours: float, baseline: str, theirs: float, target: float | None) -> Row:
+    ratio = theirs / ours
+    verdict = "" if target is None else f"{target:g}×: {'met' if ratio >= target else 'missed'}"
+    return work, duration(ours), baseline, duration(theirs), f"{ratio:.2g}×", verdict
+
+
+def curves() -> Iterator[Row]:
+    yield "work", "torus", "baseline", "its time", "ratio", "target"
+    ours, lu = measure("product.curve_step", q=Q), measure("curve_baselines.lu_step", q=Q)
+    agree(ours["b"], lu["b"], 1e-8)
+    yield versus("Newton step, q = 832,040", ours["seconds"], "SuperLU", lu["seconds"], 6)
+    spectral = measure("curve_baselines.fft_step", points=2**20)
+    agree(spectral["b"], B_EXACT, 1e-10)
+    yield versus("the same", ours["seconds"], "FFT, 2²⁰ points", spectral["seconds"], 1)
+    measure("product.curve_process", q=377)
+    ours, lu = (
+        min((measure(name, q=2_178_309) for _ in range(2)), key=lambda run: run["wall"])
+        for name in ("product.curve_process", "curve_baselines.lu_process")
+    )
+    agree(ours["b"], lu["b"], 1e-10)
+    agree(ours["slope"], lu["slope"], 1e-8)
+    yield versus("Whole process, q = 2,178,309", ours["wall"], "SuperLU", lu["wall"], 4)
+    ratio, sizes = lu["peak"] / ours["peak"], [f"{run['peak'] / 1e9:.2f} GB" for run in (ours, lu)]
+    verdict = f"2×: {'met' if ratio >= 2 else 'missed'}"
+    yield "its peak memory", sizes[0], "SuperLU", sizes[1], f"{ratio:.2g}×", verdict
+
+
+def flows() -> Iterator[Row]:
+    yield "work", "torus", "baseline", "its time", "ratio", "target"
+    for example, column, exact, baselines in [
+        (
+            "forced-van-der-pol",
+            "omega",
+            OMEGA_EXACT,
+            [("fourier_shooting", "Fourier shooting", 10)],
+        ),
+        (
+            "van-der-pol-orbit",
+            "T",
+            PERIOD_EXACT,
+            [("scipy_bvp", "solve_bvp", 1), ("auto_07p", "AUTO-07p", None)],
+        ),
+    ]:
+        ours = measure("product.branch", example=example, column=column)
+        agree(ours["value"], exact, 1e-9)
+        work = f"{example}, {ours['points']} points"
+        for function, name, target in baselines:
+            theirs = measure(f"flow_baselines.{function}", exact=exact)
+            if "missing" in theirs:
+                yield work, duration(ours["seconds"]), name, f"needs {theirs['missing']}", "", ""
+            else:
+                yield versus(work, ours["seconds"], name, theirs["seconds"], target)
+
+
+def ranks() -> Iterator[Row]:
+    yield "Newton step", "two ranks", "baseline", "its time", "ratio", "target"
+    for work, function, sizes, column in [
+        ("curve, q = 2,178,309", "product.curve_step", {"q": 2_178_309}, "b"),
+        (
+            "torus, 6,765 × 40 intervals",
+            "product.torus_step",
+            {"q": 6765, "intervals": 40},
+            "omega",
+        ),
+    ]:
+        one, two = (measure(function, count, None, **sizes) for count in (1, 2))
+        agree(one[column], two[column], 1e-9)
+        yield versus(work, two["seconds"], "one rank", one["seconds"], 1.7)
+
+
+def large_torus() -> Iterator[Row]:
+    yield "torus on two ranks", "unknowns", "whole process", "peak memory a rank", "Krylov"
+    run = measure("product.torus_solve", 2, q=28_657, intervals=44)
+    agree(run["omega"], measure("product.torus_solve", q=89, intervals=44)["omega"], 1e-10)
+    unknowns, peak = f"{28_657 * 44 * 4 * 2:,}", f"{run['peak'] / 1e9:.2f} GB"
+    yield "28,657 × 44 intervals", unknowns, duration(run["wall"]), peak, run["solver.krylov"]
+
+
+def sensitivities() -> Iterator[Row]:
+    yield "parameters", "all sensitivities", "Newton step", "ratio", "target"
+    for count in (2, 50):
+        run = measure("product.all_sensitivities", q=Q, parameters=count)
+        ratio = run["seconds"] / run["step"]
+        verdict = f"at most 1.5: {'met' if ratio <= 1.5 else 'missed'}"
+        yield count, duration(run["seconds"]), duration(run["step"]), f"{ratio:.2f}", verdict
+
+
+def startup() -> Iterator[Row]:
+    yield "command", "time", "target"
+    with tempfile.TemporaryDirectory() as folder:
+        cold = {"TORUS_CACHE_DIR": f"{folder}/models", "NUMBA_CACHE_DIR": f"{folder}/kernels"}
+        run = ["run", "--example", "paper-table", "--out", f"{folder}/out", "--overwrite"]
+        for name, arguments, repeats, target in [
+            ("`torus run --example paper-table`, first time", run, 1, 30),
+            ("the same, compiled", run, 3, 3),
+            ("`torus --help`", ["--help"], 5, 0.3),
+        ]:
+            command = [sys.executable, "-m", "torus", *arguments]
+            seconds = min(timed(command, cold)[0] for _ in range(repeats))
+            yield name, duration(seconds), f"{target} s: {'met' if seconds < target else 'missed'}"
+
+
+def preconditioners() -> Iterator[Row]:
+    yield "setting", "Newton step, q = 121,393", "Krylov iterations"
+    settings = [f"preconditioner={name}" for name in ("orbit", "lu", "amg")] + [
+        "operator=assembled"
+    ]
+    first = None
+    for setting in settings:
+        run = measure("product.curve_step", q=121_393, setting=f"solve.{setting}", repeats=3)
+        first = first or run
+        agree(run["b"], first["b"], 1e-8)
+        yield f"`{setting}`", duration(run["seconds"]), run["krylov"]
+
+
+def scaling() -> Iterator[Row]:
+    yield "q", "solve with adjoint", "µs a point", "bytes a point", "Krylov"
+    for q in (10_946, 46_368, 196_418, 832_040, 2_178_309, 9_227_465):
+        run = measure("product.curve_scaling", q=q)
+        agree(run["b"], B_EXACT, 1e-11)
+        size = round((run["peak"] - run["before"]) / q)
+        yield (
+            f"{q:,}",
+            duration(run["seconds"]),
+            round(1e6 * run["seconds"] / q, 2),
+            size,
+            run["krylov"],
+        )
+
+
+def rings() -> Iterator[Row]:
+    yield "states", "compiling", "solve with adjoint", "factoring one link"
+    periods = []
+    for n in (8, 32, 128):
+        with tempfile.TemporaryDirectory() as folder:
+            cold = {"TORUS_CACHE_DIR": f"{folder}/models", "NUMBA_CACHE_DIR": f"{folder}/kernels"}
+            run = measure("product.ring", 1, cold, n=n)
+        periods.append(run["T"])
+        agree(run["T"], periods[0], 1e-9)
+        compiling = duration(run["first"] - run["seconds"])
+        yield n, compiling, duration(run["seconds"]), f"{1e6 * run['link']:.4g} µs"
+
+
+def bandwidth() -> Iterator[Row]:
+    yield "chain solve, n = 2", "its traffic", "`a += b` in NumPy", "share"
+    run = measure("product.bandwidth", q=2_178_309)
+    rates = (f"{run[name] / 1e9:.1f} GB/s" for name in ("chain", "memory"))
+    yield f"{1e9 * run['link']:.0f} ns a point", *rates, f"{run['chain'] / run['memory']:.0%}"
+
+
+def plot_scaling(rows: list[Row], path: str) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7, 2.6), layout="constrained")
+    q = [int(row[0].replace(",", "")) for row in rows[1:]]
+    for axes, column in zip(figure.subplots(1, 2), (2, 3), strict=True):
+        axes.semilogx(q, [row[column] for row in rows[1:]], "o-")
+        axes.set(xlabel="q", ylabel=rows[0][column], ylim=(0, 1.2 * axes.get_ylim()[1]))
+    figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    every = (
+        curves,
+        flows,
+        ranks,
+        large_torus,
+        sensitivities,
+        startup,
+        preconditioners,
+        scaling,
+        rings,
+        bandwidth,
+    )
+    sections = {section.__name__: section for section in every}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=", ".join(sections))
+    parser.add_argument("--plot", metavar="FILE", help="where to save the plot of the scaling")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(sections):
+        parser.error(f"no section {', '.join(unknown)}; choose from {', '.join(sections)}")
+    for name in arguments.sections or sections:
+        print(f"\n## {name}\n")
+        rows: list[Row] = []
+        for row in sections[name]():
+            rule = "" if rows else "\n" + "|---" * len(row) + "|"
+            print("| " + " | ".join(map(str, row)) + " |" + rule, flush=True)
+            rows.append(row)
+        if name == "scaling" and arguments.plot:
+            plot_scaling(rows, arguments.plot)
+
+
+if __name__ == "__main__":
+    main()
