@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cache
+from math import isqrt
 from typing import Any
 
 import numpy as np
@@ -78,7 +79,7 @@ class _CutStretch(Stretch):
         length = len(blocks)
         with np.errstate(all="ignore"):
             while len(steep := self._cut(blocks, length)) and length > 1:
-                length = max(1, min(length // 2, int((steep % length).min())))
+                length = min(length // 2, max(int((steep % length).min()), isqrt(length)))
         self._lasts = np.append(self._firsts[1:], len(blocks)) - 1
         self._piece = np.arange(len(blocks)) // length
         self._joint = HouseholderStretch(-self._response[self._lasts])
@@ -167,9 +168,15 @@ def _air_cycle(matrix: Any) -> Callable[[Array], Array]:
     blocks = matrix.tobsr(matrix.blocksize) if matrix.blocksize[0] > 1 else matrix.tocsr()
     try:
         levels = pyamg.air_solver(
-            blocks, strength=strength, restrict=restrict, max_levels=40, coarse_solver="splu"
+            blocks,
+            strength=strength,
+            restrict=restrict,
+            max_levels=40,
+            coarse_solver=("splu", {"permc_spec": "NATURAL", "diag_pivot_thresh": 0.0}),
         )
     except (ValueError, np.linalg.LinAlgError):
+        levels = None
+    if levels is None or not np.isfinite(levels.levels[-1].A.data).all():
         return lambda rhs: np.full(rhs.shape, np.nan)
     return levels.aspreconditioner().matvec
 

@@ -15,6 +15,7 @@ from torus_solvers.arrays import Array
 from torus_solvers.chain import Shift
 from torus_solvers.circle import Circle
 from torus_solvers.course import Course
+from torus_solvers.linear import Method
 from torus_solvers.ranks import Ranks
 
 from torus import rotation
@@ -73,6 +74,9 @@ class InvariantField(Field):
 
     def guide(self, course: Course) -> InvariantGuide:
         return InvariantGuide(course, self.subject)
+
+    def require_room(self, borders: int, method: Method) -> None:
+        self.subject.require_room(self.mesh.circle.q * self.mesh.run, borders, method)
 
     def sizes(self, x: Array, blocks: Array | None = None) -> tuple[Array, Array]:
         """The scale of each state, and the size of its largest terms."""

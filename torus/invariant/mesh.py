@@ -11,6 +11,8 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.circle import Circle
 from torus_solvers.errors import NumericalError
+from torus_solvers.limits import require_room
+from torus_solvers.linear import Method
 
 from torus import rotation
 from torus.models import Model
@@ -63,6 +65,15 @@ class Subject:
     @property
     def largest_q(self) -> int:
         return self.max_q or max(DEFAULT_MAX_Q[self.model.kind], 4 * (self.q or 0))
+
+    @property
+    def stage_bytes(self) -> int:
+        """What collocation keeps for each link of a flow, beside the chain."""
+        inputs = len(self.model.state) + len(self.model.forcing)
+        return 8 * 6 * self.degree * inputs * self.is_flow
+
+    def require_room(self, links: int, borders: int, method: Method) -> None:
+        require_room(links, len(self.model.state), borders, method, self.stage_bytes)
 
     def approximant(self, rho: float, least: int) -> tuple[int, int]:
         """The p/q to use at ρ: the given q if that can be solved with, else at least `least`."""

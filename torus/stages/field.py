@@ -13,6 +13,7 @@ from torus_solvers.arrays import Array
 from torus_solvers.chain import Chain, Shift
 from torus_solvers.circle import Circle
 from torus_solvers.course import Course
+from torus_solvers.linear import Method
 from torus_solvers.ranks import Ranks
 
 from torus.stages.guide import Guide
@@ -84,6 +85,10 @@ class Evaluation(ABC):
     def accuracy(self, error_of: ErrorOf, tolerance: float) -> Accuracy:
         """At a solution. Raises NumericalError if it is degenerate, or no mesh can resolve it."""
 
+    def least_sizes(self) -> Values:
+        """Typical sizes of the scalar variables that stand for states."""
+        return {}
+
     def describe_failure(self, link: int) -> str:
         """Where this rank's link is, for a message about a value that is not finite."""
         return f"at link {link}"
@@ -117,6 +122,9 @@ class Field(ABC):
     @abstractmethod
     def link_weights(self) -> Array | float:
         """Quadrature weights (L, 1) of this rank's links, or their common value. They sum to 1."""
+
+    def require_room(self, borders: int, method: Method) -> None:  # noqa: B027
+        """Raise InputError if this mesh is too large to solve on."""
 
     def anchored(self, x: Array, values: Values) -> "Field":
         """The field whose phase conditions, and least scales, refer to x."""

@@ -8,7 +8,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.chain import Borders, Vector
 from torus_solvers.chain_kernels import largest_entries
-from torus_solvers.errors import NumericalError
+from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.linear import ChainSolver, Method
 from torus_solvers.system import Corrector, Linearization, Remesh, Review, Scales, System
 
@@ -146,13 +146,13 @@ class StagedSystem(System):
                 for column in borders.columns
             ]
         )
-        sizes = {}
+        sizes, known = {}, evaluation.least_sizes()
         for name, effect in zip(self.stages.unknowns, effects, strict=True):
             if not np.isfinite(effect):
                 raise NumericalError(f"the derivative by '{name}' is not finite", "not finite")
             start = abs(self.stages.values[name])
             least = 1 / max(effect, 1.0) if effect else 1e-1 * start or 1.0
-            sizes[name] = max(abs(values[name]), least)
+            sizes[name] = max(abs(values[name]), known.get(name) or least)
         return sizes
 
     def link_weights(self) -> Array | float:
@@ -170,6 +170,10 @@ class StagedSystem(System):
     def _remesh(self, move: Move | None, u: Vector) -> Remesh | None:
         if move is None:
             return None
+        try:
+            move.field.require_room(len(u.scalars), self.method)
+        except InputError as error:
+            raise NumericalError(f"the next mesh is too large: {error}", "memory") from None
         carry = move.carry
         return Remesh(
             self.on(move.field),
