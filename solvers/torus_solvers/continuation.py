@@ -123,8 +123,8 @@ class Continuation:
                 break
             except NumericalError as error:
                 failed = True
-                if landing and self._terrain.stand_in(target) is not None:
-                    if station := self._singular_landing(cursor, distance, target, error):
+                if landing and self._terrain.is_singular(target):
+                    if station := self._singular_landing(cursor, distance, target, outlook, error):
                         return station
                     targets = tuple(other for other in targets if other != target)
                     step = wanted = min(_rung(2 * distance), _rung(room))
@@ -156,20 +156,23 @@ class Continuation:
         return min(pairs, default=(np.inf, np.nan))
 
     def _singular_landing(
-        self, cursor: Cursor, distance: float, target: float, error: NumericalError
+        self, cursor: Cursor, distance: float, target: float, outlook: Outlook, error: Exception
     ) -> Station | None:
-        """The station at a target where the equations are singular, if there is one."""
-        stand_in, index = self._terrain.stand_in(target), self.course.index
+        """The station at a target where the equations are singular, or nearer if it is the end."""
+        gap = next((obstacle for obstacle in outlook.obstacles if obstacle.near == target), None)
+
+        def solve(start: Cursor, value: float) -> Station:
+            return self._stepper.trial(start, distance, value)
+
         with suppress(NumericalError):
-            station = self._stepper.trial(cursor, distance, stand_in)
-            if not station.solved.review.unfinished:
-                station.cursor.u.scalars[index] = target
+            if gap is None and (station := self._terrain.landed(cursor, target, solve)):
                 return self._arrived(cursor, station)
-        if target == self.course.to and distance < 0.01:
-            raise error
-        if target == self.course.to:
-            return self._attempt(cursor, APPROACH * distance, None)
-        return None
+        if target != self.course.to:
+            return None
+        with suppress(NumericalError):
+            if distance > 0.02:
+                return self._attempt(cursor, 0.8 * distance, None)
+        raise Blocked(gap, self.course) if gap else error
 
     def _leap(self, cursor: Cursor, gap: Obstacle, length: float) -> Station | None:
         """A station beyond the gap, with the varied unknown pinned and the states not predicted."""
@@ -202,7 +205,7 @@ class Continuation:
             station, length = self._located(cursor, station, length, name, landing)
         passed = self._passed(cursor, station.cursor)
         for value in sorted(passed, key=lambda value: abs(value - self._value(cursor))):
-            if value == self.course.to or self._terrain.stand_in(value) is None:
+            if value == self.course.to or not self._terrain.is_singular(value):
                 station = self._between(cursor, station.cursor, value, length)
                 break
         return self._arrived(cursor, station)

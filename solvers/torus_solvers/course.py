@@ -113,6 +113,12 @@ class Terrain:
         """Whether a zero of a test function is what its name says."""
         return True
 
-    def stand_in(self, target: float) -> float | None:
-        """A value equal to `target` up to rounding, if the target itself is a singular one."""
+    def is_singular(self, target: float) -> bool:
+        """Whether the equations are singular at this value of the varied unknown."""
+        return False
+
+    def landed(
+        self, cursor: Cursor, target: float, solve: Callable[[Cursor, float], Station]
+    ) -> Station | None:
+        """The station at a singular target, if there is one. `solve` steps to a value near it."""
         return None

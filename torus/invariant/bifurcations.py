@@ -43,5 +43,5 @@ def bifurcation_tests(point: "InvariantEvaluation") -> dict[str, float]:
 def critical_multiplier(point: "InvariantEvaluation", slack: float) -> int | None:
     """The index of a multiplier e^{iθ} with 0 < θ < π, to within `slack` of the unit circle."""
     logs, angles = np.abs(point.multipliers.log_moduli), point.multipliers.arguments
-    found = (LEAST_ANGLE < angles) & (angles < np.pi - LEAST_ANGLE) & (logs <= slack)
+    found = (angles > LEAST_ANGLE) & (angles < np.pi - LEAST_ANGLE) & (logs <= slack)
     return int(np.where(found, logs, np.inf).argmin()) if found.any() else None

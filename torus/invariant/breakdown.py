@@ -13,6 +13,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.continuation import Continuation, Course, Cursor
 from torus_solvers.errors import NumericalError
+from torus_solvers.stepping import Stepper
 
 from torus.invariant.shape import Shape
 from torus.stages.system import StagedSystem
@@ -20,7 +21,13 @@ from torus.stages.system import StagedSystem
 SAMPLES = 21
 SPACING = 2**0.25
 FEWEST = 11
-SAFETY = 2.0
+SAFETY = 2.5
+# Corrections that fade slowly bias all fits alike, by a few hundredths of the distance.
+LEAST_SHARE = 0.06
+LOOSE = 3e-8
+# Solves beyond the last point, while they are cheap.
+ADVANCES = 3
+MOST_LINKS = 100_000
 
 
 @dataclass(frozen=True)
@@ -37,36 +44,60 @@ class Breakdown:
 
 def breakdown_of(cursor: Cursor, course: Course) -> Breakdown | None:
     """The critical value ahead of the cursor, if the norm follows a power law towards one."""
-    shape = Shape(cursor)
-    rate = shape.roughness.rate - max(shape.radius.rate, 0.0)
-    if not rate > 0:
-        return None
-    here, unit = shape.values[course.name], float(shape.slopes[course.name] / rate)
-    # The distance to p* is β times this unit. Samples stay within the range that was followed.
+    system = cursor.system
+    assert isinstance(system, StagedSystem)
+    # The norm weighs the highest modes, so it bears only a slightly looser tolerance.
+    field = Shape(cursor).field
+    most = min(field.subject.largest_q, 3 * field.mesh.circle.q)
+    field = replace(field, subject=replace(field.subject, max_q=most))
+    loose = StagedSystem(system.stages, field, system.method, max(system.tolerance, LOOSE))
+    cursor, scale = replace(cursor, system=loose, tests={}), cursor.scales.states
+    for _ in range(ADVANCES * (loose.tolerance > system.tolerance)):
+        unit = _place(cursor, course)[1]
+        if not unit or _links(cursor) > MOST_LINKS:
+            break
+        try:
+            share = 0.35 * unit / cursor.tangent.scalars[course.index]
+            stepper = Stepper(replace(course, folds=()), lambda solved: {}, None)
+            cursor = stepper.partway(cursor, share, True).cursor
+        except NumericalError:
+            break
+    here, unit = _place(cursor, course)
+    # Samples stay within the range that was followed.
     behind = SPACING ** np.arange(SAMPLES) - 1
     behind = behind[behind * abs(unit) < 0.6 * abs(here - cursor.origin)]
-    if len(behind) < FEWEST or abs(unit) < 1e-12 * abs(here):
+    if len(behind) < FEWEST or abs(unit) <= 1e-12 * abs(here):
         return None
-    norms = [shape.roughness.value, *_sampled(cursor, course, here - unit * behind[1:])]
+    norms = _sampled(cursor, course, here - unit * behind[1:], scale)
     found = extrapolated(behind[: len(norms)], np.array(norms))
     if found is None:
         return None
     return Breakdown(here + unit * found.estimate, abs(unit) * found.uncertainty, found.exponent)
 
 
-def _sampled(cursor: Cursor, course: Course, values: Array) -> list[float]:
-    system, norms = cursor.system, []
-    assert isinstance(system, StagedSystem)
-    loose = StagedSystem(system.stages, system.field, system.method, max(system.tolerance, 1e-7))
-    marks = tuple(values.tolist())
+def _links(cursor: Cursor) -> int:
+    mesh = Shape(cursor).field.mesh
+    return mesh.circle.q * mesh.run
+
+
+def _place(cursor: Cursor, course: Course) -> tuple[float, float]:
+    """p, and (p* − p)/β as the norm's slope foretells it, or 0 if the norm does not grow."""
+    shape = Shape(cursor)
+    rate = shape.roughness.rate - max(shape.radius.rate, 0.0)
+    return shape.values[course.name], float(shape.slopes[course.name] / rate) if rate > 0 else 0.0
+
+
+def _sampled(cursor: Cursor, course: Course, values: Array, scale: Array) -> list[float]:
+    """The norm at the cursor, and at as many of the values behind it as can be reached."""
+    norms, marks = [Shape(cursor, scale).roughness.value], tuple(values.tolist())
     back = Course(course.index, course.name, marks[-1], marks, max_points=4 * SAMPLES)
     here = float(cursor.u.scalars[course.index])
     step = abs((marks[0] - here) / cursor.tangent.scalars[course.index])
-    start = Cursor(loose, cursor.u, cursor.tangent.times(-1), cursor.scales, step, {}, here, 0)
+    start = replace(cursor, tangent=cursor.tangent.times(-1), step=step, origin=here, count=0)
     with suppress(NumericalError):
         for station in Continuation(back).follow(start):
             if station.kind:
-                norms.append(Shape(station.cursor, cursor.scales.states).roughness.value)
+                norms.append(Shape(station.cursor, scale).roughness.value)
             del station
     return norms
 
@@ -80,13 +111,14 @@ def extrapolated(behind: Array, norms: Array) -> Breakdown | None:
     count = len(norms)
     if count < FEWEST or not norms[0] > 3 * norms[-1] > 0:
         return None
-    logs, short = np.log(norms), max(count // 2, 7)
+    logs, short = np.log(norms), count // 2 + 1
     best = _fit(behind, logs, True)
-    windows = [slice(0, stop) for stop in range(short, count + 1, 2)]
-    windows += [slice(start, count) for start in (1, 2, 3)]
-    others = [_fit(behind[w], logs[w], bent) for w in windows for bent in (False, True)]
-    uncertainty = SAFETY * max(abs(other.estimate - best.estimate) for other in others)
-    if not (uncertainty < 2 * best.estimate and 0.05 < best.exponent < 10):
+    choices = [(slice(0, stop), True) for stop in range(short, count, 2)]
+    choices += [(slice(0, short), False), (slice(2, count), True)]
+    others = [_fit(behind[window], logs[window], bent).estimate for window, bent in choices]
+    spread = max(abs(other - best.estimate) for other in others)
+    uncertainty = max(SAFETY * spread, LEAST_SHARE * best.estimate)
+    if not (uncertainty < 3 * best.estimate and 0.05 < best.exponent < 10):
         return None
     return replace(best, uncertainty=uncertainty)
 

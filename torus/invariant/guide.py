@@ -1,11 +1,11 @@
 """What lies ahead on a branch of invariant objects, and why the branch ends."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from torus_solvers.course import Blocked, Course, Cursor, Obstacle, Outlook
+from torus_solvers.course import Blocked, Course, Cursor, Obstacle, Outlook, Station
 from torus_solvers.errors import NumericalError
 from torus_solvers.newton import Solved
 
@@ -17,7 +17,7 @@ from torus.invariant.mesh import Subject
 from torus.invariant.shape import Shape
 from torus.invariant.tongues import Tongue, tongues
 from torus.stages.guide import Ending, Guide, Rows
-from torus.stages.system import StagedLinearization
+from torus.stages.system import StagedLinearization, StagedSystem
 
 # The bunching at which a tongue's width and edges are known well enough to stop.
 AT_THE_EDGE = 0.7
@@ -25,11 +25,12 @@ AT_THE_EDGE = 0.7
 VANISHING = 0.03
 # The share of its largest size below which a transversal exponent has gone to zero.
 NEUTRAL = 0.05
+COSTLY_LINKS = 40_000
 
 
 def widest_passable(tolerance: float) -> float:
-    """A point at the distance δ from a tongue of half-width w has its ρ shifted by w²/2δ."""
-    return float(np.sqrt(tolerance))
+    """A tongue of width 2w shifts ρ by w²/2δ at the distance δ. It is narrow if w²/2 is small."""
+    return min(float(np.sqrt(8 * tolerance)), 1e-3)
 
 
 class InvariantGuide(Guide):
@@ -43,10 +44,25 @@ class InvariantGuide(Guide):
         assert isinstance(point.evaluation, InvariantEvaluation)
         return kind != "neimark-sacker" or critical_multiplier(point.evaluation, 1e-4) is not None
 
-    def stand_in(self, target: float) -> float | None:
-        if self.course.name != "rho" or rotation.as_fraction(target) is None:
+    def is_singular(self, target: float) -> bool:
+        return self.course.name == "rho" and rotation.as_fraction(target) is not None
+
+    def landed(
+        self, cursor: Cursor, target: float, solve: Callable[[Cursor, float], Station]
+    ) -> Station | None:
+        """At a rational ρ whose resonant modes are below the tolerance, a modest mesh serves.
+
+        A value within rounding of p/q lets it exceed q points. A fine one would be singular.
+        """
+        most = min(2 * Shape(cursor).field.mesh.circle.q, self._subject.largest_q)
+        capped = _with_subject(cursor, replace(self._subject, max_q=most))
+        station = solve(capped, target + 2e-15 * max(1.0, abs(target)))
+        review = station.solved.review
+        if review.unfinished:
             return None
-        return target + 2e-15 * max(1.0, abs(target))
+        station.cursor.u.scalars[self.course.index] = target
+        solved = replace(station.solved, review=replace(review, leaner=lambda: None))
+        return Station(solved, "", _with_subject(station.cursor, self._subject))
 
     def outlook(self, cursor: Cursor) -> Outlook:
         shape, horizon = Shape(cursor), np.inf
@@ -58,10 +74,20 @@ class InvariantGuide(Guide):
             self._subject.rotates and shape.roughness.value > 10 * 4 * np.pi**2 * shape.radius.value
         ):
             horizon = 1 / max(shape.roughness.rate - max(shape.radius.rate, 0.0), 1e-300)
+            obstacles += self._blow_up(shape, horizon)
         return Outlook(tuple(obstacles), horizon)
 
     def _can_lock(self, shape: Shape) -> bool:
         return "phi" in self._subject.phases and abs(shape.slopes.get("rho", 0.0)) > 1e-12
+
+    def _blow_up(self, shape: Shape, horizon: float) -> list[Obstacle]:
+        """Unless max_q asks for them, costly points are not spent on a branch that must end."""
+        mesh, name = shape.field.mesh, self.course.name
+        if self._subject.max_q or mesh.circle.q * mesh.run < COSTLY_LINKS or horizon > 0.01:
+            return []
+        latest = float(shape.values[name] + 4 * horizon * shape.slopes[name])
+        reason = f"q has grown to {mesh.circle.q}; give a larger max_q to go nearer"
+        return [Obstacle(reason, "resolution", horizon, latest, latest, 1.0)]
 
     def _collapse(self, shape: Shape) -> list[Obstacle]:
         subject, name = self._subject, self.course.name
@@ -128,7 +154,7 @@ class InvariantGuide(Guide):
         if error.cause in ("resonance", "locking"):
             return replace(plain, cause="resonance")
         settled = ("turned back", "closed loop", "too many points", "collapse")
-        if isinstance(error, Blocked) or error.cause in settled or not subject.rotates:
+        if error.cause in settled or not subject.rotates:
             return plain
         rates = [self._weakest_rate(row) for row in rows]
         if rates and max(rates) > 1e-6 and rates[-1] < NEUTRAL * max(rates):
@@ -140,7 +166,7 @@ class InvariantGuide(Guide):
                 {"normal_hyperbolicity": {"exponent": rates[-1], "largest": max(rates)}},
             )
         found = breakdown_of(cursor, self.course)
-        if found is None and error.cause == "resolution":
+        if found is None and error.cause == "resolution" and not isinstance(error, Blocked):
             advice = "no norm is seen to blow up, so max_q is the limit: raise it, or the tolerance"
             return replace(plain, reason=f"{error}; {advice}")
         if found is None:
@@ -167,3 +193,8 @@ class InvariantGuide(Guide):
 
 def _known(value: object) -> bool:
     return isinstance(value, float | int) and bool(np.isfinite(value))
+
+
+def _with_subject(cursor: Cursor, subject: Subject) -> Cursor:
+    assert isinstance(cursor.system, StagedSystem)
+    return replace(cursor, system=cursor.system.on(replace(Shape(cursor).field, subject=subject)))

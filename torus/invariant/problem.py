@@ -201,7 +201,7 @@ class InvariantProblem(Problem):
         return values
 
     def add_average(self, name: str, source: Any) -> Self:
-        """A monitor that averages an expression, or a function like the model's, over the object."""
+        """A monitor that averages an expression, or a function like the model's, over it."""
         self._require_new([name])
         model = self._subject.model.with_monitors({name: source})
         self._subject = replace(self._subject, model=model)

@@ -8,11 +8,11 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
-from torus.starts.guess import Guess
 from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
 
 from torus.starts import verdicts
+from torus.starts.guess import Guess
 from torus.starts.misfits import invariance_error, project
 from torus.starts.orbits import Loop, cycle_length
 from torus.starts.pairs import torus_guess

@@ -2,9 +2,9 @@
 
 import numpy as np
 from scipy.spatial import KDTree
-from torus.starts.guess import Guess
 from torus_solvers.arrays import Array
 
+from torus.starts.guess import Guess
 from torus.starts.trajectories import System, Trajectory
 
 

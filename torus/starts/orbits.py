@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline
 from scipy.optimize import brentq
-from torus.starts.guess import Guess
 from torus_solvers.arrays import Array
 
+from torus.starts.guess import Guess
 from torus.starts.trajectories import Path, System
 
 LONGEST_CYCLE = 5000

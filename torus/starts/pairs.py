@@ -5,10 +5,10 @@ from itertools import product
 from math import gcd
 
 import numpy as np
-from torus.starts.guess import Guess
 from torus_solvers.arrays import Array
 
 from torus.starts.fitting import Fit, Series
+from torus.starts.guess import Guess
 from torus.starts.tori import Analysis
 from torus.starts.trajectories import System
 

@@ -9,13 +9,13 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import make_interp_spline
-from torus.starts.guess import Guess, constant_guess
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
 
 from torus.models import Model
 from torus.starts import verdicts
 from torus.starts.curves import curve_guess
+from torus.starts.guess import Guess, constant_guess
 from torus.starts.misfits import invariance_error, project
 from torus.starts.orbits import Loop, LoopFunction, orbit_guess, return_time
 from torus.starts.pairs import torus_guess

@@ -9,12 +9,12 @@ from fractions import Fraction
 
 import numpy as np
 from numpy.typing import ArrayLike
-from torus.starts.guess import Guess, constant_guess
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
 
 from torus.models import Model
 from torus.starts import verdicts
+from torus.starts.guess import Guess, constant_guess
 from torus.starts.orbits import cycle_length, orbit_guess, return_time
 from torus.starts.pairs import torus_guess
 from torus.starts.requests import checked_system, finite_array
