@@ -8,12 +8,13 @@
 #   CASES=cluster/cases.txt sbatch --array=1-3 cluster/slurm.sh results/sweep run --example golden-curve
 #
 # Submit from a shell in which the site's modules are loaded and .venv is active. Options given to
-# sbatch override those below. PETSc's options go in PETSC_OPTIONS, so that a resumed job has them.
+# sbatch override those below; with a short --time, shorten --signal too. PETSc's options go in
+# PETSC_OPTIONS, so that a resumed job has them.
 #
 #SBATCH --job-name=torus
 #SBATCH --ntasks=2
 #SBATCH --time=04:00:00
-#SBATCH --signal=USR1@600
+#SBATCH --signal=USR1@300
 #SBATCH --requeue
 #SBATCH --open-mode=append
 set -euo pipefail

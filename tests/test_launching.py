@@ -126,7 +126,7 @@ def batch(tmp_path):
     for name in ("scontrol", "qsub"):
         script(tmp_path / name, f'echo {name} "$@"')
     for name in ("srun", "mpiexec"):
-        script(tmp_path / name, 'echo "$@"; exit "$STATUS"')
+        script(tmp_path / name, 'echo launch "$@"; exit "$STATUS"')
     script(tmp_path / "squeue", "echo 7 $(($(date +%s) + 86400))")
     (tmp_path / "nodes").write_text("a\nb\n")
     (tmp_path / "out").mkdir()

@@ -100,7 +100,8 @@ def test_ranks_on_one_node_share_its_memory(mpirun):
 
 
 def test_the_estimate_is_near_what_a_solve_allocates():
-    engine = choose_engine("scipy")
+    # SciPy reserves a whole Krylov basis that it hardly touches, which tracing would count.
+    engine = choose_engine("petsc")
     for q in (987, 46368):
         job = read_job("golden-curve", ["parameters.r2=-0.1", f"solve.q={q}"])
         tracemalloc.start()

@@ -13,6 +13,7 @@ import math
 from collections import Counter
 from itertools import islice
 
+from torus_solvers.circle import PARTS, Circle
 from torus_solvers.engines.choice import choose_engine
 
 from torus.jobs.building import problem_of, route_of
@@ -21,7 +22,20 @@ from torus.stages.problem import definition_of
 from torus.stages.solving import walk
 
 STEPS = 3
-KINDS = ("reduce", "barrier", "gather", "broadcast", "message", "all-to-all")
+KINDS = ("reduce", "barrier", "gather", "broadcast", "message", "all-to-all", "stencil")
+
+
+def count_shifts(ranks) -> None:
+    """On a few ranks, the terms of a stencil share their messages. On many, each has its own."""
+    combine = Circle.combine
+
+    def counted(circle, values, offsets, *rest, **options):
+        far = sum(1 < offset % circle.q < circle.q - 1 for offset in offsets)
+        ranks.calls["stencil"] += far
+        ranks.volume["stencil"] += far * values.nbytes
+        return combine(circle, values, offsets, *rest, **options)
+
+    Circle.combine = counted
 
 
 def measure(q: int, r2: float):
@@ -31,6 +45,7 @@ def measure(q: int, r2: float):
 
     PETSc.Log.begin()
     whole, ranks = PETSc.Log.Event("points"), engine.ranks
+    count_shifts(ranks)
     settings = [f"solve.q={q}", f"continuation.marks=[{r2}]", "continuation.max_step=0.1"]
     job = read_job("golden-curve", settings)
     route = route_of(job)
@@ -52,19 +67,19 @@ def modelled(counts, measured_ranks: int, ranks: int, args) -> dict[str, float]:
     """Seconds for one point, with `args.points` on each of `ranks` ranks.
 
     A collective takes 2 log₂P latencies, and a gather is two of them. Reduced and gathered bytes
-    are taken to grow as P. An all-to-all is two rounds of P latencies. The bytes of messages and
-    all-to-alls grow with the points on a rank. Every rank folds the chain that joins the ranks.
+    are taken to grow as P. An all-to-all is two rounds of P latencies. Each term of a stencil fetches
+    a whole stretch from other ranks. Every rank folds the chain that joins the ranks.
     """
     latency, depth = args.latency * 1e-6, 2 * math.log2(ranks)
     trees = ("reduce", "barrier", "gather", "gather", "broadcast", "PETSc")
     shared = sum(counts[kind][1] for kind in ("reduce", "gather", "broadcast"))
-    moved = counts["message"][1] + counts["all-to-all"][1]
-    moved *= args.points / (args.q / measured_ranks) * measured_ranks / (measured_ranks - 1)
+    moved = counts["stencil"][1] + counts["all-to-all"][1]
+    moved *= args.points / (args.q / measured_ranks)
     return {
         "computing": args.compute * 1e-6 * (args.points + ranks),
         "collectives": latency * depth * sum(counts[kind][0] for kind in trees),
         "all-to-all": latency * 2 * ranks * counts["all-to-all"][0],
-        "messages": latency * counts["message"][0],
+        "messages": latency * (PARTS + 1) * counts["stencil"][0],
         "volume": (moved + 2 * shared * ranks / measured_ranks) / (args.bandwidth * 1e9),
         "per rank": args.per_rank * 1e-6 * ranks,
     }
@@ -77,7 +92,7 @@ def main() -> None:
     parser.add_argument("--latency", type=float, default=2.0, help="µs for a message")
     parser.add_argument("--bandwidth", type=float, default=0.5, help="GB/s for each rank")
     parser.add_argument("--compute", type=float, default=4.0, help="µs for each mesh point")
-    parser.add_argument("--per-rank", type=float, default=300.0, help="µs of Python for each rank")
+    parser.add_argument("--per-rank", type=float, default=600.0, help="µs of Python for each rank")
     parser.add_argument("--points", type=float, default=1e6, help="on each modelled rank")
     args = parser.parse_args()
     counts, ranks = measure(args.q, args.r2)

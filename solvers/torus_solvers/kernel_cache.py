@@ -190,7 +190,7 @@ def _read(path: Path, target_context: Any) -> Any:
 
 def cached(dispatcher: Any) -> Any:
     """Give a Numba function, which has not been compiled yet, this cache."""
-    if is_jitted(dispatcher):
+    if hasattr(dispatcher, "py_func"):  # NUMBA_DISABLE_JIT leaves a plain function.
         dispatcher._cache = store = _Store(dispatcher)
         dispatcher.compile = store.compile
     return dispatcher

@@ -69,9 +69,9 @@ def require_matching_launcher(world_size: int, library: str | None) -> None:
     if world_size == 1 and launched.size > 1:
         raise InputError(
             f"This program was started {launched.size} times by {launched.launcher}, but the MPI "
-            f"library ({library or 'none'}) does not understand that launcher, so the copies cannot "
-            "work together. Use the mpiexec that belongs to the library, or give srun the right --mpi "
-            "(see srun --mpi=list). `torus doctor` tries the launcher."
+            f"library ({library or 'none'}) does not understand that launcher, so the copies "
+            "cannot work together. Use the mpiexec that belongs to the library, or give srun the "
+            "right --mpi (see srun --mpi=list). `torus doctor` tries the launcher."
         )
 
 
