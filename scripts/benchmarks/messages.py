@@ -67,8 +67,8 @@ def modelled(counts, measured_ranks: int, ranks: int, args) -> dict[str, float]:
     """Seconds for one point, with `args.points` on each of `ranks` ranks.
 
     A collective takes 2 log₂P latencies, and a gather is two of them. Reduced and gathered bytes
-    are taken to grow as P. An all-to-all is two rounds of P latencies. Each term of a stencil fetches
-    a whole stretch from other ranks. Every rank folds the chain that joins the ranks.
+    are taken to grow as P. An all-to-all is two rounds of P latencies. Each term of a stencil
+    fetches a whole stretch from other ranks. Every rank folds the chain that joins the ranks.
     """
     latency, depth = args.latency * 1e-6, 2 * math.log2(ranks)
     trees = ("reduce", "barrier", "gather", "gather", "broadcast", "PETSc")

@@ -11,12 +11,6 @@ from torus.jobs.schema import Job
 from torus.time_mesh import DEFAULT_DEGREE
 
 
-def stage_bytes(subject: Subject) -> int:
-    """What collocation keeps for each link of a flow, beside the chain."""
-    inputs = len(subject.model.state) + len(subject.model.forcing)
-    return 8 * 6 * subject.degree * inputs * subject.is_flow
-
-
 def _first_q(subject: Subject, rho: float | None) -> int:
     if not subject.rotates:
         return 1
@@ -39,7 +33,7 @@ def dry_run(job: Job, engine: Engine) -> str:
     method = Method(engine, solve.preconditioner, solve.operator == "assembled")
     intervals = (solve.intervals or FIRST_INTERVALS) if subject.is_flow else 1
     borders = len(subject.frequencies) + (job.continuation is not None)
-    extra = stage_bytes(subject)
+    extra = subject.stage_bytes
     each = limits.bytes_per_link(n, borders, method) + extra
     meshes = {"start": _first_q(subject, solve.rho)}
     if subject.rotates and not solve.q:
