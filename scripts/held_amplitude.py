@@ -2,7 +2,7 @@
 
 The frequency omega keeps the rotation number, and the forcing a keeps the root mean square of x.
 
-    python scripts/held_amplitude.py        (about ten seconds; also under mpirun)
+    python scripts/held_amplitude.py        (about ten seconds)
 """
 
 import torus

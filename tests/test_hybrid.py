@@ -223,6 +223,12 @@ def test_a_branch_stops_where_its_event_becomes_tangent():
         thrown.with_parameters(level=0.5).discontinuity("catch", [0.5, 0])
 
 
+def test_impacts_end_at_the_amplitude_of_the_free_oscillation():
+    with pytest.raises(torus.StoppedShort, match="grazes") as stop:
+        torus.hybrid_orbit(IMPACTS, [-1, 0]).follow("gap", 3)
+    close(stop.value.branch[-1]["gap"], 1 / np.hypot(3, 0.2))
+
+
 def ball(r):
     return Hybrid(FALL, {"floor": Event("y", -1, {"v": "-r*v"})}, {"r": r})
 
@@ -243,6 +249,48 @@ def test_a_rotation_closes_up_to_whole_turns():
     rotor = Flow(["phi"], lambda x, p: [p.w], {"w": 2.0}, angles={"phi": "2*pi"})
     system = Hybrid(rotor, {"kick": Event("sin(phi)", +1, {"phi": "phi + k"})}, {"k": 1.0})
     close(torus.hybrid_orbit(system, [2]).solve()["T", "d(T)/d(k)"], [np.pi - 0.5, -0.5])
+
+
+def test_a_kick_that_leaves_the_state_on_its_surface_is_given_once():
+    kicks = {
+        "hard": Event("x", +1, {"v": "v + 1"}, mode="first", to="second"),
+        "none": Event("x", +1, mode="second", to="first"),
+    }
+    system, half = Hybrid({"first": SWING, "second": SWING}, kicks), np.pi / np.sqrt(0.99)
+    speed = 1 / (1 - np.exp(-0.4 * half))
+    orbit = torus.hybrid_orbit(system, [0, speed], "second", events=2).solve()
+    assert orbit.events == ("none", "hard")
+    close(orbit["s1_v_start", "T"], [speed, 4 * half])
+
+
+def test_an_orbit_that_sticks_in_a_mode_with_other_states():
+    stuck = Flow(["s"], lambda x, p, theta: [0.0], {"omega": 2.0}, forcing={"theta": "omega"})
+    events = {
+        "land": Event("x", +1, {"s": 0}, mode="fly", to="stuck"),
+        "leave": Event("cos(theta)", -1, {"x": 0, "v": 0}, mode="stuck", to="fly"),
+    }
+    system = Hybrid({"fly": OSCILLATOR, "stuck": stuck}, events, {"omega": 0.7})
+    orbit = torus.hybrid_orbit(system, [-1, 0]).solve()
+
+    def rates(t, y):
+        return [y[1], -0.1 * y[1] - y[0] - np.sin(0.7 * t)]
+
+    flight = solve_ivp(rates, (0, orbit["s1_T"]), [0, 0], "DOP853", rtol=1e-12, atol=1e-13)
+    close(flight.y[:, -1], [0, orbit["s1_v_end"]])
+    close(orbit["T"], 2 * np.pi / 0.7)
+    close(orbit.multipliers, [0, 0])
+
+
+def test_a_burst_of_spikes_is_one_orbit():
+    def cell(x, p):
+        return [0.04 * x[0] ** 2 + 5 * x[0] + 150 - x[1], 0.02 * (0.2 * x[0] - x[1])]
+
+    system = Hybrid(Flow(["v", "u"], cell), {"spike": Event("v - 30", +1, [-50, "u + 2"])})
+    orbit = torus.hybrid_orbit(system, [-65, -13]).solve()
+    times = [stretch.times[-1] for stretch in system.simulate([-65, -13], 300)[:-1]]
+    assert orbit.events == ("spike",) * 5
+    close(orbit["T"], times[-1] - times[-6])
+    close(orbit.multipliers[0], 1)
 
 
 RELAY = Hybrid(

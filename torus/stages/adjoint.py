@@ -25,8 +25,9 @@ from torus.stages.system import StagedLinearization, Stages, borders_of, size_of
 # Beyond this gain, errors at the default tolerance would swamp a sensitivity.
 LARGEST_GAIN = 1e7
 SINGULAR = (
-    "the problem is singular, or nearly so, when they are all held: this happens at a fold, and "
-    "where the solutions come in a family, as in a conservative system"
+    "the problem is singular, or nearly so, when they are all held: this happens at a fold, "
+    "where the solutions come in a family, as in a conservative system, and along a trajectory "
+    "that magnifies errors too much"
 )
 
 

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -18,7 +18,7 @@ Source = str | Callable[..., Any]
 """An expression in the states and parameters, or a function with the arguments of the flow's."""
 Jump = Mapping[str, str | float] | Sequence[str | float] | Callable[..., Any] | None
 """The new states: those that change by name, or all of them in order."""
-State = Mapping[str, float | str] | Sequence[float | str] | Array
+State: TypeAlias = Mapping[str, float | str] | Sequence[float | str] | Array
 
 
 @dataclass(frozen=True, eq=False)

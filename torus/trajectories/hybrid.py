@@ -45,6 +45,8 @@ class Transition:
     jump: Bound
     source: str
     target: str
+    crossing: tuple[Source, int]
+    """The surface and direction as given. One crossing sets off one event, even if modes change."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +125,7 @@ class Hybrid:
                 flow, self.modes[target], event.jump, self.parameters, f"{where}.jump"
             )
             self._transitions[source][name] = Transition(
-                Surface(name, h, direction), jump, source, target
+                Surface(name, h, direction), jump, source, target, (event.surface, direction)
             )
 
     def __repr__(self) -> str:
@@ -157,21 +159,24 @@ class Hybrid:
             clock += leg.times[-1]
         return tuple(stretches)
 
-    def _legs(self, start: State, mode: str | None, T: float | None) -> Iterator[tuple[str, Leg]]:
+    def _legs(
+        self, start: State, mode: str | None, T: float | None, resumed: bool = False
+    ) -> Iterator[tuple[str, Leg]]:
+        """With `resumed`, a start on a surface comes just after its event, and not just before."""
         mode = next(iter(self.modes)) if mode is None else _known(mode, self.modes, "mode", "mode")
         x, values = functions.state_vector(self.modes[mode], start, "start"), self.parameters
-        clock, longest, last, sizes = 0.0, dict[str, float](), None, dict[str, float]()
+        clock, longest, crossed, sizes = 0.0, dict[str, float](), None, dict[str, float]()
         while T is None or clock < T:
             flow, options = self.modes[mode], self._transitions[mode]
             names, surfaces = functions.coordinates(flow), [t.surface for t in options.values()]
-            leg = None if last else self._immediate(mode, x)
+            leg = None if crossed or resumed else self._immediate(mode, x)
             leg = leg or integrate(
                 flow,
                 values,
                 x,
                 None if T is None else T - clock,
                 surfaces,
-                [surface for surface in surfaces if last in (None, surface.name)],
+                [way.surface for way in options.values() if crossed in (None, way.crossing)],
                 np.array([sizes.get(name, 0.0) for name in names]),
                 clock,
             )
@@ -188,7 +193,7 @@ class Hybrid:
                 )
             for name, size in zip(flow.state, np.abs(leg.states).max(axis=0), strict=False):
                 sizes[name] = max(size, 0.9 * sizes.get(name, 0.0))
-            jump, mode = options[last].jump, options[last].target
+            jump, mode, crossed = options[last].jump, options[last].target, options[last].crossing
             x = jump.function.value(leg.states[-1:], jump.p(values))[0]
             if not np.isfinite(x).all():
                 raise NumericalError(

@@ -40,8 +40,8 @@ class _Visit:
     scale: Array
 
 
-def _visits(system: Hybrid, start: State, mode: str | None) -> Iterator[_Visit]:
-    for own, leg in system._legs(start, mode, None):
+def _visits(system: Hybrid, start: State, mode: str | None, resumed: bool) -> Iterator[_Visit]:
+    for own, leg in system._legs(start, mode, None, resumed):
         assert leg.surface is not None
         if leg.times[-1] > 0:
             periods, size = functions.periods(system.modes[own]), np.abs(leg.states).max(axis=0)
@@ -210,8 +210,13 @@ class HybridOrbitProblem(TrajectoryProblem):
         for i, way in enumerate(self._transitions):
             self._end_on(i, self.segments[i].named("event"), way.surface)
             self._guards = self._guards[:-1] + tuple(
-                Guard(i, other.surface, other is way, name == cycle[i - 1].transition.surface.name)
-                for name, other in system._transitions[way.source].items()
+                Guard(
+                    i,
+                    other.surface,
+                    other is way,
+                    other.crossing == cycle[i - 1].transition.crossing,
+                )
+                for other in system._transitions[way.source].values()
             )
             self._jump(i, (i + 1) % len(cycle), way.jump)
         self._internal = {*self._stages.variables, *self._stages.monitors} - {*system.parameters}
@@ -251,7 +256,7 @@ def hybrid_orbit(
             raise InputError(f"{name}: expected a positive whole number, not {count!r}.")
     if any(len(flow.forcing) > 1 for flow in system.modes.values()):
         raise InputError("With two imposed angles there is no periodic orbit.")
-    visits = _visits(system, simulate, mode)
+    visits = _visits(system, simulate, mode, resumed=events is not None)
     cycle = _settled(system, visits, max_events) if events is None else list(islice(visits, events))
     first, last = cycle[0].transition.source, cycle[-1].transition.target
     if first != last:

@@ -74,7 +74,7 @@ class TrajectoryProblem(Problem):
         with self._all_or_nothing():
             self._share_parameters(flow)
             values = self._stages.values
-            shape = None if guess is None else _shape(flow, guess, values, constant(T, "T"))
+            shape = None if guess is None else _shape(flow, guess, values, constant(T or 0, "T"))
             given: Any = start if shape is None else shape(np.zeros(1))[0]
             x = functions.state_vector(flow, given, "start")
             if T is None:
@@ -253,7 +253,7 @@ def _shape(
 
     def shape(tau: Array) -> Array:
         rows = guess(tau) if callable(guess) else texts and texts.value(tau[:, None], p).T
-        if not np.iterable(rows) or len(rows) != len(flow.state):
+        if not isinstance(rows, list | tuple | np.ndarray) or len(rows) != len(flow.state):
             raise InputError(f"guess: expected one entry for each of {', '.join(flow.state)}.")
         states = np.column_stack([np.broadcast_to(row, tau.shape) for row in rows])
         if not np.isfinite(states).all():
