@@ -136,6 +136,11 @@ def _stored(
         result, ending = execute(
             task, Folder(out), interrupts, Listener(), overwrite=overwrite, resume=resume
         )
+        try:
+            # A signal that came during the last writes must still end a script of many runs.
+            interrupts.check(task.engine.ranks)
+        except Interruption as late:
+            ending = late
     if isinstance(ending, Interruption) and ending.signal is not None:
         raise KeyboardInterrupt if ending.signal == signal.SIGINT else SystemExit(INTERRUPTED)
     if result.status == "stopped":
