@@ -293,6 +293,23 @@ def test_a_burst_of_spikes_is_one_orbit():
     close(orbit.multipliers[0], 1)
 
 
+def test_states_of_unlike_size_give_true_multipliers_or_a_warning():
+    def orbit(amperes):
+        def cell(x, p):
+            V, w = x[0], x[1] / amperes
+            current = 1e-8 * (2e-3 * np.exp((V + 0.05) / 2e-3) - V - 0.07) - w + 5e-10
+            return [current / 2e-10, amperes * (2e-9 * (V + 0.07) - w) / 0.03]
+
+        spike = Event("V + 0.025", +1, [-0.058, f"w + {2e-11 * amperes}"])
+        system = Hybrid(Flow(["V", "w"], cell), {"spike": spike})
+        return torus.hybrid_orbit(system, [-0.058, 5e-11 * amperes], events=1).solve()
+
+    balanced, raw = orbit(1e9), orbit(1.0)
+    close(balanced.multipliers[0], 1, 1e-6)
+    assert not balanced.warnings
+    assert raw.warnings or np.allclose(raw.multipliers, balanced.multipliers, rtol=0, atol=1e-6)
+
+
 RELAY = Hybrid(
     {"up": Flow(["x"], lambda x, p: [1.0]), "down": Flow(["x"], lambda x, p: [-1.0])},
     {"off": Event("x", +1, mode="up", to="down"), "on": Event("x", -1, mode="down", to="up")},

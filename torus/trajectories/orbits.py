@@ -14,7 +14,7 @@ from torus_solvers.periodic_schur import Multipliers, multipliers
 
 from torus.expressions.names import shown
 from torus.stages.adjoint import sensitivities
-from torus.stages.field import Values
+from torus.stages.field import Accuracy, ErrorOf, Values
 from torus.trajectories import functions
 from torus.trajectories.field import SegmentEvaluation, SegmentField
 from torus.trajectories.functions import State
@@ -126,6 +126,17 @@ class _OrbitEvaluation(SegmentEvaluation):
         balanced = np.ascontiguousarray(self.closed_blocks * scale / scale[:, None])
         found = multipliers(balanced, self.field.ranks)
         return Multipliers(found.log_moduli[:n], found.arguments[:n], 1)
+
+    def accuracy(self, error_of: ErrorOf, tolerance: float) -> Accuracy:
+        """Without forcing one multiplier is exactly 1, which tests all the derivatives at once."""
+        found = super().accuracy(error_of, tolerance)
+        if found.finer is not None or self.field.segments[0].flow.forcing:
+            return found
+        miss = np.hypot(self.multipliers.log_moduli, self.multipliers.arguments).min()
+        if miss <= 1e3 * max(tolerance, 1e-11):
+            return found
+        warning = f"The multiplier 1 is off by {miss:.1e}, and the others may be as inaccurate."
+        return replace(found, warnings=(*found.warnings, warning))
 
     def _shares(self) -> Array:
         durations = np.array([path.T for path in self.paths])
