@@ -1,0 +1,160 @@
+"""Figures along a branch, drawn from its rows."""
+
+from functools import partial
+from itertools import groupby, pairwise
+from typing import Any
+
+import numpy as np
+from torus_solvers.arrays import Array
+
+from torus.invariant.solution import InvariantSolution
+from torus.report.plates import (
+    BLUE,
+    COLOURS,
+    GREY,
+    INK,
+    ORANGE,
+    PURPLE,
+    Plate,
+    first,
+    label,
+    legend,
+    literal,
+)
+from torus.report.study import Inapplicable, Study, Undefined, column
+
+LINES = {
+    "": (BLUE, "-"),
+    "attracting": (BLUE, "-"),
+    "repelling": (ORANGE, "--"),
+    "saddle": (PURPLE, "-."),
+    "undecided": (GREY, ":"),
+}
+MARKERS = {
+    "start": "o",
+    "end": "s",
+    "mark": "D",
+    "fold": "^",
+    "neimark-sacker": "*",
+    "period-doubling": "v",
+}
+MOST_DOTS = 200
+
+
+def dots(count: int) -> str:
+    return "." if count <= MOST_DOTS else ""
+
+
+def branch(study: Study) -> Plate:
+    x = study.along()
+    names, remark = first([name for name in study.changing if name != study.varied], "quantities")
+    series = {name: column(study.rows, name) for name in names}
+    if not series and study.transversal is not None and study.transversal.size:
+        series = {"largest transversal exponent": study.transversal[:, 0]}
+    if not series:
+        raise Undefined(f"Nothing but {study.varied} changes along the branch. Add a monitor.")
+    caption = f"What changes with {study.varied}; straight lines join the computed points."
+    if any(study.stability):
+        caption += " Their style gives the stability, judged by the signs of the exponents alone."
+    panels = [partial(_draw_branch, study, x, name, y) for name, y in series.items()]
+    return Plate(caption + remark, panels)
+
+
+def _between(before: str, after: str) -> str:
+    """The stability of a step. A bifurcation point is itself undecided."""
+    decided = {before, after} - {"undecided"}
+    return decided.pop() if len(decided) == 1 else "undecided"
+
+
+def _draw_branch(study: Study, x: Array, name: str, y: Array, ax: Any) -> None:
+    start = 0
+    for word, steps in groupby(_between(*pair) for pair in pairwise(study.stability)):
+        stop, (colour, style) = start + len(list(steps)), LINES[word]
+        part = slice(start, stop + 1)
+        ax.plot(x[part], y[part], color=colour, ls=style, marker=dots(len(x)), label=word or None)
+        start = stop
+    types = np.array([row["point.type"] for row in study.rows])
+    for kind in filter(None, dict.fromkeys(types.tolist())):
+        marker, here = MARKERS.get(kind, "P"), types == kind
+        size = 10 if marker == "*" else 5.5
+        ax.plot(x[here], y[here], marker, ms=size, mfc="white", mec=INK, label=literal(kind))
+    _draw_ending(study, ax)
+    label(ax, study.varied, name)
+    legend(ax)
+
+
+def _draw_ending(study: Study, ax: Any) -> None:
+    for name in ("breakdown", "collapse"):
+        if (found := study.info.get(name)) and found.get("parameter") == study.varied:
+            middle, half = found["estimate"], found.get("uncertainty") or 0.0
+            ax.axvline(middle, color=ORANGE, lw=0.8, label=name)
+            ax.axvspan(middle - half, middle + half, color=ORANGE, alpha=0.2, lw=0)
+    if (found := study.info.get("resonance")) and found.get("parameter") == study.varied:
+        name = f"locked {found['p']}/{found['q']}"
+        ax.axvspan(*sorted(found["edges"]), color=ORANGE, alpha=0.25, lw=0.8, label=name)
+
+
+def sensitivities(study: Study) -> Plate:
+    names = [name for name in study.columns if name.startswith("d(")]
+    if not names:
+        raise Inapplicable("No sensitivities were computed. Add a monitor.")
+    groups: dict[str, dict[str, Array]] = {}
+    for name in names:
+        if np.isfinite(values := column(study.rows, name)).any():
+            groups.setdefault(name.partition(")/d(")[0] + ")", {})[name] = values
+    if not groups:
+        reason = study.solution and study.solution.sensitivities.undefined
+        raise Undefined(f"The sensitivities are undefined{f': {reason}' if reason else ''}.")
+    shown, remark = first(list(groups), "quantities")
+    if any(len(groups[of]) > len(COLOURS) for of in shown):
+        remark += f" Each panel has only the {len(COLOURS)} largest."
+    draw = _draw_slopes if len(study.rows) > 1 else _draw_bars
+    caption = "Derivatives by each parameter, from the adjoint, with the other parameters held."
+    if len(study.rows) > 1:
+        caption += " They are not slopes of the branch, and a gap means that they are undefined."
+    return Plate(caption + remark, [partial(draw, study, of, _largest(groups[of])) for of in shown])
+
+
+def _largest(series: dict[str, Array]) -> dict[str, Array]:
+    ranked = sorted(series, key=lambda name: -np.nanmax(np.abs(series[name])))
+    return {name: values for name, values in series.items() if name in ranked[: len(COLOURS)]}
+
+
+def _draw_slopes(study: Study, of: str, series: dict[str, Array], ax: Any) -> None:
+    for name, values in series.items():
+        ax.plot(study.along(), values, marker=dots(len(values)), label=literal(name))
+    label(ax, study.varied, f"{of}/d(·)")
+    legend(ax)
+
+
+def _draw_bars(study: Study, of: str, series: dict[str, Array], ax: Any) -> None:
+    places = -np.arange(len(series))
+    ax.barh(places, [values[0] for values in series.values()], 0.5, color=BLUE)
+    ax.set_yticks(places, [literal(name) for name in series])
+    ax.axvline(0, color=GREY, lw=0.8)
+
+
+def lyapunov(study: Study) -> Plate:
+    x, rates = study.along(), study.exponents
+    if not rates.size:
+        raise Inapplicable("Only a fixed point, a curve, an orbit or a torus has exponents.")
+    unit = "per unit time" if "mesh.intervals" in study.columns else "per iterate"
+    errors = column(study.rows, "error.lyapunov")
+
+    def draw(ax: Any) -> None:
+        for i, values in enumerate(np.where(np.isfinite(rates), rates, np.nan).T):
+            if i < len(COLOURS):
+                ax.plot(x, values, marker=dots(len(x)), label=f"lyapunov.{i + 1}")
+            else:
+                ax.plot(x, values, color=GREY, lw=0.6, zorder=1, label="others")
+        ax.axhline(0, color=GREY, lw=0.6, zorder=0)
+        label(ax, study.varied, f"exponent {unit}")
+        legend(ax)
+
+    caption = "An exponent that reaches zero marks a change of stability."
+    if isinstance(study.solution, InvariantSolution) and study.solution._field.subject.phases:
+        caption = "Each free phase has an exact zero; another that reaches zero changes stability."
+    caption += f" The largest estimated error is {np.fmax.reduce(errors):.1e}."
+    if np.isneginf(rates).any():
+        caption += " Exponents of −∞ are left out."
+    return Plate(caption, [draw])

@@ -1,0 +1,143 @@
+"""Samples of a curve, an orbit or a torus, and where to put them in a plane or in space."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from torus_solvers.arrays import Array
+
+from torus.invariant.solution import InvariantSolution
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinate:
+    name: str
+    values: Array
+    period: float = 0.0
+    """Nonzero for an angle that goes around."""
+    index: int | None = None
+    """Among the states."""
+
+    @property
+    def varies(self) -> bool:
+        return bool(np.ptp(self.values) > 1e-10 * np.abs(self.values).max())
+
+    @property
+    def reduced(self) -> Array:
+        return self.values % self.period if self.period else self.values
+
+    @property
+    def radians(self) -> Array:
+        return 2 * np.pi * self.values / self.period
+
+    @property
+    def centred(self) -> Array:
+        """Scaled to the range from −1 to 1."""
+        if not self.varies:
+            return np.zeros_like(self.values)
+        return 2 * (self.values - self.values.min()) / np.ptp(self.values) - 1
+
+
+def times(point: InvariantSolution, count: int) -> Array:
+    """count + 1 values of τ from 0 to 1, which crowd where the mesh does."""
+    mesh = point._field.mesh.times
+    return np.interp(np.linspace(0, len(mesh) - 1, count + 1), np.arange(len(mesh)), mesh)
+
+
+def loop(point: InvariantSolution, most: int = 4096) -> Array:
+    """Angles once around a curve or an orbit, with both ends."""
+    mesh = point._field.mesh
+    count = int(np.clip(8 * mesh.circle.q * mesh.run, 512, most))
+    return times(point, count) if point.object == "orbit" else np.linspace(0, 1, count + 1)
+
+
+def sheet(point: InvariantSolution, count: int = 96) -> tuple[Array, Array]:
+    """A grid (φ, τ) over a torus, with both ends. Each sample costs O(n³), so it thins with n."""
+    count = count if len(point.model.state) <= 8 else count // 2
+    phi, tau = np.meshgrid(np.linspace(0, 1, count + 1), times(point, count), indexing="ij")
+    return phi, tau
+
+
+def states_at(point: InvariantSolution, *angles: Array) -> list[Coordinate]:
+    model, states = point.model, np.moveaxis(point(*angles), -1, 0)
+    return [
+        Coordinate(name, values, period * bool(np.ptp(values) > 0.75 * period), i)
+        for i, (name, values, period) in enumerate(
+            zip(model.state, states, model.periods.tolist(), strict=True)
+        )
+    ]
+
+
+def telling(states: Sequence[Coordinate]) -> list[Coordinate]:
+    """Angles that go around come first, and constant states last."""
+    return sorted(states, key=lambda one: (not one.period, not one.varies))
+
+
+def forcing_at(point: InvariantSolution, *angles: Array) -> list[Coordinate]:
+    turns = [angles[-1]]
+    if point.object == "torus":
+        turns.append(angles[0] + point["rho"] * angles[1])
+    names = point.model.forcing
+    return [Coordinate(k, 2 * np.pi * t, 2 * np.pi) for k, t in zip(names, turns, strict=False)]
+
+
+def in_plane(point: InvariantSolution, angle: Array, states: list[Coordinate]) -> list[Coordinate]:
+    """Two coordinates for a curve or an orbit. One state alone is a graph over the angle."""
+    if len(states) > 1:
+        return telling(states)[:2]
+    return [Coordinate("τ" if point.object == "orbit" else "φ", angle), states[0]]
+
+
+def broken(*coordinates: Coordinate) -> list[Array]:
+    """Lines with angles reduced by their periods, and a gap wherever one starts over."""
+    lines = [one.reduced for one in coordinates]
+    jumps = np.zeros(len(lines[0]) - 1, bool)
+    for one, line in zip(coordinates, lines, strict=True):
+        jumps |= np.abs(np.diff(line)) > (one.period / 2 or np.inf)
+    return [np.insert(line, np.flatnonzero(jumps) + 1, np.nan) for line in lines]
+
+
+@dataclass(frozen=True, eq=False)
+class Embedding:
+    points: Array
+    """(..., 3)."""
+    axes: tuple[str, ...]
+    """The states along the axes. It is empty if an angle was bent into a ring."""
+    description: str
+
+
+def in_space(
+    point: InvariantSolution, angles: Sequence[Array], states: list[Coordinate]
+) -> Embedding:
+    """Three states where those show the object. Otherwise its angles are bent into rings."""
+    forcing, chosen = forcing_at(point, *angles), telling(states)
+    room = 3 if point.object == "torus" else 2
+    if len(states) >= room and not chosen[0].period and (not forcing or point.object != "torus"):
+        columns = [one.values for one in chosen[:3]] + [np.zeros_like(angles[0])]
+        names = tuple(one.name for one in chosen[:3])
+        kind = "a projection onto" if len(states) > 3 else "in"
+        return Embedding(np.stack(columns[:3], -1), names, f"{kind} {', '.join(names)}")
+
+    blank = Coordinate("", np.zeros_like(angles[0]))
+    varying = [one for one in chosen if one.varies]
+    # Two states that vary make a cross-section by themselves; fewer need the second forcing angle.
+    helpers = forcing[1:] if len(varying) < 2 else []
+    ring, *rest = [*forcing[:1], *helpers, *chosen, blank, blank]
+    if not ring.period:
+        ring, rest = replace(blank, name="the phase", values=angles[0], period=1.0), [ring, *rest]
+    first, second = rest[:2]
+    parts = [f"{ring.name} goes around the ring"]
+    if first.period:
+        radial = next(one for one in rest if not one.period)
+        radius = 0.8 + 0.2 * radial.centred
+        out, up = radius * np.cos(first.radians), radius * np.sin(first.radians)
+        parts += [f"{first.name} around the tube"]
+        parts += [f"{radial.name} sets the tube's radius"] * bool(radial.name)
+    else:
+        out, up = first.centred, second.centred
+        parts += [f"{first.name} points outwards"] * bool(first.name)
+        parts += [f"{second.name} upwards"] * bool(second.name)
+    points = np.stack(
+        [(2.6 + out) * np.cos(ring.radians), (2.6 + out) * np.sin(ring.radians), up], -1
+    )
+    return Embedding(points, (), f"bent and rescaled so that {', '.join(parts)}")

@@ -1,0 +1,61 @@
+"""Figures, reports and exports from Python. Under MPI, all ranks must call these together."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from torus_solvers.errors import InputError
+
+from torus.expressions.names import shown
+from torus.report import paraview
+from torus.report.catalogue import FIGURES
+from torus.report.page import write_page
+from torus.report.study import Source, Study
+from torus.stages.solution import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PathLike = str | os.PathLike[str]
+
+
+def plot(source: Source, what: str, *, step: int | None = None, ax: Any = None) -> "Figure":
+    """One of the report's figures, of a run, its folder, a branch or a solution.
+
+    docs/report.md lists the names for `what`. `step` chooses the point, by default the last. With
+    `ax`, the figure is drawn on those axes, or in their place if it needs several or a 3D view.
+    A figure that is undefined raises an error that says why.
+    """
+    if not isinstance(what, str) or what not in FIGURES:
+        raise InputError(f"There is no figure {shown(what)}. Choose from: {', '.join(FIGURES)}.")
+    plate = FIGURES[what].plate(Study(source, step))
+    from torus.report.canvas import draw
+
+    return draw(plate, ax)
+
+
+def write_report(
+    source: Source,
+    path: PathLike | None = None,
+    *,
+    step: int | None = None,
+    figures: PathLike | None = None,
+    format: str = "png",
+) -> Path:
+    """Write the HTML report, by default to report.html in the run's folder, and return its path.
+
+    With `figures`, each figure is also saved in that folder, as "png" or "pdf".
+    """
+    study = Study(source, step)
+    if path is None:
+        if study.run is None:
+            raise InputError("Give a path for the report: only a stored run has a folder.")
+        path = study.run.folder / "report.html"
+    write_page(study, study.ranks, Path(path), None if figures is None else Path(figures), format)
+    return Path(path)
+
+
+def write_paraview(solution: Solution, path: PathLike) -> Path:
+    """Write a curve, an orbit or a torus, with its states and phase responses, to a .vtu file."""
+    paraview.export(paraview.exportable(solution, Path(path)), Path(path))
+    return Path(path)

@@ -1,0 +1,116 @@
+"""The tables of a report."""
+
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from torus.report.markup import Markup, measured, number, table
+from torus.report.study import Study
+from torus.spectra.spectrum import Spectrum
+from torus.stages.solution import Solution
+
+LONGEST_VALUE = 4000
+
+
+def typed_points(study: Study) -> Markup:
+    """The last row stands too, since a branch that stops gives it no type."""
+    if len(study.rows) < 2:
+        return Markup()
+    names = list(dict.fromkeys([study.varied, *study.changing]))
+    meshes = [name for name in ("mesh.q", "mesh.intervals") if name in study.columns]
+    stability = ["stability"] * any(study.stability)
+    rows = [
+        [row["point.step"], row["point.type"] or "last", *[word] * len(stability)]
+        + [row.get(name) for name in (*names, *meshes)]
+        + [number(row.get("error.estimate"), 2)]
+        for row, word in zip(study.rows, study.stability, strict=True)
+        if row["point.type"] or row is study.rows[-1]
+    ]
+    head = ["step", "type", *stability, *names, *meshes, "error.estimate"]
+    return table("Typed points", head, rows)
+
+
+def ladder(study: Study) -> list[Markup]:
+    limits = [
+        [name, measured(one["value"], one["uncertainty"]), one["method"]]
+        if one["uncertainty"] is not None
+        else [name, one["value"], "too few rungs for an uncertainty"]
+        for name, one in study.info.get("ladder", {}).get("limits", {}).items()
+    ]
+    rungs = [
+        [row["mesh.q"], number(row["error.estimate"], 2), row["solver.krylov"]]
+        for row in study.rungs
+    ]
+    return [
+        table("Limits as q → ∞", ["quantity", "limit", "method"], limits),
+        table("Rungs", ["q", "error.estimate", "solver.krylov"], rungs),
+    ]
+
+
+def point(solution: Solution) -> list[Markup]:
+    found = solution.sensitivities
+    slopes = [[to, *(by[to] for by in found.table.values())] for to in found.held if found.table]
+    work = [
+        [name, number(value, 2)]
+        for name, value in solution.diagnostics.items()
+        if not name.startswith("lyapunov.")
+    ]
+    return [
+        table("Values", (), [*solution.values.items(), *work]),
+        table("Sensitivities", ["by", *(f"d({of})" for of in found.table)], slopes),
+    ]
+
+
+def spectrum(found: Spectrum) -> list[Markup]:
+    rows: list[list[object]] = [
+        [f"lyapunov.{i}", measured(*pair)]
+        for i, pair in enumerate(zip(found.lyapunov, found.lyapunov_errors, strict=True), 1)
+    ]
+    scalars = {
+        "decay_time": found.decay_time,
+        "bundle_angle": found.bundle_angle,
+        "gamma.smallest_divisor": found.gamma.smallest_divisor,
+        "gamma_hat.radius": found.gamma_hat.radius,
+    }
+    rows += [[name, number(value, 4)] for name, value in scalars.items()]
+    norm, error = found.gamma_hat.inverse_norm, found.gamma_hat.inverse_norm_error
+    rows.append(["gamma_hat.inverse_norm", None if norm is None else measured(norm, error)])
+    multipliers = [
+        [_exponential(one.log_radius), number(one.argument / (2 * np.pi), 6)]
+        for one in found.circles
+        if found.multipliers is not None
+    ]
+    return [
+        table("Diagnostics", (), rows),
+        table("Floquet multipliers", ["modulus", "argument / 2π"], multipliers),
+    ]
+
+
+def _exponential(log: float) -> str:
+    return f"exp({log:.6g})" if 700 < abs(log) < np.inf else number(float(np.exp(log)), 6)
+
+
+def _flattened(value: Any, name: str = "") -> Iterator[tuple[str, str]]:
+    if isinstance(value, Mapping):
+        for key, item in value.items():
+            yield from _flattened(item, f"{name}.{key}" if name else key)
+    else:
+        text = json.dumps(value, ensure_ascii=False)
+        yield name, text if len(text) <= LONGEST_VALUE else text[:LONGEST_VALUE] + " …"
+
+
+def provenance(study: Study) -> list[Markup]:
+    info = study.info
+    sittings = [
+        ["resumed" if i else "started", f"{one['started']}, {one['engine']}, ranks: {one['ranks']}"]
+        for i, one in enumerate(info.get("attempts", ()))
+    ]
+    timings = [
+        [f"time: {name}", f"{time:,.2f} s"] for name, time in info.get("timings", {}).items()
+    ]
+    return [
+        table("Job", (), list(_flattened(study.job))),
+        table("Computation", (), [*sittings, *timings, *info.get("versions", {}).items()]),
+    ]

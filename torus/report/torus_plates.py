@@ -1,0 +1,103 @@
+"""Figures of a torus: its surface, and a Poincaré section."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from torus_solvers.arrays import Array
+
+from torus.invariant.solution import InvariantSolution
+from torus.report import geometry
+from torus.report.geometry import Coordinate
+from torus.report.plates import BLUE, ORANGE, Plate, label, literal
+from torus.report.study import Study, Undefined
+
+BISECTIONS = 14
+
+
+def surface(study: Study) -> Plate:
+    point = study.point("torus")
+    angles = geometry.sheet(point)
+    found = geometry.in_space(point, angles, geometry.states_at(point, *angles))
+    x, y, z = np.moveaxis(found.points, -1, 0)
+
+    def draw(ax: Any) -> None:
+        ax.computed_zorder = False
+        look = {"color": "#8fc1e8", "lw": 0, "antialiased": False, "rasterized": True}
+        ax.plot_surface(x, y, z, rstride=1, cstride=1, alpha=0.55, **look)
+        ax.plot(x[:, 0], y[:, 0], z[:, 0], color=ORANGE, lw=1.4)
+        ax.plot(x[0, :-1], y[0, :-1], z[0, :-1], color=BLUE, lw=1.2)
+        ax.view_init(32, -55)
+        if found.axes:
+            for axis, name in zip((ax.xaxis, ax.yaxis, ax.zaxis), found.axes, strict=True):
+                axis.set_label_text(literal(name))
+                axis.get_major_locator().set_params(nbins=4)
+            ax.set_box_aspect((4, 4, 3), zoom=0.92)
+        else:
+            ax.set_box_aspect([max(np.ptp(one), 1.0) for one in (x, y, z)], zoom=1.4)
+            ax.set_axis_off()
+
+    return Plate(
+        f"The torus, {found.description}. The orange curve is τ = 0, and the blue one a "
+        "trajectory over one return.",
+        [draw],
+        "3d",
+    )
+
+
+def section(study: Study) -> Plate:
+    point = study.point("torus")
+    if point.model.forcing:
+        phi = geometry.loop(point, 1024)
+        plane = geometry.in_plane(point, phi, geometry.states_at(point, phi, 0 * phi))
+        style = "-"
+        caption = f"The states whenever {point.model.forcing[0]} is a multiple of 2π"
+        hidden = len(point.model.state) > 2
+    else:
+        plane, where = _cut(point)
+        style, caption = ".", f"Where the torus crosses {where} upwards"
+        hidden = len(point.model.state) > 3
+
+    def draw(ax: Any) -> None:
+        ax.plot(*geometry.broken(*plane), style, color=BLUE)
+        label(ax, *(one.name + f" mod {one.period:.5g}" * bool(one.period) for one in plane))
+
+    caption += ", in projection" * hidden
+    return Plate(f"{caption}. A trajectory on the torus returns to this set for ever.", [draw])
+
+
+def _height(state: Coordinate, level: float) -> Array:
+    """It rises through zero where the state rises through the level."""
+    return np.sin(state.radians) if state.period else state.values - level
+
+
+def _cut(point: InvariantSolution) -> tuple[list[Coordinate], str]:
+    """The crossings of the coordinate plane that the flow meets most squarely."""
+    phi, tau = geometry.sheet(point)
+    states = geometry.telling(geometry.states_at(point, phi, tau))
+    cuts = []
+    for state in (one for one in states[:4] if one.varies):
+        middle, span = float(np.mean(state.values)), float(np.ptp(state.values))
+        level = 0.0 if state.period else round(middle, 1 - int(np.floor(np.log10(span)))) + 0.0
+        height = _height(state, level)
+        crossing = (height[:, :-1] < 0) & (height[:, 1:] >= 0)
+        if state.period:
+            crossing &= np.cos(state.radians[:, 1:]) > 0
+        if crossing.any():
+            speeds = (np.diff(height) / np.diff(tau))[crossing]
+            cuts.append((speeds.min() / speeds.max(), state, level, np.nonzero(crossing)))
+    if not cuts:
+        raise Undefined(
+            "No state crosses its mean value upwards, so there is no plane to cut with."
+        )
+    _, state, level, (rows, cells) = max(cuts, key=lambda cut: cut[0])
+    at, low, high = phi[rows, 0], tau[rows, cells], tau[rows, cells + 1]
+    for _ in range(BISECTIONS):
+        between = (low + high) / 2
+        found = point(at, between)
+        below = _height(replace(state, values=found[:, state.index]), level) < 0
+        low, high = np.where(below, between, low), np.where(below, high, between)
+    plane = [replace(one, values=found[:, one.index]) for one in states if one is not state][:2]
+    if len(plane) == 1:
+        plane.insert(0, Coordinate("φ", at))
+    return plane, f"{state.name} = {level:.10g}"
