@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from torus.api import Run, ladder, load, run
     from torus.invariant.problem import curve, fixed_point, orbit, torus
     from torus.models import Flow, Map
+    from torus.report.public import plot, write_paraview, write_report
     from torus.stages.adjoint import Sensitivities
     from torus.stages.problem import Problem
     from torus.stages.solution import Branch, Solution, StoppedShort
@@ -26,6 +27,7 @@ _HOMES = {
     "torus_solvers.errors": ("InputError", "NumericalError", "TorusError"),
     "torus.invariant.problem": ("curve", "fixed_point", "orbit", "torus"),
     "torus.models": ("Flow", "Map"),
+    "torus.report.public": ("plot", "write_paraview", "write_report"),
     "torus.stages.adjoint": ("Sensitivities",),
     "torus.stages.problem": ("Problem",),
     "torus.stages.solution": ("Branch", "Solution", "StoppedShort"),
@@ -54,9 +56,12 @@ __all__ = [
     "ladder",
     "load",
     "orbit",
+    "plot",
     "run",
     "torus",
     "trajectory",
+    "write_paraview",
+    "write_report",
 ]
 
 
