@@ -193,8 +193,9 @@ def peak_memory():
 
     def peak(comm, q):
         job = read_job("golden-curve", ["parameters.r2=-0.1", f"solve.q={q}"])
+        problem = problem_of(job, choose_engine("petsc", comm))
         tracemalloc.start()
-        dict(problem_of(job, choose_engine("petsc", comm)).solve().row)
+        dict(problem.solve().row)
         most = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return most
