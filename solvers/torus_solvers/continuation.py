@@ -72,12 +72,13 @@ class Continuation:
             )
 
     def _require_open(self, before: Cursor, after: Cursor) -> None:
-        """Raises if the step passes through the first point, in the first direction."""
+        """Raises if the step passes through the first point of the branch."""
         name, origin = self.course.name, before.origin
-        if (origin - self._value(before)) * (self._value(after) - origin) <= 0:
+        start, stop = self._value(before), self._value(after)
+        if start == origin or (origin - start) * (stop - origin) < 0:
             return
         try:
-            there = self._between(before, after, origin).cursor
+            there = after if stop == origin else self._between(before, after, origin).cursor
         except NumericalError:
             return
         close = max(1e-6, 1e3 * before.system.tolerance)

@@ -98,6 +98,9 @@ class InvariantGuide(Guide):
         value = float(shape.values[name] + shape.slopes[name] * distance / 2)
         onto = {"curve": "a fixed point", "orbit": "an equilibrium", "torus": "a periodic orbit"}
         birth = "Neimark–Sacker" if subject.rotates else "Hopf"
+        closeness = VANISHING / max(distance, shape.radius.value)
+        if closeness > 0.3 and not _is_nearly_neutral(shape):
+            closeness = 0.0
         return [
             Obstacle(
                 f"the {subject.object} collapses onto {onto[subject.object]}, at a {birth} point "
@@ -106,7 +109,7 @@ class InvariantGuide(Guide):
                 0.7 * distance,
                 value,
                 value,
-                VANISHING / max(distance, shape.radius.value),
+                closeness,
                 details={"collapse": {"parameter": name, "estimate": value}},
             )
         ]
@@ -189,6 +192,13 @@ class InvariantGuide(Guide):
             abs(float(x)) for k, x in row.items() if k.startswith("lyapunov.") and _known(x)
         )
         return (*sizes[len(self._subject.phases) :], 0.0)[0]
+
+
+def _is_nearly_neutral(shape: Shape) -> bool:
+    """What is about to vanish attracts or repels weakly, unlike what merely becomes small."""
+    point = InvariantEvaluation(shape.field, shape.cursor.u.links, shape.values, ())
+    rates = np.sort(np.abs(point.multipliers.log_moduli)) / shape.field.mesh.circle.q
+    return bool(rates[len(shape.field.subject.phases) :].min(initial=np.inf) < 1e-2)
 
 
 def _known(value: object) -> bool:

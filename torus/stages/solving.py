@@ -179,14 +179,18 @@ def _departed(
             "parameter that makes it grow."
         )
     origin = stages.values[course.name]
+    span = course.to - origin
+    if abs(span) <= 1e-7 * abs(origin):
+        raise InputError(
+            f"to: {course.name} = {course.to:g} is the bifurcation itself. Go further."
+        )
+    ways = [
+        v - origin for v in course.targets if abs(v - origin) > 1e-7 * max(abs(span), abs(origin))
+    ]
     while True:
         solved = _from_start(replace(definition, origins={}), stages, start, None, observer)
         gone = solved.iterate.u.scalars[course.index] - origin
-        ways = [
-            value - origin for value in course.targets if abs(value - origin) > 1e-7 * abs(origin)
-        ]
-        share = max((gone / way for way in ways), default=0.0)
-        share = max(share, -gone / (course.to - origin or np.inf))
+        share = max(gone / way for way in (*ways, -span))
         # With rho held elsewhere the bifurcation has moved too, and shrinking would not help.
         if share < 0.5 or definition.origins:
             return solved

@@ -112,8 +112,8 @@ def _fit_at(
     checked = np.random.default_rng(0).permutation(count)[:CHECKED_SAMPLES]
     best = None
     for _ in range(6):
-        periodic = values - np.outer(offsets, winding @ frequencies)
-        mean = periodic.mean(axis=0)
+        periodic: Array = values - np.outer(offsets, winding @ frequencies)
+        mean: Array = periodic.mean(axis=0)
         modes = _least_squares(Transform((periodic - mean) / scale), orders, frequencies)
         amplitudes = np.linalg.norm(modes, axis=-1)
         modes *= scale
