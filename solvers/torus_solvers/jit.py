@@ -45,5 +45,6 @@ def _compiled_scratch(rows: Any, columns: Any) -> Any:
     if isinstance(rows, types.UniTuple) and isinstance(columns, types.UniTuple):
         height, width = 2 * rows.count, 2 * columns.count
         count = height * width
-        return lambda rows, columns: numba.carray(_stack_doubles(count), (height, width))
+        allocate: Any = _stack_doubles  # Compiled code does not pass the typing context.
+        return lambda rows, columns: numba.carray(allocate(count), (height, width))
     return lambda rows, columns: np.empty((2 * len(rows), 2 * len(columns)))
