@@ -83,3 +83,16 @@ def test_an_interval_that_cannot_be_solved_gives_nan_alone():
         image = Collocation(replace(intervals(), x=np.array([[1e30, 0.0], X[1]]))).image
     assert np.isnan(image[0]).all()
     np.testing.assert_allclose(image[1], Collocation(intervals()).image[1], atol=1e-14)
+
+
+def test_states_of_unlike_size_keep_their_accuracy():
+    matrix, units = np.array([[-9.0, -4.0], [3.0, -0.5]]), np.array([1.0, 1e-12])
+
+    def blocks(scale):
+        rows = (matrix * scale[:, None] / scale).tolist()
+        rhs = text_function([f"{a}*x + {b}*y" for a, b in rows], ["x", "y"], [], compiled=False)
+        x, none = X * scale, np.zeros(0)
+        given = Intervals(rhs, none, 1.0, 4, scale, x, np.full(2, 0.3), x[:, :0], none)
+        return Collocation(given).blocks * scale / scale[:, None]
+
+    np.testing.assert_allclose(blocks(units), blocks(np.ones(2)), rtol=0, atol=1e-14)

@@ -13,6 +13,7 @@ from functools import cache
 
 import numpy as np
 from torus_solvers.arrays import Array
+from torus_solvers.linear import balancing_units
 
 from torus.collocation_kernels import place_stages, solve_stages
 from torus.models import Function
@@ -81,6 +82,7 @@ class Collocation:
         self._a, self._b, self._c = gauss_tableau(intervals.degree)
         links, n = intervals.x.shape
         self._coupled = len(intervals.rates) == 2
+        self._units = balancing_units(intervals.scale)
         self._columns = np.array(columns, np.int64)
         self.image = np.empty((links, n))
         self.blocks = np.empty((links * derivatives, n, n))
@@ -119,7 +121,7 @@ class Collocation:
                 if self._coupled:
                     parts.append((T * dx[..., n + 1] * stages[..., n, None])[None])
                 rhs = np.concatenate(parts)
-            solved = solve_stages(dx, T * widths, a, rhs, False)
+            solved = solve_stages(dx, T * widths, a, rhs, self._units, False)
             slopes += solved[0]
             changes = np.abs(solved[0]) * reach
             moving = bool((changes > NEARLY_SOLVED).any())
@@ -158,7 +160,7 @@ class Collocation:
                 by_slope += widths[:, None] * _mix(a.T, by_stage[..., :n])
                 by_p += integrand.pullback(flat, given.p, weights.reshape(-1, 1))
             f, dx, _ = self._linearize(given.rhs, stages, self._columns)
-            mu = solve_stages(dx, given.T * widths, a, by_slope[None], True)[0]
+            mu = solve_stages(dx, given.T * widths, a, by_slope[None], self._units, True)[0]
             by_p += given.T * given.rhs.pullback(
                 flat, given.p, np.ascontiguousarray(mu).reshape(-1, n)
             )

@@ -89,8 +89,19 @@ def _solve_small(jacobians: Array, spans: Array, a: Array, rhs: Array, transpose
                         rhs[r, i, first + k, u] = work[i * n + u, size + r, k]
 
 
-def solve_stages(jacobians: Array, spans: Array, a: Array, rhs: Array, transposed: bool) -> Array:
+def solve_stages(
+    jacobians: Array, spans: Array, a: Array, rhs: Array, units: Array, transposed: bool
+) -> Array:
     """Solve (δ_ij − span·a_ij J_i) z_j = rhs_i on each link, for rhs of shape (count, s, L, n)."""
+    if (units == 1).all():
+        return _solve(jacobians, spans, a, rhs, transposed)
+    # Pivots chosen among states of unlike size would drown the small ones in rounding.
+    balanced = jacobians[..., : len(units)] * (units / units[:, None])
+    factors = 1 / units if transposed else units
+    return factors * _solve(balanced, spans, a, rhs / factors, transposed)
+
+
+def _solve(jacobians: Array, spans: Array, a: Array, rhs: Array, transposed: bool) -> Array:
     count, s, links, n = rhs.shape
     if s * n < SMALLEST_FOR_LAPACK:
         rhs = np.ascontiguousarray(rhs)

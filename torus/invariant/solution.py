@@ -130,12 +130,3 @@ class InvariantSolution(Solution):
             if weight := self._weight_of(name, of, found.table[of]):
                 result -= weight * rest.pullback(None, monitor).x
         return at.shaped(result)
-
-    def _weight_of(self, average: str, of: str, slopes: Any) -> float:
-        """With what factor an average enters the Lagrangian of `of`, which drives λ_de."""
-        relations = self._system.stages.relations
-        if not any(average in relation.reads for relation in relations.values()):
-            return float(average == of) - slopes.get(average, 0.0)
-        quantities = self._linearization().quantities
-        through = sum(slope * quantities.slope(name, average) for name, slope in slopes.items())
-        return quantities.slope(of, average) - through
