@@ -1,5 +1,7 @@
 """Checks of the distributed chain against dense algebra. Run as a script under mpirun, too."""
 
+from unittest.mock import patch
+
 import numpy as np
 from torus_solvers.chain import Borders, Chain, Shift, Vector
 from torus_solvers.circle import Circle
@@ -71,6 +73,9 @@ def compare_circle_with_numpy(ranks, p, q):
     np.testing.assert_allclose(
         circle.combine(values[own], offsets, weights), expected[own], atol=1e-13
     )
+    with patch("torus_solvers.circle.MOST_FETCHES", 0):
+        by_grid = circle.combine(values[own], offsets, weights, into=values[own].copy())
+    np.testing.assert_allclose(by_grid, (expected + values)[own], atol=1e-13)
     by_orbit = values[np.arange(q) * p % q]
     np.testing.assert_array_equal(circle.to_orbit_order(values[own]), by_orbit[own])
     np.testing.assert_array_equal(circle.to_grid_order(by_orbit[own]), values[own])

@@ -113,9 +113,9 @@ def script_that_raises(where):
 
 
 def callback():
-    from torus_solvers.engines import watched
+    from torus_solvers.engines import petsc_engine
 
-    watched.PATIENCE = 1.0
+    petsc_engine.PATIENCE = 1.0
     original = BorderedSolver.add_borders
 
     def add_borders(self, *arguments):

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from torus.invariant.problem import curve, fixed_point, orbit, torus
     from torus.models import Flow, Map
     from torus.report.public import plot, write_paraview, write_report
+    from torus.spectra.spectrum import Spectrum
     from torus.stages.adjoint import Sensitivities
     from torus.stages.problem import Problem
     from torus.stages.solution import Branch, Solution, StoppedShort
@@ -28,6 +29,7 @@ _HOMES = {
     "torus.invariant.problem": ("curve", "fixed_point", "orbit", "torus"),
     "torus.models": ("Flow", "Map"),
     "torus.report.public": ("plot", "write_paraview", "write_report"),
+    "torus.spectra.spectrum": ("Spectrum",),
     "torus.stages.adjoint": ("Sensitivities",),
     "torus.stages.problem": ("Problem",),
     "torus.stages.solution": ("Branch", "Solution", "StoppedShort"),
@@ -47,6 +49,7 @@ __all__ = [
     "Run",
     "Sensitivities",
     "Solution",
+    "Spectrum",
     "StoppedShort",
     "TorusError",
     "TrajectoryProblem",

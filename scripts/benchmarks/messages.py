@@ -11,8 +11,9 @@ computing time that the options give.
 import argparse
 import math
 from collections import Counter
-from itertools import islice
+from itertools import islice, pairwise
 
+import torus_solvers.circle
 from torus_solvers.circle import PARTS, Circle
 from torus_solvers.engines.choice import choose_engine
 
@@ -26,16 +27,18 @@ KINDS = ("reduce", "barrier", "gather", "broadcast", "message", "all-to-all", "s
 
 
 def count_shifts(ranks) -> None:
-    """On a few ranks, the terms of a stencil share their messages. On many, each has its own."""
-    combine = Circle.combine
+    """Take the route that many ranks take, where only terms side by side share their messages."""
+    fetched = Circle._fetched
+    torus_solvers.circle.MOST_FETCHES = ranks.size - 1
 
-    def counted(circle, values, offsets, *rest, **options):
-        far = sum(1 < offset % circle.q < circle.q - 1 for offset in offsets)
+    def counted(circle, values, offsets, *rest):
+        places = sorted({0, circle.q, *(offset % circle.q for offset in offsets)})
+        far = sum(later - earlier > 2 for earlier, later in pairwise(places)) - 1
         ranks.calls["stencil"] += far
         ranks.volume["stencil"] += far * values.nbytes
-        return combine(circle, values, offsets, *rest, **options)
+        return fetched(circle, values, offsets, *rest)
 
-    Circle.combine = counted
+    Circle._fetched = counted
 
 
 def measure(q: int, r2: float):

@@ -17,6 +17,7 @@ from .ranks import Ranks
 # Large stretches travel in parts, so that what a rank borrows stays small beside what it owns.
 PARTS = 4
 SMALLEST_SPLIT = 1 << 15
+MOST_FETCHES = 6
 
 
 @dataclass(frozen=True)
@@ -122,6 +123,19 @@ class Circle:
         self, values: Array, offsets: Sequence[int], weights: Array, into: Array | None = None
     ) -> Array:
         """Σ_i weights[i] · values[k + offsets[i] mod q], added to `into` if that is given."""
+        # In orbit order each term of a stencil in φ fetches a stretch from another rank. In grid
+        # order its terms lie side by side, which is worth two permutations when there are many.
+        if min(len(offsets), self.ranks.size) <= MOST_FETCHES or self.p == 1:
+            return self._fetched(values, offsets, weights, into)
+        beside = [offset * self.p for offset in offsets]
+        found = self.to_orbit_order(
+            self._fetched(self.to_grid_order(values), beside, weights, None)
+        )
+        return found if into is None else np.add(into, found, out=into)
+
+    def _fetched(
+        self, values: Array, offsets: Sequence[int], weights: Array, into: Array | None
+    ) -> Array:
         key = tuple(offset % self.q for offset in offsets)
         if key not in self._plans:
             self._plans[key] = self._plan(key)

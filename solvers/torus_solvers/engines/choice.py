@@ -51,9 +51,9 @@ def _engine(name: str | None, comm: Any, options: Sequence[str]) -> Engine:
     processes = max(launch().size, world.size if world else 1) if comm is None else comm.size
     if name != "scipy" and (petsc := _petsc(name == "petsc", processes)):
         comm = petsc_start.start(petsc, comm, options)
-        from .watched import WatchedPetscEngine
+        from .petsc_engine import PetscEngine
 
-        return WatchedPetscEngine(comm)
+        return PetscEngine(comm)
     if processes > 1:
         raise InputError(
             f"The engine 'scipy' runs in one process, and would run as {processes} separate "

@@ -3,7 +3,8 @@
 Importing this module starts PETSc and MPI.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from ctypes import POINTER, c_double
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,7 @@ from petsc4py import PETSc as _PETSc
 
 from ..arrays import Array
 from ..errors import InputError
+from ..processes import PATIENCE, ending_together
 from ..ranks import Ranks
 from .base import MOST_ITERATIONS, Engine, Krylov, restart_length
 
@@ -142,7 +144,16 @@ class PetscEngine(Engine):
         # at different times. They then disagree on whether to make a new one, and hang.
         _KEEPSAKES.append(PETSc.Vec().create(self._comm))
 
+    @contextmanager
+    def krylov(self, system: "BorderedSolver", assembled: bool) -> Iterator[Krylov]:
+        # A rank that waits inside PETSc notices no failure, so ranks meet before they go in.
+        self.ranks.meet()
+        # Closing the solver is collective, so a failure must be settled before that.
+        with super().krylov(system, assembled) as solver, ending_together(self.ranks, PATIENCE):
+            yield solver
+
     def matrix(self, rows: Any) -> Any:
+        self.ranks.meet()
         csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
         return PETSc.Mat().createAIJ((rows.shape,) * 2, csr=csr, comm=self._comm)
 
