@@ -71,8 +71,8 @@ def approximant(rho: float, least: int, most: int, forced: bool) -> tuple[int, i
     most = min(most, exact[1]) if exact else most
     q = wanted[(wanted >= least) & (wanted <= most)].astype(np.int64)
     p = np.rint(q * rho).astype(np.int64)
-    if forced and rho == round(rho):
-        p = p + (q > 1)
+    if forced:  # Near a whole number, only the neighbour on the other side is coprime to q.
+        p += np.where(q * rho < p, -1, 1) * (np.gcd(p, q) > 1) * (p % q == 0)
     good = (np.gcd(p, q) == 1) & _usable(rho, p, q, forced)
     if not good.any():
         return None

@@ -35,7 +35,7 @@ def guess_from(given: Given, subject: Subject) -> Guess:
         if callable(given):
             states = list(given(*angles.values()))
         else:
-            scope = {**model.parameters, **angles}
+            scope: dict[str, float | Array] = {**model.parameters, **angles}
             states = [
                 evaluate(str(text), scope, f"start.guess[{i}]") for i, text in enumerate(given, 1)
             ]

@@ -110,6 +110,9 @@ class InvariantProblem(Problem):
         if len(model.forcing) > subject.is_flow + subject.rotates:
             raise InputError(f"With {len(model.forcing)} imposed angles there is no {object}.")
         super().__init__(**options)
+        subject.require_room(
+            (subject.q or 1) * (len(guesses.first_times(subject, None)) - 1), 2, self._method
+        )
         wanted = {name: constant(v, name) for name, v in (("rho", rho), ("T", T)) if v is not None}
         self._free = tuple(name for name in choices.listed(free) if name != "rho")
         self._require_sensible(wanted)

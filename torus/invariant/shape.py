@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -69,7 +69,7 @@ class Shape:
 
         return np.column_stack([across(0.0), (across(1e-5) - across(-1e-5)) / 2e-5])
 
-    def _trend(self, square: float, change: float) -> Trend:
+    def _trend(self, square: Any, change: Any) -> Trend:
         square, change = self.field.ranks.sum([square, change])
         return Trend(float(np.sqrt(square)), float(change / (2 * square)) if square > 0 else 0.0)
 
