@@ -118,3 +118,23 @@ def test_an_equilibrium_is_not_taken_for_an_orbit():
     model = torus.Flow(["x", "v"], ["v", "-x - 0.1*v"])
     with pytest.raises(torus.NumericalError, match="No solution was found"):
         torus.orbit(model, LOOP, T=6.3).solve()
+
+
+def test_a_state_that_vanishes_by_cancellation():
+    """The unit circle, whose normal plane turns by π in a period and has exponents a and −1."""
+    model = torus.Flow(
+        ["x", "y", "z"],
+        ["-y + c*dr", "x + s*dr", "u/2 + (a - 1)/2*z + (a + 1)/2*(s*u - c*z)"],
+        {"a": -0.2},
+        let={
+            "r": "hypot(x, y)",
+            "u": "r - 1",
+            "c": "x/r",
+            "s": "y/r",
+            "dr": "-z/2 + (a - 1)/2*u + (a + 1)/2*(c*u + s*z)",
+        },
+    )
+    branch = torus.orbit(model, ["cos(2*pi*tau)", "sin(2*pi*tau)", 0], T=6.2).follow("a", 0.2)
+    assert branch[0]["solver.newton"] < 8
+    assert branch.of_type("period-doubling")[0]["a"] == pytest.approx(0, abs=1e-9)
+    assert branch[-1]["lyapunov.1"] == pytest.approx(0.2, abs=1e-8)

@@ -82,14 +82,30 @@ class Collocation:
         self._a, self._b, self._c = gauss_tableau(intervals.degree)
         links, n = intervals.x.shape
         self._coupled = len(intervals.rates) == 2
-        self._units = balancing_units(intervals.scale)
         self._columns = np.array(columns, np.int64)
+        self._scale = self._least_scale()
+        self._units = balancing_units(self._scale)
         self.image = np.empty((links, n))
         self.blocks = np.empty((links * derivatives, n, n))
         extra = np.empty((len(columns) + 1 + self._coupled, links * derivatives, n))
         self.by_parameter, self.by_T = extra[: len(columns)], extra[len(columns)]
         self.by_rho = extra[-1] if self._coupled else None
         self._stages = [self._solve(chunk, extra, derivatives) for chunk in self._chunks()]
+
+    def _least_scale(self) -> Array:
+        """A state that nearly vanishes because its terms cancel is only as exact as they are."""
+        given = self.intervals
+        if (given.scale >= 1e-4 * given.scale.max()).all():
+            return given.scale
+        some = slice(None, None, max(1, len(given.x) // 64))
+        inputs = np.hstack([given.x[some], given.angles[some]])
+        slopes = given.rhs.linearize(inputs, given.p, self._columns)[1][..., : len(given.scale)]
+        terms = np.einsum(
+            "k,kuv,kv->ku", given.T * given.widths[some], abs(slopes), abs(given.x[some])
+        )
+        return np.maximum(
+            given.scale, 1e-4 * np.nan_to_num(abs(terms), posinf=0).max(axis=0, initial=0)
+        )
 
     def _chunks(self) -> Iterator[slice]:
         links, n = self.intervals.x.shape
@@ -109,7 +125,7 @@ class Collocation:
         h = np.repeat(widths[:, None], n, axis=1)
         stages = np.empty((len(b), len(x), given.rhs.inputs))
         stages[..., n:] = given.angles[chunk] + (self._c[:, None] * widths)[..., None] * given.rates
-        slopes, reach = np.zeros((len(b), len(x), n)), h / given.scale
+        slopes, reach = np.zeros((len(b), len(x), n)), h / self._scale
         moving = True
         for remaining in range(MOST_ITERATIONS, -1, -1):
             place_stages(stages, x, widths, a, slopes)

@@ -16,7 +16,7 @@ from .stretches import STRETCHES
 
 RESTARTS = 5
 NEARLY_EXACT = 1e-10
-ROUNDING = 50 * np.finfo(float).eps
+ROUNDING = 50 * float(np.finfo(float).eps)
 
 
 @dataclass(frozen=True)

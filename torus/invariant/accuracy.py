@@ -58,10 +58,13 @@ def judge(point: "InvariantEvaluation", error_of: ErrorOf, tolerance: float) -> 
         mesh = mesh if times is None else replace(mesh, times=times)
         return None if mesh is field.mesh else field.moved(point.x, point.values, mesh)
 
+    adapts = adapts and not (tau and tau.total > share and _is_rounding(point, tau.total, error_of))
     times = tau.finer(*limits) if tau and adapts else None
     # A poor mesh in τ spoils the estimate in φ, so it is mended first.
     spoiled = tau is not None and times is not None and tau.total > 0.1 * phi.total
-    finer = moved(field.mesh if spoiled else _finer_in_phi(point, phi, share), times)
+    # Small divisors amplify rounding more on a finer mesh, so refining cannot get below it.
+    noisy = phi.total > share and not spoiled and _is_rounding(point, phi.total, error_of)
+    finer = moved(field.mesh if spoiled or noisy else _finer_in_phi(point, phi, share), times)
 
     def leaner() -> Move | None:
         return moved(
@@ -69,9 +72,9 @@ def judge(point: "InvariantEvaluation", error_of: ErrorOf, tolerance: float) -> 
         )
 
     warnings = []
-    if phi.total > share and estimate > tolerance:
+    if phi.total > share and estimate > tolerance and not noisy:
         warnings.append("The given q is too coarse: error.estimate is above the tolerance.")
-    if tau and tau.total > share and estimate > tolerance:
+    if tau and subject.intervals and tau.total > share and estimate > tolerance:
         warnings.append("The given intervals are too few: error.estimate is above the tolerance.")
     if subject.q and subject.q != field.mesh.circle.q:
         warnings.append(
@@ -82,6 +85,10 @@ def judge(point: "InvariantEvaluation", error_of: ErrorOf, tolerance: float) -> 
         warnings.append("A monitor is too rough to average to the tolerance: see error.monitors.")
     columns = {"error.monitors": monitors} if sizes else {}
     return Accuracy(estimate, finer, leaner, columns, tuple(warnings))
+
+
+def _is_rounding(point: "InvariantEvaluation", error: float, error_of: ErrorOf) -> bool:
+    return error < 1e-6 and error_of(point.residual) > 0.2 * error
 
 
 def _relative(point: "InvariantEvaluation", links: Array) -> float:
@@ -176,7 +183,9 @@ def _time_errors(
     monitors = 0.0
     for name, size in sizes.items():
         function = field.subject.model.monitors[name]
-        change = first.integrals(function) + second.integrals(function) - whole.integrals(function)
+        change: Array = (
+            first.integrals(function) + second.integrals(function) - whole.integrals(function)
+        )
         change = np.nan_to_num(change / size)
         monitors = max(monitors, abs(float(field.ranks.sum(change.sum()))))
         weight = SECONDARY * mesh.circle.q * mesh.run

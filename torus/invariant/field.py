@@ -135,6 +135,11 @@ class InvariantField(Field):
     def anchored(self, x: Array, values: Values) -> "InvariantField":
         periods = self.subject.model.periods
         scale = state_sizes(x, None, periods, self.least_scale, self.ranks)[0]
+        if scale.min() < 1e-4 * scale.max():
+            # A small state may be mere noise, left where its terms cancel. It must steer nothing.
+            with np.errstate(all="ignore"):
+                blocks = np.nan_to_num(self.links(x, values, ()).blocks, posinf=0, neginf=0)
+            scale = state_sizes(x, blocks, periods, self.least_scale, self.ranks)[0]
         least = np.maximum(self.least_scale, LEAST_SHARE * scale)
         paper = self.subject.first_order
         anchors = {}

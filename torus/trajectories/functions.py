@@ -135,7 +135,8 @@ def state_vector(flow: Model, given: State, where: str) -> Array:
     """The states and forcing angles. The angles are 0 unless they are given."""
     names = coordinates(flow)
     if not isinstance(given, Mapping):
-        entries = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+        several = np.iterable(given) and not isinstance(given, str)
+        entries: list[Any] = list(given) if several else [given]
         if len(entries) not in (len(flow.state), len(names)):
             raise InputError(
                 f"{where}: expected a value for each of {', '.join(flow.state)}, not "
