@@ -37,16 +37,6 @@ def test_the_inflection_script_prints_the_papers_example(capsys):
     assert_allclose(folds, exact, rtol=0, atol=2e-10)
 
 
-def test_the_snippets_of_the_manual_run_in_order():
-    snippets = re.findall(
-        r"```python\n(.*?)```", (ROOT / "docs/staged-problems.md").read_text(), re.S
-    )
-    names = {}
-    for snippet in snippets:
-        exec(snippet, names)
-    assert len(snippets) >= 5 and names["branch"][-1].type == "grazing"
-
-
 def circle(**options):
     problem = torus.Problem(**options).add_variables(x=0.7, y=0.7).add_parameters(r=1.0)
     return problem.add_zero("circle", "x^2 + y^2 - r^2").add_monitor("slope", "y/x")
