@@ -79,8 +79,25 @@ def _draw_branch(study: Study, x: Array, name: str, y: Array, ax: Any) -> None:
         size = 10 if marker == "*" else 5.5
         ax.plot(x[here], y[here], marker, ms=size, mfc="white", mec=INK, label=literal(kind))
     _draw_ending(study, ax)
+    if noise := _noise(y[np.isfinite(y)], study.tolerance):
+        _span_at_least(ax, 100 * noise)
     label(ax, study.varied, name)
     legend(ax)
+
+
+def _noise(values: Array, tolerance: float) -> float:
+    """The spread of a quantity that is constant but for the solver's errors, or else 0."""
+    spread, size = np.ptp(values) if len(values) else 0.0, np.abs(values).max(initial=0.0)
+    # A quantity in tiny units may be as small, but it would not keep turning back.
+    jitters = size < tolerance and np.count_nonzero(np.diff(np.sign(np.diff(values)))) > 1
+    return float(spread) if spread < tolerance * size or jitters else 0.0
+
+
+def _span_at_least(ax: Any, span: float) -> None:
+    """Keep the vertical axis from magnifying errors into features."""
+    low, high = ax.get_ylim()
+    if high - low < span < np.inf:
+        ax.set_ylim((low + high - span) / 2, (low + high + span) / 2)
 
 
 def _draw_ending(study: Study, ax: Any) -> None:
@@ -148,6 +165,7 @@ def lyapunov(study: Study) -> Plate:
             else:
                 ax.plot(x, values, color=GREY, lw=0.6, zorder=1, label="others")
         ax.axhline(0, color=GREY, lw=0.6, zorder=0)
+        _span_at_least(ax, 10 * np.median(errors))
         label(ax, study.varied, f"exponent {unit}")
         legend(ax)
 

@@ -19,7 +19,7 @@ PANEL_INCHES = (4.4, 3.2)
 STYLE: Any = {
     "text.usetex": False,
     "text.parse_math": True,
-    "axes.prop_cycle": matplotlib.cycler(color=COLOURS),
+    "axes.prop_cycle": f"cycler(color={list(COLOURS)})",
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.formatter.limits": (-4, 5),
@@ -82,8 +82,8 @@ def _own_settings() -> Iterator[None]:
 def rendered(plate: Plate, format: str) -> bytes:
     data = io.BytesIO()
     with _own_settings():
-        metadata = {"Date": None} if format == "svg" else None
-        draw(plate).savefig(data, format=format, dpi=200, metadata=metadata)
+        metadata, dpi = ({"Date": None}, 130) if format == "svg" else (None, 200)
+        draw(plate).savefig(data, format=format, dpi=dpi, metadata=metadata)
     return data.getvalue()
 
 

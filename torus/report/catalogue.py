@@ -19,7 +19,7 @@ FIGURES = {
     "lyapunov": Entry("Branch", "Lyapunov exponents", branch_plates.lyapunov),
     "sensitivities": Entry("Branch", "Sensitivities", branch_plates.sensitivities),
     "ladder": Entry("Ladder", "Convergence in q", solver_plates.ladder),
-    "curve": Entry("Solution", "The curve and its fibres", shape_plates.curve),
+    "curve": Entry("Solution", "The curve", shape_plates.curve),
     "orbit": Entry("Solution", "The orbit", shape_plates.orbit),
     "torus": Entry("Solution", "The torus", torus_plates.surface),
     "section": Entry("Solution", "Poincaré section", torus_plates.section),

@@ -1,7 +1,7 @@
 """Samples of a curve, an orbit or a torus, and where to put them in a plane or in space."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -17,10 +17,12 @@ class Coordinate:
     """Nonzero for an angle that goes around."""
     index: int | None = None
     """Among the states."""
+    scale: float = 0.0
+    """The size against which the solver measures its errors."""
 
     @property
     def varies(self) -> bool:
-        return bool(np.ptp(self.values) > 1e-10 * np.abs(self.values).max())
+        return bool(np.ptp(self.values) > 1e-9 * max(self.scale, np.abs(self.values).max()))
 
     @property
     def reduced(self) -> Array:
@@ -60,11 +62,13 @@ def sheet(point: InvariantSolution, count: int = 96) -> tuple[Array, Array]:
 
 def states_at(point: InvariantSolution, *angles: Array) -> list[Coordinate]:
     model, states = point.model, np.moveaxis(point(*angles), -1, 0)
+    scale = point._linear.sampler.scale
+    periods = model.periods * (
+        np.ptp(states.reshape(len(scale), -1), axis=1) > 0.75 * model.periods
+    )
     return [
-        Coordinate(name, values, period * bool(np.ptp(values) > 0.75 * period), i)
-        for i, (name, values, period) in enumerate(
-            zip(model.state, states, model.periods.tolist(), strict=True)
-        )
+        Coordinate(name, states[i], float(periods[i]), i, float(scale[i]))
+        for i, name in enumerate(model.state)
     ]
 
 
@@ -122,9 +126,8 @@ def in_space(
     varying = [one for one in chosen if one.varies]
     # Two states that vary make a cross-section by themselves; fewer need the second forcing angle.
     helpers = forcing[1:] if len(varying) < 2 else []
-    ring, *rest = [*forcing[:1], *helpers, *chosen, blank, blank]
-    if not ring.period:
-        ring, rest = replace(blank, name="the phase", values=angles[0], period=1.0), [ring, *rest]
+    rest = [*forcing[:1], *helpers, *chosen, blank, blank]
+    ring = rest.pop(0) if rest[0].period else Coordinate("the phase", angles[0], 1.0)
     first, second = rest[:2]
     parts = [f"{ring.name} goes around the ring"]
     if first.period:

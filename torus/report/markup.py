@@ -59,5 +59,5 @@ def table(title: str, head: Sequence[str], rows: Sequence[Sequence[object]]) -> 
         tag("h3", title),
         tag("div", tag("table", joined(lines)), class_="scroll"),
         tag("p", "This table is cut short. The run's files hold all of it.") if cut else "",
-        class_="table wide" if len(head) > 3 else "table" if head else "table pairs",
+        class_="table wide" if len(head) > 3 else "table",
     )

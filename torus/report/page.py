@@ -13,7 +13,6 @@ from torus.report.catalogue import FIGURES
 from torus.report.markup import Markup, joined, tag
 from torus.report.plates import Plate
 from torus.report.study import Inapplicable, Study
-from torus.spectra.spectrum import Spectrum
 from torus.storage import files
 
 FORMATS = ("png", "pdf")
@@ -43,8 +42,12 @@ def write_page(study: Study, ranks: Ranks, path: Path, figures: Path | None, for
         except TorusError as error:
             plates[name] = str(error)
 
+    listed = tables.point(study.solution) if study.solution else []
+    listed += tables.spectrum(spectrum) if spectrum else []
+
     def write() -> None:
-        files.write_text(path, _page(study, plates, spectrum, why_none))
+        top = summary.summary(study, spectrum, why_none)
+        files.write_text(path, _page(study, top, plates, listed))
         if figures is not None:
             _save(plates, figures, format)
 
@@ -87,13 +90,11 @@ def _figure(name: str, plate: Plate | str) -> Markup:
     )
 
 
-def _page(study: Study, plates: Plates, spectrum: Spectrum | None, why_none: str) -> str:
-    point = study.solution
+def _page(study: Study, top: Markup, plates: Plates, point_tables: list[Markup]) -> str:
     contents = {
         "Branch": [tables.typed_points(study)],
         "Ladder": tables.ladder(study),
-        "Solution": (tables.point(point) if point else [])
-        + (tables.spectrum(spectrum) if spectrum else []),
+        "Solution": point_tables,
         "Solver": [],
         "Provenance": tables.provenance(study),
     }
@@ -104,8 +105,7 @@ def _page(study: Study, plates: Plates, spectrum: Spectrum | None, why_none: str
             sections[section] = tag(
                 "section",
                 tag("h2", summary.place(study) if section == "Solution" else section),
-                tag("div", *drawn, class_="figures"),
-                tag("div", *listed, class_="tables"),
+                tag("div", *drawn, *listed, class_="figures"),
                 id=f"part-{section.lower()}",
             )
     links = (tag("a", name, href=f"#part-{name.lower()}") for name in sections)
@@ -121,7 +121,7 @@ def _page(study: Study, plates: Plates, spectrum: Spectrum | None, why_none: str
     body = tag(
         "body",
         tag("header", tag("h1", summary.title(study)), tag("nav", *links)),
-        summary.summary(study, spectrum, why_none),
+        top,
         joined(sections.values()),
     )
     return f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n"

@@ -49,12 +49,14 @@ def legend(ax: Any) -> None:
     """Above the axes, where it hides no data. A label that repeats stands once."""
     handles, labels = ax.get_legend_handles_labels()
     if entries := dict(zip(labels, handles, strict=True)):
+        widths = [5 + len(name) for name in entries]
+        columns = len(widths) if sum(widths) <= 50 else max(50 // max(widths), 1)
         ax.legend(
             entries.values(),
             entries.keys(),
             loc="lower right",
             bbox_to_anchor=(1, 1),
-            ncols=int(np.clip(50 // (5 + max(map(len, entries))), 1, 4)),
+            ncols=columns,
             frameon=False,
             fontsize="small",
             borderaxespad=0.1,

@@ -59,20 +59,31 @@ def _fibres(
 
 
 def _spans(plane: list[Coordinate]) -> Array:
-    spans = np.array([one.period or np.ptp(one.values) * one.varies for one in plane])
-    return np.where(spans > 0, spans, spans.max() or 1.0)
+    return np.array(
+        [one.period or (np.ptp(one.values) if one.varies else one.scale) for one in plane]
+    )
 
 
-def _draw_loop(plane: list[Coordinate], ax: Any) -> None:
-    ax.plot(*geometry.broken(*plane), color=BLUE, lw=1.2, zorder=3)
-    ax.plot(*(one.reduced[0] for one in plane), "o", color=INK, ms=5, zorder=4)
+def frame(plane: list[Coordinate], ax: Any) -> None:
+    """Name the axes, keep similar ones to scale, and do not magnify the errors of a constant."""
     spans = _spans(plane)
-    if (
+    if not all(one.varies for one in plane):
+        middle = np.array([one.reduced[0] for one in plane])
+        reach = spans / 2 * [not one.varies for one in plane]
+        ax.update_datalim([middle - reach, middle + reach])
+        ax.autoscale_view()
+    elif (
         all(one.index is not None and not one.period for one in plane)
         and spans.max() < 2 * spans.min()
     ):
         ax.set_aspect("equal", "datalim")
     label(ax, *(one.name + f" mod {one.period:.5g}" * bool(one.period) for one in plane))
+
+
+def _draw_loop(plane: list[Coordinate], ax: Any) -> None:
+    ax.plot(*geometry.broken(*plane), color=BLUE, lw=1.2, zorder=3)
+    ax.plot(*(one.reduced[0] for one in plane), "o", color=INK, ms=5, zorder=4)
+    frame(plane, ax)
 
 
 def _projected(states: list[Coordinate]) -> str:
@@ -123,7 +134,7 @@ def states(study: Study) -> Plate:
         legend(ax)
 
     meaning = (
-        "time over the period" if point.object == "orbit" else "which each iterate advances by ρ"
+        "time over the period" if point.object == "orbit" else "which an iterate advances by ρ"
     )
     return Plate(f"The states against {angle.name}, {meaning}.{remark}", [draw])
 
@@ -146,11 +157,14 @@ def phase_response(study: Study) -> Plate:
         shown, remark = first(names, "states", 3)
         phi, tau = geometry.sheet(point)
         responses = {phase: point.phase_response(phi, tau, of=phase) for phase in phases}
-        panels = [
-            partial(_draw_field, phi, tau, values[..., i], f"response of {SYMBOLS[of]} to {name}")
-            for of, values in responses.items()
-            for i, name in enumerate(shown)
-        ]
+        panels, scale = [], point._linear.sampler.scale
+        for of, values in responses.items():
+            # A component that is zero but for errors must look blank.
+            peaks = np.abs(values).max(axis=(0, 1))
+            peaks = np.maximum(peaks, 1e-4 * (peaks * scale).max() / scale)
+            for i, name in enumerate(shown):
+                title = f"response of {SYMBOLS[of]} to {name}"
+                panels.append(partial(_draw_field, phi, tau, values[..., i], peaks[i], title))
         return Plate(f"{caption} Trajectories run upwards; red advances the phase.{remark}", panels)
 
     shown, remark = first(names, "states")
@@ -167,8 +181,7 @@ def phase_response(study: Study) -> Plate:
     return Plate(caption + remark, [draw])
 
 
-def _draw_field(phi: Array, tau: Array, values: Array, title: str, ax: Any) -> None:
-    most = np.abs(values).max() or 1.0
+def _draw_field(phi: Array, tau: Array, values: Array, most: float, title: str, ax: Any) -> None:
     colours = {"cmap": "RdBu_r", "vmin": -most, "vmax": most}
     image = ax.pcolormesh(phi, tau, values, shading="gouraud", rasterized=True, **colours)
     ax.figure.colorbar(image, ax=ax).outline.set_visible(False)

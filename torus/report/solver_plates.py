@@ -111,13 +111,16 @@ def ladder(study: Study) -> Plate:
         raise Undefined("No limits are recorded, or all rungs agree with them exactly.")
 
     def draw(kind: str, ax: Any) -> None:
+        q = column(study.rungs, "mesh.q")
         for name, colour in zip(groups[kind], COLOURS, strict=False):
-            q, distances = column(study.rungs, "mesh.q"), groups[kind][name]
-            ax.loglog(q, distances, "o-", color=colour, label=literal(name))
+            ax.loglog(q, groups[kind][name], "o-", color=colour, label=literal(name))
             if uncertainty := limits[name]["uncertainty"]:
                 ax.axhline(uncertainty, color=colour, ls=":", lw=1)
             if limits[name]["method"] == "not converging":
                 ax.set_title("not converging", loc="left", color=ORANGE, y=0.02, x=0.02)
+        ax.xaxis.set_major_formatter("{x:,.0f}")
+        ax.set_xticks(q[:: -(1 + len(q) // 5)])
+        ax.set_xticks([], minor=True)
         label(ax, "q", f"{kind}: distance from limit")
         legend(ax)
 

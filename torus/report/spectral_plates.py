@@ -90,7 +90,8 @@ def multipliers(study: Study) -> Plate:
 def decay(study: Study) -> Plate:
     point = study.point("fixed-point", "curve", "orbit", "torus")
     subject = point._field.subject
-    distances = positive(point.decay(*[0.0] * len(subject.frequencies), count=12))
+    size = 10.0 ** np.ceil(np.log10(np.clip(100 * point._linear.estimate, 1e-6, 1e-2)))
+    distances = positive(point.decay(*[0.0] * len(subject.frequencies), size=size, count=12))
     time = point.spectrum().decay_time
 
     def draw(ax: Any) -> None:
@@ -103,17 +104,14 @@ def decay(study: Study) -> Plate:
         label(ax, "return" if subject.is_flow else "iterate", "distance")
         legend(ax)
 
+    caption = f"Twelve trajectories start {size:.0e} of the states' scales away, and approach "
     if subject.phases:
-        caption = (
-            "Twelve trajectories start 10⁻⁴ of the states' scales away, and approach those that "
-            "their asymptotic phases predict. The prediction is linear, so they level off at a "
-            "distance of second order."
+        caption += (
+            "those that their asymptotic phases predict. They level off at the error of that "
+            "linear prediction, or of the solution."
         )
     else:
-        caption = (
-            "Twelve trajectories start 10⁻⁴ of the states' scales away, and return at the rate of "
-            "the slowest exponent until they reach the solution's own error."
-        )
+        caption += "the solution. They level off at its error."
     return Plate(caption, [draw])
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from torus.invariant.solution import InvariantSolution
 from torus.report.markup import Markup, measured, number, table
 from torus.report.study import Study
 from torus.spectra.spectrum import Spectrum
@@ -50,6 +51,7 @@ def ladder(study: Study) -> list[Markup]:
 
 
 def point(solution: Solution) -> list[Markup]:
+    """Collective."""
     found = solution.sensitivities
     slopes = [[to, *(by[to] for by in found.table.values())] for to in found.held if found.table]
     work = [
@@ -57,8 +59,11 @@ def point(solution: Solution) -> list[Markup]:
         for name, value in solution.diagnostics.items()
         if not name.startswith("lyapunov.")
     ]
+    states = []
+    if isinstance(solution, InvariantSolution) and solution.object == "fixed-point":
+        states = list(zip(solution.model.state, solution().tolist(), strict=True))
     return [
-        table("Values", (), [*solution.values.items(), *work]),
+        table("Values", (), [*solution.values.items(), *states, *work]),
         table("Sensitivities", ["by", *(f"d({of})" for of in found.table)], slopes),
     ]
 

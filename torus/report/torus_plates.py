@@ -9,7 +9,8 @@ from torus_solvers.arrays import Array
 from torus.invariant.solution import InvariantSolution
 from torus.report import geometry
 from torus.report.geometry import Coordinate
-from torus.report.plates import BLUE, ORANGE, Plate, label, literal
+from torus.report.plates import BLUE, ORANGE, Plate, literal
+from torus.report.shape_plates import frame
 from torus.report.study import Study, Undefined
 
 BISECTIONS = 14
@@ -32,9 +33,9 @@ def surface(study: Study) -> Plate:
             for axis, name in zip((ax.xaxis, ax.yaxis, ax.zaxis), found.axes, strict=True):
                 axis.set_label_text(literal(name))
                 axis.get_major_locator().set_params(nbins=4)
-            ax.set_box_aspect((4, 4, 3), zoom=0.92)
+            ax.set_box_aspect((4, 4, 3), zoom=1.0)
         else:
-            ax.set_box_aspect([max(np.ptp(one), 1.0) for one in (x, y, z)], zoom=1.4)
+            ax.set_box_aspect([max(np.ptp(one), 1.0) for one in (x, y, z)], zoom=1.5)
             ax.set_axis_off()
 
     return Plate(
@@ -60,7 +61,7 @@ def section(study: Study) -> Plate:
 
     def draw(ax: Any) -> None:
         ax.plot(*geometry.broken(*plane), style, color=BLUE)
-        label(ax, *(one.name + f" mod {one.period:.5g}" * bool(one.period) for one in plane))
+        frame(plane, ax)
 
     caption += ", in projection" * hidden
     return Plate(f"{caption}. A trajectory on the torus returns to this set for ever.", [draw])
@@ -72,8 +73,8 @@ def _height(state: Coordinate, level: float) -> Array:
 
 
 def _cut(point: InvariantSolution) -> tuple[list[Coordinate], str]:
-    """The crossings of the coordinate plane that the flow meets most squarely."""
-    phi, tau = geometry.sheet(point)
+    """The crossings of the coordinate plane that the flow meets squarely, and at every return."""
+    phi, tau = geometry.sheet(point, 128)
     states = geometry.telling(geometry.states_at(point, phi, tau))
     cuts = []
     for state in (one for one in states[:4] if one.varies):
@@ -85,7 +86,9 @@ def _cut(point: InvariantSolution) -> tuple[list[Coordinate], str]:
             crossing &= np.cos(state.radians[:, 1:]) > 0
         if crossing.any():
             speeds = (np.diff(height) / np.diff(tau))[crossing]
-            cuts.append((speeds.min() / speeds.max(), state, level, np.nonzero(crossing)))
+            squareness = speeds.min() / speeds.max()
+            merit = squareness + (squareness > 0.05 and crossing.any(axis=1).mean() > 0.9)
+            cuts.append((merit, state, level, np.nonzero(crossing)))
     if not cuts:
         raise Undefined(
             "No state crosses its mean value upwards, so there is no plane to cut with."
