@@ -84,16 +84,13 @@ def ring():
 
 
 def test_the_command_writes_a_whole_page_under_mpi(golden, cli, tmp_path):
-    extras = ["--figures", tmp_path / "f", "--format", "pdf", "--paraview", tmp_path / "c.vtu"]
-    done = cli("report", golden.folder, *extras, ranks=3)
+    done = cli("report", golden.folder, "--paraview", tmp_path / "c.vtu", ranks=3)
     assert done.stdout.count("report.html") == 1
     page = Page(golden.folder / "report.html")
     assert set(page.images) == {
         *("branch", "lyapunov", "sensitivities", "ladder", "curve", "decay", "states", "spectrum"),
         *("fourier", "phase-response", "error", "mesh", "iterations", "newton"),
     }
-    assert {path.stem for path in (tmp_path / "f").iterdir()} == set(page.images)
-    assert (tmp_path / "f" / "curve.pdf").read_bytes().startswith(b"%PDF")
     assert TITLE in page.text and "script" not in page.tags
     assert all(link.startswith(("data:", "#")) for link in page.links)
     assert page.text.index("Attracting") < page.text.index("Typed points")
@@ -128,6 +125,7 @@ def test_fibres_have_their_true_slope_and_names_stay_text(shear, tmp_path):
     np.testing.assert_allclose(along[:, 1] / along[:, 0], -0.5)
     assert np.nanmax(np.abs(np.diff(first_line(shear, "curve")[:, 0]))) < 0.01
     page = Page(torus.write_report(shear, tmp_path / "page.html", figures=tmp_path))
+    assert "branch" not in page.ids and "d(rho)" in page.text
     assert "_x" in page.images["states"][0] and "ω" in page.images["states"][0]
     assert (tmp_path / "states.png").read_bytes().startswith(b"\x89PNG")
 
@@ -153,6 +151,30 @@ def test_a_torus_its_section_and_its_export(ring, tmp_path):
     np.testing.assert_allclose(grid["q_tau.x"], turning, atol=1e-6)
     page = Page(torus.write_report(ring, tmp_path / "page.html"))
     assert len(page.images["phase-response"]) == 6 and "torus" in page.images
+
+
+def test_a_forced_torus_with_one_state(tmp_path):
+    model = torus.Flow(["x"], ["-x + cos(b)"], forcing={"a": 1, "b": "sqrt(2)"})
+    solution = torus.torus(model, ["0"], engine="scipy").solve()
+    phi, x = first_line(solution, "section").T
+    np.testing.assert_allclose(x, (np.exp(2j * np.pi * phi) / (1 + 2**0.5 * 1j)).real, atol=1e-7)
+    points = read_vtu(torus.write_paraview(solution, tmp_path / "t.vtu"))["points"]
+    surface = points.reshape(193, 193, 3)
+    np.testing.assert_allclose(surface[0], surface[-1], atol=1e-9)
+    assert len(np.unique(surface[:-1, :-1].reshape(-1, 3).round(6), axis=0)) == 192**2
+    with pytest.raises(torus.InputError, match="Forcing imposes the phase"):
+        torus.plot(solution, "phase-response")
+
+
+def test_an_orbit_and_its_phase_response(tmp_path):
+    model = torus.Flow(["x", "y"], ["x*(1 - x^2 - y^2) - y", "y*(1 - x^2 - y^2) + x"])
+    guess = ["cos(2*pi*tau)", "sin(2*pi*tau)"]
+    solution = torus.orbit(model, guess, T=6, engine="scipy").solve()
+    np.testing.assert_allclose(np.hypot(*first_line(solution, "orbit").T), 1, atol=1e-7)
+    tau, response = lines(solution, "phase-response")["y"].T
+    np.testing.assert_allclose(response, solution(tau)[:, 0] / (2 * np.pi), atol=1e-7)
+    page = Page(torus.write_report(solution, tmp_path / "page.html"))
+    assert {"orbit", "multipliers", "decay"} <= set(page.images) and "spectrum" not in page.ids
 
 
 def test_a_saddle_is_given_no_asymptotic_phase(tmp_path):
@@ -186,12 +208,15 @@ def test_runs_with_a_damaged_point_or_with_none(golden, tmp_path):
     assert "with 0 points" in page.text and not page.images
 
 
-def test_a_general_problem(tmp_path):
+def test_a_general_problem(cli, tmp_path):
     problem = torus.Problem(engine="scipy").add_parameters(a=1).add_variables(x=1)
     run = torus.run(problem.add_zero("root", "x^2 - a"), tmp_path, vary="a", to=4)
     a, x = first_line(run, "branch").T
     np.testing.assert_allclose(x**2, a)
-    assert "branch" in Page(torus.write_report(run)).images
+    cli("report", tmp_path, "--figures", tmp_path / "f", "--format", "pdf", "--engine", "scipy")
+    saved = {path.stem for path in (tmp_path / "f").iterdir()}
+    assert saved == set(Page(tmp_path / "report.html").images)
+    assert (tmp_path / "f" / "branch.pdf").read_bytes().startswith(b"%PDF")
 
 
 def test_plots_go_on_given_axes_and_show_in_notebooks(shear):

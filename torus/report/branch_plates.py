@@ -51,6 +51,7 @@ def branch(study: Study) -> Plate:
     series = {name: column(study.rows, name) for name in names}
     if not series and study.transversal is not None and study.transversal.size:
         series = {"largest transversal exponent": study.transversal[:, 0]}
+        remark = " Add a monitor to follow the size of the solution."
     if not series:
         raise Undefined(f"Nothing but {study.varied} changes along the branch. Add a monitor.")
     caption = f"What changes with {study.varied}; straight lines join the computed points."
@@ -80,7 +81,7 @@ def _draw_branch(study: Study, x: Array, name: str, y: Array, ax: Any) -> None:
         ax.plot(x[here], y[here], marker, ms=size, mfc="white", mec=INK, label=literal(kind))
     _draw_ending(study, ax)
     if noise := _noise(y[np.isfinite(y)], study.tolerance):
-        _span_at_least(ax, 100 * noise)
+        _span_at_least(ax, max(100 * noise, 0.1 * np.nanmax(np.abs(y))))
     label(ax, study.varied, name)
     legend(ax)
 
@@ -112,7 +113,7 @@ def _draw_ending(study: Study, ax: Any) -> None:
 
 
 def sensitivities(study: Study) -> Plate:
-    names = [name for name in study.columns if name.startswith("d(")]
+    x, names = study.along(), [name for name in study.columns if name.startswith("d(")]
     if not names:
         raise Inapplicable("No sensitivities were computed. Add a monitor.")
     groups: dict[str, dict[str, Array]] = {}
@@ -125,11 +126,11 @@ def sensitivities(study: Study) -> Plate:
     shown, remark = first(list(groups), "quantities")
     if any(len(groups[of]) > len(COLOURS) for of in shown):
         remark += f" Each panel has only the {len(COLOURS)} largest."
-    draw = _draw_slopes if len(study.rows) > 1 else _draw_bars
-    caption = "Derivatives by each parameter, from the adjoint, with the other parameters held."
-    if len(study.rows) > 1:
-        caption += " They are not slopes of the branch, and a gap means that they are undefined."
-    return Plate(caption + remark, [partial(draw, study, of, _largest(groups[of])) for of in shown])
+    return Plate(
+        "Derivatives by each parameter, from the adjoint, with the other parameters held. They are "
+        f"not slopes of the branch, and a gap means that they are undefined.{remark}",
+        [partial(_draw_slopes, x, study.varied, of, _largest(groups[of])) for of in shown],
+    )
 
 
 def _largest(series: dict[str, Array]) -> dict[str, Array]:
@@ -137,18 +138,11 @@ def _largest(series: dict[str, Array]) -> dict[str, Array]:
     return {name: values for name, values in series.items() if name in ranked[: len(COLOURS)]}
 
 
-def _draw_slopes(study: Study, of: str, series: dict[str, Array], ax: Any) -> None:
+def _draw_slopes(x: Array, varied: str, of: str, series: dict[str, Array], ax: Any) -> None:
     for name, values in series.items():
-        ax.plot(study.along(), values, marker=dots(len(values)), label=literal(name))
-    label(ax, study.varied, f"{of}/d(·)")
+        ax.plot(x, values, marker=dots(len(values)), label=literal(name))
+    label(ax, varied, f"{of}/d(·)")
     legend(ax)
-
-
-def _draw_bars(study: Study, of: str, series: dict[str, Array], ax: Any) -> None:
-    places = -np.arange(len(series))
-    ax.barh(places, [values[0] for values in series.values()], 0.5, color=BLUE)
-    ax.set_yticks(places, [literal(name) for name in series])
-    ax.axvline(0, color=GREY, lw=0.8)
 
 
 def lyapunov(study: Study) -> Plate:

@@ -90,6 +90,8 @@ def multipliers(study: Study) -> Plate:
 def decay(study: Study) -> Plate:
     point = study.point("fixed-point", "curve", "orbit", "torus")
     subject = point._field.subject
+    if len(subject.phases) == len(subject.model.state):
+        raise Undefined(f"The {point.object} fills the state space, so nothing can approach it.")
     size = 10.0 ** np.ceil(np.log10(np.clip(100 * point._linear.estimate, 1e-6, 1e-2)))
     distances = positive(point.decay(*[0.0] * len(subject.frequencies), size=size, count=12))
     time = point.spectrum().decay_time

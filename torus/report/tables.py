@@ -41,12 +41,11 @@ def ladder(study: Study) -> list[Markup]:
         for name, one in study.info.get("ladder", {}).get("limits", {}).items()
     ]
     rungs = [
-        [row["mesh.q"], number(row["error.estimate"], 2), row["solver.krylov"]]
-        for row in study.rungs
+        [row["point.step"], row["mesh.q"], number(row["error.estimate"], 2)] for row in study.rungs
     ]
     return [
         table("Limits as q → ∞", ["quantity", "limit", "method"], limits),
-        table("Rungs", ["q", "error.estimate", "solver.krylov"], rungs),
+        table("Rungs", ["rung", "q", "error.estimate"], rungs),
     ]
 
 

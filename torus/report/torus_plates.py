@@ -54,6 +54,8 @@ def section(study: Study) -> Plate:
         style = "-"
         caption = f"The states whenever {point.model.forcing[0]} is a multiple of 2π"
         hidden = len(point.model.state) > 2
+    elif len(point.model.state) < 3:
+        raise Undefined("The torus fills the state space, so a section is a whole circle.")
     else:
         plane, where = _cut(point)
         style, caption = ".", f"Where the torus crosses {where} upwards"
@@ -101,6 +103,4 @@ def _cut(point: InvariantSolution) -> tuple[list[Coordinate], str]:
         below = _height(replace(state, values=found[:, state.index]), level) < 0
         low, high = np.where(below, between, low), np.where(below, high, between)
     plane = [replace(one, values=found[:, one.index]) for one in states if one is not state][:2]
-    if len(plane) == 1:
-        plane.insert(0, Coordinate("φ", at))
     return plane, f"{state.name} = {level:.10g}"
