@@ -79,6 +79,8 @@ class Chain:
 
     blocks: Array
     shift: Shift
+    restarts: tuple[int, ...] = ()
+    """Links with V = 0 that part one segment from the next, in a chain that one rank holds."""
 
     def apply(self, x: Array, result: Array, transposed: bool = False) -> None:
         multiply_blocks(extent(x.shape[1]), self.blocks, x, result, transposed)

@@ -22,9 +22,19 @@ SINGULAR_CONDITION = 1e14
 class ChainFactors:
     """U, W and H for this rank's blocks (L, n, n). They serve any borders."""
 
-    def __init__(self, blocks: Array, ranks: Ranks, fold: Callable[[Array], Stretch]) -> None:
-        self.ranks = ranks
+    def __init__(
+        self,
+        blocks: Array,
+        ranks: Ranks,
+        fold: Callable[[Array], Stretch],
+        restarts: tuple[int, ...] = (),
+    ) -> None:
+        self.ranks, self.restarts = ranks, restarts
         self.n = n = blocks.shape[1]
+        if restarts:
+            # V = 0 would leave a segment's end to follow from its start, by unbounded growth.
+            blocks = blocks.copy()
+            blocks[list(restarts)] = np.eye(n)
         self._own = fold(blocks) if blocks.size else None
         ends = ranks.gather(None if self._own is None else self._own.ends)
         self._holders = [rank for rank, pair in enumerate(ends) if pair is not None]
@@ -88,7 +98,8 @@ class BorderedFactors:
     """The inverse of a chain with square borders, and of its transpose."""
 
     def __init__(self, chain: ChainFactors, borders: Borders, shape: tuple[int, ...]) -> None:
-        self._chain = chain
+        self._chain, self._given = chain, len(borders.corner)
+        borders = _with_restarts(borders, chain.restarts, shape)
         n, m = chain.n, len(borders.corner)
         small = np.zeros((n + m, n + m))
         self._columns = self._carried(borders.columns, chain.eliminate, shape, small[:n, n:].T)
@@ -127,7 +138,8 @@ class BorderedFactors:
         columns, rows = (self._rows, self._columns) if transposed else (self._columns, self._rows)
         (chain.substitute_transposed if transposed else chain.eliminate)(r, x)
         flat = x.reshape(-1)
-        rhs = np.concatenate([x[0] if chain.holds_head else np.zeros(n), s])
+        rhs = np.zeros(len(self._inverse))
+        rhs[:n], rhs[n : n + self._given] = x[0] if chain.holds_head else 0.0, s
         rhs[n + rows[0]] -= rows[1] @ flat
         small = (self._inverse.T if transposed else self._inverse) @ chain.ranks.sum(rhs)
         for i, column in zip(*columns, strict=True):
@@ -135,7 +147,19 @@ class BorderedFactors:
         if chain.holds_head:
             x[0] = small[:n]
         (chain.eliminate_transposed if transposed else chain.substitute)(x)
-        return small[n:]
+        return small[n : n + self._given]
+
+
+def _with_restarts(borders: Borders, restarts: tuple[int, ...], shape: tuple[int, ...]) -> Borders:
+    """More unknowns w = x_k, which cancel the identity that the factors have at each restart k."""
+    if not restarts:
+        return borders
+    m, count = len(borders.corner), len(restarts) * shape[1]
+    units = np.zeros((count, *shape))
+    units[np.arange(count), np.repeat(restarts, shape[1]), np.arange(count) % shape[1]] = 1.0
+    corner = -np.eye(m + count)
+    corner[:m, :m] = borders.corner
+    return Borders((*borders.columns, *-units), (*borders.rows, *units), corner)
 
 
 def _checked_inverse(matrix: Array, terms: Array) -> Array:

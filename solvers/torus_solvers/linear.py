@@ -48,7 +48,8 @@ class ChainSolver:
 
     @cached_property
     def factors(self) -> ChainFactors:
-        return ChainFactors(self.chain.blocks, self.ranks, STRETCHES[self.method.preconditioner])
+        fold = STRETCHES[self.method.preconditioner]
+        return ChainFactors(self.chain.blocks, self.ranks, fold, self.chain.restarts)
 
     def balanced(self, links: Any, power: int) -> Any:
         """links · units^power, for an array (L, n) or None."""

@@ -99,7 +99,7 @@ class Linearized:
         if len(found) == 0:
             return "attracting", "It fills the state space, so no direction leads away from it."
         nearest = int(np.lexsort((np.abs(found), ~rates.undecided))[0])
-        value = f"{found[nearest]:.6g} ± {errors[nearest]:.1e}"
+        value = f"{found[nearest]:.6g} (estimated error {errors[nearest]:.1e})"
         if rates.undecided.any():
             return NEUTRAL, f"The transversal exponent {value} cannot be told from zero."
         if subject.rotates and self.why_no_frame:

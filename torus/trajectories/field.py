@@ -120,9 +120,8 @@ class SegmentEvaluation(Evaluation):
                 self._ends[end] = (field.offsets[i + 1] - 1, slot)
                 image[self._starts[start]] = values[start]
         self._x, self.residual = x, image - np.roll(x, -1, axis=0)
-        self.chain = Chain(
-            self.blocks(), Shift(Circle(0, 1, field.ranks), len(x), (1,), np.ones(1))
-        )
+        shift = Shift(Circle(0, 1, field.ranks), len(x), (1,), np.ones(1))
+        self.chain = Chain(self.blocks(), shift, tuple((field.offsets[1:] - 1).tolist()))
 
     def blocks(self) -> Array:
         field = self.field
