@@ -86,7 +86,9 @@ def _initialize(petsc: Any, comm: Any, options: Sequence[str]) -> None:
     if not started:
         if group is not None and group != world:
             _PETSC_WORLD.append(group.Dup())  # The user may free the original before PETSc ends.
-        import_module("petsc4py").init(["torus", *options], comm=next(iter(_PETSC_WORLD), None))
+        # PETSc's own handlers would turn a closed pipe, as after `| head`, into a crash report.
+        arguments = ["torus", *options, "-no_signal_handler"]
+        import_module("petsc4py").init(arguments, comm=next(iter(_PETSC_WORLD), None))
     elif options:
         words = (f'"{word}"' if " " in word else word for word in options)
         petsc.Options().insertString(" ".join(words))
