@@ -202,7 +202,7 @@ def test_runs_with_a_damaged_point_or_with_none(golden, tmp_path):
         path.write_bytes(b"no")
     page = Page(torus.write_report(folder))
     assert "cannot be read" in page.text and "branch" in page.images and "curve" not in page.ids
-    for path in folder.glob("*.csv"):
+    for path in folder.rglob("*.csv"):
         path.unlink()
     page = Page(torus.write_report(folder))
     assert "with 0 points" in page.text and not page.images

@@ -133,6 +133,16 @@ def test_a_python_model_is_never_run_by_load(tmp_path):
         load(tmp_path / "out", model=read_job("golden-curve").model)[-1]
 
 
+def test_a_report_does_without_a_lost_model_file(tmp_path, capsys):
+    (tmp_path / "job.toml").write_text(PYTHON_JOB)
+    (tmp_path / "model.py").write_text(PYTHON_MODEL)
+    out = run_job(tmp_path / "job.toml", tmp_path / "out", "continuation=").folder
+    (tmp_path / "model.py").unlink()
+    assert main(["spectrum", str(out), "--engine", "scipy"]) == 2
+    assert main(["report", str(out), "--engine", "scipy"]) == 0
+    assert "left out" in capsys.readouterr().err and "<img" in (out / "report.html").read_text()
+
+
 def test_an_algebraic_problem_is_stored_and_resumed(tmp_path):
     def circle(radius=1):
         problem = torus.Problem(engine="scipy").add_variables(x=radius).add_parameters(a=0)
@@ -173,8 +183,25 @@ def test_overwrite_removes_only_a_run_and_only_for_a_valid_job(tmp_path):
         run_job("golden-curve", tmp_path, 'start.guess=["cos(phi)", "sin(phi)"]', overwrite=True)
     assert (tmp_path / "branch.csv").read_text() == before
     run = run_job("golden-curve", tmp_path, "continuation.to=-0.01", overwrite=True)
-    assert len(list((tmp_path / "points").iterdir())) == len(run.stored_steps) + 1 == 3
+    assert len(list((tmp_path / "points").glob("*.h5"))) == len(run.stored_steps) + 1 == 3
     assert [path.read_text() for path in mine] == ["mine", "mine"]
+
+
+def test_a_run_without_points_makes_way_for_the_mended_job(tmp_path):
+    with pytest.raises(torus.StoppedShort):
+        run_job("golden-curve", tmp_path, 'start.guess=["5*cos(2*pi*phi)", "0.01"]')
+    assert torus.load(tmp_path).status == "stopped"
+    assert run_job("golden-curve", tmp_path, "continuation=").status == "done"
+
+
+def test_a_table_that_a_spreadsheet_saved_changes_nothing(tmp_path):
+    whole = run_job("golden-curve", tmp_path, *SHORT)
+    lines = [";".join(whole.rows[0])]
+    for row in whole.rows[::-1]:
+        lines += [";".join(str(cell)[:8].replace(".", ",") for cell in row.values())]
+    (tmp_path / "branch.csv").write_text("\r\n".join(lines), encoding="utf-16")
+    again = torus.load(tmp_path)
+    assert repr(again.rows) == repr(whole.rows) and again[-1]["b"] == whole["b"][-1]
 
 
 def test_the_files_of_others_are_never_replaced(tmp_path):

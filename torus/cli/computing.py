@@ -61,7 +61,8 @@ def _computed(task: Task, folder: Folder, interrupts: Interrupts, **mode: bool) 
         say(f"{run.reason} {kept}.\nResults are in {folder.shown}. Next: torus report {place}")
     elif run.status == "stopped":
         complain(run.reason)
-        say(f"Stopped short after {kept}. What was computed is in {folder.shown}.")
+        if count:
+            say(f"Stopped short after {kept}. What was computed is in {folder.shown}.")
     else:
         complain(f"{run.reason} {kept} so far. Go on with: torus resume {place}")
     return EXIT_STATUSES[run.status]

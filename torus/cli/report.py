@@ -15,7 +15,7 @@ from torus.report.study import Study
 def main(args: Namespace) -> int:
     engine = engine_of(args)
     with ending_together(engine.ranks):
-        study = Study(run_of(args, engine), args.step)
+        study = Study(run_of(args, engine, needs_model=False), args.step)
         if args.paraview is not None:
             if study.solution is None:
                 raise InputError(f"Nothing can go to ParaView. {study.why_no_point}")

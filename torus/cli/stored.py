@@ -5,7 +5,9 @@ from typing import Any
 
 from torus_solvers.engines.base import Engine
 from torus_solvers.engines.choice import choose_engine
+from torus_solvers.errors import InputError
 
+from torus.cli.output import complain
 from torus.jobs.tasks import stored_job
 from torus.storage.folder import Folder
 from torus.storage.runs import Run, open_run, read_contents
@@ -16,13 +18,20 @@ def engine_of(args: Namespace) -> Engine:
     return choose_engine(args.engine, None, args.petsc_options)
 
 
-def run_of(args: Namespace, engine: Engine) -> Run:
+def run_of(args: Namespace, engine: Engine, needs_model: bool = True) -> Run:
     """The run in `args.folder`, with its model. Collective."""
     folder = Folder(args.folder)
     contents = engine.ranks.on_root(lambda: read_contents(folder))
     info, model = contents[0], None
     if info.get("source") == "job" and "python" in info["job"].get("model", {}):
-        model = stored_job(info, folder.path).model
+        try:
+            model = stored_job(info, folder.path).model
+        except InputError as error:
+            if needs_model:
+                raise
+            complain(f"warning: {error} What needs the model is left out.")
+        if not needs_model and engine.ranks.max(model is None):
+            model = None
     return open_run(folder, contents, lambda: engine, Code(model))
 
 

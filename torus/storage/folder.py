@@ -6,6 +6,7 @@ import json
 import os
 import re
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from torus_solvers.errors import InputError
 
 from torus.storage import files
 from torus.storage.files import DamagedError
+from torus.storage.table import Row, append_row, read_table, write_table
 
 RUN_FORMAT = "torus run"
 # Schedulers and shells make these before the job starts.
@@ -22,10 +24,31 @@ LOCK_PATIENCE = 2.0
 
 
 class Series:
-    """A table, and the HDF5 files of those of its rows that are stored."""
+    """A table, and the HDF5 files of those of its rows that are stored.
+
+    Users save the table from spreadsheets, which round, sort and add cells. So rows are read
+    from a copy that lies among the points.
+    """
 
     def __init__(self, table: Path, points: Path) -> None:
-        self.table, self.points = table, points
+        self.table, self.points, self.copy = table, points, points / "rows.csv"
+
+    def read_rows(self) -> list[Row]:
+        return read_table(self.copy if self.copy.exists() else self.table)
+
+    def write_rows(self, rows: Sequence[Row]) -> None:
+        write_table(self.copy, rows)
+        write_table(self.table, rows)
+
+    def append_row(self, earlier: Sequence[Row], row: Row) -> None:
+        try:
+            untouched = self.table.stat().st_size == self.copy.stat().st_size
+        except OSError:
+            untouched = False
+        if not untouched:
+            return self.write_rows([*earlier, row])
+        append_row(self.table, earlier, row)
+        append_row(self.copy, earlier, row)
 
     def point(self, step: int) -> Path:
         return self.points / f"{step:06d}.h5"
@@ -44,6 +67,7 @@ class Folder:
         self.ladder = Series(path / "ladder.csv", path / "ladder")
         self.checkpoints = (path / "checkpoint.h5", path / "checkpoint.previous.h5")
         self.start = path / "start.h5"
+        self.report = path / "report.html"
         self._lock = path / ".torus.lock"
         self._descriptor: int | None = None
         self._made: list[Path] = []
@@ -67,9 +91,9 @@ class Folder:
 
     def _own_files(self) -> list[Path]:
         """With run.json last, so that a removal that is cut short can be repeated."""
-        paths = [*self.checkpoints, self.start, self.path / "report.html"]
+        paths = [*self.checkpoints, self.start, self.report]
         for series in (self.ladder, self.branch):
-            paths += [series.table, *map(series.point, series.stored_steps())]
+            paths += [series.table, series.copy, *map(series.point, series.stored_steps())]
         return [path for path in (*paths, self.info) if os.path.lexists(path)]
 
     def require_usable(self, overwrite: bool) -> None:
@@ -84,6 +108,8 @@ class Folder:
                 f"{self.shown} has a {own[0].relative_to(self.path)} that is not part of a run, "
                 "and that a run would replace. Move it, or choose another --out."
             )
+        if own and self._holds_nothing_to_lose():
+            own, names = [], [name for name in names if self.path / name not in own]
         if own and not overwrite:
             raise InputError(
                 f"The folder {self.shown} already holds a run. Choose another --out, replace the "
@@ -95,6 +121,16 @@ class Folder:
                 f"The folder {self.shown} already exists and is not empty. Choose another --out, "
                 "or pass --overwrite to write there and leave the other files alone."
             )
+
+    def _holds_nothing_to_lose(self) -> bool:
+        """A run that ended before its first point must not keep the mended job out."""
+        with contextlib.suppress(InputError):
+            ended = self.read_info()["status"] in ("stopped", "failed")
+            return ended and {path.name for path in self._own_files()} <= {
+                self.info.name,
+                self.report.name,
+            }
+        return False
 
     def _holds_run(self) -> bool:
         try:

@@ -12,7 +12,7 @@ from torus_solvers.continuation import Cursor
 from torus_solvers.engines.base import Engine
 
 from torus.stages.solution import Solution
-from torus.storage import files, points, table
+from torus.storage import files, points
 from torus.storage.files import DamagedError
 from torus.storage.folder import Folder, Series
 from torus.storage.systems import Code, is_storable
@@ -77,7 +77,7 @@ class Recorder:
         row = solution.row
         if kept:
             points.save_point(series.point(solution.step), solution)
-        self._on_root(lambda: table.append_row(series.table, rows, row))
+        self._on_root(lambda: series.append_row(rows, row))
         rows.append(row)
 
     def checkpoint(self) -> None:
@@ -115,7 +115,7 @@ class Recorder:
     def _rewind(self, series: Series, rows: list[Row]) -> list[Row]:
         def rewind() -> None:
             self.folder.remove_drafts()
-            table.write_table(series.table, rows)
+            series.write_rows(rows)
             for step in series.stored_steps():
                 if step >= len(rows):
                     files.discard(series.point(step))
@@ -132,7 +132,7 @@ class Recorder:
     def reopen_branch(self, code: Code, notify: Callable[[str], None]) -> Cursor | None:
         """Go back to the newest sound checkpoint. Without any, the run starts anew."""
         folder, damage = self.folder, []
-        rows = self._on_root(lambda: table.read_table(folder.branch.table))
+        rows = self._on_root(folder.branch.read_rows)
         present = self._on_root(lambda: [path for path in folder.checkpoints if path.exists()])
         for path in present:
             try:
@@ -162,7 +162,7 @@ class Recorder:
         """For a branch that has ended. Go back to the highest sound rung, if there is one."""
         folder = self.folder
         self.rows, rungs = self._on_root(
-            lambda: [table.read_table(series.table) for series in (folder.branch, folder.ladder)]
+            lambda: [series.read_rows() for series in (folder.branch, folder.ladder)]
         )
         self.last = points.load_point(folder.branch.point(len(self.rows) - 1), self.engine, code)
         highest = None

@@ -12,7 +12,7 @@ from torus.stages.solution import Branch, Solution
 from torus.storage.folder import Folder, Series
 from torus.storage.points import load_point
 from torus.storage.systems import Code
-from torus.storage.table import Row, read_table
+from torus.storage.table import Row
 
 KILLED = "The run was killed. `torus resume` goes on from its last checkpoint."
 
@@ -103,7 +103,7 @@ def read_contents(folder: Folder) -> Contents:
             info |= {"status": "interrupted", "reason": KILLED}
     listed = []
     for series in (folder.branch, folder.ladder):
-        rows = read_table(series.table)
+        rows = series.read_rows()
         listed.append((rows, [step for step in series.stored_steps() if step < len(rows)]))
     return info, listed
 
