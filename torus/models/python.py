@@ -1,6 +1,7 @@
 """Functions given as vectorized Python, with derivatives supplied or found by differences."""
 
 import inspect
+import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -156,10 +157,15 @@ class PythonFunction(Function):
         except InputError:
             raise
         except Exception as error:
-            raise InputError(
-                f"{self._where} raised {type(error).__name__}: {error}\nIt gets x of shape "
-                f"{state.shape}, all points at once: use np.sin and np.where, not math.sin and if."
-            ) from error
+            message = f"{self._where} raised {type(error).__name__}: {error}"
+            for frame in traceback.extract_tb(error.__traceback__)[1:2]:
+                message += f"\nThe place is {frame.filename}, line {frame.lineno}."
+            if isinstance(error, TypeError | ValueError | IndexError):
+                message += (
+                    f"\nIt gets x of shape {state.shape}, all points at once: "
+                    "use np.sin and np.where, not math.sin and if."
+                )
+            raise InputError(message) from error
 
     def _probe(self, x: Array, p: Array) -> Array:
         try:
