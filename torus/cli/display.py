@@ -76,7 +76,7 @@ class Display(Listener):
             if self._origin is None:
                 self._origin = solution._system.stages.values.get(route.vary, value)
             share = (value - self._origin) / (route.to - self._origin or 1.0)
-            self._share = min(max(share, 0.0), 1.0)
+            self._share = min(max(0.0, share), 1.0)
 
     def rung(self, solution: Solution) -> None:
         names = self._moving(solution)
@@ -105,6 +105,8 @@ class Display(Listener):
         columns = {"point.step": (counter, 4, "d")}
         columns |= {name: (name, max(wide, len(name)), form) for name in names}
         columns |= {name: column for name, column in DIAGNOSTICS.items() if name in row}
+        if self._live:
+            _fit(columns, shutil.get_terminal_size().columns - len("  start"))
         heading = " ".join(f"{title:>{width}}" for title, width, _ in columns.values())
         kind = solution.type * (counter == "step")
         if heading != self._heading:
@@ -122,6 +124,13 @@ class Display(Listener):
         engine, size = self._task.engine, self._task.engine.ranks.size
         subject = self._task.tables["solve"]["object"].capitalize()
         return f"{subject}, on the engine {engine.name} with {size} rank{'s' * (size > 1)}\n"
+
+
+def _fit(columns: dict[str, tuple[str, int, str]], room: int) -> None:
+    """Drop the least telling columns until a row no longer wraps."""
+    for name in ("solver.krylov", "solver.newton", "mesh.intervals"):
+        if sum(width + 1 for _, width, _ in columns.values()) > room:
+            columns.pop(name, None)
 
 
 def show_limits(limits: Mapping[str, Mapping[str, Any]]) -> None:
