@@ -159,7 +159,7 @@ def lyapunov(study: Study) -> Plate:
             else:
                 ax.plot(x, values, color=GREY, lw=0.6, zorder=1, label="others")
         ax.axhline(0, color=GREY, lw=0.6, zorder=0)
-        _span_at_least(ax, 10 * np.median(errors))
+        _span_at_least(ax, 10 * float(np.median(errors)))
         label(ax, study.varied, f"exponent {unit}")
         legend(ax)
 
