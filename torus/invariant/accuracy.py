@@ -18,6 +18,7 @@ from torus_solvers.linear import balancing_units
 
 from torus import rotation
 from torus.invariant import interpolation
+from torus.invariant.averages import ClosedRule, aliased_sum
 from torus.invariant.links import FlowLinks
 from torus.invariant.mesh import FIRST_Q, Mesh
 from torus.stages.field import Accuracy, ErrorOf, Move
@@ -47,7 +48,9 @@ def judge(point: "InvariantEvaluation", error_of: ErrorOf, tolerance: float) -> 
     with np.errstate(all="ignore"):
         sizes = {name: _monitor_size(point, name) for name in field.monitors}
         phi = _phi_errors(point, error_of, sizes) if subject.rotates else _PhiErrors()
-        tau, monitors = _time_errors(point, error_of, sizes) if subject.is_flow else (None, 0.0)
+        tau, monitors, jumping = (
+            _time_errors(point, error_of, sizes) if subject.is_flow else (None, 0.0, [])
+        )
     estimate, monitors = phi.total + (tau.total if tau else 0.0), monitors + phi.monitors
     share = tolerance / (subject.rotates + subject.is_flow or 1)
     adapts = tau is not None and not isinstance(subject.intervals, tuple)
@@ -82,9 +85,27 @@ def judge(point: "InvariantEvaluation", error_of: ErrorOf, tolerance: float) -> 
             "it. The column mesh.q gives the q that was used."
         )
     if monitors > max(10 * tolerance, 10 * estimate):
-        warnings.append("A monitor is too rough to average to the tolerance: see error.monitors.")
+        warnings.append(
+            "A monitor is too rough to average to the tolerance: see error.monitors. Its "
+            "sensitivities are less accurate still, and are wrong if it jumps."
+        )
+    warnings += [
+        f"The monitor '{name}' jumps, and its sensitivities are wrong: they leave out how the jump "
+        "moves. Smooth it, as with tanh."
+        for name in jumping
+    ]
+    if finer is None:
+        warnings += _cover_warnings(point, estimate)
     columns = {"error.monitors": monitors} if sizes else {}
     return Accuracy(estimate, finer, leaner, columns, tuple(warnings))
+
+
+def _cover_warnings(point: "InvariantEvaluation", estimate: float) -> list[str]:
+    # Sampling needs the field, whose module imports this one.
+    from torus.invariant.covers import cover_warnings
+    from torus.invariant.sampling import Sampler
+
+    return cover_warnings(Sampler(point.field, point.x, point.values), estimate)
 
 
 def _is_rounding(point: "InvariantEvaluation", error: float, error_of: ErrorOf) -> bool:
@@ -151,8 +172,9 @@ def _phi_errors(
     monitors = 0.0
     for name, size in sizes.items():
         function = field.subject.model.monitors[name]
-        change = links.integrals(function).sum() - point.links.integrals(function).sum()
-        monitors = max(monitors, float(np.nan_to_num(abs(field.ranks.sum(change)) / size)))
+        parts = mesh.grid(point.links.integrals(function)).sum(axis=1)
+        change = abs(field.ranks.sum(links.integrals(function).sum() - parts.sum()))
+        monitors = max(monitors, *np.nan_to_num([change / size, aliased_sum(circle, parts) / size]))
     total += _relative(point, _run_sums(field.mismatch(links.image, between, values, wide), wide))
 
     derivative = 0.0
@@ -161,7 +183,7 @@ def _phi_errors(
         tail = np.abs(interpolation.highest_modes(circle, mesh.grid(blocks))).max(initial=0.0)
         tail, size = field.ranks.max([tail, np.abs(blocks).max(initial=0.0)])
         derivative = float(tail / size) if size else 0.0
-    return _PhiErrors(total, monitors, derivative)
+    return _PhiErrors(total, float(monitors), derivative)
 
 
 def _run_sums(links: Array, shift: Shift) -> Array:
@@ -170,34 +192,39 @@ def _run_sums(links: Array, shift: Shift) -> Array:
 
 def _time_errors(
     point: "InvariantEvaluation", error_of: ErrorOf, sizes: dict[str, float]
-) -> tuple[TimeErrors, float]:
-    """Also the error of the monitors."""
+) -> tuple[TimeErrors, float, list[str]]:
+    """Also the error of the monitors, and the names of those that jump."""
     field, mesh, scale = point.field, point.field.mesh, point.scale
     assert isinstance(point.links, FlowLinks)
     whole = point.links.collocation
     first, second = halves(whole.intervals)
+    closed = ClosedRule(whole.intervals, second.image) if sizes else None
     defect = field.mismatch(second.image, point.x, point.values, point.chain.shift) - point.residual
     units = balancing_units(scale)
     blocks = point.chain.blocks * (units[:, None] / units)
     secondary = (np.abs(second.blocks @ first.blocks - blocks) @ scale / scale).max(axis=1)
-    monitors = 0.0
+    monitors, jumping = 0.0, []
     for name, size in sizes.items():
+        assert closed is not None
         function = field.subject.model.monitors[name]
-        change: Array = (
-            first.integrals(function) + second.integrals(function) - whole.integrals(function)
+        own = whole.integrals(function)
+        change = np.nan_to_num(
+            (first.integrals(function) + second.integrals(function) - own) / size
         )
-        change = np.nan_to_num(change / size)
-        monitors = max(monitors, abs(float(field.ranks.sum(change.sum()))))
-        weight = SECONDARY * mesh.circle.q * mesh.run
-        secondary = np.maximum(secondary, weight * np.abs(change))
+        # On a smooth monitor the closed rule errs by about as much as the open one, the other way.
+        unseen = np.nan_to_num((closed.integrals(function) - own) / size, posinf=0, neginf=0) / 2.5
+        worst = np.maximum(np.abs(change), np.abs(unseen))
+        signed, squares = field.ranks.sum(np.array([change.sum(), worst @ worst]))
+        monitors = max(monitors, abs(float(signed)), float(np.sqrt(squares)))
+        secondary = np.maximum(secondary, SECONDARY * mesh.circle.q * mesh.run * worst)
+        jumping += [name] * closed.jumps(function, field.ranks)
     local = (np.abs(defect) / scale).max(axis=1)
     local, secondary = field.ranks.max(
         [mesh.grid(e).max(axis=0, initial=0.0) for e in (local, secondary)]
     )
     total = error_of(defect) if np.isfinite(local).all() else np.inf
-    return TimeErrors(
-        mesh.times, field.subject.degree, local, np.minimum(secondary, 1.0), total
-    ), monitors
+    errors = TimeErrors(mesh.times, field.subject.degree, local, np.minimum(secondary, 1.0), total)
+    return errors, monitors, jumping
 
 
 def _with_points(point: "InvariantEvaluation", least: int) -> Mesh:

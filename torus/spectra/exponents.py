@@ -13,6 +13,7 @@ from torus_solvers.arrays import Array
 from torus_solvers.circle import Circle
 from torus_solvers.periodic_schur import Multipliers, multipliers
 
+from torus import rotation
 from torus.collocation import Collocation
 from torus.invariant import interpolation
 from torus.invariant.links import NO_COLUMNS, FlowLinks
@@ -32,6 +33,9 @@ FIRST_RUNG = 128
 FINE_Q = 4096
 SPARE_ENTRIES = 400_000
 WORST_CONDITION = 1e4
+# The longest periodic orbits, and how many of them, on which a rational forcing is examined.
+LONGEST_PERIOD = 100
+ORBITS = 32
 
 
 @dataclass(frozen=True)
@@ -146,6 +150,29 @@ def resolved_blocks(point: "InvariantEvaluation") -> Array:
     )
     blocks = Collocation(replace(given, x=x, widths=widths, angles=angles)).blocks
     return blocks if np.isfinite(point.field.ranks.sum(blocks.sum())) else steps.blocks
+
+
+def is_uniform(point: "InvariantEvaluation", unstable: int) -> bool:
+    """Whether this many directions are unstable at every φ.
+
+    An imposed ρ = p/q splits the object into periodic orbits, and the exponents are their averages.
+    """
+    field = point.field
+    exact = rotation.as_fraction(point.values["rho"]) if field.subject.imposed_rho else None
+    if exact is None or exact[1] > LONGEST_PERIOD:
+        return True
+    circle, orbit, n = field.mesh.circle, Circle(*exact, field.ranks), point.x.shape[1]
+    with np.errstate(all="ignore"):
+        blocks = resolved_blocks(point)
+        length = int(field.ranks.sum(len(blocks)))
+        grid = blocks.reshape(circle.count, 1, length // circle.q * n * n)
+        for offset in np.arange(ORBITS) / ORBITS:
+            phi = (np.arange(orbit.q) * orbit.p % orbit.q + offset) / orbit.q
+            found = interpolation.sampled(circle, grid, phi, np.zeros(orbit.q, np.int64))
+            own = found[orbit.first : orbit.first + orbit.count].reshape(-1, n, n)
+            if (multipliers(own, field.ranks).log_moduli > 0).sum() != unstable:
+                return False
+    return True
 
 
 def closest_circle(rho: float, least: int, like: Circle) -> Circle:

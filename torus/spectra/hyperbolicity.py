@@ -12,7 +12,7 @@ from torus_solvers.periodic_schur import multipliers
 
 from torus.invariant.evaluation import InvariantEvaluation
 from torus.invariant.sampling import Sampler
-from torus.spectra.exponents import MARGIN, Exponents, resolved_blocks, tangential
+from torus.spectra.exponents import MARGIN, Exponents, is_uniform, resolved_blocks, tangential
 from torus.spectra.frame import Frame, frame_of, tangential_projection
 from torus.spectra.saddles import Splitting, splitting_of
 
@@ -102,6 +102,11 @@ class Linearized:
         value = f"{found[nearest]:.6g} (estimated error {errors[nearest]:.1e})"
         if rates.undecided.any():
             return NEUTRAL, f"The transversal exponent {value} cannot be told from zero."
+        if not is_uniform(self.point, int((found > 0).sum())):
+            return NEUTRAL, (
+                "The imposed rho is rational, so each phi has exponents of its own, and their "
+                "signs differ from those of the averages."
+            )
         if subject.rotates and self.why_no_frame:
             return NEUTRAL, f"Hyperbolicity is not established: {self.why_no_frame}."
         if (found < 0).all():
