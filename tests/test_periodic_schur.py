@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 from scipy.optimize import linear_sum_assignment
 from torus_solvers.bundles import floquet_vector, invariant_bundles
 from torus_solvers.errors import InputError, NumericalError
-from torus_solvers.periodic_schur import growth_rates, multipliers
+from torus_solvers.periodic_schur import multipliers
 from torus_solvers.ranks import Ranks
 
 
@@ -104,8 +104,6 @@ def check_decoupled_states_whose_rates_cross(ranks):
     assert_multipliers(blocks, ranks, [2000, 1000], 1e-10)
     blocks[:, 0, 1] = 1
     assert_multipliers(blocks, ranks, [2000, 1000], 1e-10)
-    rates = whole(growth_rates(stretch(blocks, ranks), ranks).rates, ranks)
-    np.testing.assert_allclose(rates, np.log(blocks[:, [1, 0], [1, 0]]), atol=1e-15)
 
 
 def check_singular_blocks(ranks):
@@ -129,21 +127,10 @@ def check_a_block_that_annihilates_the_leading_direction(ranks):
     assert 600 * np.log(4) - 1 < found.log_moduli[0] < 1200 * np.log(4) - 30
 
 
-def check_growth_rates(ranks):
-    blocks, changes = disguised(block_diag(2.0, 0.5 * rotation(1)), 40)
-    found = growth_rates(stretch(blocks, ranks), ranks)
-    assert found.clusters == (slice(0, 1), slice(1, 3))
-    sizes = np.log(np.linalg.norm(changes[:, :, 0], axis=1))
-    leading = np.log(2) + np.roll(sizes, -1) - sizes
-    expected = np.column_stack([leading, np.linalg.slogdet(blocks)[1] - leading])
-    np.testing.assert_allclose(whole(found.rates, ranks), expected, atol=1e-12)
-    assert found.defects.max() < 1e-12
-
-
 def check_a_nearly_singular_column(ranks):
     henon = np.array([[[1.3 + k / 7, 1e-37], [1.0, 0.0]] for k in range(7)])
     for blocks in (henon, henon[:, ::-1, ::-1]):
-        assert growth_rates(stretch(blocks, ranks), ranks).defects.max() < 1e-12
+        assert_multipliers(blocks, ranks, precise_logs(blocks), 1e-12)
         bases = whole(invariant_bundles(stretch(blocks, ranks), ranks, [slice(0, 1)])[0], ranks)
         pairs = np.concatenate([blocks @ bases, np.roll(bases, -1, axis=0)], axis=2)
         assert abs(np.linalg.det(pairs)).max() < 1e-13

@@ -6,6 +6,7 @@ measured against the smallest divisor, which is about 1/q. So the Krylov count g
 
 from collections.abc import Iterator
 from fractions import Fraction
+from functools import lru_cache
 from math import gcd
 
 import numpy as np
@@ -28,6 +29,7 @@ def convergents(rho: float) -> Iterator[tuple[int, int]]:
         rest = 1 / (rest - whole)
 
 
+@lru_cache(maxsize=64)
 def as_fraction(rho: float) -> tuple[int, int] | None:
     """(p, q) if ρ is a fraction with a far smaller denominator than chance would give."""
     *_, (p, q) = convergents(rho)
@@ -53,6 +55,7 @@ def _usable(rho: float, p: Array | int, q: Array | int, forced: bool) -> Array:
     return (q <= ALWAYS_SOLVABLE) | (_roughness(rho, p, q, forced) <= ROUGHEST)
 
 
+@lru_cache(maxsize=64)
 def approximant(rho: float, least: int, most: int, forced: bool) -> tuple[int, int] | None:
     """The cheapest (p, q) with least ≤ q ≤ most, if any will do.
 

@@ -3,10 +3,9 @@
 from typing import Any
 
 import numpy as np
+from benchmarks.timing import fastest
 from scipy import fft, sparse
 from scipy.sparse.linalg import splu
-
-from benchmarks.timing import fastest
 
 Array = Any
 RHO = (np.sqrt(5) - 1) / 2
@@ -96,7 +95,7 @@ def lu_process(q: int) -> dict[str, float]:
 
 
 class Parameterization:
-    """Haro and de la Llave's step: in the frame of tangent and normal, two scalar equations remain."""
+    """Haro and de la Llave's step: two scalar equations, along the tangent and the normal."""
 
     def __init__(self, points: int) -> None:
         waves = 2j * np.pi * fft.fftfreq(points, 1 / points)

@@ -9,9 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.integrate import solve_bvp, solve_ivp
-
 from benchmarks.timing import fastest
+from scipy.integrate import solve_bvp, solve_ivp
 
 Array = Any
 RHO = (np.sqrt(5) - 1) / 2
@@ -29,7 +28,7 @@ def cheapest(
 
 
 def _shoot(u: Array, omega: float, a: float, tolerance: float) -> Array:
-    """Over one forcing period: the states, and their derivatives by x₀, v₀ and ω. Shape (2, 4, N)."""
+    """The states after one period, and their derivatives by x₀, v₀ and ω. Shape (2, 4, N)."""
     period = 2 * np.pi / omega
 
     def field(tau: float, flat: Array) -> Array:

@@ -7,13 +7,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from benchmarks.timing import fastest
 from torus_solvers.engines.choice import choose_engine
 from torus_solvers.factorization import ChainFactors
 from torus_solvers.newton import Iterate
 from torus_solvers.stretches import HouseholderStretch
 
 import torus
-from benchmarks.timing import fastest
 from torus.jobs.building import problem_of
 from torus.jobs.reading import read_job
 from torus.stages.adjoint import sensitivities

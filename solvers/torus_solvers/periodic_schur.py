@@ -52,46 +52,10 @@ class Multipliers:
         return tuple(slice(*ends) for ends in pairwise([0, *cuts.tolist(), len(exponents)]))
 
 
-@dataclass(frozen=True)
-class GrowthRates:
-    """`rates` (L_local, clusters): the log of the factor by which V_k stretches each cluster's
-    volume, modulo the faster clusters. A column sums over the chain to its cluster's log-moduli.
-
-    `defects` (clusters,) is the amount by which it fails to. The two come from separate sweeps, so
-    this samples the effect of rounding, which is large if growth rates cross for long stretches.
-    Volumes are measured in `Chain.units`.
-    """
-
-    multipliers: Multipliers
-    clusters: tuple[slice, ...]
-    rates: Array
-    defects: Array
-
-
 def multipliers(blocks: Array, ranks: Ranks) -> Multipliers:
     """All the multipliers, from one sweep, in O(L n³) time and with no storage per link."""
     chain = Chain(blocks, ranks)
     return chain.merge([chain.flags(states) for states in chain.parts()])[0]
-
-
-def growth_rates(blocks: Array, ranks: Ranks, gap: float = CLUSTER_GAP) -> GrowthRates:
-    """The multipliers with their local growth rates, from two sweeps."""
-    chain = Chain(blocks, ranks)
-    parts = chain.parts()
-    flags = [chain.flags(states) for states in parts]
-    spectrum, places = chain.merge(flags)
-    clusters = spectrum.clusters(gap)
-    owners = iter(np.searchsorted([cluster.stop for cluster in clusters], places, side="right"))
-    rates = np.zeros((len(blocks), len(clusters)))
-    for states, flag in zip(parts, flags, strict=True):
-        local = np.empty((len(blocks), len(states)))
-        chain.carry(states, flag.frames[chain.place], rates=local)
-        for column in local.T:
-            rates[:, next(owners)] += column
-    sums = ranks.sum([column.sum() for column in rates.T])
-    totals = np.array([spectrum.log_moduli[cluster].sum() for cluster in clusters])
-    defects = np.subtract(sums, totals, out=np.zeros(len(sums)), where=sums != totals)
-    return GrowthRates(spectrum, clusters, rates, np.abs(defects))
 
 
 class Chain:
@@ -176,12 +140,11 @@ class Chain:
         frame: Array,
         transposed: bool = False,
         frames: Array = _NO_FRAMES,
-        rates: Array = _NO_ROWS,
     ) -> Array:
-        """Sweep `frame` along this rank's stretch, filling the outputs given. Returns its image."""
+        """Sweep `frame` along this rank's stretch, filling any `frames`. Returns its image."""
         units = self.units(states)
         frame = np.array(frame, order="C")
-        outputs = (frame, np.empty(0), _NO_ROWS, frames, rates)
+        outputs = (frame, np.empty(0), _NO_ROWS, frames)
         sweep(
             extent(len(states)), self.blocks, states, units / units[:, None], transposed, *outputs
         )
@@ -192,7 +155,7 @@ class Chain:
             return None
         m = len(states)
         left, logs, right = _generic_frame(m).copy(), np.zeros(m), _generic_frame(m).T.copy()
-        outputs = (left, logs, right, _NO_FRAMES, _NO_ROWS)
+        outputs = (left, logs, right, _NO_FRAMES)
         sweep(extent(m), self.blocks, states, units / units[:, None], False, *outputs)
         return Graded(left, logs, right)
 

@@ -43,7 +43,6 @@ def sweep(
     logs: Array,
     right: Array,
     frames: Array,
-    rates: Array,
 ) -> None:
     """Carry an orthonormal `frame` (m, m) along the stretch by W_k Q_k = Q_{k+1} R_k, in place.
 
@@ -53,7 +52,6 @@ def sweep(
     - `right` (m, m) and `logs` (m,): frame · diag(e^logs) · right is multiplied by all the W_k.
       Columns are then pivoted where that is needed to keep `right` well conditioned.
     - `frames` (L, m, m): the frame in the space on which V_k acts.
-    - `rates` (L, m): log diag R_k.
     """
     m = len(size)
     work = scratch(size, size)  # [[W Q → R, I → Q_{k+1}ᵀ], [Q, right]]
@@ -83,8 +81,6 @@ def sweep(
                 _pivot(size, work, scale, i)
                 _outweighed(size, work, scale, i)
             _eliminate(size, work, i)
-            if len(rates):
-                rates[k, i] = math.log(work[i, i])
             if accumulate:
                 _absorb_row(size, work, scale, i)
 

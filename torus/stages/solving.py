@@ -24,7 +24,7 @@ ADVICE = {
     "singular": "Check that each free parameter affects the solution, and that the start is not at "
     "a bifurcation or in a family of solutions.",
     "not finite": "Check the equations and parameters there, or start closer to the solution.",
-    "resolution": "Allow a finer mesh or raise the tolerance, or start where the solution is smoother.",
+    "resolution": "Allow a finer mesh or a larger tolerance, or start at a smoother solution.",
     "resonance": "",
     "": "Start from a better guess or from a simulation, or at parameters where the solution is "
     "known, and continue from there.",
