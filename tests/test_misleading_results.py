@@ -32,7 +32,7 @@ def test_a_rough_monitor_of_an_orbit_is_averaged_well(name, c):
     found = torus.orbit(model, turning(1)).solve()
     error = abs(found[name] / averages(c)[name] - 1)
     assert error < min(1e-6, 5 * found["error.monitors"] + 1e-9)
-    assert warned(found, "jumps") == (name == "duty")
+    assert warned(found, "jumps") == np.isnan(found[f"d({name})/d(c)"]) == (name == "duty")
 
 
 @pytest.mark.parametrize("c", [0.1, 0.55])
@@ -41,7 +41,7 @@ def test_a_jump_on_a_curve_shows_in_the_error_of_its_monitor(c):
     model = torus.Map(["x"], ["cos(t)"], parameters, forcing={"t": "w"}, monitors=monitors)
     found = torus.curve(model, [0], max_q=3000).solve()
     assert abs(found["duty"] / averages(c)["duty"] - 1) < 3 * found["error.monitors"] < 1e-2
-    assert warned(found, "jumps")
+    assert warned(found, "jumps") and np.isnan(found["d(duty)/d(c)"])
 
 
 @pytest.mark.parametrize("turns", [1, 2, 3])

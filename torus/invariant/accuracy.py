@@ -38,8 +38,12 @@ SPARE_INTERVALS = 400
 @dataclass(frozen=True)
 class _PhiErrors:
     total: float = 0.0
-    monitors: float = 0.0
+    by_monitor: tuple[float, ...] = ()
     derivative: float = 0.0
+
+    @property
+    def monitors(self) -> float:
+        return max(self.by_monitor, default=0.0)
 
 
 def judge(point: "InvariantEvaluation", error_of: ErrorOf, tolerance: float) -> Accuracy:
@@ -84,20 +88,25 @@ def judge(point: "InvariantEvaluation", error_of: ErrorOf, tolerance: float) -> 
             f"q = {subject.q} does not suit this rotation number, since no p/q is close enough to "
             "it. The column mesh.q gives the q that was used."
         )
-    if monitors > max(10 * tolerance, 10 * estimate):
+    if subject.first_order and subject.rotates:
         warnings.append(
-            "A monitor is too rough to average to the tolerance: see error.monitors. Its "
-            "sensitivities are less accurate still, and are wrong if it jumps."
+            "The first-order scheme gives sensitivities an error of order 1/q, which "
+            "error.estimate leaves out."
         )
+    allowed = 10 * max(tolerance, estimate)
+    if monitors > allowed:
+        warnings.append("A monitor is too rough to average to the tolerance: see error.monitors.")
+    in_phi = dict(zip(sizes, phi.by_monitor, strict=False))
+    rough = tuple(name for name in sizes if name in jumping or in_phi.get(name, 0.0) > allowed)
     warnings += [
-        f"The monitor '{name}' jumps, and its sensitivities are wrong: they leave out how the jump "
-        "moves. Smooth it, as with tanh."
-        for name in jumping
+        f"The monitor '{name}' jumps or is too rough, so its sensitivities are left empty: they "
+        "would leave out how a jump moves. Smooth it, as with tanh."
+        for name in rough
     ]
     if finer is None:
         warnings += _cover_warnings(point, estimate)
     columns = {"error.monitors": monitors} if sizes else {}
-    return Accuracy(estimate, finer, leaner, columns, tuple(warnings))
+    return Accuracy(estimate, finer, leaner, columns, tuple(warnings), rough)
 
 
 def _cover_warnings(point: "InvariantEvaluation", estimate: float) -> list[str]:
@@ -169,12 +178,12 @@ def _phi_errors(
     between = mesh.wound(circle.combine(periodic, *stencil_between)).reshape(x.shape)
     between += slip * mesh.winding
     links = field.links(between, values, None, slip)
-    monitors = 0.0
+    monitors = []
     for name, size in sizes.items():
         function = field.subject.model.monitors[name]
         parts = mesh.grid(point.links.integrals(function)).sum(axis=1)
         change = abs(field.ranks.sum(links.integrals(function).sum() - parts.sum()))
-        monitors = max(monitors, *np.nan_to_num([change / size, aliased_sum(circle, parts) / size]))
+        monitors.append(float(np.nan_to_num(np.maximum(change, aliased_sum(circle, parts)) / size)))
     total += _relative(point, _run_sums(field.mismatch(links.image, between, values, wide), wide))
 
     derivative = 0.0
@@ -183,7 +192,7 @@ def _phi_errors(
         tail = np.abs(interpolation.highest_modes(circle, mesh.grid(blocks))).max(initial=0.0)
         tail, size = field.ranks.max([tail, np.abs(blocks).max(initial=0.0)])
         derivative = float(tail / size) if size else 0.0
-    return _PhiErrors(total, float(monitors), derivative)
+    return _PhiErrors(total, tuple(monitors), derivative)
 
 
 def _run_sums(links: Array, shift: Shift) -> Array:

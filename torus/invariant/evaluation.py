@@ -28,7 +28,7 @@ class InvariantEvaluation(Evaluation):
         self.scale, self.magnitude = field.sizes(x, self.links.blocks)
         self.chain = Chain(self.links.blocks, field.shift(values))
         self.residual = field.mismatch(self.links.image, x, values, self.chain.shift)
-        self._estimate = 0.0
+        self._judged = Accuracy()
 
     def column(self, name: str) -> Array | None:
         if name == "rho" and self.field.subject.rotates:
@@ -74,13 +74,14 @@ class InvariantEvaluation(Evaluation):
         if name in field.anchors:
             return Gradient(field.anchors[name].row, {}, 1.0)
         links, scalars = self.links.integral_gradient(field.subject.model.monitors[name])
-        links /= field.mesh.circle.q
+        links /= np.nan if name in self._judged.rough else field.mesh.circle.q
         size = float(field.ranks.sum((np.abs(links) @ self.scale).sum()))
         return Gradient(links, self._summed(scalars, 1 / field.mesh.circle.q), size)
 
     def accuracy(self, error_of: ErrorOf, tolerance: float) -> Accuracy:
         accuracy = judge(self, error_of, tolerance)
-        self._estimate = accuracy.estimate
+        # Not the moves, which refer back to this object and would keep its arrays alive.
+        self._judged = Accuracy(accuracy.estimate, rough=accuracy.rough)
         return accuracy
 
     def describe_failure(self, link: int) -> str:
@@ -101,7 +102,7 @@ class InvariantEvaluation(Evaluation):
 
     def columns(self) -> dict[str, float]:
         mesh, subject, time = self.field.mesh, self.field.subject, self.values.get("T", 1.0)
-        rates = self.exponents.widened(self._estimate)
+        rates = self.exponents.widened(self._judged.estimate)
         found = {f"lyapunov.{i}": float(rate / time) for i, rate in enumerate(rates.all, 1)}
         found["error.lyapunov"] = float(rates.errors.max(initial=0.0) / time)
         found |= {"mesh.q": mesh.circle.q} if subject.rotates else {}

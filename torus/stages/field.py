@@ -49,6 +49,8 @@ class Accuracy:
     leaner: Callable[[], Move | None] = lambda: None
     columns: Values = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    rough: tuple[str, ...] = ()
+    """Functionals whose gradients cannot be trusted."""
 
 
 ErrorOf = Callable[[Array], float]
