@@ -3,7 +3,7 @@
     python scripts/benchmark.py [SECTION ...] [--plot FILE]
 
 It needs PETSc (scripts/setup.sh --petsc), an idle machine with two cores and 10 GB of memory, and
-about ten minutes. The output is the Markdown of docs/performance.md.
+about six minutes. The output is the Markdown of docs/performance.md.
 """
 
 import argparse

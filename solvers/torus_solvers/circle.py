@@ -91,7 +91,13 @@ class Circle:
             places = self.ranks.all_to_all(places[order], counts)[0] - self.first
             values = self.ranks.all_to_all(values[order], counts)[0]
         result = np.empty(values.shape, values.dtype)
-        result[places] = values
+        if values.size:
+            # NumPy moves whole rows several times faster when each is a single item.
+            row = np.dtype((np.void, result[0].size * result.itemsize))
+            source, target = (
+                a.reshape(-1).view(row) for a in (np.ascontiguousarray(values), result)
+            )
+            target[places] = source
         return result
 
     def window(self, values: Array, low: int, high: int) -> Array:
