@@ -17,6 +17,7 @@ from torus_solvers.linear import balancing_units
 
 from torus.collocation_kernels import place_stages, solve_stages
 from torus.models import Function
+from torus.models.function import NO_COLUMNS
 
 MOST_ITERATIONS = 25
 # One more step from here, which the derivatives need anyway, reaches rounding.
@@ -164,7 +165,7 @@ class Collocation:
     def pullback(self, multiplier: Array | None, integrand: Function | None = None) -> Pullback:
         """The derivatives of Σ_k multiplier_k · image_k + Σ_k ∫ integrand dτ."""
         given, a, b = self.intervals, self._a, self._b
-        n, none = given.x.shape[1], np.zeros(0, np.int64)
+        n = given.x.shape[1]
         by_x = np.zeros(given.x.shape) if multiplier is None else multiplier.copy()
         by_p, by_T, by_rho = np.zeros(len(given.p)), 0.0, 0.0
         for chunk, stages in zip(self._chunks(), self._stages, strict=True):
@@ -172,7 +173,7 @@ class Collocation:
             weights = (b[:, None] * widths)[..., None]
             by_slope, by_stage = weights * by_x[chunk], np.zeros(stages.shape)
             if integrand is not None:
-                by_stage += weights * self._linearize(integrand, stages, none)[1][:, :, 0]
+                by_stage += weights * self._linearize(integrand, stages, NO_COLUMNS)[1][:, :, 0]
                 by_slope += widths[:, None] * _mix(a.T, by_stage[..., :n])
                 by_p += integrand.pullback(flat, given.p, weights.reshape(-1, 1))
             f, dx, _ = self._linearize(given.rhs, stages, self._columns)

@@ -15,8 +15,8 @@ from torus_solvers.ranks import Ranks
 
 from torus.collocation import Collocation, Intervals
 from torus.invariant import interpolation
-from torus.invariant.links import NO_COLUMNS
 from torus.models import Function
+from torus.models.function import NO_COLUMNS
 
 # A mesh that averages a jump well has an interval shorter than this around it.
 SHORT = 1e-4

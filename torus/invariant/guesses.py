@@ -12,12 +12,12 @@ from torus_solvers.ranks import Ranks
 from torus.invariant.field import InvariantField
 from torus.invariant.links import parameter_vector
 from torus.invariant.mesh import FIRST_Q, Mesh, Subject
+from torus.invariant.objects import ANGLES
 from torus.models import evaluate
 from torus.stages.field import Values
 from torus.stages.solving import Start
 from torus.starts.guess import Guess
 
-ANGLES = {"fixed-point": (), "curve": ("phi",), "orbit": ("tau",), "torus": ("phi", "tau")}
 FIRST_INTERVALS = 20
 PROBES = 256
 
@@ -63,16 +63,15 @@ def _inputs(subject: Subject, guess: Guess, phi: Array, tau: Array) -> Array:
     return np.column_stack([guess.function(phi, tau), *forcing])
 
 
-def _winding(subject: Subject, guess: Guess, angle: str) -> Array:
-    """u after one turn of an angle, minus u. It must be whole periods of the angle states."""
+def _winding(subject: Subject, guess: Guess) -> Array:
+    """u after one turn of φ, minus u. It must be whole periods of the angle states."""
     model, (phi, tau) = subject.model, _probes()
     u = guess.function(phi, tau)
-    change = guess.function(phi + (angle == "phi"), tau + (angle == "tau")) - u
+    change = guess.function(phi + 1, tau) - u
     periods = np.where(model.periods > 0, model.periods, 1.0)
     winding = np.rint(change[0] / periods) * model.periods
-    # Only φ matters to the equations. A guess that does not close in τ is merely a poor one.
     open_ends = np.abs(change - winding).max(axis=0) > 1e-2 * np.abs(u).max(axis=0) + 1e-300
-    if angle == "phi" and open_ends.any():
+    if open_ends.any():
         raise InputError(
             f"start.guess: '{model.state[int(open_ends.argmax())]}' does not have period 1 in phi. "
             "Write cos(2*pi*phi), not cos(phi). A state that winds must be listed in model.angles, "
@@ -94,7 +93,7 @@ def check_guess(subject: Subject, guess: Guess, values: Values) -> None:
                 f"start.guess: it must depend on {angle} to describe a {subject.object}, "
                 f"as in cos(2*pi*{angle})."
             )
-    _winding(subject, guess, "phi")
+    _winding(subject, guess)
     subject.model.check(inputs[::8].copy(), parameter_vector(subject.model, values))
 
 
@@ -113,7 +112,7 @@ def suggested_frequencies(subject: Subject, guess: Guess, values: Values) -> dic
     spread = np.ptp(u, axis=0)
     weights = 1 / np.where(spread > 0, spread, np.inf)
     if not subject.is_flow:
-        winding = _winding(subject, guess, "phi")
+        winding = _winding(subject, guess)
         if winding.any():
             i = int(np.abs(winding).argmax())
             advance = (image - u)[:, i] / winding[i]
@@ -150,7 +149,7 @@ def oriented(subject: Subject, guess: Guess, values: Values) -> Guess:
     given = {k: x for k, x in values.items() if k not in map(unknown.get, subject.phases)}
     found, u = suggested_frequencies(subject, guess, given), guess.function
     by_phi, by_tau = 1, -1 if found.get("T", 1.0) < 0 else 1
-    if "rho" in found and "rho" in values and not _winding(subject, guess, "phi").any():
+    if "rho" in found and "rho" in values and not _winding(subject, guess).any():
         misses = values["rho"] - by_tau * found["rho"] * np.array([1, -1])
         kept, mirrored = np.abs(misses if subject.is_flow else misses - np.rint(misses))
         by_phi = -1 if 3 * mirrored + 1e-3 < kept else 1
@@ -189,7 +188,7 @@ def start_from(
     least = refinement * max(FIRST_Q[subject.model.kind], guess.points or 0)
     rho = values.get("rho", 0.0)
     p, q = subject.approximant(rho, least) if subject.rotates else (0, 1)
-    winding = _winding(subject, guess, "phi")
+    winding = _winding(subject, guess)
     times, wrapping = (
         first_times(subject, guess.times, refinement),
         _wrapping(subject, guess, values, winding),

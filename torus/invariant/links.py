@@ -9,9 +9,8 @@ from torus_solvers.arrays import Array
 from torus.collocation import Collocation, Intervals
 from torus.invariant.mesh import Subject
 from torus.models import Function, Model
+from torus.models.function import NO_COLUMNS
 from torus.stages.field import Values
-
-NO_COLUMNS = np.zeros(0, np.int64)
 
 
 def parameter_vector(model: Model, values: Values) -> Array:

@@ -18,10 +18,7 @@ from torus import rotation
 from torus.models import Model
 from torus.time_mesh import DEFAULT_DEGREE
 
-KINDS = {"fixed-point": "map", "curve": "map", "orbit": "flow", "torus": "flow"}
 DEFAULT_MAX_Q = {"map": 2_178_309, "flow": 6765}
-# Products of two indices must fit in 64 bits.
-LARGEST_Q = 2_000_000_000
 FIRST_Q = {"map": 34, "flow": 21}
 
 

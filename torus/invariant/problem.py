@@ -12,9 +12,11 @@ from torus_solvers.errors import InputError
 from torus.invariant import guesses
 from torus.invariant.births import PARENTS, Birth, birth_at
 from torus.invariant.links import parameter_vector
-from torus.invariant.mesh import KINDS, LARGEST_Q, Subject
+from torus.invariant.mesh import Subject
+from torus.invariant.objects import KINDS, LARGEST_Q
 from torus.invariant.solution import InvariantSolution
 from torus.models import Function, Model, constant
+from torus.models.function import NO_COLUMNS
 from torus.stages import choices
 from torus.stages.problem import Problem, one_of
 from torus.stages.relations import Relation
@@ -49,7 +51,7 @@ class _Imposed(Function):
         return (p[-self.outputs :] - values)[None], np.zeros((1, self.outputs, 0)), by_parameter
 
     def value(self, x: Array, p: Array) -> Array:
-        return self.linearize(x, p, np.zeros(0, np.int64))[0]
+        return self.linearize(x, p, NO_COLUMNS)[0]
 
     def pullback(self, x: Array, p: Array, weights: Array) -> Array:
         return self.linearize(x, p, np.arange(len(p)))[2][:, 0] @ weights[0]

@@ -13,6 +13,7 @@ from torus.collocation import Collocation
 from torus.invariant import interpolation
 from torus.invariant.field import InvariantField
 from torus.invariant.links import flow_intervals, forcing_angles, parameter_vector
+from torus.invariant.objects import ANGLES
 from torus.stages.field import Values
 
 
@@ -52,8 +53,7 @@ class Sampler:
 
     @property
     def angles(self) -> tuple[str, ...]:
-        subject = self.field.subject
-        return ("phi",) * subject.rotates + ("tau",) * subject.is_flow
+        return ANGLES[self.field.subject.object]
 
     @cached_property
     def scale(self) -> Array:

@@ -7,10 +7,9 @@ import numpy as np
 from torus_solvers.errors import InputError
 
 from torus.expressions.names import find, shown, suggestion
+from torus.invariant.objects import ANGLES
 from torus.jobs.schema import OBJECTS, STARTS, Continuation, Job, Solve, Start
 from torus.models import Model, evaluate
-
-_GUESS_ANGLES = {"curve": ("phi",), "orbit": ("tau",), "torus": ("phi", "tau")}
 
 
 def settled(job: Job, trim_marks: bool = False) -> Job:
@@ -103,7 +102,7 @@ def _start(start: Start, solve: Solve, model: Model) -> None:
                 f"start.{key}: expected one entry for each state, {len(model.state)} in all, "
                 f"not {len(entries)}."
             )
-    angles = dict.fromkeys(_GUESS_ANGLES.get(solve.object, ()), 0.0)
+    angles = dict.fromkeys(ANGLES[solve.object], 0.0)
     for i, guess in enumerate(start.guess or ()):
         evaluate(guess, {**model.parameters, **angles}, f"start.guess[{i + 1}]")
 

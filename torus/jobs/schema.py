@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from torus.invariant.objects import KINDS, LARGEST_Q
 from torus.jobs.keys import (
     between,
     choice,
@@ -18,8 +19,7 @@ from torus.jobs.keys import (
 )
 from torus.models import Model, constant, declarations
 
-LARGEST_Q = 2_000_000_000
-OBJECTS = {"map": ("curve", "fixed-point"), "flow": ("orbit", "torus")}
+OBJECTS = {kind: tuple(name for name in KINDS if KINDS[name] == kind) for kind in ("map", "flow")}
 STARTS = ("guess", "simulate", "file", "run")
 MODEL_KEYS = ("kind", "state", "equations", "let", "angles", "forcing", "python")
 

@@ -8,10 +8,11 @@ from typing import Any
 from torus_solvers.engines.base import Engine
 from torus_solvers.errors import InputError
 
+from torus.invariant.objects import LARGEST_Q
 from torus.invariant.problem import InvariantProblem
 from torus.jobs import building
 from torus.jobs.reading import job_from_tables
-from torus.jobs.schema import LARGEST_Q, Job
+from torus.jobs.schema import Job
 from torus.stages.problem import Problem
 from torus.stages.solution import Solution
 from torus.stages.solving import Route

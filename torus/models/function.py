@@ -2,7 +2,10 @@
 
 from abc import ABC, abstractmethod
 
+import numpy as np
 from torus_solvers.arrays import Array
+
+NO_COLUMNS = np.zeros(0, np.int64)
 
 
 class Function(ABC):

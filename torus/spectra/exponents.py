@@ -16,8 +16,9 @@ from torus_solvers.periodic_schur import Multipliers, multipliers
 from torus import rotation
 from torus.collocation import Collocation
 from torus.invariant import interpolation
-from torus.invariant.links import NO_COLUMNS, FlowLinks
+from torus.invariant.links import FlowLinks
 from torus.invariant.mesh import Mesh
+from torus.models.function import NO_COLUMNS
 from torus.spectra import volume
 from torus.time_mesh import halves
 

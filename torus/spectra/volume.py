@@ -10,8 +10,8 @@ from torus_solvers.circle import Circle
 from torus.collocation import Collocation
 from torus.invariant import interpolation
 from torus.invariant.accuracy import BETWEEN
-from torus.invariant.links import NO_COLUMNS
 from torus.models import Function
+from torus.models.function import NO_COLUMNS
 
 GOOD_ENOUGH = 1e-9
 MOST_POINTS = 30_000

@@ -11,9 +11,9 @@ from torus_solvers.errors import InputError
 
 from torus.expressions.names import shown, suggestion
 from torus.models import Flow, Function, Model, constant
+from torus.models.function import NO_COLUMNS
 from torus.stages.field import Values
 
-NO_COLUMNS = np.zeros(0, np.int64)
 Source = str | Callable[..., Any]
 """An expression in the states and parameters, or a function with the arguments of the flow's."""
 Jump = Mapping[str, str | float] | Sequence[str | float] | Callable[..., Any] | None

@@ -7,8 +7,9 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
 
+from torus.models.function import NO_COLUMNS
 from torus.stages.field import Values
-from torus.trajectories.functions import NO_COLUMNS, Bound
+from torus.trajectories.functions import Bound
 from torus.trajectories.segment import Path
 
 # Both are relative to the size of h on a segment. A parabola that pokes through a surface by the
