@@ -66,3 +66,13 @@ def test_under_rational_forcing_every_periodic_orbit_must_attract(swing, verdict
     spectrum = torus.curve(model, [0]).solve().spectrum()
     assert spectrum.lyapunov[0] < 0
     assert spectrum.verdict == verdict
+
+
+@pytest.mark.parametrize("name", ROUGH)
+@pytest.mark.parametrize("c", [0.1, 0.55])
+def test_a_rough_monitor_of_a_segment_is_treated_like_that_of_an_orbit(name, c):
+    model = torus.Flow(["x", "y"], CIRCLE, {"c": c}, monitors={name: ROUGH[name]})
+    found = torus.trajectory(model, [1, 0], T=2 * np.pi).solve()
+    assert found[name] == pytest.approx(averages(c)[name], rel=1e-8)
+    assert warned(found, "jumps") == np.isnan(found[f"d({name})/d(c)"]) == (name == "duty")
+    assert np.isfinite(found["d(x_end)/d(T)"])

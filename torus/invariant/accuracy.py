@@ -17,8 +17,9 @@ from torus_solvers.errors import NumericalError
 from torus_solvers.linear import balancing_units
 
 from torus import rotation
+from torus.closed_rule import ClosedRule, jump_warning
 from torus.invariant import interpolation
-from torus.invariant.averages import ClosedRule, aliased_sum
+from torus.invariant.averages import aliased_sum
 from torus.invariant.links import FlowLinks
 from torus.invariant.mesh import FIRST_Q, Mesh
 from torus.stages.field import Accuracy, ErrorOf, Move
@@ -98,11 +99,7 @@ def judge(point: "InvariantEvaluation", error_of: ErrorOf, tolerance: float) -> 
         warnings.append("A monitor is too rough to average to the tolerance: see error.monitors.")
     in_phi = dict(zip(sizes, phi.by_monitor, strict=False))
     rough = tuple(name for name in sizes if name in jumping or in_phi.get(name, 0.0) > allowed)
-    warnings += [
-        f"The monitor '{name}' jumps or is too rough, so its sensitivities are left empty: they "
-        "would leave out how a jump moves. Smooth it, as with tanh."
-        for name in rough
-    ]
+    warnings += map(jump_warning, rough)
     if finer is None:
         warnings += _cover_warnings(point, estimate)
     columns = {"error.monitors": monitors} if sizes else {}
@@ -220,9 +217,7 @@ def _time_errors(
         change = np.nan_to_num(
             (first.integrals(function) + second.integrals(function) - own) / size
         )
-        # On a smooth monitor the closed rule errs by about as much as the open one, the other way.
-        unseen = np.nan_to_num((closed.integrals(function) - own) / size, posinf=0, neginf=0) / 2.5
-        worst = np.maximum(np.abs(change), np.abs(unseen))
+        worst = np.maximum(np.abs(change), closed.errors(function, own) / size)
         signed, squares = field.ranks.sum(np.array([change.sum(), worst @ worst]))
         monitors = max(monitors, abs(float(signed)), float(np.sqrt(squares)))
         secondary = np.maximum(secondary, SECONDARY * mesh.circle.q * mesh.run * worst)

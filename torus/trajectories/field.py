@@ -112,6 +112,7 @@ class SegmentEvaluation(Evaluation):
         self.field, self.paths = field, field.paths(x, values)
         self.scale, self.magnitude = field.sizes(x)
         image = field.spread({i: path.links.image for i, path in enumerate(self.paths)})
+        self._rough: tuple[str, ...] = ()
         self._starts: dict[str, tuple[int, int]] = {}
         self._ends: dict[str, tuple[int, int]] = {}
         for i, segment in enumerate(field.segments):
@@ -175,11 +176,14 @@ class SegmentEvaluation(Evaluation):
         segment, found = self.field.segments[i], self.paths[i].links.pullback(None, integrand)
         scalars = dict(zip(segment.parameters, found.p.tolist(), strict=True))
         size = float((np.abs(found.x) @ self.paths[i].scale).sum())
-        return Gradient(self.field.spread({i: found.x}), scalars | {segment.T: found.T}, size)
+        links = found.x * np.nan if name in self._rough else found.x
+        return Gradient(self.field.spread({i: links}), scalars | {segment.T: found.T}, size)
 
     def accuracy(self, error_of: ErrorOf, tolerance: float) -> Accuracy:
         with np.errstate(all="ignore"):
-            return judge(self, error_of, tolerance)
+            accuracy = judge(self, error_of, tolerance)
+        self._rough = accuracy.rough
+        return accuracy
 
     def describe_failure(self, link: int) -> str:
         i = int(np.searchsorted(self.field.offsets, link, "right")) - 1
