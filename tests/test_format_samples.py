@@ -1,0 +1,86 @@
+"""Runs that earlier versions stored open whole, give the same answers, and resume."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from format_samples import PROBLEMS, answers
+
+import torus
+from torus.cli import main
+
+SAMPLES = Path(__file__).parent / "data" / "format-1"
+RECORDED = {
+    path.parent.name: json.loads(path.read_text()) for path in SAMPLES.glob("*/answers.json")
+}
+INTERRUPTED = sorted(name for name, recorded in RECORDED.items() if "resumed" in recorded)
+# Estimates of errors, and the sentences that quote them, may improve from version to version.
+ESTIMATES = ("lyapunov_errors", "bundle_error", "inverse_norm_error", "reason", "warnings", "tail")
+
+
+def assert_holds(found, wanted, tolerance, ignored=(), where=""):
+    """All that `wanted` has is in `found`."""
+    if isinstance(wanted, dict):
+        for key in wanted.keys() - set(ignored):
+            assert_holds(found[key], wanted[key], tolerance, ignored, f"{where}/{key}")
+    elif isinstance(wanted, list):
+        assert len(found) == len(wanted), where
+        for i, (one, other) in enumerate(zip(found, wanted, strict=True)):
+            assert_holds(one, other, tolerance, ignored, f"{where}/{i}")
+    elif isinstance(wanted, float):
+        np.testing.assert_allclose(found, wanted, tolerance, tolerance, err_msg=where)
+    else:
+        assert found == wanted, where
+
+
+def opened(folder):
+    problem = PROBLEMS[folder.name][0]() if folder.name in PROBLEMS else None
+    return torus.load(folder, model=problem, engine="scipy")
+
+
+@pytest.mark.parametrize("name", sorted(RECORDED))
+def test_a_sample_opens_whole(name):
+    run, recorded = opened(SAMPLES / name), RECORDED[name]
+    assert run.status == recorded["status"]
+    for branch, points in ((run, recorded["points"]), (run.rungs, recorded["rungs"])):
+        assert branch.stored_steps == tuple(map(int, points))
+        for point, wanted in zip(branch, points.values(), strict=True):
+            found = answers(point)
+            assert list(found["row"]) == list(wanted["row"])
+            for key, value in wanted.items():
+                tolerance = {"spectrum": 1e-5, "again": 1e-8, "adjoints": 1e-9, "states": 1e-11}
+                assert_holds(found[key], value, tolerance.get(key, 0), ESTIMATES, key)
+
+
+@pytest.mark.parametrize("name", INTERRUPTED)
+@pytest.mark.parametrize("by", ["command", "python"])
+def test_an_interrupted_sample_resumes(tmp_path, name, by):
+    folder, recorded = shutil.copytree(SAMPLES / name, tmp_path / name), RECORDED[name]
+    before = opened(folder)
+    if name in PROBLEMS:
+        if by == "command":
+            assert main(["resume", str(folder), "--engine", "scipy"]) == 2
+        torus.run(PROBLEMS[name][0](), folder, resume=True, **PROBLEMS[name][1])
+    elif by == "command":
+        assert main(["resume", str(folder), "--engine", "scipy"]) == 0
+    else:
+        job, top = recorded["job"], before.info.get("ladder", {}).get("max_q")
+        options = {"overrides": job["overrides"], "engine": "scipy", "resume": True}
+        arguments = (job["example"], folder, *[top] * (top is not None))
+        (torus.run if top is None else torus.ladder)(*arguments, **options)
+    run = opened(folder)
+    assert run.status == "done"
+    np.testing.assert_equal(list(run.rows[: len(before)]), list(before.rows))
+    for found, wanted in zip((run.rows, run.ladder), recorded["resumed"].values(), strict=True):
+        typed = [[row for row in rows if row["point.type"]] for rows in (found, wanted)]
+        work = [key for row in wanted for key in row if key.startswith(("solver.", "error."))]
+        assert_holds(*typed, 1e-6, ("point.step", "mesh.intervals", *work))
+
+
+def test_the_first_order_sample_gives_the_papers_table(tmp_path):
+    folder = shutil.copytree(SAMPLES / "first-order", tmp_path / "run")
+    assert main(["resume", str(folder), "--engine", "scipy"]) == 0
+    again = opened(folder)[-1].differentiate("rho")["rho", "b"]
+    assert again == pytest.approx(0.92511, abs=1e-5)
