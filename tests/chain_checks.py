@@ -3,10 +3,10 @@
 from unittest.mock import patch
 
 import numpy as np
-from torus_solvers.chain import Borders, Chain, Shift, Vector
-from torus_solvers.circle import Circle
-from torus_solvers.engines.choice import choose_engine
-from torus_solvers.linear import BorderedSolver, ChainSolver, Method
+from torus_solvers.linear.bordered import BorderedSolver, ChainSolver, Method
+from torus_solvers.linear.chain import Borders, Chain, Shift, Vector
+from torus_solvers.linear.engines.choice import choose_engine
+from torus_solvers.parallel.circle import Circle
 
 RATES = {
     "attracting": [0.3, 0.6, 0.1],
@@ -73,7 +73,7 @@ def compare_circle_with_numpy(ranks, p, q):
     np.testing.assert_allclose(
         circle.combine(values[own], offsets, weights), expected[own], atol=1e-13
     )
-    with patch("torus_solvers.circle.MOST_FETCHES", 0):
+    with patch("torus_solvers.parallel.circle.MOST_FETCHES", 0):
         by_grid = circle.combine(values[own], offsets, weights, into=values[own].copy())
     np.testing.assert_allclose(by_grid, (expected + values)[own], atol=1e-13)
     by_orbit = values[np.arange(q) * p % q]

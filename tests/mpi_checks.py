@@ -7,12 +7,12 @@ import time
 
 import numpy as np
 from mpi4py import MPI
-from torus_solvers import processes
-from torus_solvers.engines.choice import choose_engine
 from torus_solvers.errors import InputError, NumericalError
-from torus_solvers.linear import BorderedSolver
-from torus_solvers.processes import ending_together, is_speaker
-from torus_solvers.ranks import Ranks
+from torus_solvers.linear.bordered import BorderedSolver
+from torus_solvers.linear.engines.choice import choose_engine
+from torus_solvers.parallel import processes
+from torus_solvers.parallel.processes import ending_together, is_speaker
+from torus_solvers.parallel.ranks import Ranks
 
 import torus
 
@@ -113,7 +113,7 @@ def script_that_raises(where):
 
 
 def callback():
-    from torus_solvers.engines import petsc_engine
+    from torus_solvers.linear.engines import petsc_engine
 
     petsc_engine.PATIENCE = 1.0
     original = BorderedSolver.add_borders

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 from scipy.integrate import solve_ivp
-from torus_solvers.engines.choice import choose_engine
+from torus_solvers.linear.engines.choice import choose_engine
 
 import torus
 from torus.jobs.building import problem_of

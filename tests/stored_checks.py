@@ -1,7 +1,7 @@
 """What the tests of stored runs share."""
 
 import numpy as np
-from torus_solvers.engines.choice import choose_engine
+from torus_solvers.linear.engines.choice import choose_engine
 
 from torus.jobs.interrupts import Interruption, Interrupts
 from torus.jobs.reading import read_job

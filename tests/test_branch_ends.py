@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torus
-from torus.invariant.breakdown import SAMPLES, SPACING, extrapolated
+from torus.bifurcations.breakdown import SAMPLES, SPACING, extrapolated
 from torus.jobs.reading import read_job
 
 GREENE = 0.971635406

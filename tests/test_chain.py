@@ -6,11 +6,11 @@ import pytest
 from chain_checks import RATES, compare_with_dense
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from torus_solvers.chain import Borders, Chain, Shift, Vector
-from torus_solvers.circle import Circle
-from torus_solvers.engines.choice import choose_engine
 from torus_solvers.errors import NumericalError
-from torus_solvers.linear import BorderedSolver, ChainSolver, Method
+from torus_solvers.linear.bordered import BorderedSolver, ChainSolver, Method
+from torus_solvers.linear.chain import Borders, Chain, Shift, Vector
+from torus_solvers.linear.engines.choice import choose_engine
+from torus_solvers.parallel.circle import Circle
 
 
 @pytest.mark.parametrize("engine", ["scipy", "petsc"])

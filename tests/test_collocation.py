@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from torus import Flow
-from torus.collocation import Collocation, Intervals
+from torus.discretization.collocation import Collocation, Intervals
 from torus.models import text_function
 
 NAMES, RHO = ["x", "v", "a", "b"], 1.4

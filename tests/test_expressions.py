@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torus_solvers.errors import InputError
 
-from torus.expressions.operations import FUNCTIONS
 from torus.models import constant, evaluate, names_in, text_function
+from torus.models.expressions.operations import FUNCTIONS
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,8 @@ import sys
 import numpy as np
 import pytest
 from torus_solvers.errors import InputError
-from torus_solvers.fourier import transform
-from torus_solvers.ranks import Ranks
+from torus_solvers.parallel.fourier import transform
+from torus_solvers.parallel.ranks import Ranks
 
 
 def check_transform(ranks, q):

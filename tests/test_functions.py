@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torus_solvers.errors import InputError
 
-from torus.expressions.operations import DEFINED, OPERATIONS
 from torus.models import python_function, text_function
+from torus.models.expressions.operations import DEFINED, OPERATIONS
 
 NOT_IN_SYMPY = {"expm1", "log1p", "log2", "log10", "hypot", "step", "ceil", "mod", "floor", "sign"}
 SMOOTH = [

@@ -9,8 +9,8 @@ CALLER = """
 import sys
 import numpy as np
 from callee import scaled
-from torus_solvers.jit import kernel
-from torus_solvers.launchers import launch
+from torus_solvers.jit.kernels import kernel
+from torus_solvers.parallel.launchers import launch
 
 @kernel
 def total(x):
@@ -21,7 +21,7 @@ values = [float(total(np.arange(4).astype(kind))) for kind in kinds]
 sys.stdout.write(f"{max(values)},{min(values)},{len(total.stats.cache_misses)} ")
 """
 CALLEE = """
-from torus_solvers.jit import kernel
+from torus_solvers.jit.kernels import kernel
 FACTOR = {}
 
 @kernel

@@ -8,15 +8,17 @@ from pathlib import Path
 
 import pytest
 from conftest import ENVIRONMENT_BEFORE_MPI, run_process
-from torus_solvers import launchers
-from torus_solvers.engines import petsc_start
-from torus_solvers.engines.choice import choose_engine
 from torus_solvers.errors import InputError
+from torus_solvers.linear.engines import petsc_start
+from torus_solvers.linear.engines.choice import choose_engine
+from torus_solvers.parallel import launchers
 
 CLUSTER = Path(__file__).resolve().parents[1] / "cluster"
 CHECKS = (sys.executable, Path(__file__).with_name("mpi_checks.py"))
 ACTIVE = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-CHOOSE = "from torus_solvers.engines.choice import choose_engine; print(choose_engine().name)"
+CHOOSE = (
+    "from torus_solvers.linear.engines.choice import choose_engine; print(choose_engine().name)"
+)
 ALLOCATION = {"SLURM_NTASKS": "64", "SLURM_PROCID": "0"}
 STEP = {"SLURM_STEP_NUM_TASKS": "8", "SLURM_PROCID": "3", "SLURM_STEP_ID": "0"}
 
@@ -106,7 +108,7 @@ def test_ranks_take_one_thread_unless_the_user_chooses(mpirun, chosen):
 
 def test_limiting_threads_loads_nothing_heavy():
     program = (
-        "import os, sys; from torus_solvers.processes import *; limit_threads();"
+        "import os, sys; from torus_solvers.parallel.processes import *; limit_threads();"
         "print(os.environ['OPENBLAS_NUM_THREADS'], is_speaker(), 'numpy' in sys.modules)"
     )
     env = {name: v for name, v in ENVIRONMENT_BEFORE_MPI.items() if "_NUM_THREADS" not in name}

@@ -5,10 +5,11 @@ import tracemalloc
 
 import pytest
 from conftest import run_process
-from torus_solvers import limits, memory
-from torus_solvers.engines.choice import choose_engine
 from torus_solvers.errors import InputError
-from torus_solvers.linear import Method
+from torus_solvers.linear import limits
+from torus_solvers.linear.bordered import Method
+from torus_solvers.linear.engines.choice import choose_engine
+from torus_solvers.parallel import memory
 
 from torus.jobs.building import problem_of
 from torus.jobs.reading import read_job
@@ -78,9 +79,10 @@ def test_the_index_width_is_checked_before_memory():
 
 CHECK = """
 import resource
-from torus_solvers import limits, memory
-from torus_solvers.engines.choice import choose_engine
-from torus_solvers.linear import Method
+from torus_solvers.linear import limits
+from torus_solvers.parallel import memory
+from torus_solvers.linear.engines.choice import choose_engine
+from torus_solvers.linear.bordered import Method
 method = Method(choose_engine())
 {}
 limits.require_room(10**7, 2, 2, method)

@@ -9,10 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import block_diag
 from scipy.optimize import linear_sum_assignment
-from torus_solvers.bundles import floquet_vector, invariant_bundles
+from torus_solvers.eigen.bundles import floquet_vector, invariant_bundles
+from torus_solvers.eigen.periodic_schur import multipliers
 from torus_solvers.errors import InputError, NumericalError
-from torus_solvers.periodic_schur import multipliers
-from torus_solvers.ranks import Ranks
+from torus_solvers.parallel.ranks import Ranks
 
 
 def stretch(array, ranks):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from torus_solvers.errors import InputError
 
-from torus.samples import read_samples
+from torus.starts.sample_files import read_samples
 
 POINTS = [[0.5, -1.25], [1.5, 2e-3], [-2.0, 3.0]]
 CLEAN = "x,y\n0.5,-1.25\n1.5,2e-3\n-2,3\n"

@@ -5,7 +5,7 @@ import csv
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from torus_solvers.engines.choice import choose_engine
+from torus_solvers.linear.engines.choice import choose_engine
 
 from torus.jobs.building import problem_of
 from torus.jobs.reading import read_job

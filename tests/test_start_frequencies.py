@@ -8,7 +8,7 @@ from start_checks import GOLDEN
 
 from torus.starts.fitting import fit_series
 from torus.starts.frequencies import Lines, Transform, generate, spectral_lines
-from torus.starts.pairs import equivalent
+from torus.starts.frequency_basis import equivalent
 
 
 @settings(max_examples=25)

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torus_solvers.errors import InputError
-from torus_solvers.ranks import Ranks
+from torus_solvers.parallel.ranks import Ranks
 
 from torus.jobs.interrupts import seconds
 from torus.storage.files import DamagedError

@@ -9,33 +9,34 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from torus_solvers.errors import InputError, NumericalError, TorusError
 
-    from torus.api import Run, ladder, load, run
-    from torus.invariant.problem import curve, fixed_point, orbit, torus
+    from torus.api import ladder, load, run
+    from torus.builders.hybrid_orbits import hybrid_orbit
+    from torus.builders.invariant import curve, fixed_point, orbit, torus
+    from torus.builders.problem import Problem
+    from torus.builders.trajectories import TrajectoryProblem, trajectory
     from torus.models import Flow, Map
+    from torus.problems.adjoint import Sensitivities
     from torus.report.public import plot, write_paraview, write_report
-    from torus.spectra.spectrum import Spectrum
-    from torus.stages.adjoint import Sensitivities
-    from torus.stages.problem import Problem
-    from torus.stages.solution import Branch, Solution, StoppedShort
-    from torus.trajectories.hybrid import Event, Hybrid
-    from torus.trajectories.orbits import hybrid_orbit
-    from torus.trajectories.problem import TrajectoryProblem, trajectory
+    from torus.results.solution import Branch, Solution, StoppedShort
+    from torus.simulation.hybrid import Event, Hybrid
+    from torus.stability.spectrum import Spectrum
+    from torus.storage.runs import Run
 
 __version__ = "0.1.0"
 
 _HOMES = {
     "torus.api": ("Run", "ladder", "load", "run"),
     "torus_solvers.errors": ("InputError", "NumericalError", "TorusError"),
-    "torus.invariant.problem": ("curve", "fixed_point", "orbit", "torus"),
+    "torus.builders.invariant": ("curve", "fixed_point", "orbit", "torus"),
     "torus.models": ("Flow", "Map"),
     "torus.report.public": ("plot", "write_paraview", "write_report"),
-    "torus.spectra.spectrum": ("Spectrum",),
-    "torus.stages.adjoint": ("Sensitivities",),
-    "torus.stages.problem": ("Problem",),
-    "torus.stages.solution": ("Branch", "Solution", "StoppedShort"),
-    "torus.trajectories.hybrid": ("Event", "Hybrid"),
-    "torus.trajectories.orbits": ("hybrid_orbit",),
-    "torus.trajectories.problem": ("TrajectoryProblem", "trajectory"),
+    "torus.stability.spectrum": ("Spectrum",),
+    "torus.problems.adjoint": ("Sensitivities",),
+    "torus.builders.problem": ("Problem",),
+    "torus.results.solution": ("Branch", "Solution", "StoppedShort"),
+    "torus.simulation.hybrid": ("Event", "Hybrid"),
+    "torus.builders.hybrid_orbits": ("hybrid_orbit",),
+    "torus.builders.trajectories": ("TrajectoryProblem", "trajectory"),
 }
 __all__ = [
     "Branch",

@@ -7,22 +7,22 @@ from functools import cache
 from numbers import Real
 from typing import Any
 
-from torus_solvers.engines.base import Engine
-from torus_solvers.engines.choice import choose_engine
 from torus_solvers.errors import InputError
-from torus_solvers.processes import ending_together
+from torus_solvers.linear.engines.base import Engine
+from torus_solvers.linear.engines.choice import choose_engine
+from torus_solvers.parallel.processes import ending_together
 
+from torus.builders.problem import Problem, one_of, route
 from torus.jobs.interrupts import INTERRUPTED, Interruption, Interrupts
 from torus.jobs.provenance import OWN_KEYS
 from torus.jobs.reading import read_job
 from torus.jobs.running import Listener, execute
 from torus.jobs.tasks import job_task, problem_task
 from torus.models import Model
-from torus.stages.problem import Problem, one_of, route
-from torus.stages.solution import StoppedShort
+from torus.results.solution import StoppedShort
+from torus.storage.codecs import Code
 from torus.storage.folder import Folder
 from torus.storage.runs import Run, open_run, read_contents
-from torus.storage.systems import Code
 
 __all__ = ["Run", "ladder", "load", "run"]
 

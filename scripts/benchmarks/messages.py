@@ -13,14 +13,14 @@ import math
 from collections import Counter
 from itertools import islice, pairwise
 
-import torus_solvers.circle
-from torus_solvers.circle import PARTS, Circle
-from torus_solvers.engines.choice import choose_engine
+import torus_solvers.parallel.circle
+from torus_solvers.linear.engines.choice import choose_engine
+from torus_solvers.parallel.circle import PARTS, Circle
 
+from torus.builders.problem import definition_of
 from torus.jobs.building import problem_of, route_of
 from torus.jobs.reading import read_job
-from torus.stages.problem import definition_of
-from torus.stages.solving import walk
+from torus.results.driver import walk
 
 STEPS = 3
 KINDS = ("reduce", "barrier", "gather", "broadcast", "message", "all-to-all", "stencil")
@@ -29,7 +29,7 @@ KINDS = ("reduce", "barrier", "gather", "broadcast", "message", "all-to-all", "s
 def count_shifts(ranks) -> None:
     """Take the route that many ranks take, where only terms side by side share their messages."""
     fetched = Circle._fetched
-    torus_solvers.circle.MOST_FETCHES = ranks.size - 1
+    torus_solvers.parallel.circle.MOST_FETCHES = ranks.size - 1
 
     def counted(circle, values, offsets, *rest):
         places = sorted({0, circle.q, *(offset % circle.q for offset in offsets)})

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 from benchmarks.timing import fastest
-from torus_solvers.engines.choice import choose_engine
-from torus_solvers.factorization import ChainFactors
-from torus_solvers.newton import Iterate
-from torus_solvers.stretches import HouseholderStretch
+from torus_solvers.linear.elimination import HouseholderElimination
+from torus_solvers.linear.engines.choice import choose_engine
+from torus_solvers.linear.factorization import ChainFactors
+from torus_solvers.nonlinear.newton import Iterate
 
 import torus
+from torus.builders.problem import definition_of
 from torus.jobs.building import problem_of
 from torus.jobs.reading import read_job
-from torus.stages.adjoint import sensitivities
-from torus.stages.problem import definition_of
+from torus.problems.adjoint import sensitivities
 
 
 def _problem(example: str, settings: list[str], parameters: int = 0, engine: str = "petsc") -> Any:
@@ -129,7 +129,7 @@ def ring(n: int) -> dict[str, Any]:
         period = torus.orbit(model, guess, T=6.28).solve()["T"]
         times.append(time.perf_counter() - start)
     blocks = np.random.default_rng(0).normal(size=(2_000_000 // n**2, n, n)) / np.sqrt(n)
-    factoring, _ = fastest(lambda: HouseholderStretch(blocks), 2)
+    factoring, _ = fastest(lambda: HouseholderElimination(blocks), 2)
     return {"first": times[0], "seconds": times[1], "T": period, "link": factoring / len(blocks)}
 
 
@@ -138,7 +138,7 @@ def bandwidth(q: int) -> dict[str, Any]:
     angles = np.random.default_rng(0).uniform(0, 6, q)
     blocks = np.stack([np.cos(angles), -np.sin(angles), np.sin(angles), np.cos(angles)], axis=1)
     factors = ChainFactors(
-        blocks.reshape(q, 2, 2), choose_engine("scipy").ranks, HouseholderStretch
+        blocks.reshape(q, 2, 2), choose_engine("scipy").ranks, HouseholderElimination
     )
     r, z = np.ones((q, 2)), np.ones((q, 2))
     seconds, _ = fastest(lambda: (factors.eliminate(r, z), factors.substitute(z)))

@@ -8,7 +8,12 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from torus_solvers.errors import TorusError
-from torus_solvers.processes import exit_status, is_speaker, let_speaker_finish, limit_threads
+from torus_solvers.parallel.processes import (
+    exit_status,
+    is_speaker,
+    let_speaker_finish,
+    limit_threads,
+)
 
 from torus.cli.arguments import parse
 from torus.cli.output import complain

@@ -5,7 +5,7 @@ from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 
-from torus_solvers.processes import ending_together
+from torus_solvers.parallel.processes import ending_together
 
 from torus.cli.display import Display, show_limits
 from torus.cli.output import complain, say

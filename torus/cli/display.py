@@ -8,13 +8,13 @@ import time
 from collections.abc import Mapping
 from typing import Any, Self
 
-from torus_solvers.launchers import launch
+from torus_solvers.parallel.launchers import launch
 
 from torus.cli.output import complain, say
 from torus.cli.petsc_options import unused_options
 from torus.jobs.running import Listener
 from torus.jobs.tasks import Task
-from torus.stages.solution import Solution
+from torus.results.solution import Solution
 
 # Seconds between signs of life within one solve.
 TERMINAL_PAUSE, LOG_PAUSE = 0.1, 10.0

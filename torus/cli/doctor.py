@@ -15,19 +15,19 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torus_solvers import processes
 from torus_solvers.errors import InputError
-from torus_solvers.launchers import launch
+from torus_solvers.parallel import processes
+from torus_solvers.parallel.launchers import launch
 
 if TYPE_CHECKING:
-    from torus_solvers.engines.base import Engine
+    from torus_solvers.linear.engines.base import Engine
 
 LAUNCH_SECONDS = 45
 OK, NOTE, FAULT = "ok", "note", "FAULT"
 _MARK = "torus-probe "
 _PROBE = f"""
 import json
-from torus_solvers.engines.choice import choose_engine
+from torus_solvers.linear.engines.choice import choose_engine
 from torus_solvers.errors import InputError
 try:
     ranks = choose_engine("petsc").ranks
@@ -66,7 +66,7 @@ def _findings() -> Iterator[Finding]:
     # Once MPI has started, children would inherit its variables and take themselves for its ranks.
     launched, environment = launch().launcher is not None, dict(os.environ)
     processes.limit_threads()
-    from torus_solvers.engines.choice import choose_engine
+    from torus_solvers.linear.engines.choice import choose_engine
 
     yield Finding(OK, "python", f"{sys.version.split()[0]} at {sys.executable}")
     try:
@@ -87,7 +87,7 @@ def _findings() -> Iterator[Finding]:
     yield _threads(engine)
     yield _cache()
     if engine is not None:
-        from torus_solvers.limits import readable, room
+        from torus_solvers.linear.limits import readable, room
 
         if found := room(engine.ranks):
             yield Finding(OK, "memory", f"{readable(found.free)} free {found.name}")
@@ -100,9 +100,9 @@ def _petsc_is_installed() -> bool:
 
 
 def _petsc(engine: "Engine") -> Iterator[Finding]:
-    from torus_solvers.engines.petsc_start import load_petsc, mpi_library_of
-    from torus_solvers.limits import LARGEST_INT32, largest_index
-    from torus_solvers.linear import Method
+    from torus_solvers.linear.bordered import Method
+    from torus_solvers.linear.engines.petsc_start import load_petsc, mpi_library_of
+    from torus_solvers.linear.limits import LARGEST_INT32, largest_index
 
     versions, petsc = engine.versions(), load_petsc()
     yield Finding(OK, "PETSc", f"{versions['petsc']}, with petsc4py {versions['petsc4py']}")
@@ -206,7 +206,7 @@ def _threads(engine: "Engine | None") -> Finding:
 
 
 def _cache() -> Finding:
-    from torus_solvers.kernel_cache import cache_folders
+    from torus_solvers.jit.cache import cache_folders
 
     readable, writable = cache_folders()
     remedy = "Set TORUS_CACHE_DIR to a folder that you alone can write, and that all nodes see."

@@ -3,7 +3,7 @@
 import contextlib
 import sys
 
-from torus_solvers.processes import is_speaker
+from torus_solvers.parallel.processes import is_speaker
 
 
 def say(text: str, end: str = "\n") -> None:

@@ -2,7 +2,7 @@
 
 import ctypes
 
-from torus_solvers.engines.base import Engine
+from torus_solvers.linear.engines.base import Engine
 
 # PETSc reads these only when it shuts down.
 READ_AT_EXIT = (

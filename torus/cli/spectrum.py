@@ -4,11 +4,11 @@ import json
 from argparse import Namespace
 
 from torus_solvers.errors import InputError
-from torus_solvers.processes import ending_together
+from torus_solvers.parallel.processes import ending_together
 
 from torus.cli.output import say
 from torus.cli.stored import engine_of, point_of, run_of
-from torus.invariant.solution import InvariantSolution
+from torus.results.invariant import InvariantSolution
 from torus.storage.eigenvalues import write_eigenvalues
 
 

@@ -3,15 +3,15 @@
 from argparse import Namespace
 from typing import Any
 
-from torus_solvers.engines.base import Engine
-from torus_solvers.engines.choice import choose_engine
 from torus_solvers.errors import InputError
+from torus_solvers.linear.engines.base import Engine
+from torus_solvers.linear.engines.choice import choose_engine
 
 from torus.cli.output import complain
 from torus.jobs.tasks import stored_job
+from torus.storage.codecs import Code
 from torus.storage.folder import Folder
 from torus.storage.runs import Run, open_run, read_contents
-from torus.storage.systems import Code
 
 
 def engine_of(args: Namespace) -> Engine:

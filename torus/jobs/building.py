@@ -4,19 +4,19 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from torus_solvers.engines.base import Engine
 from torus_solvers.errors import InputError
+from torus_solvers.linear.engines.base import Engine
 
-from torus.invariant.problem import InvariantProblem
-from torus.jobs.schema import Job
-from torus.samples import read_samples
-from torus.stages.solution import Solution
-from torus.stages.solving import Route
+from torus.builders.invariant import InvariantProblem
+from torus.results.driver import Route
+from torus.results.solution import Solution
+from torus.settings.tables import Job
+from torus.starts.sample_files import read_samples
+from torus.storage.codecs import Code
 from torus.storage.folder import Folder
 from torus.storage.hdf5 import StoredFile
 from torus.storage.points import POINT, load_point
 from torus.storage.runs import open_run, read_contents
-from torus.storage.systems import Code
 
 
 def problem_of(job: Job, engine: Engine, guess: Solution | None = None) -> InvariantProblem:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Self
 from torus_solvers.errors import InputError
 
 if TYPE_CHECKING:
-    from torus_solvers.ranks import Ranks
+    from torus_solvers.parallel.ranks import Ranks
 
 INTERRUPTED = 75
 SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)

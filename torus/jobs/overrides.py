@@ -5,9 +5,9 @@ from typing import Any
 
 from torus_solvers.errors import InputError
 
-from torus.expressions.names import shown
 from torus.jobs import toml
-from torus.jobs.schema import STARTS
+from torus.models.expressions.names import shown
+from torus.settings.tables import STARTS
 
 _PATHS = ("start.file", "start.run", "model.python")
 _LISTS = ("solve.free", "start.simulate", "continuation.marks", "model.state")

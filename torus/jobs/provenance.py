@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 from importlib import metadata
 from typing import Any
 
-from torus_solvers.engines.base import Engine
+from torus_solvers.linear.engines.base import Engine
 
 import torus
 from torus.jobs.tasks import Task

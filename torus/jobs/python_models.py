@@ -8,8 +8,8 @@ from pathlib import Path
 
 from torus_solvers.errors import InputError
 
-from torus.expressions.names import shown, suggestion
 from torus.models import Model
+from torus.models.expressions.names import shown, suggestion
 from torus.textfiles import read_bytes
 
 _LARGEST_SOURCE = 16 * 2**20

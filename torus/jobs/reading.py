@@ -9,14 +9,15 @@ from typing import Any
 
 from torus_solvers.errors import InputError
 
-from torus.expressions.names import find, shown, suggestion
-from torus.jobs import keys, toml
-from torus.jobs.consistency import settled
+from torus.jobs import toml
 from torus.jobs.examples import example_names, example_text
 from torus.jobs.overrides import apply_override
 from torus.jobs.python_models import load_model, split_reference
-from torus.jobs.schema import MODEL_KEYS, OBJECTS, Continuation, Job, Solve, Start
 from torus.models import Model, declarations
+from torus.models.expressions.names import find, shown, suggestion
+from torus.settings import readers as keys
+from torus.settings.rules import settled
+from torus.settings.tables import MODEL_KEYS, OBJECTS, Continuation, Job, Solve, Start
 from torus.textfiles import decode, read_bytes, require_decoded
 
 LARGEST_JOB_FILE = 2**20

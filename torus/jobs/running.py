@@ -7,17 +7,17 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from torus_solvers.continuation import Cursor
 from torus_solvers.errors import InputError, NumericalError
-from torus_solvers.processes import ending_together
+from torus_solvers.nonlinear.branch import Cursor
+from torus_solvers.parallel.processes import ending_together
 
-from torus.invariant import ladder
+from torus.builders.problem import definition_of
 from torus.jobs import building, provenance
 from torus.jobs.interrupts import Interruption, Interrupts
 from torus.jobs.tasks import Task
-from torus.stages.problem import definition_of
-from torus.stages.solution import Solution
-from torus.stages.solving import walk
+from torus.results import ladder
+from torus.results.driver import walk
+from torus.results.solution import Solution
 from torus.storage import files
 from torus.storage.files import WriteError
 from torus.storage.folder import Folder

@@ -1,14 +1,14 @@
 """What a job will need, worked out without solving or simulating anything."""
 
-from torus_solvers import limits
-from torus_solvers.engines.base import Engine
 from torus_solvers.errors import InputError, NumericalError
-from torus_solvers.linear import Method
+from torus_solvers.linear import limits
+from torus_solvers.linear.bordered import Method
+from torus_solvers.linear.engines.base import Engine
 
-from torus.invariant.guesses import FIRST_INTERVALS
-from torus.invariant.mesh import FIRST_Q, Subject
-from torus.jobs.schema import Job
-from torus.time_mesh import DEFAULT_DEGREE
+from torus.discretization.time_mesh import DEFAULT_DEGREE
+from torus.discretization.tori.guesses import FIRST_INTERVALS
+from torus.discretization.tori.mesh import FIRST_Q, Subject
+from torus.settings.tables import Job
 
 
 def _first_q(subject: Subject, rho: float | None) -> int:

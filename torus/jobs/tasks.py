@@ -5,20 +5,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from torus_solvers.engines.base import Engine
 from torus_solvers.errors import InputError
+from torus_solvers.linear.engines.base import Engine
 
-from torus.invariant.objects import LARGEST_Q
-from torus.invariant.problem import InvariantProblem
+from torus.builders.invariant import InvariantProblem
+from torus.builders.problem import Problem
+from torus.discretization.objects import LARGEST_Q
 from torus.jobs import building
 from torus.jobs.reading import job_from_tables
-from torus.jobs.schema import Job
-from torus.stages.problem import Problem
-from torus.stages.solution import Solution
-from torus.stages.solving import Route
+from torus.results.driver import Route
+from torus.results.solution import Solution
+from torus.settings.tables import Job
+from torus.storage.codecs import Code, settings
 from torus.storage.files import plain
 from torus.storage.folder import Folder
-from torus.storage.systems import Code, settings
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any
 
 from torus_solvers.errors import InputError
 
-from torus.expressions.names import is_name
+from torus.models.expressions.names import is_name
 from torus.textfiles import plain_signs, require_decoded
 
 _TOKEN = re.compile(

@@ -1,6 +1,6 @@
 """Dynamical models: their names, their functions and the derivatives of those."""
 
-from torus.expressions.values import constant, evaluate, names_in
+from torus.models.expressions.values import constant, evaluate, names_in
 from torus.models.function import Function
 from torus.models.model import Flow, Map, Model
 from torus.models.python import python_function

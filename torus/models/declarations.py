@@ -7,8 +7,8 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
-from torus.expressions.names import LONGEST_NAME, find, is_name, shown, suggestion
-from torus.expressions.values import constant
+from torus.models.expressions.names import LONGEST_NAME, find, is_name, shown, suggestion
+from torus.models.expressions.values import constant
 from torus.textfiles import point_for_comma
 
 MOST_NAMES = 5000

@@ -7,9 +7,9 @@ from typing import Any, ClassVar, Self
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
-from torus.expressions.names import find, shown, suggestion
-from torus.expressions.values import constant
 from torus.models import declarations
+from torus.models.expressions.names import find, shown, suggestion
+from torus.models.expressions.values import constant
 from torus.models.function import Function
 from torus.models.python import PythonFunction, Vectorized, python_function
 from torus.models.text import text_function

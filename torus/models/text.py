@@ -8,10 +8,10 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
-from torus.expressions.graph import Graph
-from torus.expressions.kernels import compile_program
-from torus.expressions.parser import parse
-from torus.expressions.program import Block, Program
+from torus.models.expressions.graph import Graph
+from torus.models.expressions.kernels import compile_program
+from torus.models.expressions.parser import parse
+from torus.models.expressions.program import Block, Program
 from torus.models.function import Function
 
 

@@ -1,4 +1,4 @@
-"""Plates on Matplotlib figures, without pyplot. Nothing else imports Matplotlib."""
+"""Drawings on Matplotlib figures, without pyplot. Nothing else imports Matplotlib."""
 
 import contextlib
 import io
@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torus_solvers.errors import InputError
 
-from torus.report.plates import COLOURS, Plate
+from torus.report.drawing import COLOURS, Drawing
 
 PANEL_INCHES = (4.4, 3.2)
 STYLE: Any = {
@@ -43,9 +43,9 @@ class ShownFigure(Figure):
         return data.getvalue()
 
 
-def draw(plate: Plate, ax: Any = None) -> Figure:
-    """On a new figure, or on `ax`. A plate that needs other axes puts them in the place of `ax`."""
-    count = len(plate.panels)
+def draw(drawing: Drawing, ax: Any = None) -> Figure:
+    """On a new figure, or on `ax`. One that needs other axes puts them in the place of `ax`."""
+    count = len(drawing.panels)
     columns = 2 if count == 4 else min(count, 3)
     rows = -(-count // columns)
     with matplotlib.rc_context(STYLE):
@@ -55,16 +55,16 @@ def draw(plate: Plate, ax: Any = None) -> Figure:
             grid = figure.add_gridspec(rows, columns)
         elif not isinstance(ax, Axes):
             raise InputError(f"ax: expected a Matplotlib Axes, not a {type(ax).__name__}.")
-        elif count == 1 and ax.name == (plate.projection or "rectilinear"):
-            plate.panels[0](ax)
+        elif count == 1 and ax.name == (drawing.projection or "rectilinear"):
+            drawing.panels[0](ax)
             return _whole(ax.figure)
         elif (place := ax.get_subplotspec()) is None:
             raise InputError("ax: this figure brings its own axes, so give it one of a grid.")
         else:
             figure, grid = ax.figure, place.subgridspec(rows, columns)
             ax.remove()
-        for i, panel in enumerate(plate.panels):
-            panel(figure.add_subplot(grid[i], projection=plate.projection))
+        for i, panel in enumerate(drawing.panels):
+            panel(figure.add_subplot(grid[i], projection=drawing.projection))
     return _whole(figure)
 
 
@@ -79,16 +79,16 @@ def _own_settings() -> Iterator[None]:
         yield
 
 
-def rendered(plate: Plate, format: str) -> bytes:
+def rendered(drawing: Drawing, format: str) -> bytes:
     data = io.BytesIO()
     with _own_settings():
         metadata, dpi = ({"Date": None}, 130) if format == "svg" else (None, 200)
-        draw(plate).savefig(data, format=format, dpi=dpi, metadata=metadata)
+        draw(drawing).savefig(data, format=format, dpi=dpi, metadata=metadata)
     return data.getvalue()
 
 
-def svg_panels(plate: Plate) -> list[bytes]:
+def svg_panels(drawing: Drawing) -> list[bytes]:
     """One image for each panel, so that a page can wrap them."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        return [rendered(replace(plate, panels=[panel]), "svg") for panel in plate.panels]
+        return [rendered(replace(drawing, panels=[panel]), "svg") for panel in drawing.panels]

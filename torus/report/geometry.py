@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from torus_solvers.arrays import Array
 
-from torus.invariant.solution import InvariantSolution
+from torus.results.invariant import InvariantSolution
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from numbers import Integral, Real
 
 import numpy as np
 
-from torus.report.plates import printable
+from torus.report.drawing import printable
 
 MOST_ROWS = 200
 MOST_COLUMNS = 24

@@ -9,8 +9,8 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
 
-from torus.invariant.solution import InvariantSolution
 from torus.report import geometry
+from torus.results.invariant import InvariantSolution
 from torus.storage import files
 
 MOST_POINTS = 1 << 16

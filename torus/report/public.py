@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 from torus_solvers.errors import InputError
 
-from torus.expressions.names import shown
+from torus.models.expressions.names import shown
 from torus.report import paraview
 from torus.report.catalogue import FIGURES
+from torus.report.data import ReportData, Source
 from torus.report.page import write_page
-from torus.report.study import Source, Study
-from torus.stages.solution import Solution
+from torus.results.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,10 +28,10 @@ def plot(source: Source, what: str, *, step: int | None = None, ax: Any = None) 
     """
     if not isinstance(what, str) or what not in FIGURES:
         raise InputError(f"There is no figure {shown(what)}. Choose from: {', '.join(FIGURES)}.")
-    plate = FIGURES[what].plate(Study(source, step))
+    drawing = FIGURES[what].drawing(ReportData(source, step))
     from torus.report.canvas import draw
 
-    return draw(plate, ax)
+    return draw(drawing, ax)
 
 
 def write_report(
@@ -46,12 +46,12 @@ def write_report(
 
     With `figures`, each figure is also saved in that folder, as "png" or "pdf".
     """
-    study = Study(source, step)
+    data = ReportData(source, step)
     if path is None:
-        if study.run is None:
+        if data.run is None:
             raise InputError("Give a path for the report: only a stored run has a folder.")
-        path = study.run.folder / "report.html"
-    write_page(study, study.ranks, Path(path), None if figures is None else Path(figures), format)
+        path = data.run.folder / "report.html"
+    write_page(data, data.ranks, Path(path), None if figures is None else Path(figures), format)
     return Path(path)
 
 

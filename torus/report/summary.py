@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from torus.invariant.solution import InvariantSolution
+from torus.report.data import ReportData
 from torus.report.markup import Markup, measured, number, tag
-from torus.report.study import Study
-from torus.spectra.hyperbolicity import NEUTRAL
-from torus.spectra.spectrum import Spectrum
+from torus.results.invariant import InvariantSolution
+from torus.stability.hyperbolicity import NEUTRAL
+from torus.stability.spectrum import Spectrum
 
 OPEN_WARNINGS = 6
 MOST_WARNINGS = 200
@@ -19,22 +19,22 @@ STATUSES = {
 }
 
 
-def title(study: Study) -> str:
-    if study.run is None:
+def title(data: ReportData) -> str:
+    if data.run is None:
         return "Results"
-    return study.job.get("title") or study.run.folder.resolve().name
+    return data.job.get("title") or data.run.folder.resolve().name
 
 
-def place(study: Study) -> str:
+def place(data: ReportData) -> str:
     """Which point the verdict and the solution's figures belong to."""
-    point = study.solution
+    point = data.solution
     assert point is not None
     what = point.object.replace("-", " ") if isinstance(point, InvariantSolution) else "solution"
     where = f"step {point.step}"
     if point.type == "rung":
         where = f"the rung q = {number(point.diagnostics['mesh.q'])}"
-    if study.varied in point.values:
-        where += f", {study.varied} = {number(point.values[study.varied])}"
+    if data.varied in point.values:
+        where += f", {data.varied} = {number(point.values[data.varied])}"
     return f"The {what} at {where}"
 
 
@@ -43,15 +43,15 @@ def _card(kind: str, heading: str, word: str, *sentences: str) -> Markup:
     return tag("div", tag("h3", heading), tag("strong", word), *lines, class_=f"card {kind}")
 
 
-def _ending(study: Study) -> list[Markup]:
-    if (run := study.run) is None:
+def _ending(data: ReportData) -> list[Markup]:
+    if (run := data.run) is None:
         return []
     word = STATUSES.get(run.status, run.status)
-    if run.status == "stopped" and study.info.get("cause"):
-        word += f": {study.info['cause']}"
-    heading = f"The run, with {len(study.rows):,} point{'s' * (len(study.rows) != 1)}"
+    if run.status == "stopped" and data.info.get("cause"):
+        word += f": {data.info['cause']}"
+    heading = f"The run, with {len(data.rows):,} point{'s' * (len(data.rows) != 1)}"
     cards = [_card("good" if run.status == "done" else "poor", heading, word, run.reason)]
-    if found := study.info.get("breakdown"):
+    if found := data.info.get("breakdown"):
         value = f"{found['parameter']} = {measured(found['estimate'], found['uncertainty'])}"
         how = "Extrapolated from the blow-up of the H² norm. It is an estimate, not a bound."
         cards.append(_card("poor", "Breakdown", value, how))
@@ -64,33 +64,33 @@ def _at(noun: str, steps: Sequence[int]) -> str:
     return f" ({noun}{'s' * (len(steps) > 1)} {', '.join(map(str, steps))})" if steps else ""
 
 
-def _warnings(study: Study, spectrum: Spectrum | None) -> list[str]:
+def _warnings(data: ReportData, spectrum: Spectrum | None) -> list[str]:
     """Those of the point that is shown come first."""
-    own = spectrum.warnings if spectrum else study.solution.warnings if study.solution else ()
+    own = spectrum.warnings if spectrum else data.solution.warnings if data.solution else ()
     found = dict.fromkeys(own, "")
-    for name, limit in study.info.get("ladder", {}).get("limits", {}).items():
+    for name, limit in data.info.get("ladder", {}).get("limits", {}).items():
         if limit["method"] == "not converging":
             found[f"{name} does not converge along the ladder."] = ""
-    for entry in study.info.get("warnings", ()):
+    for entry in data.info.get("warnings", ()):
         found[entry["message"]] = _at("step", entry["steps"]) + _at("rung", entry.get("rungs", ()))
-    if study.run is None:
+    if data.run is None:
         steps: dict[str, list[int]] = {}
-        for point in study.branch:
+        for point in data.branch:
             for message in point.warnings:
                 steps.setdefault(message, []).append(point.step)
         found |= {message: _at("step", where) for message, where in steps.items()}
     return [message + where for message, where in found.items()]
 
 
-def summary(study: Study, spectrum: Spectrum | None, why_none: str) -> Markup:
+def summary(data: ReportData, spectrum: Spectrum | None, why_none: str) -> Markup:
     """`why_none` says why there is no spectrum, where one was to be expected."""
-    cards = _ending(study)
+    cards = _ending(data)
     if spectrum is not None:
         kind = "poor" if spectrum.verdict == NEUTRAL else "plain"
-        cards.insert(0, _card(kind, place(study), spectrum.verdict.capitalize(), spectrum.reason))
+        cards.insert(0, _card(kind, place(data), spectrum.verdict.capitalize(), spectrum.reason))
     elif why_none:
         cards.append(_card("poor", "Verdict", "None", why_none))
-    items = [tag("li", text) for text in _warnings(study, spectrum)]
+    items = [tag("li", text) for text in _warnings(data, spectrum)]
     notes = tag("p", "There are no warnings.", class_="quiet")
     if items:
         rest, more = items[OPEN_WARNINGS:], Markup()

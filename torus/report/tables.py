@@ -6,42 +6,42 @@ from typing import Any
 
 import numpy as np
 
-from torus.invariant.solution import InvariantSolution
+from torus.report.data import ReportData
 from torus.report.markup import Markup, measured, number, table
-from torus.report.study import Study
-from torus.spectra.spectrum import Spectrum
-from torus.stages.solution import Solution
+from torus.results.invariant import InvariantSolution
+from torus.results.solution import Solution
+from torus.stability.spectrum import Spectrum
 
 LONGEST_VALUE = 4000
 
 
-def typed_points(study: Study) -> Markup:
+def typed_points(data: ReportData) -> Markup:
     """The last row stands too, since a branch that stops gives it no type."""
-    if len(study.rows) < 2:
+    if len(data.rows) < 2:
         return Markup()
-    names = list(dict.fromkeys([study.varied, *study.changing]))
-    meshes = [name for name in ("mesh.q", "mesh.intervals") if name in study.columns]
-    stability = ["stability"] * any(study.stability)
+    names = list(dict.fromkeys([data.varied, *data.changing]))
+    meshes = [name for name in ("mesh.q", "mesh.intervals") if name in data.columns]
+    stability = ["stability"] * any(data.stability)
     rows = [
         [row["point.step"], row["point.type"] or "last", *[word] * len(stability)]
         + [row.get(name) for name in (*names, *meshes)]
         + [number(row.get("error.estimate"), 2)]
-        for row, word in zip(study.rows, study.stability, strict=True)
-        if row["point.type"] or row is study.rows[-1]
+        for row, word in zip(data.rows, data.stability, strict=True)
+        if row["point.type"] or row is data.rows[-1]
     ]
     head = ["step", "type", *stability, *names, *meshes, "error.estimate"]
     return table("Typed points", head, rows)
 
 
-def ladder(study: Study) -> list[Markup]:
+def ladder(data: ReportData) -> list[Markup]:
     limits = [
         [name, measured(one["value"], one["uncertainty"]), one["method"]]
         if one["uncertainty"] is not None
         else [name, one["value"], "too few rungs for an uncertainty"]
-        for name, one in study.info.get("ladder", {}).get("limits", {}).items()
+        for name, one in data.info.get("ladder", {}).get("limits", {}).items()
     ]
     rungs = [
-        [row["point.step"], row["mesh.q"], number(row["error.estimate"], 2)] for row in study.rungs
+        [row["point.step"], row["mesh.q"], number(row["error.estimate"], 2)] for row in data.rungs
     ]
     return [
         table("Limits as q → ∞", ["quantity", "limit", "method"], limits),
@@ -105,8 +105,8 @@ def _flattened(value: Any, name: str = "") -> Iterator[tuple[str, str]]:
         yield name, text if len(text) <= LONGEST_VALUE else text[:LONGEST_VALUE] + " …"
 
 
-def provenance(study: Study) -> list[Markup]:
-    info = study.info
+def provenance(data: ReportData) -> list[Markup]:
+    info = data.info
     sittings = [
         ["resumed" if i else "started", f"{one['started']}, {one['engine']}, ranks: {one['ranks']}"]
         for i, one in enumerate(info.get("attempts", ()))
@@ -115,6 +115,6 @@ def provenance(study: Study) -> list[Markup]:
         [f"time: {name}", f"{time:,.2f} s"] for name, time in info.get("timings", {}).items()
     ]
     return [
-        table("Job", (), list(_flattened(study.job))),
+        table("Job", (), list(_flattened(data.job))),
         table("Computation", (), [*sittings, *timings, *info.get("versions", {}).items()]),
     ]

@@ -11,13 +11,13 @@ from scipy.spatial.distance import cdist
 from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
 
+from torus.discretization.guess import Guess
+from torus.simulation.dynamics import Dynamics
 from torus.starts import verdicts
-from torus.starts.guess import Guess
-from torus.starts.misfits import invariance_error, project
+from torus.starts.distances import invariance_error, project
+from torus.starts.frequency_basis import torus_guess
 from torus.starts.orbits import Loop, cycle_length
-from torus.starts.pairs import torus_guess
 from torus.starts.tori import analyse
-from torus.starts.trajectories import System
 
 MOST_POINTS = 1500
 GRID = 4096
@@ -62,7 +62,7 @@ def _short_tour(coordinates: Array) -> Array:
     return tour
 
 
-def closed_curve(system: System, points: Array, scale: Array) -> Loop:
+def closed_curve(system: Dynamics, points: Array, scale: Array) -> Loop:
     """A spline through `points` (N, n), ordered or not, parameterized by arc length."""
     points = points[_thinned(system.embed(points, scale))]
     if len(points) < 4:
@@ -88,7 +88,7 @@ def closed_curve(system: System, points: Array, scale: Array) -> Loop:
     return Loop.through(system, knots, around)
 
 
-def _circle_map(system: System, loop: Loop, scale: Array) -> CubicSpline:
+def _circle_map(system: Dynamics, loop: Loop, scale: Array) -> CubicSpline:
     """The advance g(s) − s, where loop(g(s)) is the point nearest to the image of loop(s)."""
     s = np.arange(GRID) / GRID
     images = system.at(loop(s), np.zeros(GRID))
@@ -121,7 +121,7 @@ def _iterates(advance: CubicSpline, s: float, count: int) -> Array:
     return np.array(visited)
 
 
-def _straightened(system: System, loop: Loop, scale: Array, rho: float | None) -> Guess:
+def _straightened(system: Dynamics, loop: Loop, scale: Array, rho: float | None) -> Guess:
     """The loop, in the angle that the map advances by a constant."""
     advance = _circle_map(system, loop, scale)
     s, analyses = np.zeros(1), []
@@ -140,7 +140,7 @@ def _straightened(system: System, loop: Loop, scale: Array, rho: float | None) -
     return torus_guess(system, best, rho, None)
 
 
-def _smoothed(system: System, guess: Guess, points: Array, scale: Array) -> Loop:
+def _smoothed(system: Dynamics, guess: Guess, points: Array, scale: Array) -> Loop:
     """The short Fourier series, in the angle of `guess`, that best predicts the points."""
     phi = project(system, guess, points, scale)[0][:, 0]
     nearest = guess.function(phi, 0 * phi)
@@ -165,7 +165,7 @@ def _smoothed(system: System, guess: Guess, points: Array, scale: Array) -> Loop
     return Loop.through(system, knots, waves(knots, order) @ modes + np.outer(knots, gain))
 
 
-def curve_guess(system: System, points: Array, scale: Array, rho: float | None) -> Guess:
+def curve_guess(system: Dynamics, points: Array, scale: Array, rho: float | None) -> Guess:
     """The invariant curve through `points` (N, n).
 
     In its own angle the curve needs few modes, so a second fit there averages the rounding of

@@ -7,8 +7,8 @@ from scipy.interpolate import BSpline, make_interp_spline
 from scipy.optimize import brentq
 from torus_solvers.arrays import Array
 
-from torus.starts.guess import Guess
-from torus.starts.trajectories import Path, System
+from torus.discretization.guess import Guess
+from torus.simulation.dynamics import Dynamics, Trace
 
 LONGEST_CYCLE = 5000
 STEPS_PER_INTERVAL = 5
@@ -22,7 +22,7 @@ class Loop:
     gain: Array
 
     @classmethod
-    def through(cls, system: System, knots: Array, states: Array) -> "Loop":
+    def through(cls, system: Dynamics, knots: Array, states: Array) -> "Loop":
         """Interpolate lifted states at knots from 0 to 1. The ends are drawn together."""
         gap = states[-1] - states[0]
         periodic = states - np.outer(knots, gap)
@@ -59,7 +59,7 @@ def _first_close(gaps: Array) -> int:
     return int((gaps <= max(3 * gaps.min(), np.clip(1e4 * gaps.min(), 1e-8, 1e-4))).argmax())
 
 
-def cycle_length(system: System, iterates: Array, scale: Array) -> tuple[int, float]:
+def cycle_length(system: Dynamics, iterates: Array, scale: Array) -> tuple[int, float]:
     """The number of iterates after which the last ones best repeat, and how closely they do."""
     recent = iterates[::-1][: min(LONGEST_CYCLE, len(iterates) // 2) + 1]
     gaps = np.abs(system.wrap(recent[1:] - recent[0]) / scale).max(axis=1)
@@ -68,7 +68,7 @@ def cycle_length(system: System, iterates: Array, scale: Array) -> tuple[int, fl
     return length, float(np.abs(system.wrap(cycles[length:] - cycles[:length]) / scale).max())
 
 
-def return_time(system: System, path: Path, scale: Array) -> tuple[float, float]:
+def return_time(system: Dynamics, path: Trace, scale: Array) -> tuple[float, float]:
     """When an autonomous path comes back to its start, and how closely; the gap may be infinite."""
     start = path.states[0]
     offsets = system.wrap(path.states - start) / scale
@@ -98,7 +98,7 @@ def return_time(system: System, path: Path, scale: Array) -> tuple[float, float]
     return float(times[first] - path.times[0]), float(gaps[first])
 
 
-def orbit_guess(system: System, path: Path, period: float, start: float | None = None) -> Guess:
+def orbit_guess(system: Dynamics, path: Trace, period: float, start: float | None = None) -> Guess:
     """One `period` of the path from the time `start`, which becomes τ = 0."""
     start = path.times[0] if start is None else start
     knots = (path.times - start) / period

@@ -6,7 +6,7 @@ from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
 from torus.models import Model
-from torus.starts.trajectories import System
+from torus.simulation.dynamics import Dynamics
 
 
 def finite_array(values: ArrayLike, what: str) -> Array:
@@ -19,9 +19,9 @@ def finite_array(values: ArrayLike, what: str) -> Array:
     return array
 
 
-def checked_system(model: Model, object: str, rho: float | None, T: float | None) -> System:
+def checked_dynamics(model: Model, object: str, rho: float | None, T: float | None) -> Dynamics:
     """The model, ready to simulate, if it can have such an object."""
-    system = System(model)
+    system = Dynamics(model)
     forcing = system.forcing
     if system.is_map:
         possible, what = ["curve"] + ["fixed-point"] * (not len(forcing)), "A map"

@@ -12,17 +12,17 @@ from scipy.interpolate import make_interp_spline
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
 
+from torus.discretization.guess import Guess, constant_guess
 from torus.models import Model
+from torus.simulation.dynamics import Dynamics, Trace, Trajectory
 from torus.starts import verdicts
 from torus.starts.curves import curve_guess
-from torus.starts.guess import Guess, constant_guess
-from torus.starts.misfits import invariance_error, project
+from torus.starts.distances import invariance_error, project
+from torus.starts.frequency_basis import torus_guess
 from torus.starts.orbits import Loop, LoopFunction, orbit_guess, return_time
-from torus.starts.pairs import torus_guess
-from torus.starts.requests import checked_system, finite_array
+from torus.starts.requests import checked_dynamics, finite_array
 from torus.starts.simulation import MOST_SAMPLES, settle
 from torus.starts.tori import analyse
-from torus.starts.trajectories import Path, System, Trajectory
 
 FEWEST_SAMPLES = 5
 # Errors of invariance, relative to the range of each state.
@@ -43,7 +43,7 @@ def guess_from_samples(
     The forcing angles are 0 at time 0, or without times at the first sample. `rho`, `T` and the
     errors are as for `guess_from_simulation`.
     """
-    system = checked_system(model, object, rho, T)
+    system = checked_dynamics(model, object, rho, T)
     states, clock = _checked_samples(system, points, times)
     if object == "fixed-point":
         return constant_guess(states[-1])
@@ -88,7 +88,7 @@ def guess_from_samples(
 
 
 def _checked_samples(
-    system: System, points: ArrayLike, times: ArrayLike | None
+    system: Dynamics, points: ArrayLike, times: ArrayLike | None
 ) -> tuple[Array, Array | None]:
     states, n = finite_array(points, "The samples"), len(system.names)
     if states.ndim == 1 and n == 1:
@@ -113,7 +113,7 @@ def _checked_samples(
 
 
 def _fitted(
-    system: System,
+    system: Dynamics,
     states: Array,
     clock: Array | None,
     scale: Array,
@@ -141,13 +141,13 @@ def _fitted(
         states, clock = _timed(system, states, scale)
     spline = make_interp_spline(clock, states, k=5 if len(clock) > 5 else 3)
     if object == "orbit":
-        return _fitted_orbit(system, Path(clock, states, lambda t: spline(t).T), scale)
+        return _fitted_orbit(system, Trace(clock, states, lambda t: spline(t).T), scale)
     count = min(round((clock[-1] - clock[0]) / np.median(np.diff(clock))), MOST_SAMPLES)
     even, step = np.linspace(clock[0], clock[-1], count + 1, retstep=True)
     return _fitted_series(system, spline(even), scale, float(clock[0]), float(step), rho, T)
 
 
-def _one_forced_turn(system: System, states: Array, scale: Array) -> Guess:
+def _one_forced_turn(system: Dynamics, states: Array, scale: Array) -> Guess:
     """Samples taken to be evenly spaced over one turn of the forcing angle, from 0."""
     around = system.lift(np.vstack([states, states[:1]]))
     chords = np.linalg.norm(np.diff(around, axis=0) / scale, axis=1)
@@ -159,7 +159,7 @@ def _one_forced_turn(system: System, states: Array, scale: Array) -> Guess:
     return replace(guess, rho=rate) if system.is_map else replace(guess, T=1 / rate)
 
 
-def _lapses(system: System, states: Array, scale: Array) -> Array:
+def _lapses(system: Dynamics, states: Array, scale: Array) -> Array:
     """The times (N − 1,) that an autonomous flow takes between near states, by Simpson's rule."""
     chords, zeros = np.diff(states, axis=0) / scale, np.zeros(len(states))
     velocities = system.at(states, zeros)
@@ -172,7 +172,7 @@ def _lapses(system: System, states: Array, scale: Array) -> Array:
     return steps
 
 
-def _timed(system: System, states: Array, scale: Array) -> tuple[Array, Array]:
+def _timed(system: Dynamics, states: Array, scale: Array) -> tuple[Array, Array]:
     """The samples of an autonomous flow in forward order, and their times."""
     states = states[np.r_[True, np.diff(states, axis=0).any(axis=1)]]
     steps = _lapses(system, states, scale)
@@ -186,7 +186,7 @@ def _timed(system: System, states: Array, scale: Array) -> tuple[Array, Array]:
 
 
 def _fitted_series(
-    system: System,
+    system: Dynamics,
     states: Array,
     scale: Array,
     start: float,
@@ -210,7 +210,7 @@ def _fitted_series(
     return torus_guess(system, best, rho, T)
 
 
-def _fitted_orbit(system: System, path: Path, scale: Array) -> Guess:
+def _fitted_orbit(system: Dynamics, path: Trace, scale: Array) -> Guess:
     """The last period of the samples, or the first if that closes better."""
     times, states = path.times, path.states
     duration, last_step = times[-1] - times[0], times[-1] - times[-2]
@@ -224,7 +224,7 @@ def _fitted_orbit(system: System, path: Path, scale: Array) -> Guess:
         knots = np.linspace(0, 1, 2 * min(len(times), 4096) + 1)
         loop = Loop.through(system, knots, one_turn.function.loop(knots - start / period % 1))
         return replace(one_turn, function=LoopFunction(loop, True), times=None)
-    backwards = Path(-times[::-1], states[::-1], lambda t: path.between(-t))
+    backwards = Trace(-times[::-1], states[::-1], lambda t: path.between(-t))
     period, gap = return_time(system, backwards, scale)
     early_period, early_gap = return_time(system, path, scale)
     if early_gap < min(0.1 * gap, 0.02):
@@ -243,5 +243,5 @@ def _fitted_orbit(system: System, path: Path, scale: Array) -> Guess:
     kept = times < times[-1] + rest - 0.3 * last_step
     knots = np.r_[times[kept] - times[0], duration + rest] / (duration + rest)
     loop = Loop.through(system, knots, np.vstack([states[kept], ends[1]]))
-    closed = Path(knots, loop(knots), lambda tau: loop(tau).T)
+    closed = Trace(knots, loop(knots), lambda tau: loop(tau).T)
     return replace(orbit_guess(system, closed, 1.0), T=float(duration + rest))

@@ -12,14 +12,14 @@ from numpy.typing import ArrayLike
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
 
+from torus.discretization.guess import Guess, constant_guess
 from torus.models import Model
+from torus.simulation.dynamics import Dynamics, Trajectory
 from torus.starts import verdicts
-from torus.starts.guess import Guess, constant_guess
+from torus.starts.frequency_basis import torus_guess
 from torus.starts.orbits import cycle_length, orbit_guess, return_time
-from torus.starts.pairs import torus_guess
-from torus.starts.requests import checked_system, finite_array
+from torus.starts.requests import checked_dynamics, finite_array
 from torus.starts.tori import Analysis, analyse
-from torus.starts.trajectories import System, Trajectory
 
 # Misfits, relative to the range of each state.
 EXCELLENT = 1e-8
@@ -46,7 +46,7 @@ def guess_from_simulation(
     A rough `rho` and `T` choose among the equivalent frequencies; the guess holds the measured
     ones. A trajectory that does something else raises a NumericalError that says what.
     """
-    system = checked_system(model, object, rho, T)
+    system = checked_dynamics(model, object, rho, T)
     state = np.atleast_1d(finite_array(initial, "The initial condition"))
     if state.shape != (len(system.names),):
         raise InputError(
@@ -56,7 +56,7 @@ def guess_from_simulation(
     return settle(Trajectory(system, state), object, rho, T)
 
 
-def _swing_times(system: System, times: Array, states: Array, size: Array) -> Array:
+def _swing_times(system: Dynamics, times: Array, states: Array, size: Array) -> Array:
     """The mean time between upward swings, for each state that makes at least three."""
     scale = system.scale(states, size)
     signal = system.embed(states, scale)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from torus_solvers.arrays import Array
 
+from torus.simulation.dynamics import Dynamics
 from torus.starts.fitting import Fit, fit_series
 from torus.starts.frequencies import (
     Lattice,
@@ -14,7 +15,6 @@ from torus.starts.frequencies import (
     generate,
     spectral_lines,
 )
-from torus.starts.trajectories import System
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Analysis:
         return np.inf if self.fit is None else self.fit.error
 
 
-def _lift_curve(system: System, states: Array, rho: float) -> tuple[Array, Array]:
+def _lift_curve(system: Dynamics, states: Array, rho: float) -> tuple[Array, Array]:
     """Iterates with their angles continuous in the phase, and the turns (n, 1) of each."""
     phases = rho * (np.arange(len(states)) - len(states) // 2)
     order = np.argsort(phases % 1)
@@ -43,7 +43,7 @@ def _lift_curve(system: System, states: Array, rho: float) -> tuple[Array, Array
     return lifted + np.outer(np.floor(phases), turns * system.periods), turns[:, None]
 
 
-def _torus_turns(system: System, states: Array, frequencies: Array) -> Array:
+def _torus_turns(system: Dynamics, states: Array, frequencies: Array) -> Array:
     """The turns (n, 2) of each lifted angle: its mean rate is that combination of frequencies."""
     rates = birkhoff_mean(np.diff(states, axis=0)) / np.where(system.angles, system.periods, np.inf)
     candidates = np.indices((25, 25)).reshape(2, -1).T - 12
@@ -61,7 +61,7 @@ def _covers_once(fit: Fit, turns: Array, free: Array) -> bool:
     return bool(np.gcd.reduce(rows.ravel()) == 1)
 
 
-def analyse(system: System, states: Array, scale: Array, start: float, step: float) -> Analysis:
+def analyse(system: Dynamics, states: Array, scale: Array, start: float, step: float) -> Analysis:
     """Find the frequencies of `states` (N, n), sampled from time `start`, and fit them."""
     states = states[: len(states) - 1 + len(states) % 2]
     middle = start + step * (len(states) // 2)

@@ -6,10 +6,10 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
 
+from torus.simulation.dynamics import Dynamics
 from torus.starts.frequencies import Lines
-from torus.starts.pairs import equivalent
+from torus.starts.frequency_basis import equivalent
 from torus.starts.tori import Analysis
-from torus.starts.trajectories import System
 
 ELSEWHERE = (
     "Try other parameters or another initial condition. What does not attract needs start.guess "
@@ -21,7 +21,7 @@ OUT_OF_TONGUE = (
 )
 
 
-def fixed_point(system: System, state: Array, slowly: bool = False) -> NumericalError:
+def fixed_point(system: Dynamics, state: Array, slowly: bool = False) -> NumericalError:
     where = ", ".join(f"{name} = {x:.6g}" for name, x in zip(system.names, state, strict=True))
     goes = "shrinks slowly towards a fixed point near" if slowly else "goes to the fixed point"
     return NumericalError(f"The trajectory {goes} {where}. {ELSEWHERE}", "fixed point")
@@ -85,7 +85,7 @@ def rational_forcing(ratio: Fraction) -> NumericalError:
     )
 
 
-def _harmonics(system: System, cycle: Array, scale: Array) -> Array:
+def _harmonics(system: Dynamics, cycle: Array, scale: Array) -> Array:
     """The amplitudes of the harmonics of one evenly sampled cycle, without its mean."""
     amplitudes = np.linalg.norm(np.fft.rfft(system.embed(cycle, scale), axis=0), axis=1)
     amplitudes[0] = 0
@@ -101,7 +101,7 @@ def _strongest_coprime(amplitudes: Array, q: int) -> int:
     return int((amplitudes * (np.gcd(np.arange(len(amplitudes)), q) == 1)).argmax())
 
 
-def locked_map(system: System, cycle: Array, scale: Array, rho: float | None) -> NumericalError:
+def locked_map(system: Dynamics, cycle: Array, scale: Array, rho: float | None) -> NumericalError:
     """For one cycle (q, n) of a map."""
     q = len(cycle)
     steps = system.at(cycle, np.zeros(q)) - cycle
@@ -127,7 +127,7 @@ def locked_map(system: System, cycle: Array, scale: Array, rho: float | None) ->
 
 
 def periodic_flow(
-    system: System, cycle: Array, scale: Array, period: float, object: str, rho: float | None
+    system: Dynamics, cycle: Array, scale: Array, period: float, object: str, rho: float | None
 ) -> NumericalError:
     """For one period (N + 1, n) of a flow, evenly sampled and lifted, with both ends."""
     amplitudes = _harmonics(system, cycle[:-1], scale)
@@ -173,7 +173,7 @@ def _persists(line: int, now: Analysis, before: Analysis) -> bool:
     return bool(misses.min(axis=1).max() < 0.02 * old.bin and np.abs(ratios - 1).max() < 0.03)
 
 
-def extra_frequency(system: System, now: Analysis, before: Analysis) -> NumericalError | None:
+def extra_frequency(system: Dynamics, now: Analysis, before: Analysis) -> NumericalError | None:
     """The verdict if two successive stretches show lines that no single curve or torus has."""
     lattice = now.lattice
     if len(lattice.basis) < 2 or now.error < 1e-4:

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
-from torus_solvers.ranks import Ranks
+from torus_solvers.parallel.ranks import Ranks
 
-from torus.spectra.spectrum import Spectrum
+from torus.stability.spectrum import Spectrum
 from torus.storage import files
 from torus.storage.hdf5 import Dataset, on_all, write_file
 

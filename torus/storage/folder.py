@@ -23,7 +23,7 @@ LOG_SUFFIXES = (".log", ".out", ".err")
 LOCK_PATIENCE = 2.0
 
 
-class Series:
+class PointSeries:
     """A table, and the HDF5 files of those of its rows that are stored.
 
     Users save the table from spreadsheets, which round, sort and add cells. So rows are read
@@ -63,8 +63,8 @@ class Folder:
         self.shown = os.fspath(path)
         self.path = path = Path(os.path.expanduser(path)).absolute()
         self.info = path / "run.json"
-        self.branch = Series(path / "branch.csv", path / "points")
-        self.ladder = Series(path / "ladder.csv", path / "ladder")
+        self.branch = PointSeries(path / "branch.csv", path / "points")
+        self.ladder = PointSeries(path / "ladder.csv", path / "ladder")
         self.checkpoints = (path / "checkpoint.h5", path / "checkpoint.previous.h5")
         self.start = path / "start.h5"
         self.report = path / "report.html"

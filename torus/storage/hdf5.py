@@ -20,7 +20,7 @@ import h5py
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
-from torus_solvers.ranks import Ranks
+from torus_solvers.parallel.ranks import Ranks
 
 from torus.storage import files
 from torus.storage.files import DamagedError

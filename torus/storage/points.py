@@ -7,21 +7,21 @@ from typing import Any
 
 import numpy as np
 from torus_solvers.arrays import Array
-from torus_solvers.chain import Vector
-from torus_solvers.continuation import Cursor
-from torus_solvers.engines.base import Engine
 from torus_solvers.errors import InputError
-from torus_solvers.system import Scales
+from torus_solvers.linear.chain import Vector
+from torus_solvers.linear.engines.base import Engine
+from torus_solvers.nonlinear.branch import Cursor
+from torus_solvers.nonlinear.system import Scales
 
-from torus.invariant.field import InvariantField
-from torus.invariant.solution import InvariantSolution
-from torus.stages.adjoint import Sensitivities
-from torus.stages.field import Values
-from torus.stages.solution import Solution
-from torus.stages.system import StagedSystem
-from torus.storage import systems
+from torus.discretization.field import Values
+from torus.discretization.tori.field import InvariantField
+from torus.problems.adjoint import Sensitivities
+from torus.problems.system import StagedSystem
+from torus.results.invariant import InvariantSolution
+from torus.results.solution import Solution
+from torus.storage import codecs as systems
+from torus.storage.codecs import Code, arguments, settings
 from torus.storage.hdf5 import StoredFile, write_file
-from torus.storage.systems import Code, arguments, settings
 
 POINT, CHECKPOINT = "torus point", "torus checkpoint"
 PLAIN_FIELDS = tuple(

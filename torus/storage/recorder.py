@@ -8,14 +8,14 @@ import time
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
-from torus_solvers.continuation import Cursor
-from torus_solvers.engines.base import Engine
+from torus_solvers.linear.engines.base import Engine
+from torus_solvers.nonlinear.branch import Cursor
 
-from torus.stages.solution import Solution
+from torus.results.solution import Solution
 from torus.storage import files, points
+from torus.storage.codecs import Code, is_storable
 from torus.storage.files import DamagedError
-from torus.storage.folder import Folder, Series
-from torus.storage.systems import Code, is_storable
+from torus.storage.folder import Folder, PointSeries
 from torus.storage.table import Row
 
 # The share of a run's time that checkpoints may take.
@@ -72,7 +72,7 @@ class Recorder:
         self._add(self.folder.ladder, self.rungs, solution, True)
         self.charge("storage")
 
-    def _add(self, series: Series, rows: list[Row], solution: Solution, kept: bool) -> None:
+    def _add(self, series: PointSeries, rows: list[Row], solution: Solution, kept: bool) -> None:
         self.charge("solve")
         row = solution.row
         if kept:
@@ -112,7 +112,7 @@ class Recorder:
 
         self._on_root(remove)
 
-    def _rewind(self, series: Series, rows: list[Row]) -> list[Row]:
+    def _rewind(self, series: PointSeries, rows: list[Row]) -> list[Row]:
         def rewind() -> None:
             self.folder.remove_drafts()
             series.write_rows(rows)

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from torus_solvers.engines.base import Engine
 from torus_solvers.errors import InputError
+from torus_solvers.linear.engines.base import Engine
 
-from torus.stages.solution import Branch, Solution
-from torus.storage.folder import Folder, Series
+from torus.results.solution import Branch, Solution
+from torus.storage.codecs import Code
+from torus.storage.folder import Folder, PointSeries
 from torus.storage.points import load_point
-from torus.storage.systems import Code
 from torus.storage.table import Row
 
 KILLED = "The run was killed. `torus resume` goes on from its last checkpoint."
@@ -111,7 +111,7 @@ def read_contents(folder: Folder) -> Contents:
 def open_run(folder: Folder, contents: Contents, engine: Callable[[], Engine], code: Code) -> Run:
     """`engine` is first called when a point is read, so that rows alone need no PETSc."""
 
-    def points(series: Series, rows: list[Row], steps: list[int]) -> StoredPoints:
+    def points(series: PointSeries, rows: list[Row], steps: list[int]) -> StoredPoints:
         def read(step: int) -> Solution:
             solution = load_point(series.point(step), engine(), code)
             if any(rows[step].get(k) != v for k, v in solution.values.items() if v == v):

@@ -1,0 +1,1 @@
+"""Multipliers and invariant subspaces of cyclic products."""

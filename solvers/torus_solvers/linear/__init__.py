@@ -1,0 +1,1 @@
+"""Bordered linear systems: operators, their preconditioners, and Krylov engines."""

@@ -1,0 +1,183 @@
+"""The exact solve of a bordered chain across ranks: the preconditioner.
+
+Each rank folds its stretch into one link, and every rank folds the short chain of those. That
+gives U (chain) W = diag(H, I), with H of size n. The borders become U B and C W, and meet H in
+one small dense system. The chain alone may be singular: only that small system is ever inverted.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import NumericalError
+from ..parallel.ranks import Ranks
+from .chain import Borders
+from .chain_kernels import add_multiple
+from .elimination import Elimination, HouseholderElimination
+
+SINGULAR_CONDITION = 1e14
+
+
+class ChainFactors:
+    """U, W and H for this rank's blocks (L, n, n). They serve any borders."""
+
+    def __init__(
+        self,
+        blocks: Array,
+        ranks: Ranks,
+        fold: Callable[[Array], Elimination],
+        restarts: tuple[int, ...] = (),
+    ) -> None:
+        self.ranks, self.restarts = ranks, restarts
+        self.n = n = blocks.shape[1]
+        if restarts:
+            # V = 0 would leave a segment's end to follow from its start, by unbounded growth.
+            blocks = blocks.copy()
+            blocks[list(restarts)] = np.eye(n)
+        self._own = fold(blocks) if blocks.size else None
+        ends = ranks.gather(None if self._own is None else self._own.ends)
+        self._holders = [rank for rank, pair in enumerate(ends) if pair is not None]
+        self._place = self._holders.index(ranks.rank) if self._own else -1
+        self._joint: Elimination | None = None
+        pairs = np.array([pair for pair in ends if pair is not None])
+        if len(pairs) > 1:
+            self._joint = HouseholderElimination(pairs[:, :, :n].copy(), pairs[:, :, n:].copy())
+        whole = self._joint.ends if self._joint else pairs[0] if len(pairs) else np.zeros((0, 0))
+        self.head = whole[:, :n] + whole[:, n:]
+        self.head_terms = np.abs(whole[:, :n]) + np.abs(whole[:, n:])
+        self.holds_head = self._place == 0
+
+    def _shared(self, own: Array) -> Array:
+        """One item from each rank that holds links."""
+        table = np.zeros((len(self._holders), *own.shape[1:]))
+        if self._own:
+            table[self._place] = own[0]
+        return self.ranks.sum(table)
+
+    def eliminate(self, r: Array, z: Array) -> None:
+        """z = U r."""
+        if self._own:
+            self._own.eliminate(r, z)
+        if self._joint:
+            firsts = self._shared(z)
+            self._joint.eliminate(firsts, firsts)
+            z[:1] = firsts[self._place]
+
+    def substitute(self, z: Array) -> None:
+        """z = W z."""
+        firsts = z[:1].copy()
+        if self._joint:
+            firsts = self._shared(z)
+            self._joint.substitute(firsts, firsts[[0, 0]])
+        if self._own:
+            self._own.substitute(z, firsts[[self._place, (self._place + 1) % len(firsts)]])
+
+    def substitute_transposed(self, x: Array, z: Array) -> None:
+        """z = Wᵀx."""
+        ends = self._own.substitute_transposed(x, z) if self._own else np.zeros((2, self.n))
+        if self._joint:
+            table = self._shared(ends[None])
+            firsts = table[:, 0] + np.roll(table[:, 1], 1, axis=0)
+            firsts[0] = self._joint.substitute_transposed(firsts, firsts).sum(axis=0)
+            z[:1] = firsts[self._place]
+        else:
+            z[:1] = ends.sum(axis=0)
+
+    def eliminate_transposed(self, z: Array) -> None:
+        """z = Uᵀz."""
+        if self._joint:
+            firsts = self._shared(z)
+            self._joint.eliminate_transposed(firsts)
+            z[:1] = firsts[self._place]
+        if self._own:
+            self._own.eliminate_transposed(z)
+
+
+class BorderedFactors:
+    """The inverse of a chain with square borders, and of its transpose."""
+
+    def __init__(self, chain: ChainFactors, borders: Borders, shape: tuple[int, ...]) -> None:
+        self._chain, self._given = chain, len(borders.corner)
+        borders = _with_restarts(borders, chain.restarts, shape)
+        n, m = chain.n, len(borders.corner)
+        small = np.zeros((n + m, n + m))
+        self._columns = self._carried(borders.columns, chain.eliminate, shape, small[:n, n:].T)
+        self._rows = self._carried(borders.rows, chain.substitute_transposed, shape, small[n:, :n])
+        with np.errstate(all="ignore"):
+            coupling = self._rows[1] @ self._columns[1].T
+        small[np.ix_(n + self._rows[0], n + self._columns[0])] = -coupling
+        small = chain.ranks.sum(small)
+        # The size of the terms, not of their sum: cancellation is what makes a system singular.
+        terms = np.abs(small)
+        terms[:n, :n] = chain.head_terms
+        terms[n:, n:] += np.abs(borders.corner)
+        small[:n, :n] = chain.head
+        small[n:, n:] += borders.corner
+        self._inverse = _checked_inverse(small, terms)
+
+    def _carried(
+        self,
+        border: tuple[Array | None, ...],
+        sweep: Callable[[Array, Array], None],
+        shape: tuple[int, ...],
+        heads: Array,
+    ) -> tuple[Array, Array]:
+        """Which vectors are not zero, and those after the sweep, with their heads moved out."""
+        present = {i: vector for i, vector in enumerate(border) if vector is not None}
+        swept = np.empty((len(present), *shape))
+        for (i, vector), result in zip(present.items(), swept, strict=True):
+            sweep(vector, result)
+            if self._chain.holds_head:
+                heads[i], result[0] = result[0], 0.0
+        return np.array(list(present), int), swept.reshape(len(present), shape[0] * shape[1])
+
+    def solve(self, r: Array, s: Array, x: Array, transposed: bool = False) -> Array:
+        """Fill x and return y. The right-hand side of the borders is the sum of `s` over ranks."""
+        chain, n = self._chain, self._chain.n
+        columns, rows = (self._rows, self._columns) if transposed else (self._columns, self._rows)
+        (chain.substitute_transposed if transposed else chain.eliminate)(r, x)
+        flat = x.reshape(-1)
+        rhs = np.zeros(len(self._inverse))
+        rhs[:n], rhs[n : n + self._given] = x[0] if chain.holds_head else 0.0, s
+        rhs[n + rows[0]] -= rows[1] @ flat
+        small = (self._inverse.T if transposed else self._inverse) @ chain.ranks.sum(rhs)
+        for i, column in zip(*columns, strict=True):
+            add_multiple(flat, -small[n + i], column)
+        if chain.holds_head:
+            x[0] = small[:n]
+        (chain.eliminate_transposed if transposed else chain.substitute)(x)
+        return small[n : n + self._given]
+
+
+def _with_restarts(borders: Borders, restarts: tuple[int, ...], shape: tuple[int, ...]) -> Borders:
+    """More unknowns w = x_k, which cancel the identity that the factors have at each restart k."""
+    if not restarts:
+        return borders
+    m, count = len(borders.corner), len(restarts) * shape[1]
+    units = np.zeros((count, *shape))
+    units[np.arange(count), np.repeat(restarts, shape[1]), np.arange(count) % shape[1]] = 1.0
+    corner = -np.eye(m + count)
+    corner[:m, :m] = borders.corner
+    return Borders((*borders.columns, *-units), (*borders.rows, *units), corner)
+
+
+def _checked_inverse(matrix: Array, terms: Array) -> Array:
+    """The inverse, unless changes of the size of rounding in `terms` could make it infinite."""
+    if matrix.size == 0:
+        return matrix
+    singular = NumericalError("the linearized system is singular", "singular")
+    with np.errstate(all="ignore"):
+        by_row = 1 / terms.max(axis=1)
+        by_column = 1 / (terms * by_row[:, None]).max(axis=0)
+        balance = np.outer(by_row, by_column)
+        balanced = matrix * balance
+    if not np.isfinite(balanced).all():
+        raise singular
+    try:
+        inverse = np.linalg.inv(balanced)
+    except np.linalg.LinAlgError:
+        raise singular from None
+    if not np.abs(inverse).max() < SINGULAR_CONDITION:
+        raise singular
+    return inverse * balance.T

@@ -1,0 +1,105 @@
+"""What Newton's method and continuation need to know of a nonlinear problem."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..linear.bordered import ChainSolver
+from ..linear.chain import Borders, Vector
+from ..linear.chain_kernels import scale_states
+from ..parallel.ranks import Ranks
+
+
+@dataclass(frozen=True)
+class Scales:
+    """Typical sizes of the states (n,) and of the scalar unknowns (m,)."""
+
+    states: Array
+    scalars: Array
+
+    def at_least(self, other: "Scales") -> "Scales":
+        return Scales(
+            np.maximum(self.states, other.states), np.maximum(self.scalars, other.scalars)
+        )
+
+
+@dataclass(frozen=True)
+class Linearization:
+    """F(u) and DF(u), with the sizes against which they are judged."""
+
+    residual: Vector
+    core: ChainSolver
+    borders: Borders
+    scales: Scales
+    row_scales: Array
+    """Typical sizes of the terms in each scalar equation."""
+    rounding: float
+    """The relative residual that rounding alone can cause."""
+
+
+@dataclass(frozen=True)
+class Remesh:
+    """The same problem on another mesh, with the unknowns there and a way to carry a direction."""
+
+    system: "System"
+    u: Vector
+    carry: Callable[[Vector], Vector]
+
+
+@dataclass(frozen=True)
+class Review:
+    """How well a mesh serves a converged solution."""
+
+    estimate: float
+    finer: Remesh | None = None
+    """Where to solve again, if the solution is not yet accurate enough."""
+    leaner: Callable[[], Remesh | None] = lambda: None
+    """A cheaper or better placed mesh for the next solution."""
+    unfinished: bool = False
+    """Whether the error left by Newton's method, not by the mesh, is too large."""
+
+
+Corrector = Callable[[Vector, float], Vector]
+"""The change of u that cancels a residual, to a relative accuracy."""
+
+
+class System(ABC):
+    """F(u) = 0 on one mesh. A continuation's system has one equation fewer than unknowns."""
+
+    ranks: Ranks
+    tolerance: float
+
+    @abstractmethod
+    def linearize(self, u: Vector) -> Linearization:
+        """Raises NumericalError where F is not finite."""
+
+    @abstractmethod
+    def link_weights(self) -> Array | float:
+        """Quadrature weights (L, 1) of this rank's links, or their common value. They sum to 1."""
+
+    @abstractmethod
+    def anchored(self, u: Vector) -> "System":
+        """The system whose phase conditions refer to u."""
+
+    @abstractmethod
+    def recentred(self, u: Vector) -> Remesh | None:
+        """Another mesh, if linear solves at u would be slow on this one."""
+
+    @abstractmethod
+    def review(self, u: Vector, linearization: Linearization, cancelling: Corrector) -> Review:
+        """Raises NumericalError if no permitted mesh meets the tolerance."""
+
+    def lowered(self, direction: Vector, scales: Scales) -> Vector:
+        """The row of ⟨direction, ·⟩, an inner product that does not depend on the mesh."""
+        links = scale_states(direction.links, scales.states**-2.0)
+        links *= self.link_weights()
+        return Vector(links, direction.scalars / scales.scalars**2)
+
+    def apply_row(self, row: Vector, u: Vector) -> float:
+        return float(self.ranks.sum(np.vdot(row.links, u.links)) + row.scalars @ u.scalars)
+
+    def norm(self, direction: Vector, scales: Scales) -> float:
+        return float(np.sqrt(self.apply_row(self.lowered(direction, scales), direction)))

@@ -1,0 +1,1 @@
+"""Ranks, and the data that is spread over them."""

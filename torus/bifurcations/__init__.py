@@ -1,0 +1,1 @@
+"""What can happen along a branch. Each kind has a file."""

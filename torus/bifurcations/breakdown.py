@@ -1,0 +1,140 @@
+"""Where a curve or torus breaks down, from the blow-up of a Sobolev norm.
+
+    ‖∂²_φ v‖ ≈ C |p − p*|^(−β)
+
+The norm is sampled at distances from p* that grow geometrically, by solving again along the
+branch from its last point backwards. So the result does not depend on the steps that were taken.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+from torus_solvers.arrays import Array
+from torus_solvers.errors import NumericalError
+from torus_solvers.nonlinear.arclength import Stepper
+from torus_solvers.nonlinear.branch import Course, Cursor
+from torus_solvers.nonlinear.continuation import Continuation
+
+from torus.discretization.tori.shape import Shape
+from torus.problems.system import StagedSystem
+
+SAMPLES = 21
+SPACING = 2**0.25
+FEWEST = 11
+SAFETY = 2.5
+# Corrections that fade slowly bias all fits alike, by a few hundredths of the distance.
+LEAST_SHARE = 0.06
+LOOSE = 3e-8
+# Solves beyond the last point, while they are cheap.
+ADVANCES = 3
+MOST_LINKS = 100_000
+
+
+@dataclass(frozen=True)
+class Breakdown:
+    estimate: float
+    uncertainty: float
+    exponent: float
+    """β."""
+
+    def share_uncertain(self, value: float) -> float:
+        """The uncertainty, as a share of the distance from `value`."""
+        return self.uncertainty / abs(self.estimate - value)
+
+
+def breakdown_of(cursor: Cursor, course: Course) -> Breakdown | None:
+    """The critical value ahead of the cursor, if the norm follows a power law towards one."""
+    system = cursor.system
+    assert isinstance(system, StagedSystem)
+    # The norm weighs the highest modes, so it bears only a slightly looser tolerance.
+    field = Shape(cursor).field
+    most = min(field.subject.largest_q, 3 * field.mesh.circle.q)
+    field = replace(field, subject=replace(field.subject, max_q=most))
+    loose = StagedSystem(system.stages, field, system.method, max(system.tolerance, LOOSE))
+    cursor, scale = replace(cursor, system=loose, tests={}), cursor.scales.states
+    for _ in range(ADVANCES * (loose.tolerance > system.tolerance)):
+        unit = _place(cursor, course)[1]
+        if not unit or _links(cursor) > MOST_LINKS:
+            break
+        try:
+            share = 0.35 * unit / cursor.tangent.scalars[course.index]
+            stepper = Stepper(replace(course, folds=()), lambda solved: {}, None)
+            cursor = stepper.partway(cursor, share, True).cursor
+        except NumericalError:
+            break
+    here, unit = _place(cursor, course)
+    # Samples stay within the range that was followed.
+    behind = SPACING ** np.arange(SAMPLES) - 1
+    behind = behind[behind * abs(unit) < 0.6 * abs(here - cursor.origin)]
+    if len(behind) < FEWEST or abs(unit) <= 1e-12 * abs(here):
+        return None
+    norms = _sampled(cursor, course, here - unit * behind[1:], scale)
+    found = extrapolated(behind[: len(norms)], np.array(norms))
+    if found is None:
+        return None
+    return Breakdown(here + unit * found.estimate, abs(unit) * found.uncertainty, found.exponent)
+
+
+def _links(cursor: Cursor) -> int:
+    mesh = Shape(cursor).field.mesh
+    return mesh.circle.q * mesh.run
+
+
+def _place(cursor: Cursor, course: Course) -> tuple[float, float]:
+    """p, and (p* − p)/β as the norm's slope foretells it, or 0 if the norm does not grow."""
+    shape = Shape(cursor)
+    rate = shape.roughness.rate - max(shape.radius.rate, 0.0)
+    return shape.values[course.name], float(shape.slopes[course.name] / rate) if rate > 0 else 0.0
+
+
+def _sampled(cursor: Cursor, course: Course, values: Array, scale: Array) -> list[float]:
+    """The norm at the cursor, and at as many of the values behind it as can be reached."""
+    norms, marks = [Shape(cursor, scale).roughness.value], tuple(values.tolist())
+    back = Course(course.index, course.name, marks[-1], marks, max_points=4 * SAMPLES)
+    here = float(cursor.u.scalars[course.index])
+    step = abs((marks[0] - here) / cursor.tangent.scalars[course.index])
+    start = replace(cursor, tangent=cursor.tangent.times(-1), step=step, origin=here, count=0)
+    with suppress(NumericalError):
+        for station in Continuation(back).follow(start):
+            if station.kind:
+                norms.append(Shape(station.cursor, scale).roughness.value)
+            del station
+    return norms
+
+
+def extrapolated(behind: Array, norms: Array) -> Breakdown | None:
+    """The d at which norms ∝ (behind + d)^(−β), for distances `behind` of order 1 and more.
+
+    Corrections to the power law, and its log-periodic ripple, make fits disagree that use other
+    samples or one more term. The uncertainty is a multiple of the largest disagreement.
+    """
+    count = len(norms)
+    if count < FEWEST or not norms[0] > 3 * norms[-1] > 0:
+        return None
+    logs, short = np.log(norms), count // 2 + 1
+    best = _fit(behind, logs, True)
+    choices = [(slice(0, stop), True) for stop in range(short, count, 2)]
+    choices += [(slice(0, short), False), (slice(2, count), True)]
+    others = [_fit(behind[window], logs[window], bent).estimate for window, bent in choices]
+    spread = max(abs(other - best.estimate) for other in others)
+    uncertainty = max(SAFETY * spread, LEAST_SHARE * best.estimate)
+    if not (uncertainty < 3 * best.estimate and 0.05 < best.exponent < 10):
+        return None
+    return replace(best, uncertainty=uncertainty)
+
+
+def _fit(behind: Array, logs: Array, bent: bool) -> Breakdown:
+    """Least squares in log C − β log(behind + d), plus a term linear in `behind` if `bent`."""
+    from scipy.optimize import minimize_scalar
+
+    def solved(log_d: float) -> tuple[float, float]:
+        terms = [-np.log(behind + np.exp(log_d)), np.ones(len(logs)), behind][: 2 + bent]
+        matrix = np.column_stack(terms)
+        weights = np.linalg.lstsq(matrix, logs, rcond=None)[0]
+        return float(np.sum((matrix @ weights - logs) ** 2)), float(weights[0])
+
+    rough = min(np.linspace(-4, 4, 33), key=lambda log_d: solved(log_d)[0])
+    bounds = (rough - 0.25, rough + 0.25)
+    log_d = minimize_scalar(lambda x: solved(x)[0], bounds=bounds, options={"xatol": 1e-9}).x
+    return Breakdown(float(np.exp(log_d)), 0.0, solved(log_d)[1])

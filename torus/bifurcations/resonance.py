@@ -1,0 +1,52 @@
+"""The Arnold tongues near a curve or torus, measured from the curve itself.
+
+Near ρ = p/q the motion on the curve reduces to θ' = δ₀ + w sin 2πqθ, which is locked for
+|δ₀| < w and otherwise turns by δ = ρ − p/q = √(δ₀² − w²). The conjugacy to a rotation then bunches
+its points, so that mode q of |∂_φ v|² is a = w/δ₀ times the mean. Hence w = δ a/√(1 − a²).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from torus_solvers.parallel import fourier
+
+from torus.discretization.tori.shape import Shape
+
+MOST_TONGUES = 64
+
+
+@dataclass(frozen=True)
+class Tongue:
+    p: int
+    q: int
+    width: float
+    """2w: the range of rotation numbers that the locking swallows."""
+    bunching: float
+    """a, which goes to 1 at the tongue's edge."""
+
+    def __str__(self) -> str:
+        return f"{self.p}/{self.q}"
+
+
+def tongues(shape: Shape, direction: float, narrowest: float) -> list[Tongue]:
+    """The widest tongues on one side of ρ, with at most one for each denominator."""
+    circle, rho = shape.field.mesh.circle, shape.values["rho"]
+    modes = fourier.transform(circle.to_grid_order(shape.squared_speed), circle.ranks)
+    mean, mean_change = circle.ranks.sum(shape.squared_speed.sum(axis=0)) / circle.q
+    q, (c, change) = modes.wave_numbers, modes.coefficients.T / mean
+    q, c, change = q[q > 0], c[q > 0], (change - c * mean_change / mean)[q > 0]
+    p = (np.floor(q * rho) + 1 if direction > 0 else np.ceil(q * rho) - 1).astype(np.int64)
+    divisor = np.abs(np.sin(np.pi * q * rho)) / (np.pi * q)
+    a = np.minimum(np.abs(c), 0.999)
+    # The curve's own shape has a mode q too. Only the resonant part grows like 1/δ.
+    expected = abs(shape.slopes["rho"]) * (1 - a**2)
+    resonant = 2 * divisor * np.abs(change) / np.maximum(expected, 1e-300)
+    a = np.where(q * divisor < 0.2, np.minimum(a, resonant), a)
+    width = 2 * divisor * a / np.sqrt(1 - a**2)
+    # Far from a tongue, or beside another with the same q, the mode says little of how near it is.
+    a = a * np.minimum(1.0, 0.05 / np.maximum(np.abs(q * rho - p), 1e-300)) ** 2
+    kept = np.flatnonzero((np.gcd(p, q) == 1) & (width > narrowest))
+    kept = kept[np.argsort(-width[kept])[:MOST_TONGUES]]
+    own = [Tongue(int(p[i]), int(q[i]), float(width[i]), float(a[i])) for i in kept]
+    found = [tongue for part in circle.ranks.gather(own) for tongue in part]
+    return sorted(found, key=lambda tongue: -tongue.width)[:MOST_TONGUES]

@@ -1,0 +1,269 @@
+"""Problems built in stages: variables, zero functions Φ(u) = 0 and monitors Ψ(u) = μ."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from copy import copy
+from dataclasses import replace
+from typing import Any, Self
+
+from torus_solvers.errors import InputError
+from torus_solvers.linear.bordered import Method
+from torus_solvers.linear.elimination import ELIMINATIONS
+from torus_solvers.linear.engines.base import Engine
+from torus_solvers.linear.engines.choice import choose_engine
+
+from torus.discretization.field import NoField
+from torus.models import constant, names_in, python_function, text_function
+from torus.models.expressions.names import is_name
+from torus.problems import stages as staging
+from torus.problems.relations import Relation
+from torus.problems.system import Stages
+from torus.results.driver import Definition, Route, Start, walk
+from torus.results.solution import Branch, Solution, StoppedShort
+
+DEFAULT_TOLERANCE = 1e-9
+Formula = str | Callable[[Any], Any]
+"""An expression, or a function of one argument that holds the named quantities."""
+Names = str | Iterable[str]
+
+
+def one_of(value: str, options: Iterable[str], where: str) -> str:
+    if value not in options:
+        raise InputError(f"{where}: expected one of {', '.join(options)}, not {value!r}.")
+    return value
+
+
+def route(
+    vary: str,
+    to: float | str,
+    marks: Iterable[float | str] = (),
+    folds: str | Iterable[str] = (),
+    step: float | None = None,
+    max_step: float | None = None,
+    max_points: int | None = None,
+) -> Route:
+    """A checked route, from the arguments of `Problem.follow`."""
+    for name, value in (("step", step), ("max_step", max_step), ("max_points", max_points)):
+        if value is not None and not value > 0:
+            raise InputError(f"{name}: expected a positive number, not {value!r}.")
+    values = tuple(constant(mark, "marks") for mark in marks)
+    return Route(
+        vary, constant(to, "to"), values, staging.listed(folds), step, max_step, max_points
+    )
+
+
+class Problem:
+    """Add stages, choose what is held, then `solve` or `follow`. Stages bring their adjoint terms.
+
+    Parameters are held and variables and monitors are not, until `fix` or `free` says otherwise.
+    `engine` is "petsc" or "scipy", by default PETSc where it imports. `comm` is an mpi4py
+    communicator, by default all ranks.
+    """
+
+    _solution_type: type[Solution] = Solution
+
+    def __init__(
+        self,
+        *,
+        tolerance: float = DEFAULT_TOLERANCE,
+        engine: str | Engine | None = None,
+        comm: Any = None,
+        preconditioner: str = "orbit",
+        operator: str = "matrix-free",
+    ) -> None:
+        self._tolerance = constant(tolerance, "tolerance")
+        if not 1e-15 <= self._tolerance <= 0.1:
+            raise InputError(f"tolerance: expected a number from 1e-15 to 0.1, not {tolerance!r}.")
+        self._method = Method(
+            engine if isinstance(engine, Engine) else choose_engine(engine, comm),
+            one_of(preconditioner, ELIMINATIONS, "preconditioner"),
+            one_of(operator, ("matrix-free", "assembled"), "operator") == "assembled",
+        )
+        self._stages = Stages((), (), (), {}, {}, ())
+        self._parameters: tuple[str, ...] = ()
+        self._origins: dict[str, float] = {}
+
+    @property
+    def deficit(self) -> int:
+        """The dimensional deficit: how many quantities must be held to isolate a solution."""
+        return staging.deficit(self._stages)
+
+    @property
+    def held(self) -> tuple[str, ...]:
+        return self._stages.held
+
+    def add_variables(
+        self, values: Mapping[str, float | str] | None = None, /, **named: float | str
+    ) -> Self:
+        """Unknowns, with their starting values."""
+        start = {name: constant(value, name) for name, value in {**(values or {}), **named}.items()}
+        self._require_new(start)
+        stages = self._stages
+        self._stages = replace(
+            stages, variables=(*stages.variables, *start), values={**stages.values, **start}
+        )
+        return self
+
+    def add_parameters(
+        self, values: Mapping[str, float | str] | None = None, /, **named: float | str
+    ) -> Self:
+        """Variables that are held at these values."""
+        names = (*(values or ()), *named)
+        self.add_variables(values, **named).fix(*names)
+        self._parameters += names
+        return self
+
+    def add_zero(self, name: str, formula: Formula) -> Self:
+        """The equation formula = 0, in the variables, parameters and monitors so far."""
+        return self._relate(self._relation(name, formula, True))
+
+    def add_monitor(self, name: str, formula: Formula) -> Self:
+        """A named quantity, which can then be held, varied, differentiated or used in formulas."""
+        return self._relate(self._relation(name, formula, False))
+
+    def glue(self, first: Names, second: Names) -> Self:
+        """The zero function first − second, named "first=second", or one for each pair of names."""
+        first, second = staging.listed(first), staging.listed(second)
+        if len(first) != len(second):
+            raise InputError(f"glue: {len(first)} names cannot be paired with {len(second)}.")
+        staging.require_known(self._stages, (*first, *second), "glue")
+        function = text_function(["a - b"], [], ["a", "b"], compiled=False)
+        with self._all_or_nothing():
+            for pair in zip(first, second, strict=True):
+                self._relate(Relation(("=".join(pair),), function, pair, True))
+        return self
+
+    def fix(self, /, *names: Names, **values: float | str) -> Self:
+        """Hold variables or monitors: at the given values, or else at their starting values."""
+        held = staging.rechosen(self._stages, self.held, fix=[*staging.joined(names), *values])
+        given = {name: constant(value, name) for name, value in values.items()}
+        self._stages = replace(self._stages, held=held, values={**self._stages.values, **given})
+        return self
+
+    def free(self, *names: Names) -> Self:
+        """Let parameters, or anything else that is held, respond."""
+        self._stages = replace(
+            self._stages, held=staging.rechosen(self._stages, self.held, free=staging.joined(names))
+        )
+        return self
+
+    def solve(self) -> Any:
+        """One solution, with its sensitivities. Raises NumericalError if none is found."""
+        return next(self._walk(None))
+
+    def follow(
+        self,
+        vary: str,
+        to: float | str,
+        marks: Iterable[float | str] = (),
+        *,
+        folds: str | Iterable[str] = (),
+        step: float | None = None,
+        max_step: float | None = None,
+        max_points: int | None = None,
+    ) -> Branch[Any]:
+        """The branch on which the held quantity `vary` goes to the value `to`, through `marks`.
+
+        Turning points of `vary`, and of the quantities in `folds`, are located. Raises
+        StoppedShort, which holds the points so far, if the end is not reached.
+        """
+        way, points = route(vary, to, marks, folds, step, max_step, max_points), []
+        try:
+            for solution in self._walk(way):
+                points.append(solution)
+        except StoppedShort as stop:
+            stop.branch = Branch(tuple(points))
+            raise
+        return Branch(tuple(points))
+
+    def _walk(self, route: Route | None) -> Iterator[Solution]:
+        for solution, _ in walk(definition_of(self, route.vary if route else None), route):
+            yield solution
+
+    @contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        """A stage that is refused halfway leaves no trace, so that it can be tried again."""
+        before = dict(vars(self))
+        try:
+            yield
+        except Exception:
+            vars(self).update(before)
+            raise
+
+    def _require_new(self, names: Iterable[str], identifiers: bool = True) -> None:
+        stages = self._stages
+        for name in names:
+            if identifiers and not is_name(name):
+                raise InputError(
+                    f"{name!r} is not a valid name. Use letters, digits and underscores."
+                )
+            if name in (*stages.variables, *stages.zeros, *stages.monitors):
+                raise InputError(f"The name '{name}' is already in use.")
+
+    def _relation(self, name: str, formula: Formula, is_zero: bool) -> Relation:
+        self._require_new([name])
+        known = (*self._stages.variables, *self._stages.monitors)
+        if callable(formula):
+            scalar = formula
+            function = python_function(lambda _, named: [scalar(named)], 0, known, 1, where=name)
+            return Relation((name,), function, known, is_zero)
+        # With every name in scope, an unknown one is reported beside the nearest valid one.
+        text_function([formula], [], known, where=name, compiled=False)
+        used = names_in(formula, name)
+        reads = tuple(read for read in known if read in used)
+        return Relation(
+            (name,), text_function([formula], [], reads, where=name, compiled=False), reads, is_zero
+        )
+
+    def _relate(self, relation: Relation) -> Self:
+        self._declare(relation.names, relation.is_zero)
+        relations = {**self._stages.relations, **dict.fromkeys(relation.names, relation)}
+        self._stages = replace(self._stages, relations=relations)
+        return self
+
+    def _declare(self, names: Sequence[str], is_zero: bool) -> None:
+        """Zero functions or monitors, which come from a relation or from the field."""
+        self._require_new(names, identifiers=False)
+        stages = self._stages
+        if is_zero:
+            self._stages = replace(stages, zeros=(*stages.zeros, *names))
+        else:
+            self._stages = replace(stages, monitors=(*stages.monitors, *names))
+
+    def _starts(self) -> Iterator[Start]:
+        if not self._stages.variables:
+            raise InputError("The problem is empty. Add variables and zero functions first.")
+        field = NoField(self._method.engine.ranks)
+        yield Start(field, field.x)
+
+    def _reach(self) -> Mapping[str, Sequence[str]]:
+        """The variables on which each of the field's functionals depends, if not on all."""
+        return {}
+
+    def _independent(self) -> tuple[str, ...]:
+        """What is held in the sensitivities that every solution carries."""
+        return self.held
+
+    def _differentiated(self) -> tuple[str, ...]:
+        """Whose sensitivities every solution carries, unless they are held there."""
+        return (*self._stages.variables, *self._stages.monitors)
+
+
+def definition_of(problem: Problem, vary: str | None = None) -> Definition:
+    """The problem as it stands, for a solve or for a continuation in `vary`."""
+    if vary is not None:
+        staging.require_known(problem._stages, [vary], "vary")
+        problem = copy(problem).fix(vary)
+    staging.require_square(problem._stages, problem.held, problem._reach())
+    independent = problem._independent()
+    differentiated = tuple(name for name in problem._differentiated() if name not in independent)
+    stages = replace(problem._stages, independent=independent, differentiated=differentiated)
+    origins = {
+        name: value
+        for name, value in problem._origins.items()
+        if name in stages.held and abs(value - stages.values[name]) > 1e-9 * abs(value)
+    }
+    starts = copy(problem)._starts
+    return Definition(
+        stages, problem._method, problem._tolerance, starts, origins, problem._solution_type
+    )

@@ -1,0 +1,1 @@
+"""Meshes, the equations on them, and their errors."""

@@ -1,0 +1,221 @@
+"""From a guessed torus function to a first mesh, with the frequencies that the guess suggests."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from torus_solvers.arrays import Array
+from torus_solvers.errors import InputError, NumericalError
+from torus_solvers.parallel.circle import Circle
+from torus_solvers.parallel.ranks import Ranks
+
+from torus.discretization.field import Values
+from torus.discretization.guess import Guess
+from torus.discretization.objects import ANGLES
+from torus.discretization.tori.field import InvariantField
+from torus.discretization.tori.links import parameter_vector
+from torus.discretization.tori.mesh import FIRST_Q, Mesh, Subject
+from torus.models import evaluate
+from torus.results.driver import Start
+
+FIRST_INTERVALS = 20
+PROBES = 256
+
+Given = Sequence[str | float] | Callable[..., Sequence[Array | float]]
+"""One expression or number for each state, or a function of the object's angles that gives them."""
+
+
+def guess_from(given: Given, subject: Subject) -> Guess:
+    model, names = subject.model, ANGLES[subject.object]
+    if isinstance(given, str):
+        given = [given]
+
+    def function(phi: Array, tau: Array) -> Array:
+        angles = {name: angle for name, angle in (("phi", phi), ("tau", tau)) if name in names}
+        if callable(given):
+            states = list(given(*angles.values()))
+        else:
+            scope: dict[str, float | Array] = {**model.parameters, **angles}
+            states = [
+                evaluate(str(text), scope, f"start.guess[{i}]") for i, text in enumerate(given, 1)
+            ]
+        if len(states) != len(model.state):
+            raise InputError(
+                f"start.guess: expected one entry for each state, {len(model.state)} in all, "
+                f"not {len(states)}."
+            )
+        return np.stack([np.broadcast_to(state, phi.shape) for state in states], axis=1).astype(
+            float
+        )
+
+    return Guess(function)
+
+
+def _probes() -> tuple[Array, Array]:
+    """Points that are even in φ and cover the torus."""
+    steps = np.arange(PROBES)
+    return steps / PROBES, (steps * 0.7548776662466927 + 0.1) % 1
+
+
+def _inputs(subject: Subject, guess: Guess, phi: Array, tau: Array) -> Array:
+    angles = [tau, phi] if subject.is_flow else [phi]
+    forcing = [2 * np.pi * angle for angle in angles[: len(subject.model.forcing)]]
+    return np.column_stack([guess.function(phi, tau), *forcing])
+
+
+def _winding(subject: Subject, guess: Guess) -> Array:
+    """u after one turn of φ, minus u. It must be whole periods of the angle states."""
+    model, (phi, tau) = subject.model, _probes()
+    u = guess.function(phi, tau)
+    change = guess.function(phi + 1, tau) - u
+    periods = np.where(model.periods > 0, model.periods, 1.0)
+    winding = np.rint(change[0] / periods) * model.periods
+    open_ends = np.abs(change - winding).max(axis=0) > 1e-2 * np.abs(u).max(axis=0) + 1e-300
+    if open_ends.any():
+        raise InputError(
+            f"start.guess: '{model.state[int(open_ends.argmax())]}' does not have period 1 in phi. "
+            "Write cos(2*pi*phi), not cos(phi). A state that winds must be listed in model.angles, "
+            "and advance by whole periods."
+        )
+    return winding
+
+
+def check_guess(subject: Subject, guess: Guess, values: Values) -> None:
+    """Refuse a guess that cannot be meant, and test Python functions' derivatives on it."""
+    phi, tau = _probes()
+    inputs = _inputs(subject, guess, phi, tau)
+    if not np.isfinite(inputs).all():
+        raise InputError("start.guess: its values are not all finite.")
+    for angle in subject.phases:
+        moved = guess.function(phi + 0.13 * (angle == "phi"), tau + 0.13 * (angle == "tau"))
+        if np.array_equal(moved, inputs[:, : moved.shape[1]]):
+            raise InputError(
+                f"start.guess: it must depend on {angle} to describe a {subject.object}, "
+                f"as in cos(2*pi*{angle})."
+            )
+    _winding(subject, guess)
+    subject.model.check(inputs[::8].copy(), parameter_vector(subject.model, values))
+
+
+def suggested_frequencies(subject: Subject, guess: Guess, values: Values) -> dict[str, float]:
+    """The ρ and T that `values` lacks, chosen to make the guess most nearly invariant."""
+    model, (phi, tau) = subject.model, _probes()
+    p = parameter_vector(model, values)
+    image = model.rhs.value(_inputs(subject, guess, phi, tau), p)
+    u = guess.function(phi, tau)
+    if not np.isfinite(image).all():
+        raise NumericalError(
+            "The model is not finite (NaN or infinity) on the starting guess. "
+            "Check the equations and the guess.",
+            "not finite",
+        )
+    spread = np.ptp(u, axis=0)
+    weights = 1 / np.where(spread > 0, spread, np.inf)
+    if not subject.is_flow:
+        winding = _winding(subject, guess)
+        if winding.any():
+            i = int(np.abs(winding).argmax())
+            advance = (image - u)[:, i] / winding[i]
+            return {"rho": float(np.unwrap(advance, period=1).mean())}
+        modes = [np.fft.fft(points * weights, axis=0) for points in (image, u)]
+        match = (modes[0] * modes[1].conj()).sum(axis=1)[1 : PROBES // 2]
+        shifts = np.arange(4099) / 4099 + 1e-5 * np.sqrt(2)
+        scores = np.exp(-2j * np.pi * np.outer(shifts, np.arange(1, PROBES // 2))) @ match
+        return {"rho": float(shifts[scores.real.argmax()])}
+    # Least squares in ∂_τ u + ρ ∂_φ u = T f(u).
+    slopes = [
+        (guess.function(phi + d_phi, tau + d_tau) - guess.function(phi - d_phi, tau - d_tau)) / 2e-6
+        for d_phi, d_tau in ((1e-6, 0.0), (0.0, 1e-6))
+    ]
+    terms = {"T": image, "rho": -slopes[0]} if subject.rotates else {"T": image}
+    target = slopes[1] - sum(values[name] * term for name, term in terms.items() if name in values)
+    missing = [name for name in terms if name not in values]
+    matrix = np.column_stack([(terms[name] * weights).ravel() for name in missing])
+    found = dict(
+        zip(
+            missing,
+            np.linalg.lstsq(matrix, (target * weights).ravel(), rcond=None)[0].tolist(),
+            strict=True,
+        )
+    )
+    return found
+
+
+def oriented(subject: Subject, guess: Guess, values: Values) -> Guess:
+    """The guess, run backwards in an angle in which it goes against the motion."""
+    if guess.measured or not subject.phases:
+        return guess
+    unknown = {"phi": "rho", "tau": "T"}
+    given = {k: x for k, x in values.items() if k not in map(unknown.get, subject.phases)}
+    found, u = suggested_frequencies(subject, guess, given), guess.function
+    by_phi, by_tau = 1, -1 if found.get("T", 1.0) < 0 else 1
+    if "rho" in found and "rho" in values and not _winding(subject, guess).any():
+        misses = values["rho"] - by_tau * found["rho"] * np.array([1, -1])
+        kept, mirrored = np.abs(misses if subject.is_flow else misses - np.rint(misses))
+        by_phi = -1 if 3 * mirrored + 1e-3 < kept else 1
+    if by_phi == by_tau == 1:
+        return guess
+    return replace(guess, function=lambda phi, tau: u(by_phi * phi, by_tau * tau))
+
+
+def _wrapping(subject: Subject, guess: Guess, values: Values, winding: Array) -> Array:
+    """Where a map is a lift of an angle that winds, whole turns count towards ρ and are kept."""
+    model = subject.model
+    if subject.is_flow or not winding.any():
+        return model.periods
+    inputs, p = _inputs(subject, guess, *_probes()), parameter_vector(model, values)
+    turned = inputs.copy()
+    turned[:, : len(winding)] += winding
+    gap = model.rhs.value(turned, p) - model.rhs.value(inputs, p) - winding
+    lifted = (winding != 0) & (np.abs(gap).max(axis=0) < 0.25 * model.periods)
+    return np.where(lifted, 0.0, model.periods)
+
+
+def first_times(subject: Subject, hint: Array | None, refinement: int = 1) -> Array:
+    if not subject.is_flow:
+        return np.array([0.0, 1.0])
+    if isinstance(subject.intervals, tuple):
+        return np.array(subject.intervals)
+    hint = np.linspace(0, 1, FIRST_INTERVALS + 1) if hint is None else hint
+    count = subject.intervals or refinement * (len(hint) - 1)
+    return np.interp(np.linspace(0, 1, count + 1), np.linspace(0, 1, len(hint)), hint)
+
+
+def start_from(
+    subject: Subject, guess: Guess, values: Values, ranks: Ranks, refinement: int
+) -> Start:
+    """The guess on its first mesh, or on one that is `refinement` times finer."""
+    least = refinement * max(FIRST_Q[subject.model.kind], guess.points or 0)
+    rho = values.get("rho", 0.0)
+    p, q = subject.approximant(rho, least) if subject.rotates else (0, 1)
+    winding = _winding(subject, guess)
+    times, wrapping = (
+        first_times(subject, guess.times, refinement),
+        _wrapping(subject, guess, values, winding),
+    )
+    mesh = Mesh(Circle(p, q, ranks), times, winding, wrapping, least if subject.rotates else 1)
+    phi, tau = mesh.coordinates()
+    x = np.ascontiguousarray(
+        guess.function(phi + rho * tau, tau) if len(phi) else np.zeros((0, len(winding)))
+    )
+    return Start(InvariantField(subject, mesh, np.zeros(len(winding))), x)
+
+
+def start_at(
+    subject: Subject,
+    field: InvariantField,
+    x: Array,
+    values: Values,
+    departure: Array | None = None,
+) -> Start:
+    """A solution as the start of another problem of its kind."""
+    field, mesh = replace(field, subject=subject, anchors={}), field.mesh
+    if subject.intervals is not None:
+        mesh = replace(mesh, times=first_times(subject, mesh.times))
+    if subject.rotates and (subject.q or mesh.circle.q > subject.largest_q):
+        p, q = subject.approximant(values["rho"], mesh.least_q)
+        mesh = replace(mesh, circle=Circle(p, q, field.ranks), least_q=min(mesh.least_q, q))
+    if mesh is field.mesh:
+        return Start(field, x, departure)
+    move = field.moved(x, values, mesh)
+    return Start(move.field, move.x, None if departure is None else move.carry(departure))

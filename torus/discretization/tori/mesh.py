@@ -1,0 +1,130 @@
+"""What is being computed, and the mesh that it lives on.
+
+A solution is v(φ, τ) at q points in φ, in orbit order, times N mesh points in τ: one chain of
+qN links. A map has N = 1, and a periodic orbit or a fixed point has q = 1.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from torus_solvers.arrays import Array
+from torus_solvers.errors import NumericalError
+from torus_solvers.linear.bordered import Method
+from torus_solvers.linear.limits import require_room
+from torus_solvers.parallel.circle import Circle
+
+from torus.discretization import approximants
+from torus.discretization.time_mesh import DEFAULT_DEGREE
+from torus.models import Model
+
+DEFAULT_MAX_Q = {"map": 2_178_309, "flow": 6765}
+FIRST_Q = {"map": 34, "flow": 21}
+
+
+@dataclass(frozen=True)
+class Subject:
+    """An invariant object of a model, with the choices that hold on all its meshes."""
+
+    model: Model
+    object: str
+    q: int | None = None
+    max_q: int | None = None
+    first_order: bool = False
+    degree: int = DEFAULT_DEGREE
+    intervals: int | tuple[float, ...] | None = None
+    """A count keeps the number of intervals, and a tuple of times the mesh itself."""
+
+    @property
+    def is_flow(self) -> bool:
+        return self.model.kind == "flow"
+
+    @property
+    def rotates(self) -> bool:
+        return self.object in ("curve", "torus")
+
+    @property
+    def frequencies(self) -> tuple[str, ...]:
+        """The names of those of ρ and T that it has."""
+        return ("rho",) * self.rotates + ("T",) * self.is_flow
+
+    @property
+    def imposed_rho(self) -> bool:
+        return len(self.model.forcing) == 1 + self.is_flow
+
+    @property
+    def phases(self) -> tuple[str, ...]:
+        """The angles along which the solution can slide, so that each needs a phase condition."""
+        slides = {"phi": self.rotates and not self.imposed_rho}
+        slides["tau"] = self.is_flow and not self.model.forcing
+        return tuple(angle for angle, free in slides.items() if free)
+
+    @property
+    def largest_q(self) -> int:
+        return self.max_q or max(DEFAULT_MAX_Q[self.model.kind], 4 * (self.q or 0))
+
+    @property
+    def stage_bytes(self) -> int:
+        """What collocation keeps for each link of a flow, beside the chain."""
+        inputs = len(self.model.state) + len(self.model.forcing)
+        return 8 * 6 * self.degree * inputs * self.is_flow
+
+    def require_room(self, links: int, borders: int, method: Method) -> None:
+        require_room(links, len(self.model.state), borders, method, self.stage_bytes)
+
+    def approximant(self, rho: float, least: int) -> tuple[int, int]:
+        """The p/q to use at ρ: the given q if that can be solved with, else at least `least`."""
+        forced, most = self.imposed_rho, self.largest_q
+        found = approximants.approximant_with(rho, self.q, forced) if self.q else None
+        least = min(self.q or least, most)
+        while found is None and least >= 1:
+            found, least = approximants.approximant(rho, least, most, forced), least * 2 // 3
+        if found is None:
+            raise NumericalError(f"no mesh of at most {most} points suits rho = {rho:.12g}")
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    circle: Circle
+    times: Array
+    """The mesh points in τ, from 0 to 1."""
+    winding: Array
+    """v(φ + 1, τ) − v(φ, τ), which is whole periods of the angle states (n,)."""
+    wrapping: Array
+    """The periods (n,) modulo which images are compared, or 0 where they are compared as lifts."""
+    least_q: int = 1
+    """The number of points that accuracy is known to need."""
+
+    @property
+    def run(self) -> int:
+        return len(self.times) - 1
+
+    def grid(self, links: Array) -> Array:
+        """A view (q_local, N, ...) of an array with one entry for each of this rank's links."""
+        return links.reshape(self.circle.count, self.run, *links.shape[1:])
+
+    def coordinates(self) -> tuple[Array, Array]:
+        """φ and τ of this rank's links."""
+        return np.repeat(self.circle.phases(), self.run), np.tile(
+            self.times[:-1], self.circle.count
+        )
+
+    @cached_property
+    def weights(self) -> Array | float:
+        if self.run == 1:
+            return 1 / self.circle.q
+        return np.tile(np.diff(self.times), self.circle.count)[:, None] / self.circle.q
+
+    def wound(self, grid: Array, turns: float = 1.0) -> Array:
+        """grid + turns · winding · φ, for grid (q_local, ..., n). With −1, its periodic part."""
+        if not self.winding.any():
+            return grid
+        phi = self.circle.phases().reshape(-1, *[1] * (grid.ndim - 1))
+        return grid + turns * phi * self.winding
+
+    def wrapped(self, difference: Array) -> Array:
+        """A difference of states (..., n), reduced in place to the nearest whole period."""
+        for i in np.flatnonzero(self.wrapping):
+            difference[..., i] -= self.wrapping[i] * np.rint(difference[..., i] / self.wrapping[i])
+        return difference

@@ -1,1 +1,0 @@
-"""Fixed points, curves, orbits and tori as ready-made stages."""

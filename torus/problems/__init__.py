@@ -1,0 +1,1 @@
+"""The staged problem and its adjoint."""

@@ -1,0 +1,1 @@
+"""Trajectory segments, and the hybrid orbits that are made of them."""

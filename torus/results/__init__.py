@@ -1,0 +1,1 @@
+"""Solutions, branches, and the driver that makes them."""

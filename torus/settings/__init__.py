@@ -1,0 +1,1 @@
+"""The one validator of what jobs and Python calls ask for."""

@@ -1,0 +1,124 @@
+"""Kinds of value in a job file, and tables whose dataclass fields declare their keys."""
+
+import dataclasses
+from collections.abc import Callable, Collection, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from torus_solvers.errors import InputError
+
+from torus.models.expressions.names import shown, suggestion
+from torus.models.expressions.values import constant
+from torus.textfiles import require_decoded
+
+Reader = Callable[[Any, str], Any]
+Table = TypeVar("Table")
+
+
+def key(read: Reader, default: Any = None) -> Any:
+    """A dataclass field that `read(value, where)` fills from the key of the same name."""
+    return dataclasses.field(default=default, metadata={"read": read})
+
+
+def required(read: Reader) -> Any:
+    return key(read, dataclasses.MISSING)
+
+
+def read_table(kind: type[Table], given: Any, where: str) -> Table:
+    fields = {field.name: field for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
+    require_known(given, fields, where)
+    for name, field in fields.items():
+        if field.default is dataclasses.MISSING and name not in given:
+            raise InputError(f"{where}.{name}: this key is missing.")
+    return kind(**{k: fields[k].metadata["read"](v, f"{where}.{k}") for k, v in given.items()})
+
+
+def write_table(table: Any) -> dict[str, Any]:
+    """What `read_table` would read back, in the types of JSON."""
+    return {
+        name: list(value)
+        if isinstance(value, tuple)
+        else str(value)
+        if isinstance(value, Path)
+        else value
+        for name, value in dataclasses.asdict(table).items()
+        if value is not None and value != ()
+    }
+
+
+def require_table(given: Any, where: str) -> None:
+    if not isinstance(given, Mapping):
+        raise InputError(f"{where}: expected a table, [{where}], not {shown(given)}.")
+
+
+def require_known(given: Any, known: Collection[str], where: str) -> None:
+    require_table(given, where)
+    for name in given:
+        if name not in known:
+            place = f"{where}.{name}" if where else name
+            place = place if place.isprintable() and len(place) < 120 else shown(place)
+            raise InputError(f"{place}: unknown key. {suggestion(name, known)}")
+
+
+def text(value: Any, where: str) -> str:
+    if not isinstance(value, str):
+        raise InputError(f"{where}: expected text in quotes, not {shown(value)}.")
+    require_decoded(value, where)
+    return value
+
+
+def path(value: Any, where: str) -> Path:
+    if not text(value, where).strip() or "\0" in value:
+        raise InputError(f"{where}: expected a path, not {shown(value)}.")
+    return Path(value)
+
+
+def positive(value: Any, where: str) -> float:
+    number = constant(value, where)
+    if number <= 0:
+        raise InputError(f"{where}: expected a positive number, not {number:g}.")
+    return number
+
+
+def between(least: float, most: float) -> Reader:
+    def read(value: Any, where: str) -> float:
+        number = constant(value, where)
+        if not least <= number <= most:
+            raise InputError(f"{where}: expected from {least:g} to {most:g}, not {number:g}.")
+        return number
+
+    return read
+
+
+def whole(least: int, most: int) -> Reader:
+    def read(value: Any, where: str) -> int:
+        number = constant(value, where)
+        if not number.is_integer() or not least <= number <= most:
+            raise InputError(
+                f"{where}: expected a whole number from {least} to the limit of {most:,}, "
+                f"not {shown(value)}."
+            )
+        return int(number)
+
+    return read
+
+
+def choice(*options: str) -> Reader:
+    def read(value: Any, where: str) -> str:
+        chosen = text(value, where).strip().lower()
+        if chosen not in options:
+            raise InputError(f"{where}: {shown(value)} is unknown. {suggestion(chosen, options)}")
+        return chosen
+
+    return read
+
+
+def listed(read: Reader) -> Reader:
+    """A list, for which a lone entry may stand."""
+
+    def read_all(value: Any, where: str) -> tuple[Any, ...]:
+        if not isinstance(value, list | tuple):
+            return (read(value, where),)
+        return tuple(read(entry, f"{where}[{i + 1}]") for i, entry in enumerate(value))
+
+    return read_all

@@ -1,0 +1,80 @@
+"""The tables of a job. Each field is a key; None leaves the choice to the solver."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torus.discretization.objects import KINDS, LARGEST_Q
+from torus.models import Model, constant, declarations
+from torus.settings.readers import (
+    between,
+    choice,
+    key,
+    listed,
+    path,
+    positive,
+    required,
+    text,
+    whole,
+    write_table,
+)
+
+OBJECTS = {kind: tuple(name for name in KINDS if KINDS[name] == kind) for kind in ("map", "flow")}
+STARTS = ("guess", "simulate", "file", "run")
+MODEL_KEYS = ("kind", "state", "equations", "let", "angles", "forcing", "python")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solve:
+    object: str = required(choice(*OBJECTS["map"], *OBJECTS["flow"]))
+    rho: float | None = key(constant)
+    T: float | None = key(positive)
+    free: tuple[str, ...] = key(listed(text), ())
+    q: int | None = key(whole(1, LARGEST_Q))
+    max_q: int | None = key(whole(1, LARGEST_Q))
+    tolerance: float | None = key(between(1e-15, 0.1))
+    intervals: int | None = key(whole(1, 1_000_000))
+    degree: int | None = key(whole(2, 7))
+    scheme: str = key(choice("high-order", "first-order"), "high-order")
+    preconditioner: str = key(choice("orbit", "amg", "lu"), "orbit")
+    operator: str = key(choice("matrix-free", "assembled"), "matrix-free")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Start:
+    guess: tuple[str, ...] | None = key(listed(declarations.text))
+    simulate: tuple[float, ...] | None = key(listed(constant))
+    file: Path | None = key(path)
+    run: Path | None = key(path)
+    step: int | None = key(whole(0, 1_000_000_000))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Continuation:
+    vary: str = required(text)
+    to: float = required(constant)
+    marks: tuple[float, ...] = key(listed(constant), ())
+    step: float | None = key(positive)
+    max_step: float | None = key(positive)
+    max_points: int | None = key(whole(1, 1_000_000_000))
+    store: str = key(choice("typed", "all"), "typed")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    model: Model
+    solve: Solve
+    start: Start
+    continuation: Continuation | None = None
+    title: str | None = None
+
+    def resolved(self) -> dict[str, Any]:
+        """The job's tables for JSON, with absolute paths. `job_from_tables` reads them back."""
+        tables = self.model.describe()
+        if "python" in tables["model"]:
+            tables["model"] = {k: tables["model"][k] for k in ("kind", "state", "python")}
+            tables["monitors"] = {k: f for k, f in tables["monitors"].items() if isinstance(f, str)}
+        tables |= {"solve": write_table(self.solve), "start": write_table(self.start)}
+        if self.continuation is not None:
+            tables["continuation"] = write_table(self.continuation)
+        return tables if self.title is None else {"title": self.title} | tables

@@ -1,0 +1,1 @@
+"""Trajectories of maps, flows and hybrid systems."""

@@ -1,0 +1,207 @@
+"""Iteration of a map and integration of a flow, with the scales that they reveal."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.integrate import LSODA, ODEintWarning, OdeSolution, odeint
+from torus_solvers.arrays import Array
+from torus_solvers.errors import NumericalError
+
+from torus.models import Model
+
+TOLERANCE = 1e-12
+ESCAPE = 1e15  # Times the size of the initial condition, or of 1.
+
+
+@dataclass(frozen=True)
+class Trace:
+    """A stretch of a flow on the integrator's own steps."""
+
+    times: Array  # (N,)
+    states: Array  # (N, n), with the angles lifted
+    between: Any  # The state (n,) at a time, or the states (n, M) at M times.
+
+
+class Dynamics:
+    """A model at its own parameters. It counts the evaluations, which bound the work."""
+
+    def __init__(self, model: Model) -> None:
+        self.names = tuple(model.state)
+        self.is_map = model.kind == "map"
+        self.periods = np.asarray(model.periods, float)
+        self.angles = self.periods > 0
+        self.rhs = model.rhs
+        self.p = np.array(list(model.parameters.values()), float)
+        self.forcing = np.empty(0)  # In cycles per iterate or per unit time.
+        if model.forcing:
+            self.forcing = model.frequencies.value(np.empty((1, 0)), self.p)[0] / (2 * np.pi)
+        self.evaluations = 0
+
+    def at(self, states: Array, times: Array) -> Array:
+        """The right-hand side (N, n) at states (N, n) and times (N,)."""
+        phases = 2 * np.pi * (np.outer(times, self.forcing) % 1)
+        return self.rhs.value(np.ascontiguousarray(np.hstack([states, phases])), self.p)
+
+    def wrap(self, difference: Array) -> Array:
+        """A difference of states (..., n), with its angles taken the short way round."""
+        return difference - self.periods * self.turns(difference)
+
+    def turns(self, difference: Array) -> Array:
+        """The whole periods in a difference of states (..., n)."""
+        return np.asarray(np.rint(difference / np.where(self.angles, self.periods, np.inf)))
+
+    def lift(self, states: Array) -> Array:
+        """Successive states (N, n) with the jumps of their angles removed."""
+        jumps = self.turns(np.diff(states, axis=0, prepend=states[:1]))
+        return states - self.periods * np.cumsum(jumps, axis=0)
+
+    def spread(self, states: Array) -> Array:
+        """The range (n,) of each state; for an angle, at most its period."""
+        ranges = np.ptp(self.wrap(states - states[-1]), axis=0)
+        return np.asarray(ranges)
+
+    def scale(self, states: Array, size: Array) -> Array:
+        """The unit (n,) in which to measure each state, given the `size` that it has had.
+
+        That is its range, with a floor that keeps rounding in a resting state from counting.
+        """
+        size = np.where(size > 0, size, 1.0)
+        spread = self.spread(states)
+        activity = max((spread / size).max(), 1e-6)
+        return np.asarray(np.maximum(spread, 1e-3 * activity * size))
+
+    def embed(self, states: Array, scale: Array) -> Array:
+        """Scaled coordinates (N, n + angles) in which each angle is a point of a circle."""
+        radii = (self.periods / (2 * np.pi))[self.angles]
+        phases = states[:, self.angles] / radii
+        circles = [part(phases) * radii / scale[self.angles] for part in (np.cos, np.sin)]
+        return np.hstack([(states / scale)[:, ~self.angles], *circles])
+
+
+class Trajectory:
+    """A state that moves on. The forcing angles are 0 at time 0."""
+
+    def __init__(self, system: Dynamics, state: Array, time: float = 0.0) -> None:
+        self.system = system
+        self.state = np.array(state, float)
+        self.time = time
+        self.size = np.where(system.angles, system.periods, np.abs(self.state))
+        self.magnitude = self.size  # Like `size`, but of the latest stretch alone.
+        self.bound = ESCAPE * max(1.0, self.size.max())
+        self._point = np.zeros((1, len(state) + len(system.forcing)))
+        self._rates = list(enumerate((2 * np.pi * system.forcing).tolist(), len(state)))
+
+    def _velocity(self, time: float, state: Array) -> Array:
+        point, system = self._point, self.system
+        point[0, : len(state)] = state
+        for column, rate in self._rates:
+            point[0, column] = rate * time
+        system.evaluations += 1
+        return np.asarray(system.rhs.value(point, system.p)[0])
+
+    def _tolerances(self, tolerance: float) -> dict[str, Array]:
+        size = np.maximum(self.magnitude, 1e-3 * self.size)
+        unknown = 1e-3 * min(size[size > 0], default=1e-3)
+        # An angle's growth must not loosen its accuracy.
+        relative = np.where(self.system.angles, 3e-14, tolerance)
+        return {"rtol": relative, "atol": 0.1 * tolerance * np.where(size > 0, size, unknown)}
+
+    def _accept(self, states: Array, time: float) -> None:
+        """Move to the last of `states`, unless they escape or leave the model's domain."""
+        system = self.system
+        with np.errstate(invalid="ignore"):
+            sizes = np.where(system.angles, system.periods + 0 * states, np.abs(states))
+        bad = ~(sizes < self.bound)
+        if bad.any():
+            row = int(bad.any(axis=1).argmax())
+            escaped = bad[row] & ~np.isnan(sizes[row])
+            last = states[row - 1] if row else self.state
+            if escaped.any():
+                raise self.escape(int(escaped.argmax()))
+            raise NumericalError(
+                f"The model is not finite just after the state {last.tolist()} of the simulation. "
+                "Look for a root, logarithm or division outside its domain, or start elsewhere.",
+                "not finite",
+            )
+        self.magnitude = sizes.max(axis=0)
+        self.size = np.maximum(self.size, self.magnitude)
+        self.state, self.time = system.wrap(states[-1]), time
+
+    def escape(self, column: int) -> NumericalError:
+        return NumericalError(
+            f"The trajectory goes to infinity in {self.system.names[column]}. Start nearer to the "
+            "attractor; if this state is an angle, list it in model.angles. What does not attract "
+            "needs start.guess or start.file.",
+            "infinity",
+        )
+
+    def _stall(self, time: float, state: Array) -> NumericalError:
+        growth = np.abs(self.system.wrap(state)) / np.maximum(self.size, self.size.max() or 1.0)
+        if growth.max() > 1e4:
+            return self.escape(int(growth.argmax()))
+        return NumericalError(
+            f"The integration cannot pass t = {time:.6g}, at the state {state.tolist()}. The model "
+            "is not finite or not smooth there: check its domain, or start elsewhere.",
+            "not finite",
+        )
+
+    def sample(self, count: int, step: float) -> Array:
+        """The present state and the next `count`, `step` apart: (count + 1, n)."""
+        times = self.time + step * np.arange(count + 1)
+        states = self._iterate(times) if self.system.is_map else self._integrate(times)
+        self._accept(states, times[-1])
+        return states
+
+    def _iterate(self, times: Array) -> Array:
+        system, n = self.system, len(self.state)
+        rows = np.empty((len(times), 1, n + len(system.forcing)))
+        rows[:, 0, n:] = 2 * np.pi * (np.outer(times, system.forcing) % 1)
+        states = rows[:, 0, :n]
+        states[0] = self.state
+        value, p = system.rhs.value, system.p
+        with np.errstate(invalid="ignore"):
+            for k in range(1, len(times)):
+                states[k] = value(rows[k - 1], p)[0]
+                if k % 32 == 0 and system.angles.any():
+                    states[k] = system.wrap(states[k])  # A large angle loses digits.
+        system.evaluations += len(times)
+        return states.copy()
+
+    def _integrate(self, times: Array) -> Array:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", ODEintWarning)
+            try:
+                options = {"tfirst": True, "mxstep": 100_000, **self._tolerances(TOLERANCE)}
+                states = odeint(self._velocity, self.state, times, **options)
+                if np.isfinite(states).all():
+                    return np.asarray(states)
+            except ODEintWarning:
+                pass
+        # Stepping one by one shows where and why the integration fails.
+        path = self.trace(times[-1] - times[0])
+        if path.times[-1] < times[-1] - 1e-6 * (times[1] - times[0]):
+            raise self._stall(self.time, self.state)
+        return np.asarray(path.between(times).T)
+
+    def trace(self, duration: float, tolerance: float = TOLERANCE, steps: int = 200_000) -> Trace:
+        """Follow a flow for `duration`, or for at most `steps` steps."""
+        end = self.time + duration
+        solver = LSODA(self._velocity, self.time, self.state, end, **self._tolerances(tolerance))
+        times, states, pieces = [self.time], [self.state], []
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # A failure is reported below, with its cause.
+            for _ in range(steps):
+                solver.step()
+                if not np.abs(solver.y).max() < self.bound:
+                    self._accept(np.array([states[-1], solver.y]), solver.t)
+                if solver.status == "failed" or solver.t == times[-1]:
+                    raise self._stall(times[-1], states[-1])
+                times.append(solver.t)
+                states.append(solver.y)
+                pieces.append(solver.dense_output())
+                if solver.status == "finished":
+                    break
+        self._accept(np.array(states), times[-1])
+        return Trace(np.array(times), np.array(states), OdeSolution(times, pieces))

@@ -1,0 +1,111 @@
+"""Computing the spectral diagnostics of a solution."""
+
+from types import MappingProxyType
+
+import numpy as np
+from torus_solvers.arrays import Array
+from torus_solvers.errors import NumericalError
+
+from torus.discretization.tori.regularity import regularity_of
+from torus.stability import operators
+from torus.stability.exponents import MARGIN
+from torus.stability.frame import smallest_angle
+from torus.stability.hyperbolicity import NEUTRAL, Linearized
+from torus.stability.spectrum import Divisor, EigenvalueCircle, Gamma, GammaHat, Spectrum, on_circle
+
+DIVISORS = 8
+# ρ − p/q moves no divisor by more than half this many places.
+SEARCHED_STEPS = 128
+
+
+def spectrum_of(linear: Linearized, warnings: tuple[str, ...]) -> Spectrum:
+    """`warnings` are those of the solution."""
+    sampler, rates, (verdict, reason) = linear.sampler, linear.exponents, linear.verdict
+    subject, circle, notes = sampler.field.subject, sampler.field.mesh.circle, [*warnings]
+    notes += rates.notes
+    time, zeros = sampler.values.get("T", 1.0), np.zeros(rates.phases)
+    errors = np.append(rates.errors, zeros)[rates.order]
+    arguments = np.append(linear.arguments, zeros)[rates.order]
+    along = rates.order >= len(rates.transversal)
+    columns = (rates.all.tolist(), arguments.tolist(), along.tolist())
+    circles = tuple(EigenvalueCircle(*one) for one in zip(*columns, strict=True))
+    if errors.max() > 1e-5 * max(time, np.abs(np.nan_to_num(rates.all, neginf=0)).max()):
+        notes.append(f"The exponents are uncertain by up to {errors.max() / time:.1e}.")
+
+    angles, bundle_error, gamma_hat = {}, None, GammaHat()
+    if linear.why_no_frame:
+        notes.append(
+            f"The bundles and the projected operator are undefined: {linear.why_no_frame}."
+        )
+    else:
+        angles, bundle_error = {"tangent": smallest_angle(linear.frame)}, linear.frame.error
+        if verdict == "saddle" and linear.splitting is not None:
+            angles |= linear.splitting.angles
+            bundle_error = max(bundle_error, linear.splitting.roughness)
+        elif verdict == "saddle":
+            notes.append("bundle_angle leaves out the stable and unstable bundles: not resolved.")
+        if bundle_error > 1e-5:
+            notes.append(f"The bundles and phase responses are uncertain by {bundle_error:.1e}.")
+        if subject.rotates and min(angles.values()) < 0.01:
+            notes.append(
+                "The bundles nearly touch. Either normal hyperbolicity is about to be lost, or the "
+                "states have very different units."
+            )
+        gamma_hat = _gamma_hat(linear, notes)
+    slowest = float(rates.transversal.max(initial=-np.inf))
+    return Spectrum(
+        verdict,
+        reason,
+        tuple(notes),
+        tuple((rates.all / time).tolist()),
+        tuple((errors / time).tolist()),
+        -1 / slowest if verdict == "attracting" else None,
+        min(angles.values(), default=None),
+        MappingProxyType(angles),
+        bundle_error,
+        _gamma(linear, circles, errors),
+        gamma_hat,
+        circles,
+        regularity_of(sampler) if subject.rotates else None,
+        int(circle.p),
+        int(circle.q),
+        linear,
+    )
+
+
+def _gamma_hat(linear: Linearized, notes: list[str]) -> GammaHat:
+    with np.errstate(over="ignore"):
+        radius = float(np.exp(linear.exponents.transversal).max(initial=0.0))
+    if linear.verdict[0] == NEUTRAL and linear.sampler.field.subject.rotates:
+        return GammaHat(radius)
+    try:
+        norm, error = operators.inverse_norm(linear)
+    except NumericalError:
+        norm, error = np.inf, np.inf
+    if not np.isfinite(norm + error):
+        notes.append("gamma_hat.inverse_norm is left out: the operator is too ill-conditioned.")
+        return GammaHat(radius)
+    if error > 1e-2 * norm:
+        notes.append(f"gamma_hat.inverse_norm is uncertain by up to {error:.1e}.")
+    return GammaHat(radius, norm, error)
+
+
+def _gamma(linear: Linearized, circles: tuple[EigenvalueCircle, ...], errors: Array) -> Gamma:
+    field, circle = linear.sampler.field, linear.sampler.field.mesh.circle
+    q = int(circle.q)
+    nearest = 2 * np.pi * np.array([0, 1, -1][:q])
+    sizes = np.array([np.abs(on_circle(c.log_radius, (c.argument + nearest) / q)) for c in circles])
+    null = sizes <= MARGIN * np.minimum(errors[:, None], 0.1 / q)
+    divisors = []
+    if "phi" in field.subject.phases:
+        offset = field.offset(linear.sampler.values)
+        for steps in range(1, min(SEARCHED_STEPS, q // 2) + 1):
+            k = steps * circle.neighbour % q
+            k -= q * (2 * k > q)
+            sines = np.abs(2 * np.sin(np.pi * np.array([steps, steps + k * offset]) / q))
+            divisors.append(Divisor(abs(k), *sines.tolist()))
+    return Gamma(
+        int(null.sum()),
+        None if null.all() else float(sizes[~null].min()),
+        tuple(sorted(divisors, key=lambda one: one.at_rho)[:DIVISORS]),
+    )

@@ -1,0 +1,219 @@
+"""The spectral diagnostics of a solution. docs/diagnostics.md says how to read them."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from torus_solvers.arrays import Array
+from torus_solvers.eigen.bundles import floquet_vector
+from torus_solvers.errors import InputError
+from torus_solvers.linear.engines.choice import choose_engine
+
+from torus.discretization.tori.regularity import Regularity
+from torus.stability import operators
+from torus.stability.exponents import tangential
+from torus.stability.hyperbolicity import Linearized
+
+_SUMMARIZED = (
+    "verdict",
+    "reason",
+    "warnings",
+    "lyapunov",
+    "lyapunov_errors",
+    "decay_time",
+    "bundle_angle",
+    "bundle_angles",
+    "bundle_error",
+)
+
+
+@dataclass(frozen=True)
+class EigenvalueCircle:
+    """The eigenvalues e^{log_radius + i (argument − 2π kp)/q} − 1, for q wave numbers k."""
+
+    log_radius: float
+    argument: float
+    tangential: bool
+
+
+@dataclass(frozen=True)
+class Divisor:
+    """|e^{2πikρ} − 1| for the wave number k: on the mesh, where ρ is p/q, and at ρ itself."""
+
+    wave_number: int
+    on_mesh: float
+    at_rho: float
+
+
+@dataclass(frozen=True)
+class Gamma:
+    null_eigenvalues: int
+    smallest_divisor: float | None
+    """The least |z| beyond the null eigenvalues."""
+    divisors: tuple[Divisor, ...]
+
+
+@dataclass(frozen=True)
+class GammaHat:
+    radius: float | None = None
+    """The largest |1 + z|."""
+    inverse_norm: float | None = None
+    inverse_norm_error: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """What `solution.spectrum()` returns. A quantity that does not exist is None.
+
+    Exponents are per iterate or per unit time. Γ_ρ and Γ̂_ρ belong to the map, or to a flow's return
+    map at τ = 0. Under MPI the attributes are alike on all ranks, and methods are collective.
+    """
+
+    verdict: str
+    reason: str
+    warnings: tuple[str, ...]
+    lyapunov: tuple[float, ...]
+    lyapunov_errors: tuple[float, ...]
+    decay_time: float | None
+    """τ_tr: the number of iterates or returns in which perturbations shrink by e."""
+    bundle_angle: float | None
+    bundle_angles: Mapping[str, float]
+    """The smallest between the "tangent", "stable" or "unstable" bundle and the rest."""
+    bundle_error: float | None
+    gamma: Gamma
+    gamma_hat: GammaHat
+    circles: tuple[EigenvalueCircle, ...]
+    """In the order of `lyapunov`."""
+    fourier: Regularity | None
+    p: int
+    q: int
+    _linear: Linearized = field(repr=False)
+
+    @property
+    def log_multipliers(self) -> Array | None:
+        """The complex logarithms (n,) of the Floquet multipliers of an orbit or a fixed point."""
+        if self._linear.sampler.field.subject.rotates:
+            return None
+        return np.array([complex(one.log_radius, one.argument) for one in self.circles])
+
+    @property
+    def multipliers(self) -> Array | None:
+        if (logs := self.log_multipliers) is None:
+            return None
+        with np.errstate(all="ignore"):
+            values = np.exp(logs)
+        values.imag[logs.imag % np.pi == 0] = 0.0
+        return values
+
+    def wave_numbers(self) -> Array:
+        """This rank's share of −q/2 < k ≤ q/2, increasing."""
+        circle = self._linear.sampler.field.mesh.circle
+        return np.arange(circle.first, circle.first + circle.count) - (self.q - 1) // 2
+
+    def eigenvalues(self, *, hat: bool = False, rational: bool = False) -> Array:
+        """Of Γ_ρ or Γ̂_ρ: a row for each of `wave_numbers()` and a column for each circle.
+
+        With `rational`, the radii too are those at p/q, as for `operator(rational=True)`.
+        """
+        if hat:
+            _ = self._linear.frame
+        circles = self._rational_circles() if rational else self.circles
+        turns = self.wave_numbers() * (self.p % self.q) % self.q
+        turns = np.where(2 * turns > self.q, turns - self.q, turns)
+        values = np.empty((len(turns), len(circles)), complex)
+        for i, one in enumerate(circles):
+            angles = (one.argument - 2 * np.pi * turns) / self.q
+            values[:, i] = -1.0 if hat and one.tangential else on_circle(one.log_radius, angles)
+        return values
+
+    def eigenfunction(self, circle: int, wave_number: int = 0) -> tuple[complex, Array]:
+        """An eigenvalue of Γ at p/q, and its function (q_local, n) at this rank's φ = j/q.
+
+        `circle` counts from 0. A transversal eigenfunction of Γ is one of Γ̂ too.
+        """
+        point = self._linear.point
+        if not (isinstance(circle, Integral) and isinstance(wave_number, Integral)):
+            raise InputError("The circle and the wave number must be whole numbers.")
+        mesh, k = point.field.mesh, int(wave_number) % self.q
+        vectors = floquet_vector(point.chain.blocks, point.field.ranks, int(circle))
+        own = np.arange(mesh.circle.first, mesh.circle.first + mesh.circle.count)
+        wave = np.exp(2j * np.pi * (k * own % self.q) / self.q)
+        one = self._rational_circles()[circle]
+        angle = (one.argument - 2 * np.pi * (k * self.p % self.q)) / self.q
+        section = mesh.circle.to_grid_order(mesh.grid(vectors)[:, 0])
+        return complex(on_circle(one.log_radius, angle)), wave[:, None] * section
+
+    def operator(
+        self,
+        format: str = "scipy",
+        *,
+        hat: bool = False,
+        transposed: bool = False,
+        rational: bool = False,
+    ) -> Any:
+        """Γ_ρ or Γ̂_ρ, in which entry j·n + i is state i at φ = j/q.
+
+        "scipy" gives this rank's rows as a CSR matrix, and "petsc" a distributed Mat. The rotation
+        by ρ is a high-order interpolation, or with `rational` the permutation by p/q.
+        """
+        if format not in ("scipy", "petsc"):
+            raise InputError(f"format: expected 'scipy' or 'petsc', not {format!r}.")
+        rows = operators.sparse_rows(self._linear, hat, transposed, rational)
+        if format == "scipy":
+            return rows
+        engine = self._linear.method.engine
+        if engine.name != "petsc":
+            engine = choose_engine("petsc", engine.ranks.comm)
+            if engine.ranks.size > 1:
+                raise InputError("This solution lives on one rank. Solve it with engine='petsc'.")
+        return engine.matrix(rows)
+
+    def summary(self) -> dict[str, Any]:
+        """All the diagnostics, fit for strict JSON: what is undefined or infinite is None."""
+        found = {name: getattr(self, name) for name in _SUMMARIZED}
+        found |= {"gamma": asdict(self.gamma), "gamma_hat": asdict(self.gamma_hat)}
+        found["circles"] = [asdict(one) for one in self.circles]
+        if (modes := self.fourier) is not None:
+            found["mesh"] = {"p": self.p, "q": self.q}
+            found["fourier"] = {"tail": modes.tail, "decay_rate": modes.decay_rate}
+            found["sobolev"] = {f"H{order}": norm for order, norm in modes.sobolev.items()}
+        if (values := self.multipliers) is not None:
+            found["multipliers"] = [
+                {
+                    "real": z.real,
+                    "imag": z.imag,
+                    "log_modulus": c.log_radius,
+                    "argument": c.argument,
+                }
+                for z, c in zip(values.tolist(), self.circles, strict=True)
+            ]
+        return dict(_strict(found))
+
+    def _rational_circles(self) -> list[EigenvalueCircle]:
+        chain = self._linear.point.multipliers
+        along = tangential(chain, self._linear.exponents.phases)
+        return [
+            EigenvalueCircle(log / self.q, argument, i in along)
+            for i, (log, argument) in enumerate(zip(chain.log_moduli, chain.arguments, strict=True))
+        ]
+
+
+def on_circle(log_radius: float, angles: Any) -> Any:
+    """e^{log_radius + i angles} − 1, with its relative accuracy kept near zero."""
+    with np.errstate(all="ignore"):
+        real = np.expm1(log_radius) * np.cos(angles) - 2 * np.sin(angles / 2) ** 2
+        values = np.array(real, complex)
+        values.imag = np.where(angles == 0, 0.0, np.exp(log_radius) * np.sin(angles))
+    return values
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    if isinstance(value, float):
+        return float(value) if np.isfinite(value) else None
+    return value

@@ -1,1 +1,0 @@
-"""The staged problem: variables, zero functions and monitors, with their adjoint."""
