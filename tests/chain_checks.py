@@ -3,9 +3,11 @@
 from unittest.mock import patch
 
 import numpy as np
-from torus_solvers.linear.bordered import BorderedSolver, ChainSolver, Method
-from torus_solvers.linear.chain import Borders, Chain, Shift, Vector
+from torus_solvers.linear.bordered import BorderedSolver
+from torus_solvers.linear.chain import ChainOperator, Shift
+from torus_solvers.linear.engines.base import Method
 from torus_solvers.linear.engines.choice import choose_engine
+from torus_solvers.linear.vectors import Borders, Vector
 from torus_solvers.parallel.circle import Circle
 
 RATES = {
@@ -50,16 +52,16 @@ def compare_with_dense(method, kind, q, run, n, m, seed=0, exact=True):
     dense = dense_system(blocks, q, run, offsets, weights, columns, rows, corner)
     circle = Circle(1, q, method.engine.ranks)
     own = slice(circle.first * run, (circle.first + circle.count) * run)
-    chain = Chain(blocks[own].copy(), Shift(circle, run, offsets, np.array(weights)))
+    shift = Shift(circle, run, offsets, np.array(weights))
     borders = Borders(tuple(columns[:, own].copy()), tuple(rows[:, own].copy()), corner)
-    core = ChainSolver(chain, np.resize([1.0, 0.05], n), method)
+    core = ChainOperator(blocks[own], shift, np.resize([1.0, 0.05], n), method)
     solver = BorderedSolver(core, borders, np.ones(m))
     r, s = random.normal(size=(links, n)), random.normal(size=m)
     for transposed in (False, True):
         expected = np.linalg.solve(dense.T if transposed else dense, np.append(r, s))
         found = solver.solve(Vector(r[own], s), 1e-11, transposed)
         close = {"rtol": 0, "atol": 1e-8 * np.abs(expected).max()}
-        np.testing.assert_allclose(found.links, expected[: links * n].reshape(-1, n)[own], **close)
+        np.testing.assert_allclose(found.states, expected[: links * n].reshape(-1, n)[own], **close)
         np.testing.assert_allclose(found.scalars, expected[links * n :], **close)
     return solver.most_iterations
 

@@ -11,6 +11,7 @@ from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.linear.bordered import BorderedSolver
 from torus_solvers.linear.engines.choice import choose_engine
 from torus_solvers.parallel import processes
+from torus_solvers.parallel.circle import Circle
 from torus_solvers.parallel.processes import ending_together, is_speaker
 from torus_solvers.parallel.ranks import Ranks
 
@@ -67,9 +68,9 @@ def lone(kind, culprits, others):
         elif others == "gather":
             ranks.gather(None)
         elif others == "receive":
-            ranks.exchange([], [(int(culprits[0]), np.empty(1))])
+            Circle(1, 3, ranks).window(np.zeros(1), 0, 3)
         elif others == "fail later":
-            ranks.exchange([], [])
+            ranks.lockstep.step([])
             raise ERRORS[kind]("the cause")
 
 

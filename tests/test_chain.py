@@ -7,9 +7,11 @@ from chain_checks import RATES, compare_with_dense
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torus_solvers.errors import NumericalError
-from torus_solvers.linear.bordered import BorderedSolver, ChainSolver, Method
-from torus_solvers.linear.chain import Borders, Chain, Shift, Vector
+from torus_solvers.linear.bordered import BorderedSolver
+from torus_solvers.linear.chain import ChainOperator, Shift
+from torus_solvers.linear.engines.base import Method
 from torus_solvers.linear.engines.choice import choose_engine
+from torus_solvers.linear.vectors import Borders, Vector
 from torus_solvers.parallel.circle import Circle
 
 
@@ -45,7 +47,7 @@ def test_multigrid_solves_chains(kind, n):
 def test_a_singular_system_is_refused():
     engine = choose_engine("scipy")
     shift = Shift(Circle(1, 9, engine.ranks), 1, (1,), np.ones(1))
-    core = ChainSolver(Chain(np.ones((9, 1, 1)), shift), np.ones(1), Method(engine))
+    core = ChainOperator(np.ones((9, 1, 1)), shift, np.ones(1), Method(engine))
     solver = BorderedSolver(core, Borders((), (), np.zeros((0, 0))), np.ones(0))
     with pytest.raises(NumericalError, match="singular"):
         solver.solve(Vector(np.ones((9, 1)), np.ones(0)))

@@ -1,6 +1,8 @@
-"""Imports point one way: scripts → public names → jobs and files → mathematics → solvers."""
+"""Imports point one way: from each layer to those below it, and never in a circle."""
 
 import ast
+from collections import Counter
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -9,7 +11,15 @@ import pytest
 import torus
 
 ROOT = Path(__file__).resolve().parents[1]
-OUTER = {"jobs", "storage", "report", "cli", "api", "__init__", "__main__"}
+LAYERS = ("version", "textfiles", "models", "simulation", "discretization", "settings", "problems")
+LAYERS += ("stability", "bifurcations", "starts", "results", "storage", "builders", "jobs", "api")
+LAYERS += ("report", "cli", "__main__")
+PACKAGES = {"torus": ROOT / "torus", "torus_solvers": ROOT / "solvers" / "torus_solvers"}
+MODULES = {
+    ".".join(path.relative_to(folder.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for folder in PACKAGES.values()
+    for path in folder.rglob("*.py")
+}
 
 
 def imported_names(source, package=""):
@@ -47,17 +57,32 @@ def test_solvers_never_import_torus():
     assert [(path, name) for path, name in imports if name[0] == "torus"] == []
 
 
-def test_mathematics_imports_only_mathematics():
-    # A name taken from `torus` itself could come from any layer, so it counts as outer.
-    mathematics = {path.stem for path in (ROOT / "torus").iterdir()} - OUTER
+def test_each_layer_imports_only_those_below_it():
+    assert {path.stem for path in PACKAGES["torus"].glob("[!_]*")} - {"py"} <= set(LAYERS)
     offences = [
         (path, name)
-        for path, name in imports_under(ROOT / "torus")
-        if Path(path.parts[0]).stem in mathematics
-        and name[0] == "torus"
-        and not mathematics.intersection(name[1:2])
+        for path, name in imports_under(PACKAGES["torus"])
+        if name[0] == "torus" and path != Path("__init__.py")
+        if name[1:2] not in ([one] for one in LAYERS[: LAYERS.index(Path(path.parts[0]).stem) + 1])
     ]
     assert offences == []
+
+
+def test_no_files_import_each_other_even_for_types_or_inside_functions():
+    def imported(path):
+        package = ".".join(path.parent.parts[len(ROOT.parts) :]).removeprefix("solvers.")
+        for name in imported_names(path.read_text(encoding="utf-8"), package):
+            yield name if name in MODULES else name.rpartition(".")[0]
+
+    graph = {module: set(imported(path)) & set(MODULES) for module, path in MODULES.items()}
+    assert "torus.results.driver" in graph["torus.builders.problem"]
+    TopologicalSorter(graph).prepare()
+
+
+def test_no_two_classes_share_a_name():
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in MODULES.values())
+    names = Counter(n.name for tree in trees for n in tree.body if isinstance(n, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_scripts_use_only_public_names():

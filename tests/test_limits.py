@@ -7,7 +7,7 @@ import pytest
 from conftest import run_process
 from torus_solvers.errors import InputError
 from torus_solvers.linear import limits
-from torus_solvers.linear.bordered import Method
+from torus_solvers.linear.engines.base import Method
 from torus_solvers.linear.engines.choice import choose_engine
 from torus_solvers.parallel import memory
 
@@ -74,7 +74,7 @@ def test_memory_held_for_an_earlier_mesh_is_not_counted_twice(system):
 def test_the_index_width_is_checked_before_memory():
     method = Method(choose_engine("petsc"))
     with pytest.raises(InputError, match="64-bit-indices"):
-        limits.require_room(limits.largest_index(method) // 2 + 1, 2, 0, method)
+        limits.require_room(method.engine.largest_index // 2 + 1, 2, 0, method)
 
 
 CHECK = """
@@ -82,7 +82,7 @@ import resource
 from torus_solvers.linear import limits
 from torus_solvers.parallel import memory
 from torus_solvers.linear.engines.choice import choose_engine
-from torus_solvers.linear.bordered import Method
+from torus_solvers.linear.engines.base import Method
 method = Method(choose_engine())
 {}
 limits.require_room(10**7, 2, 2, method)

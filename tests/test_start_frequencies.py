@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from start_checks import GOLDEN
 
+from torus.discretization.approximants import equivalent
 from torus.starts.fitting import fit_series
 from torus.starts.frequencies import Lines, Transform, generate, spectral_lines
-from torus.starts.frequency_basis import equivalent
 
 
 @settings(max_examples=25)

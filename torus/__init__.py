@@ -3,8 +3,12 @@
 These names are the public interface. They load on first use, so that the command line starts fast.
 """
 
+# ruff: noqa: F401
+
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from torus.version import __version__
 
 if TYPE_CHECKING:
     from torus_solvers.errors import InputError, NumericalError, TorusError
@@ -17,12 +21,11 @@ if TYPE_CHECKING:
     from torus.models import Flow, Map
     from torus.problems.adjoint import Sensitivities
     from torus.report.public import plot, write_paraview, write_report
-    from torus.results.solution import Branch, Solution, StoppedShort
+    from torus.results.branch import Branch, StoppedShort
+    from torus.results.solution import Solution
     from torus.simulation.hybrid import Event, Hybrid
     from torus.stability.spectrum import Spectrum
     from torus.storage.runs import Run
-
-__version__ = "0.1.0"
 
 _HOMES = {
     "torus.api": ("Run", "ladder", "load", "run"),
@@ -33,40 +36,13 @@ _HOMES = {
     "torus.stability.spectrum": ("Spectrum",),
     "torus.problems.adjoint": ("Sensitivities",),
     "torus.builders.problem": ("Problem",),
-    "torus.results.solution": ("Branch", "Solution", "StoppedShort"),
+    "torus.results.solution": ("Solution",),
+    "torus.results.branch": ("Branch", "StoppedShort"),
     "torus.simulation.hybrid": ("Event", "Hybrid"),
     "torus.builders.hybrid_orbits": ("hybrid_orbit",),
     "torus.builders.trajectories": ("TrajectoryProblem", "trajectory"),
 }
-__all__ = [
-    "Branch",
-    "Event",
-    "Flow",
-    "Hybrid",
-    "InputError",
-    "Map",
-    "NumericalError",
-    "Problem",
-    "Run",
-    "Sensitivities",
-    "Solution",
-    "Spectrum",
-    "StoppedShort",
-    "TorusError",
-    "TrajectoryProblem",
-    "curve",
-    "fixed_point",
-    "hybrid_orbit",
-    "ladder",
-    "load",
-    "orbit",
-    "plot",
-    "run",
-    "torus",
-    "trajectory",
-    "write_paraview",
-    "write_report",
-]
+__all__ = sorted(name for names in _HOMES.values() for name in names)
 
 
 def __getattr__(name: str) -> Any:

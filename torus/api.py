@@ -5,6 +5,7 @@ import signal
 from collections.abc import Iterable
 from functools import cache
 from numbers import Real
+from types import SimpleNamespace
 from typing import Any
 
 from torus_solvers.errors import InputError
@@ -12,15 +13,17 @@ from torus_solvers.linear.engines.base import Engine
 from torus_solvers.linear.engines.choice import choose_engine
 from torus_solvers.parallel.processes import ending_together
 
-from torus.builders.problem import Problem, one_of, route
+from torus.builders.problem import Problem, recorded
 from torus.jobs.interrupts import INTERRUPTED, Interruption, Interrupts
 from torus.jobs.provenance import OWN_KEYS
 from torus.jobs.reading import read_job
 from torus.jobs.running import Listener, execute
-from torus.jobs.tasks import job_task, problem_task
+from torus.jobs.tasks import Task, job_task, problem_task
 from torus.models import Model
-from torus.results.solution import StoppedShort
-from torus.storage.codecs import Code
+from torus.results.branch import StoppedShort
+from torus.settings.readers import choice, read_arguments
+from torus.settings.tables import ContinuationSettings
+from torus.storage.code import Code
 from torus.storage.folder import Folder
 from torus.storage.runs import Run, open_run, read_contents
 
@@ -58,17 +61,36 @@ def run(
     run is returned with the status "interrupted". SIGTERM and SIGUSR1 write a checkpoint and
     raise SystemExit(75); Ctrl-C writes one and raises KeyboardInterrupt.
     """
-    return _stored(None, **locals())
+    return _stored(SimpleNamespace(**locals()), None)
 
 
-def ladder(problem: Problem | PathLike, out: PathLike, max_q: int, **options: Any) -> Run:
+def ladder(
+    problem: Problem | PathLike,
+    out: PathLike,
+    max_q: int,
+    *,
+    vary: str | None = None,
+    to: float | str | None = None,
+    marks: Iterable[float | str] = (),
+    folds: str | Iterable[str] = (),
+    step: float | None = None,
+    max_step: float | None = None,
+    max_points: int | None = None,
+    store: str = "typed",
+    overrides: Iterable[str] = (),
+    engine: str | Engine | None = None,
+    comm: Any = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    wall_time: float | str | None = None,
+) -> Run:
     """`run`, then solve the last point again on successive approximants of ρ, up to `max_q`.
 
     The rows are in `ladder` of the result, and the limits in `info["ladder"]["limits"]`.
     """
     if not (isinstance(max_q, Real) and float(max_q).is_integer()):
         raise InputError(f"max_q: expected a whole number, not {max_q!r}.")
-    return _stored(int(max_q), problem, out, **options)
+    return _stored(SimpleNamespace(**locals()), int(max_q))
 
 
 def load(
@@ -82,59 +104,53 @@ def load(
     `model` is the model or the problem that made the run. It is needed only where that has Python
     functions or added stages, and only for what evaluates them.
     """
-    place = Folder(folder)
-    return open_run(
-        place, read_contents(place), cache(lambda: _engine(engine, comm)), Code.of(model)
-    )
+    if not isinstance(model, Model | Problem | None):
+        raise InputError(f"model: expected a Map, a Flow or a Problem, not {model!r}.")
+    place, code = Folder(folder), recorded(model)[2] if isinstance(model, Problem) else Code(model)
+    return open_run(place, read_contents(place), cache(lambda: choose_engine(engine, comm)), code)
 
 
-def _engine(engine: str | Engine | None, comm: Any) -> Engine:
-    return engine if isinstance(engine, Engine) else choose_engine(engine, comm)
-
-
-def _stored(
-    max_q: int | None,
-    problem: Problem | PathLike,
-    out: PathLike,
-    *,
-    store: str = "typed",
-    overrides: Iterable[str] = (),
-    engine: str | Engine | None = None,
-    comm: Any = None,
-    overwrite: bool = False,
-    resume: bool = False,
-    wall_time: float | str | None = None,
-    **way: Any,
-) -> Run:
-    way = {
-        name: value
-        for name, value in way.items()
-        if value is not None and not (isinstance(value, tuple) and not value)
+def _task(call: SimpleNamespace, max_q: int | None) -> Task:
+    given = {
+        key: getattr(call, key)
+        for key in ("vary", "to", "marks", "folds", "step", "max_step", "max_points")
     }
-    overrides = [overrides] if isinstance(overrides, str) else list(overrides)
-    one_of(store, ("typed", "all"), "store")
-    if overwrite and resume:
-        raise InputError("Choose one of overwrite and resume.")
-    if isinstance(problem, Problem):
-        if overrides or engine is not None or comm is not None:
+    way = {
+        key: x for key, x in given.items() if x is not None and not (isinstance(x, tuple) and not x)
+    }
+    overrides = [call.overrides] if isinstance(call.overrides, str) else list(call.overrides)
+    store = choice("typed", "all")(call.store, "store")
+    if isinstance(call.problem, Problem):
+        if overrides or call.engine is not None or call.comm is not None:
             raise InputError("overrides, engine and comm are for a job. A problem has its own.")
         if way and not way.keys() >= {"vary", "to"}:
             raise InputError(f"With {', '.join(way)}, give both vary and to.")
-        task = problem_task(problem, route(**way) if way else None, store, max_q)
-    elif isinstance(problem, str | os.PathLike):
-        if way or store != "typed":
-            name = next(iter(way), "store")
-            raise InputError(
-                f'A job sets its own {name}. Use overrides=["continuation.{name}=..."].'
-            )
-        chosen = _engine(engine, comm)
-        with ending_together(chosen.ranks):
-            task = job_task(read_job(problem, overrides), chosen, max_q)
-    else:
-        raise InputError(f"Expected a problem, a job file or an example's name, not {problem!r}.")
-    with Interrupts(wall_time) as interrupts:
+        read = (
+            read_arguments(ContinuationSettings, "continuation", **way, store=store)
+            if way
+            else None
+        )
+        return problem_task(call.problem, read, max_q)
+    if not isinstance(call.problem, str | os.PathLike):
+        raise InputError(
+            f"Expected a problem, a job file or an example's name, not {call.problem!r}."
+        )
+    if way or store != "typed":
+        name = next(iter(way), "store")
+        raise InputError(f'A job sets its own {name}. Use overrides=["continuation.{name}=..."].')
+    engine = choose_engine(call.engine, call.comm)
+    with ending_together(engine.ranks):
+        return job_task(read_job(call.problem, overrides), engine, max_q)
+
+
+def _stored(call: SimpleNamespace, max_q: int | None) -> Run:
+    """`call` has the arguments of `run`."""
+    if call.overwrite and call.resume:
+        raise InputError("Choose one of overwrite and resume.")
+    task, folder = _task(call, max_q), Folder(call.out)
+    with Interrupts(call.wall_time) as interrupts:
         result, ending = execute(
-            task, Folder(out), interrupts, Listener(), overwrite=overwrite, resume=resume
+            task, folder, interrupts, Listener(), overwrite=call.overwrite, resume=call.resume
         )
         try:
             # A signal that came during the last writes must still end a script of many runs.

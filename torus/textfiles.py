@@ -1,9 +1,14 @@
 """Text as people save it: encodings, line ends, pasted signs and decimal commas."""
 
 import codecs
+import math
+import os
 import re
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 from torus_solvers.errors import InputError
 
 _SIGNS = str.maketrans("−–‐‑﹣－\u00a0\u202f\u2009\u200b\ufeff", "------     ")
@@ -68,3 +73,16 @@ def point_for_comma(text: str, where: str) -> str:
             f"Write {number.replace(',', '.')} or {number.replace(',', '')}."
         )
     return number.replace(",", ".")
+
+
+def plain(value: Any, strict: bool = False) -> Any:
+    """The value in JSON's types. With `strict`, a number that is not finite becomes None."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(entry, strict) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(entry, strict) for entry in value]
+    if isinstance(value, float) and strict and not math.isfinite(value):
+        return None
+    return os.fspath(value) if isinstance(value, os.PathLike) else value

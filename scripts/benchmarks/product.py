@@ -14,10 +14,9 @@ from torus_solvers.linear.factorization import ChainFactors
 from torus_solvers.nonlinear.newton import Iterate
 
 import torus
-from torus.builders.problem import definition_of
+from torus.builders.problem import posed
 from torus.jobs.building import problem_of
 from torus.jobs.reading import read_job
-from torus.problems.adjoint import sensitivities
 
 
 def _problem(example: str, settings: list[str], parameters: int = 0, engine: str = "petsc") -> Any:
@@ -39,10 +38,10 @@ def _curve(q: int, *settings: str, parameters: int = 0) -> Any:
 
 def _first_step(problem: Any, repeats: int = 5) -> dict[str, Any] | None:
     """Evaluate, assemble, factor, solve and update, from the guess."""
-    definition = definition_of(problem)
-    start = next(definition.starts())
-    system = definition.system(definition.stages, start.field)
-    u = system.vector(start.x, definition.stages.values)
+    ready = posed(problem)
+    start = next(ready.starts())
+    system = ready.system(ready.stages, start.field)
+    u = system.vector(start.x, ready.stages.values)
     system = system.anchored(u)
 
     def step() -> dict[str, Any]:
@@ -70,7 +69,7 @@ def torus_step(q: int, intervals: int) -> Any:
 def torus_solve(q: int, intervals: int) -> Any:
     problem = _torus(q, intervals)
     row = problem.solve().row
-    return row if definition_of(problem).method.engine.ranks.rank == 0 else None
+    return row if posed(problem).method.engine.ranks.rank == 0 else None
 
 
 def curve_process(q: int) -> dict[str, Any]:
@@ -94,11 +93,11 @@ def all_sensitivities(q: int, parameters: int) -> dict[str, Any]:
     """From the converged point's linearization, with the time of its factorization included."""
     problem = _curve(q, parameters=parameters)
     solution = problem.solve()
-    stages, times = solution._system.stages, []
+    stages, times = solution.discrete.system.stages, []
     for _ in range(5):
-        point = solution._linearization()
+        point = solution.discrete.linearization()
         start = time.perf_counter()
-        found = sensitivities(stages, point, stages.differentiated, stages.independent)
+        found = solution.discrete.sensitivities(point, stages.differentiated, stages.independent)
         times.append(time.perf_counter() - start)
         del point
     assert len(found.held) == parameters and not found.undefined

@@ -13,11 +13,13 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
 from torus_solvers.nonlinear.arclength import Stepper
-from torus_solvers.nonlinear.branch import Course, Cursor
+from torus_solvers.nonlinear.branch import BranchState, Goal
 from torus_solvers.nonlinear.continuation import Continuation
+from torus_solvers.nonlinear.singularities import Forecast, Singularity
+from torus_solvers.nonlinear.step_control import StepControl
 
+from torus.bifurcations.bifurcation import limited, shape_at
 from torus.discretization.tori.shape import Shape
-from torus.problems.system import StagedSystem
 
 SAMPLES = 21
 SPACING = 2**0.25
@@ -29,6 +31,7 @@ LOOSE = 3e-8
 # Solves beyond the last point, while they are cheap.
 ADVANCES = 3
 MOST_LINKS = 100_000
+COSTLY_LINKS = 40_000
 
 
 @dataclass(frozen=True)
@@ -43,63 +46,53 @@ class Breakdown:
         return self.uncertainty / abs(self.estimate - value)
 
 
-def breakdown_of(cursor: Cursor, course: Course) -> Breakdown | None:
-    """The critical value ahead of the cursor, if the norm follows a power law towards one."""
-    system = cursor.system
-    assert isinstance(system, StagedSystem)
+def breakdown_of(state: BranchState, goal: Goal) -> Breakdown | None:
+    """The critical value ahead of the state, if the norm follows a power law towards one."""
     # The norm weighs the highest modes, so it bears only a slightly looser tolerance.
-    field = Shape(cursor).field
-    most = min(field.subject.largest_q, 3 * field.mesh.circle.q)
-    field = replace(field, subject=replace(field.subject, max_q=most))
-    loose = StagedSystem(system.stages, field, system.method, max(system.tolerance, LOOSE))
-    cursor, scale = replace(cursor, system=loose, tests={}), cursor.scales.states
-    for _ in range(ADVANCES * (loose.tolerance > system.tolerance)):
-        unit = _place(cursor, course)[1]
-        if not unit or _links(cursor) > MOST_LINKS:
+    field, scale, tolerance = shape_at(state).field, state.scales.states, state.system.tolerance
+    most = min(field.invariant.largest_q, 3 * field.mesh.circle.q)
+    state = replace(limited(state, most, LOOSE), tests={})
+    for _ in range(ADVANCES * (tolerance < LOOSE)):
+        unit = _place(state, goal)[1]
+        if not unit or shape_at(state).points > MOST_LINKS:
             break
         try:
-            share = 0.35 * unit / cursor.tangent.scalars[course.index]
-            stepper = Stepper(replace(course, folds=()), lambda solved: {}, None)
-            cursor = stepper.partway(cursor, share, True).cursor
+            share = 0.35 * unit / state.tangent.scalars[goal.index]
+            state = Stepper(goal).partway(state, share, True).state
         except NumericalError:
             break
-    here, unit = _place(cursor, course)
+    here, unit = _place(state, goal)
     # Samples stay within the range that was followed.
     behind = SPACING ** np.arange(SAMPLES) - 1
-    behind = behind[behind * abs(unit) < 0.6 * abs(here - cursor.origin)]
+    behind = behind[behind * abs(unit) < 0.6 * abs(here - state.origin)]
     if len(behind) < FEWEST or abs(unit) <= 1e-12 * abs(here):
         return None
-    norms = _sampled(cursor, course, here - unit * behind[1:], scale)
+    norms = _sampled(state, goal, here - unit * behind[1:], scale)
     found = extrapolated(behind[: len(norms)], np.array(norms))
     if found is None:
         return None
     return Breakdown(here + unit * found.estimate, abs(unit) * found.uncertainty, found.exponent)
 
 
-def _links(cursor: Cursor) -> int:
-    mesh = Shape(cursor).field.mesh
-    return mesh.circle.q * mesh.run
-
-
-def _place(cursor: Cursor, course: Course) -> tuple[float, float]:
+def _place(state: BranchState, goal: Goal) -> tuple[float, float]:
     """p, and (p* − p)/β as the norm's slope foretells it, or 0 if the norm does not grow."""
-    shape = Shape(cursor)
+    shape = shape_at(state)
     rate = shape.roughness.rate - max(shape.radius.rate, 0.0)
-    return shape.values[course.name], float(shape.slopes[course.name] / rate) if rate > 0 else 0.0
+    return shape.values[goal.name], float(shape.slopes[goal.name] / rate) if rate > 0 else 0.0
 
 
-def _sampled(cursor: Cursor, course: Course, values: Array, scale: Array) -> list[float]:
-    """The norm at the cursor, and at as many of the values behind it as can be reached."""
-    norms, marks = [Shape(cursor, scale).roughness.value], tuple(values.tolist())
-    back = Course(course.index, course.name, marks[-1], marks, max_points=4 * SAMPLES)
-    here = float(cursor.u.scalars[course.index])
-    step = abs((marks[0] - here) / cursor.tangent.scalars[course.index])
-    start = replace(cursor, tangent=cursor.tangent.times(-1), step=step, origin=here, count=0)
+def _sampled(state: BranchState, goal: Goal, values: Array, scale: Array) -> list[float]:
+    """The norm at the state, and at as many of the values behind it as can be reached."""
+    norms, marks = [shape_at(state, scale).roughness.value], tuple(values.tolist())
+    back = Goal(goal.index, goal.name, marks[-1], marks, max_points=4 * SAMPLES)
+    here = float(state.u.scalars[goal.index])
+    step = abs((marks[0] - here) / state.tangent.scalars[goal.index])
+    start = replace(state, tangent=state.tangent.times(-1), step=step, origin=here, count=0)
     with suppress(NumericalError):
-        for station in Continuation(back).follow(start):
-            if station.kind:
-                norms.append(Shape(station.cursor, scale).roughness.value)
-            del station
+        for point in Continuation(back, StepControl()).follow(start):
+            if point.kind:
+                norms.append(shape_at(point.state, scale).roughness.value)
+            del point
     return norms
 
 
@@ -138,3 +131,15 @@ def _fit(behind: Array, logs: Array, bent: bool) -> Breakdown:
     bounds = (rough - 0.25, rough + 0.25)
     log_d = minimize_scalar(lambda x: solved(x)[0], bounds=bounds, options={"xatol": 1e-9}).x
     return Breakdown(float(np.exp(log_d)), 0.0, solved(log_d)[1])
+
+
+def blow_up(shape: Shape, name: str) -> Forecast:
+    """Unless max_q asks for them, costly points are not spent on a branch that must end."""
+    if not shape.roughness.value > 10 * 4 * np.pi**2 * shape.radius.value:
+        return Forecast()
+    horizon = 1 / max(shape.roughness.rate - max(shape.radius.rate, 0.0), 1e-300)
+    if shape.field.invariant.max_q or shape.points < COSTLY_LINKS or horizon > 0.01:
+        return Forecast((), horizon)
+    latest = float(shape.values[name] + 4 * horizon * shape.slopes[name])
+    reason = f"q has grown to {shape.field.mesh.circle.q}; give a larger max_q to go nearer"
+    return Forecast((Singularity(reason, "resolution", horizon, latest, latest, 1.0),), horizon)

@@ -1,4 +1,8 @@
-"""The curve or torus that is born at a Neimark–Sacker point.
+"""Neimark–Sacker points, and the curve or torus that is born at one.
+
+The test, for each two neighbours in order of size, is the log-modulus nearer to 0 if both lie on
+one side of the unit circle, and else 0. It changes sign only when two cross together, so a neutral
+saddle, with μ₁μ₂ = 1, goes unnoticed.
 
 With the multiplier e^{2πiρ} and its solution y(τ) of the variational equation, it starts as
 v(φ, τ) = x(τ) + ε Re e^{2πiφ} y(τ).
@@ -12,56 +16,91 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.eigen.bundles import floquet_vector
 from torus_solvers.errors import InputError, NumericalError
+from torus_solvers.linear.vectors import Vector
+from torus_solvers.nonlinear.newton import Converged
 from torus_solvers.parallel.circle import Circle
 
-from torus.bifurcations.period_doubling import critical_multiplier
-from torus.discretization.tori.evaluation import InvariantEvaluation
+from torus.bifurcations.bifurcation import Bifurcation, periodic_cocycle
+from torus.discretization.approximants import equivalent
+from torus.discretization.cocycle import Cocycle
+from torus.discretization.field import Start
+from torus.discretization.tori.cocycle import TorusCocycle
 from torus.discretization.tori.field import InvariantField
+from torus.discretization.tori.function import TorusFunction
 from torus.discretization.tori.guesses import start_at
-from torus.discretization.tori.mesh import FIRST_Q, Mesh, Subject
-from torus.results.driver import Start
-from torus.results.invariant import InvariantSolution
-from torus.starts.frequency_basis import equivalent
+from torus.discretization.tori.mesh import FIRST_Q, InvariantObject, Mesh
+from torus.models.function import Values
 
 PARENTS = {"curve": "fixed-point", "torus": "orbit"}
 # The sizes ε to try, relative to the states.
 AMPLITUDES = (3e-2, 3e-3, 3e-4, 0.2)
 
 
+# The error of a discretization splits a double real multiplier by its square root.
+LEAST_ANGLE = 1e-3
+
+
+class NeimarkSacker(Bifurcation):
+    kind = "neimark-sacker"
+
+    def tests(self, solution: Converged, tangent: Vector) -> dict[str, float]:
+        cocycle = periodic_cocycle(solution)
+        logs = cocycle.transversal_logs().real if cocycle else np.zeros(0)
+        pairs = np.tanh(np.minimum(logs[:-1], 0) + np.maximum(logs[1:], 0))
+        return {f"{self.kind}:{i}": float(value) for i, value in enumerate(pairs)}
+
+    def confirms(self, solution: Converged) -> bool:
+        cocycle = periodic_cocycle(solution)
+        return cocycle is not None and _critical(cocycle, 1e-4) is not None
+
+
+def _critical(cocycle: Cocycle, slack: float) -> int | None:
+    """The index of a multiplier e^{iθ} with 0 < θ < π, to within `slack` of the unit circle."""
+    logs, angles = np.abs(cocycle.multipliers.log_moduli), cocycle.multipliers.arguments
+    found = (angles > LEAST_ANGLE) & (angles < np.pi - LEAST_ANGLE) & (logs <= slack)
+    return int(np.where(found, logs, np.inf).argmin()) if found.any() else None
+
+
 @dataclass(frozen=True)
-class Birth:
-    parent: InvariantSolution
+class CriticalMode:
+    parent: TorusFunction
     rho: float
     wave: Array
     """y at the parent's mesh points (N, n), as large as the states."""
 
-    def starts(self, subject: Subject) -> Iterator[Start]:
-        old, ranks = self.parent._field.mesh, self.parent._field.ranks
-        least, centre = FIRST_Q[subject.model.kind], np.concatenate(ranks.gather(self.parent._x))
-        values = {**self.parent.values, "rho": self.rho}
-        circle = Circle(*subject.approximant(self.rho, least), ranks)
+    def values(self) -> Values:
+        return {**self.parent.values, "rho": self.rho}
+
+    def starts(self, invariant: InvariantObject) -> Iterator[Start]:
+        old, ranks = self.parent.field.mesh, self.parent.field.ranks
+        least, centre = FIRST_Q[invariant.model.kind], np.concatenate(ranks.gather(self.parent.x))
+        circle = Circle(*invariant.approximant(self.rho, least), ranks)
         mesh = Mesh(circle, old.times, old.winding, old.wrapping, least)
-        field = InvariantField(subject, mesh, np.zeros(centre.shape[1]))
+        field = InvariantField(invariant, mesh, np.zeros(centre.shape[1]))
         wave = (np.exp(2j * np.pi * circle.phases())[:, None, None] * self.wave).real
         for amplitude in AMPLITUDES:
             x, departure = (
                 part.reshape(-1, centre.shape[1])
                 for part in (centre + amplitude * wave, amplitude * wave)
             )
-            yield start_at(subject, field, x, values, departure)
+            yield start_at(invariant, field, x, self.values(), departure)
 
 
-def birth_at(parent: InvariantSolution, rough_rho: float | None) -> Birth:
-    """`rough_rho` chooses among the equivalent rotation numbers; without it, 0 < ρ < ½."""
-    field, ranks = parent._field, parent._field.ranks
-    point = InvariantEvaluation(field, parent._x, parent.values, ())
-    index = critical_multiplier(point, 1e-3 if parent.type == "neimark-sacker" else 1e-6)
+def critical_mode(
+    cocycle: TorusCocycle, kind: str, step: int, rough_rho: float | None
+) -> CriticalMode:
+    """At the point `step` of a branch, whose type is `kind`.
+
+    `rough_rho` chooses among the equivalent rotation numbers; without it, 0 < ρ < ½.
+    """
+    parent, field, ranks = cocycle.function, cocycle.function.field, cocycle.ranks
+    index = _critical(cocycle, 1e-3 if kind == NeimarkSacker.kind else 1e-6)
     if index is None:
         raise InputError(
-            f"The start, point {parent.step} of its branch, is not a Neimark–Sacker point, so "
+            f"The start, point {step} of its branch, is not a Neimark–Sacker point, so "
             "nothing is born there. Choose a point of the type neimark-sacker, with start.step."
         )
-    turn = float(point.multipliers.arguments[index]) / (2 * np.pi)
+    turn = float(cocycle.multipliers.arguments[index]) / (2 * np.pi)
     ratio = Fraction(turn).limit_denominator(4)
     if abs(turn - ratio) < 1e-6:
         raise NumericalError(
@@ -69,12 +108,12 @@ def birth_at(parent: InvariantSolution, rough_rho: float | None) -> Birth:
             "or torus need be born. Change another parameter a little, and locate the point again.",
             "resonance",
         )
-    wave = np.concatenate(ranks.gather(floquet_vector(point.chain.blocks, ranks, index)))
+    wave = np.concatenate(ranks.gather(floquet_vector(cocycle.blocks, ranks, index)))
     wave = wave * np.exp(2j * np.pi * turn * np.arange(len(wave)) / len(wave))[:, None]
-    extent, periods = np.abs(wave).max(axis=0), field.subject.model.periods
-    sizes = np.where(periods > 0, periods / 6, point.magnitude)
-    if field.subject.is_flow:
-        sizes = np.minimum(sizes, 3 * point.scale)
+    extent, periods = np.abs(wave).max(axis=0), field.invariant.model.periods
+    sizes = np.where(periods > 0, periods / 6, field.sizes(parent.x, cocycle.blocks)[1])
+    if field.invariant.is_flow:
+        sizes = np.minimum(sizes, 3 * cocycle.scale)
     # States that rest at zero say nothing of how large the oscillation may be.
     telling = (sizes > 1e-6 * extent) & (extent > 1e-6)
     wave *= (sizes[telling] / extent[telling]).min() if telling.any() else 1.0
@@ -83,4 +122,4 @@ def birth_at(parent: InvariantSolution, rough_rho: float | None) -> Birth:
     # At a rational rho the equations are singular, and the mesh could not exceed its denominator.
     if abs(rho - Fraction(rho).limit_denominator(1000)) < 1e-9:
         rho += 1e-7 * np.sqrt(2)
-    return Birth(parent, float(rho), wave if sign > 0 else wave.conj())
+    return CriticalMode(parent, float(rho), wave if sign > 0 else wave.conj())

@@ -8,11 +8,15 @@ its points, so that mode q of |∂_φ v|² is a = w/δ₀ times the mean. Hence 
 from dataclasses import dataclass
 
 import numpy as np
+from torus_solvers.errors import NumericalError
+from torus_solvers.nonlinear.singularities import Singularity
 from torus_solvers.parallel import fourier
 
 from torus.discretization.tori.shape import Shape
 
 MOST_TONGUES = 64
+# The bunching at which a tongue's width and edges are known well enough to stop.
+AT_THE_EDGE = 0.7
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,7 @@ class Tongue:
 
 def tongues(shape: Shape, direction: float, narrowest: float) -> list[Tongue]:
     """The widest tongues on one side of ρ, with at most one for each denominator."""
-    circle, rho = shape.field.mesh.circle, shape.values["rho"]
+    circle, (rho, drift) = shape.field.mesh.circle, shape.rotation
     modes = fourier.transform(circle.to_grid_order(shape.squared_speed), circle.ranks)
     mean, mean_change = circle.ranks.sum(shape.squared_speed.sum(axis=0)) / circle.q
     q, (c, change) = modes.wave_numbers, modes.coefficients.T / mean
@@ -39,7 +43,7 @@ def tongues(shape: Shape, direction: float, narrowest: float) -> list[Tongue]:
     divisor = np.abs(np.sin(np.pi * q * rho)) / (np.pi * q)
     a = np.minimum(np.abs(c), 0.999)
     # The curve's own shape has a mode q too. Only the resonant part grows like 1/δ.
-    expected = abs(shape.slopes["rho"]) * (1 - a**2)
+    expected = abs(drift) * (1 - a**2)
     resonant = 2 * divisor * np.abs(change) / np.maximum(expected, 1e-300)
     a = np.where(q * divisor < 0.2, np.minimum(a, resonant), a)
     width = 2 * divisor * a / np.sqrt(1 - a**2)
@@ -50,3 +54,46 @@ def tongues(shape: Shape, direction: float, narrowest: float) -> list[Tongue]:
     own = [Tongue(int(p[i]), int(q[i]), float(width[i]), float(a[i])) for i in kept]
     found = [tongue for part in circle.ranks.gather(own) for tongue in part]
     return sorted(found, key=lambda tongue: -tongue.width)[:MOST_TONGUES]
+
+
+def widest_passable(tolerance: float) -> float:
+    """A tongue of width 2w shifts ρ by w²/2δ at the distance δ. It is narrow if w²/2 is small."""
+    return min(float(np.sqrt(8 * tolerance)), 1e-3)
+
+
+def locking(shape: Shape, tongue: Tongue, name: str, tolerance: float) -> Singularity:
+    a, rho, (here, drift) = tongue.bunching, tongue.p / tongue.q, shape.rotation
+    distance = max(float((rho - here) / drift), 1e-300)
+    near, far, where = rho, rho, ""
+    if name != "rho":
+        way = shape.slopes[name] * distance
+        near, far = (float(shape.values[name] + way / (1 + s * a)) for s in (1, -1))
+        distance /= 1 + a
+        digits = int(np.clip(3 + np.log10(abs(near) / (abs(far - near) + 1e-300) + 1), 4, 15))
+        where = f", from about {name} = {near:.{digits}g} to {far:.{digits}g}"
+    found = {"p": tongue.p, "q": tongue.q, "width": tongue.width}
+    return Singularity(
+        f"the motion locks in the resonance rho = {tongue}, an Arnold tongue about "
+        f"{tongue.width:.1e} wide in rho{where}",
+        "resonance",
+        distance,
+        near,
+        far,
+        a / AT_THE_EDGE,
+        tongue.width <= widest_passable(tolerance),
+        {"resonance": found | {"parameter": name, "edges": [near, far]}},
+    )
+
+
+def stepped_over(start: float, stop: Shape, tolerance: float) -> tuple[str, ...]:
+    """A note on the tongues since ρ was `start`. Raises NumericalError if one is too wide."""
+    low, high = sorted((start, stop.rotation[0]))
+    behind = tongues(stop, start - stop.rotation[0], tolerance)
+    passed = [tongue for tongue in behind if low < tongue.p / tongue.q < high]
+    if not passed:
+        return ()
+    # Some slack, so that a tongue near the limit is judged alike from both sides.
+    if passed[0].width > 1.5 * widest_passable(tolerance):
+        raise NumericalError(f"the motion locks in the resonance rho = {passed[0]}", "locking")
+    names = ", ".join(f"{tongue} (about {tongue.width:.0e})" for tongue in passed[:4])
+    return (f"Stepped over narrow resonances, with their widths in rho: {names}.",)

@@ -2,88 +2,39 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from numbers import Integral
-from typing import Any, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
+from torus_solvers.linear.engines.base import Engine
 
-from torus.bifurcations.neimark_sacker import PARENTS, Birth, birth_at
-from torus.builders.problem import Problem, one_of
+from torus.bifurcations.neimark_sacker import PARENTS, CriticalMode, critical_mode
+from torus.builders.problem import DEFAULT_TOLERANCE, Problem
+from torus.discretization.field import Start
 from torus.discretization.guess import Guess
-from torus.discretization.objects import KINDS, LARGEST_Q
-from torus.discretization.time_mesh import DEFAULT_DEGREE, MOST_INTERVALS
+from torus.discretization.objects import KINDS
 from torus.discretization.tori import guesses
-from torus.discretization.tori.links import parameter_vector
-from torus.discretization.tori.mesh import Subject
-from torus.models import Function, Model, constant
-from torus.models.function import NO_COLUMNS
+from torus.discretization.tori.field import InvariantField
+from torus.models import Model
 from torus.problems import stages as staging
-from torus.problems.relations import Relation
-from torus.results.driver import Start
-from torus.results.invariant import InvariantSolution
-
-
-class _Imposed(Function):
-    """What forcing says of ρ and T. Its parameters are the model's, then the ones it sets.
-
-    map: ρ − ω/2π.    flow: T − 2π/ω₁, and with two angles also ρ − ω₂/ω₁.
-    """
-
-    def __init__(self, model: Model) -> None:
-        self._model, self.inputs, self.outputs = model, 0, len(model.forcing)
-        self.names = ("T", "rho")[: self.outputs] if model.kind == "flow" else ("rho",)
-
-    def imposed(self, p: Array) -> tuple[Array, Array]:
-        """The values (outputs,), and their derivatives (P, outputs) by the model's parameters."""
-        omega, _, slopes = self._model.frequencies.linearize(np.empty((1, 0)), p, np.arange(len(p)))
-        omega, slopes = omega[0], slopes[:, 0]
-        if self._model.kind == "map":
-            return omega / (2 * np.pi), slopes / (2 * np.pi)
-        values = np.append(2 * np.pi, omega[1:]) / omega[0]
-        above = np.column_stack([np.zeros(len(p)), slopes[:, 1:]])
-        return values, (above - slopes[:, :1] * values) / omega[0]
-
-    def linearize(self, x: Array, p: Array, columns: Array) -> tuple[Array, Array, Array]:
-        values, slopes = self.imposed(p[: -self.outputs])
-        by_parameter = np.vstack([-slopes, np.eye(self.outputs)])[columns, None]
-        return (p[-self.outputs :] - values)[None], np.zeros((1, self.outputs, 0)), by_parameter
-
-    def value(self, x: Array, p: Array) -> Array:
-        return self.linearize(x, p, NO_COLUMNS)[0]
-
-    def pullback(self, x: Array, p: Array, weights: Array) -> Array:
-        return self.linearize(x, p, np.arange(len(p)))[2][:, 0] @ weights[0]
-
-
-def _whole(value: Any, where: str, least: int, most: int) -> Any:
-    if value is not None and not (isinstance(value, Integral) and least <= int(value) <= most):
-        raise InputError(
-            f"{where}: expected a whole number from {least} to {most:,}, not {value!r}."
-        )
-    return value if value is None else int(value)
-
-
-def _intervals(given: int | Sequence[float] | None) -> int | tuple[float, ...] | None:
-    if given is None or np.ndim(given) == 0:
-        return _whole(given, "intervals", 1, 50 * MOST_INTERVALS)
-    times = np.asarray(given, float)
-    if len(times) < 2 or times[0] != 0 or times[-1] != 1 or not (np.diff(times) > 0).all():
-        raise InputError("intervals: mesh points must increase from 0 to 1.")
-    return tuple(times.tolist())
+from torus.problems.forcing import Imposed
+from torus.results.solution import Solution
+from torus.settings.readers import as_arguments, read_arguments
+from torus.settings.rules import settled_solve
+from torus.settings.tables import SolveSettings
+from torus.storage.code import Code
 
 
 class InvariantProblem(Problem):
-    """What `curve`, `orbit`, `torus` and `fixed_point` return. See docs/python.md."""
+    """It starts from one of `guess`, `simulate` and `samples`. docs/python.md has all arguments."""
 
-    _solution_type = InvariantSolution
+    _kind: ClassVar[str]
 
     def __init__(
         self,
         model: Model,
-        object: str,
-        guess: guesses.Given | InvariantSolution | None = None,
+        guess: guesses.Given | Solution | None = None,
         *,
         simulate: Sequence[float] | None = None,
         samples: Array | None = None,
@@ -94,113 +45,101 @@ class InvariantProblem(Problem):
         q: int | None = None,
         max_q: int | None = None,
         scheme: str = "high-order",
-        degree: int = DEFAULT_DEGREE,
+        degree: int | None = None,
         intervals: int | Sequence[float] | None = None,
-        **options: Any,
+        tolerance: float = DEFAULT_TOLERANCE,
+        engine: str | Engine | None = None,
+        comm: Any = None,
+        preconditioner: str = "orbit",
+        operator: str | None = None,
     ) -> None:
-        if not isinstance(model, Model) or model.kind != KINDS[object]:
-            raise InputError(f"A {object} needs a {KINDS[object].title()}, not {model!r}.")
-        self._subject = subject = Subject(
-            model,
-            object,
-            _whole(q, "q", 1, LARGEST_Q),
-            _whole(max_q, "max_q", q or 1, LARGEST_Q),
-            one_of(scheme, ("high-order", "first-order"), "scheme") == "first-order",
-            _whole(degree, "degree", 2, 7),
-            _intervals(intervals),
+        kind = self._kind
+        if not isinstance(model, Model) or model.kind != KINDS[kind]:
+            raise InputError(f"A {kind} needs a {KINDS[kind].title()}, not {model!r}.")
+        mesh = {"q": q, "max_q": max_q, "scheme": scheme, "degree": degree, "intervals": intervals}
+        solve = read_arguments(SolveSettings, "solve", object=kind, rho=rho, T=T, free=free, **mesh)
+        with as_arguments():
+            solve = settled_solve(solve, model, strict=False)
+        self._invariant = invariant = solve.invariant(model)
+        super().__init__(
+            tolerance=tolerance,
+            engine=engine,
+            comm=comm,
+            preconditioner=preconditioner,
+            operator=operator,
         )
-        if len(model.forcing) > subject.is_flow + subject.rotates:
-            raise InputError(f"With {len(model.forcing)} imposed angles there is no {object}.")
-        super().__init__(**options)
-        subject.require_room(
-            (subject.q or 1) * (len(guesses.first_times(subject, None)) - 1), 2, self._method
-        )
-        wanted = {name: constant(v, name) for name, v in (("rho", rho), ("T", T)) if v is not None}
-        self._free = tuple(name for name in staging.listed(free) if name != "rho")
-        self._require_sensible(wanted)
+        intervals = len(guesses.first_times(invariant, None)) - 1
+        invariant.require_room((invariant.q or 1) * intervals, 2, self._method)
+        wanted = {name: v for name, v in (("rho", solve.rho), ("T", solve.T)) if v is not None}
+        self._free = tuple(name for name in solve.free if name != "rho")
         self._guess = self._given_start(guess, simulate, samples, times, wanted)
         values = self._starting_values(wanted)
         self.add_parameters({name: values[name] for name in model.parameters})
-        self.add_variables({name: values[name] for name in subject.frequencies})
-        self._declare([f"phase.{angle}" for angle in subject.phases], is_zero=True)
+        self.add_variables({name: values[name] for name in invariant.frequencies})
+        self._declare([f"phase.{angle}" for angle in invariant.phases], is_zero=True)
         self._declare(list(model.monitors), is_zero=False)
         if model.forcing:
-            imposed = _Imposed(model)
-            names = tuple(f"forcing.{name}" for name in imposed.names)
-            self._relate(Relation(names, imposed, (*model.parameters, *imposed.names), True))
+            self._relate(Imposed(model).relation)
         if self._free:
             self.free(*self._free).fix("rho", **({"rho": wanted["rho"]} if "rho" in wanted else {}))
             self._origins = {"rho": values["rho"]}
 
-    def _require_sensible(self, wanted: dict[str, float]) -> None:
-        subject = self._subject
-        for name in wanted.keys() - set(subject.frequencies):
-            raise InputError(f"A {subject.object} has no {name}. Leave it out.")
-        if wanted.get("T", 1.0) <= 0:
-            raise InputError(f"T: expected a positive number, not {wanted['T']:g}.")
-        if abs(wanted.get("rho", 0.0)) > 1e6:
-            raise InputError(f"rho: {wanted['rho']:g} is beyond the limit of 1e6.")
-        if self._free and ("phi" not in subject.phases or len(self._free) > 1):
-            raise InputError(
-                "free: name the one parameter that keeps rho fixed, where rho is not imposed by "
-                "forcing. To free others, call .free() on the problem and hold something else."
-            )
-
     def _given_start(
         self, guess: Any, simulate: Any, samples: Any, times: Any, wanted: dict[str, float]
-    ) -> Guess | InvariantSolution | Birth:
-        subject, ranks = self._subject, self._method.engine.ranks
+    ) -> Guess | Solution | CriticalMode:
+        invariant, ranks = self._invariant, self._method.engine.ranks
         if sum(start is not None for start in (guess, simulate, samples)) != 1:
             raise InputError("Give exactly one of guess, simulate and samples to start from.")
-        if isinstance(guess, InvariantSolution):
-            kinds = (subject.object, PARENTS.get(subject.object))
-            if guess.object not in kinds or guess.model.state != subject.model.state:
+        if isinstance(guess, Solution):
+            kinds = (invariant.kind, PARENTS.get(invariant.kind))
+            if guess.object is None:
+                raise InputError("The start is not a fixed point, a curve, an orbit or a torus.")
+            if guess.object not in kinds or guess.model.state != invariant.model.state:
                 raise InputError(
                     f"The start is a {guess.object} with the states {guess.model.state}, and the "
-                    f"problem a {subject.object} with {subject.model.state}."
+                    f"problem a {invariant.kind} with {invariant.model.state}."
                 )
-            if len(guess.model.forcing) != len(subject.model.forcing):
+            if len(guess.model.forcing) != len(invariant.model.forcing):
                 raise InputError("The start and the problem differ in their imposed angles.")
-            return guess if guess.object == subject.object else birth_at(guess, wanted.get("rho"))
+            if guess.object == invariant.kind:
+                return guess
+            return critical_mode(
+                guess.discrete.stability.smooth, guess.type, guess.step, wanted.get("rho")
+            )
         if guess is not None:
-            return guess if isinstance(guess, Guess) else guesses.guess_from(guess, subject)
+            return guess if isinstance(guess, Guess) else guesses.guess_from(guess, invariant)
         from torus.starts.samples import guess_from_samples
         from torus.starts.simulation import guess_from_simulation
 
-        rough = (subject.object, wanted.get("rho"), wanted.get("T"))
+        rough = (invariant.kind, wanted.get("rho"), wanted.get("T"))
         if simulate is not None:
-            return ranks.on_root(lambda: guess_from_simulation(subject.model, simulate, *rough))
-        return ranks.on_root(lambda: guess_from_samples(subject.model, samples, times, *rough))
+            return ranks.on_root(lambda: guess_from_simulation(invariant.model, simulate, *rough))
+        return ranks.on_root(lambda: guess_from_samples(invariant.model, samples, times, *rough))
 
     def _starting_values(self, wanted: dict[str, float]) -> dict[str, float]:
         """The parameters, ρ and T that go with the guess."""
-        subject, model, guess = self._subject, self._subject.model, self._guess
+        invariant, model, guess = self._invariant, self._invariant.model, self._guess
         values = {**model.parameters, **wanted}
-        if isinstance(guess, Birth):
-            values["rho"], guess = guess.rho, guess.parent
-        if isinstance(guess, InvariantSolution):
-            values |= {
-                name: guess.values[name]
-                for name in (*values, *subject.frequencies)
-                if name in guess.values
-            }
+        if not isinstance(guess, Guess):
+            known = dict(guess.values if isinstance(guess, Solution) else guess.values())
+            values |= {k: known[k] for k in (*values, *invariant.frequencies) if k in known}
         else:
             known = {name: v for name, v in (("rho", guess.rho), ("T", guess.T)) if v is not None}
             values = {**known, **values, **guess.parameters, **(known if guess.measured else {})}
         if model.forcing:
-            imposed = _Imposed(model)
+            imposed = Imposed(model)
             with np.errstate(all="ignore"):
-                found = imposed.imposed(parameter_vector(model, values))[0]
-            if not np.isfinite(found).all() or (subject.is_flow and found[0] <= 0):
+                found = imposed.imposed(model.vector(values))[0]
+            if not np.isfinite(found).all() or (invariant.is_flow and found[0] <= 0):
                 raise InputError(
                     "model.forcing: frequencies must be finite, and the first positive."
                 )
             values |= dict(zip(imposed.names, found.tolist(), strict=True))
         if isinstance(guess, Guess):
-            guesses.check_guess(subject, guess, values)
-            self._guess = guess = guesses.oriented(subject, guess, values)
-            if not values.keys() >= set(subject.frequencies):
-                values |= guesses.suggested_frequencies(subject, guess, values)
+            guesses.check_guess(invariant, guess, values)
+            self._guess = guess = guesses.oriented(invariant, guess, values)
+            if not values.keys() >= set(invariant.frequencies):
+                values |= guesses.suggested_frequencies(invariant, guess, values)
             if values.get("T", 1.0) <= 0:
                 raise InputError("start.guess: it runs across the flow. Give a rough T.")
         return values
@@ -208,23 +147,29 @@ class InvariantProblem(Problem):
     def add_average(self, name: str, source: Any) -> Self:
         """A monitor that averages an expression, or a function like the model's, over it."""
         self._require_new([name])
-        model = self._subject.model.with_monitors({name: source})
-        self._subject = replace(self._subject, model=model)
+        model = self._invariant.model.with_monitors({name: source})
+        self._invariant = replace(self._invariant, model=model)
         self._declare([name], is_zero=False)
         return self
 
     def _starts(self) -> Iterator[Start]:
-        subject, guess = self._subject, self._guess
+        invariant, guess = self._invariant, self._guess
         values = {**self._stages.values, **(self._origins if "rho" in self.held else {})}
-        if isinstance(guess, Birth):
-            yield from guess.starts(subject)
+        if isinstance(guess, CriticalMode):
+            yield from guess.starts(invariant)
             return
-        if isinstance(guess, InvariantSolution):
-            yield guesses.start_at(subject, guess._field, guess._x, values)
+        if isinstance(guess, Solution):
+            yield guesses.start_at(
+                invariant, cast(InvariantField, guess.discrete.field), guess.discrete.x, values
+            )
             return
-        adapts = (subject.rotates and not subject.q) or (subject.is_flow and not subject.intervals)
-        for refinement in (1, 4, 16)[: 3 - (subject.object == "torus") if adapts else 1]:
-            yield guesses.start_from(subject, guess, values, self._method.engine.ranks, refinement)
+        adapts = (invariant.rotates and not invariant.q) or (
+            invariant.is_flow and not invariant.intervals
+        )
+        for refinement in (1, 4, 16)[: 3 - (invariant.kind == "torus") if adapts else 1]:
+            yield guesses.start_from(
+                invariant, guess, values, self._method.engine.ranks, refinement
+            )
 
     def _independent(self) -> tuple[str, ...]:
         """All parameters, with ρ and T responding, unless added equations leave too few free."""
@@ -236,24 +181,49 @@ class InvariantProblem(Problem):
         )
 
     def _differentiated(self) -> tuple[str, ...]:
-        return (*self._subject.frequencies, *self._stages.monitors)
+        return (*self._invariant.frequencies, *self._stages.monitors)
+
+    def _code(self) -> Code:
+        return Code(self._invariant.model, self._stages.relations)
+
+    def _tables(self) -> dict[str, Any]:
+        given, tables = self._invariant, super()._tables()
+        solve: dict[str, Any] = {
+            "object": given.kind,
+            "q": given.q,
+            "max_q": given.max_q,
+            "degree": given.degree,
+        }
+        solve |= {
+            "intervals": given.intervals,
+            "scheme": "first-order" if given.first_order else "high-order",
+        }
+        tables["solve"] |= {key: value for key, value in solve.items() if value is not None}
+        return given.model.describe() | tables
 
 
-def fixed_point(model: Model, guess: Any = None, **options: Any) -> InvariantProblem:
+class fixed_point(InvariantProblem):
     """The problem M(x, p) = x."""
-    return InvariantProblem(model, "fixed-point", guess, **options)
+
+    _kind = "fixed-point"
 
 
-def curve(model: Model, guess: Any = None, **options: Any) -> InvariantProblem:
+class curve(InvariantProblem):
     """The problem M(v(φ), p) = v(φ + ρ). With `free`, that parameter adjusts and ρ is held."""
-    return InvariantProblem(model, "curve", guess, **options)
+
+    _kind = "curve"
 
 
-def orbit(model: Model, guess: Any = None, **options: Any) -> InvariantProblem:
+class orbit(InvariantProblem):
     """The problem v' = T f(v, p), v(1) = v(0)."""
-    return InvariantProblem(model, "orbit", guess, **options)
+
+    _kind = "orbit"
 
 
-def torus(model: Model, guess: Any = None, **options: Any) -> InvariantProblem:
+class torus(InvariantProblem):
     """The problem ∂_τ v = T f(v, p), v(φ, 1) = v(φ + ρ, 0). `free` is as for a curve."""
-    return InvariantProblem(model, "torus", guess, **options)
+
+    _kind = "torus"
+
+
+PROBLEMS = {problem._kind: problem for problem in (fixed_point, curve, orbit, torus)}

@@ -6,50 +6,29 @@ from copy import copy
 from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
 from torus_solvers.errors import InputError
-from torus_solvers.linear.bordered import Method
-from torus_solvers.linear.elimination import ELIMINATIONS
 from torus_solvers.linear.engines.base import Engine
-from torus_solvers.linear.engines.choice import choose_engine
+from torus_solvers.linear.engines.choice import alone, choose_engine
 
-from torus.discretization.field import NoField
+from torus.discretization.field import Start
 from torus.models import constant, names_in, python_function, text_function
 from torus.models.expressions.names import is_name
 from torus.problems import stages as staging
 from torus.problems.relations import Relation
-from torus.problems.system import Stages
-from torus.results.driver import Definition, Route, Start, walk
-from torus.results.solution import Branch, Solution, StoppedShort
+from torus.problems.stages import Stages
+from torus.results.branch import Branch, StoppedShort
+from torus.results.driver import solutions
+from torus.results.posed import PosedProblem
+from torus.results.solution import Solution
+from torus.settings.readers import read_arguments
+from torus.settings.tables import ContinuationSettings, SolveSettings
+from torus.storage.code import Code
 
 DEFAULT_TOLERANCE = 1e-9
 Formula = str | Callable[[Any], Any]
 """An expression, or a function of one argument that holds the named quantities."""
 Names = str | Iterable[str]
-
-
-def one_of(value: str, options: Iterable[str], where: str) -> str:
-    if value not in options:
-        raise InputError(f"{where}: expected one of {', '.join(options)}, not {value!r}.")
-    return value
-
-
-def route(
-    vary: str,
-    to: float | str,
-    marks: Iterable[float | str] = (),
-    folds: str | Iterable[str] = (),
-    step: float | None = None,
-    max_step: float | None = None,
-    max_points: int | None = None,
-) -> Route:
-    """A checked route, from the arguments of `Problem.follow`."""
-    for name, value in (("step", step), ("max_step", max_step), ("max_points", max_points)):
-        if value is not None and not value > 0:
-            raise InputError(f"{name}: expected a positive number, not {value!r}.")
-    values = tuple(constant(mark, "marks") for mark in marks)
-    return Route(
-        vary, constant(to, "to"), values, staging.listed(folds), step, max_step, max_points
-    )
 
 
 class Problem:
@@ -60,7 +39,7 @@ class Problem:
     communicator, by default all ranks.
     """
 
-    _solution_type: type[Solution] = Solution
+    _distributed = True
 
     def __init__(
         self,
@@ -69,16 +48,20 @@ class Problem:
         engine: str | Engine | None = None,
         comm: Any = None,
         preconditioner: str = "orbit",
-        operator: str = "matrix-free",
+        operator: str | None = None,
     ) -> None:
-        self._tolerance = constant(tolerance, "tolerance")
-        if not 1e-15 <= self._tolerance <= 0.1:
-            raise InputError(f"tolerance: expected a number from 1e-15 to 0.1, not {tolerance!r}.")
-        self._method = Method(
-            engine if isinstance(engine, Engine) else choose_engine(engine, comm),
-            one_of(preconditioner, ELIMINATIONS, "preconditioner"),
-            one_of(operator, ("matrix-free", "assembled"), "operator") == "assembled",
+        solve = read_arguments(
+            SolveSettings,
+            "solve",
+            tolerance=tolerance,
+            preconditioner=preconditioner,
+            operator=operator,
         )
+        self._tolerance, self._engine = (
+            solve.tolerance or DEFAULT_TOLERANCE,
+            choose_engine(engine, comm),
+        )
+        self._method = solve.method(self._engine if self._distributed else alone(self._engine))
         self._stages = Stages((), (), (), {}, {}, ())
         self._parameters: tuple[str, ...] = ()
         self._origins: dict[str, float] = {}
@@ -147,9 +130,9 @@ class Problem:
         )
         return self
 
-    def solve(self) -> Any:
+    def solve(self) -> Solution:
         """One solution, with its sensitivities. Raises NumericalError if none is found."""
-        return next(self._walk(None))
+        return next(solutions(posed(self), None))[0]
 
     def follow(
         self,
@@ -161,24 +144,30 @@ class Problem:
         step: float | None = None,
         max_step: float | None = None,
         max_points: int | None = None,
-    ) -> Branch[Any]:
+    ) -> Branch:
         """The branch on which the held quantity `vary` goes to the value `to`, through `marks`.
 
         Turning points of `vary`, and of the quantities in `folds`, are located. Raises
         StoppedShort, which holds the points so far, if the end is not reached.
         """
-        way, points = route(vary, to, marks, folds, step, max_step, max_points), []
+        steps = {"step": step, "max_step": max_step, "max_points": max_points}
+        way = read_arguments(
+            ContinuationSettings,
+            "continuation",
+            vary=vary,
+            to=to,
+            marks=marks,
+            folds=folds,
+            **steps,
+        )
+        points = []
         try:
-            for solution in self._walk(way):
+            for solution, _ in solutions(posed(self, way.vary), way):
                 points.append(solution)
         except StoppedShort as stop:
             stop.branch = Branch(tuple(points))
             raise
         return Branch(tuple(points))
-
-    def _walk(self, route: Route | None) -> Iterator[Solution]:
-        for solution, _ in walk(definition_of(self, route.vary if route else None), route):
-            yield solution
 
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
@@ -187,7 +176,7 @@ class Problem:
         try:
             yield
         except Exception:
-            vars(self).update(before)
+            self.__dict__ = before
             raise
 
     def _require_new(self, names: Iterable[str], identifiers: bool = True) -> None:
@@ -233,8 +222,20 @@ class Problem:
     def _starts(self) -> Iterator[Start]:
         if not self._stages.variables:
             raise InputError("The problem is empty. Add variables and zero functions first.")
-        field = NoField(self._method.engine.ranks)
-        yield Start(field, field.x)
+        yield Start(None, np.zeros((0, 0)))
+
+    def _code(self) -> Code:
+        return Code(None, self._stages.relations)
+
+    def _tables(self) -> dict[str, Any]:
+        """What run.json records as the job."""
+        stages = self._stages
+        names = {"variables": stages.variables, "zeros": stages.zeros, "monitors": stages.monitors}
+        return {
+            "parameters": {name: stages.values[name] for name in self._parameters},
+            "solve": {"tolerance": self._tolerance},
+            "stages": names | {"held": {name: stages.values.get(name) for name in stages.held}},
+        }
 
     def _reach(self) -> Mapping[str, Sequence[str]]:
         """The variables on which each of the field's functionals depends, if not on all."""
@@ -249,7 +250,12 @@ class Problem:
         return (*self._stages.variables, *self._stages.monitors)
 
 
-def definition_of(problem: Problem, vary: str | None = None) -> Definition:
+def recorded(problem: Problem) -> tuple[Engine, dict[str, Any], Code]:
+    """The ranks that store its run, its description, and the functions that cannot be stored."""
+    return problem._engine, problem._tables(), problem._code()
+
+
+def posed(problem: Problem, vary: str | None = None) -> PosedProblem:
     """The problem as it stands, for a solve or for a continuation in `vary`."""
     if vary is not None:
         staging.require_known(problem._stages, [vary], "vary")
@@ -263,7 +269,4 @@ def definition_of(problem: Problem, vary: str | None = None) -> Definition:
         for name, value in problem._origins.items()
         if name in stages.held and abs(value - stages.values[name]) > 1e-9 * abs(value)
     }
-    starts = copy(problem)._starts
-    return Definition(
-        stages, problem._method, problem._tolerance, starts, origins, problem._solution_type
-    )
+    return PosedProblem(stages, problem._method, problem._tolerance, copy(problem)._starts, origins)

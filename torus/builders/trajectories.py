@@ -1,29 +1,34 @@
 """Problems whose stages include trajectory segments, sections and jumps."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
-from torus_solvers.linear.engines.choice import choose_engine
+from torus_solvers.linear.engines.base import Engine
+from torus_solvers.parallel.circle import Circle
+from torus_solvers.parallel.ranks import Ranks
 
-from torus.builders.problem import Problem
+from torus.builders.problem import DEFAULT_TOLERANCE, Problem
+from torus.discretization.field import Start
 from torus.discretization.time_mesh import FEWEST_INTERVALS, MOST_INTERVALS
 from torus.models import Flow, Function, constant, text_function
+from torus.models.function import Values
 from torus.problems.relations import Relation
 from torus.problems.segments.field import SegmentField
-from torus.problems.segments.function import TrajectorySolution, index_of
+from torus.problems.segments.function import index_of
+from torus.problems.segments.guards import Guard
 from torus.problems.segments.segment import Segment
-from torus.results.driver import Route, Start
-from torus.results.solution import Solution, StoppedShort
 from torus.simulation import functions
 from torus.simulation.events import integrate
 from torus.simulation.functions import AtPoint, Bound, Jump, Source, State
-from torus.simulation.surfaces import Guard, Surface, checked_direction
+from torus.simulation.hybrid import Transition
+from torus.simulation.surfaces import Surface, checked_direction
+from torus.storage.code import Code
 
-Guess = Sequence[str] | Callable[[Array], Any]
+SegmentGuess = Sequence[str] | Callable[[Array], Any]
 """An expression in tau for each state, or a function of τ (N,) that returns one entry for each."""
 STEPS_PER_INTERVAL = 5
 
@@ -34,19 +39,13 @@ class TrajectoryProblem(Problem):
     Segments are small, so under MPI every rank solves the whole problem.
     """
 
-    _solution_type = TrajectorySolution
-
-    def __init__(self, **options: Any) -> None:
-        super().__init__(**options)
-        if self._method.engine.ranks.size > 1:
-            from mpi4py import MPI
-
-            self._method = replace(self._method, engine=choose_engine("petsc", MPI.COMM_SELF))
-        self.segments: tuple[Segment, ...] = ()
-        self._guesses: tuple[Callable[[Array], Array] | None, ...] = ()
-        self._averages: Mapping[str, tuple[int, Function]] = {}
-        self._guards: tuple[Guard, ...] = ()
-        self._from_flows: Mapping[str, float] = {}
+    _distributed = False
+    segments: tuple[Segment, ...] = ()
+    _guesses: tuple[Callable[[Array], Array] | None, ...] = ()
+    _averages: Mapping[str, tuple[int, Function]] = MappingProxyType({})
+    _guards: tuple[Guard, ...] = ()
+    _transitions: tuple[Transition, ...] = ()
+    _from_flows: Values = MappingProxyType({})
 
     def add_segment(
         self,
@@ -55,7 +54,7 @@ class TrajectoryProblem(Problem):
         T: float | str | None = None,
         *,
         name: str = "",
-        guess: Guess | None = None,
+        guess: SegmentGuess | None = None,
         until: Source | None = None,
         direction: int = 0,
     ) -> Segment:
@@ -146,10 +145,10 @@ class TrajectoryProblem(Problem):
 
     def _jump(self, i: int, k: int, g: Bound) -> Self:
         one, other, values = self.segments[i], self.segments[k], self._stages.values
-        turns = np.zeros(len(other.start))
-        if functions.periods(other.flow).any():
+        turns: Array = np.zeros(len(other.start))
+        if (space := functions.space(other.flow)).angles.any():
             landing = g.at(self._first_guess(i)[1][-1], values)[0]
-            turns = functions.whole_turns(other.flow, landing - [values[v] for v in other.start])
+            turns = space.periods * space.turns(landing - [values[v] for v in other.start])
         names = tuple(one.named(f"jump_{name}") for name in functions.coordinates(other.flow))
         reads = (*one.end, *g.parameters, *other.start)
         return self._relate(Relation(names, AtPoint(g.function, turns), reads, True))
@@ -203,8 +202,11 @@ class TrajectoryProblem(Problem):
         return times, leg.between(T * times).T
 
     def _field(self, meshes: tuple[Array, ...]) -> SegmentField:
-        ranks = self._method.engine.ranks
-        return SegmentField(ranks, self.segments, meshes, self._averages, self._guards)
+        parts = self._averages, self._guards, self._transitions
+        return SegmentField(Circle(0, 1, Ranks()), self.segments, meshes, *parts)
+
+    def _code(self) -> Code:
+        return Code(None, self._stages.relations, self._field(()))
 
     def _starts(self) -> Iterator[Start]:
         if not self.segments:
@@ -219,27 +221,9 @@ class TrajectoryProblem(Problem):
         ends = {name: reads[i] for i, one in enumerate(self.segments) for name in one.end}
         return ends | {name: reads[i] for name, (i, _) in self._averages.items()}
 
-    def _walk(self, route: Route | None) -> Iterator[Solution]:
-        """A branch ends where it grazes, since what lies beyond solves the equations in vain."""
-        for point in super()._walk(route):
-            assert isinstance(point, TrajectorySolution)
-            margins = point._evaluation.margins()
-            worst = min(margins, key=lambda margin: margin.value / margin.doubt, default=None)
-            if worst is None or (worst.value > worst.doubt and point.type != "grazing"):
-                yield point
-                continue
-            touching = point.type == "grazing" or worst.value >= -worst.doubt
-            what = worst.at_zero if touching else worst.below
-            if route is None:
-                raise StoppedShort(f"There is no valid solution here: {what}.", "grazing")
-            if touching:
-                yield replace(point, type="grazing")
-            place = f"{route.vary} = {point.values[route.vary]:.10g}"
-            raise StoppedShort(f"The branch stops at {place}: {what}.", "grazing")
-
 
 def _shape(
-    flow: Flow, guess: Guess, values: Mapping[str, float], T: float
+    flow: Flow, guess: SegmentGuess, values: Mapping[str, float], T: float
 ) -> Callable[[Array], Array]:
     """A guess as a function from τ (N,) to the states and forcing angles (N, n)."""
     p = functions.vector_field(flow).p(values)
@@ -270,9 +254,19 @@ def trajectory(
     *,
     until: Source | None = None,
     direction: int = 0,
-    **options: Any,
+    tolerance: float = DEFAULT_TOLERANCE,
+    engine: str | Engine | None = None,
+    comm: Any = None,
+    preconditioner: str = "orbit",
+    operator: str | None = None,
 ) -> TrajectoryProblem:
     """The initial-value problem: from a held start, for a held time T or `until` a section."""
-    problem = TrajectoryProblem(**options)
+    problem = TrajectoryProblem(
+        tolerance=tolerance,
+        engine=engine,
+        comm=comm,
+        preconditioner=preconditioner,
+        operator=operator,
+    )
     segment = problem.add_segment(flow, start, T, until=until, direction=direction)
     return problem.fix(segment.start) if until is not None else problem.fix(segment.start, "T")

@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
-import torus
+from torus.version import __version__
 
 STATUSES = (
     "Exit status: 0 done; 2 bad input or set-up; 3 stopped short for a numerical reason; "
@@ -71,7 +71,7 @@ def _parser() -> argparse.ArgumentParser:
         epilog=STATUSES,
         allow_abbrev=False,
     )
-    parser.add_argument("--version", action="version", version=f"torus {torus.__version__}")
+    parser.add_argument("--version", action="version", version=f"torus {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
     def add(name: str, summary: str) -> argparse.ArgumentParser:

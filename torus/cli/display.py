@@ -69,13 +69,13 @@ class Display(Listener):
         self._spoke = now
 
     def point(self, solution: Solution) -> None:
-        route, names = self._task.route, self._moving(solution)
+        way, names = self._task.continuation, self._moving(solution)
         self._row("step", solution, names, ".10g", 14)
-        if route is not None:
-            value = solution.values[route.vary]
+        if way is not None:
+            value = solution.values[way.vary]
             if self._origin is None:
-                self._origin = solution._system.stages.values.get(route.vary, value)
-            share = (value - self._origin) / (route.to - self._origin or 1.0)
+                self._origin = solution.discrete.system.stages.values.get(way.vary, value)
+            share = (value - self._origin) / (way.to - self._origin or 1.0)
             self._share = min(max(0.0, share), 1.0)
 
     def rung(self, solution: Solution) -> None:
@@ -94,8 +94,8 @@ class Display(Listener):
 
     def _moving(self, solution: Solution) -> list[str]:
         """The first few of the quantities that change, with the varied one first."""
-        route, stages = self._task.route, solution._system.stages
-        names = [route.vary] if route and solution.type != "rung" else []
+        way, stages = self._task.continuation, solution.discrete.system.stages
+        names = [way.vary] if way and solution.type != "rung" else []
         return list(dict.fromkeys([*names, *stages.unknowns, *stages.monitors]))[:3]
 
     def _row(
@@ -122,8 +122,8 @@ class Display(Listener):
         if self._heading:
             return "\n"
         engine, size = self._task.engine, self._task.engine.ranks.size
-        subject = self._task.tables["solve"]["object"].capitalize()
-        return f"{subject}, on the engine {engine.name} with {size} rank{'s' * (size > 1)}\n"
+        kind = self._task.tables["solve"]["object"].capitalize()
+        return f"{kind}, on the engine {engine.name} with {size} rank{'s' * (size > 1)}\n"
 
 
 def _fit(columns: dict[str, tuple[str, int, str]], room: int) -> None:

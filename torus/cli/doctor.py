@@ -100,9 +100,8 @@ def _petsc_is_installed() -> bool:
 
 
 def _petsc(engine: "Engine") -> Iterator[Finding]:
-    from torus_solvers.linear.bordered import Method
     from torus_solvers.linear.engines.petsc_start import load_petsc, mpi_library_of
-    from torus_solvers.linear.limits import LARGEST_INT32, largest_index
+    from torus_solvers.linear.limits import LARGEST_INT32
 
     versions, petsc = engine.versions(), load_petsc()
     yield Finding(OK, "PETSc", f"{versions['petsc']}, with petsc4py {versions['petsc4py']}")
@@ -111,7 +110,7 @@ def _petsc(engine: "Engine") -> Iterator[Finding]:
     else:
         remedy = "If the launcher fails too, use a PETSc that is built with MPI."
         yield Finding(NOTE, "MPI", "PETSc links to no shared MPI library.", remedy)
-    most = largest_index(Method(engine))
+    most = engine.largest_index
     if most > LARGEST_INT32:
         yield Finding(OK, "indices", "64 bits")
     else:

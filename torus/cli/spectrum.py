@@ -3,12 +3,10 @@
 import json
 from argparse import Namespace
 
-from torus_solvers.errors import InputError
 from torus_solvers.parallel.processes import ending_together
 
 from torus.cli.output import say
 from torus.cli.stored import engine_of, point_of, run_of
-from torus.results.invariant import InvariantSolution
 from torus.storage.eigenvalues import write_eigenvalues
 
 
@@ -16,8 +14,6 @@ def main(args: Namespace) -> int:
     engine = engine_of(args)
     with ending_together(engine.ranks):
         point = point_of(run_of(args, engine), args.step)
-        if not isinstance(point, InvariantSolution):
-            raise InputError("Only a fixed point, a curve, an orbit or a torus has a spectrum.")
         spectrum = point.spectrum()
         if args.eigenvalues is not None:
             write_eigenvalues(args.eigenvalues, spectrum, engine.ranks)

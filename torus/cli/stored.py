@@ -9,7 +9,7 @@ from torus_solvers.linear.engines.choice import choose_engine
 
 from torus.cli.output import complain
 from torus.jobs.tasks import stored_job
-from torus.storage.codecs import Code
+from torus.storage.code import Code
 from torus.storage.folder import Folder
 from torus.storage.runs import Run, open_run, read_contents
 

@@ -93,3 +93,18 @@ def approximant_with(rho: float, q: int, forced: bool) -> tuple[int, int] | None
     if p is None or abs(offset(rho, p, q)) > 1.5 or not _usable(rho, p, q, forced):
         return None
     return p, q
+
+
+def equivalent(measured: float, rough: float | None, oriented: bool = False) -> tuple[int, int]:
+    """The s = ±1 and the integer m that bring s·measured + m nearest to `rough`, or into (0, ½).
+
+    An `oriented` rotation number has a meaningful sign, which only a much better match reverses.
+    """
+    if rough is None and oriented:
+        return 1, 0
+    target = 0.25 if rough is None else rough
+    ahead, back = round(target - measured), round(target + measured)
+    advantage = 4 if oriented else 1
+    if advantage * abs(back - measured - target) < abs(ahead + measured - target):
+        return -1, back
+    return 1, ahead

@@ -7,13 +7,13 @@ On an interval of width h, the slopes K_i at the Gauss points solve
 These equations are solved within each interval, so the chain holds the mesh points alone.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 from torus_solvers.arrays import Array
-from torus_solvers.linear.bordered import balancing_units
+from torus_solvers.linear.vectors import balancing_units
 
 from torus.discretization.collocation_kernels import place_stages, solve_stages
 from torus.models import Function
@@ -161,6 +161,16 @@ class Collocation:
             values = function.value(stages.reshape(-1, stages.shape[2]), p)
             parts.append(self._b @ values.reshape(stages.shape[:2]))
         return np.concatenate(parts) * self.intervals.widths
+
+    def adjoint(
+        self, ends: Array, averages: Mapping[str, Function], weight: Callable[[str], float]
+    ) -> Array:
+        """λ (L, n) where the intervals start, from that at their ends. Averages drive it."""
+        result = self.pullback(ends).x
+        for name, integrand in averages.items():
+            if factor := weight(name):
+                result -= factor * self.pullback(None, integrand).x
+        return result
 
     def pullback(self, multiplier: Array | None, integrand: Function | None = None) -> Pullback:
         """The derivatives of Σ_k multiplier_k · image_k + Σ_k ∫ integrand dτ."""

@@ -1,38 +1,35 @@
-"""The stage that brings a discretized function: unknowns x_k, joined in a chain by equations.
+"""A discretization: unknowns x (L, n) at this rank's mesh points, and as many equations.
 
 A field reads scalar variables by name, and offers named functionals to the scalar stages.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
-import numpy as np
 from torus_solvers.arrays import Array
-from torus_solvers.linear.bordered import Method
-from torus_solvers.linear.chain import Chain, Shift
-from torus_solvers.nonlinear.branch import Course
-from torus_solvers.parallel.circle import Circle
-from torus_solvers.parallel.ranks import Ranks
+from torus_solvers.linear.engines.base import Method
+from torus_solvers.linear.operator import Operator
 
-from torus.results.endings import Guide
-
-Values = Mapping[str, float]
+from torus.discretization.cocycle import Cocycle
+from torus.models import Model
+from torus.models.function import Values
 
 
 @dataclass(frozen=True)
 class Gradient:
-    """The derivative of a scalar by this rank's links (L, n) and by the scalar variables."""
+    """The derivative of a scalar by this rank's states (L, n) and by the scalar variables."""
 
-    links: Array | None
+    states: Array | None
     scalars: Values
     size: float = 0.0
     """How much it changes when the states change by their typical sizes."""
 
 
 @dataclass(frozen=True)
-class Move:
+class Transfer:
     """The field and its unknowns on another mesh, and the way to carry a direction there."""
 
     field: "Field"
@@ -41,32 +38,46 @@ class Move:
 
 
 @dataclass(frozen=True)
+class Start:
+    """A first guess on its mesh."""
+
+    field: "Field | None"
+    x: Array
+    departure: Array | None = None
+    """At a bifurcation, the part (L, n) of x by which it has left the old branch."""
+
+
+@dataclass(frozen=True)
 class Accuracy:
     """A field's judgement of its mesh."""
 
     estimate: float = 0.0
-    finer: Move | None = None
-    leaner: Callable[[], Move | None] = lambda: None
+    finer: Transfer | None = None
+    leaner: Callable[[], Transfer | None] = lambda: None
     columns: Values = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
-    rough: tuple[str, ...] = ()
-    """Functionals whose gradients cannot be trusted."""
 
 
 ErrorOf = Callable[[Array], float]
-"""The relative change of the solution that a defect (L, n) in the links' equations causes."""
+"""The relative change of the solution that a defect (L, n) in the field's equations causes."""
 
 
 class Evaluation(ABC):
     """A field's equations and their derivatives at one point. Methods are collective."""
 
     residual: Array
-    chain: Chain
-    """The solver rescales its blocks in place, by a diagonal similarity."""
+    blocks: Array
+    """The derivatives (L, ...) of each point's equations by its own states."""
     scale: Array
     """Typical sizes of the states (n,)."""
     magnitude: Array
     """Sizes (n,) of the largest terms in the equations, which set the level of rounding."""
+    steps: int
+    """Over how many points the effect of a parameter adds up, within one return."""
+
+    @abstractmethod
+    def operator(self, method: Method) -> Operator:
+        """The derivative of the residual by x."""
 
     @abstractmethod
     def column(self, name: str) -> Array | None:
@@ -83,47 +94,77 @@ class Evaluation(ABC):
     def gradient(self, name: str) -> Gradient:
         """The derivative of a functional."""
 
-    @abstractmethod
-    def accuracy(self, error_of: ErrorOf, tolerance: float) -> Accuracy:
-        """At a solution. Raises NumericalError if it is degenerate, or no mesh can resolve it."""
-
     def least_sizes(self) -> Values:
         """Typical sizes of the scalar variables that stand for states."""
         return {}
 
-    def describe_failure(self, link: int) -> str:
-        """Where this rank's link is, for a message about a value that is not finite."""
-        return f"at link {link}"
+    @abstractmethod
+    def place(self, point: int) -> str:
+        """Where one of this rank's points is, for a message about a value that is not finite."""
 
-    def columns(self) -> dict[str, float]:
-        """What this field adds to a solution's row of results."""
-        return {}
-
-    def tests(self) -> dict[str, float]:
-        """Functions whose zeros along a branch are special points, named by their type."""
-        return {}
-
-    def why_undefined(self, responding: Sequence[str]) -> str | None:
-        """Why the variables `responding` are not functions of the others, if that is known."""
+    @cached_property
+    def cocycle(self) -> Cocycle | None:
+        """The linearized dynamics, if the solution is an invariant set."""
         return None
 
 
-class Field(ABC):
-    """A discretization on one mesh. It is immutable."""
+class Interpolant(ABC):
+    """A discrete solution as a function of its angles, which are arrays of any shape."""
 
-    ranks: Ranks
-    conditions: tuple[str, ...] = ()
-    """The functionals that must vanish."""
-    monitors: tuple[str, ...] = ()
-    """The other functionals."""
+    @property
+    @abstractmethod
+    def model(self) -> Model: ...
+
+    @property
+    @abstractmethod
+    def scale(self) -> Array:
+        """Typical sizes of the states."""
+
+    @property
+    @abstractmethod
+    def times(self) -> Array:
+        """The mesh in time, from 0 to 1."""
+
+    @abstractmethod
+    def __call__(self, *angles: Any) -> Array:
+        """The states (..., n)."""
+
+    @abstractmethod
+    def adjoint(self, multiplier: Array, weight: Callable[[str], float], *angles: Any) -> Array:
+        """The adjoint function of these multipliers (L, n). `weight` is that of each average."""
+
+
+class Field(ABC):
+    """Equations on one mesh. It is immutable."""
+
+    @property
+    @abstractmethod
+    def kind(self) -> str:
+        """What its solutions are, such as "curve"."""
+
+    @property
+    @abstractmethod
+    def phases(self) -> tuple[str, ...] | None:
+        """The angles along which solutions can slide. None if those are not invariant sets."""
 
     @abstractmethod
     def evaluate(self, x: Array, values: Values, free: Sequence[str]) -> Evaluation:
         """`free` names the variables whose columns are sure to be needed."""
 
     @abstractmethod
-    def link_weights(self) -> Array | float:
-        """Quadrature weights (L, 1) of this rank's links, or their common value. They sum to 1."""
+    def accuracy(self, point: Any, error_of: ErrorOf, tolerance: float) -> Accuracy:
+        """Of its evaluation at a solution. Raises NumericalError if no mesh can resolve that."""
+
+    @abstractmethod
+    def function(self, x: Array, values: Values) -> Interpolant: ...
+
+    @abstractmethod
+    def weights(self) -> Array | float:
+        """Quadrature weights (L, 1) of this rank's points, or their common value. They sum to 1."""
+
+    @abstractmethod
+    def mesh_sizes(self) -> dict[str, int]:
+        """The columns mesh.* of a solution."""
 
     def require_room(self, borders: int, method: Method) -> None:  # noqa: B027
         """Raise InputError if this mesh is too large to solve on."""
@@ -132,45 +173,6 @@ class Field(ABC):
         """The field whose phase conditions, and least scales, refer to x."""
         return self
 
-    def recentred(self, x: Array, values: Values) -> Move | None:
+    def recentred(self, x: Array, values: Values) -> Transfer | None:
         """A mesh on which linear solves at these values are faster."""
         return None
-
-    def guide(self, course: Course) -> Guide:
-        """What a continuation should know of the obstacles on this field's branches."""
-        return Guide(course)
-
-
-class NoField(Field):
-    """What an algebraic problem has: a chain of one link without states."""
-
-    def __init__(self, ranks: Ranks) -> None:
-        self.ranks = ranks
-        self.shift = Shift(Circle(0, 1, ranks), 1, (1,), np.ones(1))
-        self.x = np.zeros((self.shift.circle.count, 0))
-
-    def evaluate(self, x: Array, values: Values, free: Sequence[str]) -> Evaluation:
-        return _NoEvaluation(self)
-
-    def link_weights(self) -> float:
-        return 1.0
-
-
-class _NoEvaluation(Evaluation):
-    def __init__(self, owner: NoField) -> None:
-        self.residual, self.scale, self.magnitude = owner.x, np.zeros(0), np.zeros(0)
-        self.chain = Chain(np.zeros((len(owner.x), 0, 0)), owner.shift)
-
-    def column(self, name: str) -> None:
-        return None
-
-    def pullback(self, multiplier: Array) -> Values:
-        return {}
-
-    def functional(self, name: str) -> Any:
-        raise KeyError(name)
-
-    gradient = functional
-
-    def accuracy(self, error_of: ErrorOf, tolerance: float) -> Accuracy:
-        return Accuracy()

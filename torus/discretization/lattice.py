@@ -13,6 +13,8 @@ OPERATOR = 4
 DERIVATIVE = 8
 WIDE = 16
 
+# In mesh widths. Irrational, so that no mode takes the same values here as on the mesh.
+BETWEEN = 0.3819660112501051
 Stencil = tuple[tuple[int, ...], Array]
 """Offsets along the orbit, and their weights."""
 
@@ -53,6 +55,13 @@ def highest_modes(circle: Circle, values: Array, stride: int = 1) -> Array:
     nodes = np.arange(-WIDE, WIDE + 1)
     weights = _alternating_binomials(2 * WIDE) / 4.0**WIDE
     return circle.combine(values, *_stencil(circle, stride * nodes, weights, 0))
+
+
+def tail(circle: Circle, values: Array) -> float:
+    """The size of the highest modes, relative to the largest value."""
+    parts = (highest_modes(circle, values), values)
+    modes, size = circle.ranks.max([np.abs(part).max(initial=0.0) for part in parts])
+    return float(modes / size) if size else 0.0
 
 
 @cache

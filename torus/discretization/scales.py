@@ -7,6 +7,8 @@ from torus_solvers.parallel.ranks import Ranks
 
 # A state is judged by how much it varies, but never more finely than this share of its terms.
 SHARE_OF_TERMS = 1e-2
+# A state may shrink to this share of its former size before its tolerance stops following it.
+LEAST_SHARE = 1e-3
 NOISE = 1e-11
 
 

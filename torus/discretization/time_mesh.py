@@ -1,12 +1,10 @@
 """Meshes in τ that spread the error of Gauss collocation evenly."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
-
-from torus.discretization.collocation import Collocation, Intervals
 
 DEFAULT_DEGREE = 4
 FEWEST_INTERVALS = 8
@@ -14,15 +12,6 @@ MOST_INTERVALS = 20_000
 # Derivatives and monitors may be less accurate than the solution by this factor.
 SECONDARY = 30.0
 ROUNDING = 2e-16
-
-
-def halves(intervals: Intervals, derivatives: bool = True) -> tuple[Collocation, Collocation]:
-    """The same intervals in two steps each, whose error is negligible beside that of one."""
-    widths = intervals.widths / 2
-    first = Collocation(replace(intervals, widths=widths), derivatives=derivatives)
-    angles = intervals.angles + widths[:, None] * intervals.rates
-    second = replace(intervals, x=first.image, widths=widths, angles=angles)
-    return first, Collocation(second, derivatives=derivatives)
 
 
 @dataclass(frozen=True)

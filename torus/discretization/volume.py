@@ -8,8 +8,9 @@ from torus_solvers.arrays import Array
 from torus_solvers.parallel.circle import Circle
 
 from torus.discretization import lattice
+from torus.discretization.cocycle import VolumeRate
 from torus.discretization.collocation import Collocation
-from torus.discretization.tori.accuracy import BETWEEN
+from torus.discretization.lattice import BETWEEN
 from torus.models import Function
 from torus.models.function import NO_COLUMNS
 
@@ -49,18 +50,18 @@ def roughness(circle: Circle, values: Array) -> float:
     return mean(circle, np.abs(lattice.highest_modes(circle, values)))
 
 
-def mean_log_determinant(circle: Circle, blocks: Array) -> tuple[float, float, bool]:
-    """∫ log |det V| dφ, its error, and whether det V changes sign."""
+def mean_log_determinant(circle: Circle, blocks: Array) -> VolumeRate:
+    """∫ log |det V| dφ."""
     signs, logs = signed_logs(blocks)
     top, *present = circle.ranks.max(
         [logs.max(initial=-np.inf), (signs > 0).any(), (signs < 0).any()]
     )
     if top == -np.inf:
-        return -np.inf, 0.0, False
+        return VolumeRate(-np.inf, 0.0)
     plain, crosses = mean(circle, logs), all(present)
     plain_error = roughness(circle, logs) if np.isfinite(plain) else np.inf
     if plain_error < GOOD_ENOUGH and not crosses:
-        return plain, plain_error, False
+        return VolumeRate(plain, plain_error)
 
     # det V is smooth where its logarithm is not. The shift moves symmetric zeros off the mesh.
     stencil = lattice.value_stencil(circle, BETWEEN, lattice.WIDE)
@@ -75,8 +76,8 @@ def mean_log_determinant(circle: Circle, blocks: Array) -> tuple[float, float, b
         if len(found) >= 3 and (error < GOOD_ENOUGH or max(points, circle.q) >= MOST_POINTS):
             break
     if not (crosses or error + floor < plain_error):
-        return plain, plain_error, False
-    return top + found[-1 if circle.q < MOST_POINTS else 0], error + floor, crosses
+        return VolumeRate(plain, plain_error)
+    return VolumeRate(top + found[-1 if circle.q < MOST_POINTS else 0], error + floor, not crosses)
 
 
 def _mean_log(circle: Circle, values: Array) -> float:

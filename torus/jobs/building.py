@@ -1,18 +1,17 @@
-"""From a job to the problem and the route that it describes."""
+"""From a job to the problem that it describes."""
 
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from torus_solvers.errors import InputError
 from torus_solvers.linear.engines.base import Engine
 
-from torus.builders.invariant import InvariantProblem
-from torus.results.driver import Route
+from torus.builders.invariant import PROBLEMS, InvariantProblem
 from torus.results.solution import Solution
+from torus.settings.readers import write_table
 from torus.settings.tables import Job
 from torus.starts.sample_files import read_samples
-from torus.storage.codecs import Code
+from torus.storage.code import Code
 from torus.storage.folder import Folder
 from torus.storage.hdf5 import StoredFile
 from torus.storage.points import POINT, load_point
@@ -21,9 +20,9 @@ from torus.storage.runs import open_run, read_contents
 
 def problem_of(job: Job, engine: Engine, guess: Solution | None = None) -> InvariantProblem:
     """A `guess` takes the place of the job's own start."""
-    settings = {key: value for key, value in asdict(job.solve).items() if value is not None}
+    settings = write_table(job.solve)
     start = _start(job, engine) if guess is None else {"guess": guess}
-    return InvariantProblem(job.model, **settings, **start, engine=engine)
+    return PROBLEMS[settings.pop("object")](job.model, **settings, **start, engine=engine)
 
 
 def _start(job: Job, engine: Engine) -> dict[str, Any]:
@@ -72,11 +71,3 @@ def starting_point(path: Path, job: Job, engine: Engine) -> Solution:
         return load_point(path, engine, Code(None if is_text else job.model, exact=False))
     except InputError as error:
         raise InputError(f"start.run: {error}") from None
-
-
-def route_of(job: Job) -> Route | None:
-    if (given := job.continuation) is None:
-        return None
-    return Route(
-        given.vary, given.to, given.marks, (), given.step, given.max_step, given.max_points
-    )

@@ -7,10 +7,10 @@ from typing import Any
 
 from torus_solvers.linear.engines.base import Engine
 
-import torus
 from torus.jobs.tasks import Task
 from torus.storage.files import FORMAT_VERSION
 from torus.storage.folder import RUN_FORMAT
+from torus.version import __version__
 
 PACKAGES = ("numpy", "scipy", "numba", "h5py")
 OWN_KEYS = (
@@ -22,7 +22,7 @@ OWN_KEYS = (
 
 def attempt(engine: Engine) -> dict[str, Any]:
     """Of one start or resume."""
-    versions = {"torus": torus.__version__, "python": platform.python_version()}
+    versions = {"torus": __version__, "python": platform.python_version()}
     versions |= {name: metadata.version(name) for name in PACKAGES} | engine.versions()
     return {
         "started": datetime.now(UTC).isoformat(timespec="seconds"),

@@ -17,12 +17,23 @@ from torus.models import Model, declarations
 from torus.models.expressions.names import find, shown, suggestion
 from torus.settings import readers as keys
 from torus.settings.rules import settled
-from torus.settings.tables import MODEL_KEYS, OBJECTS, Continuation, Job, Solve, Start
+from torus.settings.tables import (
+    MODEL_KEYS,
+    OBJECTS,
+    ContinuationSettings,
+    Job,
+    SolveSettings,
+    StartSettings,
+)
 from torus.textfiles import decode, read_bytes, require_decoded
 
 LARGEST_JOB_FILE = 2**20
 
-_TABLES: dict[str, Any] = {"solve": Solve, "start": Start, "continuation": Continuation}
+_TABLES: dict[str, Any] = {
+    "solve": SolveSettings,
+    "start": StartSettings,
+    "continuation": ContinuationSettings,
+}
 _KEYS = {"model": MODEL_KEYS} | {
     name: tuple(field.name for field in dataclasses.fields(kind)) for name, kind in _TABLES.items()
 }
@@ -89,7 +100,7 @@ def _job(
         solve.setdefault("object", OBJECTS["map"][0])
     elif "object" not in solve:
         raise InputError('solve.object: this key is missing. For a flow, use "orbit" or "torus".')
-    start = keys.read_table(Start, tables["start"], "start")
+    start = keys.read_table(StartSettings, tables["start"], "start")
     start = dataclasses.replace(
         start,
         file=start.file and _absolute(start.file, folder),
@@ -97,10 +108,10 @@ def _job(
     )
     continuation = None
     if "continuation" in tables:
-        continuation = keys.read_table(Continuation, tables["continuation"], "continuation")
+        continuation = keys.read_table(ContinuationSettings, tables["continuation"], "continuation")
     job = Job(
         model=model,
-        solve=keys.read_table(Solve, solve, "solve"),
+        solve=keys.read_table(SolveSettings, solve, "solve"),
         start=start,
         continuation=continuation,
         title=keys.text(tables["title"], "title") if "title" in tables else None,

@@ -3,20 +3,19 @@
 import contextlib
 import shutil
 from collections.abc import Mapping
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from torus_solvers.errors import InputError, NumericalError
-from torus_solvers.nonlinear.branch import Cursor
+from torus_solvers.nonlinear.branch import BranchState
 from torus_solvers.parallel.processes import ending_together
 
-from torus.builders.problem import definition_of
+from torus.builders.problem import posed
 from torus.jobs import building, provenance
 from torus.jobs.interrupts import Interruption, Interrupts
 from torus.jobs.tasks import Task
 from torus.results import ladder
-from torus.results.driver import walk
+from torus.results.driver import solutions
 from torus.results.solution import Solution
 from torus.storage import files
 from torus.storage.files import WriteError
@@ -95,6 +94,10 @@ def execute(
 def _require_same(task: Task, info: Mapping[str, Any], folder: Folder) -> None:
     stored = {**info["job"], "max_q": info.get("ladder", {}).get("max_q")}
     given = {**task.tables, "max_q": task.max_q}
+    for tables in (stored, given):  # The operator changes no result.
+        tables["solve"] = {
+            key: x for key, x in tables.get("solve", {}).items() if key != "operator"
+        }
     for name in {**stored, **given}:
         if stored.get(name) != given.get(name):
             raise InputError(
@@ -117,7 +120,10 @@ class _Attempt:
         self.task, self.folder, self.interrupts, self.listener = task, folder, interrupts, listener
         self.ranks, self.resumed = task.engine.ranks, stored is not None
         self.recorder = Recorder(
-            folder, task.engine, stored or provenance.first_info(task), task.store_all
+            folder,
+            task.engine,
+            stored or provenance.first_info(task),
+            bool(task.continuation and task.continuation.store == "all"),
         )
         self.begun = False
         self.own_start: Path | None = None
@@ -170,12 +176,12 @@ class _Attempt:
             details = getattr(stop, "details", {})
             self._close({**details, "status": "stopped", "reason": str(stop), "cause": stop.cause})
             return stop
-        route = task.route
+        way = task.continuation
         reason = "The solve converged."
         if task.max_q is not None:
             reason = f"The ladder reached q = {recorder.rungs[-1]['mesh.q']}."
-        elif route is not None:
-            reason = f"The branch reached {route.vary} = {route.to:.10g}."
+        elif way is not None:
+            reason = f"The branch reached {way.vary} = {way.to:.10g}."
         self._close({"status": "done", "reason": reason})
         return None
 
@@ -228,17 +234,17 @@ class _Attempt:
 
     def _follow(self) -> None:
         task, recorder = self.task, self.recorder
-        cursor: Cursor | None = None
+        state: BranchState | None = None
         if self.resumed:
-            cursor = recorder.reopen_branch(task.code, self._warn)
+            state = recorder.reopen_branch(task.code, self._warn)
         if self.resumed or not self.ranks.on_root(self.folder.info.exists):
             self._begin()
-        route = task.route
-        definition = definition_of(task.problem(self._guess()), route.vary if route else None)
+        way = task.continuation
+        problem = posed(task.problem(self._guess()), way.vary if way else None)
         recorder.charge("start")
-        points = walk(definition, route, self._observe, cursor, tuple(recorder.rows))
+        points = solutions(problem, way, self._observe, state, tuple(recorder.rows))
         first = len(recorder.rows)
-        del cursor
+        del state
         for solution, onward in points:
             self._begin()
             fresh = [text for text in solution.warnings if recorder.note(text, step=solution.step)]
@@ -254,7 +260,7 @@ class _Attempt:
         recorder = self.recorder
         assert recorder.last is not None
         recorder.close_branch({"ladder": recorder.info["ladder"] | {"branch_done": True}})
-        vary = [self.task.route.vary] if self.task.route else []
+        vary = [self.task.continuation.vary] if self.task.continuation else []
         for rung in ladder.climb(recorder.last, vary, max_q, self._observe, highest):
             for message in rung.warnings:
                 recorder.note(message, "rungs", rung.step)
@@ -270,7 +276,10 @@ class _Attempt:
 
     def _limits(self) -> dict[str, Any]:
         assert self.recorder.last is not None
-        system, route = self.recorder.last._system, self.task.route
-        held = [*system.stages.held, *([route.vary] if route else [])]
+        system, way = self.recorder.last.discrete.system, self.task.continuation
+        held = [*system.stages.held, *([way.vary] if way else [])]
         found = ladder.limits(self.recorder.rungs, held, system.tolerance)
-        return {name: asdict(limit) for name, limit in found.items()}
+        return {
+            k: {"value": v.value, "uncertainty": v.uncertainty, "method": v.method}
+            for k, v in found.items()
+        }

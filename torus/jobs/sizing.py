@@ -2,21 +2,19 @@
 
 from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.linear import limits
-from torus_solvers.linear.bordered import Method
 from torus_solvers.linear.engines.base import Engine
 
-from torus.discretization.time_mesh import DEFAULT_DEGREE
-from torus.discretization.tori.guesses import FIRST_INTERVALS
-from torus.discretization.tori.mesh import FIRST_Q, Subject
+from torus.discretization.tori.guesses import first_times
+from torus.discretization.tori.mesh import FIRST_Q, InvariantObject
 from torus.settings.tables import Job
 
 
-def _first_q(subject: Subject, rho: float | None) -> int:
-    if not subject.rotates:
+def _first_q(invariant: InvariantObject, rho: float | None) -> int:
+    if not invariant.rotates:
         return 1
-    least = min(subject.q or FIRST_Q[subject.model.kind], subject.largest_q)
+    least = min(invariant.q or FIRST_Q[invariant.model.kind], invariant.largest_q)
     try:
-        return least if rho is None else subject.approximant(rho, least)[1]
+        return least if rho is None else invariant.approximant(rho, least)[1]
     except NumericalError:
         return least
 
@@ -27,17 +25,14 @@ def dry_run(job: Job, engine: Engine) -> str:
     Raises InputError if the first mesh does not fit, as the run itself would.
     """
     solve, ranks, n = job.solve, engine.ranks, len(job.model.state)
-    subject = Subject(
-        job.model, solve.object, solve.q, solve.max_q, degree=solve.degree or DEFAULT_DEGREE
-    )
-    method = Method(engine, solve.preconditioner, solve.operator == "assembled")
-    intervals = (solve.intervals or FIRST_INTERVALS) if subject.is_flow else 1
-    borders = len(subject.frequencies) + (job.continuation is not None)
-    extra = subject.stage_bytes
+    invariant, method = solve.invariant(job.model), solve.method(engine)
+    intervals = len(first_times(invariant, None)) - 1
+    borders = len(invariant.frequencies) + (job.continuation is not None)
+    extra = invariant.stage_bytes
     each = limits.bytes_per_link(n, borders, method) + extra
-    meshes = {"start": _first_q(subject, solve.rho)}
-    if subject.rotates and not solve.q:
-        meshes["max_q"] = subject.largest_q
+    meshes = {"start": _first_q(invariant, solve.rho)}
+    if invariant.rotates and not solve.q:
+        meshes["max_q"] = invariant.largest_q
     limits.check_room(meshes["start"] * intervals, n, borders, method, extra)
 
     lines = [
@@ -52,10 +47,10 @@ def dry_run(job: Job, engine: Engine) -> str:
             f"{limits.readable(own * each):>15}"
         )
     lines.append("Memory is an estimate, and leaves out about 250 MB a rank for the libraries.")
-    if subject.is_flow:
+    if invariant.is_flow:
         growth = "" if solve.intervals else " That number adapts, and the sizes grow with it."
         lines.append(f"The sizes are for {intervals} intervals in time.{growth}")
-    if not solve.q and subject.rotates and job.start.guess is None:
+    if not solve.q and invariant.rotates and job.start.guess is None:
         lines.append("The start may bring a larger q of its own.")
     if room := limits.room(ranks):
         lines.append(f"Free {room.name}: {limits.readable(room.free / room.ranks)} a rank.")

@@ -8,17 +8,15 @@ from typing import Any
 from torus_solvers.errors import InputError
 from torus_solvers.linear.engines.base import Engine
 
-from torus.builders.invariant import InvariantProblem
-from torus.builders.problem import Problem
+from torus.builders.problem import Problem, recorded
 from torus.discretization.objects import LARGEST_Q
 from torus.jobs import building
 from torus.jobs.reading import job_from_tables
-from torus.results.driver import Route
 from torus.results.solution import Solution
-from torus.settings.tables import Job
-from torus.storage.codecs import Code, settings
-from torus.storage.files import plain
+from torus.settings.tables import ContinuationSettings, Job
+from torus.storage.code import Code
 from torus.storage.folder import Folder
+from torus.textfiles import plain
 
 
 @dataclass(frozen=True)
@@ -30,8 +28,7 @@ class Task:
     code: Code
     problem: Callable[[Solution | None], Problem]
     """Given a stored point of the branch, it need not make its start again."""
-    route: Route | None
-    store_all: bool
+    continuation: ContinuationSettings | None
     max_q: int | None = None
     """The top of the ladder, if there is one."""
 
@@ -55,35 +52,20 @@ def job_task(job: Job, engine: Engine, max_q: int | None = None) -> Task:
         job,
         Code(job.model),
         lambda guess: building.problem_of(job, engine, guess),
-        building.route_of(job),
-        job.continuation is not None and job.continuation.store == "all",
+        job.continuation,
         max_q,
     )
 
 
-def problem_task(problem: Problem, route: Route | None, store: str, max_q: int | None) -> Task:
-    stages = problem._stages
-    solve: dict[str, Any] = {"tolerance": problem._tolerance}
-    tables: dict[str, Any] = {
-        "parameters": {name: stages.values[name] for name in problem._parameters}
-    }
-    if isinstance(problem, InvariantProblem):
-        subject = problem._subject
-        tables = subject.model.describe() | tables
-        solve |= settings(subject, "model", "first_order")
-        solve["scheme"] = "first-order" if subject.first_order else "high-order"
-    named = {key: getattr(stages, key) for key in ("variables", "zeros", "monitors")}
-    tables |= {
-        "solve": {key: value for key, value in solve.items() if value is not None},
-        "stages": named | {"held": {name: stages.values.get(name) for name in stages.held}},
-    }
-    if route is not None:
-        given = {key: value for key, value in settings(route).items() if value is not None}
-        tables["continuation"] = given | {"store": store}
-    engine, code = problem._method.engine, Code.of(problem)
-    return Task(
-        engine, plain(tables, True), None, code, lambda _: problem, route, store == "all", max_q
-    )
+def problem_task(problem: Problem, way: ContinuationSettings | None, max_q: int | None) -> Task:
+    engine, tables, code = recorded(problem)
+    if way is not None:
+        given = {"vary": way.vary, "to": way.to, "marks": way.marks, "folds": way.folds}
+        given |= {"step": way.step, "max_step": way.max_step, "max_points": way.max_points}
+        tables["continuation"] = {k: x for k, x in given.items() if x is not None} | {
+            "store": way.store
+        }
+    return Task(engine, plain(tables, True), None, code, lambda _: problem, way, max_q)
 
 
 def stored_job(info: Mapping[str, Any], folder: Path) -> Job:

@@ -118,3 +118,13 @@ def require_distinct(
 def _require_few(names: Collection[Any], where: str) -> None:
     if len(names) > MOST_NAMES:
         raise InputError(f"{where}: there are {len(names):,} names; the limit is {MOST_NAMES:,}.")
+
+
+def finite_array(values: Any, what: str) -> Array:
+    try:
+        array = np.array(values, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be an array of real numbers: {error}") from None
+    if not np.isfinite(array).all():
+        raise InputError(f"{what} must be finite, with no NaN or infinity.")
+    return array

@@ -1,11 +1,17 @@
 """A smooth function of many points at once, with its derivatives."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from torus_solvers.arrays import Array
 
 NO_COLUMNS = np.zeros(0, np.int64)
+
+
+Values = Mapping[str, float]
+"""Scalar quantities by name."""
 
 
 class Function(ABC):
@@ -17,10 +23,12 @@ class Function(ABC):
 
     inputs: int
     outputs: int
+    source: Mapping[str, Any] | None = None
+    """Plain data from which it can be made again, unless it holds Python code."""
 
-    @abstractmethod
     def value(self, x: Array, p: Array) -> Array:
         """f, of shape (N, outputs)."""
+        return self.linearize(x, p, NO_COLUMNS)[0]
 
     @abstractmethod
     def linearize(self, x: Array, p: Array, columns: Array) -> tuple[Array, Array, Array]:
@@ -29,6 +37,6 @@ class Function(ABC):
         `columns` is an int64 array. The results are new arrays that the caller may overwrite.
         """
 
-    @abstractmethod
     def pullback(self, x: Array, p: Array, weights: Array) -> Array:
         """Σ_k weights[k] · ∂ₚf(x[k], p), of shape (P,), for weights of shape (N, outputs)."""
+        return np.einsum("ckm,km->c", self.linearize(x, p, np.arange(len(p)))[2], weights)

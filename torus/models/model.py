@@ -4,13 +4,15 @@ from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
+import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
 from torus.models import declarations
+from torus.models.angles import StateSpace
 from torus.models.expressions.names import find, shown, suggestion
 from torus.models.expressions.values import constant
-from torus.models.function import Function
+from torus.models.function import Function, Values
 from torus.models.python import PythonFunction, Vectorized, python_function
 from torus.models.text import text_function
 
@@ -113,6 +115,14 @@ class Model:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(state={self.state}, parameters={dict(self.parameters)})"
+
+    @property
+    def space(self) -> StateSpace:
+        return StateSpace(self.periods)
+
+    def vector(self, values: Values) -> Array:
+        """The parameters (P,) among these values, as the model's functions take them."""
+        return np.array([values[name] for name in self.parameters], float)
 
     def function(
         self,

@@ -44,7 +44,9 @@ def text_function(
                 )
         scope[name] = graph.read(expression, scope)
     results = [graph.read(parse(t, w), scope) for t, w in zip(expressions, where, strict=True)]
-    return TextFunction(graph, x, p, results, compiled)
+    function = TextFunction(graph, x, p, results, compiled)
+    function.source = {"texts": expressions, "inputs": inputs, "parameters": parameters, "let": let}
+    return function
 
 
 class TextFunction(Function):

@@ -15,12 +15,13 @@ from typing import Any
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
-from torus_solvers.linear.bordered import BorderedSolver
-from torus_solvers.linear.chain import Vector
+from torus_solvers.linear.vectors import Vector
+from torus_solvers.parallel.profiling import logged
 
 from torus.discretization.field import Gradient
 from torus.models.expressions.names import suggestion
-from torus.problems.system import StagedLinearization, Stages, borders_of, size_of
+from torus.problems.relations import Quantities
+from torus.problems.system import StagedLinearization, StagedSystem, borders_of, size_of
 
 # Beyond this gain, errors at the default tolerance would swamp a sensitivity.
 LARGEST_GAIN = 1e7
@@ -67,40 +68,53 @@ class Sensitivities:
 
 
 def sensitivities(
-    stages: Stages,
+    system: StagedSystem,
     point: StagedLinearization,
     of: Sequence[str],
-    held: Sequence[str],
+    rough: Sequence[str] = (),
+    reason: str | None = None,
     direct: bool = False,
 ) -> Sensitivities:
-    """By the adjoint, or with `direct` by a forward solve for each held quantity and violation."""
-    stages = replace(stages, held=tuple(held), followed=())
-    reason = point.evaluation.why_undefined(stages.unknowns)
+    """To what the system holds, unless there is a `reason` why they are undefined.
+
+    By the adjoint, or with `direct` by a forward solve for each held quantity and violation.
+    """
+    stages = system.stages
     if reason is None and of:
+        quantities = Quantities(
+            point.quantities.variables, point.evaluation, stages.relations, rough
+        )
         try:
-            with np.errstate(all="ignore"):
-                return _Linearized(stages, point).sensitivities(of, direct)
+            with np.errstate(all="ignore"), logged("Adjoint"):
+                return _Derivatives(system, replace(point, quantities=quantities)).sensitivities(
+                    of, direct
+                )
         except NumericalError as error:
             reason = SINGULAR if error.cause == "singular" else str(error)
-    table = {name: dict.fromkeys((*held, *stages.zeros), np.nan) for name in of}
+    table = {name: dict.fromkeys((*stages.held, *stages.zeros), np.nan) for name in of}
     return Sensitivities(table, stages.held, {}, reason)
 
 
-class _Linearized:
-    def __init__(self, stages: Stages, point: StagedLinearization) -> None:
-        self.stages, self.point = stages, point
+class _Derivatives:
+    def __init__(self, system: StagedSystem, point: StagedLinearization) -> None:
+        stages = system.stages
+        self.stages, self.point, self.ranks = stages, point, system.ranks
         self.rows = [point.quantities.gradient(name) for name in stages.equations]
         self.parameters = [name for name in stages.held if name in stages.variables]
         self.sizes = {**point.sizes, **{name: point.sizes[name] or 1.0 for name in stages.unknowns}}
+        self.zero = np.zeros(point.residual.states.shape)
+        for name, row in zip(stages.equations, self.rows, strict=True):
+            if row.states is not None and not self._is_finite(self._row(row)):
+                raise NumericalError(f"'{name}' is prescribed, and has no derivative")
         scale = np.array([self.sizes[name] for name in stages.unknowns])
-        self.solver = BorderedSolver(
-            point.core, borders_of(stages, point.evaluation, self.rows), scale
-        )
-        self.zero = np.zeros(point.residual.links.shape)
+        self.solver = point.solver(borders_of(stages, point.evaluation, self.rows), scale)
+
+    def _is_finite(self, row: Vector) -> bool:
+        return bool(np.isfinite(self.ranks.sum(row.states.sum()) + row.scalars.sum()))
 
     def _row(self, gradient: Gradient) -> Vector:
         scalars = [gradient.scalars.get(name, 0.0) for name in self.stages.unknowns]
-        return Vector(self.zero if gradient.links is None else gradient.links, np.array(scalars))
+        return Vector(self.zero if gradient.states is None else gradient.states, np.array(scalars))
 
     def _by_parameter(self, gradients: Sequence[Gradient]) -> Array:
         slopes = [[one.scalars.get(name, 0.0) for name in self.parameters] for one in gradients]
@@ -120,33 +134,33 @@ class _Linearized:
         return Sensitivities(table, self.stages.held, kept, None, self.solver.most_iterations)
 
     def _adjoint(self, gradients: Sequence[Gradient]) -> tuple[Array, list[Array | None]]:
-        ranks, coupling = self.solver.ranks, self._by_parameter(self.rows)
+        evaluation, coupling = self.point.evaluation, self._by_parameter(self.rows)
         slopes, links = [], list[Array | None]()
         for gradient, own in zip(gradients, self._by_parameter(gradients), strict=True):
             row = self._row(gradient)
-            if not np.isfinite(ranks.sum(row.links.sum()) + row.scalars.sum()):
+            if not self._is_finite(row):
                 slopes.append(np.full(len(own) + len(self.rows), np.nan))
                 links.append(None)
                 continue
             a = self.solver.solve(row, 1e-10, transposed=True)
             self._require_moderate(a, gradient)
-            pulled = self.point.evaluation.pullback(a.links)
+            pulled = evaluation.pullback(a.states) if evaluation else {}
             through = a.scalars @ coupling + [pulled.get(name, 0.0) for name in self.parameters]
             slopes.append(np.append(own - through, a.scalars))
-            links.append(a.links)
+            links.append(a.states)
         return np.array(slopes), links
 
     def _require_moderate(self, a: Vector, gradient: Gradient) -> None:
-        evaluation = self.point.evaluation
-        links = self.solver.ranks.sum((np.abs(a.links) @ evaluation.scale).sum())
+        steps = self.point.evaluation.steps if self.point.evaluation else 1
+        links = self.ranks.sum((np.abs(a.states) @ self.point.scales.states).sum())
         rows = np.abs(a.scalars) @ [size_of(row, self.sizes) for row in self.rows]
-        if links / evaluation.chain.shift.run + rows > LARGEST_GAIN * size_of(gradient, self.sizes):
+        if links / steps + rows > LARGEST_GAIN * size_of(gradient, self.sizes):
             raise NumericalError(SINGULAR, "singular")
 
     def _direct(self, gradients: Sequence[Gradient]) -> tuple[Array, list[Array | None]]:
         pushes = []
         for name, scalars in zip(self.parameters, self._by_parameter(self.rows).T, strict=True):
-            column = self.point.evaluation.column(name)
+            column = self.point.evaluation.column(name) if self.point.evaluation else None
             pushes.append(Vector(self.zero if column is None else -column, -scalars))
         pushes += [Vector(self.zero, unit) for unit in np.eye(len(self.rows))]
         slopes = np.zeros((len(gradients), len(pushes)))
@@ -154,6 +168,6 @@ class _Linearized:
         for j, push in enumerate(pushes):
             change = self.solver.solve(push, 1e-10)
             for i, row in enumerate(map(self._row, gradients)):
-                links = self.solver.ranks.sum(np.vdot(row.links, change.links))
+                links = self.ranks.sum(np.vdot(row.states, change.states))
                 slopes[i, j] += links + row.scalars @ change.scalars
         return slopes, []

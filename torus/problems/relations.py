@@ -1,14 +1,16 @@
 """Scalar zero functions and monitors, and their derivatives by the chain rule."""
 
 from collections import defaultdict
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from torus_solvers.arrays import Array
+from torus_solvers.errors import InputError
 
-from torus.discretization.field import Evaluation, Gradient, Values
+from torus.discretization.field import Evaluation, Gradient
 from torus.models import Function
+from torus.models.function import Values
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,12 +27,26 @@ class Quantities:
     """Every named scalar at one point: variables, the field's functionals, and relations."""
 
     def __init__(
-        self, variables: Values, evaluation: Evaluation, relations: Mapping[str, Relation]
+        self,
+        variables: Values,
+        evaluation: Evaluation | None,
+        relations: Mapping[str, Relation],
+        rough: Sequence[str] = (),
     ) -> None:
-        self._variables, self._evaluation, self._relations = variables, evaluation, relations
+        """The gradients of the functionals `rough` cannot be trusted, and are NaN."""
+        self.variables, self._field, self._relations = variables, evaluation, relations
+        self._rough = rough
         self._values = dict(variables)
         self._slopes: dict[str, Array] = {}
         self._gradients: dict[str, Gradient] = {}
+
+    @property
+    def _evaluation(self) -> Evaluation:
+        if self._field is None:
+            raise InputError(
+                "Only the values and sensitivities of this problem are stored. Solve it again."
+            )
+        return self._field
 
     def value(self, name: str) -> float:
         if name in self._values:
@@ -59,19 +75,22 @@ class Quantities:
         return self._gradients[name]
 
     def _gradient(self, name: str) -> Gradient:
-        if name in self._variables:
+        if name in self.variables:
             return Gradient(None, {name: 1.0})
         if name not in self._relations:
-            return self._evaluation.gradient(name)
+            found = self._evaluation.gradient(name)
+            if name in self._rough and found.states is not None:
+                return replace(found, states=np.nan * found.states)
+            return found
         self.value(name)
-        links, size, scalars = None, 0.0, defaultdict[str, float](float)
+        states, size, scalars = None, 0.0, defaultdict[str, float](float)
         for read, slope in zip(self._relations[name].reads, self._slopes[name], strict=True):
             if slope == 0:
                 continue
             inner = self.gradient(read)
             size += abs(slope) * inner.size
-            if inner.links is not None:
-                links = slope * inner.links if links is None else links + slope * inner.links
+            if inner.states is not None:
+                states = slope * inner.states if states is None else states + slope * inner.states
             for variable, derivative in inner.scalars.items():
                 scalars[variable] += slope * derivative
-        return Gradient(links, dict(scalars), size)
+        return Gradient(states, dict(scalars), size)

@@ -1,8 +1,8 @@
-"""The choice of what is held and what responds, and what to say when it does not add up."""
+"""The stages of a problem, the choice of what is held and what responds, and its checks."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from types import MappingProxyType
 
 import numpy as np
@@ -10,7 +10,35 @@ from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
 from torus.models.expressions.names import suggestion
-from torus.problems.system import Stages
+from torus.models.function import Values
+from torus.problems.relations import Relation
+
+
+@dataclass(frozen=True)
+class Stages:
+    """What a problem consists of, and what is held in one solve of it."""
+
+    variables: tuple[str, ...]
+    zeros: tuple[str, ...]
+    monitors: tuple[str, ...]
+    relations: Mapping[str, Relation]
+    values: Values
+    """Of all variables at the start, and of the monitors that are held or followed."""
+    held: tuple[str, ...]
+    followed: tuple[str, ...] = ()
+    """Monitors whose values μ are unknowns, because a continuation steers by them."""
+    independent: tuple[str, ...] = ()
+    """What is held when sensitivities are taken, unless the user chooses otherwise."""
+    differentiated: tuple[str, ...] = ()
+    """Whose sensitivities are taken then."""
+
+    @cached_property
+    def unknowns(self) -> tuple[str, ...]:
+        return (*(name for name in self.variables if name not in self.held), *self.followed)
+
+    @cached_property
+    def equations(self) -> tuple[str, ...]:
+        return (*self.zeros, *(name for name in self.monitors if name in self.held), *self.followed)
 
 
 def listed(names: str | Iterable[str]) -> tuple[str, ...]:

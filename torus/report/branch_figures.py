@@ -21,7 +21,6 @@ from torus.report.drawing import (
     legend,
     literal,
 )
-from torus.results.invariant import InvariantSolution
 
 LINES = {
     "": (BLUE, "-"),
@@ -164,7 +163,7 @@ def lyapunov(data: ReportData) -> Drawing:
         legend(ax)
 
     caption = "An exponent that reaches zero marks a change of stability."
-    if isinstance(data.solution, InvariantSolution) and data.solution._field.subject.phases:
+    if data.phases:
         caption = "Each free phase has an exact zero; another that reaches zero changes stability."
     caption += f" The largest estimated error is {np.fmax.reduce(errors):.1e}."
     if np.isneginf(rates).any():

@@ -14,13 +14,14 @@ from torus_solvers.parallel.ranks import Ranks
 from torus.api import load
 from torus.builders.problem import DEFAULT_TOLERANCE
 from torus.models.expressions.names import shown
-from torus.results.invariant import InvariantSolution
-from torus.results.solution import Branch, Solution
+from torus.results.branch import Branch
+from torus.results.solution import Solution
 from torus.stability.exponents import MARGIN
 from torus.storage.runs import Run, StoredBranch
 
-Source = Branch[Any] | Solution | str | os.PathLike[str]
+Source = Branch | Solution | str | os.PathLike[str]
 Rows = Sequence[Mapping[str, Any]]
+IN_TIME = ("orbit", "hybrid-orbit", "trajectory")
 DIAGNOSTICS = ("point.", "lyapunov.", "mesh.", "error.", "solver.")
 
 
@@ -42,7 +43,7 @@ def changes(values: Array) -> bool:
     return len(known) > 1 and bool(np.ptp(known) > 1e-13 * np.abs(known).max())
 
 
-def steps_of(branch: Branch[Any]) -> Sequence[int]:
+def steps_of(branch: Branch) -> Sequence[int]:
     """The indices at which a branch has a solution."""
     return branch.stored_steps if isinstance(branch, StoredBranch) else range(len(branch))
 
@@ -57,7 +58,7 @@ class ReportData:
             raise InputError(
                 f"Expected a run, its folder, a branch or a solution, not {shown(source)}."
             )
-        self.branch: Branch[Any] = Branch((source,)) if isinstance(source, Solution) else source
+        self.branch: Branch = Branch((source,)) if isinstance(source, Solution) else source
         self.run = source if isinstance(source, Run) else None
         self.info: Mapping[str, Any] = {} if self.run is None else self.run.info
         self.job: Mapping[str, Any] = self.info.get("job", {})
@@ -85,19 +86,19 @@ class ReportData:
 
     @property
     def ranks(self) -> Ranks:
-        return Ranks() if self.solution is None else self.solution._system.ranks
+        return Ranks() if self.solution is None else self.solution.discrete.system.ranks
 
     @property
     def tolerance(self) -> float:
         if self.solution is not None:
-            return self.solution._system.tolerance
+            return self.solution.discrete.system.tolerance
         return self.job.get("solve", {}).get("tolerance", DEFAULT_TOLERANCE)
 
-    def point(self, *objects: str) -> InvariantSolution:
+    def point(self, *objects: str) -> Solution:
         """The point, if it is one of these objects."""
         if self.solution is None:
             raise Inapplicable(self.why_no_point)
-        if isinstance(self.solution, InvariantSolution) and self.solution.object in objects:
+        if self.solution.object in objects:
             return self.solution
         raise Inapplicable(f"This figure is drawn only for: {', '.join(objects)}.")
 
@@ -119,7 +120,7 @@ class ReportData:
         """The column to plot against."""
         if (name := self.job.get("continuation", {}).get("vary")) in self.columns:
             return str(name)
-        # A branch in memory does not record its route, but it lands on the numbers that were typed.
+        # A branch in memory does not say what it varied, but it lands on numbers that were typed.
         landed = [row for row in self.rows if row["point.type"] in ("start", "mark", "end")]
         return min(
             self.changing,
@@ -142,12 +143,18 @@ class ReportData:
         )
 
     @cached_property
+    def phases(self) -> int | None:
+        """How many phases are free, if the point is an invariant set."""
+        on = self.solution.discrete.system.field if self.solution else None
+        return None if on is None or on.phases is None else len(on.phases)
+
+    @cached_property
     def transversal(self) -> Array | None:
         """The exponents without the exact zeros of the free phases, if those are known."""
-        if not isinstance(self.solution, InvariantSolution):
+        if self.phases is None:
             return None
         nearest = np.argsort(np.abs(self.exponents), axis=1)
-        kept = np.sort(nearest[:, len(self.solution._field.subject.phases) :], axis=1)
+        kept = np.sort(nearest[:, self.phases :], axis=1)
         return np.take_along_axis(self.exponents, kept, axis=1)
 
     @cached_property

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from torus_solvers.arrays import Array
 
-from torus.results.invariant import InvariantSolution
+from torus.report.data import IN_TIME
+from torus.results.solution import Solution
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,31 +41,30 @@ class Coordinate:
         return 2 * (self.values - self.values.min()) / np.ptp(self.values) - 1
 
 
-def times(point: InvariantSolution, count: int) -> Array:
+def times(point: Solution, count: int) -> Array:
     """count + 1 values of τ from 0 to 1, which crowd where the mesh does."""
-    mesh = point._field.mesh.times
+    mesh = point.discrete.function.times
     return np.interp(np.linspace(0, len(mesh) - 1, count + 1), np.arange(len(mesh)), mesh)
 
 
-def loop(point: InvariantSolution, most: int = 4096) -> Array:
+def loop(point: Solution, most: int = 4096) -> Array:
     """Angles once around a curve or an orbit, with both ends."""
-    mesh = point._field.mesh
-    count = int(np.clip(8 * mesh.circle.q * mesh.run, 512, most))
-    return times(point, count) if point.object == "orbit" else np.linspace(0, 1, count + 1)
+    count = int(np.clip(8 * np.prod(list(point.discrete.field.mesh_sizes().values())), 512, most))
+    return times(point, count) if point.object in IN_TIME else np.linspace(0, 1, count + 1)
 
 
-def sheet(point: InvariantSolution, count: int = 96) -> tuple[Array, Array]:
+def sheet(point: Solution, count: int = 96) -> tuple[Array, Array]:
     """A grid (φ, τ) over a torus, with both ends. Each sample costs O(n³), so it thins with n."""
     count = count if len(point.model.state) <= 8 else count // 2
     phi, tau = np.meshgrid(np.linspace(0, 1, count + 1), times(point, count), indexing="ij")
     return phi, tau
 
 
-def states_at(point: InvariantSolution, *angles: Array) -> list[Coordinate]:
-    model, states = point.model, np.moveaxis(point(*angles), -1, 0)
-    scale = point._linear.sampler.scale
+def states_at(point: Solution, *angles: Array) -> list[Coordinate]:
+    model, states = point.model, np.moveaxis(point(*angles), -1, 0)[: len(point.model.state)]
+    scale = point.discrete.function.scale
     periods = model.periods * (
-        np.ptp(states.reshape(len(scale), -1), axis=1) > 0.75 * model.periods
+        np.ptp(states.reshape(len(states), -1), axis=1) > 0.75 * model.periods
     )
     return [
         Coordinate(name, states[i], float(periods[i]), i, float(scale[i]))
@@ -77,19 +77,23 @@ def telling(states: Sequence[Coordinate]) -> list[Coordinate]:
     return sorted(states, key=lambda one: (not one.period, not one.varies))
 
 
-def forcing_at(point: InvariantSolution, *angles: Array) -> list[Coordinate]:
-    turns = [angles[-1]]
+def forcing_at(point: Solution, *angles: Array) -> list[Coordinate]:
+    turns = (
+        list(point(*angles).T[len(point.model.state) :] / (2 * np.pi))
+        if point.segments
+        else [angles[-1]]
+    )
     if point.object == "torus":
         turns.append(angles[0] + point["rho"] * angles[1])
     names = point.model.forcing
     return [Coordinate(k, 2 * np.pi * t, 2 * np.pi) for k, t in zip(names, turns, strict=False)]
 
 
-def in_plane(point: InvariantSolution, angle: Array, states: list[Coordinate]) -> list[Coordinate]:
+def in_plane(point: Solution, angle: Array, states: list[Coordinate]) -> list[Coordinate]:
     """Two coordinates for a curve or an orbit. One state alone is a graph over the angle."""
     if len(states) > 1:
         return telling(states)[:2]
-    return [Coordinate("τ" if point.object == "orbit" else "φ", angle), states[0]]
+    return [Coordinate("τ" if point.object in IN_TIME else "φ", angle), states[0]]
 
 
 def broken(*coordinates: Coordinate) -> list[Array]:
@@ -110,9 +114,7 @@ class Embedding:
     description: str
 
 
-def in_space(
-    point: InvariantSolution, angles: Sequence[Array], states: list[Coordinate]
-) -> Embedding:
+def in_space(point: Solution, angles: Sequence[Array], states: list[Coordinate]) -> Embedding:
     """Three states where those show the object. Otherwise its angles are bent into rings."""
     forcing, chosen = forcing_at(point, *angles), telling(states)
     room = 3 if point.object == "torus" else 2

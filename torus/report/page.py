@@ -12,7 +12,6 @@ from torus.report.catalogue import FIGURES
 from torus.report.data import Inapplicable, ReportData
 from torus.report.drawing import Drawing
 from torus.report.markup import Markup, joined, tag
-from torus.results.invariant import InvariantSolution
 from torus.storage import files
 
 FORMATS = ("png", "pdf")
@@ -30,7 +29,7 @@ def write_page(
     if figures is not None:
         ranks.on_root(lambda: _make_folder(figures))
     spectrum, why_none = None, data.why_no_point if data.solution is None else ""
-    if isinstance(data.solution, InvariantSolution):
+    if data.solution is not None and data.phases is not None:
         try:
             spectrum = data.solution.spectrum()
         except TorusError as error:

@@ -9,8 +9,9 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
 
+from torus.discretization.objects import ANGLES
 from torus.report import geometry
-from torus.results.invariant import InvariantSolution
+from torus.results.solution import Solution
 from torus.storage import files
 
 MOST_POINTS = 1 << 16
@@ -18,31 +19,33 @@ VTK_LINE, VTK_QUAD = 3, 9
 TYPES = {"Float64": "<f8", "Int64": "<i8", "UInt8": "u1"}
 
 
-def exportable(solution: object, path: Path) -> InvariantSolution:
+def exportable(solution: object, path: Path) -> Solution:
     if path.suffix.lower() != ".vtu":
         raise InputError(
             f"ParaView knows this format by its ending, so name the file {path.stem}.vtu."
         )
-    if not isinstance(solution, InvariantSolution) or solution.object == "fixed-point":
-        raise InputError("Only a solution that is a curve, an orbit or a torus goes to ParaView.")
+    if not isinstance(solution, Solution) or solution.object in (None, "fixed-point"):
+        raise InputError(
+            "Only a solution that is a curve, an orbit, a torus or a trajectory goes to ParaView."
+        )
     return solution
 
 
-def export(point: InvariantSolution, path: Path) -> None:
+def export(point: Solution, path: Path) -> None:
     """Collective."""
     is_torus = point.object == "torus"
     angles = geometry.sheet(point, 192) if is_torus else (geometry.loop(point, MOST_POINTS),)
     states = geometry.states_at(point, *angles)
-    names = point._linear.sampler.angles
+    names = ANGLES.get(str(point.object), ("tau",))
     data = {f"angle.{name}": values for name, values in zip(names, angles, strict=True)}
     data |= {one.name: one.values for one in states}
     # Where the bundles are undefined, the states are still worth having.
     with contextlib.suppress(NumericalError):
-        for phase in point._field.subject.phases:
+        for phase in point.discrete.field.phases or ():
             response = point.phase_response(*angles, of=phase)
             data |= {f"q_{phase}.{one.name}": response[..., one.index] for one in states}
     places = geometry.in_space(point, angles, states).points
-    point._system.ranks.on_root(lambda: files.write_text(path, _grid(places, data)))
+    point.discrete.system.ranks.on_root(lambda: files.write_text(path, _grid(places, data)))
 
 
 def _add(parent: ElementTree.Element, name: str, values: Array, kind: str, **more: str) -> None:

@@ -8,7 +8,7 @@ from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
 
 from torus.report import geometry
-from torus.report.data import ReportData, Undefined
+from torus.report.data import IN_TIME, ReportData, Undefined
 from torus.report.drawing import (
     BLUE,
     GREY,
@@ -22,7 +22,7 @@ from torus.report.drawing import (
     literal,
 )
 from torus.report.geometry import Coordinate
-from torus.results.invariant import InvariantSolution
+from torus.results.solution import Solution
 
 FIBRES = 40
 # Half the length of a drawn fibre, as a share of the picture.
@@ -30,12 +30,10 @@ FIBRE_LENGTH = 0.055
 SYMBOLS = {"phi": "φ", "tau": "τ"}
 
 
-def _fibres(
-    point: InvariantSolution, phi: Array, plane: list[Coordinate]
-) -> tuple[dict[str, Array], str]:
+def _fibres(point: Solution, phi: Array, plane: list[Coordinate]) -> tuple[dict[str, Array], str]:
     """Directions (K, 2) in the plane, by kind, and a sentence about them."""
     indices = [one.index for one in plane]
-    if not point._field.subject.phases and point.spectrum().verdict != "saddle":
+    if not point.discrete.field.phases and point.spectrum().verdict != "saddle":
         return {}, "Forcing imposes the phase, so each fibre is the whole state space at its φ."
     try:
         bases = {
@@ -113,18 +111,18 @@ def curve(data: ReportData) -> Drawing:
 
 
 def orbit(data: ReportData) -> Drawing:
-    point = data.point("orbit")
+    point = data.point(*IN_TIME)
     tau = geometry.loop(point)
     states = geometry.states_at(point, tau)
-    caption = (
-        f"The orbit{_projected(states)}, with a dot at τ = 0. Its period is {point['T']:.10g}."
-    )
+    caption = f"The orbit{_projected(states)}, with a dot at τ = 0."
+    caption += "" if point.object == "trajectory" else f" Its period is {point['T']:.10g}."
+    caption += " Straight lines stand for jumps." * (len(point.segments) > 1 or bool(point.events))
     return Drawing(caption, [partial(_draw_loop, geometry.in_plane(point, tau, states))])
 
 
 def states(data: ReportData) -> Drawing:
-    point = data.point("curve", "orbit")
-    angle = Coordinate("τ" if point.object == "orbit" else "φ", geometry.loop(point, 2048))
+    point = data.point("curve", *IN_TIME)
+    angle = Coordinate("τ" if point.object in IN_TIME else "φ", geometry.loop(point, 2048))
     shown, remark = first(geometry.states_at(point, angle.values), "states")
 
     def draw(ax: Any) -> None:
@@ -134,19 +132,22 @@ def states(data: ReportData) -> Drawing:
         legend(ax)
 
     meaning = (
-        "time over the period" if point.object == "orbit" else "which an iterate advances by ρ"
+        "time over the whole duration"
+        if point.object in IN_TIME
+        else "which an iterate advances by ρ"
     )
     return Drawing(f"The states against {angle.name}, {meaning}.{remark}", [draw])
 
 
 def phase_response(data: ReportData) -> Drawing:
-    point = data.point("curve", "orbit", "torus")
-    phases, names = point._field.subject.phases, point.model.state
+    point = data.point("curve", "orbit", "hybrid-orbit", "torus")
+    phases, names = point.discrete.field.phases, point.model.state
     if not phases:
         raise Undefined("Forcing imposes the phase, so no perturbation can shift it.")
     if point.spectrum().verdict == "attracting":
+        unit = "time" if point.segments else "turns"
         caption = (
-            "How far a small push of each state shifts the asymptotic phase, in turns per unit."
+            f"How far a small push of each state shifts the asymptotic phase, in {unit} per unit."
         )
     else:
         caption = (
@@ -157,7 +158,7 @@ def phase_response(data: ReportData) -> Drawing:
         shown, remark = first(names, "states", 3)
         phi, tau = geometry.sheet(point)
         responses = {phase: point.phase_response(phi, tau, of=phase) for phase in phases}
-        panels, scale = [], point._linear.sampler.scale
+        panels, scale = [], point.discrete.function.scale
         for of, values in responses.items():
             # A component that is zero but for errors must look blank.
             peaks = np.abs(values).max(axis=(0, 1))

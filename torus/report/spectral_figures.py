@@ -51,7 +51,7 @@ def spectrum(data: ReportData) -> Drawing:
     )
     projected = found.bundle_angle is not None
     if not projected:
-        caption += f" The projected operator is undefined: {point._linear.why_no_frame}."
+        caption += f" The projected operator is undefined: {point.discrete.stability.why_no_frame}."
     elif any(one.tangential for one in circles):
         caption += (
             " Projection moves the tangential ones to −1; normal hyperbolicity needs the rest to "
@@ -65,7 +65,7 @@ def spectrum(data: ReportData) -> Drawing:
 
 
 def multipliers(data: ReportData) -> Drawing:
-    circles = data.point("fixed-point", "orbit").spectrum().circles
+    circles = data.point("fixed-point", "orbit", "hybrid-orbit").spectrum().circles
 
     def draw(ax: Any) -> None:
         for one in circles:
@@ -89,11 +89,11 @@ def multipliers(data: ReportData) -> Drawing:
 
 def decay(data: ReportData) -> Drawing:
     point = data.point("fixed-point", "curve", "orbit", "torus")
-    subject = point._field.subject
-    if len(subject.phases) == len(subject.model.state):
+    invariant = point.discrete.stability.smooth.function.invariant
+    if len(invariant.phases) == len(invariant.model.state):
         raise Undefined(f"The {point.object} fills the state space, so nothing can approach it.")
-    size = 10.0 ** np.ceil(np.log10(np.clip(100 * point._linear.estimate, 1e-6, 1e-2)))
-    distances = positive(point.decay(*[0.0] * len(subject.frequencies), size=size, count=12))
+    size = 10.0 ** np.ceil(np.log10(np.clip(100 * point.discrete.stability.estimate, 1e-6, 1e-2)))
+    distances = positive(point.decay(*[0.0] * len(invariant.angles), size=size, count=12))
     time = point.spectrum().decay_time
 
     def draw(ax: Any) -> None:
@@ -103,11 +103,11 @@ def decay(data: ReportData) -> Drawing:
             ax.set_ylim(ax.get_ylim())
             rate = np.nanmax(distances[0]) * np.exp(-turns / time)
             ax.plot(turns, positive(rate), color=ORANGE, ls="--", label="slowest exponent")
-        label(ax, "return" if subject.is_flow else "iterate", "distance")
+        label(ax, "return" if invariant.is_flow else "iterate", "distance")
         legend(ax)
 
     caption = f"Twelve trajectories start {size:.0e} of the states' scales away, and approach "
-    if subject.phases:
+    if invariant.phases:
         caption += (
             "those that their asymptotic phases predict. They level off at the error of that "
             "linear prediction, or of the solution."

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 from torus.report.data import ReportData
 from torus.report.markup import Markup, measured, number, tag
-from torus.results.invariant import InvariantSolution
 from torus.stability.hyperbolicity import NEUTRAL
 from torus.stability.spectrum import Spectrum
 
@@ -29,7 +28,7 @@ def place(data: ReportData) -> str:
     """Which point the verdict and the solution's figures belong to."""
     point = data.solution
     assert point is not None
-    what = point.object.replace("-", " ") if isinstance(point, InvariantSolution) else "solution"
+    what = (point.object or "solution").replace("-", " ")
     where = f"step {point.step}"
     if point.type == "rung":
         where = f"the rung q = {number(point.diagnostics['mesh.q'])}"

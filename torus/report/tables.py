@@ -8,7 +8,6 @@ import numpy as np
 
 from torus.report.data import ReportData
 from torus.report.markup import Markup, measured, number, table
-from torus.results.invariant import InvariantSolution
 from torus.results.solution import Solution
 from torus.stability.spectrum import Spectrum
 
@@ -59,7 +58,7 @@ def point(solution: Solution) -> list[Markup]:
         if not name.startswith("lyapunov.")
     ]
     states = []
-    if isinstance(solution, InvariantSolution) and solution.object == "fixed-point":
+    if solution.object == "fixed-point":
         states = list(zip(solution.model.state, solution().tolist(), strict=True))
     return [
         table("Values", (), [*solution.values.items(), *states, *work]),

@@ -11,7 +11,7 @@ from torus.report.data import ReportData, Undefined
 from torus.report.drawing import BLUE, ORANGE, Drawing, literal
 from torus.report.geometry import Coordinate
 from torus.report.shape_figures import frame
-from torus.results.invariant import InvariantSolution
+from torus.results.solution import Solution
 
 BISECTIONS = 14
 
@@ -74,7 +74,7 @@ def _height(state: Coordinate, level: float) -> Array:
     return np.sin(state.radians) if state.period else state.values - level
 
 
-def _cut(point: InvariantSolution) -> tuple[list[Coordinate], str]:
+def _cut(point: Solution) -> tuple[list[Coordinate], str]:
     """The crossings of the coordinate plane that the flow meets squarely, and at every return."""
     phi, tau = geometry.sheet(point, 128)
     states = geometry.telling(geometry.states_at(point, phi, tau))

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import ceil
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -12,10 +12,13 @@ from torus_solvers.nonlinear.newton import Observer
 from torus_solvers.parallel.circle import Circle
 
 from torus.discretization import approximants
+from torus.discretization.field import Start
 from torus.discretization.tori.field import InvariantField
 from torus.problems.stages import rechosen
-from torus.results.driver import Definition, Start, walk
-from torus.results.solution import Solution, StoppedShort
+from torus.results.branch import StoppedShort
+from torus.results.driver import solutions
+from torus.results.posed import PosedProblem
+from torus.results.solution import Solution
 
 LOWEST_Q = 8
 # How many times below the q that the solution needed, or below the top, the ladder starts.
@@ -31,8 +34,7 @@ ROUNDING = 1e-14
 
 
 def _field(solution: Solution) -> InvariantField:
-    assert isinstance(solution._system.field, InvariantField)
-    return solution._system.field
+    return cast(InvariantField, solution.discrete.field)
 
 
 def next_q(rho: float, q: int, max_q: int, forced: bool) -> int | None:
@@ -60,7 +62,7 @@ def climb(
     Each starts from the last, or from `base` while that is finer. A mesh coarser than that of
     `base` may have no solution, and is then passed over.
     """
-    own, forced = _field(base).mesh.circle.q, _field(base).subject.imposed_rho
+    own, forced = _field(base).mesh.circle.q, _field(base).invariant.imposed_rho
     first = max(min(own, max_q) // HEADROOM, min(LOWEST_Q, max_q) // 2, 1)
     q = first if highest is None else _field(highest).mesh.circle.q
     while True:
@@ -92,21 +94,19 @@ def climb(
 def _solved_at(
     source: Solution, held: Sequence[str], q: int, observer: Observer | None
 ) -> Solution:
-    system, field, values = source._system, _field(source), dict(source.values)
-    subject = replace(field.subject, q=q, max_q=None)
-    circle = Circle(*subject.approximant(values["rho"], q), field.ranks)
+    system, field, values = source.discrete.system, _field(source), dict(source.values)
+    invariant = replace(field.invariant, q=q, max_q=None)
+    circle = Circle(*invariant.approximant(values["rho"], q), field.ranks)
 
     def starts() -> Iterator[Start]:
         mesh = replace(field.mesh, circle=circle, least_q=circle.q)
-        move = replace(field, subject=subject).moved(source._x, values, mesh)
+        move = replace(field, invariant=invariant).moved(source.discrete.x, values, mesh)
         yield Start(move.field, move.x)
 
     stages = replace(system.stages, values=values, followed=())
     stages = replace(stages, held=rechosen(stages, stages.held, fix=held))
-    definition = Definition(
-        stages, system.method, system.tolerance, starts, solution_type=type(source)
-    )
-    return next(walk(definition, None, observer))[0]
+    problem = PosedProblem(stages, system.method, system.tolerance, starts)
+    return next(solutions(problem, None, observer))[0]
 
 
 def shortfall(highest: Solution, max_q: int) -> str | None:

@@ -1,22 +1,33 @@
-"""Results: a solution with its sensitivities, and a branch of them."""
+"""A computed solution of any problem: its values, its function, and what follows from them."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+from functools import partial
+from typing import Any
 
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
 
+from torus.models import Model
 from torus.models.expressions.names import suggestion
-from torus.problems.adjoint import Sensitivities, sensitivities
+from torus.problems.adjoint import Sensitivities
+from torus.problems.segments.segment import Segment
 from torus.problems.stages import listed, rechosen, require_known, require_square
-from torus.problems.system import StagedLinearization, StagedSystem
+from torus.results.discrete import DiscreteSolution
+from torus.stability import perturbations, phases
+from torus.stability.operators import return_blocks
+from torus.stability.spectrum import Spectrum
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
     """A converged point. `solution[name]` is any column of its row, such as "d(rho)/d(b)".
+
+    It is a function of its angles: v(φ) of a curve, v(τ) of an orbit or a segment, v(φ, τ) of a
+    torus. Angles have period 1 and may be arrays of any shape. Results add an axis for the states.
+    On a torus v(φ, τ + 1) = v(φ + ρ, τ), so t ↦ v(φ, t/T) is a trajectory. With several segments,
+    τ runs through the one named `segment`, or else through all, in proportion to their durations.
 
     Under MPI every rank has the same scalars, and methods must be called on all ranks together.
     """
@@ -30,8 +41,7 @@ class Solution:
     """The columns lyapunov.*, mesh.*, error.* and solver.*."""
     warnings: tuple[str, ...] = field(repr=False)
     newton_residuals: tuple[float, ...] = field(repr=False)
-    _system: StagedSystem = field(repr=False)
-    _x: Array = field(repr=False)
+    discrete: DiscreteSolution = field(repr=False)
 
     @property
     def row(self) -> dict[str, Any]:
@@ -67,7 +77,7 @@ class Solution:
         The choice starts from `self.sensitivities.held`. With `direct`, forward differentiation
         takes the place of the adjoint, as a cross-check.
         """
-        stages, of = self._system.stages, listed(of)
+        stages, of = self.discrete.system.stages, listed(of)
         held = rechosen(stages, stages.independent, listed(fix), listed(free))
         require_known(stages, of, "of")
         require_square(stages, held)
@@ -77,66 +87,129 @@ class Solution:
                     f"'{name}' is held, so it has no sensitivities. Name it in `free`, and what "
                     "is held in its place in `fix`."
                 )
-        return sensitivities(stages, self._linearization(), of, held, direct)
-
-    def _weight_of(self, average: str, of: str, slopes: Mapping[str, float]) -> float:
-        """With what factor an average enters the Lagrangian of `of`, which drives λ_de."""
-        relations = self._system.stages.relations
-        if not any(average in relation.reads for relation in relations.values()):
-            return float(average == of) - slopes.get(average, 0.0)
-        quantities = self._linearization().quantities
-        through = sum(slope * quantities.slope(name, average) for name, slope in slopes.items())
-        return quantities.slope(of, average) - through
-
-    def _linearization(self) -> StagedLinearization:
-        return self._system.linearize(self._system.vector(self._x, self.values))
-
-
-Point = TypeVar("Point", bound=Solution)
-
-
-@dataclass(frozen=True, eq=False)
-class Branch(Generic[Point]):
-    """Solutions in order. `branch[-1]` is the last one, and `branch["b"]` a column as an array."""
-
-    points: Sequence[Point] = field(repr=False)
-
-    def __len__(self) -> int:
-        return len(self.points)
-
-    def __iter__(self) -> Iterator[Point]:
-        return iter(self.points)
+        return self.discrete.sensitivities(self.discrete.linearization(), of, held, direct)
 
     @property
-    def rows(self) -> Sequence[Mapping[str, Any]]:
-        return [point.row for point in self.points]
+    def object(self) -> str | None:
+        """One of fixed-point, curve, orbit, torus, trajectory and hybrid-orbit, or None."""
+        on = self.discrete.system.field
+        return None if on is None else on.kind
 
-    def __getitem__(self, key: int | str) -> Any:
-        if not isinstance(key, str):
-            return self.points[key]
-        rows = self.rows
-        if rows and key not in rows[-1]:
-            raise InputError(f"The branch has no column '{key}'. {suggestion(key, rows[-1])}")
-        return np.array([row.get(key, np.nan) for row in rows])
+    @property
+    def model(self) -> Model:
+        """The model, or that of the first segment, at this solution's parameters."""
+        model = self.discrete.function.model
+        return model.with_parameters({name: self.values[name] for name in model.parameters})
 
-    def of_type(self, type: str) -> list[Point]:
-        """The points of one type, such as "mark" or "fold"."""
-        return [self.points[i] for i, row in enumerate(self.rows) if row["point.type"] == type]
+    @property
+    def segments(self) -> tuple[Segment, ...]:
+        return getattr(self.discrete.system.field, "segments", ())
 
-    def at(self, **value: float) -> Point:
-        """The first point where a quantity has a value, as in `branch.at(r2=-0.16)`."""
-        found = np.ones(len(self), bool)
-        for name, wanted in value.items():
-            found &= np.isclose(self[name], wanted, rtol=1e-12, atol=0)
-        if not found.any():
-            raise InputError(f"No point of the branch has {value}. Add the value to the marks.")
-        return self.points[int(found.argmax())]
+    @property
+    def events(self) -> tuple[str, ...]:
+        """The event that ends each segment of a hybrid orbit."""
+        return tuple(way.surface.name for way in getattr(self.discrete.field, "transitions", ()))
 
+    @property
+    def modes(self) -> tuple[str, ...]:
+        return tuple(way.source for way in getattr(self.discrete.field, "transitions", ()))
 
-class StoppedShort(NumericalError):
-    """A branch that did not reach its end. `branch` holds the points before the stop."""
+    def _angles(self, given: tuple[Any, ...], tau: Any, segment: Any) -> tuple[Any, ...]:
+        if segment is not None and not self.segments:
+            raise InputError("This solution has no segments.")
+        return (*given, *(one for one in (tau, segment) if one is not None))
 
-    def __init__(self, message: str, cause: str, details: Mapping[str, Any] | None = None) -> None:
-        super().__init__(message, cause)
-        self.details = dict(details or {})
-        self.branch: Branch[Any] = Branch(())
+    def __call__(
+        self, *angles: Any, tau: Any = None, segment: Segment | str | None = None
+    ) -> Array:
+        """The states. After whole returns, angle states hold up to their periods.
+
+        A segment gives its forcing angles too.
+        """
+        return self.discrete.function(*self._angles(angles, tau, segment))
+
+    def adjoint(
+        self, of: str, *angles: Any, tau: Any = None, segment: Segment | str | None = None
+    ) -> Array:
+        """The paper's λ_map(φ) of a map, or λ_de(φ, τ) of a flow, for η = 1 on the quantity `of`.
+
+        λ_bc(φ) is λ_de(φ, 1). λ_ps and the other η are in `self.sensitivities.eta(of)`.
+        """
+        found = self.sensitivities if of in self.sensitivities.links else self.differentiate(of)
+        if of not in found.links:
+            reason = found.undefined or "its derivative is not finite"
+            raise NumericalError(f"The adjoint of {of} is undefined: {reason}.", "singular")
+        weight = partial(self.discrete.weight, of, found.table[of])
+        return self.discrete.function.adjoint(
+            found.links[of], weight, *self._angles(angles, tau, segment)
+        )
+
+    def spectrum(self) -> Spectrum:
+        """The verdict, exponents, bundles and operators. See docs/diagnostics.md."""
+        return self.discrete.spectrum
+
+    @property
+    def multipliers(self) -> Array | None:
+        """The Floquet multipliers (n,) of an orbit or a fixed point, largest first."""
+        return self.discrete.stability.multipliers
+
+    @property
+    def monodromy(self) -> Array | None:
+        """The derivative (n, n) of one period of an orbit or a fixed point, from its start."""
+        if (stability := self.discrete.stability).cocycle.rotates:
+            return None
+        return stability.cocycle.ranks.sum(return_blocks(stability, False).sum(axis=0))
+
+    def phase_response(
+        self,
+        *angles: Any,
+        of: str | None = None,
+        tau: Any = None,
+        segment: Segment | str | None = None,
+    ) -> Array:
+        """q_φ, or q_τ for an orbit or with `of="tau"`: the gradient of an asymptotic phase.
+
+        That of a hybrid orbit is a time: a small kick δx brings all later events forward by q·δx.
+        """
+        return self.discrete.stability.response(self._angles(angles, tau, segment), of)
+
+    def tangent(self, *angles: Any, along: str | None = None) -> Array:
+        """∂_φ v, or ∂_τ v for an orbit or with `along="tau"`."""
+        return self.discrete.stability.tangent(angles, along)
+
+    def projections(self, *angles: Any) -> tuple[Array, Array]:
+        """q_tg and q_tr, each (..., n, n): onto the free phases' tangents, and along them."""
+        return self.discrete.stability.projections(angles)
+
+    def fibres(self, *angles: Any, unstable: bool = False) -> Array:
+        """Orthonormal columns (..., n, m) that span the stable, or the unstable, directions."""
+        return self.discrete.stability.fibres(angles, "unstable" if unstable else "stable")
+
+    def asymptotic_phase(self, x: Any, *, tau: float | None = None, returns: int = 0) -> Array:
+        """The angles of the trajectories that the points x (..., n) approach: (φ, τ) on a torus.
+
+        The error is of second order in the distance that is left after following the points for
+        `returns` iterates or periods. A forced flow needs `tau`, its forcing angle over 2π.
+        """
+        return phases.asymptotic_phase(self.discrete.stability, x, tau, returns)
+
+    def decay(
+        self, *angles: float, size: float = 1e-4, count: int = 20, returns: int | None = None
+    ) -> Array:
+        """Distances (returns + 1, count) of perturbed trajectories from their predicted ones.
+
+        They start from v(angles), at `size` times the states' scales, and level off near size².
+        """
+        return phases.decay(self.discrete.stability, angles, size, count, returns)
+
+    def frequency_shift(self, perturbation: Any) -> perturbations.FrequencyShift:
+        """dρ/dε and dT/dε for the equations f + εg, where g is given as a model's equations are."""
+        return perturbations.frequency_shift(self.discrete.stability, perturbation)
+
+    def phase_equations(self, forcing: Any, *, time: str = "t") -> Callable[[float, Any], Array]:
+        """The reduced dynamics of f + g, as a function of (t, angles).
+
+        For a flow it gives d(angles)/dt, as `solve_ivp` wants; for a map, the next φ. g is a
+        function g(t, x), or texts in the model's names and `time`.
+        """
+        return perturbations.phase_equations(self.discrete.stability, forcing, time)

@@ -1,15 +1,19 @@
 """Kinds of value in a job file, and tables whose dataclass fields declare their keys."""
 
 import dataclasses
-from collections.abc import Callable, Collection, Mapping
+import math
+import re
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 from torus_solvers.errors import InputError
 
 from torus.models.expressions.names import shown, suggestion
 from torus.models.expressions.values import constant
-from torus.textfiles import require_decoded
+from torus.textfiles import plain, require_decoded
 
 Reader = Callable[[Any, str], Any]
 Table = TypeVar("Table")
@@ -33,17 +37,26 @@ def read_table(kind: type[Table], given: Any, where: str) -> Table:
     return kind(**{k: fields[k].metadata["read"](v, f"{where}.{k}") for k, v in given.items()})
 
 
+@contextmanager
+def as_arguments() -> Iterator[None]:
+    """In Python, messages name an argument without the table that it has in a job."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(re.sub(r"\b(solve|continuation)\.(?=\w)", "", str(error))) from None
+
+
+def read_arguments(kind: type[Table], where: str, **given: Any) -> Table:
+    with as_arguments():
+        return read_table(kind, {k: v for k, v in given.items() if v is not None}, where)
+
+
 def write_table(table: Any) -> dict[str, Any]:
     """What `read_table` would read back, in the types of JSON."""
-    return {
-        name: list(value)
-        if isinstance(value, tuple)
-        else str(value)
-        if isinstance(value, Path)
-        else value
-        for name, value in dataclasses.asdict(table).items()
-        if value is not None and value != ()
+    given = {
+        k: "inf" if v == math.inf else v for k, v in vars(table).items() if v not in (None, ())
     }
+    return dict(plain(given))
 
 
 def require_table(given: Any, where: str) -> None:
@@ -117,8 +130,23 @@ def listed(read: Reader) -> Reader:
     """A list, for which a lone entry may stand."""
 
     def read_all(value: Any, where: str) -> tuple[Any, ...]:
-        if not isinstance(value, list | tuple):
+        if isinstance(value, str | Mapping) or not np.iterable(value):
             return (read(value, where),)
         return tuple(read(entry, f"{where}[{i + 1}]") for i, entry in enumerate(value))
 
     return read_all
+
+
+def unlimited(read: Reader) -> Reader:
+    """Infinity lifts a limit."""
+    return lambda value, where: math.inf if str(value) == "inf" else read(value, where)
+
+
+def mesh(value: Any, where: str) -> int | tuple[float, ...]:
+    """A number of intervals, or the mesh points themselves."""
+    if isinstance(value, str) or not np.iterable(value):
+        return int(whole(1, 1_000_000)(value, where))
+    times = tuple(listed(constant)(value, where))
+    if len(times) < 2 or times[0] != 0 or times[-1] != 1 or not (np.diff(times) > 0).all():
+        raise InputError(f"{where}: mesh points must increase from 0 to 1.")
+    return times

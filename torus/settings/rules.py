@@ -1,6 +1,11 @@
-"""Rules that tie one key of a job to another."""
+"""Rules that tie one key to another.
+
+Where a key has no effect, a job is refused. Python calls, which often pass one set of arguments to
+several problems, get a warning.
+"""
 
 import math
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -9,12 +14,19 @@ from torus_solvers.errors import InputError
 from torus.discretization.objects import ANGLES
 from torus.models import Model, evaluate
 from torus.models.expressions.names import find, shown, suggestion
-from torus.settings.tables import OBJECTS, STARTS, Continuation, Job, Solve, Start
+from torus.settings.tables import (
+    OBJECTS,
+    STARTS,
+    ContinuationSettings,
+    Job,
+    SolveSettings,
+    StartSettings,
+)
 
 
 def settled(job: Job, trim_marks: bool = False) -> Job:
     """The job with its names matched to the model's, or an InputError if its keys conflict."""
-    solve = _solve(job.solve, job.model)
+    solve = settled_solve(job.solve, job.model)
     _start(job.start, solve, job.model)
     job = replace(job, solve=solve)
     if job.continuation is None:
@@ -22,14 +34,14 @@ def settled(job: Job, trim_marks: bool = False) -> Job:
     return replace(job, continuation=_continuation(job.continuation, job, trim_marks))
 
 
-def _rho_is_imposed(model: Model) -> bool:
-    return len(model.forcing) == (1 if model.kind == "map" else 2)
-
-
-def _leave_out(solve: Solve, keys: tuple[str, ...], reason: str) -> None:
+def _leave_out(
+    solve: SolveSettings, keys: tuple[str, ...], reason: str, strict: bool = True
+) -> None:
     for key in keys:
         if getattr(solve, key) not in (None, ()):
-            raise InputError(f"solve.{key}: {reason}. Leave this key out.")
+            if strict:
+                raise InputError(f"solve.{key}: {reason}. Leave this key out.")
+            warnings.warn(f"{key} is ignored: {reason}.", stacklevel=4)
 
 
 def _adjustable(name: str, model: Model, where: str) -> str:
@@ -39,57 +51,62 @@ def _adjustable(name: str, model: Model, where: str) -> str:
     return found
 
 
-def _solve(solve: Solve, model: Model) -> Solve:
-    if solve.object not in OBJECTS[model.kind]:
+def settled_solve(solve: SolveSettings, model: Model, strict: bool = True) -> SolveSettings:
+    kind, forced = solve.object, len(model.forcing)
+    if kind not in OBJECTS[model.kind]:
         options = " or ".join(f'"{name}"' for name in OBJECTS[model.kind])
-        raise InputError(f'solve.object: a {model.kind} has no "{solve.object}". Use {options}.')
+        raise InputError(f'solve.object: a {model.kind} has no "{kind}". Use {options}.')
+    if kind == "orbit" and forced > 1:
+        raise InputError('solve.object: two imposed angles give a "torus", not an orbit.')
+    if kind == "fixed-point" and forced:
+        raise InputError("solve.object: a forced map, with imposed angles, has no fixed point.")
     if model.kind == "map":
-        _leave_out(solve, ("T", "intervals", "degree"), "this is for flows, and the model is a map")
-    if solve.object == "orbit":
-        if len(model.forcing) > 1:
-            raise InputError('solve.object: two imposed angles give a "torus", not an orbit.')
-        _leave_out(solve, ("rho", "free", "q", "max_q"), "an orbit has no rotation number")
-    elif solve.object == "fixed-point":
-        if model.forcing:
-            raise InputError('solve.object: a forced map has a "curve", not a fixed point.')
-        _leave_out(solve, ("rho", "free", "q", "max_q"), "a fixed point has no rotation number")
-    elif _rho_is_imposed(model):
-        _leave_out(solve, ("free",), "the forcing sets the rotation number, so nothing is free")
-    if len(solve.free) > 1:
+        reason = f"this is for flows, and a {kind} of a map has no T"
+        _leave_out(solve, ("T",), reason)
+        _leave_out(solve, ("intervals", "degree"), reason, strict)
+    solve = replace(solve, free=tuple(_adjustable(n, model, "solve.free") for n in solve.free))
+    free = replace(solve, free=tuple(name for name in solve.free if name != "rho"))
+    if not (invariant := solve.invariant(model)).rotates:
+        reason = f"{'an orbit' if kind == 'orbit' else 'a fixed point'} has no rotation number rho"
+        _leave_out(free, ("rho", "free"), reason)
+        _leave_out(solve, ("free", "q", "max_q"), reason, strict)
+    elif invariant.imposed_rho:
+        reason = "the forcing sets the rotation number, so nothing is free"
+        _leave_out(free, ("free",), reason)
+        _leave_out(solve, ("free",), reason, strict)
+    if len((solve if strict else free).free) > 1:
         raise InputError(
             f"solve.free: name one parameter, or rho, not {len(solve.free)}. "
             "The one that moves along the branch goes in continuation.vary."
         )
     if solve.q is not None and solve.max_q is not None and solve.q > solve.max_q:
         raise InputError(f"solve.q: {solve.q} is above solve.max_q, {solve.max_q}. Raise that too.")
-    solve = replace(solve, free=tuple(_adjustable(n, model, "solve.free") for n in solve.free))
-    return _under_forcing(solve, model) if model.forcing else solve
+    return _under_forcing(solve, model, strict) if forced else solve
 
 
-def _under_forcing(solve: Solve, model: Model) -> Solve:
+def _under_forcing(solve: SolveSettings, model: Model, strict: bool) -> SolveSettings:
     """Drop a rho or T that repeats what the forcing says, and refuse one that contradicts it."""
-    p = np.array(list(model.parameters.values()), float)
-    omega = model.frequencies.value(np.empty((1, 0)), p)[0].tolist()
+    omega = model.frequencies.value(np.empty((1, 0)), model.vector(model.parameters))[0].tolist()
     for name, frequency in zip(model.forcing, omega, strict=True):
-        if not math.isfinite(frequency) or frequency == 0:
+        if not math.isfinite(frequency) or (frequency == 0 and strict):
             raise InputError(
                 f"model.forcing.{name}: the frequency is {frequency:g} at the starting "
                 "parameters. It must be finite and not zero."
             )
     if solve.T is not None:
-        period = 2 * math.pi / abs(omega[0])
+        period = 2 * math.pi / (abs(omega[0]) or math.nan)
         if not math.isclose(solve.T, period, rel_tol=0.05):
-            _leave_out(solve, ("T",), f"the forcing sets T = {period:.10g}")
+            _leave_out(solve, ("T",), f"the forcing sets T = {period:.10g}", strict)
         solve = replace(solve, T=None)
-    if solve.rho is not None and _rho_is_imposed(model):
-        rho = omega[-1] / (2 * math.pi if model.kind == "map" else omega[0])
+    if solve.rho is not None and solve.invariant(model).imposed_rho:
+        rho = omega[-1] / (2 * math.pi if model.kind == "map" else omega[0] or math.nan)
         if not math.isclose(solve.rho, rho, rel_tol=1e-9):
-            _leave_out(solve, ("rho",), f"the forcing sets rho = {rho:.12g}")
+            _leave_out(solve, ("rho",), f"the forcing sets rho = {rho:.12g}", strict)
         solve = replace(solve, rho=None)
     return solve
 
 
-def _start(start: Start, solve: Solve, model: Model) -> None:
+def _start(start: StartSettings, solve: SolveSettings, model: Model) -> None:
     given = [key for key in STARTS if getattr(start, key) is not None]
     if len(given) != 1:
         found = " and ".join(given) or "none"
@@ -107,12 +124,14 @@ def _start(start: Start, solve: Solve, model: Model) -> None:
         evaluate(guess, {**model.parameters, **angles}, f"start.guess[{i + 1}]")
 
 
-def _continuation(continuation: Continuation, job: Job, trim_marks: bool) -> Continuation:
+def _continuation(
+    continuation: ContinuationSettings, job: Job, trim_marks: bool
+) -> ContinuationSettings:
     model, solve = job.model, job.solve
     vary = _adjustable(continuation.vary, model, "continuation.vary")
     if vary == "rho":
         lacking = {"orbit": "an orbit has no rho", "fixed-point": "a fixed point has no rho"}
-        if solve.object in lacking or _rho_is_imposed(model):
+        if solve.object in lacking or solve.invariant(model).imposed_rho:
             reason = lacking.get(solve.object, "the forcing sets rho")
             raise InputError(f"continuation.vary: {reason}. Vary a parameter.")
         if solve.free in ((), ("rho",)):

@@ -1,20 +1,26 @@
-"""The tables of a job. Each field is a key; None leaves the choice to the solver."""
+"""The keys of a job, which Python takes as arguments. None leaves the choice to the solver."""
 
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from torus_solvers.linear.engines.base import Engine, Method
+
 from torus.discretization.objects import KINDS, LARGEST_Q
+from torus.discretization.time_mesh import DEFAULT_DEGREE
+from torus.discretization.tori.mesh import InvariantObject
 from torus.models import Model, constant, declarations
 from torus.settings.readers import (
     between,
     choice,
     key,
     listed,
+    mesh,
     path,
     positive,
     required,
     text,
+    unlimited,
     whole,
     write_table,
 )
@@ -25,23 +31,33 @@ MODEL_KEYS = ("kind", "state", "equations", "let", "angles", "forcing", "python"
 
 
 @dataclass(frozen=True, kw_only=True)
-class Solve:
-    object: str = required(choice(*OBJECTS["map"], *OBJECTS["flow"]))
-    rho: float | None = key(constant)
+class SolveSettings:
+    object: str = key(choice(*OBJECTS["map"], *OBJECTS["flow"]), "")
+    rho: float | None = key(between(-1e6, 1e6))
     T: float | None = key(positive)
     free: tuple[str, ...] = key(listed(text), ())
     q: int | None = key(whole(1, LARGEST_Q))
     max_q: int | None = key(whole(1, LARGEST_Q))
     tolerance: float | None = key(between(1e-15, 0.1))
-    intervals: int | None = key(whole(1, 1_000_000))
+    intervals: int | tuple[float, ...] | None = key(mesh)
     degree: int | None = key(whole(2, 7))
     scheme: str = key(choice("high-order", "first-order"), "high-order")
     preconditioner: str = key(choice("orbit", "amg", "lu"), "orbit")
-    operator: str = key(choice("matrix-free", "assembled"), "matrix-free")
+    operator: str | None = key(choice("matrix-free", "assembled"))
+
+    def method(self, engine: Engine) -> Method:
+        assembled = engine.assembles if self.operator is None else self.operator == "assembled"
+        return Method(engine, self.preconditioner, assembled)
+
+    def invariant(self, model: Model) -> InvariantObject:
+        first_order, degree = self.scheme == "first-order", self.degree or DEFAULT_DEGREE
+        return InvariantObject(
+            model, self.object, self.q, self.max_q, first_order, degree, self.intervals
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
-class Start:
+class StartSettings:
     guess: tuple[str, ...] | None = key(listed(declarations.text))
     simulate: tuple[float, ...] | None = key(listed(constant))
     file: Path | None = key(path)
@@ -50,22 +66,23 @@ class Start:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Continuation:
+class ContinuationSettings:
     vary: str = required(text)
     to: float = required(constant)
     marks: tuple[float, ...] = key(listed(constant), ())
-    step: float | None = key(positive)
-    max_step: float | None = key(positive)
-    max_points: int | None = key(whole(1, 1_000_000_000))
+    folds: tuple[str, ...] = key(listed(text), ())
+    step: float | None = key(unlimited(positive))
+    max_step: float | None = key(unlimited(positive))
+    max_points: int | None = key(unlimited(whole(1, 1_000_000_000)))
     store: str = key(choice("typed", "all"), "typed")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Job:
     model: Model
-    solve: Solve
-    start: Start
-    continuation: Continuation | None = None
+    solve: SolveSettings
+    start: StartSettings
+    continuation: ContinuationSettings | None = None
     title: str | None = None
 
     def resolved(self) -> dict[str, Any]:

@@ -1,39 +1,26 @@
 """Iteration of a map and integration of a flow, with the scales that they reveal."""
 
-import warnings
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
-from scipy.integrate import LSODA, ODEintWarning, OdeSolution, odeint
 from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
 
 from torus.models import Model
+from torus.models.angles import StateSpace
+from torus.simulation.integrator import Integrator, Trace, states_at
 
 TOLERANCE = 1e-12
 ESCAPE = 1e15  # Times the size of the initial condition, or of 1.
 
 
-@dataclass(frozen=True)
-class Trace:
-    """A stretch of a flow on the integrator's own steps."""
-
-    times: Array  # (N,)
-    states: Array  # (N, n), with the angles lifted
-    between: Any  # The state (n,) at a time, or the states (n, M) at M times.
-
-
-class Dynamics:
+class Dynamics(StateSpace):
     """A model at its own parameters. It counts the evaluations, which bound the work."""
 
     def __init__(self, model: Model) -> None:
         self.names = tuple(model.state)
         self.is_map = model.kind == "map"
-        self.periods = np.asarray(model.periods, float)
-        self.angles = self.periods > 0
+        super().__init__(model.periods)
         self.rhs = model.rhs
-        self.p = np.array(list(model.parameters.values()), float)
+        self.p = model.vector(model.parameters)
         self.forcing = np.empty(0)  # In cycles per iterate or per unit time.
         if model.forcing:
             self.forcing = model.frequencies.value(np.empty((1, 0)), self.p)[0] / (2 * np.pi)
@@ -43,19 +30,6 @@ class Dynamics:
         """The right-hand side (N, n) at states (N, n) and times (N,)."""
         phases = 2 * np.pi * (np.outer(times, self.forcing) % 1)
         return self.rhs.value(np.ascontiguousarray(np.hstack([states, phases])), self.p)
-
-    def wrap(self, difference: Array) -> Array:
-        """A difference of states (..., n), with its angles taken the short way round."""
-        return difference - self.periods * self.turns(difference)
-
-    def turns(self, difference: Array) -> Array:
-        """The whole periods in a difference of states (..., n)."""
-        return np.asarray(np.rint(difference / np.where(self.angles, self.periods, np.inf)))
-
-    def lift(self, states: Array) -> Array:
-        """Successive states (N, n) with the jumps of their angles removed."""
-        jumps = self.turns(np.diff(states, axis=0, prepend=states[:1]))
-        return states - self.periods * np.cumsum(jumps, axis=0)
 
     def spread(self, states: Array) -> Array:
         """The range (n,) of each state; for an angle, at most its period."""
@@ -71,13 +45,6 @@ class Dynamics:
         spread = self.spread(states)
         activity = max((spread / size).max(), 1e-6)
         return np.asarray(np.maximum(spread, 1e-3 * activity * size))
-
-    def embed(self, states: Array, scale: Array) -> Array:
-        """Scaled coordinates (N, n + angles) in which each angle is a point of a circle."""
-        radii = (self.periods / (2 * np.pi))[self.angles]
-        phases = states[:, self.angles] / radii
-        circles = [part(phases) * radii / scale[self.angles] for part in (np.cos, np.sin)]
-        return np.hstack([(states / scale)[:, ~self.angles], *circles])
 
 
 class Trajectory:
@@ -101,12 +68,12 @@ class Trajectory:
         system.evaluations += 1
         return np.asarray(system.rhs.value(point, system.p)[0])
 
-    def _tolerances(self, tolerance: float) -> dict[str, Array]:
+    def _tolerances(self, tolerance: float) -> tuple[Array, Array]:
         size = np.maximum(self.magnitude, 1e-3 * self.size)
         unknown = 1e-3 * min(size[size > 0], default=1e-3)
         # An angle's growth must not loosen its accuracy.
         relative = np.where(self.system.angles, 3e-14, tolerance)
-        return {"rtol": relative, "atol": 0.1 * tolerance * np.where(size > 0, size, unknown)}
+        return relative, 0.1 * tolerance * np.where(size > 0, size, unknown)
 
     def _accept(self, states: Array, time: float) -> None:
         """Move to the last of `states`, unless they escape or leave the model's domain."""
@@ -170,15 +137,9 @@ class Trajectory:
         return states.copy()
 
     def _integrate(self, times: Array) -> Array:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", ODEintWarning)
-            try:
-                options = {"tfirst": True, "mxstep": 100_000, **self._tolerances(TOLERANCE)}
-                states = odeint(self._velocity, self.state, times, **options)
-                if np.isfinite(states).all():
-                    return np.asarray(states)
-            except ODEintWarning:
-                pass
+        states = states_at(self._velocity, self.state, times, self._tolerances(TOLERANCE))
+        if states is not None:
+            return states
         # Stepping one by one shows where and why the integration fails.
         path = self.trace(times[-1] - times[0])
         if path.times[-1] < times[-1] - 1e-6 * (times[1] - times[0]):
@@ -187,21 +148,12 @@ class Trajectory:
 
     def trace(self, duration: float, tolerance: float = TOLERANCE, steps: int = 200_000) -> Trace:
         """Follow a flow for `duration`, or for at most `steps` steps."""
-        end = self.time + duration
-        solver = LSODA(self._velocity, self.time, self.state, end, **self._tolerances(tolerance))
-        times, states, pieces = [self.time], [self.state], []
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # A failure is reported below, with its cause.
-            for _ in range(steps):
-                solver.step()
-                if not np.abs(solver.y).max() < self.bound:
-                    self._accept(np.array([states[-1], solver.y]), solver.t)
-                if solver.status == "failed" or solver.t == times[-1]:
-                    raise self._stall(times[-1], states[-1])
-                times.append(solver.t)
-                states.append(solver.y)
-                pieces.append(solver.dense_output())
-                if solver.status == "finished":
-                    break
-        self._accept(np.array(states), times[-1])
-        return Trace(np.array(times), np.array(states), OdeSolution(times, pieces))
+        span = self.time, self.time + duration
+        path = Integrator(self._velocity, self.state, *span, self._tolerances(tolerance))
+        refused, time = path.advance(steps, self.bound), path.times[-1]
+        if refused is not None:
+            if not np.abs(refused).max() < self.bound:
+                self._accept(np.array([path.states[-1], refused]), time)
+            raise self._stall(time, path.states[-1])
+        self._accept(np.array(path.states), time)
+        return path.trace()

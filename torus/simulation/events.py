@@ -1,19 +1,17 @@
 """Integration of one flow up to a time, or to the first of some surfaces."""
 
-import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.integrate import LSODA, OdeSolution
-from scipy.optimize import brentq
 from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
 
-from torus.discretization.field import Values
 from torus.models import Model
+from torus.models.function import Values
 from torus.simulation.functions import Bound, coordinates, vector_field
+from torus.simulation.integrator import Integrator, Trace
 from torus.simulation.surfaces import TANGENT, TOUCHING, Surface, profile
 
 TOLERANCE = 1e-11
@@ -24,12 +22,9 @@ MOST_STEPS = {"to an event": 50_000, "to a time": 1_000_000}
 
 
 @dataclass(frozen=True, eq=False)
-class Leg:
-    """States (N, n) at the integrator's own times (N,) from 0, and the surface reached, if any."""
+class Leg(Trace):
+    """A trace from time 0, and the surface that it reaches, if any."""
 
-    times: Array
-    states: Array
-    between: Any = field(repr=False)
     surface: Surface | None
 
 
@@ -46,8 +41,9 @@ class _Watch:
     def _heights(self, x: Array) -> Array:
         return self.surface.heights(x, self._rhs, self._values)
 
-    def scan(self, times: Array, states: Array, between: Any) -> tuple[float, str] | None:
+    def scan(self, steps: Trace) -> tuple[float, str] | None:
         """The first time in these steps at which something happens, and what."""
+        times, states, between = steps.times, steps.states, steps.between
         found, name = self._heights(states), self.surface.name
         if times[0] == 0:
             slopes = self.surface.h.at(states[0], self._values)[1][0]
@@ -83,6 +79,8 @@ class _Watch:
         return time, "event" if rate * time > TANGENT * sizes[k] else "grazing"
 
     def _root(self, between: Any, early: float, late: float) -> float:
+        from scipy.optimize import brentq
+
         h, p = self.surface.h.function, self.surface.h.p(self._values)
 
         def height(time: float) -> float:
@@ -131,36 +129,30 @@ def integrate(
     def velocity(_: float, x: Array) -> Array:
         return np.concatenate([flow.rhs.value(x[None], p)[0], omega])
 
-    solver = LSODA(
-        velocity,
-        0.0,
-        start,
-        FOREVER if duration is None else duration,
-        rtol=TOLERANCE,
-        atol=0.1 * TOLERANCE * np.where(sizes > 0, sizes, 1e-3 * (sizes[:n].max() or 1.0)),
-        max_step=1 / np.abs(omega).max() if omega.any() else np.inf,
-        first_step=None if duration is not None or velocity(0.0, start).any() else 1.0,
-    )
+    atol = 0.1 * TOLERANCE * np.where(sizes > 0, sizes, 1e-3 * (sizes[:n].max() or 1.0))
+    longest = 1 / np.abs(omega).max() if omega.any() else np.inf
+    first_step = None if duration is not None or velocity(0.0, start).any() else 1.0
+    end = FOREVER if duration is None else duration
+    path = Integrator(velocity, start, 0.0, end, (TOLERANCE, atol), longest, first_step)
     watches = [_Watch(surface, rhs, values, sizes, surface in passing) for surface in surfaces]
-    times, states, pieces = [0.0], [start], list[Any]()
+    times, states = path.times, path.states
     while len(times) < MOST_STEPS["to an event" if duration is None else "to a time"]:
-        first = len(pieces)
-        sound = _advance(solver, times, states, pieces)
-        if watches and len(pieces) > first:
-            recent = np.array(times[first:]), np.array(states[first:])
-            between = OdeSolution(recent[0], pieces[first:])
+        # A batch ends early while the steps grow fast.
+        first, horizon = len(times) - 1, 16 * abs(times[-1]) or np.inf
+        sound = path.advance(BATCH if first else 4, ESCAPE, horizon) is None
+        if watches and len(times) > first + 1:
+            recent = path.trace(first)
             with np.errstate(all="ignore"):
-                seen = [(watch.scan(*recent, between), watch.surface) for watch in watches]
+                seen = [(watch.scan(recent), watch.surface) for watch in watches]
             if happenings := [(*what, surface) for what, surface in seen if what]:
                 time, kind, surface = min(happenings, key=lambda happening: happening[0])
                 if kind != "event":
-                    place = _place(flow, clock + time, between(time))
+                    place = _place(flow, clock + time, recent.between(time))
                     raise NumericalError(TROUBLES[kind].format(surface.name, place), kind)
                 kept = max(1, int(np.searchsorted(times, time)))
-                whole = OdeSolution(times, pieces)
-                path = np.vstack([states[:kept], between(time)])
-                return Leg(np.append(times[:kept], time), path, whole, surface)
-        if not sound or solver.status == "finished":
+                reached = np.vstack([states[:kept], recent.between(time)])
+                return Leg(np.append(times[:kept], time), reached, path.trace().between, surface)
+        if not sound or path.finished:
             break
     place = _place(flow, clock + times[-1], states[-1])
     if not sound:
@@ -174,26 +166,8 @@ def integrate(
             "its direction, and the initial state",
             "no event",
         )
-    if solver.status != "finished":
+    if not path.finished:
         raise NumericalError(
             f"the integration takes too many steps; it ended {place}", "resolution"
         )
-    return Leg(np.array(times), np.array(states), OdeSolution(times, pieces), None)
-
-
-def _advance(solver: Any, times: list[float], states: list[Array], pieces: list[Any]) -> bool:
-    """Append a batch of steps, which ends early while they grow fast. False at a failure."""
-    horizon = 16 * abs(times[-1]) or np.inf
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        for _ in range(BATCH if len(times) > 1 else 4):
-            solver.step()
-            stuck = solver.status == "failed" or solver.t == times[-1]
-            if stuck or not np.abs(solver.y).max() < ESCAPE:
-                return False
-            times.append(solver.t)
-            states.append(solver.y.copy())
-            pieces.append(solver.dense_output())
-            if solver.status == "finished" or abs(solver.t) > horizon:
-                break
-    return True
+    return Leg(np.array(times), np.array(states), path.trace().between, None)

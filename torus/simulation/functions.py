@@ -9,10 +9,10 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
-from torus.discretization.field import Values
 from torus.models import Flow, Function, Model, constant
+from torus.models.angles import StateSpace
 from torus.models.expressions.names import shown, suggestion
-from torus.models.function import NO_COLUMNS
+from torus.models.function import NO_COLUMNS, Values
 
 Source = str | Callable[..., Any]
 """An expression in the states and parameters, or a function with the arguments of the flow's."""
@@ -61,9 +61,6 @@ class _Extended(Function):
         f, dx, dp = (self._joined(*pair, axis) for pair, axis in zip(parts, (1, 1, 2), strict=True))
         return f, dx, dp
 
-    def pullback(self, x: Array, p: Array, weights: Array) -> Array:
-        return np.einsum("ckm,km->c", self.linearize(x, p, np.arange(len(p)))[2], weights)
-
 
 class _Autonomous(_Extended):
     """(x, θ)' = (f(x, θ, p), ω(p))."""
@@ -77,8 +74,12 @@ class _Autonomous(_Extended):
         return omega, np.zeros(1), slopes
 
 
-class _KeepingAngles(_Extended):
+class KeepingAngles(_Extended):
     """(x, θ) ↦ (g(x, θ, p), θ)."""
+
+    def __init__(self, inner: Function, angles: int) -> None:
+        super().__init__(inner, angles)
+        self.source = inner.source and {"inner": inner.source, "angles": angles}
 
     def _rest(self, x: Array, p: Array, columns: Array) -> tuple[Array, Array, Array]:
         return x[:, -self._angles :], np.eye(self.inputs)[-self._angles :], np.zeros(1)
@@ -90,6 +91,7 @@ class AtPoint(Function):
     def __init__(self, inner: Function, offset: Array | None = None) -> None:
         self._inner, self._offset = inner, offset
         self.inputs, self.outputs = 0, inner.outputs
+        self.source = inner.source and {"inner": inner.source, "offset": offset}
 
     def linearize(self, x: Array, p: Array, columns: Array) -> tuple[Array, Array, Array]:
         n, last = self._inner.inputs, len(p) - (0 if self._offset is None else self.outputs)
@@ -98,12 +100,6 @@ class AtPoint(Function):
         if self._offset is not None:
             f, slopes = p[last:] - f + self._offset, np.vstack([-slopes, np.eye(self.outputs)])
         return f, np.zeros((1, self.outputs, 0)), slopes[columns, None]
-
-    def value(self, x: Array, p: Array) -> Array:
-        return self.linearize(x, p, NO_COLUMNS)[0]
-
-    def pullback(self, x: Array, p: Array, weights: Array) -> Array:
-        return self.linearize(x, p, np.arange(len(p)))[2][:, 0] @ weights[0]
 
 
 def require_flow(flow: Any, where: str) -> Flow:
@@ -117,14 +113,8 @@ def coordinates(flow: Model) -> tuple[str, ...]:
     return flow.state + flow.forcing
 
 
-def periods(flow: Model) -> Array:
-    return np.append(flow.periods, np.full(len(flow.forcing), 2 * np.pi))
-
-
-def whole_turns(flow: Model, difference: Array) -> Array:
-    """The whole periods of the angles in a difference of states."""
-    lengths = periods(flow)
-    return lengths * np.rint(difference / np.where(lengths > 0, lengths, np.inf))
+def space(flow: Model) -> StateSpace:
+    return StateSpace(np.append(flow.periods, np.full(len(flow.forcing), 2 * np.pi)))
 
 
 def vector_field(flow: Model) -> Bound:
@@ -182,4 +172,4 @@ def jump_function(
     found = bound(source, jump, len(target.state), more, where)
     if not target.forcing:
         return found
-    return Bound(_KeepingAngles(found.function, len(target.forcing)), found.parameters)
+    return Bound(KeepingAngles(found.function, len(target.forcing)), found.parameters)

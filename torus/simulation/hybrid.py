@@ -45,12 +45,12 @@ class Transition:
     jump: Bound
     source: str
     target: str
-    crossing: tuple[Source, int]
+    crossing: tuple[Source, int] | None = None
     """The surface and direction as given. One crossing sets off one event, even if modes change."""
 
 
 @dataclass(frozen=True, eq=False)
-class Stretch:
+class Arc:
     """The motion in one mode: states (N, n) at times (N,), up to an event or else to the end."""
 
     mode: str
@@ -143,21 +143,21 @@ class Hybrid:
 
     def simulate(
         self, start: State, T: float | str, mode: str | None = None, *, max_events: int = 10_000
-    ) -> tuple[Stretch, ...]:
+    ) -> tuple[Arc, ...]:
         """The motion for a time T from a state in `mode`, by default the first mode."""
-        T, stretches, clock = constant(T, "T"), list[Stretch](), 0.0
+        T, arcs, clock = constant(T, "T"), list[Arc](), 0.0
         if not T > 0:
             raise InputError(f"T: expected a positive number, not {T:g}.")
         for own, leg in self._legs(start, mode, T):
             event = leg.surface.name if leg.surface else None
-            if event is not None and len(stretches) >= max_events:
+            if event is not None and len(arcs) >= max_events:
                 raise NumericalError(
                     f"There are more than max_events = {max_events} events by t = {clock:.8g}.",
                     "too many events",
                 )
-            stretches.append(Stretch(own, event, clock + leg.times, leg.states))
+            arcs.append(Arc(own, event, clock + leg.times, leg.states))
             clock += leg.times[-1]
-        return tuple(stretches)
+        return tuple(arcs)
 
     def _legs(
         self, start: State, mode: str | None, T: float | None, resumed: bool = False

@@ -6,11 +6,12 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
 
+from torus.discretization.cocycle import Cocycle
 from torus.discretization.tori.regularity import regularity_of
 from torus.stability import operators
 from torus.stability.exponents import MARGIN
 from torus.stability.frame import smallest_angle
-from torus.stability.hyperbolicity import NEUTRAL, Linearized
+from torus.stability.hyperbolicity import NEUTRAL, Stability
 from torus.stability.spectrum import Divisor, EigenvalueCircle, Gamma, GammaHat, Spectrum, on_circle
 
 DIVISORS = 8
@@ -18,40 +19,37 @@ DIVISORS = 8
 SEARCHED_STEPS = 128
 
 
-def spectrum_of(linear: Linearized, warnings: tuple[str, ...]) -> Spectrum:
+def spectrum_of(stability: Stability, warnings: tuple[str, ...]) -> Spectrum:
     """`warnings` are those of the solution."""
-    sampler, rates, (verdict, reason) = linear.sampler, linear.exponents, linear.verdict
-    subject, circle, notes = sampler.field.subject, sampler.field.mesh.circle, [*warnings]
-    notes += rates.notes
-    time, zeros = sampler.values.get("T", 1.0), np.zeros(rates.phases)
-    errors = np.append(rates.errors, zeros)[rates.order]
-    arguments = np.append(linear.arguments, zeros)[rates.order]
-    along = rates.order >= len(rates.transversal)
-    columns = (rates.all.tolist(), arguments.tolist(), along.tolist())
-    circles = tuple(EigenvalueCircle(*one) for one in zip(*columns, strict=True))
+    cocycle, rates, (verdict, reason) = stability.cocycle, stability.exponents, stability.verdict
+    circle, time, notes = cocycle.circle, cocycle.time, [*warnings, *rates.notes]
+    errors = np.append(rates.errors, np.zeros(rates.phases))[rates.order]
+    along = (rates.order >= len(rates.transversal)).tolist()
+    pairs = zip(stability.log_multipliers.tolist(), along, strict=True)
+    circles = tuple(EigenvalueCircle(log.real, log.imag, tangential) for log, tangential in pairs)
     if errors.max() > 1e-5 * max(time, np.abs(np.nan_to_num(rates.all, neginf=0)).max()):
         notes.append(f"The exponents are uncertain by up to {errors.max() / time:.1e}.")
 
     angles, bundle_error, gamma_hat = {}, None, GammaHat()
-    if linear.why_no_frame:
+    if stability.why_no_frame:
         notes.append(
-            f"The bundles and the projected operator are undefined: {linear.why_no_frame}."
+            f"The bundles and the projected operator are undefined: {stability.why_no_frame}."
         )
     else:
-        angles, bundle_error = {"tangent": smallest_angle(linear.frame)}, linear.frame.error
-        if verdict == "saddle" and linear.splitting is not None:
-            angles |= linear.splitting.angles
-            bundle_error = max(bundle_error, linear.splitting.roughness)
+        angles, bundle_error = {"tangent": smallest_angle(stability.frame)}, stability.frame.error
+        if verdict == "saddle" and stability.splitting is not None:
+            angles |= stability.splitting.angles
+            bundle_error = max(bundle_error, stability.splitting.roughness)
         elif verdict == "saddle":
             notes.append("bundle_angle leaves out the stable and unstable bundles: not resolved.")
         if bundle_error > 1e-5:
             notes.append(f"The bundles and phase responses are uncertain by {bundle_error:.1e}.")
-        if subject.rotates and min(angles.values()) < 0.01:
+        if cocycle.rotates and min(angles.values()) < 0.01:
             notes.append(
                 "The bundles nearly touch. Either normal hyperbolicity is about to be lost, or the "
                 "states have very different units."
             )
-        gamma_hat = _gamma_hat(linear, notes)
+        gamma_hat = _gamma_hat(stability, notes)
     slowest = float(rates.transversal.max(initial=-np.inf))
     return Spectrum(
         verdict,
@@ -63,23 +61,23 @@ def spectrum_of(linear: Linearized, warnings: tuple[str, ...]) -> Spectrum:
         min(angles.values(), default=None),
         MappingProxyType(angles),
         bundle_error,
-        _gamma(linear, circles, errors),
+        _gamma(cocycle, circles, errors),
         gamma_hat,
         circles,
-        regularity_of(sampler) if subject.rotates else None,
+        regularity_of(stability.smooth.function) if cocycle.rotates else None,
         int(circle.p),
         int(circle.q),
-        linear,
+        stability,
     )
 
 
-def _gamma_hat(linear: Linearized, notes: list[str]) -> GammaHat:
+def _gamma_hat(stability: Stability, notes: list[str]) -> GammaHat:
     with np.errstate(over="ignore"):
-        radius = float(np.exp(linear.exponents.transversal).max(initial=0.0))
-    if linear.verdict[0] == NEUTRAL and linear.sampler.field.subject.rotates:
+        radius = float(np.exp(stability.exponents.transversal).max(initial=0.0))
+    if stability.verdict[0] == NEUTRAL and stability.cocycle.rotates:
         return GammaHat(radius)
     try:
-        norm, error = operators.inverse_norm(linear)
+        norm, error = operators.inverse_norm(stability)
     except NumericalError:
         norm, error = np.inf, np.inf
     if not np.isfinite(norm + error):
@@ -90,19 +88,17 @@ def _gamma_hat(linear: Linearized, notes: list[str]) -> GammaHat:
     return GammaHat(radius, norm, error)
 
 
-def _gamma(linear: Linearized, circles: tuple[EigenvalueCircle, ...], errors: Array) -> Gamma:
-    field, circle = linear.sampler.field, linear.sampler.field.mesh.circle
-    q = int(circle.q)
+def _gamma(cocycle: Cocycle, circles: tuple[EigenvalueCircle, ...], errors: Array) -> Gamma:
+    circle, q = cocycle.circle, int(cocycle.circle.q)
     nearest = 2 * np.pi * np.array([0, 1, -1][:q])
     sizes = np.array([np.abs(on_circle(c.log_radius, (c.argument + nearest) / q)) for c in circles])
     null = sizes <= MARGIN * np.minimum(errors[:, None], 0.1 / q)
     divisors = []
-    if "phi" in field.subject.phases:
-        offset = field.offset(linear.sampler.values)
+    if cocycle.small_divisors:
         for steps in range(1, min(SEARCHED_STEPS, q // 2) + 1):
             k = steps * circle.neighbour % q
             k -= q * (2 * k > q)
-            sines = np.abs(2 * np.sin(np.pi * np.array([steps, steps + k * offset]) / q))
+            sines = np.abs(2 * np.sin(np.pi * np.array([steps, steps + k * cocycle.offset]) / q))
             divisors.append(Divisor(abs(k), *sines.tolist()))
     return Gamma(
         int(null.sum()),

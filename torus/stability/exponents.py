@@ -6,31 +6,24 @@ fractions, and the results are extrapolated to ρ.
 """
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.eigen.periodic_schur import Multipliers, multipliers
+from torus_solvers.linear.chain import balanced_blocks
 from torus_solvers.parallel.circle import Circle
+from torus_solvers.parallel.profiling import logged
 
-from torus.discretization import approximants, lattice, volume
-from torus.discretization.collocation import Collocation
-from torus.discretization.time_mesh import halves
-from torus.discretization.tori.links import FlowLinks
-from torus.discretization.tori.mesh import Mesh
-from torus.models.function import NO_COLUMNS
-
-if TYPE_CHECKING:
-    from torus.discretization.tori.evaluation import InvariantEvaluation
+from torus.discretization import lattice, volume
+from torus.discretization.cocycle import Cocycle
+from torus.discretization.tori.cocycle import FINE_Q, SPARE_ENTRIES
 
 GOOD_ENOUGH = 1e-7
 ROUNDING = 1e-14
 # An exponent has a sign once it exceeds its estimated error by this factor.
 MARGIN = 3.0
 FIRST_RUNG = 128
-# From here on p/q is close enough, and coarser fractions serve to judge it.
-FINE_Q = 4096
-SPARE_ENTRIES = 400_000
 WORST_CONDITION = 1e4
 # The longest periodic orbits, and how many of them, on which a rational forcing is examined.
 LONGEST_PERIOD = 100
@@ -70,106 +63,64 @@ class Exponents:
         return replace(self, errors=self.errors + relative * sizes)
 
 
-def exponents(point: "InvariantEvaluation") -> Exponents:
-    subject, circle = point.field.subject, point.field.mesh.circle
-    phases = len(subject.phases)
-    count = max(point.x.shape[1] - phases, 0)
-    with np.errstate(all="ignore"):
-        if subject.object == "fixed-point":
-            found = point.multipliers.log_moduli
-            return Exponents(found, np.zeros(count), 0).widened(ROUNDING)
-        blocks, unresolved, crosses, notes = point.chain.blocks, 0.0, False, []
-        if isinstance(point.links, FlowLinks):
-            total, error, unresolved = _liouville(point.field.mesh, point.links.collocation)
-            if count > 1 and unresolved > GOOD_ENOUGH:
-                blocks = resolved_blocks(point)
-                unresolved = abs(total - volume.mean(circle, volume.signed_logs(blocks)[1]))
-            if count > 1 and unresolved > 1e-3:
+_KNOWN: WeakKeyDictionary[Cocycle, Exponents] = WeakKeyDictionary()
+
+
+def exponents(cocycle: Cocycle) -> Exponents:
+    """Computed once for each cocycle."""
+    if cocycle not in _KNOWN:
+        _KNOWN[cocycle] = _exponents(cocycle)
+    return _KNOWN[cocycle]
+
+
+def _exponents(cocycle: Cocycle) -> Exponents:
+    phases, blocks, notes = len(cocycle.phases), cocycle.blocks, []
+    count = max(cocycle.size - phases, 0)
+    with np.errstate(all="ignore"), logged("Exponents"):
+        total = cocycle.volume_rate()
+        if total is None:
+            found, errors = _several(cocycle, blocks, None)
+        elif count <= 1:
+            found, errors = np.full(count, total.value), np.full(count, total.error)
+        else:
+            blocks = cocycle.resolved_blocks()
+            unresolved = abs(volume.mean(cocycle.circle, cocycle.missed_volumes(blocks)))
+            found, errors = _several(cocycle, blocks, total.value)
+            errors += unresolved
+            errors[-1] += total.error
+            if unresolved > 1e-3:
                 notes.append(
                     "The mesh in time does not resolve the fastest directions of this stiff flow, "
                     "so only the sum of the exponents is accurate."
                 )
-        else:
-            total, error, crosses = volume.mean_log_determinant(circle, blocks)
-            if crosses:
-                notes.append(
-                    "det V changes sign along the curve, so the map is not invertible there, and "
-                    "the innermost circle of eigenvalues converges slowly in q."
-                )
-        if count <= 1:
-            found, errors = np.full(count, total), np.full(count, error)
-        else:
-            found, errors = _several(point, blocks, total)
-            errors += unresolved
-            errors[-1] += error
+    if not (invertible := total is None or total.invertible):
+        notes.append(
+            "det V changes sign along the curve, so the map is not invertible there, and "
+            "the innermost circle of eigenvalues converges slowly in q."
+        )
     order = np.argsort(-found, kind="stable")
     errors = np.where(np.isnan(errors), np.inf, errors)
-    result = Exponents(found[order], errors[order], phases, tuple(notes), not crosses)
-    return result.widened(ROUNDING)
-
-
-def _liouville(mesh: Mesh, steps: Collocation) -> tuple[float, float, float]:
-    """The sum of the exponents, its error, and by how much the chain's blocks miss it."""
-    circle, logs = mesh.circle, volume.log_volumes(steps)
-    total = volume.mean(circle, logs)
-    error = unresolved = abs(total - volume.mean(circle, volume.signed_logs(steps.blocks)[1]))
-    if not unresolved < GOOD_ENOUGH:
-        finer = sum(volume.log_volumes(half) for half in halves(steps.intervals, False))
-        error = 2 * abs(volume.mean(circle, finer - logs))
-    if circle.q > 1:
-        error += volume.roughness(circle, mesh.grid(logs).sum(axis=1))
-    return total, error, unresolved
-
-
-def resolved_blocks(point: "InvariantEvaluation") -> Array:
-    """The chain's blocks, on shorter intervals where a flow is stiff: a long Gauss step neither
-    damps nor amplifies a fast mode.
-    """
-    if not isinstance(point.links, FlowLinks):
-        return point.chain.blocks
-    steps = point.links.collocation
-    mesh, given, n = point.field.mesh, steps.intervals, point.x.shape[1]
-    missed = volume.log_volumes(steps) - volume.signed_logs(steps.blocks)[1]
-    if abs(volume.mean(mesh.circle, missed)) <= GOOD_ENOUGH:
-        return steps.blocks
-    inputs = np.hstack([given.x, given.angles])
-    jacobians = given.rhs.linearize(inputs, given.p, NO_COLUMNS)[1][..., :n]
-    spans = np.abs(np.linalg.eigvals(jacobians)).max(axis=1) * given.T * given.widths
-    spans = point.field.ranks.max(mesh.grid(spans).max(axis=0, initial=0.0))
-    spare = SPARE_ENTRIES / (n * n * mesh.circle.q)
-    cuts = np.maximum(np.ceil(spans * min(2.0, spare / spans.sum())), 2).astype(np.int64)
-    cuts = np.tile(cuts, mesh.circle.count)
-    owners = np.repeat(np.arange(len(cuts)), cuts)
-    widths = (given.widths / cuts)[owners]
-    before = widths * (np.arange(len(owners)) - (np.cumsum(cuts) - cuts)[owners])
-    lead = replace(given, x=given.x[owners], widths=before, angles=given.angles[owners])
-    x, angles = (
-        Collocation(lead, derivatives=False).image,
-        lead.angles + before[:, None] * lead.rates,
+    return Exponents(found[order], errors[order], phases, tuple(notes), invertible).widened(
+        ROUNDING
     )
-    blocks = Collocation(replace(given, x=x, widths=widths, angles=angles)).blocks
-    return blocks if np.isfinite(point.field.ranks.sum(blocks.sum())) else steps.blocks
 
 
-def is_uniform(point: "InvariantEvaluation", unstable: int) -> bool:
+def is_uniform(cocycle: Cocycle, unstable: int) -> bool:
     """Whether this many directions are unstable at every φ.
 
     An imposed ρ = p/q splits the object into periodic orbits, and the exponents are their averages.
     """
-    field = point.field
-    exact = approximants.as_fraction(point.values["rho"]) if field.subject.imposed_rho else None
-    if exact is None or exact[1] > LONGEST_PERIOD:
+    circle, orbit, n = cocycle.circle, cocycle.exact_period, cocycle.size
+    if orbit is None or orbit.q > LONGEST_PERIOD:
         return True
-    circle, orbit, n = field.mesh.circle, Circle(*exact, field.ranks), point.x.shape[1]
     with np.errstate(all="ignore"):
-        blocks = resolved_blocks(point)
-        length = int(field.ranks.sum(len(blocks)))
-        grid = blocks.reshape(circle.count, 1, length // circle.q * n * n)
+        grid = cocycle.grid(cocycle.resolved_blocks())
+        grid = grid.reshape(circle.count, 1, grid.shape[1] * n * n)
         for offset in np.arange(ORBITS) / ORBITS:
             phi = (np.arange(orbit.q) * orbit.p % orbit.q + offset) / orbit.q
             found = lattice.sampled(circle, grid, phi, np.zeros(orbit.q, np.int64))
             own = found[orbit.first : orbit.first + orbit.count].reshape(-1, n, n)
-            if (multipliers(own, field.ranks).log_moduli > 0).sum() != unstable:
+            if (cocycle.multipliers_of(own).log_moduli > 0).sum() != unstable:
                 return False
     return True
 
@@ -195,40 +146,31 @@ def _condensed(circle: Circle, grid: Array) -> Array:
     return grid
 
 
-def tangential(chain: Multipliers, phases: int) -> Array:
-    """Which of a chain's multipliers belong to the phases: those nearest to 1."""
-    return np.argsort(np.hypot(chain.log_moduli, chain.arguments), kind="stable")[:phases]
-
-
-def _several(point: "InvariantEvaluation", blocks: Array, total: float) -> tuple[Array, Array]:
-    field, n = point.field, point.x.shape[1]
-    circle, phases = field.mesh.circle, len(field.subject.phases)
+def _several(cocycle: Cocycle, blocks: Array, total: float | None) -> tuple[Array, Array]:
+    """The transversal exponents, whose sum may be known, and their errors."""
+    circle, rho, n = cocycle.circle, cocycle.rho, cocycle.size
 
     def transversal(chain: Multipliers, returns: int) -> Array:
-        found = np.delete(chain.log_moduli, tangential(chain, phases)) / returns
+        found = np.delete(chain.log_moduli, cocycle.tangential(chain)) / returns
         # Zeros of det V and stiffness both fall on the most contracting direction.
-        if np.isfinite(found[:-1]).all():
+        if total is not None and np.isfinite(found[:-1]).all():
             found[-1] = total - found[:-1].sum()
         return found
 
     def gap(one: Array, other: Array) -> Array:
         return np.where(one == other, 0.0, np.abs(one - other))
 
-    own = point.multipliers if blocks is point.chain.blocks else multipliers(blocks, field.ranks)
+    own = cocycle.multipliers if blocks is cocycle.blocks else cocycle.multipliers_of(blocks)
     best = last = transversal(own, circle.q)
-    if field.offset(point.values) == 0:
-        drift = np.abs(own.log_moduli[tangential(own, phases)]).sum() / circle.q
-        return best, np.full(n - phases, drift)
-
-    rho, run = point.values["rho"], own.length // circle.q
-    grid = _condensed(circle, blocks.reshape(circle.count, run, n, n))
-    tail = np.abs(lattice.highest_modes(circle, grid)).max(initial=0.0)
-    tail, size = field.ranks.max([tail, np.abs(grid).max(initial=0.0)])
-    floor = tail / size if size else 0.0
+    if cocycle.offset == 0:
+        drift = np.abs(own.log_moduli[cocycle.tangential(own)]).sum() / circle.q
+        return best, np.full(len(best), drift)
+    grid = _condensed(circle, cocycle.grid(balanced_blocks(blocks, cocycle.scale)))
+    floor = lattice.tail(circle, grid)
 
     def rung(other: Circle) -> Array:
         moved = lattice.resampled(circle, grid, other).reshape(-1, n, n)
-        return transversal(multipliers(moved, field.ranks), other.q)
+        return transversal(multipliers(moved, circle.ranks), other.q)
 
     if circle.q >= FINE_Q:
         least = min(circle.q // 2, 16 * FINE_Q)

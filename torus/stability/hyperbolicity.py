@@ -1,18 +1,18 @@
 """Whether an object is normally hyperbolic, and its invariant splitting if so."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from torus_solvers.arrays import Array
-from torus_solvers.eigen.periodic_schur import multipliers
 from torus_solvers.errors import InputError, NumericalError
-from torus_solvers.linear.bordered import Method
+from torus_solvers.linear.engines.base import Method
 
-from torus.discretization.tori.evaluation import InvariantEvaluation
-from torus.discretization.tori.function import Sampler
-from torus.stability.exponents import MARGIN, Exponents, is_uniform, resolved_blocks, tangential
+from torus.discretization.cocycle import Cocycle
+from torus.discretization.tori.cocycle import TorusCocycle
+from torus.stability.exponents import MARGIN, Exponents, exponents, is_uniform
 from torus.stability.frame import Frame, frame_of, tangential_projection
 from torus.stability.saddles import Splitting, splitting_of
 
@@ -22,45 +22,62 @@ UNRESOLVED = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Linearized:
+class Stability:
     """The linearized dynamics about a solution. Each part is computed when first needed."""
 
-    sampler: Sampler
+    cocycle: Cocycle
     method: Method
     estimate: float
     """The relative error of the solution."""
 
-    @cached_property
-    def point(self) -> InvariantEvaluation:
-        return InvariantEvaluation(self.sampler.field, self.sampler.x, self.sampler.values, ())
+    @property
+    def smooth(self) -> TorusCocycle:
+        if not isinstance(self.cocycle, TorusCocycle):
+            raise InputError(f"This needs a smooth model, and the {self.cocycle.name} has events.")
+        return self.cocycle
 
     @cached_property
     def exponents(self) -> Exponents:
-        return self.point.exponents.widened(self.estimate)
+        return exponents(self.cocycle).widened(self.estimate)
 
     @cached_property
     def arguments(self) -> Array:
         """Of the transversal multipliers of the whole chain."""
-        point, rates = self.point, self.exponents
-        if len(rates.transversal) <= 1 and point.field.subject.is_flow:
+        cocycle, rates = self.cocycle, self.exponents
+        if len(rates.transversal) <= 1 and cocycle.oriented:
             return np.zeros(len(rates.transversal))
         with np.errstate(all="ignore"):
-            chain = multipliers(resolved_blocks(point), point.field.ranks)
+            chain = cocycle.multipliers_of(cocycle.resolved_blocks())
         if len(rates.transversal) == 1:
             return np.array([np.pi * (np.cos(chain.arguments.sum()) < 0)])
-        return np.delete(chain.arguments, tangential(chain, rates.phases))
+        return np.delete(chain.arguments, cocycle.tangential(chain))
+
+    @property
+    def log_multipliers(self) -> Array:
+        """Complex (n,), largest first. The real parts are per return, and the others per chain."""
+        rates = self.exponents
+        return rates.all + 1j * np.append(self.arguments, np.zeros(rates.phases))[rates.order]
+
+    @property
+    def multipliers(self) -> Array | None:
+        if self.cocycle.rotates:
+            return None
+        with np.errstate(all="ignore"):
+            values = np.exp(logs := self.log_multipliers)
+        values.imag[logs.imag % np.pi == 0] = 0.0
+        return values
 
     @cached_property
     def _frame(self) -> Frame | str:
         """The frame, or why there is none."""
-        subject, rates = self.sampler.field.subject, self.exponents
+        cocycle, rates = self.cocycle, self.exponents
         # On an orbit only a second multiplier at +1 interferes with the phase.
-        resonant = subject.rotates | (np.abs(self.arguments) <= 1e-6 + MARGIN * rates.errors)
-        if subject.phases and (rates.undecided & resonant).any():
+        resonant = cocycle.rotates | (np.abs(self.arguments) <= 1e-6 + MARGIN * rates.errors)
+        if cocycle.phases and (rates.undecided & resonant).any():
             return "a transversal exponent is zero within its error"
         try:
             with np.errstate(all="ignore"):
-                frame = frame_of(self.sampler, replace(self.method, preconditioner="orbit"))
+                frame = frame_of(cocycle, replace(self.method, preconditioner="orbit"))
         except NumericalError as error:
             return f"its tangential and transversal directions cannot be separated ({error})"
         if not frame.error < UNRESOLVED:
@@ -75,7 +92,7 @@ class Linearized:
     def frame(self) -> Frame:
         if isinstance(self._frame, str):
             raise NumericalError(
-                f"This {self.sampler.field.subject.object} has no phase response and no "
+                f"This {self.cocycle.name} has no phase response and no "
                 f"projections: {self._frame}.",
                 "no splitting",
             )
@@ -85,7 +102,7 @@ class Linearized:
     def splitting(self) -> Splitting | None:
         """Of a saddle, if its bundles can be told apart."""
         try:
-            found = splitting_of(self.point, int((self.exponents.transversal > 0).sum()))
+            found = splitting_of(self.cocycle, int((self.exponents.transversal > 0).sum()))
         except NumericalError:
             return None
         return found if found.roughness < UNRESOLVED * min(found.angles.values()) else None
@@ -93,21 +110,20 @@ class Linearized:
     @cached_property
     def verdict(self) -> tuple[str, str]:
         """One of four words, and the reason for it."""
-        subject, rates = self.sampler.field.subject, self.exponents
-        time = self.sampler.values.get("T", 1.0)
-        found, errors = rates.transversal / time, rates.errors / time
+        cocycle, rates = self.cocycle, self.exponents
+        found, errors = rates.transversal / cocycle.time, rates.errors / cocycle.time
         if len(found) == 0:
             return "attracting", "It fills the state space, so no direction leads away from it."
         nearest = int(np.lexsort((np.abs(found), ~rates.undecided))[0])
         value = f"{found[nearest]:.6g} (estimated error {errors[nearest]:.1e})"
         if rates.undecided.any():
             return NEUTRAL, f"The transversal exponent {value} cannot be told from zero."
-        if not is_uniform(self.point, int((found > 0).sum())):
+        if not is_uniform(self.cocycle, int((found > 0).sum())):
             return NEUTRAL, (
                 "The imposed rho is rational, so each phi has exponents of its own, and their "
                 "signs differ from those of the averages."
             )
-        if subject.rotates and self.why_no_frame:
+        if cocycle.rotates and self.why_no_frame:
             return NEUTRAL, f"Hyperbolicity is not established: {self.why_no_frame}."
         if (found < 0).all():
             return "attracting", f"All transversal exponents are negative, the largest {value}."
@@ -115,7 +131,7 @@ class Linearized:
             return NEUTRAL, "It repels on average, but not uniformly, since det V has zeros."
         if (found > 0).all():
             return "repelling", f"All transversal exponents are positive, the smallest {value}."
-        if subject.rotates and self.splitting is None:
+        if cocycle.rotates and self.splitting is None:
             return NEUTRAL, (
                 "The transversal exponents have both signs, but no continuous stable and unstable "
                 "bundles were found."
@@ -131,47 +147,58 @@ class Linearized:
                 "not attracting",
             )
 
+    def why_degenerate(self, responding: Sequence[str]) -> str | None:
+        """Why the variables `responding` are not functions of the others, if that is known."""
+        cocycle = self.cocycle
+        if not (cocycle.small_divisors and cocycle.size == len(cocycle.phases) + 1):
+            return None
+        if set(responding) <= set(self.smooth.function.invariant.frequencies):
+            rates = self.exponents
+            if abs(rates.transversal[0]) < 1e-10 + min(rates.errors[0], 1e-7):
+                return (
+                    "the system preserves area, so invariant curves of many rotation numbers exist "
+                    "at the same parameters, and rho is not a function of them"
+                )
+        return None
+
     def tangent(self, angles: tuple[Any, ...], along: str | None) -> Array:
-        sampler, subject = self.sampler, self.sampler.field.subject
-        at = sampler.places(*angles)
-        if self._chosen(along, sampler.angles, "angle") == "tau":
-            return at.shaped(sampler.velocity(sampler.states(at), at.phi, at.tau))
-        if "phi" in subject.phases and not self.why_no_frame:
-            return at.shaped(self.frame.at(*angles)[1][:, 0])
-        return at.shaped(sampler.differenced(at))
+        function = self.smooth.function
+        at = function.places(*angles)
+        if self._chosen(along, function.angles, "angle") == "tau":
+            return at.shaped(function.velocity(function.states(at), at.phi, at.tau))
+        if self.cocycle.small_divisors and not self.why_no_frame:
+            return self.frame.at(*angles)[1][..., 0, :]
+        return at.shaped(function.differenced(at))
 
     def response(self, angles: tuple[Any, ...], of: str | None) -> Array:
-        at, phases = self.sampler.places(*angles), self.sampler.field.subject.phases
-        index = phases.index(self._chosen(of, phases, "free phase"))
-        return at.shaped(self.frame.at(*angles)[2][:, index])
+        index = self.cocycle.phases.index(self.free_phase(of))
+        return self.frame.at(*angles)[2][..., index, :]
 
     def projections(self, angles: tuple[Any, ...]) -> tuple[Array, Array]:
-        at = self.sampler.places(*angles)
-        along = at.shaped(tangential_projection(*self.frame.at(*angles)[1:]))
+        along = tangential_projection(*self.frame.at(*angles)[1:])
         return along, np.eye(along.shape[-1]) - along
 
     def fibres(self, angles: tuple[Any, ...], kind: str) -> Array:
-        at, (word, reason) = self.sampler.places(*angles), self.verdict
-        if word == "saddle" and self.splitting is not None:
-            return at.shaped(self.splitting.basis(self.sampler, at, kind))
+        word, reason = self.verdict
+        if word == "saddle" and (found := self.splitting) is not None:
+            bundle = found.circle, found.projectors[kind], found.dimensions[kind]
+            return self.smooth.basis(*bundle, kind == "stable", *angles)
         if word not in ("attracting", "repelling"):
             raise NumericalError(f"No invariant fibres were found. {reason}", "no splitting")
-        responses = self.frame.at(*angles)[2]
-        kernel = np.linalg.qr(responses.swapaxes(1, 2), "complete")[0][..., responses.shape[1] :]
-        return at.shaped(
-            kernel if (kind == "stable") == (word == "attracting") else kernel[..., :0]
-        )
+        columns = self.frame.at(*angles)[2].swapaxes(-1, -2)
+        kernel = np.linalg.qr(columns, "complete")[0][..., columns.shape[-1] :]
+        return kernel if (kind == "stable") == (word == "attracting") else kernel[..., :0]
 
-    def require_phases(self) -> None:
-        self._chosen(None, self.sampler.field.subject.phases, "free phase")
+    def free_phase(self, name: str | None = None) -> str:
+        why = " Forcing imposes one, and where forcing sets the phase no kick shifts it for long."
+        return self._chosen(name, self.cocycle.phases, "free phase", why * self.cocycle.forced)
 
-    def _chosen(self, name: str | None, known: tuple[str, ...], what: str) -> str:
-        subject = self.sampler.field.subject
-        why = " Forcing imposes its phase." if what != "angle" and subject.model.forcing else ""
+    def _chosen(self, name: str | None, known: tuple[str, ...], what: str, why: str = "") -> str:
+        kind = self.cocycle.name
         if not known:
-            raise InputError(f"This {subject.object} has no {what}.{why}")
+            raise InputError(f"This {kind} has no {what}.{why}")
         if name is not None and name not in known:
             raise InputError(
-                f"{name!r} is no {what} of this {subject.object}.{why} Take {' or '.join(known)}."
+                f"{name!r} is no {what} of this {kind}.{why} Take {' or '.join(known)}."
             )
         return name or known[0]

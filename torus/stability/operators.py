@@ -10,16 +10,16 @@ from scipy import sparse
 from scipy.linalg import eigvalsh_tridiagonal
 from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
-from torus_solvers.linear.chain import Borders
 from torus_solvers.linear.elimination import ELIMINATIONS
 from torus_solvers.linear.factorization import BorderedFactors, ChainFactors
+from torus_solvers.linear.vectors import Borders
 from torus_solvers.parallel.circle import Circle
 
-from torus.discretization import lattice, volume
-from torus.discretization.tori.links import FlowLinks
-from torus.stability.exponents import FINE_Q, GOOD_ENOUGH, closest_circle, resolved_blocks
-from torus.stability.frame import tangential_projection
-from torus.stability.hyperbolicity import Linearized
+from torus.discretization import lattice
+from torus.discretization.tori.cocycle import FINE_Q, RESOLVED
+from torus.stability.exponents import closest_circle
+from torus.stability.frame import Frame, tangential_projection
+from torus.stability.hyperbolicity import Stability
 
 NORM_TOLERANCE = 1e-4
 MOST_LANCZOS_STEPS = 400
@@ -28,46 +28,39 @@ FEWEST_POINTS = 512
 MOST_ENTRIES = 400_000
 
 
-def return_blocks(linear: Linearized, hat: bool) -> Array:
+def return_blocks(stability: Stability, hat: bool) -> Array:
     """V, or V q_tr, of a whole return (q_local, n, n), in orbit order."""
-    point, circle = linear.point, linear.point.field.mesh.circle
-    n, rates = point.x.shape[1], linear.exponents
+    cocycle, circle, n = stability.cocycle, stability.cocycle.circle, stability.cocycle.size
     with np.errstate(all="ignore"):
-        blocks = resolved_blocks(point)
-        run = int(circle.ranks.sum(len(blocks))) // circle.q
-        grid = blocks.reshape(circle.count, run, n, n)
+        grid = cocycle.grid(blocks := cocycle.resolved_blocks())
         while (run := grid.shape[1]) > 1:
             pairs = grid[:, 1::2] @ grid[:, : run - 1 : 2]
             grid = np.concatenate([pairs, grid[:, run - run % 2 :]], axis=1)
         product, missed = grid[:, 0], np.zeros(circle.count)
-        if isinstance(point.links, FlowLinks) and len(rates.transversal) == 1:
-            exact = point.field.mesh.grid(volume.log_volumes(point.links.collocation)).sum(axis=1)
-            logs = volume.signed_logs(blocks)[1]
-            missed = exact - logs.reshape(circle.count, len(logs) // (circle.count or 1)).sum(
-                axis=1
-            )
-        stiff = circle.ranks.max(np.abs(missed).max(initial=0.0)) > GOOD_ENOUGH
-        if hat or (stiff and not linear.why_no_frame):
-            along = product @ _projection(linear, circle)
+        if len(stability.exponents.transversal) == 1:
+            missed = cocycle.missed_volumes(blocks)
+        stiff = circle.ranks.max(np.abs(missed).max(initial=0.0)) > RESOLVED
+        if hat or (stiff and not stability.why_no_frame):
+            along = product @ _projection(stability.frame, circle)
             # Liouville's formula knows the one transversal factor that stiff steps get wrong.
             product = (product - along) * np.exp(missed)[:, None, None] + (0 if hat else along)
     if not np.isfinite(circle.ranks.sum(np.vdot(product, product))):
         raise NumericalError("The derivative of the return map overflows.", "not finite")
-    return product
+    return product[:, :n, :n]
 
 
-def _projection(linear: Linearized, circle: Circle) -> Array:
-    frame, mesh = linear.frame, linear.frame.sampler.field.mesh
-    along = tangential_projection(*(mesh.grid(a)[:, 0] for a in (frame.tangents, frame.responses)))
-    return along if mesh.circle is circle else lattice.resampled(mesh.circle, along, circle)
+def _projection(frame: Frame, circle: Circle) -> Array:
+    own = frame.cocycle
+    along = tangential_projection(*(own.grid(a)[:, 0] for a in (frame.tangents, frame.responses)))
+    return along if own.circle is circle else lattice.resampled(own.circle, along, circle)
 
 
-def sparse_rows(linear: Linearized, hat: bool, transposed: bool, rational: bool) -> Any:
+def sparse_rows(stability: Stability, hat: bool, transposed: bool, rational: bool) -> Any:
     """This rank's rows in CSR format. Entry j·n + i is state i at φ = j/q."""
-    field, blocks = linear.sampler.field, return_blocks(linear, hat)
-    circle, n = field.mesh.circle, blocks.shape[1]
+    cocycle, blocks = stability.cocycle, return_blocks(stability, hat)
+    circle, n = cocycle.circle, blocks.shape[1]
     half = lattice.WIDE if circle.q < FINE_Q else lattice.OPERATOR
-    place = 0.0 if rational else -field.offset(linear.sampler.values)
+    place = 0.0 if rational else -cocycle.offset
     offsets, weights = lattice.value_stencil(circle, place, half, turns=-1)
     own = np.arange(circle.first, circle.first + circle.count)
     entries = np.empty((circle.count, len(offsets) + 1, n, n))
@@ -87,20 +80,20 @@ def sparse_rows(linear: Linearized, hat: bool, transposed: bool, rational: bool)
     return rows
 
 
-def inverse_norm(linear: Linearized) -> tuple[float, float]:
+def inverse_norm(stability: Stability) -> tuple[float, float]:
     """‖Γ̂_ρ⁻¹‖ in L², and its estimated error.
 
     The largest response may be to a wave far shorter than any that the solution holds. So it is
     sought on meshes of its own, which are refined until it settles.
     """
-    field, rates, blocks = linear.sampler.field, linear.exponents, return_blocks(linear, True)
-    circle, n = field.mesh.circle, blocks.shape[1]
+    cocycle, rates, blocks = stability.cocycle, stability.exponents, return_blocks(stability, True)
+    circle, n = cocycle.circle, blocks.shape[1]
     # Errors in the blocks move the smallest singular value by as much.
     size = float(circle.ranks.max(np.abs(blocks).max(initial=0.0)))
-    noise = (1 + size) * (1e-15 + linear.frame.error + linear.estimate)
+    noise = (1 + size) * (1e-15 + stability.frame.error + stability.estimate)
     if size > LARGEST_BLOCK:
         raise NumericalError("rounding hides all but the fastest directions", "singular")
-    if not field.subject.rotates:
+    if not cocycle.rotates:
         norm, error = _lanczos(circle, blocks)
         return norm, error + noise * norm**2
     with np.errstate(over="ignore"):
@@ -108,7 +101,7 @@ def inverse_norm(linear: Linearized) -> tuple[float, float]:
     most = max(MOST_ENTRIES // (n * n), 2 * FEWEST_POINTS)
     points, found = int(np.clip(circle.q, FEWEST_POINTS, most // 4)), [np.inf]
     while True:
-        other = closest_circle(linear.sampler.values["rho"], points, circle)
+        other = closest_circle(cocycle.rho, points, circle)
         norm, error = _lanczos(other, lattice.resampled(circle, blocks, other))
         found.append(max(norm, least))
         change, points = abs(found[-1] - found[-2]), other.q + 1

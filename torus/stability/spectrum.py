@@ -1,9 +1,9 @@
 """The spectral diagnostics of a solution. docs/diagnostics.md says how to read them."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -13,20 +13,8 @@ from torus_solvers.linear.engines.choice import choose_engine
 
 from torus.discretization.tori.regularity import Regularity
 from torus.stability import operators
-from torus.stability.exponents import tangential
-from torus.stability.hyperbolicity import Linearized
-
-_SUMMARIZED = (
-    "verdict",
-    "reason",
-    "warnings",
-    "lyapunov",
-    "lyapunov_errors",
-    "decay_time",
-    "bundle_angle",
-    "bundle_angles",
-    "bundle_error",
-)
+from torus.stability.hyperbolicity import Stability
+from torus.textfiles import plain
 
 
 @dataclass(frozen=True)
@@ -89,27 +77,20 @@ class Spectrum:
     fourier: Regularity | None
     p: int
     q: int
-    _linear: Linearized = field(repr=False)
+    _stability: Stability = field(repr=False)
 
     @property
     def log_multipliers(self) -> Array | None:
         """The complex logarithms (n,) of the Floquet multipliers of an orbit or a fixed point."""
-        if self._linear.sampler.field.subject.rotates:
-            return None
-        return np.array([complex(one.log_radius, one.argument) for one in self.circles])
+        return None if self._stability.cocycle.rotates else self._stability.log_multipliers
 
     @property
     def multipliers(self) -> Array | None:
-        if (logs := self.log_multipliers) is None:
-            return None
-        with np.errstate(all="ignore"):
-            values = np.exp(logs)
-        values.imag[logs.imag % np.pi == 0] = 0.0
-        return values
+        return self._stability.multipliers
 
     def wave_numbers(self) -> Array:
         """This rank's share of −q/2 < k ≤ q/2, increasing."""
-        circle = self._linear.sampler.field.mesh.circle
+        circle = self._stability.cocycle.circle
         return np.arange(circle.first, circle.first + circle.count) - (self.q - 1) // 2
 
     def eigenvalues(self, *, hat: bool = False, rational: bool = False) -> Array:
@@ -118,7 +99,7 @@ class Spectrum:
         With `rational`, the radii too are those at p/q, as for `operator(rational=True)`.
         """
         if hat:
-            _ = self._linear.frame
+            _ = self._stability.frame
         circles = self._rational_circles() if rational else self.circles
         turns = self.wave_numbers() * (self.p % self.q) % self.q
         turns = np.where(2 * turns > self.q, turns - self.q, turns)
@@ -133,16 +114,16 @@ class Spectrum:
 
         `circle` counts from 0. A transversal eigenfunction of Γ is one of Γ̂ too.
         """
-        point = self._linear.point
+        cocycle = self._stability.cocycle
         if not (isinstance(circle, Integral) and isinstance(wave_number, Integral)):
             raise InputError("The circle and the wave number must be whole numbers.")
-        mesh, k = point.field.mesh, int(wave_number) % self.q
-        vectors = floquet_vector(point.chain.blocks, point.field.ranks, int(circle))
-        own = np.arange(mesh.circle.first, mesh.circle.first + mesh.circle.count)
+        mesh, k = cocycle.circle, int(wave_number) % self.q
+        vectors = floquet_vector(cocycle.blocks, cocycle.ranks, int(circle))
+        own = np.arange(mesh.first, mesh.first + mesh.count)
         wave = np.exp(2j * np.pi * (k * own % self.q) / self.q)
         one = self._rational_circles()[circle]
         angle = (one.argument - 2 * np.pi * (k * self.p % self.q)) / self.q
-        section = mesh.circle.to_grid_order(mesh.grid(vectors)[:, 0])
+        section = mesh.to_grid_order(cocycle.grid(vectors)[:, 0, : cocycle.size])
         return complex(on_circle(one.log_radius, angle)), wave[:, None] * section
 
     def operator(
@@ -160,40 +141,61 @@ class Spectrum:
         """
         if format not in ("scipy", "petsc"):
             raise InputError(f"format: expected 'scipy' or 'petsc', not {format!r}.")
-        rows = operators.sparse_rows(self._linear, hat, transposed, rational)
+        rows = operators.sparse_rows(self._stability, hat, transposed, rational)
         if format == "scipy":
             return rows
-        engine = self._linear.method.engine
+        engine = self._stability.method.engine
         if engine.name != "petsc":
             engine = choose_engine("petsc", engine.ranks.comm)
             if engine.ranks.size > 1:
                 raise InputError("This solution lives on one rank. Solve it with engine='petsc'.")
-        return engine.matrix(rows)
+        return cast(Any, engine).exported(rows)
 
     def summary(self) -> dict[str, Any]:
         """All the diagnostics, fit for strict JSON: what is undefined or infinite is None."""
-        found = {name: getattr(self, name) for name in _SUMMARIZED}
-        found |= {"gamma": asdict(self.gamma), "gamma_hat": asdict(self.gamma_hat)}
-        found["circles"] = [asdict(one) for one in self.circles]
+        gamma, hat = self.gamma, self.gamma_hat
+        found: dict[str, Any] = {
+            "verdict": self.verdict,
+            "reason": self.reason,
+            "warnings": self.warnings,
+            "lyapunov": self.lyapunov,
+            "lyapunov_errors": self.lyapunov_errors,
+            "decay_time": self.decay_time,
+            "bundle_angle": self.bundle_angle,
+            "bundle_angles": self.bundle_angles,
+            "bundle_error": self.bundle_error,
+            "gamma": {
+                "null_eigenvalues": gamma.null_eigenvalues,
+                "smallest_divisor": gamma.smallest_divisor,
+                "divisors": [
+                    {"wave_number": one.wave_number, "on_mesh": one.on_mesh, "at_rho": one.at_rho}
+                    for one in gamma.divisors
+                ],
+            },
+            "gamma_hat": {
+                "radius": hat.radius,
+                "inverse_norm": hat.inverse_norm,
+                "inverse_norm_error": hat.inverse_norm_error,
+            },
+            "circles": [
+                {"log_radius": c.log_radius, "argument": c.argument, "tangential": c.tangential}
+                for c in self.circles
+            ],
+        }
         if (modes := self.fourier) is not None:
             found["mesh"] = {"p": self.p, "q": self.q}
             found["fourier"] = {"tail": modes.tail, "decay_rate": modes.decay_rate}
             found["sobolev"] = {f"H{order}": norm for order, norm in modes.sobolev.items()}
         if (values := self.multipliers) is not None:
             found["multipliers"] = [
-                {
-                    "real": z.real,
-                    "imag": z.imag,
-                    "log_modulus": c.log_radius,
-                    "argument": c.argument,
-                }
+                dict(real=z.real, imag=z.imag, log_modulus=c.log_radius, argument=c.argument)
                 for z, c in zip(values.tolist(), self.circles, strict=True)
             ]
-        return dict(_strict(found))
+        return dict(plain(found, strict=True))
 
     def _rational_circles(self) -> list[EigenvalueCircle]:
-        chain = self._linear.point.multipliers
-        along = tangential(chain, self._linear.exponents.phases)
+        chain = self._stability.cocycle.multipliers
+        along = self._stability.cocycle.tangential(chain)
         return [
             EigenvalueCircle(log / self.q, argument, i in along)
             for i, (log, argument) in enumerate(zip(chain.log_moduli, chain.arguments, strict=True))
@@ -207,13 +209,3 @@ def on_circle(log_radius: float, angles: Any) -> Any:
         values = np.array(real, complex)
         values.imag = np.where(angles == 0, 0.0, np.exp(log_radius) * np.sin(angles))
     return values
-
-
-def _strict(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _strict(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_strict(item) for item in value]
-    if isinstance(value, float):
-        return float(value) if np.isfinite(value) else None
-    return value

@@ -7,6 +7,7 @@ from math import gcd
 import numpy as np
 from torus_solvers.arrays import Array
 
+from torus.discretization.approximants import equivalent
 from torus.discretization.guess import Guess
 from torus.simulation.dynamics import Dynamics
 from torus.starts.fitting import Fit, Series
@@ -16,7 +17,7 @@ LARGEST_INDEX = 8
 
 
 @dataclass(frozen=True)
-class TorusFunction:
+class FittedTorus:
     """u(φ, τ) = series(matrix·(φ, τ) − origin)."""
 
     series: Series
@@ -26,21 +27,6 @@ class TorusFunction:
     def __call__(self, phi: Array, tau: Array) -> Array:
         angles = np.column_stack(np.broadcast_arrays(phi, tau))
         return self.series(angles @ self.matrix.T - self.origin)
-
-
-def equivalent(measured: float, rough: float | None, oriented: bool = False) -> tuple[int, int]:
-    """The s = ±1 and the integer m that bring s·measured + m nearest to `rough`, or into (0, ½).
-
-    An `oriented` rotation number has a meaningful sign, which only a much better match reverses.
-    """
-    if rough is None and oriented:
-        return 1, 0
-    target = 0.25 if rough is None else rough
-    ahead, back = round(target - measured), round(target + measured)
-    advantage = 4 if oriented else 1
-    if advantage * abs(back - measured - target) < abs(ahead + measured - target):
-        return -1, back
-    return 1, ahead
 
 
 def _leading_turns(system: Dynamics, fit: Fit) -> tuple[int, Array] | None:
@@ -136,5 +122,5 @@ def torus_guess(system: Dynamics, analysis: Analysis, rho: float | None, T: floa
         matrix = np.rint(np.linalg.inv(rows))
     modes = fit.modes_above(max(1e-9, fit.error)) @ matrix
     points = 2 * int(np.abs(modes[:, 0]).max(initial=1)) + 1
-    function = TorusFunction(fit.series, matrix, origin)
+    function = FittedTorus(fit.series, matrix, origin)
     return Guess(function, rho=float(rho), T=T, points=points, measured=True)

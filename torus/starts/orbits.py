@@ -8,7 +8,8 @@ from scipy.optimize import brentq
 from torus_solvers.arrays import Array
 
 from torus.discretization.guess import Guess
-from torus.simulation.dynamics import Dynamics, Trace
+from torus.simulation.dynamics import Dynamics
+from torus.simulation.integrator import Trace
 
 LONGEST_CYCLE = 5000
 STEPS_PER_INTERVAL = 5

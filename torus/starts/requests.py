@@ -1,22 +1,10 @@
 """Checks of what a start is asked to find."""
 
 import numpy as np
-from numpy.typing import ArrayLike
-from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
 from torus.models import Model
 from torus.simulation.dynamics import Dynamics
-
-
-def finite_array(values: ArrayLike, what: str) -> Array:
-    try:
-        array = np.array(values, float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{what} must be an array of real numbers: {error}") from None
-    if not np.isfinite(array).all():
-        raise InputError(f"{what} must be finite, with no NaN or infinity.")
-    return array
 
 
 def checked_dynamics(model: Model, object: str, rho: float | None, T: float | None) -> Dynamics:

@@ -14,13 +14,15 @@ from torus_solvers.errors import InputError, NumericalError
 
 from torus.discretization.guess import Guess, constant_guess
 from torus.models import Model
-from torus.simulation.dynamics import Dynamics, Trace, Trajectory
+from torus.models.declarations import finite_array
+from torus.simulation.dynamics import Dynamics, Trajectory
+from torus.simulation.integrator import Trace
 from torus.starts import verdicts
 from torus.starts.curves import curve_guess
 from torus.starts.distances import invariance_error, project
 from torus.starts.frequency_basis import torus_guess
 from torus.starts.orbits import Loop, LoopFunction, orbit_guess, return_time
-from torus.starts.requests import checked_dynamics, finite_array
+from torus.starts.requests import checked_dynamics
 from torus.starts.simulation import MOST_SAMPLES, settle
 from torus.starts.tori import analyse
 

@@ -14,11 +14,12 @@ from torus_solvers.errors import InputError, NumericalError
 
 from torus.discretization.guess import Guess, constant_guess
 from torus.models import Model
+from torus.models.declarations import finite_array
 from torus.simulation.dynamics import Dynamics, Trajectory
 from torus.starts import verdicts
 from torus.starts.frequency_basis import torus_guess
 from torus.starts.orbits import cycle_length, orbit_guess, return_time
-from torus.starts.requests import checked_dynamics, finite_array
+from torus.starts.requests import checked_dynamics
 from torus.starts.tori import Analysis, analyse
 
 # Misfits, relative to the range of each state.

@@ -6,9 +6,9 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
 
+from torus.discretization.approximants import equivalent
 from torus.simulation.dynamics import Dynamics
 from torus.starts.frequencies import Lines
-from torus.starts.frequency_basis import equivalent
 from torus.starts.tori import Analysis
 
 ELSEWHERE = (

@@ -3,7 +3,6 @@
 import contextlib
 import errno
 import json
-import math
 import os
 import secrets
 from collections.abc import Iterator, Mapping
@@ -12,6 +11,8 @@ from typing import Any
 
 import numpy as np
 from torus_solvers.errors import InputError
+
+from torus.textfiles import plain
 
 FORMAT_VERSION = 1
 DRAFT_SUFFIX = ".torus-draft"
@@ -89,19 +90,6 @@ def write_text(path: Path, text: str) -> None:
             publish(draft, path)
     finally:
         discard(draft)
-
-
-def plain(value: Any, strict: bool = False) -> Any:
-    """The value in JSON's types. With `strict`, a number that is not finite becomes None."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {str(key): plain(entry, strict) for key, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(entry, strict) for entry in value]
-    if isinstance(value, float) and strict and not math.isfinite(value):
-        return None
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def write_json(path: Path, value: Mapping[str, Any]) -> None:

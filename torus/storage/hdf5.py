@@ -38,7 +38,8 @@ class Dataset:
 
     shape: tuple[int, ...]
     axes: str
-    start: int
+    start: int | None
+    """None if every rank has all of it."""
     part: Callable[[], Array]
 
 
@@ -174,9 +175,10 @@ def write_file(
 
     def put(name: str, dataset: Dataset) -> int:
         part = np.ascontiguousarray(dataset.part(), "<f8").reshape(-1)
-        ranges = [(offsets[name] + 8 * dataset.start, part.data)] if part.size else []
+        part, start = part[:0] if dataset.start is None and ranks.rank else part, dataset.start or 0
+        ranges = [(offsets[name] + 8 * start, part.data)] if part.size else []
         on_all(ranks, lambda: _write_ranges(draft, path, ranges, False))
-        return checksum(part, dataset.start)
+        return checksum(part, start)
 
     def end() -> None:
         with files.writing(path):
@@ -245,3 +247,7 @@ class StoredFile:
         if sum(self.ranks.gather(own)) % 2**64 != self._checksums[name]:
             raise DamagedError(f"{self.path} is damaged: '{name}' fails its checksum.")
         return part
+
+    def whole(self, name: str) -> Array:
+        """A small dataset, flat, on every rank."""
+        return self.ranks.gather(self.part(name, 1, 0, int(self.ranks.rank == 0)))[0]

@@ -1,108 +1,137 @@
 """Solutions and checkpoints as HDF5 files. Every function is collective."""
 
-from dataclasses import fields
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any
+from typing import cast
 
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
-from torus_solvers.linear.chain import Vector
 from torus_solvers.linear.engines.base import Engine
-from torus_solvers.nonlinear.branch import Cursor
+from torus_solvers.linear.vectors import Vector, largest_entries
+from torus_solvers.nonlinear.branch import BranchState
 from torus_solvers.nonlinear.system import Scales
+from torus_solvers.parallel.ranks import Ranks
 
-from torus.discretization.field import Values
-from torus.discretization.tori.field import InvariantField
+from torus.discretization.field import Field
+from torus.models.function import Values
 from torus.problems.adjoint import Sensitivities
 from torus.problems.system import StagedSystem
-from torus.results.invariant import InvariantSolution
+from torus.results.discrete import DiscreteSolution
 from torus.results.solution import Solution
-from torus.storage import codecs as systems
-from torus.storage.codecs import Code, arguments, settings
+from torus.storage.code import Code
+from torus.storage.codecs import codec_of, restored, stored_form
 from torus.storage.hdf5 import StoredFile, write_file
 
 POINT, CHECKPOINT = "torus point", "torus checkpoint"
-PLAIN_FIELDS = tuple(
-    one.name for one in fields(Solution) if one.name not in ("sensitivities", "_system", "_x")
-)
+# A checkpoint lists these among the values of its test functions.
+TRAIT, PENDING = ".start:", ".owed"
 
 
-def _adjoint_factor(on: InvariantField) -> float:
-    """From the multipliers of the links' equations to the paper's λ_de or λ_map."""
-    return on.mesh.circle.q * (1.0 if on.subject.is_flow else -1.0)
-
-
-def save_point(path: Path, solution: Solution) -> None:
-    system, found = solution._system, solution.sensitivities
-    description, datasets = systems.stored_form(system, solution._x)
-    description["point"] = {name: getattr(solution, name) for name in PLAIN_FIELDS}
-    description["sensitivities"] = settings(found, "links")
-    if isinstance(on := system.field, InvariantField):
-        for name, links in found.links.items():
-            datasets[f"adjoints/{name}"] = systems.links_dataset(on, links, _adjoint_factor(on))
-    write_file(path, system.ranks, POINT, description, datasets, solution.row)
+def save_point(path: Path, solution: Solution, ranks: Ranks) -> None:
+    system, found = solution.discrete.system, solution.sensitivities
+    description, datasets = stored_form(system, solution.discrete.x)
+    description["point"] = {
+        "step": solution.step,
+        "type": solution.type,
+        "values": solution.values,
+        "diagnostics": solution.diagnostics,
+        "warnings": solution.warnings,
+        "newton_residuals": solution.newton_residuals,
+    }
+    description["sensitivities"] = {
+        "table": found.table,
+        "held": found.held,
+        "undefined": found.undefined,
+        "krylov": found.krylov,
+    }
+    if on := system.field:
+        datasets |= {
+            f"adjoints/{of}": codec_of(on)[1].dataset(on, a, True) for of, a in found.links.items()
+        }
+    write_file(path, ranks, POINT, description, datasets, solution.row)
 
 
 def load_point(path: Path, engine: Engine, code: Code) -> Solution:
     file = StoredFile(path, engine.ranks, POINT)
-    point: dict[str, Any] = {
-        name: MappingProxyType(value) if isinstance(value, dict) else value
-        for name, value in arguments(Solution, file.description["point"]).items()
-    }
-    system, x = systems.restored(file, engine, code, point["values"])
-    kind, links = Solution, {}
-    if isinstance(on := system.field, InvariantField):
-        kind = InvariantSolution
-        is_text = isinstance(file.description["model"]["model"]["equations"], list)
-        if code.model is not None and code.exact and not is_text:
-            _require_solved(path, on, x, point["values"], point["diagnostics"]["error.residual"])
-        for name in file.description["datasets"]:
-            if name.startswith("adjoints/"):
-                of = name.removeprefix("adjoints/")
-                links[of] = systems.read_links(file, name, on.mesh, _adjoint_factor(on))
-    found = Sensitivities(
-        **arguments(Sensitivities, file.description["sensitivities"]), links=links
+    stored, point, found = (
+        file.description,
+        file.description["point"],
+        file.description["sensitivities"],
     )
-    return kind(**point, sensitivities=found, _system=system, _x=x)
+    values, diagnostics = MappingProxyType(point["values"]), MappingProxyType(point["diagnostics"])
+    system, x = restored(file, engine, code, values)
+    adjoints = {}
+    if on := system.field:
+        is_text = "model" in stored and isinstance(stored["model"]["model"]["equations"], list)
+        if (code.model or code.segments) and code.exact and not is_text:
+            _require_solved(path, system, on, x, values, diagnostics["error.residual"])
+        names = (name for name in stored["datasets"] if name.startswith("adjoints/"))
+        adjoints = {
+            name.partition("/")[2]: codec_of(on)[1].read(file, name, on, True) for name in names
+        }
+    slopes = Sensitivities(
+        found["table"], tuple(found["held"]), adjoints, found["undefined"], found["krylov"]
+    )
+    warnings, residuals = tuple(point["warnings"]), tuple(point["newton_residuals"])
+    discrete = DiscreteSolution(system, x, values, diagnostics["error.estimate"], warnings)
+    return Solution(
+        point["step"], point["type"], values, slopes, diagnostics, warnings, residuals, discrete
+    )
 
 
-def _require_solved(path: Path, on: InvariantField, x: Array, values: Values, was: float) -> None:
+def _require_solved(
+    path: Path, system: StagedSystem, on: Field, x: Array, values: Values, was: float
+) -> None:
     """Python functions cannot be compared, but their residuals at the stored point can."""
     with np.errstate(all="ignore"):
-        residual = on.mismatch(on.links(x, values, None).image, x, values, on.shift(values))
-    worst = on.ranks.max(np.abs(residual).max(axis=0, initial=0.0))
-    if (worst > 10 * was + 1e-10 * np.maximum(*on.sizes(x))).any():
+        point = on.evaluate(x, values, ())
+    worst = system.ranks.max(largest_entries(point.residual))
+    if not (worst <= 10 * was + 1e-10 * np.maximum(point.scale, point.magnitude)).all():
         raise InputError(
             f"This is not the model that made the run: it leaves a residual of {worst.max():.1e} "
             f"at {path}, where that one left {was:.1e}. Use the model's code as it was then."
         )
 
 
-def save_cursor(path: Path, cursor: Cursor, backup: Path) -> None:
-    system = cursor.system
-    assert isinstance(system, StagedSystem)
-    description, datasets = systems.stored_form(system, cursor.u.links)
-    description["cursor"] = settings(cursor, "system", "u", "tangent", "scales")
-    description["values"] = system.values(cursor.u)
-    description["slopes"] = cursor.tangent.scalars
-    description["scales"] = settings(cursor.scales)
-    if isinstance(system.field, InvariantField):
-        datasets["tangent"] = systems.links_dataset(system.field, cursor.tangent.links)
-    write_file(path, system.ranks, CHECKPOINT, description, datasets, {}, backup)
+def save_checkpoint(path: Path, state: BranchState, backup: Path, ranks: Ranks) -> None:
+    system = cast(StagedSystem, state.system)
+    description, datasets = stored_form(system, state.u.states)
+    tests = {**state.tests, **{TRAIT + name: value for name, value in state.start_traits.items()}}
+    tests |= {PENDING: 1.0} if state.target_pending else {}
+    description |= {
+        "cursor": {
+            "step": state.step,
+            "tests": tests,
+            "origin": state.origin,
+            "count": state.count,
+        },
+        "values": system.values(state.u),
+        # In the order of the variables that are not held, then of the monitors that are followed.
+        "slopes": state.tangent.scalars,
+        "scales": {"states": state.scales.states, "scalars": state.scales.scalars},
+    }
+    if on := system.field:
+        datasets["tangent"] = codec_of(on)[1].dataset(on, state.tangent.states)
+    write_file(path, ranks, CHECKPOINT, description, datasets, {}, backup)
 
 
-def load_cursor(path: Path, engine: Engine, code: Code) -> Cursor:
+def load_checkpoint(path: Path, engine: Engine, code: Code) -> BranchState:
     file = StoredFile(path, engine.ranks, CHECKPOINT)
-    stored = file.description
-    system, x = systems.restored(file, engine, code, stored["values"])
-    on = system.field
-    links = systems.read_links(file, "tangent", on.mesh) if isinstance(on, InvariantField) else x
-    return Cursor(
+    stored, place, scales = file.description, file.description["cursor"], file.description["scales"]
+    system, x = restored(file, engine, code, stored["values"])
+    slopes = codec_of(on)[1].read(file, "tangent", on) if (on := system.field) else x
+    return BranchState(
         system=system,
         u=system.vector(x, stored["values"]),
-        tangent=Vector(links, np.array(stored["slopes"], float)),
-        scales=Scales(**{name: np.array(sizes, float) for name, sizes in stored["scales"].items()}),
-        **arguments(Cursor, stored["cursor"]),
+        tangent=Vector(slopes, np.array(stored["slopes"], float)),
+        scales=Scales(np.array(scales["states"], float), np.array(scales["scalars"], float)),
+        step=place["step"],
+        tests={name: value for name, value in place["tests"].items() if name[0] != "."},
+        origin=place["origin"],
+        count=place["count"],
+        start_traits={
+            k.removeprefix(TRAIT): x for k, x in place["tests"].items() if k.startswith(TRAIT)
+        },
+        target_pending=PENDING in place["tests"],
     )

@@ -9,11 +9,11 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from torus_solvers.linear.engines.base import Engine
-from torus_solvers.nonlinear.branch import Cursor
+from torus_solvers.nonlinear.branch import BranchState
 
 from torus.results.solution import Solution
 from torus.storage import files, points
-from torus.storage.codecs import Code, is_storable
+from torus.storage.code import Code
 from torus.storage.files import DamagedError
 from torus.storage.folder import Folder, PointSeries
 from torus.storage.table import Row
@@ -32,7 +32,7 @@ class Recorder:
         self.last: Solution | None = None
         self._store_all, self._on_root = store_all, engine.ranks.on_root
         self._unsaved_point = False
-        self._unsaved_cursor: Cursor | None = None
+        self._unsaved_state: BranchState | None = None
         self._checkpointed: list[int] = []
         self._due, self._clock = 0.0, time.monotonic()
 
@@ -58,11 +58,11 @@ class Recorder:
         self.info.update(changes, points=len(self.rows))
         self._on_root(lambda: files.write_json(self.folder.info, self.info))
 
-    def add_point(self, solution: Solution, cursor: Cursor | None) -> None:
+    def add_point(self, solution: Solution, state: BranchState | None) -> None:
         kept = self._store_all or bool(solution.type)
         self._add(self.folder.branch, self.rows, solution, kept)
         self.last, self._unsaved_point = solution, not kept
-        self._unsaved_cursor = cursor if is_storable(solution._system) else None
+        self._unsaved_state = state
         if self._on_root(lambda: time.monotonic() >= self._due):
             self.checkpoint()
         self.charge("storage")
@@ -76,7 +76,7 @@ class Recorder:
         self.charge("solve")
         row = solution.row
         if kept:
-            points.save_point(series.point(solution.step), solution)
+            points.save_point(series.point(solution.step), solution, self.engine.ranks)
         self._on_root(lambda: series.append_row(rows, row))
         rows.append(row)
 
@@ -84,20 +84,20 @@ class Recorder:
         """Store the last point, and the way on from it."""
         started, branch = time.monotonic(), self.folder.branch
         if self.last is not None and self._unsaved_point:
-            points.save_point(branch.point(self.last.step), self.last)
+            points.save_point(branch.point(self.last.step), self.last, self.engine.ranks)
             self._unsaved_point = False
-        if self._unsaved_cursor is not None:
+        if self._unsaved_state is not None:
             self.write_info({})
             newest, previous = self.folder.checkpoints
-            points.save_cursor(newest, self._unsaved_cursor, previous)
-            self._unsaved_cursor = None
+            points.save_checkpoint(newest, self._unsaved_state, previous, self.engine.ranks)
+            self._unsaved_state = None
             self._checkpointed = [*self._checkpointed[-1:], len(self.rows) - 1]
             self._prune(self._checkpointed)
         self._due = started + (time.monotonic() - started) / CHECKPOINT_SHARE
 
     def close_branch(self, changes: Mapping[str, Any]) -> None:
         """The branch has ended, so its last point stays and its checkpoints are of no use."""
-        self._unsaved_cursor = None
+        self._unsaved_state = None
         self.checkpoint()
         self.write_info(changes)
         self._on_root(lambda: files.discard(*self.folder.checkpoints))
@@ -129,17 +129,17 @@ class Recorder:
                     self.info["warnings"].remove(entry)
         return rows
 
-    def reopen_branch(self, code: Code, notify: Callable[[str], None]) -> Cursor | None:
+    def reopen_branch(self, code: Code, notify: Callable[[str], None]) -> BranchState | None:
         """Go back to the newest sound checkpoint. Without any, the run starts anew."""
         folder, damage = self.folder, []
         rows = self._on_root(folder.branch.read_rows)
         present = self._on_root(lambda: [path for path in folder.checkpoints if path.exists()])
         for path in present:
             try:
-                cursor = points.load_cursor(path, self.engine, code)
-                if cursor.count > len(rows):
+                state = points.load_checkpoint(path, self.engine, code)
+                if state.count > len(rows):
                     raise DamagedError(f"{folder.branch.table} lacks rows that {path.name} counts.")
-                last = points.load_point(folder.branch.point(cursor.count - 1), self.engine, code)
+                last = points.load_point(folder.branch.point(state.count - 1), self.engine, code)
             except DamagedError as error:
                 damage.append(str(error))
                 continue
@@ -147,8 +147,8 @@ class Recorder:
                 notify(f"{damage[0]} The run goes on from the checkpoint before.")
                 self._on_root(lambda: files.discard(present[0]))
             self.last, self._checkpointed = last, [last.step]
-            self.rows = self._rewind(folder.branch, rows[: cursor.count])
-            return cursor
+            self.rows = self._rewind(folder.branch, rows[: state.count])
+            return state
         if damage:
             raise DamagedError(
                 f"{' '.join(damage)} No sound checkpoint is left. The rows and the other stored "

@@ -8,8 +8,9 @@ from typing import Any
 from torus_solvers.errors import InputError
 from torus_solvers.linear.engines.base import Engine
 
-from torus.results.solution import Branch, Solution
-from torus.storage.codecs import Code
+from torus.results.branch import Branch
+from torus.results.solution import Solution
+from torus.storage.code import Code
 from torus.storage.folder import Folder, PointSeries
 from torus.storage.points import load_point
 from torus.storage.table import Row
@@ -57,7 +58,7 @@ class _NoSuchStep(InputError, IndexError):
 
 
 @dataclass(frozen=True, eq=False)
-class StoredBranch(Branch[Any]):
+class StoredBranch(Branch):
     """Its length and columns cover every row. Iteration gives the points that are stored."""
 
     points: StoredPoints = field(repr=False)

@@ -4,6 +4,8 @@ Numba's own cache numbers its files in an index, so two processes that store dif
 at once can each load the other's machine code. It also overlooks changes in the functions that a
 kernel calls. Here an entry is one file, named by a hash of all that went into it, written
 atomically and checked when read. Locks only save time: nothing depends on their working.
+
+That takes private hooks of Numba. Where a version's differ, its own cache is used after all.
 """
 
 import hashlib
@@ -14,16 +16,15 @@ import sys
 import tempfile
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from types import CodeType, FunctionType
-from typing import Any
+from typing import Any, cast
 
 import numba
 import numpy as np
-from numba.core import caching, compiler, serialize, sigutils
 from numba.extending import is_jitted
 
 LONGEST_WAIT = 120.0
@@ -130,8 +131,10 @@ def _turn(path: Path) -> Iterator[None]:
                 path.unlink()
 
 
-class _Store(caching.NullCache):
+class _Store:
     """Stands in for a dispatcher's cache. Any fault here costs a compilation and nothing else."""
+
+    cache_path = None
 
     def __init__(self, dispatcher: Any) -> None:
         self._dispatcher, self._compile = dispatcher, dispatcher.compile
@@ -144,19 +147,22 @@ class _Store(caching.NullCache):
         finally:
             self._turns.pop().close()
 
+    def flush(self) -> None:
+        """Entries never go stale."""
+
     def _name(self, signature: Any) -> str:
         versions = (sys.version, numba.__version__, np.__version__)
         settings = [repr(getattr(numba.config, name, None)) for name in ("OPT", "BOUNDSCHECK")]
         target = self._dispatcher.targetctx.codegen().magic_tuple()
-        types = sigutils.normalize_signature(signature)
+        types = numba.core.sigutils.normalize_signature(signature)
         parts = (versions, settings, target, str(types), *_ingredients(self._dispatcher, set()))
         return (
             f"{self._dispatcher.__name__}-{hashlib.sha256(repr(parts).encode()).hexdigest()[:32]}"
         )
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        target_context.refresh()
         with suppress(Exception):
+            target_context.refresh()
             name, (readable, writable) = self._name(sig), cache_folders()
             for folder in readable:
                 if found := _read(folder / f"{name}.bin", target_context):
@@ -168,11 +174,13 @@ class _Store(caching.NullCache):
 
     def save_overload(self, sig: Any, cres: Any) -> None:
         folder = cache_folders()[1]
-        if folder is None or cres.lifted or cres.library.has_dynamic_globals:
+        if folder is None:
             return
         draft = folder / f"{uuid.uuid4().hex}.tmp"
         with suppress(Exception):
-            packed = serialize.dumps(cres._reduce())
+            if cres.lifted or cres.library.has_dynamic_globals:
+                return
+            packed = numba.core.serialize.dumps(cres._reduce())
             draft.write_bytes(hashlib.sha256(packed).digest() + packed)
             draft.replace(folder / f"{self._name(sig)}.bin")
         with suppress(OSError):
@@ -184,13 +192,45 @@ def _read(path: Path, target_context: Any) -> Any:
         stored = path.read_bytes()
         checksum, packed = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
         if hashlib.sha256(packed).digest() == checksum:
-            return compiler.CompileResult._rebuild(target_context, *pickle.loads(packed))
+            rebuild = numba.core.compiler.CompileResult._rebuild
+            return rebuild(target_context, *pickle.loads(packed))
     return None
 
 
-def cached(dispatcher: Any) -> Any:
-    """Give a Numba function, which has not been compiled yet, this cache."""
-    if hasattr(dispatcher, "py_func"):  # NUMBA_DISABLE_JIT leaves a plain function.
+@cache
+def _hooks_fit() -> bool:
+    """Whether this Numba has all that `_Store` relies on, with the arguments that it expects."""
+    try:
+        probe, core = cast(Any, numba.njit(lambda: None)), numba.core
+        result = core.compiler.CompileResult
+        calls = (probe._cache.load_overload, probe._cache.save_overload, result._reduce)
+        others = (core.serialize.dumps, core.sigutils.normalize_signature, result._rebuild)
+        arguments = [len(inspect.signature(call).parameters) for call in calls]
+        target = probe.targetctx.codegen().magic_tuple()
+        return arguments == [2, 2, 1] and all(map(callable, others)) and bool(target)
+    except (AttributeError, TypeError, ValueError):
+        return False
+
+
+def jitted(function: Callable[..., Any], **options: Any) -> Any:
+    """`numba.njit`, with compiled code kept on disk."""
+    if not _hooks_fit():
+        with suppress(RuntimeError):  # It has no source file, or no folder can be written.
+            return numba.njit(cache=True, **options)(function)
+    dispatcher = numba.njit(**options)(function)
+    if _hooks_fit():
         dispatcher._cache = store = _Store(dispatcher)
         dispatcher.compile = store.compile
     return dispatcher
+
+
+def source_file(name: str, source: str) -> str:
+    """A file for generated code, where Numba's own cache needs one."""
+    if not _hooks_fit() and (folder := cache_folders()[1]) is not None:
+        path, draft = folder / f"{name}.py", folder / f"{uuid.uuid4().hex}.tmp"
+        with suppress(OSError):
+            if not path.exists():
+                draft.write_text(source)
+                draft.replace(path)
+            return str(path)
+    return "<kernel>"

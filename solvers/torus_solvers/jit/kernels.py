@@ -8,14 +8,14 @@ import numpy as np
 from numba.core import cgutils, types
 from numba.extending import intrinsic, overload
 
-from .cache import cached
+from .cache import jitted
 
 LARGEST_UNROLLED = 8
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use and cache on disk. NaN and infinity keep their meaning."""
-    return cached(numba.njit(error_model="numpy", fastmath={"contract"})(function))
+    return jitted(function, error_model="numpy", fastmath={"contract"})
 
 
 def extent(n: int) -> Any:

@@ -1,107 +1,89 @@
-"""Krylov solves of a bordered chain, preconditioned by its exact solve at p/q, and verified."""
+"""Solves with a bordered operator and its transpose: preconditioned Krylov, and verified."""
 
-from dataclasses import dataclass
+import math
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..arrays import Array
 from ..errors import NumericalError
-from .chain import Borders, Chain, Vector
-from .chain_kernels import add_multiple, scale_states
-from .elimination import ELIMINATIONS
-from .engines.base import Engine
-from .factorization import BorderedFactors, ChainFactors
+from .engines.base import KrylovSystem
+from .operator import LinearSolver, Operator, Preconditioner, checked_inverse
+from .vectors import Borders, Vector, add_multiple, scale_states
 
 RESTARTS = 5
-NEARLY_EXACT = 1e-10
 ROUNDING = 50 * float(np.finfo(float).eps)
 
 
-@dataclass(frozen=True)
-class Method:
-    """How linear systems are solved."""
+class BorderedSolver(LinearSolver, KrylovSystem):
+    """`scalar_scale` holds typical sizes of the unknowns y.
 
-    engine: Engine
-    preconditioner: str = "orbit"
-    assembled: bool = False
-
-
-def balancing_units(state_scale: Array) -> Array:
-    """Powers of 16, which rescale without rounding and leave states of like size alone."""
-    return 16.0 ** np.ceil(np.log2(state_scale / state_scale.max(initial=0.0)) / 4)
-
-
-class ChainSolver:
-    """A chain in balanced units, with its factors. It takes over the blocks and rescales them."""
-
-    def __init__(self, chain: Chain, state_scale: Array, method: Method) -> None:
-        self.method = method
-        self.ranks = method.engine.ranks
-        self.size = float(state_scale.max(initial=0.0)) or 1.0
-        self.units = balancing_units(state_scale)
-        self.uniform = bool((self.units == 1).all())
-        if not self.uniform:
-            chain.blocks[...] *= self.units / self.units[:, None]
-        self.chain = chain
-
-    @cached_property
-    def factors(self) -> ChainFactors:
-        fold = ELIMINATIONS[self.method.preconditioner]
-        return ChainFactors(self.chain.blocks, self.ranks, fold, self.chain.restarts)
-
-    def balanced(self, links: Any, power: int) -> Any:
-        """links · units^power, for an array (L, n) or None."""
-        return links if self.uniform or links is None else scale_states(links, self.units**power)
-
-
-class BorderedSolver:
-    """A square system and its transpose. `scalar_scale` holds typical sizes of the unknowns y.
-
-    Krylov methods see flat vectors: this rank's links and, on the last rank, the scalars. Borders
-    are scaled to unit length, so that a residual's norm weighs them like the chain on any mesh.
+    Krylov methods see flat vectors: this rank's states and, on the last rank, the scalars. Borders
+    are scaled to unit length, so that a residual's norm weighs them like the rest on any mesh.
     """
 
-    def __init__(self, core: ChainSolver, borders: Borders, scalar_scale: Array) -> None:
-        self.core, self.ranks = core, core.ranks
-        self.most_iterations = 0
-        self.shape = core.chain.blocks.shape[:2]
-        self.chain_size = self.shape[0] * self.shape[1]
-        self.scalars = len(borders.corner)
+    def __init__(self, operator: Operator, borders: Borders, scalar_scale: Array) -> None:
+        self.operator, self.ranks = operator, operator.method.engine.ranks
+        self.shape, self.scalars = operator.shape, len(borders.corner)
+        self.own, self.unknowns = math.prod(self.shape), operator.size + self.scalars
         self.holds_scalars = self.ranks.rank == self.ranks.size - 1
         self._borders = Borders(
-            tuple(core.balanced(column, -1) for column in borders.columns),
-            tuple(core.balanced(row, 1) for row in borders.rows),
+            tuple(self._balanced(column, -1) for column in borders.columns),
+            tuple(self._balanced(row, 1) for row in borders.rows),
             borders.corner,
         )
         vectors = (*self._borders.columns, *self._borders.rows)
         squares = self.ranks.sum([0.0 if v is None else np.vdot(v, v) for v in vectors])
         # A column that is mere rounding noise must not be blown up to unit length.
-        weakest = 1e-3 * core.size * np.sqrt(core.chain.shift.circle.q) / scalar_scale
+        weakest = 1e-3 * operator.typical_norm / scalar_scale
         self._by_column = 1 / np.maximum(np.sqrt(squares[: self.scalars]), weakest)
         corner_squares = ((borders.corner * self._by_column) ** 2).sum(axis=1)
         lengths = np.sqrt(squares[self.scalars :] + corner_squares)
         self._by_row = 1 / np.where(lengths > 0, lengths, 1.0)
 
+    def _balanced(self, states: Any, power: int) -> Any:
+        """states · units^power, for an array (L, n) or None."""
+        units = self.operator.units
+        return (
+            states if states is None or (units == 1).all() else scale_states(states, units**power)
+        )
+
     @cached_property
-    def _factors(self) -> BorderedFactors:
-        return BorderedFactors(self.core.factors, self._borders, self.shape)
+    def _factors(self) -> Preconditioner:
+        return self.operator.prepared(self._borders)
+
+    def multiply(self, x: Array, result: Array, transposed: bool) -> None:
+        self.operator.apply(self._split(x)[0], self._split(result)[0], transposed)
+        self.add_borders(x, result, transposed)
+
+    def entries(self) -> Any:
+        rows, size = self.operator.sparse_rows().tocoo(), self.operator.size
+        own = sum(self.ranks.gather(self.own)[: self.ranks.rank]) + np.arange(self.own)
+        parts, borders = [(own[rows.row], rows.col, rows.data)], self._borders
+        for i, (column, row) in enumerate(zip(borders.columns, borders.rows, strict=True)):
+            place, scalars = np.full(self.own, size + i), size + np.arange(self.scalars)
+            if column is not None:
+                parts.append((own, place, column.ravel() * self._by_column[i]))
+            if row is not None:
+                parts.append((place, own, row.ravel() * self._by_row[i]))
+            corner = borders.corner[i] * self._by_row[i] * self._by_column * self.holds_scalars
+            parts.append((0 * scalars + size + i, scalars, corner))
+        *places, values = map(np.concatenate, zip(*parts, strict=True))
+        return sparse.coo_matrix((values, tuple(places)), (self.unknowns,) * 2)
 
     def _split(self, flat: Array) -> tuple[Array, Array]:
-        """A view of the links, and scalars whose sum over the ranks is their value."""
-        scalars = flat[self.chain_size :] if self.holds_scalars else np.zeros(self.scalars)
-        return flat[: self.chain_size].reshape(self.shape), scalars
+        """A view of the states, and scalars whose sum over the ranks is their value."""
+        scalars = flat[self.own :] if self.holds_scalars else np.zeros(self.scalars)
+        return flat[: self.own].reshape(self.shape), scalars
 
     def _sides(self, transposed: bool) -> tuple[Array, Array]:
         """The scaling of the border's equations and of its unknowns."""
         return (self._by_column, self._by_row) if transposed else (self._by_row, self._by_column)
 
-    def multiply_chain(self, flat: Array, result: Array, transposed: bool) -> None:
-        self.core.chain.apply(self._split(flat)[0], self._split(result)[0], transposed)
-
     def add_borders(self, flat: Array, result: Array, transposed: bool) -> None:
-        """Complete the product whose chain part stands in `result`."""
+        """Complete the product whose sparse part stands in `result`."""
         columns, rows, corner = self._borders.columns, self._borders.rows, self._borders.corner
         if transposed:
             columns, rows, corner = rows, columns, corner.T
@@ -111,24 +93,24 @@ class BorderedSolver:
         y = y * by_unknown
         for column, weight in zip(columns, y, strict=True):
             if column is not None:
-                add_multiple(result[: self.chain_size], weight, column.reshape(-1))
+                add_multiple(result[: self.own], weight, column.reshape(-1))
         self._split(result)[1][:] = (sums + corner @ y) * by_equation
 
-    def precondition(self, flat: Array, result: Array, transposed: bool) -> None:
+    def precondition(self, x: Array, result: Array, transposed: bool) -> None:
         by_equation, by_unknown = self._sides(transposed)
-        (r, s), (x, y) = self._split(flat), self._split(result)
-        y[:] = self._factors.solve(r, s / by_equation, x, transposed) / by_unknown
+        (r, s), (z, y) = self._split(x), self._split(result)
+        y[:] = self._factors.solve(r, s / by_equation, z, transposed) / by_unknown
 
     def solve(self, rhs: Vector, tolerance: float = 1e-10, transposed: bool = False) -> Vector:
         """The solution, with a true residual below `tolerance` times the right-hand side."""
         by_equation, by_unknown = self._sides(transposed)
         power = -1 if transposed else 1
-        flat = np.empty(self.chain_size + self.scalars * self.holds_scalars)
-        links, scalars = self._split(flat)
-        links[:], scalars[:] = self.core.balanced(rhs.links, -power), rhs.scalars * by_equation
+        flat = np.empty(self.own + self.scalars * self.holds_scalars)
+        states, scalars = self._split(flat)
+        states[:], scalars[:] = self._balanced(rhs.states, -power), rhs.scalars * by_equation
         with np.errstate(all="ignore"):
-            links, scalars = self._split(self._verified(flat, tolerance, transposed))
-        return Vector(self.core.balanced(links, power), self.ranks.sum(scalars) * by_unknown)
+            states, scalars = self._split(self._verified(flat, tolerance, transposed))
+        return Vector(self._balanced(states, power), self.ranks.sum(scalars) * by_unknown)
 
     def _norm(self, flat: Array) -> float:
         return float(np.sqrt(self.ranks.sum(flat @ flat)))
@@ -140,20 +122,15 @@ class BorderedSolver:
         if size == 0:
             return rhs
         initial, solution, iterations = size, None, 0
-        # Then one pass of the preconditioner often suffices, and no Krylov basis is stored.
-        shift = self.core.chain.shift
-        nearly_exact = shift.slip < NEARLY_EXACT * shift.circle.q
-        with self.core.method.engine.krylov(self, self.core.method.assembled) as krylov:
+        with self.operator.method.engine.krylov(self) as krylov:
             for attempt in range(RESTARTS):
-                at_once = attempt == 0 and nearly_exact
-                step, count = krylov.solve(
-                    remainder, tolerance * initial / size, transposed, at_once
-                )
+                at_once = attempt == 0 and self.operator.nearly_exact
+                step, count = krylov(remainder, tolerance * initial / size, transposed, at_once)
                 solution = step if solution is None else np.add(solution, step, out=solution)
                 del step
                 iterations += count
                 remainder = np.empty_like(rhs)
-                krylov.multiply(solution, remainder, transposed)
+                self.multiply(solution, remainder, transposed)
                 np.subtract(rhs, remainder, out=remainder)
                 before, size = size, self._norm(remainder)
                 rounding = min(ROUNDING * self._norm(solution), 1e-4 * initial)
@@ -168,3 +145,14 @@ class BorderedSolver:
             "options are too restrictive",
             "linear solver",
         )
+
+
+class DenseSolver(LinearSolver):
+    """For a system of scalars alone."""
+
+    def __init__(self, matrix: Array) -> None:
+        self._matrix = matrix
+
+    def solve(self, rhs: Vector, tolerance: float = 1e-10, transposed: bool = False) -> Vector:
+        inverse = checked_inverse(self._matrix, np.abs(self._matrix))
+        return Vector(rhs.states, (inverse.T if transposed else inverse) @ rhs.scalars)

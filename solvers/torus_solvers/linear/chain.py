@@ -1,4 +1,4 @@
-"""The bordered cyclic chain, the shape of every linear system here.
+"""The bordered cyclic chain, the Jacobian of a map's or a flow's steps.
 
     ⎡ V₀ −I           B₀ ⎤ ⎡ x₀ ⎤   ⎡ r₀ ⎤
     ⎢    V₁ −I        B₁ ⎥ ⎢ x₁ ⎥   ⎢ r₁ ⎥
@@ -9,31 +9,26 @@
 In the true operator the −I are −S, with S a `Shift`, which is close to the step to the next link.
 """
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..arrays import Array
 from ..jit.kernels import extent
 from ..parallel.circle import Circle
+from ..parallel.profiling import logged
 from .chain_kernels import multiply_blocks
+from .elimination import ELIMINATIONS
+from .engines.base import Engine, Method
+from .factorization import BorderedFactors, ChainFactors
+from .operator import Operator, Preconditioner
+from .vectors import Borders, balancing_units
 
-
-@dataclass(frozen=True)
-class Vector:
-    """This rank's links (L, n) of a distributed vector, and the scalars (m,) of all ranks."""
-
-    links: Array
-    scalars: Array
-
-    def plus(self, factor: float, other: "Vector") -> "Vector":
-        links = factor * other.links
-        links += self.links
-        return Vector(links, self.scalars + factor * other.scalars)
-
-    def times(self, factor: float) -> "Vector":
-        return Vector(factor * self.links, factor * self.scalars)
+NEARLY_EXACT = 1e-10
 
 
 @dataclass(frozen=True)
@@ -72,48 +67,114 @@ class Shift:
         target[:, :-1] -= source[:, 1:]
         target[:, -1] -= self.circle.combine(source[:, 0], offsets, self.weights)
 
+    def pattern(self, n: int) -> tuple[Array, Array, Array]:
+        """This rank's rows of S in CSR form, with indices into `entries` in place of values."""
+        circle, run, width = self.circle, self.run, self.run * n
+        own = np.arange(circle.first, circle.first + circle.count)[:, None]
+        landings = (own + self._merged[0]) % circle.q
+        order = np.argsort(landings, axis=1).astype(np.int8)
+        last = np.take_along_axis(landings, order, 1)[:, None] * width + np.arange(n)[:, None]
+        shape = (circle.count, n * order.shape[1])
+        columns = np.hstack([own * width + np.arange(n, width), last.reshape(shape)])
+        terms = np.hstack([np.full((circle.count, width - n), -1, np.int8), np.tile(order, n)])
+        lengths = np.tile(np.repeat([1] * (run - 1) + [order.shape[1]], n), circle.count)
+        return np.append(0, np.cumsum(lengths)), columns.ravel(), terms.ravel()
 
-@dataclass(frozen=True)
-class Chain:
-    """The sparse part of the operator, x ↦ V x − S x, with this rank's blocks (L, n, n)."""
+    @cached_property
+    def _merged(self) -> tuple[Array, Array]:
+        """On a small circle, several offsets can reach one point."""
+        offsets, places = np.unique(np.array(self.offsets) % self.circle.q, return_inverse=True)
+        return offsets, np.bincount(places, self.weights)
 
-    blocks: Array
-    shift: Shift
-    restarts: tuple[int, ...] = ()
-    """Links with V = 0 that part one segment from the next, in a chain that one rank holds."""
+    @property
+    def entries(self) -> Array:
+        return np.append(self._merged[1], 1.0)
+
+
+def balanced_blocks(blocks: Array, scale: Array) -> Array:
+    """The blocks (..., n, n) in the balancing units of states of this scale."""
+    units = balancing_units(scale)
+    return blocks if (units == 1).all() else blocks * (units / units[:, None])
+
+
+class _Assembled:
+    """V and −S as the engine's matrices. A mesh keeps them, and its operators take turns."""
+
+    def __init__(self, shift: Shift, n: int, engine: Engine) -> None:
+        count = shift.circle.count * shift.run
+        first, size = shift.circle.first * shift.run * n, shift.links * n
+        columns = first + np.repeat(np.arange(count * n).reshape(count, n), n, axis=0).ravel()
+        self.blocks = engine.matrix(n * np.arange(count * n + 1), columns, first, size)
+        pointers, columns, self._terms = shift.pattern(n)
+        self.shift = engine.matrix(pointers, columns, first, size)
+        self.owner: object = None
+        self._entries = np.zeros(0)
+
+    def refill(self, blocks: Array, shift: Shift) -> None:
+        self.blocks.refill(blocks.reshape(-1))
+        if not np.array_equal(shift.entries, self._entries):
+            self._entries = shift.entries
+            self.shift.refill((-self._entries)[self._terms])
+
+
+class ChainOperator(Operator):
+    """x ↦ V x − S x, for this rank's blocks (L, n, n) and states of the typical sizes `scale` (n,).
+
+    `restarts` are links with V = 0 that part one segment from the next, on a single rank.
+    """
+
+    def __init__(
+        self,
+        blocks: Array,
+        shift: Shift,
+        scale: Array,
+        method: Method,
+        restarts: tuple[int, ...] = (),
+    ) -> None:
+        self._blocks, self._shift, self._restarts = balanced_blocks(blocks, scale), shift, restarts
+        self.method, self.units, q = method, balancing_units(scale), shift.circle.q
+        self.shape, self.size = blocks.shape[:2], shift.links * len(scale)
+        self.typical_norm = float(scale.max()) * math.sqrt(q)
+        self.nearly_exact, self.close = shift.slip < NEARLY_EXACT * q, shift.slip * q < 1
+        self._token = object()
+
+    def _assembled(self) -> _Assembled:
+        shift, engine, n = self._shift, self.method.engine, self.shape[1]
+        key, kept = (engine, shift.run, n, shift.offsets), shift.circle.kept
+        held, matrices = kept.get(_Assembled, (None, None))
+        if held != key or matrices.owner is not self._token:
+            with logged("Assembly"):
+                if held != key:
+                    kept[_Assembled], matrices = (None, None), None  # Free the old ones first.
+                    kept[_Assembled] = key, (matrices := _Assembled(shift, n, engine))
+                matrices.refill(self._blocks, shift)
+                matrices.owner = self._token
+        return matrices
 
     def apply(self, x: Array, result: Array, transposed: bool = False) -> None:
-        multiply_blocks(extent(x.shape[1]), self.blocks, x, result, transposed)
-        self.shift.subtract(x, result, transposed)
+        if self.method.assembled:
+            matrices, flat = self._assembled(), (x.reshape(-1), result.reshape(-1))
+            matrices.blocks.multiply(*flat, transposed, add=False)
+            matrices.shift.multiply(*flat, transposed, add=True)
+        else:
+            multiply_blocks(extent(x.shape[1]), self._blocks, x, result, transposed)
+            self._shift.subtract(x, result, transposed)
+
+    @cached_property
+    def _factors(self) -> ChainFactors:
+        fold = ELIMINATIONS[self.method.preconditioner]
+        return ChainFactors(self._blocks, self.method.engine.ranks, fold, self._restarts)
+
+    def prepared(self, borders: Borders) -> Preconditioner:
+        if self.method.assembled:
+            self._assembled()
+        with logged("Factorization"):
+            return BorderedFactors(self._factors, borders, self.shape)
 
     def sparse_rows(self) -> Any:
-        """This rank's rows as a SciPy CSR matrix, whose columns span all ranks."""
-        from scipy import sparse
-
-        circle, run = self.shift.circle, self.shift.run
-        count, n, _ = self.blocks.shape
-        own = np.arange(count, dtype=np.int64)
-        inner, last = own[own % run != run - 1], own[run - 1 :: run]
-        first = circle.first * run
-        landings = (circle.first + last[:, None] // run + np.array(self.shift.offsets)) % circle.q
-        weights = np.concatenate([np.ones(len(inner)), np.tile(self.shift.weights, len(last))])
-        rows = np.concatenate([inner, np.repeat(last, len(self.shift.offsets))])
-        columns = np.concatenate([first + inner + 1, landings.ravel() * run])
-        shift = sparse.csr_matrix((weights, (rows, columns)), shape=(count, self.shift.links))
-        shape = (count * n, self.shift.links * n)
-        if count == 0:
-            return sparse.csr_matrix(shape)
-        diagonal = sparse.bsr_matrix((self.blocks, first + own, np.arange(count + 1)), shape=shape)
-        return diagonal.tocsr() - sparse.kron(shift, sparse.identity(n), format="csr")
-
-
-@dataclass(frozen=True)
-class Borders:
-    """B by columns and C by rows, each (L, n) on this rank or None if zero, and the corner D."""
-
-    columns: tuple[Array | None, ...]
-    rows: tuple[Array | None, ...]
-    corner: Array
-
-    def with_row(self, row: Array | None, corner_row: Array) -> "Borders":
-        return Borders(self.columns, (*self.rows, row), np.vstack([self.corner, corner_row]))
+        (count, n), shift = self.shape, self._shift
+        pointers, columns, terms = shift.pattern(n)
+        shape, own = (count * n, self.size), np.arange(count + 1)
+        rows = sparse.csr_matrix((-shift.entries[terms], columns, pointers), shape)
+        pattern = (shift.circle.first * shift.run + own[:-1], own)
+        return rows + sparse.bsr_matrix((self._blocks, *pattern), shape) if count else rows

@@ -33,36 +33,6 @@ def multiply_blocks(size: Any, blocks: Array, x: Array, result: Array, transpose
 
 
 @kernel
-def add_multiple(result: Array, factor: float, x: Array) -> None:
-    for k in range(len(result)):
-        result[k] += factor * x[k]
-
-
-@kernel
-def scale_states(x: Array, factors: Array) -> Array:
-    """x * factors, which NumPy broadcasts slowly over short rows."""
-    result = np.empty(x.shape)
-    for k in range(len(x)):
-        for i in range(len(factors)):
-            result[k, i] = x[k, i] * factors[i]
-    return result
-
-
-@kernel
-def largest_entries(x: Array) -> Array:
-    """max |x| down each column, or infinity if one is NaN."""
-    largest = np.zeros(x.shape[1])
-    for i in range(x.shape[1]):
-        top, total = 0.0, 0.0
-        for k in range(len(x)):
-            value = abs(x[k, i])
-            top = value if value > top else top
-            total += value
-        largest[i] = top if total == total else np.inf
-    return largest
-
-
-@kernel
 def factor(size: Any, blocks: Array, following: Any, steps: Array, anchors: Array) -> Array:
     """Fill T (L−1, 2n, 2n) and A (L−1, n, n), and return [E F]."""
     n = len(size)

@@ -10,13 +10,10 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arrays import Array
-from ..errors import NumericalError
 from ..parallel.ranks import Ranks
-from .chain import Borders
-from .chain_kernels import add_multiple
 from .elimination import Elimination, HouseholderElimination
-
-SINGULAR_CONDITION = 1e14
+from .operator import Preconditioner, checked_inverse
+from .vectors import Borders, add_multiple
 
 
 class ChainFactors:
@@ -94,7 +91,7 @@ class ChainFactors:
             self._own.eliminate_transposed(z)
 
 
-class BorderedFactors:
+class BorderedFactors(Preconditioner):
     """The inverse of a chain with square borders, and of its transpose."""
 
     def __init__(self, chain: ChainFactors, borders: Borders, shape: tuple[int, ...]) -> None:
@@ -114,7 +111,7 @@ class BorderedFactors:
         terms[n:, n:] += np.abs(borders.corner)
         small[:n, :n] = chain.head
         small[n:, n:] += borders.corner
-        self._inverse = _checked_inverse(small, terms)
+        self._inverse = checked_inverse(small, terms)
 
     def _carried(
         self,
@@ -133,7 +130,6 @@ class BorderedFactors:
         return np.array(list(present), int), swept.reshape(len(present), shape[0] * shape[1])
 
     def solve(self, r: Array, s: Array, x: Array, transposed: bool = False) -> Array:
-        """Fill x and return y. The right-hand side of the borders is the sum of `s` over ranks."""
         chain, n = self._chain, self._chain.n
         columns, rows = (self._rows, self._columns) if transposed else (self._columns, self._rows)
         (chain.substitute_transposed if transposed else chain.eliminate)(r, x)
@@ -160,24 +156,3 @@ def _with_restarts(borders: Borders, restarts: tuple[int, ...], shape: tuple[int
     corner = -np.eye(m + count)
     corner[:m, :m] = borders.corner
     return Borders((*borders.columns, *-units), (*borders.rows, *units), corner)
-
-
-def _checked_inverse(matrix: Array, terms: Array) -> Array:
-    """The inverse, unless changes of the size of rounding in `terms` could make it infinite."""
-    if matrix.size == 0:
-        return matrix
-    singular = NumericalError("the linearized system is singular", "singular")
-    with np.errstate(all="ignore"):
-        by_row = 1 / terms.max(axis=1)
-        by_column = 1 / (terms * by_row[:, None]).max(axis=0)
-        balance = np.outer(by_row, by_column)
-        balanced = matrix * balance
-    if not np.isfinite(balanced).all():
-        raise singular
-    try:
-        inverse = np.linalg.inv(balanced)
-    except np.linalg.LinAlgError:
-        raise singular from None
-    if not np.abs(inverse).max() < SINGULAR_CONDITION:
-        raise singular
-    return inverse * balance.T

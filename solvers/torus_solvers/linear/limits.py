@@ -3,12 +3,10 @@
 from collections import Counter
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from ..errors import InputError
 from ..parallel.memory import held_bytes, pools
 from ..parallel.ranks import Ranks
-from .bordered import Method
+from .engines.base import Method
 
 LARGEST_INT32 = 2**31 - 1
 # A row of the assembled matrix holds a block's row and at most this many interpolation weights.
@@ -19,7 +17,7 @@ NEGLIGIBLE = 1 << 25
 _SOLVE = (9.0, 18.0)
 _PER_BORDER = 4.0
 _PRECONDITIONER = {"orbit": (0.0, 0.0), "lu": (2.5, 73.0), "amg": (10.0, 10.0)}
-_ASSEMBLED = (1.5, 55.0)
+_ASSEMBLED = (1.5, 14.0)
 
 _largest_granted = 0
 
@@ -36,16 +34,8 @@ def readable(size: float) -> str:
     return f"{max(size, 0) / unit:,.1f} {name}"
 
 
-def largest_index(method: Method) -> int:
-    if method.engine.name != "petsc":
-        return int(np.iinfo(np.intp).max)
-    from petsc4py import PETSc
-
-    return int(np.iinfo(PETSc.IntType).max)  # type: ignore[attr-defined, unused-ignore]
-
-
 def _index_obstacle(links: int, n: int, borders: int, method: Method) -> str | None:
-    size, most = method.engine.ranks.size, largest_index(method)
+    size, most = method.engine.ranks.size, method.engine.largest_index
     unknowns, own = links * n + borders, -(-links // size) * n
     if unknowns > most:
         return (
@@ -112,7 +102,7 @@ def check_room(links: int, n: int, borders: int, method: Method, extra_per_link:
     needed = -(-links // ranks.size) * each
     tightest = room(ranks) if links * each > NEGLIGIBLE else None
     if tightest is not None and needed * tightest.ranks > tightest.free:
-        plain = replace(method, preconditioner="orbit", assembled=False)
+        leanest = replace(method, preconditioner="orbit", assembled=False)
         fitting = max(tightest.free, 0) // tightest.ranks // each * ranks.size
         sharing = f" for {tightest.ranks} of the {ranks.size} ranks" * (ranks.size > 1)
         raise InputError(
@@ -120,6 +110,6 @@ def check_room(links: int, n: int, borders: int, method: Method, extra_per_link:
             f"{readable(needed * tightest.ranks)} of memory{sharing}, "
             f"but only {readable(tightest.free)} is free {tightest.name}. "
             f"About {fitting:,} points would fit. Lower q or max_q, or ask for more memory or nodes"
-            + ("." if method == plain else ", or use the default preconditioner and operator.")
+            + ("." if method == leanest else ", or use the operator 'matrix-free' with 'orbit'.")
         )
     return needed

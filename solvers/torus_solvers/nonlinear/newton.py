@@ -8,10 +8,10 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import NumericalError
-from ..linear.bordered import BorderedSolver
-from ..linear.chain import Vector
-from ..linear.chain_kernels import largest_entries
-from .system import Linearization, Remesh, Review, Scales, System
+from ..linear.operator import LinearSolver
+from ..linear.vectors import Vector
+from ..parallel.profiling import logged
+from .system import Linearization, MeshCheck, Remesh, Scales, System
 
 MOST_STEPS = {True: 40, False: 10}
 SMALLEST_DAMPING = 1 / 1024
@@ -48,33 +48,32 @@ class Iterate:
         self.system, self.u, self.closure = system, u, closure
         self.linearization: Linearization = system.linearize(u)
         residual, scales = self.linearization.residual, self.linearization.scales
-        worst = system.ranks.max(largest_entries(residual.links))
-        errors = np.concatenate([worst, np.abs(residual.scalars)])
+        errors = np.concatenate([system.largest(residual), np.abs(residual.scalars)])
         self.largest_residual = float(errors.max(initial=0.0))
         sizes = np.concatenate([scales.states, self.linearization.row_scales])
         self.relative_residual = float((errors / sizes).max(initial=0.0))
 
     @cached_property
-    def solver(self) -> BorderedSolver:
-        borders, closure = self.linearization.borders, self.closure
-        if isinstance(closure, Pin):
-            borders = borders.with_row(None, np.eye(len(self.u.scalars))[closure.index])
-        elif isinstance(closure, Plane):
-            row = self.system.lowered(closure.normal, closure.scales)
-            borders = borders.with_row(row.links, row.scalars)
-        return BorderedSolver(self.linearization.core, borders, self.linearization.scales.scalars)
+    def solver(self) -> LinearSolver:
+        row: tuple[Array | None, Array] | None = None
+        if isinstance(self.closure, Pin):
+            row = None, np.eye(len(self.u.scalars))[self.closure.index]
+        elif isinstance(self.closure, Plane):
+            normal = self.system.lowered(self.closure.normal, self.closure.scales)
+            row = normal.states, normal.scalars
+        return self.linearization.closed(row)
 
     def cancelling(self, residual: Vector, tolerance: float) -> Vector:
         """The δ, within the closing equation, for which u − δ cancels `residual`."""
         scalars = np.append(residual.scalars, [] if self.closure is None else 0.0)
-        change = self.solver.solve(Vector(residual.links, scalars), tolerance)
+        change = self.solver.solve(Vector(residual.states, scalars), tolerance)
         if isinstance(self.closure, Pin):
             change.scalars[self.closure.index] = 0.0
         return change
 
 
 @dataclass(frozen=True)
-class Effort:
+class NewtonLog:
     """What a solve took."""
 
     steps: int = 0
@@ -86,12 +85,12 @@ class Effort:
 
 
 @dataclass(frozen=True)
-class Solved:
-    """A converged solution on a mesh that has been reviewed."""
+class Converged:
+    """A converged solution on a mesh that has been checked."""
 
     iterate: Iterate
-    review: Review
-    effort: Effort
+    check: MeshCheck
+    log: NewtonLog
 
 
 def converge(
@@ -100,26 +99,28 @@ def converge(
     closure: Closure = None,
     damped: bool = True,
     observer: Observer | None = None,
-) -> Solved:
+) -> Converged:
     """Solve from u, and again on each finer mesh that the system asks for.
 
     Without damping the method gives up as soon as it stops contracting, as suits a corrector.
     """
-    effort, polishing = Effort(), False
+    log, polishing = NewtonLog(), False
     start: Remesh | None = Remesh(system, u, lambda direction: direction)
     for _ in range(MOST_MESHES):
         assert start is not None
-        newton = _Newton(start, closure, effort, observer)
+        newton = _Newton(start, closure, log, observer)
         start = None
-        iterate = newton.run(damped, least_steps=int(polishing))
-        review = iterate.system.review(iterate.u, iterate.linearization, iterate.cancelling)
-        effort = newton.effort_with(iterate)
-        if review.finer is None and (polishing or not review.unfinished):
-            return Solved(iterate, review, effort)
-        polishing = review.finer is None
-        start = review.finer or Remesh(iterate.system, iterate.u, lambda direction: direction)
+        with logged("Newton"):
+            iterate = newton.run(damped, least_steps=int(polishing))
+        with logged("Error estimate"):
+            check = iterate.system.check(iterate.u, iterate.linearization, iterate.cancelling)
+        log = newton.log_with(iterate)
+        if check.finer is None and (polishing or not check.unfinished):
+            return Converged(iterate, check, log)
+        polishing = check.finer is None
+        start = check.finer or Remesh(iterate.system, iterate.u, lambda direction: direction)
         closure = iterate.closure
-        del iterate, review, newton
+        del iterate, check, newton
     raise NumericalError(f"the solution still changes after {MOST_MESHES} meshes", "resolution")
 
 
@@ -127,9 +128,9 @@ class _Newton:
     """One run of the method. It holds one linearization at a time, since they can be large."""
 
     def __init__(
-        self, start: Remesh, closure: Closure, effort: Effort, observer: Observer | None
+        self, start: Remesh, closure: Closure, log: NewtonLog, observer: Observer | None
     ) -> None:
-        self.closure, self.effort, self.observer = closure, effort, observer
+        self.closure, self.log, self.observer = closure, log, observer
         self._move(start)
 
     def _move(self, remesh: Remesh | None) -> None:
@@ -138,8 +139,8 @@ class _Newton:
             if isinstance(self.closure, Plane):
                 self.closure = replace(self.closure, normal=remesh.carry(self.closure.normal))
 
-    def effort_with(self, iterate: Iterate) -> Effort:
-        return replace(self.effort, krylov=max(self.effort.krylov, iterate.solver.most_iterations))
+    def log_with(self, iterate: Iterate) -> NewtonLog:
+        return replace(self.log, krylov=max(self.log.krylov, iterate.solver.most_iterations))
 
     def run(self, damped: bool, least_steps: int) -> Iterate:
         iterate: Iterate | None = None
@@ -150,9 +151,9 @@ class _Newton:
                 self._move(remesh)
                 iterate = Iterate(self.system, self.u, self.closure)
             size = iterate.relative_residual
-            self.effort = replace(self.effort, residuals=(*self.effort.residuals, size))
+            self.log = replace(self.log, residuals=(*self.log.residuals, size))
             if self.observer:
-                self.observer(self.effort.steps, size)
+                self.observer(self.log.steps, size)
             target = max(RESIDUAL_MARGIN * self.system.tolerance, iterate.linearization.rounding)
             at_noise_floor = 0.5 * previous < size <= self.system.tolerance
             if steps >= least_steps and (size <= target or at_noise_floor):
@@ -163,9 +164,9 @@ class _Newton:
             change = iterate.cancelling(iterate.linearization.residual, accuracy)
             scales, rows = iterate.linearization.scales, iterate.linearization.row_scales
             lengths.append(self.system.norm(change, scales))
-            first_steps = self.effort.first_steps or tuple(lengths[:2] if steps == 1 else ())
-            self.effort = replace(
-                self.effort_with(iterate), steps=self.effort.steps + 1, first_steps=first_steps
+            first_steps = self.log.first_steps or tuple(lengths[:2] if steps == 1 else ())
+            self.log = replace(
+                self.log_with(iterate), steps=self.log.steps + 1, first_steps=first_steps
             )
             if damped and size > self.system.tolerance:
                 merit = _merit(iterate, scales, rows)

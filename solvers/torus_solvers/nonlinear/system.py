@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..linear.bordered import ChainSolver
-from ..linear.chain import Borders, Vector
-from ..linear.chain_kernels import scale_states
+from ..linear.bordered import BorderedSolver, DenseSolver
+from ..linear.operator import LinearSolver, Operator
+from ..linear.vectors import Borders, Vector, largest_entries, scale_states
 from ..parallel.ranks import Ranks
 
 
@@ -31,13 +31,25 @@ class Linearization:
     """F(u) and DF(u), with the sizes against which they are judged."""
 
     residual: Vector
-    core: ChainSolver
+    operator: Operator | None
+    """With its preconditioner. A system of scalars alone has none."""
     borders: Borders
     scales: Scales
     row_scales: Array
     """Typical sizes of the terms in each scalar equation."""
     rounding: float
     """The relative residual that rounding alone can cause."""
+
+    def solver(self, borders: Borders, scalar_scale: Array) -> LinearSolver:
+        """For the operator with any square borders. All such solvers share its factors."""
+        if self.operator is None:
+            return DenseSolver(borders.corner)
+        return BorderedSolver(self.operator, borders, scalar_scale)
+
+    def closed(self, row: tuple[Array | None, Array] | None) -> LinearSolver:
+        """For DF, with one more row if that is needed to make it square."""
+        borders = self.borders if row is None else self.borders.with_row(*row)
+        return self.solver(borders, self.scales.scalars)
 
 
 @dataclass(frozen=True)
@@ -50,7 +62,7 @@ class Remesh:
 
 
 @dataclass(frozen=True)
-class Review:
+class MeshCheck:
     """How well a mesh serves a converged solution."""
 
     estimate: float
@@ -77,8 +89,8 @@ class System(ABC):
         """Raises NumericalError where F is not finite."""
 
     @abstractmethod
-    def link_weights(self) -> Array | float:
-        """Quadrature weights (L, 1) of this rank's links, or their common value. They sum to 1."""
+    def weights(self) -> Array | float:
+        """Quadrature weights (L, 1) of this rank's points, or their common value. They sum to 1."""
 
     @abstractmethod
     def anchored(self, u: Vector) -> "System":
@@ -89,17 +101,27 @@ class System(ABC):
         """Another mesh, if linear solves at u would be slow on this one."""
 
     @abstractmethod
-    def review(self, u: Vector, linearization: Linearization, cancelling: Corrector) -> Review:
+    def check(self, u: Vector, linearization: Linearization, cancelling: Corrector) -> MeshCheck:
         """Raises NumericalError if no permitted mesh meets the tolerance."""
 
     def lowered(self, direction: Vector, scales: Scales) -> Vector:
         """The row of ⟨direction, ·⟩, an inner product that does not depend on the mesh."""
-        links = scale_states(direction.links, scales.states**-2.0)
-        links *= self.link_weights()
-        return Vector(links, direction.scalars / scales.scalars**2)
+        states = scale_states(direction.states, scales.states**-2.0)
+        states *= self.weights()
+        return Vector(states, direction.scalars / scales.scalars**2)
+
+    def largest(self, vector: Vector) -> Array:
+        """The greatest size (n,) of each state."""
+        return self.ranks.max(largest_entries(vector.states))
+
+    def extremes(self, u: Vector) -> tuple[Array, Array]:
+        """The least and the greatest value (n,) of each state."""
+        own = [[(sign * column).max(initial=-np.inf) for column in u.states.T] for sign in (-1, 1)]
+        low, high = self.ranks.max(own)
+        return -low, high
 
     def apply_row(self, row: Vector, u: Vector) -> float:
-        return float(self.ranks.sum(np.vdot(row.links, u.links)) + row.scalars @ u.scalars)
+        return float(self.ranks.sum(np.vdot(row.states, u.states)) + row.scalars @ u.scalars)
 
     def norm(self, direction: Vector, scales: Scales) -> float:
         return float(np.sqrt(self.apply_row(self.lowered(direction, scales), direction)))

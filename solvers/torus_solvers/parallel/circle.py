@@ -4,36 +4,22 @@ Entry k in *orbit order* belongs to the grid point j = kp mod q, at φ = j/q. In
 j belongs to it. Either way each rank holds one contiguous stretch along the first axis.
 """
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
 from ..jit.kernels import kernel
+from .gather import Gather
 from .ranks import Ranks
 
-# Large stretches travel in parts, so that what a rank borrows stays small beside what it owns.
-PARTS = 4
-SMALLEST_SPLIT = 1 << 15
-MOST_FETCHES = 6
-
-
-@dataclass(frozen=True)
-class _Borrowing:
-    """Rows low:high of another rank, and the pieces (term, to, from, length) that read them."""
-
-    rank: int
-    low: int
-    high: int
-    pieces: Array
-
-
-@dataclass(frozen=True)
-class _Plan:
-    own_pieces: Array
-    rounds: list[tuple[list[_Borrowing], list[_Borrowing]]]
+# A stencil of more terms is applied in grid order, where they lie side by side. In orbit order each
+# would fetch a whole stretch from another rank.
+MOST_FETCHES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +29,8 @@ class Circle:
     p: int
     q: int
     ranks: Ranks
-    _plans: dict[tuple[int, ...], _Plan] = field(default_factory=dict, repr=False)
+    kept: dict[Any, Any] = field(default_factory=dict, repr=False)
+    """What is built once for each mesh: stencils' plans, and matrices."""
 
     @cached_property
     def starts(self) -> Array:
@@ -72,66 +59,28 @@ class Circle:
         return np.arange(self.first, self.first + self.count) / self.q
 
     def to_grid_order(self, values: Array) -> Array:
-        return self._permuted(values, self.p)
+        return self._permutation(values)
 
     def to_orbit_order(self, values: Array) -> Array:
-        return self._permuted(values, self.neighbour)
+        return self._permutation.inverse(values)
+
+    @cached_property
+    def _permutation(self) -> Gather:
+        return Gather(self.ranks, self.starts, self._multiples(self.neighbour))
 
     def _multiples(self, factor: int) -> Array:
         own = np.arange(self.first, self.first + self.count, dtype=np.int64)
         return own * (factor % self.q) % self.q
 
-    def _permuted(self, values: Array, factor: int) -> Array:
-        """Move entry k to place k·factor mod q."""
-        places = self._multiples(factor)
-        if self.ranks.size > 1:
-            owners = np.searchsorted(self.starts, places, side="right") - 1
-            order = np.argsort(owners.astype(np.min_scalar_type(self.ranks.size)), kind="stable")
-            counts = np.bincount(owners, minlength=self.ranks.size)
-            places = self.ranks.all_to_all(places[order], counts)[0] - self.first
-            values = self.ranks.all_to_all(values[order], counts)[0]
-        result = np.empty(values.shape, values.dtype)
-        if values.size:
-            # NumPy moves whole rows several times faster when each is a single item.
-            row = np.dtype((np.void, result[0].size * result.itemsize))
-            source, target = (
-                a.reshape(-1).view(row) for a in (np.ascontiguousarray(values), result)
-            )
-            target[places] = source
-        return result
-
     def window(self, values: Array, low: int, high: int) -> Array:
         """The entries low:high of a distributed array, counted cyclically. Ranks may differ."""
-        result = np.empty((high - low, *values.shape[1:]))
-        me, sends, receives = self.ranks.rank, [], []
-        for rank, (start, stop) in enumerate(self.ranks.gather((low, high))):
-            for owner, place, source, length in self._runs(start, stop - start):
-                if owner == me and rank == me:
-                    result[place : place + length] = values[source : source + length]
-                elif owner == me:
-                    sends.append((rank, np.ascontiguousarray(values[source : source + length])))
-                elif rank == me:
-                    receives.append((owner, result[place : place + length]))
-        self.ranks.exchange(sends, receives)
-        return result
-
-    def _runs(self, start: int, length: int) -> Iterator[tuple[int, int, int, int]]:
-        """Split a cyclic range by owner: (owner, place in the range, place at owner, length)."""
-        done = 0
-        while done < length:
-            index = (start + done) % self.q
-            owner = ((index + 1) * self.ranks.size - 1) // self.q
-            run = min(length - done, int(self.starts[owner + 1]) - index)
-            yield owner, done, index - int(self.starts[owner]), run
-            done += run
+        return Gather(self.ranks, self.starts, np.arange(low, high) % self.q)(values)
 
     def combine(
         self, values: Array, offsets: Sequence[int], weights: Array, into: Array | None = None
     ) -> Array:
         """Σ_i weights[i] · values[k + offsets[i] mod q], added to `into` if that is given."""
-        # In orbit order each term of a stencil in φ fetches a stretch from another rank. In grid
-        # order its terms lie side by side, which is worth two permutations when there are many.
-        if min(len(offsets), self.ranks.size) <= MOST_FETCHES or self.p == 1:
+        if len(offsets) <= MOST_FETCHES or self.p == 1 or self.ranks.size == 1:
             return self._fetched(values, offsets, weights, into)
         beside = [offset * self.p for offset in offsets]
         found = self.to_orbit_order(
@@ -143,55 +92,38 @@ class Circle:
         self, values: Array, offsets: Sequence[int], weights: Array, into: Array | None
     ) -> Array:
         key = tuple(offset % self.q for offset in offsets)
-        if key not in self._plans:
-            self._plans[key] = self._plan(key)
-        plan = self._plans[key]
+        if key not in self.kept:
+            self.kept[key] = self._plan(key)
+        own, borrowed, gather = self.kept[key]
         values = np.ascontiguousarray(values)
         result = np.zeros(values.shape) if into is None else into
-        flat, width = result.reshape(-1), int(np.prod(values.shape[1:]))
-        _accumulate(flat, values.reshape(-1), plan.own_pieces, weights, width)
-        for lent, borrowed in plan.rounds:
-            buffers = [(part.rank, np.empty((part.high - part.low) * width)) for part in borrowed]
-            self.ranks.exchange(
-                [(part.rank, values[part.low : part.high]) for part in lent], buffers
-            )
-            for part, (_, buffer) in zip(borrowed, buffers, strict=True):
-                _accumulate(flat, buffer, part.pieces, weights, width)
+        flat, width = result.reshape(-1), math.prod(values.shape[1:])
+        _accumulate(flat, values.reshape(-1), own, weights, width)
+        if self.ranks.size > 1:
+            _accumulate(flat, gather(values).reshape(-1), borrowed, weights, width)
         return result
 
-    def _plan(self, offsets: tuple[int, ...]) -> _Plan:
-        me = self.ranks.rank
-        needs: dict[int, list[tuple[int, int, int, int]]] = {me: []}
-        readers: dict[int, list[tuple[int, int, int, int]]] = {}
+    def _plan(self, offsets: tuple[int, ...]) -> tuple[Array, Array, Gather]:
+        """The pieces (term, to, from, length) that read own entries, and those that read ghosts."""
+        own, borrowed, first, last = [], [], self.first, self.first + self.count
         for term, offset in enumerate(offsets):
-            for owner, mine, theirs, length in self._runs(self.first + offset, self.count):
-                needs.setdefault(owner, []).append((term, mine, theirs, length))
-            for owner, mine, theirs, length in self._runs(self.first - offset, self.count):
-                readers.setdefault(owner, []).append((term, theirs, mine, length))
-        own_pieces = np.array(needs.pop(me), np.int64).reshape(-1, 4)
-        readers.pop(me, None)
-        parts = PARTS if self.q >= SMALLEST_SPLIT else 1
-        rounds = []
-        for part in range(parts if self.ranks.size > 1 else 0):
-            lent = [self._part(rank, me, runs, part, parts) for rank, runs in readers.items()]
-            borrowed = [self._part(rank, rank, runs, part, parts) for rank, runs in needs.items()]
-            rounds.append(([one for one in lent if one], [one for one in borrowed if one]))
-        return _Plan(own_pieces, rounds)
-
-    def _part(
-        self, partner: int, owner: int, runs: list[tuple[int, int, int, int]], part: int, parts: int
-    ) -> _Borrowing | None:
-        """What the runs read of one part of the owner's stretch."""
-        size = int(self.starts[owner + 1] - self.starts[owner])
-        term, to, source, length = np.array(runs, np.int64).T
-        low = np.maximum(source, part * size // parts)
-        high = np.minimum(source + length, (part + 1) * size // parts)
-        used = low < high
-        if not used.any():
-            return None
-        first, last = int(low[used].min()), int(high[used].max())
-        pieces = np.column_stack([term, to + low - source, low - first, high - low])[used]
-        return _Borrowing(partner, first, last, pieces)
+            done = 0
+            while done < self.count:
+                index = (first + offset + done) % self.q
+                stop = first if index < first else last if index < last else self.q
+                length = min(self.count - done, stop - index)
+                if first <= index < last:
+                    own.append((term, done, index - first, length))
+                else:
+                    borrowed.append((term, done, index, length))
+                done += length
+        pieces, ghosts, held, end = [], [np.zeros(0, np.int64)], 0, 0
+        for term, to, index, length in sorted(borrowed, key=lambda piece: piece[2]):
+            pieces.append((term, to, held - max(end - index, 0), length))
+            ghosts.append(np.arange(max(index, end), index + length))
+            held, end = held + len(ghosts[-1]), max(end, index + length)
+        near, far = (np.array(one, np.int64).reshape(-1, 4) for one in (own, pieces))
+        return near, far, Gather(self.ranks, self.starts, np.concatenate(ghosts))
 
 
 @kernel

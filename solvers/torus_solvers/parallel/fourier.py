@@ -8,6 +8,7 @@ import scipy.fft
 
 from ..arrays import Array
 from ..errors import InputError
+from .gather import Gather
 from .ranks import Ranks
 
 
@@ -41,7 +42,7 @@ def transform(values: Array, ranks: Ranks) -> Modes:
     values = np.asarray(values, dtype=float)
     if ranks.size == 1:
         return Modes(np.arange(q // 2 + 1), _whole_transform(values), q)
-    return _bluestein(values, sum(lengths[: ranks.rank]), q, ranks)
+    return _bluestein(values, np.cumsum([0, *lengths]), q, ranks)
 
 
 def _whole_transform(values: Array) -> Array:
@@ -67,7 +68,7 @@ def _whole_transform(values: Array) -> Array:
     return coefficients
 
 
-def _bluestein(values: Array, start: int, q: int, ranks: Ranks) -> Modes:
+def _bluestein(values: Array, starts: Array, q: int, ranks: Ranks) -> Modes:
     """With w_j = e^{−πi j²/q}, q c_m = w_m Σ_j (w_j x_j) / w_{m−j}: a convolution of any length."""
     top = q // 2
     per_rank = ranks.size * scipy.fft.next_fast_len(-(-(q + top) // ranks.size**2))
@@ -79,13 +80,14 @@ def _bluestein(values: Array, start: int, q: int, ranks: Ranks) -> Modes:
 
     # The chirp would spread the rounding of a large mean over all the other modes.
     means = ranks.sum([column.sum() for column in values.T]) / q
-    chirp = _chirp(np.arange(ranks.rank, q, ranks.size), q)
+    dealt = np.arange(ranks.rank, q, ranks.size)
+    chirp, deal = _chirp(dealt, q), Gather(ranks, starts, dealt)
     wave_numbers = np.arange(ranks.rank, top + 1, ranks.size)
     count = len(wave_numbers)
     coefficients = np.empty((count, values.shape[1]), complex)
     for column, mean in enumerate(means):
         signal = np.zeros(per_rank, complex)
-        signal[: len(chirp)] = chirp * _deal(values[:, column] - mean, start, ranks)
+        signal[: len(chirp)] = chirp * deal(values[:, column] - mean)
         signal = fft.forward(signal)
         signal *= response
         coefficients[:, column] = fft.backward(signal)[:count] * chirp[:count] / q
@@ -99,12 +101,6 @@ def _chirp(indices: Array, q: int) -> Array:
     return np.exp((-1j * np.pi / q) * (indices * indices % (2 * q)))
 
 
-def _deal(stretch: Array, start: int, ranks: Ranks) -> Array:
-    """Move entry j of the whole array to rank j mod size, in order of j."""
-    hands = [stretch[(rank - start) % ranks.size :: ranks.size] for rank in range(ranks.size)]
-    return ranks.all_to_all(np.concatenate(hands), np.array([len(hand) for hand in hands]))[0]
-
-
 class _CyclicTransform:
     """The four-step FFT of entries dealt to the ranks in turn. Both ways overwrite their input.
 
@@ -112,19 +108,21 @@ class _CyclicTransform:
     """
 
     def __init__(self, per_rank: int, ranks: Ranks) -> None:
-        self.ranks = ranks
-        self.counts = np.full(ranks.size, per_rank // ranks.size)
+        self.ranks, part = ranks, per_rank // ranks.size
+        starts = per_rank * np.arange(ranks.size + 1)
+        parts = starts[:-1, None] + ranks.rank * part + np.arange(part)
+        self.transposed = Gather(ranks, starts, parts.ravel())
         angle = -2j * np.pi * ranks.rank / (per_rank * ranks.size)
         self.twiddles = np.exp(angle * np.arange(per_rank)) if ranks.rank else np.ones(1)
 
     def forward(self, signal: Array) -> Array:
         signal = scipy.fft.fft(signal, overwrite_x=True)
         signal *= self.twiddles
-        signal = self.ranks.all_to_all(signal, self.counts)[0].reshape(self.ranks.size, -1)
+        signal = self.transposed(signal).reshape(self.ranks.size, -1)
         return scipy.fft.fft(signal, axis=0, overwrite_x=True)
 
     def backward(self, spectrum: Array) -> Array:
         spectrum = scipy.fft.ifft(spectrum, axis=0, overwrite_x=True)
-        spectrum = self.ranks.all_to_all(spectrum.ravel(), self.counts)[0]
+        spectrum = self.transposed(spectrum.ravel())
         spectrum /= self.twiddles
         return scipy.fft.ifft(spectrum, overwrite_x=True)

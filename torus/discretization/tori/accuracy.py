@@ -6,32 +6,26 @@ the response to halving every interval. All are relative to the scales of the st
 """
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
-from torus_solvers.linear.bordered import balancing_units
-from torus_solvers.linear.chain import Shift
-from torus_solvers.linear.chain_kernels import largest_entries
+from torus_solvers.linear.chain import Shift, balanced_blocks
+from torus_solvers.linear.vectors import largest_entries
 from torus_solvers.parallel.circle import Circle
 
 from torus.discretization import approximants, lattice
-from torus.discretization.closed_rule import ClosedRule, jump_warning
-from torus.discretization.field import Accuracy, ErrorOf, Move
-from torus.discretization.time_mesh import SECONDARY, TimeErrors, halves
-from torus.discretization.tori.averages import aliased_sum
+from torus.discretization.field import Accuracy, ErrorOf, Transfer
+from torus.discretization.lattice import BETWEEN
+from torus.discretization.step_errors import StepErrors, integral_size, jump_warning
+from torus.discretization.time_mesh import SECONDARY, TimeErrors
+from torus.discretization.tori.covers import cover_warnings
+from torus.discretization.tori.evaluation import InvariantEvaluation
+from torus.discretization.tori.function import TorusFunction
 from torus.discretization.tori.links import FlowLinks
-from torus.discretization.tori.mesh import FIRST_Q, Mesh
+from torus.discretization.tori.mesh import FIRST_Q, SPARE_LINKS, Mesh
 
-if TYPE_CHECKING:
-    from torus.discretization.tori.evaluation import InvariantEvaluation
-
-# In mesh widths. Irrational, so that no mode takes the same values here as on the mesh.
-BETWEEN = 0.3819660112501051
 COLLAPSED = 1e-5
-# Up to these sizes a mesh is also refined for the sake of monitors and derivatives.
-SPARE_LINKS = {"map": 200_000, "flow": 20_000}
 SPARE_INTERVALS = 400
 
 
@@ -46,22 +40,22 @@ class _PhiErrors:
         return max(self.by_monitor, default=0.0)
 
 
-def judge(point: "InvariantEvaluation", error_of: ErrorOf, tolerance: float) -> Accuracy:
-    field, subject = point.field, point.field.subject
+def invariant_accuracy(point: InvariantEvaluation, error_of: ErrorOf, tolerance: float) -> Accuracy:
+    field, invariant = point.field, point.field.invariant
     _require_proper(point)
     with np.errstate(all="ignore"):
-        sizes = {name: _monitor_size(point, name) for name in field.monitors}
-        phi = _phi_errors(point, error_of, sizes) if subject.rotates else _PhiErrors()
+        sizes = {name: _monitor_size(point, name) for name in invariant.model.monitors}
+        phi = _phi_errors(point, error_of, sizes) if invariant.rotates else _PhiErrors()
         tau, monitors, jumping = (
-            _time_errors(point, error_of, sizes) if subject.is_flow else (None, 0.0, [])
+            _time_errors(point, error_of, sizes) if invariant.is_flow else (None, 0.0, [])
         )
     estimate, monitors = phi.total + (tau.total if tau else 0.0), monitors + phi.monitors
-    share = tolerance / (subject.rotates + subject.is_flow or 1)
-    adapts = tau is not None and not isinstance(subject.intervals, tuple)
+    share = tolerance / (invariant.rotates + invariant.is_flow or 1)
+    adapts = tau is not None and not isinstance(invariant.intervals, tuple)
     spare = min(SPARE_INTERVALS, SPARE_LINKS["flow"] // field.mesh.circle.q)
-    limits = (share, spare, subject.intervals is not None)
+    limits = (share, spare, invariant.intervals is not None)
 
-    def moved(mesh: Mesh, times: Array | None) -> Move | None:
+    def moved(mesh: Mesh, times: Array | None) -> Transfer | None:
         mesh = mesh if times is None else replace(mesh, times=times)
         return None if mesh is field.mesh else field.moved(point.x, point.values, mesh)
 
@@ -73,7 +67,7 @@ def judge(point: "InvariantEvaluation", error_of: ErrorOf, tolerance: float) -> 
     noisy = phi.total > share and not spoiled and _is_rounding(point, phi.total, error_of)
     finer = moved(field.mesh if spoiled or noisy else _finer_in_phi(point, phi, share), times)
 
-    def leaner() -> Move | None:
+    def leaner() -> Transfer | None:
         return moved(
             _leaner_in_phi(point, phi, share), tau.leaner(*limits) if tau and adapts else None
         )
@@ -81,14 +75,14 @@ def judge(point: "InvariantEvaluation", error_of: ErrorOf, tolerance: float) -> 
     warnings = []
     if phi.total > share and estimate > tolerance and not noisy:
         warnings.append("The given q is too coarse: error.estimate is above the tolerance.")
-    if tau and subject.intervals and tau.total > share and estimate > tolerance:
+    if tau and invariant.intervals and tau.total > share and estimate > tolerance:
         warnings.append("The given intervals are too few: error.estimate is above the tolerance.")
-    if subject.q and subject.q != field.mesh.circle.q:
+    if invariant.q and invariant.q != field.mesh.circle.q:
         warnings.append(
-            f"q = {subject.q} does not suit this rotation number, since no p/q is close enough to "
-            "it. The column mesh.q gives the q that was used."
+            f"q = {invariant.q} does not suit this rotation number, since no p/q is close enough "
+            "to it. The column mesh.q gives the q that was used."
         )
-    if subject.first_order and subject.rotates:
+    if invariant.first_order and invariant.rotates:
         warnings.append(
             "The first-order scheme gives sensitivities an error of order 1/q, which "
             "error.estimate leaves out."
@@ -100,57 +94,47 @@ def judge(point: "InvariantEvaluation", error_of: ErrorOf, tolerance: float) -> 
     rough = tuple(name for name in sizes if name in jumping or in_phi.get(name, 0.0) > allowed)
     warnings += map(jump_warning, rough)
     if finer is None:
-        warnings += _cover_warnings(point, estimate)
+        warnings += cover_warnings(TorusFunction(field, point.x, point.values), estimate)
     columns = {"error.monitors": monitors} if sizes else {}
-    return Accuracy(estimate, finer, leaner, columns, tuple(warnings), rough)
+    return Accuracy(estimate, finer, leaner, columns, tuple(warnings))
 
 
-def _cover_warnings(point: "InvariantEvaluation", estimate: float) -> list[str]:
-    # Sampling needs the field, whose module imports this one.
-    from torus.discretization.tori.covers import cover_warnings
-    from torus.discretization.tori.function import Sampler
-
-    return cover_warnings(Sampler(point.field, point.x, point.values), estimate)
-
-
-def _is_rounding(point: "InvariantEvaluation", error: float, error_of: ErrorOf) -> bool:
+def _is_rounding(point: InvariantEvaluation, error: float, error_of: ErrorOf) -> bool:
     return error < 1e-6 and error_of(point.residual) > 0.2 * error
 
 
-def _relative(point: "InvariantEvaluation", links: Array) -> float:
+def _relative(point: InvariantEvaluation, links: Array) -> float:
     flat = links.reshape(-1, len(point.scale))
     return float((point.field.ranks.max(largest_entries(flat)) / point.scale).max())
 
 
-def _require_proper(point: "InvariantEvaluation") -> None:
+def _require_proper(point: InvariantEvaluation) -> None:
     """A fixed point solves the equations of a curve too, and an equilibrium those of an orbit."""
-    field, subject = point.field, point.field.subject
-    if subject.is_flow and point.values["T"] <= 0:
+    field, invariant = point.field, point.field.invariant
+    if invariant.is_flow and point.values["T"] <= 0:
         raise NumericalError("the period T became negative: the guess runs against the flow")
-    if "tau" in subject.phases:
+    if "tau" in invariant.phases:
         speed = field.mesh.run * _relative(point, field.tau_steps(point.x, point.values))
         if speed < COLLAPSED:
-            raise NumericalError(f"the {subject.object} collapsed onto a single point", "collapse")
-    if "phi" in subject.phases and field.mesh.circle.q > 2:
+            raise NumericalError(f"the {invariant.kind} collapsed onto a single point", "collapse")
+    if "phi" in invariant.phases and field.mesh.circle.q > 2:
         slope = field.phi_slope(field.mesh.grid(point.x)[:, 0], 0)
         if _relative(point, slope) < COLLAPSED:
-            onto = "a periodic orbit" if subject.is_flow else "a fixed point"
-            raise NumericalError(f"the {subject.object} collapsed onto {onto}", "collapse")
+            onto = "a periodic orbit" if invariant.is_flow else "a fixed point"
+            raise NumericalError(f"the {invariant.kind} collapsed onto {onto}", "collapse")
 
 
-def _monitor_size(point: "InvariantEvaluation", name: str) -> float:
-    """The sum of the absolute values of its contributions. NaN monitors steer nothing."""
-    parts = point.links.integrals(point.field.subject.model.monitors[name])
-    size = float(point.field.ranks.sum(np.abs(parts).sum()))
-    floor = 1e-4 * point.field.mesh.circle.q * point.gradient(name).size
-    return max(size, floor) if size > 0 else np.inf
+def _monitor_size(point: InvariantEvaluation, name: str) -> float:
+    field = point.field
+    parts = point.links.integrals(field.invariant.model.monitors[name])
+    return integral_size(parts, field.mesh.circle.q * point.gradient(name).size, field.ranks)
 
 
 def _phi_errors(
-    point: "InvariantEvaluation", error_of: ErrorOf, sizes: dict[str, float]
+    point: InvariantEvaluation, error_of: ErrorOf, sizes: dict[str, float]
 ) -> _PhiErrors:
     field, values, x = point.field, point.values, point.x
-    mesh, circle, own = field.mesh, field.mesh.circle, point.chain.shift
+    mesh, circle, own = field.mesh, field.mesh.circle, point.shift
     periodic = mesh.wound(mesh.grid(x), -1)
     total = _relative(point, lattice.highest_modes(circle, periodic))
 
@@ -176,18 +160,17 @@ def _phi_errors(
     links = field.links(between, values, None, slip)
     monitors = []
     for name, size in sizes.items():
-        function = field.subject.model.monitors[name]
+        function = field.invariant.model.monitors[name]
         parts = mesh.grid(point.links.integrals(function)).sum(axis=1)
         change = abs(field.ranks.sum(links.integrals(function).sum() - parts.sum()))
-        monitors.append(float(np.nan_to_num(np.maximum(change, aliased_sum(circle, parts)) / size)))
+        monitors.append(
+            float(np.nan_to_num(np.maximum(change, _aliased_sum(circle, parts)) / size))
+        )
     total += _relative(point, _run_sums(field.mismatch(links.image, between, values, wide), wide))
 
     derivative = 0.0
-    if own.links < SPARE_LINKS[field.subject.model.kind] and circle.q > 1:
-        blocks = point.chain.blocks
-        tail = np.abs(lattice.highest_modes(circle, mesh.grid(blocks))).max(initial=0.0)
-        tail, size = field.ranks.max([tail, np.abs(blocks).max(initial=0.0)])
-        derivative = float(tail / size) if size else 0.0
+    if own.links < SPARE_LINKS[field.invariant.model.kind] and circle.q > 1:
+        derivative = lattice.tail(circle, mesh.grid(balanced_blocks(point.blocks, point.scale)))
     return _PhiErrors(total, tuple(monitors), derivative)
 
 
@@ -196,61 +179,49 @@ def _run_sums(links: Array, shift: Shift) -> Array:
 
 
 def _time_errors(
-    point: "InvariantEvaluation", error_of: ErrorOf, sizes: dict[str, float]
+    point: InvariantEvaluation, error_of: ErrorOf, sizes: dict[str, float]
 ) -> tuple[TimeErrors, float, list[str]]:
     """Also the error of the monitors, and the names of those that jump."""
     field, mesh, scale = point.field, point.field.mesh, point.scale
     assert isinstance(point.links, FlowLinks)
-    whole = point.links.collocation
-    first, second = halves(whole.intervals)
-    closed = ClosedRule(whole.intervals, second.image) if sizes else None
-    defect = field.mismatch(second.image, point.x, point.values, point.chain.shift) - point.residual
-    units = balancing_units(scale)
-    blocks = point.chain.blocks * (units[:, None] / units)
-    secondary = (np.abs(second.blocks @ first.blocks - blocks) @ scale / scale).max(axis=1)
-    monitors, jumping = 0.0, []
+    steps = StepErrors(point.links.collocation, scale)
+    defect = field.mismatch(steps.image.copy(), point.x, point.values, point.shift) - point.residual
+    secondary, monitors, jumping = steps.of_blocks(), 0.0, []
     for name, size in sizes.items():
-        assert closed is not None
-        function = field.subject.model.monitors[name]
-        own = whole.integrals(function)
-        change = np.nan_to_num(
-            (first.integrals(function) + second.integrals(function) - own) / size
-        )
-        worst = np.maximum(np.abs(change), closed.errors(function, own) / size)
+        function = field.invariant.model.monitors[name]
+        change, worst = (part / size for part in steps.of_integrals(function))
         signed, squares = field.ranks.sum(np.array([change.sum(), worst @ worst]))
         monitors = max(monitors, abs(float(signed)), float(np.sqrt(squares)))
         secondary = np.maximum(secondary, SECONDARY * mesh.circle.q * mesh.run * worst)
-        jumping += [name] * closed.jumps(function, field.ranks)
+        jumping += [name] * steps.jumps(function, field.ranks)
     local = (np.abs(defect) / scale).max(axis=1)
     local, secondary = field.ranks.max(
         [mesh.grid(e).max(axis=0, initial=0.0) for e in (local, secondary)]
     )
     total = error_of(defect) if np.isfinite(local).all() else np.inf
-    errors = TimeErrors(mesh.times, field.subject.degree, local, np.minimum(secondary, 1.0), total)
+    errors = TimeErrors(
+        mesh.times, field.invariant.degree, local, np.minimum(secondary, 1.0), total
+    )
     return errors, monitors, jumping
 
 
-def _with_points(point: "InvariantEvaluation", least: int) -> Mesh:
-    field = point.field
-    p, q = field.subject.approximant(point.values["rho"], least)
-    return replace(field.mesh, circle=Circle(p, q, field.ranks), least_q=min(least, q))
-
-
-def _finer_in_phi(point: "InvariantEvaluation", errors: _PhiErrors, tolerance: float) -> Mesh:
-    mesh, subject, q = point.field.mesh, point.field.subject, point.field.mesh.circle.q
+def _finer_in_phi(point: InvariantEvaluation, errors: _PhiErrors, tolerance: float) -> Mesh:
+    mesh, invariant, q = point.field.mesh, point.field.invariant, point.field.mesh.circle.q
     too_coarse = errors.total > tolerance
     rough = errors.monitors > tolerance or errors.derivative > 1e3 * tolerance
-    spare = point.chain.shift.links < SPARE_LINKS[subject.model.kind]
-    if subject.q or not (too_coarse or (rough and spare)):
+    spare = point.shift.links < SPARE_LINKS[invariant.model.kind]
+    if invariant.q or not (too_coarse or (rough and spare)):
         return mesh
     # The error of an analytic function falls exponentially with q.
     growth = np.log(tolerance / 10) / np.log(min(errors.total, 0.1)) if too_coarse else 2.0
-    finer = _with_points(point, int(np.ceil(q * np.clip(growth, 1.3, 3.0))))
+    finer = point.field.with_points(
+        int(np.ceil(q * np.clip(growth, 1.3, 3.0))), point.values["rho"]
+    )
     if finer.circle.q > q:
         return finer
     if not too_coarse:
         return mesh
-    exact = None if subject.imposed_rho else approximants.as_fraction(point.values["rho"])
+    exact = None if invariant.imposed_rho else approximants.as_fraction(point.values["rho"])
     if exact is not None and exact[1] <= q:
         raise NumericalError(
             f"rho = {exact[0]}/{exact[1]} is rational, and this resonance leaves an error of "
@@ -260,18 +231,29 @@ def _finer_in_phi(point: "InvariantEvaluation", errors: _PhiErrors, tolerance: f
         )
     raise NumericalError(
         f"q = {q} leaves an error of {errors.total:.1e}, above the tolerance, and max_q = "
-        f"{subject.largest_q} allows no finer mesh",
+        f"{invariant.largest_q} allows no finer mesh",
         "resolution",
     )
 
 
-def _leaner_in_phi(point: "InvariantEvaluation", errors: _PhiErrors, tolerance: float) -> Mesh:
-    mesh, subject = point.field.mesh, point.field.subject
+def _leaner_in_phi(point: InvariantEvaluation, errors: _PhiErrors, tolerance: float) -> Mesh:
+    mesh, invariant = point.field.mesh, point.field.invariant
     worst = max(errors.total, errors.monitors, errors.derivative / 1e3)
-    if subject.q or mesh.least_q < 2 * FIRST_Q[subject.model.kind] or worst > 1e-3 * tolerance:
+    if invariant.q or mesh.least_q < 2 * FIRST_Q[invariant.model.kind] or worst > 1e-3 * tolerance:
         return mesh
     halved = lattice.highest_modes(mesh.circle, mesh.wound(mesh.grid(point.x), -1), stride=2)
     if _relative(point, halved) > 1e-2 * tolerance:
         return mesh
-    leaner = _with_points(point, int(0.55 * mesh.circle.q))
+    leaner = point.field.with_points(int(0.55 * mesh.circle.q), point.values["rho"])
     return leaner if leaner.circle.q < mesh.circle.q else mesh
+
+
+def _aliased_sum(circle: Circle, parts: Array) -> float:
+    """The error of the sum of parts (q_local,) over φ, from its modes near q/4 and q/2.
+
+    These are extrapolated to mode q if they fall fast, and taken as they are if they do not.
+    """
+    near_half, near_quarter = circle.ranks.sum(
+        np.array([np.abs(lattice.highest_modes(circle, parts[:, None], s)).sum() for s in (1, 2)])
+    )
+    return float(near_half * min(1.0, 4 * near_half / near_quarter) ** 2) if near_quarter else 0.0

@@ -1,224 +1,23 @@
-"""The invariance equations, with their phase conditions.
+"""Fixed points, curves, orbits and tori on a lattice in φ, by collocation in τ."""
 
-    map:   M(v(φ), p) = v(φ + ρ)
-    flow:  ∂_τ v = T f(v, p),   v(φ, 1) = v(φ + ρ, 0)
+from collections.abc import Sequence
 
-Each link's residual is its image minus what follows it. Phase conditions are
-∫ ⟨∂v₀, v − v₀⟩ = 0, for the derivatives by φ and τ of the function v₀ at which they are anchored.
-"""
-
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-
-import numpy as np
 from torus_solvers.arrays import Array
-from torus_solvers.linear.bordered import Method
-from torus_solvers.linear.chain import Shift
-from torus_solvers.nonlinear.branch import Course
-from torus_solvers.parallel.circle import Circle
-from torus_solvers.parallel.ranks import Ranks
 
-from torus.bifurcations.singularities import InvariantGuide
-from torus.discretization import approximants, lattice
-from torus.discretization.collocation import Collocation
-from torus.discretization.field import Evaluation, Field, Move, Values
-from torus.discretization.scales import completed, state_sizes
+from torus.discretization.field import Accuracy, ErrorOf
+from torus.discretization.tori.accuracy import invariant_accuracy
+from torus.discretization.tori.equations import Invariance
 from torus.discretization.tori.evaluation import InvariantEvaluation
-from torus.discretization.tori.links import (
-    FlowLinks,
-    Links,
-    MapLinks,
-    flow_intervals,
-    forcing_angles,
-    parameter_vector,
-)
-from torus.discretization.tori.mesh import Mesh, Subject
-
-# A state may shrink to this share of its former size before its tolerance stops following it.
-LEAST_SHARE = 1e-3
+from torus.discretization.tori.function import TorusFunction
+from torus.models.function import Values
 
 
-@dataclass(frozen=True)
-class PhaseCondition:
-    """Σ_k row_k · x_k = level."""
-
-    row: Array
-    level: float
-
-
-@dataclass(frozen=True, eq=False)
-class InvariantField(Field):
-    subject: Subject
-    mesh: Mesh
-    least_scale: Array
-    anchors: Mapping[str, PhaseCondition] = field(default_factory=dict)
-
-    @property
-    def ranks(self) -> Ranks:  # type: ignore[override]
-        return self.mesh.circle.ranks
-
-    @property
-    def conditions(self) -> tuple[str, ...]:  # type: ignore[override]
-        return tuple(f"phase.{angle}" for angle in self.subject.phases)
-
-    @property
-    def monitors(self) -> tuple[str, ...]:  # type: ignore[override]
-        return tuple(self.subject.model.monitors)
-
-    def link_weights(self) -> Array | float:
-        return self.mesh.weights
-
-    def evaluate(self, x: Array, values: Values, free: Sequence[str]) -> Evaluation:
+class InvariantField(Invariance):
+    def evaluate(self, x: Array, values: Values, free: Sequence[str]) -> InvariantEvaluation:
         return InvariantEvaluation(self, x, values, free)
 
-    def guide(self, course: Course) -> InvariantGuide:
-        return InvariantGuide(course, self.subject)
+    def accuracy(self, point: InvariantEvaluation, error_of: ErrorOf, tolerance: float) -> Accuracy:
+        return invariant_accuracy(point, error_of, tolerance)
 
-    def require_room(self, borders: int, method: Method) -> None:
-        self.subject.require_room(self.mesh.circle.q * self.mesh.run, borders, method)
-
-    def sizes(self, x: Array, blocks: Array | None = None) -> tuple[Array, Array]:
-        """The scale of each state, and the size of its largest terms."""
-        periods = self.subject.model.periods
-        scale, magnitude = state_sizes(x, blocks, periods, self.least_scale, self.ranks)
-        return completed(scale), magnitude
-
-    def links(self, x: Array, values: Values, free: Sequence[str] | None, slip: float = 0) -> Links:
-        """The links from x at φ + slip. Without `free` they have no derivatives."""
-        subject, mesh, model = self.subject, self.mesh, self.subject.model
-        if not (model.forcing or subject.is_flow):
-            return MapLinks(model, parameter_vector(model, values), x, x[:, :0], free)
-        phi, tau = mesh.coordinates()
-        if not subject.is_flow:
-            angles = forcing_angles(subject, values, phi + slip, tau)
-            return MapLinks(model, parameter_vector(model, values), x, angles, free)
-        widths, scale = np.tile(np.diff(mesh.times), mesh.circle.count), self.sizes(x)[0]
-        intervals = flow_intervals(subject, values, x, phi + slip, tau, widths, scale)
-        return FlowLinks(model, intervals, free)
-
-    def offset(self, values: Values) -> float:
-        circle = self.mesh.circle
-        return (
-            approximants.offset(values["rho"], circle.p, circle.q) if self.subject.rotates else 0.0
-        )
-
-    def shift(self, values: Values, half: int | None = None) -> Shift:
-        """The rotation by ρ, by the scheme's own stencil or by one of another half-width."""
-        if half is None:
-            half = 0 if self.subject.first_order else lattice.OPERATOR
-        circle = self.mesh.circle
-        stencil = lattice.value_stencil(circle, self.offset(values), half, turns=1)
-        return Shift(circle, self.mesh.run, *stencil)
-
-    def mismatch(self, image: Array, x: Array, values: Values, shift: Shift) -> Array:
-        """The residual image − (what follows), written over `image`."""
-        mesh = self.mesh
-        grid = mesh.grid(image)
-        if mesh.winding.any():
-            x = mesh.wound(mesh.grid(x), -1).reshape(x.shape)
-            grid[...] = mesh.wound(grid, -1)
-            grid[:, -1] -= values["rho"] * mesh.winding
-        shift.subtract(x, image)
-        mesh.wrapped(grid[:, -1])
-        return image
-
-    def phi_slope(self, grid: Array, half: int, place: float = 0.0, turns: int = 0) -> Array:
-        """∂_φ of grid (q_local, ..., n), at φ + turns·p/q + place/q."""
-        mesh = self.mesh
-        stencil = lattice.slope_stencil(mesh.circle, place, half, turns)
-        slope = mesh.circle.combine(mesh.wound(grid, -1), *stencil)
-        return slope + mesh.winding if mesh.winding.any() else slope
-
-    def tau_steps(self, x: Array, values: Values) -> Array:
-        """From each link to the next (L, n)."""
-        return -self.mismatch(x.copy(), x, values, self.shift(values))
-
-    def anchored(self, x: Array, values: Values) -> "InvariantField":
-        periods = self.subject.model.periods
-        scale = state_sizes(x, None, periods, self.least_scale, self.ranks)[0]
-        if scale.min() < 1e-4 * scale.max():
-            # A small state may be mere noise, left where its terms cancel. It must steer nothing.
-            with np.errstate(all="ignore"):
-                blocks = np.nan_to_num(self.links(x, values, ()).blocks, posinf=0, neginf=0)
-            scale = state_sizes(x, blocks, periods, self.least_scale, self.ranks)[0]
-        least = np.maximum(self.least_scale, LEAST_SHARE * scale)
-        paper = self.subject.first_order
-        anchors = {}
-        for angle, name in zip(self.subject.phases, self.conditions, strict=True):
-            if paper and name in self.anchors:
-                anchors[name] = self.anchors[name]
-                continue
-            if angle == "phi":
-                row = self.phi_slope(self.mesh.grid(x), 0 if paper else 1).reshape(x.shape)
-                row *= self.mesh.weights
-            else:
-                row = self.tau_steps(x, values)
-                grid = self.mesh.grid(row)
-                grid[:, 1:] = (grid[:, 1:] + grid[:, :-1]) / 2
-            anchors[name] = self._through(row if paper else row / completed(scale) ** 2, x)
-        return replace(self, least_scale=least, anchors=anchors)
-
-    def _through(self, row: Array, x: Array) -> PhaseCondition:
-        """The condition that x meets, scaled so that its terms add up to about 1."""
-        total = float(self.ranks.sum((np.abs(row) @ self.sizes(x)[0]).sum()))
-        row = row / (total or 1.0)
-        return PhaseCondition(row, float(self.ranks.sum(np.vdot(row, x))))
-
-    def recentred(self, x: Array, values: Values) -> Move | None:
-        subject, circle = self.subject, self.mesh.circle
-        if not subject.rotates or not np.isfinite(rho := values["rho"]) or abs(rho) > 1e6:
-            return None
-        p, q = subject.approximant(rho, self.mesh.least_q)
-        now, best = (
-            approximants.cost(rho, *pair, subject.imposed_rho)
-            for pair in ((circle.p, circle.q), (p, q))
-        )
-        barred = q != circle.q and (q == subject.q or approximants.as_fraction(rho) == (p, q))
-        too_few = circle.q < min(q, self.mesh.least_q)
-        if now <= 1.5 * best and not (barred or too_few):
-            return None
-        return self.moved(x, values, replace(self.mesh, circle=Circle(p, q, self.ranks)))
-
-    def moved(self, x: Array, values: Values, target: Mesh) -> Move:
-        """The solution on another mesh. No rank sees more than its own part of either."""
-        mesh = self.mesh
-        cells = np.minimum(np.searchsorted(mesh.times, target.times[:-1], "right"), mesh.run) - 1
-        beyond = target.times[:-1] - mesh.times[cells]
-        shares = (beyond / np.diff(mesh.times)[cells])[:, None]
-        shift, n = self.shift(values), x.shape[1]
-
-        def in_phi(grid: Array) -> Array:
-            if target.circle is not mesh.circle:
-                grid = lattice.resampled(mesh.circle, grid, target.circle)
-            return grid
-
-        def carry(direction: Array) -> Array:
-            grid = mesh.grid(direction)
-            if target.times is not mesh.times:
-                back = direction.copy()
-                shift.subtract(direction, back)
-                grid = grid[:, cells] - shares * mesh.grid(back)[:, cells]
-            return np.ascontiguousarray(in_phi(grid).reshape(-1, n))
-
-        grid = mesh.grid(x)
-        if target.times is not mesh.times:
-            straight = grid[:, cells] + shares * mesh.grid(self.tau_steps(x, values))[:, cells]
-            flowed = self._flowed(grid[:, cells], values, mesh.times[cells], beyond)
-            grid = np.where(np.isfinite(flowed), flowed, straight)
-        moved = np.ascontiguousarray(target.wound(in_phi(mesh.wound(grid, -1))).reshape(-1, n))
-        result = replace(self, mesh=target, anchors={})
-        if self.subject.first_order:
-            kept = {
-                name: result._through(carry(old.row), moved) for name, old in self.anchors.items()
-            }
-            result = replace(result, anchors=kept)
-        return Move(result.anchored(moved, values), moved, carry)
-
-    def _flowed(self, grid: Array, values: Values, times: Array, widths: Array) -> Array:
-        """Part of a collocation step keeps the full order between mesh points."""
-        count, x = len(grid), grid.reshape(-1, grid.shape[2])
-        phi = np.repeat(self.mesh.circle.phases(), len(times))
-        tau, widths, scale = np.tile(times, count), np.tile(widths, count), self.sizes(x)[0]
-        intervals = flow_intervals(self.subject, values, x, phi, tau, widths, scale)
-        with np.errstate(all="ignore"):
-            return Collocation(intervals, derivatives=False).image.reshape(grid.shape)
+    def function(self, x: Array, values: Values) -> TorusFunction:
+        return TorusFunction(self, x, values)

@@ -1,20 +1,25 @@
 """A discrete solution, and what travels with it, between the mesh points."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from torus_solvers.arrays import Array
-from torus_solvers.errors import InputError
+from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.parallel.circle import Circle
 
 from torus.discretization import lattice
 from torus.discretization.collocation import Collocation
-from torus.discretization.field import Values
-from torus.discretization.objects import ANGLES
-from torus.discretization.tori.field import InvariantField
-from torus.discretization.tori.links import flow_intervals, forcing_angles, parameter_vector
+from torus.discretization.field import Interpolant
+from torus.discretization.tori.equations import Invariance
+from torus.discretization.tori.links import flow_intervals, forcing_angles
+from torus.discretization.tori.mesh import InvariantObject
+from torus.models import Model
+from torus.models.declarations import finite_array
+from torus.models.function import Values
+from torus.simulation.integrator import states_at
 
 
 @dataclass(frozen=True)
@@ -30,30 +35,48 @@ class Places:
         return values.reshape(*self.shape, *values.shape[1:])
 
 
-def finite_array(given: Any, what: str) -> Array:
-    try:
-        array = np.asarray(given, float)
-    except (TypeError, ValueError):
-        raise InputError(f"{what} must be real numbers, not {given!r:.60}.") from None
-    if not np.isfinite(array).all():
-        raise InputError(f"{what} must be finite.")
-    return array
-
-
 @dataclass(frozen=True, eq=False)
-class Sampler:
+class TorusFunction(Interpolant):
     """Interpolates in φ, and takes part of a collocation step in τ.
 
     `gathered` and the methods that use it are collective, with the same places on all ranks.
     """
 
-    field: InvariantField
+    field: Invariance
     x: Array
     values: Values
 
     @property
+    def invariant(self) -> InvariantObject:
+        return self.field.invariant
+
+    @property
+    def model(self) -> Model:
+        return self.invariant.model
+
+    @property
+    def times(self) -> Array:
+        return self.field.mesh.times
+
+    @property
     def angles(self) -> tuple[str, ...]:
-        return ANGLES[self.field.subject.object]
+        return self.invariant.angles
+
+    @property
+    def rho(self) -> float:
+        return self.values.get("rho", 0.0)
+
+    def __call__(self, *angles: Any) -> Array:
+        at = self.places(*angles)
+        return at.shaped(self.states(at))
+
+    def adjoint(self, multiplier: Array, weight: Callable[[str], float], *angles: Any) -> Array:
+        at = self.places(*angles)
+        ends = self.field.mesh.circle.q * self.gathered(multiplier, at)
+        if not self.invariant.is_flow:
+            return at.shaped(-ends)
+        rest = self.rest(self.states(at), at, derivatives=False)
+        return at.shaped(rest.adjoint(ends, self.model.monitors, weight))
 
     @cached_property
     def scale(self) -> Array:
@@ -61,12 +84,12 @@ class Sampler:
 
     @cached_property
     def parameters(self) -> Array:
-        return parameter_vector(self.field.subject.model, self.values)
+        return self.model.vector(self.values)
 
     def places(self, *angles: Any) -> Places:
         if len(angles) != len(self.angles):
             raise InputError(
-                f"This {self.field.subject.object} is a function of ({', '.join(self.angles)}), "
+                f"This {self.invariant.kind} is a function of ({', '.join(self.angles)}), "
                 f"but the number of angles given is {len(angles)}."
             )
         given = {k: finite_array(a, "The angles") for k, a in zip(self.angles, angles, strict=True)}
@@ -77,7 +100,13 @@ class Sampler:
         returns, times = np.floor(tau.ravel()), self.field.mesh.times
         shape, tau = phi.shape, tau.ravel() - returns
         cells = np.minimum(np.searchsorted(times, tau, "right"), len(times) - 1) - 1
-        return Places(phi.ravel() + returns * self.values.get("rho", 0.0), tau, cells, shape)
+        return Places(phi.ravel() + returns * self.rho, tau, cells, shape)
+
+    def advanced(self, angles: Sequence[Any], returns: Any) -> list[Array]:
+        """Where the motion from these angles is after whole returns, with each angle in [0, 1)."""
+        at = self.places(*np.broadcast_arrays(*angles, returns)[:-1])
+        found = {"phi": (at.shaped(at.phi) + returns * self.rho) % 1.0, "tau": at.shaped(at.tau)}
+        return [found[name] for name in self.angles]
 
     def gathered(self, links: Array, at: Places) -> Array:
         """Periodic data (L, ...) of each place's link, at its φ."""
@@ -94,7 +123,7 @@ class Sampler:
 
     def states(self, at: Places) -> Array:
         nodes = self.nodes(at)
-        return self.lead(nodes, at, False).image if self.field.subject.is_flow else nodes
+        return self.lead(nodes, at, False).image if self.invariant.is_flow else nodes
 
     def lead(self, nodes: Array, at: Places, derivatives: bool = True) -> Collocation:
         """From the start of each place's interval to the place."""
@@ -109,16 +138,16 @@ class Sampler:
     def _steps(
         self, x: Array, phi: Array, tau: Array, widths: Array, derivatives: bool
     ) -> Collocation:
-        given = flow_intervals(self.field.subject, self.values, x, phi, tau, widths, self.scale)
+        given = flow_intervals(self.invariant, self.values, x, phi, tau, widths, self.scale)
         return Collocation(given, derivatives=derivatives)
 
     def inputs(self, states: Array, phi: Array, tau: Array) -> Array:
         """What the model's functions take: the states, then the forcing angles."""
-        return np.hstack([states, forcing_angles(self.field.subject, self.values, phi, tau)])
+        return np.hstack([states, forcing_angles(self.invariant, self.values, phi, tau)])
 
     def velocity(self, states: Array, phi: Array, tau: Array) -> Array:
         """∂_τ v = T f."""
-        rhs = self.field.subject.model.rhs
+        rhs = self.model.rhs
         return self.values["T"] * rhs.value(self.inputs(states, phi, tau), self.parameters)
 
     def differenced(self, at: Places) -> Array:
@@ -130,3 +159,44 @@ class Sampler:
         tau, cells = np.tile(at.tau, len(weights)), np.tile(at.cells, len(weights))
         states = self.states(Places(phi, tau, cells, (len(weights), len(at.phi))))
         return np.tensordot(weights, states.reshape(len(weights), len(at.phi), len(self.scale)), 1)
+
+    def returned(self, x: Array, phi: float, tau: float) -> Array:
+        """Points (K, n) after an iterate or the time T. Forcing starts as at (φ, τ)."""
+        (count, n), phis = x.shape, np.full(len(x), phi)
+        lost = NumericalError(
+            "A trajectory diverges or leaves the model's domain: it is outside the basin.",
+            "not finite",
+        )
+
+        def slope(time: float, flat: Array) -> Array:
+            found = self.velocity(flat.reshape(count, n), phis, np.full(count, time))
+            if not np.abs(found).max(initial=0.0) < 1e100:
+                raise lost
+            return found.ravel()
+
+        if self.invariant.is_flow:
+            tolerances = 1e-12, np.tile(1e-13 * self.scale, count)
+            path = states_at(slope, x.ravel(), np.array([tau, tau + 1]), tolerances, n - 1)
+        else:
+            path = self.model.rhs.value(self.inputs(x, phis, 0 * phis), self.parameters)[None]
+        if path is None or not np.isfinite(path).all():
+            raise lost
+        return path[-1].reshape(count, n)
+
+    def nearest(self, x: Array, tau: float) -> Array:
+        """The angles (K, angles) of the mesh point nearest to each point. Forcing sets τ."""
+        from scipy.spatial import KDTree
+
+        mesh, ranks, model = self.field.mesh, self.field.ranks, self.invariant.model
+        nodes, coordinates = self.x, dict(zip(("phi", "tau"), mesh.coordinates(), strict=True))
+        if model.forcing:
+            at = self.places(np.linspace(0, 1, min(2 * mesh.circle.q, 1 << 14)), tau)
+            nodes, coordinates = self.states(at), {"phi": at.phi, "tau": at.tau}
+        distances, angles = np.full(len(x), np.inf), np.zeros((len(x), len(self.angles)))
+        if len(nodes):
+            tree = KDTree(model.space.embed(nodes, self.scale), balanced_tree=False)
+            distances, index = tree.query(model.space.embed(x, self.scale))
+            angles = np.column_stack([coordinates[name][index] for name in self.angles])
+        best = distances == -ranks.max(-distances)
+        winner = ranks.max(np.where(best, ranks.rank, -1))
+        return ranks.sum(angles * (winner == ranks.rank)[:, None])

@@ -9,14 +9,12 @@ from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.parallel.circle import Circle
 from torus_solvers.parallel.ranks import Ranks
 
-from torus.discretization.field import Values
+from torus.discretization.field import Start
 from torus.discretization.guess import Guess
-from torus.discretization.objects import ANGLES
 from torus.discretization.tori.field import InvariantField
-from torus.discretization.tori.links import parameter_vector
-from torus.discretization.tori.mesh import FIRST_Q, Mesh, Subject
+from torus.discretization.tori.mesh import FIRST_Q, InvariantObject, Mesh
 from torus.models import evaluate
-from torus.results.driver import Start
+from torus.models.function import Values
 
 FIRST_INTERVALS = 20
 PROBES = 256
@@ -25,8 +23,8 @@ Given = Sequence[str | float] | Callable[..., Sequence[Array | float]]
 """One expression or number for each state, or a function of the object's angles that gives them."""
 
 
-def guess_from(given: Given, subject: Subject) -> Guess:
-    model, names = subject.model, ANGLES[subject.object]
+def guess_from(given: Given, invariant: InvariantObject) -> Guess:
+    model, names = invariant.model, invariant.angles
     if isinstance(given, str):
         given = [given]
 
@@ -57,19 +55,18 @@ def _probes() -> tuple[Array, Array]:
     return steps / PROBES, (steps * 0.7548776662466927 + 0.1) % 1
 
 
-def _inputs(subject: Subject, guess: Guess, phi: Array, tau: Array) -> Array:
-    angles = [tau, phi] if subject.is_flow else [phi]
-    forcing = [2 * np.pi * angle for angle in angles[: len(subject.model.forcing)]]
+def _inputs(invariant: InvariantObject, guess: Guess, phi: Array, tau: Array) -> Array:
+    angles = [tau, phi] if invariant.is_flow else [phi]
+    forcing = [2 * np.pi * angle for angle in angles[: len(invariant.model.forcing)]]
     return np.column_stack([guess.function(phi, tau), *forcing])
 
 
-def _winding(subject: Subject, guess: Guess) -> Array:
+def _winding(invariant: InvariantObject, guess: Guess) -> Array:
     """u after one turn of φ, minus u. It must be whole periods of the angle states."""
-    model, (phi, tau) = subject.model, _probes()
+    model, (phi, tau) = invariant.model, _probes()
     u = guess.function(phi, tau)
     change = guess.function(phi + 1, tau) - u
-    periods = np.where(model.periods > 0, model.periods, 1.0)
-    winding = np.rint(change[0] / periods) * model.periods
+    winding = model.space.turns(change[0]) * model.periods
     open_ends = np.abs(change - winding).max(axis=0) > 1e-2 * np.abs(u).max(axis=0) + 1e-300
     if open_ends.any():
         raise InputError(
@@ -80,28 +77,30 @@ def _winding(subject: Subject, guess: Guess) -> Array:
     return winding
 
 
-def check_guess(subject: Subject, guess: Guess, values: Values) -> None:
+def check_guess(invariant: InvariantObject, guess: Guess, values: Values) -> None:
     """Refuse a guess that cannot be meant, and test Python functions' derivatives on it."""
     phi, tau = _probes()
-    inputs = _inputs(subject, guess, phi, tau)
+    inputs = _inputs(invariant, guess, phi, tau)
     if not np.isfinite(inputs).all():
         raise InputError("start.guess: its values are not all finite.")
-    for angle in subject.phases:
+    for angle in invariant.phases:
         moved = guess.function(phi + 0.13 * (angle == "phi"), tau + 0.13 * (angle == "tau"))
         if np.array_equal(moved, inputs[:, : moved.shape[1]]):
             raise InputError(
-                f"start.guess: it must depend on {angle} to describe a {subject.object}, "
+                f"start.guess: it must depend on {angle} to describe a {invariant.kind}, "
                 f"as in cos(2*pi*{angle})."
             )
-    _winding(subject, guess)
-    subject.model.check(inputs[::8].copy(), parameter_vector(subject.model, values))
+    _winding(invariant, guess)
+    invariant.model.check(inputs[::8].copy(), invariant.model.vector(values))
 
 
-def suggested_frequencies(subject: Subject, guess: Guess, values: Values) -> dict[str, float]:
+def suggested_frequencies(
+    invariant: InvariantObject, guess: Guess, values: Values
+) -> dict[str, float]:
     """The ρ and T that `values` lacks, chosen to make the guess most nearly invariant."""
-    model, (phi, tau) = subject.model, _probes()
-    p = parameter_vector(model, values)
-    image = model.rhs.value(_inputs(subject, guess, phi, tau), p)
+    model, (phi, tau) = invariant.model, _probes()
+    p = model.vector(values)
+    image = model.rhs.value(_inputs(invariant, guess, phi, tau), p)
     u = guess.function(phi, tau)
     if not np.isfinite(image).all():
         raise NumericalError(
@@ -111,8 +110,8 @@ def suggested_frequencies(subject: Subject, guess: Guess, values: Values) -> dic
         )
     spread = np.ptp(u, axis=0)
     weights = 1 / np.where(spread > 0, spread, np.inf)
-    if not subject.is_flow:
-        winding = _winding(subject, guess)
+    if not invariant.is_flow:
+        winding = _winding(invariant, guess)
         if winding.any():
             i = int(np.abs(winding).argmax())
             advance = (image - u)[:, i] / winding[i]
@@ -127,7 +126,7 @@ def suggested_frequencies(subject: Subject, guess: Guess, values: Values) -> dic
         (guess.function(phi + d_phi, tau + d_tau) - guess.function(phi - d_phi, tau - d_tau)) / 2e-6
         for d_phi, d_tau in ((1e-6, 0.0), (0.0, 1e-6))
     ]
-    terms = {"T": image, "rho": -slopes[0]} if subject.rotates else {"T": image}
+    terms = {"T": image, "rho": -slopes[0]} if invariant.rotates else {"T": image}
     target = slopes[1] - sum(values[name] * term for name, term in terms.items() if name in values)
     missing = [name for name in terms if name not in values]
     matrix = np.column_stack([(terms[name] * weights).ravel() for name in missing])
@@ -141,29 +140,29 @@ def suggested_frequencies(subject: Subject, guess: Guess, values: Values) -> dic
     return found
 
 
-def oriented(subject: Subject, guess: Guess, values: Values) -> Guess:
+def oriented(invariant: InvariantObject, guess: Guess, values: Values) -> Guess:
     """The guess, run backwards in an angle in which it goes against the motion."""
-    if guess.measured or not subject.phases:
+    if guess.measured or not invariant.phases:
         return guess
     unknown = {"phi": "rho", "tau": "T"}
-    given = {k: x for k, x in values.items() if k not in map(unknown.get, subject.phases)}
-    found, u = suggested_frequencies(subject, guess, given), guess.function
+    given = {k: x for k, x in values.items() if k not in map(unknown.get, invariant.phases)}
+    found, u = suggested_frequencies(invariant, guess, given), guess.function
     by_phi, by_tau = 1, -1 if found.get("T", 1.0) < 0 else 1
-    if "rho" in found and "rho" in values and not _winding(subject, guess).any():
+    if "rho" in found and "rho" in values and not _winding(invariant, guess).any():
         misses = values["rho"] - by_tau * found["rho"] * np.array([1, -1])
-        kept, mirrored = np.abs(misses if subject.is_flow else misses - np.rint(misses))
+        kept, mirrored = np.abs(misses if invariant.is_flow else misses - np.rint(misses))
         by_phi = -1 if 3 * mirrored + 1e-3 < kept else 1
     if by_phi == by_tau == 1:
         return guess
     return replace(guess, function=lambda phi, tau: u(by_phi * phi, by_tau * tau))
 
 
-def _wrapping(subject: Subject, guess: Guess, values: Values, winding: Array) -> Array:
+def _wrapping(invariant: InvariantObject, guess: Guess, values: Values, winding: Array) -> Array:
     """Where a map is a lift of an angle that winds, whole turns count towards ρ and are kept."""
-    model = subject.model
-    if subject.is_flow or not winding.any():
+    model = invariant.model
+    if invariant.is_flow or not winding.any():
         return model.periods
-    inputs, p = _inputs(subject, guess, *_probes()), parameter_vector(model, values)
+    inputs, p = _inputs(invariant, guess, *_probes()), model.vector(values)
     turned = inputs.copy()
     turned[:, : len(winding)] += winding
     gap = model.rhs.value(turned, p) - model.rhs.value(inputs, p) - winding
@@ -171,50 +170,49 @@ def _wrapping(subject: Subject, guess: Guess, values: Values, winding: Array) ->
     return np.where(lifted, 0.0, model.periods)
 
 
-def first_times(subject: Subject, hint: Array | None, refinement: int = 1) -> Array:
-    if not subject.is_flow:
+def first_times(invariant: InvariantObject, hint: Array | None, refinement: int = 1) -> Array:
+    if not invariant.is_flow:
         return np.array([0.0, 1.0])
-    if isinstance(subject.intervals, tuple):
-        return np.array(subject.intervals)
+    if isinstance(invariant.intervals, tuple):
+        return np.array(invariant.intervals)
     hint = np.linspace(0, 1, FIRST_INTERVALS + 1) if hint is None else hint
-    count = subject.intervals or refinement * (len(hint) - 1)
+    count = invariant.intervals or refinement * (len(hint) - 1)
     return np.interp(np.linspace(0, 1, count + 1), np.linspace(0, 1, len(hint)), hint)
 
 
 def start_from(
-    subject: Subject, guess: Guess, values: Values, ranks: Ranks, refinement: int
+    invariant: InvariantObject, guess: Guess, values: Values, ranks: Ranks, refinement: int
 ) -> Start:
     """The guess on its first mesh, or on one that is `refinement` times finer."""
-    least = refinement * max(FIRST_Q[subject.model.kind], guess.points or 0)
+    least = refinement * max(FIRST_Q[invariant.model.kind], guess.points or 0)
     rho = values.get("rho", 0.0)
-    p, q = subject.approximant(rho, least) if subject.rotates else (0, 1)
-    winding = _winding(subject, guess)
+    p, q = invariant.approximant(rho, least) if invariant.rotates else (0, 1)
+    winding = _winding(invariant, guess)
     times, wrapping = (
-        first_times(subject, guess.times, refinement),
-        _wrapping(subject, guess, values, winding),
+        first_times(invariant, guess.times, refinement),
+        _wrapping(invariant, guess, values, winding),
     )
-    mesh = Mesh(Circle(p, q, ranks), times, winding, wrapping, least if subject.rotates else 1)
+    mesh = Mesh(Circle(p, q, ranks), times, winding, wrapping, least if invariant.rotates else 1)
     phi, tau = mesh.coordinates()
     x = np.ascontiguousarray(
         guess.function(phi + rho * tau, tau) if len(phi) else np.zeros((0, len(winding)))
     )
-    return Start(InvariantField(subject, mesh, np.zeros(len(winding))), x)
+    return Start(InvariantField(invariant, mesh, np.zeros(len(winding))), x)
 
 
 def start_at(
-    subject: Subject,
+    invariant: InvariantObject,
     field: InvariantField,
     x: Array,
     values: Values,
     departure: Array | None = None,
 ) -> Start:
     """A solution as the start of another problem of its kind."""
-    field, mesh = replace(field, subject=subject, anchors={}), field.mesh
-    if subject.intervals is not None:
-        mesh = replace(mesh, times=first_times(subject, mesh.times))
-    if subject.rotates and (subject.q or mesh.circle.q > subject.largest_q):
-        p, q = subject.approximant(values["rho"], mesh.least_q)
-        mesh = replace(mesh, circle=Circle(p, q, field.ranks), least_q=min(mesh.least_q, q))
+    field, mesh = replace(field, invariant=invariant, anchors={}), field.mesh
+    if invariant.intervals is not None:
+        mesh = replace(mesh, times=first_times(invariant, mesh.times))
+    if invariant.rotates and (invariant.q or mesh.circle.q > invariant.largest_q):
+        mesh = replace(field.with_points(mesh.least_q, values["rho"]), times=mesh.times)
     if mesh is field.mesh:
         return Start(field, x, departure)
     move = field.moved(x, values, mesh)

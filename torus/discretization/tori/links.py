@@ -7,31 +7,32 @@ import numpy as np
 from torus_solvers.arrays import Array
 
 from torus.discretization.collocation import Collocation, Intervals
-from torus.discretization.field import Values
-from torus.discretization.tori.mesh import Subject
+from torus.discretization.tori.mesh import InvariantObject
 from torus.models import Function, Model
-from torus.models.function import NO_COLUMNS
+from torus.models.function import NO_COLUMNS, Values
 
 
-def parameter_vector(model: Model, values: Values) -> Array:
-    return np.array([values[name] for name in model.parameters], float)
-
-
-def forcing_angles(subject: Subject, values: Values, phi: Array, tau: Array) -> Array:
+def forcing_angles(invariant: InvariantObject, values: Values, phi: Array, tau: Array) -> Array:
     """The imposed angles (N, f) in radians, at points (φ, τ) of the solution v."""
-    count = len(subject.model.forcing)
-    turns = [phi] if not subject.is_flow else [tau, phi + values.get("rho", 0.0) * tau]
+    count = len(invariant.model.forcing)
+    turns = [phi] if not invariant.is_flow else [tau, phi + values.get("rho", 0.0) * tau]
     return 2 * np.pi * np.array(turns[:count]).reshape(count, len(phi)).T
 
 
 def flow_intervals(
-    subject: Subject, values: Values, x: Array, phi: Array, tau: Array, widths: Array, scale: Array
+    invariant: InvariantObject,
+    values: Values,
+    x: Array,
+    phi: Array,
+    tau: Array,
+    widths: Array,
+    scale: Array,
 ) -> Intervals:
     """The intervals that start from x at the points (φ, τ)."""
-    model = subject.model
+    model = invariant.model
     rates = 2 * np.pi * np.array([1.0, values.get("rho", 0.0)][: len(model.forcing)])
-    angles, p = forcing_angles(subject, values, phi, tau), parameter_vector(model, values)
-    return Intervals(model.rhs, p, values["T"], subject.degree, scale, x, widths, angles, rates)
+    angles, p = forcing_angles(invariant, values, phi, tau), model.vector(values)
+    return Intervals(model.rhs, p, values["T"], invariant.degree, scale, x, widths, angles, rates)
 
 
 class Links(ABC):

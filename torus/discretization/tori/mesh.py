@@ -10,24 +10,27 @@ from functools import cached_property
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
-from torus_solvers.linear.bordered import Method
+from torus_solvers.linear.engines.base import Method
 from torus_solvers.linear.limits import require_room
 from torus_solvers.parallel.circle import Circle
 
 from torus.discretization import approximants
+from torus.discretization.objects import ANGLES
 from torus.discretization.time_mesh import DEFAULT_DEGREE
 from torus.models import Model
 
 DEFAULT_MAX_Q = {"map": 2_178_309, "flow": 6765}
+# Up to these sizes a mesh is also refined for the sake of monitors and derivatives.
+SPARE_LINKS = {"map": 200_000, "flow": 20_000}
 FIRST_Q = {"map": 34, "flow": 21}
 
 
 @dataclass(frozen=True)
-class Subject:
+class InvariantObject:
     """An invariant object of a model, with the choices that hold on all its meshes."""
 
     model: Model
-    object: str
+    kind: str
     q: int | None = None
     max_q: int | None = None
     first_order: bool = False
@@ -41,7 +44,11 @@ class Subject:
 
     @property
     def rotates(self) -> bool:
-        return self.object in ("curve", "torus")
+        return self.kind in ("curve", "torus")
+
+    @property
+    def angles(self) -> tuple[str, ...]:
+        return ANGLES[self.kind]
 
     @property
     def frequencies(self) -> tuple[str, ...]:
@@ -122,9 +129,3 @@ class Mesh:
             return grid
         phi = self.circle.phases().reshape(-1, *[1] * (grid.ndim - 1))
         return grid + turns * phi * self.winding
-
-    def wrapped(self, difference: Array) -> Array:
-        """A difference of states (..., n), reduced in place to the nearest whole period."""
-        for i in np.flatnonzero(self.wrapping):
-            difference[..., i] -= self.wrapping[i] * np.rint(difference[..., i] / self.wrapping[i])
-        return difference

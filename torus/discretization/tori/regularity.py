@@ -8,7 +8,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.parallel import fourier
 
-from torus.discretization.tori.function import Sampler
+from torus.discretization.tori.function import TorusFunction
 
 BANDS = 128
 
@@ -28,13 +28,13 @@ class Regularity:
     amplitudes: Array = field(repr=False)
 
 
-def regularity_of(sampler: Sampler) -> Regularity:
-    mesh, ranks, q = sampler.field.mesh, sampler.field.ranks, sampler.field.mesh.circle.q
-    section = mesh.circle.to_grid_order(mesh.wound(mesh.grid(sampler.x)[:, 0], -1))
+def regularity_of(function: TorusFunction) -> Regularity:
+    mesh, ranks, q = function.field.mesh, function.field.ranks, function.field.mesh.circle.q
+    section = mesh.circle.to_grid_order(mesh.wound(mesh.grid(function.x)[:, 0], -1))
     modes = fourier.transform(section, ranks)
     k, amplitudes = modes.wave_numbers, np.linalg.norm(modes.coefficients, axis=1)
     power = modes.multiplicities * amplitudes**2
-    rounding = 4 * np.finfo(float).eps * np.linalg.norm(sampler.field.sizes(sampler.x)[1])
+    rounding = 4 * np.finfo(float).eps * np.linalg.norm(function.field.sizes(function.x)[1])
 
     def significant(k: Array, amplitudes: Array) -> Array:
         # Small divisors amplify rounding in proportion to k.

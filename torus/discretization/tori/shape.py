@@ -2,18 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 import numpy as np
 from torus_solvers.arrays import Array
-from torus_solvers.nonlinear.branch import Cursor
 
 from torus.discretization import lattice
-from torus.discretization.tori.links import parameter_vector
-from torus.problems.system import StagedSystem
-
-if TYPE_CHECKING:
-    from torus.discretization.tori.field import InvariantField
+from torus.discretization.tori.equations import Invariance
+from torus.models.function import Values
 
 
 @dataclass(frozen=True)
@@ -24,26 +20,37 @@ class Trend:
     rate: float
 
 
+@dataclass(frozen=True, eq=False)
 class Shape:
-    """Of the solution at a cursor, in the units `scale` (n,). A torus is judged at τ = 0."""
+    """Of a solution on a branch, in the units `scale` (n,). A torus is judged at τ = 0."""
 
-    def __init__(self, cursor: Cursor, scale: Array | None = None) -> None:
-        system = cursor.system
-        assert isinstance(system, StagedSystem)
-        self.cursor, self.values = cursor, system.values(cursor.u)
-        self.field = cast("InvariantField", system.field)
-        self.slopes = dict(zip(system.stages.unknowns, cursor.tangent.scalars, strict=True))
-        self.scale = cursor.scales.states if scale is None else scale
+    field: Invariance
+    x: Array
+    change: Array
+    """The derivative of x by arclength."""
+    values: Values
+    slopes: Values
+    """The derivatives of the scalar unknowns."""
+    scale: Array
 
     def _by_phi(self, grid: Array) -> Array:
         circle = self.field.mesh.circle
         return circle.combine(grid, *lattice.slope_stencil(circle, 0, lattice.DERIVATIVE))
 
+    @property
+    def rotation(self) -> tuple[float, float]:
+        """ρ, and its derivative along the branch."""
+        return self.values["rho"], self.slopes.get("rho", 0.0)
+
+    @property
+    def points(self) -> int:
+        return self.field.mesh.circle.q * self.field.mesh.run
+
     @cached_property
     def _sections(self) -> tuple[Array, Array]:
         """v(φ, 0) and its derivative along the branch, each (q_local, n)."""
         grid = self.field.mesh.grid
-        return grid(self.cursor.u.links)[:, 0], grid(self.cursor.tangent.links)[:, 0]
+        return grid(self.x)[:, 0], grid(self.change)[:, 0]
 
     @cached_property
     def _slopes(self) -> tuple[Array, Array]:
@@ -54,13 +61,13 @@ class Shape:
     @cached_property
     def squared_speed(self) -> Array:
         """|∂_φ v|² across the flow, and its derivative along the branch, as (q_local, 2)."""
-        (v, change), (slope, turn), model = self._sections, self._slopes, self.field.subject.model
-        if "tau" not in self.field.subject.phases:
+        (v, change), (slope, turn), model = self._sections, self._slopes, self.field.invariant.model
+        if "tau" not in self.field.invariant.phases:
             return np.column_stack([(slope**2).sum(axis=1), 2 * (slope * turn).sum(axis=1)])
 
         def across(step: float) -> Array:
             moved = {k: x + step * self.slopes.get(k, 0.0) for k, x in self.values.items()}
-            flow = model.rhs.value(v + step * change, parameter_vector(model, moved)) / self.scale
+            flow = model.rhs.value(v + step * change, model.vector(moved)) / self.scale
             along = slope + step * turn
             share = (along * flow).sum(axis=1) / ((flow**2).sum(axis=1) + 1e-300)
             return np.asarray(((along - share[:, None] * flow) ** 2).sum(axis=1))
@@ -75,9 +82,9 @@ class Shape:
     def radius(self) -> Trend:
         """Of a curve, of a torus's cross-section, or of an orbit."""
         mesh = self.field.mesh
-        if self.field.subject.rotates:
+        if self.field.invariant.rotates:
             return self._trend(*self.squared_speed.sum(axis=0) / (4 * np.pi**2 * mesh.circle.q))
-        x, change = self.cursor.u.links / self.scale, self.cursor.tangent.links / self.scale
+        x, change = self.x / self.scale, self.change / self.scale
         x = x - self.field.ranks.sum((mesh.weights * x).sum(axis=0))
         return self._trend(np.sum(mesh.weights * x**2), 2 * np.sum(mesh.weights * x * change))
 

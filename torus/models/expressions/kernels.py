@@ -60,15 +60,15 @@ def kernel_source(program: Program) -> str:
 @cache
 def _load(source: str, results: int, summed: bool) -> Callable[..., None]:
     import numba
-    from torus_solvers.jit.cache import cached
+    from torus_solvers.jit.cache import jitted, source_file
 
     # Compiled code is linked by name, so every kernel needs a module name of its own.
     name = "torus_kernel_" + hashlib.sha256(source.encode()).hexdigest()[:32]
     module = sys.modules[name] = types.ModuleType(name)
-    exec(compile(source, "<kernel>", "exec"), module.__dict__)
+    exec(compile(source, source_file(name, source), "exec"), module.__dict__)
     points, vector = (numba.types.Array(numba.float64, d, "C", readonly=True) for d in (2, 1))
     result = numba.types.Array(numba.float64, 1 if summed else 2, "C")
-    kernel = cached(numba.njit(error_model="numpy")(module.kernel))
+    kernel = jitted(module.kernel, error_model="numpy")
     if kernel is not module.kernel:  # NUMBA_DISABLE_JIT leaves the function as it is.
         kernel.compile(numba.void(points, vector, points, *[result] * results))
         kernel.disable_compile()

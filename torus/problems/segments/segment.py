@@ -7,9 +7,9 @@ import numpy as np
 from torus_solvers.arrays import Array
 
 from torus.discretization.collocation import Collocation, Intervals
-from torus.discretization.field import Values
 from torus.discretization.time_mesh import DEFAULT_DEGREE
 from torus.models import Flow
+from torus.models.function import Values
 from torus.simulation import functions
 
 
@@ -58,6 +58,9 @@ class SegmentCurve:
     def T(self) -> float:
         return self.values[self.segment.T]
 
+    def velocity(self, x: Array) -> Array:
+        return self.rhs.function.value(x, self.rhs.p(self.values))
+
     def steps(self, x: Array, widths: Array, derivatives: bool = False) -> Collocation:
         """One step of each width from the states x, with derivatives by every parameter."""
         p, unforced = self.rhs.p(self.values), (np.zeros((len(x), 0)), np.zeros(0))
@@ -76,3 +79,8 @@ class SegmentCurve:
     def __call__(self, tau: Array) -> Array:
         cells = self.cells(tau)
         return self.steps(self.states[cells], tau - self.times[cells]).image
+
+    def rest(self, tau: Array, derivatives: bool = False) -> tuple[Array, Collocation]:
+        """The interval of each τ, and the step from there to its end."""
+        cells = self.cells(tau)
+        return cells, self.steps(self(tau), self.times[cells + 1] - tau, derivatives)

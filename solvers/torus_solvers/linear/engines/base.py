@@ -1,15 +1,13 @@
-"""The seam between the solver and the library that runs its Krylov method."""
+"""The seam between the solver and the library that has its matrices and Krylov methods."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any
 
 from ...arrays import Array
 from ...parallel.ranks import Ranks
-
-if TYPE_CHECKING:
-    from ..bordered import BorderedSolver
 
 MOST_ITERATIONS = 600
 
@@ -19,58 +17,63 @@ def restart_length(unknowns: int) -> int:
     return max(30, min(300, 30_000_000 // max(unknowns, 1)))
 
 
-class Krylov(ABC):
-    """A library's solver, bound to one system. Vectors are this rank's flat arrays."""
+class KrylovSystem(ABC):
+    """What an engine sees of a square system. Vectors are this rank's flat arrays."""
 
-    def __init__(self, system: "BorderedSolver", matrix: Any) -> None:
-        self.system = system
-        self.matrix = matrix
-
-    def multiply(self, x: Array, result: Array, transposed: bool) -> None:
-        if self.matrix is None:
-            self.system.multiply_chain(x, result, transposed)
-        else:
-            size = self.system.chain_size
-            self._multiply_assembled(x[:size], result[:size], transposed)
-        self.system.add_borders(x, result, transposed)
+    unknowns: int
+    """On all ranks."""
 
     @abstractmethod
-    def _multiply_assembled(self, x: Array, result: Array, transposed: bool) -> None: ...
+    def multiply(self, x: Array, result: Array, transposed: bool) -> None: ...
 
     @abstractmethod
-    def solve(
-        self, rhs: Array, tolerance: float, transposed: bool, at_once: bool
-    ) -> tuple[Array, int]:
-        """An approximate solution, and the number of iterations.
+    def precondition(self, x: Array, result: Array, transposed: bool) -> None: ...
 
-        With `at_once`, one application of the preconditioner may stand in for the iteration.
-        """
+    @abstractmethod
+    def entries(self) -> Any:
+        """This rank's part of the whole matrix in SciPy's COO format. The parts add up."""
 
-    def close(self) -> None:  # noqa: B027
-        """Free what the library holds."""
+
+Krylov = Callable[[Array, float, bool, bool], tuple[Array, int]]
+"""(rhs, tolerance, transposed, at_once) ↦ an approximate solution, and the number of iterations.
+
+With `at_once`, one application of the preconditioner may stand in for the iteration.
+"""
+
+
+class SparseMatrix(ABC):
+    """A square matrix with a fixed pattern, whose rows the ranks share."""
+
+    @abstractmethod
+    def refill(self, values: Array) -> None:
+        """Take new entries, in the order of the pattern."""
+
+    @abstractmethod
+    def multiply(self, x: Array, result: Array, transposed: bool, add: bool) -> None: ...
 
 
 class Engine(ABC):
     name: str
     ranks: Ranks
+    largest_index: int
+    assembles: bool
+    """Whether operators are assembled unless the user chooses."""
 
     @abstractmethod
-    def matrix(self, rows: Any) -> Any:
-        """The library's square matrix with this rank's rows, given in SciPy's CSR format."""
+    def matrix(self, pointers: Array, columns: Array, first: int, size: int) -> SparseMatrix:
+        """From this rank's pattern in CSR form, with sorted columns. Its rows begin at `first`."""
 
     @abstractmethod
-    def _bind(self, system: "BorderedSolver", matrix: Any) -> Krylov: ...
+    def krylov(self, system: KrylovSystem) -> AbstractContextManager[Krylov]: ...
 
-    @abstractmethod
-    def versions(self) -> dict[str, str]: ...
+    def versions(self) -> dict[str, str]:
+        return {}
 
-    @contextmanager
-    def krylov(self, system: "BorderedSolver", assembled: bool) -> Iterator[Krylov]:
-        """A solver whose product uses the assembled sparse matrix, or else the blocks directly."""
-        chain = system.core.chain
-        wanted = assembled and chain.blocks.shape[1] > 0
-        solver = self._bind(system, self.matrix(chain.sparse_rows()) if wanted else None)
-        try:
-            yield solver
-        finally:
-            solver.close()
+
+@dataclass(frozen=True)
+class Method:
+    """How linear systems are solved."""
+
+    engine: Engine
+    preconditioner: str = "orbit"
+    assembled: bool = False

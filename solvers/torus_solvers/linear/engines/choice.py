@@ -16,12 +16,16 @@ from . import petsc_start
 from .base import Engine
 
 
-def choose_engine(name: str | None = None, comm: Any = None, options: Sequence[str] = ()) -> Engine:
+def choose_engine(
+    name: str | Engine | None = None, comm: Any = None, options: Sequence[str] = ()
+) -> Engine:
     """The engine `name`, by default PETSc where it imports. Collective on `comm`.
 
     `comm` is an mpi4py communicator, by default all ranks. `options` join PETSc's database, where
     they stay for the life of the process.
     """
+    if isinstance(name, Engine):
+        return name
     end_on_uncaught_exceptions()
     try:
         engine = _engine(name, _checked(comm), options)
@@ -31,6 +35,13 @@ def choose_engine(name: str | None = None, comm: Any = None, options: Sequence[s
     limit_threads()
     end_on_uncaught_exceptions(engine.ranks)
     return engine
+
+
+def alone(engine: Engine) -> Engine:
+    """For a small problem, which every rank solves in full."""
+    if engine.ranks.size == 1:
+        return engine
+    return choose_engine("petsc", sys.modules["mpi4py.MPI"].COMM_SELF)
 
 
 def _checked(comm: Any) -> Any:

@@ -4,9 +4,9 @@ Importing this module starts PETSc and MPI.
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from ctypes import POINTER, c_double
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import petsc4py
@@ -14,16 +14,52 @@ from petsc4py import PETSc as _PETSc
 
 from ...arrays import Array
 from ...errors import InputError
+from ...parallel import profiling
 from ...parallel.processes import PATIENCE, ending_together
 from ...parallel.ranks import Ranks
-from .base import MOST_ITERATIONS, Engine, Krylov, restart_length
-
-if TYPE_CHECKING:
-    from ..bordered import BorderedSolver
+from .base import MOST_ITERATIONS, Engine, Krylov, KrylovSystem, SparseMatrix, restart_length
 
 PETSc: Any = _PETSc
 _KEEPSAKES: list[Any] = []
 RIGHT_PRECONDITIONED = {"gmres", "lgmres", "dgmres", "pgmres", "bcgs", "bcgsl", "tfqmr", "cgs"}
+# One rank holds the dense rows of the borders, and the factors fill in.
+MOST_FOR_LU = 500_000
+
+
+class _Aij(SparseMatrix):
+    """An AIJ matrix on arrays of ours, so that a refill is a copy and sends no message."""
+
+    def __init__(self, pointers: Array, columns: Array, first: int, size: int, comm: Any) -> None:
+        rows, index = len(pointers) - 1, PETSc.IntType
+        near = (columns >= first) & (columns < first + rows)
+        before = np.zeros(len(near) + 1, index)
+        np.cumsum(near, out=before[1:])
+        self._near, before = None if near.all() else near, before[pointers]
+        self._values = (np.zeros(before[-1]), np.zeros(len(near) - before[-1]))
+        own = (before, (columns[near] - first).astype(index), self._values[0])
+        others = ((pointers - before).astype(index), columns[~near].astype(index), self._values[1])
+        self._matrix = PETSc.Mat().createAIJWithArrays([(rows, size)] * 2, (own, others), comm=comm)
+        # They get their arrays only for the time of a product.
+        self._vectors = [
+            PETSc.Vec().createWithArray(np.empty(rows), (rows, size), comm=comm) for _ in range(2)
+        ]
+
+    def refill(self, values: Array) -> None:
+        if self._near is None:
+            self._values[0][:] = values
+        else:
+            self._values[0][:], self._values[1][:] = values[self._near], values[~self._near]
+
+    def multiply(self, x: Array, result: Array, transposed: bool, add: bool) -> None:
+        matrix, (source, target) = self._matrix, self._vectors
+        source.placeArray(x)
+        target.placeArray(result)
+        if add:
+            (matrix.multTransposeAdd if transposed else matrix.multAdd)(source, target, target)
+        else:
+            (matrix.multTranspose if transposed else matrix.mult)(source, target)
+        source.resetArray()
+        target.resetArray()
 
 
 class _Shell:
@@ -52,39 +88,23 @@ def _writable_view(array: Array) -> Array:
     return np.ctypeslib.as_array(array.ctypes.data_as(POINTER(c_double)), array.shape).view(float)
 
 
-class _Ksp(Krylov):
-    def __init__(self, system: "BorderedSolver", matrix: Any, comm: Any) -> None:
-        super().__init__(system, matrix)
-        self._comm = comm
-        self._shells = (_Shell(self.multiply), _Shell(system.precondition))
-        chain_total = system.core.chain.shift.links * system.shape[1]
-        own = system.chain_size + system.scalars * system.holds_scalars
-        self._sizes, self._chain_total = (own, chain_total + system.scalars), chain_total
-        self._operator = PETSc.Mat().createPython((self._sizes,) * 2, self._shells[0], comm=comm)
-        self._operator.setUp()
-        self._ksp = ksp = PETSc.KSP().create(comm)
-        ksp.setOperators(self._operator)
-        ksp.getPC().setType("python")
-        ksp.getPC().setPythonContext(self._shells[1])
+class _Ksp:
+    """The operator is a shell, which adds the dense borders to the product of the sparse part."""
 
-    def _wrapped(self, array: Array, total: int) -> Any:
-        return PETSc.Vec().createWithArray(array, (len(array), total), comm=self._comm)
-
-    def _multiply_assembled(self, x: Array, result: Array, transposed: bool) -> None:
-        source, target = (self._wrapped(part, self._chain_total) for part in (x, result))
-        (self.matrix.multTranspose if transposed else self.matrix.mult)(source, target)
-        source.destroy()
-        target.destroy()
+    def __init__(self, system: KrylovSystem, comm: Any) -> None:
+        self._system, self._comm = system, comm
+        self._shells = (_Shell(system.multiply), _Shell(system.precondition))
+        self._ksp, self._matrices = PETSc.KSP().create(comm), list[Any]()
 
     def solve(
         self, rhs: Array, tolerance: float, transposed: bool, at_once: bool
     ) -> tuple[Array, int]:
-        ksp, solution = self._ksp, np.empty_like(rhs)
-        given, unknown = (self._wrapped(part, self._sizes[1]) for part in (rhs, solution))
+        ksp, solution, sizes = self._ksp, np.empty_like(rhs), (len(rhs), self._system.unknowns)
+        vectors = [PETSc.Vec().createWithArray(a, sizes, comm=self._comm) for a in (rhs, solution)]
         ksp.setTolerances(rtol=min(tolerance, 0.5), atol=0.0, max_it=MOST_ITERATIONS)
         try:
-            self._configure(at_once)
-            (ksp.solveTranspose if transposed else ksp.solve)(given, unknown)
+            self._configure(sizes, at_once)
+            (ksp.solveTranspose if transposed else ksp.solve)(*vectors)
         except PETSc.Error as error:
             cause = error.__cause__ or error.__context__
             if cause is not None:
@@ -92,42 +112,78 @@ class _Ksp(Krylov):
             detail = " ".join(str(error).splitlines()[-2:])
             raise InputError(f"PETSc cannot solve with these options: {detail}") from None
         finally:
-            given.destroy()
-            unknown.destroy()
+            for vector in vectors:
+                vector.destroy()
         return solution, ksp.getIterationNumber()
 
-    def _configure(self, at_once: bool) -> None:
-        options = PETSc.Options()
+    def _configure(self, sizes: tuple[int, int], at_once: bool) -> None:
+        ksp, options = self._ksp, PETSc.Options()
+        if not self._matrices:
+            self._bind(sizes, options.getString("pc_type", "python"))
         # Whoever sets an option of the KSP wants to see the iteration run.
-        steered = any(name.startswith(("ksp_", "pc_")) for name in options.getAll())
-        if at_once and not steered:
-            self._ksp.setType("preonly")
+        if at_once and not any(name.startswith(("ksp_", "pc_")) for name in options.getAll()):
+            ksp.setType("preonly")
             return
-        if self._ksp.getType() in (None, "preonly"):
-            self._ksp.setType("gmres")
-            self._ksp.setGMRESRestart(restart_length(self._sizes[1] // self.system.ranks.size))
-        if options.getString("pc_type", "python") not in ("python", "none"):
-            raise InputError(
-                f"-pc_type {options.getString('pc_type')} cannot treat the operator's dense "
-                "borders. Choose among orbit, lu and amg with solve.preconditioner."
-            )
-        self._ksp.setFromOptions()
+        if ksp.getType() in (None, "preonly"):
+            ksp.setType("gmres")
+            ksp.setGMRESRestart(restart_length(sizes[1] // ksp.getComm().getSize()))
+        ksp.setFromOptions()
         chosen = options.hasName("ksp_pc_side") or options.hasName("ksp_norm_type")
-        if self._ksp.getType() in RIGHT_PRECONDITIONED and not chosen:
-            self._ksp.setPCSide(PETSc.PC.Side.RIGHT)
+        if ksp.getType() in RIGHT_PRECONDITIONED and not chosen:
+            ksp.setPCSide(PETSc.PC.Side.RIGHT)
+
+    def _bind(self, sizes: tuple[int, int], kind: str) -> None:
+        if kind not in ("python", "none", "lu"):
+            raise InputError(
+                f"-pc_type {kind} cannot treat the operator's dense borders. Take -pc_type lu, or "
+                "choose among orbit, lu and amg with solve.preconditioner."
+            )
+        self._matrices = [PETSc.Mat().createPython([sizes] * 2, self._shells[0], comm=self._comm)]
+        self._matrices[0].setUp()
+        if kind == "lu":
+            self._matrices.append(self._whole(sizes))
+        self._ksp.setOperators(*self._matrices)
+        preconditioner = self._ksp.getPC()
+        preconditioner.setType(kind)
+        if kind == "lu":
+            preconditioner.setFactorSolverType("mumps")
+        elif kind == "python":
+            preconditioner.setPythonContext(self._shells[1])
+
+    def _whole(self, sizes: tuple[int, int]) -> Any:
+        """The bordered system as one AIJ matrix."""
+        if not PETSc.Sys.hasExternalPackage("mumps"):
+            raise InputError("-pc_type lu needs a PETSc that is configured with MUMPS.")
+        if sizes[1] > MOST_FOR_LU:
+            raise InputError(
+                f"-pc_type lu is a cross-check for up to {MOST_FOR_LU:,} unknowns, and this mesh "
+                f"has {sizes[1]:,}. Lower solve.q or solve.max_q."
+            )
+        rows, comm = self._system.entries().tocsr(), self._ksp.getComm()
+        lengths = np.diff(rows.indptr).astype(PETSc.IntType)
+        if comm.getSize() > 1:
+            lengths = comm.tompi4py().allreduce(lengths)
+        first = 0 if comm.getSize() == 1 else comm.tompi4py().exscan(sizes[0]) or 0
+        own = lengths[first : first + sizes[0]]
+        room = (np.minimum(own, sizes[0]), np.minimum(own, sizes[1] - sizes[0]))
+        matrix = PETSc.Mat().createAIJ([sizes] * 2, nnz=room, comm=self._comm)
+        used = np.flatnonzero(np.diff(rows.indptr))
+        pattern = (np.append(rows.indptr[used], rows.nnz), rows.indices, used)
+        pointers, columns, places = (part.astype(PETSc.IntType) for part in pattern)
+        matrix.setValuesIJV(pointers, columns, rows.data, addv=True, rowmap=places)
+        matrix.assemble()
+        return matrix
 
     def close(self) -> None:
         # Destruction is collective, so it cannot be left to each rank's garbage collector.
-        for held in (self._ksp, self._operator, self.matrix):
-            if held is not None:
-                held.destroy()
+        for held in (self._ksp, *self._matrices):
+            held.destroy()
         for shell in self._shells:
             shell.action = None
-        PETSc.garbage_cleanup(self._comm)
 
 
 class PetscEngine(Engine):
-    name = "petsc"
+    name, largest_index, assembles = "petsc", int(np.iinfo(PETSc.IntType).max), True
 
     def __init__(self, comm: Any = None) -> None:
         """`comm` is an mpi4py communicator; the default is all ranks."""
@@ -143,22 +199,25 @@ class PetscEngine(Engine):
         # PETSc frees its private communicator with the last object on it, which ranks can reach
         # at different times. They then disagree on whether to make a new one, and hang.
         _KEEPSAKES.append(PETSc.Vec().create(self._comm))
+        profiling.register(PETSc)
 
     @contextmanager
-    def krylov(self, system: "BorderedSolver", assembled: bool) -> Iterator[Krylov]:
+    def krylov(self, system: KrylovSystem) -> Iterator[Krylov]:
         # A rank that waits inside PETSc notices no failure, so ranks meet before they go in.
-        self.ranks.meet()
+        self.ranks.prepare_petsc()
         # Closing the solver is collective, so a failure must be settled before that.
-        with super().krylov(system, assembled) as solver, ending_together(self.ranks, PATIENCE):
-            yield solver
+        with closing(_Ksp(system, self._comm)) as ksp, ending_together(self.ranks, PATIENCE):
+            yield ksp.solve
 
-    def matrix(self, rows: Any) -> Any:
-        self.ranks.meet()
+    def matrix(self, pointers: Array, columns: Array, first: int, size: int) -> SparseMatrix:
+        self.ranks.prepare_petsc()
+        return _Aij(pointers, columns, first, size, self._comm)
+
+    def exported(self, rows: Any) -> Any:
+        """A square Mat for the user to keep, from this rank's rows in SciPy's CSR format."""
+        self.ranks.prepare_petsc()
         csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
         return PETSc.Mat().createAIJ((rows.shape,) * 2, csr=csr, comm=self._comm)
-
-    def _bind(self, system: "BorderedSolver", matrix: Any) -> Krylov:
-        return _Ksp(system, matrix, self._comm)
 
     def versions(self) -> dict[str, str]:
         petsc = ".".join(map(str, PETSc.Sys.getVersion()))

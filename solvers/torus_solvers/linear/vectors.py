@@ -1,0 +1,73 @@
+"""The vectors and borders of every linear system here.
+
+⎡ A  B ⎤ ⎡ x ⎤   ⎡ r ⎤      x: states at this rank's mesh points (L, n)
+⎣ C  D ⎦ ⎣ y ⎦ = ⎣ s ⎦      y: a few scalars, alike on all ranks
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..jit.kernels import kernel
+
+
+@dataclass(frozen=True)
+class Vector:
+    states: Array
+    scalars: Array
+
+    def plus(self, factor: float, other: "Vector") -> "Vector":
+        states = factor * other.states
+        states += self.states
+        return Vector(states, self.scalars + factor * other.scalars)
+
+    def times(self, factor: float) -> "Vector":
+        return Vector(factor * self.states, factor * self.scalars)
+
+
+@dataclass(frozen=True)
+class Borders:
+    """B by columns and C by rows, each (L, n) on this rank or None if zero, and the corner D."""
+
+    columns: tuple[Array | None, ...]
+    rows: tuple[Array | None, ...]
+    corner: Array
+
+    def with_row(self, row: Array | None, corner_row: Array) -> "Borders":
+        return Borders(self.columns, (*self.rows, row), np.vstack([self.corner, corner_row]))
+
+
+@kernel
+def add_multiple(result: Array, factor: float, x: Array) -> None:
+    for k in range(len(result)):
+        result[k] += factor * x[k]
+
+
+@kernel
+def scale_states(x: Array, factors: Array) -> Array:
+    """x * factors, which NumPy broadcasts slowly over short rows."""
+    result = np.empty(x.shape)
+    for k in range(len(x)):
+        for i in range(len(factors)):
+            result[k, i] = x[k, i] * factors[i]
+    return result
+
+
+@kernel
+def largest_entries(x: Array) -> Array:
+    """max |x| down each column, or infinity if one is NaN."""
+    largest = np.zeros(x.shape[1])
+    for i in range(x.shape[1]):
+        top, total = 0.0, 0.0
+        for k in range(len(x)):
+            value = abs(x[k, i])
+            top = value if value > top else top
+            total += value
+        largest[i] = top if total == total else np.inf
+    return largest
+
+
+def balancing_units(state_scale: Array) -> Array:
+    """Powers of 16, which rescale without rounding and leave states of like size alone."""
+    return 16.0 ** np.ceil(np.log2(state_scale / state_scale.max(initial=0.0)) / 4)

@@ -1,0 +1,94 @@
+"""Events along a branch: the zeros of test functions, and the return to the first point."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ..linear.vectors import Vector
+from .arclength import Stepper
+from .branch import BranchState, BranchStep
+from .newton import Converged
+
+
+class Detector(ABC):
+    """One type of special point."""
+
+    kind: str
+    """Its point.type, and the name of its test. Text after a colon tells several tests apart."""
+    uses_tangent = False
+
+    @abstractmethod
+    def tests(self, solution: Converged, tangent: Vector) -> Mapping[str, float]:
+        """Functions of size 1 that change sign at such a point."""
+
+    def confirms(self, solution: Converged) -> bool:
+        """Whether a zero of a test is what it seems."""
+        return True
+
+
+class EventLocator:
+    def __init__(self, detectors: Iterable[Detector] = ()) -> None:
+        self._detectors = {detector.kind: detector for detector in detectors}
+
+    def _detector(self, test: str) -> Detector:
+        return self._detectors[test.partition(":")[0]]
+
+    def tests(self, solution: Converged, tangent: Vector) -> dict[str, float]:
+        found = (one.tests(solution, tangent) for one in self._detectors.values())
+        return {name: value for tests in found for name, value in tests.items()}
+
+    def first(
+        self, stepper: Stepper, state: BranchState, point: BranchStep, length: float, landing: bool
+    ) -> tuple[BranchStep, float]:
+        """The first event within a step, and its distance; or else the step as it was."""
+        for name in state.tests:
+            found = self._zero(stepper, state, point, length, landing, name)
+            if found is not None and self._detector(name).confirms(found[0].solution):
+                # The sign at the zero is noise. The next step must see the zero as passed.
+                point = found[0].changed(tests={**found[0].state.tests, name: -state.tests[name]})
+                point, length = replace(point, kind=self._detector(name).kind), found[1]
+        return point, length
+
+    def _zero(
+        self,
+        stepper: Stepper,
+        state: BranchState,
+        end: BranchStep,
+        length: float,
+        landing: bool,
+        name: str,
+    ) -> tuple[BranchStep, float] | None:
+        def test(point: BranchStep) -> float:
+            return point.state.tests.get(name, np.nan)
+
+        before, after, noise = state.tests[name], test(end), min(10 * state.system.tolerance, 1e-8)
+        if not abs(before) > noise:
+            return None
+        if abs(after) <= noise and not (self._detector(name).uses_tangent or end.kind):
+            # A function that was zero a little earlier too does not cross here.
+            earlier = test(stepper.partway(state, 0.99 * length, landing))
+            return (end, length) if abs(earlier) > noise else None
+        if not before * after < 0:
+            return None
+        found = stepper.root(state, test, before, after, length, landing)
+        return found if abs(test(found[0])) <= 1e-4 * max(abs(before), abs(after)) + noise else None
+
+    def traits(self, state: BranchState) -> dict[str, float]:
+        """Numbers by which to know a solution again, on any mesh and at any phase."""
+        low, high = state.system.extremes(state.u)
+        arrays = {"low": low, "high": high, "scalar": state.u.scalars}
+        traits = {f"{kind}:{i}": float(x) for kind, xs in arrays.items() for i, x in enumerate(xs)}
+        return traits | {k: x for k, x in state.tests.items() if not self._detector(k).uses_tangent}
+
+    def is_start(self, state: BranchState) -> bool:
+        close = max(1e-6, 1e3 * state.system.tolerance)
+        for trait, value in self.traits(state).items():
+            kind, _, index = trait.partition(":")
+            # Extremes on a mesh are rough, and all else is as accurate as the solution.
+            rough = kind in ("low", "high")
+            allowed = 0.03 * state.scales.states[int(index)] if rough else close * (1 + abs(value))
+            if not abs(value - state.start_traits.get(trait, np.nan)) <= allowed:
+                return False
+        return True

@@ -1,0 +1,80 @@
+"""Why a branch ends where no step succeeds."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, cast
+
+import numpy as np
+from torus_solvers.errors import NumericalError
+from torus_solvers.nonlinear.branch import BranchState, Goal
+from torus_solvers.nonlinear.singularities import Blocked
+
+from torus.bifurcations.bifurcation import shape_at
+from torus.bifurcations.breakdown import breakdown_of
+from torus.discretization.tori.equations import Invariance
+from torus.problems.system import StagedSystem
+
+# The share of its largest size below which a transversal exponent has gone to zero.
+FADED = 0.05
+Rows = Sequence[Mapping[str, Any]]
+
+
+@dataclass(frozen=True)
+class Ending:
+    reason: str
+    cause: str
+    details: Mapping[str, Any] = field(default_factory=dict)
+
+
+def ending(error: NumericalError, state: BranchState, goal: Goal, rows: Rows) -> Ending:
+    """`rows` are those of the branch up to `state`."""
+    name, field = goal.name, cast(StagedSystem, state.system).field
+    plain = Ending(str(error), error.cause, error.details if isinstance(error, Blocked) else {})
+    folds = [float(row[name]) for row in rows if row["point.type"] == "fold"]
+    if folds and error.cause in ("turned back", "closed loop"):
+        places = ", ".join(f"{value:.10g}" for value in folds[:6])
+        return Ending(f"{error}; it folds at {name} = {places}", error.cause, {"folds": folds})
+    if error.cause in ("resonance", "locking"):
+        return replace(plain, cause="resonance")
+    settled = error.cause in ("turned back", "closed loop", "too many points", "collapse")
+    if settled or not (isinstance(field, Invariance) and (invariant := field.invariant).rotates):
+        return plain
+    rates = [_weakest_rate(row, len(invariant.phases)) for row in rows]
+    if rates and max(rates) > 1e-6 and rates[-1] < FADED * max(rates):
+        return Ending(
+            f"the {invariant.kind} loses normal hyperbolicity: its weakest transversal "
+            f"exponent has fallen in size from {max(rates):.2g} to {rates[-1]:.2g}, and "
+            f"then {error}",
+            "normal hyperbolicity",
+            {"normal_hyperbolicity": {"exponent": rates[-1], "largest": max(rates)}},
+        )
+    found = breakdown_of(state, goal)
+    if found is None and error.cause == "resolution" and not isinstance(error, Blocked):
+        advice = "no norm is seen to blow up, so max_q is the limit: raise it, or the tolerance"
+        return replace(plain, reason=f"{error}; {advice}")
+    if found is None:
+        return plain
+    place = f"{name} = {found.estimate:.10g} ± {found.uncertainty:.1e}"
+    here = shape_at(state).values[name]
+    if 0 < (goal.to - here) / (found.estimate - here) < 1 - found.share_uncertain(here):
+        advice = f"the {invariant.kind} lasts until {place}, so raise max_q or the tolerance"
+        return replace(plain, reason=f"{error}; {advice}")
+    return Ending(
+        f"the {invariant.kind} breaks down at {place}, where its H² norm blows up like the "
+        f"distance to the power {-found.exponent:.2f}. On the way there, {error}",
+        "breakdown",
+        {
+            "breakdown": {
+                "estimate": found.estimate,
+                "uncertainty": found.uncertainty,
+                "exponent": found.exponent,
+                "parameter": name,
+            }
+        },
+    )
+
+
+def _weakest_rate(row: Mapping[str, Any], phases: int) -> float:
+    """The least size of an exponent, leaving out those along the object."""
+    rates = np.array([x for name, x in row.items() if name.startswith("lyapunov.")], float)
+    return float((*np.sort(np.abs(rates[np.isfinite(rates)]))[phases:], 0.0)[0])

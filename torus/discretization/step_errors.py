@@ -1,0 +1,113 @@
+"""The errors of collocation steps, from taking each again in two halves.
+
+Averages are also taken by a closed rule. Two open rules can agree exactly on a function with a jump
+or a kink, such as a duty cycle, and both be wrong. A closed one cannot.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache, cached_property
+
+import numpy as np
+from numpy.polynomial import Legendre
+from torus_solvers.arrays import Array
+from torus_solvers.parallel.ranks import Ranks
+
+from torus.discretization.collocation import Collocation, Intervals
+from torus.models import Function
+from torus.models.function import NO_COLUMNS
+
+# A mesh that averages a jump well has an interval shorter than this around it.
+SHORT = 1e-4
+
+
+@cache
+def _lobatto(degree: int) -> tuple[Array, Array]:
+    """The nodes and weights on [0, 1] of the closed rule of order 2·degree."""
+    legendre = Legendre.basis(degree)
+    nodes = np.concatenate([[-1.0], legendre.deriv().roots().real, [1.0]])
+    return (nodes + 1) / 2, 1 / (degree * (degree + 1) * legendre(nodes) ** 2)
+
+
+def halves(
+    intervals: Intervals, derivatives: bool, columns: Sequence[int] = ()
+) -> tuple[Collocation, Collocation]:
+    """The same intervals in two steps each, whose error is negligible beside that of one."""
+    widths = intervals.widths / 2
+    first = Collocation(replace(intervals, widths=widths), columns, derivatives)
+    angles = intervals.angles + widths[:, None] * intervals.rates
+    second = replace(intervals, x=first.image, widths=widths, angles=angles)
+    return first, Collocation(second, columns, derivatives)
+
+
+class StepErrors:
+    """Of this rank's steps `whole`, for states of the sizes `scale` (n,). Each error is (L,)."""
+
+    def __init__(self, whole: Collocation, scale: Array, columns: Sequence[int] = ()) -> None:
+        self._whole, self._given, self._scale = whole, whole.intervals, scale
+        self._first, self._second = halves(whole.intervals, True, columns)
+        self.image = self._second.image
+        """More exact images (L, n)."""
+
+    def of_blocks(self) -> Array:
+        change = self._second.blocks @ self._first.blocks - self._whole.blocks
+        return np.asarray((np.abs(change) @ self._scale / self._scale).max(axis=1))
+
+    def of_columns(self) -> Array:
+        """A state at rest needs no mesh at all, but its response to the parameters may."""
+        first, second, scale = self._first, self._second, self._scale
+        halved = np.einsum("kuv,ckv->cku", second.blocks, first.by_parameter) + second.by_parameter
+        sizes = (np.abs(halved) / scale).max(axis=2).sum(axis=1)
+        sizes += 1e-6 / np.maximum(np.abs(self._given.p), 1.0)
+        errors = (np.abs(halved - self._whole.by_parameter) / scale).max(axis=2) / sizes[:, None]
+        return np.asarray(errors.max(axis=0, initial=0.0))
+
+    def of_integrals(self, function: Function) -> tuple[Array, Array]:
+        """The signed error that halving shows, and the largest that either rule shows."""
+        given, own = self._given, self._whole.integrals(function)
+        change: Array = self._first.integrals(function) + self._second.integrals(function) - own
+        values = [function.value(inputs, given.p)[:, 0] for inputs in self._inputs]
+        closed = given.widths * (_lobatto(given.degree)[1] @ np.array(values)) - own
+        change, closed = (np.where(np.isfinite(part), part, 0.0) for part in (change, closed))
+        # On a smooth function the closed rule errs by about as much as the open one, the other way.
+        return change, np.maximum(np.abs(change), np.abs(closed) / 2.5)
+
+    @cached_property
+    def _inputs(self) -> list[Array]:
+        """At the nodes of the closed rule, to the full order."""
+        given, nodes = self._given, _lobatto(self._given.degree)[0]
+        parts = (replace(given, widths=node * given.widths) for node in nodes[1:-1])
+        inner = (Collocation(part, derivatives=False).image for part in parts)
+        return [
+            np.hstack([x, given.angles + node * given.widths[:, None] * given.rates])
+            for node, x in zip(nodes, [given.x, *inner, self.image], strict=True)
+        ]
+
+    def jumps(self, function: Function, ranks: Ranks) -> bool:
+        """Whether it changes over a short interval by far more than its derivative explains."""
+        p, short = self._given.p, self._given.widths < SHORT
+        if not ranks.max(float(short.any())):
+            return False
+        size = ranks.max(np.abs(function.value(self._inputs[0], p)).max(initial=0.0))
+        found = False
+        if short.any():
+            path = np.array([inputs[short] for inputs in self._inputs])
+            values, slopes, _ = function.linearize(path.reshape(-1, path.shape[2]), p, NO_COLUMNS)
+            steepest = np.abs(slopes).reshape(path.shape).max(axis=0)
+            explained = (steepest * np.ptp(path, axis=0)).sum(axis=1)
+            change = np.ptp(values.reshape(path.shape[:2]), axis=0)
+            found = bool((change > 10 * explained + 1e-8 * size).any())
+        return bool(ranks.max(float(found)))
+
+
+def jump_warning(name: str) -> str:
+    return (
+        f"The monitor '{name}' jumps or is too rough, so its sensitivities are left empty: they "
+        "would leave out how a jump moves. Smooth it, as with tanh."
+    )
+
+
+def integral_size(parts: Array, response: float, ranks: Ranks) -> float:
+    """Against which the error of a sum is judged. One that is zero or NaN steers nothing."""
+    size = float(ranks.sum(np.abs(parts).sum()))
+    return max(size, 1e-4 * response) if size > 0 else np.inf

@@ -1,0 +1,177 @@
+"""The linearized dynamics about a fixed point, curve, orbit or torus."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from torus_solvers.arrays import Array
+from torus_solvers.linear.chain import Shift
+from torus_solvers.parallel.circle import Circle
+
+from torus.discretization import approximants, lattice, volume
+from torus.discretization.cocycle import Cocycle, VolumeRate
+from torus.discretization.collocation import Collocation, gauss_tableau
+from torus.discretization.step_errors import halves
+from torus.discretization.tori.function import Places, TorusFunction
+from torus.discretization.tori.links import FlowLinks, Links
+from torus.discretization.tori.mesh import SPARE_LINKS
+from torus.models.function import NO_COLUMNS
+
+# Missed volumes below this show that the steps resolve every direction.
+RESOLVED = 1e-7
+SPARE_ENTRIES = 400_000
+# From here on p/q is close enough to ρ for narrow stencils.
+FINE_Q = 4096
+
+
+class TorusCocycle(Cocycle):
+    def __init__(self, function: TorusFunction, links: Links, scale: Array) -> None:
+        field, invariant, values = function.field, function.invariant, function.values
+        time, phases = values.get("T", 1.0), invariant.phases
+        super().__init__(invariant.kind, field.mesh.circle, links.blocks, scale, time, phases)
+        self.function, self._mesh = function, field.mesh
+        self._steps = links.collocation if isinstance(links, FlowLinks) else None
+        self.rotates, self.rho, self.offset = invariant.rotates, function.rho, field.offset(values)
+        self.small_divisors, self.oriented = "phi" in phases, invariant.is_flow
+        self.forced = bool(invariant.model.forcing)
+        exact = approximants.as_fraction(self.rho) if invariant.imposed_rho else None
+        self.exact_period = Circle(*exact, self.ranks) if exact else None
+        self._half = lattice.WIDE if self.circle.q < FINE_Q else lattice.OPERATOR
+
+    @cached_property
+    def _log_volumes(self) -> Array:
+        assert self._steps is not None
+        return self._mesh.grid(volume.log_volumes(self._steps)).sum(axis=1)
+
+    def missed_volumes(self, blocks: Array) -> Array:
+        if self._steps is None:
+            return super().missed_volumes(blocks)
+        return np.asarray(self._log_volumes - self.grid(volume.signed_logs(blocks)[1]).sum(axis=1))
+
+    def volume_rate(self) -> VolumeRate | None:
+        circle, steps = self.circle, self._steps
+        if steps is None:
+            return volume.mean_log_determinant(circle, self.blocks) if self.rotates else None
+        total = volume.mean(circle, self._log_volumes)
+        error = abs(volume.mean(circle, self.missed_volumes(self.blocks)))
+        if not error < RESOLVED:
+            finer = sum(volume.log_volumes(half) for half in halves(steps.intervals, False))
+            error = 2 * abs(volume.mean(circle, np.asarray(finer)) - total)
+        if circle.q > 1:
+            error += volume.roughness(circle, self._log_volumes)
+        return VolumeRate(total, error)
+
+    def resolved_blocks(self) -> Array:
+        """On shorter intervals if need be: a long Gauss step does not damp a fast mode."""
+        missed = volume.mean(self.circle, self.missed_volumes(self.blocks))
+        if self._steps is None or abs(missed) <= RESOLVED:
+            return self.blocks
+        mesh, given, n = self._mesh, self._steps.intervals, self.size
+        inputs = np.hstack([given.x, given.angles])
+        jacobians = given.rhs.linearize(inputs, given.p, NO_COLUMNS)[1][..., :n]
+        spans = np.abs(np.linalg.eigvals(jacobians)).max(axis=1) * given.T * given.widths
+        spans = self.ranks.max(mesh.grid(spans).max(axis=0, initial=0.0))
+        spare = SPARE_ENTRIES / (n * n * mesh.circle.q)
+        cuts = np.maximum(np.ceil(spans * min(2.0, spare / spans.sum())), 2).astype(np.int64)
+        cuts = np.tile(cuts, mesh.circle.count)
+        owners = np.repeat(np.arange(len(cuts)), cuts)
+        widths = (given.widths / cuts)[owners]
+        before = widths * (np.arange(len(owners)) - (np.cumsum(cuts) - cuts)[owners])
+        lead = replace(given, x=given.x[owners], widths=before, angles=given.angles[owners])
+        x, angles = (
+            Collocation(lead, derivatives=False).image,
+            lead.angles + before[:, None] * lead.rates,
+        )
+        blocks = Collocation(replace(given, x=x, widths=widths, angles=angles)).blocks
+        return blocks if np.isfinite(self.ranks.sum(blocks.sum())) else self.blocks
+
+    def shift(self) -> Shift:
+        return self.function.field.shift(self.function.values, self._half)
+
+    def tangents(self) -> Array:
+        function, mesh, x = self.function, self._mesh, self.function.x
+        tangents = np.empty((len(x), len(self.phases), self.size))
+        if "phi" in self.phases:
+            tangents[:, 0] = function.field.phi_slope(mesh.grid(x), self._half).reshape(x.shape)
+        if "tau" in self.phases:
+            tangents[:, -1] = function.velocity(x, *mesh.coordinates())
+        return tangents
+
+    def between(self, rows: Sequence[Array], *angles: Any) -> tuple[Array, Array, Array]:
+        function, at = self.function, self.function.places(*angles)
+        states, tangents = function.nodes(at), function.gathered(rows[0], at)
+        duals = function.gathered(rows[1 if self._steps is None else 2], at)
+        if self._steps is not None:
+            lead = function.lead(states, at)
+            states, tangents = lead.image, tangents @ lead.blocks.swapaxes(1, 2)
+            duals = duals @ function.rest(states, at).blocks
+        if "tau" in self.phases:
+            tangents[:, -1] = function.velocity(states, at.phi, at.tau)
+        return at.shaped(states), at.shaped(tangents), at.shaped(duals)
+
+    def basis(
+        self, circle: Circle, projectors: Array, rank: int, backwards: bool, *angles: Any
+    ) -> Array:
+        """Orthonormal columns (..., n, rank), from a bundle's projectors (q_local, N, n, n).
+
+        It is carried in the direction of time in which it attracts.
+        """
+        function, n, at = self.function, self.size, self.function.places(*angles)
+        returns, cells = np.divmod(at.cells + (backwards and self.oriented), projectors.shape[1])
+        flat = projectors.reshape(*projectors.shape[:2], n * n)
+        found = lattice.sampled(circle, flat, at.phi + returns * self.rho, cells)
+        basis = np.linalg.eigh(found.reshape(-1, n, n))[1][..., n - rank :]
+        if self._steps is None:
+            return at.shaped(basis)
+        lead = function.lead(function.nodes(at), at)
+        if backwards:
+            basis = np.linalg.solve(function.rest(lead.image, at).blocks, basis)
+        return at.shaped(np.linalg.qr(basis if backwards else lead.blocks @ basis)[0])
+
+    def refined(self) -> "TorusCocycle | None":
+        own, q = self.function, self.circle.q
+        mesh = replace(own.field, invariant=replace(own.invariant, q=None)).with_points(
+            2 * q, self.rho
+        )
+        if mesh.circle.q <= q or mesh.circle.q * mesh.run > SPARE_LINKS[own.invariant.model.kind]:
+            return None
+        field, x = (
+            replace(own.field, mesh=mesh, anchors={}),
+            own.field.moved(own.x, own.values, mesh).x,
+        )
+        return TorusCocycle(
+            TorusFunction(field, x, own.values), field.links(x, own.values, ()), self.scale
+        )
+
+    def neighbourhood(self, link: int) -> list[tuple[float, float]]:
+        (phi, tau), widths = self._mesh.coordinates(), np.diff(self._mesh.times)
+        width = widths[[link % len(widths) - 1, link % len(widths)]].max()
+        known = {"phi": (phi[link], 1 / self.circle.q), "tau": (tau[link], width)}
+        return [known[name] for name in self.function.angles]
+
+    def quadrature(self, duals: Array, circle: Circle, pieces: int) -> Iterator[tuple[Array, ...]]:
+        """Weights (K,), the model's inputs and the duals (K, k, n), at some nodes of a finer rule.
+
+        The rule is on `circle`, with every interval cut in pieces. `duals` are at the blocks' ends.
+        """
+        function, mesh = self.function, self._mesh
+
+        def moved(grid: Array) -> Array:
+            if circle is not mesh.circle:
+                grid = lattice.resampled(mesh.circle, grid, circle)
+            return np.repeat(grid.reshape(circle.count * mesh.run, *grid.shape[2:]), pieces, axis=0)
+
+        phi = np.repeat(circle.phases(), mesh.run * pieces)
+        cells, piece = np.divmod(np.arange(len(phi)) % (mesh.run * pieces), pieces)
+        nodes = moved(mesh.wound(mesh.grid(function.x), -1)) + phi[:, None] * mesh.winding
+        duals, widths = moved(mesh.grid(duals)), np.diff(mesh.times)[cells] / pieces
+        _, weights, points = gauss_tableau(function.invariant.degree if self.oriented else 1)
+        for weight, point in zip(weights, points, strict=True):
+            at = Places(phi, mesh.times[cells] + (piece + point) * widths, cells, phi.shape)
+            states, there = nodes, duals
+            if self._steps is not None:
+                states = function.lead(nodes, at, False).image
+                there = duals @ function.rest(states, at).blocks
+            yield weight * widths / circle.q, function.inputs(states, phi, at.tau), there

@@ -1,0 +1,61 @@
+"""Solutions in order, and the error of a branch that ends early."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from types import GenericAlias
+from typing import Any
+
+import numpy as np
+from torus_solvers.errors import InputError, NumericalError
+
+from torus.models.expressions.names import suggestion
+from torus.results.solution import Solution
+
+
+@dataclass(frozen=True, eq=False)
+class Branch:
+    """Solutions in order. `branch[-1]` is the last one, and `branch["b"]` a column as an array."""
+
+    points: Sequence[Solution] = field(repr=False)
+
+    __class_getitem__ = classmethod(GenericAlias)  # type: ignore[var-annotated]
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __iter__(self) -> Iterator[Solution]:
+        return iter(self.points)
+
+    @property
+    def rows(self) -> Sequence[Mapping[str, Any]]:
+        return [point.row for point in self.points]
+
+    def __getitem__(self, key: int | str) -> Any:
+        if not isinstance(key, str):
+            return self.points[key]
+        rows = self.rows
+        if rows and key not in rows[-1]:
+            raise InputError(f"The branch has no column '{key}'. {suggestion(key, rows[-1])}")
+        return np.array([row.get(key, np.nan) for row in rows])
+
+    def of_type(self, type: str) -> list[Solution]:
+        """The points of one type, such as "mark" or "fold"."""
+        return [self.points[i] for i, row in enumerate(self.rows) if row["point.type"] == type]
+
+    def at(self, **value: float) -> Solution:
+        """The first point where a quantity has a value, as in `branch.at(r2=-0.16)`."""
+        found = np.ones(len(self), bool)
+        for name, wanted in value.items():
+            found &= np.isclose(self[name], wanted, rtol=1e-12, atol=0)
+        if not found.any():
+            raise InputError(f"No point of the branch has {value}. Add the value to the marks.")
+        return self.points[int(found.argmax())]
+
+
+class StoppedShort(NumericalError):
+    """A branch that did not reach its end. `branch` holds the points before the stop."""
+
+    def __init__(self, message: str, cause: str, details: Mapping[str, Any] | None = None) -> None:
+        super().__init__(message, cause)
+        self.details = dict(details or {})
+        self.branch: Branch = Branch(())

@@ -1,0 +1,85 @@
+"""The unknowns of a solution on their mesh, and all that is derived from them."""
+
+from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from torus_solvers.arrays import Array
+from torus_solvers.errors import InputError
+
+from torus.bifurcations.catalogue import violation
+from torus.discretization.field import Field, Interpolant
+from torus.discretization.step_errors import jump_warning
+from torus.models.function import Values
+from torus.problems.adjoint import Sensitivities, sensitivities
+from torus.problems.system import StagedLinearization, StagedSystem
+from torus.stability.diagnosis import spectrum_of
+from torus.stability.hyperbolicity import Stability
+from torus.stability.spectrum import Spectrum
+
+
+@dataclass(frozen=True, eq=False)
+class DiscreteSolution:
+    """What storage, figures and restarts read. It is no part of the public interface."""
+
+    system: StagedSystem
+    x: Array
+    values: Values
+    estimate: float
+    """The relative error."""
+    warnings: tuple[str, ...]
+
+    @property
+    def field(self) -> Field:
+        if self.system.field is None:
+            raise InputError(
+                "Only the values and sensitivities of this problem are known: it has no function "
+                "of time or angle, or was stored without it. If so, solve it again."
+            )
+        return self.system.field
+
+    @cached_property
+    def function(self) -> Interpolant:
+        return self.field.function(self.x, self.values)
+
+    @cached_property
+    def stability(self) -> Stability:
+        field = self.system.field
+        if field is None or (cocycle := field.evaluate(self.x, self.values, ()).cocycle) is None:
+            raise InputError("Only a fixed point, a curve, an orbit or a torus has a spectrum.")
+        return Stability(cocycle, self.system.method, self.estimate)
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        return spectrum_of(self.stability, self.warnings)
+
+    def linearization(self) -> StagedLinearization:
+        return self.system.linearize(self.system.vector(self.x, self.values))
+
+    def sensitivities(
+        self,
+        point: StagedLinearization,
+        of: Sequence[str],
+        held: Sequence[str],
+        direct: bool = False,
+    ) -> Sensitivities:
+        """`point` is the linearization here, which may already have its factors."""
+        system, evaluation, reason = copy(self.system), point.evaluation, None
+        system.stages = stages = replace(system.stages, held=tuple(held), followed=())
+        if found := violation(evaluation):
+            reason = found[1].reason
+        elif evaluation and evaluation.cocycle:
+            stability = Stability(evaluation.cocycle, system.method, 0.0)
+            reason = stability.why_degenerate(stages.unknowns)
+        # The warnings are the one record of this that every stored point has.
+        rough = [name for name in stages.monitors if jump_warning(name) in self.warnings]
+        return sensitivities(system, point, of, rough, reason, direct)
+
+    def weight(self, of: str, slopes: Mapping[str, float], average: str) -> float:
+        """With what factor an average enters the Lagrangian of `of`, which drives λ_de."""
+        if not any(average in relation.reads for relation in self.system.stages.relations.values()):
+            return float(average == of) - slopes.get(average, 0.0)
+        quantities = self.linearization().quantities
+        through = sum(slope * quantities.slope(name, average) for name, slope in slopes.items())
+        return quantities.slope(of, average) - through

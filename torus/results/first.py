@@ -1,0 +1,168 @@
+"""The first solution of a problem, from its guess."""
+
+from dataclasses import replace
+
+import numpy as np
+from torus_solvers.arrays import Array
+from torus_solvers.errors import InputError, NumericalError
+from torus_solvers.linear.vectors import Vector
+from torus_solvers.nonlinear.branch import Goal
+from torus_solvers.nonlinear.continuation import Continuation
+from torus_solvers.nonlinear.newton import Closure, Converged, Observer, Pin, Plane, converge
+
+from torus.discretization.field import Start
+from torus.models.function import Values
+from torus.problems.stages import Stages
+from torus.problems.system import StagedSystem
+from torus.results.branch import StoppedShort
+from torus.results.posed import PosedProblem, along
+from torus.settings.tables import ContinuationSettings
+
+APPROACH_TOLERANCE = 1e-7
+ADVICE = {
+    "singular": "Check that each free parameter affects the solution, and that the start is not at "
+    "a bifurcation or in a family of solutions.",
+    "not finite": "Check the equations and parameters there, or start closer to the solution.",
+    "resolution": "Allow a finer mesh or a larger tolerance, or start at a smoother solution.",
+    "resonance": "",
+    "": "Start from a better guess or from a simulation, or at parameters where the solution is "
+    "known, and continue from there.",
+}
+
+
+def first_solution(
+    problem: PosedProblem, stages: Stages, goal: Goal | None, observer: Observer | None
+) -> Converged:
+    """The solution at the start, trying finer meshes if the guess leads nowhere."""
+    failure: tuple[str, str] | None = None
+    for start in problem.starts():
+        try:
+            if start.departure is not None:
+                return _departed(problem, stages, start, goal, observer)
+            return _from_start(
+                problem, stages, start, None if goal is None else goal.index, observer
+            )
+        except NumericalError as error:
+            failure = failure or (str(error), error.cause)
+            if error.cause in ("resolution", "resonance", "approach") and start.departure is None:
+                failure = (str(error), error.cause)
+                break
+    assert failure is not None
+    advice = ADVICE.get(failure[1], ADVICE[""])
+    raise StoppedShort(
+        f"No solution was found from the start: {failure[0]}. {advice}".strip(), failure[1]
+    )
+
+
+def _departed(
+    problem: PosedProblem,
+    stages: Stages,
+    start: Start,
+    goal: Goal | None,
+    observer: Observer | None,
+) -> Converged:
+    """A first point off a bifurcation, so near it that no mark is passed over."""
+    if goal is None:
+        raise InputError(
+            "What is born at a bifurcation has no size there. Add a continuation, in the "
+            "parameter that makes it grow."
+        )
+    origin = stages.values[goal.name]
+    span = goal.to - origin
+    if abs(span) <= 1e-7 * abs(origin):
+        raise InputError(f"to: {goal.name} = {goal.to:g} is the bifurcation itself. Go further.")
+    ways = [
+        v - origin for v in goal.targets if abs(v - origin) > 1e-7 * max(abs(span), abs(origin))
+    ]
+    while True:
+        solved = _from_start(replace(problem, origins={}), stages, start, None, observer)
+        gone = solved.iterate.u.scalars[goal.index] - origin
+        share = max(gone / way for way in (*ways, -span))
+        # With rho held elsewhere the bifurcation has moved too, and shrinking would not help.
+        if share < 0.5 or problem.origins:
+            return solved
+        assert start.departure is not None
+        kept = np.sqrt(0.2 / share)
+        start = Start(start.field, start.x - (1 - kept) * start.departure, kept * start.departure)
+
+
+def _from_start(
+    problem: PosedProblem,
+    stages: Stages,
+    start: Start,
+    pinned: int | None,
+    observer: Observer | None,
+) -> Converged:
+    def solve(start: Start, values: Values) -> Converged:
+        system = problem.system(stages, start.field)
+        system = problem.system(
+            replace(stages, values=_completed(system, start.x, values)), start.field
+        )
+        u = system.vector(start.x, system.stages.values)
+        system = system.anchored(u)
+        closure: Closure = None if pinned is None else Pin(pinned)
+        if start.departure is not None:
+            direction = Vector(start.departure, np.zeros(len(u.scalars)))
+            closure = Plane(direction, system.linearize(u).scales)
+        return converge(system, u, closure, True, observer)
+
+    origins, held = dict(problem.origins), problem.stages.held
+    if not origins:
+        try:
+            return solve(start, stages.values)
+        except NumericalError:
+            # Held monitors may be far from their values at the guess. Move them there gradually.
+            monitors = [name for name in stages.monitors if name in held and name in stages.values]
+            if not monitors:
+                raise
+            system = problem.system(stages, start.field)
+            origins = _measured(system, start.x, stages.values, monitors)
+    values = {**stages.values, **origins}
+    for name in origins:
+        start, values = _approached(problem, start, values, name, observer)
+    return solve(start, values)
+
+
+def _measured(system: StagedSystem, x: Array, values: Values, names: list[str]) -> dict[str, float]:
+    """The values of monitors at a guess."""
+    bare = replace(
+        system.stages, zeros=(), held=system.stages.variables, followed=(), values=values
+    )
+    probe = StagedSystem(bare, system.field, system.method, system.tolerance)
+    quantities = probe.linearize(probe.vector(x, values)).quantities
+    return {name: quantities.value(name) for name in names}
+
+
+def _completed(system: StagedSystem, x: Array, values: Values) -> Values:
+    """A monitor that is held or followed without a value starts from its value at the guess."""
+    stages = system.stages
+    missing = [name for name in stages.monitors if name in stages.equations and name not in values]
+    return {**values, **_measured(system, x, values, missing)} if missing else values
+
+
+def _approached(
+    problem: PosedProblem, start: Start, values: Values, name: str, observer: Observer | None
+) -> tuple[Start, dict[str, float]]:
+    """Continue in one held quantity, from its value in `values` to the one that is wanted."""
+    wanted = problem.stages.values[name]
+    way = ContinuationSettings(vary=name, to=wanted, max_step=1)
+    stages, goal, control = along(replace(problem.stages, values=values), way)
+    rough = replace(problem, tolerance=max(problem.tolerance, APPROACH_TOLERANCE))
+    stages = replace(stages, values=_completed(rough.system(stages, start.field), start.x, values))
+    system = rough.system(stages, start.field)
+    u = system.vector(start.x, stages.values)
+    continuation = Continuation(goal, control, observer=observer)
+    state = continuation.begin(
+        converge(system.anchored(u), u, Pin(goal.index), True, observer)
+    ).state
+    try:
+        for point in continuation.follow(state):
+            state = point.state
+    except NumericalError as error:
+        raise NumericalError(
+            f"on the way from {name} = {values[name]:.10g} to {wanted:.10g}, at "
+            f"{state.u.scalars[goal.index]:.10g}, {error}",
+            "approach",
+        ) from None
+    assert isinstance(state.system, StagedSystem)
+    return Start(state.system.field, state.u.states), state.system.values(state.u)

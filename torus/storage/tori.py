@@ -1,0 +1,94 @@
+"""The stored form of fixed points, curves, orbits and tori."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from torus_solvers.arrays import Array
+from torus_solvers.parallel.circle import Circle
+
+from torus.discretization.field import Field
+from torus.discretization.tori.equations import PhaseCondition
+from torus.discretization.tori.field import InvariantField
+from torus.discretization.tori.mesh import InvariantObject, Mesh
+from torus.models.function import Values
+from torus.storage.code import Code, Codec, model_from
+from torus.storage.hdf5 import Dataset, StoredFile
+
+
+def _factor(on: InvariantField, adjoint: bool) -> float:
+    """From the multipliers of the links' equations to the paper's λ_de or λ_map."""
+    return on.mesh.circle.q * (1.0 if on.invariant.is_flow else -1.0) if adjoint else 1.0
+
+
+class InvariantCodec(Codec):
+    def stored(self, on: InvariantField) -> tuple[dict[str, Any], dict[str, Dataset]]:
+        given, mesh, circle = on.invariant, on.mesh, on.mesh.circle
+        # Other anchors are made anew at every point.
+        anchors = on.anchors if given.first_order else {}
+        description = {
+            "model": given.model.describe(),
+            "subject": {"object": given.kind, "q": given.q, "max_q": given.max_q}
+            | {
+                "first_order": given.first_order,
+                "degree": given.degree,
+                "intervals": given.intervals,
+            },
+            "mesh": {"p": circle.p, "q": circle.q, "times": mesh.times, "winding": mesh.winding}
+            | {"wrapping": mesh.wrapping, "least_q": mesh.least_q},
+            "least_scale": on.least_scale,
+            "anchors": {name: anchor.level for name, anchor in anchors.items()},
+        }
+        datasets = {}
+        if given.rotates:
+            datasets["phi"] = Dataset((circle.q,), "phi", circle.first, circle.grid_phases)
+        if given.is_flow:
+            times = mesh.times if on.ranks.rank == 0 else mesh.times[:0]
+            datasets["tau"] = Dataset((mesh.run,), "tau", 0, lambda: times[:-1])
+            datasets["adjoint_tau"] = Dataset((mesh.run,), "tau", 0, lambda: times[1:])
+        return description, datasets | {
+            f"anchors/{k}": self.dataset(on, a.row) for k, a in anchors.items()
+        }
+
+    def restored(self, file: StoredFile, code: Code, values: Values) -> tuple[Field, Array]:
+        stored, given, mesh = (
+            file.description,
+            file.description["subject"],
+            file.description["mesh"],
+        )
+        intervals = tuple(one) if isinstance(one := given["intervals"], list) else one
+        choices = given["q"], given["max_q"], given["first_order"], given["degree"], intervals
+        arrays = np.array(mesh["times"]), np.array(mesh["winding"]), np.array(mesh["wrapping"])
+        on = InvariantField(
+            InvariantObject(model_from(stored["model"], code), given["object"], *choices),
+            Mesh(Circle(mesh["p"], mesh["q"], file.ranks), *arrays, mesh["least_q"]),
+            np.array(stored["least_scale"], float),
+        )
+        anchors = {
+            name: PhaseCondition(self.read(file, f"anchors/{name}", on), level)
+            for name, level in stored["anchors"].items()
+        }
+        x = self.read(file, "states", on)
+        return replace(
+            replace(on, anchors=anchors).anchored(x, values), least_scale=on.least_scale
+        ), x
+
+    def dataset(self, on: InvariantField, x: Array, adjoint: bool = False) -> Dataset:
+        """In φ order, with the axes that the object has."""
+        mesh, n = on.mesh, x.shape[1]
+        axes = dict(zip(on.invariant.angles, on.mesh_sizes().values(), strict=True)) | {"state": n}
+
+        def part() -> Array:
+            ordered = mesh.circle.to_grid_order(mesh.grid(x))
+            ordered *= _factor(on, adjoint)
+            return ordered
+
+        return Dataset(
+            tuple(axes.values()), ", ".join(axes), mesh.circle.first * mesh.run * n, part
+        )
+
+    def read(self, file: StoredFile, name: str, on: InvariantField, adjoint: bool = False) -> Array:
+        circle, n = on.mesh.circle, len(on.mesh.winding)
+        part = file.part(name, circle.q, circle.first, circle.count)
+        part /= _factor(on, adjoint)
+        return circle.to_orbit_order(part.reshape(circle.count, on.mesh.run, n)).reshape(-1, n)
