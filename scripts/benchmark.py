@@ -133,7 +133,7 @@ def startup() -> Iterator[Row]:
 def preconditioners() -> Iterator[Row]:
     yield "setting", "Newton step, q = 121,393", "Krylov iterations"
     settings = [f"preconditioner={name}" for name in ("orbit", "lu", "amg")] + [
-        "operator=assembled"
+        "operator=matrix-free"
     ]
     first = None
     for setting in settings:

@@ -35,11 +35,20 @@ def neuron():
     return torus.hybrid_orbit(system, [0.3], engine="scipy")
 
 
+def bouncing():
+    flow = torus.Flow(
+        ["x", "v"], ["v", "-x - v/5 + a*cos(theta)"], {"a": 1.0}, forcing={"theta": 2}
+    )
+    system = torus.Hybrid(flow, {"impact": torus.Event("x", -1, {"v": "-r*v"})}, {"r": 0.8})
+    return torus.hybrid_orbit(system, [0.5, 0], engine="scipy").add_average("square", "x^2")
+
+
 # Name: the problem, and the arguments of torus.run.
 PROBLEMS = {
     "fixed-mesh": (lambda: cycle(intervals=np.linspace(0, 1, 13) ** 1.2, degree=5), {}),
     "added-stages": (held_amplitude, {"vary": "amplitude", "to": 1.45, "folds": ["half"]}),
     "algebraic": (circle, {"vary": "a", "to": 0.8, "marks": [0.6], "max_step": 0.2}),
+    "hybrid-orbit": (bouncing, {"vary": "r", "to": 0.7, "marks": [0.75]}),
     "hybrid-values": (neuron, {}),
 }
 

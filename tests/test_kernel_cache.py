@@ -1,5 +1,6 @@
 """The compile cache under races, edits, damage and folders that cannot be written."""
 
+import math
 import sys
 
 import pytest
@@ -66,3 +67,25 @@ def test_a_read_only_cache_is_read_and_none_is_needed(tmp_path, program):
     assert run_process(program, env=env).stdout == "12.0,12.0,0 "
     env["TORUS_CACHE_DIR"] = str(tmp_path / "callee.py")
     assert run_process(program, env=env).stdout == "12.0,12.0,3 "
+
+
+OTHER_NUMBA = """
+import numba.core.serialize
+dumps = vars(numba.core.serialize).pop("dumps")
+import torus_solvers.jit.cache as cache
+assert not cache._hooks_fit()
+numba.core.serialize.dumps = dumps
+import numpy as np
+import torus
+model = torus.Map(["x"], ["a*sin(x)"], {"a": 0.5})
+print(model.rhs.value(np.ones((1, 1)), np.array([2.0]))[0, 0])
+"""
+
+
+def test_numbas_own_cache_serves_where_its_hooks_differ(tmp_path):
+    env = {"TORUS_CACHE_DIR": str(tmp_path / "ours"), "NUMBA_CACHE_DIR": str(tmp_path / "theirs")}
+    env["NUMBA_DEBUG_CACHE"] = "1"
+    first, second = (run_process([sys.executable, "-c", OTHER_NUMBA], env=env).stdout for _ in "12")
+    assert "data saved" in first and "data loaded" in second and "data saved" not in second
+    assert float(first.split()[-1]) == float(second.split()[-1]) == pytest.approx(2 * math.sin(1))
+    assert not list(tmp_path.rglob("*.bin"))

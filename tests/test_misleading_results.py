@@ -76,3 +76,13 @@ def test_a_rough_monitor_of_a_segment_is_treated_like_that_of_an_orbit(name, c):
     assert found[name] == pytest.approx(averages(c)[name], rel=1e-8)
     assert warned(found, "jumps") == np.isnan(found[f"d({name})/d(c)"]) == (name == "duty")
     assert np.isfinite(found["d(x_end)/d(T)"])
+
+
+def test_a_monitor_that_jumps_has_no_sensitivities_however_they_are_asked_for(tmp_path):
+    flow = torus.Flow(["x"], ["a + cos(theta) - x"], {"a": 0.2}, forcing={"theta": 1})
+    problem = torus.orbit(flow, ["0"]).add_average("duty", "(1 + sign(x))/2")
+    for point in (problem.solve(), torus.run(problem, tmp_path)[0]):
+        assert any("'duty' jumps" in warning for warning in point.warnings)
+        for direct in (False, True):
+            assert np.isnan(point.differentiate("duty", direct=direct)["duty", "a"])
+        assert "no derivative" in point.differentiate("a", fix="duty", free="a").undefined

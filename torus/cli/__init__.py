@@ -1,11 +1,10 @@
-"""The `torus` command. Each subcommand is a module with `main(args) -> int`, loaded on demand."""
+"""The `torus` command."""
 
 import contextlib
 import io
 import os
 import sys
 from collections.abc import Sequence
-from importlib import import_module
 
 from torus_solvers.errors import TorusError
 from torus_solvers.parallel.processes import (
@@ -16,6 +15,7 @@ from torus_solvers.parallel.processes import (
 )
 
 from torus.cli.arguments import parse
+from torus.cli.commands import COMMANDS
 from torus.cli.output import complain
 
 
@@ -45,7 +45,7 @@ def _status(argv: Sequence[str]) -> int:
         return int(leaving.code or 0)
     try:
         limit_threads()
-        return import_module(f"torus.cli.{args.command}").main(args)
+        return COMMANDS[args.command](args)
     except TorusError as error:
         complain(str(error))
         return exit_status(error)

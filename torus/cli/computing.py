@@ -5,11 +5,11 @@ from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 
+from torus_solvers.linear.engines.choice import choose_engine
 from torus_solvers.parallel.processes import ending_together
 
 from torus.cli.display import Display, show_limits
 from torus.cli.output import complain, say
-from torus.cli.stored import engine_of
 from torus.jobs.examples import example_text
 from torus.jobs.interrupts import INTERRUPTED, Interrupts
 from torus.jobs.reading import read_job
@@ -22,7 +22,10 @@ EXIT_STATUSES = {"done": 0, "stopped": 3, "interrupted": INTERRUPTED}
 
 
 def start(args: Namespace, interrupts: Interrupts) -> int:
-    engine, max_q = engine_of(args), getattr(args, "max_q", None)
+    engine, max_q = (
+        choose_engine(args.engine, None, args.petsc_options),
+        getattr(args, "max_q", None),
+    )
     interrupts.listen()
     with ending_together(engine.ranks):
         if args.example is not None:
@@ -39,7 +42,7 @@ def start(args: Namespace, interrupts: Interrupts) -> int:
 
 
 def resume(args: Namespace, interrupts: Interrupts) -> int:
-    engine, folder = engine_of(args), Folder(args.folder)
+    engine, folder = choose_engine(args.engine, None, args.petsc_options), Folder(args.folder)
     interrupts.listen()
     with ending_together(engine.ranks):
         info = engine.ranks.on_root(folder.read_info)

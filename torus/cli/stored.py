@@ -1,21 +1,23 @@
-"""For commands that work on a stored run, and may therefore load its job's `model.python`."""
+"""The commands that work on a stored run, and may therefore load its job's `model.python`."""
 
+import json
 from argparse import Namespace
 from typing import Any
 
 from torus_solvers.errors import InputError
 from torus_solvers.linear.engines.base import Engine
 from torus_solvers.linear.engines.choice import choose_engine
+from torus_solvers.parallel.processes import ending_together
 
-from torus.cli.output import complain
+from torus.cli.output import complain, say
 from torus.jobs.tasks import stored_job
+from torus.report import paraview
+from torus.report.data import ReportData
+from torus.report.page import write_page
 from torus.storage.code import Code
+from torus.storage.eigenvalues import write_eigenvalues
 from torus.storage.folder import Folder
 from torus.storage.runs import Run, open_run, read_contents
-
-
-def engine_of(args: Namespace) -> Engine:
-    return choose_engine(args.engine, None, args.petsc_options)
 
 
 def run_of(args: Namespace, engine: Engine, needs_model: bool = True) -> Run:
@@ -41,3 +43,30 @@ def point_of(run: Run, step: int | None) -> Any:
         return run[step]
     branch = run.rungs if run.rungs.stored_steps else run
     return branch[max(branch.stored_steps, default=-1)]
+
+
+def spectrum(args: Namespace) -> int:
+    engine = choose_engine(args.engine, None, args.petsc_options)
+    with ending_together(engine.ranks):
+        point = point_of(run_of(args, engine), args.step)
+        found = point.spectrum()
+        if args.eigenvalues is not None:
+            write_eigenvalues(args.eigenvalues, found, engine.ranks)
+    where = {"step": point.step, "type": point.type, "object": point.object}
+    say(json.dumps({**found.summary(), "point": where}, indent=2, allow_nan=False))
+    return 0
+
+
+def report(args: Namespace) -> int:
+    engine = choose_engine(args.engine, None, args.petsc_options)
+    with ending_together(engine.ranks):
+        data = ReportData(run_of(args, engine, needs_model=False), args.step)
+        if args.paraview is not None:
+            if data.solution is None:
+                raise InputError(f"Nothing can go to ParaView. {data.why_no_point}")
+            paraview.export(paraview.exportable(data.solution, args.paraview), args.paraview)
+            say(f"Wrote {args.paraview}")
+        path = args.folder / "report.html"
+        write_page(data, engine.ranks, path, args.figures, args.format)
+    say(f"Wrote {path}" + f", and its figures to {args.figures}" * (args.figures is not None))
+    return 0

@@ -7,7 +7,6 @@ Entry k of a result lies in the space on which V_k acts.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from ..arrays import Array
 from ..errors import InputError, NumericalError
@@ -140,6 +139,8 @@ def _join(
     wanted = np.exp(relative + 1j * spectrum.arguments[cluster])
     # A matching gives equal multipliers different vectors.
     own = index - cluster.start
+    from scipy.optimize import linear_sum_assignment
+
     match = linear_sum_assignment(np.abs(wanted[:, None] - values))[1][own]
     if not abs(values[match] - wanted[own]) < _MISMATCH * spectrum.length:
         raise _lost_in_rounding(index)
