@@ -1,12 +1,14 @@
 """Imports point one way: from each layer to those below it, and never in a circle."""
 
 import ast
+import sys
 from collections import Counter
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
+from conftest import run_process
 
 import torus
 
@@ -113,3 +115,8 @@ def test_every_spelling_of_an_import_is_seen(source):
 
 def test_attributes_are_seen_through_an_alias():
     assert "torus.jobs" in names_used_by_script("import torus as t\nt.jobs.read()")
+
+
+def test_the_command_line_starts_without_numpy():
+    """Threads are limited before it loads, and the help appears at once."""
+    run_process([sys.executable, "-c", "import sys, torus.cli; assert 'numpy' not in sys.modules"])

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from importlib import import_module
 
 from torus.cli.output import say
-from torus.jobs.examples import example_names, example_summary, example_text
 from torus.jobs.interrupts import Interrupts
 
 
@@ -18,6 +17,8 @@ def run(args: Namespace) -> int:
 
 
 def example(args: Namespace) -> int:
+    from torus.jobs.examples import example_names, example_summary, example_text
+
     if args.name is not None:
         say(example_text(args.name), end="")
         return 0

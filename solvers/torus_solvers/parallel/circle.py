@@ -18,8 +18,8 @@ from .gather import Gather
 from .ranks import Ranks
 
 # A stencil of more terms is applied in grid order, where they lie side by side. In orbit order each
-# would fetch a whole stretch from another rank.
-MOST_FETCHES = 3
+# fetches a whole stretch from another rank, which pays for as many as the operator has.
+MOST_FETCHES = 9
 
 
 @dataclass(frozen=True, eq=False)
