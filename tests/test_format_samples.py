@@ -72,7 +72,8 @@ def test_an_interrupted_sample_resumes(tmp_path, name, by):
         (torus.run if top is None else torus.ladder)(*arguments, **options)
     run = opened(folder)
     assert run.status == "done"
-    np.testing.assert_equal(list(run.rows[: len(before)]), list(before.rows))
+    for row, old in zip(run.rows, before.rows, strict=False):
+        np.testing.assert_equal(row, dict.fromkeys(row, np.nan) | old)
     for found, wanted in zip((run.rows, run.ladder), recorded["resumed"].values(), strict=True):
         typed = [[row for row in rows if row["point.type"]] for rows in (found, wanted)]
         work = [key for row in wanted for key in row if key.startswith(("solver.", "error."))]

@@ -44,18 +44,35 @@ def test_a_jump_on_a_curve_shows_in_the_error_of_its_monitor(c):
     assert warned(found, "jumps") and np.isnan(found["d(duty)/d(c)"])
 
 
-@pytest.mark.parametrize("turns", [1, 2, 3])
-def test_an_orbit_that_is_covered_several_times_says_so(turns):
+@pytest.mark.parametrize("turns", [1, 2, 3, 6, 11])
+def test_an_orbit_that_is_covered_several_times_is_reduced(turns):
     found = torus.orbit(torus.Flow(["x", "y"], CIRCLE, {"c": 0}), turning(turns)).solve()
-    assert found["T"] == pytest.approx(2 * np.pi * turns)
-    assert warned(found, f"{turns} times in tau") if turns > 1 else not found.warnings
+    assert found["T"] == pytest.approx(2 * np.pi, rel=1e-9) and not found.warnings
 
 
 @pytest.mark.parametrize("turns", [1, 2])
-def test_a_curve_that_is_covered_twice_says_so(turns):
+def test_a_double_cover_whose_rho_is_held_says_so(turns):
     model = torus.Map(["x"], ["x + a + 0.05*sin(2*pi*x)"], {"a": 0.618}, angles={"x": 1})
     found = torus.curve(model, [f"{turns}*phi"], rho=f"golden/{turns}", free="a").solve()
     assert warned(found, "2 times in phi") == (turns == 2)
+
+
+@pytest.mark.parametrize("turns", [2, 3])
+def test_a_curve_that_is_covered_several_times_is_reduced(turns):
+    model = torus.Map(["x"], ["x + a + 0.05*sin(2*pi*x)"], {"a": 0.618}, angles={"x": 1})
+    once, found = (torus.curve(model, [f"{k}*phi"]).solve() for k in (1, turns))
+    assert found["rho", "d(rho)/d(a)"] == pytest.approx(once["rho", "d(rho)/d(a)"], rel=1e-8)
+    assert found(1.0) - found(0.0) == pytest.approx(1.0) and not found.warnings
+
+
+@pytest.mark.parametrize(("by_phi", "by_tau", "twist"), [(2, 1, 0), (1, 2, 0), (1, 3, 1)])
+def test_a_torus_that_is_covered_several_times_is_reduced(by_phi, by_tau, twist):
+    second = ["u*(1 - u^2 - w^2) - k*w", "w*(1 - u^2 - w^2) + k*u"]
+    model = torus.Flow(["x", "y", "u", "w"], [*CIRCLE, *second], {"c": 0, "k": 0.2**0.5})
+    guess = [f"{f}(2*pi*({by_phi}*phi + {twist}*tau))" for f in ("cos", "sin")]
+    found = torus.torus(model, [*turning(by_tau), *guess]).solve()
+    assert found["T"] == pytest.approx(2 * np.pi, rel=1e-9) and not found.warnings
+    assert found["rho"] % 1 == pytest.approx(0.2**0.5, rel=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -209,13 +209,10 @@ def test_a_fast_direction_that_the_mesh_does_not_resolve(rate, slow):
     orbit = torus.orbit(model, guess, engine="scipy", **options).solve()
     spectrum, exact = orbit.spectrum(), [0] + [-0.5] * len(slow) + [-rate]
     assert np.abs(np.subtract(spectrum.lyapunov, exact)).max() <= orbit["error.lyapunov"]
-    if slow and rate > 1e3:
-        assert any("stiff" in warning for warning in spectrum.warnings)
-    else:
-        assert spectrum.lyapunov == pytest.approx(exact, rel=1e-5)
-        assert spectrum.gamma_hat.inverse_norm == pytest.approx(
-            1 / (1 - np.exp(exact[1] * orbit["T"])), rel=1e-4
-        )
+    assert spectrum.lyapunov == pytest.approx(exact, rel=1e-5)
+    assert spectrum.gamma_hat.inverse_norm == pytest.approx(
+        1 / (1 - np.exp(exact[1] * orbit["T"])), rel=1e-4
+    )
 
 
 def test_the_exponent_of_a_relaxation_oscillator_is_its_mean_divergence():

@@ -78,8 +78,44 @@ def test_a_resume_goes_on_from_its_checkpoint_and_refuses_another_problem(tmp_pa
         torus.run(neuron("I - x + 0.01*y"), tmp_path, resume=True, **WAY)
     steps = []
     monkeypatch.setattr(Listener, "point", lambda self, solution: steps.append(solution.step))
-    run = torus.run(neuron(), tmp_path, resume=True, **WAY)
-    assert steps[0] == 3 and list(run.rows) == neuron().follow(**WAY).rows
+    run = torus.run(neuron(operator="matrix-free"), tmp_path, resume=True, **WAY)
+    assert steps[0] == 3 and not run[-1].discrete.system.method.assembled
+    np.testing.assert_allclose(run["T"], neuron().follow(**WAY)["T"], rtol=1e-13)
+
+
+@pytest.mark.parametrize("kind", ["trajectory", "orbit", "algebraic"])
+@pytest.mark.parametrize("as_text", [True, False])
+def test_a_changed_stage_is_refused(tmp_path, kind, as_text):
+    flow = torus.Flow(["x"], ["a + cos(theta) - x"], {"a": 0.3}, forcing={"theta": 1})
+
+    def problem(factor):
+        made = {
+            "trajectory": lambda: torus.trajectory(flow, [1], T=2),
+            "orbit": lambda: torus.orbit(flow, [0]),
+            "algebraic": lambda: torus.Problem().add_parameters(a=0.3),
+        }[kind]()
+        formula = f"y - {factor}*a" if as_text else lambda u: u.y - factor * u.a
+        return made.add_variables(y=1).add_zero("line", formula)
+
+    torus.run(problem(2), tmp_path)
+    assert torus.load(tmp_path, model=problem(2))[0].differentiate("y")["y", "a"] == pytest.approx(
+        2
+    )
+    with pytest.raises(torus.InputError, match="that made the run.*'line'"):
+        torus.load(tmp_path, model=problem(2.01))[0]
+
+
+def test_an_orbit_that_grazes_has_no_verdict_and_no_phase_response():
+    """After its reset to y = h, y rises by 1/4 and falls again, so it touches y = 1 at h = 3/4."""
+    flow = torus.Flow(["x", "y"], ["1", "1 - 2*x"], {"h": 0.5})
+    events = {"reset": torus.Event("x - 1", +1, {"x": 0, "y": "h"})}
+    system = torus.Hybrid(flow, events | {"wall": torus.Event("y - 1", +1, {"y": 0})})
+    with pytest.raises(torus.StoppedShort, match="grazes") as stop:
+        torus.hybrid_orbit(system, [0, 0.5]).follow("h", 0.9)
+    last = stop.value.branch[-1]
+    assert last["h"] == pytest.approx(0.75) and last.spectrum().verdict == "not normally hyperbolic"
+    with pytest.raises(torus.NumericalError, match="grazes the surface 'wall'"):
+        last.phase_response(0.3)
 
 
 def test_a_stored_run_stops_where_it_grazes(tmp_path):
@@ -90,6 +126,7 @@ def test_a_stored_run_stops_where_it_grazes(tmp_path):
     run = torus.load(tmp_path)
     assert run.info["cause"] == run[-1].type == "grazing"
     assert run[-1]["h"] == pytest.approx(0.5, abs=1e-8)
+    assert run[0].multipliers is run[0].monodromy is None
     time = run[0]["T"] * TAU
     np.testing.assert_allclose(run[0](TAU)[:, 0], time - time**2 / 2, atol=1e-12)
     page = torus.write_report(run).read_text()

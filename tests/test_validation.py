@@ -1,5 +1,8 @@
 """Jobs and Python calls go through one validator."""
 
+import sys
+
+import numpy as np
 import pytest
 
 import torus
@@ -57,5 +60,12 @@ def test_both_refuse_in_the_same_words(solve, way):
 def test_a_key_without_effect_is_refused_in_a_job_and_warned_of_in_python():
     with pytest.raises(torus.InputError, match=r"solve\.q: an orbit has no rotation number"):
         as_job({"q": 55}, {})
-    with pytest.warns(UserWarning, match="q is ignored: an orbit has no rotation number"):
+    with pytest.warns(UserWarning, match="q is ignored: an orbit has no rotation number") as caught:
         assert in_python({"q": 55}, {}).rows == in_python({}, {}).rows
+    assert caught[0].filename == __file__
+
+
+def test_limits_and_lists_take_any_form_that_python_has():
+    forms = {"marks": {0.55: "a"}, "step": np.array(0.1), "max_points": 200 / 3}
+    expected = in_python({}, {"marks": [0.55], "step": 0.1, "max_points": sys.maxsize}).rows
+    assert in_python({}, forms).rows == expected

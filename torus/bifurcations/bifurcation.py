@@ -1,14 +1,16 @@
 """What every bifurcation fills in, and how it gets at a point of a branch."""
 
+from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import cast
 
+import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.nonlinear.branch import BranchState
 from torus_solvers.nonlinear.events import Detector
 from torus_solvers.nonlinear.newton import Converged
 
-from torus.discretization.cocycle import Cocycle
 from torus.discretization.field import Evaluation
 from torus.discretization.tori.equations import Invariance
 from torus.discretization.tori.shape import Shape
@@ -25,6 +27,13 @@ class Violation:
 
 
 class Bifurcation(Detector):
+    @abstractmethod
+    def values(self, evaluation: Evaluation | None) -> Mapping[str, float]:
+        """Its test functions at a solution."""
+
+    def tests(self, solution: Converged, slopes: Array) -> Mapping[str, float]:
+        return self.values(evaluation_at(solution))
+
     def violation(self, evaluation: Evaluation | None, located: bool) -> Violation | None:
         """For a bifurcation that ends a branch. `located` says that the point is of this type."""
         return None
@@ -34,11 +43,13 @@ def evaluation_at(solution: Converged) -> Evaluation | None:
     return cast(StagedLinearization, solution.iterate.linearization).evaluation
 
 
-def periodic_cocycle(solution: Converged) -> Cocycle | None:
-    """Of a fixed point or a periodic orbit, smooth or hybrid."""
-    evaluation = evaluation_at(solution)
+def transversal_logs(evaluation: Evaluation | None) -> Array:
+    """log μ, largest first, of a fixed point or a periodic orbit. Other solutions have none."""
     cocycle = evaluation.cocycle if evaluation else None
-    return None if cocycle is None or cocycle.rotates else cocycle
+    if cocycle is None or cocycle.rotates:
+        return np.zeros(0, complex)
+    # Kept within the range of doubles.
+    return np.clip(cocycle.transversal.real, -50, 50) + 1j * cocycle.transversal.imag
 
 
 def shape_at(state: BranchState, scale: Array | None = None) -> Shape:

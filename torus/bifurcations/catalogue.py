@@ -5,6 +5,7 @@ from collections.abc import Callable
 from torus_solvers.nonlinear.branch import Goal
 from torus_solvers.nonlinear.singularities import Forecaster
 
+from torus.bifurcations.approach import PeriodicForecaster
 from torus.bifurcations.bifurcation import Bifurcation, Violation
 from torus.bifurcations.forecast import TorusForecaster
 from torus.bifurcations.grazing import Grazing
@@ -12,9 +13,13 @@ from torus.bifurcations.neimark_sacker import NeimarkSacker
 from torus.bifurcations.period_doubling import PeriodDoubling
 from torus.discretization.field import Evaluation
 from torus.discretization.tori.field import InvariantField
+from torus.problems.segments.field import SegmentField
 
 BIFURCATIONS: tuple[Bifurcation, ...] = (Grazing(), PeriodDoubling(), NeimarkSacker())
-FORECASTERS: dict[type, Callable[[Goal], Forecaster]] = {InvariantField: TorusForecaster}
+FORECASTERS: dict[type, Callable[[Goal], Forecaster]] = {
+    InvariantField: TorusForecaster,
+    SegmentField: PeriodicForecaster,
+}
 
 
 def violation(evaluation: Evaluation | None, kind: str = "") -> tuple[str, Violation] | None:

@@ -4,9 +4,10 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from torus_solvers.nonlinear.branch import BranchState, BranchStep, Goal
-from torus_solvers.nonlinear.singularities import Forecast, Forecaster
+from torus_solvers.nonlinear.branch import BranchState, BranchStep
+from torus_solvers.nonlinear.singularities import Forecast
 
+from torus.bifurcations.approach import PeriodicForecaster, reach
 from torus.bifurcations.bifurcation import limited, shape_at
 from torus.bifurcations.breakdown import blow_up
 from torus.bifurcations.collapse import collapse
@@ -19,10 +20,7 @@ def _can_lock(shape: Shape) -> bool:
     return "phi" in shape.field.invariant.phases and abs(shape.rotation[1]) > 1e-12
 
 
-class TorusForecaster(Forecaster):
-    def __init__(self, goal: Goal) -> None:
-        self._goal = goal
-
+class TorusForecaster(PeriodicForecaster):
     def forecast(self, state: BranchState) -> Forecast:
         shape, name, tolerance = shape_at(state), self._goal.name, state.system.tolerance
         found, horizon = collapse(shape, name), np.inf
@@ -32,7 +30,9 @@ class TorusForecaster(Forecaster):
         elif shape.field.invariant.rotates:
             rough = blow_up(shape, name)
             found, horizon = [*found, *rough.singularities], rough.horizon
-        return Forecast(tuple(found), horizon)
+        return Forecast(
+            tuple(found), horizon, np.inf if shape.field.invariant.rotates else reach(state)
+        )
 
     def crossed(self, before: BranchState, after: BranchState) -> tuple[str, ...]:
         if not _can_lock(stop := shape_at(after)):

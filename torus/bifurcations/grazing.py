@@ -3,10 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
-from torus_solvers.linear.vectors import Vector
-from torus_solvers.nonlinear.newton import Converged
 
-from torus.bifurcations.bifurcation import Bifurcation, Violation, evaluation_at
+from torus.bifurcations.bifurcation import Bifurcation, Violation
 from torus.discretization.field import Evaluation
 from torus.problems.segments.evaluation import SegmentEvaluation
 from torus.problems.segments.guards import Margin
@@ -26,8 +24,8 @@ def _durations(point: SegmentEvaluation) -> list[Margin]:
 class Grazing(Bifurcation):
     kind = "grazing"
 
-    def tests(self, solution: Converged, tangent: Vector) -> dict[str, float]:
-        if not isinstance(point := evaluation_at(solution), SegmentEvaluation):
+    def values(self, evaluation: Evaluation | None) -> dict[str, float]:
+        if not isinstance(point := evaluation, SegmentEvaluation):
             return {}
         least = (min((one.value for one in margins), default=1.0) for margins in point.margins)
         values = (*least, *(margin.value for margin in _durations(point)))

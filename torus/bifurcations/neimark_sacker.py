@@ -16,14 +16,12 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.eigen.bundles import floquet_vector
 from torus_solvers.errors import InputError, NumericalError
-from torus_solvers.linear.vectors import Vector
 from torus_solvers.nonlinear.newton import Converged
 from torus_solvers.parallel.circle import Circle
 
-from torus.bifurcations.bifurcation import Bifurcation, periodic_cocycle
+from torus.bifurcations.bifurcation import Bifurcation, evaluation_at, transversal_logs
 from torus.discretization.approximants import equivalent
-from torus.discretization.cocycle import Cocycle
-from torus.discretization.field import Start
+from torus.discretization.field import Evaluation, Start
 from torus.discretization.tori.cocycle import TorusCocycle
 from torus.discretization.tori.field import InvariantField
 from torus.discretization.tori.function import TorusFunction
@@ -43,20 +41,18 @@ LEAST_ANGLE = 1e-3
 class NeimarkSacker(Bifurcation):
     kind = "neimark-sacker"
 
-    def tests(self, solution: Converged, tangent: Vector) -> dict[str, float]:
-        cocycle = periodic_cocycle(solution)
-        logs = cocycle.transversal_logs().real if cocycle else np.zeros(0)
+    def values(self, evaluation: Evaluation | None) -> dict[str, float]:
+        logs = transversal_logs(evaluation).real
         pairs = np.tanh(np.minimum(logs[:-1], 0) + np.maximum(logs[1:], 0))
         return {f"{self.kind}:{i}": float(value) for i, value in enumerate(pairs)}
 
     def confirms(self, solution: Converged) -> bool:
-        cocycle = periodic_cocycle(solution)
-        return cocycle is not None and _critical(cocycle, 1e-4) is not None
+        return _critical(transversal_logs(evaluation_at(solution)), 1e-4) is not None
 
 
-def _critical(cocycle: Cocycle, slack: float) -> int | None:
+def _critical(found: Array, slack: float) -> int | None:
     """The index of a multiplier e^{iθ} with 0 < θ < π, to within `slack` of the unit circle."""
-    logs, angles = np.abs(cocycle.multipliers.log_moduli), cocycle.multipliers.arguments
+    logs, angles = np.abs(found.real), found.imag
     found = (angles > LEAST_ANGLE) & (angles < np.pi - LEAST_ANGLE) & (logs <= slack)
     return int(np.where(found, logs, np.inf).argmin()) if found.any() else None
 
@@ -94,13 +90,15 @@ def critical_mode(
     `rough_rho` chooses among the equivalent rotation numbers; without it, 0 < ρ < ½.
     """
     parent, field, ranks = cocycle.function, cocycle.function.field, cocycle.ranks
-    index = _critical(cocycle, 1e-3 if kind == NeimarkSacker.kind else 1e-6)
-    if index is None:
+    critical = _critical(cocycle.transversal, 1e-3 if kind == NeimarkSacker.kind else 1e-6)
+    if critical is None:
         raise InputError(
             f"The start, point {step} of its branch, is not a Neimark–Sacker point, so "
             "nothing is born there. Choose a point of the type neimark-sacker, with start.step."
         )
-    turn = float(cocycle.multipliers.arguments[index]) / (2 * np.pi)
+    log, chain = cocycle.transversal[critical], cocycle.multipliers
+    turn = float(log.imag) / (2 * np.pi)
+    index = int(np.hypot(chain.log_moduli - log.real, chain.arguments - log.imag).argmin())
     ratio = Fraction(turn).limit_denominator(4)
     if abs(turn - ratio) < 1e-6:
         raise NumericalError(

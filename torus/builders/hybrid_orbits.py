@@ -14,6 +14,7 @@ from torus_solvers.linear.engines.base import Engine
 from torus.builders.problem import DEFAULT_TOLERANCE
 from torus.builders.trajectories import TrajectoryProblem
 from torus.models.expressions.names import shown
+from torus.models.periodicity import require_periodic
 from torus.problems.segments.guards import Guard
 from torus.simulation import functions
 from torus.simulation.functions import State
@@ -93,6 +94,7 @@ class HybridOrbitProblem(TrajectoryProblem):
         self.add_parameters(system.parameters)
         for i, visit in enumerate(cycle):
             flow = system.modes[visit.transition.source]
+            require_periodic(flow, visit.start[None], flow.vector(system.parameters))
             self.add_segment(flow, visit.start, visit.duration, name=f"s{i + 1}")
         for i, way in enumerate(self._transitions):
             self._end_on(i, self.segments[i].named("event"), way.surface)

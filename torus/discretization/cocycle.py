@@ -10,6 +10,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.eigen.periodic_schur import Multipliers, multipliers
 from torus_solvers.linear.chain import Shift, balanced_blocks
+from torus_solvers.linear.vectors import balancing_units
 from torus_solvers.parallel.circle import Circle
 
 
@@ -21,6 +22,17 @@ class VolumeRate:
     error: float
     invertible: bool = True
     """Whether det V keeps its sign."""
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """A cocycle in some number of steps for each return."""
+
+    blocks: Array
+    tangents: Array
+    """(L, k, n) where each starts, or (q_local, k, n) where each return does if it rotates."""
+    damping: Array
+    """What the blocks miss of each exponent (n,), slowest first, as in a stiff flow."""
 
 
 class Cocycle(ABC):
@@ -66,11 +78,30 @@ class Cocycle(ABC):
         distances = np.hypot(found.log_moduli, found.arguments)
         return np.argsort(distances, kind="stable")[: len(self.phases)]
 
-    def transversal_logs(self) -> Array:
-        """The complex logarithms of the other multipliers, kept within the range of doubles."""
-        found = self.multipliers
-        logs = np.clip(found.log_moduli, -50, 50) + 1j * found.arguments
-        return np.delete(logs, self.tangential(found))
+    def transversal_of(self, steps: Steps) -> Array:
+        """The complex logarithms of a periodic cocycle's multipliers, without those of the phases.
+
+        The tangents are taken out of every block, since a multiplier that lies near theirs, or a
+        product that is far from normal, would mix them up.
+        """
+        count, units = self.size - len(self.phases), balancing_units(self.scale)
+        blocks = balanced_blocks(steps.blocks, self.scale)
+        if not (count > 0 and np.isfinite(self.ranks.sum(blocks.sum()))):
+            return np.full(max(count, 0), np.nan + 0j)
+        if self.phases and len(blocks):
+            columns = (steps.tangents / units).swapaxes(1, 2)
+            normals = np.linalg.qr(columns, "complete")[0][..., len(self.phases) :]
+            blocks = np.roll(normals, -1, axis=0).swapaxes(1, 2) @ blocks @ normals
+        size = steps.blocks.shape[1] - len(self.phases)
+        found = multipliers(blocks.reshape(-1, size, size), self.ranks)
+        logs = (found.log_moduli[:count] + steps.damping[-count:]).astype(complex)
+        logs.imag = found.arguments[:count]
+        return logs[np.argsort(-logs.real, kind="stable")]
+
+    @cached_property
+    def transversal(self) -> Array:
+        with np.errstate(all="ignore"):
+            return self.transversal_of(self.resolved)
 
     def grid(self, links: Array) -> Array:
         """A view (q_local, N, ...) of an array with N entries for each return."""
@@ -84,9 +115,22 @@ class Cocycle(ABC):
         """What log det of each return (q_local,) of these blocks lacks, as in a stiff flow."""
         return np.zeros(self.circle.count)
 
-    def resolved_blocks(self) -> Array:
-        """Blocks whose product is accurate in the fastest directions too."""
-        return self.blocks
+    @abstractmethod
+    def steps(self, level: int, push: float = 0.0) -> Steps | None:
+        """The finer, the higher the level, while that is possible and cheap. Level 0 always exists.
+
+        With `push`, they are about states that are off by that share of their scales.
+        """
+
+    @cached_property
+    def resolved(self) -> Steps:
+        found = self.steps(0)
+        assert found is not None
+        return found
+
+    def offsets(self, push: float) -> Array:
+        """A change of the states (n,) in no special direction."""
+        return push * self.scale * np.cos(2.4 * np.arange(len(self.scale)))
 
     def shift(self) -> Shift:
         """From each block to the next, with the rotation as exact as the mesh allows."""

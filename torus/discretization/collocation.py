@@ -28,11 +28,24 @@ CHUNK_ENTRIES = 1 << 15
 @cache
 def gauss_tableau(degree: int) -> tuple[Array, Array, Array]:
     """The coefficients a (s, s), weights b (s,) and points c (s,) of order 2·degree."""
+    roots, weights = np.polynomial.legendre.leggauss(degree)
+    return _integration(roots), weights / 2, (roots + 1) / 2
+
+
+@cache
+def radau_tableau(stages: int) -> tuple[Array, Array, Array]:
+    """The same for Radau IIA, of order 2·stages − 1. Unlike Gauss's, its steps damp fast modes."""
     legendre = np.polynomial.legendre
-    roots, weights = legendre.leggauss(degree)
-    basis = np.linalg.inv(legendre.legvander(roots, degree - 1))
-    integrals = legendre.legval(roots, legendre.legint(basis, lbnd=-1))
-    return np.ascontiguousarray(integrals.T) / 2, weights / 2, (roots + 1) / 2
+    roots = np.sort(legendre.legroots([0] * (stages - 1) + [-1, 1]).real)
+    a = _integration(roots)
+    return a, a[-1], (roots + 1) / 2
+
+
+def _integration(roots: Array) -> Array:
+    """From values at these points of [−1, 1] to the integrals up to them, on [0, 1]."""
+    legendre = np.polynomial.legendre
+    basis = np.linalg.inv(legendre.legvander(roots, len(roots) - 1))
+    return np.ascontiguousarray(legendre.legval(roots, legendre.legint(basis, lbnd=-1)).T) / 2
 
 
 def _mix(matrix: Array, stages: Array) -> Array:
@@ -57,6 +70,7 @@ class Intervals:
     """θ (L, f) at the start of each interval."""
     rates: Array
     """dθ/dτ (f,). With two angles, the second rate is ρ times the first."""
+    tableau: Callable[[int], tuple[Array, Array, Array]] = gauss_tableau
 
 
 @dataclass(frozen=True)
@@ -80,7 +94,7 @@ class Collocation:
         self, intervals: Intervals, columns: Sequence[int] = (), derivatives: bool = True
     ) -> None:
         self.intervals = intervals
-        self._a, self._b, self._c = gauss_tableau(intervals.degree)
+        self._a, self._b, self._c = intervals.tableau(intervals.degree)
         links, n = intervals.x.shape
         self._coupled = len(intervals.rates) == 2
         self._columns = np.array(columns, np.int64)
@@ -161,6 +175,19 @@ class Collocation:
             values = function.value(stages.reshape(-1, stages.shape[2]), p)
             parts.append(self._b @ values.reshape(stages.shape[:2]))
         return np.concatenate(parts) * self.intervals.widths
+
+    def polynomials(self) -> Iterator[tuple[slice, Array]]:
+        """For some intervals at a time, the coefficients (s + 1, L, inputs) of the model's inputs.
+
+        Their variable runs from −½ to ½ over each interval.
+        """
+        given = self.intervals
+        fit = np.linalg.inv(np.vander(np.append(0.0, self._c) - 0.5, increasing=True))
+        for chunk, stages in zip(self._chunks(), self._stages, strict=True):
+            starts = np.hstack([given.x[chunk], given.angles[chunk]])
+            terms = _mix(fit[:, 1:], stages - starts)
+            terms[0] += starts
+            yield chunk, terms
 
     def adjoint(
         self, ends: Array, averages: Mapping[str, Function], weight: Callable[[str], float]

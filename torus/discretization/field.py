@@ -58,8 +58,11 @@ class Accuracy:
     warnings: tuple[str, ...] = ()
 
 
+# Estimates have the size of the error, and are read as bounds on it.
+SAFETY = 2.5
+
 ErrorOf = Callable[[Array], float]
-"""The relative change of the solution that a defect (L, n) in the field's equations causes."""
+"""SAFETY times the solution's relative change that a defect (L, n) in its equations causes."""
 
 
 class Evaluation(ABC):
@@ -172,6 +175,10 @@ class Field(ABC):
     def anchored(self, x: Array, values: Values) -> "Field":
         """The field whose phase conditions, and least scales, refer to x."""
         return self
+
+    def single_cover(self, x: Array, values: Values, error: float) -> tuple[Start, Values] | None:
+        """If a solution of this accuracy goes over its object several times, one of those."""
+        return None
 
     def recentred(self, x: Array, values: Values) -> Transfer | None:
         """A mesh on which linear solves at these values are faster."""

@@ -41,6 +41,12 @@ def state_sizes(
     return np.maximum(np.where(periods > 0, periods / 2, scale), least), magnitude
 
 
+def variations(x: Array, ranks: Ranks) -> Array:
+    """Half the range (n,) of each state."""
+    high, low, _ = ranks.max(_extremes(x, np.empty((0, x.shape[1], x.shape[1]))))
+    return np.asarray((high + low) / 2)
+
+
 def completed(scale: Array) -> Array:
     """A state that is zero, or only noise beside the others, borrows the largest scale."""
     largest = scale.max(initial=0.0)

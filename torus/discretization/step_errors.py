@@ -11,9 +11,11 @@ from functools import cache, cached_property
 import numpy as np
 from numpy.polynomial import Legendre
 from torus_solvers.arrays import Array
+from torus_solvers.parallel.circle import Circle
 from torus_solvers.parallel.ranks import Ranks
 
 from torus.discretization.collocation import Collocation, Intervals
+from torus.discretization.pulses import hidden_integrals
 from torus.models import Function
 from torus.models.function import NO_COLUMNS
 
@@ -43,10 +45,13 @@ def halves(
 class StepErrors:
     """Of this rank's steps `whole`, for states of the sizes `scale` (n,). Each error is (L,)."""
 
-    def __init__(self, whole: Collocation, scale: Array, columns: Sequence[int] = ()) -> None:
-        self._whole, self._given, self._scale = whole, whole.intervals, scale
+    def __init__(
+        self, whole: Collocation, scale: Array, circle: Circle, columns: Sequence[int] = ()
+    ) -> None:
+        self._whole, self._given, self._scale, self._circle = whole, whole.intervals, scale, circle
         self._first, self._second = halves(whole.intervals, True, columns)
-        self.image = self._second.image
+        hidden = self._given.T * hidden_integrals(whole, self._given.rhs, circle)
+        self.image = self._second.image + hidden
         """More exact images (L, n)."""
 
     def of_blocks(self) -> Array:
@@ -66,6 +71,7 @@ class StepErrors:
         """The signed error that halving shows, and the largest that either rule shows."""
         given, own = self._given, self._whole.integrals(function)
         change: Array = self._first.integrals(function) + self._second.integrals(function) - own
+        change += hidden_integrals(self._whole, function, self._circle)[:, 0]
         values = [function.value(inputs, given.p)[:, 0] for inputs in self._inputs]
         closed = given.widths * (_lobatto(given.degree)[1] @ np.array(values)) - own
         change, closed = (np.where(np.isfinite(part), part, 0.0) for part in (change, closed))

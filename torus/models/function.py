@@ -23,6 +23,8 @@ class Function(ABC):
 
     inputs: int
     outputs: int
+    polynomial = False
+    """Whether it is known to be made of sums, products, sines and cosines, and so has no pulses."""
     source: Mapping[str, Any] | None = None
     """Plain data from which it can be made again, unless it holds Python code."""
 

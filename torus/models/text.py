@@ -56,6 +56,7 @@ class TextFunction(Function):
         self.inputs, self.outputs = len(x), len(results)
         self._graph, self._x, self._p, self._results = graph, x, p, results
         self._compiled = compiled
+        self.polynomial = all(graph.is_polynomial(node) for node in graph.needed(results))
         self._programs: dict[object, Callable[..., None]] = {}
 
     def __getstate__(self) -> dict[str, Any]:

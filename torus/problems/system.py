@@ -19,7 +19,7 @@ from torus_solvers.nonlinear.system import (
 )
 from torus_solvers.parallel.profiling import logged
 
-from torus.discretization.field import Accuracy, Evaluation, Field, Gradient, Transfer
+from torus.discretization.field import SAFETY, Accuracy, Evaluation, Field, Gradient, Transfer
 from torus.models.function import Values
 from torus.problems.relations import Quantities
 from torus.problems.stages import Stages
@@ -189,7 +189,9 @@ class StagedSystem(System):
                 Vector(defect, scalars), 0.3 if operator and operator.close else 1e-3
             )
             states = self.largest(change) / scales.states
-            return float(np.append(states, np.abs(change.scalars) / scales.scalars).max(initial=0))
+            return SAFETY * float(
+                np.append(states, abs(change.scalars) / scales.scalars).max(initial=0)
+            )
 
         accuracy = Accuracy()
         if self.field is not None:
@@ -200,6 +202,6 @@ class StagedSystem(System):
         return StagedCheck(
             max(accuracy.estimate, left),
             leaner=lambda: self._remesh(accuracy.leaner(), u),
-            unfinished=left > 0.1 * self.tolerance,
+            unfinished=left > 0.1 * SAFETY * self.tolerance,
             accuracy=accuracy,
         )

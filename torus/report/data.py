@@ -153,20 +153,26 @@ class ReportData:
         """The exponents without the exact zeros of the free phases, if those are known."""
         if self.phases is None:
             return None
+        return self._across(self.exponents)
+
+    def _across(self, values: Array) -> Array:
         nearest = np.argsort(np.abs(self.exponents), axis=1)
-        kept = np.sort(nearest[:, self.phases :], axis=1)
-        return np.take_along_axis(self.exponents, kept, axis=1)
+        return np.take_along_axis(values, np.sort(nearest[:, self.phases :], axis=1), axis=1)
 
     @cached_property
     def stability(self) -> list[str]:
         """A word for each row, from the signs of its exponents, or "" if it has none."""
         if self.transversal is None:
             return [""] * len(self.rows)
-        margins = MARGIN * column(self.rows, "error.lyapunov")
+        names = [f"error.lyapunov.{i + 1}" for i in range(self.exponents.shape[1])]
+        errors: Any = [[row.get(name, np.nan) for name in names] for row in self.rows]
+        # Older rows have only the largest error.
+        errors = np.fmin(errors, column(self.rows, "error.lyapunov")[:, None])
+        margins = MARGIN * self._across(np.asarray(errors))
         return [_stability(*pair) for pair in zip(self.transversal, margins, strict=True)]
 
 
-def _stability(rates: Array, margin: float) -> str:
+def _stability(rates: Array, margin: Array) -> str:
     if not (np.abs(rates) > margin).all():
         return "undecided"
     if (rates < 0).all():

@@ -7,9 +7,10 @@ from functools import cached_property
 
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
+from torus_solvers.linear.engines.base import Method
 
 from torus.bifurcations.catalogue import violation
-from torus.discretization.field import Field, Interpolant
+from torus.discretization.field import Evaluation, Field, Interpolant
 from torus.discretization.step_errors import jump_warning
 from torus.models.function import Values
 from torus.problems.adjoint import Sensitivities, sensitivities
@@ -17,6 +18,13 @@ from torus.problems.system import StagedLinearization, StagedSystem
 from torus.stability.diagnosis import spectrum_of
 from torus.stability.hyperbolicity import Stability
 from torus.stability.spectrum import Spectrum
+
+
+def stability_at(point: Evaluation | None, method: Method, estimate: float) -> Stability | None:
+    if point is None or point.cocycle is None:
+        return None
+    invalid = violation(point)
+    return Stability(point.cocycle, method, estimate, invalid[1].reason if invalid else None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +53,17 @@ class DiscreteSolution:
 
     @cached_property
     def stability(self) -> Stability:
-        field = self.system.field
-        if field is None or (cocycle := field.evaluate(self.x, self.values, ()).cocycle) is None:
+        found = stability_at(
+            self.field.evaluate(self.x, self.values, ()), self.system.method, self.estimate
+        )
+        if found is None:
             raise InputError("Only a fixed point, a curve, an orbit or a torus has a spectrum.")
-        return Stability(cocycle, self.system.method, self.estimate)
+        return found
+
+    @property
+    def is_periodic(self) -> bool:
+        field = self.system.field
+        return field is not None and field.phases is not None and not self.stability.cocycle.rotates
 
     @cached_property
     def spectrum(self) -> Spectrum:
@@ -63,14 +78,14 @@ class DiscreteSolution:
         of: Sequence[str],
         held: Sequence[str],
         direct: bool = False,
+        stability: Stability | None = None,
     ) -> Sensitivities:
         """`point` is the linearization here, which may already have its factors."""
         system, evaluation, reason = copy(self.system), point.evaluation, None
         system.stages = stages = replace(system.stages, held=tuple(held), followed=())
         if found := violation(evaluation):
             reason = found[1].reason
-        elif evaluation and evaluation.cocycle:
-            stability = Stability(evaluation.cocycle, system.method, 0.0)
+        elif stability := stability or stability_at(evaluation, system.method, self.estimate):
             reason = stability.why_degenerate(stages.unknowns)
         # The warnings are the one record of this that every stored point has.
         rough = [name for name in stages.monitors if jump_warning(name) in self.warnings]

@@ -7,6 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 from torus_solvers.errors import NumericalError
+from torus_solvers.linear.engines.base import Method
 from torus_solvers.nonlinear.branch import BranchState, BranchStep
 from torus_solvers.nonlinear.continuation import Continuation
 from torus_solvers.nonlinear.events import EventLocator
@@ -19,12 +20,11 @@ from torus.bifurcations.fold import Fold
 from torus.problems.stages import require_square
 from torus.problems.system import StagedCheck, StagedLinearization, StagedSystem
 from torus.results.branch import StoppedShort
-from torus.results.discrete import DiscreteSolution
+from torus.results.discrete import DiscreteSolution, stability_at
 from torus.results.first import first_solution
 from torus.results.posed import PosedProblem, along
 from torus.results.solution import Solution
 from torus.settings.tables import ContinuationSettings
-from torus.stability.exponents import exponents
 
 
 def solutions(
@@ -45,6 +45,9 @@ def solutions(
     stages, goal, control = along(problem.stages, way)
     turning = [stages.unknowns.index(name) for name in dict.fromkeys((way.vary, *way.folds))]
     events, rows = EventLocator([Fold(turning), *BIFURCATIONS]), list(history)
+
+    if state is not None:
+        state = _resumed(state, problem.method)
 
     def stop(reason: str, cause: str, details: Mapping[str, Any] | None = None) -> StoppedShort:
         assert state is not None
@@ -83,6 +86,22 @@ def solutions(
     raise stop(found.reason, found.cause, found.details)
 
 
+def _resumed(state: BranchState, method: Method) -> BranchState:
+    """With today's method and test functions, which those of the checkpoint need not be."""
+    old = cast(StagedSystem, state.system)
+    system = StagedSystem(old.stages, old.field, method, old.tolerance)
+    evaluation = system.linearize(state.u).evaluation
+    fresh = {name: x for one in BIFURCATIONS for name, x in one.values(evaluation).items()}
+    kept = {
+        name: x for name, x in state.tests.items() if name in fresh or name.startswith(Fold.kind)
+    }
+    return replace(
+        state,
+        system=system,
+        tests=kept | {name: x for name, x in fresh.items() if name not in kept},
+    )
+
+
 def _analysed(solved: Converged, step: int, kind: str, notes: tuple[str, ...] = ()) -> Solution:
     iterate, check, log = solved.iterate, cast(StagedCheck, solved.check), solved.log
     system, point = (
@@ -97,14 +116,21 @@ def _analysed(solved: Converged, step: int, kind: str, notes: tuple[str, ...] = 
             else point.quantities.value(name)
             for name in (*stages.variables, *stages.monitors)
         }
-    if point.evaluation and (cocycle := point.evaluation.cocycle):
-        rates = exponents(cocycle).widened(check.estimate)
-        columns = {f"lyapunov.{i}": float(x / cocycle.time) for i, x in enumerate(rates.all, 1)}
-        columns["error.lyapunov"] = float(rates.errors.max(initial=0.0) / cocycle.time)
+    if stability := stability_at(point.evaluation, system.method, check.estimate):
+        cocycle = stability.cocycle
+        rates, errors = (
+            stability.exponents.all / cocycle.time,
+            stability.exponents.all_errors / cocycle.time,
+        )
+        columns = {f"lyapunov.{i}": x for i, x in enumerate(rates.tolist(), 1)}
+        columns["error.lyapunov"] = float(errors.max())
+        columns |= {f"error.lyapunov.{i}": x for i, x in enumerate(errors.tolist(), 1)}
     discrete = DiscreteSolution(
         system, iterate.u.states, values, check.estimate, check.accuracy.warnings
     )
-    found = discrete.sensitivities(point, stages.differentiated, stages.independent)
+    found = discrete.sensitivities(
+        point, stages.differentiated, stages.independent, False, stability
+    )
     warnings = list(discrete.warnings)
     if found.undefined and stages.differentiated:
         warnings.append(f"Sensitivities to the parameters are undefined: {found.undefined}.")

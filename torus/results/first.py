@@ -1,6 +1,7 @@
 """The first solution of a problem, from its guess."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -39,9 +40,9 @@ def first_solution(
         try:
             if start.departure is not None:
                 return _departed(problem, stages, start, goal, observer)
-            return _from_start(
-                problem, stages, start, None if goal is None else goal.index, observer
-            )
+            pinned = None if goal is None else goal.index
+            solved = _from_start(problem, stages, start, pinned, observer)
+            return _covered_once(problem, solved, pinned, observer)
         except NumericalError as error:
             failure = failure or (str(error), error.cause)
             if error.cause in ("resolution", "resonance", "approach") and start.departure is None:
@@ -51,6 +52,28 @@ def first_solution(
     advice = ADVICE.get(failure[1], ADVICE[""])
     raise StoppedShort(
         f"No solution was found from the start: {failure[0]}. {advice}".strip(), failure[1]
+    )
+
+
+def _covered_once(
+    problem: PosedProblem, solved: Converged, pinned: int | None, observer: Observer | None
+) -> Converged:
+    """Unless that would change a ρ or T that is held, or that an added equation reads."""
+    system, u = cast(StagedSystem, solved.iterate.system), solved.iterate.u
+    stages, before = system.stages, system.values(u)
+    found = system.field and system.field.single_cover(u.states, before, solved.check.estimate)
+    if not found:
+        return solved
+    start, values = found
+    bound = {*problem.stages.held, *(stages.unknowns[i] for i in [pinned] if i is not None)}
+    for name in stages.equations:
+        if name in stages.relations and not name.startswith("forcing."):
+            bound |= {*stages.relations[name].reads}
+    if any(values[name] != before[name] for name in bound & values.keys()):
+        return solved
+    problem, stages = replace(problem, origins={}), replace(stages, values=values)
+    return _covered_once(
+        problem, _from_start(problem, stages, start, pinned, observer), pinned, observer
     )
 
 

@@ -160,7 +160,11 @@ def _floor(name: str, top: Mapping[str, Any], tolerance: float) -> float:
         return relative * max(abs(top[name]), 1.0)
     sizes = np.abs([value for key, value in top.items() if key.startswith(family)])
     floor = DERIVED_LOSS * relative * float(sizes[np.isfinite(sizes)].max())
-    return float(np.fmax(floor, top.get("error.lyapunov", 0.0))) if family == "lyapunov." else floor
+    return (
+        float(np.fmax(floor, top.get(f"error.{name}", top.get("error.lyapunov", 0.0))))
+        if family == "lyapunov."
+        else floor
+    )
 
 
 def limit_of(q: Array, values: Array, floor: float = 0.0) -> Limit:

@@ -108,11 +108,13 @@ class Solution:
     @property
     def events(self) -> tuple[str, ...]:
         """The event that ends each segment of a hybrid orbit."""
-        return tuple(way.surface.name for way in getattr(self.discrete.field, "transitions", ()))
+        return tuple(
+            way.surface.name for way in getattr(self.discrete.system.field, "transitions", ())
+        )
 
     @property
     def modes(self) -> tuple[str, ...]:
-        return tuple(way.source for way in getattr(self.discrete.field, "transitions", ()))
+        return tuple(way.source for way in getattr(self.discrete.system.field, "transitions", ()))
 
     def _angles(self, given: tuple[Any, ...], tau: Any, segment: Any) -> tuple[Any, ...]:
         if segment is not None and not self.segments:
@@ -151,13 +153,14 @@ class Solution:
     @property
     def multipliers(self) -> Array | None:
         """The Floquet multipliers (n,) of an orbit or a fixed point, largest first."""
-        return self.discrete.stability.multipliers
+        return self.discrete.stability.multipliers if self.discrete.is_periodic else None
 
     @property
     def monodromy(self) -> Array | None:
         """The derivative (n, n) of one period of an orbit or a fixed point, from its start."""
-        if (stability := self.discrete.stability).cocycle.rotates:
+        if not self.discrete.is_periodic:
             return None
+        stability = self.discrete.stability
         return stability.cocycle.ranks.sum(return_blocks(stability, False).sum(axis=0))
 
     def phase_response(

@@ -130,16 +130,21 @@ def listed(read: Reader) -> Reader:
     """A list, for which a lone entry may stand."""
 
     def read_all(value: Any, where: str) -> tuple[Any, ...]:
-        if isinstance(value, str | Mapping) or not np.iterable(value):
+        if isinstance(value, str) or not np.iterable(value):
             return (read(value, where),)
         return tuple(read(entry, f"{where}[{i + 1}]") for i, entry in enumerate(value))
 
     return read_all
 
 
-def unlimited(read: Reader) -> Reader:
-    """Infinity lifts a limit."""
-    return lambda value, where: math.inf if str(value) == "inf" else read(value, where)
+def limit(value: Any, where: str) -> float:
+    """A positive number, or infinity for none."""
+    value = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
+    return math.inf if str(value) == "inf" else positive(value, where)
+
+
+def count_limit(value: Any, where: str) -> float:
+    return found if math.isinf(found := limit(value, where)) else math.ceil(found)
 
 
 def mesh(value: Any, where: str) -> int | tuple[float, ...]:

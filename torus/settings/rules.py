@@ -5,8 +5,11 @@ several problems, get a warning.
 """
 
 import math
+import sys
+import traceback
 import warnings
 from dataclasses import replace
+from itertools import takewhile
 
 import numpy as np
 from torus_solvers.errors import InputError
@@ -41,7 +44,12 @@ def _leave_out(
         if getattr(solve, key) not in (None, ()):
             if strict:
                 raise InputError(f"solve.{key}: {reason}. Leave this key out.")
-            warnings.warn(f"{key} is ignored: {reason}.", stacklevel=4)
+            # The user's line is the first outside the package.
+            frames = (
+                frame.f_globals["__name__"] for frame, _ in traceback.walk_stack(sys._getframe())
+            )
+            depth = sum(1 for _ in takewhile(lambda name: name.startswith("torus."), frames))
+            warnings.warn(f"{key} is ignored: {reason}.", stacklevel=depth + 1)
 
 
 def _adjustable(name: str, model: Model, where: str) -> str:

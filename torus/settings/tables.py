@@ -13,14 +13,15 @@ from torus.models import Model, constant, declarations
 from torus.settings.readers import (
     between,
     choice,
+    count_limit,
     key,
+    limit,
     listed,
     mesh,
     path,
     positive,
     required,
     text,
-    unlimited,
     whole,
     write_table,
 )
@@ -71,9 +72,9 @@ class ContinuationSettings:
     to: float = required(constant)
     marks: tuple[float, ...] = key(listed(constant), ())
     folds: tuple[str, ...] = key(listed(text), ())
-    step: float | None = key(unlimited(positive))
-    max_step: float | None = key(unlimited(positive))
-    max_points: int | None = key(unlimited(whole(1, 1_000_000_000)))
+    step: float | None = key(limit)
+    max_step: float | None = key(limit)
+    max_points: int | None = key(count_limit)
     store: str = key(choice("typed", "all"), "typed")
 
 

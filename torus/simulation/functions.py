@@ -67,7 +67,7 @@ class _Autonomous(_Extended):
 
     def __init__(self, flow: Model) -> None:
         super().__init__(flow.rhs, len(flow.forcing))
-        self._frequencies = flow.frequencies
+        self._frequencies, self.polynomial = flow.frequencies, flow.rhs.polynomial
 
     def _rest(self, x: Array, p: Array, columns: Array) -> tuple[Array, Array, Array]:
         omega, _, slopes = self._frequencies.linearize(np.empty((1, 0)), p, columns)

@@ -23,12 +23,12 @@ def spectrum_of(stability: Stability, warnings: tuple[str, ...]) -> Spectrum:
     """`warnings` are those of the solution."""
     cocycle, rates, (verdict, reason) = stability.cocycle, stability.exponents, stability.verdict
     circle, time, notes = cocycle.circle, cocycle.time, [*warnings, *rates.notes]
-    errors = np.append(rates.errors, np.zeros(rates.phases))[rates.order]
+    errors = rates.all_errors
     along = (rates.order >= len(rates.transversal)).tolist()
     pairs = zip(stability.log_multipliers.tolist(), along, strict=True)
     circles = tuple(EigenvalueCircle(log.real, log.imag, tangential) for log, tangential in pairs)
-    if errors.max() > 1e-5 * max(time, np.abs(np.nan_to_num(rates.all, neginf=0)).max()):
-        notes.append(f"The exponents are uncertain by up to {errors.max() / time:.1e}.")
+    if (large := errors > 1e-5 * np.maximum(time, np.abs(rates.all))).any():
+        notes.append(f"The exponents are uncertain by up to {errors[large].max() / time:.1e}.")
 
     angles, bundle_error, gamma_hat = {}, None, GammaHat()
     if stability.why_no_frame:

@@ -1,30 +1,28 @@
-"""Lyapunov exponents at the true rotation number, with an estimate of their error.
+"""Lyapunov exponents, each with an estimate of its own error.
 
-The chain at p/q gives them only to O(ρ − p/q). But each phase has the exponent 0, and the sum is a
-plain average, which settles a single transversal exponent. For several, V is interpolated to closer
-fractions, and the results are extrapolated to ρ.
+Each phase has the exponent 0, and the sum is a plain average, which settles a single transversal
+exponent. Several come from the multipliers, or from trajectories if the cocycle rotates. They are
+found again on finer steps, and about a solution that is off by its error.
 """
 
-from dataclasses import dataclass, replace
-from weakref import WeakKeyDictionary
+from dataclasses import dataclass
 
 import numpy as np
 from torus_solvers.arrays import Array
-from torus_solvers.eigen.periodic_schur import Multipliers, multipliers
-from torus_solvers.linear.chain import balanced_blocks
 from torus_solvers.parallel.circle import Circle
 from torus_solvers.parallel.profiling import logged
 
 from torus.discretization import lattice, volume
-from torus.discretization.cocycle import Cocycle
-from torus.discretization.tori.cocycle import FINE_Q, SPARE_ENTRIES
+from torus.discretization.cocycle import Cocycle, Steps, VolumeRate
+from torus.stability.trajectories import apart, closed, trajectory_rates
 
 GOOD_ENOUGH = 1e-7
 ROUNDING = 1e-14
+MOST_LEVELS = 6
+# The error of a rate that is taken from eigenvalues, as a share of what those add to it.
+FROZEN = 1e-2
 # An exponent has a sign once it exceeds its estimated error by this factor.
 MARGIN = 3.0
-FIRST_RUNG = 128
-WORST_CONDITION = 1e4
 # The longest periodic orbits, and how many of them, on which a rational forcing is examined.
 LONGEST_PERIOD = 100
 ORBITS = 32
@@ -57,41 +55,25 @@ class Exponents:
     def all(self) -> Array:
         return np.append(self.transversal, np.zeros(self.phases))[self.order]
 
-    def widened(self, relative: float) -> "Exponents":
-        """Allowing for an error of the solution itself."""
-        sizes = np.maximum(np.abs(np.nan_to_num(self.transversal, neginf=0.0)), 1.0)
-        return replace(self, errors=self.errors + relative * sizes)
+    @property
+    def all_errors(self) -> Array:
+        return np.append(self.errors, np.zeros(self.phases))[self.order]
 
 
-_KNOWN: WeakKeyDictionary[Cocycle, Exponents] = WeakKeyDictionary()
-
-
-def exponents(cocycle: Cocycle) -> Exponents:
-    """Computed once for each cocycle."""
-    if cocycle not in _KNOWN:
-        _KNOWN[cocycle] = _exponents(cocycle)
-    return _KNOWN[cocycle]
-
-
-def _exponents(cocycle: Cocycle) -> Exponents:
-    phases, blocks, notes = len(cocycle.phases), cocycle.blocks, []
+def exponents(cocycle: Cocycle, estimate: float) -> Exponents:
+    """`estimate` is the relative error of the solution."""
+    phases, notes, push = len(cocycle.phases), [], max(estimate, ROUNDING)
     count = max(cocycle.size - phases, 0)
     with np.errstate(all="ignore"), logged("Exponents"):
         total = cocycle.volume_rate()
-        if total is None:
-            found, errors = _several(cocycle, blocks, None)
-        elif count <= 1:
-            found, errors = np.full(count, total.value), np.full(count, total.error)
+        if count == 0 or (total is not None and count == 1):
+            found, errors = np.full((2, count), [[total.value], [total.error]] if total else 0.0)
         else:
-            blocks = cocycle.resolved_blocks()
-            unresolved = abs(volume.mean(cocycle.circle, cocycle.missed_volumes(blocks)))
-            found, errors = _several(cocycle, blocks, total.value)
-            errors += unresolved
-            errors[-1] += total.error
-            if unresolved > 1e-3:
+            found, errors, guessed = _several(cocycle, total, push)
+            if guessed:
                 notes.append(
-                    "The mesh in time does not resolve the fastest directions of this stiff flow, "
-                    "so only the sum of the exponents is accurate."
+                    "The fastest exponents of this stiff flow are estimated from its eigenvalues, "
+                    "so only their sum is accurate."
                 )
     if not (invertible := total is None or total.invertible):
         notes.append(
@@ -99,10 +81,55 @@ def _exponents(cocycle: Cocycle) -> Exponents:
             "the innermost circle of eigenvalues converges slowly in q."
         )
     order = np.argsort(-found, kind="stable")
-    errors = np.where(np.isnan(errors), np.inf, errors)
-    return Exponents(found[order], errors[order], phases, tuple(notes), invertible).widened(
-        ROUNDING
-    )
+    errors = np.where(np.isnan(errors), np.inf, errors) + (push + ROUNDING) * _sizes(found)
+    return Exponents(found[order], errors[order], phases, tuple(notes), invertible)
+
+
+def _sizes(rates: Array) -> Array:
+    return np.maximum(np.abs(np.nan_to_num(rates, neginf=0.0)), 1.0)
+
+
+def _rates(cocycle: Cocycle, steps: Steps, total: VolumeRate | None) -> tuple[Array, Array]:
+    """The transversal exponents of these steps, and the errors of finding them."""
+    if cocycle.rotates and total is not None and cocycle.offset != 0:
+        return trajectory_rates(cocycle, steps, total.value)
+    if cocycle.rotates:  # The mesh is a periodic orbit, whose tangents need not be invariant.
+        chain, q = cocycle.multipliers_of(steps.blocks), cocycle.circle.q
+        found = np.delete(chain.log_moduli, along := cocycle.tangential(chain)) / q
+        found, drift = (
+            found + steps.damping[-len(found) :],
+            np.abs(chain.log_moduli[along]).sum() / q,
+        )
+    else:
+        logs = cocycle.transversal if steps is cocycle.resolved else cocycle.transversal_of(steps)
+        found, drift = logs.real, 0.0
+    return closed(found[:-1], total.value) if total else found, np.full(len(found), drift)
+
+
+def _several(cocycle: Cocycle, total: VolumeRate | None, push: float) -> tuple[Array, Array, bool]:
+    """The exponents, their errors, and whether any rests on the eigenvalues of a stiff flow."""
+    steps = cocycle.resolved
+    found, errors = _rates(cocycle, steps, total)
+    pushed = None if cocycle.rotates else cocycle.steps(0, push)
+    response = 2 * apart(_rates(cocycle, pushed, total)[0], found) if pushed else 0.0
+    change: Array = np.zeros(len(found))
+    if total is not None:  # All that is known if no finer steps can be had.
+        change += abs(
+            volume.mean(cocycle.circle, cocycle.missed_volumes(steps.blocks)) - steps.damping.sum()
+        )
+    for level in range(1, MOST_LEVELS):
+        if (finer := cocycle.steps(level)) is None:
+            break
+        steps, last, (found, errors) = finer, found, _rates(cocycle, finer, total)
+        change = 2 * apart(found, last)
+        doubt = FROZEN * np.abs(steps.damping[-len(found) :])
+        if (change <= GOOD_ENOUGH * _sizes(found) + doubt + 3 * errors).all():
+            break
+    doubt = FROZEN * np.abs(steps.damping[-len(found) :])
+    if total is not None:
+        doubt[-1] = doubt[:-1].sum()
+        errors[-1] += total.error
+    return found, errors + change + response + doubt, bool(doubt.max() > 1e-3)
 
 
 def is_uniform(cocycle: Cocycle, unstable: int) -> bool:
@@ -114,7 +141,7 @@ def is_uniform(cocycle: Cocycle, unstable: int) -> bool:
     if orbit is None or orbit.q > LONGEST_PERIOD:
         return True
     with np.errstate(all="ignore"):
-        grid = cocycle.grid(cocycle.resolved_blocks())
+        grid = cocycle.grid(cocycle.resolved.blocks)
         grid = grid.reshape(circle.count, 1, grid.shape[1] * n * n)
         for offset in np.arange(ORBITS) / ORBITS:
             phi = (np.arange(orbit.q) * orbit.p % orbit.q + offset) / orbit.q
@@ -132,60 +159,3 @@ def closest_circle(rho: float, least: int, like: Circle) -> Circle:
     q, p = np.tile(q, 3), np.concatenate([p, p - 1, p + 1])
     best = np.argmin(np.where(np.gcd(p, q) == 1, np.abs(rho - p / q), np.inf))
     return Circle(int(p[best]), int(q[best]), like.ranks)
-
-
-def _condensed(circle: Circle, grid: Array) -> Array:
-    """Neighbouring blocks of (q_local, N, n, n) multiplied, for as long as nothing is lost."""
-    while (run := grid.shape[1]) > 1:
-        pairs = grid[:, 1::2] @ grid[:, : run - 1 : 2]
-        sample = pairs[:: max(1, len(pairs) // 3)]
-        worst = np.linalg.cond(sample).max() if len(sample) else 0.0
-        if circle.ranks.max(worst) > WORST_CONDITION:
-            break
-        grid = np.concatenate([pairs, grid[:, run - run % 2 :]], axis=1)
-    return grid
-
-
-def _several(cocycle: Cocycle, blocks: Array, total: float | None) -> tuple[Array, Array]:
-    """The transversal exponents, whose sum may be known, and their errors."""
-    circle, rho, n = cocycle.circle, cocycle.rho, cocycle.size
-
-    def transversal(chain: Multipliers, returns: int) -> Array:
-        found = np.delete(chain.log_moduli, cocycle.tangential(chain)) / returns
-        # Zeros of det V and stiffness both fall on the most contracting direction.
-        if total is not None and np.isfinite(found[:-1]).all():
-            found[-1] = total - found[:-1].sum()
-        return found
-
-    def gap(one: Array, other: Array) -> Array:
-        return np.where(one == other, 0.0, np.abs(one - other))
-
-    own = cocycle.multipliers if blocks is cocycle.blocks else cocycle.multipliers_of(blocks)
-    best = last = transversal(own, circle.q)
-    if cocycle.offset == 0:
-        drift = np.abs(own.log_moduli[cocycle.tangential(own)]).sum() / circle.q
-        return best, np.full(len(best), drift)
-    grid = _condensed(circle, cocycle.grid(balanced_blocks(blocks, cocycle.scale)))
-    floor = lattice.tail(circle, grid)
-
-    def rung(other: Circle) -> Array:
-        moved = lattice.resampled(circle, grid, other).reshape(-1, n, n)
-        return transversal(multipliers(moved, circle.ranks), other.q)
-
-    if circle.q >= FINE_Q:
-        least = min(circle.q // 2, 16 * FINE_Q)
-        others = [rung(closest_circle(rho, size, circle)) for size in (least, least // 2)]
-        return best, floor + np.maximum(*(gap(best, other) for other in others))
-
-    offset, points, changes = rho - circle.p / circle.q, max(circle.q, FIRST_RUNG), []
-    while True:
-        other = closest_circle(rho, points + 1, circle)
-        found, closer = rung(other), rho - other.p / other.q
-        weight = closer / (offset - closer) if abs(closer) < abs(offset - closer) else 0.0
-        estimate = np.where(np.isfinite(found - last), found + weight * (found - last), found)
-        changes.append(gap(estimate, best))
-        best, last, offset, points = estimate, found, closer, other.q
-        if len(changes) >= 2 and changes[-1].max() < GOOD_ENOUGH:
-            return best, floor + changes[-1]
-        if len(changes) >= 2 and 2 * points * grid.shape[1] * n * n > SPARE_ENTRIES:
-            return best, floor + np.maximum(*changes[-2:])

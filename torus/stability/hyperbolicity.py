@@ -29,6 +29,8 @@ class Stability:
     method: Method
     estimate: float
     """The relative error of the solution."""
+    kink: str | None = None
+    """Why the dynamics have only one-sided derivatives here, if that is so."""
 
     @property
     def smooth(self) -> TorusCocycle:
@@ -38,7 +40,7 @@ class Stability:
 
     @cached_property
     def exponents(self) -> Exponents:
-        return exponents(self.cocycle).widened(self.estimate)
+        return exponents(self.cocycle, self.estimate)
 
     @cached_property
     def arguments(self) -> Array:
@@ -46,8 +48,10 @@ class Stability:
         cocycle, rates = self.cocycle, self.exponents
         if len(rates.transversal) <= 1 and cocycle.oriented:
             return np.zeros(len(rates.transversal))
+        if not cocycle.rotates:
+            return cocycle.transversal.imag
         with np.errstate(all="ignore"):
-            chain = cocycle.multipliers_of(cocycle.resolved_blocks())
+            chain = cocycle.multipliers_of(cocycle.resolved.blocks)
         if len(rates.transversal) == 1:
             return np.array([np.pi * (np.cos(chain.arguments.sum()) < 0)])
         return np.delete(chain.arguments, cocycle.tangential(chain))
@@ -70,6 +74,8 @@ class Stability:
     @cached_property
     def _frame(self) -> Frame | str:
         """The frame, or why there is none."""
+        if self.kink:
+            return self.kink
         cocycle, rates = self.cocycle, self.exponents
         # On an orbit only a second multiplier at +1 interferes with the phase.
         resonant = cocycle.rotates | (np.abs(self.arguments) <= 1e-6 + MARGIN * rates.errors)
@@ -112,6 +118,8 @@ class Stability:
         """One of four words, and the reason for it."""
         cocycle, rates = self.cocycle, self.exponents
         found, errors = rates.transversal / cocycle.time, rates.errors / cocycle.time
+        if self.kink:
+            return NEUTRAL, f"The linearization does not hold: {self.kink}."
         if len(found) == 0:
             return "attracting", "It fills the state space, so no direction leads away from it."
         nearest = int(np.lexsort((np.abs(found), ~rates.undecided))[0])

@@ -16,7 +16,8 @@ from torus_solvers.linear.vectors import Borders
 from torus_solvers.parallel.circle import Circle
 
 from torus.discretization import lattice
-from torus.discretization.tori.cocycle import FINE_Q, RESOLVED
+from torus.discretization.substeps import RESOLVED
+from torus.discretization.tori.cocycle import FINE_Q
 from torus.stability.exponents import closest_circle
 from torus.stability.frame import Frame, tangential_projection
 from torus.stability.hyperbolicity import Stability
@@ -32,7 +33,7 @@ def return_blocks(stability: Stability, hat: bool) -> Array:
     """V, or V q_tr, of a whole return (q_local, n, n), in orbit order."""
     cocycle, circle, n = stability.cocycle, stability.cocycle.circle, stability.cocycle.size
     with np.errstate(all="ignore"):
-        grid = cocycle.grid(blocks := cocycle.resolved_blocks())
+        grid = cocycle.grid(blocks := cocycle.resolved.blocks)
         while (run := grid.shape[1]) > 1:
             pairs = grid[:, 1::2] @ grid[:, : run - 1 : 2]
             grid = np.concatenate([pairs, grid[:, run - run % 2 :]], axis=1)

@@ -15,6 +15,7 @@ from torus_solvers.errors import InputError, NumericalError
 from torus.discretization.guess import Guess, constant_guess
 from torus.models import Model
 from torus.models.declarations import finite_array
+from torus.models.periodicity import require_periodic
 from torus.simulation.dynamics import Dynamics, Trajectory
 from torus.starts import verdicts
 from torus.starts.frequency_basis import torus_guess
@@ -54,6 +55,8 @@ def guess_from_simulation(
             f"The initial condition needs one number for each of {', '.join(system.names)}, "
             f"but has shape {state.shape}."
         )
+    inputs = np.append(state[: len(model.state)], np.ones(len(model.forcing)))
+    require_periodic(model, inputs[None], model.vector(model.parameters))
     return settle(Trajectory(system, state), object, rho, T)
 
 

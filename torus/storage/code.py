@@ -29,9 +29,13 @@ class Code:
     """Whether the model must be the one that made the run, as it need not be for a start."""
 
 
+class AbsentCode(InputError):
+    pass
+
+
 def refusal(what: str, wanted: str) -> Callable[..., NoReturn]:
     def refuse(*_: Any) -> NoReturn:
-        raise InputError(
+        raise AbsentCode(
             f"This needs {what}, which a stored run does not hold. "
             f"Pass the {wanted} that made the run: torus.load(folder, model={wanted})."
         )

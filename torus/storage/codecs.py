@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from torus_solvers.arrays import Array
+from torus_solvers.errors import InputError
 from torus_solvers.linear.engines.base import Engine, Method
 from torus_solvers.linear.engines.choice import alone
 
@@ -19,6 +20,7 @@ from torus.storage.code import Code, Codec, function_from
 from torus.storage.hdf5 import Dataset, StoredFile
 from torus.storage.segments import SegmentCodec
 from torus.storage.tori import InvariantCodec
+from torus.textfiles import plain
 
 CODECS: dict[str, tuple[type, Codec]] = {
     "invariant": (InvariantField, InvariantCodec()),
@@ -69,8 +71,16 @@ def restored(
         forcing = Imposed(on.invariant.model).relation
         relations |= dict.fromkeys(forcing.names, forcing)
     for name, reads in stored["relations"].items():
+        one = formulas.get(name, {"names": [name], "source": None})
+        if (
+            name in relations
+            and name in formulas
+            and plain(relations[name].function.source) != one["source"]
+        ):
+            raise InputError(
+                f"This is not the problem that made the run: its stage '{name}' differs."
+            )
         if name not in relations:
-            one = formulas.get(name, {"names": [name], "source": None})
             function = function_from(one["source"], f"the stage '{name}'")
             relation = Relation(tuple(one["names"]), function, tuple(reads), name in given["zeros"])
             relations |= dict.fromkeys(relation.names, relation)

@@ -1,8 +1,9 @@
 """Solutions and checkpoints as HDF5 files. Every function is collective."""
 
+from contextlib import suppress
 from pathlib import Path
 from types import MappingProxyType
-from typing import cast
+from typing import NoReturn, cast
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -13,13 +14,13 @@ from torus_solvers.nonlinear.branch import BranchState
 from torus_solvers.nonlinear.system import Scales
 from torus_solvers.parallel.ranks import Ranks
 
-from torus.discretization.field import Field
 from torus.models.function import Values
 from torus.problems.adjoint import Sensitivities
-from torus.problems.system import StagedSystem
+from torus.problems.relations import Quantities
+from torus.problems.system import StagedSystem, size_of
 from torus.results.discrete import DiscreteSolution
 from torus.results.solution import Solution
-from torus.storage.code import Code
+from torus.storage.code import AbsentCode, Code
 from torus.storage.codecs import codec_of, restored, stored_form
 from torus.storage.hdf5 import StoredFile, write_file
 
@@ -61,11 +62,16 @@ def load_point(path: Path, engine: Engine, code: Code) -> Solution:
     )
     values, diagnostics = MappingProxyType(point["values"]), MappingProxyType(point["diagnostics"])
     system, x = restored(file, engine, code, values)
+    is_text = "model" in stored and isinstance(stored["model"]["model"]["equations"], list)
+    stages = any(not name.startswith("forcing.") for name in code.relations)
+    if (
+        code.exact
+        and stored["field"] != "other"
+        and (stages or ((code.model or code.segments) and not is_text))
+    ):
+        _require_solved(path, system, x, values, diagnostics["error.residual"])
     adjoints = {}
     if on := system.field:
-        is_text = "model" in stored and isinstance(stored["model"]["model"]["equations"], list)
-        if (code.model or code.segments) and code.exact and not is_text:
-            _require_solved(path, system, on, x, values, diagnostics["error.residual"])
         names = (name for name in stored["datasets"] if name.startswith("adjoints/"))
         adjoints = {
             name.partition("/")[2]: codec_of(on)[1].read(file, name, on, True) for name in names
@@ -80,18 +86,32 @@ def load_point(path: Path, engine: Engine, code: Code) -> Solution:
     )
 
 
-def _require_solved(
-    path: Path, system: StagedSystem, on: Field, x: Array, values: Values, was: float
-) -> None:
-    """Python functions cannot be compared, but their residuals at the stored point can."""
-    with np.errstate(all="ignore"):
-        point = on.evaluate(x, values, ())
-    worst = system.ranks.max(largest_entries(point.residual))
-    if not (worst <= 10 * was + 1e-10 * np.maximum(point.scale, point.magnitude)).all():
+def _require_solved(path: Path, system: StagedSystem, x: Array, values: Values, was: float) -> None:
+    """Python functions cannot be compared, but their values at the stored point can."""
+
+    def refuse(what: str) -> NoReturn:
         raise InputError(
-            f"This is not the model that made the run: it leaves a residual of {worst.max():.1e} "
-            f"at {path}, where that one left {was:.1e}. Use the model's code as it was then."
+            f"This is not the model that made the run: {what} at {path}. Use the model's code and "
+            "stages as they were then."
         )
+
+    stages, point = system.stages, None
+    with np.errstate(all="ignore"):
+        if system.field is not None:
+            point = system.field.evaluate(x, values, ())
+            worst = system.ranks.max(largest_entries(point.residual))
+            if not (worst <= 10 * was + 1e-10 * np.maximum(point.scale, point.magnitude)).all():
+                refuse(f"it leaves a residual of {worst.max():.1e} in place of {was:.1e}")
+        quantities = Quantities(
+            {name: values[name] for name in stages.variables}, point, stages.relations
+        )
+        sizes = {name: abs(values[name]) for name in stages.variables}
+        for name in (*stages.zeros, *stages.monitors):
+            with suppress(AbsentCode):
+                found, wanted = quantities.value(name), values.get(name, 0.0)
+                size = abs(wanted) + size_of(quantities.gradient(name), sizes)
+                if abs(found - wanted) > 10 * was + 1e-10 * size:
+                    refuse(f"'{name}' is {found:.10g} in place of {wanted:.10g}")
 
 
 def save_checkpoint(path: Path, state: BranchState, backup: Path, ranks: Ranks) -> None:
@@ -109,7 +129,11 @@ def save_checkpoint(path: Path, state: BranchState, backup: Path, ranks: Ranks) 
         "values": system.values(state.u),
         # In the order of the variables that are not held, then of the monitors that are followed.
         "slopes": state.tangent.scalars,
-        "scales": {"states": state.scales.states, "scalars": state.scales.scalars},
+        "scales": {
+            "states": state.scales.states,
+            "scalars": state.scales.scalars,
+            "offsets": state.offsets,
+        },
     }
     if on := system.field:
         datasets["tangent"] = codec_of(on)[1].dataset(on, state.tangent.states)
@@ -134,4 +158,5 @@ def load_checkpoint(path: Path, engine: Engine, code: Code) -> BranchState:
             k.removeprefix(TRAIT): x for k, x in place["tests"].items() if k.startswith(TRAIT)
         },
         target_pending=PENDING in place["tests"],
+        offsets=tuple(scales.get("offsets", ())),
     )

@@ -69,7 +69,12 @@ def _structure(on: SegmentField) -> dict[str, Any]:
 
 
 def _field_from(stored: Mapping[str, Any], code: Code) -> SegmentField:
-    flows = {name: cast(Flow, model_from(flow, code)) for name, flow in stored["segments"].items()}
+    def flow_from(given: Mapping[str, Any]) -> Flow:
+        # One model cannot be that of every segment, so it stands in only for Python code.
+        is_text = isinstance(given["model"]["equations"], list) and len(stored["segments"]) > 1
+        return cast(Flow, model_from(given, Code() if is_text else code))
+
+    flows = {name: flow_from(given) for name, given in stored["segments"].items()}
     averages = {
         name: (one["segment"], function_from(one["source"], f"the average '{name}'"))
         for name, one in stored["averages"].items()

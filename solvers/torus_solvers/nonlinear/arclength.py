@@ -9,6 +9,7 @@ from ..arrays import Array
 from ..errors import NumericalError
 from ..linear.vectors import Vector
 from .branch import BranchState, BranchStep, Goal
+from .metric import first_scales, grown, next_scales, without_offsets
 from .newton import Converged, Observer, Pin, Plane, converge
 from .step_control import StepControl
 from .system import Scales, System
@@ -17,18 +18,13 @@ LARGEST_CORRECTION = 0.4
 STRAIGHTEST_TURN = 0.8
 
 
-def _is_flat(system: System, u: Vector, scales: Scales) -> Array:
-    low, high = system.extremes(u)
-    return high - low < 1e-3 * scales.states
-
-
 @dataclass(frozen=True)
 class Stepper:
-    """`tests` gives the test functions at a solution with its tangent."""
+    """`tests` gives the test functions at a solution with its relative slopes."""
 
     goal: Goal
     control: StepControl = StepControl()
-    tests: Callable[[Converged, Vector], Mapping[str, float]] = lambda solution, tangent: {}
+    tests: Callable[[Converged, Array], Mapping[str, float]] = lambda solution, slopes: {}
     observer: Observer | None = None
 
     def first(self, solution: Converged) -> BranchState:
@@ -37,23 +33,19 @@ class Stepper:
         origin = float(iterate.u.scalars[goal.index])
         span = abs(goal.to - origin) or 1.0
         tangent, scales = _tangent(solution), iterate.linearization.scales
-        states, scalars = scales.states, scales.scalars.copy()
-        scalars[goal.index] = span
+        scales = Scales(scales.states, scales.scalars.copy())
+        scales.scalars[goal.index] = span
         if isinstance(iterate.closure, Pin):
-            tangent = tangent.times(np.copysign(1.0, goal.to - origin))
-            # A state that starts out constant has no size yet, but its slope foretells one.
-            foretold = span * system.largest(tangent)
-            size = system.largest(iterate.u)
-            flat = np.maximum(states, np.minimum(foretold, size))
-            states = np.where(_is_flat(system, iterate.u, scales), flat, states)
-            states = np.where(size < 1e-9 * foretold, foretold, states)
-            travel = span * np.abs(tangent.scalars)
-            unborn = np.abs(iterate.u.scalars) < 1e-9 * travel
-            scalars = np.where(unborn, np.maximum(scalars, travel), scalars)
-        scales = Scales(states, scalars)
+            tangent = tangent.times(np.copysign(span, goal.to - origin))
+            scales = first_scales(system, iterate.u, tangent, scales)
         tangent = tangent.times(1 / system.norm(tangent, scales))
-        step, tests = min(self.control.first, self.control.longest), self.tests(solution, tangent)
-        return BranchState(system, iterate.u, tangent, scales, step, tests, origin, 1)
+        scales, offsets = without_offsets(system, iterate.u, tangent, scales, (), goal.index)
+        tangent = tangent.times(1 / system.norm(tangent, scales))
+        step = min(self.control.first, self.control.longest)
+        tests = self.tests(solution, tangent.scalars / scales.scalars)
+        return BranchState(
+            system, iterate.u, tangent, scales, step, tests, origin, 1, offsets=offsets
+        )
 
     def pinned(self, system: System, u: Vector, target: float, damped: bool = False) -> Converged:
         scalars = u.scalars.copy()
@@ -73,11 +65,11 @@ class Stepper:
         change = u.scalars - predicted.scalars
         moved = float(np.linalg.norm(change / state.scales.scalars))
         if solution.iterate.system is system:
-            whole = system.norm(u.plus(-1.0, predicted), state.scales.at_least(own))
+            whole = system.norm(u.plus(-1.0, predicted), grown(state, own))
         else:  # States on two meshes cannot be subtracted, but the first Newton step tells.
             first = (*solution.log.first_steps, 0.0)[0]
             in_states = np.sqrt(max(first**2 - np.sum((change / own.scalars) ** 2), 0.0))
-            whole = in_states * np.minimum(own.states / state.scales.states, 1.0).min(initial=1.0)
+            whole = in_states * min(own.states / grown(state, own).states, default=1.0)
         moved = max(moved, whole)
         if moved > LARGEST_CORRECTION * length + 1e-6 + 10 * system.tolerance:
             raise NumericalError("the corrector jumps to another branch")
@@ -121,13 +113,12 @@ class Stepper:
             cosine = min(cosine, along / system.norm(closure.normal, state.scales))
         if moved is not None and cosine < STRAIGHTEST_TURN:
             raise NumericalError("the branch turns too sharply to follow")
-        scales = state.scales.at_least(solution.iterate.linearization.scales)
-        scales.scalars[index] = state.scales.scalars[index]
-        # A state that is constant along the solution is measured by how far it travels.
-        travel = 8 * length * system.largest(tangent)
-        np.maximum(scales.states, travel * _is_flat(system, u, scales), out=scales.states)
+        own, offsets = solution.iterate.linearization.scales, state.offsets
+        scales = next_scales(state, system, u, tangent.times(length), own, index)
+        if state.count == 1:  # At the start a slope may have been zero.
+            scales, offsets = without_offsets(system, u, tangent, scales, offsets, index)
         tangent = tangent.times(1 / system.norm(tangent, scales))
-        tests = self.tests(solution, tangent)
+        tests = self.tests(solution, tangent.scalars / scales.scalars)
         if moved is not None:
             bend = max(moved / length if moved > 1e-6 else 0.0, np.sqrt(max(1 - cosine, 0.0) / 2))
             length *= self.control.growth(state, tests, solution.log, bend)
@@ -141,6 +132,7 @@ class Stepper:
             state.origin,
             state.count + 1,
             state.start_traits,
+            offsets=offsets,
         )
         return BranchStep(solution, "", following)
 

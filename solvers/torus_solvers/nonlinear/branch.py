@@ -44,6 +44,8 @@ class BranchState:
     """Numbers by which to know the first solution again."""
     target_pending: bool = False
     """A special point lies on a mark or the end, whose own row is still to come."""
+    offsets: tuple[int, ...] = ()
+    """Which of the states, followed by the scalars, are measured by their travel alone."""
 
 
 @dataclass(frozen=True)

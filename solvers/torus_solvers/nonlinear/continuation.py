@@ -98,7 +98,7 @@ class Continuation:
                     return point
                 gap = None
             distance, target = self._reach(state, targets)
-            landing = distance <= 1.25 * step
+            landing = distance <= min(1.25 * step, forecast.reach)
             try:
                 point = self._attempt(state, *((distance, target) if landing else (step, None)))
                 return point.changed(step=self._control.following(point, step, was_cut))

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..linear.vectors import Vector
+from ..arrays import Array
 from .arclength import Stepper
 from .branch import BranchState, BranchStep
 from .newton import Converged
@@ -20,8 +20,15 @@ class Detector(ABC):
     uses_tangent = False
 
     @abstractmethod
-    def tests(self, solution: Converged, tangent: Vector) -> Mapping[str, float]:
-        """Functions of size 1 that change sign at such a point."""
+    def tests(self, solution: Converged, slopes: Array) -> Mapping[str, float]:
+        """Functions of size 1 that change sign at such a point.
+
+        `slopes` are those of the scalar unknowns by arclength, relative to their scales.
+        """
+
+    def applies(self, test: str, before: Mapping[str, float]) -> bool:
+        """Whether a test counts in the step from a point with these values of all tests."""
+        return True
 
     def confirms(self, solution: Converged) -> bool:
         """Whether a zero of a test is what it seems."""
@@ -35,8 +42,8 @@ class EventLocator:
     def _detector(self, test: str) -> Detector:
         return self._detectors[test.partition(":")[0]]
 
-    def tests(self, solution: Converged, tangent: Vector) -> dict[str, float]:
-        found = (one.tests(solution, tangent) for one in self._detectors.values())
+    def tests(self, solution: Converged, slopes: Array) -> dict[str, float]:
+        found = (one.tests(solution, slopes) for one in self._detectors.values())
         return {name: value for tests in found for name, value in tests.items()}
 
     def first(
@@ -64,7 +71,7 @@ class EventLocator:
             return point.state.tests.get(name, np.nan)
 
         before, after, noise = state.tests[name], test(end), min(10 * state.system.tolerance, 1e-8)
-        if not abs(before) > noise:
+        if not (abs(before) > noise and self._detector(name).applies(name, state.tests)):
             return None
         if abs(after) <= noise and not (self._detector(name).uses_tangent or end.kind):
             # A function that was zero a little earlier too does not cross here.
@@ -89,6 +96,6 @@ class EventLocator:
             # Extremes on a mesh are rough, and all else is as accurate as the solution.
             rough = kind in ("low", "high")
             allowed = 0.03 * state.scales.states[int(index)] if rough else close * (1 + abs(value))
-            if not abs(value - state.start_traits.get(trait, np.nan)) <= allowed:
+            if not abs(value - state.start_traits.get(trait, value)) <= allowed:
                 return False
         return True

@@ -31,7 +31,7 @@ class StepControl:
 
     def room(self, forecast: Forecast) -> float:
         ends = (one.distance for one in forecast.singularities if not one.passable)
-        return APPROACH * min([forecast.horizon, *ends])
+        return min(APPROACH * min([forecast.horizon, *ends]), forecast.reach)
 
     def growth(
         self, before: BranchState, tests: Mapping[str, float], log: NewtonLog, bend: float

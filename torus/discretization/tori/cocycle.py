@@ -11,17 +11,14 @@ from torus_solvers.linear.chain import Shift
 from torus_solvers.parallel.circle import Circle
 
 from torus.discretization import approximants, lattice, volume
-from torus.discretization.cocycle import Cocycle, VolumeRate
-from torus.discretization.collocation import Collocation, gauss_tableau
+from torus.discretization.cocycle import Cocycle, Steps, VolumeRate
+from torus.discretization.collocation import gauss_tableau
 from torus.discretization.step_errors import halves
+from torus.discretization.substeps import RESOLVED, substeps
 from torus.discretization.tori.function import Places, TorusFunction
 from torus.discretization.tori.links import FlowLinks, Links
 from torus.discretization.tori.mesh import SPARE_LINKS
-from torus.models.function import NO_COLUMNS
 
-# Missed volumes below this show that the steps resolve every direction.
-RESOLVED = 1e-7
-SPARE_ENTRIES = 400_000
 # From here on p/q is close enough to ρ for narrow stencils.
 FINE_Q = 4096
 
@@ -63,29 +60,28 @@ class TorusCocycle(Cocycle):
             error += volume.roughness(circle, self._log_volumes)
         return VolumeRate(total, error)
 
-    def resolved_blocks(self) -> Array:
-        """On shorter intervals if need be: a long Gauss step does not damp a fast mode."""
-        missed = volume.mean(self.circle, self.missed_volumes(self.blocks))
-        if self._steps is None or abs(missed) <= RESOLVED:
-            return self.blocks
-        mesh, given, n = self._mesh, self._steps.intervals, self.size
-        inputs = np.hstack([given.x, given.angles])
-        jacobians = given.rhs.linearize(inputs, given.p, NO_COLUMNS)[1][..., :n]
-        spans = np.abs(np.linalg.eigvals(jacobians)).max(axis=1) * given.T * given.widths
-        spans = self.ranks.max(mesh.grid(spans).max(axis=0, initial=0.0))
-        spare = SPARE_ENTRIES / (n * n * mesh.circle.q)
-        cuts = np.maximum(np.ceil(spans * min(2.0, spare / spans.sum())), 2).astype(np.int64)
-        cuts = np.tile(cuts, mesh.circle.count)
-        owners = np.repeat(np.arange(len(cuts)), cuts)
-        widths = (given.widths / cuts)[owners]
-        before = widths * (np.arange(len(owners)) - (np.cumsum(cuts) - cuts)[owners])
-        lead = replace(given, x=given.x[owners], widths=before, angles=given.angles[owners])
-        x, angles = (
-            Collocation(lead, derivatives=False).image,
-            lead.angles + before[:, None] * lead.rates,
-        )
-        blocks = Collocation(replace(given, x=x, widths=widths, angles=angles)).blocks
-        return blocks if np.isfinite(self.ranks.sum(blocks.sum())) else self.blocks
+    def steps(self, level: int, push: float = 0.0) -> Steps | None:
+        function, mesh, damping = self.function, self._mesh, np.zeros(self.size)
+        blocks, own = self.blocks, self._steps
+        if own is None and level:
+            return None
+        if own is None and push:
+            blocks = function.field.links(
+                function.x + self.offsets(push), function.values, ()
+            ).blocks
+        if own is not None:
+            stiff = not abs(volume.mean(self.circle, self.missed_volumes(blocks))) <= RESOLVED
+            if stiff or level or push:
+                if found := substeps(own, self.circle, stiff, level, self.offsets(push)):
+                    own, damping, blocks = *found, found[0].blocks
+                elif level:
+                    return None
+        if self.rotates:
+            return Steps(blocks, mesh.grid(self.tangents())[:, 0], damping)
+        tangents = np.empty((len(blocks), len(self.phases), self.size))
+        if own is not None and self.phases:
+            tangents[:, 0] = own.intervals.rhs.value(own.intervals.x, own.intervals.p)
+        return Steps(blocks, tangents, damping)
 
     def shift(self) -> Shift:
         return self.function.field.shift(self.function.values, self._half)

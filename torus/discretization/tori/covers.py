@@ -1,19 +1,42 @@
 """Whether a solution runs over its object several times, which multiplies T or divides ρ."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
+from torus_solvers.parallel.circle import Circle
 
+from torus.discretization.field import Start
 from torus.discretization.lattice import BETWEEN
+from torus.discretization.time_mesh import FEWEST_INTERVALS
 from torus.discretization.tori.function import TorusFunction
+from torus.models.function import Values
 
-PRIMES = (2, 3, 5, 7)
+PRIMES = (2, 3, 5, 7, 11, 13)
 
 
-def cover_warnings(function: TorusFunction, estimate: float) -> list[str]:
-    """A k-fold cover has u(φ + i/k, τ + j/k) = u(φ, τ), for a shift of its free phases."""
+@dataclass(frozen=True)
+class Cover:
+    """u(φ + phi, τ + tau) = u(φ, τ), for shifts that are multiples of 1/k."""
+
+    k: int
+    phi: float
+    tau: float
+
+    def warning(self, kind: str) -> str:
+        angle, effect = (
+            ("tau", f"T is {self.k} times") if self.tau else ("phi", f"rho is 1/{self.k} of")
+        )
+        return (
+            f"The solution covers its {kind} {self.k} times in {angle}, so {effect} that of a "
+            "single cover. Start from a guess that goes round once."
+        )
+
+
+def cover_of(function: TorusFunction, estimate: float) -> Cover | None:
     invariant, rho = function.field.invariant, function.rho
     phi, tau = ("phi" in invariant.phases), ("tau" in invariant.phases)
     if not invariant.phases or not estimate < 1e-4:
-        return []
+        return None
     covers = [(k, 1 / k, 0.0) for k in PRIMES if phi]
     covers += [(k, i / k, 1 / k) for k in PRIMES if tau for i in range(k if phi else 1)]
     controls = [(BETWEEN, 0.0)] * phi + [(0.0, BETWEEN)] * tau
@@ -26,12 +49,31 @@ def cover_warnings(function: TorusFunction, estimate: float) -> list[str]:
     gaps = invariant.model.space.wrap(states[1:] - states[0])
     misses = (np.abs(gaps) / function.scale).max(axis=(1, 2))
     limit = min(1e-7 + 10 * estimate, 1e-3 * misses[: len(controls)].min())
-    for (k, _, in_tau), miss in zip(covers, misses[len(controls) :], strict=True):
-        if miss < limit:
-            angle, effect = ("tau", "T is") if in_tau else ("phi", "rho is")
-            factor = f"{k} times" if in_tau else f"1/{k} of"
-            return [
-                f"The solution covers its {invariant.kind} {k} times in {angle}, so {effect} "
-                f"{factor} that of a single cover. Start from a guess that goes round once."
-            ]
-    return []
+    pairs = zip(covers, misses[len(controls) :], strict=True)
+    return next((Cover(*cover) for cover, miss in pairs if miss < limit), None)
+
+
+def single_cover(function: TorusFunction, cover: Cover) -> tuple[Start, Values]:
+    """The part of the solution that goes round once, with its own ρ and T."""
+    field, values, k = function.field, dict(function.values), cover.k
+    mesh, invariant = field.mesh, field.invariant
+    if cover.tau:
+        times = np.append(mesh.times[mesh.times < (1 - 1e-6) / k], 1 / k)
+        count = mesh.run if invariant.intervals else max(len(times), FEWEST_INTERVALS)
+        times = np.interp(np.linspace(0, 1, count + 1), np.linspace(0, 1, len(times)), times)
+        if isinstance(invariant.intervals, tuple):
+            times = mesh.times / k
+        x = field.moved(function.x, values, replace(mesh, times=times)).x
+        mesh, values["T"] = replace(mesh, times=np.append(k * times[:-1], 1.0)), values["T"] / k
+        if invariant.rotates:
+            values["rho"] = values["rho"] / k - cover.phi
+    else:
+        # If k is coprime to q, the orbit of the rotation by k·p/q has the same points in order.
+        q = mesh.circle.q + (mesh.circle.q % k == 0)
+        mesh = replace(mesh, circle=Circle(1, q, field.ranks))
+        periodic = mesh.wound(mesh.grid(field.moved(function.x, values, mesh).x), -1)
+        mesh = replace(mesh, circle=Circle(k, q, field.ranks), winding=mesh.winding / k)
+        x, values["rho"] = mesh.wound(periodic).reshape(-1, periodic.shape[2]), k * values["rho"]
+        if not (invariant.is_flow or mesh.winding.any()):
+            values["rho"] %= 1.0
+    return Start(replace(field, mesh=mesh, anchors={}), x), values

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 from torus_solvers.arrays import Array
 
-from torus.discretization.field import Accuracy, ErrorOf
+from torus.discretization.field import Accuracy, ErrorOf, Start
 from torus.discretization.tori.accuracy import invariant_accuracy
+from torus.discretization.tori.covers import cover_of, single_cover
 from torus.discretization.tori.equations import Invariance
 from torus.discretization.tori.evaluation import InvariantEvaluation
 from torus.discretization.tori.function import TorusFunction
@@ -21,3 +22,7 @@ class InvariantField(Invariance):
 
     def function(self, x: Array, values: Values) -> TorusFunction:
         return TorusFunction(self, x, values)
+
+    def single_cover(self, x: Array, values: Values, error: float) -> tuple[Start, Values] | None:
+        cover = cover_of(function := self.function(x, values), error)
+        return single_cover(function, cover) if cover else None

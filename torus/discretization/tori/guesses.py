@@ -15,6 +15,7 @@ from torus.discretization.tori.field import InvariantField
 from torus.discretization.tori.mesh import FIRST_Q, InvariantObject, Mesh
 from torus.models import evaluate
 from torus.models.function import Values
+from torus.models.periodicity import require_periodic
 
 FIRST_INTERVALS = 20
 PROBES = 256
@@ -92,6 +93,7 @@ def check_guess(invariant: InvariantObject, guess: Guess, values: Values) -> Non
             )
     _winding(invariant, guess)
     invariant.model.check(inputs[::8].copy(), invariant.model.vector(values))
+    require_periodic(invariant.model, inputs, invariant.model.vector(values))
 
 
 def suggested_frequencies(

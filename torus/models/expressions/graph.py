@@ -141,6 +141,14 @@ class Graph:
                     pending.append(argument)
         return sorted(seen)
 
+    def is_polynomial(self, node: int) -> bool:
+        """Whether this one step keeps a trigonometric polynomial of the points one, or nearly."""
+        operation, arguments, _ = self.nodes[node]
+        if operation == "/":
+            return not self.varies[arguments[1]]
+        plain = ("+", "-", "*", "(-)", "sin", "cos")
+        return operation in plain or not any(self.varies[argument] for argument in arguments)
+
     def _constant(self, node: int) -> float | None:
         return self.nodes[node].payload if self.nodes[node].operation == "number" else None
 

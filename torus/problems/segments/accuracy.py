@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 from torus_solvers.arrays import Array
-from torus_solvers.parallel.ranks import Ranks
+from torus_solvers.parallel.circle import Circle
 
 from torus.discretization.field import Accuracy, ErrorOf, Transfer
 from torus.discretization.step_errors import StepErrors, integral_size, jump_warning
@@ -18,27 +18,30 @@ SPARE_INTERVALS = 2000
 
 
 def _errors(
-    path: SegmentCurve, integrands: Mapping[str, Function], ranks: Ranks
+    path: SegmentCurve, integrands: Mapping[str, Function], circle: Circle
 ) -> tuple[Array, Array, list[str]]:
     """Each interval's defect (N, n), and the relative error (N,) of its derivatives and averages.
 
     Also the names of the integrands that jump.
     """
-    whole, steps = path.links, StepErrors(path.links, path.scale, range(len(path.rhs.parameters)))
+    whole, steps = (
+        path.links,
+        StepErrors(path.links, path.scale, circle, range(len(path.rhs.parameters))),
+    )
     errors = [steps.of_blocks(), steps.of_columns()]
     for integrand in integrands.values():
         response = float((np.abs(whole.pullback(None, integrand).x) @ path.scale).sum())
-        size = integral_size(whole.integrals(integrand), response, ranks)
+        size = integral_size(whole.integrals(integrand), response, circle.ranks)
         errors.append(steps.of_integrals(integrand)[1] / size)
-    jumping = [name for name, integrand in integrands.items() if steps.jumps(integrand, ranks)]
+    jumping = [
+        name for name, integrand in integrands.items() if steps.jumps(integrand, circle.ranks)
+    ]
     return steps.image - whole.image, np.nan_to_num(errors).max(axis=0), jumping
 
 
 def segment_accuracy(point: SegmentEvaluation, error_of: ErrorOf, tolerance: float) -> Accuracy:
     field, paths = point.field, point.paths
-    found = [
-        _errors(path, field.averages_of(i), field.circle.ranks) for i, path in enumerate(paths)
-    ]
+    found = [_errors(path, field.averages_of(i), field.circle) for i, path in enumerate(paths)]
     defect = field.spread({i: own for i, (own, _, _) in enumerate(found)})
     total = error_of(defect) if np.isfinite(defect).all() else np.inf
     everywhere = np.nan_to_num((np.abs(defect) / point.scale).max(axis=1), nan=1.0).sum() or 1.0

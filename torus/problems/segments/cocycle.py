@@ -7,7 +7,9 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.eigen.periodic_schur import Multipliers
 
-from torus.discretization.cocycle import Cocycle
+from torus.discretization.cocycle import Cocycle, Steps
+from torus.discretization.collocation import Collocation
+from torus.discretization.substeps import RESOLVED, missed_volumes, substeps
 from torus.problems.segments.function import SegmentFunction
 from torus.simulation.surfaces import saltation
 
@@ -15,20 +17,45 @@ from torus.simulation.surfaces import saltation
 class HybridCocycle(Cocycle):
     """Its phase is measured in time. Forcing angles never respond, so they are left out."""
 
-    def __init__(self, function: SegmentFunction, steps: Array, scale: Array) -> None:
-        field, paths, blocks = function.field, function.paths, steps.copy()
-        for i, (path, way) in enumerate(zip(paths, field.transitions, strict=True)):
-            k = (i + 1) % len(paths)
-            blocks[field.offsets[i + 1] - 1][np.ix_(field.slots[k], field.slots[i])] = saltation(
-                path.rhs, paths[k].rhs, way.surface.h, way.jump, path.states[-1], path.values
-            )[1]
-        forcing, period = function.model.forcing, sum(path.T for path in paths)
-        kept = np.flatnonzero([name not in forcing for name in field.names])
-        blocks, phases = np.ascontiguousarray(blocks[:, kept[:, None], kept]), field.phases or ()
-        super().__init__("hybrid orbit", field.circle, blocks, scale[kept], period, phases)
-        self._function, self._kept = function, kept
+    def __init__(self, function: SegmentFunction, scale: Array) -> None:
+        field, forcing = function.field, function.model.forcing
+        self._function = function
+        self._kept = np.flatnonzero([name not in forcing for name in field.names])
+        blocks, self._tangents = self._joined([path.links for path in function.paths])
+        period, phases = sum(path.T for path in function.paths), field.phases or ()
+        super().__init__("hybrid orbit", field.circle, blocks, scale[self._kept], period, phases)
         # Later modes may have other states, which add only multipliers of zero.
         self.size, self.forced = len(function.model.state), bool(forcing)
+        self._scale = scale
+
+    def _joined(self, parts: Sequence[Collocation]) -> tuple[Array, Array]:
+        """The blocks and tangents of these steps of each segment, and of the event that ends it."""
+        field, paths, kept = self._function.field, self._function.paths, self._kept
+        blocks, tangents, n = [], [], len(field.names)
+        for i, (path, way, steps) in enumerate(zip(paths, field.transitions, parts, strict=True)):
+            k, slots = (i + 1) % len(paths), field.slots[i]
+            x = np.vstack([steps.intervals.x, steps.image[-1]])
+            blocks.append(np.zeros((len(x), n, n)))
+            blocks[-1][:-1, slots[:, None], slots] = steps.blocks
+            ends = path.rhs, paths[k].rhs, way.surface.h, way.jump
+            blocks[-1][-1][np.ix_(field.slots[k], slots)] = saltation(*ends, x[-1], path.values)[1]
+            tangents.append(np.zeros((len(x), len(field.phases or ()), n)))
+            tangents[-1][..., slots] = path.velocity(x)[:, None]
+        square = np.concatenate(blocks)[:, kept[:, None], kept]
+        return np.ascontiguousarray(square), np.concatenate(tangents)[..., kept]
+
+    def steps(self, level: int, push: float = 0.0) -> Steps | None:
+        parts, damping, offsets = [], np.zeros(self.size), np.zeros(len(self._scale))
+        offsets[self._kept] = self.offsets(push)
+        for path, slots in zip(self._function.paths, self._function.field.slots, strict=True):
+            stiff = not abs(missed_volumes(path.links).sum()) <= RESOLVED
+            found = substeps(path.links, self.circle, stiff, level, offsets[slots])
+            if found is None and level:
+                return None
+            steps, missed = found or (path.links, np.zeros(1))
+            parts.append(steps)
+            damping[-len(missed) :] += missed[-self.size :]
+        return Steps(*self._joined(parts), damping)
 
     def multipliers_of(self, blocks: Array) -> Multipliers:
         if not np.isfinite(blocks).all():  # The orbit grazes.
@@ -37,9 +64,7 @@ class HybridCocycle(Cocycle):
         return Multipliers(found.log_moduli[: self.size], found.arguments[: self.size], len(blocks))
 
     def tangents(self) -> Array:
-        field, paths = self._function.field, self._function.paths
-        velocities = field.spread({i: path.velocity(path.states) for i, path in enumerate(paths)})
-        return np.repeat(velocities[:, None, self._kept], len(self.phases), axis=1)
+        return self._tangents.copy()
 
     def between(self, rows: Sequence[Array], *angles: Any) -> tuple[Array, Array, Array]:
         def within(i: int, tau: Array) -> Array:

@@ -44,7 +44,7 @@ class SegmentEvaluation(Evaluation):
     @cached_property
     def cocycle(self) -> Cocycle | None:
         function = SegmentFunction(self.field, self.paths)
-        return HybridCocycle(function, self.blocks, self.scale) if self.field.transitions else None
+        return HybridCocycle(function, self.scale) if self.field.transitions else None
 
     @cached_property
     def margins(self) -> list[list[Margin]]:

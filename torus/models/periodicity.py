@@ -1,0 +1,93 @@
+"""Whether a model repeats in its angles, as every discretization takes for granted."""
+
+import numpy as np
+from torus_solvers.arrays import Array
+from torus_solvers.errors import InputError
+
+from torus.models.angles import StateSpace
+from torus.models.function import NO_COLUMNS, Function
+from torus.models.model import Model
+
+PROBES = 24
+# A period that is typed with ten digits passes. Derivatives may come from differences.
+VALUES, SLOPES = 1e-9, 1e-6
+
+
+def _periods(model: Model) -> Array:
+    return np.append(model.periods, np.full(len(model.forcing), 2 * np.pi))
+
+
+def _pair(model: Model, inputs: Array, angle: int) -> tuple[Array, Array]:
+    """Some of the points with this angle spread round its circle, and the same a period later."""
+    first, period = inputs[np.arange(PROBES) * len(inputs) // PROBES], _periods(model)[angle]
+    first[:, angle] = period * ((np.arange(PROBES) * 0.6180339887498949 + 0.1234567) % 1)
+    second = first.copy()
+    second[:, angle] += period
+    return first, second
+
+
+def _largest(values: Array) -> Array:
+    return np.asarray(np.max(np.abs(values), axis=0, where=np.isfinite(values), initial=0.0))
+
+
+def _repeats(function: Function, pair: tuple[Array, Array], p: Array, turns: Array) -> bool:
+    """Outputs may gain multiples of `turns`. Slopes show a term that vanishes at these states."""
+    (f, slopes, _), (later, later_slopes, _) = (function.linearize(x, p, NO_COLUMNS) for x in pair)
+    sizes = _largest(pair[1])
+    terms = _largest(f) + _largest(slopes) @ sizes
+    steepest = _largest(slopes) + 1e-3 * terms[:, None] / np.where(sizes > 0, sizes, np.inf)
+    return bool(
+        (_largest(StateSpace(turns).wrap(later - f)) <= VALUES * terms).all()
+        and (_largest(later_slopes - slopes) <= SLOPES * steepest + 1e-13 * steepest.max()).all()
+    )
+
+
+def aperiodic_angles(model: Model, inputs: Array, p: Array, monitor: str | None = None) -> Array:
+    """For each input, whether it is an angle in which the equations, or a monitor, do not repeat.
+
+    They are tried near the points `inputs` (N, inputs). A map's angles may gain whole turns.
+    """
+    function = model.rhs if monitor is None else model.monitors[monitor]
+    turns = model.periods if monitor is None and model.kind == "map" else np.zeros(function.outputs)
+    found = np.zeros(function.inputs, bool)
+    with np.errstate(all="ignore"):
+        for angle in np.flatnonzero(_periods(model)) if len(inputs) else ():
+            found[angle] = not _repeats(function, _pair(model, inputs, angle), p, turns)
+    return found
+
+
+def aperiodic_parameters(model: Model, inputs: Array, p: Array) -> Array:
+    """For each parameter, whether changing it would spoil the period, as m does in cos(m*theta)."""
+    found = np.zeros(len(p), bool)
+    with np.errstate(all="ignore"):
+        for angle in np.flatnonzero(_periods(model)) if len(inputs) and len(p) else ():
+            pair = _pair(model, inputs, angle)
+            weights = np.cos(np.arange(PROBES * len(model.state)) ** 2.0).reshape(PROBES, -1)
+            first, later, other = (
+                model.rhs.pullback(x, p, w)
+                for x, w in ((pair[0], weights), (pair[1], weights), (pair[0], weights[::-1]))
+            )
+            noise = _largest(model.rhs.value(pair[1], p)).max() / np.maximum(np.abs(p), 1e-3)
+            found |= np.abs(later - first) > 1e-4 * (np.abs(first) + np.abs(other)) + 1e-7 * noise
+    return found
+
+
+def refuse_aperiodic(model: Model, angles: Array) -> None:
+    """Raises InputError for the first that `aperiodic_angles` found."""
+    for angle in np.flatnonzero(angles):
+        name = (*model.state, *model.forcing)[angle]
+        if name in model.forcing:
+            raise InputError(
+                f"model.forcing.{name}: the equations do not repeat when {name} grows by 2*pi. "
+                "Give a second tone an angle of its own in model.forcing, and let the angle be "
+                f"that of the lowest harmonic. For a sawtooth or a pulse, write mod({name}, 2*pi)."
+            )
+        raise InputError(
+            f"model.angles.{name}: the equations do not repeat when {name} grows by its period, "
+            f"{model.periods[angle]:.10g}. Give the true period with all its digits, as in "
+            '"2*pi", or leave the state out of model.angles.'
+        )
+
+
+def require_periodic(model: Model, inputs: Array, p: Array) -> None:
+    refuse_aperiodic(model, aperiodic_angles(model, inputs, p))

@@ -1,0 +1,98 @@
+"""The exponents of a cocycle that rotates, from its products along the true rotation.
+
+Several trajectories, from different angles and frames, run through stretches of doubling length.
+They agree once the exponents have separated, or are equal. Until then their spread is the error.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from torus_solvers.arrays import Array
+from torus_solvers.eigen.birkhoff import bump, weighted_growth
+from torus_solvers.linear.chain import balanced_blocks
+from torus_solvers.linear.vectors import balancing_units
+from torus_solvers.parallel.circle import Circle
+
+from torus.discretization import approximants, lattice
+from torus.discretization.cocycle import Cocycle, Steps
+
+TRAJECTORIES = 4
+FIRST_STRETCH = 256
+GOOD_ENOUGH = 1e-8
+# Neutral directions and non-uniform growth converge only like 1/N. From here on, less will do.
+LONG_STRETCH, PASSABLE = 1 << 14, 1e-6
+MOST_ENTRIES, CHUNK_ENTRIES = 1 << 23, 1 << 18
+WORST_CONDITION = 1e4
+GOLDEN = (5**0.5 - 1) / 2
+
+
+def _condensed(circle: Circle, grid: Array) -> Array:
+    """Neighbouring blocks of (q_local, N, n, n) multiplied, for as long as nothing is lost."""
+    while (run := grid.shape[1]) > 1:
+        pairs = grid[:, 1::2] @ grid[:, : run - 1 : 2]
+        sample = pairs[:: max(1, len(pairs) // 3)]
+        worst = np.linalg.cond(sample).max() if len(sample) else 0.0
+        if circle.ranks.max(worst) > WORST_CONDITION:
+            break
+        grid = np.concatenate([pairs, grid[:, run - run % 2 :]], axis=1)
+    return grid
+
+
+def _rotation(rho: float, count: int, q: int) -> float:
+    """ρ, unless `count` returns would stay in a few clusters. Then one that just does not."""
+    for a, b in approximants.convergents(rho):
+        if b <= min(q, count // 64) and abs(b * rho - a) * count < 16 * GOLDEN:
+            return (a + math.copysign(16 * GOLDEN / count, b * rho - a)) / b
+    return rho
+
+
+def _remove_tangents(blocks: Array, tangents: Array) -> None:
+    """From blocks (K, n, n), for tangents (K, k, n). Projectors are too rough to interpolate."""
+    for i, along in enumerate(tangents.swapaxes(0, 1)):
+        along /= np.linalg.norm(along, axis=1, keepdims=True)
+        for rows in (blocks, tangents[:, i + 1 :]):
+            rows -= rows @ along[..., None] * along[:, None]
+
+
+def trajectory_rates(cocycle: Cocycle, steps: Steps, total: float) -> tuple[Array, Array]:
+    """The transversal exponents, which add up to `total`, and their errors."""
+    circle, n, count = cocycle.circle, cocycle.size, cocycle.size - len(cocycle.phases)
+    grid = _condensed(circle, cocycle.grid(balanced_blocks(steps.blocks, cocycle.scale)))
+    tangents, run = steps.tangents / balancing_units(cocycle.scale), grid.shape[1]
+    floor = lattice.tail(circle, grid) + lattice.tail(circle, tangents)
+    parts = grid.reshape(circle.count, run * n, n), tangents
+    flat = np.concatenate(parts, axis=1).reshape(circle.count, 1, (run * n + n - count) * n)
+    chunk = max(1, CHUNK_ENTRIES // (run * n * n))
+    starts = np.random.default_rng(n).standard_normal((TRAJECTORIES, n, count - 1))
+    frames = np.ascontiguousarray(np.linalg.qr(starts)[0].swapaxes(1, 2))
+    phi, length, last = GOLDEN**2.5 * np.arange(1, TRAJECTORIES + 1), FIRST_STRETCH, np.inf
+    while True:
+        rho, weights = _rotation(cocycle.rho, length, circle.q) % 1.0, bump(length)
+        rates = np.zeros((TRAJECTORIES, count - 1))
+        for part in np.array_split(weights, -(-length // chunk)):
+            places = (phi[:, None] + rho * np.arange(len(part))).ravel()
+            rows = lattice.sampled(circle, flat, places, np.zeros(len(places), np.int64))
+            rows = rows.reshape(len(places), -1, n)
+            _remove_tangents(rows[:, :n], rows[:, run * n :])
+            blocks = np.ascontiguousarray(rows[:, : run * n])
+            for i, own in enumerate(blocks.reshape(TRAJECTORIES, len(part), run, n, n)):
+                rates[i] += weighted_growth(own, part, frames[i])
+            phi = (phi + rho * len(part)) % 1.0
+        rates = closed(rates + steps.damping[n - count : -1], total)
+        found = rates.mean(axis=0)
+        errors = 2 * np.maximum(apart(rates, found).max(axis=0), apart(found, last))
+        enough = errors.max() < max(PASSABLE if length >= LONG_STRETCH else GOOD_ENOUGH, floor)
+        if enough or (length > FIRST_STRETCH and 2 * length * run * n * n > MOST_ENTRIES):
+            return found, errors + floor
+        last, length = found, 2 * length
+
+
+def closed(leading: Array, total: float) -> Array:
+    """With the last exponent from the sum. Zeros of det V and stiffness both fall on that one."""
+    rest = np.nan_to_num(total - leading.sum(axis=-1, keepdims=True), nan=-np.inf, neginf=-np.inf)
+    return np.concatenate([leading, np.where(rest < 1e300, rest, -np.inf)], axis=-1)
+
+
+def apart(one: Array, other: Any) -> Array:
+    return np.where(one == other, 0.0, np.abs(one - other))
