@@ -147,8 +147,8 @@ def _stored(call: SimpleNamespace, max_q: int | None) -> Run:
     """`call` has the arguments of `run`."""
     if call.overwrite and call.resume:
         raise InputError("Choose one of overwrite and resume.")
-    task, folder = _task(call, max_q), Folder(call.out)
     with Interrupts(call.wall_time) as interrupts:
+        task, folder = _task(call, max_q), Folder(call.out)
         result, ending = execute(
             task, folder, interrupts, Listener(), overwrite=call.overwrite, resume=call.resume
         )

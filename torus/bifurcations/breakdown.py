@@ -15,6 +15,7 @@ from torus_solvers.errors import NumericalError
 from torus_solvers.nonlinear.arclength import Stepper
 from torus_solvers.nonlinear.branch import BranchState, Goal
 from torus_solvers.nonlinear.continuation import Continuation
+from torus_solvers.nonlinear.newton import Observer
 from torus_solvers.nonlinear.singularities import Forecast, Singularity
 from torus_solvers.nonlinear.step_control import StepControl
 
@@ -46,7 +47,9 @@ class Breakdown:
         return self.uncertainty / abs(self.estimate - value)
 
 
-def breakdown_of(state: BranchState, goal: Goal) -> Breakdown | None:
+def breakdown_of(
+    state: BranchState, goal: Goal, observer: Observer | None = None
+) -> Breakdown | None:
     """The critical value ahead of the state, if the norm follows a power law towards one."""
     # The norm weighs the highest modes, so it bears only a slightly looser tolerance.
     field, scale, tolerance = shape_at(state).field, state.scales.states, state.system.tolerance
@@ -58,7 +61,7 @@ def breakdown_of(state: BranchState, goal: Goal) -> Breakdown | None:
             break
         try:
             share = 0.35 * unit / state.tangent.scalars[goal.index]
-            state = Stepper(goal).partway(state, share, True).state
+            state = Stepper(goal, observer=observer).partway(state, share, True).state
         except NumericalError:
             break
     here, unit = _place(state, goal)
@@ -67,7 +70,7 @@ def breakdown_of(state: BranchState, goal: Goal) -> Breakdown | None:
     behind = behind[behind * abs(unit) < 0.6 * abs(here - state.origin)]
     if len(behind) < FEWEST or abs(unit) <= 1e-12 * abs(here):
         return None
-    norms = _sampled(state, goal, here - unit * behind[1:], scale)
+    norms = _sampled(state, goal, here - unit * behind[1:], scale, observer)
     found = extrapolated(behind[: len(norms)], np.array(norms))
     if found is None:
         return None
@@ -81,7 +84,9 @@ def _place(state: BranchState, goal: Goal) -> tuple[float, float]:
     return shape.values[goal.name], float(shape.slopes[goal.name] / rate) if rate > 0 else 0.0
 
 
-def _sampled(state: BranchState, goal: Goal, values: Array, scale: Array) -> list[float]:
+def _sampled(
+    state: BranchState, goal: Goal, values: Array, scale: Array, observer: Observer | None
+) -> list[float]:
     """The norm at the state, and at as many of the values behind it as can be reached."""
     norms, marks = [shape_at(state, scale).roughness.value], tuple(values.tolist())
     back = Goal(goal.index, goal.name, marks[-1], marks, max_points=4 * SAMPLES)
@@ -89,7 +94,7 @@ def _sampled(state: BranchState, goal: Goal, values: Array, scale: Array) -> lis
     step = abs((marks[0] - here) / state.tangent.scalars[goal.index])
     start = replace(state, tangent=state.tangent.times(-1), step=step, origin=here, count=0)
     with suppress(NumericalError):
-        for point in Continuation(back, StepControl()).follow(start):
+        for point in Continuation(back, StepControl(), observer=observer).follow(start):
             if point.kind:
                 norms.append(shape_at(point.state, scale).roughness.value)
             del point

@@ -7,6 +7,7 @@ from typing import Any, cast
 import numpy as np
 from torus_solvers.errors import NumericalError
 from torus_solvers.nonlinear.branch import BranchState, Goal
+from torus_solvers.nonlinear.newton import Observer
 from torus_solvers.nonlinear.singularities import Blocked
 
 from torus.bifurcations.bifurcation import shape_at
@@ -26,7 +27,13 @@ class Ending:
     details: Mapping[str, Any] = field(default_factory=dict)
 
 
-def ending(error: NumericalError, state: BranchState, goal: Goal, rows: Rows) -> Ending:
+def ending(
+    error: NumericalError,
+    state: BranchState,
+    goal: Goal,
+    rows: Rows,
+    observer: Observer | None = None,
+) -> Ending:
     """`rows` are those of the branch up to `state`."""
     name, field = goal.name, cast(StagedSystem, state.system).field
     plain = Ending(str(error), error.cause, error.details if isinstance(error, Blocked) else {})
@@ -48,7 +55,7 @@ def ending(error: NumericalError, state: BranchState, goal: Goal, rows: Rows) ->
             "normal hyperbolicity",
             {"normal_hyperbolicity": {"exponent": rates[-1], "largest": max(rates)}},
         )
-    found = breakdown_of(state, goal)
+    found = breakdown_of(state, goal, observer)
     if found is None and error.cause == "resolution" and not isinstance(error, Blocked):
         advice = "no norm is seen to blow up, so max_q is the limit: raise it, or the tolerance"
         return replace(plain, reason=f"{error}; {advice}")

@@ -27,6 +27,9 @@ class Interruption(Exception):
         super().__init__(f"Interrupted by {number.name if number else 'the wall-time limit'}.")
         self.signal = number
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Interruption, (self.signal,)
+
 
 def seconds(limit: float | str) -> float:
     """From a number of seconds, or from [D-]HH:MM:SS."""

@@ -9,6 +9,7 @@ from typing import Any
 from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.nonlinear.branch import BranchState
 from torus_solvers.parallel.processes import ending_together
+from torus_solvers.parallel.stopping import stopping_by
 
 from torus.builders.problem import posed
 from torus.jobs import building, provenance
@@ -133,7 +134,8 @@ class _Attempt:
         try:
             if not locked:
                 self._warn(NO_LOCKS)
-            return self._to_the_end()
+            with stopping_by(self.interrupts.check):
+                return self._to_the_end()
         except Exception as error:
             # Anything but a refusal may have struck this rank alone, which rules out talking.
             if self.ranks.rank == 0:

@@ -79,7 +79,7 @@ def solutions(
         # Its traceback holds the factors of the attempt that failed.
         error.__context__ = None
         failure = error.with_traceback(None)
-    found = ending(failure, state, goal, rows)
+    found = ending(failure, state, goal, rows, observer)
     raise stop(found.reason, found.cause, found.details)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
+from torus_solvers.parallel.stopping import may_stop
 
 from torus.models import Model
 from torus.models.angles import StateSpace
@@ -130,6 +131,7 @@ class Trajectory:
         value, p = system.rhs.value, system.p
         with np.errstate(invalid="ignore"):
             for k in range(1, len(times)):
+                may_stop()
                 states[k] = value(rows[k - 1], p)[0]
                 if k % 32 == 0 and system.angles.any():
                     states[k] = system.wrap(states[k])  # A large angle loses digits.

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from torus_solvers.arrays import Array
+from torus_solvers.parallel.stopping import may_stop
 
 Velocity = Callable[[float, Array], Array]
 
@@ -50,6 +51,7 @@ class Integrator:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # The caller reports a failure, with its cause.
             for _ in range(steps):
+                may_stop()
                 solver.step()
                 stuck = solver.status == "failed" or solver.t == self.times[-1]
                 if stuck or not np.abs(solver.y).max() < bound:
@@ -78,11 +80,15 @@ def states_at(
     """
     from scipy.integrate import ODEintWarning, odeint
 
+    def stoppable(time: float, state: Array) -> Array:
+        may_stop()
+        return velocity(time, state)
+
     rtol, atol = tolerances
     with warnings.catch_warnings(), suppress(ODEintWarning):
         warnings.simplefilter("error", ODEintWarning)
         states = odeint(
-            velocity,
+            stoppable,
             start,
             times,
             ml=band,

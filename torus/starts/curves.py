@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
+from torus_solvers.parallel.stopping import may_stop
 
 from torus.discretization.guess import Guess
 from torus.simulation.dynamics import Dynamics
@@ -32,6 +33,7 @@ def _thinned(coordinates: Array) -> Array:
     distances = np.full(len(coordinates), np.inf)
     chosen = [0]
     while len(chosen) < MOST_POINTS:
+        may_stop()
         latest = np.linalg.norm(coordinates - coordinates[chosen[-1]], axis=1)
         distances = np.minimum(distances, latest)
         if distances.max() < 2e-3:

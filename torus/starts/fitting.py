@@ -11,6 +11,7 @@ import numpy as np
 from scipy import fft, ndimage
 from scipy.sparse.linalg import LinearOperator, cg
 from torus_solvers.arrays import Array
+from torus_solvers.parallel.stopping import may_stop
 
 from torus.starts.frequencies import Transform
 
@@ -95,6 +96,7 @@ def _least_squares(transform: Transform, orders: Array, frequencies: Array) -> A
     valid = tuple(slice(2 * order, 4 * order + 1) for order in orders)
 
     def gram(modes: Array) -> Array:
+        may_stop()
         spectrum = kernel * fft.fftn(modes.reshape(right.shape), grid, axes)
         return np.asarray(fft.ifftn(spectrum, axes=axes)[valid].ravel())
 

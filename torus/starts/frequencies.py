@@ -11,6 +11,7 @@ from math import gcd
 import numpy as np
 from scipy import fft
 from torus_solvers.arrays import Array
+from torus_solvers.parallel.stopping import may_stop
 
 HALF_WIDTH = 14  # Of the interpolation kernel, in grid points: good to about 1e-13.
 KAISER_SHAPE = 14.0  # Side lobes of 5e-6, and a main lobe that reaches 4.6 bins.
@@ -38,6 +39,7 @@ class Transform:
         below = np.floor(position).astype(np.int64)
         total = np.zeros((*frequencies.shape, self.grid.shape[1]), complex)
         for shift in range(1 - HALF_WIDTH, HALF_WIDTH + 1):
+            may_stop()
             distance = (position - below - shift) * np.pi / length
             kernel = np.exp(-(distance**2) / self.width)
             total += kernel[..., None] * self.grid[(below + shift) % length]

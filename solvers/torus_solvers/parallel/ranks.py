@@ -2,11 +2,13 @@
 
 import pickle
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numpy as np
 
 from ..arrays import Array
+from .stopping import check_with, polling
 
 Item = TypeVar("Item")
 
@@ -69,16 +71,30 @@ class Ranks:
         return [pickle.loads(part.data) for part in np.split(packed, np.cumsum(lengths)[:-1])]
 
     def on_root(self, task: Callable[[], Item]) -> Item:
-        """Run `task` on rank 0. All ranks get its result, or raise its exception."""
+        """Run `task` on rank 0. All ranks get its result, or raise its exception.
+
+        A task that can be long should call `may_stop` (see stopping.py).
+        """
+
+        def wake_and_check() -> None:
+            self.max(True)
+            check_with(self)
+
+        def run() -> Item:
+            with polling(wake_and_check):
+                return task()
+
         if self.size == 1:
-            return task()
+            return run()
         packed, raised = b"", None
         if self.rank == 0:
             try:
-                packed = pickle.dumps((task(), None), pickle.HIGHEST_PROTOCOL)
+                packed = pickle.dumps((run(), None), pickle.HIGHEST_PROTOCOL)
             except Exception as error:
                 packed, raised = _packed_failure(error), error
-        self.meet()
+        while self.max(False):
+            with suppress(Exception):  # Rank 0 raises it too, and sends it as the task's failure.
+                check_with(self)
         packed = self._private.bcast(packed)
         result, failure = pickle.loads(packed)
         if failure is not None:
