@@ -31,6 +31,8 @@ STEP = {"SLURM_STEP_NUM_TASKS": "8", "SLURM_PROCID": "3", "SLURM_STEP_ID": "0"}
         (STEP, 3, 8),
         (STEP | {"SLURM_PROCID": "0", "SLURM_STEP_ID": "4294967290"}, 0, 1),
         (STEP | {"SLURM_PROCID": "0", "SLURM_PTY_PORT": "1"}, 0, 1),
+        (STEP | {"SLURM_PROCID": "0", "SLURM_PTY_PORT": "1", "SLURM_STEP_ID": "4"}, 0, 1),
+        (STEP | {"SLURM_PTY_PORT": "1"}, 3, 8),
         (STEP | {"OMPI_COMM_WORLD_RANK": "5", "OMPI_COMM_WORLD_SIZE": "6"}, 5, 6),
         (ALLOCATION | {"PMI_RANK": "1", "PMI_SIZE": "2"}, 1, 2),
         ({"PMIX_RANK": "2"}, 2, 3),
@@ -43,6 +45,16 @@ def test_the_innermost_launcher_is_believed(monkeypatch, variables, rank, size):
     assert (found.rank, found.size) == (rank, size)
 
 
+@pytest.mark.parametrize("step", ["0", "4"])
+def test_a_slurm_shell_differs_from_an_srun_within_it_by_its_terminal(step):
+    env = STEP | {"SLURM_PROCID": "0", "SLURM_PTY_PORT": "1", "SLURM_STEP_ID": step}
+    code = "from torus_solvers.parallel.launchers import launch; print(launch().size)"
+    task = ["sh", "-c", f'SLURM_TASK_PID=$$ {sys.executable} -c "{code}" | cat']
+    assert run_process(task, env=env).stdout.strip() == "8"
+    terminal = [sys.executable, "-c", "import pty, sys; pty.spawn(sys.argv[1:])"]
+    assert run_process([*terminal, *task], env=env).stdout.strip() == "1"
+
+
 def test_a_launcher_that_mpi_does_not_know_is_refused():
     foreign = {"MV2_COMM_WORLD_RANK": "0", "MV2_COMM_WORLD_SIZE": "4"}
     result = run_process([sys.executable, "-c", CHOOSE], env=foreign, check=False)
@@ -52,7 +64,8 @@ def test_a_launcher_that_mpi_does_not_know_is_refused():
 def hidden_petsc(folder, error):
     (folder / "petsc4py").mkdir()
     (folder / "petsc4py" / "__init__.py").write_text(f"raise {error}('spoilt')")
-    return {"PYTHONPATH": str(folder)}
+    paths = [str(folder), os.environ.get("PYTHONPATH")]
+    return {"PYTHONPATH": os.pathsep.join(filter(None, paths))}
 
 
 def test_without_petsc_one_process_runs_and_two_are_refused_once(tmp_path, cli):

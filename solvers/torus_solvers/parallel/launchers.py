@@ -1,7 +1,10 @@
 """What the launcher of this process says about it. Known before MPI starts, and if it cannot."""
 
 import os
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
 
 OPEN_MPI = "Open MPI's mpirun"
 # The innermost launcher comes first: mpirun inside a Slurm job passes on Slurm's variables too.
@@ -29,10 +32,37 @@ def _number(name: str) -> int | None:
     return int(value) if value.isdecimal() else None
 
 
+class Process(NamedTuple):
+    has_terminal: bool
+    started: int
+    """In clock ticks since boot. It tells the process from a later one with the same number."""
+
+
+def living_process(pid: int | None) -> Process | None:
+    """None if it has ended, or if the system is not Linux."""
+    with suppress(OSError, ValueError, IndexError):
+        fields = Path(f"/proc/{pid}/stat").read_bytes().rsplit(b")")[-1].split()
+        if fields[0] not in b"ZX":
+            return Process(int(fields[4]) != 0, int(fields[19]))
+    return None
+
+
+def batch_job() -> tuple[str | None, int | None]:
+    """The scheduler's name for this job, and how often it was requeued, if the scheduler says."""
+    if job := os.environ.get("SLURM_JOB_ID"):
+        return job, _number("SLURM_RESTART_COUNT") or 0
+    return os.environ.get("PBS_JOBID") or os.environ.get("LSB_JOBID") or None, None
+
+
 def _in_slurm_shell() -> bool:
     """The shell of salloc or of srun --pty is one process, whatever the number of tasks."""
-    special = (_number("SLURM_STEP_ID") or 0) >= _FIRST_SPECIAL_STEP
-    return special or ("SLURM_PTY_PORT" in os.environ and _number("SLURM_STEP_ID") == 0)
+    if (_number("SLURM_STEP_ID") or 0) >= _FIRST_SPECIAL_STEP:
+        return True
+    if "SLURM_PTY_PORT" not in os.environ or _number("SLURM_PROCID") != 0:
+        return False
+    # An srun from that shell passes the variable on, but gives its tasks no terminal.
+    task = living_process(_number("SLURM_TASK_PID"))
+    return task is None or task.has_terminal
 
 
 def launch() -> Launch:

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 PROC, CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
+# Where there is no limit, the kernel reports a number beyond this.
+UNLIMITED = 2**60
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,12 @@ def _node() -> Iterator[int]:
         )
 
 
+def _bytes(group: Path, name: str) -> int:
+    with suppress(OSError, ValueError):  # No such level here, or the limit is "max".
+        return int((group / f"memory.{name}").read_text())
+    return UNLIMITED
+
+
 def _control_groups() -> Iterator[tuple[Path, int]]:
     """Batch systems and containers set these, at any level from this process's group upwards."""
     lines: list[str] = []
@@ -50,15 +58,16 @@ def _control_groups() -> Iterator[tuple[Path, int]]:
     for line in lines:
         _, controllers, place = line.split(":", 2)
         if "memory" in controllers.split(","):
-            root, limit, usage = CGROUPS / "memory", "limit_in_bytes", "usage_in_bytes"
+            root, limits, usage = CGROUPS / "memory", ["limit_in_bytes"], "usage_in_bytes"
         elif not controllers:
-            root, limit, usage = CGROUPS, "max", "current"
+            # Above `high` a job is not killed, but throttled until it hardly moves.
+            root, limits, usage = CGROUPS, ["max", "high"], "current"
         else:
             continue
         own = Path(place.lstrip("/"))
         for group in (root / level for level in (own, *own.parents)):
-            with suppress(OSError, ValueError):  # No such level here, or the limit is "max".
-                most, used = (int((group / f"memory.{f}").read_text()) for f in (limit, usage))
+            most, used = min(_bytes(group, limit) for limit in limits), _bytes(group, usage)
+            if max(most, used) < UNLIMITED:
                 stat = _table(group / "memory.stat")
                 # Cached files count as used, but give way.
                 lists = ("active_file", "inactive_file")
@@ -86,5 +95,4 @@ def pools() -> list[Pool]:
         found.append(Pool(f"under the job's memory limit on {host}", (host, str(group)), free))
     for name, free in _process_limits():
         found.append(Pool(f"under {name}", (host, f"{name} {os.getpid()}"), free))
-    # An unlimited group reports a huge number.
-    return [pool for pool in found if pool.free < 2**60]
+    return [pool for pool in found if pool.free < UNLIMITED]
