@@ -11,6 +11,7 @@ from torus_solvers.linear.engines.base import Method
 from torus_solvers.linear.engines.choice import choose_engine
 from torus_solvers.parallel import memory
 
+import torus
 from torus.jobs.building import problem_of
 from torus.jobs.reading import read_job
 from torus.jobs.sizing import dry_run
@@ -47,9 +48,13 @@ VERSION_2 = {
     "cgroup/job/memory.current": 3 * GB,
     "cgroup/job/memory.stat": f"inactive_file {GB}",
 }
+THROTTLED = [
+    VERSION_2 | {"cgroup/job/memory.max": most, "cgroup/job/memory.high": high}
+    for most, high in (("max", 4 * GB), (9 * GB, 4 * GB), (4 * GB, 9 * GB), (4 * GB, "max"))
+]
 
 
-@pytest.mark.parametrize("files", [VERSION_1, VERSION_2])
+@pytest.mark.parametrize("files", [VERSION_1, VERSION_2, *THROTTLED])
 def test_a_limit_on_an_enclosing_control_group_counts(system, files):
     method = Method(choose_engine("scipy"))
     fitting = 2 * GB // limits.bytes_per_link(2, 2, method)
@@ -122,3 +127,46 @@ def test_a_dry_run_gives_both_meshes_and_starts_nothing(system, monkeypatch):
     assert largest[3] == "3,000,000,000" and "cannot reach max_q" in text
     with pytest.raises(InputError, match="would fit"):
         dry_run(read_job("golden-curve", ["solve.q=1134903170"]), engine)
+
+
+@pytest.mark.parametrize(
+    ("job", "overrides", "message"),
+    [
+        ("golden-curve", ["solve.q=1000000000"], "Use q = 454127676"),
+        ("golden-curve", ["solve.q=100000", "solve.rho=233/377"], "rational. Use q = 377"),
+        ("delayed-logistic", ["solve.q=1000000000"], "double precision"),
+    ],
+)
+def test_a_q_that_cannot_be_honoured_is_refused(tmp_path, job, overrides, message):
+    with pytest.raises(InputError, match=message):
+        dry_run(read_job(job, overrides), choose_engine("scipy"))
+    with pytest.raises(InputError, match=message):
+        torus.run(job, tmp_path / "out", overrides=overrides, engine="scipy")
+    assert not list(tmp_path.iterdir())
+
+
+def test_python_refuses_such_a_q_unless_rho_can_leave_its_fraction():
+    turn = [
+        "(1.5 - (x^2 + y^2)/2)*(cos(a)*x - sin(a)*y)",
+        "(1.5 - (x^2 + y^2)/2)*(sin(a)*x + cos(a)*y)",
+    ]
+    model = torus.Map(["x", "y"], turn, {"a": 1.885})
+    start = {"guess": ["cos(2*pi*phi)", "sin(2*pi*phi)"], "engine": "scipy"}
+    with pytest.raises(InputError, match="Use q = 454127676"):
+        torus.curve(model, rho="golden", free="a", q=10**9, **start)
+    held = torus.curve(model, rho=0.3, free="a", q=55, **start)
+    with pytest.raises(InputError, match="Use q = 10"):
+        held.solve()
+    assert held.follow("rho", 0.3012345)[-1]["mesh.q"] >= 55
+
+
+def test_a_dry_run_names_the_q_that_will_be_used():
+    engine = choose_engine("scipy")
+    text = dry_run(read_job("golden-curve", ["solve.q=1000"]), engine)
+    assert "q = 1,000 does not suit rho, so 1,597 will replace it" in text
+    assert "replace" not in dry_run(read_job("golden-curve", ["solve.q=987"]), engine)
+    assert "377 will replace" in dry_run(read_job("forced-map", ["solve.q=300"]), engine)
+    rough = ["solve.q=233", "solve.rho=0.16"]
+    assert (
+        dry_run(read_job("delayed-logistic", rough), engine).split("start")[1].split()[0] == "233"
+    )

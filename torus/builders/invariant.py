@@ -69,9 +69,10 @@ class InvariantProblem(Problem):
             operator=operator,
         )
         intervals = len(guesses.first_times(invariant, None)) - 1
-        invariant.require_room((invariant.q or 1) * intervals, 2, self._method)
         wanted = {name: v for name, v in (("rho", solve.rho), ("T", solve.T)) if v is not None}
         self._free = tuple(name for name in solve.free if name != "rho")
+        q = self._honoured_q(guess, solve.rho if self._free else None, varied=True)
+        invariant.require_room(q * intervals, 2, self._method)
         self._guess = self._given_start(guess, simulate, samples, times, wanted)
         values = self._starting_values(wanted)
         self.add_parameters({name: values[name] for name in model.parameters})
@@ -83,6 +84,20 @@ class InvariantProblem(Problem):
         if self._free:
             self.free(*self._free).fix("rho", **({"rho": wanted["rho"]} if "rho" in wanted else {}))
             self._origins = {"rho": values["rho"]}
+
+    def _honoured_q(self, start: Any, rho: float | None, varied: bool) -> int:
+        invariant = self._invariant
+        if not (invariant.q and invariant.rotates):
+            return 1
+        field = start.discrete.field if isinstance(start, Solution) else None
+        # A branch that is under way with this q goes on, on whatever mesh it has come to.
+        if isinstance(field, InvariantField) and field.invariant.q == invariant.q:
+            return field.mesh.circle.q
+        return invariant.honoured_q(rho, varied)
+
+    def _require_mesh(self, vary: str | None) -> None:
+        if "rho" in self.held:
+            self._honoured_q(self._guess, self._stages.values["rho"], vary == "rho")
 
     def _given_start(
         self, guess: Any, simulate: Any, samples: Any, times: Any, wanted: dict[str, float]

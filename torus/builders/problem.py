@@ -219,6 +219,9 @@ class Problem:
         else:
             self._stages = replace(stages, monitors=(*stages.monitors, *names))
 
+    def _require_mesh(self, vary: str | None) -> None:
+        """Refuse a mesh that does not suit what is held."""
+
     def _starts(self) -> Iterator[Start]:
         if not self._stages.variables:
             raise InputError("The problem is empty. Add variables and zero functions first.")
@@ -261,6 +264,7 @@ def posed(problem: Problem, vary: str | None = None) -> PosedProblem:
         staging.require_known(problem._stages, [vary], "vary")
         problem = copy(problem).fix(vary)
     staging.require_square(problem._stages, problem.held, problem._reach())
+    problem._require_mesh(vary)
     independent = problem._independent()
     differentiated = tuple(name for name in problem._differentiated() if name not in independent)
     stages = replace(problem._stages, independent=independent, differentiated=differentiated)

@@ -6,13 +6,24 @@ from torus_solvers.linear.engines.base import Engine
 
 from torus.discretization.tori.guesses import first_times
 from torus.discretization.tori.mesh import FIRST_Q, InvariantObject
+from torus.problems.forcing import Imposed
 from torus.settings.tables import Job
 
 
-def _first_q(invariant: InvariantObject, rho: float | None) -> int:
+def _known_rho(job: Job, invariant: InvariantObject) -> float | None:
+    """The ρ of the first point, if it is imposed or held."""
+    if invariant.imposed_rho:
+        return float(Imposed(job.model).imposed(job.model.vector(job.model.parameters))[0][-1])
+    return job.solve.rho if set(job.solve.free) - {"rho"} else None
+
+
+def _first_q(job: Job, invariant: InvariantObject) -> int:
     if not invariant.rotates:
         return 1
-    least = min(invariant.q or FIRST_Q[invariant.model.kind], invariant.largest_q)
+    if invariant.q:
+        varied = job.continuation is not None and job.continuation.vary == "rho"
+        return invariant.honoured_q(_known_rho(job, invariant), varied)
+    rho, least = job.solve.rho, min(FIRST_Q[invariant.model.kind], invariant.largest_q)
     try:
         return least if rho is None else invariant.approximant(rho, least)[1]
     except NumericalError:
@@ -22,7 +33,7 @@ def _first_q(invariant: InvariantObject, rho: float | None) -> int:
 def dry_run(job: Job, engine: Engine) -> str:
     """Collective. A table of unknowns and memory, on the first mesh and on the largest allowed.
 
-    Raises InputError if the first mesh does not fit, as the run itself would.
+    Raises InputError if q cannot be honoured or the first mesh does not fit, as a run would.
     """
     solve, ranks, n = job.solve, engine.ranks, len(job.model.state)
     invariant, method = solve.invariant(job.model), solve.method(engine)
@@ -30,7 +41,7 @@ def dry_run(job: Job, engine: Engine) -> str:
     borders = len(invariant.frequencies) + (job.continuation is not None)
     extra = invariant.stage_bytes
     each = limits.bytes_per_link(n, borders, method) + extra
-    meshes = {"start": _first_q(invariant, solve.rho)}
+    meshes = {"start": _first_q(job, invariant)}
     if invariant.rotates and not solve.q:
         meshes["max_q"] = invariant.largest_q
     limits.check_room(meshes["start"] * intervals, n, borders, method, extra)
@@ -50,6 +61,10 @@ def dry_run(job: Job, engine: Engine) -> str:
     if invariant.is_flow:
         growth = "" if solve.intervals else " That number adapts, and the sizes grow with it."
         lines.append(f"The sizes are for {intervals} intervals in time.{growth}")
+    if solve.q and solve.q != meshes["start"]:
+        lines.append(f"q = {solve.q:,} does not suit rho, so {meshes['start']:,} will replace it.")
+    elif solve.q and _known_rho(job, invariant) is None:
+        lines.append("rho is not known yet. If q does not suit it, another q will replace it.")
     if not solve.q and invariant.rotates and job.start.guess is None:
         lines.append("The start may bring a larger q of its own.")
     if room := limits.room(ranks):

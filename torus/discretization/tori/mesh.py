@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 from torus_solvers.arrays import Array
-from torus_solvers.errors import NumericalError
+from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.linear.engines.base import Method
 from torus_solvers.linear.limits import require_room
 from torus_solvers.parallel.circle import Circle
@@ -23,6 +23,8 @@ DEFAULT_MAX_Q = {"map": 2_178_309, "flow": 6765}
 # Up to these sizes a mesh is also refined for the sake of monitors and derivatives.
 SPARE_LINKS = {"map": 200_000, "flow": 20_000}
 FIRST_Q = {"map": 34, "flow": 21}
+# Beyond this q, the rounding of ρ alone makes a mesh too rough, unless by luck.
+SURE_Q = 700_000_000
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,32 @@ class InvariantObject:
             found, least = approximants.approximant(rho, least, most, forced), least * 2 // 3
         if found is None:
             raise NumericalError(f"no mesh of at most {most} points suits rho = {rho:.12g}")
+        return found
+
+    def honoured_q(self, rho: float | None, varied: bool = False) -> int:
+        """The given q, or the one that replaces it. Raises InputError if that is under half of it.
+
+        `rho` is None where it is yet to be solved for. If it is `varied`, it will leave a fraction.
+        """
+        assert self.q is not None
+        if rho is None and self.q > SURE_Q and not self.imposed_rho:
+            raise InputError(
+                f"solve.q: in double precision, few rotation numbers suit a q above {SURE_Q:,}. "
+                "Lower q, or give rho and hold it with solve.free."
+            )
+        exact = None if rho is None or self.imposed_rho else approximants.as_fraction(rho)
+        if rho is None or (exact and varied and exact[1] < self.q):
+            return self.q
+        try:
+            found = self.approximant(rho, self.q)[1]
+        except NumericalError as error:
+            raise InputError(f"solve.q: {error}.") from None
+        if 2 * found < self.q:
+            shown = f"{exact[0]}/{exact[1]}, which is rational" if exact else f"{rho:.12g}"
+            raise InputError(
+                f"solve.q: no mesh of about {self.q:,} points suits rho = {shown}. "
+                f"Use q = {found}, or leave q out."
+            )
         return found
 
 
