@@ -133,6 +133,7 @@ def test_a_dry_run_gives_both_meshes_and_starts_nothing(system, monkeypatch):
     ("job", "overrides", "message"),
     [
         ("golden-curve", ["solve.q=1000000000"], "Use q = 454127676"),
+        ("golden-curve", ["solve.q=500000000"], "no mesh of about 500,000,000 points"),
         ("golden-curve", ["solve.q=100000", "solve.rho=233/377"], "rational. Use q = 377"),
         ("delayed-logistic", ["solve.q=1000000000"], "double precision"),
     ],

@@ -25,6 +25,8 @@ SPARE_LINKS = {"map": 200_000, "flow": 20_000}
 FIRST_Q = {"map": 34, "flow": 21}
 # Beyond this q, the rounding of ρ alone makes a mesh too rough, unless by luck.
 SURE_Q = 700_000_000
+# How many points a mesh may lack of a given q, if it has at least half of them.
+MOST_SHORTFALL = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -93,7 +95,7 @@ class InvariantObject:
         return found
 
     def honoured_q(self, rho: float | None, varied: bool = False) -> int:
-        """The given q, or the one that replaces it. Raises InputError if that is under half of it.
+        """The given q, or the one that replaces it. Raises InputError if that is far smaller.
 
         `rho` is None where it is yet to be solved for. If it is `varied`, it will leave a fraction.
         """
@@ -110,7 +112,7 @@ class InvariantObject:
             found = self.approximant(rho, self.q)[1]
         except NumericalError as error:
             raise InputError(f"solve.q: {error}.") from None
-        if 2 * found < self.q:
+        if self.q - found > min(self.q // 2, MOST_SHORTFALL):
             shown = f"{exact[0]}/{exact[1]}, which is rational" if exact else f"{rho:.12g}"
             raise InputError(
                 f"solve.q: no mesh of about {self.q:,} points suits rho = {shown}. "
