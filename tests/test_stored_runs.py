@@ -119,6 +119,10 @@ def test_a_python_model_is_never_run_by_load(tmp_path):
     (tmp_path / "model.py").write_text(PYTHON_MODEL)
     assert main(["resume", str(tmp_path / "out"), "--engine", "scipy"]) == 0
 
+    (tmp_path / "model.py").write_text(PYTHON_MODEL.replace("np.cos", "1.001 * np.cos"))
+    with pytest.raises(InputError, match="not the model"):
+        run_job(tmp_path / "job.toml", tmp_path / "out", resume=True)
+
     (tmp_path / "ran").unlink()
     point, phi = load(tmp_path / "out")[-1], np.linspace(0, 1, 5)
     gain = 1 / (np.exp(2j * np.pi * point["rho"]) - 0.5)

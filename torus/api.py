@@ -106,7 +106,8 @@ def load(
     """
     if not isinstance(model, Model | Problem | None):
         raise InputError(f"model: expected a Map, a Flow or a Problem, not {model!r}.")
-    place, code = Folder(folder), recorded(model)[2] if isinstance(model, Problem) else Code(model)
+    place = Folder(folder).current()
+    code = recorded(model)[2] if isinstance(model, Problem) else Code(model)
     return open_run(place, read_contents(place), cache(lambda: choose_engine(engine, comm)), code)
 
 

@@ -52,7 +52,11 @@ def _add_job(command: argparse.ArgumentParser) -> None:
         metavar="KEY=VALUE",
         help="override a key of the job, as in solve.q=832040; may be repeated",
     )
-    command.add_argument("--overwrite", action="store_true", help="replace a run that is in DIR")
+    found = command.add_mutually_exclusive_group()
+    found.add_argument("--overwrite", action="store_true", help="replace a run that is in DIR")
+    found.add_argument(
+        "--resume", action="store_true", help="go on with a run of this very job, if DIR has one"
+    )
     _add_wall_time(command)
     _add_engine(command)
 
@@ -126,4 +130,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     args.petsc_options = list(argv[len(own) + 1 :])
     if args.petsc_options and "engine" not in args:
         parser.error(f"`torus {args.command}` takes no PETSc options.")
+    ours = {f"--{name.replace('_', '-')}" for name in vars(args)} | {"--set"}
+    for word in args.petsc_options:
+        if word.partition("=")[0] in ours:
+            parser.error(f"{word} is an option of torus, so it must come before the lone --.")
     return args

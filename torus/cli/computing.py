@@ -13,10 +13,10 @@ from torus.cli.output import complain, say
 from torus.jobs.examples import example_text
 from torus.jobs.interrupts import INTERRUPTED, Interrupts
 from torus.jobs.reading import read_job
-from torus.jobs.running import FINISHED, execute
+from torus.jobs.running import KEPT, awaits_resume, execute
 from torus.jobs.sizing import dry_run
 from torus.jobs.tasks import Task, job_task, stored_job
-from torus.storage.folder import Folder
+from torus.storage.folder import FINISHED, Folder
 
 EXIT_STATUSES = {"done": 0, "stopped": 3, "interrupted": INTERRUPTED}
 
@@ -38,14 +38,14 @@ def start(args: Namespace, interrupts: Interrupts) -> int:
         task = job_task(job, engine, max_q)
     name = Path(source).stem + ("" if max_q is None else "-ladder")
     folder = Folder(args.out or Path("results", name))
-    return _computed(task, folder, interrupts, overwrite=args.overwrite)
+    return _computed(task, folder, interrupts, overwrite=args.overwrite, resume=args.resume)
 
 
 def resume(args: Namespace, interrupts: Interrupts) -> int:
     engine, folder = choose_engine(args.engine, None, args.petsc_options), Folder(args.folder)
     interrupts.listen()
     with ending_together(engine.ranks):
-        info = engine.ranks.on_root(folder.read_info)
+        info = engine.ranks.on_root(lambda: folder.latest().read_info())
         if info["status"] in FINISHED:
             say(f"The run in {folder.shown} has already ended. {info['reason']}")
             return EXIT_STATUSES[info["status"]]
@@ -55,7 +55,7 @@ def resume(args: Namespace, interrupts: Interrupts) -> int:
 
 def _computed(task: Task, folder: Folder, interrupts: Interrupts, **mode: bool) -> int:
     with Display(task) as display:
-        run, _ = execute(task, folder, interrupts, display, **mode)
+        run, ending = execute(task, folder, interrupts, display, **mode)
     if limits := run.info.get("ladder", {}).get("limits"):
         show_limits(limits)
     place, count = shlex.quote(folder.shown), len(run)
@@ -66,6 +66,8 @@ def _computed(task: Task, folder: Folder, interrupts: Interrupts, **mode: bool) 
         complain(run.reason)
         if count:
             say(f"Stopped short after {kept}. What was computed is in {folder.shown}.")
+    elif run.reason.endswith(KEPT) and not awaits_resume(ending):
+        complain(run.reason)
     else:
         complain(f"{run.reason} {kept} so far. Go on with: torus resume {place}")
     return EXIT_STATUSES[run.status]

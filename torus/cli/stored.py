@@ -22,7 +22,7 @@ from torus.storage.runs import Run, open_run, read_contents
 
 def run_of(args: Namespace, engine: Engine, needs_model: bool = True) -> Run:
     """The run in `args.folder`, with its model. Collective."""
-    folder = Folder(args.folder)
+    folder = Folder(args.folder).current()
     contents = engine.ranks.on_root(lambda: read_contents(folder))
     info, model = contents[0], None
     if info.get("source") == "job" and "python" in info["job"].get("model", {}):

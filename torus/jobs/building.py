@@ -38,7 +38,7 @@ def _start(job: Job, engine: Engine) -> dict[str, Any]:
 def starting_file(job: Job, engine: Engine) -> Path:
     """The file of the point that start.run and start.step name."""
     assert job.start.run is not None
-    folder, step = Folder(job.start.run), job.start.step
+    folder, step = Folder(job.start.run).current(), job.start.step
     try:
         run = open_run(
             folder, engine.ranks.on_root(lambda: read_contents(folder)), lambda: engine, Code()

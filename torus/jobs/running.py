@@ -1,9 +1,8 @@
 """A task from its start, or from its checkpoint, to its end, written to a folder as it goes."""
 
 import contextlib
-import shutil
-from collections.abc import Mapping
-from pathlib import Path
+import signal
+from dataclasses import replace
 from typing import Any
 
 from torus_solvers.errors import InputError, NumericalError
@@ -13,6 +12,7 @@ from torus_solvers.parallel.stopping import stopping_by
 
 from torus.builders.problem import posed
 from torus.jobs import building, provenance
+from torus.jobs.claiming import Claim, claim
 from torus.jobs.interrupts import Interruption, Interrupts
 from torus.jobs.tasks import Task
 from torus.results import ladder
@@ -20,12 +20,11 @@ from torus.results.driver import solutions
 from torus.results.solution import Solution
 from torus.storage import files
 from torus.storage.files import WriteError
-from torus.storage.folder import Folder
+from torus.storage.folder import FINISHED, Folder
 from torus.storage.recorder import Recorder
 from torus.storage.runs import Run, open_run, read_contents
 
-FINISHED = ("done", "stopped")
-NO_LOCKS = "This file system has no locks, so nothing keeps a second job out of the folder."
+KEPT = "The new job has no point, so the earlier run is kept."
 
 
 class Listener:
@@ -64,76 +63,51 @@ def execute(
     ranks = task.engine.ranks
     interrupts.listen()
 
-    def claim() -> tuple[bool, dict[str, Any] | None]:
-        if resume and folder.info.exists() and folder.read_info()["status"] in FINISHED:
-            return True, folder.read_info()
-        if folder.has_writer() and not resume:
-            raise folder.busy()
-        if not (resume and folder.info.exists()):
-            folder.require_usable(overwrite)
-        locked = folder.lock()
-        if resume and folder.info.exists():
-            return locked, folder.read_info()
-        folder.require_usable(overwrite)
-        return locked, None
-
     try:
         with ending_together(ranks):
-            locked, info = ranks.on_root(claim)
-            ending = None
-            if info is not None:
-                _require_same(task, info, folder)
-            if info is None or info["status"] not in FINISHED:
-                ending = _Attempt(task, folder, interrupts, listener, info).run(locked)
-            contents = ranks.on_root(lambda: read_contents(folder))
-            folder.unlock()
+            found = ranks.on_root(lambda: claim(task, folder, overwrite, resume))
+            finished = found.info is not None and found.info["status"] in FINISHED
+            ending, place = None, folder
+            if not finished:
+                attempt = _Attempt(task, folder, interrupts, listener, found)
+                ending, place = attempt.run(), attempt.recorder.folder
+            contents = ranks.on_root(lambda: read_contents(place))
+            if place is not folder and not awaits_resume(ending):
+                ranks.on_root(folder.drop_successor)
+            folder.owner.release()
     finally:
-        folder.unlock()
-    return open_run(folder, contents, lambda: task.engine, task.code), ending
+        folder.owner.release()
+    run = open_run(folder, contents, lambda: task.engine, task.code)
+    if finished:
+        if run.stored_steps and task.job and "python" in task.tables["model"]:
+            run[run.stored_steps[-1]]  # Refuses a model whose file has changed.
+        listener.warning(f"The run in {folder.shown} has already ended, so nothing is computed.")
+    return run if place is folder else replace(run, reason=f"{run.reason} {KEPT}"), ending
 
 
-def _require_same(task: Task, info: Mapping[str, Any], folder: Folder) -> None:
-    stored = {**info["job"], "max_q": info.get("ladder", {}).get("max_q")}
-    given = {**task.tables, "max_q": task.max_q}
-    for tables in (stored, given):  # The operator changes no result.
-        tables["solve"] = {
-            key: x for key, x in tables.get("solve", {}).items() if key != "operator"
-        }
-    for name in {**stored, **given}:
-        if stored.get(name) != given.get(name):
-            raise InputError(
-                f"The run in {folder.shown} is of another problem: it differs in '{name}'. "
-                "Choose another folder, or overwrite this one."
-            )
+def awaits_resume(ending: Exception | None) -> bool:
+    """Whether a successor with no point stays. Ctrl-C takes back a mistaken overwrite."""
+    return isinstance(ending, Interruption) and ending.signal != signal.SIGINT
 
 
 class _Attempt:
     """One sitting: from a start or a resume until the run ends or is interrupted."""
 
     def __init__(
-        self,
-        task: Task,
-        folder: Folder,
-        interrupts: Interrupts,
-        listener: Listener,
-        stored: dict[str, Any] | None,
+        self, task: Task, folder: Folder, interrupts: Interrupts, listener: Listener, found: Claim
     ) -> None:
         self.task, self.folder, self.interrupts, self.listener = task, folder, interrupts, listener
-        self.ranks, self.resumed = task.engine.ranks, stored is not None
+        self.ranks, self.resumed = task.engine.ranks, found.info is not None
         self.recorder = Recorder(
-            folder,
+            folder.successor if found.replacing else folder,
             task.engine,
-            stored or provenance.first_info(task),
+            found.info or provenance.first_info(task),
             bool(task.continuation and task.continuation.store == "all"),
         )
         self.begun = False
-        self.own_start: Path | None = None
-        """The file to start from, if it belongs to the run that this one replaces."""
 
-    def run(self, locked: bool) -> Exception | None:
+    def run(self) -> Exception | None:
         try:
-            if not locked:
-                self._warn(NO_LOCKS)
             with stopping_by(self.interrupts.check):
                 return self._to_the_end()
         except Exception as error:
@@ -144,16 +118,20 @@ class _Attempt:
             raise
 
     def _give_up(self, error: Exception) -> None:
+        folder, recorder = self.folder, self.recorder
+        folder.owner.confirm()
         refused = isinstance(error, InputError) and not isinstance(error, WriteError)
-        if self.begun and (self.resumed or self.recorder.rows or self.own_start or not refused):
+        if recorder.folder is not folder:
+            if not (recorder.rows or isinstance(error, WriteError)):
+                folder.drop_successor()
+        elif self.begun and (self.resumed or recorder.rows or not refused):
             reason = str(error) if isinstance(error, InputError) else repr(error)
-            changes = {"status": "failed", "reason": reason, "points": len(self.recorder.rows)}
-            files.write_json(self.folder.info, self.recorder.info | changes)
+            changes = {"status": "failed", "reason": reason, "points": len(recorder.rows)}
+            files.write_json(folder.info, recorder.info | changes)
         elif not self.resumed:
             # The mended job should not be met with "the folder already holds a run".
-            if self.begun:
-                self.folder.clear()
-            self.folder.withdraw()
+            folder.clear()
+            folder.withdraw()
 
     def _to_the_end(self) -> Exception | None:
         recorder, task = self.recorder, self.task
@@ -167,13 +145,11 @@ class _Attempt:
             if task.max_q is not None:
                 self._climb(task.max_q, highest)
         except Interruption as interruption:
-            self._begin()
             recorder.charge("solve")
             recorder.checkpoint()
             recorder.write_info({"status": "interrupted", "reason": str(interruption)})
             return interruption
         except NumericalError as stop:
-            self._begin()
             recorder.charge("solve")
             details = getattr(stop, "details", {})
             self._close({**details, "status": "stopped", "reason": str(stop), "cause": stop.cause})
@@ -192,33 +168,19 @@ class _Attempt:
         if recorder.rungs:
             recorder.info["ladder"]["limits"] = self._limits()
         recorder.close_branch(changes)
-        self.ranks.on_root(lambda: files.discard(self.folder.start))
+        self.ranks.on_root(lambda: files.discard(recorder.folder.start))
 
     def _begin(self) -> None:
-        """Write run.json. An earlier run is removed only now."""
-        if self.begun:
-            return
         changes: dict[str, Any] = {}
         if self.resumed:
             now = provenance.attempt(self.task.engine)
             attempts = [*self.recorder.info.get("attempts", ()), now]
             changes = {key: now[key] for key in ("engine", "ranks", "versions")}
             changes |= {"status": "running", "reason": "", "attempts": attempts}
-        else:
-            self.ranks.on_root(self._clear)
         self.begun = True
         self.recorder.write_info(changes)
 
-    def _clear(self) -> None:
-        if self.own_start is not None:
-            with files.writing(self.folder.start):
-                shutil.copyfile(self.own_start, self.folder.start)
-        self.folder.clear(keep=(self.folder.start,) if self.own_start else ())
-
     def _observe(self, steps: int, residual: float) -> None:
-        # One Newton step proves the model and PETSc's options, so an earlier run can go.
-        if steps:
-            self._begin()
         self.listener.iterate(steps, residual)
         self.interrupts.check(self.ranks)
 
@@ -231,16 +193,18 @@ class _Attempt:
         job, folder, engine = self.task.job, self.folder, self.task.engine
         if self.recorder.last is not None or job is None or job.start.run != folder.path.resolve():
             return self.recorder.last
-        self.own_start = folder.start if self.resumed else building.starting_file(job, engine)
-        return building.starting_point(self.own_start, job, engine)
+        start = self.recorder.folder.start
+        if not self.ranks.on_root(start.exists):
+            source = building.starting_file(job, engine)
+            self.ranks.on_root(lambda: files.duplicate(source, start))
+        return building.starting_point(start, job, engine)
 
     def _follow(self) -> None:
         task, recorder = self.task, self.recorder
         state: BranchState | None = None
         if self.resumed:
             state = recorder.reopen_branch(task.code, self._warn)
-        if self.resumed or not self.ranks.on_root(self.folder.info.exists):
-            self._begin()
+        self._begin()
         way = task.continuation
         problem = posed(task.problem(self._guess()), way.vary if way else None)
         recorder.charge("start")
@@ -248,9 +212,10 @@ class _Attempt:
         first = len(recorder.rows)
         del state
         for solution, onward in points:
-            self._begin()
             fresh = [text for text in solution.warnings if recorder.note(text, step=solution.step)]
             recorder.add_point(solution, onward)
+            if recorder.folder is not self.folder:
+                recorder.replace_run_in(self.folder)
             self.listener.point(solution)
             for message in fresh:
                 self.listener.warning(message)

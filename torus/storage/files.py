@@ -5,6 +5,7 @@ import errno
 import json
 import os
 import secrets
+import shutil
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -71,13 +72,36 @@ def write_at(descriptor: int, data: bytes | memoryview, offset: int) -> None:
 def publish(draft: Path, path: Path) -> None:
     """Give a finished and synced file its name, so that the name survives a power cut too."""
     os.replace(draft, path)
-    # Some network file systems cannot sync a folder.
-    with contextlib.suppress(OSError):
-        descriptor = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+    sync_folder(path.parent)
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def sync_folder(path: Path) -> None:
+    with contextlib.suppress(OSError):  # Some network file systems cannot.
+        _sync(path)
+
+
+def duplicate(source: Path, path: Path) -> None:
+    """By a hard link where there are any, since a point can be large."""
+    draft = draft_of(path)
+    try:
+        with writing(path):
+            path.parent.mkdir(exist_ok=True)
+            try:
+                os.link(source, draft)
+            except OSError:
+                shutil.copyfile(source, draft)
+                _sync(draft)
+            publish(draft, path)
+    finally:
+        discard(draft)
 
 
 def write_text(path: Path, text: str) -> None:

@@ -1,12 +1,17 @@
-"""The folder of a run: which files are ours, and who may write to it. Not collective."""
+"""The folder of a run: which files are ours, and how one run replaces another. Not collective.
+
+A run that is to replace another begins in a hidden folder, as its successor. From its first row on
+it is the folder's run. It stays whole there until all its files are in place, so a kill at any
+moment leaves one of the two runs.
+"""
 
 import contextlib
-import fcntl
 import json
 import os
 import re
-import time
+import shutil
 from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +19,13 @@ from torus_solvers.errors import InputError
 
 from torus.storage import files
 from torus.storage.files import DamagedError
+from torus.storage.owner import Owner
 from torus.storage.table import Row, append_row, read_table, write_table
 
 RUN_FORMAT = "torus run"
 # Schedulers and shells make these before the job starts.
 LOG_SUFFIXES = (".log", ".out", ".err")
-# A killed job takes a moment to die, and a reader holds the lock for an instant.
-LOCK_PATIENCE = 2.0
+FINISHED = ("done", "stopped")
 
 
 class PointSeries:
@@ -68,9 +73,28 @@ class Folder:
         self.checkpoints = (path / "checkpoint.h5", path / "checkpoint.previous.h5")
         self.start = path / "start.h5"
         self.report = path / "report.html"
-        self._lock = path / ".torus.lock"
-        self._descriptor: int | None = None
+        self.owner = Owner(path, self.shown)
         self._made: list[Path] = []
+
+    @cached_property
+    def successor(self) -> "Folder":
+        folder = Folder(self.path / ".torus.next")
+        folder.shown, folder.owner = self.shown, self.owner
+        return folder
+
+    def current(self) -> "Folder":
+        """Where the results are to be read."""
+        with contextlib.suppress(InputError, OSError):
+            if self.successor.info.exists() and self.successor.branch.read_rows():
+                return self.successor
+        return self
+
+    def latest(self) -> "Folder":
+        """Where the job is that a resume goes on with."""
+        with contextlib.suppress(InputError):
+            if self.successor.read_info()["status"] not in FINISHED:
+                return self.successor
+        return self
 
     def read_info(self) -> dict[str, Any]:
         try:
@@ -108,7 +132,7 @@ class Folder:
                 f"{self.shown} has a {own[0].relative_to(self.path)} that is not part of a run, "
                 "and that a run would replace. Move it, or choose another --out."
             )
-        if own and self._holds_nothing_to_lose():
+        if own and self.holds_nothing_to_lose():
             own, names = [], [name for name in names if self.path / name not in own]
         if own and not overwrite:
             raise InputError(
@@ -122,70 +146,41 @@ class Folder:
                 "or pass --overwrite to write there and leave the other files alone."
             )
 
-    def _holds_nothing_to_lose(self) -> bool:
+    def holds_results(self) -> bool:
+        return bool({*self.current()._own_files()} - {self.info, self.report})
+
+    def holds_nothing_to_lose(self) -> bool:
         """A run that ended before its first point must not keep the mended job out."""
         with contextlib.suppress(InputError):
-            ended = self.read_info()["status"] in ("stopped", "failed")
-            return ended and {path.name for path in self._own_files()} <= {
-                self.info.name,
-                self.report.name,
-            }
+            return self.read_info()["status"] in ("stopped", "failed") and not self.holds_results()
         return False
 
     def _holds_run(self) -> bool:
         try:
             self.read_info()
         except InputError:
-            return self._lock.exists() and self._lock not in self._made
+            return self.owner.lock.exists() and self.owner.lock not in self._made
         return True
 
-    def lock(self) -> bool:
-        """Become the one writer, until `unlock` or death. False if the file system has no locks."""
-        self._made = [
-            path for path in (self._lock, self.path, *self.path.parents) if not path.exists()
-        ]
-        with files.writing(self.path):
-            self.path.mkdir(parents=True, exist_ok=True)
-            self._descriptor = os.open(self._lock, os.O_RDWR | os.O_CREAT, 0o666)
-        deadline = time.monotonic() + LOCK_PATIENCE
-        while True:
-            try:
-                fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                # A holder that gave up may have removed the file that this process waited for.
-                if os.fstat(self._descriptor).st_nlink:
-                    return True
-                self.unlock()
-                return self.lock()
-            except BlockingIOError:
-                if time.monotonic() > deadline:
-                    self.unlock()
-                    raise self.busy() from None
-                time.sleep(0.05)
-            except OSError:
-                return False
+    def claim(self) -> None:
+        places = (self.owner.lock, self.path, *self.path.parents)
+        self._made = [path for path in places if not path.exists()]
+        self.owner.claim()
 
-    def busy(self) -> InputError:
-        return InputError(
-            f"Another job is writing to {self.shown}. Wait for it to end, or choose another --out."
-        )
+    def adopt_successor(self) -> None:
+        """Replace the run by its successor. If this is cut short, it can be repeated."""
+        self.clear(keep=(self.info,))
+        for path in self.successor._own_files():
+            files.duplicate(path, self.path / path.relative_to(self.successor.path))
+        self.drop_successor()
 
-    def unlock(self) -> None:
-        if self._descriptor is not None:
-            os.close(self._descriptor)
-            self._descriptor = None
-
-    def has_writer(self) -> bool | None:
-        """None if that cannot be known."""
-        try:
-            with open(self._lock, "rb") as file:
-                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-        except BlockingIOError:
-            return True
-        except FileNotFoundError:
-            return False
-        except OSError:
-            return None
-        return False
+    def drop_successor(self) -> None:
+        if self.successor.path.exists():
+            with files.writing(self.path):
+                self.successor.info.unlink(missing_ok=True)
+                files.sync_folder(self.successor.path)
+                self.successor.clear()
+            shutil.rmtree(self.successor.path, ignore_errors=True)
 
     def remove_drafts(self) -> None:
         for place in (self.path, self.branch.points, self.ladder.points):
@@ -204,7 +199,8 @@ class Folder:
                 series.points.rmdir()
 
     def withdraw(self) -> None:
-        """Remove what `lock` made, after a job has been refused."""
+        """Remove what `claim` made, after a job has been refused."""
+        self.owner.release()
         with contextlib.suppress(OSError):
             for path in self._made:
-                path.unlink() if path == self._lock else path.rmdir()
+                path.unlink() if path == self.owner.lock else path.rmdir()

@@ -6,7 +6,7 @@ what lies beyond the checkpoint, and computes it again. Every method is collecti
 
 import time
 from collections.abc import Callable, Collection, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 from torus_solvers.linear.engines.base import Engine
 from torus_solvers.nonlinear.branch import BranchState
@@ -21,6 +21,8 @@ from torus.storage.table import Row
 # The share of a run's time that checkpoints may take.
 CHECKPOINT_SHARE = 0.1
 
+Item = TypeVar("Item")
+
 
 class Recorder:
     def __init__(
@@ -30,11 +32,22 @@ class Recorder:
         self.rows: list[Row] = []
         self.rungs: list[Row] = []
         self.last: Solution | None = None
-        self._store_all, self._on_root = store_all, engine.ranks.on_root
+        self._store_all = store_all
         self._unsaved_point = False
         self._unsaved_state: BranchState | None = None
         self._checkpointed: list[int] = []
         self._due, self._clock = 0.0, time.monotonic()
+
+    def _on_root(self, task: Callable[[], Item]) -> Item:
+        def as_owner() -> Item:
+            self.folder.owner.confirm()
+            return task()
+
+        return self.engine.ranks.on_root(as_owner)
+
+    def _save(self, series: PointSeries, solution: Solution) -> None:
+        self.engine.ranks.on_root(self.folder.owner.confirm)
+        points.save_point(series.point(solution.step), solution, self.engine.ranks)
 
     def charge(self, activity: str) -> None:
         """Book the time since the last call in run.json's timings."""
@@ -67,6 +80,11 @@ class Recorder:
             self.checkpoint()
         self.charge("storage")
 
+    def replace_run_in(self, folder: Folder) -> None:
+        """Move from the folder's successor into the folder."""
+        self._on_root(folder.adopt_successor)
+        self.folder = folder
+
     def add_rung(self, solution: Solution) -> None:
         self.write_info({})
         self._add(self.folder.ladder, self.rungs, solution, True)
@@ -76,15 +94,15 @@ class Recorder:
         self.charge("solve")
         row = solution.row
         if kept:
-            points.save_point(series.point(solution.step), solution, self.engine.ranks)
+            self._save(series, solution)
         self._on_root(lambda: series.append_row(rows, row))
         rows.append(row)
 
     def checkpoint(self) -> None:
         """Store the last point, and the way on from it."""
-        started, branch = time.monotonic(), self.folder.branch
+        started = time.monotonic()
         if self.last is not None and self._unsaved_point:
-            points.save_point(branch.point(self.last.step), self.last, self.engine.ranks)
+            self._save(self.folder.branch, self.last)
             self._unsaved_point = False
         if self._unsaved_state is not None:
             self.write_info({})

@@ -97,7 +97,7 @@ Contents = tuple[dict[str, Any], list[tuple[list[Row], list[int]]]]
 def read_contents(folder: Folder) -> Contents:
     """run.json, then the rows and stored steps of the branch and of the ladder."""
     info = folder.read_info()
-    if info["status"] == "running" and folder.has_writer() is False:
+    if info["status"] == "running" and not folder.owner.is_alive():
         # The writer may have finished between the two looks.
         info = folder.read_info()
         if info["status"] == "running":
