@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # A ladder under mpirun. The same command again goes on from the checkpoint in DIR.
+# A run of another job there is refused, unless --overwrite is among the options.
 #
 #   cluster/ladder.sh 2 results/golden --example golden-curve --max-q 832040
 set -euo pipefail
@@ -9,8 +10,7 @@ ranks=$1 out=$2
 shift 2
 read -ra launch <<<"${LAUNCH:-mpirun}"
 
-if [[ -e $out/run.json ]]; then
-    echo "$out holds a run already. Resuming it, with the job that is stored there." >&2
-    exec "${launch[@]}" -n "$ranks" torus resume "$out"
-fi
-exec "${launch[@]}" -n "$ranks" torus ladder "$@" --out "$out"
+mode=(--resume)
+for word; do [[ $word != --overwrite ]] || mode=(); done
+# The script's own flags come first, since PETSc takes all that follows a lone --.
+exec "${launch[@]}" -n "$ranks" torus ladder --out "$out" ${mode[@]+"${mode[@]}"} "$@"

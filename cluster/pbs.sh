@@ -6,24 +6,23 @@
 #
 # Submit from the checkout, or set SCRIPT to this file's path. Edit the resources here, not on
 # qsub's command line, so that the continuation gets them too. Keep wall_time below walltime.
+# A run of the same job in OUT is resumed, as when PBS reruns this script after a node has failed.
+# One of another job is refused. PETSc's options go in PETSC_OPTIONS.
 #
 #PBS -N torus
 #PBS -l select=1:ncpus=2:mpiprocs=2
 #PBS -l walltime=04:00:00
 #PBS -j oe
+#PBS -r y
 #PBS -V
 set -euo pipefail
 wall_time=${WALL_TIME:-03:50:00}
 
 cd "${PBS_O_WORKDIR:?is set by qsub}"
 restarts=${RESTARTS:-0}
-if [[ $restarts -gt 0 && -e ${OUT:?names the folder to write}/run.json ]]; then
-    command=(resume "$OUT")
-elif [[ -n ${MAX_Q:-} ]]; then
-    command=(ladder "${JOB:?names the job file}" --max-q "$MAX_Q" --out "${OUT:?}")
-else
-    command=(run "${JOB:?names the job file}" --out "${OUT:?}")
-fi
+command=(run)
+[[ -z ${MAX_Q:-} ]] || command=(ladder --max-q "$MAX_Q")
+command+=("${JOB:?names the job file}" --out "${OUT:?names the folder to write}" --resume)
 
 status=0
 mpiexec -n "$(wc -l <"$PBS_NODEFILE")" torus "${command[@]}" --wall-time "$wall_time" || status=$?

@@ -16,12 +16,16 @@ read -ra entries <<<"$2"
 shift 2
 read -ra launch <<<"${LAUNCH:-mpirun}"
 
+# The script's own flags go before a lone --. What follows that stays in "$@".
+job=()
+while [[ $# -gt 0 && $1 != -- ]]; do job+=("$1") && shift; done
+
 run() {
     local entry=$1 folder=$2 size=()
     shift 2
     [[ $entry != *:* ]] || size=(--set "solve.q=${entry#*:}")
-    "${launch[@]}" -n "${entry%:*}" torus run "$@" ${size[@]+"${size[@]}"} \
-        --out "$out/$folder" --overwrite >"$out/$folder.log"
+    "${launch[@]}" -n "${entry%:*}" torus run "${job[@]}" ${size[@]+"${size[@]}"} \
+        --out "$out/$folder" --overwrite "$@" >"$out/$folder.log"
 }
 now() { python -c 'import time; print(time.time())'; }
 

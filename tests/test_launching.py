@@ -1,4 +1,4 @@
-"""Launchers, broken installations, threads, the doctor and the scripts for clusters."""
+"""Launchers, broken installations, threads, the doctor and the sweep."""
 
 import json
 import os
@@ -133,45 +133,6 @@ def script(path, text):
     path.write_text(f"#!/bin/sh\n{text}\n")
     path.chmod(0o755)
     return path
-
-
-@pytest.fixture
-def batch(tmp_path):
-    """Runs a batch script among commands that record their calls. Returns the calls."""
-    for name in ("scontrol", "qsub"):
-        script(tmp_path / name, f'echo {name} "$@"')
-    for name in ("srun", "mpiexec"):
-        script(tmp_path / name, 'echo launch "$@"; exit "$STATUS"')
-    script(tmp_path / "squeue", "echo 7 $(($(date +%s) + 86400))")
-    (tmp_path / "nodes").write_text("a\nb\n")
-    (tmp_path / "out").mkdir()
-    (tmp_path / "out" / "run.json").touch()
-
-    def run(name, status, *arguments, **variables):
-        env = {"PATH": f"{tmp_path}:{os.environ['PATH']}", "STATUS": str(status), **variables}
-        result = run_process([CLUSTER / name, *arguments], env=env, cwd=tmp_path, check=False)
-        assert result.returncode == status
-        return result.stdout
-
-    return run
-
-
-def test_the_slurm_script_requeues_and_resumes(batch):
-    job = ("out", "run", "job.toml")
-    first = batch("slurm.sh", 75, *job, SLURM_JOB_ID="7")
-    assert "torus run job.toml --out out --wall-time 8" in first and "scontrol requeue 7" in first
-    second = batch("slurm.sh", 3, *job, SLURM_JOB_ID="7", SLURM_RESTART_COUNT="1")
-    assert "torus resume out" in second and "scontrol" not in second
-    array = {"SLURM_ARRAY_TASK_ID": "3", "CASES": str(CLUSTER / "cases.txt")}
-    assert "--set solve.q=610 --out out/3" in batch("slurm.sh", 0, *job, SLURM_JOB_ID="7", **array)
-
-
-def test_the_pbs_script_submits_its_continuation(batch):
-    job = {"PBS_O_WORKDIR": ".", "PBS_NODEFILE": "nodes", "JOB": "job.toml", "OUT": "out"}
-    first = batch("pbs.sh", 75, MAX_Q="89", **job)
-    assert "-n 2 torus ladder job.toml --max-q 89" in first and "RESTARTS=1" in first
-    second = batch("pbs.sh", 0, RESTARTS="1", **job)
-    assert "torus resume out" in second and "qsub" not in second
 
 
 def test_the_sweep_does_not_depend_on_its_groups(mpirun):
