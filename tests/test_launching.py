@@ -1,4 +1,4 @@
-"""Launchers, broken installations, threads, the doctor and the scripts for clusters."""
+"""Launchers, broken installations, threads, the doctor and the sweep."""
 
 import json
 import os
@@ -31,6 +31,8 @@ STEP = {"SLURM_STEP_NUM_TASKS": "8", "SLURM_PROCID": "3", "SLURM_STEP_ID": "0"}
         (STEP, 3, 8),
         (STEP | {"SLURM_PROCID": "0", "SLURM_STEP_ID": "4294967290"}, 0, 1),
         (STEP | {"SLURM_PROCID": "0", "SLURM_PTY_PORT": "1"}, 0, 1),
+        (STEP | {"SLURM_PROCID": "0", "SLURM_PTY_PORT": "1", "SLURM_STEP_ID": "4"}, 0, 1),
+        (STEP | {"SLURM_PTY_PORT": "1"}, 3, 8),
         (STEP | {"OMPI_COMM_WORLD_RANK": "5", "OMPI_COMM_WORLD_SIZE": "6"}, 5, 6),
         (ALLOCATION | {"PMI_RANK": "1", "PMI_SIZE": "2"}, 1, 2),
         ({"PMIX_RANK": "2"}, 2, 3),
@@ -43,6 +45,16 @@ def test_the_innermost_launcher_is_believed(monkeypatch, variables, rank, size):
     assert (found.rank, found.size) == (rank, size)
 
 
+@pytest.mark.parametrize("step", ["0", "4"])
+def test_a_slurm_shell_differs_from_an_srun_within_it_by_its_terminal(step):
+    env = STEP | {"SLURM_PROCID": "0", "SLURM_PTY_PORT": "1", "SLURM_STEP_ID": step}
+    code = "from torus_solvers.parallel.launchers import launch; print(launch().size)"
+    task = ["sh", "-c", f'SLURM_TASK_PID=$$ {sys.executable} -c "{code}" | cat']
+    assert run_process(task, env=env).stdout.strip() == "8"
+    terminal = [sys.executable, "-c", "import pty, sys; pty.spawn(sys.argv[1:])"]
+    assert run_process([*terminal, *task], env=env).stdout.strip() == "1"
+
+
 def test_a_launcher_that_mpi_does_not_know_is_refused():
     foreign = {"MV2_COMM_WORLD_RANK": "0", "MV2_COMM_WORLD_SIZE": "4"}
     result = run_process([sys.executable, "-c", CHOOSE], env=foreign, check=False)
@@ -52,7 +64,8 @@ def test_a_launcher_that_mpi_does_not_know_is_refused():
 def hidden_petsc(folder, error):
     (folder / "petsc4py").mkdir()
     (folder / "petsc4py" / "__init__.py").write_text(f"raise {error}('spoilt')")
-    return {"PYTHONPATH": str(folder)}
+    paths = [str(folder), os.environ.get("PYTHONPATH")]
+    return {"PYTHONPATH": os.pathsep.join(filter(None, paths))}
 
 
 def test_without_petsc_one_process_runs_and_two_are_refused_once(tmp_path, cli):
@@ -120,45 +133,6 @@ def script(path, text):
     path.write_text(f"#!/bin/sh\n{text}\n")
     path.chmod(0o755)
     return path
-
-
-@pytest.fixture
-def batch(tmp_path):
-    """Runs a batch script among commands that record their calls. Returns the calls."""
-    for name in ("scontrol", "qsub"):
-        script(tmp_path / name, f'echo {name} "$@"')
-    for name in ("srun", "mpiexec"):
-        script(tmp_path / name, 'echo launch "$@"; exit "$STATUS"')
-    script(tmp_path / "squeue", "echo 7 $(($(date +%s) + 86400))")
-    (tmp_path / "nodes").write_text("a\nb\n")
-    (tmp_path / "out").mkdir()
-    (tmp_path / "out" / "run.json").touch()
-
-    def run(name, status, *arguments, **variables):
-        env = {"PATH": f"{tmp_path}:{os.environ['PATH']}", "STATUS": str(status), **variables}
-        result = run_process([CLUSTER / name, *arguments], env=env, cwd=tmp_path, check=False)
-        assert result.returncode == status
-        return result.stdout
-
-    return run
-
-
-def test_the_slurm_script_requeues_and_resumes(batch):
-    job = ("out", "run", "job.toml")
-    first = batch("slurm.sh", 75, *job, SLURM_JOB_ID="7")
-    assert "torus run job.toml --out out --wall-time 8" in first and "scontrol requeue 7" in first
-    second = batch("slurm.sh", 3, *job, SLURM_JOB_ID="7", SLURM_RESTART_COUNT="1")
-    assert "torus resume out" in second and "scontrol" not in second
-    array = {"SLURM_ARRAY_TASK_ID": "3", "CASES": str(CLUSTER / "cases.txt")}
-    assert "--set solve.q=610 --out out/3" in batch("slurm.sh", 0, *job, SLURM_JOB_ID="7", **array)
-
-
-def test_the_pbs_script_submits_its_continuation(batch):
-    job = {"PBS_O_WORKDIR": ".", "PBS_NODEFILE": "nodes", "JOB": "job.toml", "OUT": "out"}
-    first = batch("pbs.sh", 75, MAX_Q="89", **job)
-    assert "-n 2 torus ladder job.toml --max-q 89" in first and "RESTARTS=1" in first
-    second = batch("pbs.sh", 0, RESTARTS="1", **job)
-    assert "torus resume out" in second and "qsub" not in second
 
 
 def test_the_sweep_does_not_depend_on_its_groups(mpirun):

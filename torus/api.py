@@ -106,7 +106,8 @@ def load(
     """
     if not isinstance(model, Model | Problem | None):
         raise InputError(f"model: expected a Map, a Flow or a Problem, not {model!r}.")
-    place, code = Folder(folder), recorded(model)[2] if isinstance(model, Problem) else Code(model)
+    place = Folder(folder).current()
+    code = recorded(model)[2] if isinstance(model, Problem) else Code(model)
     return open_run(place, read_contents(place), cache(lambda: choose_engine(engine, comm)), code)
 
 
@@ -147,8 +148,8 @@ def _stored(call: SimpleNamespace, max_q: int | None) -> Run:
     """`call` has the arguments of `run`."""
     if call.overwrite and call.resume:
         raise InputError("Choose one of overwrite and resume.")
-    task, folder = _task(call, max_q), Folder(call.out)
     with Interrupts(call.wall_time) as interrupts:
+        task, folder = _task(call, max_q), Folder(call.out)
         result, ending = execute(
             task, folder, interrupts, Listener(), overwrite=call.overwrite, resume=call.resume
         )
