@@ -2,6 +2,7 @@
 
 import json
 import tomllib
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -42,7 +43,9 @@ def check_job(name, folder, **options):
         with pytest.raises(torus.InputError, match=wanted["said"][0]):
             torus.run(job, folder / name, **options)
         return
-    run, within = torus.run(job, folder / name, **options), wanted.get("within", 0)
+    with pytest.raises(torus.StoppedShort) if wanted.get("status") else nullcontext():
+        torus.run(job, folder / name, **options)
+    run, within = torus.load(folder / name, **options), wanted.get("within", 0)
     for row in wanted.get("rows", ()):
         assert any(holds(found, row, within) for found in run.rows), (row, list(run.rows))
     assert holds(

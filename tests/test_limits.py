@@ -134,7 +134,6 @@ def test_a_dry_run_gives_both_meshes_and_starts_nothing(system, monkeypatch):
     [
         ("golden-curve", ["solve.q=1000000000"], "Use q = 454127676"),
         ("golden-curve", ["solve.q=500000000"], "no mesh of about 500,000,000 points"),
-        ("golden-curve", ["solve.q=100000", "solve.rho=233/377"], "rational. Use q = 377"),
         ("delayed-logistic", ["solve.q=1000000000"], "double precision"),
     ],
 )
@@ -156,8 +155,7 @@ def test_python_refuses_such_a_q_unless_rho_can_leave_its_fraction():
     with pytest.raises(InputError, match="Use q = 454127676"):
         torus.curve(model, rho="golden", free="a", q=10**9, **start)
     held = torus.curve(model, rho=0.3, free="a", q=55, **start)
-    with pytest.raises(InputError, match="Use q = 10"):
-        held.solve()
+    assert held.solve()["mesh.q"] == 10
     assert held.follow("rho", 0.3012345)[-1]["mesh.q"] >= 55
 
 

@@ -106,16 +106,15 @@ class InvariantObject:
                 "Lower q, or give rho and hold it with solve.free."
             )
         exact = None if rho is None or self.imposed_rho else approximants.as_fraction(rho)
-        if rho is None or (exact and varied and exact[1] < self.q):
-            return self.q
+        if rho is None or (exact and exact[1] < self.q):
+            return exact[1] if exact and not varied else self.q
         try:
             found = self.approximant(rho, self.q)[1]
         except NumericalError as error:
             raise InputError(f"solve.q: {error}.") from None
         if self.q - found > min(self.q // 2, MOST_SHORTFALL):
-            shown = f"{exact[0]}/{exact[1]}, which is rational" if exact else f"{rho:.12g}"
             raise InputError(
-                f"solve.q: no mesh of about {self.q:,} points suits rho = {shown}. "
+                f"solve.q: no mesh of about {self.q:,} points suits rho = {rho:.12g}. "
                 f"Use q = {found}, or leave q out."
             )
         return found
