@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from torus_solvers.errors import InputError
 
+from torus.models import Flow
 from torus.starts.sample_files import read_samples
 
+PLANE = Flow(["x", "y"], ["y", "-x"])
 POINTS = [[0.5, -1.25], [1.5, 2e-3], [-2.0, 3.0]]
 CLEAN = "x,y\n0.5,-1.25\n1.5,2e-3\n-2,3\n"
 BARE = CLEAN[4:]
@@ -15,7 +17,7 @@ CONTINENTAL = CLEAN.replace(",", ";").replace(".", ",")
 def read(tmp_path, content):
     path = tmp_path / "points.csv"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_samples(path, ["x", "y"])
+    return read_samples(path, PLANE)[:2]
 
 
 @pytest.mark.parametrize(
@@ -79,19 +81,18 @@ def test_ambiguity_is_refused(tmp_path, content, message):
 def test_npy(tmp_path):
     path = tmp_path / "points.npy"
     np.save(path, np.asfortranarray(POINTS, ">f8"))
-    assert read_samples(path, ["x", "y"])[0].tolist() == POINTS
+    assert read_samples(path, PLANE)[0].tolist() == POINTS
     np.save(path, np.array([(0, 1, 2), (1, 3, 4)], [("t", float), ("y", int), ("x", float)]))
-    points, times = read_samples(path, ["x", "y"])
+    points, times, _ = read_samples(path, PLANE)
     assert points.tolist() == [[2, 1], [4, 3]] and times.tolist() == [0, 1]
     for array, message in [
-        (np.array(POINTS).T, "transpose"),
         (np.array(POINTS, object), "never loaded"),
         (np.array(POINTS, complex), "real numbers"),
         (np.full((2, 2), np.inf), "not finite"),
     ]:
         np.save(path, array)
         with pytest.raises(InputError, match=message):
-            read_samples(path, ["x", "y"])
+            read_samples(path, PLANE)
     path.write_bytes(path.read_bytes()[:-1])
     with pytest.raises(InputError, match="not a complete"):
-        read_samples(path, ["x", "y"])
+        read_samples(path, PLANE)

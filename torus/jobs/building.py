@@ -1,5 +1,6 @@
 """From a job to the problem that it describes."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,6 @@ from torus.builders.invariant import PROBLEMS, InvariantProblem
 from torus.results.solution import Solution
 from torus.settings.readers import write_table
 from torus.settings.tables import Job
-from torus.starts.sample_files import read_samples
 from torus.storage.code import Code
 from torus.storage.folder import Folder
 from torus.storage.hdf5 import StoredFile
@@ -18,19 +18,28 @@ from torus.storage.points import POINT, load_point
 from torus.storage.runs import open_run, read_contents
 
 
-def problem_of(job: Job, engine: Engine, guess: Solution | None = None) -> InvariantProblem:
-    """A `guess` takes the place of the job's own start."""
+def problem_of(
+    job: Job,
+    engine: Engine,
+    guess: Solution | None = None,
+    warn: Callable[[str], None] = lambda message: None,
+) -> InvariantProblem:
+    """A `guess` takes the place of the job's own start. `warn` hears how a start file was read."""
     settings = write_table(job.solve)
-    start = _start(job, engine) if guess is None else {"guess": guess}
+    start = _start(job, engine, warn) if guess is None else {"guess": guess}
     return PROBLEMS[settings.pop("object")](job.model, **settings, **start, engine=engine)
 
 
-def _start(job: Job, engine: Engine) -> dict[str, Any]:
+def _start(job: Job, engine: Engine, warn: Callable[[str], None]) -> dict[str, Any]:
     start, file = job.start, job.start.file
     if start.run is not None:
         return {"guess": starting_point(starting_file(job, engine), job, engine)}
     if file is not None:
-        points, times = engine.ranks.on_root(lambda: read_samples(file, job.model.state))
+        from torus.starts.sample_files import read_samples  # Slow to import.
+
+        points, times, remark = engine.ranks.on_root(lambda: read_samples(file, job.model))
+        if remark:
+            warn(remark)
         return {"samples": points, "times": times}
     return {"guess": start.guess, "simulate": start.simulate}
 

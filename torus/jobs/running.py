@@ -240,7 +240,7 @@ class _Attempt:
         if self.resumed or not self.ranks.on_root(self.folder.info.exists):
             self._begin()
         way = task.continuation
-        problem = posed(task.problem(self._guess()), way.vary if way else None)
+        problem = posed(task.problem(self._guess(), self._warn), way.vary if way else None)
         recorder.charge("start")
         points = solutions(problem, way, self._observe, state, tuple(recorder.rows))
         first = len(recorder.rows)

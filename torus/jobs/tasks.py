@@ -26,8 +26,8 @@ class Task:
     """What run.json records as the job."""
     job: Job | None
     code: Code
-    problem: Callable[[Solution | None], Problem]
-    """Given a stored point of the branch, it need not make its start again."""
+    problem: Callable[[Solution | None, Callable[[str], None]], Problem]
+    """Given a stored point of the branch, it need not make its start again. It may warn."""
     continuation: ContinuationSettings | None
     max_q: int | None = None
     """The top of the ladder, if there is one."""
@@ -51,7 +51,7 @@ def job_task(job: Job, engine: Engine, max_q: int | None = None) -> Task:
         plain(job.resolved(), strict=True),
         job,
         Code(job.model),
-        lambda guess: building.problem_of(job, engine, guess),
+        lambda guess, warn: building.problem_of(job, engine, guess, warn),
         job.continuation,
         max_q,
     )
@@ -65,7 +65,7 @@ def problem_task(problem: Problem, way: ContinuationSettings | None, max_q: int 
         tables["continuation"] = {k: x for k, x in given.items() if x is not None} | {
             "store": way.store
         }
-    return Task(engine, plain(tables, True), None, code, lambda _: problem, way, max_q)
+    return Task(engine, plain(tables, True), None, code, lambda *_: problem, way, max_q)
 
 
 def stored_job(info: Mapping[str, Any], folder: Path) -> Job:

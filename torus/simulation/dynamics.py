@@ -6,6 +6,7 @@ from torus_solvers.errors import NumericalError
 
 from torus.models import Model
 from torus.models.angles import StateSpace
+from torus.models.function import NO_COLUMNS
 from torus.simulation.integrator import Integrator, Trace, states_at
 
 TOLERANCE = 1e-12
@@ -26,10 +27,18 @@ class Dynamics(StateSpace):
             self.forcing = model.frequencies.value(np.empty((1, 0)), self.p)[0] / (2 * np.pi)
         self.evaluations = 0
 
+    def _inputs(self, states: Array, times: Array) -> Array:
+        phases = 2 * np.pi * (np.outer(times, self.forcing) % 1)
+        return np.ascontiguousarray(np.hstack([states, phases]))
+
     def at(self, states: Array, times: Array) -> Array:
         """The right-hand side (N, n) at states (N, n) and times (N,)."""
-        phases = 2 * np.pi * (np.outer(times, self.forcing) % 1)
-        return self.rhs.value(np.ascontiguousarray(np.hstack([states, phases])), self.p)
+        return self.rhs.value(self._inputs(states, times), self.p)
+
+    def linearize(self, states: Array, times: Array) -> tuple[Array, Array]:
+        """The right-hand side as from `at`, and its Jacobians (N, n, n)."""
+        values, jacobians, _ = self.rhs.linearize(self._inputs(states, times), self.p, NO_COLUMNS)
+        return values, jacobians[:, :, : len(self.names)]
 
     def spread(self, states: Array) -> Array:
         """The range (n,) of each state; for an angle, at most its period."""

@@ -80,7 +80,7 @@ def _first_swing(trajectory: Trajectory) -> float:
     system = trajectory.system
     for steps in 400 * 2 ** np.arange(9):
         point = trajectory.state[None]
-        velocity, jacobian, _ = system.rhs.linearize(point, system.p, np.empty(0, np.int64))
+        velocity, jacobian = system.linearize(point, np.zeros(1))
         if not velocity.any():
             raise verdicts.fixed_point(system, trajectory.state)
         rates = np.r_[np.abs(np.linalg.eigvals(np.nan_to_num(jacobian[0]))), 0.0]
