@@ -23,6 +23,8 @@ class Guess:
     """A mesh on [0, 1] in τ that resolves it."""
     measured: bool = False
     """Whether ρ and T belong to this function at these parameters, and are not just wished for."""
+    remark: str = ""
+    """What the user should know of how it was made."""
 
 
 def constant_guess(state: Array) -> Guess:

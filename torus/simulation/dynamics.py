@@ -12,6 +12,8 @@ from torus.simulation.integrator import Integrator, Trace, states_at
 
 TOLERANCE = 1e-12
 ESCAPE = 1e15  # Times the size of the initial condition, or of 1.
+MOST_STEPS = 1_500_000  # Between a trajectory's first and last samples.
+IMPLICIT_COST = 4  # What an evaluation counts for with Radau's own work, which is in Python.
 
 
 class Dynamics(StateSpace):
@@ -27,6 +29,7 @@ class Dynamics(StateSpace):
         if model.forcing:
             self.forcing = model.frequencies.value(np.empty((1, 0)), self.p)[0] / (2 * np.pi)
         self.evaluations = 0
+        self.stiff = False  # Whether the integrator has needed its implicit method.
 
     def _inputs(self, states: Array, times: Array) -> Array:
         phases = 2 * np.pi * (np.outer(times, self.forcing) % 1)
@@ -148,20 +151,25 @@ class Trajectory:
         return states.copy()
 
     def _integrate(self, times: Array) -> Array:
-        states = states_at(self._velocity, self.state, times, self._tolerances(TOLERANCE))
-        if states is not None:
-            return states
-        # Stepping one by one shows where and why the integration fails.
-        path = self.trace(times[-1] - times[0])
+        if not self.system.stiff:
+            states = states_at(self._velocity, self.state, times, self._tolerances(TOLERANCE))
+            if states is not None:
+                return states
+        # Stepping one by one copes with any stiffness, or shows where and why it fails.
+        path = self.trace(times[-1] - times[0], steps=MOST_STEPS)
         if path.times[-1] < times[-1] - 1e-6 * (times[1] - times[0]):
             raise self._stall(self.time, self.state)
         return np.asarray(path.between(times).T)
 
     def trace(self, duration: float, tolerance: float = TOLERANCE, steps: int = 200_000) -> Trace:
         """Follow a flow for `duration`, or for at most `steps` steps."""
-        span = self.time, self.time + duration
-        path = Integrator(self._velocity, self.state, *span, self._tolerances(tolerance))
+        system, span = self.system, (self.time, self.time + duration)
+        tolerances, before = self._tolerances(tolerance), system.evaluations
+        path = Integrator(self._velocity, self.state, *span, tolerances, stiff=system.stiff)
         refused, time = path.advance(steps, self.bound), path.times[-1]
+        if system.stiff:
+            system.evaluations += (IMPLICIT_COST - 1) * (system.evaluations - before)
+        system.stiff = path.stiff
         if refused is not None:
             if not np.abs(refused).max() < self.bound:
                 self._accept(np.array([path.states[-1], refused]), time)

@@ -2,9 +2,12 @@
 
 The trajectory is followed in stretches of doubling length. Each is judged on its own, so all
 that came before is the transient, and the search ends when a stretch fits or has a diagnosis.
+A transient that outlasts them all is extrapolated.
 """
 
+from contextlib import suppress
 from copy import copy
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -17,16 +20,18 @@ from torus.models import Model
 from torus.models.declarations import finite_array
 from torus.simulation.dynamics import Dynamics, Trajectory
 from torus.starts import verdicts
+from torus.starts.envelopes import is_drifting, settled_torus
 from torus.starts.frequency_basis import torus_guess
 from torus.starts.orbits import cycle_length, orbit_guess, return_time
 from torus.starts.requests import checked_dynamics
+from torus.starts.shooting import attracting_orbit
+from torus.starts.swings import at_rest, first_swing, swing_times
 from torus.starts.tori import Analysis, analyse
 
 # Misfits, relative to the range of each state.
 EXCELLENT = 1e-8
 GOOD = 1e-6  # Enough once a longer stretch no longer improves it.
 USABLE = 3e-3  # Enough when the work allowed is spent.
-AT_REST = 1e-9
 
 MOST_EVALUATIONS = 1_500_000  # No further stretch begins after this many.
 MOST_SAMPLES = 2**19
@@ -57,54 +62,6 @@ def guess_from_simulation(
     return settle(Trajectory(system, state), object, rho, T)
 
 
-def _swing_times(system: Dynamics, times: Array, states: Array, size: Array) -> Array:
-    """The mean time between upward swings, for each state that makes at least three."""
-    scale = system.scale(states, size)
-    signal = system.embed(states, scale)
-    signal = signal - (signal.max(axis=0) + signal.min(axis=0)) / 2
-    found = []
-    for column in signal.T[np.ptp(signal, axis=0) > 0.1]:
-        clear = np.flatnonzero(np.abs(column) > 0.05 * np.ptp(column))
-        rises = times[clear[1:][np.diff(np.sign(column[clear])) > 0]]
-        if len(rises) >= 3:
-            found.append((rises[-1] - rises[0]) / (len(rises) - 1))
-    return np.array(found)
-
-
-def _at_rest(trajectory: Trajectory, states: Array) -> bool:
-    return bool((trajectory.system.spread(states) <= AT_REST * trajectory.size).all())
-
-
-def _first_swing(trajectory: Trajectory) -> float:
-    """The time scale of an autonomous flow, from a rough integration of as many steps as needed."""
-    system = trajectory.system
-    for steps in 400 * 2 ** np.arange(9):
-        point = trajectory.state[None]
-        velocity, jacobian = system.linearize(point, np.zeros(1))
-        if not velocity.any():
-            raise verdicts.fixed_point(system, trajectory.state)
-        rates = np.r_[np.abs(np.linalg.eigvals(np.nan_to_num(jacobian[0]))), 0.0]
-        speed = np.abs(np.nan_to_num(velocity)).max() / (trajectory.size.max() or 1.0)
-        # The horizon only has to be long: the number of steps ends the run.
-        horizon = 1e3 * steps / (max(rates.max(), speed) or 1.0) + 1e3 * abs(trajectory.time)
-        if system.angles.any():  # Steady rotation is integrated exactly, in huge steps.
-            spin = np.abs(velocity[0, system.angles] / system.periods[system.angles]).max()
-            horizon = min(horizon, steps / 20 / spin) if spin > 0 else horizon
-        path = trajectory.trace(horizon, 1e-9, int(steps))
-        late = np.interp(
-            np.linspace(len(path.times) / 3, len(path.times) - 1, 4 * steps),
-            range(len(path.times)),
-            path.times,
-        )
-        states = path.between(late).T
-        if _at_rest(trajectory, states[late >= (late[0] + late[-1]) / 2]):
-            raise verdicts.fixed_point(system, trajectory.state)
-        swings = _swing_times(system, late, states, trajectory.size)
-        if len(swings):
-            return float(swings.min())
-    raise verdicts.unresolved(np.inf)
-
-
 def _settled(errors: list[float]) -> bool:
     stalled = len(errors) > 1 and errors[-2] < 3 * errors[-1]
     return errors[-1] < (GOOD if stalled else EXCELLENT)
@@ -129,7 +86,7 @@ class _Search:
         self.swing, self.swings, self.density = 1.0, FIRST_ITERATES, 1
         if not self.system.is_map:
             forced = len(self.system.forcing)
-            self.swing = 1 / self.system.forcing[0] if forced else _first_swing(trajectory)
+            self.swing = 1 / self.system.forcing[0] if forced else first_swing(trajectory)
             self.swings, self.density = FIRST_SWINGS[object], 32
 
     def advance(self) -> Guess | None:
@@ -138,11 +95,11 @@ class _Search:
         most = min(MOST_SAMPLES, 2**23 // len(system.names))
         self.density = max(min(self.density, most // self.swings), 1 if system.is_map else 8)
         twin, step = copy(trajectory), self.swing / self.density
-        self.states = trajectory.sample(self.swings * self.density, step)
+        self.states, self.step = trajectory.sample(self.swings * self.density, step), step
         late = self.states[len(self.states) // 2 :]
         self.scale = system.scale(late, trajectory.size)
         self.spreads.append(system.wrap(late - late[-1]).std(axis=0))
-        if not self.imposed and _at_rest(trajectory, late):
+        if not self.imposed and at_rest(trajectory, late):
             raise verdicts.fixed_point(system, trajectory.state)
         if self.imposed < 2:
             self.gaps.append(self._closure())
@@ -155,7 +112,7 @@ class _Search:
             return self._quasiperiodic(analysis)
         if len(self.analyses) > 2 and min([analysis.error, *self.gaps[-1:]]) > 1e-4:
             verdict = verdicts.extra_frequency(system, analysis, self.analyses[-2])
-            if verdict is not None and len(self.analyses) > 4:
+            if verdict is not None and len(self.analyses) > 4 and not self._is_drifting():
                 raise verdict
             self.chaotic = self.chaotic + 1 if self._is_sensitive(twin, step) else 0
             if self.chaotic == 3:  # Fewer could be a chaotic transient, or a slow departure.
@@ -169,7 +126,7 @@ class _Search:
             return
         if not self.imposed:  # The attractor may be much slower or faster than the transient.
             times = step * np.arange(len(self.states))
-            swings = _swing_times(self.system, times, self.states, self.trajectory.size)
+            swings = swing_times(self.system, times, self.states, self.trajectory.size)
             swing = swings.min() if len(swings) else 4 * self.swing
             self.swing = swing if not 0.5 < swing / self.swing < 2 else self.swing
         if analysis.lines.tail > 1e-7:
@@ -181,7 +138,7 @@ class _Search:
             strobed = self.states[:: self.density]
             length, gap = cycle_length(self.system, strobed, self.scale)
             self.period = length * self.swing
-            if self.system.is_map and _at_rest(self.trajectory, strobed[-len(strobed) // 4 :]):
+            if self.system.is_map and at_rest(self.trajectory, strobed[-len(strobed) // 4 :]):
                 self.period, gap = 1.0, 0.0
             return gap
         swings = np.clip(self.swings // 4, 2.5, 32 + self.swings // 16)
@@ -220,9 +177,38 @@ class _Search:
         parted = self.system.wrap(twin.sample(count, step) - self.states[: count + 1])
         return bool(np.abs(parted / self.scale).max() > 0.1)
 
+    def _is_drifting(self) -> bool:
+        return is_drifting(self.system, self.states, self.scale)
+
+    def _extrapolated(self) -> Guess | None:
+        """The object at the end of the transient, if it is of the kind that was asked for."""
+        trajectory, system, periods = self.trajectory, self.system, [self.swing]
+        if not self.imposed:  # The quickest swings may be those that are dying out.
+            times = self.step * np.arange(len(self.states))
+            swings = swing_times(system, times, self.states, trajectory.size)
+            periods = [self.period] * (self.gaps[-1] < USABLE) + sorted(swings, reverse=True)
+        if self.object != "orbit":
+            swing = min(periods, default=self.swing)
+            density = 1 if system.is_map else max(self.density, 32)
+            with suppress(NumericalError, np.linalg.LinAlgError):  # A jump may go astray.
+                analysis = settled_torus(trajectory, swing, density)
+                if analysis is not None and analysis.error < USABLE:
+                    return self._quasiperiodic(analysis)
+            return None
+        distinct = [T for k, T in enumerate(periods) if not np.isclose(T, periods[:k], 0.05).any()]
+        for period in distinct[:3]:
+            with suppress(NumericalError, np.linalg.LinAlgError):
+                if (guess := attracting_orbit(trajectory, period)) is not None:
+                    return guess
+        return None
+
     def conclude(self) -> Guess:
         """Make the best of the stretches, when none was conclusive."""
         system, last = self.system, self.analyses[-1]
+        drifting = not self.chaotic and self._is_drifting()
+        with np.errstate(all="ignore"):
+            if drifting and (guess := self._extrapolated()) is not None:
+                return replace(guess, remark=verdicts.UNSETTLED)
         activity = np.array([(spread / self.scale).max() for spread in self.spreads[-3:]])
         if len(activity) == 3 and self.imposed == system.is_map:
             # Towards a limit of finite size, the shrinking would slow down.
@@ -239,7 +225,7 @@ class _Search:
         if self.object == "orbit" and gap < min(USABLE, best.error):
             return self._periodic()
         ratio = self._resonance(last)
-        if ratio is not None and best.error > GOOD:
+        if ratio is not None and best.error > GOOD and (self.imposed == 2 or not drifting):
             forced = self.imposed == 2
             raise verdicts.rational_forcing(ratio) if forced else verdicts.near_resonance(ratio)
         if best.error < USABLE:
@@ -261,7 +247,8 @@ class _Search:
             rho = abs(basis[1] / basis[0] - round(basis[1] / basis[0]))
         else:
             return None
-        ratio = Fraction(float(rho)).limit_denominator(100)
+        # Some large q always matches a short stretch.
+        ratio = Fraction(float(rho)).limit_denominator(min(max(self.swings // 32, 2), 100))
         return ratio if abs(rho - ratio) * ratio.denominator * self.swings < 1 else None
 
 

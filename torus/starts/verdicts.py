@@ -19,6 +19,10 @@ OUT_OF_TONGUE = (
     "Move a parameter out of this Arnold tongue, or give start.guess with an irrational solve.rho "
     "and a free parameter."
 )
+UNSETTLED = (
+    "The simulation had not settled when its work was spent, so the start is extrapolated from "
+    "its transient. If several attractors coexist, the trajectory might reach another one."
+)
 
 
 def fixed_point(system: Dynamics, state: Array, slowly: bool = False) -> NumericalError:

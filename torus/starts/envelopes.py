@@ -1,0 +1,101 @@
+"""Where the slowly changing envelope of an oscillation comes to rest."""
+
+import numpy as np
+from torus_solvers.arrays import Array
+
+from torus.simulation.dynamics import Dynamics, Trajectory
+from torus.starts.fitting import Fit
+from torus.starts.frequencies import birkhoff_mean
+from torus.starts.tori import Analysis, analyse
+
+PARTS = 6
+NOTICEABLE = 1e-7  # A change from part to part, in ranges.
+WINDOW = {True: 4096, False: 96}  # In iterates of a map, and in swings of a flow.
+MOST_JUMPS = 16
+PROBE = 0.2  # The relative change of a squared amplitude that shows how its growth responds.
+CLOSE = 0.01  # A jump, in the same measure, that can be left to Newton's method.
+VANISHED = 1e-3
+GRID = 32
+
+
+def is_drifting(system: Dynamics, states: Array, scale: Array) -> bool:
+    """Whether a state's mean or variance moves one way all along, as on no attractor it does."""
+    moments = []
+    for part in np.array_split(system.embed(states, scale), PARTS):
+        mean = birkhoff_mean(part)
+        moments.append(np.r_[mean, birkhoff_mean((part - mean) ** 2)])
+    changes = np.diff(moments, axis=0)
+    return bool((changes * np.sign(changes[0]) > NOTICEABLE).all(axis=0).any())
+
+
+def implicit_jump(drift: Array, jacobian: Array) -> Array:
+    """A long backward Euler step along a drift. It is Newton's step where nothing grows.
+
+    Where something does, it is short enough to lead away, as the motion itself would.
+    """
+    growth = max(np.linalg.eigvals(jacobian).real.max(), 0.0)
+    return np.linalg.solve(2 * growth * np.eye(len(drift)) - jacobian, drift)
+
+
+def _rescaled(fit: Fit, gains: Array) -> Array:
+    """The state at the phases 0, with the amplitude along each phase multiplied by `gains` (d,)."""
+    shape = (GRID,) * len(gains)
+    phases = np.indices(shape).reshape(len(gains), -1).T / GRID
+    periodic = fit.series(phases) - phases @ fit.series.winding.T
+    modes = np.fft.fftn(periodic.reshape(*shape, -1), axes=range(len(gains)), norm="forward")
+    # Harmonic k grows like the k-th power, but the high ones are mostly misfit.
+    orders = np.minimum(np.abs(phases - np.rint(phases)) * GRID, 2)
+    return np.asarray(np.prod(gains**orders, axis=1) @ modes.reshape(len(phases), -1).real)
+
+
+def _growth(states: Array, scale: Array, frequencies: Array) -> Array:
+    """The logarithmic change of the line at each frequency, from one half to the other."""
+    heights = []
+    for half in np.array_split(states / scale, 2):
+        waves = np.exp(2j * np.pi * np.outer(frequencies, np.arange(len(half))))
+        half = half - birkhoff_mean(half)
+        heights.append([np.linalg.norm(birkhoff_mean(wave[:, None] * half)) for wave in waves])
+    return np.asarray(np.log(np.divide(heights[1], heights[0])))
+
+
+def settled_torus(trajectory: Trajectory, swing: float, density: int) -> Analysis | None:
+    """The curve or torus towards which a trajectory creeps, or None if there seems to be none.
+
+    A short stretch is fitted, and the next one starts on the fit. That removes a lingering
+    oscillation at another frequency. Each start also has the amplitudes at which their growth
+    would vanish, if it is linear in their squares as in the normal form.
+    """
+    system, size = trajectory.system, trajectory.size
+    count, step = WINDOW[system.is_map] * density, swing / density
+    state, time, shrinkage = trajectory.state, trajectory.time, np.ones(1)
+
+    def stretch(state: Array, time: float) -> Array:
+        start = Trajectory(system, state, time)
+        start.size = start.magnitude = np.maximum(start.size, trajectory.magnitude)
+        return start.sample(count, step)
+
+    for jumps in range(MOST_JUMPS):
+        states = stretch(state, time)
+        scale = system.scale(states, size)
+        analysis = analyse(system, states, scale, time, step)
+        fit, time = analysis.fit, analysis.middle
+        if fit is None:
+            return None
+        # Imposed phases come last, and an angle that winds has no amplitude.
+        free = np.arange(len(fit.frequencies) - len(system.forcing))
+        free = free[~fit.series.winding[:, free].any(axis=0)]
+        squares = np.ones(len(fit.frequencies))
+        if len(free):
+            probes = np.sqrt([squares, *(squares + PROBE * np.eye(len(squares))[free])])
+            runs = (stretch(_rescaled(fit, gains), time) for gains in probes)
+            unwound = np.outer(np.arange(count + 1), fit.series.winding @ fit.frequencies)
+            rates = np.array([_growth(x - unwound, scale, fit.frequencies[free]) for x in runs])
+            jump = implicit_jump(rates[0], (rates[1:] - rates[0]).T / PROBE)
+            squares[free] += np.clip(jump, -0.9, 8)
+        if jumps > 1 and np.abs(squares - 1).max() < CLOSE:
+            return analysis
+        shrinkage = shrinkage * np.sqrt(squares)
+        if not shrinkage.min() > VANISHED:
+            return None
+        state = _rescaled(fit, np.sqrt(squares))
+    return None
