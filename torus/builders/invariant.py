@@ -1,6 +1,8 @@
 """Fixed points, curves, orbits and tori as problems to which users can add stages."""
 
-from collections.abc import Iterable, Iterator, Sequence
+import os
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self, cast
 
@@ -37,7 +39,7 @@ class InvariantProblem(Problem):
         guess: guesses.Given | Solution | None = None,
         *,
         simulate: Sequence[float] | None = None,
-        samples: Array | None = None,
+        samples: Array | str | os.PathLike[str] | None = None,
         times: Array | None = None,
         rho: float | str | None = None,
         T: float | str | None = None,
@@ -52,6 +54,7 @@ class InvariantProblem(Problem):
         comm: Any = None,
         preconditioner: str = "orbit",
         operator: str | None = None,
+        warn: Callable[[str], None] | None = None,
     ) -> None:
         kind = self._kind
         if not isinstance(model, Model) or model.kind != KINDS[kind]:
@@ -73,6 +76,11 @@ class InvariantProblem(Problem):
         wanted = {name: v for name, v in (("rho", solve.rho), ("T", solve.T)) if v is not None}
         self._free = tuple(name for name in solve.free if name != "rho")
         self._guess = self._given_start(guess, simulate, samples, times, wanted)
+        if isinstance(self._guess, Guess) and (remark := self._guess.remark):
+            if warn is None:
+                warnings.warn(remark, stacklevel=2)
+            else:
+                warn(remark)
         values = self._starting_values(wanted)
         self.add_parameters({name: values[name] for name in model.parameters})
         self.add_variables({name: values[name] for name in invariant.frequencies})
@@ -108,13 +116,13 @@ class InvariantProblem(Problem):
             )
         if guess is not None:
             return guess if isinstance(guess, Guess) else guesses.guess_from(guess, invariant)
-        from torus.starts.samples import guess_from_samples
+        from torus.starts.sample_files import guess_from_source
         from torus.starts.simulation import guess_from_simulation
 
         rough = (invariant.kind, wanted.get("rho"), wanted.get("T"))
         if simulate is not None:
             return ranks.on_root(lambda: guess_from_simulation(invariant.model, simulate, *rough))
-        return ranks.on_root(lambda: guess_from_samples(invariant.model, samples, times, *rough))
+        return ranks.on_root(lambda: guess_from_source(invariant.model, samples, times, *rough))
 
     def _starting_values(self, wanted: dict[str, float]) -> dict[str, float]:
         """The parameters, ρ and T that go with the guess."""

@@ -24,23 +24,20 @@ def problem_of(
     guess: Solution | None = None,
     warn: Callable[[str], None] = lambda message: None,
 ) -> InvariantProblem:
-    """A `guess` takes the place of the job's own start. `warn` hears how a start file was read."""
+    """A `guess` takes the place of the job's own start. `warn` hears how the start was made."""
     settings = write_table(job.solve)
-    start = _start(job, engine, warn) if guess is None else {"guess": guess}
-    return PROBLEMS[settings.pop("object")](job.model, **settings, **start, engine=engine)
+    start = _start(job, engine) if guess is None else {"guess": guess}
+    return PROBLEMS[settings.pop("object")](
+        job.model, **settings, **start, engine=engine, warn=warn
+    )
 
 
-def _start(job: Job, engine: Engine, warn: Callable[[str], None]) -> dict[str, Any]:
+def _start(job: Job, engine: Engine) -> dict[str, Any]:
     start, file = job.start, job.start.file
     if start.run is not None:
         return {"guess": starting_point(starting_file(job, engine), job, engine)}
     if file is not None:
-        from torus.starts.sample_files import read_samples  # Slow to import.
-
-        points, times, remark = engine.ranks.on_root(lambda: read_samples(file, job.model))
-        if remark:
-            warn(remark)
-        return {"samples": points, "times": times}
+        return {"samples": file}
     return {"guess": start.guess, "simulate": start.simulate}
 
 

@@ -15,7 +15,6 @@ MOST_JUMPS = 16
 PROBE = 0.2  # The relative change of a squared amplitude that shows how its growth responds.
 CLOSE = 0.01  # A jump, in the same measure, that can be left to Newton's method.
 VANISHED = 1e-3
-GRID = 32
 
 
 def is_drifting(system: Dynamics, states: Array, scale: Array) -> bool:
@@ -37,15 +36,15 @@ def implicit_jump(drift: Array, jacobian: Array) -> Array:
     return np.linalg.solve(2 * growth * np.eye(len(drift)) - jacobian, drift)
 
 
-def _rescaled(fit: Fit, gains: Array) -> Array:
+def _rescaled(fit: Fit, gains: Array, highest: int) -> Array:
     """The state at the phases 0, with the amplitude along each phase multiplied by `gains` (d,)."""
-    shape = (GRID,) * len(gains)
-    phases = np.indices(shape).reshape(len(gains), -1).T / GRID
-    periodic = fit.series(phases) - phases @ fit.series.winding.T
-    modes = np.fft.fftn(periodic.reshape(*shape, -1), axes=range(len(gains)), norm="forward")
-    # Harmonic k grows like the k-th power, but the high ones are mostly misfit.
-    orders = np.minimum(np.abs(phases - np.rint(phases)) * GRID, 2)
-    return np.asarray(np.prod(gains**orders, axis=1) @ modes.reshape(len(phases), -1).real)
+    modes = fit.series.splines
+    for size, gain in zip(modes.shape[1:], gains, strict=True):
+        k = np.abs(np.fft.fftfreq(size, 1 / size))
+        # Harmonic k grows like the k-th power, but the high ones are mostly misfit.
+        weights = (k <= highest) * gain ** np.minimum(k, 2) * np.sinc(k / size) ** 6
+        modes = np.tensordot(np.fft.fft(modes, axis=1, norm="forward"), weights, (1, 0))
+    return np.asarray(modes.real)
 
 
 def _growth(states: Array, scale: Array, frequencies: Array) -> Array:
@@ -58,12 +57,14 @@ def _growth(states: Array, scale: Array, frequencies: Array) -> Array:
     return np.asarray(np.log(np.divide(heights[1], heights[0])))
 
 
-def settled_torus(trajectory: Trajectory, swing: float, density: int) -> Analysis | None:
+def settled_torus(
+    trajectory: Trajectory, swing: float, density: int, misfit: float
+) -> Analysis | None:
     """The curve or torus towards which a trajectory creeps, or None if there seems to be none.
 
-    A short stretch is fitted, and the next one starts on the fit. That removes a lingering
-    oscillation at another frequency. Each start also has the amplitudes at which their growth
-    would vanish, if it is linear in their squares as in the normal form.
+    A short stretch is fitted, in the end to within `misfit`, and the next one starts on the fit.
+    That removes a lingering oscillation at another frequency. Each start also has the amplitudes
+    at which their growth would vanish, if it is linear in their squares as in the normal form.
     """
     system, size = trajectory.system, trajectory.size
     count, step = WINDOW[system.is_map] * density, swing / density
@@ -77,6 +78,10 @@ def settled_torus(trajectory: Trajectory, swing: float, density: int) -> Analysi
     for jumps in range(MOST_JUMPS):
         states = stretch(state, time)
         scale = system.scale(states, size)
+        # A state that only creeps has no range by which to measure its misfit.
+        early, late = (birkhoff_mean(half) for half in np.array_split(states, 2))
+        creeps = np.abs(late - early) > 0.2 * system.spread(states)
+        scale = np.where(creeps & ~system.angles, np.maximum(scale, size), scale)
         analysis = analyse(system, states, scale, time, step)
         fit, time = analysis.fit, analysis.middle
         if fit is None:
@@ -85,17 +90,18 @@ def settled_torus(trajectory: Trajectory, swing: float, density: int) -> Analysi
         free = np.arange(len(fit.frequencies) - len(system.forcing))
         free = free[~fit.series.winding[:, free].any(axis=0)]
         squares = np.ones(len(fit.frequencies))
+        highest = 4 * 2**jumps  # At first a high harmonic may imitate the other frequency.
         if len(free):
             probes = np.sqrt([squares, *(squares + PROBE * np.eye(len(squares))[free])])
-            runs = (stretch(_rescaled(fit, gains), time) for gains in probes)
+            runs = (stretch(_rescaled(fit, gains, highest), time) for gains in probes)
             unwound = np.outer(np.arange(count + 1), fit.series.winding @ fit.frequencies)
             rates = np.array([_growth(x - unwound, scale, fit.frequencies[free]) for x in runs])
             jump = implicit_jump(rates[0], (rates[1:] - rates[0]).T / PROBE)
             squares[free] += np.clip(jump, -0.9, 8)
-        if jumps > 1 and np.abs(squares - 1).max() < CLOSE:
+        if jumps > 1 and np.abs(squares - 1).max() < CLOSE and fit.error < misfit:
             return analysis
         shrinkage = shrinkage * np.sqrt(squares)
         if not shrinkage.min() > VANISHED:
             return None
-        state = _rescaled(fit, np.sqrt(squares))
+        state = _rescaled(fit, np.sqrt(squares), highest)
     return None

@@ -15,7 +15,7 @@ from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
 from torus.simulation.dynamics import Dynamics
-from torus.starts.sample_residuals import WEAK, Residuals
+from torus.starts.sample_residuals import Residuals
 from torus.starts.sample_tables import SampleTable
 from torus.starts.samples import FEWEST_SAMPLES
 
@@ -23,6 +23,7 @@ from torus.starts.samples import FEWEST_SAMPLES
 EXACT = 0.01  # The test itself is no more accurate.
 FITS = 0.35
 ROUGH = 0.65  # Enough for a file that is read at face value.
+DRIFT = 0.3  # Added if a state runs one way, since that is far likelier to be a time.
 
 # The factors.
 INFERRED, REORDERED, RESCALED, UNTIMED = 1.2, 2.0, 2.5, 4.0
@@ -81,8 +82,8 @@ def best_reading(tables: Sequence[SampleTable], system: Dynamics, where: str) ->
     if literal is not None:
         table, states = literal.layout.table, literal.layout.states
         own = [r.residual for r in tried if r.layout.table is table and r.layout.states == states]
-        rough = min(own, default=0.0) < ROUGH and not _drifts(literal.layout, system)
-        if rough or None not in table.named[:-1]:
+        rough = min(own, default=0.0) < ROUGH or _is_path(_points(literal.layout), system)
+        if (rough and not _drifts(literal.layout, system)) or None not in table.named[:-1]:
             doubt = (
                 f"{where}: the samples are far from satisfying the equations, and are taken as "
                 "they stand. Check their columns, and that they belong to these parameters."
@@ -126,6 +127,12 @@ def _drifts(layout: Layout, system: Dynamics) -> bool:
     )
 
 
+def _is_path(points: Array, system: Dynamics) -> bool:
+    """Whether each row is near the last, as in a sketch of the object and unlike in noise."""
+    steps = np.abs(system.wrap(np.diff(points, axis=0)))
+    return bool((np.median(steps, axis=0) <= 0.15 * system.spread(points)).all())
+
+
 def _layouts(table: SampleTable, n: int) -> Iterator[Layout]:
     """States in neighbouring columns and in order, and in every other order if those are few."""
     *named, time = table.named
@@ -156,7 +163,7 @@ def _readings(layout: Layout, system: Dynamics) -> Iterator[Reading]:
     first_row = [column[0] for column in table.columns]
     may_be_header = first_row == list(range(len(first_row)))
     residuals = Residuals(system, [table.columns[j] for j in layout.states], may_be_header)
-    doubt = WEAK * _drifts(layout, system)
+    doubt = DRIFT * _drifts(layout, system)
     exact = False
     for j in layout.clocks:
         residual = residuals.timed(table.columns[j])
@@ -196,12 +203,13 @@ def _require_unique(best: Reading, tried: list[Reading], where: str) -> None:
     for rival in tried if not chosen.literal else ():
         other = rival.layout.table.variable
         close = rival.residual < min(FITS, 2 * (best.residual + EXACT))
-        if close and other != chosen.variable:
-            if not np.array_equal(_points(rival.layout), _points(best.layout)):
-                raise InputError(
-                    f"{where}: both {chosen.variable} and {other} satisfy the equations. "
-                    "Save only the one to start from."
-                )
+        if not close or other == chosen.variable:
+            continue
+        if not np.array_equal(_points(rival.layout), _points(best.layout)):
+            raise InputError(
+                f"{where}: both {chosen.variable} and {other} satisfy the equations. "
+                "Save only the one to start from."
+            )
 
 
 def _samples(reading: Reading, system: Dynamics, where: str) -> Samples:

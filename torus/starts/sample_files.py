@@ -4,18 +4,44 @@ import gzip
 import io
 import os
 import zlib
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from torus_solvers.errors import InputError
 
+from torus.discretization.guess import Guess
 from torus.models import Model
+from torus.models.declarations import finite_array
 from torus.simulation.dynamics import Dynamics
 from torus.starts.array_tables import LARGEST_ARRAY_FILE, array_format, array_tables
 from torus.starts.layouts import Samples, best_reading
+from torus.starts.requests import checked_dynamics
+from torus.starts.sample_tables import both_ways
+from torus.starts.samples import guess_from_samples
 from torus.starts.text_tables import text_tables
 from torus.textfiles import decode, read_bytes
 
 LARGEST_TEXT_FILE = 64 * 2**20
+
+
+def guess_from_source(
+    model: Model, source: Any, times: Any, object: str, rho: float | None, T: float | None
+) -> Guess:
+    """As `guess_from_samples`, from a file or from an array in any layout, with a remark on it."""
+    system, remark = checked_dynamics(model, object, rho, T), ""
+    if isinstance(source, str | os.PathLike):
+        if times is not None:
+            raise InputError("times: a start file holds its own times. Leave this argument out.")
+        points, times, remark = read_samples(source, model)
+    else:
+        points, n = finite_array(source, "The samples"), len(model.state)
+        if points.ndim == 2 and points.shape[1] != n and len(points) == n:
+            points = points.T  # As solve_ivp gives them.
+        elif points.ndim == 2 and min(points.shape) > n != points.shape[1] and times is None:
+            points, times, remark = best_reading(both_ways(points, n, False), system, "samples")
+    guess = guess_from_samples(model, points, times, object, rho, T)
+    return replace(guess, remark=f"{remark} {guess.remark}".strip())
 
 
 def read_samples(path: str | os.PathLike[str], model: Model) -> Samples:

@@ -1,5 +1,6 @@
 """The attracting periodic orbit towards which a trajectory creeps, from its return map."""
 
+from copy import copy
 from functools import reduce
 
 import numpy as np
@@ -11,10 +12,12 @@ from torus.discretization.guess import Guess
 from torus.simulation.dynamics import Dynamics, Trajectory
 from torus.simulation.integrator import Trace
 from torus.starts.envelopes import implicit_jump
+from torus.starts.frequencies import birkhoff_mean
 from torus.starts.orbits import orbit_guess, return_time
 
 MOST_STATES = 100  # Each step of the integrator costs a dense solve.
 MOST_JUMPS = 60
+STROBES = 64  # Their mean is rid of a superposed oscillation.
 LONGEST_JUMP = 0.3  # In ranges, like the next.
 CLOSE = 1e-3
 WEAKEST = 1e-8  # A contraction over one period that can be told from none.
@@ -71,14 +74,20 @@ def _section_return(
     return float(time), np.eye(len(start)) - np.outer(along, normal) / (along @ normal)
 
 
-def attracting_orbit(trajectory: Trajectory, period: float) -> Guess | None:
-    """The orbit of about this period that lies ahead, or None unless there is one that attracts."""
+def attracting_orbit(trajectory: Trajectory, period: float, beats: bool) -> Guess | None:
+    """The orbit of about this period that lies ahead, or None unless there is one that attracts.
+
+    `beats` says that an oscillation of another period is still superposed.
+    """
     system, forced = trajectory.system, len(trajectory.system.forcing) > 0
     if len(system.names) > MOST_STATES:
         return None
-    state, size = trajectory.state, trajectory.magnitude
-    if forced and (wait := -trajectory.time % period) > 1e-9 * period:
-        state = Trajectory(system, state, trajectory.time).sample(1, wait)[-1]
+    ahead, size = copy(trajectory), trajectory.magnitude
+    if forced:  # On to where the forcing angle is 0.
+        ahead.sample(1, period + -ahead.time % period)
+    state = ahead.state
+    if beats:
+        state = state + birkhoff_mean(system.wrap(ahead.sample(STROBES, period) - state))
     close, largest = 0, np.zeros(len(state))
     for _ in range(MOST_JUMPS):
         start = Trajectory(system, state)

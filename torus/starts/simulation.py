@@ -18,7 +18,7 @@ from torus_solvers.errors import InputError, NumericalError
 from torus.discretization.guess import Guess, constant_guess
 from torus.models import Model
 from torus.models.declarations import finite_array
-from torus.simulation.dynamics import Dynamics, Trajectory
+from torus.simulation.dynamics import Trajectory
 from torus.starts import verdicts
 from torus.starts.envelopes import is_drifting, settled_torus
 from torus.starts.frequency_basis import torus_guess
@@ -95,7 +95,7 @@ class _Search:
         most = min(MOST_SAMPLES, 2**23 // len(system.names))
         self.density = max(min(self.density, most // self.swings), 1 if system.is_map else 8)
         twin, step = copy(trajectory), self.swing / self.density
-        self.states, self.step = trajectory.sample(self.swings * self.density, step), step
+        self.states = trajectory.sample(self.swings * self.density, step)
         late = self.states[len(self.states) // 2 :]
         self.scale = system.scale(late, trajectory.size)
         self.spreads.append(system.wrap(late - late[-1]).std(axis=0))
@@ -158,7 +158,10 @@ class _Search:
         else:
             path, start = self.path, self.path.times[0]
         if self.object == "orbit" and not (self.imposed and period > 1.5 * self.swing):
-            return orbit_guess(system, path, period, start)
+            # A gap that is small but no longer shrinks may be a very slow drift.
+            drifts = self.gaps[-1] > EXCELLENT and _settled(self.gaps)
+            shot = self._shot(period, False) if drifts else None
+            return shot or orbit_guess(system, path, period, start)
         cycle = path.between(start + np.linspace(0, period, 4097)).T
         raise verdicts.periodic_flow(system, cycle, self.scale, period, self.object, self.rho)
 
@@ -180,35 +183,33 @@ class _Search:
     def _is_drifting(self) -> bool:
         return is_drifting(self.system, self.states, self.scale)
 
+    def _shot(self, period: float, beats: bool) -> Guess | None:
+        with suppress(NumericalError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            if (guess := attracting_orbit(self.trajectory, period, beats)) is not None:
+                return replace(guess, remark=verdicts.UNSETTLED)
+        return None  # A jump may go astray, and then the simulation's own diagnosis stands.
+
     def _extrapolated(self) -> Guess | None:
         """The object at the end of the transient, if it is of the kind that was asked for."""
-        trajectory, system, periods = self.trajectory, self.system, [self.swing]
-        if not self.imposed:  # The quickest swings may be those that are dying out.
-            times = self.step * np.arange(len(self.states))
-            swings = swing_times(system, times, self.states, trajectory.size)
-            periods = [self.period] * (self.gaps[-1] < USABLE) + sorted(swings, reverse=True)
-        if self.object != "orbit":
-            swing = min(periods, default=self.swing)
-            density = 1 if system.is_map else max(self.density, 32)
-            with suppress(NumericalError, np.linalg.LinAlgError):  # A jump may go astray.
-                analysis = settled_torus(trajectory, swing, density)
-                if analysis is not None and analysis.error < USABLE:
-                    return self._quasiperiodic(analysis)
-            return None
-        distinct = [T for k, T in enumerate(periods) if not np.isclose(T, periods[:k], 0.05).any()]
-        for period in distinct[:3]:
-            with suppress(NumericalError, np.linalg.LinAlgError):
-                if (guess := attracting_orbit(trajectory, period)) is not None:
-                    return guess
+        if self.object == "orbit":
+            last = self.analyses[-1]
+            periods = [last.step / abs(line) for line in last.lattice.basis]
+            found = (self._shot(T, len(periods) > 1) for T in periods[: 2 - self.imposed])
+            return next(filter(None, found), None)
+        with suppress(NumericalError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            density = 1 if self.system.is_map else max(self.density, 32)
+            if (
+                analysis := settled_torus(self.trajectory, self.swing, density, USABLE)
+            ) is not None:
+                return replace(self._quasiperiodic(analysis), remark=verdicts.UNSETTLED)
         return None
 
     def conclude(self) -> Guess:
         """Make the best of the stretches, when none was conclusive."""
         system, last = self.system, self.analyses[-1]
         drifting = not self.chaotic and self._is_drifting()
-        with np.errstate(all="ignore"):
-            if drifting and (guess := self._extrapolated()) is not None:
-                return replace(guess, remark=verdicts.UNSETTLED)
+        if drifting and (guess := self._extrapolated()) is not None:
+            return guess
         activity = np.array([(spread / self.scale).max() for spread in self.spreads[-3:]])
         if len(activity) == 3 and self.imposed == system.is_map:
             # Towards a limit of finite size, the shrinking would slow down.

@@ -20,8 +20,8 @@ OUT_OF_TONGUE = (
     "and a free parameter."
 )
 UNSETTLED = (
-    "The simulation had not settled when its work was spent, so the start is extrapolated from "
-    "its transient. If several attractors coexist, the trajectory might reach another one."
+    "The simulation settles too slowly to wait for, so the start is extrapolated from its "
+    "transient. If several attractors coexist, the trajectory might reach another one."
 )
 
 
