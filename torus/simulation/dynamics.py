@@ -61,13 +61,18 @@ class Dynamics(StateSpace):
 
 
 class Trajectory:
-    """A state that moves on. The forcing angles are 0 at time 0."""
+    """A state that moves on. The forcing angles are 0 at time 0.
 
-    def __init__(self, system: Dynamics, state: Array, time: float = 0.0) -> None:
+    `size` (n,) is what the states are known to reach, and sets the absolute tolerances.
+    """
+
+    def __init__(
+        self, system: Dynamics, state: Array, time: float = 0.0, size: Array | float = 0.0
+    ) -> None:
         self.system = system
         self.state = np.array(state, float)
         self.time = time
-        self.size = np.where(system.angles, system.periods, np.abs(self.state))
+        self.size = np.where(system.angles, system.periods, np.maximum(np.abs(self.state), size))
         self.magnitude = self.size  # Like `size`, but of the latest stretch alone.
         self.bound = ESCAPE * max(1.0, self.size.max())
         self._point = np.zeros((1, len(state) + len(system.forcing)))

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 from torus_solvers.arrays import Array
+from torus_solvers.errors import InputError
 from torus_solvers.parallel.stopping import may_stop
 
 Velocity = Callable[[float, Array], Array]
@@ -63,6 +64,8 @@ class _Radau:
         try:
             solver.atol = np.maximum(self._atol, ROUNDING * self._influence())
             return _step(solver)
+        except InputError:
+            raise
         except ValueError:  # The Jacobian is not finite, or the step meets one of its poles.
             return False
 
@@ -90,12 +93,14 @@ def _crawls(
     long = GAIN * abs(step)
     if not (time + step != time and np.isfinite(state).all()):
         return False
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
+    # A long step may leave the domain of a model that is written in Python.
+    with warnings.catch_warnings(), np.errstate(all="ignore"), suppress(InputError):
         warnings.simplefilter("ignore")
         trial = _Radau(velocity, time, state, np.sign(step) * np.inf, tolerances, 2 * long, long)
         # The first steps may be short, to damp what LSODA has stirred up.
         moved = all(trial.step() for _ in range(TRIAL_STEPS))
-    return bool(moved and trial.solver.step_size >= long)
+        return bool(moved and trial.solver.step_size >= long)
+    return False
 
 
 class Integrator:

@@ -21,9 +21,8 @@ def invariance_error(system: Dynamics, guess: Guess, scale: Array) -> float:
             tau = tau + np.arange(len(tau))
             phi = rho * tau
             states = guess.function(phi, tau)
-        starts = [Trajectory(system, x, t * period) for x, t in zip(states, tau, strict=True)]
-        for start in starts:
-            start.size = start.magnitude = np.maximum(start.size, scale)
+        pairs = zip(states, tau, strict=True)
+        starts = [Trajectory(system, x, t * period, scale) for x, t in pairs]
         images = np.array([start.sample(1, lapse * period)[-1] for start in starts])
     misses = system.wrap(images - guess.function(phi + lapse * rho, tau + lapse)) / scale
     return float(np.nan_to_num(np.abs(misses).max(), nan=np.inf))

@@ -47,14 +47,36 @@ def _rescaled(fit: Fit, gains: Array, highest: int) -> Array:
     return np.asarray(modes.real)
 
 
-def _growth(states: Array, scale: Array, frequencies: Array) -> Array:
-    """The logarithmic change of the line at each frequency, from one half to the other."""
+def _heights(states: Array, scale: Array, frequencies: Array) -> Array:
+    """The logarithms (2, d) of the lines at these frequencies, in each half of the states."""
     heights = []
     for half in np.array_split(states / scale, 2):
         waves = np.exp(2j * np.pi * np.outer(frequencies, np.arange(len(half))))
         half = half - birkhoff_mean(half)
         heights.append([np.linalg.norm(birkhoff_mean(wave[:, None] * half)) for wave in waves])
-    return np.asarray(np.log(np.divide(heights[1], heights[0])))
+    return np.asarray(np.log(heights))
+
+
+def _jump(heights: Array) -> Array:
+    """The relative change (d,) of the squared amplitudes after which they would not grow.
+
+    `heights` (d + 1, 2, d) are those of a stretch, and of one with each amplitude raised.
+    """
+    rates, jump = heights[:, 1] - heights[:, 0], np.zeros(heights.shape[-1])
+    # An amplitude that forgets its start finds its own level.
+    slow = np.diag(heights[1:, 1] - heights[0, 1]) > 0.1 * PROBE
+    if slow.any():
+        slopes = (rates[1:] - rates[0]).T / PROBE
+        jump[slow] = implicit_jump(rates[0, slow], slopes[np.ix_(slow, slow)])
+    return np.clip(jump, -0.9, 8)
+
+
+def _scale(system: Dynamics, states: Array, size: Array) -> Array:
+    """A state that only creeps has no range by which to measure its misfit, and takes its size."""
+    scale = system.scale(states, size)
+    early, late = (birkhoff_mean(half) for half in np.array_split(states, 2))
+    creeps = (np.abs(late - early) > 0.2 * system.spread(states)) & ~system.angles
+    return np.where(creeps, np.maximum(scale, size), scale)
 
 
 def settled_torus(
@@ -66,23 +88,20 @@ def settled_torus(
     That removes a lingering oscillation at another frequency. Each start also has the amplitudes
     at which their growth would vanish, if it is linear in their squares as in the normal form.
     """
-    system, size = trajectory.system, trajectory.size
+    system = trajectory.system
     count, step = WINDOW[system.is_map] * density, swing / density
+    lead = count // 4  # For the quick part of the transient that each start causes.
     state, time, shrinkage = trajectory.state, trajectory.time, np.ones(1)
 
     def stretch(state: Array, time: float) -> Array:
-        start = Trajectory(system, state, time)
-        start.size = start.magnitude = np.maximum(start.size, trajectory.magnitude)
-        return start.sample(count, step)
+        return Trajectory(system, state, time, trajectory.magnitude).sample(lead + count, step)[
+            lead:
+        ]
 
     for jumps in range(MOST_JUMPS):
         states = stretch(state, time)
-        scale = system.scale(states, size)
-        # A state that only creeps has no range by which to measure its misfit.
-        early, late = (birkhoff_mean(half) for half in np.array_split(states, 2))
-        creeps = np.abs(late - early) > 0.2 * system.spread(states)
-        scale = np.where(creeps & ~system.angles, np.maximum(scale, size), scale)
-        analysis = analyse(system, states, scale, time, step)
+        scale = _scale(system, states, trajectory.size)
+        analysis = analyse(system, states, scale, time + lead * step, step)
         fit, time = analysis.fit, analysis.middle
         if fit is None:
             return None
@@ -93,11 +112,10 @@ def settled_torus(
         highest = 4 * 2**jumps  # At first a high harmonic may imitate the other frequency.
         if len(free):
             probes = np.sqrt([squares, *(squares + PROBE * np.eye(len(squares))[free])])
-            runs = (stretch(_rescaled(fit, gains, highest), time) for gains in probes)
-            unwound = np.outer(np.arange(count + 1), fit.series.winding @ fit.frequencies)
-            rates = np.array([_growth(x - unwound, scale, fit.frequencies[free]) for x in runs])
-            jump = implicit_jump(rates[0], (rates[1:] - rates[0]).T / PROBE)
-            squares[free] += np.clip(jump, -0.9, 8)
+            turning = np.outer(np.arange(count + 1), fit.series.winding @ fit.frequencies)
+            runs = (stretch(_rescaled(fit, gains, highest), time) - turning for gains in probes)
+            heights = [_heights(run, scale, fit.frequencies[free]) for run in runs]
+            squares[free] += _jump(np.array(heights))
         if jumps > 1 and np.abs(squares - 1).max() < CLOSE and fit.error < misfit:
             return analysis
         shrinkage = shrinkage * np.sqrt(squares)

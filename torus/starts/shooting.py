@@ -11,6 +11,7 @@ from torus_solvers.parallel.stopping import may_stop
 from torus.discretization.guess import Guess
 from torus.simulation.dynamics import Dynamics, Trajectory
 from torus.simulation.integrator import Trace
+from torus.starts import verdicts
 from torus.starts.envelopes import implicit_jump
 from torus.starts.frequencies import birkhoff_mean
 from torus.starts.orbits import orbit_guess, return_time
@@ -77,7 +78,8 @@ def _section_return(
 def attracting_orbit(trajectory: Trajectory, period: float, beats: bool) -> Guess | None:
     """The orbit of about this period that lies ahead, or None unless there is one that attracts.
 
-    `beats` says that an oscillation of another period is still superposed.
+    `beats` says that an oscillation of another period is still superposed. An oscillation
+    that dies out altogether raises a NumericalError.
     """
     system, forced = trajectory.system, len(trajectory.system.forcing) > 0
     if len(system.names) > MOST_STATES:
@@ -90,15 +92,18 @@ def attracting_orbit(trajectory: Trajectory, period: float, beats: bool) -> Gues
         state = state + birkhoff_mean(system.wrap(ahead.sample(STROBES, period) - state))
     close, largest = 0, np.zeros(len(state))
     for _ in range(MOST_JUMPS):
-        start = Trajectory(system, state)
-        start.size = start.magnitude = np.maximum(start.size, size)
+        start = Trajectory(system, state, 0.0, size)
         path = start.trace(1.5 * period)
         size, spread = start.magnitude, system.spread(path.states)
         scale, largest = system.scale(path.states, size), np.maximum(largest, spread)
         projection = np.eye(len(state))
         if not forced:
-            found = _section_return(system, path, scale, period)
-            if found is None or (spread <= VANISHED * largest).all():
+            if (spread <= VANISHED * largest).all():
+                jacobian = system.linearize(state[None], np.zeros(1))[1][0]
+                if not beats and np.linalg.eigvals(jacobian).real.max() < 0:
+                    raise verdicts.fixed_point(system, state, slowly=True)
+                return None
+            if (found := _section_return(system, path, scale, period)) is None:
                 return None
             period, projection = found
         drift = system.wrap(path.between(period) - state) / scale

@@ -5,7 +5,8 @@ that came before is the transient, and the search ends when a stretch fits or ha
 A transient that outlasts them all is extrapolated.
 """
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from copy import copy
 from dataclasses import replace
 from fractions import Fraction
@@ -65,6 +66,17 @@ def guess_from_simulation(
 def _settled(errors: list[float]) -> bool:
     stalled = len(errors) > 1 and errors[-2] < 3 * errors[-1]
     return errors[-1] < (GOOD if stalled else EXCELLENT)
+
+
+@contextmanager
+def _may_go_astray() -> Iterator[None]:
+    """An extrapolation that fails says nothing of the trajectory, whose own diagnosis stands."""
+    try:
+        with suppress(InputError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            yield
+    except NumericalError as error:
+        if error.cause == "fixed point":
+            raise
 
 
 class _Search:
@@ -158,10 +170,11 @@ class _Search:
         else:
             path, start = self.path, self.path.times[0]
         if self.object == "orbit" and not (self.imposed and period > 1.5 * self.swing):
+            guess = orbit_guess(system, path, period, start)
+            if self.gaps[-1] < EXCELLENT or not _settled(self.gaps):
+                return guess
             # A gap that is small but no longer shrinks may be a very slow drift.
-            drifts = self.gaps[-1] > EXCELLENT and _settled(self.gaps)
-            shot = self._shot(period, False) if drifts else None
-            return shot or orbit_guess(system, path, period, start)
+            return self._shot(period, False) or replace(guess, remark=verdicts.UNSETTLED)
         cycle = path.between(start + np.linspace(0, period, 4097)).T
         raise verdicts.periodic_flow(system, cycle, self.scale, period, self.object, self.rho)
 
@@ -184,10 +197,10 @@ class _Search:
         return is_drifting(self.system, self.states, self.scale)
 
     def _shot(self, period: float, beats: bool) -> Guess | None:
-        with suppress(NumericalError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+        with _may_go_astray():
             if (guess := attracting_orbit(self.trajectory, period, beats)) is not None:
-                return replace(guess, remark=verdicts.UNSETTLED)
-        return None  # A jump may go astray, and then the simulation's own diagnosis stands.
+                return replace(guess, remark=verdicts.EXTRAPOLATED)
+        return None
 
     def _extrapolated(self) -> Guess | None:
         """The object at the end of the transient, if it is of the kind that was asked for."""
@@ -196,20 +209,22 @@ class _Search:
             periods = [last.step / abs(line) for line in last.lattice.basis]
             found = (self._shot(T, len(periods) > 1) for T in periods[: 2 - self.imposed])
             return next(filter(None, found), None)
-        with suppress(NumericalError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+        with _may_go_astray():
             density = 1 if self.system.is_map else max(self.density, 32)
             if (
                 analysis := settled_torus(self.trajectory, self.swing, density, USABLE)
             ) is not None:
-                return replace(self._quasiperiodic(analysis), remark=verdicts.UNSETTLED)
+                return replace(self._quasiperiodic(analysis), remark=verdicts.EXTRAPOLATED)
         return None
 
     def conclude(self) -> Guess:
         """Make the best of the stretches, when none was conclusive."""
+        if self.chaotic or not self._is_drifting():
+            return self._as_it_stands(False)
+        return self._extrapolated() or replace(self._as_it_stands(True), remark=verdicts.UNSETTLED)
+
+    def _as_it_stands(self, drifting: bool) -> Guess:
         system, last = self.system, self.analyses[-1]
-        drifting = not self.chaotic and self._is_drifting()
-        if drifting and (guess := self._extrapolated()) is not None:
-            return guess
         activity = np.array([(spread / self.scale).max() for spread in self.spreads[-3:]])
         if len(activity) == 3 and self.imposed == system.is_map:
             # Towards a limit of finite size, the shrinking would slow down.

@@ -19,9 +19,13 @@ OUT_OF_TONGUE = (
     "Move a parameter out of this Arnold tongue, or give start.guess with an irrational solve.rho "
     "and a free parameter."
 )
-UNSETTLED = (
+EXTRAPOLATED = (
     "The simulation settles too slowly to wait for, so the start is extrapolated from its "
     "transient. If several attractors coexist, the trajectory might reach another one."
+)
+UNSETTLED = (
+    "The simulation has not settled, and its last stretch is the start. The solution that is "
+    "found from there need not attract: check its exponents."
 )
 
 
