@@ -2,6 +2,7 @@
 
 import csv
 import gzip
+import re
 from functools import cache
 from pathlib import Path
 
@@ -144,6 +145,16 @@ def test_what_fits_in_no_way_or_in_two_is_refused(tmp_path):
     np.savez(tmp_path / "two.npz", first=CYCLE, second=-CYCLE)
     with pytest.raises(InputError, match="both first and second"):
         read_samples(tmp_path / "two.npz", MODEL)
+
+
+def test_cells_that_are_not_numbers_are_pointed_out(tmp_path):
+    path = table(tmp_path, TIMES, CYCLE, fmt="%.6f")
+    clean = path.read_text()
+    path.write_text("?" + clean)
+    assert "Line 1 is taken for a title" in read_samples(path, MODEL).remark
+    path.write_text(re.sub(r"-(\S+)", r"(\1)", clean))
+    with pytest.raises(InputError, match="line 2, column 3"):
+        read_samples(path, MODEL)
 
 
 def test_a_sketch_is_taken_as_it_stands(tmp_path):

@@ -5,7 +5,7 @@ from torus_solvers.arrays import Array
 
 from torus.simulation.dynamics import Dynamics, Trajectory
 from torus.starts.fitting import Fit
-from torus.starts.frequencies import birkhoff_mean
+from torus.starts.frequencies import birkhoff_mean, spectral_lines
 from torus.starts.tori import Analysis, analyse
 
 PARTS = 6
@@ -48,8 +48,11 @@ def _rescaled(fit: Fit, gains: Array, highest: int) -> Array:
 
 
 def _heights(states: Array, scale: Array, frequencies: Array) -> Array:
-    """The logarithms (2, d) of the lines at these frequencies, in each half of the states."""
-    heights = []
+    """The logarithms (2, d) of the lines near these frequencies, in each half of the states."""
+    # Another amplitude has a slightly different frequency.
+    heights, lines = [], spectral_lines(states / scale).frequencies
+    if len(lines):
+        frequencies = lines[np.abs(np.abs(frequencies)[:, None] - lines).argmin(axis=1)]
     for half in np.array_split(states / scale, 2):
         waves = np.exp(2j * np.pi * np.outer(frequencies, np.arange(len(half))))
         half = half - birkhoff_mean(half)

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -28,7 +29,11 @@ def text_tables(text: str, state: Sequence[str], where: str) -> list[SampleTable
     data = [row for row in rows if not _is_comment(row)]
     numeric = [row for row in data if any(map(_is_number, row[1]))]
     typical = numeric[len(numeric) // 2][1] if numeric else []
-    pattern, width = _pattern(typical), _width(typical)
+    # A column that often holds numbers is not one of notes, so its other cells are faults.
+    probed = numeric[len(numeric) // 8 :: 1 + len(numeric) // 200]
+    counts = Counter(j for _, cells in probed for j in _pattern(cells))
+    often = {j for j, count in counts.items() if count > max(len(probed) / 4, 2)}
+    pattern, width = sorted({*_pattern(typical), *often}), _width(typical)
     first = next((row[0] for row in numeric if _pattern(row[1]) == pattern), np.inf)
     titles = [row for row in rows[:_MOST_TITLE_ROWS] if row[0] < first]
     body = [row for row in data if row[0] >= first]
@@ -74,6 +79,9 @@ def text_tables(text: str, state: Sequence[str], where: str) -> list[SampleTable
             return tables
     above = next((row[1] for row in reversed(titles) if not _is_comment(row)), [])
     tables = _unlabelled(body, pattern, len(state), sum(map(bool, above)) < len(pattern), where)
+    if _pattern(above) and not any(table.literal for table in tables):
+        line = next(row[0] for row in reversed(titles) if row[1] is above)
+        tables = [replace(table, remark=f"Line {line} is taken for a title.") for table in tables]
     if body[0][1][:width] != [str(j) for j in range(width)]:
         return tables
     # pandas labels columns 0, 1, …, but that may be a point too.
