@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
+from torus_solvers.parallel.stopping import may_stop
 
 from torus.simulation.dynamics import Dynamics
 from torus.starts.sample_residuals import Residuals
@@ -74,6 +75,7 @@ def best_reading(tables: Sequence[SampleTable], system: Dynamics, where: str) ->
         for layout in sorted(layouts, key=lambda layout: layout.factor)[:MOST_LAYOUTS]:
             if best is not None and best.cost < EXACT * layout.factor / INFERRED:
                 break
+            may_stop()
             tried += _readings(layout, system)
             best = min((r for r in tried if r.residual < FITS), key=lambda r: r.cost, default=None)
     if best is not None:

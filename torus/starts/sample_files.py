@@ -14,11 +14,11 @@ from torus.discretization.guess import Guess
 from torus.models import Model
 from torus.models.declarations import finite_array
 from torus.simulation.dynamics import Dynamics
+from torus.starts import samples
 from torus.starts.array_tables import LARGEST_ARRAY_FILE, array_format, array_tables
 from torus.starts.layouts import Samples, best_reading
 from torus.starts.requests import checked_dynamics
 from torus.starts.sample_tables import both_ways
-from torus.starts.samples import guess_from_samples
 from torus.starts.text_tables import text_tables
 from torus.textfiles import decode, read_bytes
 
@@ -40,7 +40,7 @@ def guess_from_source(
             points = points.T  # As solve_ivp gives them.
         elif points.ndim == 2 and min(points.shape) > n != points.shape[1] and times is None:
             points, times, remark = best_reading(both_ways(points, n, False), system, "samples")
-    guess = guess_from_samples(model, points, times, object, rho, T)
+    guess = samples.guess_from_samples(model, points, times, object, rho, T)
     return replace(guess, remark=f"{remark} {guess.remark}".strip())
 
 
