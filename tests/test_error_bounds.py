@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from known_solutions import trial
 from scipy.special import i0e
@@ -30,8 +30,9 @@ def test_the_estimate_is_a_bound_and_not_much_more():
 
 
 @pytest.mark.parametrize("kind", PULSES)
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(st.floats(4, 6.5), st.floats(0.3, 6))
+@example(6.0, 2.0)
 def test_a_narrow_pulse_is_found(kind, power, place):
     k, model = 10**power, PULSES[kind].with_monitors({"mean": "x"})
     found = getattr(torus, kind)(model.with_parameters(k=k, c=place), [0], engine="scipy").solve()

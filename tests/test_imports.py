@@ -13,7 +13,8 @@ from conftest import run_process
 import torus
 
 ROOT = Path(__file__).resolve().parents[1]
-LAYERS = ("version", "textfiles", "models", "simulation", "discretization", "settings", "problems")
+LAYERS = ("version", "textfiles", "arrayfiles", "models", "simulation", "discretization")
+LAYERS += ("settings", "problems")
 LAYERS += ("stability", "bifurcations", "starts", "results", "storage", "builders", "jobs", "api")
 LAYERS += ("report", "cli", "__main__")
 PACKAGES = {"torus": ROOT / "torus", "torus_solvers": ROOT / "solvers" / "torus_solvers"}

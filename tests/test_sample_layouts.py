@@ -16,8 +16,9 @@ from start_checks import delayed_logistic, forced_van_der_pol, integrate, iterat
 from torus_solvers.errors import InputError
 
 import torus
+from torus import arrayfiles
 from torus.models import Flow
-from torus.starts import array_tables, sample_files
+from torus.starts import sample_files
 from torus.starts.sample_files import read_samples
 
 SAVED = Path(__file__).with_name("data") / "start-files"
@@ -165,7 +166,7 @@ def test_a_sketch_is_taken_as_it_stands(tmp_path):
 
 def test_the_limits_apply_to_what_a_file_expands_to(tmp_path, monkeypatch):
     monkeypatch.setattr(sample_files, "LARGEST_TEXT_FILE", 2**20)
-    monkeypatch.setattr(array_tables, "LARGEST_ARRAY_FILE", 2**20)
+    monkeypatch.setattr(arrayfiles, "LARGEST_ARRAY_FILE", 2**20)
     zeros = np.zeros((2**19, 2))
     (tmp_path / "a.gz").write_bytes(gzip.compress(b"0 0\n" * len(zeros)))
     np.savez_compressed(tmp_path / "a.npz", zeros)

@@ -45,7 +45,7 @@ def evaluation_at(solution: Converged) -> Evaluation | None:
 
 def transversal_logs(evaluation: Evaluation | None) -> Array:
     """log μ, largest first, of a fixed point or a periodic orbit. Other solutions have none."""
-    cocycle = evaluation.cocycle if evaluation else None
+    cocycle = evaluation.cocycle if evaluation and not evaluation.rotates else None
     if cocycle is None or cocycle.rotates:
         return np.zeros(0, complex)
     # Kept within the range of doubles.

@@ -11,6 +11,7 @@ v(φ, τ) = x(τ) + ε Re e^{2πiφ} y(τ).
 from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import cast
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -18,14 +19,20 @@ from torus_solvers.eigen.bundles import floquet_vector
 from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.nonlinear.newton import Converged
 from torus_solvers.parallel.circle import Circle
+from torus_solvers.parallel.grid import cardinal
 
 from torus.bifurcations.bifurcation import Bifurcation, evaluation_at, transversal_logs
 from torus.discretization.approximants import equivalent
+from torus.discretization.cocycle import Cocycle
 from torus.discretization.field import Evaluation, Start
+from torus.discretization.fourier.cocycle import ReducedCocycle
+from torus.discretization.fourier.field import FIRST_POINTS, FourierField, fourier_start
+from torus.discretization.fourier.function import FourierFunction
+from torus.discretization.guess import Guess
 from torus.discretization.tori.cocycle import TorusCocycle
 from torus.discretization.tori.field import InvariantField
 from torus.discretization.tori.function import TorusFunction
-from torus.discretization.tori.guesses import start_at
+from torus.discretization.tori.guesses import guess_of, start_at
 from torus.discretization.tori.mesh import FIRST_Q, InvariantObject, Mesh
 from torus.models.function import Values
 
@@ -82,14 +89,14 @@ class CriticalMode:
             yield start_at(invariant, field, x, self.values(), departure)
 
 
-def critical_mode(
-    cocycle: TorusCocycle, kind: str, step: int, rough_rho: float | None
-) -> CriticalMode:
-    """At the point `step` of a branch, whose type is `kind`.
+def critical_wave(
+    cocycle: Cocycle, kind: str, step: int, rough_rho: float | None
+) -> tuple[float, Array]:
+    """ρ, and y (L, n) where the blocks start, at the point `step` of a branch, whose type is `kind`.
 
     `rough_rho` chooses among the equivalent rotation numbers; without it, 0 < ρ < ½.
     """
-    parent, field, ranks = cocycle.function, cocycle.function.field, cocycle.ranks
+    ranks = cocycle.ranks
     critical = _critical(cocycle.transversal, 1e-3 if kind == NeimarkSacker.kind else 1e-6)
     if critical is None:
         raise InputError(
@@ -108,16 +115,61 @@ def critical_mode(
         )
     wave = np.concatenate(ranks.gather(floquet_vector(cocycle.blocks, ranks, index)))
     wave = wave * np.exp(2j * np.pi * turn * np.arange(len(wave)) / len(wave))[:, None]
-    extent, periods = np.abs(wave).max(axis=0), field.invariant.model.periods
-    sizes = np.where(periods > 0, periods / 6, field.sizes(parent.x, cocycle.blocks)[1])
-    if field.invariant.is_flow:
-        sizes = np.minimum(sizes, 3 * cocycle.scale)
-    # States that rest at zero say nothing of how large the oscillation may be.
-    telling = (sizes > 1e-6 * extent) & (extent > 1e-6)
-    wave *= (sizes[telling] / extent[telling]).min() if telling.any() else 1.0
     sign, shift = equivalent(turn, rough_rho, False)
     rho = sign * turn + shift
     # At a rational rho the equations are singular, and the mesh could not exceed its denominator.
     if abs(rho - Fraction(rho).limit_denominator(1000)) < 1e-9:
         rho += 1e-7 * np.sqrt(2)
-    return CriticalMode(parent, float(rho), wave if sign > 0 else wave.conj())
+    return float(rho), wave if sign > 0 else wave.conj()
+
+
+def critical_mode(
+    cocycle: TorusCocycle, kind: str, step: int, rough_rho: float | None
+) -> CriticalMode:
+    parent, field = cocycle.function, cocycle.function.field
+    rho, wave = critical_wave(cocycle, kind, step, rough_rho)
+    extent, periods = np.abs(wave).max(axis=0), field.invariant.model.periods
+    sizes = np.where(periods > 0, periods / 6, field.sizes(parent.x, cocycle.blocks)[1])
+    if field.invariant.is_flow:
+        sizes = np.minimum(sizes, 3 * cocycle.scale)
+    return CriticalMode(parent, rho, wave * _as_large(extent, sizes))
+
+
+def _as_large(extent: Array, sizes: Array) -> float:
+    """States that rest at zero say nothing of how large the oscillation may be."""
+    telling = (sizes > 1e-6 * extent) & (extent > 1e-6 * extent.max())
+    return float((sizes[telling] / extent[telling]).min() if telling.any() else 1 / extent.max())
+
+
+@dataclass(frozen=True)
+class FourierMode:
+    parent: FourierFunction
+    rho: float
+    wave: Array
+    """y e^{−2πiρτ} at even times (N, n), which is periodic."""
+
+    def values(self) -> Values:
+        return {**self.parent.values, "rho": self.rho}
+
+    def starts(self, invariant: InvariantObject) -> Iterator[Start]:
+        old, centre = self.parent.field, guess_of(self.parent).function
+        least = (FIRST_POINTS, old.grid.shape[-1])[: len(invariant.angles)]
+        start = fourier_start(invariant, Guess(centre), old.ranks, old.tolerance, least)
+        angles = cast(FourierField, start.field).grid.angles
+        wave = cardinal(len(self.wave), angles[:, -1]) @ self.wave
+        wave = (np.exp(2j * np.pi * angles[:, :1]) * wave).real
+        for amplitude in AMPLITUDES:
+            yield Start(start.field, start.x + amplitude * wave, amplitude * wave)
+
+
+def fourier_mode(
+    cocycle: ReducedCocycle, kind: str, step: int, rough_rho: float | None
+) -> FourierMode:
+    point, reduced = cocycle.point, cocycle.reduced
+    rho, wave = critical_wave(cocycle, kind, step, rough_rho)
+    times = np.arange(count := reduced.grid.size) / count
+    wave = reduced.carried(wave[0]) * np.exp(-2j * np.pi * rho * times)[:, None]
+    wave = reduced.shapes.lift(reduced.with_slaved(wave, slice(count)))
+    sizes = np.minimum(point.magnitude, 3 * point.scale) if cocycle.oriented else point.magnitude
+    extent = point.field.pooled(np.abs(wave).max(axis=0))
+    return FourierMode(cocycle.function, rho, wave * _as_large(extent, sizes))

@@ -1,5 +1,6 @@
 """Fixed points, curves, orbits and tori as problems to which users can add stages."""
 
+import math
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -11,9 +12,12 @@ from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 from torus_solvers.linear.engines.base import Engine
 
-from torus.bifurcations.neimark_sacker import PARENTS, CriticalMode, critical_mode
+from torus.bifurcations.neimark_sacker import PARENTS, CriticalMode, critical_mode, fourier_mode
 from torus.builders.problem import DEFAULT_TOLERANCE, Problem
-from torus.discretization.field import Start
+from torus.discretization.field import Field, Start
+from torus.discretization.fourier.cocycle import ReducedCocycle
+from torus.discretization.fourier.field import FourierField, first_shape, fourier_start
+from torus.discretization.fourier.memory import require_grid_room
 from torus.discretization.guess import Guess
 from torus.discretization.objects import KINDS
 from torus.discretization.tori import guesses
@@ -54,16 +58,20 @@ class InvariantProblem(Problem):
         comm: Any = None,
         preconditioner: str = "orbit",
         operator: str | None = None,
+        discretization: str | None = None,
+        exponents: int | None = None,
         warn: Callable[[str], None] | None = None,
     ) -> None:
         kind = self._kind
         if not isinstance(model, Model) or model.kind != KINDS[kind]:
             raise InputError(f"A {kind} needs a {KINDS[kind].title()}, not {model!r}.")
         mesh = {"q": q, "max_q": max_q, "scheme": scheme, "degree": degree, "intervals": intervals}
+        mesh |= {"discretization": discretization, "exponents": exponents}
         solve = read_arguments(SolveSettings, "solve", object=kind, rho=rho, T=T, free=free, **mesh)
         with as_arguments():
             solve = settled_solve(solve, model, strict=False)
         self._invariant = invariant = solve.invariant(model)
+        model = invariant.model
         super().__init__(
             tolerance=tolerance,
             engine=engine,
@@ -74,8 +82,11 @@ class InvariantProblem(Problem):
         intervals = len(guesses.first_times(invariant, None)) - 1
         wanted = {name: v for name, v in (("rho", solve.rho), ("T", solve.T)) if v is not None}
         self._free = tuple(name for name in solve.free if name != "rho")
-        q = self._honoured_q(guess, solve.rho if self._free else None, varied=True)
-        invariant.require_room(q * intervals, 2, self._method)
+        if invariant.fourier:
+            require_grid_room(model.layout.size, math.prod(first_shape(invariant)), 2, self._method)
+        else:
+            q = self._honoured_q(guess, solve.rho if self._free else None, varied=True)
+            invariant.require_room(q * intervals, 2, self._method)
         self._guess = self._given_start(guess, simulate, samples, times, wanted)
         if isinstance(self._guess, Guess) and (remark := self._guess.remark):
             if warn is None:
@@ -104,7 +115,7 @@ class InvariantProblem(Problem):
         return invariant.honoured_q(rho, varied)
 
     def _require_mesh(self, vary: str | None) -> None:
-        if "rho" in self.held:
+        if "rho" in self.held and not self._invariant.fourier:
             self._honoured_q(self._guess, self._stages.values["rho"], vary == "rho")
 
     def _given_start(
@@ -117,27 +128,42 @@ class InvariantProblem(Problem):
             kinds = (invariant.kind, PARENTS.get(invariant.kind))
             if guess.object is None:
                 raise InputError("The start is not a fixed point, a curve, an orbit or a torus.")
-            if guess.object not in kinds or guess.model.state != invariant.model.state:
+            if guess.object not in kinds or guess.model.layout != invariant.model.layout:
                 raise InputError(
-                    f"The start is a {guess.object} with the states {guess.model.state}, and the "
-                    f"problem a {invariant.kind} with {invariant.model.state}."
+                    f"The start is a {guess.object} with the states {guess.model.layout}, and the "
+                    f"problem a {invariant.kind} with {invariant.model.layout}."
                 )
             if len(guess.model.forcing) != len(invariant.model.forcing):
                 raise InputError("The start and the problem differ in their imposed angles.")
             if guess.object == invariant.kind:
-                return guess
-            return critical_mode(
-                guess.discrete.stability.smooth, guess.type, guess.step, wanted.get("rho")
-            )
+                alike = isinstance(guess.discrete.field, InvariantField) != invariant.fourier
+                return guess if alike else _as_guess(guess, invariant.model)
+            cocycle = guess.discrete.stability.cocycle
+            if isinstance(cocycle, ReducedCocycle) != invariant.fourier:
+                raise InputError("What is born at a bifurcation needs its parent's discretization.")
+            mode: Any = fourier_mode if invariant.fourier else critical_mode
+            return cast(CriticalMode, mode(cocycle, guess.type, guess.step, wanted.get("rho")))
         if guess is not None:
             return guess if isinstance(guess, Guess) else guesses.guess_from(guess, invariant)
         from torus.starts.sample_files import guess_from_source
         from torus.starts.simulation import guess_from_simulation
 
         rough = (invariant.kind, wanted.get("rho"), wanted.get("T"))
+        model = invariant.model
+        if simulate is not None and model.vectors:
+            simulate = model.initial_state(simulate, "start.simulate")
+        if invariant.fourier and SolveSettings().is_fourier(model):
+            if simulate is None:
+                raise InputError(
+                    "Samples start only small models without algebraic equations. Use a guess, a "
+                    "simulation or a stored point."
+                )
+            from torus.starts.large import guess_from_large_simulation
+
+            return ranks.on_root(lambda: guess_from_large_simulation(model, simulate, *rough))
         if simulate is not None:
-            return ranks.on_root(lambda: guess_from_simulation(invariant.model, simulate, *rough))
-        return ranks.on_root(lambda: guess_from_source(invariant.model, samples, times, *rough))
+            return ranks.on_root(lambda: guess_from_simulation(model.dense(), simulate, *rough))
+        return ranks.on_root(lambda: guess_from_source(model.dense(), samples, times, *rough))
 
     def _starting_values(self, wanted: dict[str, float]) -> dict[str, float]:
         """The parameters, ρ and T that go with the guess."""
@@ -178,8 +204,11 @@ class InvariantProblem(Problem):
     def _starts(self) -> Iterator[Start]:
         invariant, guess = self._invariant, self._guess
         values = {**self._stages.values, **(self._origins if "rho" in self.held else {})}
-        if isinstance(guess, CriticalMode):
+        if not isinstance(guess, Guess | Solution):
             yield from guess.starts(invariant)
+            return
+        if invariant.fourier:
+            yield from self._fourier_starts(guess)
             return
         if isinstance(guess, Solution):
             yield guesses.start_at(
@@ -193,6 +222,18 @@ class InvariantProblem(Problem):
             yield guesses.start_from(
                 invariant, guess, values, self._method.engine.ranks, refinement
             )
+
+    def _fourier_starts(self, guess: Guess | Solution) -> Iterator[Start]:
+        invariant, tolerance = self._invariant, self._tolerance
+        if isinstance(guess, Solution):
+            old = cast(FourierField, guess.discrete.field)
+            field = replace(old, invariant=invariant, tolerance=tolerance)
+            yield Start(*field.resampled(guess.discrete.x, first_shape(invariant, old.grid.shape)))
+            return
+        for least in (None, (31, 31))[: 1 + bool(invariant.angles)]:
+            start = fourier_start(invariant, guess, self._method.engine.ranks, tolerance, least)
+            cast(Field, start.field).require_room(2, self._method)
+            yield start
 
     def _independent(self) -> tuple[str, ...]:
         """All parameters, with ρ and T responding, unless added equations leave too few free."""
@@ -221,8 +262,17 @@ class InvariantProblem(Problem):
             "intervals": given.intervals,
             "scheme": "first-order" if given.first_order else "high-order",
         }
+        if given.fourier:
+            solve |= {"discretization": "fourier", "exponents": given.exponents, "degree": None}
         tables["solve"] |= {key: value for key, value in solve.items() if value is not None}
         return given.model.describe() | tables
+
+
+def _as_guess(solution: Solution, model: Model) -> Guess:
+    guess = guesses.guess_of(solution.discrete.function)
+    return replace(
+        guess, parameters={k: x for k, x in guess.parameters.items() if k in model.parameters}
+    )
 
 
 class fixed_point(InvariantProblem):

@@ -11,6 +11,7 @@ from math import gcd
 
 import numpy as np
 from torus_solvers.arrays import Array
+from torus_solvers.parallel.circle import Circle
 
 ROUGHEST = 60.0
 ALWAYS_SOLVABLE = 256
@@ -108,3 +109,12 @@ def equivalent(measured: float, rough: float | None, oriented: bool = False) -> 
     if advantage * abs(back - measured - target) < abs(ahead + measured - target):
         return -1, back
     return 1, ahead
+
+
+def closest_circle(rho: float, least: int, like: Circle, span: int | None = None) -> Circle:
+    """The mesh whose p/q is closest to ρ, for least ≤ q < least + span, or else 2 least."""
+    q = np.arange(least, least + (span or least), dtype=np.int64)
+    p = np.rint(q * rho).astype(np.int64)
+    q, p = np.tile(q, 3), np.concatenate([p, p - 1, p + 1])
+    best = np.argmin(np.where(np.gcd(p, q) == 1, np.abs(rho - p / q), np.inf))
+    return Circle(int(p[best]), int(q[best]), like.ranks)

@@ -51,6 +51,11 @@ class Cocycle(ABC):
     exact_period: Circle | None = None
     """If forcing imposes a rational ρ, the circle of each of the periodic orbits."""
 
+    doubts: Array | float = 0.0
+    """What the blocks are known to leave of the errors of the transversal exponents."""
+    shown: int | None = None
+    """How many exponents are reported, if not all."""
+
     def __init__(
         self,
         name: str,
@@ -63,6 +68,11 @@ class Cocycle(ABC):
         self.name, self.circle, self.ranks = name, circle, circle.ranks
         self.blocks, self.scale, self.time, self.phases = blocks, scale, time, phases
         self.size = blocks.shape[1]
+
+    @cached_property
+    def count(self) -> int:
+        """How many of the transversal exponents are computed, from the largest down."""
+        return max(self.size - len(self.phases), 0)
 
     def multipliers_of(self, blocks: Array) -> Multipliers:
         """Of other blocks of these states."""
@@ -84,7 +94,7 @@ class Cocycle(ABC):
         The tangents are taken out of every block, since a multiplier that lies near theirs, or a
         product that is far from normal, would mix them up.
         """
-        count, units = self.size - len(self.phases), balancing_units(self.scale)
+        count, units = self.count, balancing_units(self.scale)
         blocks = balanced_blocks(steps.blocks, self.scale)
         if not (count > 0 and np.isfinite(self.ranks.sum(blocks.sum()))):
             return np.full(max(count, 0), np.nan + 0j)

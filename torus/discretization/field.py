@@ -75,7 +75,9 @@ class Evaluation(ABC):
     """Typical sizes of the states (n,)."""
     magnitude: Array
     """Sizes (n,) of the largest terms in the equations, which set the level of rounding."""
-    steps: int
+    rotates = False
+    """True if it is known, without its cocycle, that the solution is a curve or a torus."""
+    steps: float
     """Over how many points the effect of a parameter adds up, within one return."""
 
     @abstractmethod
@@ -175,6 +177,10 @@ class Field(ABC):
     def anchored(self, x: Array, values: Values) -> "Field":
         """The field whose phase conditions, and least scales, refer to x."""
         return self
+
+    def pooled(self, values: Array) -> Array:
+        """From a size (n,) for each component, the largest among those that share their units."""
+        return values
 
     def single_cover(self, x: Array, values: Values, error: float) -> tuple[Start, Values] | None:
         """If a solution of this accuracy goes over its object several times, one of those."""

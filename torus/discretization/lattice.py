@@ -80,12 +80,19 @@ def _barycentric(
         fraction, first = min(max(fractions[k], 1e-30), 1 - 1e-16), cells[k] - width // 2 + 1
         for i in range(width):
             terms[i] = weights[i] / (fraction - (i - width // 2 + 1))
-        total = terms.sum()
-        for j in range(window.shape[2]):
+        total, row = terms.sum(), result[k]
+        if len(row) > width:  # A long row is read in order.
+            row[:] = 0.0
+            for i in range(width):
+                share, source = terms[i] / total, window[first + i, parts[k]]
+                for j in range(len(row)):
+                    row[j] += share * source[j]
+            continue
+        for j in range(len(row)):
             value = 0.0
             for i in range(width):
                 value += terms[i] * window[first + i, parts[k], j]
-            result[k, j] = value / total
+            row[j] = value / total
     return result
 
 

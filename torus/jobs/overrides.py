@@ -46,7 +46,8 @@ def _value(dotted: str, text: str) -> Any:
     if dotted in (*_PATHS, "title") and not isinstance(value, str):
         value = text
     # A path on the command line is relative to where the command is typed.
-    return os.path.abspath(os.path.expanduser(value)) if dotted in _PATHS and value else value
+    is_path = dotted in _PATHS or (dotted.startswith("arrays.") and isinstance(value, str))
+    return os.path.abspath(os.path.expanduser(value)) if is_path and value else value
 
 
 def _split(text: str) -> list[str]:

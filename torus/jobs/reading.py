@@ -9,6 +9,7 @@ from typing import Any
 
 from torus_solvers.errors import InputError
 
+from torus.arrayfiles import split_array_name
 from torus.jobs import toml
 from torus.jobs.examples import example_names, example_text
 from torus.jobs.overrides import apply_override
@@ -37,7 +38,7 @@ _TABLES: dict[str, Any] = {
 _KEYS = {"model": MODEL_KEYS} | {
     name: tuple(field.name for field in dataclasses.fields(kind)) for name, kind in _TABLES.items()
 }
-_TOP_LEVEL = ("title", "model", "parameters", "monitors", *_TABLES)
+_TOP_LEVEL = ("title", "model", "arrays", "parameters", "monitors", *_TABLES)
 
 
 def read_job(source: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Job:
@@ -130,7 +131,7 @@ def _require_known_keys(tables: Mapping[str, Any]) -> None:
                 place = f"{table}.{name}".lstrip(".")
                 raise InputError(f"{place}: this key belongs {' or '.join(homes)}.")
         keys.require_known(given, known, table)
-    for table in ("parameters", "monitors"):
+    for table in ("arrays", "parameters", "monitors"):
         keys.require_table(tables.get(table, {}), table)
         require_decoded("".join(tables.get(table, {})), table)
 
@@ -149,7 +150,10 @@ def _model(tables: Mapping[str, Any], folder: Path, declared: Collection[str] | 
     require_decoded(str(table), "model")
     if "kind" in table:
         table["kind"] = keys.choice(*OBJECTS)(table["kind"], "model.kind")
+    arrays = {name: _located(given, folder) for name, given in tables.get("arrays", {}).items()}
     if "python" in table:
+        for name in arrays if declared is not None else ():
+            raise InputError(f"arrays.{name}: model.python gives the whole model, with its arrays.")
         return _python_model(table, parameters, monitors, folder, declared is not None)
     for name in ("kind", "state", "equations"):
         if name not in table:
@@ -158,7 +162,15 @@ def _model(tables: Mapping[str, Any], folder: Path, declared: Collection[str] | 
         parameters = _matched(
             parameters, declared, str([*table.values(), *monitors.values(), tables["start"]])
         )
-    return Model.from_description({"model": table, "parameters": parameters, "monitors": monitors})
+    given = {"model": table, "arrays": arrays, "parameters": parameters, "monitors": monitors}
+    return Model.from_description(given)
+
+
+def _located(array: Any, folder: Path) -> Any:
+    if not isinstance(array, str):
+        return array
+    file, name = (array, None) if os.path.exists(folder / array) else split_array_name(array)
+    return f"{_absolute(Path(file), folder)}:{name}" if name else _absolute(Path(file), folder)
 
 
 def _python_model(

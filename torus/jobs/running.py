@@ -19,6 +19,7 @@ from torus.results import ladder
 from torus.results.driver import solutions
 from torus.results.solution import Solution
 from torus.storage import files
+from torus.storage.arrays import save_arrays
 from torus.storage.files import WriteError
 from torus.storage.folder import FINISHED, Folder
 from torus.storage.recorder import Recorder
@@ -177,6 +178,8 @@ class _Attempt:
             attempts = [*self.recorder.info.get("attempts", ()), now]
             changes = {key: now[key] for key in ("engine", "ranks", "versions")}
             changes |= {"status": "running", "reason": "", "attempts": attempts}
+        elif self.task.job is not None:
+            save_arrays(self.recorder.folder.arrays, self.task.job.model, self.ranks)
         self.begun = True
         self.recorder.write_info(changes)
 

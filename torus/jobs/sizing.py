@@ -1,9 +1,14 @@
 """What a job will need, worked out without solving or simulating anything."""
 
+import math
+
 from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.linear import limits
-from torus_solvers.linear.engines.base import Engine
+from torus_solvers.linear.engines.base import Engine, Method
+from torus_solvers.parallel.ranks import Ranks
 
+from torus.discretization.fourier.field import first_shape
+from torus.discretization.fourier.memory import grid_bytes, require_grid_room
 from torus.discretization.tori.guesses import first_times
 from torus.discretization.tori.mesh import FIRST_Q, InvariantObject
 from torus.problems.forcing import Imposed
@@ -30,13 +35,45 @@ def _first_q(job: Job, invariant: InvariantObject) -> int:
         return least
 
 
+def _on_grids(invariant: InvariantObject, method: Method, borders: int) -> str:
+    """How fine a grid must be is not known beforehand, so the table has several."""
+    engine, n = method.engine, invariant.model.layout.size
+    ranks, first = engine.ranks, first_shape(invariant)
+    require_grid_room(n, math.prod(first), borders, method, granted=False)
+    lines = [
+        f"The {invariant.kind} has {n:,} states on a Fourier grid, on {ranks.size} "
+        f"rank{'s' * (ranks.size > 1)} with the engine {engine.name}.",
+        f"{'grid':<12}{'unknowns':>17}{'memory a rank':>15}",
+    ]
+    for shape in dict.fromkeys(
+        [first, *(first_shape(invariant, (k, k)) for k in (15, 21, 33, 49))]
+    ):
+        memory = limits.readable(grid_bytes(n, math.prod(shape), borders, ranks.size))
+        lines.append(
+            f"{' × '.join(map(str, shape)):<12}{math.prod(shape) * n + borders:>17,}{memory:>15}"
+        )
+    lines.append("The grid starts from the first, and grows until it meets the tolerance.")
+    return "\n".join([*lines, *_room(ranks)])
+
+
+def _room(ranks: Ranks) -> list[str]:
+    lines = ["Memory is an estimate, and leaves out about 250 MB a rank for the libraries."]
+    if room := limits.room(ranks):
+        lines.append(f"Free {room.name}: {limits.readable(room.free / room.ranks)} a rank.")
+    return lines
+
+
 def dry_run(job: Job, engine: Engine) -> str:
     """Collective. A table of unknowns and memory, on the first mesh and on the largest allowed.
 
     Raises InputError if q cannot be honoured or the first mesh does not fit, as a run would.
     """
-    solve, ranks, n = job.solve, engine.ranks, len(job.model.state)
+    solve, ranks, n = job.solve, engine.ranks, job.model.layout.size
     invariant, method = solve.invariant(job.model), solve.method(engine)
+    if invariant.fourier:
+        return _on_grids(
+            invariant, method, len(invariant.frequencies) + (job.continuation is not None)
+        )
     intervals = len(first_times(invariant, None)) - 1
     borders = len(invariant.frequencies) + (job.continuation is not None)
     extra = invariant.stage_bytes
@@ -57,7 +94,6 @@ def dry_run(job: Job, engine: Engine) -> str:
             f"{name:<6}{q:>15,}{q * intervals * n + borders:>17,}{own * n:>17,}"
             f"{limits.readable(own * each):>15}"
         )
-    lines.append("Memory is an estimate, and leaves out about 250 MB a rank for the libraries.")
     if invariant.is_flow:
         growth = "" if solve.intervals else " That number adapts, and the sizes grow with it."
         lines.append(f"The sizes are for {intervals} intervals in time.{growth}")
@@ -67,8 +103,7 @@ def dry_run(job: Job, engine: Engine) -> str:
         lines.append("rho is not known yet. If q does not suit it, another q will replace it.")
     if not solve.q and invariant.rotates and job.start.guess is None:
         lines.append("The start may bring a larger q of its own.")
-    if room := limits.room(ranks):
-        lines.append(f"Free {room.name}: {limits.readable(room.free / room.ranks)} a rank.")
+    lines += _room(ranks)
     if meshes["start"] < ranks.size:
         lines.append(f"Ranks share the q points, so only {meshes['start']} will work at the start.")
     if "max_q" in meshes:

@@ -7,6 +7,7 @@ from typing import Any
 
 from torus_solvers.errors import InputError
 from torus_solvers.linear.engines.base import Engine
+from torus_solvers.parallel.ranks import Ranks
 
 from torus.builders.problem import Problem, recorded
 from torus.discretization.objects import LARGEST_Q
@@ -14,8 +15,10 @@ from torus.jobs import building
 from torus.jobs.reading import job_from_tables
 from torus.results.solution import Solution
 from torus.settings.tables import ContinuationSettings, Job
+from torus.storage.arrays import ARRAYS, stored_arrays
 from torus.storage.code import Code
 from torus.storage.folder import Folder
+from torus.storage.hdf5 import StoredFile
 from torus.textfiles import plain
 
 
@@ -38,6 +41,12 @@ class Task:
         if self.tables["solve"].get("object") not in ("curve", "torus"):
             raise InputError(
                 "A ladder climbs the approximants of rho, so it needs a curve or a torus."
+            )
+        job = self.job
+        if job.solve.is_fourier(job.model) if job else "discretization" in self.tables["solve"]:
+            raise InputError(
+                "A ladder climbs the approximants of rho, which a Fourier grid does not use. Lower "
+                "the tolerance to see its convergence."
             )
         if isinstance(self.max_q, bool) or not 2 <= self.max_q <= LARGEST_Q:
             raise InputError(
@@ -76,6 +85,10 @@ def stored_job(info: Mapping[str, Any], folder: Path) -> Job:
             "problem. Run it again with resume=True in torus.run or torus.ladder."
         )
     try:
-        return job_from_tables(info["job"], folder)
+        tables = dict(info["job"])
+        if "arrays" in tables:
+            file = StoredFile(Folder(folder).latest().arrays, Ranks(), ARRAYS)
+            tables["arrays"] = stored_arrays(file, tables["arrays"])
+        return job_from_tables(tables, folder)
     except InputError as error:
         raise InputError(f"The job in {Folder(folder).info}: {error}") from None

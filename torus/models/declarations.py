@@ -67,18 +67,23 @@ def equations(given: Any, state: Sequence[str]) -> tuple[str, ...]:
     return found
 
 
+def by_state(
+    given: Any, state: Sequence[str], where: str, convert: Callable[[Any, str], Entry]
+) -> dict[str, Entry]:
+    found = {}
+    for key, value in table(given, where, convert).items():
+        if (known := find(key, state)) is None:
+            raise InputError(f"{where}.{key}: this is not a state. {suggestion(key, state)}")
+        found[known] = value
+    return found
+
+
 def periods(angles: Any, state: Sequence[str]) -> Array:
-    result = np.zeros(len(state))
-    for angle, period in table(angles, "model.angles", constant).items():
-        if (known := find(angle, state)) is None:
-            raise InputError(
-                f"model.angles.{angle}: this is not a state. {suggestion(angle, state)}"
-            )
+    given = by_state(angles, state, "model.angles", constant)
+    for angle, period in given.items():
         if period <= 0:
             raise InputError(f"model.angles.{angle}: the period must be positive, not {period:g}.")
-        result[state.index(known)] = period
-    result.flags.writeable = False
-    return result
+    return np.array([given.get(name, 0.0) for name in state])
 
 
 def require_distinct(
@@ -87,6 +92,7 @@ def require_distinct(
     let: Iterable[str],
     forcing: Iterable[str],
     monitors: Collection[str],
+    arrays: Iterable[str],
 ) -> None:
     """Names in expressions must differ, and so must the names of result columns."""
     roles: dict[str, str] = {}
@@ -94,6 +100,7 @@ def require_distinct(
         (state, "a state", "model.state"),
         (forcing, "a forcing angle", "model.forcing.{}"),
         (parameters, "a parameter", "parameters.{}"),
+        (arrays, "an array", "arrays.{}"),
         (let, "a `let` entry", "model.let.{}"),
     ):
         for each in names:

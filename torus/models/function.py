@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from torus_solvers.arrays import Array
 
+from torus.models.jacobians import Jacobians, PatternJacobians
+
 NO_COLUMNS = np.zeros(0, np.int64)
 
 
@@ -42,3 +44,16 @@ class Function(ABC):
     def pullback(self, x: Array, p: Array, weights: Array) -> Array:
         """Σ_k weights[k] · ∂ₚf(x[k], p), of shape (P,), for weights of shape (N, outputs)."""
         return np.einsum("ckm,km->c", self.linearize(x, p, np.arange(len(p)))[2], weights)
+
+    def jacobians(self, x: Array, p: Array, states: int) -> Jacobians:
+        """By the first `states` inputs. A function of vectors has a sparse way of its own."""
+        from scipy.sparse import csr_matrix
+
+        f, slopes, _ = self.linearize(x, p, NO_COLUMNS)
+        return PatternJacobians(
+            f,
+            csr_matrix(np.ones((self.outputs, states))),
+            np.ascontiguousarray(slopes[..., :states]).reshape(len(x), self.outputs * states),
+            lambda j: self.linearize(x, p, np.array([j]))[2][0],
+            lambda weights: self.pullback(x, p, weights),
+        )

@@ -1,8 +1,8 @@
 """Maps and flows: names, equations, parameters and monitors."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -11,12 +11,19 @@ from torus_solvers.errors import InputError
 from torus.models import declarations
 from torus.models.angles import StateSpace
 from torus.models.expressions.names import find, shown, suggestion
-from torus.models.expressions.values import constant
+from torus.models.expressions.operations import CONSTANTS
+from torus.models.expressions.values import constant, names_in
 from torus.models.function import Function, Values
 from torus.models.python import PythonFunction, Vectorized, python_function
 from torus.models.text import text_function
+from torus.models.vectors.explicit import Explicit
+from torus.models.vectors.layout import Layout
+
+if TYPE_CHECKING:
+    from .vectors.vocabulary import Vocabulary
 
 _NONE: Mapping[str, Any] = MappingProxyType({})
+TABLES = ("let", "angles", "forcing", "sizes", "mass")
 
 
 class Model:
@@ -25,6 +32,9 @@ class Model:
     `equations` is one text for each state, or a function f(x, p), or f(x, p, theta) if forced,
     with x of shape (n, N). `angles` gives the periods of states on a circle, and `forcing` the
     angular frequencies of imposed angles. `let` names subexpressions for the texts.
+
+    `sizes` gives the lengths of states that are vectors, `arrays` names constant vectors and
+    matrices, and `mass` gives what multiplies a state's derivative. docs/large-models.md has more.
 
     `rhs` and each of `monitors` take the n states followed by the forcing angles in radians.
     `frequencies` takes no inputs. `periods` (n,) is 0 where a state is not an angle.
@@ -40,8 +50,14 @@ class Model:
     rhs: Function
     frequencies: Function
     monitors: Mapping[str, Function]
+    layout: Layout
+    mass: Function | None
+    """x ↦ M(p) x, or None for the identity."""
+    vectors: "Vocabulary | None"
+    """None if it has only scalar states, and no arrays or mass."""
     _given: dict[str, Any]
     _origin: str | None
+    _declared: dict[str, Any] | None = None
 
     def __init__(
         self,
@@ -55,6 +71,10 @@ class Model:
         monitors: Mapping[str, str | Vectorized] = _NONE,
         jacobian: Vectorized | None = None,
         parameter_jacobian: Vectorized | None = None,
+        sizes: Mapping[str, int | str] = _NONE,
+        arrays: Mapping[str, Any] = _NONE,
+        mass: Mapping[str, Any] = _NONE,
+        pattern: Any = None,
     ) -> None:
         if not hasattr(self, "kind"):
             raise InputError("Make a Map or a Flow; Model is only what they share.")
@@ -63,7 +83,9 @@ class Model:
         let = declarations.table(let, "model.let", declarations.text)
         forcing = declarations.table(forcing, "model.forcing", declarations.text)
         monitors = declarations.table(monitors, "monitors", declarations.text_or_function)
-        declarations.require_distinct(state, values, let, forcing, monitors)
+        vectors = _vocabulary(self.kind, state, sizes, arrays, mass)
+        layout = vectors.layout if vectors else Layout(state, (1,) * len(state))
+        declarations.require_distinct(state, values, let, forcing, monitors, arrays)
         if len(forcing) > self._most_forcing_angles:
             raise InputError(
                 f"model.forcing: a {self.kind} can have at most {self._most_forcing_angles}, not "
@@ -72,12 +94,16 @@ class Model:
         periods = declarations.periods(angles, state)
         if not callable(equations):
             equations = declarations.equations(equations, state)
-            if jacobian is not None or parameter_jacobian is not None:
+            if any(given is not None for given in (jacobian, parameter_jacobian, pattern)):
                 raise InputError("Equations in text have exact derivatives. Leave `jacobian` out.")
+        if pattern is not None and layout.size == len(state):
+            raise InputError("A `pattern` is for states that are vectors. Give their `sizes`.")
         self.__dict__.update(
             state=state,
             parameters=MappingProxyType(values),
-            periods=periods,
+            periods=_frozen(layout.spread(periods)),
+            layout=layout,
+            vectors=vectors,
             forcing=tuple(forcing),
             _origin=None,
             _given={
@@ -89,17 +115,30 @@ class Model:
                 "monitors": monitors,
                 "jacobian": jacobian,
                 "parameter_jacobian": parameter_jacobian,
+                "sizes": {s: k for s, k in zip(state, layout.sizes, strict=True) if k > 1},
+                "arrays": vectors.arrays if vectors else {},
+                "mass": vectors.mass if vectors else {},
+                "pattern": pattern,
             },
         )
         rhs = self._function(
-            equations, "model.equations", len(state), True, jacobian, parameter_jacobian
+            equations, "model.equations", layout.size, True, jacobian, parameter_jacobian, pattern
         )
         places = [f"model.forcing.{name}" for name in forcing]
+        scalars = _scalar_entries(let, values) if vectors else let
         frequencies = text_function(
-            list(forcing.values()), state + self.forcing, list(values), let, places, compiled=False
+            list(forcing.values()),
+            state + self.forcing,
+            list(values),
+            scalars,
+            places,
+            compiled=False,
         )
         self.__dict__.update(
             rhs=rhs,
+            mass=vectors.mass_function(self.forcing, list(values), let)
+            if vectors and mass
+            else None,
             frequencies=frequencies.without_inputs("model.forcing"),
             monitors=MappingProxyType(
                 {name: self.function(f, f"monitors.{name}", 1) for name, f in monitors.items()}
@@ -123,6 +162,45 @@ class Model:
     def vector(self, values: Values) -> Array:
         """The parameters (P,) among these values, as the model's functions take them."""
         return np.array([values[name] for name in self.parameters], float)
+
+    def dense(self) -> Self:
+        """With a scalar state for each component, and x' = M⁻¹ f. Its values are NaN if M is singular."""
+        if self.vectors is None or self._declared:
+            return self
+        names = tuple(map(self.layout.component, range(self.layout.size)))
+        rhs = self.rhs if self.mass is None else Explicit(self.rhs, self.mass)
+        declared = {"state": self.state, "rhs": self.rhs, "mass": self.mass, "_declared": None}
+        return self._changed(state=names, rhs=rhs, mass=None, _declared=declared)
+
+    def declared(self) -> Self:
+        """The model as it was before `dense`."""
+        return self._changed(**self._declared) if self._declared else self
+
+    @property
+    def has_explicit_form(self) -> bool:
+        """Whether its mass matrix can be inverted, as a dense one."""
+        if self.mass is None:
+            return True
+        return Explicit(self.rhs, self.mass).exists(self.vector(self.parameters))
+
+    def initial_state(self, given: Any, where: str) -> Array:
+        """(n,), from all components or from an entry for each state. A scalar fills a vector."""
+        layout = self.layout
+        entries = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+        if len(entries) == layout.size > len(layout.names):
+            return declarations.finite_array(entries, where)
+        if len(entries) != len(layout.names):
+            raise InputError(
+                f"{where}: expected one entry for each state, {len(layout.names)} in all, not {len(entries)}."
+            )
+        texts = [entry if isinstance(entry, str) else "0" for entry in entries]
+        others = [
+            0.0 if isinstance(entry, str) else declarations.finite_array(entry, where)
+            for entry in entries
+        ]
+        assert self.vectors is not None
+        found = self.vectors.states(texts, self.parameters, where) + layout.joined(others, 1, where)
+        return declarations.finite_array(found[0], where)
 
     def function(
         self,
@@ -164,17 +242,20 @@ class Model:
     def describe(self) -> dict[str, Any]:
         """The `model`, `parameters` and `monitors` tables of a job file, fit for JSON.
 
-        A Python function is described as {"python": its name}.
+        A Python function is described as {"python": its name}, and an array by a fingerprint.
         """
         given = self._given
-        model: dict[str, Any] = {"kind": self.kind, "state": list(self.state)}
+        model: dict[str, Any] = {"kind": self.kind, "state": list(given["state"])}
         equations = given["equations"]
         model["equations"] = _label(equations) if callable(equations) else list(equations)
-        model |= {key: dict(given[key]) for key in ("let", "angles", "forcing") if given[key]}
+        model |= {key: dict(given[key]) for key in TABLES if given[key]}
         if self._origin is not None:
             model["python"] = self._origin
         monitors = {k: _label(f) if callable(f) else f for k, f in given["monitors"].items()}
-        return {"model": model, "parameters": dict(self.parameters), "monitors": monitors}
+        tables = {"model": model, "parameters": dict(self.parameters), "monitors": monitors}
+        return tables | (
+            {"arrays": self.vectors.fingerprints} if self.vectors and given["arrays"] else {}
+        )
 
     @staticmethod
     def from_description(description: Mapping[str, Any]) -> "Model":
@@ -195,7 +276,8 @@ class Model:
             table.get("equations", ()),
             description.get("parameters", {}),
             monitors=monitors,
-            **{key: table.get(key, {}) for key in ("let", "angles", "forcing")},
+            arrays=description.get("arrays", {}),
+            **{key: table.get(key, {}) for key in TABLES},
         )
 
     def _function(
@@ -206,8 +288,14 @@ class Model:
         compiled: bool,
         jacobian: Vectorized | None = None,
         parameter_jacobian: Vectorized | None = None,
+        pattern: Any = None,
     ) -> Function:
-        names = list(self.parameters)
+        names, layout, let = list(self.parameters), self.layout, self._given["let"]
+        if callable(source) and self._given["sizes"]:
+            from .vectors.python import VectorPython
+
+            given = (len(self.forcing), where, jacobian, parameter_jacobian, pattern)
+            return VectorPython(source, layout, names, outputs or 1, *given)
         if callable(source):
             return python_function(
                 source,
@@ -220,10 +308,13 @@ class Model:
                 where=where,
             )
         texts = declarations.texts(source, where)
-        if outputs is not None and len(texts) != outputs:
-            raise InputError(f"{where}: expected {outputs} expressions, not {len(texts)}.")
+        sizes = layout.sizes if outputs == layout.size else (1,) * (outputs or len(texts))
+        if len(texts) != len(sizes):
+            raise InputError(f"{where}: expected {len(sizes)} expressions, not {len(texts)}.")
+        if self.vectors and (self._given["sizes"] or self._given["arrays"]):
+            return self.vectors.function(texts, self.forcing, names, let, where, sizes)
         inputs = self.state + self.forcing
-        return text_function(texts, inputs, names, self._given["let"], where, compiled)
+        return text_function(texts, inputs, names, let, where, compiled)
 
     def _changed(self, **attributes: Any) -> Self:
         changed = object.__new__(type(self))
@@ -239,7 +330,8 @@ class Model:
             "parameters": {**self.parameters, **parameters},
             "monitors": self._given["monitors"] | added,
         }
-        return _build(type(self), given, origin)
+        built: Self = _build(type(self), given, origin)
+        return built.dense() if self._declared else built
 
 
 class Map(Model):
@@ -264,3 +356,28 @@ def _build(kind: type[Model], given: dict[str, Any], origin: str | None) -> Any:
 
 def _label(function: Vectorized) -> Any:
     return {"python": getattr(function, "__qualname__", type(function).__name__)}
+
+
+def _frozen(values: Array) -> Array:
+    values.flags.writeable = False
+    return values
+
+
+def _vocabulary(kind: str, state: tuple[str, ...], *tables: Any) -> "Vocabulary | None":
+    if all(isinstance(table, Mapping) and not table for table in tables):
+        return None
+    from .vectors.vocabulary import Vocabulary  # It imports SciPy's sparse matrices, which is slow.
+
+    found = Vocabulary(state, *tables)
+    if kind == "map" and found.mass:
+        raise InputError("model.mass: a map has no derivative for a mass to multiply.")
+    return found
+
+
+def _scalar_entries(let: Mapping[str, str], parameters: Collection[str]) -> dict[str, str]:
+    """Those that depend on the parameters alone."""
+    found: dict[str, str] = {}
+    for name, text in let.items():
+        if names_in(text, f"model.let.{name}") <= {*parameters, *found, *CONSTANTS}:
+            found[name] = text
+    return found

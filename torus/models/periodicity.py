@@ -1,11 +1,13 @@
 """Whether a model repeats in its angles, as every discretization takes for granted."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
 from torus.models.angles import StateSpace
-from torus.models.function import NO_COLUMNS, Function
+from torus.models.function import Function
 from torus.models.model import Model
 
 PROBES = 24
@@ -13,16 +15,28 @@ PROBES = 24
 VALUES, SLOPES = 1e-9, 1e-6
 
 
-def _periods(model: Model) -> Array:
-    return np.append(model.periods, np.full(len(model.forcing), 2 * np.pi))
+def _angles(model: Model) -> Iterator[tuple[slice, float]]:
+    """The inputs of each angle, and its period. The components of a vector turn together."""
+    n = model.layout.size
+    yield from ((s, model.periods[s.start]) for s in model.layout.slices if model.periods[s.start])
+    yield from ((slice(n + i, n + i + 1), 2 * np.pi) for i in range(len(model.forcing)))
 
 
-def _pair(model: Model, inputs: Array, angle: int) -> tuple[Array, Array]:
+def input_name(model: Model, index: int) -> str:
+    n, layout = model.layout.size, model.layout
+    return model.forcing[index - n] if index >= n else layout.component(index).partition("[")[0]
+
+
+def _pair(inputs: Array, angle: slice, period: float) -> tuple[Array, Array]:
     """Some of the points with this angle spread round its circle, and the same a period later."""
-    first, period = inputs[np.arange(PROBES) * len(inputs) // PROBES], _periods(model)[angle]
-    first[:, angle] = period * ((np.arange(PROBES) * 0.6180339887498949 + 0.1234567) % 1)
+    first, width = inputs[np.arange(PROBES) * len(inputs) // PROBES], angle.stop - angle.start
+    places = np.arange(PROBES * width).reshape(PROBES, width) * 0.6180339887498949 + 0.1234567
+    first[:, angle] = period * (places % 1)
     second = first.copy()
-    second[:, angle] += period
+    # Every second component stays behind, so that a difference of two angles is tried too.
+    second[:, angle] += period * (
+        np.add.outer(np.arange(PROBES), np.arange(width)) % min(width, 2) == 0
+    )
     return first, second
 
 
@@ -30,15 +44,18 @@ def _largest(values: Array) -> Array:
     return np.asarray(np.max(np.abs(values), axis=0, where=np.isfinite(values), initial=0.0))
 
 
-def _repeats(function: Function, pair: tuple[Array, Array], p: Array, turns: Array) -> bool:
+def _repeats(function: Function, pair: tuple[Array, Array], p: Array, turns: Array, n: int) -> bool:
     """Outputs may gain multiples of `turns`. Slopes show a term that vanishes at these states."""
-    (f, slopes, _), (later, later_slopes, _) = (function.linearize(x, p, NO_COLUMNS) for x in pair)
-    sizes = _largest(pair[1])
-    terms = _largest(f) + _largest(slopes) @ sizes
-    steepest = _largest(slopes) + 1e-3 * terms[:, None] / np.where(sizes > 0, sizes, np.inf)
+    first, later = (function.jacobians(x, p, n) for x in pair)
+    sizes = _largest(pair[1])[:n]
+    sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0) * (
+        1.5 + np.cos(np.arange(len(sizes)) ** 2.0)
+    )
+    slopes, later_slopes = first.apply(sizes[None]), later.apply(sizes[None])
+    terms = _largest(first.value) + _largest(slopes) + np.nan_to_num(abs(first.mean()) @ sizes)
     return bool(
-        (_largest(StateSpace(turns).wrap(later - f)) <= VALUES * terms).all()
-        and (_largest(later_slopes - slopes) <= SLOPES * steepest + 1e-13 * steepest.max()).all()
+        (_largest(StateSpace(turns).wrap(later.value - first.value)) <= VALUES * terms).all()
+        and (_largest(later_slopes - slopes) <= SLOPES * terms).all()
     )
 
 
@@ -51,8 +68,10 @@ def aperiodic_angles(model: Model, inputs: Array, p: Array, monitor: str | None 
     turns = model.periods if monitor is None and model.kind == "map" else np.zeros(function.outputs)
     found = np.zeros(function.inputs, bool)
     with np.errstate(all="ignore"):
-        for angle in np.flatnonzero(_periods(model)) if len(inputs) else ():
-            found[angle] = not _repeats(function, _pair(model, inputs, angle), p, turns)
+        for angle, period in _angles(model) if len(inputs) else ():
+            found[angle] = not _repeats(
+                function, _pair(inputs, angle, period), p, turns, len(model.periods)
+            )
     return found
 
 
@@ -60,9 +79,9 @@ def aperiodic_parameters(model: Model, inputs: Array, p: Array) -> Array:
     """For each parameter, whether changing it would spoil the period, as m does in cos(m*theta)."""
     found = np.zeros(len(p), bool)
     with np.errstate(all="ignore"):
-        for angle in np.flatnonzero(_periods(model)) if len(inputs) and len(p) else ():
-            pair = _pair(model, inputs, angle)
-            weights = np.cos(np.arange(PROBES * len(model.state)) ** 2.0).reshape(PROBES, -1)
+        for angle, period in _angles(model) if len(inputs) and len(p) else ():
+            pair = _pair(inputs, angle, period)
+            weights = np.cos(np.arange(PROBES * model.layout.size) ** 2.0).reshape(PROBES, -1)
             first, later, other = (
                 model.rhs.pullback(x, p, w)
                 for x, w in ((pair[0], weights), (pair[1], weights), (pair[0], weights[::-1]))
@@ -75,7 +94,7 @@ def aperiodic_parameters(model: Model, inputs: Array, p: Array) -> Array:
 def refuse_aperiodic(model: Model, angles: Array) -> None:
     """Raises InputError for the first that `aperiodic_angles` found."""
     for angle in np.flatnonzero(angles):
-        name = (*model.state, *model.forcing)[angle]
+        name = input_name(model, angle)
         if name in model.forcing:
             raise InputError(
                 f"model.forcing.{name}: the equations do not repeat when {name} grows by 2*pi. "

@@ -89,7 +89,7 @@ class PythonFunction(Function):
     def value(self, x: Array, p: Array) -> Array:
         result = np.empty((len(x), self.outputs))
         if len(x):
-            _fill(result.T, self._call(self._f, x, p), self._where)
+            self._store(result.T, self._call(self._f, x, p), self._where)
         return result
 
     def linearize(self, x: Array, p: Array, columns: Array) -> tuple[Array, Array, Array]:
@@ -147,13 +147,19 @@ class PythonFunction(Function):
                 f"Correct it, or leave `{name}` out."
             )
 
+    def _states_as_given(self, state: Array) -> Any:
+        return state
+
+    def _store(self, target: Array, returned: Any, where: str) -> None:
+        _fill(target, returned, where)
+
     def _call(self, function: Vectorized, x: Array, p: Array) -> Any:
         rows = np.array(x.T, float, order="C")  # A copy, which the function may overwrite.
         state, theta = rows[: self._states], rows[self._states :]
         extra = [theta[0] if len(theta) == 1 else theta] if len(theta) else []
         try:
             with np.errstate(all="ignore"):
-                return function(state, Parameters(self._names, p), *extra)
+                return function(self._states_as_given(state), Parameters(self._names, p), *extra)
         except InputError:
             raise
         except Exception as error:
@@ -215,7 +221,7 @@ class PythonFunction(Function):
         for j in columns:
             if self._names[j] in supplied:
                 column = np.empty_like(f)
-                _fill(column.T, supplied[self._names[j]], where)
+                self._store(column.T, supplied[self._names[j]], where)
                 yield column
             else:
                 yield self._by_parameter(x, p, f, j)[0]

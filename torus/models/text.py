@@ -1,6 +1,6 @@
 """Functions given as text, with exact derivatives."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
@@ -10,7 +10,7 @@ from torus_solvers.errors import InputError
 
 from torus.models.expressions.graph import Graph
 from torus.models.expressions.kernels import compile_program
-from torus.models.expressions.parser import parse
+from torus.models.expressions.parser import Expression, parse
 from torus.models.expressions.program import Block, Program
 from torus.models.function import Function
 
@@ -35,6 +35,16 @@ def text_function(
     x = [graph.variable("x", j) for j in range(len(inputs))]
     p = [graph.variable("p", j) for j in range(len(parameters))]
     scope = dict(zip([*inputs, *parameters], x + p, strict=True))
+    for name, expression in definitions(let, scope):
+        scope[name] = graph.read(expression, scope)
+    results = [graph.read(parse(t, w), scope) for t, w in zip(expressions, where, strict=True)]
+    function = TextFunction(graph, x, p, results, compiled)
+    function.source = {"texts": expressions, "inputs": inputs, "parameters": parameters, "let": let}
+    return function
+
+
+def definitions(let: Mapping[str, str], scope: Collection[str]) -> Iterator[tuple[str, Expression]]:
+    """The `let` entries in order. The caller adds each to `scope`."""
     for name, text in let.items():
         expression = parse(text, f"model.let.{name}")
         for step in expression.steps:
@@ -42,11 +52,7 @@ def text_function(
                 raise expression.error(
                     step, f"'{step.text}' is not defined yet. An entry may use only earlier ones."
                 )
-        scope[name] = graph.read(expression, scope)
-    results = [graph.read(parse(t, w), scope) for t, w in zip(expressions, where, strict=True)]
-    function = TextFunction(graph, x, p, results, compiled)
-    function.source = {"texts": expressions, "inputs": inputs, "parameters": parameters, "let": let}
-    return function
+        yield name, expression
 
 
 class TextFunction(Function):

@@ -8,6 +8,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.linear.engines.base import Method
+from torus_solvers.linear.unbounded import UnboundedOperator
 from torus_solvers.linear.vectors import Borders, Vector, largest_entries
 from torus_solvers.nonlinear.system import (
     Corrector,
@@ -105,13 +106,15 @@ class StagedSystem(System):
         sizes |= {name: row_scales[stages.equations.index(name)] for name in stages.followed}
         scale = evaluation.scale if evaluation else np.zeros(0)
         terms = (evaluation.magnitude / scale).max() if evaluation else 1.0
+        operator = evaluation.operator(self.method) if evaluation else None
+        noise = operator.noise if isinstance(operator, UnboundedOperator) else 0.0
         return StagedLinearization(
             residual=Vector(evaluation.residual if evaluation else u.states, residual),
-            operator=evaluation.operator(self.method) if evaluation else None,
+            operator=operator,
             borders=borders,
             scales=Scales(scale, np.array([sizes[name] for name in stages.unknowns])),
             row_scales=row_scales,
-            rounding=8 * EPSILON * max(float(terms), 1.0),
+            rounding=8 * EPSILON * max(float(terms), 1.0) + noise,
             evaluation=evaluation,
             quantities=quantities,
             sizes=sizes,
@@ -149,6 +152,14 @@ class StagedSystem(System):
 
     def weights(self) -> Array | float:
         return self.field.weights() if self.field else 1.0
+
+    def largest(self, vector: Vector) -> Array:
+        found = super().largest(vector)
+        return self.field.pooled(found) if self.field else found
+
+    def extremes(self, u: Vector) -> tuple[Array, Array]:
+        low, high = super().extremes(u)
+        return (-self.field.pooled(-low), self.field.pooled(high)) if self.field else (low, high)
 
     def on(self, field: Field) -> "StagedSystem":
         return StagedSystem(self.stages, field, self.method, self.tolerance)
@@ -203,5 +214,6 @@ class StagedSystem(System):
             max(accuracy.estimate, left),
             leaner=lambda: self._remesh(accuracy.leaner(), u),
             unfinished=left > 0.1 * SAFETY * self.tolerance,
+            left=left,
             accuracy=accuracy,
         )

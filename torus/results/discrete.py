@@ -6,25 +6,33 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from torus_solvers.arrays import Array
-from torus_solvers.errors import InputError
+from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.linear.engines.base import Method
 
 from torus.bifurcations.catalogue import violation
 from torus.discretization.field import Evaluation, Field, Interpolant
+from torus.discretization.fourier.cocycle import ReducedCocycle
 from torus.discretization.step_errors import jump_warning
 from torus.models.function import Values
 from torus.problems.adjoint import Sensitivities, sensitivities
 from torus.problems.system import StagedLinearization, StagedSystem
 from torus.stability.diagnosis import spectrum_of
 from torus.stability.hyperbolicity import Stability
+from torus.stability.leading import LeadingStability
 from torus.stability.spectrum import Spectrum
+
+NO_EXPONENTS = (
+    "The exponents are left out: they overflow, or the algebraic equations do not determine the "
+    "states that have no mass."
+)
 
 
 def stability_at(point: Evaluation | None, method: Method, estimate: float) -> Stability | None:
     if point is None or point.cocycle is None:
         return None
     invalid = violation(point)
-    return Stability(point.cocycle, method, estimate, invalid[1].reason if invalid else None)
+    kind = LeadingStability if isinstance(point.cocycle, ReducedCocycle) else Stability
+    return kind(point.cocycle, method, estimate, invalid[1].reason if invalid else None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +64,8 @@ class DiscreteSolution:
         found = stability_at(
             self.field.evaluate(self.x, self.values, ()), self.system.method, self.estimate
         )
+        if found is None and self.field.phases is not None:
+            raise NumericalError(NO_EXPONENTS, "singular")
         if found is None:
             raise InputError("Only a fixed point, a curve, an orbit or a torus has a spectrum.")
         return found

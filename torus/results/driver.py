@@ -20,7 +20,7 @@ from torus.bifurcations.fold import Fold
 from torus.problems.stages import require_square
 from torus.problems.system import StagedCheck, StagedLinearization, StagedSystem
 from torus.results.branch import StoppedShort
-from torus.results.discrete import DiscreteSolution, stability_at
+from torus.results.discrete import NO_EXPONENTS, DiscreteSolution, stability_at
 from torus.results.first import first_solution
 from torus.results.posed import PosedProblem, along
 from torus.results.solution import Solution
@@ -132,6 +132,8 @@ def _analysed(solved: Converged, step: int, kind: str, notes: tuple[str, ...] = 
         point, stages.differentiated, stages.independent, False, stability
     )
     warnings = list(discrete.warnings)
+    if stability is None and system.field and system.field.phases is not None:
+        warnings.append(NO_EXPONENTS)
     if found.undefined and stages.differentiated:
         warnings.append(f"Sensitivities to the parameters are undefined: {found.undefined}.")
     if check.unfinished and check.estimate > system.tolerance:
@@ -147,6 +149,6 @@ def _analysed(solved: Converged, step: int, kind: str, notes: tuple[str, ...] = 
         "solver.newton": log.steps,
         "solver.krylov": max(log.krylov, iterate.solver.most_iterations, found.krylov),
     }
-    discrete = replace(discrete, warnings=(*warnings, *notes))
+    discrete = replace(discrete, warnings=tuple(dict.fromkeys((*warnings, *notes))))
     frozen = MappingProxyType(values), found, MappingProxyType(diagnostics)
     return Solution(step, kind, *frozen, discrete.warnings, log.residuals, discrete)

@@ -98,7 +98,7 @@ class Solution:
     @property
     def model(self) -> Model:
         """The model, or that of the first segment, at this solution's parameters."""
-        model = self.discrete.function.model
+        model = self.discrete.function.model.declared()
         return model.with_parameters({name: self.values[name] for name in model.parameters})
 
     @property
@@ -158,7 +158,7 @@ class Solution:
     @property
     def monodromy(self) -> Array | None:
         """The derivative (n, n) of one period of an orbit or a fixed point, from its start."""
-        if not self.discrete.is_periodic:
+        if not self.discrete.is_periodic or self.discrete.stability.why_no_blocks:
             return None
         stability = self.discrete.stability
         return stability.cocycle.ranks.sum(return_blocks(stability, False).sum(axis=0))

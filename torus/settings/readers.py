@@ -4,7 +4,7 @@ import dataclasses
 import math
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -141,6 +141,17 @@ def limit(value: Any, where: str) -> float:
     """A positive number, or infinity for none."""
     value = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
     return math.inf if str(value) == "inf" else positive(value, where)
+
+
+def initial_value(value: Any, where: str) -> Any:
+    """A number, or for a vector a list of them, or an expression that may name arrays."""
+    if isinstance(value, list | tuple):
+        return listed(constant)(value, where)
+    if isinstance(value, str) and not value.lstrip().startswith("["):
+        with suppress(InputError):
+            return constant(value, where)
+        return value
+    return constant(value, where)
 
 
 def count_limit(value: Any, where: str) -> float:

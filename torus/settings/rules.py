@@ -15,8 +15,10 @@ import numpy as np
 from torus_solvers.errors import InputError
 
 from torus.discretization.objects import ANGLES
+from torus.discretization.tori.guesses import guess_from
 from torus.models import Model, evaluate
 from torus.models.expressions.names import find, shown, suggestion
+from torus.models.expressions.values import constant
 from torus.settings.tables import (
     OBJECTS,
     STARTS,
@@ -25,6 +27,8 @@ from torus.settings.tables import (
     SolveSettings,
     StartSettings,
 )
+
+MOST_DENSE = 2000
 
 
 def settled(job: Job, trim_marks: bool = False) -> Job:
@@ -72,6 +76,7 @@ def settled_solve(solve: SolveSettings, model: Model, strict: bool = True) -> So
         reason = f"this is for flows, and a {kind} of a map has no T"
         _leave_out(solve, ("T",), reason)
         _leave_out(solve, ("intervals", "degree"), reason, strict)
+    _discretization(solve, model, strict)
     solve = replace(solve, free=tuple(_adjustable(n, model, "solve.free") for n in solve.free))
     free = replace(solve, free=tuple(name for name in solve.free if name != "rho"))
     if not (invariant := solve.invariant(model)).rotates:
@@ -90,6 +95,30 @@ def settled_solve(solve: SolveSettings, model: Model, strict: bool = True) -> So
     if solve.q is not None and solve.max_q is not None and solve.q > solve.max_q:
         raise InputError(f"solve.q: {solve.q} is above solve.max_q, {solve.max_q}. Raise that too.")
     return _under_forcing(solve, model, strict) if forced else solve
+
+
+def _discretization(solve: SolveSettings, model: Model, strict: bool) -> None:
+    if solve.is_fourier(model):
+        _leave_out(
+            solve, ("degree", "operator"), "this is for the discretization 'collocation'", strict
+        )
+        if solve.scheme == "first-order" or isinstance(solve.intervals, tuple):
+            raise InputError(
+                "solve.discretization: a Fourier grid is even and of high order. Use 'collocation' "
+                "for the first-order scheme, or for given mesh points."
+            )
+        return
+    _leave_out(solve, ("exponents",), "the discretization 'collocation' gives them all", strict)
+    if model.vectors and model.layout.size > MOST_DENSE:
+        raise InputError(
+            f"solve.discretization: 'collocation' has dense blocks, for up to {MOST_DENSE:,} "
+            f"components, and the model has {model.layout.size:,}. Use 'fourier'."
+        )
+    if not model.has_explicit_form:
+        raise InputError(
+            "solve.discretization: the mass matrix is singular, and 'collocation' has no "
+            "algebraic equations. Use 'fourier'."
+        )
 
 
 def _under_forcing(solve: SolveSettings, model: Model, strict: bool) -> SolveSettings:
@@ -121,13 +150,21 @@ def _start(start: StartSettings, solve: SolveSettings, model: Model) -> None:
         raise InputError(f"start: give exactly one of {', '.join(STARTS)}; found {found}.")
     if start.step is not None and start.run is None:
         raise InputError("start.step: this picks a point of start.run, which is not given.")
+    angles = dict.fromkeys(ANGLES[solve.object], 0.0)
+    if model.vectors:
+        if start.simulate is not None:
+            model.initial_state(start.simulate, "start.simulate")
+        if start.guess is not None:
+            guess_from(start.guess, solve.invariant(model)).function(*np.zeros((2, 1)))
+        return
+    for i, entry in enumerate(start.simulate or ()):
+        constant(entry, f"start.simulate[{i + 1}]")
     for key, entries in (("guess", start.guess), ("simulate", start.simulate)):
         if entries is not None and len(entries) != len(model.state):
             raise InputError(
                 f"start.{key}: expected one entry for each state, {len(model.state)} in all, "
                 f"not {len(entries)}."
             )
-    angles = dict.fromkeys(ANGLES[solve.object], 0.0)
     for i, guess in enumerate(start.guess or ()):
         evaluate(guess, {**model.parameters, **angles}, f"start.guess[{i + 1}]")
 

@@ -14,6 +14,7 @@ from torus.settings.readers import (
     between,
     choice,
     count_limit,
+    initial_value,
     key,
     limit,
     listed,
@@ -28,7 +29,9 @@ from torus.settings.readers import (
 
 OBJECTS = {kind: tuple(name for name in KINDS if KINDS[name] == kind) for kind in ("map", "flow")}
 STARTS = ("guess", "simulate", "file", "run")
-MODEL_KEYS = ("kind", "state", "equations", "let", "angles", "forcing", "python")
+MODEL_KEYS = ("kind", "state", "equations", "let", "angles", "forcing", "sizes", "mass", "python")
+# Dense blocks cost n³ for each point, so a model of vectors goes to a Fourier grid from here on.
+MOST_FOR_COLLOCATION = 40
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,22 +48,34 @@ class SolveSettings:
     scheme: str = key(choice("high-order", "first-order"), "high-order")
     preconditioner: str = key(choice("orbit", "amg", "lu"), "orbit")
     operator: str | None = key(choice("matrix-free", "assembled"))
+    discretization: str | None = key(choice("collocation", "fourier"))
+    exponents: int | None = key(whole(1, 50))
 
     def method(self, engine: Engine) -> Method:
         assembled = engine.assembles if self.operator is None else self.operator == "assembled"
         return Method(engine, self.preconditioner, assembled)
 
+    def is_fourier(self, model: Model) -> bool:
+        if self.discretization is not None:
+            return self.discretization == "fourier"
+        large = len(model.layout.names) < model.layout.size > MOST_FOR_COLLOCATION
+        return large or (model.mass is not None and not model.has_explicit_form)
+
     def invariant(self, model: Model) -> InvariantObject:
         first_order, degree = self.scheme == "first-order", self.degree or DEFAULT_DEGREE
+        mesh, fourier = (
+            (self.q, self.max_q, first_order, degree, self.intervals),
+            self.is_fourier(model),
+        )
         return InvariantObject(
-            model, self.object, self.q, self.max_q, first_order, degree, self.intervals
+            model if fourier else model.dense(), self.object, *mesh, fourier, self.exponents
         )
 
 
 @dataclass(frozen=True, kw_only=True)
 class StartSettings:
     guess: tuple[str, ...] | None = key(listed(declarations.text))
-    simulate: tuple[float, ...] | None = key(listed(constant))
+    simulate: tuple[Any, ...] | None = key(listed(initial_value))
     file: Path | None = key(path)
     run: Path | None = key(path)
     step: int | None = key(whole(0, 1_000_000_000))

@@ -105,6 +105,11 @@ class AtPoint(Function):
 def require_flow(flow: Any, where: str) -> Flow:
     if not isinstance(flow, Flow):
         raise InputError(f"{where}: expected a Flow, not {shown(flow)}.")
+    if flow.vectors:
+        raise InputError(
+            f"{where}: trajectories and hybrid systems have dense blocks, and take no `sizes`, "
+            "`arrays` or `mass`. Write the flow in scalar states."
+        )
     return flow
 
 

@@ -7,7 +7,6 @@ from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
 
 from torus.discretization.cocycle import Cocycle
-from torus.discretization.tori.regularity import regularity_of
 from torus.stability import operators
 from torus.stability.exponents import MARGIN
 from torus.stability.frame import smallest_angle
@@ -31,7 +30,9 @@ def spectrum_of(stability: Stability, warnings: tuple[str, ...]) -> Spectrum:
         notes.append(f"The exponents are uncertain by up to {errors[large].max() / time:.1e}.")
 
     angles, bundle_error, gamma_hat = {}, None, GammaHat()
-    if stability.why_no_frame:
+    if stability.why_no_blocks:
+        gamma_hat = GammaHat(_radius(stability))
+    elif stability.why_no_frame:
         notes.append(
             f"The bundles and the projected operator are undefined: {stability.why_no_frame}."
         )
@@ -64,16 +65,20 @@ def spectrum_of(stability: Stability, warnings: tuple[str, ...]) -> Spectrum:
         _gamma(cocycle, circles, errors),
         gamma_hat,
         circles,
-        regularity_of(stability.smooth.function) if cocycle.rotates else None,
+        stability.regularity() if cocycle.rotates else None,
         int(circle.p),
         int(circle.q),
         stability,
     )
 
 
-def _gamma_hat(stability: Stability, notes: list[str]) -> GammaHat:
+def _radius(stability: Stability) -> float:
     with np.errstate(over="ignore"):
-        radius = float(np.exp(stability.exponents.transversal).max(initial=0.0))
+        return float(np.exp(stability.exponents.transversal).max(initial=0.0))
+
+
+def _gamma_hat(stability: Stability, notes: list[str]) -> GammaHat:
+    radius = _radius(stability)
     if stability.verdict[0] == NEUTRAL and stability.cocycle.rotates:
         return GammaHat(radius)
     try:

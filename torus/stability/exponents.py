@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from torus_solvers.arrays import Array
-from torus_solvers.parallel.circle import Circle
 from torus_solvers.parallel.profiling import logged
 
 from torus.discretization import lattice, volume
@@ -40,11 +39,14 @@ class Exponents:
     notes: tuple[str, ...] = ()
     invertible: bool = True
     """Whether det V keeps its sign."""
+    shown: int | None = None
 
     @property
     def order(self) -> Array:
         """Sorts the transversal exponents followed by the zeros."""
-        return np.argsort(-np.append(self.transversal, np.zeros(self.phases)), kind="stable")
+        return np.argsort(-np.append(self.transversal, np.zeros(self.phases)), kind="stable")[
+            : self.shown
+        ]
 
     @property
     def undecided(self) -> Array:
@@ -63,7 +65,7 @@ class Exponents:
 def exponents(cocycle: Cocycle, estimate: float) -> Exponents:
     """`estimate` is the relative error of the solution."""
     phases, notes, push = len(cocycle.phases), [], max(estimate, ROUNDING)
-    count = max(cocycle.size - phases, 0)
+    count = cocycle.count
     with np.errstate(all="ignore"), logged("Exponents"):
         total = cocycle.volume_rate()
         if count == 0 or (total is not None and count == 1):
@@ -82,7 +84,7 @@ def exponents(cocycle: Cocycle, estimate: float) -> Exponents:
         )
     order = np.argsort(-found, kind="stable")
     errors = np.where(np.isnan(errors), np.inf, errors) + (push + ROUNDING) * _sizes(found)
-    return Exponents(found[order], errors[order], phases, tuple(notes), invertible)
+    return Exponents(found[order], errors[order], phases, tuple(notes), invertible, cocycle.shown)
 
 
 def _sizes(rates: Array) -> Array:
@@ -91,11 +93,11 @@ def _sizes(rates: Array) -> Array:
 
 def _rates(cocycle: Cocycle, steps: Steps, total: VolumeRate | None) -> tuple[Array, Array]:
     """The transversal exponents of these steps, and the errors of finding them."""
-    if cocycle.rotates and total is not None and cocycle.offset != 0:
-        return trajectory_rates(cocycle, steps, total.value)
+    if cocycle.rotates and cocycle.offset != 0:
+        return trajectory_rates(cocycle, steps, total.value if total else None)
     if cocycle.rotates:  # The mesh is a periodic orbit, whose tangents need not be invariant.
         chain, q = cocycle.multipliers_of(steps.blocks), cocycle.circle.q
-        found = np.delete(chain.log_moduli, along := cocycle.tangential(chain)) / q
+        found = np.delete(chain.log_moduli, along := cocycle.tangential(chain))[: cocycle.count] / q
         found, drift = (
             found + steps.damping[-len(found) :],
             np.abs(chain.log_moduli[along]).sum() / q,
@@ -129,7 +131,7 @@ def _several(cocycle: Cocycle, total: VolumeRate | None, push: float) -> tuple[A
     if total is not None:
         doubt[-1] = doubt[:-1].sum()
         errors[-1] += total.error
-    return found, errors + change + response + doubt, bool(doubt.max() > 1e-3)
+    return found, errors + change + response + doubt + cocycle.doubts, bool(doubt.max() > 1e-3)
 
 
 def is_uniform(cocycle: Cocycle, unstable: int) -> bool:
@@ -150,12 +152,3 @@ def is_uniform(cocycle: Cocycle, unstable: int) -> bool:
             if (cocycle.multipliers_of(own).log_moduli > 0).sum() != unstable:
                 return False
     return True
-
-
-def closest_circle(rho: float, least: int, like: Circle) -> Circle:
-    """The mesh whose p/q is closest to ρ, for least ≤ q < 2 least."""
-    q = np.arange(least, 2 * least, dtype=np.int64)
-    p = np.rint(q * rho).astype(np.int64)
-    q, p = np.tile(q, 3), np.concatenate([p, p - 1, p + 1])
-    best = np.argmin(np.where(np.gcd(p, q) == 1, np.abs(rho - p / q), np.inf))
-    return Circle(int(p[best]), int(q[best]), like.ranks)

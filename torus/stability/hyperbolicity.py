@@ -12,6 +12,7 @@ from torus_solvers.linear.engines.base import Method
 
 from torus.discretization.cocycle import Cocycle
 from torus.discretization.tori.cocycle import TorusCocycle
+from torus.discretization.tori.regularity import Regularity, regularity_of
 from torus.stability.exponents import MARGIN, Exponents, exponents, is_uniform
 from torus.stability.frame import Frame, frame_of, tangential_projection
 from torus.stability.saddles import Splitting, splitting_of
@@ -38,6 +39,14 @@ class Stability:
             raise InputError(f"This needs a smooth model, and the {self.cocycle.name} has events.")
         return self.cocycle
 
+    @property
+    def why_no_blocks(self) -> str | None:
+        """Why the cocycle's blocks are not the derivatives in the model's own states, if so."""
+        return None
+
+    def regularity(self) -> Regularity:
+        return regularity_of(self.smooth.function)
+
     @cached_property
     def exponents(self) -> Exponents:
         return exponents(self.cocycle, self.estimate)
@@ -46,15 +55,16 @@ class Stability:
     def arguments(self) -> Array:
         """Of the transversal multipliers of the whole chain."""
         cocycle, rates = self.cocycle, self.exponents
-        if len(rates.transversal) <= 1 and cocycle.oriented:
+        single = cocycle.size <= len(cocycle.phases) + 1
+        if single and cocycle.oriented:
             return np.zeros(len(rates.transversal))
         if not cocycle.rotates:
             return cocycle.transversal.imag
         with np.errstate(all="ignore"):
             chain = cocycle.multipliers_of(cocycle.resolved.blocks)
-        if len(rates.transversal) == 1:
+        if single and cocycle.count:
             return np.array([np.pi * (np.cos(chain.arguments.sum()) < 0)])
-        return np.delete(chain.arguments, cocycle.tangential(chain))
+        return np.delete(chain.arguments, cocycle.tangential(chain))[: cocycle.count]
 
     @property
     def log_multipliers(self) -> Array:
@@ -160,7 +170,7 @@ class Stability:
         cocycle = self.cocycle
         if not (cocycle.small_divisors and cocycle.size == len(cocycle.phases) + 1):
             return None
-        if set(responding) <= set(self.smooth.function.invariant.frequencies):
+        if set(responding) <= {"rho", "T"}:
             rates = self.exponents
             if abs(rates.transversal[0]) < 1e-10 + min(rates.errors[0], 1e-7):
                 return (

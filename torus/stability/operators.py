@@ -9,16 +9,16 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import eigvalsh_tridiagonal
 from torus_solvers.arrays import Array
-from torus_solvers.errors import NumericalError
+from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.linear.elimination import ELIMINATIONS
 from torus_solvers.linear.factorization import BorderedFactors, ChainFactors
 from torus_solvers.linear.vectors import Borders
 from torus_solvers.parallel.circle import Circle
 
 from torus.discretization import lattice
+from torus.discretization.approximants import closest_circle
 from torus.discretization.substeps import RESOLVED
 from torus.discretization.tori.cocycle import FINE_Q
-from torus.stability.exponents import closest_circle
 from torus.stability.frame import Frame, tangential_projection
 from torus.stability.hyperbolicity import Stability
 
@@ -31,6 +31,8 @@ MOST_ENTRIES = 400_000
 
 def return_blocks(stability: Stability, hat: bool) -> Array:
     """V, or V q_tr, of a whole return (q_local, n, n), in orbit order."""
+    if stability.why_no_blocks:
+        raise InputError(stability.why_no_blocks)
     cocycle, circle, n = stability.cocycle, stability.cocycle.circle, stability.cocycle.size
     with np.errstate(all="ignore"):
         grid = cocycle.grid(blocks := cocycle.resolved.blocks)

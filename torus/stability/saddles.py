@@ -10,9 +10,9 @@ from torus_solvers.errors import NumericalError
 from torus_solvers.parallel.circle import Circle
 
 from torus.discretization import lattice
+from torus.discretization.approximants import closest_circle
 from torus.discretization.cocycle import Cocycle
 from torus.discretization.tori.cocycle import FINE_Q
-from torus.stability.exponents import closest_circle
 
 SPARE_ENTRIES = 2_000_000
 

@@ -115,6 +115,8 @@ class Spectrum:
         `circle` counts from 0. A transversal eigenfunction of Γ is one of Γ̂ too.
         """
         cocycle = self._stability.cocycle
+        if self._stability.why_no_blocks:
+            raise InputError(self._stability.why_no_blocks)
         if not (isinstance(circle, Integral) and isinstance(wave_number, Integral)):
             raise InputError("The circle and the wave number must be whole numbers.")
         mesh, k = cocycle.circle, int(wave_number) % self.q
@@ -199,7 +201,7 @@ class Spectrum:
         return [
             EigenvalueCircle(log / self.q, argument, i in along)
             for i, (log, argument) in enumerate(zip(chain.log_moduli, chain.arguments, strict=True))
-        ]
+        ][: len(self.circles)]
 
 
 def on_circle(log_radius: float, angles: Any) -> Any:

@@ -5,6 +5,7 @@ They agree once the exponents have separated, or are equal. Until then their spr
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from torus_solvers.eigen.birkhoff import bump, weighted_growth
 from torus_solvers.linear.chain import balanced_blocks
 from torus_solvers.linear.vectors import balancing_units
 from torus_solvers.parallel.circle import Circle
+from torus_solvers.parallel.grid import cardinal
 
 from torus.discretization import approximants, lattice
 from torus.discretization.cocycle import Cocycle, Steps
@@ -24,6 +26,7 @@ GOOD_ENOUGH = 1e-8
 LONG_STRETCH, PASSABLE = 1 << 14, 1e-6
 MOST_ENTRIES, CHUNK_ENTRIES = 1 << 23, 1 << 18
 WORST_CONDITION = 1e4
+MOST_COPIED = 256
 GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -55,35 +58,54 @@ def _remove_tangents(blocks: Array, tangents: Array) -> None:
             rows -= rows @ along[..., None] * along[:, None]
 
 
-def trajectory_rates(cocycle: Cocycle, steps: Steps, total: float) -> tuple[Array, Array]:
-    """The transversal exponents, which add up to `total`, and their errors."""
-    circle, n, count = cocycle.circle, cocycle.size, cocycle.size - len(cocycle.phases)
+def _sampler(circle: Circle, flat: Array, n: int) -> tuple[Array, Callable[[Array], Array]]:
+    """The trajectories that this rank follows, and rows (K, ·, n) of data (q_local, 1, ·) at any φ.
+
+    A small circle is copied to all ranks, which then share the trajectories.
+    """
+    ranks, width = circle.ranks, flat.shape[2] // n
+    if circle.q > MOST_COPIED or n * n < circle.q:
+        return np.arange(TRAJECTORIES), lambda phi: lattice.sampled(
+            circle, flat, phi, np.zeros(len(phi), np.int64)
+        ).reshape(len(phi), width, n)
+    whole = np.concatenate(ranks.gather(circle.to_grid_order(flat[:, 0])))
+    own = np.arange(TRAJECTORIES)[ranks.rank :: ranks.size]
+    return own, lambda phi: (cardinal(circle.q, phi) @ whole).reshape(len(phi), width, n)
+
+
+def trajectory_rates(cocycle: Cocycle, steps: Steps, total: float | None) -> tuple[Array, Array]:
+    """The transversal exponents, which add up to `total` if that is known, and their errors."""
+    circle, n, count = cocycle.circle, cocycle.size, cocycle.count
+    followed = count - (total is not None)
     grid = _condensed(circle, cocycle.grid(balanced_blocks(steps.blocks, cocycle.scale)))
     tangents, run = steps.tangents / balancing_units(cocycle.scale), grid.shape[1]
     floor = lattice.tail(circle, grid) + lattice.tail(circle, tangents)
     parts = grid.reshape(circle.count, run * n, n), tangents
-    flat = np.concatenate(parts, axis=1).reshape(circle.count, 1, (run * n + n - count) * n)
-    chunk = max(1, CHUNK_ENTRIES // (run * n * n))
-    starts = np.random.default_rng(n).standard_normal((TRAJECTORIES, n, count - 1))
+    flat = np.concatenate(parts, axis=1).reshape(
+        circle.count, 1, (run * n + len(cocycle.phases)) * n
+    )
+    chunk, (own, sampled) = max(1, CHUNK_ENTRIES // (run * n * n)), _sampler(circle, flat, n)
+    starts = np.random.default_rng(n).standard_normal((TRAJECTORIES, n, followed))
     frames = np.ascontiguousarray(np.linalg.qr(starts)[0].swapaxes(1, 2))
     phi, length, last = GOLDEN**2.5 * np.arange(1, TRAJECTORIES + 1), FIRST_STRETCH, np.inf
     while True:
         rho, weights = _rotation(cocycle.rho, length, circle.q) % 1.0, bump(length)
-        rates = np.zeros((TRAJECTORIES, count - 1))
+        rates = np.zeros((TRAJECTORIES, followed))
         for part in np.array_split(weights, -(-length // chunk)):
-            places = (phi[:, None] + rho * np.arange(len(part))).ravel()
-            rows = lattice.sampled(circle, flat, places, np.zeros(len(places), np.int64))
-            rows = rows.reshape(len(places), -1, n)
+            rows = sampled((phi[own, None] + rho * np.arange(len(part))).ravel())
             _remove_tangents(rows[:, :n], rows[:, run * n :])
-            blocks = np.ascontiguousarray(rows[:, : run * n])
-            for i, own in enumerate(blocks.reshape(TRAJECTORIES, len(part), run, n, n)):
-                rates[i] += weighted_growth(own, part, frames[i])
+            blocks = np.ascontiguousarray(rows[:, : run * n]).reshape(
+                len(own), len(part), run, n, n
+            )
+            for i, along in zip(own, blocks, strict=True):
+                rates[i] += weighted_growth(along, part, frames[i])
             phi = (phi + rho * len(part)) % 1.0
-        rates = closed(rates + steps.damping[n - count : -1], total)
+        rates = circle.ranks.sum(rates) if len(own) < TRAJECTORIES else rates
+        rates = rates if total is None else closed(rates + steps.damping[n - count : -1], total)
         found = rates.mean(axis=0)
         errors = 2 * np.maximum(apart(rates, found).max(axis=0), apart(found, last))
         enough = errors.max() < max(PASSABLE if length >= LONG_STRETCH else GOOD_ENOUGH, floor)
-        if enough or (length > FIRST_STRETCH and 2 * length * run * n * n > MOST_ENTRIES):
+        if enough or (length > 4 * FIRST_STRETCH and 2 * length * run * n * n > MOST_ENTRIES):
             return found, errors + floor
         last, length = found, 2 * length
 

@@ -41,7 +41,7 @@ class Samples(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class SampleLayout:
     table: SampleTable
     states: tuple[int, ...]
     clocks: tuple[int, ...]
@@ -51,7 +51,7 @@ class Layout:
 
 @dataclass(frozen=True)
 class Reading:
-    layout: Layout
+    layout: SampleLayout
     residual: float
     factor: float = 1.0
     clock: int | None = None
@@ -111,7 +111,7 @@ def _at_face_value(table: SampleTable, n: int, where: str) -> Reading | None:
             f"{np.argmin(np.diff(table.columns[time]) > 0) + 2}. Sort the rows by time, and remove "
             "repeated ones."
         )
-    return Reading(Layout(table, states, (), 1.0), 0.0, clock=time)
+    return Reading(SampleLayout(table, states, (), 1.0), 0.0, clock=time)
 
 
 def _is_monotone(column: Array) -> bool:
@@ -120,7 +120,7 @@ def _is_monotone(column: Array) -> bool:
     return bool((steps >= 0).all() and 2 * np.count_nonzero(steps) >= len(steps))
 
 
-def _drifts(layout: Layout, system: Dynamics) -> bool:
+def _drifts(layout: SampleLayout, system: Dynamics) -> bool:
     """Whether an unlabelled state runs one way, as times and row numbers do."""
     table = layout.table
     roles = zip(layout.states, table.named, system.angles, strict=False)
@@ -135,7 +135,7 @@ def _is_path(points: Array, system: Dynamics) -> bool:
     return bool((np.median(steps, axis=0) <= 0.15 * system.spread(points)).all())
 
 
-def _layouts(table: SampleTable, n: int) -> Iterator[Layout]:
+def _layouts(table: SampleTable, n: int) -> Iterator[SampleLayout]:
     """States in neighbouring columns and in order, and in every other order if those are few."""
     *named, time = table.named
     if len(table.columns[0]) < FEWEST_SAMPLES:
@@ -156,10 +156,10 @@ def _layouts(table: SampleTable, n: int) -> Iterator[Layout]:
         clocks = tuple(j for j in monotone if j not in states) if time is None else (time,)
         # Among equals, as in a symmetric model, the leftmost columns are the states.
         factor *= 1 + 0.05 * sum(j < min(states) and j not in monotone for j in free)
-        yield Layout(table, states, clocks[:3], factor * (1 if table.literal else INFERRED))
+        yield SampleLayout(table, states, clocks[:3], factor * (1 if table.literal else INFERRED))
 
 
-def _readings(layout: Layout, system: Dynamics) -> Iterator[Reading]:
+def _readings(layout: SampleLayout, system: Dynamics) -> Iterator[Reading]:
     """The layout with each column as the time, in its own unit and in others, and with none."""
     table = layout.table
     first_row = [column[0] for column in table.columns]
@@ -195,7 +195,7 @@ def _units(column: Array, spans: Array | None, system: Dynamics) -> list[tuple[f
     return [(unit, 0.0)] if 0 < abs(unit) < np.inf else []
 
 
-def _points(layout: Layout) -> Array:
+def _points(layout: SampleLayout) -> Array:
     return np.column_stack([layout.table.columns[j] for j in layout.states])
 
 

@@ -1,21 +1,19 @@
 """Sampled points from a start file, whichever program wrote it."""
 
-import gzip
-import io
 import os
-import zlib
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from torus_solvers.errors import InputError
 
+from torus.arrayfiles import LARGEST_ARRAY_FILE, array_format, unpacked
 from torus.discretization.guess import Guess
 from torus.models import Model
 from torus.models.declarations import finite_array
 from torus.simulation.dynamics import Dynamics
 from torus.starts import samples
-from torus.starts.array_tables import LARGEST_ARRAY_FILE, array_format, array_tables
+from torus.starts.array_tables import array_tables
 from torus.starts.layouts import Samples, best_reading
 from torus.starts.requests import checked_dynamics
 from torus.starts.sample_tables import both_ways
@@ -57,17 +55,10 @@ def read_samples(path: str | os.PathLike[str], model: Model) -> Samples:
 
 def _contents(path: Path) -> tuple[bytes, str | None]:
     """The bytes, expanded if they are gzip's, and their format if they are not text."""
-    data = read_bytes(path, LARGEST_ARRAY_FILE)
-    packed = data.startswith(b"\x1f\x8b")
-    stream = gzip.GzipFile(fileobj=io.BytesIO(data)) if packed else io.BytesIO(data)
-    try:
-        format = array_format(stream.read(1024), Path(path.name.lower().removesuffix(".gz")).suffix)
-        limit = LARGEST_ARRAY_FILE if format else LARGEST_TEXT_FILE
-        stream.seek(0)
-        data = stream.read(limit + 1)
-    except (OSError, EOFError, zlib.error):
-        raise InputError(f"{path} is not a complete gzip file.") from None
-    if len(data) > limit:
-        exceeds = "expands past" if packed else "is larger than"
-        raise InputError(f"{path} {exceeds} the limit of {limit // 2**20} MiB.")
+    raw = read_bytes(path, LARGEST_ARRAY_FILE)
+    data = unpacked(raw, str(path))
+    format = array_format(data[:1024], Path(path.name.lower().removesuffix(".gz")).suffix)
+    if format is None and len(data) > LARGEST_TEXT_FILE:
+        exceeds = "is larger than" if data is raw else "expands past"
+        raise InputError(f"{path} {exceeds} the limit of {LARGEST_TEXT_FILE // 2**20} MiB.")
     return data, format

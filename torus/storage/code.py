@@ -12,9 +12,11 @@ from torus_solvers.errors import InputError
 from torus.discretization.field import Field
 from torus.models import Flow, Function, Map, Model, text_function
 from torus.models.function import Values
+from torus.models.model import TABLES
 from torus.problems.relations import Relation
 from torus.problems.segments.field import SegmentField
 from torus.simulation.functions import AtPoint, KeepingAngles
+from torus.storage.arrays import stored_arrays
 from torus.storage.hdf5 import Dataset, StoredFile
 
 
@@ -64,28 +66,40 @@ def function_from(source: Mapping[str, Any] | None, what: str) -> Function:
     return AtPoint(inner, None if source["offset"] is None else np.array(source["offset"], float))
 
 
-def model_from(stored: Mapping[str, Any], code: Code) -> Model:
+def model_from(stored: Mapping[str, Any], code: Code, file: StoredFile | None = None) -> Model:
     """The given model, or else the stored text, with refusals in place of Python functions."""
-    given = code.model
+    given = code.model and code.model.declared()
     table, refuse = stored["model"], refusal("the model's Python functions", "model")
     monitors = {k: f if isinstance(f, str) else refuse for k, f in stored["monitors"].items()}
     if given is None:
         equations = table["equations"] if isinstance(table["equations"], list) else refuse
-        tables = {key: table.get(key, {}) for key in ("let", "angles", "forcing")}
+        tables = {key: table.get(key, {}) for key in TABLES}
+        tables["arrays"] = stored_arrays(file, stored.get("arrays", {})) if file else {}
         kind = Map if table["kind"] == "map" else Flow
         return kind(table["state"], equations, stored["parameters"], monitors=monitors, **tables)
     if not code.exact:
-        fits = (given.kind, list(given.state)) == (table["kind"], table["state"])
+        own = given.describe()["model"]
+        fits = all(own.get(key) == table.get(key) for key in ("kind", "state", "sizes"))
         same = given.parameters.keys() <= stored["parameters"].keys()
-        return model_from(stored, Code(given if fits and same else None))
+        return model_from(stored, Code(given if fits and same else None), file)
     described = given.describe()["model"]
     is_text = isinstance(table["equations"], list) and isinstance(described["equations"], list)
-    for key in ("kind", "state", "angles", "forcing", *("equations", "let") * is_text):
+    for key in (
+        "kind",
+        "state",
+        "angles",
+        "forcing",
+        "sizes",
+        "mass",
+        *("equations", "let") * is_text,
+    ):
         if described.get(key) != table.get(key):
             raise InputError(
                 f"This is not the model that made the run: its model.{key} is "
                 f"{described.get(key)}, and the run's is {table.get(key)}."
             )
+    if given.describe().get("arrays") != stored.get("arrays"):
+        raise InputError("This is not the model that made the run: its arrays differ.")
     if extra := sorted(given.parameters.keys() - stored["parameters"].keys()):
         raise InputError(f"This is not the model that made the run, which has no '{extra[0]}'.")
     monitors = {k: f for k, f in monitors.items() if isinstance(f, str) or k not in given.monitors}

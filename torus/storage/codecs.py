@@ -9,6 +9,7 @@ from torus_solvers.linear.engines.base import Engine, Method
 from torus_solvers.linear.engines.choice import alone
 
 from torus.discretization.field import Field
+from torus.discretization.fourier.field import FourierField
 from torus.discretization.tori.field import InvariantField
 from torus.models.function import Values
 from torus.problems.forcing import Imposed
@@ -17,6 +18,7 @@ from torus.problems.segments.field import SegmentField
 from torus.problems.stages import Stages
 from torus.problems.system import StagedSystem
 from torus.storage.code import Code, Codec, function_from
+from torus.storage.fourier import FourierCodec
 from torus.storage.hdf5 import Dataset, StoredFile
 from torus.storage.segments import SegmentCodec
 from torus.storage.tori import InvariantCodec
@@ -24,6 +26,7 @@ from torus.textfiles import plain
 
 CODECS: dict[str, tuple[type, Codec]] = {
     "invariant": (InvariantField, InvariantCodec()),
+    "fourier": (FourierField, FourierCodec()),
     "segments": (SegmentField, SegmentCodec()),
 }
 
@@ -67,7 +70,7 @@ def restored(
         on, x = CODECS[stored["field"]][1].restored(file, code, values)
     formulas = {name: one for one in stored.get("formulas", ()) for name in one["names"]}
     relations = dict(code.relations)
-    if isinstance(on, InvariantField) and on.invariant.model.forcing:
+    if isinstance(on, InvariantField | FourierField) and on.invariant.model.forcing:
         forcing = Imposed(on.invariant.model).relation
         relations |= dict.fromkeys(forcing.names, forcing)
     for name, reads in stored["relations"].items():

@@ -72,6 +72,7 @@ class Folder:
         self.ladder = PointSeries(path / "ladder.csv", path / "ladder")
         self.checkpoints = (path / "checkpoint.h5", path / "checkpoint.previous.h5")
         self.start = path / "start.h5"
+        self.arrays = path / "arrays.h5"
         self.report = path / "report.html"
         self.owner = Owner(path, self.shown)
         self._made: list[Path] = []
@@ -115,7 +116,7 @@ class Folder:
 
     def _own_files(self) -> list[Path]:
         """With run.json last, so that a removal that is cut short can be repeated."""
-        paths = [*self.checkpoints, self.start, self.report]
+        paths = [*self.checkpoints, self.start, self.arrays, self.report]
         for series in (self.ladder, self.branch):
             paths += [series.table, series.copy, *map(series.point, series.stored_steps())]
         return [path for path in (*paths, self.info) if os.path.lexists(path)]
@@ -147,7 +148,7 @@ class Folder:
             )
 
     def holds_results(self) -> bool:
-        return bool({*self.current()._own_files()} - {self.info, self.report})
+        return bool({*self.current()._own_files()} - {self.info, self.report, self.arrays})
 
     def holds_nothing_to_lose(self) -> bool:
         """A run that ended before its first point must not keep the mended job out."""

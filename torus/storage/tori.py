@@ -12,6 +12,7 @@ from torus.discretization.tori.equations import PhaseCondition
 from torus.discretization.tori.field import InvariantField
 from torus.discretization.tori.mesh import InvariantObject, Mesh
 from torus.models.function import Values
+from torus.storage.arrays import array_datasets
 from torus.storage.code import Code, Codec, model_from
 from torus.storage.hdf5 import Dataset, StoredFile
 
@@ -39,7 +40,7 @@ class InvariantCodec(Codec):
             "least_scale": on.least_scale,
             "anchors": {name: anchor.level for name, anchor in anchors.items()},
         }
-        datasets = {}
+        datasets = array_datasets(given.model)
         if given.rotates:
             datasets["phi"] = Dataset((circle.q,), "phi", circle.first, circle.grid_phases)
         if given.is_flow:
@@ -60,7 +61,9 @@ class InvariantCodec(Codec):
         choices = given["q"], given["max_q"], given["first_order"], given["degree"], intervals
         arrays = np.array(mesh["times"]), np.array(mesh["winding"]), np.array(mesh["wrapping"])
         on = InvariantField(
-            InvariantObject(model_from(stored["model"], code), given["object"], *choices),
+            InvariantObject(
+                model_from(stored["model"], code, file).dense(), given["object"], *choices
+            ),
             Mesh(Circle(mesh["p"], mesh["q"], file.ranks), *arrays, mesh["least_q"]),
             np.array(stored["least_scale"], float),
         )

@@ -5,6 +5,9 @@ import numpy as np
 from ..arrays import Array
 from ..jit.kernels import kernel
 
+# Beyond so many states, a library's product is faster than a loop.
+FEW = 16
+
 
 def bump(count: int) -> Array:
     """Weights that sum to 1, with which quasiperiodic means converge faster than any power."""
@@ -23,11 +26,13 @@ def weighted_growth(blocks: Array, weights: Array, frame: Array) -> Array:
     sums, image = np.zeros(m), np.empty(n)
     for k in range(len(blocks)):
         for step in range(blocks.shape[1]):
+            images = frame if n <= FEW else frame @ blocks[k, step].T
             for i in range(m):
                 for a in range(n):
-                    image[a] = 0.0
-                    for b in range(n):
-                        image[a] += blocks[k, step, a, b] * frame[i, b]
+                    total = 0.0
+                    for b in range(n * (n <= FEW)):
+                        total += blocks[k, step, a, b] * frame[i, b]
+                    image[a] = total if n <= FEW else images[i, a]
                 size = _orthogonalized(image, frame, i)
                 if weights[k] > 0:
                     sums[i] += weights[k] * np.log(size)

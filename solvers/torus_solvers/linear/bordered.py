@@ -36,12 +36,15 @@ class BorderedSolver(LinearSolver, KrylovSystem):
         )
         vectors = (*self._borders.columns, *self._borders.rows)
         squares = self.ranks.sum([0.0 if v is None else np.vdot(v, v) for v in vectors])
-        # A column that is mere rounding noise must not be blown up to unit length.
-        weakest = 1e-3 * operator.typical_norm / scalar_scale
-        self._by_column = 1 / np.maximum(np.sqrt(squares[: self.scalars]), weakest)
+        typical, self.last_iterations = operator.typical_norm / scalar_scale, 0
+        self._by_column = 1 / self._column_lengths(np.sqrt(squares[: self.scalars]), typical)
         corner_squares = ((borders.corner * self._by_column) ** 2).sum(axis=1)
         lengths = np.sqrt(squares[self.scalars :] + corner_squares)
         self._by_row = 1 / np.where(lengths > 0, lengths, 1.0)
+
+    def _column_lengths(self, lengths: Array, typical: Array) -> Array:
+        """A column that is mere rounding noise must not be blown up to unit length."""
+        return np.maximum(lengths, 1e-3 * typical)
 
     def _balanced(self, states: Any, power: int) -> Any:
         """states · units^power, for an array (L, n) or None."""
@@ -136,6 +139,7 @@ class BorderedSolver(LinearSolver, KrylovSystem):
                 rounding = min(ROUNDING * self._norm(solution), 1e-4 * initial)
                 if size <= 2 * tolerance * initial + rounding:
                     self.most_iterations = max(self.most_iterations, iterations)
+                    self.last_iterations = iterations
                     return solution
                 if not (size < 0.1 * before or (at_once and np.isfinite(size))):
                     break

@@ -83,25 +83,34 @@ def room(ranks: Ranks) -> Room | None:
     return min(rooms, key=lambda one: one.free / one.ranks, default=None)
 
 
+def shortage(needed: int, ranks: Ranks, granted: bool) -> Room | None:
+    """Collective. The limit that so many bytes on each rank would break. `granted` takes them."""
+    global _largest_granted
+    tightest = room(ranks) if needed * ranks.size > NEGLIGIBLE else None
+    if tightest is not None and needed * tightest.ranks > tightest.free:
+        return tightest
+    _largest_granted = max(_largest_granted, needed * granted)
+    return None
+
+
 def require_room(links: int, n: int, borders: int, method: Method, extra_per_link: int = 0) -> None:
     """Collective. Raise InputError if a chain of `links` n × n blocks cannot be solved here.
 
     `extra_per_link` is in bytes.
     """
-    global _largest_granted
-    needed = check_room(links, n, borders, method, extra_per_link)
-    _largest_granted = max(_largest_granted, needed)
+    check_room(links, n, borders, method, extra_per_link, True)
 
 
-def check_room(links: int, n: int, borders: int, method: Method, extra_per_link: int = 0) -> int:
-    """`require_room` for a mesh that will not be made. Returns the bytes for each rank."""
+def check_room(
+    links: int, n: int, borders: int, method: Method, extra_per_link: int = 0, granted: bool = False
+) -> int:
+    """Unless `granted`, for a mesh that will not be made. Returns the bytes for each rank."""
     links, n, ranks = int(links), int(n), method.engine.ranks
     if obstacle := _index_obstacle(links, n, borders, method):
         raise InputError(obstacle)
     each = bytes_per_link(n, borders, method) + int(extra_per_link)
     needed = -(-links // ranks.size) * each
-    tightest = room(ranks) if links * each > NEGLIGIBLE else None
-    if tightest is not None and needed * tightest.ranks > tightest.free:
+    if tightest := shortage(needed, ranks, granted):
         leanest = replace(method, preconditioner="orbit", assembled=False)
         fitting = max(tightest.free, 0) // tightest.ranks // each * ranks.size
         sharing = f" for {tightest.ranks} of the {ranks.size} ranks" * (ranks.size > 1)

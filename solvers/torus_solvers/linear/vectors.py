@@ -11,6 +11,9 @@ import numpy as np
 from ..arrays import Array
 from ..jit.kernels import kernel
 
+# From here on it pays to read an array along its rows.
+WIDE_ROWS = 32
+
 
 @dataclass(frozen=True)
 class Vector:
@@ -58,6 +61,12 @@ def scale_states(x: Array, factors: Array) -> Array:
 def largest_entries(x: Array) -> Array:
     """max |x| down each column, or infinity if one is NaN."""
     largest = np.zeros(x.shape[1])
+    if x.shape[1] > WIDE_ROWS:
+        for k in range(len(x)):
+            for i in range(x.shape[1]):
+                value = abs(x[k, i])
+                largest[i] = max(largest[i], value if value == value else np.inf)
+        return largest
     for i in range(x.shape[1]):
         top, total = 0.0, 0.0
         for k in range(len(x)):

@@ -86,7 +86,12 @@ class EventLocator:
         """Numbers by which to know a solution again, on any mesh and at any phase."""
         low, high = state.system.extremes(state.u)
         arrays = {"low": low, "high": high, "scalar": state.u.scalars}
-        traits = {f"{kind}:{i}": float(x) for kind, xs in arrays.items() for i, x in enumerate(xs)}
+        # The components of a vector have their extremes in common.
+        traits = {
+            f"{kind}:{i}": float(xs[i])
+            for kind, xs in arrays.items()
+            for i in np.flatnonzero(np.diff(xs, prepend=np.nan))
+        }
         return traits | {k: x for k, x in state.tests.items() if not self._detector(k).uses_tangent}
 
     def is_start(self, state: BranchState) -> bool:

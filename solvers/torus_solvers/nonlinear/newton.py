@@ -16,8 +16,11 @@ from .system import Linearization, MeshCheck, Remesh, Scales, System
 MOST_STEPS = {True: 40, False: 10}
 SMALLEST_DAMPING = 1 / 1024
 MOST_MESHES = 40
-# Small divisors amplify a residual, so it is driven well below the tolerance.
-RESIDUAL_MARGIN = 1e-4
+# With a larger error, a small residual shows a neutral direction and not a solution.
+NO_SOLUTION = 1e-2
+# Small divisors amplify a residual, so it is driven well below the tolerance. A weighed one,
+# for a costly operator, is nearer to the error.
+RESIDUAL_MARGIN = {False: 1e-4, True: 1e-2}
 
 Observer = Callable[[int, float], None]
 """Hears of each iterate: the number of steps so far, and the relative residual."""
@@ -50,6 +53,8 @@ class Iterate:
         residual, scales = self.linearization.residual, self.linearization.scales
         errors = np.concatenate([system.largest(residual), np.abs(residual.scalars)])
         self.largest_residual = float(errors.max(initial=0.0))
+        if self.linearization.is_costly:
+            errors[: len(scales.states)] = system.largest(self.linearization.weighed)
         sizes = np.concatenate([scales.states, self.linearization.row_scales])
         self.relative_residual = float((errors / sizes).max(initial=0.0))
 
@@ -116,6 +121,12 @@ def converge(
             check = iterate.system.check(iterate.u, iterate.linearization, iterate.cancelling)
         log = newton.log_with(iterate)
         if check.finer is None and (polishing or not check.unfinished):
+            if check.left > max(NO_SOLUTION, 10 * system.tolerance):
+                raise NumericalError(
+                    f"the residual is small, but leaves an error of {check.left:.1e}: the "
+                    "linearized system is nearly singular",
+                    "singular",
+                )
             return Converged(iterate, check, log)
         polishing = check.finer is None
         start = check.finer or Remesh(iterate.system, iterate.u, lambda direction: direction)
@@ -154,13 +165,18 @@ class _Newton:
             self.log = replace(self.log, residuals=(*self.log.residuals, size))
             if self.observer:
                 self.observer(self.log.steps, size)
-            target = max(RESIDUAL_MARGIN * self.system.tolerance, iterate.linearization.rounding)
+            costly = iterate.linearization.is_costly
+            target = max(
+                RESIDUAL_MARGIN[costly] * self.system.tolerance, iterate.linearization.rounding
+            )
             at_noise_floor = 0.5 * previous < size <= self.system.tolerance
             if steps >= least_steps and (size <= target or at_noise_floor):
                 return iterate
             if steps == MOST_STEPS[damped]:
                 break
             accuracy = float(np.clip(1e-2 * target / max(size, target), 1e-9, 1e-3))
+            # An error of second order is left in any case.
+            accuracy = max(accuracy, min(0.1 * size, 1e-2) * costly)
             change = iterate.cancelling(iterate.linearization.residual, accuracy)
             scales, rows = iterate.linearization.scales, iterate.linearization.row_scales
             lengths.append(self.system.norm(change, scales))
@@ -210,5 +226,4 @@ class _Newton:
 
 def _merit(iterate: Iterate, scales: Scales, rows: Array) -> float:
     """The root-mean-square residual, in given units."""
-    residual = iterate.linearization.residual
-    return iterate.system.norm(residual, Scales(scales.states, rows))
+    return iterate.system.norm(iterate.linearization.weighed, Scales(scales.states, rows))

@@ -3,13 +3,16 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 
 from ..arrays import Array
 from ..linear.bordered import BorderedSolver, DenseSolver
 from ..linear.operator import LinearSolver, Operator
-from ..linear.vectors import Borders, Vector, largest_entries, scale_states
+from ..linear.unbounded import LeftSolver, UnboundedOperator
+from ..linear.vectors import WIDE_ROWS, Borders, Vector, largest_entries, scale_states
 from ..parallel.ranks import Ranks
 
 
@@ -40,11 +43,23 @@ class Linearization:
     rounding: float
     """The relative residual that rounding alone can cause."""
 
+    @property
+    def is_costly(self) -> bool:
+        return isinstance(self.operator, UnboundedOperator)
+
+    @cached_property
+    def weighed(self) -> Vector:
+        """The residual in the form in which it can be held against the scales."""
+        if not isinstance(self.operator, UnboundedOperator):
+            return self.residual
+        return Vector(self.operator.weighed(self.residual.states), self.residual.scalars)
+
     def solver(self, borders: Borders, scalar_scale: Array) -> LinearSolver:
         """For the operator with any square borders. All such solvers share its factors."""
         if self.operator is None:
             return DenseSolver(borders.corner)
-        return BorderedSolver(self.operator, borders, scalar_scale)
+        solver = LeftSolver if self.is_costly else BorderedSolver
+        return solver(self.operator, borders, scalar_scale)
 
     def closed(self, row: tuple[Array | None, Array] | None) -> LinearSolver:
         """For DF, with one more row if that is needed to make it square."""
@@ -72,6 +87,8 @@ class MeshCheck:
     """A cheaper or better placed mesh for the next solution."""
     unfinished: bool = False
     """Whether the error left by Newton's method, not by the mesh, is too large."""
+    left: float = 0.0
+    """That error."""
 
 
 Corrector = Callable[[Vector, float], Vector]
@@ -116,7 +133,12 @@ class System(ABC):
 
     def extremes(self, u: Vector) -> tuple[Array, Array]:
         """The least and the greatest value (n,) of each state."""
-        own = [[(sign * column).max(initial=-np.inf) for column in u.states.T] for sign in (-1, 1)]
+        x, own = u.states, cast(Any, [])
+        for sign in (-1, 1):
+            if x.shape[1] > WIDE_ROWS:
+                own.append((sign * x).max(axis=0, initial=-np.inf))
+            else:
+                own.append([(sign * column).max(initial=-np.inf) for column in x.T])
         low, high = self.ranks.max(own)
         return -low, high
 

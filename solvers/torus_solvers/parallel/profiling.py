@@ -5,7 +5,7 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 STAGES = ("Newton", "Error estimate", "Adjoint", "Exponents")
-EVENTS = ("Evaluation", "Assembly", "Factorization", "Adjoint", "Exponents")
+EVENTS = ("Evaluation", "Assembly", "Factorization", "Modes", "Adjoint", "Exponents")
 
 _LOGGED: dict[str, list[Any]] = {}
 

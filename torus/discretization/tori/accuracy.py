@@ -19,7 +19,7 @@ from torus.discretization.tori.covers import cover_of
 from torus.discretization.tori.evaluation import InvariantEvaluation
 from torus.discretization.tori.function import TorusFunction
 from torus.discretization.tori.links import FlowLinks
-from torus.discretization.tori.mesh import SPARE_LINKS, Mesh
+from torus.discretization.tori.mesh import SPARE_LINKS, InvariantObject, Mesh
 from torus.discretization.tori.phi_errors import (
     PhiErrors,
     finer_in_phi,
@@ -27,9 +27,11 @@ from torus.discretization.tori.phi_errors import (
     phi_errors,
     relative_size,
 )
+from torus.models.function import Values
 
 COLLAPSED = 1e-5
 FINEST = 1e-12
+ROUGH_MONITOR = "A monitor is too rough to average to the tolerance: see error.monitors."
 SPARE_INTERVALS = 400
 
 
@@ -83,7 +85,7 @@ def invariant_accuracy(point: InvariantEvaluation, error_of: ErrorOf, tolerance:
         )
     allowed = 10 * max(tolerance, estimate)
     if monitors > allowed:
-        warnings.append("A monitor is too rough to average to the tolerance: see error.monitors.")
+        warnings.append(ROUGH_MONITOR)
     in_phi = dict(zip(sizes, phi.by_monitor, strict=False))
     rough = tuple(name for name in sizes if name in jumping or in_phi.get(name, 0.0) > allowed)
     warnings += map(jump_warning, rough)
@@ -106,19 +108,25 @@ def _contrast(point: InvariantEvaluation, tolerance: float) -> float:
 
 
 def _require_proper(point: InvariantEvaluation) -> None:
+    field, extents = point.field, {}
+    if "tau" in field.phases:
+        extents["tau"] = field.mesh.run * relative_size(
+            point, field.tau_steps(point.x, point.values)
+        )
+    if "phi" in field.phases and field.mesh.circle.q > 2:
+        extents["phi"] = relative_size(point, field.phi_slope(field.mesh.grid(point.x)[:, 0], 0))
+    require_extent(field.invariant, point.values, extents)
+
+
+def require_extent(invariant: InvariantObject, values: Values, extents: Values) -> None:
     """A fixed point solves the equations of a curve too, and an equilibrium those of an orbit."""
-    field, invariant = point.field, point.field.invariant
-    if invariant.is_flow and point.values["T"] <= 0:
+    if invariant.is_flow and values["T"] <= 0:
         raise NumericalError("the period T became negative: the guess runs against the flow")
-    if "tau" in invariant.phases:
-        speed = field.mesh.run * relative_size(point, field.tau_steps(point.x, point.values))
-        if speed < COLLAPSED:
-            raise NumericalError(f"the {invariant.kind} collapsed onto a single point", "collapse")
-    if "phi" in invariant.phases and field.mesh.circle.q > 2:
-        slope = field.phi_slope(field.mesh.grid(point.x)[:, 0], 0)
-        if relative_size(point, slope) < COLLAPSED:
-            onto = "a periodic orbit" if invariant.is_flow else "a fixed point"
-            raise NumericalError(f"the {invariant.kind} collapsed onto {onto}", "collapse")
+    if extents.get("tau", 1.0) < COLLAPSED:
+        raise NumericalError(f"the {invariant.kind} collapsed onto a single point", "collapse")
+    if extents.get("phi", 1.0) < COLLAPSED:
+        onto = "a periodic orbit" if invariant.is_flow else "a fixed point"
+        raise NumericalError(f"the {invariant.kind} collapsed onto {onto}", "collapse")
 
 
 def _monitor_size(point: InvariantEvaluation, name: str) -> float:

@@ -1,6 +1,7 @@
 """Whether a solution runs over its object several times, which multiplies T or divides ρ."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from torus_solvers.parallel.circle import Circle
@@ -32,8 +33,8 @@ class Cover:
         )
 
 
-def cover_of(function: TorusFunction, estimate: float) -> Cover | None:
-    invariant, rho = function.field.invariant, function.rho
+def cover_of(function: Any, estimate: float) -> Cover | None:
+    invariant, rho = function.invariant, function.rho
     phi, tau = ("phi" in invariant.phases), ("tau" in invariant.phases)
     if not invariant.phases or not estimate < 1e-4:
         return None
@@ -45,7 +46,7 @@ def cover_of(function: TorusFunction, estimate: float) -> Cover | None:
     times = shifts[:, 1:] + starts
     angles = {"phi": shifts[:, :1] + BETWEEN * starts - rho * shifts[:, 1:], "tau": times}
     with np.errstate(all="ignore"):
-        states = function(*(angles[name] for name in function.angles))
+        states = function(*(angles[name] for name in invariant.angles))
     gaps = invariant.model.space.wrap(states[1:] - states[0])
     misses = (np.abs(gaps) / function.scale).max(axis=(1, 2))
     limit = min(1e-7 + 10 * estimate, 1e-3 * misses[: len(controls)].min())

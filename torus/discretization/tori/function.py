@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from torus_solvers.arrays import Array
-from torus_solvers.errors import InputError, NumericalError
+from torus_solvers.errors import NumericalError
 from torus_solvers.parallel.circle import Circle
 
 from torus.discretization import lattice
@@ -17,7 +17,6 @@ from torus.discretization.tori.equations import Invariance
 from torus.discretization.tori.links import flow_intervals, forcing_angles
 from torus.discretization.tori.mesh import InvariantObject
 from torus.models import Model
-from torus.models.declarations import finite_array
 from torus.models.function import Values
 from torus.simulation.integrator import states_at
 
@@ -87,16 +86,7 @@ class TorusFunction(Interpolant):
         return self.model.vector(self.values)
 
     def places(self, *angles: Any) -> Places:
-        if len(angles) != len(self.angles):
-            raise InputError(
-                f"This {self.invariant.kind} is a function of ({', '.join(self.angles)}), "
-                f"but the number of angles given is {len(angles)}."
-            )
-        given = {k: finite_array(a, "The angles") for k, a in zip(self.angles, angles, strict=True)}
-        try:
-            phi, tau = np.broadcast_arrays(given.get("phi", 0.0), given.get("tau", 0.0))
-        except ValueError:
-            raise InputError("The shapes of phi and tau do not broadcast together.") from None
+        phi, tau = self.invariant.broadcast(angles)
         returns, times = np.floor(tau.ravel()), self.field.mesh.times
         shape, tau = phi.shape, tau.ravel() - returns
         cells = np.minimum(np.searchsorted(times, tau, "right"), len(times) - 1) - 1

@@ -1,7 +1,8 @@
 """From a guessed torus function to a first mesh, with the frequencies that the guess suggests."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -15,6 +16,7 @@ from torus.discretization.tori.field import InvariantField
 from torus.discretization.tori.mesh import FIRST_Q, InvariantObject, Mesh
 from torus.models import evaluate
 from torus.models.function import Values
+from torus.models.model import Model
 from torus.models.periodicity import require_periodic
 
 FIRST_INTERVALS = 20
@@ -31,6 +33,8 @@ def guess_from(given: Given, invariant: InvariantObject) -> Guess:
 
     def function(phi: Array, tau: Array) -> Array:
         angles = {name: angle for name, angle in (("phi", phi), ("tau", tau)) if name in names}
+        if model.vectors:
+            return _of_vectors(given, model, angles, len(phi))
         if callable(given):
             states = list(given(*angles.values()))
         else:
@@ -48,6 +52,51 @@ def guess_from(given: Given, invariant: InvariantObject) -> Guess:
         )
 
     return Guess(function)
+
+
+def _of_vectors(given: Any, model: Model, angles: Mapping[str, Array], count: int) -> Array:
+    """A function gives each state as a model's does: a scalar, or with a row for each component."""
+    layout, parts = model.layout, given(*angles.values()) if callable(given) else given
+    parts = [parts] if len(layout.sizes) == 1 and np.ndim(parts) == 2 else list(parts)
+    if len(parts) != len(layout.sizes):
+        raise InputError(
+            f"start.guess: expected one entry for each state, {len(layout.sizes)} in all, not {len(parts)}."
+        )
+    assert model.vectors is not None
+    texts = [part if isinstance(part, str) else "0" for part in parts]
+    found = model.vectors.states(
+        texts, {**model.parameters, **angles, "": np.zeros(count)}, "start.guess"
+    )
+    pairs = zip(parts, layout.sizes, strict=True)
+    others = [
+        0.0
+        if isinstance(part, str)
+        else np.reshape(part, (-1, 1))
+        if size == 1
+        else np.transpose(part)
+        for part, size in pairs
+    ]
+    return found + layout.joined(others, count, "start.guess")
+
+
+def guess_of(function: Any) -> Guess:
+    """From a solution's function, on whatever discretization. All ranks must call it together."""
+    names, ranks = function.invariant.angles, function.field.ranks
+
+    def own(phi: Array, tau: Array) -> Array:
+        for rank, (first, second) in enumerate(ranks.gather((phi, tau))):
+            angles = {"phi": first - function.rho * second, "tau": second}
+            states = function(*(angles[name] for name in names))
+            if rank == ranks.rank:
+                found = np.broadcast_to(states, (len(phi), states.shape[-1]))
+        return found
+
+    values = function.values
+    known = {name: values[name] for name in function.model.parameters}
+    points = function.field.mesh_sizes().get("mesh.q")
+    return Guess(
+        own, values.get("rho"), values.get("T"), known, points and min(points, 1000), measured=True
+    )
 
 
 def _probes() -> tuple[Array, Array]:
@@ -68,10 +117,13 @@ def _winding(invariant: InvariantObject, guess: Guess) -> Array:
     u = guess.function(phi, tau)
     change = guess.function(phi + 1, tau) - u
     winding = model.space.turns(change[0]) * model.periods
-    open_ends = np.abs(change - winding).max(axis=0) > 1e-2 * np.abs(u).max(axis=0) + 1e-300
+    open_ends = (
+        np.abs(change - winding).max(axis=0)
+        > 1e-2 * model.layout.pooled(np.abs(u).max(axis=0)) + 1e-300
+    )
     if open_ends.any():
         raise InputError(
-            f"start.guess: '{model.state[int(open_ends.argmax())]}' does not have period 1 in phi. "
+            f"start.guess: '{model.layout.component(int(open_ends.argmax()))}' does not have period 1 in phi. "
             "Write cos(2*pi*phi), not cos(phi). A state that winds must be listed in model.angles, "
             "and advance by whole periods."
         )
@@ -110,7 +162,7 @@ def suggested_frequencies(
             "Check the equations and the guess.",
             "not finite",
         )
-    spread = np.ptp(u, axis=0)
+    spread = model.layout.pooled(np.ptp(u, axis=0))
     weights = 1 / np.where(spread > 0, spread, np.inf)
     if not invariant.is_flow:
         winding = _winding(invariant, guess)
@@ -128,6 +180,10 @@ def suggested_frequencies(
         (guess.function(phi + d_phi, tau + d_tau) - guess.function(phi - d_phi, tau - d_tau)) / 2e-6
         for d_phi, d_tau in ((1e-6, 0.0), (0.0, 1e-6))
     ]
+    if model.mass is not None:
+        slopes = [model.mass.value(slope, p) for slope in slopes]
+        sizes = model.layout.pooled(np.abs(slopes).max(axis=(0, 1)))
+        weights = 1 / np.where(sizes > 0, sizes, np.inf)
     terms = {"T": image, "rho": -slopes[0]} if invariant.rotates else {"T": image}
     target = slopes[1] - sum(values[name] * term for name, term in terms.items() if name in values)
     missing = [name for name in terms if name not in values]
@@ -196,9 +252,9 @@ def start_from(
     )
     mesh = Mesh(Circle(p, q, ranks), times, winding, wrapping, least if invariant.rotates else 1)
     phi, tau = mesh.coordinates()
-    x = np.ascontiguousarray(
-        guess.function(phi + rho * tau, tau) if len(phi) else np.zeros((0, len(winding)))
-    )
+    # A rank without points must call it too, since it may be collective.
+    x = guess.function(np.append(phi + rho * tau, 0.0), np.append(tau, 0.0))[:-1]
+    x = np.ascontiguousarray(x)
     return Start(InvariantField(invariant, mesh, np.zeros(len(winding))), x)
 
 

@@ -4,8 +4,10 @@ A solution is v(φ, τ) at q points in φ, in orbit order, times N mesh points i
 qN links. A map has N = 1, and a periodic orbit or a fixed point has q = 1.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -18,6 +20,7 @@ from torus.discretization import approximants
 from torus.discretization.objects import ANGLES
 from torus.discretization.time_mesh import DEFAULT_DEGREE
 from torus.models import Model
+from torus.models.declarations import finite_array
 
 DEFAULT_MAX_Q = {"map": 2_178_309, "flow": 6765}
 # Up to these sizes a mesh is also refined for the sake of monitors and derivatives.
@@ -41,6 +44,9 @@ class InvariantObject:
     degree: int = DEFAULT_DEGREE
     intervals: int | tuple[float, ...] | None = None
     """A count keeps the number of intervals, and a tuple of times the mesh itself."""
+    fourier: bool = False
+    exponents: int | None = None
+    """How many of the leading ones are wanted from a Fourier grid."""
 
     @property
     def is_flow(self) -> bool:
@@ -73,6 +79,24 @@ class InvariantObject:
     @property
     def largest_q(self) -> int:
         return self.max_q or max(DEFAULT_MAX_Q[self.model.kind], 4 * (self.q or 0))
+
+    def given_points(self, angle: str) -> int | None:
+        """On a Fourier grid."""
+        return self.q if angle == "phi" else cast(int | None, self.intervals)
+
+    def broadcast(self, angles: Sequence[Any]) -> tuple[Array, Array]:
+        """φ and τ from the angles that a user gives, with 0 for one that it lacks."""
+        if len(angles) != len(self.angles):
+            raise InputError(
+                f"This {self.kind} is a function of ({', '.join(self.angles)}), "
+                f"but the number of angles given is {len(angles)}."
+            )
+        given = {k: finite_array(a, "The angles") for k, a in zip(self.angles, angles, strict=True)}
+        try:
+            phi, tau = np.broadcast_arrays(given.get("phi", 0.0), given.get("tau", 0.0))
+        except ValueError:
+            raise InputError("The shapes of phi and tau do not broadcast together.") from None
+        return phi, tau
 
     @property
     def stage_bytes(self) -> int:

@@ -7,6 +7,7 @@ from types import MappingProxyType
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.parallel import fourier
+from torus_solvers.parallel.circle import Circle
 
 from torus.discretization.tori.function import TorusFunction
 
@@ -29,12 +30,18 @@ class Regularity:
 
 
 def regularity_of(function: TorusFunction) -> Regularity:
-    mesh, ranks, q = function.field.mesh, function.field.ranks, function.field.mesh.circle.q
+    mesh = function.field.mesh
     section = mesh.circle.to_grid_order(mesh.wound(mesh.grid(function.x)[:, 0], -1))
+    return section_regularity(section, mesh.circle, function.field.sizes(function.x)[1])
+
+
+def section_regularity(section: Array, circle: Circle, magnitude: Array) -> Regularity:
+    """Of values (q_local, n) in grid order, whose terms have the sizes `magnitude` (n,)."""
+    ranks, q = circle.ranks, circle.q
     modes = fourier.transform(section, ranks)
     k, amplitudes = modes.wave_numbers, np.linalg.norm(modes.coefficients, axis=1)
     power = modes.multiplicities * amplitudes**2
-    rounding = 4 * np.finfo(float).eps * np.linalg.norm(function.field.sizes(function.x)[1])
+    rounding = 4 * np.finfo(float).eps * np.linalg.norm(magnitude)
 
     def significant(k: Array, amplitudes: Array) -> Array:
         # Small divisors amplify rounding in proportion to k.

@@ -135,6 +135,8 @@ def called(expression: Expression, step: Step, names: Collection[str]) -> str:
     """The key in OPERATIONS or DEFINED of what a user's step calls, with its arity checked."""
     if step.text in ("+", "-", "*", "/", "^", "(-)"):
         return step.text
+    if step.text[0] in "@[":
+        raise expression.error(step, "this is for vectors, and needs `arrays` or `model.sizes`.")
     if step.text not in FUNCTIONS:
         if step.text in names or step.text in CONSTANTS:
             advice = f"For a product, write {step.text}*(...)."

@@ -1,8 +1,8 @@
 """From text to a list of steps in postfix order.
 
 sum     = product {("+" | "-") product}
-product = signed {("*" | "/") signed}
-signed  = ("+" | "-") signed | atom [("^" | "**") signed]
+product = signed {("*" | "/" | "@") signed}
+signed  = ("+" | "-") signed | atom ["[" whole number "]"] [("^" | "**") signed]
 atom    = number | name | name "(" sum {"," sum} ")" | "(" sum ")"
 """
 
@@ -22,6 +22,7 @@ DEEPEST_NESTING = 100
 LONGEST_NUMBER = 400
 
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+_INDEX = re.compile(r"(?<=[\w)])\[\s*(-?[0-9]{1,18})\s*\]")
 _PASTED_OPERATORS = str.maketrans("×·⋅∗÷∕", "****//")
 
 Value = TypeVar("Value")
@@ -108,7 +109,10 @@ class _Parser:
             elif text.startswith("**", start):
                 end += 1
                 yield Step("^", "**", start)
-            elif character in "+-*/^(),":
+            elif index := _INDEX.match(text, start):
+                end = index.end()
+                yield Step("index", f"[{int(index[1])}]", start)
+            elif character in "+-*/^(),@":
                 yield Step(character, character, start)
             elif not character.isspace():
                 raise self._fail(start, f"{character!r} is not allowed. {_advice(character)}")
@@ -138,7 +142,7 @@ class _Parser:
 
     def _product(self) -> None:
         self._signed()
-        while self.token.kind in ("*", "/"):
+        while self.token.kind in ("*", "/", "@"):
             operator = self._take()
             self._signed()
             self.steps.append(Step("call", operator.kind, operator.position, 2))
@@ -157,6 +161,9 @@ class _Parser:
                 self.steps.append(Step("call", "(-)", sign.position, 1))
         else:
             self._atom()
+            if self.token.kind == "index":
+                index = self._take()
+                self.steps.append(Step("call", index.text, index.position, 1))
             if self.token.kind == "^":
                 operator = self._take()
                 self._signed()
@@ -190,7 +197,7 @@ class _Parser:
 def _advice(character: str) -> str:
     for characters, advice in (
         ("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "Write a power as x^2."),
-        ("[]{}", "Group with round parentheses."),
+        ("[]{}", "Group with round parentheses. An index is a whole number, as in x[0]."),
         ("='", "Give the right-hand side alone."),
         ("<>?", "Use step, min or max for a condition."),
         ("%", "Write mod(a, b)."),

@@ -37,7 +37,7 @@ class SegmentEvaluation(Evaluation):
             self.blocks[rows, slots[:, None], slots] = path.links.blocks
 
     def operator(self, method: Method) -> Operator:
-        shift = Shift(self.field.circle, self.steps, (1,), np.ones(1))
+        shift = Shift(self.field.circle, len(self.blocks), (1,), np.ones(1))
         restarts = tuple((self.field.offsets[1:] - 1).tolist())
         return ChainOperator(self.blocks, shift, self.scale, method, restarts)
 

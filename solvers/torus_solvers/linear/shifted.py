@@ -1,0 +1,149 @@
+"""Sparse systems (J − z_k M) x_k = b_k for many complex shifts, solved well enough to precondition."""
+
+from abc import ABC, abstractmethod
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from ..arrays import Array
+from ..errors import NumericalError
+from ..jit.kernels import kernel
+
+# Shifts that share a factorization lie within this factor of each other.
+NARROWEST_BAND, WIDEST_BAND = 1.25, 2.0
+# Factors with fewer entries than this, for each one of the matrix, are those of a slender domain.
+SLENDER = 4
+
+
+class ShiftedSolver(ABC):
+    @abstractmethod
+    def solve(self, rhs: Array, adjoint: bool) -> Array:
+        """For complex rows (K, n), with the matrices or with their conjugate transposes."""
+
+
+class SparseLu:
+    """SuperLU's factors, after the rows are brought to one size."""
+
+    def __init__(self, matrix: Any) -> None:
+        matrix = sparse.csr_matrix(matrix)
+        sizes = abs(matrix).max(axis=1).toarray().ravel()
+        self.rows = 1 / np.where(sizes > 0, sizes, 1.0)
+        matrix = (sparse.diags(self.rows) @ matrix).tocsc()
+        # A symmetric ordering fills in far less, so long as the pivots stay on the diagonal.
+        dominant = np.abs(matrix.diagonal()).min() > 0.1
+        try:
+            self.factors = splu(matrix, *(("MMD_AT_PLUS_A", 0.01) if dominant else ("COLAMD",)))
+        except RuntimeError:
+            raise NumericalError("the linearized system is singular", "singular") from None
+        self.entries = int(self.factors.nnz)
+
+    def solve(self, rhs: Array, adjoint: bool = False) -> Array:
+        """For rows (K, n)."""
+        if adjoint:
+            return np.asarray(self.factors.solve(rhs.T, "H").T * self.rows)
+        return np.asarray(self.factors.solve((rhs * self.rows).T).T)
+
+
+@kernel
+def _substitute(
+    pointers: Array, rows: Array, values: Array, x: Array, lower: bool, adjoint: bool
+) -> None:
+    """With a triangular matrix in sorted columns, or its conjugate transpose, on x (n, 2, K).
+
+    Real and imaginary parts lie apart, so that the innermost loops fill vector registers.
+    """
+    n, lanes = len(x), x.shape[2]
+    real, imag = np.empty(lanes), np.empty(lanes)
+    for count in range(n):
+        j = count if lower != adjoint else n - 1 - count
+        first, last = pointers[j] + lower, pointers[j + 1] - 1 + lower
+        inverse = 1 / values[first - 1 if lower else last]
+        for k in range(lanes):
+            real[k], imag[k] = x[j, 0, k], x[j, 1, k]
+        if adjoint:
+            inverse = inverse.conjugate()
+            for entry in range(first, last):
+                a, b, other = values[entry].real, values[entry].imag, x[rows[entry]]
+                for k in range(lanes):
+                    real[k] -= a * other[0, k] + b * other[1, k]
+                    imag[k] -= a * other[1, k] - b * other[0, k]
+        for k in range(lanes):
+            solved = complex(real[k], imag[k]) * inverse
+            x[j, 0, k] = real[k] = solved.real
+            x[j, 1, k] = imag[k] = solved.imag
+        if not adjoint:
+            for entry in range(first, last):
+                a, b, other = values[entry].real, values[entry].imag, x[rows[entry]]
+                for k in range(lanes):
+                    other[0, k] -= a * real[k] - b * imag[k]
+                for k in range(lanes):
+                    other[1, k] -= a * imag[k] + b * real[k]
+
+
+class _SharedLu:
+    """The same factors for a band of modes. SuperLU would pass over them once for each."""
+
+    def __init__(self, source: SparseLu) -> None:
+        factors, self._rows = source.factors, source.rows
+        self._orders = factors.perm_r.copy(), factors.perm_c.copy()
+        triangles = (one.sorted_indices() for one in (factors.L, factors.U))
+        self._triangles = [(one.indptr, one.indices, one.data.astype(complex)) for one in triangles]
+
+    def solve(self, rhs: Array, adjoint: bool) -> Array:
+        entering, leaving = self._orders[:: -1 if adjoint else 1]
+        rhs, x = rhs if adjoint else rhs * self._rows, np.empty((rhs.shape[1], 2, len(rhs)))
+        x[entering, 0], x[entering, 1] = rhs.real.T, rhs.imag.T
+        for lower in (not adjoint, adjoint):
+            _substitute(*self._triangles[not lower], x, lower, adjoint)
+        found = (x[leaving, 0] + 1j * x[leaving, 1]).T
+        return np.asarray(found * self._rows if adjoint else found)
+
+
+class BandedShifts(ShiftedSolver):
+    """One factorization for each shift if `room` entries hold them all, or else for each band.
+
+    The shifts lie in the upper half plane, in the order of their distance from `origin`.
+    """
+
+    def __init__(self, J: Any, M: Any, shifts: Array, origin: complex, room: float) -> None:
+        self._bands: list[tuple[slice, SparseLu | _SharedLu]] = []
+        self._whole = None
+        if not len(shifts):
+            return
+        last = SparseLu(J - shifts[-1] * M)
+        # Diffusion fills in, and forgives a wrong shift. A slender structure does neither.
+        if last.entries * len(shifts) <= room and (
+            last.entries < SLENDER * J.nnz or last.entries * len(shifts) < 0.02 * room
+        ):
+            self._whole = SparseLu(
+                sparse.kron(sparse.eye(len(shifts)), J) - sparse.kron(sparse.diags(shifts), M)
+            )
+            return
+        distances = np.abs(shifts - origin)
+        logs = np.log(distances + 0.02 * distances[-1] / len(shifts) ** 0.5 + 0.1)
+        width = np.ptp(logs) * last.entries / room
+        width = (
+            np.clip(
+                width,
+                np.log(NARROWEST_BAND) * (last.entries >= SLENDER * J.nnz),
+                np.log(WIDEST_BAND),
+            )
+            + 1e-12
+        )
+        cuts = np.flatnonzero(np.diff((logs - logs[0]) // width)) + 1
+        for low, high in pairwise([0, *cuts.tolist(), len(shifts)]):
+            factors = SparseLu(J - shifts[(low + high) // 2] * M)
+            self._bands.append(
+                (slice(low, high), _SharedLu(factors) if high - low > 3 else factors)
+            )
+
+    def solve(self, rhs: Array, adjoint: bool) -> Array:
+        if self._whole is not None:
+            return self._whole.solve(rhs.reshape(1, -1), adjoint).reshape(rhs.shape)
+        found = np.empty(rhs.shape, complex)
+        for band, factors in self._bands:
+            found[band] = factors.solve(rhs[band], adjoint)
+        return found

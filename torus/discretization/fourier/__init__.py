@@ -1,0 +1,1 @@
+"""Fourier collocation in all angles, for large sparse states and mass matrices."""

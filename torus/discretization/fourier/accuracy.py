@@ -1,0 +1,205 @@
+"""The error of a solution on a grid, and the choice of the next grid.
+
+In each angle the modes beyond the grid are extrapolated from its outermost ones. Aliasing is the
+solution's response to the residual on a shifted grid.
+"""
+
+import numpy as np
+from scipy import sparse
+from torus_solvers.arrays import Array
+from torus_solvers.errors import NumericalError
+from torus_solvers.linear.unbounded import UnboundedOperator
+from torus_solvers.linear.vectors import largest_entries
+
+from torus.discretization.field import SAFETY, Accuracy, ErrorOf, Transfer
+from torus.discretization.fourier.equations import FourierEquations
+from torus.discretization.fourier.function import FourierFunction
+from torus.discretization.fourier.point import FourierPoint
+from torus.discretization.lattice import BETWEEN
+from torus.discretization.pulses import SAMPLES
+from torus.discretization.step_errors import integral_size, jump_warning
+from torus.discretization.tori.accuracy import ROUGH_MONITOR, require_extent
+from torus.discretization.tori.angles import angle_warnings
+from torus.discretization.tori.covers import cover_of
+
+FEWEST_POINTS = 7
+MOST_POINTS = {"axis": 8191, "grid": 70_000}
+# Up to so many unknowns a grid is also refined for the monitors, and is searched for pulses.
+SPARE_UNKNOWNS, DENSE_UNKNOWNS = 20_000, 400_000
+# A residual between the points that is this much larger than on the shifted grid is a pulse.
+UNEXPLAINED = 30.0
+
+
+def shells(field: FourierEquations, x: Array, scale: Array) -> list[Array]:
+    """For each axis, the relative size of the modes with each |k| along it."""
+    grid = field.grid
+    sizes = np.abs(grid.spectrum(field.wound(x, -1))) / grid.own_columns(scale)
+    sizes[grid.wave_numbers[:, -1] > 0] *= 2
+    members = (
+        np.abs(k) == np.arange(size // 2 + 1)[:, None]
+        for k, size in zip(grid.wave_numbers.T, grid.shape, strict=True)
+    )
+    return [field.ranks.max((sparse.csr_matrix(one) @ sizes).max(axis=1)) for one in members]
+
+
+def truncation(sizes: Array) -> tuple[float, float]:
+    """What lies beyond these shells, and the factor by which two more reduce it.
+
+    They count in pairs, since a symmetry can empty every second one.
+    """
+    last, before = sizes[1:][-2:].sum(), sizes[1:][-4:-2].sum()
+    ratio = float(np.clip(last / before, 0.03, 1.0)) if len(sizes) > 4 and before else 1.0
+    return SAFETY * float(last) * ratio / (1 - min(ratio, 0.7)), ratio
+
+
+def _size_for(size: int, error: float, ratio: float, aim: float) -> int:
+    pairs = np.log(aim / 3 / error) / np.log(min(ratio, 0.8))
+    return size + 2 * int(np.clip(np.ceil(2 * pairs), 1, size // 2 + 3))
+
+
+def _relative(point: FourierPoint, values: Array) -> float:
+    return float(point.field.ranks.max((largest_entries(values) / point.scale).max()))
+
+
+def _require_proper(point: FourierPoint) -> None:
+    field = point.field
+    extents = {a: _relative(point, field.tangent(point.x, point.values, a)) for a in field.phases}
+    require_extent(field.invariant, point.values, extents)
+
+
+def _between(point: FourierPoint, shift: Array) -> tuple[Array, Array]:
+    """What the residual gains on a shifted grid, shifted back, and the monitors' averages there."""
+    field, grid = point.field, point.field.grid
+    x = field.shifted(point.x, shift)
+    residual = grid.filtered(
+        field.residual(x, point.values, shift), np.exp(-2j * np.pi * (grid.wave_numbers @ shift))
+    )
+    return np.nan_to_num(residual - point.residual), _averages(
+        field, field.inputs(x, shift), point.p
+    )
+
+
+def _averages(field: FourierEquations, inputs: Array, p: Array) -> Array:
+    sums = [monitor.value(inputs, p).sum() for monitor in field.model.monitors.values()]
+    return field.ranks.sum(sums) / field.grid.size
+
+
+def _pulses(point: FourierPoint, explained: float) -> tuple[Array, list[Array]]:
+    """For each axis, the error that a far denser grid shows, and the monitors' averages on it."""
+    field, shape, found, averages = point.field, point.field.grid.shape, [], []
+    terms = np.maximum((abs(point.mean) + abs(point.mass)) @ point.scale, 1e-300)
+    for axis, size in enumerate(shape):
+        dense = min(SAMPLES, DENSE_UNKNOWNS * size // (field.grid.size * len(terms))) | 1
+        found.append(0.0)
+        if dense > 2 * size > 2:
+            other, x = field.resampled(point.x, (*shape[:axis], dense, *shape[axis + 1 :]))
+            residual = np.nan_to_num(other.residual(x, point.values))
+            averages.append(_averages(other, other.inputs(x), point.p))
+            if _relative(point, residual) > UNEXPLAINED * explained:
+                found[-1] = float(field.ranks.max((largest_entries(residual) / terms).max()))
+    return np.array(found), averages
+
+
+def fourier_accuracy(
+    point: FourierPoint, operator: UnboundedOperator, error_of: ErrorOf, tolerance: float
+) -> Accuracy:
+    field, invariant, model = point.field, point.field.invariant, point.field.model
+    shape, names = np.array(field.grid.shape), list(model.monitors)
+    warnings = angle_warnings(
+        model, field.inputs(point.x), point.p, field.winding.any(axis=0), field.ranks
+    )
+    _require_proper(point)
+    if not invariant.angles:
+        return Accuracy(columns={"error.monitors": 0.0} if names else {}, warnings=tuple(warnings))
+    sizes = shells(field, point.x, point.scale)
+    errors, ratios = np.array([truncation(one) for one in sizes]).T
+    aim = max(tolerance / (len(shape) + 1), 5 * operator.noise, 1e-13)
+    given = np.array([invariant.given_points(axis) is not None for axis in field.axes])
+    aliased, monitors = 0.0, np.zeros(len(names))
+    if not ((errors > aim) & ~given).any():
+        shifts = np.diag(BETWEEN ** (1 + np.arange(len(shape)) / 3) / shape)
+        defect, averages = _between(point, shifts.sum(axis=0))
+        aliased, others = error_of(defect), [averages]
+        if aliased > aim:
+            blame = np.array(
+                [_relative(point, operator.weighed(_between(point, one)[0])) for one in shifts]
+            )
+            errors, aliased = errors + aliased * blame / (blame.sum() or 1.0), 0.0
+        if not all(function.polynomial for function in (model.rhs, *model.monitors.values())):
+            hidden, dense = _pulses(point, _relative(point, defect))
+            errors, ratios, others = (
+                errors + hidden,
+                np.where(hidden > aim, 1.0, ratios),
+                others + dense,
+            )
+        scales = [
+            integral_size(
+                point.monitor(name) / field.grid.size, point.gradient(name).size, field.ranks
+            )
+            for name in names
+        ]
+        own = np.array([point.functional(name) for name in names])
+        monitors = np.nan_to_num(SAFETY * np.abs(np.array(others) - own).max(axis=0) / scales)
+    estimate, wanted = float(errors.sum() + aliased), shape.copy()
+    for axis in np.flatnonzero((errors > aim) & ~given):
+        wanted[axis] = _size_for(shape[axis], errors[axis], ratios[axis], aim)
+    spare = field.grid.size * len(point.scale) < SPARE_UNKNOWNS and shape.max() < 500
+    if (wanted == shape).all() and monitors.max(initial=0.0) > max(tolerance, estimate) and spare:
+        wanted = np.where(given, shape, shape + 2 * (shape // 4 + 1))
+    wanted = _within_limits(field, wanted, estimate, tolerance)
+    if (wanted != shape).any():
+        return Accuracy(estimate, field.moved(point.x, point.values, wanted))
+    if estimate > tolerance:
+        warnings.append(
+            "The given q or intervals are too few: error.estimate is above the tolerance."
+            if (errors[given] > aim).any()
+            else "Rounding keeps error.estimate above the tolerance: the problem is ill-conditioned."
+        )
+    if rough := [
+        name
+        for name, error in zip(names, monitors, strict=True)
+        if error > 10 * max(tolerance, estimate)
+    ]:
+        warnings += [ROUGH_MONITOR, *map(jump_warning, rough)]
+    if cover := cover_of(FourierFunction(field, point.x, point.values), estimate):
+        warnings.append(cover.warning(invariant.kind))
+
+    def leaner() -> Transfer | None:
+        fewer = np.where(given, shape, [_fewest(one, aim) for one in sizes])
+        wasteful = (
+            fewer.prod() < 0.7 * shape.prod() and monitors.max(initial=0.0) < 1e-3 * tolerance
+        )
+        return field.moved(point.x, point.values, fewer) if wasteful else None
+
+    columns = {"error.monitors": float(monitors.max())} if names else {}
+    return Accuracy(estimate, None, leaner, columns, tuple(warnings))
+
+
+def _fewest(sizes: Array, aim: float) -> int:
+    """The size of axis at which even its own outermost shells are negligible."""
+    beyond = np.cumsum(sizes[::-1])[::-1]
+    return max(
+        min(2 * int((beyond > aim / 10).sum()) + 3, 2 * len(sizes) - 1),
+        min(FEWEST_POINTS, 2 * len(sizes) - 1),
+    )
+
+
+def _within_limits(
+    field: FourierEquations, wanted: Array, estimate: float, tolerance: float
+) -> Array:
+    """Raises NumericalError if the error is too large, and the grid may not grow."""
+    shape, max_q = np.array(field.grid.shape), field.invariant.max_q
+    most = [
+        (max_q - 1) | 1 if max_q and axis == "phi" else MOST_POINTS["axis"] for axis in field.axes
+    ]
+    allowed = np.maximum(np.minimum(wanted, most), shape)
+    if allowed.prod() > MOST_POINTS["grid"]:
+        allowed = shape
+    if (allowed == shape).all() and (wanted != shape).any() and estimate > tolerance:
+        raise NumericalError(
+            f"a grid of {' × '.join(map(str, shape))} points leaves an error of {estimate:.1e}, above "
+            "the tolerance, and max_q or the limit of a grid allows no finer one; sharp features "
+            "suit the discretization 'collocation'",
+            "resolution",
+        )
+    return allowed

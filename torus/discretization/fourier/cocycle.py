@@ -1,0 +1,248 @@
+"""The leading part of the linearized dynamics about a solution on a grid.
+
+A reduced model takes more shapes, and then more steps, until its leading multipliers stand still.
+Their last changes are part of the exponents' errors.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from torus_solvers.arrays import Array
+from torus_solvers.eigen.periodic_schur import multipliers
+from torus_solvers.errors import InputError
+from torus_solvers.linear.chain import Shift
+from torus_solvers.parallel.circle import Circle
+
+from torus.discretization import approximants, lattice
+from torus.discretization.approximants import closest_circle
+from torus.discretization.cocycle import Cocycle, Steps, VolumeRate
+from torus.discretization.fourier.function import FourierFunction
+from torus.discretization.fourier.point import FourierPoint
+from torus.discretization.fourier.reduced import ReducedModel
+from torus.discretization.fourier.shapes import Shapes
+from torus.discretization.fourier.subspace import Subspace
+
+DEFAULT_EXPONENTS, ALL_UP_TO = 6, 12
+MOST_COORDINATES, MOST_ROUNDS = 160, 6
+# Floating-point operations, as steps × points × coordinates³, beyond which steps are not halved.
+MOST_WORK, MOST_STEPS = 1e9, 1 << 14
+# A block holds growth rates apart only up to this logarithm, beyond which rounding takes over.
+WIDEST_BLOCK = 22.0
+SPARE_ENTRIES = 400_000
+# Shapes and steps are chosen on a small circle, whose exponents change just as the true ones do.
+TRIAL_POINTS, FEWEST_POINTS = 7, 21
+# What is asked of the exponents of a large model: of the one that decides stability, and of the rest.
+FIRST_AIM, OTHER_AIM = 1e-6, 1e-4
+NEEDS_COLLOCATION = (
+    "This needs the dense blocks of the discretization 'collocation'. A Fourier grid has only the "
+    "leading directions."
+)
+
+
+class ReducedCocycle(Cocycle):
+    """Its coordinates are those of `reduced`, in the units of their scales."""
+
+    shown: int
+
+    def __init__(self, point: FourierPoint) -> None:
+        field, invariant = point.field, point.field.invariant
+        self.point, self.function = point, FourierFunction(field, point.x, point.values)
+        self.phases, self.ranks, self._aim = (
+            field.phases,
+            field.ranks,
+            min(100 * field.tolerance, 1e-5),
+        )
+        self.rotates, self.rho = invariant.rotates, point.values.get("rho", 0.0)
+        self.small_divisors, self.oriented = "phi" in field.phases, invariant.is_flow
+        self.forced, n = bool(field.model.forcing), len(point.scale)
+        exact = approximants.as_fraction(self.rho) if invariant.imposed_rho else None
+        self.exact_period = Circle(*exact, self.ranks) if exact else None
+        self.shown = invariant.exponents or (n if n <= ALL_UP_TO else DEFAULT_EXPONENTS)
+        subspace = Subspace(point, self.shown)
+        self.reduced = _resolving(point, subspace.shapes)
+        self._take_circle(TRIAL_POINTS)
+        self._steps = 1 << int(np.ceil(np.log2(max(self.reduced.grid.shape[-1] * 0.6, 16))))
+        self._run = self._first_run()
+        logs, change = self._grown(subspace)
+        change = change + self._halved(logs)
+        if self.rotates or not self.oriented:
+            self._take_circle(self._points())
+            self._measure()
+        m, time = len(self.reduced.scale), point.values.get("T", 1.0)
+        super().__init__(invariant.kind, self.circle, self.blocks, np.ones(m), time, field.phases)
+        self.count = max(self._wanted(self._logs) - len(self.phases), min(1, m - len(self.phases)))
+        along = self.tangential(self.multipliers)
+        self.doubts = 2 * np.delete(change, along)[: self.count] + self._slip()
+
+    def _take_circle(self, least: int) -> None:
+        self.circle = Circle(0, 1, self.ranks)
+        if self.rotates:
+            self.circle = closest_circle(self.rho, least, self.circle, least // 4 + 1)
+            self.offset = approximants.offset(self.rho, self.circle.p, self.circle.q)
+
+    def _points(self) -> int:
+        """Enough in φ for the local stencils that act on the blocks."""
+        grid, generators = self.reduced.grid, self.reduced.generators
+        if len(self.reduced.scale) <= ALL_UP_TO:
+            return max(2 * grid.shape[0], FEWEST_POINTS)
+        sizes = np.abs(grid.transform(generators)).max(axis=1)
+        order = np.abs(grid.wave_numbers[sizes > 1e-5 * sizes[1:].max(initial=0.0), 0]).max(
+            initial=0
+        )
+        return max(min(3 * int(order), grid.shape[0]), FEWEST_POINTS)
+
+    def _first_run(self) -> int:
+        """Blocks for each return, from the rates of the mean generator."""
+        if not self.oriented:
+            return 1
+        rates = np.sort(np.linalg.eigvals(self.reduced.generators.mean(axis=0)).real)[::-1]
+        spread = np.abs(rates[: self.shown + 2]).max()
+        least = 1 if self.rotates and len(rates) > ALL_UP_TO else 16
+        run = 1 << int(np.log2(np.clip(4 * spread / WIDEST_BLOCK, least, 256)))
+        self._steps = max(self._steps, 2 * run)
+        return run
+
+    def _wanted(self, logs: Array) -> int:
+        """Those that are shown, and all that grow with one that does not, if rounding allows."""
+        resolved = int((logs > max(logs[0], 0.0) - WIDEST_BLOCK * self._run).sum())
+        return min(max(self.shown, int((logs > -1e-6).sum()) + 1), resolved)
+
+    def _measure(self, generators: Array | None = None) -> Array:
+        """Make the blocks, and give the log moduli of their multipliers for each return."""
+        self.blocks = self.reduced.blocks(self.circle.phases(), self._steps, self._run, generators)
+        self.multipliers = multipliers(self.blocks, self.ranks)
+        self._logs = np.maximum(self.multipliers.log_moduli / self.circle.q, -1e300)
+        return self._logs
+
+    def _settled(self, change: Array, other_aim: float) -> bool:
+        logs = self._logs[: self._wanted(self._logs)]
+        aims = np.full(len(logs), self._aim)
+        if not self.reduced.shapes.is_complete:
+            deciding = np.argsort(np.abs(logs))[: len(self.phases) + 1]
+            aims[:] = max(other_aim, self._aim)
+            aims[deciding] = max(FIRST_AIM, self._aim)
+        return bool((change[: len(logs)] <= aims * np.maximum(np.abs(logs), 1)).all())
+
+    def _grown(self, subspace: Subspace) -> tuple[Array, Array]:
+        logs = self._measure()
+        change = np.zeros(len(logs))
+        for _ in range(MOST_ROUNDS * (not subspace.shapes.is_complete)):
+            lacking = subspace.grow(self.reduced.point, *self._samples())
+            if subspace.shapes.reduced == self.reduced.shapes.reduced:
+                return logs, np.minimum(
+                    change if change.any() else np.inf, np.full(len(logs), lacking)
+                )
+            self.reduced = ReducedModel(self.reduced.point, subspace.shapes)
+            last, logs = logs, self._measure()
+            change = np.abs(logs - np.append(last, np.zeros(len(logs) - len(last))))
+            if self._settled(change, OTHER_AIM) or len(logs) > MOST_COORDINATES:
+                break
+        return logs, change
+
+    def _samples(self) -> tuple[Array, Array]:
+        """Random mixtures of the leading directions at this rank's points, and their derivatives."""
+        reduced, random = self.reduced, np.random.default_rng(0)
+        blocks, own = np.concatenate(self.ranks.gather(self.blocks)), reduced.grid.own
+        frame = random.standard_normal(
+            (blocks.shape[1], min(self._wanted(self._logs) + 2, blocks.shape[1]))
+        )
+        frames = []
+        for step in range(max(3 * len(blocks), 150 * self._run)):
+            frames.append(frame := np.linalg.qr(blocks[step % len(blocks)] @ frame)[0])
+        seen = np.hstack(frames[-len(blocks) :])
+        mixed = (
+            random.standard_normal((reduced.grid.size, seen.shape[1]))[own]
+            @ seen.T
+            / len(blocks) ** 0.5
+        )
+        rates = np.einsum("kij,kj->ki", reduced.generators[own], mixed)
+        return reduced.with_slaved(mixed, own), reduced.with_slaved(rates, own)
+
+    def _halved(self, logs: Array) -> Array:
+        """Halve the steps. Returns the error that they, and the grid, leave."""
+        change, work = np.zeros(len(logs)), self.circle.q * len(logs) ** 3
+        rough: Any = self.reduced.tail
+        if rough > 0.1 * self._aim:
+            rough = np.abs(self._measure(self.reduced.smoothed()) - logs)
+        while self.oriented:
+            self._steps *= 2
+            last, logs = logs, self._measure()
+            # Stiffness can lower the order from 4 to 2.
+            change = np.abs(logs - last) / 3
+            if (
+                self._settled(change, 3 * FIRST_AIM)
+                or self._steps * work > MOST_WORK
+                or self._steps >= MOST_STEPS
+            ):
+                break
+        return np.asarray(change + rough)
+
+    @cached_property
+    def _tangents(self) -> Array:
+        point, phi = self.point, self.circle.phases()
+        found = np.empty((len(phi), self._run, len(self.phases), self.size))
+        places = np.stack(
+            np.meshgrid(
+                np.concatenate(self.ranks.gather(phi)),
+                np.arange(self._run) / self._run,
+                indexing="ij",
+            )
+        )
+        angles = dict(zip(("phi", "tau"), places, strict=True))
+        for i, angle in enumerate(self.phases):
+            own = self.reduced.coordinates(point.field.tangent(point.x, point.values, angle))
+            every = self.function.sampled(
+                own, *(angles[name] for name in point.field.invariant.angles)
+            )
+            found[:, :, i] = every[self.circle.first :][: len(phi)]
+        return found.reshape(len(self.blocks), len(self.phases), self.size)
+
+    def _slip(self) -> float:
+        """How far the blocks are from carrying the tangents along."""
+        found = 0.0
+        for tangent in self._tangents.swapaxes(0, 1):
+            image = np.einsum("lij,lj->li", self.blocks, tangent)
+            self.shift().subtract(np.ascontiguousarray(tangent), image)
+            squares = self.ranks.sum([np.vdot(image, image), np.vdot(tangent, tangent)])
+            found += self._run * float(np.sqrt(squares[0] / squares[1]))
+        return found
+
+    def tangents(self) -> Array:
+        return self._tangents.copy()
+
+    def shift(self) -> Shift:
+        stencil = lattice.value_stencil(self.circle, self.offset, lattice.WIDE, turns=1)
+        return Shift(self.circle, self._run, *stencil)
+
+    def volume_rate(self) -> VolumeRate | None:
+        if not (
+            self.oriented and self.reduced.shapes.is_complete and self.size == len(self.phases) + 1
+        ):
+            return None
+        generators = self.reduced.generators
+        outermost = np.trace(generators - self.reduced.smoothed(), axis1=1, axis2=2)
+        return VolumeRate(float(np.trace(generators.mean(axis=0))), float(np.abs(outermost).max()))
+
+    def steps(self, level: int, push: float = 0.0) -> Steps | None:
+        if level or push:
+            return None
+        tangents = self.grid(self._tangents)[:, 0] if self.rotates else self._tangents
+        return Steps(self.blocks, tangents, np.zeros(self.size))
+
+    def between(self, rows: Sequence[Array], *angles: Any) -> tuple[Array, Array, Array]:
+        raise InputError(NEEDS_COLLOCATION)
+
+
+def _resolving(point: FourierPoint, shapes: Shapes) -> ReducedModel:
+    """A Jacobian can be rougher than the solution, as under parametric forcing. Small ones get a finer grid."""
+    while True:
+        found, field = ReducedModel(point, shapes), point.field
+        entries = 2 ** len(field.grid.shape) * max(
+            found.generators.size, point.x.shape[1] * field.grid.size
+        )
+        if found.tail <= 10 * field.tolerance or entries > SPARE_ENTRIES:
+            return found
+        other, x = field.resampled(point.x, [2 * size - 1 for size in field.grid.shape])
+        point = FourierPoint(other, x, point.values)

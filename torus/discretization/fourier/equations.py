@@ -1,0 +1,163 @@
+"""The invariance equations on a grid of the angles θ, which turn at the rates ω = (ρ, 1).
+
+    map:   f(u(θ), p) = u(θ + ω)
+    flow:  T f(u, p) = M (ω·∂) u
+
+A torus has v(φ, τ) = u(φ + ρτ, τ). Phase conditions are ∫ ⟨∂u₀, u − u₀⟩ = 0.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+from torus_solvers.arrays import Array
+from torus_solvers.linear.engines.base import Method
+from torus_solvers.parallel.grid import Grid
+from torus_solvers.parallel.ranks import Ranks
+
+from torus.discretization.field import Field, Transfer
+from torus.discretization.fourier.memory import require_grid_room
+from torus.discretization.scales import LEAST_SHARE, SHARE_OF_TERMS, completed
+from torus.discretization.tori.equations import PhaseCondition
+from torus.discretization.tori.mesh import InvariantObject
+from torus.models.function import Values
+from torus.models.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class FourierEquations(Field):
+    invariant: InvariantObject
+    grid: Grid
+    winding: Array
+    """What u gains in one turn of each angle (d, n), which is whole periods of the angle states."""
+    least_scale: Array
+    tolerance: float
+    anchors: Mapping[str, PhaseCondition] = field(default_factory=dict)
+
+    @property
+    def ranks(self) -> Ranks:
+        return self.grid.ranks
+
+    @property
+    def model(self) -> Model:
+        return self.invariant.model
+
+    @property
+    def kind(self) -> str:
+        return self.invariant.kind
+
+    @property
+    def phases(self) -> tuple[str, ...]:
+        return self.invariant.phases
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return axes_of(self.invariant)
+
+    def weights(self) -> Array:
+        """Each state counts once, however many components it has."""
+        layout = self.model.layout
+        return 1 / (self.grid.size * layout.spread(np.array(layout.sizes, float)))
+
+    def mesh_sizes(self) -> dict[str, int]:
+        names = {"phi": "mesh.q", "tau": "mesh.intervals"}
+        return {
+            names[a]: size for a, size in zip(self.invariant.angles, self.grid.shape, strict=False)
+        }
+
+    def require_room(self, borders: int, method: Method) -> None:
+        require_grid_room(self.model.layout.size, self.grid.size, borders, method)
+
+    def rates(self, values: Values) -> Array:
+        return np.array([values.get("rho", 0.0) if axis == "phi" else 1.0 for axis in self.axes])
+
+    def symbol(self, values: Values) -> Array:
+        """The factor by which the motion acts on each mode."""
+        found = 2j * np.pi * (self.grid.wave_numbers @ self.rates(values))
+        return np.asarray(found if self.invariant.is_flow else np.exp(found))
+
+    def wound(self, x: Array, turns: float = 1.0) -> Array:
+        """x + turns · θ · winding. With −1, its periodic part."""
+        return x + turns * self.grid.angles @ self.winding if self.winding.any() else x
+
+    def shifted(self, x: Array, shift: Array) -> Array:
+        """u(θ + shift)."""
+        factors = np.exp(2j * np.pi * (self.grid.wave_numbers @ shift))
+        found = self.wound(self.grid.filtered(self.wound(x, -1), factors))
+        return found + shift @ self.winding if self.winding.any() else found
+
+    def slope(self, x: Array, direction: Array) -> Array:
+        """(direction·∂) u."""
+        found = self.grid.filtered(
+            self.wound(x, -1), 2j * np.pi * (self.grid.wave_numbers @ direction)
+        )
+        return found + direction @ self.winding if self.winding.any() else found
+
+    def tangent(self, x: Array, values: Values, angle: str) -> Array:
+        """∂_φ v or ∂_τ v."""
+        return self.slope(x, self.rates(values) if angle == "tau" else np.eye(len(self.axes))[0])
+
+    def motion(self, x: Array, values: Values) -> Array:
+        """What the mass multiplies, or what a map's image must equal."""
+        return (self.slope if self.invariant.is_flow else self.shifted)(x, self.rates(values))
+
+    def inputs(self, x: Array, shift: Array | float = 0.0) -> Array:
+        """What the model's functions take. The first forcing angle goes with the last axis."""
+        count = len(self.model.forcing)
+        angles = 2 * np.pi * (self.grid.angles + shift)[:, ::-1][:, :count]
+        return np.hstack([x, angles]) if count else x
+
+    def mismatch(self, f: Array, inertia: Array, values: Values) -> Array:
+        """The residual, from the right-hand side and the mass times the motion."""
+        if self.invariant.is_flow:
+            return values["T"] * f - inertia
+        return self.model.space.wrap(f - inertia) if self.model.periods.any() else f - inertia
+
+    def residual(self, x: Array, values: Values, shift: Array | float = 0.0) -> Array:
+        """For x = u(θ + shift)."""
+        model, p, motion = self.model, self.model.vector(values), self.motion(x, values)
+        inertia = motion if model.mass is None else model.mass.value(motion, p)
+        return self.mismatch(model.rhs.value(self.inputs(x, shift), p), inertia, values)
+
+    def extremes(self, x: Array) -> tuple[Array, Array]:
+        """The least and the greatest value (n,) of each component."""
+        low, high = self.ranks.max([-x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
+        return -low, high
+
+    def pooled(self, values: Array) -> Array:
+        return self.model.layout.pooled(values)
+
+    def sizes(self, x: Array) -> tuple[Array, Array]:
+        """The scale (n,) of each component, which is that of its vector, and their magnitude."""
+        (low, high), periods = self.extremes(x), self.model.periods
+        magnitude = self.pooled(np.maximum(high, -low))
+        scale = np.maximum(self.pooled(high - low) / 2, SHARE_OF_TERMS * magnitude)
+        return np.maximum(np.where(periods > 0, periods / 2, scale), self.least_scale), magnitude
+
+    def anchored(self, x: Array, values: Values) -> Self:
+        own, anchors = self.sizes(x)[0], {}
+        scale = completed(own)
+        for angle in self.phases:
+            row = self.tangent(x, values, angle) * (self.weights() / scale**2)
+            row /= float(self.ranks.sum((np.abs(row) @ scale).sum())) or 1.0
+            anchors[f"phase.{angle}"] = PhaseCondition(row, float(self.ranks.sum(np.vdot(row, x))))
+        return replace(
+            self, least_scale=np.maximum(self.least_scale, LEAST_SHARE * own), anchors=anchors
+        )
+
+    def resampled(self, x: Array, shape: Iterable[int]) -> tuple[Self, Array]:
+        other = replace(self, grid=Grid(tuple(map(int, shape)), self.ranks), anchors={})
+        return other, other.wound(self.grid.resampled(self.wound(x, -1), other.grid))
+
+    def moved(self, x: Array, values: Values, shape: Iterable[int]) -> Transfer:
+        other, x = self.resampled(x, shape)
+        self.grid.kept.clear()
+        return Transfer(
+            other.anchored(x, values), x, lambda change: self.grid.resampled(change, other.grid)
+        )
+
+
+def axes_of(invariant: InvariantObject) -> tuple[str, ...]:
+    """A fixed point is a curve of one point."""
+    return invariant.angles or ("phi",)

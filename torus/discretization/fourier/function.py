@@ -1,0 +1,63 @@
+"""A solution on a grid, and what travels with it, at any angles."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from torus_solvers.arrays import Array
+
+from torus.discretization.field import Interpolant
+from torus.discretization.fourier.equations import FourierEquations
+from torus.discretization.scales import completed
+from torus.discretization.tori.mesh import InvariantObject
+from torus.models.function import Values
+from torus.models.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class FourierFunction(Interpolant):
+    """Methods are collective, with the same angles on all ranks."""
+
+    field: FourierEquations
+    x: Array
+    values: Values
+
+    @property
+    def invariant(self) -> InvariantObject:
+        return self.field.invariant
+
+    @property
+    def model(self) -> Model:
+        return self.field.model
+
+    @property
+    def rho(self) -> float:
+        return self.values.get("rho", 0.0)
+
+    @property
+    def times(self) -> Array:
+        return np.linspace(0, 1, 1 + (self.field.grid.shape[-1] if self.invariant.is_flow else 1))
+
+    @cached_property
+    def scale(self) -> Array:
+        return completed(self.field.sizes(self.x)[0])
+
+    def sampled(self, values: Array, *angles: Any, winds: bool = False) -> Array:
+        """Values (L, width) on the grid, at angles (φ, τ) of any shape."""
+        phi, tau = self.invariant.broadcast(angles)
+        known = {"phi": phi + self.rho * tau, "tau": tau}
+        places = np.stack([known[axis].ravel() for axis in self.field.axes], axis=1)
+        found = self.field.grid.interpolated(
+            self.field.wound(values, -1) if winds else values, places
+        )
+        found += places @ self.field.winding if winds else 0.0
+        return found.reshape(*phi.shape, values.shape[1])
+
+    def __call__(self, *angles: Any) -> Array:
+        return self.sampled(self.x, *angles, winds=True)
+
+    def adjoint(self, multiplier: Array, weight: Callable[[str], float], *angles: Any) -> Array:
+        sign = 1 if self.invariant.is_flow else -1
+        return sign * self.field.grid.size * self.sampled(multiplier, *angles)

@@ -1,0 +1,1 @@
+"""Models whose states are vectors, with constant arrays and mass matrices."""

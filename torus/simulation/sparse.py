@@ -1,0 +1,152 @@
+"""Rough trajectories of a large model, which is all that Newton's method needs to start from.
+
+LSODA and Radau have dense Jacobians and no mass matrix. This is the L-stable SDIRK method of order 2,
+with steps that only halve or double, so that one sparse factorization serves very many of them.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from torus_solvers.arrays import Array
+from torus_solvers.errors import NumericalError
+from torus_solvers.linear.shifted import SparseLu
+from torus_solvers.parallel.stopping import may_stop
+
+from torus.models.model import Model
+from torus.simulation.dynamics import ESCAPE, Dynamics
+
+GAMMA = 1 - 0.5**0.5
+# Of the third difference of the states, relative to their range: about 30 steps for a sine wave.
+TOLERANCE = 5e-3
+MOST_ITERATIONS, MOST_HALVINGS = 6, 45
+
+
+class SparseTrajectory:
+    def __init__(self, model: Model, state: Array) -> None:
+        self.system, self._model, n = Dynamics(model), model, len(state)
+        self.state, self.time, self.steps = state, 0.0, 0
+        p = self.system.p
+        self._mass = (
+            sparse.identity(n, format="csr")
+            if model.mass is None
+            else model.mass.jacobians(state[None], p, n).mean()
+        )
+        self._low, self._high, self._bound = state, state, ESCAPE * max(1.0, np.abs(state).max())
+        self._past: list[Array] = []
+        self._factors: dict[float, SparseLu] = {}
+        self._length, self._calm = np.inf, 0
+
+    def _inputs(self, state: Array, time: float) -> Array:
+        return np.append(state, 2 * np.pi * (time * self.system.forcing % 1))[None]
+
+    def _scale(self, state: Array) -> Array:
+        pooled = self._model.layout.pooled
+        ranges = pooled(np.maximum(self._high, state) - np.minimum(self._low, state))
+        found = np.maximum(ranges, 1e-3 * pooled(np.abs(state)))
+        return np.where(found > 1e-11 * found.max(), found, found.max() or 1.0)
+
+    def jacobian(self) -> Any:
+        return self._model.rhs.jacobians(
+            self._inputs(self.state, self.time), self.system.p, len(self.state)
+        ).mean()
+
+    def _stage(self, base: Array, y: Array, time: float, h: float) -> Array | None:
+        """Solve M (y − base) = γ h f(y), from a guess."""
+        if h not in self._factors:
+            self._factors = dict(list(self._factors.items())[-2:])
+            self._factors[h] = SparseLu(self._mass - GAMMA * h * self.jacobian())
+        last = np.inf
+        for _ in range(MOST_ITERATIONS):
+            f = self._model.rhs.value(self._inputs(y, time), self.system.p)[0]
+            change = self._factors[h].solve((GAMMA * h * f - self._mass @ (y - base))[None])[0]
+            y = y + change
+            size = np.abs(change / self._scale(y)).max()
+            if size * min(1.0, 4 * size / last if last < np.inf else 1.0) < 0.3 * TOLERANCE:
+                return y
+            if not size < last:
+                return None
+            last = size
+        return None
+
+    def _step(self, h: float) -> Array | None:
+        x, past = self.state, self._past
+        slope, bend = (
+            (x - past[-1], x - 2 * past[-1] + past[-2]) if len(past) > 1 else (0 * x, 0 * x)
+        )
+        inner = self._stage(
+            x, x + GAMMA * slope + GAMMA * (GAMMA + 1) / 2 * bend, self.time + GAMMA * h, h
+        )
+        if inner is None:
+            return None
+        return self._stage(x + (1 / GAMMA - 1) * (inner - x), x + slope + bend, self.time + h, h)
+
+    def _advance(self, span: float) -> None:
+        """In steps of span/2^k. `done` counts the shortest of those."""
+        done, whole = 0, 1 << MOST_HALVINGS
+        level = int(
+            np.clip(np.ceil(np.log2(span / min(self._length, span)) - 1e-9), 0, MOST_HALVINGS)
+        )
+        while done < whole:
+            may_stop()
+            h, past = span / 2**level, self._past
+            if h != self._length:
+                self._length, self._calm, past = h, 0, []
+                self._past = past
+            known = h in self._factors
+            y = self._step(h)
+            if y is None and known:
+                self._factors.clear()
+                y = self._step(h)
+            error = np.inf if y is None else 0.0
+            if y is not None and len(past) > 1:
+                error = np.abs(
+                    (y - 3 * self.state + 3 * past[-1] - past[-2]) / self._scale(y)
+                ).max()
+            if y is None or error > 2 * TOLERANCE:
+                if (level := level + 1) > MOST_HALVINGS:
+                    raise NumericalError(
+                        f"The integration cannot pass t = {self.time:.6g}. The model is not finite or "
+                        "not smooth there, or its algebraic equations have no solution.",
+                        "not finite",
+                    )
+                continue
+            self._accept(y, h)
+            done += whole >> level
+            self._calm = self._calm + 1 if error < TOLERANCE / 8 else 0
+            # It takes a while, since each change of the step costs a factorization.
+            if self._calm > 12 and level and not done % (whole >> level - 1):
+                level -= 1
+                self._length, self._past, self._calm = 2 * h, [], 0
+
+    def _accept(self, y: Array, h: float) -> None:
+        if not np.abs(y).max() < self._bound:
+            raise NumericalError(
+                "The trajectory goes to infinity. Start nearer to the attractor. What does not "
+                "attract needs start.guess.",
+                "infinity",
+            )
+        self._past = [*self._past[-1:], self.state]
+        self._low, self._high = np.minimum(self._low, y), np.maximum(self._high, y)
+        self.state, self.time, self.steps = y, self.time + h, self.steps + 1
+
+    def sample(self, count: int, step: float) -> Array:
+        """The present state and the next `count`, `step` apart: (count + 1, n)."""
+        states = np.empty((count + 1, len(self.state)))
+        states[0], start = self.state, self.time
+        with np.errstate(all="ignore"):
+            for k in range(1, count + 1):
+                if self.system.is_map:
+                    may_stop()
+                    self._accept(
+                        self._model.rhs.value(self._inputs(self.state, self.time), self.system.p)[
+                            0
+                        ],
+                        1.0,
+                    )
+                else:
+                    self._advance(step)
+                states[k], self.time = self.state, start + k * step
+        late = states[count // 2 :]
+        self._low, self._high = late.min(axis=0), late.max(axis=0)
+        return states

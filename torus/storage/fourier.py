@@ -1,0 +1,63 @@
+"""The stored form of a solution on a Fourier grid."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from torus_solvers.arrays import Array
+from torus_solvers.parallel.grid import Grid
+
+from torus.discretization.field import Field
+from torus.discretization.fourier.field import FourierField
+from torus.discretization.tori.mesh import InvariantObject
+from torus.models.function import Values
+from torus.storage.arrays import array_datasets
+from torus.storage.code import Code, Codec, model_from
+from torus.storage.hdf5 import Dataset, StoredFile
+
+
+def _factor(on: FourierField, adjoint: bool) -> float:
+    """From the multipliers of the equations to the paper's λ_de or λ_map."""
+    return on.grid.size * (1.0 if on.invariant.is_flow else -1.0) if adjoint else 1.0
+
+
+class FourierCodec(Codec):
+    def stored(self, on: FourierField) -> tuple[dict[str, Any], dict[str, Dataset]]:
+        given, layout = on.invariant, on.model.layout
+        description = {
+            "model": given.model.describe(),
+            "subject": {"object": given.kind, "q": given.q, "max_q": given.max_q}
+            | {"intervals": given.intervals, "exponents": given.exponents},
+            "grid": {"shape": on.grid.shape, "tolerance": on.tolerance},
+            "least_scale": layout.largest(on.least_scale),
+        }
+        winding = Dataset((on.winding.size,), "angle, state", None, lambda: on.winding)
+        return description, array_datasets(on.model) | {"winding": winding}
+
+    def restored(self, file: StoredFile, code: Code, values: Values) -> tuple[Field, Array]:
+        stored, given, grid = (
+            file.description,
+            file.description["subject"],
+            file.description["grid"],
+        )
+        model = model_from(stored["model"], code, file)
+        choices = {key: given[key] for key in ("q", "max_q", "intervals", "exponents")}
+        on = FourierField(
+            InvariantObject(model, given["object"], fourier=True, **choices),
+            Grid(tuple(grid["shape"]), file.ranks),
+            file.whole("winding").reshape(-1, model.layout.size),
+            model.layout.spread(np.array(stored["least_scale"], float)),
+            grid["tolerance"],
+        )
+        x = self.read(file, "states", on)
+        return replace(on.anchored(x, values), least_scale=on.least_scale), x
+
+    def dataset(self, on: FourierField, x: Array, adjoint: bool = False) -> Dataset:
+        """A row for each point of the grid, with τ running fastest."""
+        n, factor = x.shape[1], _factor(on, adjoint)
+        return Dataset((on.grid.size, n), "point, state", on.grid.own.start * n, lambda: factor * x)
+
+    def read(self, file: StoredFile, name: str, on: FourierField, adjoint: bool = False) -> Array:
+        own = on.grid.own
+        part = file.part(name, on.grid.size, own.start, own.stop - own.start)
+        return part.reshape(-1, on.model.layout.size) / _factor(on, adjoint)
