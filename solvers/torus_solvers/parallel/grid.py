@@ -5,8 +5,8 @@ Values are (L, n), for this rank's L points. Spectra are (modes, w), for its w o
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any
+from functools import cached_property, lru_cache
+from typing import Any, cast
 
 import numpy as np
 import scipy.fft
@@ -14,6 +14,27 @@ import scipy.fft
 from ..arrays import Array
 from .gather import Gather
 from .ranks import Ranks
+
+# Along a shorter axis, a product with a dense matrix is faster than an FFT of an odd length.
+LONGEST_PRODUCT = 128
+
+
+@lru_cache(maxsize=32)
+def _waves(size: int) -> Array:
+    return np.exp(2j * np.pi / size * (np.outer(np.arange(size), np.arange(size)) % size))
+
+
+@lru_cache(maxsize=32)
+def _differences(size: int) -> Array:
+    """The derivative of the trigonometric interpolant. It is exactly antisymmetric."""
+    gaps = np.arange(size)[:, None] - np.arange(size)
+    return np.pi * (-1.0) ** gaps / np.where(gaps, np.sin(np.pi * gaps / size), np.inf)
+
+
+def _pieces(lines: Array) -> list[slice]:
+    """Few enough lines at a time for the processor's cache."""
+    length = max(1, (1 << 16) * len(lines) // max(lines.size, 1))
+    return [slice(first, first + length) for first in range(0, len(lines), length)]
 
 
 class Transposition:
@@ -112,15 +133,48 @@ class Grid:
 
     def transform(self, whole: Array) -> Array:
         """The spectrum of values at all points, with no communication."""
-        axes = range(len(self.shape))
-        found = scipy.fft.rfftn(whole.reshape(*self.shape, -1), axes=axes, norm="forward")
+        *others, last = self.shape
+        if max(self.shape) > LONGEST_PRODUCT:
+            found = scipy.fft.rfftn(
+                whole.reshape(*self.shape, -1), axes=range(len(self.shape)), norm="forward"
+            )
+            return np.asarray(found.reshape(len(self.wave_numbers), -1))
+        lines, waves = (
+            whole.reshape(self.size // last, last, -1),
+            _waves(last)[: last // 2 + 1].conj() / last,
+        )
+        found = np.empty((len(lines), len(waves), lines.shape[2]), complex)
+        both = np.vstack([waves.real, waves.imag])
+        for some in _pieces(lines):
+            parts = both @ lines[some]
+            found[some].real, found[some].imag = parts[:, : len(waves)], parts[:, len(waves) :]
+        for axis, size in enumerate(others):
+            found = self._along(_waves(size).conj() / size, found, axis)
         return np.asarray(found.reshape(len(self.wave_numbers), -1))
 
+    def _along(self, matrix: Array, values: Array, axis: int) -> Array:
+        return np.asarray(matrix @ values.reshape(math.prod(self.shape[:axis]), len(matrix), -1))
+
     def synthesis(self, spectrum: Array) -> Array:
-        """The inverse of `transform`. It overwrites the spectrum."""
-        half = spectrum.reshape(*self.shape[:-1], -1, spectrum.shape[1])
-        found = scipy.fft.irfftn(half, self.shape, range(len(self.shape)), "forward", True)
-        return np.asarray(found.reshape(self.size, -1))
+        """The inverse of `transform`. It may overwrite the spectrum."""
+        *others, last = self.shape
+        if max(self.shape) > LONGEST_PRODUCT:
+            half = spectrum.reshape(*others, -1, spectrum.shape[1])
+            found = scipy.fft.irfftn(half, self.shape, range(len(self.shape)), "forward", True)
+            return np.asarray(found.reshape(self.size, -1))
+        for axis, size in enumerate(others):
+            spectrum = self._along(_waves(size), spectrum, axis)
+        lines = spectrum.reshape(self.size // last, last // 2 + 1, -1)
+        waves = _waves(last)[:, : last // 2 + 1] * np.where(np.arange(last // 2 + 1), 2, 1)
+        found, both = (
+            np.empty((len(lines), last, lines.shape[2])),
+            np.hstack([waves.real, -waves.imag]),
+        )
+        for some in _pieces(lines):
+            np.matmul(
+                both, np.concatenate([lines[some].real, lines[some].imag], axis=1), out=found[some]
+            )
+        return found.reshape(self.size, -1)
 
     def spectrum(self, values: Array) -> Array:
         return self.transform(self._points.columns(values))
@@ -138,6 +192,18 @@ class Grid:
         spectrum = self.spectrum(values)
         spectrum *= factors[:, None]
         return self.values(spectrum, values.shape[1])
+
+    def derivative(self, values: Array, direction: Array) -> Array:
+        """Along a direction (d,) of the angles."""
+        if max(self.shape) > LONGEST_PRODUCT:
+            return self.filtered(values, 2j * np.pi * (self.wave_numbers @ direction))
+        whole, found = self._points.columns(values), None
+        for axis in np.flatnonzero(direction) if direction.any() else [0]:
+            part = self._along(
+                direction[axis] * _differences(self.shape[axis]), whole, axis
+            ).reshape(whole.shape)
+            found = part if found is None else np.add(found, part, out=found)
+        return self._points.rows(cast(Array, found), values.shape[1])
 
     def resampled(self, values: Array, target: "Grid") -> Array:
         shared = (np.abs(self.wave_numbers) <= np.array(target.shape) // 2).all(axis=1)

@@ -89,9 +89,10 @@ class FourierEquations(Field):
 
     def slope(self, x: Array, direction: Array) -> Array:
         """(direction·∂) u."""
-        found = self.grid.filtered(
-            self.wound(x, -1), 2j * np.pi * (self.grid.wave_numbers @ direction)
-        )
+        periodic = self.wound(x, -1)
+        # An offset would leave its rounding in the derivative.
+        mean = self.ranks.sum(periodic.sum(axis=0)) / self.grid.size
+        found = self.grid.derivative(periodic - mean, direction)
         return found + direction @ self.winding if self.winding.any() else found
 
     def tangent(self, x: Array, values: Values, angle: str) -> Array:

@@ -36,8 +36,7 @@ class Galerkin:
         self.is_exact = shapes.is_complete and len(modes) == len(nearest)
         if not len(modes):
             return
-        blocks = point.factor * shapes.matrices(point.jacobians)
-        blocks = grid.whole(blocks).reshape(*grid.shape, r, r)
+        blocks = point.reduced(shapes, 1e-6).reshape(*grid.shape, r, r)
         spectrum = np.fft.fftn(blocks, axes=range(len(grid.shape)), norm="forward")
         k, own = grid.wave_numbers[modes], np.arange(len(modes))
         # A mode acts on the others by itself, and through its conjugate.

@@ -5,13 +5,17 @@ from operator import add
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 from scipy import sparse
 from torus_solvers.arrays import Array
 
 from torus.discretization.field import Gradient
 from torus.discretization.fourier.equations import FourierEquations
+from torus.discretization.fourier.shapes import Shapes
 from torus.discretization.scales import completed
 from torus.models.function import Values
+
+FEWEST_FOR_SKETCH, SKETCH = 50_000, 100
 
 
 class FourierPoint:
@@ -60,9 +64,45 @@ class FourierPoint:
         """The derivative of the residual by the states, times x."""
         found = self.jacobians.transposed(x) if transposed else self.jacobians.apply(x)
         found *= self.factor
-        motion = self.field.grid.filtered(x, self.symbol.conj() if transposed else self.symbol)
+        if self.field.invariant.is_flow:
+            motion = self.field.grid.derivative(
+                x, self.field.rates(self.values) * (-1) ** transposed
+            )
+        else:
+            motion = self.field.grid.filtered(x, self.symbol.conj() if transposed else self.symbol)
         found -= self.with_mass(motion, transposed)
         return found
+
+    def reduced(self, shapes: Shapes, accuracy: float) -> Array:
+        """T ∂ₓf in these shapes, at all points of the grid (points, r, r).
+
+        On a large model they are nearly combinations of those at a few points, which a sketch finds.
+        """
+        jacobians, mixture, r = self.jacobians, None, shapes.reduced.size
+        if self.x.size > FEWEST_FOR_SKETCH:
+            probes = np.random.default_rng(0).standard_normal(
+                (-(-SKETCH // r) + 1, r)
+            ) * shapes.scale(self.scale)
+            sketch = np.hstack(
+                [shapes.project(jacobians.apply(row[None])) for row in shapes.lift(probes)]
+            )
+            sketch -= sketch.mean(axis=0)
+            sketch = np.hstack(
+                [sketch / (np.abs(sketch).max(axis=0) + 1e-300), np.ones((len(sketch), 1))]
+            )
+            triangle, order = scipy.linalg.qr(sketch.T, mode="r", pivoting=True)
+            count = int((np.abs(np.diag(triangle)) > accuracy * abs(triangle[0, 0])).sum())
+            if count < 0.7 * min(sketch.shape):
+                mixture = np.empty((len(sketch), count))
+                mixture[order] = scipy.linalg.solve_triangular(
+                    triangle[:count, :count], triangle[:count]
+                ).T
+                inputs = self.field.inputs(self.x)[order[:count]]
+                jacobians = self.field.model.rhs.jacobians(inputs, self.p, self.x.shape[1])
+        blocks = self.factor * shapes.matrices(jacobians)
+        return self.field.grid.whole(
+            blocks if mixture is None else np.tensordot(mixture, blocks, 1)
+        )
 
     def landing(self, angle: str) -> Array:
         """How the residual falls when the motion gains on that angle."""

@@ -22,7 +22,7 @@ class ReducedModel:
         self.point, self.shapes, self.grid = point, shapes, point.field.grid
         self._units = units = shapes.scale(point.scale)
         mass = shapes.matrix(point.mass) * units
-        blocks = self.grid.whole(point.factor * shapes.matrices(point.jacobians) * units)
+        blocks = point.reduced(shapes, 1e-7) * units
         self.free = free = np.abs(mass).max(axis=1) > 0
         self.scale = units[free]
         try:
