@@ -44,7 +44,7 @@ def exact(p, angle, theta=0.0):
     return np.stack([x, np.sin(angle) + p["c"] * np.sin(p["d"] * x + p["e"] + theta)], axis=-1)
 
 
-def trial(seed):
+def trial(seed, **options):
     """The estimate and the true error, both relative to the scales."""
     kind, random = KINDS[seed % len(KINDS)], np.random.default_rng(seed)
     low, high = (0.1, 1, 0.1, 1, 0, 0, 0.3, 0.7, 1.9), (0.5, 4, 0.5, 4, 6, 6, 1.5, 2.9, 3.3)
@@ -62,7 +62,12 @@ def trial(seed):
     problem = getattr(torus, kind.split()[-1])
     given = {"T": 1 / rho} if kind == "orbit" else {} if "forced" in kind else {"rho": rho}
     found = problem(
-        model_of(kind).with_parameters(p), guess, tolerance=tolerance, engine="scipy", **given
+        model_of(kind).with_parameters(p),
+        guess,
+        tolerance=tolerance,
+        engine="scipy",
+        **given,
+        **options,
     ).solve()
     angles = random.uniform(size=(1 + (kind == "torus"), 2000))
     states, scale, shift = found(*angles), found.discrete.function.scale, 0.0
@@ -75,7 +80,8 @@ def trial(seed):
 
 
 if __name__ == "__main__":
-    ratios = np.array([np.divide(*trial(seed)) for seed in range(int(sys.argv[1]))])
+    way = {"discretization": (sys.argv[2:] or [None])[0]}
+    ratios = np.array([np.divide(*trial(seed, **way)) for seed in range(int(sys.argv[1]))])
     for name, part in (
         *((k, ratios[i :: len(KINDS)]) for i, k in enumerate(KINDS)),
         ("all", ratios),

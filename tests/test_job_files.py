@@ -27,7 +27,8 @@ def read(tmp_path):
 @pytest.mark.parametrize("name", example_names())
 def test_examples_survive_json(name):
     job = read_job(name)
-    again = job_from_tables(json.loads(json.dumps(job.resolved())))
+    arrays = job.model.vectors.arrays if job.model.vectors else {}
+    again = job_from_tables(json.loads(json.dumps(job.resolved())) | {"arrays": arrays})
     assert (again.solve, again.start, again.continuation) == (
         job.solve,
         job.start,

@@ -6,6 +6,7 @@ from typing import Any
 from torus_solvers.errors import InputError
 
 from torus.jobs import toml
+from torus.jobs.examples import EXAMPLE_ARRAY
 from torus.models.expressions.names import shown
 from torus.settings.tables import STARTS
 
@@ -46,7 +47,8 @@ def _value(dotted: str, text: str) -> Any:
     if dotted in (*_PATHS, "title") and not isinstance(value, str):
         value = text
     # A path on the command line is relative to where the command is typed.
-    is_path = dotted in _PATHS or (dotted.startswith("arrays.") and isinstance(value, str))
+    is_array = dotted.startswith("arrays.") and isinstance(value, str)
+    is_path = dotted in _PATHS or (is_array and not value.startswith(EXAMPLE_ARRAY))
     return os.path.abspath(os.path.expanduser(value)) if is_path and value else value
 
 

@@ -11,7 +11,7 @@ from torus_solvers.errors import InputError
 
 from torus.arrayfiles import split_array_name
 from torus.jobs import toml
-from torus.jobs.examples import example_names, example_text
+from torus.jobs.examples import EXAMPLE_ARRAY, example_names, example_text
 from torus.jobs.overrides import apply_override
 from torus.jobs.python_models import load_model, split_reference
 from torus.models import Model, declarations
@@ -150,7 +150,9 @@ def _model(tables: Mapping[str, Any], folder: Path, declared: Collection[str] | 
     require_decoded(str(table), "model")
     if "kind" in table:
         table["kind"] = keys.choice(*OBJECTS)(table["kind"], "model.kind")
-    arrays = {name: _located(given, folder) for name, given in tables.get("arrays", {}).items()}
+    arrays = {
+        name: _located(given, folder, name) for name, given in tables.get("arrays", {}).items()
+    }
     if "python" in table:
         for name in arrays if declared is not None else ():
             raise InputError(f"arrays.{name}: model.python gives the whole model, with its arrays.")
@@ -166,9 +168,13 @@ def _model(tables: Mapping[str, Any], folder: Path, declared: Collection[str] | 
     return Model.from_description(given)
 
 
-def _located(array: Any, folder: Path) -> Any:
+def _located(array: Any, folder: Path, key: str) -> Any:
     if not isinstance(array, str):
         return array
+    if array.startswith(EXAMPLE_ARRAY):
+        from torus.jobs.examples.arrays import example_array
+
+        return example_array(array, f"arrays.{key}")
     file, name = (array, None) if os.path.exists(folder / array) else split_array_name(array)
     return f"{_absolute(Path(file), folder)}:{name}" if name else _absolute(Path(file), folder)
 

@@ -9,6 +9,7 @@ from torus.report import (
     solver_figures,
     spectral_figures,
     torus_figures,
+    vector_figures,
 )
 from torus.report.data import ReportData
 from torus.report.drawing import Drawing
@@ -25,6 +26,8 @@ FIGURES = {
     "lyapunov": Entry("Branch", "Lyapunov exponents", branch_figures.lyapunov),
     "sensitivities": Entry("Branch", "Sensitivities", branch_figures.sensitivities),
     "ladder": Entry("Ladder", "Convergence in q", solver_figures.ladder),
+    "space-time": Entry("Solution", "Space and time", vector_figures.space_time),
+    "shapes": Entry("Solution", "Leading shapes", vector_figures.shapes),
     "curve": Entry("Solution", "The curve", shape_figures.curve),
     "orbit": Entry("Solution", "The orbit", shape_figures.orbit),
     "torus": Entry("Solution", "The torus", torus_figures.surface),

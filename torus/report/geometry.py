@@ -7,6 +7,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 
 from torus.report.data import IN_TIME
+from torus.report.leading_shapes import has_vectors, shown_names, shown_states
 from torus.results.solution import Solution
 
 
@@ -61,14 +62,13 @@ def sheet(point: Solution, count: int = 96) -> tuple[Array, Array]:
 
 
 def states_at(point: Solution, *angles: Array) -> list[Coordinate]:
-    model, states = point.model, np.moveaxis(point(*angles), -1, 0)[: len(point.model.state)]
-    scale = point.discrete.function.scale
-    periods = model.periods * (
-        np.ptp(states.reshape(len(states), -1), axis=1) > 0.75 * model.periods
-    )
+    names, scale = shown_names(point)
+    states = np.moveaxis(shown_states(point, *angles), -1, 0)[: len(names)]
+    periods = np.zeros(len(names)) if has_vectors(point) else point.model.periods
+    periods = periods * (np.ptp(states.reshape(len(states), -1), axis=1) > 0.75 * periods)
     return [
         Coordinate(name, states[i], float(periods[i]), i, float(scale[i]))
-        for i, name in enumerate(model.state)
+        for i, name in enumerate(names)
     ]
 
 

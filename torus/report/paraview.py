@@ -11,6 +11,7 @@ from torus_solvers.errors import InputError, NumericalError
 
 from torus.discretization.objects import ANGLES
 from torus.report import geometry
+from torus.report.leading_shapes import shown_response
 from torus.results.solution import Solution
 from torus.storage import files
 
@@ -42,7 +43,7 @@ def export(point: Solution, path: Path) -> None:
     # Where the bundles are undefined, the states are still worth having.
     with contextlib.suppress(NumericalError):
         for phase in point.discrete.field.phases or ():
-            response = point.phase_response(*angles, of=phase)
+            response = shown_response(point, *angles, of=phase)
             data |= {f"q_{phase}.{one.name}": response[..., one.index] for one in states}
     places = geometry.in_space(point, angles, states).points
     point.discrete.system.ranks.on_root(lambda: files.write_text(path, _grid(places, data)))

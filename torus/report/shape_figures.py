@@ -22,6 +22,7 @@ from torus.report.drawing import (
     literal,
 )
 from torus.report.geometry import Coordinate
+from torus.report.leading_shapes import has_vectors, shown_names, shown_response
 from torus.results.solution import Solution
 
 FIBRES = 40
@@ -33,6 +34,8 @@ SYMBOLS = {"phi": "φ", "tau": "τ"}
 def _fibres(point: Solution, phi: Array, plane: list[Coordinate]) -> tuple[dict[str, Array], str]:
     """Directions (K, 2) in the plane, by kind, and a sentence about them."""
     indices = [one.index for one in plane]
+    if has_vectors(point) or point.discrete.stability.why_no_blocks:
+        return {}, ""
     if not point.discrete.field.phases and point.spectrum().verdict != "saddle":
         return {}, "Forcing imposes the phase, so each fibre is the whole state space at its φ."
     try:
@@ -141,7 +144,7 @@ def states(data: ReportData) -> Drawing:
 
 def phase_response(data: ReportData) -> Drawing:
     point = data.point("curve", "orbit", "hybrid-orbit", "torus")
-    phases, names = point.discrete.field.phases, point.model.state
+    phases, names = point.discrete.field.phases, shown_names(point)[0]
     if not phases:
         raise Undefined("Forcing imposes the phase, so no perturbation can shift it.")
     if point.spectrum().verdict == "attracting":
@@ -157,8 +160,8 @@ def phase_response(data: ReportData) -> Drawing:
     if point.object == "torus":
         shown, remark = first(names, "states", 3)
         phi, tau = geometry.sheet(point)
-        responses = {phase: point.phase_response(phi, tau, of=phase) for phase in phases}
-        panels, scale = [], point.discrete.function.scale
+        responses = {phase: shown_response(point, phi, tau, of=phase) for phase in phases}
+        panels, scale = [], shown_names(point)[1]
         for of, values in responses.items():
             # A component that is zero but for errors must look blank.
             peaks = np.abs(values).max(axis=(0, 1))
@@ -172,7 +175,7 @@ def phase_response(data: ReportData) -> Drawing:
 
     shown, remark = first(names, "states")
     angle, symbol = geometry.loop(point, 2048), SYMBOLS[phases[0]]
-    response = point.phase_response(angle)
+    response = shown_response(point, angle)
 
     def draw(ax: Any) -> None:
         for i, name in enumerate(shown):

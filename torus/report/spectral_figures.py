@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torus.report.data import ReportData, Undefined
+from torus.report.data import Inapplicable, ReportData, Undefined
 from torus.report.drawing import BLUE, GREY, INK, ORANGE, Drawing, label, legend, positive
 from torus.stability.spectrum import on_circle
 
@@ -49,9 +49,11 @@ def spectrum(data: ReportData) -> Drawing:
         f"The eigenvalues{of} lie on circles about −1, {found.q:,} on each, and one inside the "
         "dashed unit circle contracts."
     )
-    projected = found.bundle_angle is not None
+    stability = point.discrete.stability
+    projected = not stability.why_no_frame
+    caption += " Only the outer circles are known." * (len(found.circles) < point.model.layout.size)
     if not projected:
-        caption += f" The projected operator is undefined: {point.discrete.stability.why_no_frame}."
+        caption += f" The projected operator is undefined: {stability.why_no_frame}."
     elif any(one.tangential for one in circles):
         caption += (
             " Projection moves the tangential ones to −1; normal hyperbolicity needs the rest to "
@@ -89,6 +91,8 @@ def multipliers(data: ReportData) -> Drawing:
 
 def decay(data: ReportData) -> Drawing:
     point = data.point("fixed-point", "curve", "orbit", "torus")
+    if point.discrete.stability.why_no_blocks:
+        raise Inapplicable(point.discrete.stability.why_no_blocks)
     invariant = point.discrete.stability.smooth.function.invariant
     if len(invariant.phases) == len(invariant.model.state):
         raise Undefined(f"The {point.object} fills the state space, so nothing can approach it.")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from torus.report.data import ReportData
+from torus.report.leading_shapes import has_vectors
 from torus.report.markup import Markup, measured, number, table
 from torus.results.solution import Solution
 from torus.stability.spectrum import Spectrum
@@ -58,7 +59,7 @@ def point(solution: Solution) -> list[Markup]:
         if not name.startswith("lyapunov.")
     ]
     states = []
-    if solution.object == "fixed-point":
+    if solution.object == "fixed-point" and not has_vectors(solution):
         states = list(zip(solution.model.state, solution().tolist(), strict=True))
     return [
         table("Values", (), [*solution.values.items(), *states, *work]),

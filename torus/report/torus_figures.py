@@ -10,6 +10,7 @@ from torus.report import geometry
 from torus.report.data import ReportData, Undefined
 from torus.report.drawing import BLUE, ORANGE, Drawing, literal
 from torus.report.geometry import Coordinate
+from torus.report.leading_shapes import shown_states
 from torus.report.shape_figures import frame
 from torus.results.solution import Solution
 
@@ -53,13 +54,13 @@ def section(data: ReportData) -> Drawing:
         plane = geometry.in_plane(point, phi, geometry.states_at(point, phi, 0 * phi))
         style = "-"
         caption = f"The states whenever {point.model.forcing[0]} is a multiple of 2π"
-        hidden = len(point.model.state) > 2
-    elif len(point.model.state) < 3:
+        hidden = point.model.layout.size > 2
+    elif point.model.layout.size < 3:
         raise Undefined("The torus fills the state space, so a section is a whole circle.")
     else:
         plane, where = _cut(point)
         style, caption = ".", f"Where the torus crosses {where} upwards"
-        hidden = len(point.model.state) > 3
+        hidden = point.model.layout.size > 3
 
     def draw(ax: Any) -> None:
         ax.plot(*geometry.broken(*plane), style, color=BLUE)
@@ -99,7 +100,7 @@ def _cut(point: Solution) -> tuple[list[Coordinate], str]:
     at, low, high = phi[rows, 0], tau[rows, cells], tau[rows, cells + 1]
     for _ in range(BISECTIONS):
         between = (low + high) / 2
-        found = point(at, between)
+        found = shown_states(point, at, between)
         below = _height(replace(state, values=found[:, state.index]), level) < 0
         low, high = np.where(below, between, low), np.where(below, high, between)
     plane = [replace(one, values=found[:, one.index]) for one in states if one is not state][:2]

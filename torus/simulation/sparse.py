@@ -4,8 +4,6 @@ LSODA and Radau have dense Jacobians and no mass matrix. This is the L-stable SD
 with steps that only halve or double, so that one sparse factorization serves very many of them.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 from torus_solvers.arrays import Array
@@ -19,7 +17,7 @@ from torus.simulation.dynamics import ESCAPE, Dynamics
 GAMMA = 1 - 0.5**0.5
 # Of the third difference of the states, relative to their range: about 30 steps for a sine wave.
 TOLERANCE = 5e-3
-MOST_ITERATIONS, MOST_HALVINGS = 6, 45
+MOST_ITERATIONS, MOST_HALVINGS = {False: 6, True: 20}, 45
 
 
 class SparseTrajectory:
@@ -46,40 +44,44 @@ class SparseTrajectory:
         found = np.maximum(ranges, 1e-3 * pooled(np.abs(state)))
         return np.where(found > 1e-11 * found.max(), found, found.max() or 1.0)
 
-    def jacobian(self) -> Any:
-        return self._model.rhs.jacobians(
-            self._inputs(self.state, self.time), self.system.p, len(self.state)
-        ).mean()
-
-    def _stage(self, base: Array, y: Array, time: float, h: float) -> Array | None:
-        """Solve M (y − base) = γ h f(y), from a guess."""
-        if h not in self._factors:
-            self._factors = dict(list(self._factors.items())[-2:])
-            self._factors[h] = SparseLu(self._mass - GAMMA * h * self.jacobian())
-        last = np.inf
-        for _ in range(MOST_ITERATIONS):
-            f = self._model.rhs.value(self._inputs(y, time), self.system.p)[0]
-            change = self._factors[h].solve((GAMMA * h * f - self._mass @ (y - base))[None])[0]
+    def _stage(self, base: Array, y: Array, time: float, h: float, renew: bool) -> Array | None:
+        """Solve M (y − base) = γ h f(y), from a guess. With `renew`, by Newton's method proper."""
+        rhs, p, last = self._model.rhs, self.system.p, np.inf
+        for count in range(MOST_ITERATIONS[renew]):
+            inputs = self._inputs(y, time)
+            if h not in self._factors or (renew and count % 2 == 0):
+                self._factors = dict(list(self._factors.items())[-2:])
+                try:
+                    self._factors[h] = SparseLu(
+                        self._mass - GAMMA * h * rhs.jacobians(inputs, p, len(y)).mean()
+                    )
+                except NumericalError:
+                    return None
+            change = self._factors[h].solve(
+                (GAMMA * h * rhs.value(inputs, p)[0] - self._mass @ (y - base))[None]
+            )[0]
             y = y + change
             size = np.abs(change / self._scale(y)).max()
-            if size * min(1.0, 4 * size / last if last < np.inf else 1.0) < 0.3 * TOLERANCE:
+            if size * min(1.0, 4 * size / last if count else 1.0) < 0.3 * TOLERANCE:
                 return y
-            if not size < last:
+            if not size < last * (1 + renew):
                 return None
             last = size
         return None
 
-    def _step(self, h: float) -> Array | None:
+    def _step(self, h: float, renew: bool) -> Array | None:
         x, past = self.state, self._past
         slope, bend = (
             (x - past[-1], x - 2 * past[-1] + past[-2]) if len(past) > 1 else (0 * x, 0 * x)
         )
         inner = self._stage(
-            x, x + GAMMA * slope + GAMMA * (GAMMA + 1) / 2 * bend, self.time + GAMMA * h, h
+            x, x + GAMMA * slope + GAMMA * (GAMMA + 1) / 2 * bend, self.time + GAMMA * h, h, renew
         )
         if inner is None:
             return None
-        return self._stage(x + (1 / GAMMA - 1) * (inner - x), x + slope + bend, self.time + h, h)
+        return self._stage(
+            x + (1 / GAMMA - 1) * (inner - x), x + slope + bend, self.time + h, h, renew
+        )
 
     def _advance(self, span: float) -> None:
         """In steps of span/2^k. `done` counts the shortest of those."""
@@ -93,11 +95,8 @@ class SparseTrajectory:
             if h != self._length:
                 self._length, self._calm, past = h, 0, []
                 self._past = past
-            known = h in self._factors
-            y = self._step(h)
-            if y is None and known:
-                self._factors.clear()
-                y = self._step(h)
+            if (y := self._step(h, False)) is None:
+                y = self._step(h, True)
             error = np.inf if y is None else 0.0
             if y is not None and len(past) > 1:
                 error = np.abs(

@@ -53,9 +53,12 @@ class LeadingStability(Stability):
             )
         return found
 
-    def response(self, angles: tuple[Any, ...], of: str | None) -> Array:
+    def grid_response(self, of: str | None) -> Array:
         index = self.cocycle.phases.index(self.free_phase(of))
-        return self.cocycle.function.sampled(self._responses[index], *angles)
+        return self._responses[index]
+
+    def response(self, angles: tuple[Any, ...], of: str | None) -> Array:
+        return self.cocycle.function.sampled(self.grid_response(of), *angles)
 
     def tangent(self, angles: tuple[Any, ...], along: str | None) -> Array:
         point, function = self.cocycle.point, self.cocycle.function

@@ -4,6 +4,8 @@ In each angle the modes beyond the grid are extrapolated from its outermost ones
 solution's response to the residual on a shifted grid.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 from torus_solvers.arrays import Array
@@ -28,6 +30,8 @@ MOST_POINTS = {"axis": 8191, "grid": 70_000}
 SPARE_UNKNOWNS, DENSE_UNKNOWNS = 20_000, 400_000
 # A residual between the points that is this much larger than on the shifted grid is a pulse.
 UNEXPLAINED = 30.0
+# The Jacobian may be less accurate than the solution by this factor.
+DERIVED = 3e3
 
 
 def shells(field: FourierEquations, x: Array, scale: Array) -> list[Array]:
@@ -67,16 +71,44 @@ def _require_proper(point: FourierPoint) -> None:
     require_extent(field.invariant, point.values, extents)
 
 
+def _back(point: FourierPoint, values: Array, shift: Array) -> Array:
+    grid = point.field.grid
+    return np.nan_to_num(grid.filtered(values, np.exp(-2j * np.pi * (grid.wave_numbers @ shift))))
+
+
 def _between(point: FourierPoint, shift: Array) -> tuple[Array, Array]:
-    """What the residual gains on a shifted grid, shifted back, and the monitors' averages there."""
-    field, grid = point.field, point.field.grid
-    x = field.shifted(point.x, shift)
-    residual = grid.filtered(
-        field.residual(x, point.values, shift), np.exp(-2j * np.pi * (grid.wave_numbers @ shift))
-    )
-    return np.nan_to_num(residual - point.residual), _averages(
-        field, field.inputs(x, shift), point.p
-    )
+    """What the residual gains on a shifted grid, and the monitors' averages there."""
+    field, x = point.field, point.field.shifted(point.x, shift)
+    residual = _back(point, field.residual(x, point.values, shift), shift)
+    return residual - point.residual, _averages(field, field.inputs(x, shift), point.p)
+
+
+def _rough_jacobian(
+    point: FourierPoint, operator: UnboundedOperator, shifts: Array, allowed: float
+) -> Array:
+    """Along which axes it is unresolved, as under parametric forcing of a state at rest.
+
+    Sensitivities and exponents depend on it, and on its products.
+    """
+    field, n = point.field, len(point.scale)
+    probe = (point.factor * point.scale * (0.6 + 0.4 * np.cos(np.arange(n) ** 2.0)))[None]
+    own = point.jacobians.apply(probe)
+
+    def aliasing(shift: Array) -> float:
+        inputs = field.inputs(field.shifted(point.x, shift), shift)
+        there = field.model.rhs.jacobians(inputs, point.p, n).apply(probe)
+        return _relative(point, operator.weighed(_back(point, there, shift) - own))
+
+    mean = field.ranks.sum(own.sum(axis=0)) / field.grid.size
+    if (found := aliasing(shifts.sum(axis=0))) > allowed:
+        size = _relative(point, operator.weighed(own - mean))
+        return np.array([aliasing(shift) > max(found / 3, allowed * size) for shift in shifts])
+    if field.grid.size * n > SPARE_UNKNOWNS:
+        return np.zeros(len(shifts), bool)
+    twice = operator.weighed(point.factor * point.jacobians.apply(operator.weighed(own - mean)))
+    scale = point.scale * max(_relative(point, twice), 1.0)
+    sizes = shells(replace(field, winding=0 * field.winding), twice, scale)
+    return np.array([truncation(one)[0] > 100 * allowed for one in sizes])
 
 
 def _averages(field: FourierEquations, inputs: Array, p: Array) -> Array:
@@ -115,7 +147,7 @@ def fourier_accuracy(
     errors, ratios = np.array([truncation(one) for one in sizes]).T
     aim = max(tolerance / (len(shape) + 1), 5 * operator.noise, 1e-13)
     given = np.array([invariant.given_points(axis) is not None for axis in field.axes])
-    aliased, monitors = 0.0, np.zeros(len(names))
+    aliased, monitors, coarse = 0.0, np.zeros(len(names)), np.zeros(len(shape), bool)
     if not ((errors > aim) & ~given).any():
         shifts = np.diag(BETWEEN ** (1 + np.arange(len(shape)) / 3) / shape)
         defect, averages = _between(point, shifts.sum(axis=0))
@@ -132,6 +164,8 @@ def fourier_accuracy(
                 np.where(hidden > aim, 1.0, ratios),
                 others + dense,
             )
+        if not (errors > aim).any():
+            coarse = _rough_jacobian(point, operator, shifts, min(DERIVED * aim, 1e-2))
         scales = [
             integral_size(
                 point.monitor(name) / field.grid.size, point.gradient(name).size, field.ranks
@@ -143,9 +177,10 @@ def fourier_accuracy(
     estimate, wanted = float(errors.sum() + aliased), shape.copy()
     for axis in np.flatnonzero((errors > aim) & ~given):
         wanted[axis] = _size_for(shape[axis], errors[axis], ratios[axis], aim)
-    spare = field.grid.size * len(point.scale) < SPARE_UNKNOWNS and shape.max() < 500
-    if (wanted == shape).all() and monitors.max(initial=0.0) > max(tolerance, estimate) and spare:
-        wanted = np.where(given, shape, shape + 2 * (shape // 4 + 1))
+    spare = field.grid.size * len(point.scale) < SPARE_UNKNOWNS
+    if (wanted == shape).all() and shape.max() < 500:
+        coarse |= monitors.max(initial=0.0) > max(tolerance, estimate) and spare
+        wanted = np.where(coarse & ~given, shape + 2 * (shape // 4 + 1), shape)
     wanted = _within_limits(field, wanted, estimate, tolerance)
     if (wanted != shape).any():
         return Accuracy(estimate, field.moved(point.x, point.values, wanted))
@@ -167,7 +202,9 @@ def fourier_accuracy(
     def leaner() -> Transfer | None:
         fewer = np.where(given, shape, [_fewest(one, aim) for one in sizes])
         wasteful = (
-            fewer.prod() < 0.7 * shape.prod() and monitors.max(initial=0.0) < 1e-3 * tolerance
+            fewer.prod() < 0.7 * shape.prod()
+            and not (fewer == FEWEST_POINTS).all()
+            and monitors.max(initial=0.0) < 1e-3 * tolerance
         )
         return field.moved(point.x, point.values, fewer) if wasteful else None
 

@@ -7,6 +7,7 @@ from torus_solvers.errors import InputError
 from torus.models.expressions.names import shown, suggestion
 
 _FOLDER = Path(__file__).parent
+EXAMPLE_ARRAY = "example:"
 
 
 def example_names() -> list[str]:

@@ -1,0 +1,94 @@
+"""The few spatial shapes that stand in figures for the many components of a model of vectors."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from torus_solvers.arrays import Array
+
+from torus.discretization.fourier.function import FourierFunction
+from torus.discretization.objects import ANGLES
+from torus.results.solution import Solution
+from torus.stability.leading import LeadingStability
+
+SHOWN = 6
+SAMPLES = {0: 1, 1: 48, 2: 13}
+_KNOWN: "WeakKeyDictionary[Solution, LeadingShapes]" = WeakKeyDictionary()
+
+
+def has_vectors(point: Solution) -> bool:
+    layout = point.model.layout
+    return len(layout.sizes) < layout.size
+
+
+@dataclass(frozen=True)
+class LeadingShapes:
+    """The states are nearly `mean` (n,) plus the amplitudes times `shapes` (m, n)."""
+
+    mean: Array
+    shapes: Array
+    duals: Array
+    """The rows (m, n) that give the amplitudes."""
+    shares: Array
+    """Of the variance."""
+
+    @property
+    def names(self) -> list[str]:
+        return [f"shape {i + 1}" for i in range(len(self.shapes))]
+
+
+def leading_shapes(point: Solution) -> LeadingShapes:
+    """Collective. Each state counts alike, in the units of its scale."""
+    if point not in _KNOWN:
+        layout, count = point.model.layout, len(ANGLES[str(point.object)])
+        angles = np.meshgrid(*[np.arange(SAMPLES[count]) / SAMPLES[count]] * count)
+        states = point(*angles).reshape(-1, layout.size)
+        units = layout.pooled(point.discrete.function.scale) * np.sqrt(
+            layout.spread(np.array(layout.sizes))
+        )
+        mean = states.mean(axis=0)
+        _, weights, rows = np.linalg.svd((states - mean) / units, full_matrices=False)
+        rows, shares = rows[:SHOWN], weights[:SHOWN] ** 2 / (weights @ weights or 1.0)
+        rows = rows * np.sign(rows @ np.linspace(1, 2, layout.size))[:, None]
+        rows = point.discrete.system.ranks.gather(rows)[0]
+        _KNOWN[point] = LeadingShapes(mean, rows * units, rows / units, shares)
+    return _KNOWN[point]
+
+
+def _times_rows(function: Callable[..., Array], rows: Array, angles: Sequence[Array]) -> Array:
+    """function(angles) @ rows.T, a few points at a time."""
+    flat, length = [one.ravel() for one in angles], max(1, (1 << 22) // rows.shape[1])
+    parts = (
+        function(*(one[k : k + length] for one in flat)) @ rows.T
+        for k in range(0, len(flat[0]), length)
+    )
+    return np.concatenate(list(parts)).reshape(*angles[0].shape, len(rows))
+
+
+def shown_states(point: Solution, *angles: Array) -> Array:
+    """The states, or the amplitudes of the leading shapes."""
+    if not has_vectors(point):
+        return point(*angles)
+    found, function = leading_shapes(point), point.discrete.function
+    if isinstance(function, FourierFunction) and not function.field.winding.any():
+        return function.sampled((function.x - found.mean) @ found.duals.T, *angles)
+    return np.asarray(_times_rows(point, found.duals, angles) - found.duals @ found.mean)
+
+
+def shown_response(point: Solution, *angles: Array, of: str | None = None) -> Array:
+    """The phase response to each state, or to each leading shape."""
+    if not has_vectors(point):
+        return point.phase_response(*angles, of=of)
+    stability, shapes = point.discrete.stability, leading_shapes(point).shapes
+    if isinstance(stability, LeadingStability):
+        return stability.cocycle.function.sampled(stability.grid_response(of) @ shapes.T, *angles)
+    return _times_rows(partial(point.phase_response, of=of), shapes, angles)
+
+
+def shown_names(point: Solution) -> tuple[Sequence[str], Array]:
+    """And their scales."""
+    if has_vectors(point):
+        return (names := leading_shapes(point).names), np.ones(len(names))
+    return point.model.state, point.discrete.function.scale
