@@ -5,6 +5,7 @@ from torus_solvers.nonlinear.singularities import Singularity
 
 from torus.discretization.tori.evaluation import InvariantEvaluation
 from torus.discretization.tori.shape import Shape
+from torus.stability.exponents import exponents
 
 # The radius, and the arclength left, below which a shrinking object has collapsed.
 VANISHING = 0.03
@@ -39,5 +40,4 @@ def collapse(shape: Shape, name: str) -> list[Singularity]:
 def _is_nearly_neutral(shape: Shape) -> bool:
     """What is about to vanish attracts or repels weakly, unlike what merely becomes small."""
     cocycle = InvariantEvaluation(shape.field, shape.x, shape.values, ()).cocycle
-    rates = np.sort(np.abs(cocycle.multipliers.log_moduli)) / cocycle.circle.q
-    return bool(rates[len(cocycle.phases) :].min(initial=np.inf) < 1e-2)
+    return bool(np.abs(exponents(cocycle, 0.0).transversal).min(initial=np.inf) < 1e-2)

@@ -70,8 +70,9 @@ class CriticalMode:
     def starts(self, invariant: InvariantObject) -> Iterator[Start]:
         old, ranks = self.parent.field.mesh, self.parent.field.ranks
         least, centre = FIRST_Q[invariant.model.kind], np.concatenate(ranks.gather(self.parent.x))
-        circle = Circle(*invariant.approximant(self.rho, least), ranks)
-        mesh = Mesh(circle, old.times, old.winding, old.wrapping, least)
+        p, q, direct = invariant.lattice(self.rho, least)
+        circle = Circle(p, q, ranks)
+        mesh = Mesh(circle, old.times, old.winding, old.wrapping, least, direct)
         field = InvariantField(invariant, mesh, np.zeros(centre.shape[1]))
         wave = (np.exp(2j * np.pi * circle.phases())[:, None, None] * self.wave).real
         for amplitude in AMPLITUDES:

@@ -83,13 +83,18 @@ def approximant(rho: float, least: int, most: int, forced: bool) -> tuple[int, i
     return int(p[good][best]), int(q[good][best])
 
 
+def nearest_numerator(rho: float, q: int) -> int | None:
+    """The p nearest to qρ that is coprime to q."""
+    nearby = range(round(q * rho) - 16, round(q * rho) + 17)
+    return min((p for p in nearby if gcd(p, q) == 1), key=lambda p: abs(q * rho - p), default=None)
+
+
 def approximant_with(rho: float, q: int, forced: bool) -> tuple[int, int] | None:
     """(p, q) for this very q, unless linear solves would crawl or be singular."""
     exact = None if forced else as_fraction(rho)
     if exact is not None and exact[1] < q:
         return None
-    nearby = range(round(q * rho) - 16, round(q * rho) + 17)
-    p = min((p for p in nearby if gcd(p, q) == 1), key=lambda p: abs(q * rho - p), default=None)
+    p = nearest_numerator(rho, q)
     if p is None or abs(offset(rho, p, q)) > 1.5 or not _usable(rho, p, q, forced):
         return None
     return p, q

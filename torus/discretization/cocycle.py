@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.eigen.periodic_schur import Multipliers, multipliers
-from torus_solvers.linear.chain import Shift, balanced_blocks
+from torus_solvers.linear.chain import ChainOperator, Shift, balanced_blocks
+from torus_solvers.linear.engines.base import Method
+from torus_solvers.linear.operator import Operator
 from torus_solvers.linear.vectors import balancing_units
 from torus_solvers.parallel.circle import Circle
 
@@ -135,6 +137,10 @@ class Cocycle(ABC):
     def shift(self) -> Shift:
         """From each block to the next, with the rotation as exact as the mesh allows."""
         return Shift(self.circle, len(self.blocks), (1,), np.ones(1))
+
+    def operator(self, method: Method) -> Operator:
+        """V − S, with that shift."""
+        return ChainOperator(self.blocks, self.shift(), self.scale, method)
 
     @abstractmethod
     def tangents(self) -> Array:

@@ -1,5 +1,6 @@
-"""Local Lagrange interpolation in φ, of periodic data that the ranks hold in orbit order."""
+"""Interpolation in φ, of periodic data that the ranks hold in orbit order."""
 
+from collections.abc import Callable
 from functools import cache
 from math import comb
 
@@ -12,6 +13,8 @@ from torus_solvers.parallel.circle import Circle
 OPERATOR = 4
 DERIVATIVE = 8
 WIDE = 16
+# Stands for all q points, with trigonometric polynomials in place of Lagrange's.
+WHOLE = -1
 
 # In mesh widths. Irrational, so that no mode takes the same values here as on the mesh.
 BETWEEN = 0.3819660112501051
@@ -36,14 +39,24 @@ def _stencil(circle: Circle, nodes: Array, weights: Array, turns: int) -> Stenci
     return tuple(turns + int(node) * circle.neighbour for node in nodes[used]), weights[used]
 
 
+def _trigonometric(circle: Circle, place: float, turns: int, derivatives: int) -> Stencil:
+    q, k = circle.q, np.arange(circle.q // 2 + 1)
+    factors = (-2j * np.pi * k) ** derivatives * np.exp(-2j * np.pi * (k * (place / q) % 1))
+    return tuple(range(q)), np.fft.irfft(factors, q)[(np.arange(q) - turns) * (circle.p % q) % q]
+
+
 def value_stencil(circle: Circle, place: float, half: int, turns: int = 0) -> Stencil:
     """For the value at φ + turns·p/q + place/q."""
+    if half == WHOLE:
+        return _trigonometric(circle, place, turns, 0)
     nodes = _nodes(place, half)
     return _stencil(circle, nodes, _factors(nodes, place)[0].prod(axis=1), turns)
 
 
 def slope_stencil(circle: Circle, place: float, half: int, turns: int = 0) -> Stencil:
     """For the derivative by φ there."""
+    if half == WHOLE:
+        return _trigonometric(circle, place, turns, 1)
     nodes = _nodes(place, half)
     factors, slopes = _factors(nodes, place)
     others = np.where(np.eye(len(nodes), dtype=bool), 1.0, factors[:, None, :]).prod(axis=2)
@@ -96,12 +109,18 @@ def _in_cells(circle: Circle, values: Array, cells: Array, fractions: Array, par
     return _barycentric(window, cells - low, fractions, parts, _alternating_binomials(2 * WIDE - 1))
 
 
-def resampled(circle: Circle, values: Array, target: Circle) -> Array:
-    """The data (q_local, ...) on another circle, in its orbit order."""
+def resampled(
+    circle: Circle, values: Array, target: Circle, slip: Callable[[Array], Array] | None = None
+) -> Array:
+    """The data (q_local, ...) on another circle, in its orbit order, or at φ + slip(φ) there."""
     own = np.arange(target.first, target.first + target.count, dtype=np.int64)
     cells, remainders = np.divmod(own * circle.q, target.q)
+    fractions = remainders / target.q
+    if slip is not None:
+        more, fractions = np.divmod(fractions + circle.q * slip(target.grid_phases()), 1.0)
+        cells += more.astype(np.int64)
     rows = values.reshape(len(values), 1, int(np.prod(values.shape[1:])))
-    found = _in_cells(circle, rows, cells, remainders / target.q, np.zeros_like(cells))
+    found = _in_cells(circle, rows, cells, fractions, np.zeros_like(cells))
     return target.to_orbit_order(found.reshape(len(cells), *values.shape[1:]))
 
 

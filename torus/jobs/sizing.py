@@ -25,7 +25,7 @@ def _first_q(job: Job, invariant: InvariantObject) -> int:
         return invariant.honoured_q(_known_rho(job, invariant), varied)
     rho, least = job.solve.rho, min(FIRST_Q[invariant.model.kind], invariant.largest_q)
     try:
-        return least if rho is None else invariant.approximant(rho, least)[1]
+        return least if rho is None else invariant.lattice(rho, least)[1]
     except NumericalError:
         return least
 

@@ -99,7 +99,7 @@ def _solved_at(
     circle = Circle(*invariant.approximant(values["rho"], q), field.ranks)
 
     def starts() -> Iterator[Start]:
-        mesh = replace(field.mesh, circle=circle, least_q=circle.q)
+        mesh = replace(field.mesh, circle=circle, least_q=circle.q, direct=False)
         move = replace(field, invariant=invariant).moved(source.discrete.x, values, mesh)
         yield Start(move.field, move.x)
 

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.linear.bordered import BorderedSolver
-from torus_solvers.linear.chain import ChainOperator
 from torus_solvers.linear.engines.base import Method
 from torus_solvers.linear.vectors import Borders, Vector
 
@@ -67,9 +66,7 @@ def _solved(cocycle: Cocycle, method: Method) -> Frame:
     for guess, column in zip(guesses, columns, strict=True):
         shift.subtract(-guess, column)
     borders = Borders(columns, tuple(guess / scale**2 for guess in guesses), np.zeros((k, k)))
-    solver = BorderedSolver(
-        ChainOperator(cocycle.blocks, shift, scale, method), borders, np.ones(k)
-    )
+    solver = BorderedSolver(cocycle.operator(method), borders, np.ones(k))
     if cocycle.small_divisors:
         # Differences amplify rounding by q. The null vector next to them does not.
         defect = np.einsum("lij,lj->li", cocycle.blocks, guesses[0]) - columns[0]

@@ -33,9 +33,10 @@ class InvariantCodec(Codec):
                 "first_order": given.first_order,
                 "degree": given.degree,
                 "intervals": given.intervals,
+                "locked": given.locked,
             },
             "mesh": {"p": circle.p, "q": circle.q, "times": mesh.times, "winding": mesh.winding}
-            | {"wrapping": mesh.wrapping, "least_q": mesh.least_q},
+            | {"wrapping": mesh.wrapping, "least_q": mesh.least_q, "direct": mesh.direct},
             "least_scale": on.least_scale,
             "anchors": {name: anchor.level for name, anchor in anchors.items()},
         }
@@ -58,10 +59,11 @@ class InvariantCodec(Codec):
         )
         intervals = tuple(one) if isinstance(one := given["intervals"], list) else one
         choices = given["q"], given["max_q"], given["first_order"], given["degree"], intervals
+        locked, direct = given.get("locked", False), mesh.get("direct", False)
         arrays = np.array(mesh["times"]), np.array(mesh["winding"]), np.array(mesh["wrapping"])
         on = InvariantField(
-            InvariantObject(model_from(stored["model"], code), given["object"], *choices),
-            Mesh(Circle(mesh["p"], mesh["q"], file.ranks), *arrays, mesh["least_q"]),
+            InvariantObject(model_from(stored["model"], code), given["object"], *choices, locked),
+            Mesh(Circle(mesh["p"], mesh["q"], file.ranks), *arrays, mesh["least_q"], direct),
             np.array(stored["least_scale"], float),
         )
         anchors = {

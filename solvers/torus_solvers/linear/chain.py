@@ -72,11 +72,12 @@ class Shift:
         circle, run, width = self.circle, self.run, self.run * n
         own = np.arange(circle.first, circle.first + circle.count)[:, None]
         landings = (own + self._merged[0]) % circle.q
-        order = np.argsort(landings, axis=1).astype(np.int8)
+        kind = np.min_scalar_type(-len(self.offsets) - 1)
+        order = np.argsort(landings, axis=1).astype(kind)
         last = np.take_along_axis(landings, order, 1)[:, None] * width + np.arange(n)[:, None]
         shape = (circle.count, n * order.shape[1])
         columns = np.hstack([own * width + np.arange(n, width), last.reshape(shape)])
-        terms = np.hstack([np.full((circle.count, width - n), -1, np.int8), np.tile(order, n)])
+        terms = np.hstack([np.full((circle.count, width - n), -1, kind), np.tile(order, n)])
         lengths = np.tile(np.repeat([1] * (run - 1) + [order.shape[1]], n), circle.count)
         return np.append(0, np.cumsum(lengths)), columns.ravel(), terms.ravel()
 
@@ -89,6 +90,15 @@ class Shift:
     @property
     def entries(self) -> Array:
         return np.append(self._merged[1], 1.0)
+
+    def sparse_rows(self, blocks: Array) -> Any:
+        """This rank's rows of V − S as a SciPy matrix, for its blocks V (L, n, n)."""
+        count, n, _ = blocks.shape
+        pointers, columns, terms = self.pattern(n)
+        shape, own = (count * n, self.links * n), np.arange(count + 1)
+        rows = sparse.csr_matrix((-self.entries[terms], columns, pointers), shape)
+        pattern = (self.circle.first * self.run + own[:-1], own)
+        return rows + sparse.bsr_matrix((blocks, *pattern), shape) if count else rows
 
 
 def balanced_blocks(blocks: Array, scale: Array) -> Array:
@@ -172,9 +182,4 @@ class ChainOperator(Operator):
             return BorderedFactors(self._factors, borders, self.shape)
 
     def sparse_rows(self) -> Any:
-        (count, n), shift = self.shape, self._shift
-        pointers, columns, terms = shift.pattern(n)
-        shape, own = (count * n, self.size), np.arange(count + 1)
-        rows = sparse.csr_matrix((-shift.entries[terms], columns, pointers), shape)
-        pattern = (shift.circle.first * shift.run + own[:-1], own)
-        return rows + sparse.bsr_matrix((self._blocks, *pattern), shape) if count else rows
+        return self._shift.sparse_rows(self._blocks)

@@ -5,6 +5,7 @@ gives U (chain) W = diag(H, I), with H of size n. The borders become U B and C W
 one small dense system. The chain alone may be singular: only that small system is ever inverted.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import numpy as np
@@ -12,12 +13,46 @@ import numpy as np
 from ..arrays import Array
 from ..parallel.ranks import Ranks
 from .elimination import Elimination, HouseholderElimination
-from .operator import Preconditioner, checked_inverse
+from .operator import Preconditioner, checked_solver
 from .vectors import Borders, add_multiple
 
 
-class ChainFactors:
-    """U, W and H for this rank's blocks (L, n, n). They serve any borders."""
+class Factors(ABC):
+    """U, W and the head H (n, n), which all ranks hold. They serve any borders."""
+
+    ranks: Ranks
+    n: int
+    head: Array
+    head_terms: Array
+    """The sizes of the terms that add up to H."""
+    restarts: tuple[int, ...] = ()
+
+    @abstractmethod
+    def head_of(self, z: Array) -> Array:
+        """The entries (n,) of z that belong to H, with zeros for those of other ranks."""
+
+    @abstractmethod
+    def set_head(self, z: Array, head: Array) -> None: ...
+
+    @abstractmethod
+    def eliminate(self, r: Array, z: Array) -> None:
+        """z = U r."""
+
+    @abstractmethod
+    def substitute(self, z: Array) -> None:
+        """z = W z."""
+
+    @abstractmethod
+    def substitute_transposed(self, x: Array, z: Array) -> None:
+        """z = Wᵀx."""
+
+    @abstractmethod
+    def eliminate_transposed(self, z: Array) -> None:
+        """z = Uᵀz."""
+
+
+class ChainFactors(Factors):
+    """For this rank's blocks (L, n, n)."""
 
     def __init__(
         self,
@@ -43,7 +78,13 @@ class ChainFactors:
         whole = self._joint.ends if self._joint else pairs[0] if len(pairs) else np.zeros((0, 0))
         self.head = whole[:, :n] + whole[:, n:]
         self.head_terms = np.abs(whole[:, :n]) + np.abs(whole[:, n:])
-        self.holds_head = self._place == 0
+
+    def head_of(self, z: Array) -> Array:
+        return z[0].copy() if self._place == 0 else np.zeros(self.n)
+
+    def set_head(self, z: Array, head: Array) -> None:
+        if self._place == 0:
+            z[0] = head
 
     def _shared(self, own: Array) -> Array:
         """One item from each rank that holds links."""
@@ -53,7 +94,6 @@ class ChainFactors:
         return self.ranks.sum(table)
 
     def eliminate(self, r: Array, z: Array) -> None:
-        """z = U r."""
         if self._own:
             self._own.eliminate(r, z)
         if self._joint:
@@ -62,7 +102,6 @@ class ChainFactors:
             z[:1] = firsts[self._place]
 
     def substitute(self, z: Array) -> None:
-        """z = W z."""
         firsts = z[:1].copy()
         if self._joint:
             firsts = self._shared(z)
@@ -71,7 +110,6 @@ class ChainFactors:
             self._own.substitute(z, firsts[[self._place, (self._place + 1) % len(firsts)]])
 
     def substitute_transposed(self, x: Array, z: Array) -> None:
-        """z = Wᵀx."""
         ends = self._own.substitute_transposed(x, z) if self._own else np.zeros((2, self.n))
         if self._joint:
             table = self._shared(ends[None])
@@ -82,7 +120,6 @@ class ChainFactors:
             z[:1] = ends.sum(axis=0)
 
     def eliminate_transposed(self, z: Array) -> None:
-        """z = Uᵀz."""
         if self._joint:
             firsts = self._shared(z)
             self._joint.eliminate_transposed(firsts)
@@ -94,7 +131,7 @@ class ChainFactors:
 class BorderedFactors(Preconditioner):
     """The inverse of a chain with square borders, and of its transpose."""
 
-    def __init__(self, chain: ChainFactors, borders: Borders, shape: tuple[int, ...]) -> None:
+    def __init__(self, chain: Factors, borders: Borders, shape: tuple[int, ...]) -> None:
         self._chain, self._given = chain, len(borders.corner)
         borders = _with_restarts(borders, chain.restarts, shape)
         n, m = chain.n, len(borders.corner)
@@ -104,14 +141,14 @@ class BorderedFactors(Preconditioner):
         with np.errstate(all="ignore"):
             coupling = self._rows[1] @ self._columns[1].T
         small[np.ix_(n + self._rows[0], n + self._columns[0])] = -coupling
-        small = chain.ranks.sum(small)
+        small[:n, n:], small[n:] = chain.ranks.sum(small[:n, n:]), chain.ranks.sum(small[n:])
         # The size of the terms, not of their sum: cancellation is what makes a system singular.
         terms = np.abs(small)
         terms[:n, :n] = chain.head_terms
         terms[n:, n:] += np.abs(borders.corner)
         small[:n, :n] = chain.head
         small[n:, n:] += borders.corner
-        self._inverse = checked_inverse(small, terms)
+        self._size, self._solved = n + m, checked_solver(small, terms)
 
     def _carried(
         self,
@@ -125,8 +162,8 @@ class BorderedFactors(Preconditioner):
         swept = np.empty((len(present), *shape))
         for (i, vector), result in zip(present.items(), swept, strict=True):
             sweep(vector, result)
-            if self._chain.holds_head:
-                heads[i], result[0] = result[0], 0.0
+            heads[i] = self._chain.head_of(result)
+            self._chain.set_head(result, np.zeros(self._chain.n))
         return np.array(list(present), int), swept.reshape(len(present), shape[0] * shape[1])
 
     def solve(self, r: Array, s: Array, x: Array, transposed: bool = False) -> Array:
@@ -134,14 +171,13 @@ class BorderedFactors(Preconditioner):
         columns, rows = (self._rows, self._columns) if transposed else (self._columns, self._rows)
         (chain.substitute_transposed if transposed else chain.eliminate)(r, x)
         flat = x.reshape(-1)
-        rhs = np.zeros(len(self._inverse))
-        rhs[:n], rhs[n : n + self._given] = x[0] if chain.holds_head else 0.0, s
+        rhs = np.zeros(self._size)
+        rhs[:n], rhs[n : n + self._given] = chain.head_of(x), s
         rhs[n + rows[0]] -= rows[1] @ flat
-        small = (self._inverse.T if transposed else self._inverse) @ chain.ranks.sum(rhs)
+        small = self._solved(chain.ranks.sum(rhs), transposed)
         for i, column in zip(*columns, strict=True):
             add_multiple(flat, -small[n + i], column)
-        if chain.holds_head:
-            x[0] = small[:n]
+        chain.set_head(x, small[:n])
         (chain.eliminate_transposed if transposed else chain.substitute)(x)
         return small[n : n + self._given]
 

@@ -1,6 +1,7 @@
 """What a linear solver needs of a discretization's Jacobian."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from .engines.base import Method
 from .vectors import Borders, Vector
 
 SINGULAR_CONDITION = 1e14
+# Above this size, factors are much cheaper than an inverse.
+LARGEST_INVERTED = 64
 
 
 class Preconditioner(ABC):
@@ -58,22 +61,51 @@ class LinearSolver(ABC):
     def solve(self, rhs: Vector, tolerance: float = 1e-10, transposed: bool = False) -> Vector: ...
 
 
+def _singular() -> NumericalError:
+    return NumericalError("the linearized system is singular", "singular")
+
+
+def _balanced(matrix: Array, terms: Array) -> tuple[Array, Array, Array]:
+    """With the factors of its rows and of its columns, which bring the largest `terms` to 1."""
+    with np.errstate(all="ignore"):
+        by_row = 1 / terms.max(axis=1)
+        balanced = terms * by_row[:, None]
+        by_column = 1 / balanced.max(axis=0)
+        np.multiply(matrix, np.outer(by_row, by_column, balanced), out=balanced)
+    if not np.isfinite(balanced).all():
+        raise _singular()
+    return balanced, by_row, by_column
+
+
 def checked_inverse(matrix: Array, terms: Array) -> Array:
     """The inverse, unless changes of the size of rounding in `terms` could make it infinite."""
     if matrix.size == 0:
         return matrix
-    singular = NumericalError("the linearized system is singular", "singular")
-    with np.errstate(all="ignore"):
-        by_row = 1 / terms.max(axis=1)
-        by_column = 1 / (terms * by_row[:, None]).max(axis=0)
-        balance = np.outer(by_row, by_column)
-        balanced = matrix * balance
-    if not np.isfinite(balanced).all():
-        raise singular
+    balanced, by_row, by_column = _balanced(matrix, terms)
     try:
         inverse = np.linalg.inv(balanced)
     except np.linalg.LinAlgError:
-        raise singular from None
+        raise _singular() from None
     if not np.abs(inverse).max() < SINGULAR_CONDITION:
-        raise singular
-    return inverse * balance.T
+        raise _singular()
+    return inverse * np.outer(by_column, by_row)
+
+
+def checked_solver(matrix: Array, terms: Array) -> Callable[[Array, bool], Array]:
+    """(rhs, transposed) ↦ the solution, under the condition of `checked_inverse`."""
+    if len(matrix) <= LARGEST_INVERTED:
+        inverse = checked_inverse(matrix, terms)
+        return lambda rhs, transposed: (inverse.T if transposed else inverse) @ rhs
+    from scipy.linalg import lapack
+
+    balanced, *sides = _balanced(matrix, terms)
+    # LAPACK stores by columns, so it factors the transpose without a copy.
+    factors, pivots, failed = lapack.dgetrf(balanced.T, overwrite_a=True)
+    if failed or not lapack.dgecon(factors, 1.0)[0] * SINGULAR_CONDITION > 1:
+        raise _singular()
+
+    def solve(rhs: Array, transposed: bool) -> Array:
+        before, after = sides[::-1] if transposed else sides
+        return np.asarray(lapack.dgetrs(factors, pivots, before * rhs, 1 - transposed)[0] * after)
+
+    return solve

@@ -20,6 +20,8 @@ from .ranks import Ranks
 # A stencil of more terms is applied in grid order, where they lie side by side. In orbit order each
 # fetches a whole stretch from another rank, which pays for as many as the operator has.
 MOST_FETCHES = 9
+# On a circle this small, the number of messages counts and not their length.
+SMALL_Q = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +82,7 @@ class Circle:
         self, values: Array, offsets: Sequence[int], weights: Array, into: Array | None = None
     ) -> Array:
         """Σ_i weights[i] · values[k + offsets[i] mod q], added to `into` if that is given."""
-        if len(offsets) <= MOST_FETCHES or self.p == 1 or self.ranks.size == 1:
+        if len(offsets) <= MOST_FETCHES or self.p == 1 or self.q <= SMALL_Q or self.ranks.size == 1:
             return self._fetched(values, offsets, weights, into)
         beside = [offset * self.p for offset in offsets]
         found = self.to_orbit_order(

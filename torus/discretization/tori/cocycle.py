@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.linear.chain import Shift
+from torus_solvers.linear.engines.base import Method
+from torus_solvers.linear.operator import Operator
 from torus_solvers.parallel.circle import Circle
 
 from torus.discretization import approximants, lattice, volume
@@ -18,6 +20,7 @@ from torus.discretization.substeps import RESOLVED, substeps
 from torus.discretization.tori.function import Places, TorusFunction
 from torus.discretization.tori.links import FlowLinks, Links
 from torus.discretization.tori.mesh import SPARE_LINKS
+from torus.discretization.tori.operator import operator_of
 
 # From here on p/q is close enough to ρ for narrow stencils.
 FINE_Q = 4096
@@ -85,6 +88,9 @@ class TorusCocycle(Cocycle):
 
     def shift(self) -> Shift:
         return self.function.field.shift(self.function.values, self._half)
+
+    def operator(self, method: Method) -> Operator:
+        return operator_of(self.function, self.blocks, self.shift(), self.scale, method)
 
     def tangents(self) -> Array:
         function, mesh, x = self.function, self._mesh, self.function.x

@@ -70,8 +70,13 @@ class Invariance(Field):
 
     def with_points(self, least: int, rho: float) -> Mesh:
         """The mesh with about so many points in φ, or with as many as the object prescribes."""
-        p, q = self.invariant.approximant(rho, least)
-        return replace(self.mesh, circle=Circle(p, q, self.ranks), least_q=min(least, q))
+        p, q, direct = self.invariant.lattice(rho, least, self._spans_resonance(rho))
+        circle = Circle(p, q, self.ranks)
+        return replace(self.mesh, circle=circle, least_q=min(least, q), direct=direct)
+
+    def _spans_resonance(self, rho: float) -> bool:
+        exact = approximants.as_fraction(rho)
+        return self.mesh.direct and exact is not None and exact[1] < self.mesh.circle.q
 
     def require_room(self, borders: int, method: Method) -> None:
         self.invariant.require_room(self.mesh.circle.q * self.mesh.run, borders, method)
@@ -107,7 +112,7 @@ class Invariance(Field):
         """The rotation by ρ, by the scheme's own stencil or by one of another half-width."""
         if half is None:
             half = 0 if self.invariant.first_order else lattice.OPERATOR
-        circle = self.mesh.circle
+        circle, half = self.mesh.circle, lattice.WHOLE if self.mesh.direct else half
         stencil = lattice.value_stencil(circle, self.offset(values), half, turns=1)
         return Shift(circle, self.mesh.run, *stencil)
 
@@ -126,7 +131,7 @@ class Invariance(Field):
 
     def phi_slope(self, grid: Array, half: int, place: float = 0.0, turns: int = 0) -> Array:
         """∂_φ of grid (q_local, ..., n), at φ + turns·p/q + place/q."""
-        mesh = self.mesh
+        mesh, half = self.mesh, lattice.WHOLE if self.mesh.direct else half
         stencil = lattice.slope_stencil(mesh.circle, place, half, turns)
         slope = mesh.circle.combine(mesh.wound(grid, -1), *stencil)
         return slope + mesh.winding if mesh.winding.any() else slope
@@ -171,7 +176,14 @@ class Invariance(Field):
         invariant, circle = self.invariant, self.mesh.circle
         if not invariant.rotates or not np.isfinite(rho := values["rho"]) or abs(rho) > 1e6:
             return None
-        p, q = invariant.approximant(rho, self.mesh.least_q)
+        if self.mesh.direct:
+            p, q, direct = approximants.nearest_numerator(rho, circle.q) or 1, circle.q, True
+        else:
+            p, q, direct = invariant.lattice(rho, self.mesh.least_q)
+        target = replace(self.mesh, circle=Circle(p, q, self.ranks), direct=direct)
+        if direct:
+            settled = self.mesh.direct and p == circle.p
+            return None if settled else self.moved(x, values, target)
         now, best = (
             approximants.cost(rho, *pair, invariant.imposed_rho)
             for pair in ((circle.p, circle.q), (p, q))
@@ -180,7 +192,7 @@ class Invariance(Field):
         too_few = circle.q < min(q, self.mesh.least_q)
         if now <= 1.5 * best and not (barred or too_few):
             return None
-        return self.moved(x, values, replace(self.mesh, circle=Circle(p, q, self.ranks)))
+        return self.moved(x, values, target)
 
     def moved(self, x: Array, values: Values, target: Mesh) -> Transfer:
         """The solution on another mesh. No rank sees more than its own part of either."""

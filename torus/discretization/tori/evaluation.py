@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 from torus_solvers.arrays import Array
-from torus_solvers.linear.chain import ChainOperator
 from torus_solvers.linear.engines.base import Method
 from torus_solvers.linear.operator import Operator
 
@@ -14,6 +13,7 @@ from torus.discretization.field import Evaluation, Gradient
 from torus.discretization.tori.cocycle import TorusCocycle
 from torus.discretization.tori.equations import Invariance
 from torus.discretization.tori.function import TorusFunction
+from torus.discretization.tori.operator import operator_of
 from torus.models.function import Values
 
 
@@ -26,11 +26,15 @@ class InvariantEvaluation(Evaluation):
         self.residual = field.mismatch(self.links.image, x, values, self.shift)
 
     def operator(self, method: Method) -> Operator:
-        return ChainOperator(self.blocks, self.shift, self.scale, method)
+        return operator_of(self.function, self.blocks, self.shift, self.scale, method)
+
+    @cached_property
+    def function(self) -> TorusFunction:
+        return TorusFunction(self.field, self.x, self.values)
 
     @cached_property
     def cocycle(self) -> TorusCocycle:
-        return TorusCocycle(TorusFunction(self.field, self.x, self.values), self.links, self.scale)
+        return TorusCocycle(self.function, self.links, self.scale)
 
     def column(self, name: str) -> Array | None:
         if name == "rho" and self.field.invariant.rotates:

@@ -188,13 +188,14 @@ def start_from(
     """The guess on its first mesh, or on one that is `refinement` times finer."""
     least = refinement * max(FIRST_Q[invariant.model.kind], guess.points or 0)
     rho = values.get("rho", 0.0)
-    p, q = invariant.approximant(rho, least) if invariant.rotates else (0, 1)
+    p, q, direct = invariant.lattice(rho, least) if invariant.rotates else (0, 1, False)
     winding = _winding(invariant, guess)
     times, wrapping = (
         first_times(invariant, guess.times, refinement),
         _wrapping(invariant, guess, values, winding),
     )
-    mesh = Mesh(Circle(p, q, ranks), times, winding, wrapping, least if invariant.rotates else 1)
+    least = least if invariant.rotates else 1
+    mesh = Mesh(Circle(p, q, ranks), times, winding, wrapping, least, direct)
     phi, tau = mesh.coordinates()
     x = np.ascontiguousarray(
         guess.function(phi + rho * tau, tau) if len(phi) else np.zeros((0, len(winding)))
@@ -213,7 +214,8 @@ def start_at(
     field, mesh = replace(field, invariant=invariant, anchors={}), field.mesh
     if invariant.intervals is not None:
         mesh = replace(mesh, times=first_times(invariant, mesh.times))
-    if invariant.rotates and (invariant.q or mesh.circle.q > invariant.largest_q):
+    prescribed = invariant.q or (invariant.first_order and mesh.direct)
+    if invariant.rotates and (prescribed or mesh.circle.q > invariant.largest_q):
         mesh = replace(field.with_points(mesh.least_q, values["rho"]), times=mesh.times)
     if mesh is field.mesh:
         return Start(field, x, departure)

@@ -27,6 +27,10 @@ FIRST_Q = {"map": 34, "flow": 21}
 SURE_Q = 700_000_000
 # How many points a mesh may lack of a given q, if it has at least half of them.
 MOST_SHORTFALL = 1_000_000
+# Up to this q·n a direct solve is about as cheap as the chain at a good p/q.
+DIRECT = {"map": 300, "flow": 900}
+# Beyond that, and up to this q·n, it serves where the chain would cost so many times its usual.
+LARGEST_DIRECT, POOR_CHAIN = 2500, 4.0
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,8 @@ class InvariantObject:
     degree: int = DEFAULT_DEGREE
     intervals: int | tuple[float, ...] | None = None
     """A count keeps the number of intervals, and a tuple of times the mesh itself."""
+    locked: bool = False
+    """Whether it is the periodic orbit of the q points alone, at ρ = p/q."""
 
     @property
     def is_flow(self) -> bool:
@@ -66,7 +72,7 @@ class InvariantObject:
     @property
     def phases(self) -> tuple[str, ...]:
         """The angles along which the solution can slide, so that each needs a phase condition."""
-        slides = {"phi": self.rotates and not self.imposed_rho}
+        slides = {"phi": self.rotates and not (self.imposed_rho or self.locked)}
         slides["tau"] = self.is_flow and not self.model.forcing
         return tuple(angle for angle, free in slides.items() if free)
 
@@ -93,6 +99,25 @@ class InvariantObject:
         if found is None:
             raise NumericalError(f"no mesh of at most {most} points suits rho = {rho:.12g}")
         return found
+
+    def lattice(self, rho: float, least: int, resonant: bool = False) -> tuple[int, int, bool]:
+        """p and q for at least `least` points, and whether the mesh is a direct one.
+
+        With `resonant`, a solution is known to exist even if ρ is a fraction.
+        """
+        q, forced = least | 1, self.imposed_rho
+        size = q * len(self.model.state)
+        exact = None if forced or resonant else approximants.as_fraction(rho)
+        if self.q or self.first_order or size > LARGEST_DIRECT or q > self.largest_q:
+            return *self.approximant(rho, least), False
+        if exact and exact[1] <= q:
+            return *exact, False
+        if size > DIRECT[self.model.kind]:
+            found = approximants.approximant(rho, least, self.largest_q, forced)
+            usual = approximants.cost(0.0, 0, least, forced) * 2
+            if found and found[1] >= least and approximants.cost(rho, *found, forced) < POOR_CHAIN * usual:
+                return *found, False
+        return approximants.nearest_numerator(rho, q) or 1, q, True
 
     def honoured_q(self, rho: float | None, varied: bool = False) -> int:
         """The given q, or the one that replaces it. Raises InputError if that is far smaller.
@@ -131,6 +156,8 @@ class Mesh:
     """The periods (n,) modulo which images are compared, or 0 where they are compared as lifts."""
     least_q: int = 1
     """The number of points that accuracy is known to need."""
+    direct: bool = False
+    """Whether the shift by ρ is trigonometric and is solved directly. p/q then only orders it."""
 
     @property
     def run(self) -> int:

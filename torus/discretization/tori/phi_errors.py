@@ -44,7 +44,7 @@ def phi_errors(point: InvariantEvaluation, error_of: ErrorOf, sizes: dict[str, f
     total = SAFETY * relative_size(point, lattice.highest_modes(circle, periodic))
 
     wide = field.shift(values, lattice.WIDE)
-    if field.offset(values) != 0:
+    if field.offset(values) != 0 and not mesh.direct:
         stencil = dict(zip(wide.offsets, -wide.weights, strict=True))
         for place, weight in zip(own.offsets, own.weights, strict=True):
             stencil[place] = stencil.get(place, 0.0) + weight

@@ -1,0 +1,173 @@
+"""The direct solve of the chain's true operator, for a small circle and any shift.
+
+Each rank folds each of its runs into one link, E_k x_k + F_k y_k = z_k. Here x_k starts run k, and
+y = S x is where the runs land. Every rank then solves the dense system (E + F S) x = z of size qn.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Array
+from ..jit.kernels import extent
+from ..parallel.circle import Circle
+from ..parallel.profiling import logged
+from . import line_kernels
+from .chain import Shift, balanced_blocks
+from .chain_kernels import multiply_blocks
+from .elimination import SMALLEST_FOR_BLAS
+from .engines.base import Method
+from .factorization import BorderedFactors, Factors
+from .operator import Operator, Preconditioner
+from .vectors import Borders, balancing_units
+
+
+def whole(circle: Circle, own: Array) -> Array:
+    """All q entries, from this rank's."""
+    table = np.zeros((circle.q, *own.shape[1:]))
+    table[circle.first : circle.first + circle.count] = own
+    return circle.ranks.sum(table)
+
+
+@dataclass(frozen=True)
+class _Landing:
+    """S = circulant ⊗ I + Σ_m columns_m rows_mᵀ, on the starts (q, n) of all runs."""
+
+    circulant: Array
+    columns: Array
+    rows: Array
+
+    def __call__(self, x: Array, transposed: bool = False) -> Array:
+        columns, rows = (self.rows, self.columns) if transposed else (self.columns, self.rows)
+        found = (self.circulant.T if transposed else self.circulant) @ x
+        return found + np.tensordot(np.tensordot(rows, x), columns, 1) if len(rows) else found
+
+    def after(self, blocks: Array) -> Array:
+        """diag(blocks) S, as (q, n, q, n)."""
+        found = blocks[:, :, None, :] * self.circulant[:, None, :, None]
+        if len(self.rows):
+            found += np.tensordot(np.einsum("kij,mkj->kim", blocks, self.columns), self.rows, 1)
+        return np.asarray(found)
+
+
+class _RunFactors(Factors):
+    def __init__(self, runs: Array, circle: Circle, landing: _Landing) -> None:
+        count, run, n, _ = runs.shape
+        self.ranks, self.n, self._circle, self._landing = circle.ranks, circle.q * n, circle, landing
+        self._shape, self._own = (count, run, n), slice(circle.first, circle.first + count)
+        # The dense solve costs more than these sweeps, so one set of kernels serves every n.
+        self._size = np.empty(n, np.int8)
+        self._factors = np.empty((count, run - 1, 2 * n, 2 * n)), np.empty((count, run - 1, n, n))
+        ends = np.full((count, n, 2 * n), np.nan)
+        if n < SMALLEST_FOR_BLAS:
+            line_kernels.factor(self._size, runs, *self._factors, ends)
+        else:
+            try:
+                line_kernels.factor_large(runs, *self._factors, ends)
+            except np.linalg.LinAlgError:
+                ends[:] = np.nan
+        ends, k = whole(circle, ends), np.arange(circle.q)
+        head = landing.after(ends[..., n:])
+        terms = np.abs(head)
+        head[k, :, k] += ends[..., :n]
+        terms[k, :, k] += np.abs(ends[..., :n])
+        self.head, self.head_terms = head.reshape(self.n, self.n), terms.reshape(self.n, self.n)
+
+    def _runs(self, z: Array) -> Array:
+        return z.reshape(self._shape)
+
+    def head_of(self, z: Array) -> Array:
+        head = np.zeros((self._circle.q, self._shape[2]))
+        head[self._own] = self._runs(z)[:, 0]
+        return head.ravel()
+
+    def set_head(self, z: Array, head: Array) -> None:
+        self._runs(z)[:, 0] = head.reshape(self._circle.q, -1)[self._own]
+
+    def eliminate(self, r: Array, z: Array) -> None:
+        r = np.ascontiguousarray(self._runs(r))
+        line_kernels.eliminate(self._size, self._factors[0], r, self._runs(z))
+
+    def substitute(self, z: Array) -> None:
+        starts = whole(self._circle, self._runs(z)[:, 0])
+        ends = np.stack([starts, self._landing(starts)], axis=1)[self._own]
+        line_kernels.substitute(self._size, *self._factors, self._runs(z), ends)
+
+    def substitute_transposed(self, x: Array, z: Array) -> None:
+        x = np.ascontiguousarray(self._runs(x))
+        ends = line_kernels.substitute_transposed(self._size, *self._factors, x, self._runs(z))
+        landed = self._landing(whole(self._circle, ends[:, 1]), transposed=True)
+        self._runs(z)[:, 0] = ends[:, 0] + landed[self._own]
+
+    def eliminate_transposed(self, z: Array) -> None:
+        line_kernels.eliminate_transposed(self._size, self._factors[0], self._runs(z))
+
+
+class DirectOperator(Operator):
+    """x ↦ V x − S x, as a `ChainOperator` is, but with the exact inverse as its preconditioner.
+
+    `null` may hold m null vectors and their duals, each (q_local, m, n) where the runs start. S is
+    then doubled on those, so that a consistent system has a solution, and that one has none of them.
+    """
+
+    nearly_exact = close = True
+
+    def __init__(
+        self,
+        blocks: Array,
+        shift: Shift,
+        scale: Array,
+        method: Method,
+        null: tuple[Array, Array] | None = None,
+    ) -> None:
+        self._blocks, self._shift, self._null = balanced_blocks(blocks, scale), shift, null
+        self.method, self.units = method, balancing_units(scale)
+        self.shape, self.size = blocks.shape[:2], shift.links * len(scale)
+        self.typical_norm = float(scale.max()) * math.sqrt(shift.circle.q)
+
+    @cached_property
+    def _landing(self) -> _Landing:
+        from scipy.linalg import circulant
+
+        shift, circle = self._shift, self._shift.circle
+        matrix = circulant(np.bincount(np.mod(shift.offsets, circle.q), shift.weights, circle.q)).T
+        if self._null is None:
+            return _Landing(matrix, np.zeros(0), np.zeros(0))
+        vectors, duals = (whole(circle, part).swapaxes(0, 1) for part in self._null)
+        return _Landing(matrix, matrix @ (vectors / self.units), duals * self.units)
+
+    def apply(self, x: Array, result: Array, transposed: bool = False) -> None:
+        circle, n = self._shift.circle, self.shape[1]
+        multiply_blocks(extent(n), self._blocks, x, result, transposed)
+        source, target = (part.reshape(circle.count, self._shift.run, n) for part in (x, result))
+        if transposed:
+            source, target = source[:, ::-1], target[:, ::-1]
+        target[:, :-1] -= source[:, 1:]
+        landed = self._landing(whole(circle, source[:, 0]), transposed)
+        target[:, -1] -= landed[circle.first : circle.first + circle.count]
+
+    @cached_property
+    def _factors(self) -> _RunFactors:
+        circle, n = self._shift.circle, self.shape[1]
+        runs = np.ascontiguousarray(self._blocks).reshape(circle.count, self._shift.run, n, n)
+        return _RunFactors(runs, circle, self._landing)
+
+    def prepared(self, borders: Borders) -> Preconditioner:
+        with logged("Factorization"):
+            return BorderedFactors(self._factors, borders, self.shape)
+
+    def sparse_rows(self) -> Any:
+        circle, run, n = self._shift.circle, self._shift.run, self.shape[1]
+        rows, landing = self._shift.sparse_rows(self._blocks), self._landing
+        if not len(landing.rows):
+            return rows
+        columns = landing.columns[:, circle.first : circle.first + circle.count]
+        lasts = ((np.arange(circle.count) + 1) * run - 1)[:, None] * n + np.arange(n)
+        firsts = np.arange(circle.q)[:, None] * run * n + np.arange(n)
+        places = tuple(part.ravel() for part in np.meshgrid(lasts, firsts, indexing="ij"))
+        entries = np.tensordot(columns, landing.rows, (0, 0)).ravel()
+        return rows - sparse.csr_matrix((entries, places), rows.shape)
