@@ -2,7 +2,7 @@
 
 import os
 import signal
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from numbers import Real
 from types import SimpleNamespace
@@ -22,7 +22,7 @@ from torus.jobs.tasks import Task, job_task, problem_task
 from torus.models import Model
 from torus.results.branch import StoppedShort
 from torus.settings.readers import choice, read_arguments
-from torus.settings.tables import ContinuationSettings
+from torus.settings.tables import WAY_KEYS, ContinuationSettings
 from torus.storage.code import Code
 from torus.storage.folder import Folder
 from torus.storage.runs import Run, open_run, read_contents
@@ -37,12 +37,14 @@ def run(
     out: PathLike,
     *,
     vary: str | None = None,
-    to: float | str | None = None,
+    to: float | str | Sequence[float | str] | None = None,
     marks: Iterable[float | str] = (),
     folds: str | Iterable[str] = (),
     step: float | None = None,
     max_step: float | None = None,
     max_points: int | None = None,
+    until: Mapping[str, float | str] | None = None,
+    resonances: str | None = None,
     store: str = "typed",
     overrides: Iterable[str] = (),
     engine: str | Engine | None = None,
@@ -70,12 +72,14 @@ def ladder(
     max_q: int,
     *,
     vary: str | None = None,
-    to: float | str | None = None,
+    to: float | str | Sequence[float | str] | None = None,
     marks: Iterable[float | str] = (),
     folds: str | Iterable[str] = (),
     step: float | None = None,
     max_step: float | None = None,
     max_points: int | None = None,
+    until: Mapping[str, float | str] | None = None,
+    resonances: str | None = None,
     store: str = "typed",
     overrides: Iterable[str] = (),
     engine: str | Engine | None = None,
@@ -112,10 +116,7 @@ def load(
 
 
 def _task(call: SimpleNamespace, max_q: int | None) -> Task:
-    given = {
-        key: getattr(call, key)
-        for key in ("vary", "to", "marks", "folds", "step", "max_step", "max_points")
-    }
+    given = {key: getattr(call, key) for key in WAY_KEYS}
     way = {
         key: x for key, x in given.items() if x is not None and not (isinstance(x, tuple) and not x)
     }

@@ -7,6 +7,7 @@ from torus_solvers.nonlinear.singularities import Forecaster
 
 from torus.bifurcations.approach import PeriodicForecaster
 from torus.bifurcations.bifurcation import Bifurcation, Violation
+from torus.bifurcations.crossing import CrossingForecaster
 from torus.bifurcations.forecast import TorusForecaster
 from torus.bifurcations.grazing import Grazing
 from torus.bifurcations.neimark_sacker import NeimarkSacker
@@ -20,6 +21,8 @@ FORECASTERS: dict[type, Callable[[Goal], Forecaster]] = {
     InvariantField: TorusForecaster,
     SegmentField: PeriodicForecaster,
 }
+# In their place, where tongues are to be crossed.
+CROSSERS: dict[type, Callable[..., Forecaster]] = {InvariantField: CrossingForecaster}
 
 
 def violation(evaluation: Evaluation | None, kind: str = "") -> tuple[str, Violation] | None:

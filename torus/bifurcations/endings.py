@@ -12,11 +12,15 @@ from torus_solvers.nonlinear.singularities import Blocked
 
 from torus.bifurcations.bifurcation import shape_at
 from torus.bifurcations.breakdown import breakdown_of
+from torus.bifurcations.infinite_period import limit_of, lingers
 from torus.discretization.tori.equations import Invariance
 from torus.problems.system import StagedSystem
 
 # The share of its largest size below which a transversal exponent has gone to zero.
 FADED = 0.05
+# The uncertainty, relative to the branch's range, at which the limit of an infinite period is
+# known well enough to stop; and that at which it still explains why no step succeeds.
+SETTLED, PLAUSIBLE = 1e-6, 1e-3
 Rows = Sequence[Mapping[str, Any]]
 
 
@@ -44,6 +48,8 @@ def ending(
     if error.cause in ("resonance", "locking"):
         return replace(plain, cause="resonance")
     settled = error.cause in ("turned back", "closed loop", "too many points", "collapse")
+    if not settled and (unbounded := infinite_period(state, goal, rows, PLAUSIBLE)):
+        return replace(unbounded, reason=f"{unbounded.reason}. On the way there, {error}")
     if settled or not (isinstance(field, Invariance) and (invariant := field.invariant).rotates):
         return plain
     rates = [_weakest_rate(row, len(invariant.phases)) for row in rows]
@@ -78,6 +84,37 @@ def ending(
                 "parameter": name,
             }
         },
+    )
+
+
+def infinite_period(state: BranchState, goal: Goal, rows: Rows, share: float) -> Ending | None:
+    """If the period is seen to grow without bound before any mark or end is reached."""
+    system, name, here = cast(StagedSystem, state.system), goal.name, goal.value(state)
+    if system.field is None or system.field.phases != ("tau",) or name == "T" or len(rows) < 2:
+        return None
+    if "T" not in rows[-1] or "rho" in system.stages.unknowns or not rows[-1]["T"] > rows[-2]["T"]:
+        return None
+    periods, values = np.array([(row["T"], row[name]) for row in rows], float).T
+    size = min(goal.span(state.origin), max(abs(here), float(np.ptp(values))))
+    found = limit_of(periods, values, size, system.tolerance * max(size, abs(here)))
+    if found is None or found.uncertainty > max(share * size, 10 * system.tolerance * abs(here)):
+        return None
+    low, high = sorted((here, found.estimate))
+    ahead = [
+        v for v in goal.targets if low <= v <= high or abs(v - found.estimate) < found.uncertainty
+    ]
+    reachable = any(abs(v - found.estimate) > system.tolerance * size for v in ahead if v != here)
+    if (reachable and share == SETTLED) or not lingers(
+        system.field.function(state.u.states, system.values(state.u))
+    ):
+        return None
+    details = {"estimate": found.estimate, "uncertainty": found.uncertainty, "parameter": name}
+    return Ending(
+        f"the period grows without bound at {name} = {found.estimate:.10g} ± "
+        f"{found.uncertainty:.1e}, where the orbit meets an equilibrium. It is {periods[-1]:.6g} "
+        "now; for a longer one, give its T in continuation.until",
+        "infinite period",
+        {"infinite_period": details},
     )
 
 

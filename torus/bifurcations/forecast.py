@@ -2,21 +2,41 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import dropwhile
+from typing import cast
 
 import numpy as np
+from torus_solvers.errors import NumericalError
+from torus_solvers.linear.vectors import Vector
+from torus_solvers.nonlinear.arclength import Stepper
 from torus_solvers.nonlinear.branch import BranchState, BranchStep
-from torus_solvers.nonlinear.singularities import Forecast
+from torus_solvers.nonlinear.newton import Pin, converge
+from torus_solvers.nonlinear.singularities import Forecast, Singularity
 
 from torus.bifurcations.approach import PeriodicForecaster, reach
 from torus.bifurcations.bifurcation import limited, shape_at
 from torus.bifurcations.breakdown import blow_up
 from torus.bifurcations.collapse import collapse
-from torus.bifurcations.resonance import locking, stepped_over, tongues
+from torus.bifurcations.resonance import Tongue, is_wide, locking, passed, stepped_over, tongues
 from torus.discretization import approximants
 from torus.discretization.tori.shape import Shape
+from torus.problems.system import StagedSystem
+
+# A doubtful tongue is measured again from so many of its widths away, or at least so far in ρ.
+WIDTHS_AWAY, NEAREST = 30.0, 1e-6
 
 
-def _can_lock(shape: Shape) -> bool:
+def at_rho(
+    stepper: Stepper, state: BranchState, system: StagedSystem, u: Vector, rho: float
+) -> BranchStep:
+    """A later point of the branch, from the guess u. Holding ρ keeps it out of every tongue."""
+    index = system.stages.unknowns.index("rho")
+    u = Vector(u.states, np.where(np.arange(len(u.scalars)) == index, rho, u.scalars))
+    solution = converge(system.anchored(u), u, Pin(index), True, stepper.observer)
+    return stepper.point(state, solution, state.tangent, state.step, None)
+
+
+def can_lock(shape: Shape) -> bool:
     return "phi" in shape.field.invariant.phases and abs(shape.rotation[1]) > 1e-12
 
 
@@ -24,9 +44,9 @@ class TorusForecaster(PeriodicForecaster):
     def forecast(self, state: BranchState) -> Forecast:
         shape, name, tolerance = shape_at(state), self._goal.name, state.system.tolerance
         found, horizon = collapse(shape, name), np.inf
-        if _can_lock(shape):
+        if can_lock(shape):
             ahead = tongues(shape, shape.rotation[1], 1e-2 * tolerance)
-            found += [locking(shape, tongue, name, tolerance) for tongue in ahead]
+            found += [self._locking(shape, tongue, tolerance) for tongue in ahead]
         elif shape.field.invariant.rotates:
             rough = blow_up(shape, name)
             found, horizon = [*found, *rough.singularities], rough.horizon
@@ -34,10 +54,42 @@ class TorusForecaster(PeriodicForecaster):
             tuple(found), horizon, np.inf if shape.field.invariant.rotates else reach(state)
         )
 
+    def _locking(self, shape: Shape, tongue: Tongue, tolerance: float) -> Singularity:
+        return locking(shape, tongue, self._goal.name, tolerance)
+
+    def _passed(self, before: BranchState, after: BranchState) -> list[Tongue]:
+        if not can_lock(stop := shape_at(after)):
+            return []
+        return passed(shape_at(before).rotation[0], stop, after.system.tolerance)
+
+    def require_passable(self, before: BranchState, after: BranchState) -> None:
+        for tongue in self._passed(before, after)[:1]:
+            if is_wide(tongue, after.system.tolerance):
+                raise NumericalError(f"the motion locks in the resonance rho = {tongue}", "locking")
+
     def crossed(self, before: BranchState, after: BranchState) -> tuple[str, ...]:
-        if not _can_lock(stop := shape_at(after)):
-            return ()
-        return stepped_over(shape_at(before).rotation[0], stop, after.system.tolerance)
+        found = self._passed(before, after)
+        if not any(tongue.sure for tongue in found):
+            found = list(dropwhile(lambda tongue: not self._is_real(before, tongue), found))
+        return stepped_over(found)
+
+    def _is_real(self, before: BranchState, tongue: Tongue) -> bool:
+        """Seen from nearby, a true tongue keeps its width. One that shape feigns shrinks away."""
+        (rho, drift), system = shape_at(before).rotation, cast(StagedSystem, before.system)
+        fraction = tongue.p / tongue.q
+        while True:
+            away = np.copysign(max(WIDTHS_AWAY * tongue.width, NEAREST), fraction - rho)
+            away *= min(1.0, 0.1 * abs((fraction - rho) / away))
+            guess = before.u.plus((fraction - away - rho) / drift, before.tangent)
+            try:
+                near = at_rho(Stepper(self._goal), before, system, guess, fraction - away).state
+            except NumericalError:
+                return True
+            ahead = tongues(shape_at(near), away, system.tolerance)
+            again = next((one for one in ahead if (one.p, one.q) == (tongue.p, tongue.q)), None)
+            if again is None or again.width > 0.1 * tongue.width:
+                return again is not None
+            tongue = again
 
     def is_singular(self, target: float) -> bool:
         return self._goal.name == "rho" and approximants.as_fraction(target) is not None

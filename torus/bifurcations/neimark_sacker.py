@@ -32,10 +32,10 @@ from torus.models.function import Values
 PARENTS = {"curve": "fixed-point", "torus": "orbit"}
 # The sizes ε to try, relative to the states.
 AMPLITUDES = (3e-2, 3e-3, 3e-4, 0.2)
-
-
-# The error of a discretization splits a double real multiplier by its square root.
-LEAST_ANGLE = 1e-3
+# The error of a discretization splits a double real multiplier by its square root. An angle counts
+# if it is this many times that, within these bounds.
+SPLITTING = 3.0
+LEAST_ANGLE, SURE_ANGLE = 1e-5, 1e-3
 
 
 class NeimarkSacker(Bifurcation):
@@ -47,13 +47,14 @@ class NeimarkSacker(Bifurcation):
         return {f"{self.kind}:{i}": float(value) for i, value in enumerate(pairs)}
 
     def confirms(self, solution: Converged) -> bool:
-        return _critical(transversal_logs(evaluation_at(solution)), 1e-4) is not None
+        least = np.clip(SPLITTING * np.sqrt(solution.check.estimate), LEAST_ANGLE, SURE_ANGLE)
+        return _critical(transversal_logs(evaluation_at(solution)), 1e-4, least) is not None
 
 
-def _critical(found: Array, slack: float) -> int | None:
+def _critical(found: Array, slack: float, least: float) -> int | None:
     """The index of a multiplier e^{iθ} with 0 < θ < π, to within `slack` of the unit circle."""
     logs, angles = np.abs(found.real), found.imag
-    found = (angles > LEAST_ANGLE) & (angles < np.pi - LEAST_ANGLE) & (logs <= slack)
+    found = (angles > least) & (angles < np.pi - least) & (logs <= slack)
     return int(np.where(found, logs, np.inf).argmin()) if found.any() else None
 
 
@@ -91,7 +92,8 @@ def critical_mode(
     `rough_rho` chooses among the equivalent rotation numbers; without it, 0 < ρ < ½.
     """
     parent, field, ranks = cocycle.function, cocycle.function.field, cocycle.ranks
-    critical = _critical(cocycle.transversal, 1e-3 if kind == NeimarkSacker.kind else 1e-6)
+    limits = (1e-3, LEAST_ANGLE) if kind == NeimarkSacker.kind else (1e-6, SURE_ANGLE)
+    critical = _critical(cocycle.transversal, *limits)
     if critical is None:
         raise InputError(
             f"The start, point {step} of its branch, is not a Neimark–Sacker point, so "

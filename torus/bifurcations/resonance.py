@@ -6,9 +6,9 @@ its points, so that mode q of |∂_φ v|² is a = w/δ₀ times the mean. Hence 
 """
 
 from dataclasses import dataclass
+from math import gcd
 
 import numpy as np
-from torus_solvers.errors import NumericalError
 from torus_solvers.nonlinear.singularities import Singularity
 from torus_solvers.parallel import fourier
 
@@ -17,6 +17,10 @@ from torus.discretization.tori.shape import Shape
 MOST_TONGUES = 64
 # The bunching at which a tongue's width and edges are known well enough to stop.
 AT_THE_EDGE = 0.7
+# A symmetry can leave mode q out, and lock through a multiple of it that is this much stronger.
+OVERRIDING = 10.0
+# A mode whose growth is within this share of that of 1/δ is surely resonant.
+LIKE_A_POLE = 0.3
 
 
 @dataclass(frozen=True)
@@ -27,13 +31,19 @@ class Tongue:
     """2w: the range of rotation numbers that the locking swallows."""
     bunching: float
     """a, which goes to 1 at the tongue's edge."""
+    mode: int
+    """The multiple of q that bunches."""
+    phase: complex
+    """Of that mode's resonant part, with modulus 1."""
+    sure: bool
+    """Whether the mode grows as only a resonance can make it. Otherwise it may be mere shape."""
 
     def __str__(self) -> str:
         return f"{self.p}/{self.q}"
 
 
 def tongues(shape: Shape, direction: float, narrowest: float) -> list[Tongue]:
-    """The widest tongues on one side of ρ, with at most one for each denominator."""
+    """The widest tongues on one side of ρ, with at most one for each mode."""
     circle, (rho, drift) = shape.field.mesh.circle, shape.rotation
     modes = fourier.transform(circle.to_grid_order(shape.squared_speed), circle.ranks)
     mean, mean_change = circle.ranks.sum(shape.squared_speed.sum(axis=0)) / circle.q
@@ -49,11 +59,20 @@ def tongues(shape: Shape, direction: float, narrowest: float) -> list[Tongue]:
     width = 2 * divisor * a / np.sqrt(1 - a**2)
     # Far from a tongue, or beside another with the same q, the mode says little of how near it is.
     a = a * np.minimum(1.0, 0.05 / np.maximum(np.abs(q * rho - p), 1e-300)) ** 2
-    kept = np.flatnonzero((np.gcd(p, q) == 1) & (width > narrowest))
-    kept = kept[np.argsort(-width[kept])[:MOST_TONGUES]]
-    own = [Tongue(int(p[i]), int(q[i]), float(width[i]), float(a[i])) for i in kept]
-    found = [tongue for part in circle.ranks.gather(own) for tongue in part]
-    return sorted(found, key=lambda tongue: -tongue.width)[:MOST_TONGUES]
+    pole = change * (p / q - rho) / drift
+    sure = np.abs(pole - c * (1 - np.abs(c) ** 2)) < LIKE_A_POLE * np.abs(c)
+    own, multiple = [], np.gcd(p, q) > 1
+    for kept in (np.flatnonzero(one & (width > narrowest)) for one in (~multiple, multiple & sure)):
+        for i in kept[np.argsort(-width[kept])[:MOST_TONGUES]]:
+            common, phase = gcd(p[i], q[i]), complex(np.exp(1j * np.angle(pole[i])))
+            measures = float(width[i]), float(a[i]), int(q[i]), phase, bool(sure[i])
+            own.append(Tongue(int(p[i]) // common, int(q[i]) // common, *measures))
+    found: dict[tuple[int, int], Tongue] = {}
+    everywhere = (tongue for part in circle.ranks.gather(own) for tongue in part)
+    for tongue in sorted(everywhere, key=lambda tongue: tongue.mode):
+        if tongue.width > OVERRIDING * found.setdefault((tongue.p, tongue.q), tongue).width:
+            found[tongue.p, tongue.q] = tongue
+    return sorted(found.values(), key=lambda tongue: -tongue.width)[:MOST_TONGUES]
 
 
 def widest_passable(tolerance: float) -> float:
@@ -61,14 +80,26 @@ def widest_passable(tolerance: float) -> float:
     return min(float(np.sqrt(8 * tolerance)), 1e-3)
 
 
-def locking(shape: Shape, tongue: Tongue, name: str, tolerance: float) -> Singularity:
+def is_wide(tongue: Tongue, tolerance: float) -> bool:
+    """Of one that was passed. With some slack, both sides judge one near the limit alike."""
+    return tongue.width > 1.5 * widest_passable(tolerance)
+
+
+def locking(
+    shape: Shape,
+    tongue: Tongue,
+    name: str,
+    tolerance: float,
+    edges: tuple[float, float] | None = None,
+) -> Singularity:
+    """`edges` are the values of the varied quantity there, if they have been located."""
     a, rho, (here, drift) = tongue.bunching, tongue.p / tongue.q, shape.rotation
     distance = max(float((rho - here) / drift), 1e-300)
     near, far, where = rho, rho, ""
     if name != "rho":
         way = shape.slopes[name] * distance
         near, far = (float(shape.values[name] + way / (1 + s * a)) for s in (1, -1))
-        distance /= 1 + a
+        near, far, distance = *(edges or (near, far)), distance / (1 + a)
         digits = int(np.clip(3 + np.log10(abs(near) / (abs(far - near) + 1e-300) + 1), 4, 15))
         where = f", from about {name} = {near:.{digits}g} to {far:.{digits}g}"
     found = {"p": tongue.p, "q": tongue.q, "width": tongue.width}
@@ -85,15 +116,13 @@ def locking(shape: Shape, tongue: Tongue, name: str, tolerance: float) -> Singul
     )
 
 
-def stepped_over(start: float, stop: Shape, tolerance: float) -> tuple[str, ...]:
-    """A note on the tongues since ρ was `start`. Raises NumericalError if one is too wide."""
+def passed(start: float, stop: Shape, tolerance: float) -> list[Tongue]:
+    """The tongues since ρ was `start`, widest first."""
     low, high = sorted((start, stop.rotation[0]))
     behind = tongues(stop, start - stop.rotation[0], tolerance)
-    passed = [tongue for tongue in behind if low < tongue.p / tongue.q < high]
-    if not passed:
-        return ()
-    # Some slack, so that a tongue near the limit is judged alike from both sides.
-    if passed[0].width > 1.5 * widest_passable(tolerance):
-        raise NumericalError(f"the motion locks in the resonance rho = {passed[0]}", "locking")
-    names = ", ".join(f"{tongue} (about {tongue.width:.0e})" for tongue in passed[:4])
-    return (f"Stepped over narrow resonances, with their widths in rho: {names}.",)
+    return [tongue for tongue in behind if low < tongue.p / tongue.q < high]
+
+
+def stepped_over(narrow: list[Tongue]) -> tuple[str, ...]:
+    names = ", ".join(f"{tongue} (about {tongue.width:.0e})" for tongue in narrow[:4])
+    return (f"Stepped over narrow resonances, with their widths in rho: {names}.",) * bool(narrow)

@@ -94,7 +94,7 @@ class HybridOrbitProblem(TrajectoryProblem):
         self.add_parameters(system.parameters)
         for i, visit in enumerate(cycle):
             flow = system.modes[visit.transition.source]
-            require_periodic(flow, visit.start[None], flow.vector(system.parameters))
+            require_periodic(flow, visit.start[None], flow.vector(system.parameters), False)
             self.add_segment(flow, visit.start, visit.duration, name=f"s{i + 1}")
         for i, way in enumerate(self._transitions):
             self._end_on(i, self.segments[i].named("event"), way.surface)

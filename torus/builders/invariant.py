@@ -1,6 +1,6 @@
 """Fixed points, curves, orbits and tori as problems to which users can add stages."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self, cast
 
@@ -21,8 +21,8 @@ from torus.problems import stages as staging
 from torus.problems.forcing import Imposed
 from torus.results.solution import Solution
 from torus.settings.readers import as_arguments, read_arguments
-from torus.settings.rules import settled_solve
-from torus.settings.tables import SolveSettings
+from torus.settings.rules import settled_at, settled_solve
+from torus.settings.tables import SolveSettings, StartSettings
 from torus.storage.code import Code
 
 
@@ -39,6 +39,7 @@ class InvariantProblem(Problem):
         simulate: Sequence[float] | None = None,
         samples: Array | None = None,
         times: Array | None = None,
+        at: Mapping[str, float | str] | None = None,
         rho: float | str | None = None,
         T: float | str | None = None,
         free: str | Iterable[str] = (),
@@ -60,6 +61,11 @@ class InvariantProblem(Problem):
         solve = read_arguments(SolveSettings, "solve", object=kind, rho=rho, T=T, free=free, **mesh)
         with as_arguments():
             solve = settled_solve(solve, model, strict=False)
+            moves = settled_at(read_arguments(StartSettings, "start", at=at).at, solve, model) or {}
+        if moves and not isinstance(guess, Solution):
+            raise InputError(
+                "at: this moves a solution that is given as the guess, and there is none."
+            )
         self._invariant = invariant = solve.invariant(model)
         super().__init__(
             tolerance=tolerance,
@@ -84,6 +90,9 @@ class InvariantProblem(Problem):
         if self._free:
             self.free(*self._free).fix("rho", **({"rho": wanted["rho"]} if "rho" in wanted else {}))
             self._origins = {"rho": values["rho"]}
+        self._origins |= {name: values[name] for name in moves}
+        self._moves = tuple(moves)
+        self.fix(**moves)
 
     def _honoured_q(self, start: Any, rho: float | None, varied: bool) -> int:
         invariant = self._invariant
@@ -113,6 +122,11 @@ class InvariantProblem(Problem):
                 raise InputError(
                     f"The start is a {guess.object} with the states {guess.model.state}, and the "
                     f"problem a {invariant.kind} with {invariant.model.state}."
+                )
+            if guess.type == "tongue":
+                raise InputError(
+                    "The start is the locked orbit at the edge of a tongue, and no "
+                    f"{guess.object}. Choose a point beside it."
                 )
             if len(guess.model.forcing) != len(invariant.model.forcing):
                 raise InputError("The start and the problem differ in their imposed angles.")
@@ -169,7 +183,10 @@ class InvariantProblem(Problem):
 
     def _starts(self) -> Iterator[Start]:
         invariant, guess = self._invariant, self._guess
-        values = {**self._stages.values, **(self._origins if "rho" in self.held else {})}
+        values = {
+            **self._stages.values,
+            **{k: x for k, x in self._origins.items() if k in self.held},
+        }
         if isinstance(guess, CriticalMode):
             yield from guess.starts(invariant)
             return

@@ -21,6 +21,7 @@ from torus.results.branch import Branch, StoppedShort
 from torus.results.driver import solutions
 from torus.results.posed import PosedProblem
 from torus.results.solution import Solution
+from torus.results.ways import in_order
 from torus.settings.readers import read_arguments
 from torus.settings.tables import ContinuationSettings, SolveSettings
 from torus.storage.code import Code
@@ -65,6 +66,7 @@ class Problem:
         self._stages = Stages((), (), (), {}, {}, ())
         self._parameters: tuple[str, ...] = ()
         self._origins: dict[str, float] = {}
+        self._moves: tuple[str, ...] = ()
 
     @property
     def deficit(self) -> int:
@@ -137,18 +139,22 @@ class Problem:
     def follow(
         self,
         vary: str,
-        to: float | str,
+        to: float | str | Sequence[float | str],
         marks: Iterable[float | str] = (),
         *,
         folds: str | Iterable[str] = (),
         step: float | None = None,
         max_step: float | None = None,
         max_points: int | None = None,
+        until: Mapping[str, float | str] | None = None,
+        resonances: str | None = None,
     ) -> Branch:
         """The branch on which the held quantity `vary` goes to the value `to`, through `marks`.
 
-        Turning points of `vary`, and of the quantities in `folds`, are located. Raises
-        StoppedShort, which holds the points so far, if the end is not reached.
+        With two values in `to` it goes both ways. It ends earlier where a column reaches its value
+        in `until`. Turning points of `vary`, and of the quantities in `folds`, are located, and
+        with `resonances="cross"` the edges of wide tongues. Raises StoppedShort, which holds the
+        points so far, if an end is not reached.
         """
         steps = {"step": step, "max_step": max_step, "max_points": max_points}
         way = read_arguments(
@@ -158,12 +164,13 @@ class Problem:
             to=to,
             marks=marks,
             folds=folds,
+            until=until,
+            resonances=resonances,
             **steps,
         )
-        points = []
+        points: list[Solution] = []
         try:
-            for solution, _ in solutions(posed(self, way.vary), way):
-                points.append(solution)
+            in_order((solution for solution, _ in solutions(posed(self, way.vary), way)), points)
         except StoppedShort as stop:
             stop.branch = Branch(tuple(points))
             raise
@@ -273,4 +280,5 @@ def posed(problem: Problem, vary: str | None = None) -> PosedProblem:
         for name, value in problem._origins.items()
         if name in stages.held and abs(value - stages.values[name]) > 1e-9 * abs(value)
     }
-    return PosedProblem(stages, problem._method, problem._tolerance, copy(problem)._starts, origins)
+    moves, starts = tuple(name for name in problem._moves if name in origins), copy(problem)._starts
+    return PosedProblem(stages, problem._method, problem._tolerance, starts, origins, moves)

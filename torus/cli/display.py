@@ -75,8 +75,14 @@ class Display(Listener):
             value = solution.values[way.vary]
             if self._origin is None:
                 self._origin = solution.discrete.system.stages.values.get(way.vary, value)
-            share = (value - self._origin) / (way.to - self._origin or 1.0)
+            share = max(
+                (value - self._origin) / (end - self._origin or math.inf) for end in way.ends
+            )
             self._share = min(max(0.0, share), 1.0)
+
+    def turn(self, start: Solution) -> None:
+        self._line("Now the other way. The steps above are stored in reverse order.")
+        self.point(start)
 
     def rung(self, solution: Solution) -> None:
         names = self._moving(solution)

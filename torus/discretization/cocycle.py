@@ -48,6 +48,8 @@ class Cocycle(ABC):
     small_divisors = False
     """Whether the phase along the circle is free."""
     forced = False
+    locked = False
+    """Whether the circle is just the points of a periodic orbit, at the edge of a tongue."""
     oriented = False
     """Whether det V is sure to be positive, as in a smooth flow."""
     exact_period: Circle | None = None

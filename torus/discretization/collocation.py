@@ -23,6 +23,9 @@ MOST_ITERATIONS = 25
 # One more step from here, which the derivatives need anyway, reaches rounding.
 NEARLY_SOLVED = 1e-6
 CHUNK_ENTRIES = 1 << 15
+# From this size of the stage equations on, a dozen plain iterations cost less than one of Newton's.
+SMALLEST_FOR_PICARD = 16
+PICARD_SOLVED, SLOWEST_CONTRACTION = 1e-13, 0.5
 
 
 @cache
@@ -141,7 +144,7 @@ class Collocation:
         stages = np.empty((len(b), len(x), given.rhs.inputs))
         stages[..., n:] = given.angles[chunk] + (self._c[:, None] * widths)[..., None] * given.rates
         slopes, reach = np.zeros((len(b), len(x), n)), h / self._scale
-        moving = True
+        moving = len(b) * n < SMALLEST_FOR_PICARD or not self._picard(stages, x, widths, slopes)
         for remaining in range(MOST_ITERATIONS, -1, -1):
             place_stages(stages, x, widths, a, slopes)
             f, dx, dp = self._linearize(given.rhs, stages, self._columns)
@@ -168,6 +171,23 @@ class Collocation:
         place_stages(stages, x, widths, a, slopes)
         return stages
 
+    def _picard(self, stages: Array, x: Array, widths: Array, slopes: Array) -> bool:
+        """Whether K ← T f(Y) solves for the slopes, as it does unless the flow is stiff."""
+        given, trial, changes = self.intervals, slopes, [np.inf, np.inf]
+        reach, flat = widths[:, None] / self._scale, stages.reshape(-1, stages.shape[2])
+        for _ in range(MOST_ITERATIONS):
+            place_stages(stages, x, widths, self._a, trial)
+            last, trial = trial, given.T * given.rhs.value(flat, given.p).reshape(slopes.shape)
+            changes.append(float((np.abs(trial - last) * reach).max()))
+            if (
+                changes[-1] < PICARD_SOLVED
+                or not changes[-1] < SLOWEST_CONTRACTION**2 * changes[-3]
+            ):
+                break
+        if changes[-1] < NEARLY_SOLVED:
+            slopes[...] = trial
+        return changes[-1] < PICARD_SOLVED
+
     def integrals(self, function: Function) -> Array:
         """∫ g dτ over each interval (L,), for a function g with one output."""
         p, parts = self.intervals.p, [np.zeros(0)]
@@ -188,6 +208,14 @@ class Collocation:
             terms = _mix(fit[:, 1:], stages - starts)
             terms[0] += starts
             yield chunk, terms
+
+    def all_polynomials(self) -> Array:
+        """Those of the states on all intervals, as (L, s + 1, n)."""
+        links, n = self.image.shape
+        found = np.empty((links, len(self._b) + 1, n))
+        for chunk, terms in self.polynomials():
+            found[chunk] = terms[..., :n].swapaxes(0, 1)
+        return found
 
     def adjoint(
         self, ends: Array, averages: Mapping[str, Function], weight: Callable[[str], float]

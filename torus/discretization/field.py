@@ -101,6 +101,10 @@ class Evaluation(ABC):
         """Typical sizes of the scalar variables that stand for states."""
         return {}
 
+    def extremes(self) -> dict[str, tuple[float, float]]:
+        """The least and the greatest value of each state, by name, between mesh points too."""
+        return {}
+
     @abstractmethod
     def place(self, point: int) -> str:
         """Where one of this rank's points is, for a message about a value that is not finite."""

@@ -15,6 +15,8 @@ DERIVATIVE = 8
 WIDE = 16
 # Stands for all q points, with trigonometric polynomials in place of Lagrange's.
 WHOLE = -1
+# Rows of this length fill vector registers.
+LONG_ROW = 16
 
 # In mesh widths. Irrational, so that no mode takes the same values here as on the mesh.
 BETWEEN = 0.3819660112501051
@@ -88,18 +90,31 @@ def _barycentric(
 ) -> Array:
     """Part parts[k] of the rows of `window` (W, parts, width), at the place cells + fractions."""
     width = len(weights)
-    result, terms = np.empty((len(cells), window.shape[2])), np.empty(width)
+    result, terms = np.zeros((len(cells), window.shape[2])), np.empty(width)
     for k in range(len(cells)):
         fraction, first = min(max(fractions[k], 1e-30), 1 - 1e-16), cells[k] - width // 2 + 1
         for i in range(width):
             terms[i] = weights[i] / (fraction - (i - width // 2 + 1))
         total = terms.sum()
+        if window.shape[2] >= LONG_ROW:
+            for i in range(width):
+                weight, row, target = terms[i] / total, window[first + i, parts[k]], result[k]
+                for j in range(len(row)):
+                    target[j] += weight * row[j]
+            continue
         for j in range(window.shape[2]):
             value = 0.0
             for i in range(width):
                 value += terms[i] * window[first + i, parts[k], j]
             result[k, j] = value / total
     return result
+
+
+def in_window(window: Array, places: Array, parts: Array) -> Array:
+    """The same (K, width) at places that count rows, and keep WIDE rows from either end."""
+    cells, fractions = np.divmod(places, 1.0)
+    weights = _alternating_binomials(2 * WIDE - 1)
+    return np.asarray(_barycentric(window, cells.astype(np.int64), fractions, parts, weights))
 
 
 def _in_cells(circle: Circle, values: Array, cells: Array, fractions: Array, parts: Array) -> Array:

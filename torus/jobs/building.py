@@ -22,7 +22,9 @@ def problem_of(job: Job, engine: Engine, guess: Solution | None = None) -> Invar
     """A `guess` takes the place of the job's own start."""
     settings = write_table(job.solve)
     start = _start(job, engine) if guess is None else {"guess": guess}
-    return PROBLEMS[settings.pop("object")](job.model, **settings, **start, engine=engine)
+    return PROBLEMS[settings.pop("object")](
+        job.model, **settings, **start, at=job.start.at, engine=engine
+    )
 
 
 def _start(job: Job, engine: Engine) -> dict[str, Any]:
@@ -47,6 +49,8 @@ def starting_file(job: Job, engine: Engine) -> Path:
             step = run.points.require_stored(max(run.stored_steps, default=-1))
             stored = StoredFile(folder.branch.point(step), engine.ranks, POINT).description
             found = stored.get("subject", {}).get("object")
+            if stored["point"]["type"] == "tongue":
+                step = max(i for i in run.stored_steps if run.rows[i]["point.type"] != "tongue")
             if found != job.solve.object:
                 births = [
                     i for i, row in enumerate(run.rows) if row["point.type"] == "neimark-sacker"

@@ -29,7 +29,7 @@ def apply_override(tables: dict[str, Any], override: str) -> str:
             raise InputError(f"--set {dotted}: the value is empty, and there is no key to remove.")
         return dotted
     if parts[:-1] == ["start"] and parts[-1] in STARTS:
-        for other in (*STARTS, *(() if parts[-1] == "run" else ("step",))):
+        for other in (*STARTS, *(() if parts[-1] == "run" else ("step", "at"))):
             table.pop(other, None)
     table[parts[-1]] = _value(dotted, right.strip())
     return dotted

@@ -2,7 +2,9 @@
 
 import contextlib
 import signal
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from torus_solvers.errors import InputError, NumericalError
@@ -18,11 +20,14 @@ from torus.jobs.tasks import Task
 from torus.results import ladder
 from torus.results.driver import solutions
 from torus.results.solution import Solution
+from torus.results.ways import is_turn
+from torus.settings.tables import ContinuationSettings
 from torus.storage import files
 from torus.storage.files import WriteError
 from torus.storage.folder import FINISHED, Folder
 from torus.storage.recorder import Recorder
 from torus.storage.runs import Run, open_run, read_contents
+from torus.storage.table import Row
 
 KEPT = "The new job has no point, so the earlier run is kept."
 
@@ -35,6 +40,9 @@ class Listener:
 
     def point(self, solution: Solution) -> None:
         pass
+
+    def turn(self, start: Solution) -> None:
+        """The points so far are now in reverse order, and the other way begins."""
 
     def rung(self, solution: Solution) -> None:
         pass
@@ -88,6 +96,18 @@ def execute(
 def awaits_resume(ending: Exception | None) -> bool:
     """Whether a successor with no point stays. Ctrl-C takes back a mistaken overwrite."""
     return isinstance(ending, Interruption) and ending.signal != signal.SIGINT
+
+
+def _ends(way: ContinuationSettings, rows: Sequence[Row]) -> str:
+    def place(row: Row) -> str:
+        found = f"{way.vary} = {row[way.vary]:.10g}"
+        if row[way.vary] in way.ends or not (until := way.until):
+            return found
+        name = min(until, key=lambda k: abs(row[k] - until[k]) / (abs(until[k]) or 1.0))
+        return f"{name} = {until[name]:.10g} at {found}"
+
+    ends = [rows[0]] * (len(way.ends) == 2 and rows[0]["point.type"] == "end") + [rows[-1]]
+    return " and ".join(map(place, ends))
 
 
 class _Attempt:
@@ -159,7 +179,7 @@ class _Attempt:
         if task.max_q is not None:
             reason = f"The ladder reached q = {recorder.rungs[-1]['mesh.q']}."
         elif way is not None:
-            reason = f"The branch reached {way.vary} = {way.to:.10g}."
+            reason = f"The branch reached {_ends(way, recorder.rows)}."
         self._close({"status": "done", "reason": reason})
         return None
 
@@ -208,10 +228,15 @@ class _Attempt:
         way = task.continuation
         problem = posed(task.problem(self._guess()), way.vary if way else None)
         recorder.charge("start")
-        points = solutions(problem, way, self._observe, state, tuple(recorder.rows))
+        start = partial(recorder.point, 0, task.code)
+        points = solutions(problem, way, self._observe, state, tuple(recorder.rows), start)
         first = len(recorder.rows)
         del state
         for solution, onward in points:
+            if is_turn(solution, recorder.rows):
+                recorder.turn(solution, onward, task.code)
+                self.listener.turn(solution)
+                continue
             fresh = [text for text in solution.warnings if recorder.note(text, step=solution.step)]
             recorder.add_point(solution, onward)
             if recorder.folder is not self.folder:

@@ -13,7 +13,7 @@ from torus.discretization.objects import LARGEST_Q
 from torus.jobs import building
 from torus.jobs.reading import job_from_tables
 from torus.results.solution import Solution
-from torus.settings.tables import ContinuationSettings, Job
+from torus.settings.tables import WAY_KEYS, ContinuationSettings, Job
 from torus.storage.code import Code
 from torus.storage.folder import Folder
 from torus.textfiles import plain
@@ -60,8 +60,7 @@ def job_task(job: Job, engine: Engine, max_q: int | None = None) -> Task:
 def problem_task(problem: Problem, way: ContinuationSettings | None, max_q: int | None) -> Task:
     engine, tables, code = recorded(problem)
     if way is not None:
-        given = {"vary": way.vary, "to": way.to, "marks": way.marks, "folds": way.folds}
-        given |= {"step": way.step, "max_step": way.max_step, "max_points": way.max_points}
+        given = {key: getattr(way, key) for key in WAY_KEYS}
         tables["continuation"] = {k: x for k, x in given.items() if x is not None} | {
             "store": way.store
         }

@@ -1,5 +1,7 @@
 """Whether a model repeats in its angles, as every discretization takes for granted."""
 
+from itertools import islice, product
+
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
@@ -11,19 +13,25 @@ from torus.models.model import Model
 PROBES = 24
 # A period that is typed with ten digits passes. Derivatives may come from differences.
 VALUES, SLOPES = 1e-9, 1e-6
+# How many choices of direction are tried for angles that turn together.
+MOST_WAYS = 32
 
 
 def _periods(model: Model) -> Array:
     return np.append(model.periods, np.full(len(model.forcing), 2 * np.pi))
 
 
-def _pair(model: Model, inputs: Array, angle: int) -> tuple[Array, Array]:
-    """Some of the points with this angle spread round its circle, and the same a period later."""
-    first, period = inputs[np.arange(PROBES) * len(inputs) // PROBES], _periods(model)[angle]
-    first[:, angle] = period * ((np.arange(PROBES) * 0.6180339887498949 + 0.1234567) % 1)
-    second = first.copy()
-    second[:, angle] += period
-    return first, second
+def _pair(inputs: Array, gain: Array) -> tuple[Array, Array]:
+    """Some of the points, spread along a gain (inputs,) of the angles, and the same after it."""
+    first, lead = inputs[np.arange(PROBES) * len(inputs) // PROBES], np.abs(gain).argmax()
+    shares = (np.arange(PROBES) * 0.6180339887498949 + 0.1234567) % 1
+    first += np.outer(shares - first[:, lead] / gain[lead], gain)
+    return first, first + gain
+
+
+def _alone(model: Model, angle: int) -> Array:
+    periods = _periods(model)
+    return periods * (np.arange(len(periods)) == angle)
 
 
 def _largest(values: Array) -> Array:
@@ -42,26 +50,49 @@ def _repeats(function: Function, pair: tuple[Array, Array], p: Array, turns: Arr
     )
 
 
-def aperiodic_angles(model: Model, inputs: Array, p: Array, monitor: str | None = None) -> Array:
-    """For each input, whether it is an angle in which the equations, or a monitor, do not repeat.
+def repeats(model: Model, inputs: Array, p: Array, gain: Array, monitor: str | None = None) -> bool:
+    """Whether the equations, or a monitor, are the same after the inputs have grown by `gain`.
 
     They are tried near the points `inputs` (N, inputs). A map's angles may gain whole turns.
     """
     function = model.rhs if monitor is None else model.monitors[monitor]
     turns = model.periods if monitor is None and model.kind == "map" else np.zeros(function.outputs)
-    found = np.zeros(function.inputs, bool)
     with np.errstate(all="ignore"):
-        for angle in np.flatnonzero(_periods(model)) if len(inputs) else ():
-            found[angle] = not _repeats(function, _pair(model, inputs, angle), p, turns)
-    return found
+        return not (len(inputs) and gain.any()) or _repeats(function, _pair(inputs, gain), p, turns)
 
 
-def aperiodic_parameters(model: Model, inputs: Array, p: Array) -> Array:
-    """For each parameter, whether changing it would spoil the period, as m does in cos(m*theta)."""
-    found = np.zeros(len(p), bool)
+def aperiodic_angles(model: Model, inputs: Array, p: Array, monitor: str | None = None) -> Array:
+    """For each input, whether it is an angle whose turn changes the equations, or a monitor."""
+    angles = range(len(_periods(model)))
+    return np.array([not repeats(model, inputs, p, _alone(model, i), monitor) for i in angles])
+
+
+def coupled_gain(model: Model, inputs: Array, p: Array, aperiodic: Array) -> Array:
+    """A turn of all the states among these angles at once, if a flow repeats after it; or zeros.
+
+    That is so for pendula that are joined by a spring. Each may turn either way.
+    """
+    n = len(model.state)
+    states = np.flatnonzero(aperiodic[:n]) if model.kind == "flow" else np.zeros(0, int)
+    ways = product((1, -1), repeat=len(states) - 1) if len(states) > 1 else ()
+    for signs in islice(ways, MOST_WAYS):
+        gain = np.zeros(len(aperiodic))
+        gain[states] = model.periods[states] * (1, *signs)
+        if repeats(model, inputs, p, gain):
+            return gain
+    return np.zeros(len(aperiodic))
+
+
+def aperiodic_parameters(model: Model, inputs: Array, p: Array, together: Array) -> Array:
+    """For each parameter, whether changing it would spoil the period, as m does in cos(m*theta).
+
+    `together` is the gain of the angles that turn only together.
+    """
+    found, alone = np.zeros(len(p), bool), np.flatnonzero(_periods(model) * (together == 0))
+    gains = [_alone(model, angle) for angle in alone] + [together] * bool(together.any())
     with np.errstate(all="ignore"):
-        for angle in np.flatnonzero(_periods(model)) if len(inputs) and len(p) else ():
-            pair = _pair(model, inputs, angle)
+        for gain in gains if len(inputs) and len(p) else ():
+            pair = _pair(inputs, gain)
             weights = np.cos(np.arange(PROBES * len(model.state)) ** 2.0).reshape(PROBES, -1)
             first, later, other = (
                 model.rhs.pullback(x, p, w)
@@ -89,5 +120,7 @@ def refuse_aperiodic(model: Model, angles: Array) -> None:
         )
 
 
-def require_periodic(model: Model, inputs: Array, p: Array) -> None:
-    refuse_aperiodic(model, aperiodic_angles(model, inputs, p))
+def require_periodic(model: Model, inputs: Array, p: Array, coupled: bool = True) -> None:
+    """With `coupled`, angles may repeat only together. A solution must be checked for that."""
+    found = aperiodic_angles(model, inputs, p)
+    refuse_aperiodic(model, found & (coupled * coupled_gain(model, inputs, p, found) == 0))

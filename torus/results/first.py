@@ -38,10 +38,15 @@ def first_solution(
     failure: tuple[str, str] | None = None
     for start in problem.starts():
         try:
-            if start.departure is not None:
+            if start.departure is not None and not problem.moves:
                 return _departed(problem, stages, start, goal, observer)
             pinned = None if goal is None else goal.index
-            solved = _from_start(problem, stages, start, pinned, observer)
+            near, on = (
+                _grown(problem, start, goal, observer)
+                if start.departure is not None
+                else (problem, start)
+            )
+            solved = _from_start(near, stages, on, pinned, observer)
             return _covered_once(problem, solved, pinned, observer)
         except NumericalError as error:
             failure = failure or (str(error), error.cause)
@@ -91,7 +96,7 @@ def _departed(
             "parameter that makes it grow."
         )
     origin = stages.values[goal.name]
-    span = goal.to - origin
+    span = max((end - origin for end in goal.ends), key=abs)
     if abs(span) <= 1e-7 * abs(origin):
         raise InputError(f"to: {goal.name} = {goal.to:g} is the bifurcation itself. Go further.")
     ways = [
@@ -107,6 +112,25 @@ def _departed(
         assert start.departure is not None
         kept = np.sqrt(0.2 / share)
         start = Start(start.field, start.x - (1 - kept) * start.departure, kept * start.departure)
+
+
+def _grown(
+    problem: PosedProblem, start: Start, goal: Goal | None, observer: Observer | None
+) -> tuple[PosedProblem, Start]:
+    """A start just off the bifurcation, from which the parameters can move to the wanted values."""
+    name = goal.name if goal and goal.name in problem.moves else problem.moves[0]
+    way = ContinuationSettings(vary=name, to=problem.stages.values[name])
+    origins = {k: x for k, x in problem.origins.items() if k in problem.moves}
+    stages, first, _ = along(
+        replace(problem.stages, values={**problem.stages.values, **origins}), way
+    )
+    others = {k: x for k, x in problem.origins.items() if k not in origins}
+    iterate = _departed(replace(problem, origins=others), stages, start, first, observer).iterate
+    system = cast(StagedSystem, iterate.system)
+    values = system.values(iterate.u)
+    origins = {k: values[k] for k in (name, *origins)}
+    stages = replace(problem.stages, values=values | {k: problem.stages.values[k] for k in origins})
+    return replace(problem, stages=stages, origins=origins), Start(system.field, iterate.u.states)
 
 
 def _from_start(
@@ -140,7 +164,7 @@ def _from_start(
                 raise
             system = problem.system(stages, start.field)
             origins = _measured(system, start.x, stages.values, monitors)
-    values = {**stages.values, **origins}
+    values = {**stages.values, **(problem.stages.values if problem.moves else {}), **origins}
     for name in origins:
         start, values = _approached(problem, start, values, name, observer)
     return solve(start, values)

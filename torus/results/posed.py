@@ -24,6 +24,8 @@ class PosedProblem:
     """The guess, on ever finer meshes for as long as those are worth a try."""
     origins: Values = field(default_factory=dict)
     """The values that held quantities have at the guess, where these are not the wanted ones."""
+    moves: tuple[str, ...] = ()
+    """Those of them that the user asked to move."""
 
     def system(self, stages: Stages, on: Field | None) -> StagedSystem:
         return StagedSystem(stages, on, self.method, self.tolerance)
@@ -38,8 +40,11 @@ def along(stages: Stages, way: ContinuationSettings) -> tuple[Stages, Goal, Step
     for name in way.folds:
         if name in held:
             raise InputError(f"folds: '{name}' is held, so it has no turning points.")
+    for name in way.until or ():
+        if name in held:
+            raise InputError(f"until: '{name}' is held, so it never reaches another value.")
     followed = tuple(name for name in stages.monitors if name in (way.vary, *way.folds))
     stages = replace(stages, held=held, followed=followed)
     index, most = stages.unknowns.index(way.vary), way.max_points or Goal.max_points
     control = StepControl(way.step or StepControl.first, way.max_step or StepControl.longest)
-    return stages, Goal(index, way.vary, way.to, way.marks, most), control
+    return stages, Goal(index, way.vary, way.ends[-1], way.marks, most, *way.ends[:-1]), control

@@ -38,10 +38,12 @@ class Solution:
     """Of the variables, parameters and monitors."""
     sensitivities: Sensitivities = field(repr=False)
     diagnostics: Mapping[str, float] = field(repr=False)
-    """The columns lyapunov.*, mesh.*, error.* and solver.*."""
+    """The columns lyapunov.*, mesh.*, error.*, solver.*, max.* and min.*."""
     warnings: tuple[str, ...] = field(repr=False)
     newton_residuals: tuple[float, ...] = field(repr=False)
     discrete: DiscreteSolution = field(repr=False)
+    stability: str = field(default="", repr=False)
+    """Of an invariant set: attracting, repelling, saddle or undecided, by its exponents' signs."""
 
     @property
     def row(self) -> dict[str, Any]:
@@ -52,7 +54,8 @@ class Solution:
             for to in self.sensitivities.held
         }
         point = {"point.step": self.step, "point.type": self.type}
-        return {**point, **self.values, **slopes, **self.diagnostics}
+        stability = {"point.stability": self.stability} if self.stability else {}
+        return {**point, **self.values, **slopes, **self.diagnostics, **stability}
 
     def __getitem__(self, name: str | Sequence[str]) -> Any:
         if isinstance(name, tuple | list):

@@ -43,7 +43,9 @@ def as_arguments() -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(re.sub(r"\b(solve|continuation)\.(?=\w)", "", str(error))) from None
+        raise InputError(
+            re.sub(r"\b(solve|start(?=\.at)|continuation)\.(?=\w)", "", str(error))
+        ) from None
 
 
 def read_arguments(kind: type[Table], where: str, **given: Any) -> Table:
@@ -135,6 +137,34 @@ def listed(read: Reader) -> Reader:
         return tuple(read(entry, f"{where}[{i + 1}]") for i, entry in enumerate(value))
 
     return read_all
+
+
+def ends(value: Any, where: str) -> float | tuple[float, ...]:
+    """A number, or two different ones."""
+    found = listed(constant)(value, where)
+    if len(found) not in (1, 2) or len(set(found)) < len(found):
+        raise InputError(
+            f"{where}: expected a number, or two different ones as in [0.5, 2], not {shown(value)}."
+        )
+    return found if len(found) == 2 else float(found[0])
+
+
+def numbers(value: Any, where: str) -> dict[str, float] | None:
+    """A table of names and numbers. TOML reads a name such as max.x as a table within it."""
+    if not isinstance(value, Mapping):
+        raise InputError(
+            f"{where}: expected names with their values, as in {{ a = 1.5 }}, not {shown(value)}."
+        )
+    found = {}
+    for given, entry in value.items():
+        name = text(given, where).strip()
+        if isinstance(entry, Mapping):
+            found |= {
+                f"{name}.{k}": x for k, x in (numbers(entry, f"{where}.{name}") or {}).items()
+            }
+        else:
+            found[name] = constant(entry, f"{where}.{name}")
+    return found or None
 
 
 def limit(value: Any, where: str) -> float:

@@ -8,6 +8,7 @@ import math
 import sys
 import traceback
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import takewhile
 
@@ -31,7 +32,9 @@ def settled(job: Job, trim_marks: bool = False) -> Job:
     """The job with its names matched to the model's, or an InputError if its keys conflict."""
     solve = settled_solve(job.solve, job.model)
     _start(job.start, solve, job.model)
-    job = replace(job, solve=solve)
+    job = replace(
+        job, solve=solve, start=replace(job.start, at=settled_at(job.start.at, solve, job.model))
+    )
     if job.continuation is None:
         return job
     return replace(job, continuation=_continuation(job.continuation, job, trim_marks))
@@ -121,6 +124,11 @@ def _start(start: StartSettings, solve: SolveSettings, model: Model) -> None:
         raise InputError(f"start: give exactly one of {', '.join(STARTS)}; found {found}.")
     if start.step is not None and start.run is None:
         raise InputError("start.step: this picks a point of start.run, which is not given.")
+    if start.at is not None and start.run is None:
+        raise InputError(
+            "start.at: this moves a point of start.run, which is not given. Other starts take "
+            "their values from [parameters]."
+        )
     for key, entries in (("guess", start.guess), ("simulate", start.simulate)):
         if entries is not None and len(entries) != len(model.state):
             raise InputError(
@@ -130,6 +138,33 @@ def _start(start: StartSettings, solve: SolveSettings, model: Model) -> None:
     angles = dict.fromkeys(ANGLES[solve.object], 0.0)
     for i, guess in enumerate(start.guess or ()):
         evaluate(guess, {**model.parameters, **angles}, f"start.guess[{i + 1}]")
+
+
+def settled_at(
+    at: Mapping[str, float] | None, solve: SolveSettings, model: Model
+) -> dict[str, float] | None:
+    found = {_adjustable(name, model, "start.at"): value for name, value in (at or {}).items()}
+    if "rho" in found and "rho" not in model.parameters:
+        raise InputError("start.at: to move rho, give solve.rho and hold it with solve.free.")
+    for name in found.keys() & {*solve.free}:
+        raise InputError(f"start.at: '{name}' is in solve.free, so it cannot be prescribed.")
+    return found or None
+
+
+def _until(until: Mapping[str, float], job: Job) -> dict[str, float]:
+    model, invariant, found = job.model, job.solve.invariant(job.model), {}
+    responding = (*invariant.frequencies, *model.monitors)
+    known = [*model.parameters, *responding]
+    known += [f"{word}.{name}" for name in model.state for word in ("max", "min")]
+    known += [f"d({of})/d({to})" for of in responding for to in model.parameters]
+    for name, value in until.items():
+        # How many exponents there are is known only from the first point.
+        if (column := find(name, known)) is None and not name.startswith("lyapunov."):
+            raise InputError(
+                f"continuation.until: there is no column {shown(name)}. {suggestion(name, known)}"
+            )
+        found[column or name] = value
+    return found
 
 
 def _continuation(
@@ -155,15 +190,22 @@ def _continuation(
     if step is not None and max_step is not None and step > max_step:
         raise InputError(f"continuation.step: {step:g} is above max_step, {max_step:g}.")
     marks = tuple(dict.fromkeys(continuation.marks))
-    first = solve.rho if vary == "rho" else model.parameters[vary]
-    # A stored point brings its own starting value, which is not known here.
-    if first is not None and job.start.run is None:
-        low, high = sorted((first, continuation.to))
+    first, ends = solve.rho if vary == "rho" else model.parameters[vary], continuation.ends
+    if job.start.run is not None:  # A stored point brings its own value, which is not known here.
+        first = (job.start.at or {}).get(vary)
+    if len(ends) == 2 and first is not None and not min(ends) <= first <= max(ends):
+        raise InputError(
+            f"continuation.to: the start, {vary} = {first:.12g}, is not between {ends[0]:.12g} "
+            f"and {ends[1]:.12g}."
+        )
+    if len(ends := ends if first is None else (first, *ends)[-2:]) == 2:
+        low, high = sorted(ends)
         outside = [mark for mark in marks if not low <= mark <= high]
         if outside and not trim_marks:
             raise InputError(
                 f"continuation.marks: {outside[0]:.12g} is outside the range of {vary}, "
-                f"from {first:.12g} to {continuation.to:.12g}."
+                f"from {ends[0]:.12g} to {ends[1]:.12g}."
             )
         marks = tuple(mark for mark in marks if low <= mark <= high)
-    return replace(continuation, vary=vary, marks=marks)
+    until = _until(continuation.until, job) if continuation.until else None
+    return replace(continuation, vary=vary, marks=marks, until=until)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from torus_solvers.errors import InputError
 from torus_solvers.linear.engines.base import Engine, Method
 
 from torus.discretization.objects import KINDS, LARGEST_Q
@@ -14,10 +15,12 @@ from torus.settings.readers import (
     between,
     choice,
     count_limit,
+    ends,
     key,
     limit,
     listed,
     mesh,
+    numbers,
     path,
     positive,
     required,
@@ -29,6 +32,9 @@ from torus.settings.readers import (
 OBJECTS = {kind: tuple(name for name in KINDS if KINDS[name] == kind) for kind in ("map", "flow")}
 STARTS = ("guess", "simulate", "file", "run")
 MODEL_KEYS = ("kind", "state", "equations", "let", "angles", "forcing", "python")
+WAY_KEYS = ("vary", "to", "marks", "folds", "step", "max_step", "max_points", "until", "resonances")
+# Columns that describe the computation, and do not vary smoothly along a branch.
+BOOKKEEPING = ("point.", "mesh.", "error.", "solver.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,18 +70,34 @@ class StartSettings:
     file: Path | None = key(path)
     run: Path | None = key(path)
     step: int | None = key(whole(0, 1_000_000_000))
+    at: dict[str, float] | None = key(numbers)
 
 
 @dataclass(frozen=True, kw_only=True)
 class ContinuationSettings:
     vary: str = required(text)
-    to: float = required(constant)
+    to: float | tuple[float, float] = required(ends)
     marks: tuple[float, ...] = key(listed(constant), ())
     folds: tuple[str, ...] = key(listed(text), ())
     step: float | None = key(limit)
     max_step: float | None = key(limit)
     max_points: int | None = key(count_limit)
     store: str = key(choice("typed", "all"), "typed")
+    until: dict[str, float] | None = key(numbers)
+    resonances: str | None = key(choice("stop", "cross"))
+
+    def __post_init__(self) -> None:
+        for name in self.until or ():
+            if name.startswith(BOOKKEEPING):
+                raise InputError(
+                    f"continuation.until: '{name}' does not vary smoothly along a branch, so no "
+                    "point can be located by it."
+                )
+
+    @property
+    def ends(self) -> tuple[float, ...]:
+        """One value, or two for a branch that goes both ways."""
+        return self.to if isinstance(self.to, tuple) else (self.to,)
 
 
 @dataclass(frozen=True, kw_only=True)

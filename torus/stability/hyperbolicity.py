@@ -19,6 +19,9 @@ from torus.stability.saddles import Splitting, splitting_of
 NEUTRAL = "not normally hyperbolic"
 # Bundles with a larger relative error than this may not exist at all.
 UNRESOLVED = 0.1
+# At a point that was located as a bifurcation, an exponent below this is the one that crosses.
+CROSSING = 1e-6
+LOCKED = "the motion is locked, on the periodic orbit at the edge of a tongue"
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +77,8 @@ class Stability:
     @cached_property
     def _frame(self) -> Frame | str:
         """The frame, or why there is none."""
-        if self.kink:
-            return self.kink
+        if self.kink or self.cocycle.locked:
+            return self.kink or LOCKED
         cocycle, rates = self.cocycle, self.exponents
         # On an orbit only a second multiplier at +1 interferes with the phase.
         resonant = cocycle.rotates | (np.abs(self.arguments) <= 1e-6 + MARGIN * rates.errors)
@@ -120,6 +123,8 @@ class Stability:
         found, errors = rates.transversal / cocycle.time, rates.errors / cocycle.time
         if self.kink:
             return NEUTRAL, f"The linearization does not hold: {self.kink}."
+        if cocycle.locked:
+            return NEUTRAL, f"It is no smooth {cocycle.name}: {LOCKED}."
         if len(found) == 0:
             return "attracting", "It fills the state space, so no direction leads away from it."
         nearest = int(np.lexsort((np.abs(found), ~rates.undecided))[0])
@@ -146,6 +151,18 @@ class Stability:
             )
         return "saddle", f"The transversal exponents have both signs; nearest to zero is {value}."
 
+    def by_signs(self, located: bool) -> str:
+        """The column point.stability. Unlike the verdict, it does not look for the bundles."""
+        rates, found = self.exponents, self.exponents.transversal
+        unstable, crossing = int((found > 0).sum()), located and (np.abs(found) < CROSSING).any()
+        if self.kink or self.cocycle.locked or crossing or rates.undecided.any():
+            return "undecided"
+        if len(found) and not is_uniform(self.cocycle, unstable):
+            return "undecided"
+        if unstable < len(found) or not unstable:
+            return "saddle" if unstable else "attracting"
+        return "repelling" if rates.invertible else "undecided"
+
     def require_attracting(self, what: str) -> None:
         word, reason = self.verdict
         if word != "attracting":
@@ -158,6 +175,8 @@ class Stability:
     def why_degenerate(self, responding: Sequence[str]) -> str | None:
         """Why the variables `responding` are not functions of the others, if that is known."""
         cocycle = self.cocycle
+        if cocycle.locked:
+            return LOCKED
         if not (cocycle.small_divisors and cocycle.size == len(cocycle.phases) + 1):
             return None
         if set(responding) <= set(self.smooth.function.invariant.frequencies):

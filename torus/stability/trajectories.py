@@ -24,6 +24,9 @@ GOOD_ENOUGH = 1e-8
 LONG_STRETCH, PASSABLE = 1 << 14, 1e-6
 MOST_ENTRIES, CHUNK_ENTRIES = 1 << 23, 1 << 18
 WORST_CONDITION = 1e4
+# Returns are joined on a circle this many times finer, while they stay this well conditioned.
+FINER, JOINED_CONDITION = 4, 1e2
+MOST_JOINED, SMOOTH = 1 << 10, 1e-11
 GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -37,6 +40,29 @@ def _condensed(circle: Circle, grid: Array) -> Array:
             break
         grid = np.concatenate([pairs, grid[:, run - run % 2 :]], axis=1)
     return grid
+
+
+def _joined(circle: Circle, blocks: Array, rho: float, floor: float) -> tuple[Array, int]:
+    """The blocks (q_local, n, n) of as many returns in one as stay smooth, and that number.
+
+    A slow modulation needs thousands of returns for one turn, but changes little in each.
+    """
+    returns = 1
+    while returns < MOST_JOINED:
+        place = approximants.offset(returns * rho % 1.0, 0, circle.q)
+        longer = (
+            circle.combine(blocks, *lattice.value_stencil(circle, place, lattice.WIDE)) @ blocks
+        )
+        sample = longer[-circle.first % FINER :: FINER]
+        worst = np.linalg.cond(sample).max() if len(sample) and np.isfinite(sample).all() else 0.0
+        # Growth that all directions share leaves the condition alone, but could overflow.
+        worst = max(worst, np.abs(np.log(np.abs(longer).max(initial=1e-300))) * len(longer[:1]))
+        if not (
+            circle.ranks.max(worst) < JOINED_CONDITION and lattice.tail(circle, longer) < floor
+        ):
+            break
+        blocks, returns = longer, 2 * returns
+    return blocks, returns
 
 
 def _rotation(rho: float, count: int, q: int) -> float:
@@ -61,6 +87,13 @@ def trajectory_rates(cocycle: Cocycle, steps: Steps, total: float) -> tuple[Arra
     grid = _condensed(circle, cocycle.grid(balanced_blocks(steps.blocks, cocycle.scale)))
     tangents, run = steps.tangents / balancing_units(cocycle.scale), grid.shape[1]
     floor = lattice.tail(circle, grid) + lattice.tail(circle, tangents)
+    returns = 1
+    if run == 1 and FINER * circle.q * n * n <= CHUNK_ENTRIES:
+        fine = Circle(1, FINER * circle.q, circle.ranks)
+        blocks = lattice.resampled(circle, grid[:, 0], fine)
+        blocks, returns = _joined(fine, blocks, cocycle.rho, max(floor, SMOOTH))
+        if returns > 1:
+            circle, grid, tangents = fine, blocks, lattice.resampled(circle, tangents, fine)
     parts = grid.reshape(circle.count, run * n, n), tangents
     flat = np.concatenate(parts, axis=1).reshape(circle.count, 1, (run * n + n - count) * n)
     chunk = max(1, CHUNK_ENTRIES // (run * n * n))
@@ -68,7 +101,10 @@ def trajectory_rates(cocycle: Cocycle, steps: Steps, total: float) -> tuple[Arra
     frames = np.ascontiguousarray(np.linalg.qr(starts)[0].swapaxes(1, 2))
     phi, length, last = GOLDEN**2.5 * np.arange(1, TRAJECTORIES + 1), FIRST_STRETCH, np.inf
     while True:
-        rho, weights = _rotation(cocycle.rho, length, circle.q) % 1.0, bump(length)
+        rho, weights = (
+            _rotation(returns * cocycle.rho, length, cocycle.circle.q) % 1.0,
+            bump(length),
+        )
         rates = np.zeros((TRAJECTORIES, count - 1))
         for part in np.array_split(weights, -(-length // chunk)):
             places = (phi[:, None] + rho * np.arange(len(part))).ravel()
@@ -79,10 +115,12 @@ def trajectory_rates(cocycle: Cocycle, steps: Steps, total: float) -> tuple[Arra
             for i, own in enumerate(blocks.reshape(TRAJECTORIES, len(part), run, n, n)):
                 rates[i] += weighted_growth(own, part, frames[i])
             phi = (phi + rho * len(part)) % 1.0
-        rates = closed(rates + steps.damping[n - count : -1], total)
+        rates = closed(rates / returns + steps.damping[n - count : -1], total)
         found = rates.mean(axis=0)
         errors = 2 * np.maximum(apart(rates, found).max(axis=0), apart(found, last))
-        enough = errors.max() < max(PASSABLE if length >= LONG_STRETCH else GOOD_ENOUGH, floor)
+        enough = errors.max() < max(
+            PASSABLE if returns * length >= LONG_STRETCH else GOOD_ENOUGH, floor
+        )
         if enough or (length > FIRST_STRETCH and 2 * length * run * n * n > MOST_ENTRIES):
             return found, errors + floor
         last, length = found, 2 * length

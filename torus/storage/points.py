@@ -39,6 +39,7 @@ def save_point(path: Path, solution: Solution, ranks: Ranks) -> None:
         "diagnostics": solution.diagnostics,
         "warnings": solution.warnings,
         "newton_residuals": solution.newton_residuals,
+        "stability": solution.stability,
     }
     description["sensitivities"] = {
         "table": found.table,
@@ -81,9 +82,8 @@ def load_point(path: Path, engine: Engine, code: Code) -> Solution:
     )
     warnings, residuals = tuple(point["warnings"]), tuple(point["newton_residuals"])
     discrete = DiscreteSolution(system, x, values, diagnostics["error.estimate"], warnings)
-    return Solution(
-        point["step"], point["type"], values, slopes, diagnostics, warnings, residuals, discrete
-    )
+    parts = values, slopes, diagnostics, warnings, residuals, discrete
+    return Solution(point["step"], point["type"], *parts, point.get("stability", ""))
 
 
 def _require_solved(path: Path, system: StagedSystem, x: Array, values: Values, was: float) -> None:
@@ -125,6 +125,7 @@ def save_checkpoint(path: Path, state: BranchState, backup: Path, ranks: Ranks) 
             "tests": tests,
             "origin": state.origin,
             "count": state.count,
+            "memo": state.memo,
         },
         "values": system.values(state.u),
         # In the order of the variables that are not held, then of the monitors that are followed.
@@ -159,4 +160,5 @@ def load_checkpoint(path: Path, engine: Engine, code: Code) -> BranchState:
         },
         target_pending=PENDING in place["tests"],
         offsets=tuple(scales.get("offsets", ())),
+        memo=place.get("memo", {}),
     )

@@ -6,6 +6,7 @@ what lies beyond the checkpoint, and computes it again. Every method is collecti
 
 import time
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from torus_solvers.linear.engines.base import Engine
@@ -80,6 +81,36 @@ class Recorder:
             self.checkpoint()
         self.charge("storage")
 
+    def point(self, step: int, code: Code) -> Solution:
+        return points.load_point(self.folder.branch.point(step), self.engine, code)
+
+    def turn(self, start: Solution, state: BranchState | None, code: Code) -> None:
+        """Reverse the points, so that they end with the start, from which `state` goes on.
+
+        The reversed run is made as the folder's successor, which takes over once it has rows.
+        """
+        self._unsaved_state = None
+        self.checkpoint()
+        folder, series, last = self.folder, self.folder.successor.branch, len(self.rows) - 1
+        self._on_root(folder.drop_successor)
+        for step in self._on_root(folder.branch.stored_steps):
+            if step == last or self._store_all or self.rows[step]["point.type"]:
+                self._save(
+                    series, replace(self.point(step, code), step=last - step) if step else start
+                )
+        rows: list[Row] = [{**row, "point.step": i} for i, row in enumerate(self.rows[:0:-1])]
+        for entry in self.info["warnings"]:
+            entry["steps"] = [last - step for step in reversed(entry["steps"])]
+        self.folder, self.rows, self.last = folder.successor, [*rows, start.row], start
+        try:
+            self._unsaved_state, self._checkpointed = state, []
+            self.checkpoint()
+            self._on_root(lambda: series.write_rows(self.rows))
+        finally:
+            self.folder = folder
+        self._on_root(folder.adopt_successor)
+        self.charge("storage")
+
     def replace_run_in(self, folder: Folder) -> None:
         """Move from the folder's successor into the folder."""
         self._on_root(folder.adopt_successor)
@@ -125,7 +156,7 @@ class Recorder:
         def remove() -> None:
             for step in self.folder.branch.stored_steps():
                 typed = step < len(self.rows) and self.rows[step]["point.type"]
-                if not (typed or self._store_all or step in needed):
+                if not (typed or self._store_all or step in (0, *needed)):
                     files.discard(self.folder.branch.point(step))
 
         self._on_root(remove)
@@ -157,7 +188,7 @@ class Recorder:
                 state = points.load_checkpoint(path, self.engine, code)
                 if state.count > len(rows):
                     raise DamagedError(f"{folder.branch.table} lacks rows that {path.name} counts.")
-                last = points.load_point(folder.branch.point(state.count - 1), self.engine, code)
+                last = self.point(state.count - 1, code)
             except DamagedError as error:
                 damage.append(str(error))
                 continue
@@ -182,7 +213,7 @@ class Recorder:
         self.rows, rungs = self._on_root(
             lambda: [series.read_rows() for series in (folder.branch, folder.ladder)]
         )
-        self.last = points.load_point(folder.branch.point(len(self.rows) - 1), self.engine, code)
+        self.last = self.point(len(self.rows) - 1, code)
         highest = None
         while rungs and highest is None:
             try:

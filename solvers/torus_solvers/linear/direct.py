@@ -57,7 +57,12 @@ class _Landing:
 class _RunFactors(Factors):
     def __init__(self, runs: Array, circle: Circle, landing: _Landing) -> None:
         count, run, n, _ = runs.shape
-        self.ranks, self.n, self._circle, self._landing = circle.ranks, circle.q * n, circle, landing
+        self.ranks, self.n, self._circle, self._landing = (
+            circle.ranks,
+            circle.q * n,
+            circle,
+            landing,
+        )
         self._shape, self._own = (count, run, n), slice(circle.first, circle.first + count)
         # The dense solve costs more than these sweeps, so one set of kernels serves every n.
         self._size = np.empty(n, np.int8)
@@ -111,7 +116,7 @@ class DirectOperator(Operator):
     """x ↦ V x − S x, as a `ChainOperator` is, but with the exact inverse as its preconditioner.
 
     `null` may hold m null vectors and their duals, each (q_local, m, n) where the runs start. S is
-    then doubled on those, so that a consistent system has a solution, and that one has none of them.
+    then doubled on those, so that a consistent system has one solution, which is free of them.
     """
 
     nearly_exact = close = True

@@ -31,8 +31,8 @@ class Stepper:
         """It heads for the end if the solve was pinned, else along its plane's normal."""
         goal, iterate, system = self.goal, solution.iterate, solution.iterate.system
         origin = float(iterate.u.scalars[goal.index])
-        span = abs(goal.to - origin) or 1.0
-        tangent, scales = _tangent(solution), iterate.linearization.scales
+        span = goal.span(origin)
+        tangent, scales = tangent_at(solution), iterate.linearization.scales
         scales = Scales(scales.states, scales.scalars.copy())
         scales.scalars[goal.index] = span
         if isinstance(iterate.closure, Pin):
@@ -102,9 +102,9 @@ class Stepper:
     ) -> BranchStep:
         """The point that follows `state`. `moved` is the correction, or None after a leap."""
         system, closure, index = solution.iterate.system, solution.iterate.closure, self.goal.index
-        u, tangent = solution.iterate.u, _tangent(solution)
+        u, tangent = solution.iterate.u, tangent_at(solution)
         if isinstance(closure, Pin):
-            tangent = tangent.times(np.sign(heading.scalars[index]))
+            tangent = tangent.times(np.sign(heading.scalars[closure.index]))
         tangent = tangent.times(1 / system.norm(tangent, state.scales))
         turned = (tangent.scalars - state.tangent.scalars) / state.scales.scalars
         cosine = 1 - turned @ turned / 2
@@ -167,7 +167,7 @@ class Stepper:
         return trial(distance), distance
 
 
-def _tangent(solution: Converged) -> Vector:
+def tangent_at(solution: Converged) -> Vector:
     """The null vector of DF on which the closing equation gives 1."""
     u = solution.iterate.u
     return solution.iterate.solver.solve(

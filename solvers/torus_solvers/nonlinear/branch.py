@@ -18,10 +18,20 @@ class Goal:
     to: float
     marks: tuple[float, ...] = ()
     max_points: int = 1000
+    behind: float | None = None
+    """A value on the other side of the start, which ends the branch too if it turns back."""
+
+    @property
+    def ends(self) -> tuple[float, ...]:
+        return (self.to,) if self.behind is None else (self.to, self.behind)
 
     @property
     def targets(self) -> tuple[float, ...]:
-        return (self.to, *self.marks)
+        return (*self.ends, *self.marks)
+
+    def span(self, origin: float) -> float:
+        """The whole range of a branch that starts from `origin`."""
+        return abs(self.to - (origin if self.behind is None else self.behind)) or 1.0
 
     def value(self, state: "BranchState") -> float:
         return float(state.u.scalars[self.index])
@@ -46,6 +56,8 @@ class BranchState:
     """A special point lies on a mark or the end, whose own row is still to come."""
     offsets: tuple[int, ...] = ()
     """Which of the states, followed by the scalars, are measured by their travel alone."""
+    memo: Mapping[str, Any] = field(default_factory=dict)
+    """What the caller needs in order to go on, in the types of JSON. No step reads or keeps it."""
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from .arclength import Stepper
 from .branch import BranchState, BranchStep, Goal
 from .events import EventLocator
 from .newton import Converged, Observer
-from .singularities import Blocked, Forecast, Forecaster, Singularity
+from .singularities import Blocked, Forecast, Forecaster, Singularity, left_out
 from .step_control import StepControl, quantized
 
 
@@ -42,17 +42,31 @@ class Continuation:
         """The points after `state`, up to the end. Raises NumericalError if it stops short."""
         while self._value(state) != self.goal.to or state.target_pending:
             self._require_progress(state)
-            point = self._repeated(state) if state.target_pending else self._next(state)
-            self._require_open(state, point.state)
-            # Handed over without a reference kept, so that its factors can be freed.
-            handed = [_on_next_mesh(point)]
-            state = handed[0].state
-            del point
-            yield handed.pop()
+            for point in self._onward(state):
+                # Handed over without a reference kept, so that its factors can be freed.
+                handed, ended = [point], point.kind == "end"
+                state = point.state
+                del point
+                yield handed.pop()
+                if ended:
+                    return
+
+    def _onward(self, state: BranchState) -> Iterator[BranchStep]:
+        """The next point, or the few that bridge a gap."""
+        if not state.target_pending:
+            point = None
+            for point in self._forecaster.bridge(state):
+                yield point if point.kind else self._typed(point)
+            if point is not None:
+                return
+        handed = [self._repeated(state) if state.target_pending else self._next(state)]
+        self._require_open(state, handed[0].state)
+        yield _on_next_mesh(handed.pop())
 
     def _require_progress(self, state: BranchState) -> None:
         goal = self.goal
-        if (self._value(state) - state.origin) / (goal.to - state.origin) < -1:
+        gone = (self._value(state) - state.origin) * np.sign(goal.to - state.origin)
+        if goal.behind is None and gone < -goal.span(state.origin):
             raise NumericalError(
                 f"the branch leads away from {goal.name} = {goal.to:g}, and is now twice as "
                 "far from it as at the start",
@@ -157,7 +171,7 @@ class Continuation:
         with suppress(NumericalError):
             if gap is None and (point := self._forecaster.landed(state, target, solve)):
                 return self._arrived(state, point)
-        if target != self.goal.to:
+        if target not in self.goal.ends:
             return None
         with suppress(NumericalError):
             if distance > 0.02:
@@ -172,7 +186,7 @@ class Continuation:
         inside = [v for v in goal.targets if (v - here) * (gap.far - v) >= 0 and v != here]
         if inside and (gap.closeness < 0.1 or gap.near == gap.far):
             return None
-        if goal.to in inside:
+        if {*goal.ends} & {*inside}:
             raise Blocked(gap, goal)
         distance, target = self._reach(state, tuple(set(goal.targets) - set(inside)))
         for reach in (min(length, distance), min(0.6 * length, distance)):
@@ -181,17 +195,20 @@ class Continuation:
             with suppress(NumericalError):
                 solution = self._stepper.pinned(state.system, u, value, damped=True)
                 point = self._stepper.point(state, solution, state.tangent, reach, None)
+                if self._events.ends_between(state.tests, point.state.tests):
+                    continue
+                self._forecaster.require_passable(state, point.state)
                 step = quantized(min(max(reach, state.step), self._control.longest))
                 return self._arrived(state, point.changed(step=step))
         return None
 
     def _attempt(self, state: BranchState, length: float, target: float | None) -> BranchStep:
         point = self._stepper.trial(state, length, target)
-        self._forecaster.crossed(state, point.state)
+        self._forecaster.require_passable(state, point.state)
         point, length = self._events.first(self._stepper, state, point, length, target is not None)
         passed = self._passed(state, point.state)
         for value in sorted(passed, key=lambda value: abs(value - self._value(state))):
-            if value == self.goal.to or not self._forecaster.is_singular(value):
+            if value in self.goal.ends or not self._forecaster.is_singular(value):
                 point = self._between(state, point.state, value, length)
                 break
         return self._arrived(state, point)
@@ -218,19 +235,17 @@ class Continuation:
         return stepper.point(before, solution, rough.tangent, length, 0.0)
 
     def _arrived(self, state: BranchState, point: BranchStep) -> BranchStep:
-        notes = self._forecaster.crossed(state, point.state) + tuple(
-            f"The mark {self.goal.name} = {mark:.12g} is left out: it lies inside a resonance."
-            for mark in self._passed(state, point.state)
-        )
+        notes = self._forecaster.crossed(state, point.state)
+        notes += left_out(self.goal, self._passed(state, point.state))
         return self._typed(replace(point, notes=notes))
 
     def _typed(self, point: BranchStep) -> BranchStep:
         value = self._value(point.state)
-        if value not in self.goal.targets:
+        if value not in self.goal.targets or point.kind == "end":
             return point
         if point.kind:
             return point.changed(target_pending=True)
-        return replace(point, kind="end" if value == self.goal.to else "mark")
+        return replace(point, kind="end" if value in self.goal.ends else "mark")
 
 
 def _on_next_mesh(point: BranchStep) -> BranchStep:

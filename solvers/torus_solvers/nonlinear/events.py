@@ -16,7 +16,10 @@ class Detector(ABC):
     """One type of special point."""
 
     kind: str
-    """Its point.type, and the name of its test. Text after a colon tells several tests apart."""
+    """Its point.type, and the name of its test. Text after a colon tells several tests apart.
+
+    A point of the type "end" ends the branch.
+    """
     uses_tangent = False
 
     @abstractmethod
@@ -33,6 +36,10 @@ class Detector(ABC):
     def confirms(self, solution: Converged) -> bool:
         """Whether a zero of a test is what it seems."""
         return True
+
+    def settled(self, test: str, point: BranchStep) -> BranchStep:
+        """The point to report for a zero that was located."""
+        return point
 
 
 class EventLocator:
@@ -56,7 +63,13 @@ class EventLocator:
                 # The sign at the zero is noise. The next step must see the zero as passed.
                 point = found[0].changed(tests={**found[0].state.tests, name: -state.tests[name]})
                 point, length = replace(point, kind=self._detector(name).kind), found[1]
+                point = self._detector(name).settled(name, point)
         return point, length
+
+    def ends_between(self, before: Mapping[str, float], after: Mapping[str, float]) -> bool:
+        """Whether an event that ends the branch lies between points with these tests."""
+        ending = (name for name in before if self._detector(name).kind == "end")
+        return any(before[name] * after.get(name, np.nan) < 0 for name in ending)
 
     def _zero(
         self,

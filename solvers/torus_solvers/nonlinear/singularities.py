@@ -1,6 +1,6 @@
 """Places where a branch has a gap or an end, which only the problem can foresee."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -31,10 +31,19 @@ class Blocked(NumericalError):
     def __init__(self, singularity: Singularity, goal: Goal) -> None:
         low, high = sorted((singularity.near, singularity.far))
         inside = [value for value in goal.targets if low <= value <= high]
-        names = [f"the {'end' if v == goal.to else 'mark'} {goal.name} = {v:.12g}" for v in inside]
+        names = [
+            f"the {'end' if v in goal.ends else 'mark'} {goal.name} = {v:.12g}" for v in inside
+        ]
         within = f"; {' and '.join(names)} would lie inside it" if names else ""
         super().__init__(singularity.description + within, singularity.cause)
         self.details = singularity.details
+
+
+def left_out(goal: Goal, marks: Iterable[float]) -> tuple[str, ...]:
+    return tuple(
+        f"The mark {goal.name} = {mark:.12g} is left out: it lies inside a resonance."
+        for mark in marks
+    )
 
 
 @dataclass(frozen=True)
@@ -52,9 +61,16 @@ class Forecaster:
     def forecast(self, state: BranchState) -> Forecast:
         return Forecast()
 
+    def require_passable(self, before: BranchState, after: BranchState) -> None:
+        """Raises NumericalError if a gap between two points must not be stepped over."""
+
     def crossed(self, before: BranchState, after: BranchState) -> tuple[str, ...]:
-        """Notes on the gaps between two points. Raises NumericalError if one is not passable."""
+        """Notes on the gaps between two points."""
         return ()
+
+    def bridge(self, state: BranchState) -> Iterator[BranchStep]:
+        """Points that lead over a gap just ahead, if there is a way. The last lies beyond it."""
+        return iter(())
 
     def is_singular(self, target: float) -> bool:
         """Whether the equations are singular at this value of the varied unknown."""

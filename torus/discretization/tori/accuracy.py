@@ -39,7 +39,8 @@ def invariant_accuracy(point: InvariantEvaluation, error_of: ErrorOf, tolerance:
     _require_proper(point)
     with np.errstate(all="ignore"):
         sizes = {name: _monitor_size(point, name) for name in invariant.model.monitors}
-        phi = phi_errors(point, error_of, sizes) if invariant.rotates else PhiErrors()
+        smooth = invariant.rotates and not invariant.locked
+        phi = phi_errors(point, error_of, sizes) if smooth else PhiErrors()
         tau, monitors, jumping = (
             _time_errors(point, error_of, sizes) if invariant.is_flow else (None, 0.0, [])
         )

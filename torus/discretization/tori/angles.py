@@ -1,6 +1,7 @@
 """Whether a solution's equations and monitors repeat in the angles that it goes round."""
 
 import numpy as np
+from torus_solvers.errors import NumericalError
 
 from torus.discretization.tori.evaluation import InvariantEvaluation
 from torus.discretization.tori.links import forcing_angles
@@ -8,7 +9,9 @@ from torus.models.periodicity import (
     PROBES,
     aperiodic_angles,
     aperiodic_parameters,
+    coupled_gain,
     refuse_aperiodic,
+    repeats,
 )
 
 
@@ -21,25 +24,32 @@ def periodicity_warnings(point: InvariantEvaluation) -> list[str]:
     some, p = slice(None, None, max(1, len(point.x) // PROBES)), model.vector(values)
     angles = forcing_angles(field.invariant, values, *(one[some] for one in mesh.coordinates()))
     inputs = np.hstack([point.x[some], angles])
-    refuse_aperiodic(model, ranks.max(aperiodic_angles(model, inputs, p)))
+    coupled = ranks.max(aperiodic_angles(model, inputs, p)) > 0
+    together = ranks.gather(coupled_gain(model, inputs, p, coupled))[-1]  # That rank has points.
+    refuse_aperiodic(model, coupled & (together == 0))
+    unforced = np.zeros(len(model.forcing))
+    gains = [np.append(gain, unforced) for gain in (point.gains, mesh.winding)]
+    for gain in gains if together.any() else ():
+        if ranks.max(not repeats(model, inputs, p, gain)):
+            raise NumericalError(
+                "the equations repeat only when their coupled angles turn together, and on this "
+                f"{field.invariant.kind} those part, so it does not close"
+            )
     spoiling = np.array(list(model.parameters))[
-        ranks.max(aperiodic_parameters(model, inputs, p)) > 0
+        ranks.max(aperiodic_parameters(model, inputs, p, together)) > 0
     ]
     warnings = [
         f"The equations repeat in their angles only at this value of '{name}', so sensitivities "
         "to it have no meaning."
         for name in spoiling
     ]
-    winding = mesh.winding != 0
-    if field.invariant.is_flow and model.periods.any() and model.monitors:
-        gains = ranks.sum(field.tau_steps(point.x, values).sum(axis=0)) / mesh.circle.q
-        winding |= model.space.turns(gains) != 0
-    names = np.array([*model.state, *model.forcing])
-    winding = np.append(winding, np.ones(len(model.forcing), bool))
-    for monitor in model.monitors if winding.any() else ():
-        for name in names[winding & (ranks.max(aperiodic_angles(model, inputs, p, monitor)) > 0)][
-            :1
-        ]:
+    names, winding = np.array([*model.state, *model.forcing]), np.any(gains, axis=0)
+    forced = np.arange(len(names)) >= len(model.state)
+    for monitor in model.monitors if (winding | forced).any() else ():
+        # A monitor such as the difference of two angles may repeat only when both turn.
+        closes = not ranks.max(not all(repeats(model, inputs, p, g, monitor) for g in gains))
+        spoilt = ranks.max(aperiodic_angles(model, inputs, p, monitor)) > 0
+        for name in names[spoilt & (forced if closes else winding | forced)][:1]:
             warnings.append(
                 f"The monitor '{monitor}' is not periodic in {name}, which winds, so its value "
                 "depends on where the phase starts."

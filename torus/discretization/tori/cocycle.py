@@ -35,7 +35,7 @@ class TorusCocycle(Cocycle):
         self._steps = links.collocation if isinstance(links, FlowLinks) else None
         self.rotates, self.rho, self.offset = invariant.rotates, function.rho, field.offset(values)
         self.small_divisors, self.oriented = "phi" in phases, invariant.is_flow
-        self.forced = bool(invariant.model.forcing)
+        self.forced, self.locked = bool(invariant.model.forcing), invariant.locked
         exact = approximants.as_fraction(self.rho) if invariant.imposed_rho else None
         self.exact_period = Circle(*exact, self.ranks) if exact else None
         self._half = lattice.WIDE if self.circle.q < FINE_Q else lattice.OPERATOR
@@ -52,14 +52,15 @@ class TorusCocycle(Cocycle):
 
     def volume_rate(self) -> VolumeRate | None:
         circle, steps = self.circle, self._steps
+        smooth = self.rotates and not self.locked
         if steps is None:
-            return volume.mean_log_determinant(circle, self.blocks) if self.rotates else None
+            return volume.mean_log_determinant(circle, self.blocks) if smooth else None
         total = volume.mean(circle, self._log_volumes)
         error = abs(volume.mean(circle, self.missed_volumes(self.blocks)))
         if not error < RESOLVED:
             finer = sum(volume.log_volumes(half) for half in halves(steps.intervals, False))
             error = 2 * abs(volume.mean(circle, np.asarray(finer)) - total)
-        if circle.q > 1:
+        if smooth and circle.q > 1:
             error += volume.roughness(circle, self._log_volumes)
         return VolumeRate(total, error)
 

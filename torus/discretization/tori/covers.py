@@ -35,7 +35,7 @@ class Cover:
 def cover_of(function: TorusFunction, estimate: float) -> Cover | None:
     invariant, rho = function.field.invariant, function.rho
     phi, tau = ("phi" in invariant.phases), ("tau" in invariant.phases)
-    if not invariant.phases or not estimate < 1e-4:
+    if not invariant.phases or invariant.locked or not estimate < 1e-4:
         return None
     covers = [(k, 1 / k, 0.0) for k in PRIMES if phi]
     covers += [(k, i / k, 1 / k) for k in PRIMES if tau for i in range(k if phi else 1)]

@@ -174,7 +174,7 @@ class Invariance(Field):
 
     def recentred(self, x: Array, values: Values) -> Transfer | None:
         invariant, circle = self.invariant, self.mesh.circle
-        if not invariant.rotates or not np.isfinite(rho := values["rho"]) or abs(rho) > 1e6:
+        if not invariant.rotates or invariant.locked or not abs(rho := values["rho"]) <= 1e6:
             return None
         if self.mesh.direct:
             p, q, direct = approximants.nearest_numerator(rho, circle.q) or 1, circle.q, True

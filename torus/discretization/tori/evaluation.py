@@ -9,10 +9,12 @@ from torus_solvers.linear.engines.base import Method
 from torus_solvers.linear.operator import Operator
 
 from torus.discretization import lattice
+from torus.discretization.extremes import extremes
 from torus.discretization.field import Evaluation, Gradient
 from torus.discretization.tori.cocycle import TorusCocycle
 from torus.discretization.tori.equations import Invariance
 from torus.discretization.tori.function import TorusFunction
+from torus.discretization.tori.links import FlowLinks
 from torus.discretization.tori.operator import operator_of
 from torus.models.function import Values
 
@@ -83,6 +85,28 @@ class InvariantEvaluation(Evaluation):
         links /= field.mesh.circle.q
         size = float(field.ranks.sum((np.abs(links) @ self.scale).sum()))
         return Gradient(links, self._summed(scalars, 1 / field.mesh.circle.q), size)
+
+    @cached_property
+    def gains(self) -> Array:
+        """The whole periods (n,) by which a flow's angles grow in the time T."""
+        field, model = self.field, self.field.invariant.model
+        if not (field.invariant.is_flow and model.periods.any()):
+            return np.zeros(len(self.scale))
+        steps = field.ranks.sum(field.tau_steps(self.x, self.values).sum(axis=0))
+        gains = steps / field.mesh.circle.q - self.values.get("rho", 0.0) * field.mesh.winding
+        return model.periods * model.space.turns(gains)
+
+    def extremes(self) -> dict[str, tuple[float, float]]:
+        """An angle that goes round has none."""
+        invariant, mesh, function = self.field.invariant, self.field.mesh, self.function
+        terms, exact = self.x[:, None], None
+        if isinstance(self.links, FlowLinks):
+            terms = self.links.collocation.all_polynomials()
+            exact = function if invariant.rotates else lambda _, tau: function(tau)
+        smooth = invariant.rotates and not invariant.locked
+        found = extremes(mesh.circle, mesh.grid(terms), mesh.times, self.scale, exact, smooth)
+        low, high = np.where((mesh.winding != 0) | (self.gains != 0), np.nan, found).tolist()
+        return dict(zip(invariant.model.state, zip(low, high, strict=True), strict=True))
 
     def place(self, point: int) -> str:
         invariant = self.field.invariant

@@ -100,7 +100,11 @@ class TorusFunction(Interpolant):
         returns, times = np.floor(tau.ravel()), self.field.mesh.times
         shape, tau = phi.shape, tau.ravel() - returns
         cells = np.minimum(np.searchsorted(times, tau, "right"), len(times) - 1) - 1
-        return Places(phi.ravel() + returns * self.rho, tau, cells, shape)
+        phi, q = phi.ravel() + returns * self.rho, self.field.mesh.circle.q
+        # At the edge of a tongue, v has become a staircase that takes the orbit's values alone.
+        return Places(
+            np.floor(phi * q + 0.5) / q if self.invariant.locked else phi, tau, cells, shape
+        )
 
     def advanced(self, angles: Sequence[Any], returns: Any) -> list[Array]:
         """Where the motion from these angles is after whole returns, with each angle in [0, 1)."""

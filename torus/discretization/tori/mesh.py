@@ -115,7 +115,11 @@ class InvariantObject:
         if size > DIRECT[self.model.kind]:
             found = approximants.approximant(rho, least, self.largest_q, forced)
             usual = approximants.cost(0.0, 0, least, forced) * 2
-            if found and found[1] >= least and approximants.cost(rho, *found, forced) < POOR_CHAIN * usual:
+            if (
+                found
+                and found[1] >= least
+                and approximants.cost(rho, *found, forced) < POOR_CHAIN * usual
+            ):
                 return *found, False
         return approximants.nearest_numerator(rho, q) or 1, q, True
 

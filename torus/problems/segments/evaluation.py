@@ -1,7 +1,7 @@
 """The equations of the segments and their derivatives at one point."""
 
 from collections import defaultdict
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -10,12 +10,18 @@ from torus_solvers.linear.engines.base import Method
 from torus_solvers.linear.operator import Operator
 
 from torus.discretization.cocycle import Cocycle
+from torus.discretization.extremes import extremes
 from torus.discretization.field import Evaluation, Gradient
 from torus.models.function import Values
 from torus.problems.segments.cocycle import HybridCocycle
 from torus.problems.segments.equations import SegmentChain
 from torus.problems.segments.function import SegmentFunction
 from torus.problems.segments.guards import Margin
+from torus.problems.segments.segment import SegmentCurve
+
+
+def _states(path: SegmentCurve, _phi: Array, tau: Array) -> Array:
+    return path(np.clip(tau, 0.0, 1.0).ravel()).reshape(*tau.shape, -1)
 
 
 class SegmentEvaluation(Evaluation):
@@ -97,6 +103,23 @@ class SegmentEvaluation(Evaluation):
         scalars = dict(zip(segment.parameters, found.p.tolist(), strict=True))
         size = float((np.abs(found.x) @ self.paths[i].scale).sum())
         return Gradient(self.field.spread({i: found.x}), scalars | {segment.T: found.T}, size)
+
+    def extremes(self) -> dict[str, tuple[float, float]]:
+        """Over all segments that have the state."""
+        found: dict[str, tuple[float, float]] = {}
+        for path in self.paths:
+            low, high = extremes(
+                self.field.circle,
+                path.links.all_polynomials()[None],
+                path.times,
+                path.scale,
+                partial(_states, path),
+                smooth=False,
+            )
+            for name, *pair in zip(path.segment.flow.state, low, high, strict=False):
+                pair += found.get(name, ())
+                found[name] = float(min(pair)), float(max(pair))
+        return found
 
     def place(self, point: int) -> str:
         i = int(np.searchsorted(self.field.offsets, point, "right")) - 1

@@ -1,0 +1,153 @@
+"""The least and the greatest value of each state, between the mesh points too.
+
+Each peak is first found on cheap interpolants: the collocation polynomials in τ, and Lagrange's in
+φ. The polynomials lack the full order, so a Newton step on the solution itself follows.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial import polynomial
+from torus_solvers.arrays import Array
+from torus_solvers.parallel.circle import Circle
+
+from torus.discretization import lattice
+
+# Peaks this close to the highest one, relative to the state's scale, may prove to be higher.
+RIVALRY = 1e-4
+MOST_RIVALS = 4
+# A rise between mesh points below this is rounding.
+LEVEL = 1e-13
+ZOOMS, ZOOM = 6, 8
+# In mesh widths: of the differences for the Newton step, and the most that it may move.
+PROBE, FURTHEST = 2e-3, 0.3
+
+
+def extremes(
+    circle: Circle,
+    terms: Array,
+    times: Array,
+    scale: Array,
+    exact: Callable[[Array, Array], Array] | None,
+    smooth: bool,
+) -> tuple[Array, Array]:
+    """The least and the greatest values (n,). Collective.
+
+    `terms` (q_local, N, s + 1, n) are each link's polynomial on [−½, ½]. `exact(φ, τ)` gives the
+    states of a flow. Without `smooth`, there is nothing between the points in φ.
+    """
+    n, halo = len(scale), (lattice.WIDE + 2) * smooth
+    terms, first = circle.to_grid_order(terms), circle.first - halo
+    if smooth:
+        terms = circle.window(terms, first, first + circle.count + 2 * halo)
+    sides = np.concatenate([_candidates(terms, halo, side, scale) for side in range(2 * n)], axis=1)
+    side, row, cell = sides
+    found = np.stack([side, *_zoomed(terms, side, row, cell, smooth), cell])
+    found[2] = (found[2] + first) / circle.q
+    found = _rivals(np.hstack(circle.ranks.gather(_rivals(found, scale))), scale)
+    side, cell, heights = found[0].astype(int), found[4].astype(int), found[1]
+    if exact is not None:
+        widths = np.diff(times)[cell]
+        places = np.stack([found[2], times[cell] + (found[3] + 0.5) * widths])
+        heights = _polished(
+            exact, side, n, places, np.stack([0 * widths + smooth / circle.q, widths])
+        )
+    best = np.full(2 * n, np.nan)
+    np.fmax.at(best, side, heights)
+    return 0.0 - best[n:], best[:n]
+
+
+def _sign(side: Array | int, n: int) -> Array:
+    """The sides 0 to n − 1 are the states, and the next n their negatives."""
+    return np.where(side < n, 1.0, -1.0)
+
+
+def _tops(terms: Array) -> tuple[Array, Array]:
+    """The greatest value of each polynomial (..., s + 1) on [−½, ½], and its place."""
+    if terms.shape[-1] == 1:
+        return terms[..., 0], np.zeros(terms.shape[:-1])
+    nodes, terms = np.linspace(-0.5, 0.5, 2 * terms.shape[-1] + 1), np.moveaxis(terms, -1, 0)
+    values = np.tensordot(polynomial.polyvander(nodes, len(terms) - 1), terms, 1)
+    place = start = nodes[values.argmax(axis=0)]
+    slopes, bends = polynomial.polyder(terms), polynomial.polyder(terms, 2)
+    for _ in range(3):
+        slope, bend = (polynomial.polyval(place, one, tensor=False) for one in (slopes, bends))
+        place = np.clip(place - slope / np.minimum(bend, -1e-300), -0.5, 0.5)
+    value, sampled = polynomial.polyval(place, terms, tensor=False), values.max(axis=0)
+    return np.fmax(value, sampled), np.where(value > sampled, place, start)
+
+
+def _candidates(terms: Array, halo: int, side: int, scale: Array) -> Array:
+    """The side, the row and the interval (3, K) of this rank's links that may hold its peak."""
+    n, inner = len(scale), slice(halo - 1, 1 - halo) if halo else slice(None)
+    tops, size = _tops(_sign(side, n) * terms[inner, ..., side % n])[0], scale[side % n]
+    own = tops[1:-1] if halo else tops
+    if not own.size:
+        return np.zeros((3, 0), np.int64)
+    rows, cells = np.nonzero((own >= tops[:-2]) & (own >= tops[2:]) if halo else own == own)
+    heights = own[rows, cells]
+    # Four times what a parabola could rise between the points.
+    rise = heights - (tops[rows, cells] + tops[rows + 2, cells]) / 2 if halo else 0.0
+    best = heights.max(initial=-np.inf)
+    kept = heights + rise >= best - RIVALRY * size * (terms.shape[2] > 1)
+    if halo and len(heights):
+        kept &= (rise > LEVEL * size) | (np.arange(len(heights)) == heights.argmax())
+    return np.stack([np.full(kept.sum(), side), rows[kept] + halo, cells[kept]])
+
+
+def _zoomed(
+    terms: Array, side: Array, row: Array, cell: Array, smooth: bool
+) -> tuple[Array, Array, Array]:
+    """The height of each candidate's peak, its place among the rows, and that in its interval."""
+    n, each = terms.shape[3], np.arange(len(side))
+    sign, place = _sign(side, n)[:, None], row.astype(float)
+    if not (smooth and len(side)):
+        heights, within = _tops(sign * terms[row, cell, :, side % n])
+        return heights, place, within
+    window = np.ascontiguousarray(terms.swapaxes(2, 3)).reshape(len(terms), -1, terms.shape[2])
+    steps = np.linspace(-1, 1, 2 * ZOOM + 1)
+    parts = np.repeat(cell * n + side % n, len(steps))
+    for level in range(ZOOMS):
+        trials = place[:, None] + steps / ZOOM**level
+        found = lattice.in_window(window, trials.ravel(), parts).reshape(*trials.shape, -1)
+        heights, within = _tops(sign[..., None] * found)
+        best = each, heights.argmax(axis=1)
+        place = trials[best]
+    return heights[best], place, within[best]
+
+
+def _rivals(found: Array, scale: Array) -> Array:
+    """The few highest of each side, from columns that begin with the side and the height."""
+    found = found[:, np.lexsort((-found[1], found[0]))]
+    leaders = np.searchsorted(found[0], found[0])
+    close = found[1] >= found[1, leaders] - RIVALRY * scale[found[0].astype(int) % len(scale)]
+    return found[:, close & (np.arange(len(leaders)) - leaders < MOST_RIVALS)]
+
+
+def _polished(
+    exact: Callable[[Array, Array], Array], side: Array, n: int, places: Array, widths: Array
+) -> Array:
+    """The heights (K,) of the solution's own peaks near the places (2, K) in φ and τ."""
+
+    def heights(moves: Array) -> Array:
+        """At moves (2, K, M) from the places, in mesh widths."""
+        states = exact(*(places[..., None] + widths[..., None] * moves))
+        return _sign(side, n)[:, None] * states[np.arange(len(side)), :, side % n]
+
+    in_phi = (-1, 0, 1) if widths[0].any() else (0,)
+    a, b = stencil = np.array([(a, b) for a in in_phi for b in (-1, 0, 1) if a * b >= 0]).T
+    near = heights(PROBE * stencil[:, None])
+    basis = np.column_stack([a**0, a, b, a * a / 2, a * b, a * b, b * b / 2]) * [
+        1,
+        1,
+        1,
+        1,
+        0.5,
+        0.5,
+        1,
+    ]
+    fit = np.nan_to_num(near - near[:, [len(a) // 2]]) @ np.linalg.pinv(basis).T
+    bends, axes = np.linalg.eigh(fit[:, 3:].reshape(-1, 2, 2))
+    steps = np.einsum("kij,ki->kj", axes, fit[:, 1:3]) / -np.minimum(bends, -1e-300)
+    moves = np.einsum("kij,kj->ik", axes, np.clip(PROBE * steps, -FURTHEST, FURTHEST))
+    return np.fmax.reduce(np.hstack([near, heights(moves[..., None])]), axis=1)
