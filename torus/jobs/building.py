@@ -1,5 +1,6 @@
 """From a job to the problem that it describes."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,6 @@ from torus.builders.invariant import PROBLEMS, InvariantProblem
 from torus.results.solution import Solution
 from torus.settings.readers import write_table
 from torus.settings.tables import Job
-from torus.starts.sample_files import read_samples
 from torus.storage.code import Code
 from torus.storage.folder import Folder
 from torus.storage.hdf5 import StoredFile
@@ -18,12 +18,17 @@ from torus.storage.points import POINT, load_point
 from torus.storage.runs import open_run, read_contents
 
 
-def problem_of(job: Job, engine: Engine, guess: Solution | None = None) -> InvariantProblem:
-    """A `guess` takes the place of the job's own start."""
+def problem_of(
+    job: Job,
+    engine: Engine,
+    guess: Solution | None = None,
+    warn: Callable[[str], None] = lambda message: None,
+) -> InvariantProblem:
+    """A `guess` takes the place of the job's own start. `warn` hears how the start was made."""
     settings = write_table(job.solve)
     start = _start(job, engine) if guess is None else {"guess": guess}
     return PROBLEMS[settings.pop("object")](
-        job.model, **settings, **start, at=job.start.at, engine=engine
+        job.model, **settings, **start, at=job.start.at, engine=engine, warn=warn
     )
 
 
@@ -32,8 +37,7 @@ def _start(job: Job, engine: Engine) -> dict[str, Any]:
     if start.run is not None:
         return {"guess": starting_point(starting_file(job, engine), job, engine)}
     if file is not None:
-        points, times = engine.ranks.on_root(lambda: read_samples(file, job.model.state))
-        return {"samples": points, "times": times}
+        return {"samples": file}
     return {"guess": start.guess, "simulate": start.simulate}
 
 

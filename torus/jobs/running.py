@@ -226,7 +226,7 @@ class _Attempt:
             state = recorder.reopen_branch(task.code, self._warn)
         self._begin()
         way = task.continuation
-        problem = posed(task.problem(self._guess()), way.vary if way else None)
+        problem = posed(task.problem(self._guess(), self._warn), way.vary if way else None)
         recorder.charge("start")
         start = partial(recorder.point, 0, task.code)
         points = solutions(problem, way, self._observe, state, tuple(recorder.rows), start)

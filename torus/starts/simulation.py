@@ -2,9 +2,13 @@
 
 The trajectory is followed in stretches of doubling length. Each is judged on its own, so all
 that came before is the transient, and the search ends when a stretch fits or has a diagnosis.
+A transient that outlasts them all is extrapolated.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from copy import copy
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -16,18 +20,20 @@ from torus.discretization.guess import Guess, constant_guess
 from torus.models import Model
 from torus.models.declarations import finite_array
 from torus.models.periodicity import require_periodic
-from torus.simulation.dynamics import Dynamics, Trajectory
+from torus.simulation.dynamics import Trajectory
 from torus.starts import verdicts
+from torus.starts.envelopes import is_drifting, settled_torus
 from torus.starts.frequency_basis import torus_guess
 from torus.starts.orbits import cycle_length, orbit_guess, return_time
 from torus.starts.requests import checked_dynamics
+from torus.starts.shooting import attracting_orbit
+from torus.starts.swings import at_rest, first_swing, swing_times
 from torus.starts.tori import Analysis, analyse
 
 # Misfits, relative to the range of each state.
 EXCELLENT = 1e-8
 GOOD = 1e-6  # Enough once a longer stretch no longer improves it.
 USABLE = 3e-3  # Enough when the work allowed is spent.
-AT_REST = 1e-9
 
 MOST_EVALUATIONS = 1_500_000  # No further stretch begins after this many.
 MOST_SAMPLES = 2**19
@@ -60,57 +66,20 @@ def guess_from_simulation(
     return settle(Trajectory(system, state), object, rho, T)
 
 
-def _swing_times(system: Dynamics, times: Array, states: Array, size: Array) -> Array:
-    """The mean time between upward swings, for each state that makes at least three."""
-    scale = system.scale(states, size)
-    signal = system.embed(states, scale)
-    signal = signal - (signal.max(axis=0) + signal.min(axis=0)) / 2
-    found = []
-    for column in signal.T[np.ptp(signal, axis=0) > 0.1]:
-        clear = np.flatnonzero(np.abs(column) > 0.05 * np.ptp(column))
-        rises = times[clear[1:][np.diff(np.sign(column[clear])) > 0]]
-        if len(rises) >= 3:
-            found.append((rises[-1] - rises[0]) / (len(rises) - 1))
-    return np.array(found)
-
-
-def _at_rest(trajectory: Trajectory, states: Array) -> bool:
-    return bool((trajectory.system.spread(states) <= AT_REST * trajectory.size).all())
-
-
-def _first_swing(trajectory: Trajectory) -> float:
-    """The time scale of an autonomous flow, from a rough integration of as many steps as needed."""
-    system = trajectory.system
-    for steps in 400 * 2 ** np.arange(9):
-        point = trajectory.state[None]
-        velocity, jacobian, _ = system.rhs.linearize(point, system.p, np.empty(0, np.int64))
-        if not velocity.any():
-            raise verdicts.fixed_point(system, trajectory.state)
-        rates = np.r_[np.abs(np.linalg.eigvals(np.nan_to_num(jacobian[0]))), 0.0]
-        speed = np.abs(np.nan_to_num(velocity)).max() / (trajectory.size.max() or 1.0)
-        # The horizon only has to be long: the number of steps ends the run.
-        horizon = 1e3 * steps / (max(rates.max(), speed) or 1.0) + 1e3 * abs(trajectory.time)
-        if system.angles.any():  # Steady rotation is integrated exactly, in huge steps.
-            spin = np.abs(velocity[0, system.angles] / system.periods[system.angles]).max()
-            horizon = min(horizon, steps / 20 / spin) if spin > 0 else horizon
-        path = trajectory.trace(horizon, 1e-9, int(steps))
-        late = np.interp(
-            np.linspace(len(path.times) / 3, len(path.times) - 1, 4 * steps),
-            range(len(path.times)),
-            path.times,
-        )
-        states = path.between(late).T
-        if _at_rest(trajectory, states[late >= (late[0] + late[-1]) / 2]):
-            raise verdicts.fixed_point(system, trajectory.state)
-        swings = _swing_times(system, late, states, trajectory.size)
-        if len(swings):
-            return float(swings.min())
-    raise verdicts.unresolved(np.inf)
-
-
 def _settled(errors: list[float]) -> bool:
     stalled = len(errors) > 1 and errors[-2] < 3 * errors[-1]
     return errors[-1] < (GOOD if stalled else EXCELLENT)
+
+
+@contextmanager
+def _may_go_astray() -> Iterator[None]:
+    """An extrapolation that fails says nothing of the trajectory, whose own diagnosis stands."""
+    try:
+        with suppress(InputError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            yield
+    except NumericalError as error:
+        if error.cause == "fixed point":
+            raise
 
 
 class _Search:
@@ -132,7 +101,7 @@ class _Search:
         self.swing, self.swings, self.density = 1.0, FIRST_ITERATES, 1
         if not self.system.is_map:
             forced = len(self.system.forcing)
-            self.swing = 1 / self.system.forcing[0] if forced else _first_swing(trajectory)
+            self.swing = 1 / self.system.forcing[0] if forced else first_swing(trajectory)
             self.swings, self.density = FIRST_SWINGS[object], 32
 
     def advance(self) -> Guess | None:
@@ -145,7 +114,7 @@ class _Search:
         late = self.states[len(self.states) // 2 :]
         self.scale = system.scale(late, trajectory.size)
         self.spreads.append(system.wrap(late - late[-1]).std(axis=0))
-        if not self.imposed and _at_rest(trajectory, late):
+        if not self.imposed and at_rest(trajectory, late):
             raise verdicts.fixed_point(system, trajectory.state)
         if self.imposed < 2:
             self.gaps.append(self._closure())
@@ -158,7 +127,7 @@ class _Search:
             return self._quasiperiodic(analysis)
         if len(self.analyses) > 2 and min([analysis.error, *self.gaps[-1:]]) > 1e-4:
             verdict = verdicts.extra_frequency(system, analysis, self.analyses[-2])
-            if verdict is not None and len(self.analyses) > 4:
+            if verdict is not None and len(self.analyses) > 4 and not self._is_drifting():
                 raise verdict
             self.chaotic = self.chaotic + 1 if self._is_sensitive(twin, step) else 0
             if self.chaotic == 3:  # Fewer could be a chaotic transient, or a slow departure.
@@ -172,7 +141,7 @@ class _Search:
             return
         if not self.imposed:  # The attractor may be much slower or faster than the transient.
             times = step * np.arange(len(self.states))
-            swings = _swing_times(self.system, times, self.states, self.trajectory.size)
+            swings = swing_times(self.system, times, self.states, self.trajectory.size)
             swing = swings.min() if len(swings) else 4 * self.swing
             self.swing = swing if not 0.5 < swing / self.swing < 2 else self.swing
         if analysis.lines.tail > 1e-7:
@@ -184,7 +153,7 @@ class _Search:
             strobed = self.states[:: self.density]
             length, gap = cycle_length(self.system, strobed, self.scale)
             self.period = length * self.swing
-            if self.system.is_map and _at_rest(self.trajectory, strobed[-len(strobed) // 4 :]):
+            if self.system.is_map and at_rest(self.trajectory, strobed[-len(strobed) // 4 :]):
                 self.period, gap = 1.0, 0.0
             return gap
         swings = np.clip(self.swings // 4, 2.5, 32 + self.swings // 16)
@@ -204,7 +173,11 @@ class _Search:
         else:
             path, start = self.path, self.path.times[0]
         if self.object == "orbit" and not (self.imposed and period > 1.5 * self.swing):
-            return orbit_guess(system, path, period, start)
+            guess = orbit_guess(system, path, period, start)
+            if self.gaps[-1] < EXCELLENT or not _settled(self.gaps):
+                return guess
+            # A gap that is small but no longer shrinks may be a very slow drift.
+            return self._shot(period, False) or replace(guess, remark=verdicts.UNSETTLED)
         cycle = path.between(start + np.linspace(0, period, 4097)).T
         raise verdicts.periodic_flow(system, cycle, self.scale, period, self.object, self.rho)
 
@@ -223,8 +196,37 @@ class _Search:
         parted = self.system.wrap(twin.sample(count, step) - self.states[: count + 1])
         return bool(np.abs(parted / self.scale).max() > 0.1)
 
+    def _is_drifting(self) -> bool:
+        return is_drifting(self.system, self.states, self.scale)
+
+    def _shot(self, period: float, beats: bool) -> Guess | None:
+        with _may_go_astray():
+            if (guess := attracting_orbit(self.trajectory, period, beats)) is not None:
+                return replace(guess, remark=verdicts.EXTRAPOLATED)
+        return None
+
+    def _extrapolated(self) -> Guess | None:
+        """The object at the end of the transient, if it is of the kind that was asked for."""
+        if self.object == "orbit":
+            last = self.analyses[-1]
+            periods = [last.step / abs(line) for line in last.lattice.basis]
+            found = (self._shot(T, len(periods) > 1) for T in periods[: 2 - self.imposed])
+            return next(filter(None, found), None)
+        with _may_go_astray():
+            density = 1 if self.system.is_map else max(self.density, 32)
+            if (
+                analysis := settled_torus(self.trajectory, self.swing, density, USABLE)
+            ) is not None:
+                return replace(self._quasiperiodic(analysis), remark=verdicts.EXTRAPOLATED)
+        return None
+
     def conclude(self) -> Guess:
         """Make the best of the stretches, when none was conclusive."""
+        if self.chaotic or not self._is_drifting():
+            return self._as_it_stands(False)
+        return self._extrapolated() or replace(self._as_it_stands(True), remark=verdicts.UNSETTLED)
+
+    def _as_it_stands(self, drifting: bool) -> Guess:
         system, last = self.system, self.analyses[-1]
         activity = np.array([(spread / self.scale).max() for spread in self.spreads[-3:]])
         if len(activity) == 3 and self.imposed == system.is_map:
@@ -242,7 +244,7 @@ class _Search:
         if self.object == "orbit" and gap < min(USABLE, best.error):
             return self._periodic()
         ratio = self._resonance(last)
-        if ratio is not None and best.error > GOOD:
+        if ratio is not None and best.error > GOOD and (self.imposed == 2 or not drifting):
             forced = self.imposed == 2
             raise verdicts.rational_forcing(ratio) if forced else verdicts.near_resonance(ratio)
         if best.error < USABLE:
@@ -264,7 +266,8 @@ class _Search:
             rho = abs(basis[1] / basis[0] - round(basis[1] / basis[0]))
         else:
             return None
-        ratio = Fraction(float(rho)).limit_denominator(100)
+        # Some large q always matches a short stretch.
+        ratio = Fraction(float(rho)).limit_denominator(min(max(self.swings // 32, 2), 100))
         return ratio if abs(rho - ratio) * ratio.denominator * self.swings < 1 else None
 
 
