@@ -20,7 +20,7 @@ from torus_solvers.nonlinear.singularities import Blocked, Singularity, left_out
 from torus_solvers.nonlinear.step_control import StepControl
 
 from torus.bifurcations import locked
-from torus.bifurcations.bifurcation import shape_at
+from torus.bifurcations.bifurcation import limited, shape_at
 from torus.bifurcations.forecast import TorusForecaster, at_rho, can_lock
 from torus.bifurcations.resonance import Tongue, is_wide, locking, passed, stepped_over, tongues
 from torus.discretization.tori.shape import Shape
@@ -33,6 +33,8 @@ TONGUE = "tongue"
 EARLY, SHORT = 0.1, 0.05
 # Distances in ρ to try beyond the tongue, as multiples of that before it.
 DISTANCES = (1.0, 2.0, 0.5, 4.0)
+# What needs this many times the points of the near side is no smooth continuation of it.
+ROUGHER = 16
 GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -89,34 +91,42 @@ class CrossingForecaster(TorusForecaster):
             return
         try:
             edges = self._edges.get(str(tongue)) or self._located(state, shape, tongue)
-            self._edges = {str(tongue): edges}
-            here, (near, far) = goal.value(state), edges.of(goal.name)
-            if any((target - here) * (near - target) > 0 for target in goal.targets):
-                self._awaited = str(tongue)
-                return
-            blocked = Blocked(self._locking(shape, tongue, tolerance), goal)
-            inside = [value for value in goal.targets if (value - near) * (far - value) >= 0]
-            beyond = None if {*inside} & {*goal.ends} else self._beyond(state, tongue, edges)
-            if beyond and self._events.ends_between(state.tests, beyond.state.tests):
-                if self._ends_before(state, edges.near):
-                    self._awaited = str(tongue)
-                    return
-                beyond = None if self._ends_before(state, edges.far) else beyond
-            beyond = beyond and self._first_beyond(state, beyond, far)
         except NumericalError as error:
             self._failures = {str(tongue): str(error)}
             return
-        self._edges = {}
-        rho, fraction = shape.rotation[0], tongue.p / tongue.q
-        ahead = tongues(shape, shape.rotation[1], tolerance)
-        notes = stepped_over(
-            [one for one in ahead if abs(one.p / one.q - rho) < abs(fraction - rho)]
+        self._edges, here, (near, far) = (
+            {str(tongue): edges},
+            goal.value(state),
+            edges.of(goal.name),
         )
+        inside = [value for value in goal.targets if (value - near) * (far - value) >= 0]
+        earlier = any((value - here) * (near - value) > 0 for value in goal.targets)
+        ends_inside, beyond = bool({*inside} & {*goal.ends}), None
+        try:
+            beyond = None if earlier or ends_inside else self._beyond(state, tongue, edges)
+            # A locked orbit's extremes jump, so it only tells where an end is, not whether.
+            if not beyond or self._events.ends_between(state.tests, beyond.state.tests):
+                earlier = earlier or self._ends_before(state, edges.near)
+                ends_inside = ends_inside or self._ends_before(state, edges.far)
+            if earlier:
+                self._awaited = str(tongue)
+                return
+            beyond = self._first_beyond(state, beyond, far) if beyond and not ends_inside else None
+        except NumericalError as error:
+            self._failures, beyond = {str(tongue): str(error)}, None
+        found = self._locking(shape, tongue, tolerance)
+        if beyond is None and found.closeness < 1:
+            return
+        rho, ahead = shape.rotation[0], tongues(shape, shape.rotation[1], tolerance)
+        room = abs(tongue.p / tongue.q - rho)
+        notes = stepped_over([one for one in ahead if abs(one.p / one.q - rho) < room])
         yield BranchStep(edges.near, TONGUE, replace(state, count=state.count + 1), notes)
+        if not ends_inside:
+            notes = left_out(goal, inside)
+            yield BranchStep(edges.far, TONGUE, replace(state, count=state.count + 2), notes)
         if beyond is None:
-            raise blocked
-        notes = left_out(goal, inside)
-        yield BranchStep(edges.far, TONGUE, replace(state, count=state.count + 2), notes)
+            raise Blocked(found, goal)
+        self._edges = {}
         yield beyond.changed(count=state.count + 3)
 
     def _due(self, state: BranchState, shape: Shape) -> Tongue | None:
@@ -153,7 +163,9 @@ class CrossingForecaster(TorusForecaster):
 
     def _beyond(self, state: BranchState, tongue: Tongue, edges: _Edges) -> BranchStep:
         """A point on the other side, with no other wide tongue on the way to it."""
-        system, shape = cast(StagedSystem, state.system), shape_at(state)
+        shape, max_q = shape_at(state), shape_at(state).field.invariant.max_q
+        most = min(ROUGHER * shape.field.mesh.circle.q, shape.field.invariant.largest_q)
+        system = cast(StagedSystem, limited(state, most).system)
         fraction, mesh, (near, far) = tongue.p / tongue.q, shape.field.mesh, edges.of(edges.name)
         before, here = fraction - shape.rotation[0], shape.values[edges.name]
         bunching = (far - near) / (far + near - 2 * here)
@@ -173,7 +185,7 @@ class CrossingForecaster(TorusForecaster):
             onward = there.slopes[edges.name], there.values[edges.name] - far
             if not min(np.multiply(onward, far - near)) > 0:
                 raise NumericalError("the branch does not go on beyond it")
-            return point
+            return replace(point, state=limited(point.state, max_q))
 
         failure = None
         for distance in before * np.array(DISTANCES):

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import dropwhile
 from typing import cast
 
 import numpy as np
@@ -24,6 +23,8 @@ from torus.problems.system import StagedSystem
 
 # A doubtful tongue is measured again from so many of its widths away, or at least so far in ρ.
 WIDTHS_AWAY, NEAREST = 30.0, 1e-6
+# If the widest few of a step are not real, then neither are the rest.
+MOST_DOUBTED = 2
 
 
 def at_rho(
@@ -41,6 +42,9 @@ def can_lock(shape: Shape) -> bool:
 
 
 class TorusForecaster(PeriodicForecaster):
+    _locks = False
+    """Whether a real tongue has shown that no symmetry rules them out."""
+
     def forecast(self, state: BranchState) -> Forecast:
         shape, name, tolerance = shape_at(state), self._goal.name, state.system.tolerance
         found, horizon = collapse(shape, name), np.inf
@@ -69,9 +73,12 @@ class TorusForecaster(PeriodicForecaster):
 
     def crossed(self, before: BranchState, after: BranchState) -> tuple[str, ...]:
         found = self._passed(before, after)
-        if not any(tongue.sure for tongue in found):
-            found = list(dropwhile(lambda tongue: not self._is_real(before, tongue), found))
-        return stepped_over(found)
+        self._locks = self._locks or any(tongue.sure for tongue in found)
+        for i, tongue in enumerate(found[:MOST_DOUBTED]):
+            if self._locks or self._is_real(before, tongue):
+                self._locks = True
+                return stepped_over(found[i:])
+        return ()
 
     def _is_real(self, before: BranchState, tongue: Tongue) -> bool:
         """Seen from nearby, a true tongue keeps its width. One that shape feigns shrinks away."""

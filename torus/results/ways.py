@@ -38,7 +38,9 @@ class Progress:
         return progress, replace(state, count=state.count - progress.start)
 
     def turned(self, start: int, stop: StoppedShort | None) -> "Progress":
-        found = stop and {"reason": str(stop), "cause": stop.cause, "details": stop.details}
+        if stop is None:
+            return Progress(start=start)
+        found = {"reason": str(stop), "cause": stop.cause, "details": stop.details}
         return Progress(start=start, stop=found)
 
     def goal(self, onward: Goal) -> Goal:

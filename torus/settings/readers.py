@@ -155,7 +155,7 @@ def numbers(value: Any, where: str) -> dict[str, float] | None:
         raise InputError(
             f"{where}: expected names with their values, as in {{ a = 1.5 }}, not {shown(value)}."
         )
-    found = {}
+    found: dict[str, float] = {}
     for given, entry in value.items():
         name = text(given, where).strip()
         if isinstance(entry, Mapping):

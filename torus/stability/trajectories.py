@@ -24,9 +24,9 @@ GOOD_ENOUGH = 1e-8
 LONG_STRETCH, PASSABLE = 1 << 14, 1e-6
 MOST_ENTRIES, CHUNK_ENTRIES = 1 << 23, 1 << 18
 WORST_CONDITION = 1e4
-# Returns are joined on a circle this many times finer, while they stay this well conditioned.
-FINER, JOINED_CONDITION = 4, 1e2
-MOST_JOINED, SMOOTH = 1 << 10, 1e-11
+# Returns are joined on a circle this many times finer, while its highest modes stay this small.
+FINER, SMOOTH = 4, 1e-12
+MOST_JOINED = 1 << 10
 GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -54,12 +54,11 @@ def _joined(circle: Circle, blocks: Array, rho: float, floor: float) -> tuple[Ar
             circle.combine(blocks, *lattice.value_stencil(circle, place, lattice.WIDE)) @ blocks
         )
         sample = longer[-circle.first % FINER :: FINER]
-        worst = np.linalg.cond(sample).max() if len(sample) and np.isfinite(sample).all() else 0.0
+        sizes = np.linalg.svd(np.nan_to_num(sample), compute_uv=False)
+        worst = np.max(sizes[:, 0] / sizes[:, -1], initial=1.0)
         # Growth that all directions share leaves the condition alone, but could overflow.
-        worst = max(worst, np.abs(np.log(np.abs(longer).max(initial=1e-300))) * len(longer[:1]))
-        if not (
-            circle.ranks.max(worst) < JOINED_CONDITION and lattice.tail(circle, longer) < floor
-        ):
+        worst = circle.ranks.max(np.maximum(worst, np.abs(np.log(sizes)).max(initial=0.0) ** 2))
+        if not (worst < WORST_CONDITION and lattice.tail(circle, longer) < floor):
             break
         blocks, returns = longer, 2 * returns
     return blocks, returns
@@ -101,10 +100,8 @@ def trajectory_rates(cocycle: Cocycle, steps: Steps, total: float) -> tuple[Arra
     frames = np.ascontiguousarray(np.linalg.qr(starts)[0].swapaxes(1, 2))
     phi, length, last = GOLDEN**2.5 * np.arange(1, TRAJECTORIES + 1), FIRST_STRETCH, np.inf
     while True:
-        rho, weights = (
-            _rotation(returns * cocycle.rho, length, cocycle.circle.q) % 1.0,
-            bump(length),
-        )
+        rho = returns * _rotation(cocycle.rho, returns * length, cocycle.circle.q) % 1.0
+        weights = bump(length)
         rates = np.zeros((TRAJECTORIES, count - 1))
         for part in np.array_split(weights, -(-length // chunk)):
             places = (phi[:, None] + rho * np.arange(len(part))).ravel()

@@ -167,6 +167,12 @@ class Folder:
         self._made = [path for path in places if not path.exists()]
         self.owner.claim()
 
+    def open_successor(self) -> None:
+        """An empty one."""
+        self.drop_successor()
+        with files.writing(self.path):
+            self.successor.path.mkdir()
+
     def adopt_successor(self) -> None:
         """Replace the run by its successor. If this is cut short, it can be repeated."""
         self.clear(keep=(self.info,))

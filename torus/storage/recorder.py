@@ -92,7 +92,7 @@ class Recorder:
         self._unsaved_state = None
         self.checkpoint()
         folder, series, last = self.folder, self.folder.successor.branch, len(self.rows) - 1
-        self._on_root(folder.drop_successor)
+        self._on_root(folder.open_successor)
         for step in self._on_root(folder.branch.stored_steps):
             if step == last or self._store_all or self.rows[step]["point.type"]:
                 self._save(
