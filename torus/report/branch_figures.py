@@ -1,5 +1,6 @@
 """Figures along a branch, drawn from its rows."""
 
+from collections.abc import Mapping
 from functools import partial
 from itertools import groupby, pairwise
 from typing import Any
@@ -36,8 +37,10 @@ MARKERS = {
     "fold": "^",
     "neimark-sacker": "*",
     "period-doubling": "v",
+    "tongue": "d",
 }
 MOST_DOTS = 200
+LOCKED = "locked"
 
 
 def dots(count: int) -> str:
@@ -56,7 +59,7 @@ def branch(data: ReportData) -> Drawing:
     caption = f"What changes with {data.varied}; straight lines join the computed points."
     if any(data.stability):
         caption += " Their style gives the stability, judged by the signs of the exponents alone."
-    panels = [partial(_draw_branch, data, x, name, y) for name, y in series.items()]
+    panels = [partial(draw_branch, data, x, name, y, LINES) for name, y in series.items()]
     return Drawing(caption + remark, panels)
 
 
@@ -66,12 +69,24 @@ def _between(before: str, after: str) -> str:
     return decided.pop() if len(decided) == 1 else "undecided"
 
 
-def _draw_branch(data: ReportData, x: Array, name: str, y: Array, ax: Any) -> None:
+def _steps(data: ReportData) -> list[str]:
+    """The stability of each step, or LOCKED for that from one edge of a tongue to the other."""
+    edges = [row["rho"] if row["point.type"] == "tongue" else np.nan for row in data.rows]
+    pairs = zip(pairwise(edges), pairwise(data.stability), strict=True)
+    return [LOCKED if one == other else _between(*words) for (one, other), words in pairs]
+
+
+def draw_branch(
+    data: ReportData, x: Array, name: str, y: Array, lines: dict[str, tuple[str, str]], ax: Any
+) -> None:
     start = 0
-    for word, steps in groupby(_between(*pair) for pair in pairwise(data.stability)):
-        stop, (colour, style) = start + len(list(steps)), LINES[word]
-        part = slice(start, stop + 1)
-        ax.plot(x[part], y[part], color=colour, ls=style, marker=dots(len(x)), label=word or None)
+    for word, steps in groupby(_steps(data)):
+        stop = start + len(list(steps))
+        if word == LOCKED:
+            ax.axvspan(x[start], x[stop], color=ORANGE, alpha=0.25, lw=0.8, label=word)
+        else:
+            part, (colour, style), marker = slice(start, stop + 1), lines[word], dots(len(x))
+            ax.plot(x[part], y[part], color=colour, ls=style, marker=marker, label=word or None)
         start = stop
     types = np.array([row["point.type"] for row in data.rows])
     for kind in filter(None, dict.fromkeys(types.tolist())):
@@ -101,12 +116,17 @@ def _span_at_least(ax: Any, span: float) -> None:
 
 
 def _draw_ending(data: ReportData, ax: Any) -> None:
-    for name in ("breakdown", "collapse"):
-        if (found := data.info.get(name)) and found.get("parameter") == data.varied:
+    for ending in (data.info, data.info.get("first_way", {})):
+        _draw_stop(data, ending, ax)
+
+
+def _draw_stop(data: ReportData, details: Mapping[str, Any], ax: Any) -> None:
+    for name in ("breakdown", "collapse", "infinite_period"):
+        if (found := details.get(name)) and found.get("parameter") == data.varied:
             middle, half = found["estimate"], found.get("uncertainty") or 0.0
-            ax.axvline(middle, color=ORANGE, lw=0.8, label=name)
+            ax.axvline(middle, color=ORANGE, lw=0.8, label=name.replace("_", " "))
             ax.axvspan(middle - half, middle + half, color=ORANGE, alpha=0.2, lw=0)
-    if (found := data.info.get("resonance")) and found.get("parameter") == data.varied:
+    if (found := details.get("resonance")) and found.get("parameter") == data.varied:
         name = f"locked {found['p']}/{found['q']}"
         ax.axvspan(*sorted(found["edges"]), color=ORANGE, alpha=0.25, lw=0.8, label=name)
 

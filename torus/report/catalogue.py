@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from torus.report import (
+    amplitude_figure,
     branch_figures,
     shape_figures,
     solver_figures,
@@ -22,6 +23,7 @@ class Entry(NamedTuple):
 
 FIGURES = {
     "branch": Entry("Branch", "The branch", branch_figures.branch),
+    "amplitude": Entry("Branch", "Amplitudes", amplitude_figure.amplitude),
     "lyapunov": Entry("Branch", "Lyapunov exponents", branch_figures.lyapunov),
     "sensitivities": Entry("Branch", "Sensitivities", branch_figures.sensitivities),
     "ladder": Entry("Ladder", "Convergence in q", solver_figures.ladder),

@@ -22,7 +22,7 @@ from torus.storage.runs import Run, StoredBranch
 Source = Branch | Solution | str | os.PathLike[str]
 Rows = Sequence[Mapping[str, Any]]
 IN_TIME = ("orbit", "hybrid-orbit", "trajectory")
-DIAGNOSTICS = ("point.", "lyapunov.", "mesh.", "error.", "solver.")
+DIAGNOSTICS = ("point.", "lyapunov.", "mesh.", "error.", "solver.", "max.", "min.")
 
 
 class Undefined(InputError):
@@ -162,11 +162,12 @@ class ReportData:
     @cached_property
     def stability(self) -> list[str]:
         """A word for each row, from the signs of its exponents, or "" if it has none."""
-        if self.transversal is None:
-            return [""] * len(self.rows)
+        stated = [row.get("point.stability", "") for row in self.rows]
+        if self.transversal is None or all(stated):
+            return stated
         names = [f"error.lyapunov.{i + 1}" for i in range(self.exponents.shape[1])]
         errors: Any = [[row.get(name, np.nan) for name in names] for row in self.rows]
-        # Older rows have only the largest error.
+        # Older rows state no stability, and the oldest have only the largest error.
         errors = np.fmin(errors, column(self.rows, "error.lyapunov")[:, None])
         margins = MARGIN * self._across(np.asarray(errors))
         return [_stability(*pair) for pair in zip(self.transversal, margins, strict=True)]

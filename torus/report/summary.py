@@ -54,6 +54,10 @@ def _ending(data: ReportData) -> list[Markup]:
         value = f"{found['parameter']} = {measured(found['estimate'], found['uncertainty'])}"
         how = "Extrapolated from the blow-up of the H² norm. It is an estimate, not a bound."
         cards.append(_card("poor", "Breakdown", value, how))
+    if found := data.info.get("infinite_period"):
+        value = f"{found['parameter']} = {measured(found['estimate'], found['uncertainty'])}"
+        how = "Extrapolated from the growth of the period. It is an estimate, not a bound."
+        cards.append(_card("poor", "Infinite period", value, how))
     return cards
 
 

@@ -53,7 +53,7 @@ def point(solution: Solution) -> list[Markup]:
     found = solution.sensitivities
     slopes = [[to, *(by[to] for by in found.table.values())] for to in found.held if found.table]
     work = [
-        [name, number(value, 2)]
+        [name, value if name.startswith(("max.", "min.")) else number(value, 2)]
         for name, value in solution.diagnostics.items()
         if not name.startswith("lyapunov.")
     ]
