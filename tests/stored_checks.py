@@ -13,10 +13,11 @@ SHORT = ["continuation.to=-0.3"]
 
 
 def assert_same_branch(found, wanted, tolerance=1e-8):
-    assert [row["point.type"] for row in found.rows] == [row["point.type"] for row in wanted.rows]
+    for name in ("point.type", "point.stability"):
+        assert [row.get(name) for row in found.rows] == [row.get(name) for row in wanted.rows]
     assert found.stored_steps == wanted.stored_steps
     for name in wanted.rows[0]:
-        if not name.startswith(("point.type", "solver.", "error.")):
+        if not name.startswith(("point.type", "point.stability", "solver.", "error.")):
             np.testing.assert_allclose(found[name], wanted[name], 0, tolerance, err_msg=name)
 
 

@@ -158,5 +158,6 @@ def test_the_edges_in_a_free_parameter_when_rho_is_varied():
             omega -= (y + omega + np.sin(2 * np.pi * y) / (4 * np.pi) - x - 1) / 2
         return omega
 
-    least = minimize_scalar(locked_at, bounds=(0, 0.3), options={"xatol": 1e-9}).fun
+    near = min(np.linspace(0, 1, 21), key=locked_at) + np.array([-0.05, 0.05])
+    least = minimize_scalar(locked_at, bounds=near, options={"xatol": 1e-9}).fun
     assert [edge["omega"] for edge in edges] == pytest.approx([least, 1 - least], abs=1e-11)

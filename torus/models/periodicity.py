@@ -26,6 +26,8 @@ def _pair(inputs: Array, gain: Array) -> tuple[Array, Array]:
     first, lead = inputs[np.arange(PROBES) * len(inputs) // PROBES], np.abs(gain).argmax()
     shares = (np.arange(PROBES) * 0.6180339887498949 + 0.1234567) % 1
     first += np.outer(shares - first[:, lead] / gain[lead], gain)
+    # On a solution in step, a coupling vanishes, and only rounding would be left to compare.
+    first += 0.01 * gain * np.cos(np.arange(len(gain))) * (np.arange(len(gain)) != lead)
     return first, first + gain
 
 
