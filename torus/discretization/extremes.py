@@ -12,6 +12,7 @@ from torus_solvers.arrays import Array
 from torus_solvers.parallel.circle import Circle
 
 from torus.discretization import lattice
+from torus.models.vectors.layout import Layout
 
 # Peaks this close to the highest one, relative to the state's scale, may prove to be higher.
 RIVALRY = 1e-4
@@ -55,6 +56,12 @@ def extremes(
     best = np.full(2 * n, np.nan)
     np.fmax.at(best, side, heights)
     return 0.0 - best[n:], best[:n]
+
+
+def by_state(layout: Layout, low: Array, high: Array) -> dict[str, tuple[float, float]]:
+    """From the extremes (n,) of the components. A vector has those of all its entries."""
+    pairs = zip((0.0 - layout.largest(-low)).tolist(), layout.largest(high).tolist(), strict=True)
+    return dict(zip(layout.names, pairs, strict=True))
 
 
 def _sign(side: Array | int, n: int) -> Array:
@@ -137,15 +144,7 @@ def _polished(
     in_phi = (-1, 0, 1) if widths[0].any() else (0,)
     a, b = stencil = np.array([(a, b) for a in in_phi for b in (-1, 0, 1) if a * b >= 0]).T
     near = heights(PROBE * stencil[:, None])
-    basis = np.column_stack([a**0, a, b, a * a / 2, a * b, a * b, b * b / 2]) * [
-        1,
-        1,
-        1,
-        1,
-        0.5,
-        0.5,
-        1,
-    ]
+    basis = np.column_stack([a**0, a, b, a * a / 2, a * b / 2, a * b / 2, b * b / 2])
     fit = np.nan_to_num(near - near[:, [len(a) // 2]]) @ np.linalg.pinv(basis).T
     bends, axes = np.linalg.eigh(fit[:, 3:].reshape(-1, 2, 2))
     steps = np.einsum("kij,ki->kj", axes, fit[:, 1:3]) / -np.minimum(bends, -1e-300)

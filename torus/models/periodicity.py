@@ -1,5 +1,6 @@
 """Whether a model repeats in its angles, as every discretization takes for granted."""
 
+from collections.abc import Iterator
 from itertools import islice, product
 
 import numpy as np
@@ -7,7 +8,7 @@ from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
 from torus.models.angles import StateSpace
-from torus.models.function import NO_COLUMNS, Function
+from torus.models.function import Function
 from torus.models.model import Model
 
 PROBES = 24
@@ -17,56 +18,81 @@ VALUES, SLOPES = 1e-9, 1e-6
 MOST_WAYS = 32
 
 
-def _periods(model: Model) -> Array:
-    return np.append(model.periods, np.full(len(model.forcing), 2 * np.pi))
+def _angles(model: Model) -> Iterator[tuple[slice, float]]:
+    """The inputs of each angle, and its period. The components of a vector turn together."""
+    n = model.layout.size
+    yield from ((s, model.periods[s.start]) for s in model.layout.slices if model.periods[s.start])
+    yield from ((slice(n + i, n + i + 1), 2 * np.pi) for i in range(len(model.forcing)))
 
 
-def _pair(inputs: Array, gain: Array) -> tuple[Array, Array]:
-    """Some of the points, spread along a gain (inputs,) of the angles, and the same after it."""
-    first, lead = inputs[np.arange(PROBES) * len(inputs) // PROBES], np.abs(gain).argmax()
-    shares = (np.arange(PROBES) * 0.6180339887498949 + 0.1234567) % 1
-    first += np.outer(shares - first[:, lead] / gain[lead], gain)
-    # On a solution in step, a coupling vanishes, and only rounding would be left to compare.
-    first += 0.01 * gain * np.cos(np.arange(len(gain))) * (np.arange(len(gain)) != lead)
+def input_name(model: Model, index: int) -> str:
+    n, layout = model.layout.size, model.layout
+    return model.forcing[index - n] if index >= n else layout.component(index).partition("[")[0]
+
+
+def _pair(inputs: Array, angle: slice, period: float) -> tuple[Array, Array]:
+    """Some of the points with this angle spread round its circle, and the same a period later."""
+    first, width = inputs[np.arange(PROBES) * len(inputs) // PROBES], angle.stop - angle.start
+    places = np.arange(PROBES * width).reshape(PROBES, width) * 0.6180339887498949 + 0.1234567
+    first[:, angle] = period * (places % 1)
+    second = first.copy()
+    # Every second component stays behind, so that a difference of two angles is tried too.
+    second[:, angle] += period * (
+        np.add.outer(np.arange(PROBES), np.arange(width)) % min(width, 2) == 0
+    )
+    return first, second
+
+
+def _joint_pair(inputs: Array, gain: Array) -> tuple[Array, Array]:
+    """The same for several angles, which grow together by `gain` (inputs,)."""
+    first = inputs[np.arange(PROBES) * len(inputs) // PROBES]
+    first = np.where(gain != 0, gain * _pair(inputs, slice(0, len(gain)), 1.0)[0], first)
     return first, first + gain
-
-
-def _alone(model: Model, angle: int) -> Array:
-    periods = _periods(model)
-    return periods * (np.arange(len(periods)) == angle)
 
 
 def _largest(values: Array) -> Array:
     return np.asarray(np.max(np.abs(values), axis=0, where=np.isfinite(values), initial=0.0))
 
 
-def _repeats(function: Function, pair: tuple[Array, Array], p: Array, turns: Array) -> bool:
+def _repeats(function: Function, pair: tuple[Array, Array], p: Array, turns: Array, n: int) -> bool:
     """Outputs may gain multiples of `turns`. Slopes show a term that vanishes at these states."""
-    (f, slopes, _), (later, later_slopes, _) = (function.linearize(x, p, NO_COLUMNS) for x in pair)
-    sizes = _largest(pair[1])
-    terms = _largest(f) + _largest(slopes) @ sizes
-    steepest = _largest(slopes) + 1e-3 * terms[:, None] / np.where(sizes > 0, sizes, np.inf)
+    first, later = (function.jacobians(x, p, n) for x in pair)
+    sizes = _largest(pair[1])[:n]
+    sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0) * (
+        1.5 + np.cos(np.arange(len(sizes)) ** 2.0)
+    )
+    slopes, later_slopes = first.apply(sizes[None]), later.apply(sizes[None])
+    terms = _largest(first.value) + _largest(slopes) + np.nan_to_num(abs(first.mean()) @ sizes)
     return bool(
-        (_largest(StateSpace(turns).wrap(later - f)) <= VALUES * terms).all()
-        and (_largest(later_slopes - slopes) <= SLOPES * steepest + 1e-13 * steepest.max()).all()
+        (_largest(StateSpace(turns).wrap(later.value - first.value)) <= VALUES * terms).all()
+        and (_largest(later_slopes - slopes) <= SLOPES * terms).all()
     )
 
 
-def repeats(model: Model, inputs: Array, p: Array, gain: Array, monitor: str | None = None) -> bool:
-    """Whether the equations, or a monitor, are the same after the inputs have grown by `gain`.
+def aperiodic_angles(model: Model, inputs: Array, p: Array, monitor: str | None = None) -> Array:
+    """For each input, whether it is an angle in which the equations, or a monitor, do not repeat.
 
     They are tried near the points `inputs` (N, inputs). A map's angles may gain whole turns.
     """
     function = model.rhs if monitor is None else model.monitors[monitor]
     turns = model.periods if monitor is None and model.kind == "map" else np.zeros(function.outputs)
+    found = np.zeros(function.inputs, bool)
     with np.errstate(all="ignore"):
-        return not (len(inputs) and gain.any()) or _repeats(function, _pair(inputs, gain), p, turns)
+        for angle, period in _angles(model) if len(inputs) else ():
+            found[angle] = not _repeats(
+                function, _pair(inputs, angle, period), p, turns, len(model.periods)
+            )
+    return found
 
 
-def aperiodic_angles(model: Model, inputs: Array, p: Array, monitor: str | None = None) -> Array:
-    """For each input, whether it is an angle whose turn changes the equations, or a monitor."""
-    angles = range(len(_periods(model)))
-    return np.array([not repeats(model, inputs, p, _alone(model, i), monitor) for i in angles])
+def repeats(model: Model, inputs: Array, p: Array, gain: Array, monitor: str | None = None) -> bool:
+    """Whether a flow, or a monitor, is the same after the inputs have grown by `gain`."""
+    if not (len(inputs) and gain.any()):
+        return True
+    function = model.rhs if monitor is None else model.monitors[monitor]
+    with np.errstate(all="ignore"):
+        pair = _joint_pair(inputs, gain)
+        return _repeats(function, pair, p, np.zeros(function.outputs), len(model.periods))
 
 
 def coupled_gain(model: Model, inputs: Array, p: Array, aperiodic: Array) -> Array:
@@ -74,9 +100,8 @@ def coupled_gain(model: Model, inputs: Array, p: Array, aperiodic: Array) -> Arr
 
     That is so for pendula that are joined by a spring. Each may turn either way.
     """
-    n = len(model.state)
-    states = np.flatnonzero(aperiodic[:n]) if model.kind == "flow" else np.zeros(0, int)
-    ways = product((1, -1), repeat=len(states) - 1) if len(states) > 1 else ()
+    states = np.flatnonzero(aperiodic[: len(model.periods)] * (model.kind == "flow"))
+    ways = product((1, -1), repeat=len(states) - 1) if len(states) > 1 else iter(())
     for signs in islice(ways, MOST_WAYS):
         gain = np.zeros(len(aperiodic))
         gain[states] = model.periods[states] * (1, *signs)
@@ -90,12 +115,13 @@ def aperiodic_parameters(model: Model, inputs: Array, p: Array, together: Array)
 
     `together` is the gain of the angles that turn only together.
     """
-    found, alone = np.zeros(len(p), bool), np.flatnonzero(_periods(model) * (together == 0))
-    gains = [_alone(model, angle) for angle in alone] + [together] * bool(together.any())
+    found = np.zeros(len(p), bool)
+    if not (len(inputs) and len(p)):
+        return found
+    pairs = [_pair(inputs, *one) for one in _angles(model) if not together[one[0]].any()]
     with np.errstate(all="ignore"):
-        for gain in gains if len(inputs) and len(p) else ():
-            pair = _pair(inputs, gain)
-            weights = np.cos(np.arange(PROBES * len(model.state)) ** 2.0).reshape(PROBES, -1)
+        for pair in [*pairs, _joint_pair(inputs, together)] if together.any() else pairs:
+            weights = np.cos(np.arange(PROBES * model.layout.size) ** 2.0).reshape(PROBES, -1)
             first, later, other = (
                 model.rhs.pullback(x, p, w)
                 for x, w in ((pair[0], weights), (pair[1], weights), (pair[0], weights[::-1]))
@@ -108,7 +134,7 @@ def aperiodic_parameters(model: Model, inputs: Array, p: Array, together: Array)
 def refuse_aperiodic(model: Model, angles: Array) -> None:
     """Raises InputError for the first that `aperiodic_angles` found."""
     for angle in np.flatnonzero(angles):
-        name = (*model.state, *model.forcing)[angle]
+        name = input_name(model, angle)
         if name in model.forcing:
             raise InputError(
                 f"model.forcing.{name}: the equations do not repeat when {name} grows by 2*pi. "

@@ -6,7 +6,7 @@ from types import MappingProxyType
 from typing import Any, cast
 
 import numpy as np
-from torus_solvers.errors import NumericalError
+from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.linear.engines.base import Method
 from torus_solvers.nonlinear.branch import BranchState, BranchStep, Goal
 from torus_solvers.nonlinear.continuation import Continuation
@@ -22,7 +22,7 @@ from torus.problems.stages import require_square
 from torus.problems.system import StagedCheck, StagedLinearization, StagedSystem
 from torus.results import ways
 from torus.results.branch import StoppedShort
-from torus.results.discrete import DiscreteSolution, stability_at
+from torus.results.discrete import NO_EXPONENTS, DiscreteSolution, stability_at
 from torus.results.first import first_solution
 from torus.results.posed import PosedProblem, along
 from torus.results.solution import Solution
@@ -103,9 +103,17 @@ class _Branch:
     def _steps(self, first: list[Converged]) -> Iterator[BranchStep]:
         """`first` may hold a solution to begin with. It is taken out, so that it can be freed."""
         goal, control, events, observer = self._goal, self._control, self._events, self._observer
+        system = cast(StagedSystem, first[0].iterate.system if first else self.state.system)
+        kind, locks = type(system.field), "phase.phi" in system.stages.zeros
+        locks &= "rho" in system.stages.unknowns
+        if self._way.resonances == "cross" and locks and kind not in CROSSERS:
+            raise InputError(
+                "resonances: a Fourier grid cannot hold a locked orbit, so it crosses no tongues. "
+                "Use the discretization 'collocation', or hold rho with a free parameter."
+            )
+        del system
         if first:
             yield Continuation(goal, control, events).begin(first.pop())
-        kind = type(cast(StagedSystem, self.state.system).field)
         ahead = FORECASTERS[kind](goal) if kind in FORECASTERS else None
         if self._way.resonances == "cross" and kind in CROSSERS:
             ahead = CROSSERS[kind](goal, control, events, observer)
@@ -209,6 +217,8 @@ def _analysed(solved: Converged, step: int, kind: str, notes: tuple[str, ...] = 
         point, stages.differentiated, stages.independent, False, stability
     )
     warnings = list(discrete.warnings)
+    if stability is None and system.field and system.field.phases is not None:
+        warnings.append(NO_EXPONENTS)
     if found.undefined and stages.differentiated:
         warnings.append(f"Sensitivities to the parameters are undefined: {found.undefined}.")
     if check.unfinished and check.estimate > system.tolerance:
@@ -225,7 +235,7 @@ def _analysed(solved: Converged, step: int, kind: str, notes: tuple[str, ...] = 
         "solver.krylov": max(log.krylov, iterate.solver.most_iterations, found.krylov),
         **extreme_columns(point),
     }
-    discrete = replace(discrete, warnings=(*warnings, *notes))
+    discrete = replace(discrete, warnings=tuple(dict.fromkeys((*warnings, *notes))))
     frozen = MappingProxyType(values), found, MappingProxyType(diagnostics)
     signs = stability.by_signs(kind not in ("", "start", "mark", "end")) if stability else ""
     return Solution(step, kind, *frozen, discrete.warnings, log.residuals, discrete, signs)

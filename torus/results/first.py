@@ -41,12 +41,7 @@ def first_solution(
             if start.departure is not None and not problem.moves:
                 return _departed(problem, stages, start, goal, observer)
             pinned = None if goal is None else goal.index
-            near, on = (
-                _grown(problem, start, goal, observer)
-                if start.departure is not None
-                else (problem, start)
-            )
-            solved = _from_start(near, stages, on, pinned, observer)
+            solved = _from_start(*_grown(problem, stages, start, goal, observer), pinned, observer)
             return _covered_once(problem, solved, pinned, observer)
         except NumericalError as error:
             failure = failure or (str(error), error.cause)
@@ -115,22 +110,26 @@ def _departed(
 
 
 def _grown(
-    problem: PosedProblem, start: Start, goal: Goal | None, observer: Observer | None
-) -> tuple[PosedProblem, Start]:
-    """A start just off the bifurcation, from which the parameters can move to the wanted values."""
+    problem: PosedProblem,
+    stages: Stages,
+    start: Start,
+    goal: Goal | None,
+    observer: Observer | None,
+) -> tuple[PosedProblem, Stages, Start]:
+    """At a bifurcation, a start just off it, from which parameters can move to the wanted ones."""
+    if start.departure is None:
+        return problem, stages, start
     name = goal.name if goal and goal.name in problem.moves else problem.moves[0]
     way = ContinuationSettings(vary=name, to=problem.stages.values[name])
     origins = {k: x for k, x in problem.origins.items() if k in problem.moves}
-    stages, first, _ = along(
-        replace(problem.stages, values={**problem.stages.values, **origins}), way
-    )
+    leaving, first, _ = along(replace(problem.stages, values={**stages.values, **origins}), way)
     others = {k: x for k, x in problem.origins.items() if k not in origins}
-    iterate = _departed(replace(problem, origins=others), stages, start, first, observer).iterate
+    iterate = _departed(replace(problem, origins=others), leaving, start, first, observer).iterate
     system = cast(StagedSystem, iterate.system)
     values = system.values(iterate.u)
     origins = {k: values[k] for k in (name, *origins)}
-    stages = replace(problem.stages, values=values | {k: problem.stages.values[k] for k in origins})
-    return replace(problem, stages=stages, origins=origins), Start(system.field, iterate.u.states)
+    stages = replace(stages, values=values | {k: stages.values[k] for k in origins})
+    return replace(problem, origins=origins), stages, Start(system.field, iterate.u.states)
 
 
 def _from_start(
@@ -164,7 +163,7 @@ def _from_start(
                 raise
             system = problem.system(stages, start.field)
             origins = _measured(system, start.x, stages.values, monitors)
-    values = {**stages.values, **(problem.stages.values if problem.moves else {}), **origins}
+    values = {**stages.values, **origins}
     for name in origins:
         start, values = _approached(problem, start, values, name, observer)
     return solve(start, values)

@@ -12,6 +12,7 @@ from torus.discretization.tori.equations import PhaseCondition
 from torus.discretization.tori.field import InvariantField
 from torus.discretization.tori.mesh import InvariantObject, Mesh
 from torus.models.function import Values
+from torus.storage.arrays import array_datasets
 from torus.storage.code import Code, Codec, model_from
 from torus.storage.hdf5 import Dataset, StoredFile
 
@@ -40,7 +41,7 @@ class InvariantCodec(Codec):
             "least_scale": on.least_scale,
             "anchors": {name: anchor.level for name, anchor in anchors.items()},
         }
-        datasets = {}
+        datasets = array_datasets(given.model)
         if given.rotates:
             datasets["phi"] = Dataset((circle.q,), "phi", circle.first, circle.grid_phases)
         if given.is_flow:
@@ -61,8 +62,9 @@ class InvariantCodec(Codec):
         choices = given["q"], given["max_q"], given["first_order"], given["degree"], intervals
         locked, direct = given.get("locked", False), mesh.get("direct", False)
         arrays = np.array(mesh["times"]), np.array(mesh["winding"]), np.array(mesh["wrapping"])
+        model = model_from(stored["model"], code, file).dense()
         on = InvariantField(
-            InvariantObject(model_from(stored["model"], code), given["object"], *choices, locked),
+            InvariantObject(model, given["object"], *choices, locked=locked),
             Mesh(Circle(mesh["p"], mesh["q"], file.ranks), *arrays, mesh["least_q"], direct),
             np.array(stored["least_scale"], float),
         )

@@ -9,7 +9,7 @@ from torus_solvers.linear.engines.base import Method
 from torus_solvers.linear.operator import Operator
 
 from torus.discretization import lattice
-from torus.discretization.extremes import extremes
+from torus.discretization.extremes import by_state, extremes
 from torus.discretization.field import Evaluation, Gradient
 from torus.discretization.tori.cocycle import TorusCocycle
 from torus.discretization.tori.equations import Invariance
@@ -105,8 +105,8 @@ class InvariantEvaluation(Evaluation):
             exact = function if invariant.rotates else lambda _, tau: function(tau)
         smooth = invariant.rotates and not invariant.locked
         found = extremes(mesh.circle, mesh.grid(terms), mesh.times, self.scale, exact, smooth)
-        low, high = np.where((mesh.winding != 0) | (self.gains != 0), np.nan, found).tolist()
-        return dict(zip(invariant.model.state, zip(low, high, strict=True), strict=True))
+        winds = (mesh.winding != 0) | (self.gains != 0)
+        return by_state(invariant.model.layout, *np.where(winds, np.nan, found))
 
     def place(self, point: int) -> str:
         invariant = self.field.invariant

@@ -4,8 +4,10 @@ A solution is v(φ, τ) at q points in φ, in orbit order, times N mesh points i
 qN links. A map has N = 1, and a periodic orbit or a fixed point has q = 1.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -18,6 +20,7 @@ from torus.discretization import approximants
 from torus.discretization.objects import ANGLES
 from torus.discretization.time_mesh import DEFAULT_DEGREE
 from torus.models import Model
+from torus.models.declarations import finite_array
 
 DEFAULT_MAX_Q = {"map": 2_178_309, "flow": 6765}
 # Up to these sizes a mesh is also refined for the sake of monitors and derivatives.
@@ -29,8 +32,8 @@ SURE_Q = 700_000_000
 MOST_SHORTFALL = 1_000_000
 # Up to this q·n a direct solve is about as cheap as the chain at a good p/q.
 DIRECT = {"map": 300, "flow": 900}
-# Beyond that, and up to this q·n, it serves where the chain would cost so many times its usual.
-LARGEST_DIRECT, POOR_CHAIN = 2500, 4.0
+# Beyond that, and up to this q·n, it serves where the chain would cost this many times its least.
+LARGEST_DIRECT, POOR_CHAIN = 2500, 8.0
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,9 @@ class InvariantObject:
     degree: int = DEFAULT_DEGREE
     intervals: int | tuple[float, ...] | None = None
     """A count keeps the number of intervals, and a tuple of times the mesh itself."""
+    fourier: bool = False
+    exponents: int | None = None
+    """How many of the leading ones are wanted from a Fourier grid."""
     locked: bool = False
     """Whether it is the periodic orbit of the q points alone, at ρ = p/q."""
 
@@ -80,6 +86,24 @@ class InvariantObject:
     def largest_q(self) -> int:
         return self.max_q or max(DEFAULT_MAX_Q[self.model.kind], 4 * (self.q or 0))
 
+    def given_points(self, angle: str) -> int | None:
+        """On a Fourier grid."""
+        return self.q if angle == "phi" else cast(int | None, self.intervals)
+
+    def broadcast(self, angles: Sequence[Any]) -> tuple[Array, Array]:
+        """φ and τ from the angles that a user gives, with 0 for one that it lacks."""
+        if len(angles) != len(self.angles):
+            raise InputError(
+                f"This {self.kind} is a function of ({', '.join(self.angles)}), "
+                f"but the number of angles given is {len(angles)}."
+            )
+        given = {k: finite_array(a, "The angles") for k, a in zip(self.angles, angles, strict=True)}
+        try:
+            phi, tau = np.broadcast_arrays(given.get("phi", 0.0), given.get("tau", 0.0))
+        except ValueError:
+            raise InputError("The shapes of phi and tau do not broadcast together.") from None
+        return phi, tau
+
     @property
     def stage_bytes(self) -> int:
         """What collocation keeps for each link of a flow, beside the chain."""
@@ -106,7 +130,7 @@ class InvariantObject:
         With `resonant`, a solution is known to exist even if ρ is a fraction.
         """
         q, forced = least | 1, self.imposed_rho
-        size = q * len(self.model.state)
+        size = q * self.model.layout.size
         exact = None if forced or resonant else approximants.as_fraction(rho)
         if self.q or self.first_order or size > LARGEST_DIRECT or q > self.largest_q:
             return *self.approximant(rho, least), False
@@ -114,12 +138,8 @@ class InvariantObject:
             return *exact, False
         if size > DIRECT[self.model.kind]:
             found = approximants.approximant(rho, least, self.largest_q, forced)
-            usual = approximants.cost(0.0, 0, least, forced) * 2
-            if (
-                found
-                and found[1] >= least
-                and approximants.cost(rho, *found, forced) < POOR_CHAIN * usual
-            ):
+            most = POOR_CHAIN * approximants.cost(0.0, 0, least, forced)
+            if found and found[1] >= least and approximants.cost(rho, *found, forced) < most:
                 return *found, False
         return approximants.nearest_numerator(rho, q) or 1, q, True
 
