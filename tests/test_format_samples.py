@@ -73,7 +73,9 @@ def test_an_interrupted_sample_resumes(tmp_path, name, by):
     run = opened(folder)
     assert run.status == "done"
     for row, old in zip(run.rows, before.rows, strict=False):
-        np.testing.assert_equal(row, dict.fromkeys(row, np.nan) | old)
+        np.testing.assert_equal(
+            row, {k: "" if k == "point.stability" else np.nan for k in row} | old
+        )
     for found, wanted in zip((run.rows, run.ladder), recorded["resumed"].values(), strict=True):
         typed = [[row for row in rows if row["point.type"]] for rows in (found, wanted)]
         work = [key for row in wanted for key in row if key.startswith(("solver.", "error."))]

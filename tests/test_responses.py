@@ -5,7 +5,7 @@ import pytest
 from branch_checks import CIRCLE, SERIAL, birth, circle_map, normal_form, stop_of, typed
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from response_checks import duffing, gain
+from response_checks import RATES, duffing, filters, gain
 from scipy.optimize import minimize
 from stored_checks import assert_same_branch
 
@@ -40,15 +40,23 @@ def job(tmp_path):
     return tmp_path / "job.toml"
 
 
-@settings(max_examples=8)
-@given(st.floats(0.3, 2.5), st.floats(1.001, 2.9))
-def test_the_extremes_of_two_tones_are_the_sum_of_their_amplitudes(w, ratio):
+@settings(max_examples=10)
+@given(st.floats(0.3, 2.5), st.floats(1.001, 2.9), st.sampled_from(["collocation", "fourier"]))
+def test_the_extremes_of_two_tones_are_the_sum_of_their_amplitudes(w, ratio, discretization):
     equations, tones = ["v", "-0.3*v - x + cos(a) + cos(b)"], {"a": "w", "b": "ratio*w"}
     model = torus.Flow(["x", "v"], equations, {"w": w, "ratio": ratio}, forcing=tones)
-    found = torus.torus(model, [0, 0], **SERIAL).solve()
+    found = torus.torus(model, [0, 0], discretization=discretization, **SERIAL).solve()
     sizes = gain(w * np.array([1, ratio]), 0.3)
     assert found[["max.x", "min.x"]] == pytest.approx(sizes.sum() * np.array([1, -1]), rel=2e-9)
     assert found["max.v"] == pytest.approx(w * sizes @ [1, ratio], rel=2e-9)
+
+
+@pytest.mark.parametrize("discretization", ["collocation", "fourier"])
+def test_the_extremes_of_a_vector_are_over_its_entries(discretization):
+    found = filters(discretization=discretization, **SERIAL)
+    sizes = 1 / np.hypot(RATES, 1.3)
+    exact = [(1 / RATES + sizes).max(), (1 / RATES - sizes).min()]
+    assert found[["max.u", "min.u"]] == pytest.approx(exact, abs=1e-9)
 
 
 def test_the_extremes_of_a_curve_with_rival_peaks():
@@ -203,3 +211,9 @@ def test_mistakes_are_named(job, change, message):
 def test_mistakes_in_python_are_named(options, message):
     with pytest.raises(torus.InputError, match=message):
         torus.orbit(duffing(1.5), [0, 0], **SERIAL).follow("w", **options)
+
+
+def test_a_fourier_grid_refuses_to_cross_tongues():
+    problem = torus.curve(normal_form(2.0), CIRCLE, discretization="fourier", **SERIAL)
+    with pytest.raises(torus.InputError, match="crosses no tongues"):
+        problem.follow("a", 1, resonances="cross")

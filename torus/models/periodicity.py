@@ -14,6 +14,8 @@ from torus.models.model import Model
 PROBES = 24
 # A period that is typed with ten digits passes. Derivatives may come from differences.
 VALUES, SLOPES = 1e-9, 1e-6
+# A state below this share of the largest may be rounding alone.
+NOISE = 1e-13
 # How many choices of direction are tried for angles that turn together.
 MOST_WAYS = 32
 
@@ -58,7 +60,7 @@ def _repeats(function: Function, pair: tuple[Array, Array], p: Array, turns: Arr
     """Outputs may gain multiples of `turns`. Slopes show a term that vanishes at these states."""
     first, later = (function.jacobians(x, p, n) for x in pair)
     sizes = _largest(pair[1])[:n]
-    sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0) * (
+    sizes = np.where(sizes > NOISE * sizes.max(), sizes, sizes.max() or 1.0) * (
         1.5 + np.cos(np.arange(len(sizes)) ** 2.0)
     )
     slopes, later_slopes = first.apply(sizes[None]), later.apply(sizes[None])

@@ -19,6 +19,7 @@ from torus.discretization.field import Accuracy, ErrorOf, Evaluation, Start
 from torus.discretization.fourier.accuracy import fourier_accuracy, shells, truncation
 from torus.discretization.fourier.cocycle import ReducedCocycle
 from torus.discretization.fourier.equations import FourierEquations, axes_of
+from torus.discretization.fourier.extremes import grid_extremes
 from torus.discretization.fourier.function import FourierFunction
 from torus.discretization.fourier.operator import FourierOperator
 from torus.discretization.fourier.point import FourierPoint
@@ -37,6 +38,9 @@ class FourierEvaluation(FourierPoint, Evaluation):
         # A copy, since a cycle of references would keep the arrays of a spent iterate alive.
         self._operator = FourierOperator(copy(self), method)
         return self._operator
+
+    def extremes(self) -> dict[str, tuple[float, float]]:
+        return grid_extremes(self.field, self.x)
 
     @cached_property
     def cocycle(self) -> ReducedCocycle | None:

@@ -41,7 +41,9 @@ def phi_errors(point: InvariantEvaluation, error_of: ErrorOf, sizes: dict[str, f
     field, values, x = point.field, point.values, point.x
     mesh, circle, own = field.mesh, field.mesh.circle, point.shift
     periodic = mesh.wound(mesh.grid(x), -1)
-    total = SAFETY * relative_size(point, lattice.highest_modes(circle, periodic))
+    # Interpolation errs by a seventh of these modes, and a direct solve adds little to that.
+    margin = 1.0 if mesh.direct else SAFETY
+    total = margin * relative_size(point, lattice.highest_modes(circle, periodic))
 
     wide = field.shift(values, lattice.WIDE)
     if field.offset(values) != 0 and not mesh.direct:

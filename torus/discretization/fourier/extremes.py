@@ -1,0 +1,75 @@
+"""The least and the greatest value of each state of a Fourier series, over its entries too.
+
+Each rank has the spectra of some components. It samples them finely, and takes the highest peaks
+to their tops by Newton's method.
+"""
+
+import numpy as np
+from torus_solvers.arrays import Array
+from torus_solvers.parallel.grid import Grid
+from torus_solvers.parallel.ranks import Ranks
+
+from torus.discretization.extremes import FURTHEST, by_state
+from torus.discretization.fourier.equations import FourierEquations
+
+FINER = 3
+# For each state and sign. More rivals than this differ by little more than the samples can tell.
+MOST_PEAKS = 64
+NEWTON_STEPS = 6
+CHUNK_ENTRIES = 1 << 20
+
+
+def grid_extremes(field: FourierEquations, x: Array) -> dict[str, tuple[float, float]]:
+    """Collective. An angle that goes round has none."""
+    grid, layout = field.grid, field.model.layout
+    spectrum, components = grid.spectrum(x), grid.own_columns(np.arange(layout.size))
+    real = np.diff(components, prepend=-1) > 0
+    real &= grid.ranks.rank * len(components) < layout.size
+    states, best = layout.spread(np.arange(len(layout.names))), np.full((2, layout.size), -np.inf)
+    fine = Grid(tuple(FINER * size if size > 1 else 1 for size in grid.shape), Ranks())
+    for state in np.unique(states[components[real]]):
+        own = np.flatnonzero(real & (states[components] == state))
+        for side, (columns, places) in enumerate(_peaks(grid, fine, spectrum, own)):
+            heights = _climbed(grid, fine, (1 - 2 * side) * spectrum[:, columns], places)
+            best[side, layout.starts[state]] = heights.max()
+    high, low = grid.ranks.max(best)
+    return by_state(layout, *np.where(field.winding.any(axis=0), np.nan, [-low, high]))
+
+
+def _peaks(grid: Grid, fine: Grid, spectrum: Array, own: Array) -> list[tuple[Array, Array]]:
+    """The columns (K,) and angles (K, d) of the highest local peaks, and then of the troughs."""
+    found: list[list[Array]] = [[], []]
+    for columns in np.array_split(own, min(len(own), -(-len(own) * fine.size // CHUNK_ENTRIES))):
+        padded = np.zeros((len(fine.wave_numbers), len(columns)), complex)
+        padded[fine.index(grid.wave_numbers)] = spectrum[:, columns]
+        samples = fine.synthesis(padded).reshape(*fine.shape, -1)
+        for side, values in enumerate((samples, -samples)):
+            tops, local = values.copy(), np.ones(values.shape, bool)
+            for axis in range(len(fine.shape)):
+                before, after = np.roll(values, 1, axis), np.roll(values, -1, axis)
+                local &= (values >= before) & (values >= after)
+                tops += (
+                    (after - before) ** 2
+                    / np.maximum(8 * (2 * values - before - after), 1e-300)
+                    * local
+                )
+            points, column = np.nonzero(local.reshape(fine.size, -1))
+            found[side].append(np.stack([tops[local], columns[column], points]))
+    peaks = (np.hstack(parts) for parts in found)
+    highest = (one[1:, np.argsort(-one[0])[:MOST_PEAKS]].astype(int) for one in peaks)
+    return [(columns, fine.angles[points]) for columns, points in highest]
+
+
+def _climbed(grid: Grid, fine: Grid, spectra: Array, places: Array) -> Array:
+    """The heights (K,) of the peaks of series (modes, K) near these angles (K, d)."""
+    widths = 1 / np.array(fine.shape)
+    k = 2 * np.pi * grid.wave_numbers * widths
+    spectra = spectra * np.where(grid.wave_numbers[:, -1:] > 0, 2.0, 1.0)
+    places, best = places / widths, np.full(len(places), -np.inf)
+    for _ in range(NEWTON_STEPS):
+        terms = spectra * np.exp(1j * (k @ places.T))
+        best, slopes = np.maximum(best, terms.real.sum(axis=0)), -terms.imag.T @ k
+        bends, axes = np.linalg.eigh(np.einsum("mp,mi,mj->pij", terms.real, k, k))
+        steps = np.einsum("pij,pi->pj", axes, slopes) / np.maximum(bends, 1e-300)
+        places = places + np.einsum("pij,pj->pi", axes, np.clip(steps, -2 * FURTHEST, 2 * FURTHEST))
+    return best
