@@ -23,7 +23,7 @@ from torus.problems.system import StagedSystem
 
 # A doubtful tongue is measured again from so many of its widths away, or at least so far in ρ.
 WIDTHS_AWAY, NEAREST = 30.0, 1e-6
-# If the widest few of a step are not real, then neither are the rest.
+# If the likeliest few of a step are not real, then neither are the rest.
 MOST_DOUBTED = 2
 
 
@@ -73,11 +73,11 @@ class TorusForecaster(PeriodicForecaster):
 
     def crossed(self, before: BranchState, after: BranchState) -> tuple[str, ...]:
         found = self._passed(before, after)
-        self._locks = self._locks or any(tongue.sure for tongue in found)
-        for i, tongue in enumerate(found[:MOST_DOUBTED]):
+        for tongue in sorted(found, key=lambda tongue: not tongue.likely)[:MOST_DOUBTED]:
             if self._locks or self._is_real(before, tongue):
                 self._locks = True
-                return stepped_over(found[i:])
+                return stepped_over(found)
+            found.remove(tongue)
         return ()
 
     def _is_real(self, before: BranchState, tongue: Tongue) -> bool:

@@ -20,7 +20,7 @@ SAFETY = 2.0
 # The branch goes on until it is this near the limit, relative to its range.
 NEAR = 1e-3
 # An orbit lingers where it would move by less than this share of its size in a whole period.
-SLOW, LINGERING = 0.1, 0.25
+SLOW, LINGERING = 0.3, 0.25
 SAMPLES = 128
 
 

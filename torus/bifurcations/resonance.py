@@ -19,7 +19,7 @@ MOST_TONGUES = 64
 AT_THE_EDGE = 0.7
 # A symmetry can leave mode q out, and lock through a multiple of it that is this much stronger.
 OVERRIDING = 10.0
-# A mode whose growth is within this share of that of 1/δ is surely resonant.
+# A mode whose growth is within this share of that of 1/δ is most likely resonant.
 LIKE_A_POLE = 0.3
 
 
@@ -35,8 +35,8 @@ class Tongue:
     """The multiple of q that bunches."""
     phase: complex
     """Of that mode's resonant part, with modulus 1."""
-    sure: bool
-    """Whether the mode grows as only a resonance can make it. Otherwise it may be mere shape."""
+    likely: bool
+    """Whether the mode grows as a resonance makes it. Otherwise it may be mere shape."""
 
     def __str__(self) -> str:
         return f"{self.p}/{self.q}"
@@ -60,12 +60,14 @@ def tongues(shape: Shape, direction: float, narrowest: float) -> list[Tongue]:
     # Far from a tongue, or beside another with the same q, the mode says little of how near it is.
     a = a * np.minimum(1.0, 0.05 / np.maximum(np.abs(q * rho - p), 1e-300)) ** 2
     pole = change * (p / q - rho) / drift
-    sure = np.abs(pole - c * (1 - np.abs(c) ** 2)) < LIKE_A_POLE * np.abs(c)
+    likely = np.abs(pole - c * (1 - np.abs(c) ** 2)) < LIKE_A_POLE * np.abs(c)
     own, multiple = [], np.gcd(p, q) > 1
-    for kept in (np.flatnonzero(one & (width > narrowest)) for one in (~multiple, multiple & sure)):
+    for kept in (
+        np.flatnonzero(one & (width > narrowest)) for one in (~multiple, multiple & likely)
+    ):
         for i in kept[np.argsort(-width[kept])[:MOST_TONGUES]]:
             common, phase = gcd(p[i], q[i]), complex(np.exp(1j * np.angle(pole[i])))
-            measures = float(width[i]), float(a[i]), int(q[i]), phase, bool(sure[i])
+            measures = float(width[i]), float(a[i]), int(q[i]), phase, bool(likely[i])
             own.append(Tongue(int(p[i]) // common, int(q[i]) // common, *measures))
     found: dict[tuple[int, int], Tongue] = {}
     everywhere = (tongue for part in circle.ranks.gather(own) for tongue in part)

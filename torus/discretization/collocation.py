@@ -24,7 +24,7 @@ MOST_ITERATIONS = 25
 NEARLY_SOLVED = 1e-6
 CHUNK_ENTRIES = 1 << 15
 # From this size of the stage equations on, a dozen plain iterations cost less than one of Newton's.
-SMALLEST_FOR_PICARD = 16
+SMALLEST_FOR_PICARD = 24
 PICARD_SOLVED, SLOWEST_CONTRACTION = 1e-13, 0.5
 
 

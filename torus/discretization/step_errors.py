@@ -72,6 +72,9 @@ class StepErrors:
         given, own = self._given, self._whole.integrals(function)
         change: Array = self._first.integrals(function) + self._second.integrals(function) - own
         change += hidden_integrals(self._whole, function, self._circle)[:, 0]
+        if function.polynomial:  # It has neither jumps nor kinks.
+            change = np.where(np.isfinite(change), change, 0.0)
+            return change, np.abs(change)
         values = [function.value(inputs, given.p)[:, 0] for inputs in self._inputs]
         closed = given.widths * (_lobatto(given.degree)[1] @ np.array(values)) - own
         change, closed = (np.where(np.isfinite(part), part, 0.0) for part in (change, closed))
