@@ -9,8 +9,10 @@ import response_checks
 from branch_checks import SERIAL, circle_map, stop_of, typed
 from hypothesis import given
 from hypothesis import strategies as st
+from known_jobs import JOBS
 from scipy.integrate import solve_ivp
 from scipy.optimize import minimize_scalar
+from stored_checks import assert_same_branch, interrupted
 
 import torus
 from torus.bifurcations.infinite_period import limit_of
@@ -56,6 +58,16 @@ def test_an_end_inside_a_tongue_stops_at_its_edge(tmp_path):
     assert "locked" in torus.write_report(tmp_path).read_text("utf-8")
     with pytest.raises(torus.InputError, match="locked orbit"):
         torus.curve(edge.model, edge, **SERIAL)
+
+
+def test_a_crossing_resumes_from_any_point(tmp_path):
+    job, changes = JOBS / "circle-map.toml", ["parameters.a=0.4813", "continuation.to=0.52"]
+    whole = torus.run(job, tmp_path / "whole", overrides=changes, **SERIAL)
+    for _ in range(len(whole) - 3):
+        interrupted(job, tmp_path / "cut", 1, changes, resume=True)
+    run = torus.run(job, tmp_path / "cut", overrides=changes, resume=True, **SERIAL)
+    assert_same_branch(run, whole)
+    assert typed(run) == ["start", "tongue", "tongue", "end"]
 
 
 def test_a_flow_locks_through_an_even_mode_and_is_crossed():

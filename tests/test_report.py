@@ -89,7 +89,7 @@ def test_the_command_writes_a_whole_page_under_mpi(golden, cli, tmp_path):
     page = Page(golden.folder / "report.html")
     assert set(page.images) == {
         *("branch", "lyapunov", "sensitivities", "ladder", "curve", "decay", "states", "spectrum"),
-        *("fourier", "phase-response", "error", "mesh", "iterations", "newton"),
+        *("fourier", "phase-response", "error", "mesh", "iterations", "newton", "amplitude"),
     }
     assert TITLE in page.text and "script" not in page.tags
     assert all(link.startswith(("data:", "#")) for link in page.links)

@@ -100,13 +100,12 @@ def infinite_period(state: BranchState, goal: Goal, rows: Rows, share: float) ->
     if found is None or found.uncertainty > max(share * size, 10 * system.tolerance * abs(here)):
         return None
     low, high = sorted((here, found.estimate))
-    ahead = [
-        v for v in goal.targets if low <= v <= high or abs(v - found.estimate) < found.uncertainty
-    ]
-    reachable = any(abs(v - found.estimate) > system.tolerance * size for v in ahead if v != here)
-    if (reachable and share == SETTLED) or not lingers(
-        system.field.function(state.u.states, system.values(state.u))
-    ):
+    for target in goal.targets if share == SETTLED else ():
+        gap = abs(target - found.estimate)
+        # One that is the limit itself, to within the tolerance, can never be reached.
+        if gap > system.tolerance * size and (low < target < high or gap < found.uncertainty):
+            return None
+    if not lingers(system.field.function(state.u.states, system.values(state.u))):
         return None
     details = {"estimate": found.estimate, "uncertainty": found.uncertainty, "parameter": name}
     return Ending(

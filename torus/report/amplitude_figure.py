@@ -30,5 +30,6 @@ def amplitude(data: ReportData) -> Drawing:
         caption += " Lines are solid where the solution attracts, and dashed where it does not."
     if any(row["point.type"] == "tongue" for row in data.rows):
         caption += " Tongues are shaded, and their edges show the locked orbit."
-    panels = [partial(draw_branch, data, x, name, series[name], STYLES) for name in names]
+    draw = partial(draw_branch, data, x, lines=STYLES, jumps=True)
+    panels = [partial(draw, name, series[name]) for name in names]
     return Drawing(caption + remark, panels)

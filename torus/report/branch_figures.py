@@ -59,7 +59,7 @@ def branch(data: ReportData) -> Drawing:
     caption = f"What changes with {data.varied}; straight lines join the computed points."
     if any(data.stability):
         caption += " Their style gives the stability, judged by the signs of the exponents alone."
-    panels = [partial(draw_branch, data, x, name, y, LINES) for name, y in series.items()]
+    panels = [partial(draw_branch, data, x, name, y) for name, y in series.items()]
     return Drawing(caption + remark, panels)
 
 
@@ -77,18 +77,26 @@ def _steps(data: ReportData) -> list[str]:
 
 
 def draw_branch(
-    data: ReportData, x: Array, name: str, y: Array, lines: dict[str, tuple[str, str]], ax: Any
+    data: ReportData,
+    x: Array,
+    name: str,
+    y: Array,
+    ax: Any,
+    lines: Mapping[str, tuple[str, str]] = LINES,
+    jumps: bool = False,
 ) -> None:
-    start = 0
+    """With `jumps`, y is not continuous at the edge of a tongue, so no line leads there."""
+    start, types = 0, np.array([row["point.type"] for row in data.rows])
+    joined = np.where(jumps & (types == "tongue"), np.nan, y)
     for word, steps in groupby(_steps(data)):
         stop = start + len(list(steps))
         if word == LOCKED:
             ax.axvspan(x[start], x[stop], color=ORANGE, alpha=0.25, lw=0.8, label=word)
         else:
             part, (colour, style), marker = slice(start, stop + 1), lines[word], dots(len(x))
-            ax.plot(x[part], y[part], color=colour, ls=style, marker=marker, label=word or None)
+            shown = x[part], joined[part]
+            ax.plot(*shown, color=colour, ls=style, marker=marker, label=word or None)
         start = stop
-    types = np.array([row["point.type"] for row in data.rows])
     for kind in filter(None, dict.fromkeys(types.tolist())):
         marker, here = MARKERS.get(kind, "P"), types == kind
         size = 10 if marker == "*" else 5.5

@@ -144,10 +144,8 @@ class _Branch:
     def _follow(self, first: list[Converged]) -> Points:
         try:
             for point in self._steps(first):
-                self.state, invalid = (
-                    point.state,
-                    violation(evaluation_at(point.solution), point.kind),
-                )
+                self.state = point.state
+                invalid = violation(evaluation_at(point.solution), point.kind)
                 if invalid is None or invalid[1].borderline:
                     kind = invalid[0] if invalid else point.kind
                     solution = _analysed(point.solution, len(self._rows), kind, point.notes)
