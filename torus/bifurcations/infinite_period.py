@@ -25,7 +25,7 @@ SAMPLES = 128
 
 
 @dataclass(frozen=True)
-class Limit:
+class Extrapolation:
     estimate: float
     uncertainty: float
 
@@ -57,7 +57,7 @@ def _algebraic(periods: Array, values: Array) -> float:
 LAWS: dict[Callable[[Array, Array], float], int] = {_constant: 1, _exponential: 3, _algebraic: 4}
 
 
-def limit_of(periods: Array, values: Array, size: float, error: float) -> Limit | None:
+def limit_of(periods: Array, values: Array, size: float, error: float) -> Extrapolation | None:
     """From the points so far, whose values have this `error`. `size` is the branch's range."""
     chosen = [len(periods) - 1]
     for i in range(len(periods) - 2, -1, -1):
@@ -72,7 +72,7 @@ def limit_of(periods: Array, values: Array, size: float, error: float) -> Limit 
             fits = np.array([law(periods[chosen[i:]], values[chosen[i:]]) for i in range(3)])
         spread = np.ptp(values[chosen[2] :] if count == 1 else fits)
         if np.isfinite(spread) and abs(fits[0] - values[-1]) < NEAR * size:
-            found.append(Limit(float(fits[0]), float(SAFETY * spread + error)))
+            found.append(Extrapolation(float(fits[0]), float(SAFETY * spread + error)))
     return min(found, key=lambda limit: limit.uncertainty, default=None)
 
 
