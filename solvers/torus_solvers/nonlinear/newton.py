@@ -169,7 +169,9 @@ class _Newton:
             target = max(
                 RESIDUAL_MARGIN[costly] * self.system.tolerance, iterate.linearization.rounding
             )
-            at_noise_floor = 0.5 * previous < size <= self.system.tolerance
+            # An unknown with a large offset absorbs no tiny step, and convergence is then linear.
+            slow = 0.5 * previous < size or steps == MOST_STEPS[damped]
+            at_noise_floor = slow and size <= self.system.tolerance
             if steps >= least_steps and (size <= target or at_noise_floor):
                 return iterate
             if steps == MOST_STEPS[damped]:
