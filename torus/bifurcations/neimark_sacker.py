@@ -39,10 +39,10 @@ from torus.models.function import Values
 PARENTS = {"curve": "fixed-point", "torus": "orbit"}
 # The sizes ε to try, relative to the states.
 AMPLITUDES = (3e-2, 3e-3, 3e-4, 0.2)
-
-
-# The error of a discretization splits a double real multiplier by its square root.
-LEAST_ANGLE = 1e-3
+# The error of a discretization splits a double real multiplier by its square root. An angle counts
+# if it is this many times that, within these bounds.
+SPLITTING = 3.0
+LEAST_ANGLE, SURE_ANGLE = 1e-5, 1e-3
 
 
 class NeimarkSacker(Bifurcation):
@@ -54,13 +54,14 @@ class NeimarkSacker(Bifurcation):
         return {f"{self.kind}:{i}": float(value) for i, value in enumerate(pairs)}
 
     def confirms(self, solution: Converged) -> bool:
-        return _critical(transversal_logs(evaluation_at(solution)), 1e-4) is not None
+        least = np.clip(SPLITTING * np.sqrt(solution.check.estimate), LEAST_ANGLE, SURE_ANGLE)
+        return _critical(transversal_logs(evaluation_at(solution)), 1e-4, least) is not None
 
 
-def _critical(found: Array, slack: float) -> int | None:
+def _critical(found: Array, slack: float, least: float) -> int | None:
     """The index of a multiplier e^{iθ} with 0 < θ < π, to within `slack` of the unit circle."""
     logs, angles = np.abs(found.real), found.imag
-    found = (angles > LEAST_ANGLE) & (angles < np.pi - LEAST_ANGLE) & (logs <= slack)
+    found = (angles > least) & (angles < np.pi - least) & (logs <= slack)
     return int(np.where(found, logs, np.inf).argmin()) if found.any() else None
 
 
@@ -77,8 +78,9 @@ class CriticalMode:
     def starts(self, invariant: InvariantObject) -> Iterator[Start]:
         old, ranks = self.parent.field.mesh, self.parent.field.ranks
         least, centre = FIRST_Q[invariant.model.kind], np.concatenate(ranks.gather(self.parent.x))
-        circle = Circle(*invariant.approximant(self.rho, least), ranks)
-        mesh = Mesh(circle, old.times, old.winding, old.wrapping, least)
+        p, q, direct = invariant.lattice(self.rho, least)
+        circle = Circle(p, q, ranks)
+        mesh = Mesh(circle, old.times, old.winding, old.wrapping, least, direct)
         field = InvariantField(invariant, mesh, np.zeros(centre.shape[1]))
         wave = (np.exp(2j * np.pi * circle.phases())[:, None, None] * self.wave).real
         for amplitude in AMPLITUDES:
@@ -97,7 +99,8 @@ def critical_wave(
     `rough_rho` chooses among the equivalent rotation numbers; without it, 0 < ρ < ½.
     """
     ranks = cocycle.ranks
-    critical = _critical(cocycle.transversal, 1e-3 if kind == NeimarkSacker.kind else 1e-6)
+    limits = (1e-3, LEAST_ANGLE) if kind == NeimarkSacker.kind else (1e-6, SURE_ANGLE)
+    critical = _critical(cocycle.transversal, *limits)
     if critical is None:
         raise InputError(
             f"The start, point {step} of its branch, is not a Neimark–Sacker point, so "

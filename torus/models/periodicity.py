@@ -1,6 +1,7 @@
 """Whether a model repeats in its angles, as every discretization takes for granted."""
 
 from collections.abc import Iterator
+from itertools import islice, product
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -13,6 +14,10 @@ from torus.models.model import Model
 PROBES = 24
 # A period that is typed with ten digits passes. Derivatives may come from differences.
 VALUES, SLOPES = 1e-9, 1e-6
+# A state below this share of the largest may be rounding alone.
+NOISE = 1e-13
+# How many choices of direction are tried for angles that turn together.
+MOST_WAYS = 32
 
 
 def _angles(model: Model) -> Iterator[tuple[slice, float]]:
@@ -40,6 +45,13 @@ def _pair(inputs: Array, angle: slice, period: float) -> tuple[Array, Array]:
     return first, second
 
 
+def _joint_pair(inputs: Array, gain: Array) -> tuple[Array, Array]:
+    """The same for several angles, which grow together by `gain` (inputs,)."""
+    first = inputs[np.arange(PROBES) * len(inputs) // PROBES]
+    first = np.where(gain != 0, gain * _pair(inputs, slice(0, len(gain)), 1.0)[0], first)
+    return first, first + gain
+
+
 def _largest(values: Array) -> Array:
     return np.asarray(np.max(np.abs(values), axis=0, where=np.isfinite(values), initial=0.0))
 
@@ -48,7 +60,7 @@ def _repeats(function: Function, pair: tuple[Array, Array], p: Array, turns: Arr
     """Outputs may gain multiples of `turns`. Slopes show a term that vanishes at these states."""
     first, later = (function.jacobians(x, p, n) for x in pair)
     sizes = _largest(pair[1])[:n]
-    sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0) * (
+    sizes = np.where(sizes > NOISE * sizes.max(), sizes, sizes.max() or 1.0) * (
         1.5 + np.cos(np.arange(len(sizes)) ** 2.0)
     )
     slopes, later_slopes = first.apply(sizes[None]), later.apply(sizes[None])
@@ -75,12 +87,42 @@ def aperiodic_angles(model: Model, inputs: Array, p: Array, monitor: str | None 
     return found
 
 
-def aperiodic_parameters(model: Model, inputs: Array, p: Array) -> Array:
-    """For each parameter, whether changing it would spoil the period, as m does in cos(m*theta)."""
-    found = np.zeros(len(p), bool)
+def repeats(model: Model, inputs: Array, p: Array, gain: Array, monitor: str | None = None) -> bool:
+    """Whether a flow, or a monitor, is the same after the inputs have grown by `gain`."""
+    if not (len(inputs) and gain.any()):
+        return True
+    function = model.rhs if monitor is None else model.monitors[monitor]
     with np.errstate(all="ignore"):
-        for angle, period in _angles(model) if len(inputs) and len(p) else ():
-            pair = _pair(inputs, angle, period)
+        pair = _joint_pair(inputs, gain)
+        return _repeats(function, pair, p, np.zeros(function.outputs), len(model.periods))
+
+
+def coupled_gain(model: Model, inputs: Array, p: Array, aperiodic: Array) -> Array:
+    """A turn of all the states among these angles at once, if a flow repeats after it; or zeros.
+
+    That is so for pendula that are joined by a spring. Each may turn either way.
+    """
+    states = np.flatnonzero(aperiodic[: len(model.periods)] * (model.kind == "flow"))
+    ways = product((1, -1), repeat=len(states) - 1) if len(states) > 1 else iter(())
+    for signs in islice(ways, MOST_WAYS):
+        gain = np.zeros(len(aperiodic))
+        gain[states] = model.periods[states] * (1, *signs)
+        if repeats(model, inputs, p, gain):
+            return gain
+    return np.zeros(len(aperiodic))
+
+
+def aperiodic_parameters(model: Model, inputs: Array, p: Array, together: Array) -> Array:
+    """For each parameter, whether changing it would spoil the period, as m does in cos(m*theta).
+
+    `together` is the gain of the angles that turn only together.
+    """
+    found = np.zeros(len(p), bool)
+    if not (len(inputs) and len(p)):
+        return found
+    pairs = [_pair(inputs, *one) for one in _angles(model) if not together[one[0]].any()]
+    with np.errstate(all="ignore"):
+        for pair in [*pairs, _joint_pair(inputs, together)] if together.any() else pairs:
             weights = np.cos(np.arange(PROBES * model.layout.size) ** 2.0).reshape(PROBES, -1)
             first, later, other = (
                 model.rhs.pullback(x, p, w)
@@ -108,5 +150,7 @@ def refuse_aperiodic(model: Model, angles: Array) -> None:
         )
 
 
-def require_periodic(model: Model, inputs: Array, p: Array) -> None:
-    refuse_aperiodic(model, aperiodic_angles(model, inputs, p))
+def require_periodic(model: Model, inputs: Array, p: Array, coupled: bool = True) -> None:
+    """With `coupled`, angles may repeat only together. A solution must be checked for that."""
+    found = aperiodic_angles(model, inputs, p)
+    refuse_aperiodic(model, found & (coupled * coupled_gain(model, inputs, p, found) == 0))

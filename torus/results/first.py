@@ -38,10 +38,10 @@ def first_solution(
     failure: tuple[str, str] | None = None
     for start in problem.starts():
         try:
-            if start.departure is not None:
+            if start.departure is not None and not problem.moves:
                 return _departed(problem, stages, start, goal, observer)
             pinned = None if goal is None else goal.index
-            solved = _from_start(problem, stages, start, pinned, observer)
+            solved = _from_start(*_grown(problem, stages, start, goal, observer), pinned, observer)
             return _covered_once(problem, solved, pinned, observer)
         except NumericalError as error:
             failure = failure or (str(error), error.cause)
@@ -91,7 +91,7 @@ def _departed(
             "parameter that makes it grow."
         )
     origin = stages.values[goal.name]
-    span = goal.to - origin
+    span = max((end - origin for end in goal.ends), key=abs)
     if abs(span) <= 1e-7 * abs(origin):
         raise InputError(f"to: {goal.name} = {goal.to:g} is the bifurcation itself. Go further.")
     ways = [
@@ -107,6 +107,29 @@ def _departed(
         assert start.departure is not None
         kept = np.sqrt(0.2 / share)
         start = Start(start.field, start.x - (1 - kept) * start.departure, kept * start.departure)
+
+
+def _grown(
+    problem: PosedProblem,
+    stages: Stages,
+    start: Start,
+    goal: Goal | None,
+    observer: Observer | None,
+) -> tuple[PosedProblem, Stages, Start]:
+    """At a bifurcation, a start just off it, from which parameters can move to the wanted ones."""
+    if start.departure is None:
+        return problem, stages, start
+    name = goal.name if goal and goal.name in problem.moves else problem.moves[0]
+    way = ContinuationSettings(vary=name, to=problem.stages.values[name])
+    origins = {k: x for k, x in problem.origins.items() if k in problem.moves}
+    leaving, first, _ = along(replace(problem.stages, values={**stages.values, **origins}), way)
+    others = {k: x for k, x in problem.origins.items() if k not in origins}
+    iterate = _departed(replace(problem, origins=others), leaving, start, first, observer).iterate
+    system = cast(StagedSystem, iterate.system)
+    values = system.values(iterate.u)
+    origins = {k: values[k] for k in (name, *origins)}
+    stages = replace(stages, values=values | {k: stages.values[k] for k in origins})
+    return replace(problem, origins=origins), stages, Start(system.field, iterate.u.states)
 
 
 def _from_start(

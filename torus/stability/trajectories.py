@@ -26,6 +26,9 @@ GOOD_ENOUGH = 1e-8
 LONG_STRETCH, PASSABLE = 1 << 14, 1e-6
 MOST_ENTRIES, CHUNK_ENTRIES = 1 << 23, 1 << 18
 WORST_CONDITION = 1e4
+# Returns are joined on a circle this many times finer, while its highest modes stay this small.
+FINER, SMOOTH = 4, 1e-12
+MOST_JOINED = 1 << 10
 MOST_COPIED = 256
 GOLDEN = (5**0.5 - 1) / 2
 
@@ -40,6 +43,28 @@ def _condensed(circle: Circle, grid: Array) -> Array:
             break
         grid = np.concatenate([pairs, grid[:, run - run % 2 :]], axis=1)
     return grid
+
+
+def _joined(circle: Circle, blocks: Array, rho: float, floor: float) -> tuple[Array, int]:
+    """The blocks (q_local, n, n) of as many returns in one as stay smooth, and that number.
+
+    A slow modulation needs thousands of returns for one turn, but changes little in each.
+    """
+    returns = 1
+    while returns < MOST_JOINED:
+        place = approximants.offset(returns * rho % 1.0, 0, circle.q)
+        longer = (
+            circle.combine(blocks, *lattice.value_stencil(circle, place, lattice.WIDE)) @ blocks
+        )
+        sample = longer[-circle.first % FINER :: FINER]
+        sizes = np.linalg.svd(np.nan_to_num(sample), compute_uv=False)
+        worst = np.max(sizes[:, 0] / sizes[:, -1], initial=1.0)
+        # Growth that all directions share leaves the condition alone, but could overflow.
+        worst = circle.ranks.max(np.maximum(worst, np.abs(np.log(sizes)).max(initial=0.0) ** 2))
+        if not (worst < WORST_CONDITION and lattice.tail(circle, longer) < floor):
+            break
+        blocks, returns = longer, 2 * returns
+    return blocks, returns
 
 
 def _rotation(rho: float, count: int, q: int) -> float:
@@ -80,6 +105,13 @@ def trajectory_rates(cocycle: Cocycle, steps: Steps, total: float | None) -> tup
     grid = _condensed(circle, cocycle.grid(balanced_blocks(steps.blocks, cocycle.scale)))
     tangents, run = steps.tangents / balancing_units(cocycle.scale), grid.shape[1]
     floor = lattice.tail(circle, grid) + lattice.tail(circle, tangents)
+    returns = 1
+    if run == 1 and FINER * circle.q * n * n <= CHUNK_ENTRIES:
+        fine = Circle(1, FINER * circle.q, circle.ranks)
+        blocks = lattice.resampled(circle, grid[:, 0], fine)
+        blocks, returns = _joined(fine, blocks, cocycle.rho, max(floor, SMOOTH))
+        if returns > 1:
+            circle, grid, tangents = fine, blocks, lattice.resampled(circle, tangents, fine)
     parts = grid.reshape(circle.count, run * n, n), tangents
     flat = np.concatenate(parts, axis=1).reshape(
         circle.count, 1, (run * n + len(cocycle.phases)) * n
@@ -89,8 +121,8 @@ def trajectory_rates(cocycle: Cocycle, steps: Steps, total: float | None) -> tup
     frames = np.ascontiguousarray(np.linalg.qr(starts)[0].swapaxes(1, 2))
     phi, length, last = GOLDEN**2.5 * np.arange(1, TRAJECTORIES + 1), FIRST_STRETCH, np.inf
     while True:
-        rho, weights = _rotation(cocycle.rho, length, circle.q) % 1.0, bump(length)
-        rates = np.zeros((TRAJECTORIES, followed))
+        rho = returns * _rotation(cocycle.rho, returns * length, cocycle.circle.q) % 1.0
+        rates, weights = np.zeros((TRAJECTORIES, followed)), bump(length)
         for part in np.array_split(weights, -(-length // chunk)):
             rows = sampled((phi[own, None] + rho * np.arange(len(part))).ravel())
             _remove_tangents(rows[:, :n], rows[:, run * n :])
@@ -100,11 +132,12 @@ def trajectory_rates(cocycle: Cocycle, steps: Steps, total: float | None) -> tup
             for i, along in zip(own, blocks, strict=True):
                 rates[i] += weighted_growth(along, part, frames[i])
             phi = (phi + rho * len(part)) % 1.0
-        rates = circle.ranks.sum(rates) if len(own) < TRAJECTORIES else rates
+        rates = (circle.ranks.sum(rates) if len(own) < TRAJECTORIES else rates) / returns
         rates = rates if total is None else closed(rates + steps.damping[n - count : -1], total)
         found = rates.mean(axis=0)
         errors = 2 * np.maximum(apart(rates, found).max(axis=0), apart(found, last))
-        enough = errors.max() < max(PASSABLE if length >= LONG_STRETCH else GOOD_ENOUGH, floor)
+        aim = PASSABLE if returns * length >= LONG_STRETCH else GOOD_ENOUGH
+        enough = errors.max() < max(aim, floor)
         if enough or (length > 4 * FIRST_STRETCH and 2 * length * run * n * n > MOST_ENTRIES):
             return found, errors + floor
         last, length = found, 2 * length

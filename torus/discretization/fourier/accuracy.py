@@ -137,9 +137,7 @@ def fourier_accuracy(
 ) -> Accuracy:
     field, invariant, model = point.field, point.field.invariant, point.field.model
     shape, names = np.array(field.grid.shape), list(model.monitors)
-    warnings = angle_warnings(
-        model, field.inputs(point.x), point.p, field.winding.any(axis=0), field.ranks
-    )
+    warnings = angle_warnings(model, field.inputs(point.x), point.p, field.winding, field.ranks)
     _require_proper(point)
     if not invariant.angles:
         return Accuracy(columns={"error.monitors": 0.0} if names else {}, warnings=tuple(warnings))

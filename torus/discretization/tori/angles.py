@@ -2,6 +2,7 @@
 
 import numpy as np
 from torus_solvers.arrays import Array
+from torus_solvers.errors import NumericalError
 from torus_solvers.parallel.ranks import Ranks
 
 from torus.discretization.tori.evaluation import InvariantEvaluation
@@ -11,8 +12,10 @@ from torus.models.periodicity import (
     PROBES,
     aperiodic_angles,
     aperiodic_parameters,
+    coupled_gain,
     input_name,
     refuse_aperiodic,
+    repeats,
 )
 
 
@@ -21,28 +24,42 @@ def periodicity_warnings(point: InvariantEvaluation) -> list[str]:
     model, mesh = field.invariant.model, field.mesh
     if not (model.forcing or model.periods.any()):
         return []
-    some, winding = slice(None, None, max(1, len(point.x) // PROBES)), mesh.winding != 0
+    some, gains = slice(None, None, max(1, len(point.x) // PROBES)), [mesh.winding, point.gains]
     angles = forcing_angles(field.invariant, values, *(one[some] for one in mesh.coordinates()))
-    if field.invariant.is_flow and model.periods.any() and model.monitors:
-        gains = field.ranks.sum(field.tau_steps(point.x, values).sum(axis=0)) / mesh.circle.q
-        winding |= model.space.turns(gains) != 0
     inputs = np.hstack([point.x[some], angles])
-    return angle_warnings(model, inputs, model.vector(values), winding, field.ranks)
+    return angle_warnings(model, inputs, model.vector(values), np.array(gains), field.ranks)
 
 
-def angle_warnings(
-    model: Model, inputs: Array, p: Array, winding: Array, ranks: Ranks
-) -> list[str]:
-    """Raises InputError if the equations do not, which a parameter may bring about on the way."""
-    refuse_aperiodic(model, ranks.max(aperiodic_angles(model, inputs, p)))
-    spoiling = ranks.max(aperiodic_parameters(model, inputs, p)) > 0
+def angle_warnings(model: Model, inputs: Array, p: Array, gains: Array, ranks: Ranks) -> list[str]:
+    """Raises InputError if the equations do not, which a parameter may bring about on the way.
+
+    `gains` (d, n) are what the states gain in one turn of each of the solution's own angles.
+    """
+    coupled = ranks.max(aperiodic_angles(model, inputs, p)) > 0
+    gains, together = np.pad(gains, ((0, 0), (0, len(model.forcing)))), np.zeros(len(coupled))
+    if coupled.any():
+        found = ranks.gather(coupled_gain(model, inputs, p, coupled) if len(inputs) else None)
+        together = next(gain for gain in found if gain is not None)
+    refuse_aperiodic(model, coupled & (together == 0))
+
+    def closes(monitor: str | None) -> bool:
+        return not ranks.max(not all(repeats(model, inputs, p, gain, monitor) for gain in gains))
+
+    if together.any() and not closes(None):
+        raise NumericalError(
+            "the equations repeat only when their coupled angles turn together, and on this "
+            "solution those part, so it does not close"
+        )
+    spoiling = ranks.max(aperiodic_parameters(model, inputs, p, together)) > 0
     warnings = [
         f"The equations repeat in their angles only at this value of '{name}', so sensitivities "
         "to it have no meaning."
         for name in np.array(list(model.parameters))[spoiling]
     ]
-    winding = np.append(winding, np.ones(len(model.forcing), bool))
-    for monitor in model.monitors if winding.any() else ():
+    forced = np.arange(len(coupled)) >= len(model.periods)
+    for monitor in model.monitors if gains.any() or forced.any() else ():
+        # A monitor such as the difference of two angles repeats only when both turn.
+        winding = forced if closes(monitor) else forced | gains.any(axis=0)
         spoiled = winding & (ranks.max(aperiodic_angles(model, inputs, p, monitor)) > 0)
         warnings += [
             f"The monitor '{monitor}' is not periodic in {input_name(model, angle)}, which winds, "

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.linear.chain import Shift
+from torus_solvers.linear.engines.base import Method
+from torus_solvers.linear.operator import Operator
 from torus_solvers.parallel.circle import Circle
 
 from torus.discretization import approximants, lattice, volume
@@ -18,6 +20,7 @@ from torus.discretization.substeps import RESOLVED, substeps
 from torus.discretization.tori.function import Places, TorusFunction
 from torus.discretization.tori.links import FlowLinks, Links
 from torus.discretization.tori.mesh import SPARE_LINKS
+from torus.discretization.tori.operator import operator_of
 
 # From here on p/q is close enough to ρ for narrow stencils.
 FINE_Q = 4096
@@ -32,7 +35,7 @@ class TorusCocycle(Cocycle):
         self._steps = links.collocation if isinstance(links, FlowLinks) else None
         self.rotates, self.rho, self.offset = invariant.rotates, function.rho, field.offset(values)
         self.small_divisors, self.oriented = "phi" in phases, invariant.is_flow
-        self.forced = bool(invariant.model.forcing)
+        self.forced, self.locked = bool(invariant.model.forcing), invariant.locked
         exact = approximants.as_fraction(self.rho) if invariant.imposed_rho else None
         self.exact_period = Circle(*exact, self.ranks) if exact else None
         self._half = lattice.WIDE if self.circle.q < FINE_Q else lattice.OPERATOR
@@ -49,14 +52,15 @@ class TorusCocycle(Cocycle):
 
     def volume_rate(self) -> VolumeRate | None:
         circle, steps = self.circle, self._steps
+        smooth = self.rotates and not self.locked
         if steps is None:
-            return volume.mean_log_determinant(circle, self.blocks) if self.rotates else None
+            return volume.mean_log_determinant(circle, self.blocks) if smooth else None
         total = volume.mean(circle, self._log_volumes)
         error = abs(volume.mean(circle, self.missed_volumes(self.blocks)))
         if not error < RESOLVED:
             finer = sum(volume.log_volumes(half) for half in halves(steps.intervals, False))
             error = 2 * abs(volume.mean(circle, np.asarray(finer)) - total)
-        if circle.q > 1:
+        if smooth and circle.q > 1:
             error += volume.roughness(circle, self._log_volumes)
         return VolumeRate(total, error)
 
@@ -85,6 +89,9 @@ class TorusCocycle(Cocycle):
 
     def shift(self) -> Shift:
         return self.function.field.shift(self.function.values, self._half)
+
+    def operator(self, method: Method) -> Operator:
+        return operator_of(self.function, self.blocks, self.shift(), self.scale, method)
 
     def tangents(self) -> Array:
         function, mesh, x = self.function, self._mesh, self.function.x
