@@ -16,8 +16,7 @@ from torus_solvers.parallel.circle import Circle
 from torus_solvers.parallel.ranks import Ranks
 
 import torus
-from torus.discretization import lattice
-from torus.discretization.tori import mesh
+from torus.discretization import invariant, lattice
 
 
 @settings(max_examples=30)
@@ -58,7 +57,7 @@ def test_one_pass_solves_the_true_operator(q, run, n, seed):
 def test_results_do_not_depend_on_the_solver(monkeypatch):
     model = duffing(1.5, second="sqrt(2)*w").with_monitors({"power": "x^2"})
     direct = torus.torus(model, [0, 0], **SERIAL).solve()
-    monkeypatch.setattr(mesh, "LARGEST_DIRECT", 0)
+    monkeypatch.setattr(invariant, "LARGEST_DIRECT", 0)
     chain = torus.torus(model, [0, 0], **SERIAL).solve()
     assert direct["solver.krylov"] == 1 < chain["solver.krylov"]
     names = ["power", "d(power)/d(k)", "d(power)/d(w)", "max.x", "min.v", "lyapunov.1"]

@@ -23,7 +23,10 @@ kind = "flow"
 state = ["x", "y"]
 sizes = { x = "Lap", y = "Lap" }
 forcing = { theta = 5.34 }
-equations = ["0.02*(Lap @ (x - 2)) + 2 + a*cos(theta) - 5*x + x^2*y", "0.01*(Lap @ (y - 2)) + 4*x - x^2*y"]
+equations = [
+    "0.02*(Lap @ (x - 2)) + 2 + a*cos(theta) - 5*x + x^2*y",
+    "0.01*(Lap @ (y - 2)) + 4*x - x^2*y",
+]
 [parameters]
 a = 0.1
 [monitors]

@@ -29,11 +29,12 @@ from torus.discretization.fourier.cocycle import ReducedCocycle
 from torus.discretization.fourier.field import FIRST_POINTS, FourierField, fourier_start
 from torus.discretization.fourier.function import FourierFunction
 from torus.discretization.guess import Guess
+from torus.discretization.invariant import FIRST_Q, InvariantObject
 from torus.discretization.tori.cocycle import TorusCocycle
 from torus.discretization.tori.field import InvariantField
 from torus.discretization.tori.function import TorusFunction
 from torus.discretization.tori.guesses import guess_of, start_at
-from torus.discretization.tori.mesh import FIRST_Q, InvariantObject, Mesh
+from torus.discretization.tori.mesh import Mesh
 from torus.models.function import Values
 
 PARENTS = {"curve": "fixed-point", "torus": "orbit"}
@@ -94,7 +95,7 @@ class CriticalMode:
 def critical_wave(
     cocycle: Cocycle, kind: str, step: int, rough_rho: float | None
 ) -> tuple[float, Array]:
-    """ρ, and y (L, n) where the blocks start, at the point `step` of a branch, whose type is `kind`.
+    """ρ, and y (L, n) where the blocks start, at the point `step` of a branch, of the type `kind`.
 
     `rough_rho` chooses among the equivalent rotation numbers; without it, 0 < ρ < ½.
     """

@@ -61,6 +61,10 @@ class Accuracy:
 # Estimates have the size of the error, and are read as bounds on it.
 SAFETY = 2.5
 
+ILL_CONDITIONED = (
+    "Rounding keeps error.estimate above the tolerance: the problem is ill-conditioned."
+)
+
 ErrorOf = Callable[[Array], float]
 """SAFETY times the solution's relative change that a defect (L, n) in its equations causes."""
 

@@ -9,8 +9,8 @@ from torus_solvers.parallel.ranks import Ranks
 
 from torus.discretization.fourier.field import first_shape
 from torus.discretization.fourier.memory import grid_bytes, require_grid_room
+from torus.discretization.invariant import FIRST_Q, InvariantObject
 from torus.discretization.tori.guesses import first_times
-from torus.discretization.tori.mesh import FIRST_Q, InvariantObject
 from torus.problems.forcing import Imposed
 from torus.settings.tables import Job
 

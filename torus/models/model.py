@@ -164,7 +164,7 @@ class Model:
         return np.array([values[name] for name in self.parameters], float)
 
     def dense(self) -> Self:
-        """With a scalar state for each component, and x' = M⁻¹ f. Its values are NaN if M is singular."""
+        """With a scalar state for each component, and x' = M⁻¹ f, which is NaN if M is singular."""
         if self.vectors is None or self._declared:
             return self
         names = tuple(map(self.layout.component, range(self.layout.size)))
@@ -191,7 +191,8 @@ class Model:
             return declarations.finite_array(entries, where)
         if len(entries) != len(layout.names):
             raise InputError(
-                f"{where}: expected one entry for each state, {len(layout.names)} in all, not {len(entries)}."
+                f"{where}: expected one entry for each state, {len(layout.names)} in all, not "
+                f"{len(entries)}."
             )
         texts = [entry if isinstance(entry, str) else "0" for entry in entries]
         others = [

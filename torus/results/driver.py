@@ -18,6 +18,7 @@ from torus.bifurcations.catalogue import BIFURCATIONS, CROSSERS, FORECASTERS, vi
 from torus.bifurcations.crossing import TONGUE
 from torus.bifurcations.endings import SETTLED, Ending, Rows, ending, infinite_period
 from torus.bifurcations.fold import Fold
+from torus.discretization.field import ILL_CONDITIONED
 from torus.problems.stages import require_square
 from torus.problems.system import StagedCheck, StagedLinearization, StagedSystem
 from torus.results import ways
@@ -220,9 +221,7 @@ def _analysed(solved: Converged, step: int, kind: str, notes: tuple[str, ...] = 
     if found.undefined and stages.differentiated:
         warnings.append(f"Sensitivities to the parameters are undefined: {found.undefined}.")
     if check.unfinished and check.estimate > system.tolerance:
-        warnings.append(
-            "Rounding keeps error.estimate above the tolerance: the problem is ill-conditioned."
-        )
+        warnings.append(ILL_CONDITIONED)
     warnings += [f"'{name}' is not finite." for name, x in values.items() if not np.isfinite(x)]
     diagnostics = columns | {
         **(system.field.mesh_sizes() if system.field else {}),

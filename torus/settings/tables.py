@@ -7,9 +7,9 @@ from typing import Any
 from torus_solvers.errors import InputError
 from torus_solvers.linear.engines.base import Engine, Method
 
+from torus.discretization.invariant import InvariantObject
 from torus.discretization.objects import KINDS, LARGEST_Q
 from torus.discretization.time_mesh import DEFAULT_DEGREE
-from torus.discretization.tori.mesh import InvariantObject
 from torus.models import Model, constant, declarations
 from torus.settings.readers import (
     between,

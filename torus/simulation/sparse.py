@@ -1,7 +1,7 @@
 """Rough trajectories of a large model, which is all that Newton's method needs to start from.
 
-LSODA and Radau have dense Jacobians and no mass matrix. This is the L-stable SDIRK method of order 2,
-with steps that only halve or double, so that one sparse factorization serves very many of them.
+LSODA and Radau have dense Jacobians and no mass matrix. This is the L-stable SDIRK method of order
+2, with steps that only halve or double, so that one sparse factorization serves very many of them.
 """
 
 import numpy as np
@@ -105,8 +105,8 @@ class SparseTrajectory:
             if y is None or error > 2 * TOLERANCE:
                 if (level := level + 1) > MOST_HALVINGS:
                     raise NumericalError(
-                        f"The integration cannot pass t = {self.time:.6g}. The model is not finite or "
-                        "not smooth there, or its algebraic equations have no solution.",
+                        f"The integration cannot pass t = {self.time:.6g}. The model is not finite "
+                        "or not smooth there, or its algebraic equations have no solution.",
                         "not finite",
                     )
                 continue

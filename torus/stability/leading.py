@@ -1,4 +1,4 @@
-"""The stability of a solution on a Fourier grid: its leading exponents, and the full phase responses."""
+"""Stability on a Fourier grid: the leading exponents, and the full phase responses."""
 
 from functools import cached_property
 from typing import Any
@@ -37,7 +37,7 @@ class LeadingStability(Stability):
 
     @cached_property
     def _responses(self) -> list[Array]:
-        """The left null vectors of the full Jacobian, whose products with the tangents are 1 or 0."""
+        """The full Jacobian's left null vectors, whose products with the tangents are 1 or 0."""
         point, phases = self.cocycle.point, self.cocycle.phases
         _ = self.frame
         field, operator = point.field, FourierOperator(point, self.method)

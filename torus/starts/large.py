@@ -170,7 +170,7 @@ def _fitted(
     rho: float | None,
     T: float | None,
 ) -> tuple[Guess | None, float]:
-    """The guess and its misfit. Raises NumericalError if the motion has settled on something else."""
+    """The guess and its misfit. Raises NumericalError if the motion settles on something else."""
     scale, step = (
         np.full(coordinates.shape[1], np.ptp(coordinates, axis=0).max()),
         times[1] - times[0],
@@ -189,7 +189,8 @@ def _fitted(
             )
         if gap < 1e-5 and length > 1:
             raise NumericalError(
-                f"The trajectory is locked, and repeats after {length} returns. {verdicts.OUT_OF_TONGUE}",
+                f"The trajectory is locked, and repeats after {length} returns. "
+                f"{verdicts.OUT_OF_TONGUE}",
                 "locked",
             )
     analysis = analyse(system, coordinates, scale, times[0], step)

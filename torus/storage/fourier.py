@@ -9,7 +9,7 @@ from torus_solvers.parallel.grid import Grid
 
 from torus.discretization.field import Field
 from torus.discretization.fourier.field import FourierField
-from torus.discretization.tori.mesh import InvariantObject
+from torus.discretization.invariant import InvariantObject
 from torus.models.function import Values
 from torus.storage.arrays import array_datasets
 from torus.storage.code import Code, Codec, model_from

@@ -8,9 +8,10 @@ from torus_solvers.arrays import Array
 from torus_solvers.parallel.circle import Circle
 
 from torus.discretization.field import Field
+from torus.discretization.invariant import InvariantObject
 from torus.discretization.tori.equations import PhaseCondition
 from torus.discretization.tori.field import InvariantField
-from torus.discretization.tori.mesh import InvariantObject, Mesh
+from torus.discretization.tori.mesh import Mesh
 from torus.models.function import Values
 from torus.storage.arrays import array_datasets
 from torus.storage.code import Code, Codec, model_from

@@ -61,7 +61,7 @@ def _on_one_pattern(J: Any, M: Any) -> tuple[Array, ...]:
 
 
 def _smooths(parts: tuple[Array, ...], shift: complex) -> bool:
-    """Whether sweeps damp a rough error. They do not on a structure, or where reactions dominate."""
+    """Whether sweeps damp a rough error. Not on a structure, or where reactions dominate."""
     x = np.random.default_rng(0).standard_normal((len(parts[0]) - 1, 1)).astype(complex)
     before = np.linalg.norm(x)
     for way in (1, -1) * 2:

@@ -33,7 +33,7 @@ def _scattered(pointers: Array, columns: Array, values: Array, x: Array, width: 
 
 
 def products(matrix: Any, x: Array, transposed: bool = False, values: Array | None = None) -> Array:
-    """A x, or Aᵀx, for each row of x. A is dense or CSR, and `values` (K, nnz) gives each its own."""
+    """A x, or Aᵀx, for each row of x. A is dense or CSR. `values` (K, nnz) gives each its own."""
     if isinstance(matrix, np.ndarray):
         return np.asarray(x @ (matrix if transposed else matrix.T))
     parts = matrix.indptr, matrix.indices, matrix.data[None] if values is None else values

@@ -1,4 +1,4 @@
-"""Sparse systems (J − z_k M) x_k = b_k for many complex shifts, solved well enough to precondition."""
+"""Sparse systems (J − z_k M) x_k = b_k for many complex shifts, solved roughly, to precondition."""
 
 from abc import ABC, abstractmethod
 from itertools import pairwise

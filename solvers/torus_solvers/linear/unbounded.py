@@ -1,7 +1,7 @@
 """Bordered systems whose operator is like a differential one, and is known by products alone.
 
-The raw residual of a stiff structure is mostly rounding. So residuals are judged, and Krylov methods
-run, after the preconditioner has been applied from the left.
+The raw residual of a stiff structure is mostly rounding. So residuals are judged, and Krylov
+methods run, after the preconditioner has been applied from the left.
 """
 
 import math

@@ -13,7 +13,7 @@ from torus_solvers.errors import NumericalError
 from torus_solvers.linear.unbounded import UnboundedOperator
 from torus_solvers.linear.vectors import largest_entries
 
-from torus.discretization.field import SAFETY, Accuracy, ErrorOf, Transfer
+from torus.discretization.field import ILL_CONDITIONED, SAFETY, Accuracy, ErrorOf, Transfer
 from torus.discretization.fourier.equations import FourierEquations
 from torus.discretization.fourier.function import FourierFunction
 from torus.discretization.fourier.point import FourierPoint
@@ -186,7 +186,7 @@ def fourier_accuracy(
         warnings.append(
             "The given q or intervals are too few: error.estimate is above the tolerance."
             if (errors[given] > aim).any()
-            else "Rounding keeps error.estimate above the tolerance: the problem is ill-conditioned."
+            else ILL_CONDITIONED
         )
     if rough := [
         name
@@ -232,9 +232,9 @@ def _within_limits(
         allowed = shape
     if (allowed == shape).all() and (wanted != shape).any() and estimate > tolerance:
         raise NumericalError(
-            f"a grid of {' × '.join(map(str, shape))} points leaves an error of {estimate:.1e}, above "
-            "the tolerance, and max_q or the limit of a grid allows no finer one; sharp features "
-            "suit the discretization 'collocation'",
+            f"a grid of {' × '.join(map(str, shape))} points leaves an error of {estimate:.1e}, "
+            "above the tolerance, and max_q or the limit of a grid allows no finer one; sharp "
+            "features suit the discretization 'collocation'",
             "resolution",
         )
     return allowed

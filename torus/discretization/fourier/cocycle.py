@@ -33,7 +33,7 @@ WIDEST_BLOCK = 22.0
 SPARE_ENTRIES = 400_000
 # Shapes and steps are chosen on a small circle, whose exponents change just as the true ones do.
 TRIAL_POINTS, FEWEST_POINTS = 7, 21
-# What is asked of the exponents of a large model: of the one that decides stability, and of the rest.
+# The errors aimed at in a large model: of the exponent that decides stability, and of the rest.
 FIRST_AIM, OTHER_AIM = 1e-6, 1e-4
 NEEDS_COLLOCATION = (
     "This needs the dense blocks of the discretization 'collocation'. A Fourier grid has only the "
@@ -142,7 +142,7 @@ class ReducedCocycle(Cocycle):
         return logs, change
 
     def _samples(self) -> tuple[Array, Array]:
-        """Random mixtures of the leading directions at this rank's points, and their derivatives."""
+        """Random mixtures of the leading directions at this rank's points, and their rates."""
         reduced, random = self.reduced, np.random.default_rng(0)
         blocks, own = np.concatenate(self.ranks.gather(self.blocks)), reduced.grid.own
         frame = random.standard_normal(
@@ -236,7 +236,7 @@ class ReducedCocycle(Cocycle):
 
 
 def _resolving(point: FourierPoint, shapes: Shapes) -> ReducedModel:
-    """A Jacobian can be rougher than the solution, as under parametric forcing. Small ones get a finer grid."""
+    """A small Jacobian gets a finer grid if it is rough, as under parametric forcing."""
     while True:
         found, field = ReducedModel(point, shapes), point.field
         entries = 2 ** len(field.grid.shape) * max(

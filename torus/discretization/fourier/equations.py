@@ -18,9 +18,9 @@ from torus_solvers.parallel.ranks import Ranks
 
 from torus.discretization.field import Field, Transfer
 from torus.discretization.fourier.memory import require_grid_room
+from torus.discretization.invariant import InvariantObject
 from torus.discretization.scales import LEAST_SHARE, SHARE_OF_TERMS, completed
 from torus.discretization.tori.equations import PhaseCondition
-from torus.discretization.tori.mesh import InvariantObject
 from torus.models.function import Values
 from torus.models.model import Model
 

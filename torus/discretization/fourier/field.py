@@ -24,10 +24,10 @@ from torus.discretization.fourier.function import FourierFunction
 from torus.discretization.fourier.operator import FourierOperator
 from torus.discretization.fourier.point import FourierPoint
 from torus.discretization.guess import Guess
+from torus.discretization.invariant import InvariantObject
 from torus.discretization.scales import completed
 from torus.discretization.tori.covers import cover_of
 from torus.discretization.tori.guesses import guess_of
-from torus.discretization.tori.mesh import InvariantObject
 from torus.models.function import Values
 
 

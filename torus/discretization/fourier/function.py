@@ -10,8 +10,8 @@ from torus_solvers.arrays import Array
 
 from torus.discretization.field import Interpolant
 from torus.discretization.fourier.equations import FourierEquations
+from torus.discretization.invariant import InvariantObject
 from torus.discretization.scales import completed
-from torus.discretization.tori.mesh import InvariantObject
 from torus.models.function import Values
 from torus.models.model import Model
 

@@ -1,4 +1,4 @@
-"""The coarse level of the preconditioner: a few shapes times the modes of low frequency, solved exactly.
+"""The preconditioner's coarse level: a few shapes times the low modes, solved exactly.
 
 It sees the neutral directions and their small divisors, which the mean Jacobian cannot.
 """

@@ -28,7 +28,7 @@ DAMPING = 1e-2
 # The entries that the modes' factors may have: at least so many, and so many for each unknown.
 LEAST_ROOM, ROOM_PER_UNKNOWN = 2e7, 3
 FEWEST_FOR_MULTIGRID = 10_000
-# Factors are kept until a solve takes this many times the iterations of their first, for each digit.
+# Factors are kept until a digit takes this many times the iterations that it took at best.
 SLOWDOWN = 1.5
 # With fewer unknowns, factoring costs less than the iterations that it saves.
 CHEAP = 400

@@ -76,7 +76,7 @@ class FourierPoint:
     def reduced(self, shapes: Shapes, accuracy: float) -> Array:
         """T ∂ₓf in these shapes, at all points of the grid (points, r, r).
 
-        On a large model they are nearly combinations of those at a few points, which a sketch finds.
+        On a large model they are nearly combinations of those at a few points, found by a sketch.
         """
         jacobians, mixture, r = self.jacobians, None, shapes.reduced.size
         if self.x.size > FEWEST_FOR_SKETCH:

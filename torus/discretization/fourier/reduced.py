@@ -16,7 +16,7 @@ CHUNK_ENTRIES = 1 << 16
 
 
 class ReducedModel:
-    """`generators` (points, m, m) are in the units `scale` (m,), without any algebraic coordinates."""
+    """`generators` (points, m, m) are in the units `scale` (m,), without algebraic coordinates."""
 
     def __init__(self, point: FourierPoint, shapes: Shapes) -> None:
         self.point, self.shapes, self.grid = point, shapes, point.field.grid

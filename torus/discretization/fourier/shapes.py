@@ -71,7 +71,7 @@ class Shapes:
     def extended(
         self, samples: Array, most: int, least: float, ranks: Ranks | None = None
     ) -> "Shapes":
-        """With up to `most` more shapes for each size: the leading ones that the samples (K, n) add.
+        """With up to `most` more shapes for each size: the leading ones that samples (K, n) add.
 
         Those whose singular value is below `least` are left out. With `ranks`, each has samples of
         its own, and the shapes come from a random sketch of them all.

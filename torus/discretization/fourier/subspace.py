@@ -95,7 +95,7 @@ class Subspace:
         return wide.lift(ranks.gather(np.vstack([chosen.real, chosen.imag]))[0])
 
     def grow(self, point: FourierPoint, directions: Array, rates: Array) -> float:
-        """From coordinates (L, r) and their reduced derivatives at each point. Returns what they lack."""
+        """From coordinates (L, r) and their reduced rates at each point. Gives what they lack."""
         shapes, grid = self.shapes, point.field.grid
         residual = point.factor * point.jacobians.apply(shapes.lift(directions))
         residual -= point.with_mass(shapes.lift(rates))

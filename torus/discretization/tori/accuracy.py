@@ -11,6 +11,7 @@ from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
 
 from torus.discretization.field import Accuracy, ErrorOf, Transfer
+from torus.discretization.invariant import SPARE_LINKS, InvariantObject
 from torus.discretization.scales import variations
 from torus.discretization.step_errors import StepErrors, integral_size, jump_warning
 from torus.discretization.time_mesh import SECONDARY, TimeErrors
@@ -19,7 +20,7 @@ from torus.discretization.tori.covers import cover_of
 from torus.discretization.tori.evaluation import InvariantEvaluation
 from torus.discretization.tori.function import TorusFunction
 from torus.discretization.tori.links import FlowLinks
-from torus.discretization.tori.mesh import SPARE_LINKS, InvariantObject, Mesh
+from torus.discretization.tori.mesh import Mesh
 from torus.discretization.tori.phi_errors import (
     PhiErrors,
     finer_in_phi,

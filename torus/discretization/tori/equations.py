@@ -21,6 +21,7 @@ from torus_solvers.parallel.ranks import Ranks
 from torus.discretization import approximants, lattice
 from torus.discretization.collocation import Collocation
 from torus.discretization.field import Field, Transfer
+from torus.discretization.invariant import InvariantObject
 from torus.discretization.scales import LEAST_SHARE, completed, state_sizes
 from torus.discretization.tori.links import (
     FlowLinks,
@@ -29,7 +30,7 @@ from torus.discretization.tori.links import (
     flow_intervals,
     forcing_angles,
 )
-from torus.discretization.tori.mesh import InvariantObject, Mesh
+from torus.discretization.tori.mesh import Mesh
 from torus.models.angles import StateSpace
 from torus.models.function import Values
 

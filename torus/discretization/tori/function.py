@@ -13,9 +13,9 @@ from torus_solvers.parallel.circle import Circle
 from torus.discretization import lattice
 from torus.discretization.collocation import Collocation
 from torus.discretization.field import Interpolant
+from torus.discretization.invariant import InvariantObject
 from torus.discretization.tori.equations import Invariance
 from torus.discretization.tori.links import flow_intervals, forcing_angles
-from torus.discretization.tori.mesh import InvariantObject
 from torus.models import Model
 from torus.models.function import Values
 from torus.simulation.integrator import states_at

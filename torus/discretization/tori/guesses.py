@@ -12,8 +12,9 @@ from torus_solvers.parallel.ranks import Ranks
 
 from torus.discretization.field import Start
 from torus.discretization.guess import Guess
+from torus.discretization.invariant import FIRST_Q, InvariantObject
 from torus.discretization.tori.field import InvariantField
-from torus.discretization.tori.mesh import FIRST_Q, InvariantObject, Mesh
+from torus.discretization.tori.mesh import Mesh
 from torus.models import evaluate
 from torus.models.function import Values
 from torus.models.model import Model
@@ -60,7 +61,8 @@ def _of_vectors(given: Any, model: Model, angles: Mapping[str, Array], count: in
     parts = [parts] if len(layout.sizes) == 1 and np.ndim(parts) == 2 else list(parts)
     if len(parts) != len(layout.sizes):
         raise InputError(
-            f"start.guess: expected one entry for each state, {len(layout.sizes)} in all, not {len(parts)}."
+            f"start.guess: expected one entry for each state, {len(layout.sizes)} in all, not "
+            f"{len(parts)}."
         )
     assert model.vectors is not None
     texts = [part if isinstance(part, str) else "0" for part in parts]
@@ -123,9 +125,9 @@ def _winding(invariant: InvariantObject, guess: Guess) -> Array:
     )
     if open_ends.any():
         raise InputError(
-            f"start.guess: '{model.layout.component(int(open_ends.argmax()))}' does not have period 1 in phi. "
-            "Write cos(2*pi*phi), not cos(phi). A state that winds must be listed in model.angles, "
-            "and advance by whole periods."
+            f"start.guess: '{model.layout.component(int(open_ends.argmax()))}' does not have "
+            "period 1 in phi. Write cos(2*pi*phi), not cos(phi). A state that winds must be "
+            "listed in model.angles, and advance by whole periods."
         )
     return winding
 

@@ -7,7 +7,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 
 from torus.discretization.collocation import Collocation, Intervals
-from torus.discretization.tori.mesh import InvariantObject
+from torus.discretization.invariant import InvariantObject
 from torus.models import Function, Model
 from torus.models.function import NO_COLUMNS, Values
 

@@ -15,10 +15,11 @@ from torus_solvers.parallel.circle import Circle
 
 from torus.discretization import approximants, lattice
 from torus.discretization.field import SAFETY, ErrorOf
+from torus.discretization.invariant import FIRST_Q, SPARE_LINKS
 from torus.discretization.lattice import BETWEEN
 from torus.discretization.pulses import SAMPLES
 from torus.discretization.tori.evaluation import InvariantEvaluation
-from torus.discretization.tori.mesh import FIRST_Q, SPARE_LINKS, Mesh
+from torus.discretization.tori.mesh import Mesh
 
 
 @dataclass(frozen=True)

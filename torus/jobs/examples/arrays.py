@@ -57,7 +57,8 @@ def example_array(reference: str, where: str) -> Any:
     )
     if match is None or not 2 <= int(match[2]) <= LARGEST:
         raise InputError(
-            f'{where}: expected "{EXAMPLE_ARRAY}square-N" or "{EXAMPLE_ARRAY}beam-N:NAME", with N from 2 to {LARGEST}.'
+            f'{where}: expected "{EXAMPLE_ARRAY}square-N" or "{EXAMPLE_ARRAY}beam-N:NAME", '
+            f"with N from 2 to {LARGEST}."
         )
     arrays = (square if match[1] == "square" else beam)(int(match[2]))
     if (name := match[3] or "") not in arrays:

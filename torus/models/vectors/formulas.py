@@ -74,7 +74,7 @@ class Formulas:
         self.graph, layout = Graph(), Layout(tuple(inputs), tuple(inputs.values()))
         self.width = layout.size
         self.sources: dict[int, slice | Array | Link] = {}
-        """Of each variable: its place among the inputs, its constant values (1, size), or a link."""
+        """Of each variable: its place among the inputs, its constant (1, size), or a link."""
         self.sizes: dict[int, int] = {}
         self.parameters = [self.graph.variable("p", j) for j in range(len(parameters))]
         self.scope: dict[str, Term | Combination] = {

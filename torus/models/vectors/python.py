@@ -1,4 +1,4 @@
-"""Functions of vectors that are given in Python, with a sparse Jacobian, its pattern, or nothing."""
+"""Functions of vectors in Python, with a sparse Jacobian, its pattern, or nothing."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -109,7 +109,7 @@ class VectorPython(PythonFunction):
         return derivative(lambda rows, h: self._probe(x[rows] + h * padded, p), f, 1.0)
 
     def _misses(self, found: Jacobians, x: Array, p: Array) -> Array:
-        """For each point, how many of its outputs a difference in a random direction contradicts."""
+        """For each point, how many outputs a difference in a random direction contradicts."""
         direction = self._scale(x) * np.random.default_rng(0).uniform(0.5, 1, self._states)
         slope, error = self._along(x, p, found.value, direction)
         size = np.abs(slope) + abs(found.mean()) @ direction
