@@ -56,11 +56,12 @@ def test_both_discretizations_agree_on_a_torus():
         np.abs(np.subtract(one.lyapunov, other.lyapunov)) <= errors
     ).all() and errors.max() < 1e-4
     angles = np.array([0.1, 0.7]), np.array([0.3, 1.6])
+    shifted = angles[0] + dense.phase_response(0, 0) @ (dense(0, 0) - found(0, 0)), angles[1]
     for method in ("__call__", "phase_response", "tangent"):
-        assert getattr(found, method)(*angles) == pytest.approx(
+        assert getattr(found, method)(*shifted) == pytest.approx(
             getattr(dense, method)(*angles), abs=1e-5
         )
-    assert found.adjoint("x2", *angles) == pytest.approx(dense.adjoint("x2", *angles), abs=1e-5)
+    assert found.adjoint("x2", *shifted) == pytest.approx(dense.adjoint("x2", *angles), abs=1e-5)
     assert found.spectrum().gamma_hat.radius == pytest.approx(dense.spectrum().gamma_hat.radius)
     with pytest.raises(torus.InputError, match="collocation"):
         found.asymptotic_phase(found(0, 0), tau=0)
@@ -117,6 +118,14 @@ def test_an_algebraic_equation():
     assert "lyapunov.3" not in found.row
     with pytest.raises(torus.InputError, match="singular"):
         torus.orbit(model, simulate=[1, 0, 0], discretization="collocation")
+
+
+@pytest.mark.parametrize("offset", [0, 1000])
+def test_a_fast_transient_or_an_offset_hides_no_oscillation(offset):
+    equations = ["v", f"(1 - z)*v - (x - {offset})", f"(x - {offset})^2 - z", "1e8*(x - y)"]
+    model = torus.Flow(["x", "v", "z", "y"], equations, mass={"z": 0})
+    found = torus.orbit(model, simulate=[offset + 1, 0, 50, 0], engine="scipy").solve()
+    assert found["T"] == pytest.approx(6.66328686, abs=1e-7)
 
 
 def test_from_a_neimark_sacker_point_to_the_torus():

@@ -33,6 +33,8 @@ from torus.starts.tori import analyse
 # Misfits, relative to the range of the states: enough at once, and enough when the work is spent.
 GOOD, USABLE = 3e-3, 3e-2
 SHAPES, DENSITY = 8, 16
+# So many steps span a few cycles.
+BUSY = 100
 FIRST_SWINGS = {"orbit": 8, "torus": 32, "curve": 256, "fixed-point": 256}
 MOST_STRETCHES, MOST_STEPS, MOST_ENTRIES = 10, 200_000, 150_000_000
 
@@ -70,15 +72,16 @@ def _small_system(model: Model, count: int) -> Dynamics:
     return system
 
 
-def _first_swing(trajectory: SparseTrajectory) -> float:
-    """A time in which the start moves by a good part of its size, from far below it."""
-    start, span = trajectory.state, 1e-9
-    while (
-        span < 1e15
-        and np.abs(trajectory.sample(1, span)[-1] - start).max() <= 0.02 * np.abs(start).max()
-    ):
-        span *= 4
-    return 8 * span
+def _first_swing(trajectory: SparseTrajectory, span: float = 1e-9) -> float | None:
+    """A time in which the state moves by a good part of its size, or takes many steps; if any."""
+    # The first step puts the state on the algebraic equations.
+    start = trajectory.sample(1, span)[-1]
+    while (span := 4 * span) < 1e15:
+        steps = trajectory.steps
+        moved = np.abs(trajectory.sample(1, span)[-1] - start).max()
+        if moved > 0.02 * np.abs(start).max() or trajectory.steps > steps + BUSY:
+            return 8 * span if trajectory.steps <= steps + BUSY else span / 2
+    return None
 
 
 def _swing(coordinates: Array, step: float) -> float | None:
@@ -124,7 +127,11 @@ def guess_from_large_simulation(
     trajectory, imposed = SparseTrajectory(model, initial), full.is_map + len(full.forcing)
     swings, density = FIRST_SWINGS[object], 1 if full.is_map else DENSITY
     swing = (
-        1.0 if full.is_map else 1 / full.forcing[0] if imposed else T or _first_swing(trajectory)
+        1.0
+        if full.is_map
+        else 1 / full.forcing[0]
+        if imposed
+        else T or _first_swing(trajectory) or 1.0
     )
     size, best = 0.0, (np.inf, cast(Guess | None, None))
     for stretch in range(MOST_STRETCHES):
@@ -137,6 +144,10 @@ def guess_from_large_simulation(
         if activity <= 1e-6 * size:
             if object == "fixed-point" or len(full.forcing):
                 return replace(constant_guess(trajectory.state), T=None if full.is_map else swing)
+            # A fast transient may have ended before a slow motion has shown.
+            if not full.is_map and (slower := _first_swing(trajectory, swing)):
+                swing = slower
+                continue
             raise NumericalError(
                 f"The trajectory comes to rest. {verdicts.ELSEWHERE}", "fixed point"
             )
