@@ -13,6 +13,8 @@ from torus_solvers.nonlinear.singularities import Blocked
 from torus.bifurcations.bifurcation import shape_at
 from torus.bifurcations.breakdown import breakdown_of
 from torus.bifurcations.infinite_period import limit_of, lingers
+from torus.discretization.fourier.field import FourierField
+from torus.discretization.fourier.resonances import felt_resonance
 from torus.discretization.tori.equations import Invariance
 from torus.problems.system import StagedSystem
 
@@ -50,6 +52,14 @@ def ending(
     settled = error.cause in ("turned back", "closed loop", "too many points", "collapse")
     if not settled and (unbounded := infinite_period(state, goal, rows, PLAUSIBLE)):
         return replace(unbounded, reason=f"{unbounded.reason}. On the way there, {error}")
+    values = cast(StagedSystem, state.system).values(state.u)
+    if (
+        not settled
+        and isinstance(field, FourierField)
+        and (near := felt_resonance(field, state.u.states, values))
+    ):
+        reason = f"the torus nears {near}; it is {near.product:.9g} now. On the way there, {error}"
+        return Ending(reason, "resonance", near.details)
     if settled or not (isinstance(field, Invariance) and (invariant := field.invariant).rotates):
         return plain
     rates = [_weakest_rate(row, len(invariant.phases)) for row in rows]

@@ -27,7 +27,8 @@ class Fold(Detector):
         found = {f"fold:{i}": float(slopes[i]) for i in self._unknowns}
         logs = transversal_logs(evaluation_at(solution))
         if len(logs):
-            factors = (np.exp(logs) - 1) / (np.exp(logs.real) + 1)
+            with np.errstate(invalid="ignore"):
+                factors = (np.exp(logs) - 1) / (np.exp(logs.real) + 1)
             sign = np.sign(np.cos(np.angle(factors).sum()))
             found["fold:multiplier"] = float(sign * np.abs(factors).min())
         return found

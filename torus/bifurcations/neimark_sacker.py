@@ -19,7 +19,7 @@ from torus_solvers.eigen.bundles import floquet_vector
 from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.nonlinear.newton import Converged
 from torus_solvers.parallel.circle import Circle
-from torus_solvers.parallel.grid import cardinal
+from torus_solvers.parallel.trigonometric import cardinal
 
 from torus.bifurcations.bifurcation import Bifurcation, evaluation_at, transversal_logs
 from torus.discretization.approximants import equivalent
@@ -28,12 +28,12 @@ from torus.discretization.field import Evaluation, Start
 from torus.discretization.fourier.cocycle import ReducedCocycle
 from torus.discretization.fourier.field import FIRST_POINTS, FourierField, fourier_start
 from torus.discretization.fourier.function import FourierFunction
-from torus.discretization.guess import Guess
+from torus.discretization.guess import Guess, guess_of
 from torus.discretization.invariant import FIRST_Q, InvariantObject
 from torus.discretization.tori.cocycle import TorusCocycle
 from torus.discretization.tori.field import InvariantField
 from torus.discretization.tori.function import TorusFunction
-from torus.discretization.tori.guesses import guess_of, start_at
+from torus.discretization.tori.guesses import start_at
 from torus.discretization.tori.mesh import Mesh
 from torus.models.function import Values
 
@@ -173,7 +173,7 @@ def fourier_mode(
     rho, wave = critical_wave(cocycle, kind, step, rough_rho)
     times = np.arange(count := reduced.grid.size) / count
     wave = reduced.carried(wave[0]) * np.exp(-2j * np.pi * rho * times)[:, None]
-    wave = reduced.shapes.lift(reduced.with_slaved(wave, slice(count)))
+    wave = reduced.shapes.lift(reduced.with_slaved(wave, slice(count))[:, 0])
     sizes = np.minimum(point.magnitude, 3 * point.scale) if cocycle.oriented else point.magnitude
     extent = point.field.pooled(np.abs(wave).max(axis=0))
     return FourierMode(cocycle.function, rho, wave * _as_large(extent, sizes))

@@ -7,19 +7,17 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self, cast
 
-import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 from torus_solvers.linear.engines.base import Engine
 
-from torus.bifurcations.neimark_sacker import PARENTS, CriticalMode, critical_mode, fourier_mode
 from torus.builders.problem import DEFAULT_TOLERANCE, Problem
+from torus.builders.starting import given_start, starting_values
 from torus.discretization.field import Field, Start
-from torus.discretization.fourier.cocycle import ReducedCocycle
 from torus.discretization.fourier.field import FourierField, first_shape, fourier_start
 from torus.discretization.fourier.memory import require_grid_room
-from torus.discretization.guess import Guess
-from torus.discretization.objects import KINDS
+from torus.discretization.guess import Given, Guess
+from torus.discretization.objects import OBJECTS
 from torus.discretization.tori import guesses
 from torus.discretization.tori.field import InvariantField
 from torus.models import Model
@@ -40,13 +38,14 @@ class InvariantProblem(Problem):
     def __init__(
         self,
         model: Model,
-        guess: guesses.Given | Solution | None = None,
+        guess: Given | Solution | None = None,
         *,
         simulate: Sequence[float] | None = None,
         samples: Array | str | os.PathLike[str] | None = None,
         times: Array | None = None,
         at: Mapping[str, float | str] | None = None,
-        rho: float | str | None = None,
+        dimension: int | None = None,
+        rho: float | str | Sequence[float | str] | None = None,
         T: float | str | None = None,
         free: str | Iterable[str] = (),
         q: int | None = None,
@@ -64,10 +63,11 @@ class InvariantProblem(Problem):
         warn: Callable[[str], None] | None = None,
     ) -> None:
         kind = self._kind
-        if not isinstance(model, Model) or model.kind != KINDS[kind]:
-            raise InputError(f"A {kind} needs a {KINDS[kind].title()}, not {model!r}.")
+        if not isinstance(model, Model) or kind not in OBJECTS[model.kind]:
+            needed = " or a ".join(name.title() for name in OBJECTS if kind in OBJECTS[name])
+            raise InputError(f"A {kind} needs a {needed}, not {model!r}.")
         mesh = {"q": q, "max_q": max_q, "scheme": scheme, "degree": degree, "intervals": intervals}
-        mesh |= {"discretization": discretization, "exponents": exponents}
+        mesh |= {"discretization": discretization, "exponents": exponents, "dimension": dimension}
         solve = read_arguments(SolveSettings, "solve", object=kind, rho=rho, T=T, free=free, **mesh)
         with as_arguments():
             solve = settled_solve(solve, model, strict=False)
@@ -86,29 +86,30 @@ class InvariantProblem(Problem):
             operator=operator,
         )
         intervals = len(guesses.first_times(invariant, None)) - 1
-        wanted = {name: v for name, v in (("rho", solve.rho), ("T", solve.T)) if v is not None}
-        self._free = tuple(name for name in solve.free if name != "rho")
+        wanted, self._holders = solve.rough(invariant), solve.holders(invariant)
         if invariant.fourier:
             require_grid_room(model.layout.size, math.prod(first_shape(invariant)), 2, self._method)
         else:
-            q = self._honoured_q(guess, solve.rho if self._free else None, varied=True)
+            q = self._honoured_q(guess, wanted.get("rho") if self._holders else None, varied=True)
             invariant.require_room(q * intervals, 2, self._method)
-        self._guess = self._given_start(guess, simulate, samples, times, wanted)
+        self._guess = given_start(
+            invariant, self._method.engine.ranks, guess, simulate, samples, times, wanted
+        )
         if isinstance(self._guess, Guess) and (remark := self._guess.remark):
             if warn is None:
                 warnings.warn(remark, stacklevel=2)
             else:
                 warn(remark)
-        values = self._starting_values(wanted)
+        self._guess, values = starting_values(invariant, self._guess, wanted)
         self.add_parameters({name: values[name] for name in model.parameters})
-        self.add_variables({name: values[name] for name in invariant.frequencies})
+        self._add_variables({name: values[name] for name in invariant.frequencies})
         self._declare([f"phase.{angle}" for angle in invariant.phases], is_zero=True)
         self._declare(list(model.monitors), is_zero=False)
         if model.forcing:
-            self._relate(Imposed(model).relation)
-        if self._free:
-            self.free(*self._free).fix("rho", **({"rho": wanted["rho"]} if "rho" in wanted else {}))
-            self._origins = {"rho": values["rho"]}
+            self._relate(Imposed(invariant).relation)
+        for name, parameter in self._holders.items():
+            self.free(parameter).fix(**{name: wanted.get(name, values[name])})
+            self._origins[name] = values[name]
         self._origins |= {name: values[name] for name in moves}
         self._moves = tuple(moves)
         self.fix(**moves)
@@ -126,86 +127,6 @@ class InvariantProblem(Problem):
     def _require_mesh(self, vary: str | None) -> None:
         if "rho" in self.held and not self._invariant.fourier:
             self._honoured_q(self._guess, self._stages.values["rho"], vary == "rho")
-
-    def _given_start(
-        self, guess: Any, simulate: Any, samples: Any, times: Any, wanted: dict[str, float]
-    ) -> Guess | Solution | CriticalMode:
-        invariant, ranks = self._invariant, self._method.engine.ranks
-        if sum(start is not None for start in (guess, simulate, samples)) != 1:
-            raise InputError("Give exactly one of guess, simulate and samples to start from.")
-        if isinstance(guess, Solution):
-            kinds = (invariant.kind, PARENTS.get(invariant.kind))
-            if guess.object is None:
-                raise InputError("The start is not a fixed point, a curve, an orbit or a torus.")
-            if guess.object not in kinds or guess.model.layout != invariant.model.layout:
-                raise InputError(
-                    f"The start is a {guess.object} with the states {guess.model.layout}, and the "
-                    f"problem a {invariant.kind} with {invariant.model.layout}."
-                )
-            if guess.type == "tongue":
-                raise InputError(
-                    "The start is the locked orbit at the edge of a tongue, and no "
-                    f"{guess.object}. Choose a point beside it."
-                )
-            if len(guess.model.forcing) != len(invariant.model.forcing):
-                raise InputError("The start and the problem differ in their imposed angles.")
-            if guess.object == invariant.kind:
-                alike = isinstance(guess.discrete.field, InvariantField) != invariant.fourier
-                return guess if alike else _as_guess(guess, invariant.model)
-            cocycle = guess.discrete.stability.cocycle
-            if isinstance(cocycle, ReducedCocycle) != invariant.fourier:
-                raise InputError("What is born at a bifurcation needs its parent's discretization.")
-            mode: Any = fourier_mode if invariant.fourier else critical_mode
-            return cast(CriticalMode, mode(cocycle, guess.type, guess.step, wanted.get("rho")))
-        if guess is not None:
-            return guess if isinstance(guess, Guess) else guesses.guess_from(guess, invariant)
-        from torus.starts.sample_files import guess_from_source
-        from torus.starts.simulation import guess_from_simulation
-
-        rough = (invariant.kind, wanted.get("rho"), wanted.get("T"))
-        model = invariant.model
-        if simulate is not None and model.vectors:
-            simulate = model.initial_state(simulate, "start.simulate")
-        if invariant.fourier and SolveSettings().is_fourier(model):
-            if simulate is None:
-                raise InputError(
-                    "Samples start only small models without algebraic equations. Use a guess, a "
-                    "simulation or a stored point."
-                )
-            from torus.starts.large import guess_from_large_simulation
-
-            return ranks.on_root(lambda: guess_from_large_simulation(model, simulate, *rough))
-        if simulate is not None:
-            return ranks.on_root(lambda: guess_from_simulation(model.dense(), simulate, *rough))
-        return ranks.on_root(lambda: guess_from_source(model.dense(), samples, times, *rough))
-
-    def _starting_values(self, wanted: dict[str, float]) -> dict[str, float]:
-        """The parameters, ρ and T that go with the guess."""
-        invariant, model, guess = self._invariant, self._invariant.model, self._guess
-        values = {**model.parameters, **wanted}
-        if not isinstance(guess, Guess):
-            known = dict(guess.values if isinstance(guess, Solution) else guess.values())
-            values |= {k: known[k] for k in (*values, *invariant.frequencies) if k in known}
-        else:
-            known = {name: v for name, v in (("rho", guess.rho), ("T", guess.T)) if v is not None}
-            values = {**known, **values, **guess.parameters, **(known if guess.measured else {})}
-        if model.forcing:
-            imposed = Imposed(model)
-            with np.errstate(all="ignore"):
-                found = imposed.imposed(model.vector(values))[0]
-            if not np.isfinite(found).all() or (invariant.is_flow and found[0] <= 0):
-                raise InputError(
-                    "model.forcing: frequencies must be finite, and the first positive."
-                )
-            values |= dict(zip(imposed.names, found.tolist(), strict=True))
-        if isinstance(guess, Guess):
-            guesses.check_guess(invariant, guess, values)
-            self._guess = guess = guesses.oriented(invariant, guess, values)
-            if not values.keys() >= set(invariant.frequencies):
-                values |= guesses.suggested_frequencies(invariant, guess, values)
-            if values.get("T", 1.0) <= 0:
-                raise InputError("start.guess: it runs across the flow. Give a rough T.")
-        return values
 
     def add_average(self, name: str, source: Any) -> Self:
         """A monitor that averages an expression, or a function like the model's, over it."""
@@ -245,7 +166,8 @@ class InvariantProblem(Problem):
             field = replace(old, invariant=invariant, tolerance=tolerance)
             yield Start(*field.resampled(guess.discrete.x, first_shape(invariant, old.grid.shape)))
             return
-        for least in (None, (31, 31))[: 1 + bool(invariant.angles)]:
+        count = len(invariant.angles)
+        for least in (None, [(31, 31, 19, 13)[min(count, 4) - 1]] * count)[: 1 + (0 < count < 6)]:
             start = fourier_start(invariant, guess, self._method.engine.ranks, tolerance, least)
             cast(Field, start.field).require_room(2, self._method)
             yield start
@@ -254,10 +176,8 @@ class InvariantProblem(Problem):
         """All parameters, with ρ and T responding, unless added equations leave too few free."""
         if len(self._parameters) == self.deficit:
             return self._parameters
-        swapped = "rho" in self.held and self._free and self._free[0] not in self.held
-        return (
-            staging.rechosen(self._stages, self.held, self._free, ["rho"]) if swapped else self.held
-        )
+        swapped = {k: x for k, x in self._holders.items() if k in self.held and x not in self.held}
+        return staging.rechosen(self._stages, self.held, list(swapped.values()), list(swapped))
 
     def _differentiated(self) -> tuple[str, ...]:
         return (*self._invariant.frequencies, *self._stages.monitors)
@@ -279,15 +199,9 @@ class InvariantProblem(Problem):
         }
         if given.fourier:
             solve |= {"discretization": "fourier", "exponents": given.exponents, "degree": None}
+            solve["dimension"] = given.dimension if given.is_higher else None
         tables["solve"] |= {key: value for key, value in solve.items() if value is not None}
         return given.model.describe() | tables
-
-
-def _as_guess(solution: Solution, model: Model) -> Guess:
-    guess = guesses.guess_of(solution.discrete.function)
-    return replace(
-        guess, parameters={k: x for k, x in guess.parameters.items() if k in model.parameters}
-    )
 
 
 class fixed_point(InvariantProblem):
@@ -309,7 +223,11 @@ class orbit(InvariantProblem):
 
 
 class torus(InvariantProblem):
-    """The problem ∂_τ v = T f(v, p), v(φ, 1) = v(φ + ρ, 0). `free` is as for a curve."""
+    """The problem ∂_τ v = T f(v, p), v(φ, 1) = v(φ + ρ, 0). `free` is as for a curve.
+
+    With a `dimension` above 2, and for a map, φ and ρ are vectors. `rho` and `free` then have an
+    entry for each angle that forcing does not impose.
+    """
 
     _kind = "torus"
 

@@ -1,5 +1,6 @@
 """Problems built in stages: variables, zero functions Φ(u) = 0 and monitors Ψ(u) = μ."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import copy
@@ -83,6 +84,9 @@ class Problem:
         """Unknowns, with their starting values."""
         start = {name: constant(value, name) for name, value in {**(values or {}), **named}.items()}
         self._require_new(start)
+        return self._add_variables(start)
+
+    def _add_variables(self, start: Mapping[str, float]) -> Self:
         stages = self._stages
         self._stages = replace(
             stages, variables=(*stages.variables, *start), values={**stages.values, **start}
@@ -201,15 +205,23 @@ class Problem:
         known = (*self._stages.variables, *self._stages.monitors)
         if callable(formula):
             scalar = formula
-            function = python_function(lambda _, named: [scalar(named)], 0, known, 1, where=name)
-            return Relation((name,), function, known, is_zero)
-        # With every name in scope, an unknown one is reported beside the nearest valid one.
-        text_function([formula], [], known, where=name, compiled=False)
-        used = names_in(formula, name)
-        reads = tuple(read for read in known if read in used)
-        return Relation(
-            (name,), text_function([formula], [], reads, where=name, compiled=False), reads, is_zero
+            called = python_function(lambda _, named: [scalar(named)], 0, known, 1, where=name)
+            return Relation((name,), called, known, is_zero)
+        # The entries of a rotation vector are spelled as names.
+        spelled = {k: k.replace(".", "__") if k.startswith("rho.") else k for k in known}
+        formula = (
+            re.sub(r"\brho\.\d", lambda found: spelled.get(found[0], found[0]), formula)
+            if isinstance(formula, str)
+            else formula
         )
+        # With every name in scope, an unknown one is reported beside the nearest valid one.
+        text_function([formula], [], list(spelled.values()), where=name, compiled=False)
+        used = names_in(formula, name)
+        reads = tuple(read for read in known if spelled[read] in used)
+        function = text_function(
+            [formula], [], [spelled[k] for k in reads], where=name, compiled=False
+        )
+        return Relation((name,), function, reads, is_zero)
 
     def _relate(self, relation: Relation) -> Self:
         self._declare(relation.names, relation.is_zero)

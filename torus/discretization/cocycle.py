@@ -45,6 +45,9 @@ class Cocycle(ABC):
 
     rotates, rho, offset = False, 0.0, 0.0
     """The rotation of the circle in one return, and by how many mesh widths p/q misses it."""
+    sizes: tuple[int, ...] = ()
+    rotation: Array
+    """With several angles φ, the points are a grid of these sizes, and ρ is this vector."""
     small_divisors = False
     """Whether the phase along the circle is free."""
     forced = False

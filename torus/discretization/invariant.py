@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -11,10 +12,11 @@ from torus_solvers.linear.engines.base import Method
 from torus_solvers.linear.limits import require_room
 
 from torus.discretization import approximants
-from torus.discretization.objects import ANGLES
+from torus.discretization.objects import DIMENSIONS
 from torus.discretization.time_mesh import DEFAULT_DEGREE
 from torus.models import Model
 from torus.models.declarations import finite_array
+from torus.models.function import Values
 
 DEFAULT_MAX_Q = {"map": 2_178_309, "flow": 6765}
 # Up to these sizes a mesh is also refined for the sake of monitors and derivatives.
@@ -47,6 +49,10 @@ class InvariantObject:
     """How many of the leading ones are wanted from a Fourier grid."""
     locked: bool = False
     """Whether it is the periodic orbit of the q points alone, at ρ = p/q."""
+    dimension: int = 2
+    """The number of a torus's angles, with τ."""
+    sizes: tuple[int, ...] | None = None
+    """On a Fourier grid, the points along each φ, in place of q."""
 
     @property
     def is_flow(self) -> bool:
@@ -56,47 +62,90 @@ class InvariantObject:
     def rotates(self) -> bool:
         return self.kind in ("curve", "torus")
 
+    @cached_property
+    def circles(self) -> tuple[str, ...]:
+        """The angles φ, which a return turns by ρ. Those that forcing imposes come first."""
+        count = DIMENSIONS.get(self.kind, self.dimension) - self.is_flow
+        return ("phi",) if count == 1 else tuple(f"phi{k + 1}" for k in range(count))
+
+    @property
+    def is_higher(self) -> bool:
+        """Whether ρ is a vector."""
+        return len(self.circles) > 1
+
     @property
     def angles(self) -> tuple[str, ...]:
-        return ANGLES[self.kind]
+        return self.circles + ("tau",) * self.is_flow
+
+    @cached_property
+    def rhos(self) -> tuple[str, ...]:
+        return tuple(f"rho.{name[3:]}".rstrip(".") for name in self.circles)
 
     @property
     def frequencies(self) -> tuple[str, ...]:
         """The names of those of ρ and T that it has."""
-        return ("rho",) * self.rotates + ("T",) * self.is_flow
+        return self.rhos + ("T",) * self.is_flow
+
+    @property
+    def imposed(self) -> int:
+        """How many of the angles φ forcing imposes."""
+        return max(len(self.model.forcing) - self.is_flow, 0)
 
     @property
     def imposed_rho(self) -> bool:
-        return len(self.model.forcing) == 1 + self.is_flow
+        return 0 < self.imposed == len(self.circles)
+
+    @property
+    def free_rhos(self) -> tuple[str, ...]:
+        return self.rhos[self.imposed :]
 
     @property
     def phases(self) -> tuple[str, ...]:
         """The angles along which the solution can slide, so that each needs a phase condition."""
-        slides = {"phi": self.rotates and not (self.imposed_rho or self.locked)}
-        slides["tau"] = self.is_flow and not self.model.forcing
-        return tuple(angle for angle, free in slides.items() if free)
+        free = () if self.locked else self.circles[self.imposed :]
+        return free + ("tau",) * (self.is_flow and not self.model.forcing)
+
+    @property
+    def forced_axes(self) -> list[int]:
+        """Where each forcing angle is among the angles (φ…, τ)."""
+        return ([-1] * self.is_flow + list(range(len(self.circles))))[: len(self.model.forcing)]
+
+    def rotation(self, values: Values) -> Array:
+        """ρ for each φ. A fixed point and an orbit count as having one φ, at rest."""
+        return np.array([values[name] for name in self.rhos] or [0.0])
+
+    def places(self, angles: Array) -> Array:
+        """From its own angles (K, d) to (φ…, τ), with a 0 for a φ or a τ that it lacks."""
+        before = not self.circles and self.is_flow
+        return np.pad(angles, ((0, 0), (int(before), int(not self.is_flow))))
 
     @property
     def largest_q(self) -> int:
         return self.max_q or max(DEFAULT_MAX_Q[self.model.kind], 4 * (self.q or 0))
 
     def given_points(self, angle: str) -> int | None:
-        """On a Fourier grid."""
-        return self.q if angle == "phi" else cast(int | None, self.intervals)
+        """On a Fourier grid. The angles φ share q evenly."""
+        if angle == "tau":
+            return cast(int | None, self.intervals)
+        if self.sizes:
+            return self.sizes[self.circles.index(angle)]
+        return self.q and round(self.q ** (1 / max(len(self.circles), 1)))
 
-    def broadcast(self, angles: Sequence[Any]) -> tuple[Array, Array]:
-        """φ and τ from the angles that a user gives, with 0 for one that it lacks."""
+    def broadcast(self, angles: Sequence[Any]) -> tuple[Array, ...]:
+        """φ… and τ from the angles that a user gives, with 0 for one that it lacks."""
         if len(angles) != len(self.angles):
             raise InputError(
                 f"This {self.kind} is a function of ({', '.join(self.angles)}), "
                 f"but the number of angles given is {len(angles)}."
             )
         given = {k: finite_array(a, "The angles") for k, a in zip(self.angles, angles, strict=True)}
+        names = (*(self.circles or ("phi",)), "tau")
         try:
-            phi, tau = np.broadcast_arrays(given.get("phi", 0.0), given.get("tau", 0.0))
+            return tuple(np.broadcast_arrays(*(given.get(name, 0.0) for name in names)))
         except ValueError:
-            raise InputError("The shapes of phi and tau do not broadcast together.") from None
-        return phi, tau
+            raise InputError(
+                f"The shapes of {' and '.join(names)} do not broadcast together."
+            ) from None
 
     @property
     def stage_bytes(self) -> int:

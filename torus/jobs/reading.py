@@ -10,6 +10,7 @@ from typing import Any
 from torus_solvers.errors import InputError
 
 from torus.arrayfiles import split_array_name
+from torus.discretization.objects import OBJECTS
 from torus.jobs import toml
 from torus.jobs.examples import EXAMPLE_ARRAY, example_names, example_text
 from torus.jobs.overrides import apply_override
@@ -20,7 +21,6 @@ from torus.settings import readers as keys
 from torus.settings.rules import settled
 from torus.settings.tables import (
     MODEL_KEYS,
-    OBJECTS,
     ContinuationSettings,
     Job,
     SolveSettings,

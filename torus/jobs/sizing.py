@@ -1,6 +1,7 @@
 """What a job will need, worked out without solving or simulating anything."""
 
 import math
+from typing import cast
 
 from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.linear import limits
@@ -8,7 +9,7 @@ from torus_solvers.linear.engines.base import Engine, Method
 from torus_solvers.parallel.ranks import Ranks
 
 from torus.discretization.fourier.field import first_shape
-from torus.discretization.fourier.memory import grid_bytes, require_grid_room
+from torus.discretization.fourier.memory import grid_bytes, most_points, require_grid_room
 from torus.discretization.invariant import FIRST_Q, InvariantObject
 from torus.discretization.tori.guesses import first_times
 from torus.problems.forcing import Imposed
@@ -18,8 +19,8 @@ from torus.settings.tables import Job
 def _known_rho(job: Job, invariant: InvariantObject) -> float | None:
     """The ρ of the first point, if it is imposed or held."""
     if invariant.imposed_rho:
-        return float(Imposed(job.model).imposed(job.model.vector(job.model.parameters))[0][-1])
-    return job.solve.rho if set(job.solve.free) - {"rho"} else None
+        return float(Imposed(invariant).imposed(job.model.vector(job.model.parameters))[0][-1])
+    return cast(float, job.solve.rho) if set(job.solve.free) - {"rho"} else None
 
 
 def _first_q(job: Job, invariant: InvariantObject) -> int:
@@ -28,7 +29,10 @@ def _first_q(job: Job, invariant: InvariantObject) -> int:
     if invariant.q:
         varied = job.continuation is not None and job.continuation.vary == "rho"
         return invariant.honoured_q(_known_rho(job, invariant), varied)
-    rho, least = job.solve.rho, min(FIRST_Q[invariant.model.kind], invariant.largest_q)
+    rho, least = (
+        cast(float | None, job.solve.rho),
+        min(FIRST_Q[invariant.model.kind], invariant.largest_q),
+    )
     try:
         return least if rho is None else invariant.lattice(rho, least)[1]
     except NumericalError:
@@ -43,14 +47,18 @@ def _on_grids(invariant: InvariantObject, method: Method, borders: int) -> str:
     lines = [
         f"The {invariant.kind} has {n:,} states on a Fourier grid, on {ranks.size} "
         f"rank{'s' * (ranks.size > 1)} with the engine {engine.name}.",
-        f"{'grid':<12}{'unknowns':>17}{'memory a rank':>15}",
     ]
-    for shape in dict.fromkeys(
-        [first, *(first_shape(invariant, (k, k)) for k in (15, 21, 33, 49))]
-    ):
+    finer = [first_shape(invariant, [k] * len(first)) for k in (15, 21, 33, 49)]
+    shapes = dict.fromkeys(
+        [first, *(one for one in finer if math.prod(one) <= most_points(len(one)))]
+    )
+    width = max(12, 5 * len(first))
+    lines.append(f"{'grid':<{width}}{'unknowns':>17}{'memory a rank':>15}")
+    for shape in shapes:
         memory = limits.readable(grid_bytes(n, math.prod(shape), borders, ranks.size))
         lines.append(
-            f"{' × '.join(map(str, shape)):<12}{math.prod(shape) * n + borders:>17,}{memory:>15}"
+            f"{' × '.join(map(str, shape)):<{width}}"
+            f"{math.prod(shape) * n + borders:>17,}{memory:>15}"
         )
     lines.append("The grid starts from the first, and grows until it meets the tolerance.")
     return "\n".join([*lines, *_room(ranks)])

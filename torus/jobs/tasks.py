@@ -42,12 +42,6 @@ class Task:
             raise InputError(
                 "A ladder climbs the approximants of rho, so it needs a curve or a torus."
             )
-        job = self.job
-        if job.solve.is_fourier(job.model) if job else "discretization" in self.tables["solve"]:
-            raise InputError(
-                "A ladder climbs the approximants of rho, which a Fourier grid does not use. Lower "
-                "the tolerance to see its convergence."
-            )
         if isinstance(self.max_q, bool) or not 2 <= self.max_q <= LARGEST_Q:
             raise InputError(
                 f"max-q: expected a whole number from 2 to {LARGEST_Q:,}, not {self.max_q!r}."

@@ -10,6 +10,8 @@ from torus_solvers.arrays import Array
 from torus.models.jacobians import Jacobians, PatternJacobians
 
 NO_COLUMNS = np.zeros(0, np.int64)
+# Points at a time, so that the derivatives that are not kept stay in the processor's cache.
+CHUNK = 1 << 14
 
 
 Values = Mapping[str, float]
@@ -49,11 +51,15 @@ class Function(ABC):
         """By the first `states` inputs. A function of vectors has a sparse way of its own."""
         from scipy.sparse import csr_matrix
 
-        f, slopes, _ = self.linearize(x, p, NO_COLUMNS)
+        f, entries = np.empty((len(x), self.outputs)), np.empty((len(x), self.outputs, states))
+        for first in range(0, len(x), CHUNK):
+            some = slice(first, first + CHUNK)
+            f[some], slopes, _ = self.linearize(x[some], p, NO_COLUMNS)
+            entries[some] = slopes[..., :states]
         return PatternJacobians(
             f,
             csr_matrix(np.ones((self.outputs, states))),
-            np.ascontiguousarray(slopes[..., :states]).reshape(len(x), self.outputs * states),
+            entries.reshape(len(x), self.outputs * states),
             lambda j: self.linearize(x, p, np.array([j]))[2][0],
             lambda weights: self.pullback(x, p, weights),
         )

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from torus_solvers.arrays import Array
-from torus_solvers.linear.products import products
 
 
 class Jacobians(ABC):
@@ -49,10 +48,15 @@ class PatternJacobians(Jacobians):
 
     def apply(self, change: Array) -> Array:
         change = np.broadcast_to(change, (len(self.value), self.pattern.shape[1]))
-        return products(self.pattern, change, False, self.entries)
+        return self._products(change, False)
 
     def transposed(self, weights: Array) -> Array:
-        return products(self.pattern, weights, True, self.entries)
+        return self._products(weights, True)
+
+    def _products(self, x: Array, transposed: bool) -> Array:
+        from torus_solvers.linear.products import products  # It imports Numba, which is slow.
+
+        return products(self.pattern, x, transposed, self.entries)
 
     def column(self, parameter: int) -> Array:
         return self.by_parameter(parameter)

@@ -1,6 +1,6 @@
 """Maps and flows: names, equations, parameters and monitors."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -10,17 +10,17 @@ from torus_solvers.errors import InputError
 
 from torus.models import declarations
 from torus.models.angles import StateSpace
+from torus.models.delays import Instant
 from torus.models.expressions.names import find, shown, suggestion
-from torus.models.expressions.operations import CONSTANTS
-from torus.models.expressions.values import constant, names_in
+from torus.models.expressions.values import constant
 from torus.models.function import Function, Values
-from torus.models.python import PythonFunction, Vectorized, python_function
-from torus.models.text import text_function
+from torus.models.python import PythonFunction, Vectorized
+from torus.models.scope import Scope, vocabulary
 from torus.models.vectors.explicit import Explicit
 from torus.models.vectors.layout import Layout
 
 if TYPE_CHECKING:
-    from .vectors.vocabulary import Vocabulary
+    from torus.models.vectors.vocabulary import Vocabulary
 
 _NONE: Mapping[str, Any] = MappingProxyType({})
 TABLES = ("let", "angles", "forcing", "sizes", "mass")
@@ -36,12 +36,14 @@ class Model:
     `sizes` gives the lengths of states that are vectors, `arrays` names constant vectors and
     matrices, and `mass` gives what multiplies a state's derivative. docs/large-models.md has more.
 
-    `rhs` and each of `monitors` take the n states followed by the forcing angles in radians.
+    With `delays`, a Python function takes a last argument: the states at each earlier time.
+
+    `rhs` and each of `monitors` take the n states, then the same for each delay, and then the
+    forcing angles in radians.
     `frequencies` takes no inputs. `periods` (n,) is 0 where a state is not an angle.
     """
 
     kind: ClassVar[str]
-    _most_forcing_angles: ClassVar[int]
 
     state: tuple[str, ...]
     parameters: Mapping[str, float]
@@ -55,6 +57,9 @@ class Model:
     """x ↦ M(p) x, or None for the identity."""
     vectors: "Vocabulary | None"
     """None if it has only scalar states, and no arrays or mass."""
+    delays: Function | None
+    """Of the parameters alone, if it has any."""
+    _scope: Scope
     _given: dict[str, Any]
     _origin: str | None
     _declared: dict[str, Any] | None = None
@@ -75,6 +80,7 @@ class Model:
         arrays: Mapping[str, Any] = _NONE,
         mass: Mapping[str, Any] = _NONE,
         pattern: Any = None,
+        delays: Sequence[float | str] = (),
     ) -> None:
         if not hasattr(self, "kind"):
             raise InputError("Make a Map or a Flow; Model is only what they share.")
@@ -83,14 +89,9 @@ class Model:
         let = declarations.table(let, "model.let", declarations.text)
         forcing = declarations.table(forcing, "model.forcing", declarations.text)
         monitors = declarations.table(monitors, "monitors", declarations.text_or_function)
-        vectors = _vocabulary(self.kind, state, sizes, arrays, mass)
+        vectors = vocabulary(self.kind, state, sizes, arrays, mass)
         layout = vectors.layout if vectors else Layout(state, (1,) * len(state))
         declarations.require_distinct(state, values, let, forcing, monitors, arrays)
-        if len(forcing) > self._most_forcing_angles:
-            raise InputError(
-                f"model.forcing: a {self.kind} can have at most {self._most_forcing_angles}, not "
-                f"{len(forcing)} imposed angles. Write related ones as multiples of one angle."
-            )
         periods = declarations.periods(angles, state)
         if not callable(equations):
             equations = declarations.equations(equations, state)
@@ -119,29 +120,23 @@ class Model:
                 "arrays": vectors.arrays if vectors else {},
                 "mass": vectors.mass if vectors else {},
                 "pattern": pattern,
+                "delays": declarations.texts(delays, "delays"),
             },
         )
-        rhs = self._function(
-            equations, "model.equations", layout.size, True, jacobian, parameter_jacobian, pattern
-        )
-        places = [f"model.forcing.{name}" for name in forcing]
-        scalars = _scalar_entries(let, values) if vectors else let
-        frequencies = text_function(
-            list(forcing.values()),
-            state + self.forcing,
-            list(values),
-            scalars,
-            places,
-            compiled=False,
-        )
+        scope = Scope(self._given, values, layout, vectors)
+        if scope.delay_count and self.kind == "map":
+            raise InputError(
+                "model.equations: a map has no delays. Add a state for each earlier iterate."
+            )
+        derivatives = jacobian, parameter_jacobian, pattern
         self.__dict__.update(
-            rhs=rhs,
-            mass=vectors.mass_function(self.forcing, list(values), let)
-            if vectors and mass
-            else None,
-            frequencies=frequencies.without_inputs("model.forcing"),
+            _scope=scope,
+            rhs=scope.function(equations, "model.equations", layout.size, True, derivatives),
+            mass=scope.mass(),
+            frequencies=scope.frequencies(),
+            delays=scope.delays if scope.delay_count else None,
             monitors=MappingProxyType(
-                {name: self.function(f, f"monitors.{name}", 1) for name, f in monitors.items()}
+                {k: scope.function(f, f"monitors.{k}", 1, True) for k, f in monitors.items()}
             ),
         )
 
@@ -175,6 +170,23 @@ class Model:
     def declared(self) -> Self:
         """The model as it was before `dense`."""
         return self._changed(**self._declared) if self._declared else self
+
+    @property
+    def times(self) -> int:
+        """At how many times its functions read the states."""
+        return 1 + (self.delays.outputs if self.delays else 0)
+
+    def lags(self, p: Array) -> Array:
+        """The delays at these parameters."""
+        return self.delays.value(np.empty((1, 0)), p)[0] if self.delays else np.zeros(0)
+
+    def instant(self) -> Self:
+        """As if its delays were zero."""
+        if self.delays is None:
+            return self
+        sizes = self.layout.size, self.delays.outputs
+        monitors = {name: Instant(one, *sizes) for name, one in self.monitors.items()}
+        return self._changed(rhs=Instant(self.rhs, *sizes), monitors=monitors, delays=None)
 
     @property
     def has_explicit_form(self) -> bool:
@@ -214,7 +226,7 @@ class Model:
 
         A Python function has one output unless `outputs` says otherwise.
         """
-        return self._function(source, where, outputs, compiled)
+        return self._scope.function(source, where, outputs, compiled)
 
     def with_parameters(
         self, values: Mapping[str, float | str] = _NONE, /, **named: float | str
@@ -250,6 +262,8 @@ class Model:
         equations = given["equations"]
         model["equations"] = _label(equations) if callable(equations) else list(equations)
         model |= {key: dict(given[key]) for key in TABLES if given[key]}
+        if given["delays"]:
+            model["delays"] = list(given["delays"])
         if self._origin is not None:
             model["python"] = self._origin
         monitors = {k: _label(f) if callable(f) else f for k, f in given["monitors"].items()}
@@ -278,44 +292,9 @@ class Model:
             description.get("parameters", {}),
             monitors=monitors,
             arrays=description.get("arrays", {}),
+            delays=table.get("delays", ()),
             **{key: table.get(key, {}) for key in TABLES},
         )
-
-    def _function(
-        self,
-        source: str | Sequence[str] | Vectorized,
-        where: str,
-        outputs: int | None,
-        compiled: bool,
-        jacobian: Vectorized | None = None,
-        parameter_jacobian: Vectorized | None = None,
-        pattern: Any = None,
-    ) -> Function:
-        names, layout, let = list(self.parameters), self.layout, self._given["let"]
-        if callable(source) and self._given["sizes"]:
-            from .vectors.python import VectorPython
-
-            given = (len(self.forcing), where, jacobian, parameter_jacobian, pattern)
-            return VectorPython(source, layout, names, outputs or 1, *given)
-        if callable(source):
-            return python_function(
-                source,
-                len(self.state),
-                names,
-                1 if outputs is None else outputs,
-                angles=len(self.forcing),
-                jacobian=jacobian,
-                parameter_jacobian=parameter_jacobian,
-                where=where,
-            )
-        texts = declarations.texts(source, where)
-        sizes = layout.sizes if outputs == layout.size else (1,) * (outputs or len(texts))
-        if len(texts) != len(sizes):
-            raise InputError(f"{where}: expected {len(sizes)} expressions, not {len(texts)}.")
-        if self.vectors and (self._given["sizes"] or self._given["arrays"]):
-            return self.vectors.function(texts, self.forcing, names, let, where, sizes)
-        inputs = self.state + self.forcing
-        return text_function(texts, inputs, names, let, where, compiled)
 
     def _changed(self, **attributes: Any) -> Self:
         changed = object.__new__(type(self))
@@ -339,14 +318,12 @@ class Map(Model):
     """x ↦ f(x, p). A forcing angle advances by its frequency, in radians, at each iterate."""
 
     kind = "map"
-    _most_forcing_angles = 1
 
 
 class Flow(Model):
     """x' = f(x, p). A forcing angle turns at its frequency, in radians per unit time."""
 
     kind = "flow"
-    _most_forcing_angles = 2
 
 
 def _build(kind: type[Model], given: dict[str, Any], origin: str | None) -> Any:
@@ -362,23 +339,3 @@ def _label(function: Vectorized) -> Any:
 def _frozen(values: Array) -> Array:
     values.flags.writeable = False
     return values
-
-
-def _vocabulary(kind: str, state: tuple[str, ...], *tables: Any) -> "Vocabulary | None":
-    if all(isinstance(table, Mapping) and not table for table in tables):
-        return None
-    from .vectors.vocabulary import Vocabulary  # It imports SciPy's sparse matrices, which is slow.
-
-    found = Vocabulary(state, *tables)
-    if kind == "map" and found.mass:
-        raise InputError("model.mass: a map has no derivative for a mass to multiply.")
-    return found
-
-
-def _scalar_entries(let: Mapping[str, str], parameters: Collection[str]) -> dict[str, str]:
-    """Those that depend on the parameters alone."""
-    found: dict[str, str] = {}
-    for name, text in let.items():
-        if names_in(text, f"model.let.{name}") <= {*parameters, *found, *CONSTANTS}:
-            found[name] = text
-    return found

@@ -84,7 +84,7 @@ class PythonFunction(Function):
         self._f, self._jacobian, self._parameter_jacobian = f, jacobian, parameter_jacobian
         for function in (f, jacobian, parameter_jacobian):
             if function is not None:
-                _require_signature(function, angles, where)
+                require_signature(function, angles, where)
 
     def value(self, x: Array, p: Array) -> Array:
         result = np.empty((len(x), self.outputs))
@@ -227,13 +227,14 @@ class PythonFunction(Function):
                 yield self._by_parameter(x, p, f, j)[0]
 
 
-def _require_signature(function: Vectorized, angles: int, where: str) -> None:
+def require_signature(function: Vectorized, angles: int, where: str, past: bool = False) -> None:
     if not callable(function):
         raise InputError(f"{where}: expected a function, not {type(function).__name__}.")
     try:
-        inspect.signature(function).bind(*range(3 if angles else 2))
+        inspect.signature(function).bind(*range(2 + bool(angles) + past))
     except TypeError:
-        wanted = "(x, p, theta), as the model is forced" if angles else "(x, p)"
+        wanted = f"(x, p{', theta' * bool(angles)}{', past' * past})"
+        wanted += ", as the model is forced" * bool(angles)
         raise InputError(f"{where}: the function must take {wanted}.") from None
     except ValueError:  # Compiled functions may have no signature to read.
         pass

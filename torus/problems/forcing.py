@@ -3,19 +3,20 @@
 import numpy as np
 from torus_solvers.arrays import Array
 
-from torus.models import Function, Model
+from torus.discretization.invariant import InvariantObject
+from torus.models import Function
 from torus.problems.relations import Relation
 
 
 class Imposed(Function):
     """What forcing says of ρ and T. Its parameters are the model's, then the ones it sets.
 
-    map: ρ − ω/2π.    flow: T − 2π/ω₁, and with two angles also ρ − ω₂/ω₁.
+    map: ρ − ω/2π.    flow: T − 2π/ω₁, and for each further angle ρₖ − ωₖ₊₁/ω₁.
     """
 
-    def __init__(self, model: Model) -> None:
-        self._model, self.inputs, self.outputs = model, 0, len(model.forcing)
-        self.names = ("T", "rho")[: self.outputs] if model.kind == "flow" else ("rho",)
+    def __init__(self, invariant: InvariantObject) -> None:
+        self._model, self.inputs, self.outputs = invariant.model, 0, len(invariant.model.forcing)
+        self.names = (*["T"] * invariant.is_flow, *invariant.rhos)[: self.outputs]
 
     def imposed(self, p: Array) -> tuple[Array, Array]:
         """The values (outputs,), and their derivatives (P, outputs) by the model's parameters."""

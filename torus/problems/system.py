@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -93,7 +92,8 @@ class StagedSystem(System):
             gradients = [quantities.gradient(name) for name in stages.equations]
             borders = borders_of(stages, evaluation, gradients)
             sizes = {name: abs(value) for name, value in variables.items()}
-            sizes |= self._unknown_sizes(values, evaluation, borders)
+            effects = self._effects(evaluation, borders)
+            sizes |= self._unknown_sizes(values, evaluation, effects)
         targets = [0.0 if name in stages.zeros else values[name] for name in stages.equations]
         residual = np.array([quantities.value(name) for name in stages.equations]) - targets
         for name, value, row in zip(stages.equations, residual, borders.corner, strict=True):
@@ -106,6 +106,8 @@ class StagedSystem(System):
         sizes |= {name: row_scales[stages.equations.index(name)] for name in stages.followed}
         scale = evaluation.scale if evaluation else np.zeros(0)
         terms = (evaluation.magnitude / scale).max() if evaluation else 1.0
+        # An unknown with a large offset moves only in steps, which the residual feels.
+        terms = max(terms, (effects * np.abs(u.scalars)).max(initial=0.0) / 8)
         operator = evaluation.operator(self.method) if evaluation else None
         noise = operator.noise if isinstance(operator, UnboundedOperator) else 0.0
         return StagedLinearization(
@@ -131,18 +133,23 @@ class StagedSystem(System):
             f"the model or its derivative is not finite (NaN or infinity) {place}", "not finite"
         )
 
+    def _effects(self, evaluation: Evaluation | None, borders: Borders) -> Array:
+        """How much the residual changes with each unknown, in the states' scales."""
+        if evaluation is None:
+            return np.zeros(len(borders.columns))
+        own = (
+            0.0 if one is None else (largest_entries(one) / evaluation.scale).max()
+            for one in borders.columns
+        )
+        return self.ranks.max(np.fromiter(own, float))
+
     def _unknown_sizes(
-        self, values: Values, evaluation: Evaluation | None, borders: Borders
+        self, values: Values, evaluation: Evaluation | None, effects: Array
     ) -> Values:
         """An unknown near zero is measured by the change of it that the states would feel."""
-        effects, sizes, known = np.zeros(len(borders.columns)), {}, cast(Values, {})
-        if evaluation is not None:
-            for i, column in enumerate(borders.columns):
-                effects[i] = (
-                    0 if column is None else (largest_entries(column) / evaluation.scale).max()
-                )
-            effects, known = self.ranks.max(evaluation.steps * effects), evaluation.least_sizes()
-        for name, effect in zip(self.stages.unknowns, effects, strict=True):
+        steps, known = (evaluation.steps, evaluation.least_sizes()) if evaluation else (1.0, {})
+        sizes = {}
+        for name, effect in zip(self.stages.unknowns, steps * effects, strict=True):
             if not np.isfinite(effect):
                 raise NumericalError(f"the derivative by '{name}' is not finite", "not finite")
             start = abs(self.stages.values[name])

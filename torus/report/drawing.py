@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
+from torus_solvers.arrays import Array
 
 BLUE, ORANGE, GREEN, PURPLE, GREY, INK = (
     "#0b62a4",
@@ -76,3 +77,24 @@ def positive(values: Any) -> Any:
     """For a logarithmic axis: NaN in place of what it cannot show."""
     values = np.asarray(values, float)
     return np.where(np.isfinite(values) & (values > 0), values, np.nan)
+
+
+def symbol_of(angle: str) -> str:
+    return angle.replace("phi", "φ").replace("tau", "τ")
+
+
+def draw_field(
+    x: Array,
+    y: Array,
+    values: Array,
+    limits: tuple[float, float],
+    title: str,
+    angles: Sequence[str],
+    ax: Any,
+) -> None:
+    """Colours over two angles."""
+    colours = {"cmap": "RdBu_r", "vmin": limits[0], "vmax": limits[1]}
+    image = ax.pcolormesh(x, y, values, shading="gouraud", rasterized=True, **colours)
+    ax.figure.colorbar(image, ax=ax).outline.set_visible(False)
+    ax.set_title(literal(title), fontsize="medium")
+    label(ax, *map(symbol_of, angles))

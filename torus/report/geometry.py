@@ -78,6 +78,8 @@ def telling(states: Sequence[Coordinate]) -> list[Coordinate]:
 
 
 def forcing_at(point: Solution, *angles: Array) -> list[Coordinate]:
+    if is_higher(point):
+        return []
     turns = (
         list(point(*angles).T[len(point.model.state) :] / (2 * np.pi))
         if point.segments
@@ -146,3 +148,25 @@ def in_space(point: Solution, angles: Sequence[Array], states: list[Coordinate])
         [(2.6 + out) * np.cos(ring.radians), (2.6 + out) * np.sin(ring.radians), up], -1
     )
     return Embedding(points, (), f"bent and rescaled so that {', '.join(parts)}")
+
+
+def is_higher(point: Solution) -> bool:
+    """Whether it is a torus with a rotation vector."""
+    return "rho.2" in point.values
+
+
+def angle_names(point: Solution) -> tuple[str, ...]:
+    invariant = getattr(point.discrete.field, "invariant", None)
+    return ("tau",) if invariant is None else invariant.angles
+
+
+def sliced(point: Solution, axes: tuple[int, int], counts: tuple[int, int]) -> list[Array]:
+    """All angles, on a grid over two of them that has both ends. The others are 0."""
+    grid = dict(
+        zip(
+            axes,
+            np.meshgrid(*(np.linspace(0, 1, k + 1) for k in counts), indexing="ij"),
+            strict=True,
+        )
+    )
+    return [grid.get(axis, 0 * grid[axes[0]]) for axis in range(len(angle_names(point)))]

@@ -3,13 +3,14 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from torus_solvers.arrays import Array
 
 from torus.discretization.fourier.function import FourierFunction
-from torus.discretization.objects import ANGLES
+from torus.discretization.probing import probes
 from torus.results.solution import Solution
 from torus.stability.leading import LeadingStability
 
@@ -42,8 +43,10 @@ class LeadingShapes:
 def leading_shapes(point: Solution) -> LeadingShapes:
     """Collective. Each state counts alike, in the units of its scale."""
     if point not in _KNOWN:
-        layout, count = point.model.layout, len(ANGLES[str(point.object)])
-        angles = np.meshgrid(*[np.arange(SAMPLES[count]) / SAMPLES[count]] * count)
+        layout, invariant = point.model.layout, cast(Any, point.discrete.field).invariant
+        angles: Any = probes(invariant)[:256].T[: (count := len(invariant.angles))]
+        if count in SAMPLES:
+            angles = np.meshgrid(*[np.arange(SAMPLES[count]) / SAMPLES[count]] * count)
         states = point(*angles).reshape(-1, layout.size)
         units = layout.pooled(point.discrete.function.scale) * np.sqrt(
             layout.spread(np.array(layout.sizes))

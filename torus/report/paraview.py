@@ -9,7 +9,6 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
 
-from torus.discretization.objects import ANGLES
 from torus.report import geometry
 from torus.report.leading_shapes import shown_response
 from torus.results.solution import Solution
@@ -35,9 +34,13 @@ def exportable(solution: object, path: Path) -> Solution:
 def export(point: Solution, path: Path) -> None:
     """Collective."""
     is_torus = point.object == "torus"
-    angles = geometry.sheet(point, 192) if is_torus else (geometry.loop(point, MOST_POINTS),)
+    angles: tuple[Array, ...] = (
+        geometry.sheet(point, 192) if is_torus else (geometry.loop(point, MOST_POINTS),)
+    )
+    names = geometry.angle_names(point)
+    if geometry.is_higher(point):
+        angles = tuple(geometry.sliced(point, (len(names) - 2, len(names) - 1), (96, 96)))
     states = geometry.states_at(point, *angles)
-    names = ANGLES.get(str(point.object), ("tau",))
     data = {f"angle.{name}": values for name, values in zip(names, angles, strict=True)}
     data |= {one.name: one.values for one in states}
     # Where the bundles are undefined, the states are still worth having.
@@ -45,7 +48,7 @@ def export(point: Solution, path: Path) -> None:
         for phase in point.discrete.field.phases or ():
             response = shown_response(point, *angles, of=phase)
             data |= {f"q_{phase}.{one.name}": response[..., one.index] for one in states}
-    places = geometry.in_space(point, angles, states).points
+    places = geometry.in_space(point, angles[-2:], states).points
     point.discrete.system.ranks.on_root(lambda: files.write_text(path, _grid(places, data)))
 
 

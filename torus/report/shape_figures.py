@@ -7,7 +7,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
 
-from torus.report import geometry
+from torus.report import geometry, higher_figures
 from torus.report.data import IN_TIME, ReportData, Undefined
 from torus.report.drawing import (
     BLUE,
@@ -16,10 +16,12 @@ from torus.report.drawing import (
     ORANGE,
     PURPLE,
     Drawing,
+    draw_field,
     first,
     label,
     legend,
     literal,
+    symbol_of,
 )
 from torus.report.geometry import Coordinate
 from torus.report.leading_shapes import has_vectors, shown_names, shown_response
@@ -28,7 +30,6 @@ from torus.results.solution import Solution
 FIBRES = 40
 # Half the length of a drawn fibre, as a share of the picture.
 FIBRE_LENGTH = 0.055
-SYMBOLS = {"phi": "φ", "tau": "τ"}
 
 
 def _fibres(point: Solution, phi: Array, plane: list[Coordinate]) -> tuple[dict[str, Array], str]:
@@ -157,6 +158,8 @@ def phase_response(data: ReportData) -> Drawing:
             "The adjoint that projects a perturbation onto the tangent. This is no asymptotic "
             f"phase, since the {point.object} is not known to attract."
         )
+    if geometry.is_higher(point):
+        return higher_figures.responses(point, caption)
     if point.object == "torus":
         shown, remark = first(names, "states", 3)
         phi, tau = geometry.sheet(point)
@@ -167,14 +170,24 @@ def phase_response(data: ReportData) -> Drawing:
             peaks = np.abs(values).max(axis=(0, 1))
             peaks = np.maximum(peaks, 1e-4 * (peaks * scale).max() / scale)
             for i, name in enumerate(shown):
-                title = f"response of {SYMBOLS[of]} to {name}"
-                panels.append(partial(_draw_field, phi, tau, values[..., i], peaks[i], title))
+                title = f"response of {symbol_of(of)} to {name}"
+                panels.append(
+                    partial(
+                        draw_field,
+                        phi,
+                        tau,
+                        values[..., i],
+                        (-peaks[i], peaks[i]),
+                        title,
+                        ("phi", "tau"),
+                    )
+                )
         return Drawing(
             f"{caption} Trajectories run upwards; red advances the phase.{remark}", panels
         )
 
     shown, remark = first(names, "states")
-    angle, symbol = geometry.loop(point, 2048), SYMBOLS[phases[0]]
+    angle, symbol = geometry.loop(point, 2048), symbol_of(phases[0])
     response = shown_response(point, angle)
 
     def draw(ax: Any) -> None:
@@ -185,11 +198,3 @@ def phase_response(data: ReportData) -> Drawing:
         legend(ax)
 
     return Drawing(caption + remark, [draw])
-
-
-def _draw_field(phi: Array, tau: Array, values: Array, most: float, title: str, ax: Any) -> None:
-    colours = {"cmap": "RdBu_r", "vmin": -most, "vmax": most}
-    image = ax.pcolormesh(phi, tau, values, shading="gouraud", rasterized=True, **colours)
-    ax.figure.colorbar(image, ax=ax).outline.set_visible(False)
-    ax.set_title(literal(title), fontsize="medium")
-    label(ax, "φ", "τ")

@@ -7,6 +7,7 @@ import numpy as np
 
 from torus.report.data import Inapplicable, ReportData, Undefined
 from torus.report.drawing import BLUE, GREY, INK, ORANGE, Drawing, label, legend, positive
+from torus.report.geometry import is_higher
 from torus.stability.spectrum import on_circle
 
 MOST_EIGENVALUES = 1200
@@ -28,7 +29,11 @@ def spectrum(data: ReportData) -> Drawing:
     point = data.point("curve", "torus")
     found = point.spectrum()
     circles = [one for one in found.circles if one.log_radius <= np.log(LARGEST_RADIUS)]
-    apart = found.q <= MOST_ON_A_CIRCLE and found.q * len(circles) <= MOST_EIGENVALUES
+    apart = (
+        not is_higher(point)
+        and found.q <= MOST_ON_A_CIRCLE
+        and found.q * len(circles) <= MOST_EIGENVALUES
+    )
 
     def draw(hat: bool, ax: Any) -> None:
         for one in circles:
@@ -44,7 +49,7 @@ def spectrum(data: ReportData) -> Drawing:
                 fontsize="x-large", transform=ax.transAxes)  # fmt: skip
         _complex_plane(ax, -1.0, "z")
 
-    of = " of the return map" if point.object == "torus" else ""
+    of = " of the return map" if "T" in point.values else ""
     caption = (
         f"The eigenvalues{of} lie on circles about −1, {found.q:,} on each, and one inside the "
         "dashed unit circle contracts."
@@ -135,6 +140,7 @@ def fourier(data: ReportData) -> Drawing:
         label(ax, "wave number k", "amplitude")
 
     where = " at τ = 0" if point.object == "torus" else ""
+    where = " along φ1, with the other angles at 0" if is_higher(point) else where
     return Drawing(
         f"The largest Fourier mode in φ of each band of wave numbers{where}. On a mesh that "
         "resolves the solution they fall to the tolerance or below; here the highest quarter "

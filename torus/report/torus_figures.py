@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from torus_solvers.arrays import Array
 
-from torus.report import geometry
+from torus.report import geometry, higher_figures
 from torus.report.data import ReportData, Undefined
 from torus.report.drawing import BLUE, ORANGE, Drawing, literal
 from torus.report.geometry import Coordinate
@@ -19,6 +19,8 @@ BISECTIONS = 14
 
 def surface(data: ReportData) -> Drawing:
     point = data.point("torus")
+    if geometry.is_higher(point):
+        return higher_figures.slices(point)
     angles = geometry.sheet(point)
     found = geometry.in_space(point, angles, geometry.states_at(point, *angles))
     x, y, z = np.moveaxis(found.points, -1, 0)
@@ -49,6 +51,8 @@ def surface(data: ReportData) -> Drawing:
 
 def section(data: ReportData) -> Drawing:
     point = data.point("torus")
+    if geometry.is_higher(point):
+        return higher_figures.sections(point)
     if point.model.forcing:
         phi = geometry.loop(point, 1024)
         plane = geometry.in_plane(point, phi, geometry.states_at(point, phi, 0 * phi))

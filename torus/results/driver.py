@@ -105,8 +105,12 @@ class _Branch:
         """`first` may hold a solution to begin with. It is taken out, so that it can be freed."""
         goal, control, events, observer = self._goal, self._control, self._events, self._observer
         system = cast(StagedSystem, first[0].iterate.system if first else self.state.system)
-        kind, locks = type(system.field), "phase.phi" in system.stages.zeros
-        locks &= "rho" in system.stages.unknowns
+        kind, stages = type(system.field), system.stages
+        locks = any(
+            f"phase.phi{name[4:]}" in stages.zeros
+            for name in stages.unknowns
+            if name.partition(".")[0] == "rho"
+        )
         if self._way.resonances == "cross" and locks and kind not in CROSSERS:
             raise InputError(
                 "resonances: a Fourier grid cannot hold a locked orbit, so it crosses no tongues. "

@@ -12,6 +12,7 @@ from torus_solvers.nonlinear.continuation import Continuation
 from torus_solvers.nonlinear.newton import Closure, Converged, Observer, Pin, Plane, converge
 
 from torus.discretization.field import Start
+from torus.discretization.fourier.resonances import nearest_resonance
 from torus.models.function import Values
 from torus.problems.stages import Stages
 from torus.problems.system import StagedSystem
@@ -50,6 +51,9 @@ def first_solution(
                 break
     assert failure is not None
     advice = ADVICE.get(failure[1], ADVICE[""])
+    rho = np.array([x for name, x in stages.values.items() if name.startswith("rho.")])
+    if len(rho) and (near := nearest_resonance(rho)):
+        advice += f" The rotation vector is near {near}, and the motion may be locked."
     raise StoppedShort(
         f"No solution was found from the start: {failure[0]}. {advice}".strip(), failure[1]
     )

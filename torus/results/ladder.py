@@ -1,9 +1,13 @@
-"""One solution on successive approximants p/q of its rotation number, and the limits as q → ∞."""
+"""One solution on successive approximants p/q of its rotation number, and the limits as q → ∞.
 
+A Fourier grid has the true ρ, a vector too. Its rungs are grids of like proportions.
+"""
+
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import ceil
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -13,7 +17,8 @@ from torus_solvers.parallel.circle import Circle
 
 from torus.discretization import approximants
 from torus.discretization.field import Start
-from torus.discretization.tori.field import InvariantField
+from torus.discretization.fourier.accuracy import LONGEST_AXIS
+from torus.discretization.fourier.memory import require_grid_room
 from torus.problems.stages import rechosen
 from torus.results.branch import StoppedShort
 from torus.results.driver import solutions
@@ -24,7 +29,7 @@ LOWEST_Q = 8
 # How many times below the q that the solution needed, or below the top, the ladder starts.
 HEADROOM = 20
 # Rungs closer than this would agree without having converged.
-LEAST_RATIO = 1.3
+LEAST_RATIO, GRID_RATIO = 1.3, 1.5
 LARGEST_RATIO = 4
 # Adjoints are solved to this relative accuracy.
 LINEAR_ACCURACY = 1e-10
@@ -33,8 +38,22 @@ DERIVED_LOSS = 10
 ROUNDING = 1e-14
 
 
-def _field(solution: Solution) -> InvariantField:
-    return cast(InvariantField, solution.discrete.field)
+def _field(solution: Solution) -> Any:
+    return solution.discrete.field
+
+
+def _q(solution: Solution) -> int:
+    return int(_field(solution).mesh_sizes()["mesh.q"])
+
+
+def next_sizes(base: Sequence[int], q: int, max_q: int) -> tuple[int, ...] | None:
+    """The points along each φ of the next grid after one of q, in the proportions of `base`."""
+    factors = np.geomspace(0.1, LONGEST_AXIS / max(base), 2000)
+    sizes = np.maximum(np.outer(factors, base).astype(int), 2) | 1
+    points = sizes.prod(axis=1, dtype=float)
+    last = sizes[points <= q].max(axis=0, initial=1)
+    fits = (sizes > last).all(axis=1) & (points >= GRID_RATIO * q) & (points <= max_q)
+    return tuple(sizes[fits.argmax()].tolist()) if fits.any() else None
 
 
 def next_q(rho: float, q: int, max_q: int, forced: bool) -> int | None:
@@ -62,24 +81,29 @@ def climb(
     Each starts from the last, or from `base` while that is finer. A mesh coarser than that of
     `base` may have no solution, and is then passed over.
     """
-    own, forced = _field(base).mesh.circle.q, _field(base).invariant.imposed_rho
+    own, invariant = _q(base), _field(base).invariant
     first = max(min(own, max_q) // HEADROOM, min(LOWEST_Q, max_q) // 2, 1)
-    q = first if highest is None else _field(highest).mesh.circle.q
+    q = first if highest is None else _q(highest)
     while True:
-        source = base if highest is None or _field(highest).mesh.circle.q < own else highest
-        wanted = next_q(source.values["rho"], q, max_q, forced)
+        source = base if highest is None or _q(highest) < own else highest
+        sizes = None
+        if invariant.fourier:
+            sizes = next_sizes(_field(base).grid.shape[: len(invariant.circles)], q, max_q)
+            wanted = math.prod(sizes) if sizes else None
+        else:
+            wanted = next_q(source.values["rho"], q, max_q, invariant.imposed_rho)
         if wanted is None:
             break
         q = wanted
         try:
-            rung = _solved_at(source, held, q, observer)
+            rung = _solved_at(source, held, q, sizes, observer)
         except NumericalError as error:
             if q < own:
                 continue
             raise StoppedShort(f"The ladder stops at q = {q}. {error}", error.cause) from None
         # A free rho can move far enough on a coarse mesh for the solver to choose another one.
-        found = _field(rung).mesh.circle.q
-        if found <= max_q and (highest is None or found > _field(highest).mesh.circle.q):
+        found = _q(rung)
+        if found <= max_q and (highest is None or found > _q(highest)):
             step = 0 if highest is None else highest.step + 1
             q, highest = max(q, found), replace(rung, step=step, type="rung")
             yield highest
@@ -92,14 +116,23 @@ def climb(
 
 
 def _solved_at(
-    source: Solution, held: Sequence[str], q: int, observer: Observer | None
+    source: Solution,
+    held: Sequence[str],
+    q: int,
+    sizes: tuple[int, ...] | None,
+    observer: Observer | None,
 ) -> Solution:
     system, field, values = source.discrete.system, _field(source), dict(source.values)
-    invariant = replace(field.invariant, q=q, max_q=None)
-    circle = Circle(*invariant.approximant(values["rho"], q), field.ranks)
+    invariant = replace(field.invariant, q=q, max_q=None, sizes=sizes)
 
     def starts() -> Iterator[Start]:
-        mesh = replace(field.mesh, circle=circle, least_q=circle.q, direct=False)
+        if sizes:
+            mesh = (*sizes, *field.grid.shape[len(sizes) :])
+            require_grid_room(field.model.layout.size, math.prod(mesh), len(sizes), system.method)
+        else:
+            p, points = invariant.approximant(values["rho"], q)
+            circle = Circle(p, points, field.ranks)
+            mesh = replace(field.mesh, circle=circle, least_q=circle.q, direct=False)
         move = replace(field, invariant=invariant).moved(source.discrete.x, values, mesh)
         yield Start(move.field, move.x)
 
@@ -111,8 +144,9 @@ def _solved_at(
 
 def shortfall(highest: Solution, max_q: int) -> str | None:
     """Why the ladder ended far below its top, if it did."""
-    field = _field(highest)
-    q, exact = field.mesh.circle.q, approximants.as_fraction(highest.values["rho"])
+    if _field(highest).invariant.fourier:
+        return None
+    q, exact = _q(highest), approximants.as_fraction(highest.values["rho"])
     if exact is not None and exact[1] == q and LEAST_RATIO * q <= max_q:
         return f"rho = {exact[0]}/{q} is rational, so the ladder ends at its denominator."
     if LARGEST_RATIO * q <= max_q:

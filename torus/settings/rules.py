@@ -8,20 +8,20 @@ import math
 import sys
 import traceback
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import takewhile
 
 import numpy as np
 from torus_solvers.errors import InputError
 
-from torus.discretization.objects import ANGLES
-from torus.discretization.tori.guesses import guess_from
+from torus.discretization.guess import guess_from
+from torus.discretization.invariant import InvariantObject
+from torus.discretization.objects import MOST_ANGLES, OBJECTS
 from torus.models import Model, evaluate
 from torus.models.expressions.names import find, shown, suggestion
 from torus.models.expressions.values import constant
 from torus.settings.tables import (
-    OBJECTS,
     STARTS,
     ContinuationSettings,
     Job,
@@ -59,8 +59,10 @@ def _leave_out(
             warnings.warn(f"{key} is ignored: {reason}.", stacklevel=depth + 1)
 
 
-def _adjustable(name: str, model: Model, where: str) -> str:
-    known = [*model.parameters, "rho"]
+def _adjustable(name: str, model: Model, where: str, rhos: Sequence[str] = ()) -> str:
+    known = [*model.parameters, *(rhos or ["rho"])]
+    if name.strip() in rhos:
+        return name.strip()
     if (found := find(name.strip(), known)) is None:
         raise InputError(f"{where}: {shown(name)} is not a parameter. {suggestion(name, known)}")
     return found
@@ -72,7 +74,21 @@ def settled_solve(solve: SolveSettings, model: Model, strict: bool = True) -> So
         options = " or ".join(f'"{name}"' for name in OBJECTS[model.kind])
         raise InputError(f'solve.object: a {model.kind} has no "{kind}". Use {options}.')
     if kind == "orbit" and forced > 1:
-        raise InputError('solve.object: two imposed angles give a "torus", not an orbit.')
+        raise InputError('solve.object: two imposed angles, or more, give a "torus", not an orbit.')
+    if kind == "curve" and forced > 1:
+        raise InputError('solve.object: two imposed angles, or more, give a "torus", not a curve.')
+    if kind != "torus":
+        _leave_out(solve, ("dimension",), 'this is for a "torus"')
+    elif not forced <= solve.angles(model) <= MOST_ANGLES:
+        raise InputError(
+            f"solve.dimension: the model has {forced} imposed angles. A torus has at least as "
+            f"many, and at most {MOST_ANGLES}."
+        )
+    elif solve.angles(model) > forced + model.layout.size and not model.delays:
+        raise InputError(
+            "solve.dimension: the states and imposed angles have only "
+            f"{forced + model.layout.size} dimensions."
+        )
     if kind == "fixed-point" and forced:
         raise InputError("solve.object: a forced map, with imposed angles, has no fixed point.")
     if model.kind == "map":
@@ -80,9 +96,13 @@ def settled_solve(solve: SolveSettings, model: Model, strict: bool = True) -> So
         _leave_out(solve, ("T",), reason)
         _leave_out(solve, ("intervals", "degree"), reason, strict)
     _discretization(solve, model, strict)
-    solve = replace(solve, free=tuple(_adjustable(n, model, "solve.free") for n in solve.free))
+    invariant = solve.invariant(model)
+    names = [
+        _adjustable(name, model, "solve.free", ("rho", *invariant.rhos)) for name in solve.free
+    ]
+    solve = replace(solve, free=tuple("rho" if name in invariant.rhos else name for name in names))
     free = replace(solve, free=tuple(name for name in solve.free if name != "rho"))
-    if not (invariant := solve.invariant(model)).rotates:
+    if not invariant.rotates:
         reason = f"{'an orbit' if kind == 'orbit' else 'a fixed point'} has no rotation number rho"
         _leave_out(free, ("rho", "free"), reason)
         _leave_out(solve, ("free", "q", "max_q"), reason, strict)
@@ -90,7 +110,14 @@ def settled_solve(solve: SolveSettings, model: Model, strict: bool = True) -> So
         reason = "the forcing sets the rotation number, so nothing is free"
         _leave_out(free, ("free",), reason)
         _leave_out(solve, ("free",), reason, strict)
-    if len((solve if strict else free).free) > 1:
+    if invariant.is_higher:
+        _one_for_each(solve, invariant)
+    elif len(solve.rough_rhos) > 1:
+        raise InputError(
+            f"solve.rho: this {kind} has one rotation number, not {len(solve.rough_rhos)}. "
+            'For more, take a "torus" and raise solve.dimension.'
+        )
+    elif len((solve if strict else free).free) > 1:
         raise InputError(
             f"solve.free: name one parameter, or rho, not {len(solve.free)}. "
             "The one that moves along the branch goes in continuation.vary."
@@ -98,6 +125,20 @@ def settled_solve(solve: SolveSettings, model: Model, strict: bool = True) -> So
     if solve.q is not None and solve.max_q is not None and solve.q > solve.max_q:
         raise InputError(f"solve.q: {solve.q} is above solve.max_q, {solve.max_q}. Raise that too.")
     return _under_forcing(solve, model, strict) if forced else solve
+
+
+def _one_for_each(solve: SolveSettings, invariant: InvariantObject) -> None:
+    free, held = invariant.free_rhos, [name for name in solve.free if name != "rho"]
+    if solve.rough_rhos and len(solve.rough_rhos) != len(free):
+        raise InputError(
+            f"solve.rho: give one value for each free angle, {len(free)} in all, not "
+            f"{len(solve.rough_rhos)}. Forcing sets the others."
+        )
+    if len(solve.free) > len(free) or len(set(held)) < len(held):
+        raise InputError(
+            f"solve.free: for each of {', '.join(free)} in turn, name a parameter of its own that "
+            'adjusts to hold it, or "rho" to leave it free.'
+        )
 
 
 def _discretization(solve: SolveSettings, model: Model, strict: bool) -> None:
@@ -111,6 +152,8 @@ def _discretization(solve: SolveSettings, model: Model, strict: bool) -> None:
                 "for the first-order scheme, or for given mesh points."
             )
         return
+    if lacking := solve.needs_fourier(model):
+        raise InputError(f"solve.discretization: 'collocation' solves no {lacking}. Use 'fourier'.")
     _leave_out(solve, ("exponents",), "the discretization 'collocation' gives them all", strict)
     if model.vectors and model.layout.size > MOST_DENSE:
         raise InputError(
@@ -140,7 +183,7 @@ def _under_forcing(solve: SolveSettings, model: Model, strict: bool) -> SolveSet
         solve = replace(solve, T=None)
     if solve.rho is not None and solve.invariant(model).imposed_rho:
         rho = omega[-1] / (2 * math.pi if model.kind == "map" else omega[0] or math.nan)
-        if not math.isclose(solve.rho, rho, rel_tol=1e-9):
+        if not math.isclose(solve.rough_rhos[0], rho, rel_tol=1e-9):
             _leave_out(solve, ("rho",), f"the forcing sets rho = {rho:.12g}", strict)
         solve = replace(solve, rho=None)
     return solve
@@ -158,12 +201,12 @@ def _start(start: StartSettings, solve: SolveSettings, model: Model) -> None:
             "start.at: this moves a point of start.run, which is not given. Other starts take "
             "their values from [parameters]."
         )
-    angles = dict.fromkeys(ANGLES[solve.object], 0.0)
+    angles = dict.fromkeys((invariant := solve.invariant(model)).angles, 0.0)
     if model.vectors:
         if start.simulate is not None:
             model.initial_state(start.simulate, "start.simulate")
         if start.guess is not None:
-            guess_from(start.guess, solve.invariant(model)).function(*np.zeros((2, 1)))
+            guess_from(start.guess, invariant).at(np.zeros((1, max(len(invariant.circles), 1) + 1)))
         return
     for i, entry in enumerate(start.simulate or ()):
         constant(entry, f"start.simulate[{i + 1}]")
@@ -208,15 +251,16 @@ def _continuation(
     continuation: ContinuationSettings, job: Job, trim_marks: bool
 ) -> ContinuationSettings:
     model, solve = job.model, job.solve
-    vary = _adjustable(continuation.vary, model, "continuation.vary")
-    if vary == "rho":
+    invariant = solve.invariant(model)
+    vary = _adjustable(continuation.vary, model, "continuation.vary", invariant.rhos)
+    if vary not in model.parameters:
         lacking = {"orbit": "an orbit has no rho", "fixed-point": "a fixed point has no rho"}
-        if solve.object in lacking or solve.invariant(model).imposed_rho:
-            reason = lacking.get(solve.object, "the forcing sets rho")
+        if vary not in invariant.free_rhos:
+            reason = lacking.get(solve.object, f"the forcing sets {vary}")
             raise InputError(f"continuation.vary: {reason}. Vary a parameter.")
-        if solve.free in ((), ("rho",)):
+        if vary not in solve.holders(invariant):
             raise InputError(
-                "continuation.vary: to vary rho, name in solve.free the parameter that adjusts."
+                f"continuation.vary: to vary {vary}, name in solve.free the parameter that adjusts."
             )
     elif vary in solve.free:
         raise InputError(
@@ -227,7 +271,7 @@ def _continuation(
     if step is not None and max_step is not None and step > max_step:
         raise InputError(f"continuation.step: {step:g} is above max_step, {max_step:g}.")
     marks = tuple(dict.fromkeys(continuation.marks))
-    first, ends = solve.rho if vary == "rho" else model.parameters[vary], continuation.ends
+    first, ends = {**model.parameters, **solve.rough(invariant)}.get(vary), continuation.ends
     if job.start.run is not None:  # A stored point brings its own value, which is not known here.
         first = (job.start.at or {}).get(vary)
     if len(ends) == 2 and first is not None and not min(ends) <= first <= max(ends):

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from torus_solvers.errors import InputError
 from torus_solvers.linear.engines.base import Engine, Method
 
 from torus.discretization.invariant import InvariantObject
-from torus.discretization.objects import KINDS, LARGEST_Q
+from torus.discretization.objects import LARGEST_Q, MOST_ANGLES
 from torus.discretization.time_mesh import DEFAULT_DEGREE
 from torus.models import Model, constant, declarations
 from torus.settings.readers import (
@@ -30,7 +30,6 @@ from torus.settings.readers import (
     write_table,
 )
 
-OBJECTS = {kind: tuple(name for name in KINDS if KINDS[name] == kind) for kind in ("map", "flow")}
 STARTS = ("guess", "simulate", "file", "run")
 WAY_KEYS = ("vary", "to", "marks", "folds", "step", "max_step", "max_points", "until", "resonances")
 # Columns that describe the computation, and do not vary smoothly along a branch.
@@ -40,10 +39,23 @@ MODEL_KEYS = ("kind", "state", "equations", "let", "angles", "forcing", "sizes",
 MOST_FOR_COLLOCATION = 40
 
 
+def _rotation(value: Any, where: str) -> float | tuple[float, ...]:
+    """A number for each free angle."""
+    found = listed(between(-1e6, 1e6))(value, where)
+    return cast(float | tuple[float, ...], found[0] if len(found) == 1 else found)
+
+
+def is_large(model: Model) -> bool:
+    """Whether it is beyond the methods with dense blocks and explicit equations."""
+    large = len(model.layout.names) < model.layout.size > MOST_FOR_COLLOCATION
+    return large or (model.mass is not None and not model.has_explicit_form)
+
+
 @dataclass(frozen=True, kw_only=True)
 class SolveSettings:
-    object: str = key(choice(*OBJECTS["map"], *OBJECTS["flow"]), "")
-    rho: float | None = key(between(-1e6, 1e6))
+    object: str = key(choice("curve", "fixed-point", "orbit", "torus"), "")
+    dimension: int | None = key(whole(2, MOST_ANGLES))
+    rho: float | tuple[float, ...] | None = key(_rotation)
     T: float | None = key(positive)
     free: tuple[str, ...] = key(listed(text), ())
     q: int | None = key(whole(1, LARGEST_Q))
@@ -61,11 +73,36 @@ class SolveSettings:
         assembled = engine.assembles if self.operator is None else self.operator == "assembled"
         return Method(engine, self.preconditioner, assembled)
 
+    @property
+    def rough_rhos(self) -> tuple[float, ...]:
+        return () if self.rho is None else self.rho if isinstance(self.rho, tuple) else (self.rho,)
+
+    def rough(self, invariant: InvariantObject) -> dict[str, float]:
+        """The frequencies that are given."""
+        found = dict(zip(invariant.free_rhos, self.rough_rhos, strict=False))
+        return found | ({} if self.T is None else {"T": self.T})
+
+    def holders(self, invariant: InvariantObject) -> dict[str, str]:
+        """For each ρ that is held, the parameter that adjusts."""
+        free = self.free if invariant.is_higher else [name for name in self.free if name != "rho"]
+        return {
+            rho: name for rho, name in zip(invariant.free_rhos, free, strict=False) if name != "rho"
+        }
+
+    def angles(self, model: Model) -> int:
+        """Of a torus."""
+        return self.dimension or max(2, len(model.forcing))
+
+    def needs_fourier(self, model: Model) -> str | None:
+        """What collocation cannot do here, if anything."""
+        if self.object == "torus" and self.angles(model) > 1 + (model.kind == "flow"):
+            return "tori with a rotation vector"
+        return "delays" if model.delays else None
+
     def is_fourier(self, model: Model) -> bool:
         if self.discretization is not None:
             return self.discretization == "fourier"
-        large = len(model.layout.names) < model.layout.size > MOST_FOR_COLLOCATION
-        return large or (model.mass is not None and not model.has_explicit_form)
+        return bool(self.needs_fourier(model)) or is_large(model)
 
     def invariant(self, model: Model) -> InvariantObject:
         first_order, degree = self.scheme == "first-order", self.degree or DEFAULT_DEGREE
@@ -74,7 +111,12 @@ class SolveSettings:
             self.is_fourier(model),
         )
         return InvariantObject(
-            model if fourier else model.dense(), self.object, *mesh, fourier, self.exponents
+            model if fourier else model.dense(),
+            self.object,
+            *mesh,
+            fourier,
+            self.exponents,
+            dimension=self.angles(model),
         )
 
 

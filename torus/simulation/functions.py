@@ -110,6 +110,11 @@ def require_flow(flow: Any, where: str) -> Flow:
             f"{where}: trajectories and hybrid systems have dense blocks, and take no `sizes`, "
             "`arrays` or `mass`. Write the flow in scalar states."
         )
+    if flow.delays:
+        raise InputError(
+            f"{where}: trajectories and hybrid systems take no delays, since a state does not fix "
+            "their future."
+        )
     return flow
 
 

@@ -94,6 +94,8 @@ def _gamma_hat(stability: Stability, notes: list[str]) -> GammaHat:
 
 
 def _gamma(cocycle: Cocycle, circles: tuple[EigenvalueCircle, ...], errors: Array) -> Gamma:
+    if cocycle.sizes:
+        return _higher_gamma(cocycle, circles, errors)
     circle, q = cocycle.circle, int(cocycle.circle.q)
     nearest = 2 * np.pi * np.array([0, 1, -1][:q])
     sizes = np.array([np.abs(on_circle(c.log_radius, (c.argument + nearest) / q)) for c in circles])
@@ -110,3 +112,16 @@ def _gamma(cocycle: Cocycle, circles: tuple[EigenvalueCircle, ...], errors: Arra
         None if null.all() else float(sizes[~null].min()),
         tuple(sorted(divisors, key=lambda one: one.at_rho)[:DIVISORS]),
     )
+
+
+def _higher_gamma(cocycle: Cocycle, circles: tuple[EigenvalueCircle, ...], errors: Array) -> Gamma:
+    k = np.indices(cocycle.sizes).reshape(len(cocycle.sizes), -1).T - np.array(cocycle.sizes) // 2
+    k = k[len(k) // 2 + 1 :] if cocycle.phases else k[:0]
+    sines = np.abs(2 * np.sin(np.pi * (k @ cocycle.rotation)))
+    divisors = [
+        Divisor(tuple(k[i].tolist()), *[float(sines[i])] * 2) for i in np.argsort(sines)[:DIVISORS]
+    ]
+    sizes = np.abs([on_circle(one.log_radius, np.zeros(1))[0] for one in circles])
+    null = sizes <= MARGIN * errors
+    others = [*sizes[~null].tolist(), *(one.at_rho for one in divisors)]
+    return Gamma(int(null.sum()), min(others, default=None), tuple(divisors))

@@ -93,7 +93,7 @@ def _sizes(rates: Array) -> Array:
 
 def _rates(cocycle: Cocycle, steps: Steps, total: VolumeRate | None) -> tuple[Array, Array]:
     """The transversal exponents of these steps, and the errors of finding them."""
-    if cocycle.rotates and cocycle.offset != 0:
+    if cocycle.sizes or (cocycle.rotates and cocycle.offset != 0):
         return trajectory_rates(cocycle, steps, total.value if total else None)
     if cocycle.rotates:  # The mesh is a periodic orbit, whose tangents need not be invariant.
         chain, q = cocycle.multipliers_of(steps.blocks), cocycle.circle.q

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -15,7 +15,7 @@ from torus.discretization.tori.cocycle import TorusCocycle
 from torus.discretization.tori.regularity import Regularity, regularity_of
 from torus.stability.exponents import MARGIN, Exponents, exponents, is_uniform
 from torus.stability.frame import Frame, frame_of, tangential_projection
-from torus.stability.saddles import Splitting, splitting_of
+from torus.stability.saddles import Splitting, grid_splitting, splitting_of
 
 NEUTRAL = "not normally hyperbolic"
 # Bundles with a larger relative error than this may not exist at all.
@@ -59,7 +59,7 @@ class Stability:
         """Of the transversal multipliers of the whole chain."""
         cocycle, rates = self.cocycle, self.exponents
         single = cocycle.size <= len(cocycle.phases) + 1
-        if single and cocycle.oriented:
+        if cocycle.sizes or (single and cocycle.oriented):
             return np.zeros(len(rates.transversal))
         if not cocycle.rotates:
             return cocycle.transversal.imag
@@ -85,8 +85,7 @@ class Stability:
         return values
 
     @cached_property
-    def _frame(self) -> Frame | str:
-        """The frame, or why there is none."""
+    def _why_neutral(self) -> str | None:
         if self.kink or self.cocycle.locked:
             return self.kink or LOCKED
         cocycle, rates = self.cocycle, self.exponents
@@ -94,9 +93,16 @@ class Stability:
         resonant = cocycle.rotates | (np.abs(self.arguments) <= 1e-6 + MARGIN * rates.errors)
         if cocycle.phases and (rates.undecided & resonant).any():
             return "a transversal exponent is zero within its error"
+        return None
+
+    @cached_property
+    def _frame(self) -> Frame | str:
+        """The frame, or why there is none."""
+        if self._why_neutral:
+            return self._why_neutral
         try:
             with np.errstate(all="ignore"):
-                frame = frame_of(cocycle, replace(self.method, preconditioner="orbit"))
+                frame = frame_of(self.cocycle, replace(self.method, preconditioner="orbit"))
         except NumericalError as error:
             return f"its tangential and transversal directions cannot be separated ({error})"
         if not frame.error < UNRESOLVED:
@@ -105,23 +111,35 @@ class Stability:
 
     @property
     def why_no_frame(self) -> str | None:
+        if self.cocycle.sizes:  # Its phase responses come from the full operator alone.
+            return self._why_neutral
         return self._frame if isinstance(self._frame, str) else None
+
+    def require_frame(self) -> None:
+        if self.why_no_frame:
+            raise NumericalError(
+                f"This {self.cocycle.name} has no phase response and no "
+                f"projections: {self.why_no_frame}.",
+                "no splitting",
+            )
 
     @property
     def frame(self) -> Frame:
-        if isinstance(self._frame, str):
-            raise NumericalError(
-                f"This {self.cocycle.name} has no phase response and no "
-                f"projections: {self._frame}.",
-                "no splitting",
-            )
-        return self._frame
+        self.require_frame()
+        return cast(Frame, self._frame)
 
     @cached_property
     def splitting(self) -> Splitting | None:
         """Of a saddle, if its bundles can be told apart."""
+        rates = self.exponents.transversal
+        unstable = int((rates > 0).sum())
         try:
-            found = splitting_of(self.cocycle, int((self.exponents.transversal > 0).sum()))
+            if self.cocycle.sizes:
+                found = grid_splitting(
+                    self.cocycle, unstable, rates[unstable - 1] - rates[unstable]
+                )
+            else:
+                found = splitting_of(self.cocycle, unstable)
         except NumericalError:
             return None
         return found if found.roughness < UNRESOLVED * min(found.angles.values()) else None
@@ -189,7 +207,7 @@ class Stability:
             return LOCKED
         if not (cocycle.small_divisors and cocycle.size == len(cocycle.phases) + 1):
             return None
-        if set(responding) <= {"rho", "T"}:
+        if {name.partition(".")[0] for name in responding} <= {"rho", "T"}:
             rates = self.exponents
             if abs(rates.transversal[0]) < 1e-10 + min(rates.errors[0], 1e-7):
                 return (

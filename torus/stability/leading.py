@@ -31,7 +31,7 @@ class LeadingStability(Stability):
     def regularity(self) -> Regularity:
         point, function = self.cocycle.point, self.cocycle.function
         circle = Circle(1, point.field.grid.shape[0], self.cocycle.ranks)
-        angles = (np.arange(circle.q) / circle.q, 0.0)[: len(function.invariant.angles)]
+        angles = (np.arange(circle.q) / circle.q, *[0.0] * (len(function.invariant.angles) - 1))
         section = function.sampled(point.field.wound(point.x, -1), *angles)
         return section_regularity(section[circle.first :][: circle.count], circle, point.magnitude)
 
@@ -39,7 +39,7 @@ class LeadingStability(Stability):
     def _responses(self) -> list[Array]:
         """The full Jacobian's left null vectors, whose products with the tangents are 1 or 0."""
         point, phases = self.cocycle.point, self.cocycle.phases
-        _ = self.frame
+        self.require_frame()
         field, operator = point.field, FourierOperator(point, self.method)
         rows = tuple(field.tangent(point.x, point.values, a) / point.scale**2 for a in phases)
         borders = Borders(tuple(map(point.landing, phases)), rows, np.zeros((len(phases),) * 2))

@@ -8,13 +8,17 @@ from torus_solvers.arrays import Array
 from torus_solvers.eigen.bundles import invariant_bundles
 from torus_solvers.errors import NumericalError
 from torus_solvers.parallel.circle import Circle
+from torus_solvers.parallel.trigonometric import outermost, shifted
 
 from torus.discretization import lattice
 from torus.discretization.approximants import closest_circle
 from torus.discretization.cocycle import Cocycle
 from torus.discretization.tori.cocycle import FINE_Q
+from torus.stability.trajectories import balanced_steps, remove_tangents, whole_section
 
-SPARE_ENTRIES = 2_000_000
+SPARE_ENTRIES, MOST_ENTRIES = 2_000_000, 20_000_000
+# The logarithm of the factor by which the growth of a bundle must outdo that of the rest.
+SORTED = 14.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,3 +64,29 @@ def splitting_of(cocycle: Cocycle, unstable: int) -> Splitting:
         modes = lattice.highest_modes(circle, projectors[kind][:, 0])
         roughness = max(roughness, float(cocycle.ranks.max(np.abs(modes).max(initial=0.0))))
     return Splitting(circle, projectors, dimensions, angles, roughness)
+
+
+def grid_splitting(cocycle: Cocycle, unstable: int, gap: float) -> Splitting:
+    """With several angles φ, only the angle between the bundles and their roughness.
+
+    Each point of the grid follows its own trajectory, for long enough that the `gap` between the
+    exponents sorts the directions. Where no continuous bundles exist, neighbours disagree.
+    """
+    rows = whole_section(cocycle, *balanced_steps(cocycle, cocycle.resolved))
+    n, run = cocycle.size, (rows.shape[-2] - len(cocycle.phases)) // cocycle.size
+    count = int(np.clip(SORTED / gap, 2, max(MOST_ENTRIES // rows.size, 50)))
+    starts = np.random.default_rng(0).standard_normal((2, cocycle.circle.q, n, unstable))
+
+    def blocks(returns: int) -> Array:
+        found = shifted(rows, returns * cocycle.rotation).reshape(-1, *rows.shape[-2:]).copy()
+        remove_tangents(found[:, :n], found[:, run * n :])
+        return np.asarray(found[:, : run * n].reshape(-1, run, n, n).swapaxes(0, 1))
+
+    right, left = starts
+    for returns in range(count, 0, -1):
+        for before, after in zip(blocks(-returns), blocks(returns - 1)[::-1], strict=True):
+            right, left = np.linalg.qr([before @ right, after.swapaxes(1, 2) @ left])[0]
+    angle = np.arcsin(min(np.linalg.svd(left.swapaxes(1, 2) @ right, compute_uv=False).min(), 1.0))
+    projectors = ((one @ one.swapaxes(1, 2)).reshape(*cocycle.sizes, -1) for one in (left, right))
+    roughness = max(map(outermost, projectors)) * cocycle.circle.q**0.5
+    return Splitting(cocycle.circle, {}, {}, {"unstable": float(angle)}, roughness)

@@ -30,7 +30,7 @@ class EigenvalueCircle:
 class Divisor:
     """|e^{2πikρ} − 1| for the wave number k: on the mesh, where ρ is p/q, and at ρ itself."""
 
-    wave_number: int
+    wave_number: int | tuple[int, ...]
     on_mesh: float
     at_rho: float
 
@@ -89,9 +89,15 @@ class Spectrum:
         return self._stability.multipliers
 
     def wave_numbers(self) -> Array:
-        """This rank's share of −q/2 < k ≤ q/2, increasing."""
+        """This rank's share of −q/2 < k ≤ q/2, increasing. With several φ, they only count rows."""
         circle = self._stability.cocycle.circle
         return np.arange(circle.first, circle.first + circle.count) - (self.q - 1) // 2
+
+    def wave_vectors(self) -> Array:
+        """For each of `wave_numbers()`, a row with the wave number along each φ."""
+        sizes = self._stability.cocycle.sizes or (self.q,)
+        indices = np.unravel_index(self.wave_numbers() + (self.q - 1) // 2, sizes)
+        return np.column_stack(indices) - (np.array(sizes) - 1) // 2
 
     def eigenvalues(self, *, hat: bool = False, rational: bool = False) -> Array:
         """Of Γ_ρ or Γ̂_ρ: a row for each of `wave_numbers()` and a column for each circle.
@@ -99,9 +105,11 @@ class Spectrum:
         With `rational`, the radii too are those at p/q, as for `operator(rational=True)`.
         """
         if hat:
-            _ = self._stability.frame
+            self._stability.require_frame()
         circles = self._rational_circles() if rational else self.circles
         turns = self.wave_numbers() * (self.p % self.q) % self.q
+        if (cocycle := self._stability.cocycle).sizes:
+            turns = self.q * (self.wave_vectors() @ cocycle.rotation % 1)
         turns = np.where(2 * turns > self.q, turns - self.q, turns)
         values = np.empty((len(turns), len(circles)), complex)
         for i, one in enumerate(circles):
@@ -185,7 +193,8 @@ class Spectrum:
             ],
         }
         if (modes := self.fourier) is not None:
-            found["mesh"] = {"p": self.p, "q": self.q}
+            sizes = self._stability.cocycle.sizes
+            found["mesh"] = {"q": self.q, "sizes": sizes} if sizes else {"p": self.p, "q": self.q}
             found["fourier"] = {"tail": modes.tail, "decay_rate": modes.decay_rate}
             found["sobolev"] = {f"H{order}": norm for order, norm in modes.sobolev.items()}
         if (values := self.multipliers) is not None:
@@ -196,6 +205,8 @@ class Spectrum:
         return dict(plain(found, strict=True))
 
     def _rational_circles(self) -> list[EigenvalueCircle]:
+        if self._stability.cocycle.sizes:
+            raise InputError("A rotation vector is solved as it is, and has no fraction p/q.")
         chain = self._stability.cocycle.multipliers
         along = self._stability.cocycle.tangential(chain)
         return [

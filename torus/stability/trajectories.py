@@ -6,6 +6,7 @@ They agree once the exponents have separated, or are equal. Until then their spr
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from torus_solvers.eigen.birkhoff import bump, weighted_growth
 from torus_solvers.linear.chain import balanced_blocks
 from torus_solvers.linear.vectors import balancing_units
 from torus_solvers.parallel.circle import Circle
-from torus_solvers.parallel.grid import cardinal
+from torus_solvers.parallel.trigonometric import cardinal, contracted, outermost
 
 from torus.discretization import approximants, lattice
 from torus.discretization.cocycle import Cocycle, Steps
@@ -25,6 +26,7 @@ GOOD_ENOUGH = 1e-8
 # Neutral directions and non-uniform growth converge only like 1/N. From here on, less will do.
 LONG_STRETCH, PASSABLE = 1 << 14, 1e-6
 MOST_ENTRIES, CHUNK_ENTRIES = 1 << 23, 1 << 18
+MOST_PRODUCTS = 2e9
 WORST_CONDITION = 1e4
 # Returns are joined on a circle this many times finer, while its highest modes stay this small.
 FINER, SMOOTH = 4, 1e-12
@@ -75,7 +77,7 @@ def _rotation(rho: float, count: int, q: int) -> float:
     return rho
 
 
-def _remove_tangents(blocks: Array, tangents: Array) -> None:
+def remove_tangents(blocks: Array, tangents: Array) -> None:
     """From blocks (K, n, n), for tangents (K, k, n). Projectors are too rough to interpolate."""
     for i, along in enumerate(tangents.swapaxes(0, 1)):
         along /= np.linalg.norm(along, axis=1, keepdims=True)
@@ -98,12 +100,24 @@ def _sampler(circle: Circle, flat: Array, n: int) -> tuple[Array, Callable[[Arra
     return own, lambda phi: (cardinal(circle.q, phi) @ whole).reshape(len(phi), width, n)
 
 
-def trajectory_rates(cocycle: Cocycle, steps: Steps, total: float | None) -> tuple[Array, Array]:
-    """The transversal exponents, which add up to `total` if that is known, and their errors."""
-    circle, n, count = cocycle.circle, cocycle.size, cocycle.count
-    followed = count - (total is not None)
-    grid = _condensed(circle, cocycle.grid(balanced_blocks(steps.blocks, cocycle.scale)))
-    tangents, run = steps.tangents / balancing_units(cocycle.scale), grid.shape[1]
+@dataclass(frozen=True)
+class _Course:
+    """What trajectories pass through: at each φ, `run` blocks for so many returns, and tangents."""
+
+    own: Array
+    """The trajectories that this rank follows."""
+    sampled: Callable[[Array], Array]
+    """Rows (K, run · n + k, n) at angles (K, d)."""
+    rotation: Callable[[int], Array]
+    """From one φ to the next, on a stretch of this length."""
+    run: int
+    returns: int
+    floor: float
+    longest: float
+
+
+def _on_circle(cocycle: Cocycle, grid: Array, tangents: Array) -> _Course:
+    circle, n, run = cocycle.circle, cocycle.size, grid.shape[1]
     floor = lattice.tail(circle, grid) + lattice.tail(circle, tangents)
     returns = 1
     if run == 1 and FINER * circle.q * n * n <= CHUNK_ENTRIES:
@@ -116,16 +130,79 @@ def trajectory_rates(cocycle: Cocycle, steps: Steps, total: float | None) -> tup
     flat = np.concatenate(parts, axis=1).reshape(
         circle.count, 1, (run * n + len(cocycle.phases)) * n
     )
-    chunk, (own, sampled) = max(1, CHUNK_ENTRIES // (run * n * n)), _sampler(circle, flat, n)
+    own, sampled = _sampler(circle, flat, n)
+
+    def rotation(length: int) -> Array:
+        return np.array(
+            [returns * _rotation(cocycle.rho, returns * length, cocycle.circle.q) % 1.0]
+        )
+
+    return _Course(
+        own,
+        lambda phi: sampled(phi[:, 0]),
+        rotation,
+        run,
+        returns,
+        floor,
+        MOST_ENTRIES / (run * n * n),
+    )
+
+
+def whole_section(cocycle: Cocycle, grid: Array, tangents: Array) -> Array:
+    """On every rank, the rows (*sizes, run · n + k, n) of the blocks and then of the tangents."""
+    n = cocycle.size
+    rows = np.concatenate([grid.reshape(len(grid), grid.shape[1] * n, n), tangents], axis=1)
+    return np.concatenate(cocycle.ranks.gather(rows)).reshape(*cocycle.sizes, -1, n)
+
+
+def _on_grid(cocycle: Cocycle, grid: Array, tangents: Array) -> _Course:
+    rows, ranks, n = whole_section(cocycle, grid, tangents), cocycle.ranks, cocycle.size
+    flat = rows.reshape(*cocycle.sizes, -1)
+
+    def sampled(phi: Array) -> Array:
+        weights = list(map(cardinal, cocycle.sizes, phi.T))
+        return contracted(flat, weights).reshape(len(phi), rows.shape[-2], n)
+
+    own, longest = (
+        np.arange(TRAJECTORIES)[ranks.rank :: ranks.size],
+        min(MOST_PRODUCTS / rows.size, 1 << 15),
+    )
+    return _Course(
+        own, sampled, lambda _: cocycle.rotation, grid.shape[1], 1, outermost(flat), longest
+    )
+
+
+def balanced_steps(cocycle: Cocycle, steps: Steps) -> tuple[Array, Array]:
+    """As few blocks (q_local, run, n, n) as possible, and the tangents."""
+    grid = _condensed(cocycle.circle, cocycle.grid(balanced_blocks(steps.blocks, cocycle.scale)))
+    return grid, steps.tangents / balancing_units(cocycle.scale)
+
+
+def trajectory_rates(cocycle: Cocycle, steps: Steps, total: float | None) -> tuple[Array, Array]:
+    """The transversal exponents, which add up to `total` if that is known, and their errors."""
+    circle, n, count = cocycle.circle, cocycle.size, cocycle.count
+    followed = count - (total is not None)
+    course = (_on_grid if cocycle.sizes else _on_circle)(cocycle, *balanced_steps(cocycle, steps))
+    own, run, returns, floor = course.own, course.run, course.returns, course.floor
+    chunk, powers = (
+        max(1, CHUNK_ENTRIES // (run * n * n)),
+        2.5 + 0.37 * np.arange(len(course.rotation(1))),
+    )
     starts = np.random.default_rng(n).standard_normal((TRAJECTORIES, n, followed))
     frames = np.ascontiguousarray(np.linalg.qr(starts)[0].swapaxes(1, 2))
-    phi, length, last = GOLDEN**2.5 * np.arange(1, TRAJECTORIES + 1), FIRST_STRETCH, np.inf
+    phi, length, last = (
+        np.outer(np.arange(1, TRAJECTORIES + 1), GOLDEN**powers),
+        FIRST_STRETCH,
+        np.inf,
+    )
     while True:
-        rho = returns * _rotation(cocycle.rho, returns * length, cocycle.circle.q) % 1.0
+        rho = course.rotation(length)
         rates, weights = np.zeros((TRAJECTORIES, followed)), bump(length)
         for part in np.array_split(weights, -(-length // chunk)):
-            rows = sampled((phi[own, None] + rho * np.arange(len(part))).ravel())
-            _remove_tangents(rows[:, :n], rows[:, run * n :])
+            rows = course.sampled(
+                (phi[own, None] + np.outer(np.arange(len(part)), rho)).reshape(-1, len(rho))
+            )
+            remove_tangents(rows[:, :n], rows[:, run * n :])
             blocks = np.ascontiguousarray(rows[:, : run * n]).reshape(
                 len(own), len(part), run, n, n
             )
@@ -138,7 +215,7 @@ def trajectory_rates(cocycle: Cocycle, steps: Steps, total: float | None) -> tup
         errors = 2 * np.maximum(apart(rates, found).max(axis=0), apart(found, last))
         aim = PASSABLE if returns * length >= LONG_STRETCH else GOOD_ENOUGH
         enough = errors.max() < max(aim, floor)
-        if enough or (length > 4 * FIRST_STRETCH and 2 * length * run * n * n > MOST_ENTRIES):
+        if enough or (length > 4 * FIRST_STRETCH and 2 * length > course.longest):
             return found, errors + floor
         last, length = found, 2 * length
 

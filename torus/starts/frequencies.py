@@ -56,7 +56,7 @@ class Lines:
     tail: float  # The largest amplitude near the Nyquist frequency, relative to the strongest.
 
 
-def spectral_lines(signal: Array) -> Lines:
+def spectral_lines(signal: Array, most: int = MOST_LINES) -> Lines:
     """The peaks of the weighted Birkhoff average of exp(−2πi f j) x_j, for x of shape (N, n)."""
     count = len(signal)
     window = np.kaiser(count, KAISER_SHAPE)
@@ -69,7 +69,7 @@ def spectral_lines(signal: Array) -> Lines:
     padded = np.r_[np.inf, heights, 0.0]
     peaks = np.flatnonzero((heights > padded[:-2]) & (heights >= padded[2:]))
     peaks = peaks[(heights[peaks] > WEAKEST_LINE * heights.max()) & (peaks > 3 * length / count)]
-    frequencies = peaks[np.argsort(-heights[peaks])[:MOST_LINES]] / length
+    frequencies = peaks[np.argsort(-heights[peaks])[:most]] / length
     transform = Transform(weighted)
     for step in np.array([0.5, 0.05, 0.005]) / count:
         around = transform(frequencies + step * np.array([[-1], [0], [1]]))

@@ -11,7 +11,7 @@ from typing import cast
 import numpy as np
 from scipy.interpolate import make_interp_spline
 from torus_solvers.arrays import Array
-from torus_solvers.errors import InputError, NumericalError
+from torus_solvers.errors import NumericalError
 from torus_solvers.linear.vectors import largest_entries
 from torus_solvers.parallel.ranks import Ranks
 
@@ -20,14 +20,13 @@ from torus.discretization.guess import Guess, constant_guess
 from torus.discretization.scales import completed
 from torus.models.angles import StateSpace
 from torus.models.model import Model
-from torus.models.periodicity import require_periodic
 from torus.simulation.dynamics import Dynamics
 from torus.simulation.integrator import Trace
 from torus.simulation.sparse import SparseTrajectory
 from torus.starts import verdicts
 from torus.starts.frequency_basis import torus_guess
 from torus.starts.orbits import Loop, LoopFunction, cycle_length, return_time
-from torus.starts.requests import checked_dynamics
+from torus.starts.requests import checked_dynamics, checked_state
 from torus.starts.tori import analyse
 
 # Misfits, relative to the range of the states: enough at once, and enough when the work is spent.
@@ -51,7 +50,7 @@ class Lifted:
         return np.asarray(self.mean + self.coordinates(phi, tau) @ self.shapes)
 
 
-def _reduced(model: Model, states: Array) -> tuple[Array, Array, Array]:
+def leading_coordinates(model: Model, states: Array) -> tuple[Array, Array, Array]:
     """The mean (n,), the shapes (m, n) and their coordinates (N, m). It overwrites the states."""
     layout, mean = model.layout, states.mean(axis=0)
     states -= mean
@@ -72,7 +71,7 @@ def _small_system(model: Model, count: int) -> Dynamics:
     return system
 
 
-def _first_swing(trajectory: SparseTrajectory, span: float = 1e-9) -> float | None:
+def rough_swing(trajectory: SparseTrajectory, span: float = 1e-9) -> float | None:
     """A time in which the state moves by a good part of its size, or takes many steps; if any."""
     # The first step puts the state on the algebraic equations.
     start = trajectory.sample(1, span)[-1]
@@ -118,12 +117,7 @@ def guess_from_large_simulation(
 ) -> Guess:
     """As `guess_from_simulation`."""
     full = checked_dynamics(model, object, rho, T)
-    if model.periods.any():
-        raise InputError(
-            "start.simulate: a large model with `angles` needs start.guess or start.run."
-        )
-    inputs = np.append(initial, np.ones(len(model.forcing)))
-    require_periodic(model, inputs[None], full.p)
+    initial = checked_state(model, initial, True)
     trajectory, imposed = SparseTrajectory(model, initial), full.is_map + len(full.forcing)
     swings, density = FIRST_SWINGS[object], 1 if full.is_map else DENSITY
     swing = (
@@ -131,7 +125,7 @@ def guess_from_large_simulation(
         if full.is_map
         else 1 / full.forcing[0]
         if imposed
-        else T or _first_swing(trajectory) or 1.0
+        else T or rough_swing(trajectory) or 1.0
     )
     size, best = 0.0, (np.inf, cast(Guess | None, None))
     for stretch in range(MOST_STRETCHES):
@@ -145,13 +139,13 @@ def guess_from_large_simulation(
             if object == "fixed-point" or len(full.forcing):
                 return replace(constant_guess(trajectory.state), T=None if full.is_map else swing)
             # A fast transient may have ended before a slow motion has shown.
-            if not full.is_map and (slower := _first_swing(trajectory, swing)):
+            if not full.is_map and (slower := rough_swing(trajectory, swing)):
                 swing = slower
                 continue
             raise NumericalError(
                 f"The trajectory comes to rest. {verdicts.ELSEWHERE}", "fixed point"
             )
-        mean, shapes, coordinates = _reduced(model, states)
+        mean, shapes, coordinates = leading_coordinates(model, states)
         del states
         system, times = (
             _small_system(model, len(shapes)),

@@ -18,14 +18,12 @@ from torus_solvers.errors import InputError, NumericalError
 
 from torus.discretization.guess import Guess, constant_guess
 from torus.models import Model
-from torus.models.declarations import finite_array
-from torus.models.periodicity import require_periodic
 from torus.simulation.dynamics import Trajectory
 from torus.starts import verdicts
 from torus.starts.envelopes import is_drifting, settled_torus
 from torus.starts.frequency_basis import torus_guess
 from torus.starts.orbits import cycle_length, orbit_guess, return_time
-from torus.starts.requests import checked_dynamics
+from torus.starts.requests import checked_dynamics, checked_state
 from torus.starts.shooting import attracting_orbit
 from torus.starts.swings import at_rest, first_swing, swing_times
 from torus.starts.tori import Analysis, analyse
@@ -55,14 +53,7 @@ def guess_from_simulation(
     ones. A trajectory that does something else raises a NumericalError that says what.
     """
     system = checked_dynamics(model, object, rho, T)
-    state = np.atleast_1d(finite_array(initial, "The initial condition"))
-    if state.shape != (len(system.names),):
-        raise InputError(
-            f"The initial condition needs one number for each of {', '.join(system.names)}, "
-            f"but has shape {state.shape}."
-        )
-    inputs = np.append(state[: len(model.state)], np.ones(len(model.forcing)))
-    require_periodic(model, inputs[None], model.vector(model.parameters))
+    state = checked_state(model, initial, False)
     return settle(Trajectory(system, state), object, rho, T)
 
 

@@ -7,6 +7,7 @@ from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
 
 from torus.discretization.approximants import equivalent
+from torus.models.history import EARLIER
 from torus.simulation.dynamics import Dynamics
 from torus.starts.frequencies import Lines
 from torus.starts.tori import Analysis
@@ -30,7 +31,11 @@ UNSETTLED = (
 
 
 def fixed_point(system: Dynamics, state: Array, slowly: bool = False) -> NumericalError:
-    where = ", ".join(f"{name} = {x:.6g}" for name, x in zip(system.names, state, strict=True))
+    where = ", ".join(
+        f"{name} = {x:.6g}"
+        for name, x in zip(system.names, state, strict=True)
+        if not name.startswith(EARLIER)
+    )
     goes = "shrinks slowly towards a fixed point near" if slowly else "goes to the fixed point"
     return NumericalError(f"The trajectory {goes} {where}. {ELSEWHERE}", "fixed point")
 
@@ -170,15 +175,20 @@ def periodic_flow(
     )
 
 
-def _persists(line: int, now: Analysis, before: Analysis) -> bool:
-    """Whether the lines up to this one were the same before, as those of a transient are not."""
-    old: Lines = before.lines
-    if not len(old.frequencies):
+def lines_persist(line: int, now: Lines, old: Lines, ratio: float) -> bool:
+    """Whether the lines up to this one were the same before, as those of a transient are not.
+
+    `ratio` is that of the old time between samples to the new.
+    """
+    if not len(old.frequencies) or line < 0:
         return False
-    frequencies = now.lines.frequencies[: line + 1] * before.step / now.step
-    misses = np.abs(frequencies[:, None] - old.frequencies)
-    ratios = now.lines.amplitudes[: line + 1] / old.amplitudes[misses.argmin(axis=1)]
+    misses = np.abs(now.frequencies[: line + 1, None] * ratio - old.frequencies)
+    ratios = now.amplitudes[: line + 1] / old.amplitudes[misses.argmin(axis=1)]
     return bool(misses.min(axis=1).max() < 0.02 * old.bin and np.abs(ratios - 1).max() < 0.03)
+
+
+def _persists(line: int, now: Analysis, before: Analysis) -> bool:
+    return lines_persist(line, now.lines, before.lines, before.step / now.step)
 
 
 def extra_frequency(system: Dynamics, now: Analysis, before: Analysis) -> NumericalError | None:
@@ -190,7 +200,11 @@ def extra_frequency(system: Dynamics, now: Analysis, before: Analysis) -> Numeri
     if stray is not None and before.lattice.stray is not None and _persists(stray, now, before):
         what = "two frequencies and fills a 2-torus, not a curve"
         what = what if system.is_map else "three frequencies or more, too many for a 2-torus"
-        return NumericalError(f"The trajectory has {what}. {ELSEWHERE}", "quasiperiodic")
+        return NumericalError(
+            f'The trajectory has {what}. Ask for a "torus" with more angles, by '
+            f"solve.dimension. {ELSEWHERE}",
+            "quasiperiodic",
+        )
     covering, count = lattice.covering, lattice.cover
     if covering is None or count != before.lattice.cover or not _persists(covering, now, before):
         return None

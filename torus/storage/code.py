@@ -75,6 +75,7 @@ def model_from(stored: Mapping[str, Any], code: Code, file: StoredFile | None = 
         equations = table["equations"] if isinstance(table["equations"], list) else refuse
         tables = {key: table.get(key, {}) for key in TABLES}
         tables["arrays"] = stored_arrays(file, stored.get("arrays", {})) if file else {}
+        tables["delays"] = table.get("delays", ())
         kind = Map if table["kind"] == "map" else Flow
         return kind(table["state"], equations, stored["parameters"], monitors=monitors, **tables)
     if not code.exact:
@@ -91,6 +92,7 @@ def model_from(stored: Mapping[str, Any], code: Code, file: StoredFile | None = 
         "forcing",
         "sizes",
         "mass",
+        "delays",
         *("equations", "let") * is_text,
     ):
         if described.get(key) != table.get(key):

@@ -71,7 +71,7 @@ def restored(
     formulas = {name: one for one in stored.get("formulas", ()) for name in one["names"]}
     relations = dict(code.relations)
     if isinstance(on, InvariantField | FourierField) and on.invariant.model.forcing:
-        forcing = Imposed(on.invariant.model).relation
+        forcing = Imposed(on.invariant).relation
         relations |= dict.fromkeys(forcing.names, forcing)
     for name, reads in stored["relations"].items():
         one = formulas.get(name, {"names": [name], "source": None})

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from torus_solvers.arrays import Array
-from torus_solvers.parallel.grid import Grid
+from torus_solvers.parallel.slabs import grid_of
 
 from torus.discretization.field import Field
 from torus.discretization.fourier.field import FourierField
@@ -27,7 +27,8 @@ class FourierCodec(Codec):
         description = {
             "model": given.model.describe(),
             "subject": {"object": given.kind, "q": given.q, "max_q": given.max_q}
-            | {"intervals": given.intervals, "exponents": given.exponents},
+            | {"intervals": given.intervals, "exponents": given.exponents}
+            | {"dimension": given.dimension, "sizes": given.sizes},
             "grid": {"shape": on.grid.shape, "tolerance": on.tolerance},
             "least_scale": layout.largest(on.least_scale),
         }
@@ -41,10 +42,11 @@ class FourierCodec(Codec):
             file.description["grid"],
         )
         model = model_from(stored["model"], code, file)
-        choices = {key: given[key] for key in ("q", "max_q", "intervals", "exponents")}
+        choices = {key: given[key] for key in ("q", "max_q", "intervals", "exponents", "dimension")}
+        choices["sizes"] = given["sizes"] and tuple(given["sizes"])
         on = FourierField(
             InvariantObject(model, given["object"], fourier=True, **choices),
-            Grid(tuple(grid["shape"]), file.ranks),
+            grid_of(tuple(grid["shape"]), file.ranks),
             file.whole("winding").reshape(-1, model.layout.size),
             model.layout.spread(np.array(stored["least_scale"], float)),
             grid["tolerance"],

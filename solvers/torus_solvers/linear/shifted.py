@@ -1,6 +1,7 @@
 """Sparse systems (J − z_k M) x_k = b_k for many complex shifts, solved roughly, to precondition."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -102,13 +103,39 @@ class _SharedLu:
         return np.asarray(found * self._rows if adjoint else found)
 
 
+class DenseShifts(ShiftedSolver):
+    """Σ_j weights_jk A_j, for a few states. `terms` has each sparse A_j with its weights (K,)."""
+
+    def __init__(self, terms: Sequence[tuple[Any, Array]]) -> None:
+        matrices = np.array([matrix.toarray() for matrix, _ in terms])
+        weights = np.column_stack([weights for _, weights in terms])
+        try:
+            self._inverses = np.linalg.inv(np.tensordot(weights, matrices, 1))
+        except np.linalg.LinAlgError:
+            raise NumericalError("the linearized system is singular", "singular") from None
+
+    def solve(self, rhs: Array, adjoint: bool) -> Array:
+        if adjoint:
+            return np.asarray(np.einsum("kji,kj->ki", self._inverses, rhs.conj()).conj())
+        return np.asarray(np.einsum("kij,kj->ki", self._inverses, rhs))
+
+
 class BandedShifts(ShiftedSolver):
     """One factorization for each shift if `room` entries hold them all, or else for each band.
 
-    The shifts lie in the upper half plane, in the order of their distance from `origin`.
+    The shifts lie in the upper half plane, in the order of their distance from `origin`. `others`
+    are more matrices with their weights (K,), which count only where each shift has its factors.
     """
 
-    def __init__(self, J: Any, M: Any, shifts: Array, origin: complex, room: float) -> None:
+    def __init__(
+        self,
+        J: Any,
+        M: Any,
+        shifts: Array,
+        origin: complex,
+        room: float,
+        others: Sequence[tuple[Any, Array]] = (),
+    ) -> None:
         self._bands: list[tuple[slice, SparseLu | _SharedLu]] = []
         self._whole = None
         if not len(shifts):
@@ -118,9 +145,8 @@ class BandedShifts(ShiftedSolver):
         if last.entries * len(shifts) <= room and (
             last.entries < SLENDER * J.nnz or last.entries * len(shifts) < 0.02 * room
         ):
-            self._whole = SparseLu(
-                sparse.kron(sparse.eye(len(shifts)), J) - sparse.kron(sparse.diags(shifts), M)
-            )
+            terms = [(J, np.ones(len(shifts))), (M, -shifts), *others]
+            self._whole = SparseLu(sum(sparse.kron(sparse.diags(w), A) for A, w in terms))
             return
         distances = np.abs(shifts - origin)
         logs = np.log(distances + 0.02 * distances[-1] / len(shifts) ** 0.5 + 0.1)

@@ -74,9 +74,20 @@ class _BlockElimination(Preconditioner):
         return self._known[transposed]
 
     def solve(self, r: Array, s: Array, x: Array, transposed: bool = False) -> Array:
+        borders, ranks = self._borders, self._operator.method.engine.ranks
+        if all(row is None for row in (borders.columns if transposed else borders.rows)):
+            # The scalars follow from their own equations, as those that forcing imposes do.
+            corner = borders.corner.T if transposed else borders.corner
+            y = checked_inverse(corner, abs(corner)) @ ranks.sum(s)
+            for column, weight in zip(
+                borders.rows if transposed else borders.columns, y, strict=True
+            ):
+                r = r - weight * column if column is not None and weight else r
+            x[:] = self._operator.inverse(r, transposed)
+            return np.asarray(y)
         solved, inverse = self._eliminated(transposed)
         x[:] = self._operator.inverse(r, transposed)
-        y = inverse @ self._operator.method.engine.ranks.sum(s - self._sums(x, transposed))
+        y = inverse @ ranks.sum(s - self._sums(x, transposed))
         for column, weight in zip(solved, y, strict=True):
             if column is not None:
                 add_multiple(x.reshape(-1), -weight, column.reshape(-1))

@@ -5,36 +5,23 @@ Values are (L, n), for this rank's L points. Spectra are (modes, w), for its w o
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
-import scipy.fft
+
+from torus_solvers.parallel.trigonometric import (
+    LONGEST_PRODUCT,
+    along,
+    cardinal,
+    differences,
+    synthesized,
+    transformed,
+)
 
 from ..arrays import Array
 from .gather import Gather
 from .ranks import Ranks
-
-# Along a shorter axis, a product with a dense matrix is faster than an FFT of an odd length.
-LONGEST_PRODUCT = 128
-
-
-@lru_cache(maxsize=32)
-def _waves(size: int) -> Array:
-    return np.exp(2j * np.pi / size * (np.outer(np.arange(size), np.arange(size)) % size))
-
-
-@lru_cache(maxsize=32)
-def _differences(size: int) -> Array:
-    """The derivative of the trigonometric interpolant. It is exactly antisymmetric."""
-    gaps = np.arange(size)[:, None] - np.arange(size)
-    return np.pi * (-1.0) ** gaps / np.where(gaps, np.sin(np.pi * gaps / size), np.inf)
-
-
-def _pieces(lines: Array) -> list[slice]:
-    """Few enough lines at a time for the processor's cache."""
-    length = max(1, (1 << 16) * len(lines) // max(lines.size, 1))
-    return [slice(first, first + length) for first in range(0, len(lines), length)]
 
 
 class Transposition:
@@ -88,17 +75,18 @@ class Grid:
         """This rank's points, with the last axis running fastest."""
         return self._points.own
 
-    @cached_property
-    def indices(self) -> Array:
-        """(L, d)."""
-        return np.column_stack(
-            np.unravel_index(np.arange(self.own.start, self.own.stop), self.shape)
-        )
+    def angle(self, axis: int) -> Array:
+        """(L,), of period 1."""
+        return self._indices(axis % len(self.shape), self.own) / self.shape[axis]
 
     @property
     def angles(self) -> Array:
-        """(L, d), of period 1."""
-        return self.indices / np.array(self.shape)
+        return np.stack([self.angle(axis) for axis in range(len(self.shape))], axis=1)
+
+    def _indices(self, axis: int, points: slice) -> Array:
+        run = math.prod(self.shape[axis + 1 :])
+        lines = np.arange(points.start // run, -(-points.stop // run)) % self.shape[axis]
+        return np.repeat(lines, run)[points.start % run :][: points.stop - points.start]
 
     @cached_property
     def wave_numbers(self) -> Array:
@@ -133,48 +121,12 @@ class Grid:
 
     def transform(self, whole: Array) -> Array:
         """The spectrum of values at all points, with no communication."""
-        *others, last = self.shape
-        if max(self.shape) > LONGEST_PRODUCT:
-            found = scipy.fft.rfftn(
-                whole.reshape(*self.shape, -1), axes=range(len(self.shape)), norm="forward"
-            )
-            return np.asarray(found.reshape(len(self.wave_numbers), -1))
-        lines, waves = (
-            whole.reshape(self.size // last, last, -1),
-            _waves(last)[: last // 2 + 1].conj() / last,
-        )
-        found = np.empty((len(lines), len(waves), lines.shape[2]), complex)
-        both = np.vstack([waves.real, waves.imag])
-        for some in _pieces(lines):
-            parts = both @ lines[some]
-            found[some].real, found[some].imag = parts[:, : len(waves)], parts[:, len(waves) :]
-        for axis, size in enumerate(others):
-            found = self._along(_waves(size).conj() / size, found, axis)
-        return np.asarray(found.reshape(len(self.wave_numbers), -1))
-
-    def _along(self, matrix: Array, values: Array, axis: int) -> Array:
-        return np.asarray(matrix @ values.reshape(math.prod(self.shape[:axis]), len(matrix), -1))
+        return transformed(whole.reshape(*self.shape, -1)).reshape(len(self.wave_numbers), -1)
 
     def synthesis(self, spectrum: Array) -> Array:
-        """The inverse of `transform`. It may overwrite the spectrum."""
-        *others, last = self.shape
-        if max(self.shape) > LONGEST_PRODUCT:
-            half = spectrum.reshape(*others, -1, spectrum.shape[1])
-            found = scipy.fft.irfftn(half, self.shape, range(len(self.shape)), "forward", True)
-            return np.asarray(found.reshape(self.size, -1))
-        for axis, size in enumerate(others):
-            spectrum = self._along(_waves(size), spectrum, axis)
-        lines = spectrum.reshape(self.size // last, last // 2 + 1, -1)
-        waves = _waves(last)[:, : last // 2 + 1] * np.where(np.arange(last // 2 + 1), 2, 1)
-        found, both = (
-            np.empty((len(lines), last, lines.shape[2])),
-            np.hstack([waves.real, -waves.imag]),
-        )
-        for some in _pieces(lines):
-            np.matmul(
-                both, np.concatenate([lines[some].real, lines[some].imag], axis=1), out=found[some]
-            )
-        return found.reshape(self.size, -1)
+        """The inverse of `transform`."""
+        half = spectrum.reshape(*self.shape[:-1], -1, spectrum.shape[1])
+        return synthesized(half).reshape(self.size, -1)
 
     def spectrum(self, values: Array) -> Array:
         return self.transform(self._points.columns(values))
@@ -186,6 +138,10 @@ class Grid:
         """The part of a row (n,) that goes with this rank's spectra, padded with its last entry."""
         width = -(-len(row) // self.ranks.size)
         return row.take(self.ranks.rank * width + np.arange(width), mode="clip")
+
+    def largest_sums(self, sums: Array) -> Array:
+        """Of sums (K, w) over modes of this rank's spectra: the largest (K,) of all the columns."""
+        return self.ranks.max(sums.max(axis=1))
 
     def filtered(self, values: Array, factors: Array) -> Array:
         """With each mode multiplied by its factor."""
@@ -199,9 +155,8 @@ class Grid:
             return self.filtered(values, 2j * np.pi * (self.wave_numbers @ direction))
         whole, found = self._points.columns(values), None
         for axis in np.flatnonzero(direction) if direction.any() else [0]:
-            part = self._along(
-                direction[axis] * _differences(self.shape[axis]), whole, axis
-            ).reshape(whole.shape)
+            matrix = direction[axis] * differences(self.shape[axis])
+            part = along(matrix, whole.reshape(*self.shape, -1), axis).reshape(whole.shape)
             found = part if found is None else np.add(found, part, out=found)
         return self._points.rows(cast(Array, found), values.shape[1])
 
@@ -224,15 +179,9 @@ class Grid:
             for axis, size in enumerate(self.shape):
                 weights = (
                     weights
-                    * cardinal(size, angles[first : first + length, axis])[:, self.indices[:, axis]]
+                    * cardinal(size, angles[first : first + length, axis])[
+                        :, self._indices(axis, self.own)
+                    ]
                 )
             found[first : first + length] = weights @ values
         return self.ranks.sum(found)
-
-
-def cardinal(size: int, angles: Array) -> Array:
-    """The weights (K, size) of trigonometric interpolation from evenly spaced points."""
-    gaps = angles[:, None] - np.arange(size) / size
-    gaps -= np.rint(gaps)
-    weights = np.sinc(size * gaps) / np.sinc(gaps)
-    return np.asarray(weights if size % 2 else weights * np.cos(np.pi * gaps))

@@ -9,23 +9,27 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 from torus_solvers.arrays import Array
-from torus_solvers.errors import NumericalError
+from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.linear.unbounded import UnboundedOperator
 from torus_solvers.linear.vectors import largest_entries
 
 from torus.discretization.field import ILL_CONDITIONED, SAFETY, Accuracy, ErrorOf, Transfer
+from torus.discretization.fourier.covers import cover_warning, single_basis
+from torus.discretization.fourier.delayed import pointwise
 from torus.discretization.fourier.equations import FourierEquations
-from torus.discretization.fourier.function import FourierFunction
+from torus.discretization.fourier.memory import most_points, require_grid_room
 from torus.discretization.fourier.point import FourierPoint
+from torus.discretization.fourier.resonances import felt_resonance
 from torus.discretization.lattice import BETWEEN
 from torus.discretization.pulses import SAMPLES
 from torus.discretization.step_errors import integral_size, jump_warning
 from torus.discretization.tori.accuracy import ROUGH_MONITOR, require_extent
 from torus.discretization.tori.angles import angle_warnings
-from torus.discretization.tori.covers import cover_of
 
 FEWEST_POINTS = 7
-MOST_POINTS = {"axis": 8191, "grid": 70_000}
+LONGEST_AXIS = 8191
+# A grid of more points is approached through one between, which predicts its size better.
+COSTLY = 300_000
 # Up to so many unknowns a grid is also refined for the monitors, and is searched for pulses.
 SPARE_UNKNOWNS, DENSE_UNKNOWNS = 20_000, 400_000
 # A residual between the points that is this much larger than on the shifted grid is a pulse.
@@ -36,14 +40,14 @@ DERIVED = 3e3
 
 def shells(field: FourierEquations, x: Array, scale: Array) -> list[Array]:
     """For each axis, the relative size of the modes with each |k| along it."""
-    grid = field.grid
+    grid, found = field.grid, []
     sizes = np.abs(grid.spectrum(field.wound(x, -1))) / grid.own_columns(scale)
-    sizes[grid.wave_numbers[:, -1] > 0] *= 2
-    members = (
-        np.abs(k) == np.arange(size // 2 + 1)[:, None]
-        for k, size in zip(grid.wave_numbers.T, grid.shape, strict=True)
-    )
-    return [field.ranks.max((sparse.csr_matrix(one) @ sizes).max(axis=1)) for one in members]
+    sizes *= 1 + (grid.wave_numbers[:, -1:] > 0)
+    ones, columns = np.ones(len(sizes)), np.arange(len(sizes) + 1)
+    for k, size in zip(grid.wave_numbers.T, grid.shape, strict=True):
+        members = sparse.csc_matrix((ones, np.abs(k), columns), (size // 2 + 1, len(sizes)))
+        found.append(grid.largest_sums(members @ sizes))
+    return found
 
 
 def truncation(sizes: Array) -> tuple[float, float]:
@@ -57,7 +61,7 @@ def truncation(sizes: Array) -> tuple[float, float]:
 
 
 def _size_for(size: int, error: float, ratio: float, aim: float) -> int:
-    pairs = np.log(aim / 3 / error) / np.log(min(ratio, 0.8))
+    pairs = np.log(aim / error) / np.log(min(ratio, 0.8))
     return size + 2 * int(np.clip(np.ceil(2 * pairs), 1, size // 2 + 3))
 
 
@@ -80,7 +84,9 @@ def _between(point: FourierPoint, shift: Array) -> tuple[Array, Array]:
     """What the residual gains on a shifted grid, and the monitors' averages there."""
     field, x = point.field, point.field.shifted(point.x, shift)
     residual = _back(point, field.residual(x, point.values, shift), shift)
-    return residual - point.residual, _averages(field, field.inputs(x, shift), point.p)
+    return residual - point.residual, _averages(
+        field, field.inputs(x, point.values, shift), point.p
+    )
 
 
 def _rough_jacobian(
@@ -92,11 +98,14 @@ def _rough_jacobian(
     """
     field, n = point.field, len(point.scale)
     probe = (point.factor * point.scale * (0.6 + 0.4 * np.cos(np.arange(n) ** 2.0)))[None]
-    own = point.jacobians.apply(probe)
+    own = pointwise(point.jacobians).apply(probe)
 
     def aliasing(shift: Array) -> float:
-        inputs = field.inputs(field.shifted(point.x, shift), shift)
-        there = field.model.rhs.jacobians(inputs, point.p, n).apply(probe)
+        inputs, times = (
+            field.inputs(field.shifted(point.x, shift), point.values, shift),
+            field.model.times,
+        )
+        there = field.model.rhs.jacobians(inputs, point.p, n * times).apply(np.tile(probe, times))
         return _relative(point, operator.weighed(_back(point, there, shift) - own))
 
     mean = field.ranks.sum(own.sum(axis=0)) / field.grid.size
@@ -126,7 +135,7 @@ def _pulses(point: FourierPoint, explained: float) -> tuple[Array, list[Array]]:
         if dense > 2 * size > 2:
             other, x = field.resampled(point.x, (*shape[:axis], dense, *shape[axis + 1 :]))
             residual = np.nan_to_num(other.residual(x, point.values))
-            averages.append(_averages(other, other.inputs(x), point.p))
+            averages.append(_averages(other, other.inputs(x, point.values), point.p))
             if _relative(point, residual) > UNEXPLAINED * explained:
                 found[-1] = float(field.ranks.max((largest_entries(residual) / terms).max()))
     return np.array(found), averages
@@ -137,7 +146,9 @@ def fourier_accuracy(
 ) -> Accuracy:
     field, invariant, model = point.field, point.field.invariant, point.field.model
     shape, names = np.array(field.grid.shape), list(model.monitors)
-    warnings = angle_warnings(model, field.inputs(point.x), point.p, field.winding, field.ranks)
+    warnings = angle_warnings(
+        model.instant(), field.inputs(point.x, None), point.p, field.winding, field.ranks
+    )
     _require_proper(point)
     if not invariant.angles:
         return Accuracy(columns={"error.monitors": 0.0} if names else {}, warnings=tuple(warnings))
@@ -146,11 +157,17 @@ def fourier_accuracy(
     aim = max(tolerance / (len(shape) + 1), 5 * operator.noise, 1e-13)
     given = np.array([invariant.given_points(axis) is not None for axis in field.axes])
     aliased, monitors, coarse = 0.0, np.zeros(len(names)), np.zeros(len(shape), bool)
-    if not ((errors > aim) & ~given).any():
+
+    def failing(errors: Array, more: float = 0.0) -> Array:
+        """With many angles each point more is dear, so only the sum counts."""
+        enough = invariant.is_higher and errors.sum() + more <= tolerance
+        return np.asarray((errors > aim) & (not enough))
+
+    if not (failing(errors) & ~given).any():
         shifts = np.diag(BETWEEN ** (1 + np.arange(len(shape)) / 3) / shape)
         defect, averages = _between(point, shifts.sum(axis=0))
         aliased, others = error_of(defect), [averages]
-        if aliased > aim:
+        if failing(np.array([aliased]), errors.sum()).any():
             blame = np.array(
                 [_relative(point, operator.weighed(_between(point, one)[0])) for one in shifts]
             )
@@ -162,7 +179,7 @@ def fourier_accuracy(
                 np.where(hidden > aim, 1.0, ratios),
                 others + dense,
             )
-        if not (errors > aim).any():
+        if not failing(errors, aliased).any():
             coarse = _rough_jacobian(point, operator, shifts, min(DERIVED * aim, 1e-2))
         scales = [
             integral_size(
@@ -173,14 +190,25 @@ def fourier_accuracy(
         own = np.array([point.functional(name) for name in names])
         monitors = np.nan_to_num(SAFETY * np.abs(np.array(others) - own).max(axis=0) / scales)
     estimate, wanted = float(errors.sum() + aliased), shape.copy()
-    for axis in np.flatnonzero((errors > aim) & ~given):
-        wanted[axis] = _size_for(shape[axis], errors[axis], ratios[axis], aim)
+    margin = 1.0 if len(shape) > 3 else 3.0
+    for axis in np.flatnonzero(failing(errors, aliased) & ~given):
+        wanted[axis] = _size_for(shape[axis], errors[axis], ratios[axis], aim / margin)
+    if wanted.prod() > max(COSTLY, 30 * shape.prod()):
+        wanted = (wanted + shape) // 2 | 1
     spare = field.grid.size * len(point.scale) < SPARE_UNKNOWNS
     if (wanted == shape).all() and shape.max() < 500:
         coarse |= monitors.max(initial=0.0) > max(tolerance, estimate) and spare
         wanted = np.where(coarse & ~given, shape + 2 * (shape // 4 + 1), shape)
-    wanted = _within_limits(field, wanted, estimate, tolerance)
+    wanted = _within_limits(point, wanted, estimate, tolerance)
     if (wanted != shape).any():
+        try:
+            require_grid_room(
+                len(point.scale), int(wanted.prod()), len(field.phases) + 1, operator.method
+            )
+        except InputError as error:
+            raise NumericalError(
+                f"the tolerance needs a finer grid. {str(error)[:-1]}", "resolution"
+            ) from None
         return Accuracy(estimate, field.moved(point.x, point.values, wanted))
     if estimate > tolerance:
         warnings.append(
@@ -194,8 +222,10 @@ def fourier_accuracy(
         if error > 10 * max(tolerance, estimate)
     ]:
         warnings += [ROUGH_MONITOR, *map(jump_warning, rough)]
-    if cover := cover_of(FourierFunction(field, point.x, point.values), estimate):
-        warnings.append(cover.warning(invariant.kind))
+    if (basis := single_basis(field, point.x, estimate)) is not None:
+        warnings.append(cover_warning(field, basis))
+    if near := felt_resonance(field, point.x, point.values):
+        warnings.append(f"The torus is near {near}. The motion may lock there.")
 
     def leaner() -> Transfer | None:
         fewer = np.where(given, shape, [_fewest(one, aim) for one in sizes])
@@ -219,22 +249,24 @@ def _fewest(sizes: Array, aim: float) -> int:
     )
 
 
-def _within_limits(
-    field: FourierEquations, wanted: Array, estimate: float, tolerance: float
-) -> Array:
+def _within_limits(point: FourierPoint, wanted: Array, estimate: float, tolerance: float) -> Array:
     """Raises NumericalError if the error is too large, and the grid may not grow."""
-    shape, max_q = np.array(field.grid.shape), field.invariant.max_q
-    most = [
-        (max_q - 1) | 1 if max_q and axis == "phi" else MOST_POINTS["axis"] for axis in field.axes
-    ]
-    allowed = np.maximum(np.minimum(wanted, most), shape)
-    if allowed.prod() > MOST_POINTS["grid"]:
+    field, max_q = point.field, point.field.invariant.max_q
+    shape, count = np.array(field.grid.shape), len(field.invariant.circles)
+    allowed = np.maximum(np.minimum(wanted, LONGEST_AXIS), shape)
+    while max_q and allowed[:count].prod() > max_q and (allowed > shape)[:count].any():
+        allowed[(allowed / shape)[:count].argmax()] -= 2
+    if allowed.prod() > most_points(len(shape)) and not (max_q and count > 1):
         allowed = shape
     if (allowed == shape).all() and (wanted != shape).any() and estimate > tolerance:
+        advice = (
+            ""
+            if count > 1 or field.model.delays
+            else "; sharp features suit the discretization 'collocation'"
+        )
         raise NumericalError(
             f"a grid of {' × '.join(map(str, shape))} points leaves an error of {estimate:.1e}, "
-            "above the tolerance, and max_q or the limit of a grid allows no finer one; sharp "
-            "features suit the discretization 'collocation'",
+            f"above the tolerance, and max_q or the limit of a grid allows no finer one{advice}",
             "resolution",
         )
     return allowed

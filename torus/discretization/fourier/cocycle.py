@@ -1,7 +1,7 @@
 """The leading part of the linearized dynamics about a solution on a grid.
 
-A reduced model takes more shapes, and then more steps, until its leading multipliers stand still.
-Their last changes are part of the exponents' errors.
+A reduced model takes more shapes, more of the past, and more steps, until its leading multipliers
+stand still. Their last changes are part of the exponents' errors.
 """
 
 from collections.abc import Sequence
@@ -20,8 +20,7 @@ from torus.discretization.approximants import closest_circle
 from torus.discretization.cocycle import Cocycle, Steps, VolumeRate
 from torus.discretization.fourier.function import FourierFunction
 from torus.discretization.fourier.point import FourierPoint
-from torus.discretization.fourier.reduced import ReducedModel
-from torus.discretization.fourier.shapes import Shapes
+from torus.discretization.fourier.reduced import ReducedModel, Section
 from torus.discretization.fourier.subspace import Subspace
 
 DEFAULT_EXPONENTS, ALL_UP_TO = 6, 12
@@ -35,6 +34,8 @@ SPARE_ENTRIES = 400_000
 TRIAL_POINTS, FEWEST_POINTS = 7, 21
 # The errors aimed at in a large model: of the exponent that decides stability, and of the rest.
 FIRST_AIM, OTHER_AIM = 1e-6, 1e-4
+# The points of a delay equation's past: at first, and the most coordinates that they may bring.
+FIRST_NODES, MOST_WITH_HISTORY, MOST_ENTRIES = 8, 400, 2e7
 NEEDS_COLLOCATION = (
     "This needs the dense blocks of the discretization 'collocation'. A Fourier grid has only the "
     "leading directions."
@@ -55,32 +56,54 @@ class ReducedCocycle(Cocycle):
             min(100 * field.tolerance, 1e-5),
         )
         self.rotates, self.rho = invariant.rotates, point.values.get("rho", 0.0)
-        self.small_divisors, self.oriented = "phi" in field.phases, invariant.is_flow
+        self.small_divisors, self.oriented = bool({*field.phases} - {"tau"}), invariant.is_flow
         self.forced, n = bool(field.model.forcing), len(point.scale)
-        exact = approximants.as_fraction(self.rho) if invariant.imposed_rho else None
+        exact = (
+            approximants.as_fraction(self.rho)
+            if invariant.imposed_rho and not invariant.is_higher
+            else None
+        )
         self.exact_period = Circle(*exact, self.ranks) if exact else None
-        self.shown = invariant.exponents or (n if n <= ALL_UP_TO else DEFAULT_EXPONENTS)
-        subspace = Subspace(point, self.shown)
-        self.reduced = _resolving(point, subspace.shapes)
+        few = n <= ALL_UP_TO and not field.model.delays
+        self.shown = invariant.exponents or (n if few else DEFAULT_EXPONENTS)
+        self.reduced, subspace = self._first_model()
         self._take_circle(TRIAL_POINTS)
         self._steps = 1 << int(np.ceil(np.log2(max(self.reduced.grid.shape[-1] * 0.6, 16))))
         self._run = self._first_run()
         logs, change = self._grown(subspace)
-        change = change + self._halved(logs)
+        logs, more = self._lengthened(logs)
+        change = np.pad(change, (0, len(logs) - len(change))) + more + self._halved(logs)
         if self.rotates or not self.oriented:
             self._take_circle(self._points())
             self._measure()
         m, time = len(self.reduced.scale), point.values.get("T", 1.0)
         super().__init__(invariant.kind, self.circle, self.blocks, np.ones(m), time, field.phases)
         self.count = max(self._wanted(self._logs) - len(self.phases), min(1, m - len(self.phases)))
-        along = self.tangential(self.multipliers)
-        self.doubts = 2 * np.delete(change, along)[: self.count] + self._slip()
+        self.doubts = 2 * np.delete(change, self._along())[: self.count] + self._slip()
+
+    def _first_model(self) -> tuple[ReducedModel, Subspace]:
+        """A small Jacobian gets a finer grid if it is rough, as under parametric forcing."""
+        subspace = Subspace(point := self.point, self.shown)
+        while True:
+            found, field = ReducedModel(point, subspace.shapes, FIRST_NODES), point.field
+            entries = 2 ** len(field.grid.shape) * max(
+                found.generators.size, point.x.shape[1] * field.grid.size
+            )
+            if found.tail <= 10 * field.tolerance or entries > SPARE_ENTRIES:
+                return found, subspace
+            other, x = field.resampled(point.x, [2 * size - 1 for size in field.grid.shape])
+            point = FourierPoint(other, x, point.values)
+
+    def _along(self) -> Array:
+        """Which of the logarithms belong to the phases."""
+        return self.tangential(self.multipliers)
 
     def _take_circle(self, least: int) -> None:
         self.circle = Circle(0, 1, self.ranks)
         if self.rotates:
             self.circle = closest_circle(self.rho, least, self.circle, least // 4 + 1)
             self.offset = approximants.offset(self.rho, self.circle.p, self.circle.q)
+        self._section = Section([self.circle.phases()])
 
     def _points(self) -> int:
         """Enough in φ for the local stencils that act on the blocks."""
@@ -111,15 +134,22 @@ class ReducedCocycle(Cocycle):
 
     def _measure(self, generators: Array | None = None) -> Array:
         """Make the blocks, and give the log moduli of their multipliers for each return."""
-        self.blocks = self.reduced.blocks(self.circle.phases(), self._steps, self._run, generators)
-        self.multipliers = multipliers(self.blocks, self.ranks)
-        self._logs = np.maximum(self.multipliers.log_moduli / self.circle.q, -1e300)
+        self.blocks = self.reduced.blocks(self._section, self._steps, self._run, generators)
+        self._logs = np.maximum(self._growth(), -1e300)
         return self._logs
+
+    def _growth(self) -> Array:
+        self.multipliers = multipliers(self.blocks, self.ranks)
+        return self.multipliers.log_moduli / self.circle.q
+
+    def _successive(self) -> Array:
+        """Blocks that follow each other along the motion, on every rank."""
+        return np.concatenate(self.ranks.gather(self.blocks))
 
     def _settled(self, change: Array, other_aim: float) -> bool:
         logs = self._logs[: self._wanted(self._logs)]
         aims = np.full(len(logs), self._aim)
-        if not self.reduced.shapes.is_complete:
+        if not self.reduced.shapes.is_complete or len(self.reduced.lags):
             deciding = np.argsort(np.abs(logs))[: len(self.phases) + 1]
             aims[:] = max(other_aim, self._aim)
             aims[deciding] = max(FIRST_AIM, self._aim)
@@ -134,17 +164,41 @@ class ReducedCocycle(Cocycle):
                 return logs, np.minimum(
                     change if change.any() else np.inf, np.full(len(logs), lacking)
                 )
-            self.reduced = ReducedModel(self.reduced.point, subspace.shapes)
+            self.reduced = ReducedModel(self.reduced.point, subspace.shapes, FIRST_NODES)
             last, logs = logs, self._measure()
             change = np.abs(logs - np.append(last, np.zeros(len(logs) - len(last))))
-            if self._settled(change, OTHER_AIM) or len(logs) > MOST_COORDINATES:
+            if self._settled(
+                change, OTHER_AIM
+            ) or subspace.shapes.reduced.size > MOST_COORDINATES / (
+                1 + 2 * bool(len(self.reduced.lags))
+            ):
+                break
+        return logs, change
+
+    def _lengthened(self, logs: Array) -> tuple[Array, Array]:
+        """Take more points of the past. Returns the logarithms, and their last change."""
+        change, first = np.zeros(len(logs)), True
+        while count := len((old := self.reduced).lags):
+            each = (len(logs) - int(old.free[: old.shapes.reduced.size].sum())) // count
+            most = min(
+                MOST_WITH_HISTORY,
+                (MOST_ENTRIES / old.grid.size) ** 0.5,
+                (MOST_WORK / 4 / self.circle.q) ** (1 / 3),
+            )
+            if len(logs) + each * (count // 2) > most and not first:
+                break
+            self.reduced, first = ReducedModel(old.point, old.shapes, count + count // 2), False
+            self._run = self._first_run()
+            last, logs = logs, self._measure()
+            change = np.abs(logs - np.append(last, np.zeros(len(logs) - len(last))))
+            if self._settled(change, OTHER_AIM):
                 break
         return logs, change
 
     def _samples(self) -> tuple[Array, Array]:
         """Random mixtures of the leading directions at this rank's points, and their rates."""
         reduced, random = self.reduced, np.random.default_rng(0)
-        blocks, own = np.concatenate(self.ranks.gather(self.blocks)), reduced.grid.own
+        blocks, own = self._successive(), reduced.grid.own
         frame = random.standard_normal(
             (blocks.shape[1], min(self._wanted(self._logs) + 2, blocks.shape[1]))
         )
@@ -179,25 +233,20 @@ class ReducedCocycle(Cocycle):
                 break
         return np.asarray(change + rough)
 
+    def _tangents_at(self, later: float) -> Array:
+        """(L, k, m), so far beyond where each block starts."""
+        point, tau = self.reduced.point, later + np.arange(self._run) / self._run
+        found = np.empty((len(self.blocks), len(self.phases), self.size))
+        for i, angle in enumerate(self.phases):
+            tangent = point.field.tangent(point.x, point.values, angle)
+            found[:, i] = self.reduced.coordinates(tangent, self._section, tau).reshape(
+                -1, self.size
+            )
+        return found
+
     @cached_property
     def _tangents(self) -> Array:
-        point, phi = self.point, self.circle.phases()
-        found = np.empty((len(phi), self._run, len(self.phases), self.size))
-        places = np.stack(
-            np.meshgrid(
-                np.concatenate(self.ranks.gather(phi)),
-                np.arange(self._run) / self._run,
-                indexing="ij",
-            )
-        )
-        angles = dict(zip(("phi", "tau"), places, strict=True))
-        for i, angle in enumerate(self.phases):
-            own = self.reduced.coordinates(point.field.tangent(point.x, point.values, angle))
-            every = self.function.sampled(
-                own, *(angles[name] for name in point.field.invariant.angles)
-            )
-            found[:, :, i] = every[self.circle.first :][: len(phi)]
-        return found.reshape(len(self.blocks), len(self.phases), self.size)
+        return self._tangents_at(0.0)
 
     def _slip(self) -> float:
         """How far the blocks are from carrying the tangents along."""
@@ -233,16 +282,3 @@ class ReducedCocycle(Cocycle):
 
     def between(self, rows: Sequence[Array], *angles: Any) -> tuple[Array, Array, Array]:
         raise InputError(NEEDS_COLLOCATION)
-
-
-def _resolving(point: FourierPoint, shapes: Shapes) -> ReducedModel:
-    """A small Jacobian gets a finer grid if it is rough, as under parametric forcing."""
-    while True:
-        found, field = ReducedModel(point, shapes), point.field
-        entries = 2 ** len(field.grid.shape) * max(
-            found.generators.size, point.x.shape[1] * field.grid.size
-        )
-        if found.tail <= 10 * field.tolerance or entries > SPARE_ENTRIES:
-            return found
-        other, x = field.resampled(point.x, [2 * size - 1 for size in field.grid.shape])
-        point = FourierPoint(other, x, point.values)

@@ -1,20 +1,23 @@
-"""The invariance equations on a grid of the angles θ, which turn at the rates ω = (ρ, 1).
+"""The invariance equations on a grid of the angles θ, which turn at the rates ω = (ρ…, 1).
 
     map:   f(u(θ), p) = u(θ + ω)
     flow:  T f(u, p) = M (ω·∂) u
 
-A torus has v(φ, τ) = u(φ + ρτ, τ). Phase conditions are ∫ ⟨∂u₀, u − u₀⟩ = 0.
+A delay d shifts θ by −ω d/T. A torus has v(φ, τ) = u(φ + ρτ, τ).
+Phase conditions are ∫ ⟨∂u₀, u − u₀⟩ = 0.
 """
 
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.linear.engines.base import Method
 from torus_solvers.parallel.grid import Grid
 from torus_solvers.parallel.ranks import Ranks
+from torus_solvers.parallel.slabs import grid_of
 
 from torus.discretization.field import Field, Transfer
 from torus.discretization.fourier.memory import require_grid_room
@@ -61,16 +64,30 @@ class FourierEquations(Field):
         return 1 / (self.grid.size * layout.spread(np.array(layout.sizes, float)))
 
     def mesh_sizes(self) -> dict[str, int]:
-        names = {"phi": "mesh.q", "tau": "mesh.intervals"}
-        return {
-            names[a]: size for a, size in zip(self.invariant.angles, self.grid.shape, strict=False)
-        }
+        invariant, shape = self.invariant, self.grid.shape
+        sizes = shape[: len(invariant.circles)]
+        found = {"mesh.q": math.prod(sizes)} if sizes else {}
+        if invariant.is_higher:
+            found |= {f"mesh.q.{k}": size for k, size in enumerate(sizes, 1)}
+        return found | ({"mesh.intervals": shape[-1]} if invariant.is_flow else {})
 
     def require_room(self, borders: int, method: Method) -> None:
         require_grid_room(self.model.layout.size, self.grid.size, borders, method)
 
     def rates(self, values: Values) -> Array:
-        return np.array([values.get("rho", 0.0) if axis == "phi" else 1.0 for axis in self.axes])
+        return np.append(self.invariant.rotation(values), [1.0] * self.invariant.is_flow)[
+            -len(self.axes) :
+        ]
+
+    def direction(self, values: Values, angle: str) -> Array:
+        """In which θ moves with φ or with τ."""
+        return (
+            self.rates(values) if angle == "tau" else np.eye(len(self.axes))[self.axes.index(angle)]
+        )
+
+    def lags(self, values: Values) -> Array:
+        """The delays, in returns."""
+        return self.model.lags(self.model.vector(values)) / values.get("T", 1.0)
 
     def symbol(self, values: Values) -> Array:
         """The factor by which the motion acts on each mode."""
@@ -97,17 +114,25 @@ class FourierEquations(Field):
 
     def tangent(self, x: Array, values: Values, angle: str) -> Array:
         """∂_φ v or ∂_τ v."""
-        return self.slope(x, self.rates(values) if angle == "tau" else np.eye(len(self.axes))[0])
+        return self.slope(x, self.direction(values, angle))
 
     def motion(self, x: Array, values: Values) -> Array:
         """What the mass multiplies, or what a map's image must equal."""
         return (self.slope if self.invariant.is_flow else self.shifted)(x, self.rates(values))
 
-    def inputs(self, x: Array, shift: Array | float = 0.0) -> Array:
-        """What the model's functions take. The first forcing angle goes with the last axis."""
-        count = len(self.model.forcing)
-        angles = 2 * np.pi * (self.grid.angles + shift)[:, ::-1][:, :count]
-        return np.hstack([x, angles]) if count else x
+    def inputs(self, x: Array, values: Values | None, shift: Array | float = 0.0) -> Array:
+        """The model's inputs for x = u(θ + shift). Without values, those of its instant form."""
+        n, forced, shifts = x.shape[1], self.invariant.forced_axes, shift + np.zeros(len(self.axes))
+        lags = () if values is None else self.lags(values)
+        if not (forced or len(lags)):
+            return x
+        found = np.empty((len(x), n * (1 + len(lags)) + len(forced)))
+        found[:, :n] = x
+        for j, lag in enumerate(lags, 1):
+            found[:, j * n : (j + 1) * n] = self.shifted(x, -lag * self.rates(cast(Values, values)))
+        for column, axis in enumerate(forced, -len(forced)):
+            found[:, column] = 2 * np.pi * (self.grid.angle(axis) + shifts[axis])
+        return found
 
     def mismatch(self, f: Array, inertia: Array, values: Values) -> Array:
         """The residual, from the right-hand side and the mass times the motion."""
@@ -119,11 +144,16 @@ class FourierEquations(Field):
         """For x = u(θ + shift)."""
         model, p, motion = self.model, self.model.vector(values), self.motion(x, values)
         inertia = motion if model.mass is None else model.mass.value(motion, p)
-        return self.mismatch(model.rhs.value(self.inputs(x, shift), p), inertia, values)
+        return self.mismatch(model.rhs.value(self.inputs(x, values, shift), p), inertia, values)
 
     def extremes(self, x: Array) -> tuple[Array, Array]:
         """The least and the greatest value (n,) of each component."""
-        low, high = self.ranks.max([-x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
+        # Along a short last axis, NumPy reduces far faster one column at a time.
+        parts = x.T[..., None] if x.shape[1] <= 8 < len(x) else [x]
+        own = [
+            (-one.min(axis=0, initial=np.inf), one.max(axis=0, initial=-np.inf)) for one in parts
+        ]
+        low, high = self.ranks.max(np.hstack(own))
         return -low, high
 
     def pooled(self, values: Array) -> Array:
@@ -147,8 +177,10 @@ class FourierEquations(Field):
             self, least_scale=np.maximum(self.least_scale, LEAST_SHARE * own), anchors=anchors
         )
 
-    def resampled(self, x: Array, shape: Iterable[int]) -> tuple[Self, Array]:
-        other = replace(self, grid=Grid(tuple(map(int, shape)), self.ranks), anchors={})
+    def resampled(
+        self, x: Array, shape: Iterable[int], kind: Callable[..., Grid] = grid_of
+    ) -> tuple[Self, Array]:
+        other = replace(self, grid=kind(tuple(map(int, shape)), self.ranks), anchors={})
         return other, other.wound(self.grid.resampled(self.wound(x, -1), other.grid))
 
     def moved(self, x: Array, values: Values, shape: Iterable[int]) -> Transfer:

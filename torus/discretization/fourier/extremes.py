@@ -17,6 +17,8 @@ FINER = 3
 MOST_PEAKS = 64
 NEWTON_STEPS = 6
 CHUNK_ENTRIES = 1 << 20
+# On three angles or more: the points and the modes that are used to find the peaks, and how many.
+HIGHEST_POINTS, LARGEST_MODES, FEW_PEAKS = 400, 3000, 8
 
 
 def grid_extremes(field: FourierEquations, x: Array) -> dict[str, tuple[float, float]]:
@@ -30,7 +32,9 @@ def grid_extremes(field: FourierEquations, x: Array) -> dict[str, tuple[float, f
     for state in np.unique(states[components[real]]):
         own = np.flatnonzero(real & (states[components] == state))
         for side, (columns, places) in enumerate(_peaks(grid, fine, spectrum, own)):
-            heights = _climbed(grid, fine, (1 - 2 * side) * spectrum[:, columns], places)
+            heights = _climbed(
+                grid.wave_numbers, fine.shape, (1 - 2 * side) * spectrum[:, columns], places
+            )[0]
             best[side, layout.starts[state]] = heights.max()
     high, low = grid.ranks.max(best)
     return by_state(layout, *np.where(field.winding.any(axis=0), np.nan, [-low, high]))
@@ -60,11 +64,13 @@ def _peaks(grid: Grid, fine: Grid, spectrum: Array, own: Array) -> list[tuple[Ar
     return [(columns, fine.angles[points]) for columns, points in highest]
 
 
-def _climbed(grid: Grid, fine: Grid, spectra: Array, places: Array) -> Array:
-    """The heights (K,) of the peaks of series (modes, K) near these angles (K, d)."""
-    widths = 1 / np.array(fine.shape)
-    k = 2 * np.pi * grid.wave_numbers * widths
-    spectra = spectra * np.where(grid.wave_numbers[:, -1:] > 0, 2.0, 1.0)
+def _climbed(
+    wave_numbers: Array, shape: tuple[int, ...], spectra: Array, places: Array
+) -> tuple[Array, Array]:
+    """The heights (K,) and places of the peaks of series (modes, K) near these (K, d)."""
+    widths = 1 / np.array(shape)
+    k = 2 * np.pi * wave_numbers * widths
+    spectra = spectra * np.where(wave_numbers[:, -1:] > 0, 2.0, 1.0)
     places, best = places / widths, np.full(len(places), -np.inf)
     for _ in range(NEWTON_STEPS):
         terms = spectra * np.exp(1j * (k @ places.T))
@@ -72,4 +78,43 @@ def _climbed(grid: Grid, fine: Grid, spectra: Array, places: Array) -> Array:
         bends, axes = np.linalg.eigh(np.einsum("mp,mi,mj->pij", terms.real, k, k))
         steps = np.einsum("pij,pi->pj", axes, slopes) / np.maximum(bends, 1e-300)
         places = places + np.einsum("pij,pj->pi", axes, np.clip(steps, -2 * FURTHEST, 2 * FURTHEST))
-    return best
+    return best, places * widths
+
+
+def _largest(keys: Array, count: int) -> Array:
+    return np.argpartition(-keys, count)[:count] if len(keys) > count else np.arange(len(keys))
+
+
+def slab_extremes(field: FourierEquations, x: Array) -> dict[str, tuple[float, float]]:
+    """The same with no finer grid. The largest modes place the peaks, and all give the heights."""
+    grid, layout, best = field.grid, field.model.layout, np.full((2, x.shape[1]), -np.inf)
+    spectrum = grid.spectrum(x)
+    for place in (one for one in layout.slices if not field.winding[:, one].any()):
+        some = _largest(np.abs(spectrum[:, place]).max(axis=1), LARGEST_MODES)
+        k = np.concatenate(grid.ranks.gather(grid.wave_numbers[some]))
+        for side, sign in enumerate((1, -1)):
+            columns, angles = _highest(grid, sign * x[:, place])
+            columns = columns + place.start
+            modes = np.concatenate(grid.ranks.gather(spectrum[some][:, columns]))
+            tops = _climbed(k, tuple(FINER * size for size in grid.shape), sign * modes, angles)[1]
+            wanted, which = np.unique(np.tile(columns, 2), return_inverse=True)
+            heights = sign * grid.interpolated(x[:, wanted], np.vstack([tops, angles]))
+            best[side, place.start] = heights[np.arange(len(which)), which].max()
+    return by_state(layout, *np.where(field.winding.any(axis=0), np.nan, [-best[1], best[0]]))
+
+
+def _highest(grid: Grid, values: Array) -> tuple[Array, Array]:
+    """The columns (K,) and angles (K, d) of the highest points that have no higher neighbour."""
+    flat, width = values.ravel(), values.shape[1]
+    some = _largest(flat, HIGHEST_POINTS)
+    heights, index = map(
+        np.concatenate,
+        zip(*grid.ranks.gather((flat[some], some + grid.own.start * width)), strict=True),
+    )
+    points, columns = np.divmod(index[np.lexsort((index, -heights))[:HIGHEST_POINTS]], width)
+    cells = np.column_stack(np.unravel_index(points, grid.shape))
+    beside = ((cells[:, None] - cells + 1) % grid.shape <= 2).all(axis=2) & (
+        columns[:, None] == columns
+    )
+    peaks = np.flatnonzero(~np.tril(beside, -1).any(axis=1))[:FEW_PEAKS]
+    return columns[peaks], cells[peaks] / grid.shape

@@ -1,5 +1,6 @@
 """Fixed points, curves, orbits and tori by Fourier collocation."""
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from copy import copy
@@ -11,23 +12,24 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
 from torus_solvers.linear.engines.base import Method
-from torus_solvers.parallel.grid import Grid
 from torus_solvers.parallel.profiling import logged
 from torus_solvers.parallel.ranks import Ranks
+from torus_solvers.parallel.slabs import grid_of
 
 from torus.discretization.field import Accuracy, ErrorOf, Evaluation, Start
 from torus.discretization.fourier.accuracy import fourier_accuracy, shells, truncation
 from torus.discretization.fourier.cocycle import ReducedCocycle
+from torus.discretization.fourier.covers import single_basis
 from torus.discretization.fourier.equations import FourierEquations, axes_of
-from torus.discretization.fourier.extremes import grid_extremes
+from torus.discretization.fourier.extremes import grid_extremes, slab_extremes
 from torus.discretization.fourier.function import FourierFunction
+from torus.discretization.fourier.higher import HigherCocycle
+from torus.discretization.fourier.memory import most_points
 from torus.discretization.fourier.operator import FourierOperator
 from torus.discretization.fourier.point import FourierPoint
-from torus.discretization.guess import Guess
+from torus.discretization.guess import Guess, guess_of
 from torus.discretization.invariant import InvariantObject
 from torus.discretization.scales import completed
-from torus.discretization.tori.covers import cover_of
-from torus.discretization.tori.guesses import guess_of
 from torus.models.function import Values
 
 
@@ -40,12 +42,14 @@ class FourierEvaluation(FourierPoint, Evaluation):
         return self._operator
 
     def extremes(self) -> dict[str, tuple[float, float]]:
-        return grid_extremes(self.field, self.x)
+        return (slab_extremes if self.field.invariant.is_higher else grid_extremes)(
+            self.field, self.x
+        )
 
     @cached_property
     def cocycle(self) -> ReducedCocycle | None:
         with suppress(NumericalError), np.errstate(all="ignore"), logged("Exponents"):
-            return ReducedCocycle(copy(self))
+            return (HigherCocycle if self.field.invariant.is_higher else ReducedCocycle)(copy(self))
         return None
 
 
@@ -63,18 +67,20 @@ class FourierField(FourierEquations):
         return FourierFunction(self, x, values)
 
     def single_cover(self, x: Array, values: Values, error: float) -> tuple[Start, Values] | None:
-        if not (cover := cover_of(function := self.function(x, values), error)):
+        invariant, function = self.invariant, self.function(x, values)
+        if (basis := single_basis(self, x, error)) is None:
             return None
-        whole, k = guess_of(function).function, cover.k
-        if cover.tau:
-            changes = {"T": values["T"] / k, "rho": function.rho / k - cover.phi}
-            guess = Guess(lambda phi, tau: whole(phi + cover.phi * tau, tau / k))
-        else:
-            changes, guess = {"rho": k * function.rho}, Guess(lambda phi, tau: whole(phi / k, tau))
-        changed = {name: changes.get(name, value) for name, value in values.items()}
-        return fourier_start(
-            self.invariant, guess, self.ranks, self.tolerance, self.grid.shape
-        ), changed
+        whole, rates = guess_of(function), np.linalg.solve(basis, self.rates(values))
+        time, count = rates[-1] if invariant.is_flow else 1.0, len(self.axes)
+
+        def once(phi: Array, tau: Array) -> Array:
+            own = np.column_stack([phi, *[tau] * invariant.is_flow])[:, -count:]
+            return whole.at(invariant.places(own @ basis.T))
+
+        changes = dict(zip(invariant.rhos, (rates / time).tolist(), strict=False))
+        changes |= {"T": values["T"] / time} if invariant.is_flow else {}
+        start = fourier_start(invariant, Guess(once), self.ranks, self.tolerance, self.grid.shape)
+        return start, {**values, **{k: x for k, x in changes.items() if abs(x - values[k]) > 1e-12}}
 
 
 FIRST_POINTS = 9
@@ -85,9 +91,13 @@ ROUGH, MOST_FIRST_POINTS = 1e-2, 300
 def first_shape(invariant: InvariantObject, least: Sequence[int] | None = None) -> tuple[int, ...]:
     if not invariant.angles:
         return (1,)
-    sizes = dict(zip(invariant.angles, least or repeat(FIRST_POINTS), strict=False))
-    if invariant.rotates:
-        sizes["phi"] = min(sizes["phi"], invariant.max_q or sizes["phi"]) - 1
+    count = len(invariant.angles)
+    sizes = dict(
+        zip(invariant.angles, least or repeat(FIRST_POINTS - 2 * (count > 5)), strict=False)
+    )
+    while invariant.max_q and math.prod(sizes[a] | 1 for a in invariant.circles) > invariant.max_q:
+        widest = max(invariant.circles, key=sizes.__getitem__)
+        sizes[widest] = (sizes[widest] | 1) - 2
     return tuple((invariant.given_points(axis) or size) | 1 for axis, size in sizes.items())
 
 
@@ -101,17 +111,14 @@ def fourier_start(
     axes, model = axes_of(invariant), invariant.model
 
     def at(angles: Array) -> Array:
-        known = dict.fromkeys(("phi", "tau"), np.zeros(len(angles))) | dict(
-            zip(axes, angles.T, strict=True)
-        )
-        return np.ascontiguousarray(guess.function(known["phi"], known["tau"]))
+        return guess.at(invariant.places(angles))
 
     corners = at(0.1 + np.eye(len(axes) + 1, len(axes), -1))
     winding = model.space.turns(corners[1:] - corners[0]) * model.periods
     shape = first_shape(invariant, least)
     while True:
         field = FourierField(
-            invariant, Grid(shape, ranks), winding, np.zeros(model.layout.size), tolerance
+            invariant, grid_of(shape, ranks), winding, np.zeros(model.layout.size), tolerance
         )
         x = at(field.grid.angles)
         tails = [truncation(one)[0] for one in shells(field, x, completed(field.sizes(x)[0]))]
@@ -123,6 +130,6 @@ def fourier_start(
             invariant,
             [size + 2 * (size // 4) * more for size, more in zip(shape, grows, strict=True)],
         )
-        if finer == shape:
+        if finer == shape or math.prod(finer) > most_points(len(shape)) // 4:
             return Start(field, x)
         shape = finer

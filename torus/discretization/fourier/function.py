@@ -34,6 +34,7 @@ class FourierFunction(Interpolant):
 
     @property
     def rho(self) -> float:
+        """Of a single φ."""
         return self.values.get("rho", 0.0)
 
     @property
@@ -45,15 +46,19 @@ class FourierFunction(Interpolant):
         return completed(self.field.sizes(self.x)[0])
 
     def sampled(self, values: Array, *angles: Any, winds: bool = False) -> Array:
-        """Values (L, width) on the grid, at angles (φ, τ) of any shape."""
-        phi, tau = self.invariant.broadcast(angles)
-        known = {"phi": phi + self.rho * tau, "tau": tau}
-        places = np.stack([known[axis].ravel() for axis in self.field.axes], axis=1)
+        """Values (L, width) on the grid, at angles (φ…, τ) of any shape."""
+        *phi, tau = self.invariant.broadcast(angles)
+        moved = [
+            one + rho * tau
+            for one, rho in zip(phi, self.invariant.rotation(self.values), strict=True)
+        ]
+        own = (moved + [tau] * self.invariant.is_flow)[-len(self.field.axes) :]
+        places = np.stack([one.ravel() for one in own], axis=1)
         found = self.field.grid.interpolated(
             self.field.wound(values, -1) if winds else values, places
         )
         found += places @ self.field.winding if winds else 0.0
-        return found.reshape(*phi.shape, values.shape[1])
+        return found.reshape(*tau.shape, values.shape[1])
 
     def __call__(self, *angles: Any) -> Array:
         return self.sampled(self.x, *angles, winds=True)

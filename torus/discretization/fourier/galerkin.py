@@ -36,13 +36,18 @@ class Galerkin:
         self.is_exact = shapes.is_complete and len(modes) == len(nearest)
         if not len(modes):
             return
-        blocks = point.reduced(shapes, 1e-6).reshape(*grid.shape, r, r)
+        blocks = point.reduced(shapes, 1e-6).reshape(*grid.shape, -1, r, r)
         spectrum = np.fft.fftn(blocks, axes=range(len(grid.shape)), norm="forward")
         k, own = grid.wave_numbers[modes], np.arange(len(modes))
         # A mode acts on the others by itself, and through its conjugate.
+        delays = np.exp(-np.outer(point.symbol[modes], [0.0, *field.lags(point.values)]))
         direct, crossed = (
-            spectrum[tuple(np.moveaxis((k[:, None] + sign * k) % grid.shape, -1, 0))]
-            for sign in (-1, 1)
+            np.einsum(
+                "kltij,lt->klij",
+                spectrum[tuple(np.moveaxis((k[:, None] + sign * k) % grid.shape, -1, 0))],
+                factors,
+            )
+            for sign, factors in ((-1, delays), (1, delays.conj()))
         )
         direct[own, own] -= symbol[modes, None, None] * shapes.matrix(mass)
         crossed[0, 0] = direct[0, 0]

@@ -31,3 +31,8 @@ def require_grid_room(
             f"{readable(needed * tight.ranks)} of memory, but only {readable(tight.free)} is free "
             f"{tight.name}. Raise the tolerance, or ask for more memory or nodes."
         )
+
+
+def most_points(angles: int) -> int:
+    """The limit of a grid, which bounds the time that is spent on a solution that is not smooth."""
+    return int(70_000 * 6 ** max(angles - 2, 0))

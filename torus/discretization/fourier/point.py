@@ -8,14 +8,19 @@ import numpy as np
 import scipy.linalg
 from scipy import sparse
 from torus_solvers.arrays import Array
+from torus_solvers.errors import NumericalError
 
 from torus.discretization.field import Gradient
+from torus.discretization.fourier.delayed import Delayed, at_each_time, jacobians_on, pointwise
 from torus.discretization.fourier.equations import FourierEquations
 from torus.discretization.fourier.shapes import Shapes
 from torus.discretization.scales import completed
+from torus.models.delays import by_time
 from torus.models.function import Values
 
 FEWEST_FOR_SKETCH, SKETCH = 50_000, 100
+# A delay that is continued to zero may land this far below it.
+ROUNDING = 1e-9
 
 
 class FourierPoint:
@@ -23,7 +28,14 @@ class FourierPoint:
         model, n = field.model, x.shape[1]
         self.field, self.x, self.values, self.p = field, x, values, model.vector(values)
         self.factor, self.symbol = values.get("T", 1.0), field.symbol(values)
-        self.jacobians = model.rhs.jacobians(field.inputs(x), self.p, n)
+        if (lags := model.lags(self.p)).min(initial=0.0) < -ROUNDING * np.abs(lags).max(
+            initial=self.factor
+        ):
+            raise NumericalError(f"a delay becomes negative, {lags.min():.3g}", "negative delay")
+        self.jacobians = jacobians_on(field, model.rhs, x, values)
+        self.delayed = self.jacobians if isinstance(self.jacobians, Delayed) else None
+        self.by_states = self.delayed.inner if self.delayed else self.jacobians
+        """By the states at each time, point by point."""
         motion = field.motion(x, values)
         self.inertia = None if model.mass is None else model.mass.jacobians(motion, self.p, n)
         self.residual = field.mismatch(
@@ -32,8 +44,11 @@ class FourierPoint:
         scale, self.magnitude = field.sizes(x)
         self.scale, self.rotates = completed(scale), field.invariant.rotates
         # What a sound Jacobian does to any vector is finite.
-        self.blocks = (self.jacobians.apply(self.scale[None]) @ np.ones((n, 1)))[..., None]
+        self.blocks = (pointwise(self.jacobians).apply(self.scale[None]) @ np.ones((n, 1)))[
+            ..., None
+        ]
         masses = model.layout.largest(np.abs(self.mass.diagonal()))
+        self._columns: dict[str, Array] = {}
         self.steps = 1 / min(masses[masses > 0], default=1.0)
 
     @cached_property
@@ -46,10 +61,15 @@ class FourierPoint:
         )
 
     @cached_property
-    def mean(self) -> Any:
-        """T ∂ₓf averaged over the grid, as a sparse matrix."""
+    def means(self) -> list[Any]:
+        """T ∂ₓf averaged over the grid, as a sparse matrix for the present and for each delay."""
         share = self.factor * len(self.x) / self.field.grid.size
-        return reduce(add, self.field.ranks.gather(share * self.jacobians.mean())).tocsr()
+        whole = reduce(add, self.field.ranks.gather(share * self.by_states.mean())).tocsr()
+        return by_time(whole, self.field.model.times)
+
+    @cached_property
+    def mean(self) -> Any:
+        return reduce(add, self.means)
 
     def damped(self, damping: float) -> Array:
         """The symbol, as if every direction decayed by so much more in a return."""
@@ -74,17 +94,25 @@ class FourierPoint:
         return found
 
     def reduced(self, shapes: Shapes, accuracy: float) -> Array:
-        """T ∂ₓf in these shapes, at all points of the grid (points, r, r).
+        """T ∂ₓf in these shapes, for each time at all points of the grid (points, times, r, r).
 
         On a large model they are nearly combinations of those at a few points, found by a sketch.
         """
-        jacobians, mixture, r = self.jacobians, None, shapes.reduced.size
-        if self.x.size > FEWEST_FOR_SKETCH:
+        jacobians, mixture, r = self.by_states, None, shapes.reduced.size
+        times, n = self.field.model.times, self.x.shape[1]
+        if (
+            self.field.grid.size * n > FEWEST_FOR_SKETCH * self.field.ranks.size
+            and not shapes.is_complete
+        ):
             probes = np.random.default_rng(0).standard_normal(
                 (-(-SKETCH // r) + 1, r)
             ) * shapes.scale(self.scale)
             sketch = np.hstack(
-                [shapes.project(jacobians.apply(row[None])) for row in shapes.lift(probes)]
+                [
+                    shapes.project(apply(row[None]))
+                    for apply in at_each_time(jacobians, times)
+                    for row in shapes.lift(probes)
+                ]
             )
             sketch -= sketch.mean(axis=0)
             sketch = np.hstack(
@@ -92,14 +120,17 @@ class FourierPoint:
             )
             triangle, order = scipy.linalg.qr(sketch.T, mode="r", pivoting=True)
             count = int((np.abs(np.diag(triangle)) > accuracy * abs(triangle[0, 0])).sum())
+            inputs = self.field.inputs(self.x, self.values)
             if count < 0.7 * min(sketch.shape):
                 mixture = np.empty((len(sketch), count))
                 mixture[order] = scipy.linalg.solve_triangular(
                     triangle[:count, :count], triangle[:count]
                 ).T
-                inputs = self.field.inputs(self.x)[order[:count]]
-                jacobians = self.field.model.rhs.jacobians(inputs, self.p, self.x.shape[1])
-        blocks = self.factor * shapes.matrices(jacobians)
+                jacobians = self.field.model.rhs.jacobians(inputs[order[:count]], self.p, n * times)
+        count = len(jacobians.value)
+        blocks = self.factor * np.stack(
+            [shapes.matrices(one, count) for one in at_each_time(jacobians, times)], 1
+        )
         return self.field.grid.whole(
             blocks if mixture is None else np.tensordot(mixture, blocks, 1)
         )
@@ -108,18 +139,24 @@ class FourierPoint:
         """How the residual falls when the motion gains on that angle."""
         field = self.field
         x = self.x if field.invariant.is_flow else field.motion(self.x, self.values)
-        return self.with_mass(field.tangent(x, self.values, angle))
+        found = self.with_mass(field.tangent(x, self.values, angle))
+        if self.delayed:
+            return found - self.factor * self.delayed.by_rates(field.direction(self.values, angle))
+        return found
 
-    @cached_property
-    def _by_frequency(self) -> dict[str, Array]:
-        names = self.field.invariant.frequencies
-        return {
-            name: self.jacobians.value if name == "T" else -self.landing("phi") for name in names
-        }
+    def _by_frequency(self, name: str) -> Array:
+        if name not in self._columns:
+            invariant, found = self.field.invariant, self.jacobians.value
+            if name != "T":
+                found = -self.landing(invariant.circles[invariant.rhos.index(name)])
+            elif self.delayed:
+                found = found + self.factor * self.delayed.by_time()
+            self._columns[name] = found
+        return self._columns[name]
 
     def column(self, name: str) -> Array | None:
         if name not in (parameters := list(self.field.model.parameters)):
-            return self._by_frequency.get(name)
+            return self._by_frequency(name) if name in self.field.invariant.frequencies else None
         found = self.factor * self.jacobians.column(parameters.index(name))
         return (
             found if self.inertia is None else found - self.inertia.column(parameters.index(name))
@@ -135,14 +172,16 @@ class FourierPoint:
         if self.inertia is not None:
             slopes -= self.inertia.pullback(multiplier)
         sums = {
-            k: float(self.field.ranks.sum(np.vdot(multiplier, c)))
-            for k, c in self._by_frequency.items()
+            k: float(self.field.ranks.sum(np.vdot(multiplier, self._by_frequency(k))))
+            for k in self.field.invariant.frequencies
         }
         return self._by_parameter(slopes) | sums
 
     def monitor(self, name: str) -> Array:
         """Its values (L,)."""
-        return self.field.model.monitors[name].value(self.field.inputs(self.x), self.p)[:, 0]
+        return self.field.model.monitors[name].value(
+            self.field.inputs(self.x, self.values), self.p
+        )[:, 0]
 
     def functional(self, name: str) -> float:
         field = self.field
@@ -154,11 +193,16 @@ class FourierPoint:
         field = self.field
         if name in field.anchors:
             return Gradient(field.anchors[name].row, {}, 1.0)
-        found = field.model.monitors[name].jacobians(field.inputs(self.x), self.p, self.x.shape[1])
+        found = jacobians_on(field, field.model.monitors[name], self.x, self.values)
         weights = np.full((len(self.x), 1), 1 / field.grid.size)
         states = found.transposed(weights)
         size = float(field.ranks.sum((np.abs(states) @ self.scale).sum()))
-        return Gradient(states, self._by_parameter(found.pullback(weights)), size)
+        scalars = self._by_parameter(found.pullback(weights))
+        if isinstance(found, Delayed):
+            changes = [found.by_rates(unit) for unit in np.eye(len(field.axes))[:-1]]
+            sums = field.ranks.sum([np.vdot(weights, one) for one in (*changes, found.by_time())])
+            scalars |= zip(field.invariant.frequencies, sums.tolist(), strict=True)
+        return Gradient(states, scalars, size)
 
     def place(self, point: int) -> str:
         index = int(np.isfinite(self.residual[point]).argmin())

@@ -1,28 +1,48 @@
 """The linearized dynamics in a few shapes: δ' = A(θ) δ for a flow, or δ ↦ A(θ) δ for a map."""
 
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 from torus_solvers.arrays import Array
 from torus_solvers.eigen.exponential import NODES, propagators
 from torus_solvers.errors import NumericalError
-from torus_solvers.parallel.grid import cardinal
+from torus_solvers.parallel.trigonometric import cardinal
 
 from torus.discretization.fourier.point import FourierPoint
 from torus.discretization.fourier.shapes import Shapes
+from torus.models.history import Past
 
 CHUNK_ENTRIES = 1 << 16
+# In returns. A shorter delay changes the leading exponents by less than their errors.
+SHORTEST_DELAY = 1e-9
+
+
+@dataclass(frozen=True)
+class Section:
+    """This rank's K points among the tensor product of these values of each φ, at τ = 0."""
+
+    angles: Sequence[Array]
+    own: Any = field(default_factory=lambda: slice(None))
 
 
 class ReducedModel:
-    """`generators` (points, m, m) are in the units `scale` (m,), without algebraic coordinates."""
+    """`generators` (points, m, m) are in the units `scale` (m,), without algebraic coordinates.
 
-    def __init__(self, point: FourierPoint, shapes: Shapes) -> None:
+    With delays, the last coordinates are the past at so many `nodes`, `lags` returns back.
+    """
+
+    def __init__(self, point: FourierPoint, shapes: Shapes, nodes: int) -> None:
         self.point, self.shapes, self.grid = point, shapes, point.field.grid
-        self._units = units = shapes.scale(point.scale)
-        mass = shapes.matrix(point.mass) * units
-        blocks = point.reduced(shapes, 1e-7) * units
+        units, self.nodes = shapes.scale(point.scale), nodes
+        mass, blocks = self._with_history(
+            shapes.matrix(point.mass) * units, point.reduced(shapes, 1e-7) * units
+        )
+        self._units = units = np.append(units, np.tile(units[self._kept], len(self.lags)))
         self.free = free = np.abs(mass).max(axis=1) > 0
         self.scale = units[free]
         try:
@@ -39,16 +59,37 @@ class ReducedModel:
                 "the algebraic equations do not determine their states", "singular"
             )
 
-    def coordinates(self, x: Array) -> Array:
-        """Of changes (K, n) of the states."""
-        return self.shapes.project(x)[:, self.free] / self.scale
+    def _with_history(self, mass: Array, parts: Array) -> tuple[Array, Array]:
+        delays, r = self.point.field.lags(self.point.values), len(mass)
+        self._kept = kept = np.flatnonzero(parts[:, 1:].any(axis=(0, 1, 2)))
+        if not len(kept) or delays.max() < SHORTEST_DELAY:
+            self.lags, self._reads = np.zeros(0), np.tile(np.eye(r), (1 + len(delays), 1))
+            return mass, parts.sum(axis=1)
+        past, size = Past.of(delays, self.nodes), r + self.nodes * len(kept)
+        points = np.eye(size)[np.r_[kept, r:size]]
+        self.lags, earlier = past.lags[1:], np.kron(past.delayed, np.eye(r)[:, kept]) @ points
+        self._reads = np.vstack([np.eye(r, size), earlier])
+        blocks = np.empty((len(parts), size, size))
+        blocks[:, :r] = parts.swapaxes(1, 2).reshape(len(parts), r, -1) @ self._reads
+        blocks[:, r:] = np.kron(past.rates, np.eye(len(kept))) @ points
+        return scipy.linalg.block_diag(mass, np.eye(size - r)), blocks
+
+    def coordinates(self, x: Array, section: Section, tau: Array) -> Array:
+        """(K, len(tau), m), of a change (L, n) on the trajectories from the section."""
+        whole = self.grid.whole(self.shapes.project(x))
+        past = [self._at(whole[:, self._kept], section, tau - lag) for lag in self.lags]
+        found = np.concatenate([self._at(whole, section, tau), *past], axis=2)
+        return np.asarray(found.swapaxes(0, 1)[..., self.free] / self.scale)
 
     def with_slaved(self, coordinates: Array, points: Any) -> Array:
-        """All coordinates (K, r) in the model's units, at these points of the grid."""
+        """The shapes' amplitudes (K, times, r) in the model's units, at these grid points."""
         found = np.empty((len(coordinates), len(self.free)), coordinates.dtype)
         found[:, self.free] = coordinates
         found[:, ~self.free] = np.einsum("kij,kj->ki", self._slaved[points], coordinates)
-        return found * self._units
+        r = self.shapes.reduced.size
+        return np.asarray(
+            (found @ self._reads.T).reshape(len(found), len(self._reads) // r, r) * self._units[:r]
+        )
 
     def smoothed(self) -> Array:
         """The generators without their outermost modes, which shows what the grid's error does."""
@@ -64,23 +105,36 @@ class ReducedModel:
         variation = np.abs(self.generators - self.generators.mean(axis=0)).max()
         return float(np.abs(self.generators - self.smoothed()).max() / max(variation, 1.0))
 
-    def _at(self, generators: Array, phi: Array, tau: Array) -> Array:
-        """A (len(tau), len(phi), m, m), on the trajectories from (φ, 0)."""
-        field, m = self.point.field, len(self.scale)
-        sizes = dict(zip(field.axes, self.grid.shape, strict=True))
-        lines = generators.reshape(sizes.get("phi", 1), sizes.get("tau", 1), m * m)
-        lines = (cardinal(lines.shape[1], tau) @ lines).swapaxes(0, 1)
-        places = phi + self.point.values.get("rho", 0.0) * tau[:, None]
-        weights = cardinal(lines.shape[1], places.ravel()).reshape(*places.shape, lines.shape[1])
-        return np.asarray((weights @ lines).reshape(*places.shape, m, m))
+    def _at(self, values: Array, section: Section, tau: Array) -> Array:
+        """Values (points, ...) at (len(tau), K, ...), on the trajectories from the section."""
+        invariant, shape, count = self.point.field.invariant, self.grid.shape, 1
+        last, width = shape[-1] if invariant.is_flow else 1, math.prod(values.shape[1:])
+        lines = (
+            cardinal(last, tau) @ values.reshape(self.grid.size // last, last, width)
+        ).swapaxes(0, 1)
+        sizes = shape if invariant.rotates else (1,)
+        for phi, rho, size in zip(
+            section.angles, invariant.rotation(self.point.values), sizes, strict=False
+        ):
+            weights = cardinal(size, (phi + rho * tau[:, None]).ravel())
+            rest = lines[0].size // max(count * size, 1)
+            lines = weights.reshape(len(tau), 1, len(phi), size) @ lines.reshape(
+                len(tau), count, size, rest
+            )
+            count *= len(phi)
+        return np.asarray(lines.reshape(len(tau), count, *values.shape[1:])[:, section.own])
 
-    def blocks(self, phi: Array, steps: int, run: int, generators: Array | None = None) -> Array:
+    def blocks(self, phi: Section, steps: int, run: int, generators: Array | None = None) -> Array:
         """`run` blocks for the return from each φ, in so many steps. Both are powers of 2."""
         m, generators = len(self.scale), self.generators if generators is None else generators
         if not self.point.field.invariant.is_flow:
             return self._at(generators, phi, np.zeros(1))[0]
         each, parts = steps // run, list[Array]()
-        length = min(1 << int(np.log2(max(CHUNK_ENTRIES / (len(phi) * m * m + 1), 1))), steps)
+        length = min(
+            1
+            << int(np.log2(max(CHUNK_ENTRIES / (math.prod(map(len, phi.angles)) * m * m + 1), 1))),
+            steps,
+        )
         for first in range(0, steps, length):
             tau = np.arange(first, first + length)
             early, late = (self._at(generators, phi, (tau + c) / steps) for c in NODES)
@@ -95,7 +149,9 @@ class ReducedModel:
         found, steps = [start], 4 * self.grid.size
         for first in range(0, steps - 4, 4):
             early, late = (
-                self._at(self.generators, np.zeros(1), (first + np.arange(4) + c) / steps)
+                self._at(
+                    self.generators, Section([np.zeros(1)]), (first + np.arange(4) + c) / steps
+                )
                 for c in NODES
             )
             found.append(

@@ -4,7 +4,7 @@ States of equal size share their shapes. So a structure's displacements and velo
 reduced model keeps its energy balance.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,7 +15,6 @@ from torus_solvers.arrays import Array
 from torus_solvers.linear.products import products
 from torus_solvers.parallel.ranks import Ranks
 
-from torus.models.jacobians import Jacobians
 from torus.models.vectors.layout import Layout
 
 
@@ -60,12 +59,12 @@ class Shapes:
             products(sparse.csr_matrix(full), self.lift(np.eye(self.reduced.size)))
         ).T
 
-    def matrices(self, jacobians: Jacobians) -> Array:
-        """The same (L, r, r) of the Jacobians at this rank's points."""
+    def matrices(self, apply: Callable[[Array], Array], count: int) -> Array:
+        """The same (count, r, r) of Jacobians, from their products with one row."""
         r = self.reduced.size
-        found = np.empty((len(jacobians.value), r, r))
+        found = np.empty((count, r, r))
         for j, unit in enumerate(np.eye(r)):
-            found[..., j] = self.project(jacobians.apply(self.lift(unit[None])))
+            found[..., j] = self.project(apply(self.lift(unit[None])))
         return found
 
     def extended(

@@ -95,10 +95,12 @@ class Subspace:
         return wide.lift(ranks.gather(np.vstack([chosen.real, chosen.imag]))[0])
 
     def grow(self, point: FourierPoint, directions: Array, rates: Array) -> float:
-        """From coordinates (L, r) and their reduced rates at each point. Gives what they lack."""
+        """From amplitudes (L, times, r) and their reduced rates. Gives what they lack."""
         shapes, grid = self.shapes, point.field.grid
-        residual = point.factor * point.jacobians.apply(shapes.lift(directions))
-        residual -= point.with_mass(shapes.lift(rates))
+        residual = point.factor * point.by_states.apply(
+            np.hstack([shapes.lift(one) for one in directions.swapaxes(0, 1)])
+        )
+        residual -= point.with_mass(shapes.lift(rates[:, 0]))
         mixture = (
             self._random.standard_normal((SAMPLES, grid.size))[:, grid.own]
             / (SAMPLES * grid.size) ** 0.5

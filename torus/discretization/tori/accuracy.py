@@ -126,8 +126,9 @@ def require_extent(invariant: InvariantObject, values: Values, extents: Values) 
         raise NumericalError("the period T became negative: the guess runs against the flow")
     if extents.get("tau", 1.0) < COLLAPSED:
         raise NumericalError(f"the {invariant.kind} collapsed onto a single point", "collapse")
-    if extents.get("phi", 1.0) < COLLAPSED:
+    if min((extents.get(name, 1.0) for name in invariant.circles), default=1.0) < COLLAPSED:
         onto = "a periodic orbit" if invariant.is_flow else "a fixed point"
+        onto = "one of fewer dimensions" if invariant.is_higher else onto
         raise NumericalError(f"the {invariant.kind} collapsed onto {onto}", "collapse")
 
 

@@ -65,14 +65,11 @@ class VectorPython(PythonFunction):
 
     def _store(self, target: Array, returned: Any, where: str) -> None:
         """Either an entry for each state, or one array for all."""
-        by_state = isinstance(returned, list | tuple) and len(returned) == len(self._layout.sizes)
-        if self.outputs != self._states:
+        places = [place for place in self._layout.slices if place.stop <= self.outputs]
+        by_state = isinstance(returned, list | tuple) and len(returned) == len(places)
+        if self.outputs == 1:
             return super()._store(target, returned, where)
-        pairs = (
-            zip(self._layout.slices, returned, strict=True)
-            if by_state
-            else [(slice(None), returned)]
-        )
+        pairs = zip(places, returned, strict=True) if by_state else [(slice(None), returned)]
         for place, part in pairs:
             shape = target[place].shape
             if not np.isrealobj(part) or np.shape(part) not in (

@@ -11,7 +11,7 @@ from torus.models import declarations
 from torus.models.function import Function
 from torus.models.vectors.arrays import constant_array, fingerprint
 from torus.models.vectors.formulas import Formulas
-from torus.models.vectors.layout import layout_of
+from torus.models.vectors.layout import Layout, layout_of
 from torus.models.vectors.text import VectorText
 
 
@@ -39,6 +39,7 @@ class Vocabulary:
     def function(
         self,
         texts: Sequence[str],
+        states: Layout,
         angles: Sequence[str],
         parameters: Sequence[str],
         let: Mapping[str, str],
@@ -46,18 +47,25 @@ class Vocabulary:
         sizes: Sequence[int | None],
     ) -> Function:
         """Of the states and angles, with a result of each of these sizes."""
-        inputs = dict(zip(self.layout.names, self.layout.sizes, strict=True))
+        inputs = dict(zip(states.names, states.sizes, strict=True))
         formulas = Formulas(inputs | dict.fromkeys(angles, 1), parameters, self.arrays, let)
         places = [f"{where}[{i + 1}]" if len(texts) > 1 else where for i in range(len(texts))]
         return VectorText(formulas, list(map(formulas.read, texts, places, sizes)))
 
     def mass_function(
-        self, angles: Sequence[str], parameters: Sequence[str], let: Mapping[str, str]
+        self,
+        states: Layout,
+        angles: Sequence[str],
+        parameters: Sequence[str],
+        let: Mapping[str, str],
     ) -> Function:
         """x ↦ M(p) x."""
-        inputs = dict(zip(self.layout.names, self.layout.sizes, strict=True))
+        inputs = dict(zip(states.names, states.sizes, strict=True))
         formulas = Formulas(inputs | dict.fromkeys(angles, 1), parameters, self.arrays, let)
-        terms = [formulas.read_mass(self.mass.get(s, "1"), f"model.mass.{s}", s) for s in inputs]
+        terms = [
+            formulas.read_mass(self.mass.get(s, "1"), f"model.mass.{s}", s)
+            for s in self.layout.names
+        ]
         formulas.width = self.layout.size
         return VectorText(formulas, terms)
 
