@@ -32,7 +32,7 @@ class Steps:
 
     blocks: Array
     tangents: Array
-    """(L, k, n) where each starts, or (q_local, k, n) where each return does if it rotates."""
+    """(L, k, n) where each starts. If it rotates, it may be only where each return does."""
     damping: Array
     """What the blocks miss of each exponent (n,), slowest first, as in a stiff flow."""
 

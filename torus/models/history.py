@@ -1,4 +1,8 @@
-"""A delay equation as an ordinary one, with its past at Chebyshev points: yₗ(t) = x(t − sₗ)."""
+"""A delay equation as an ordinary one, with its past at a few points: yₗ(t) = x(t − sₗ).
+
+They are Radau's, so that exp(−λd) becomes a Padé approximant. The false exponents that any such
+form has then lie much further to the left than with Chebyshev's.
+"""
 
 from dataclasses import dataclass
 from itertools import compress
@@ -7,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import sparse
+from scipy.special import roots_jacobi
 from torus_solvers.arrays import Array
 
 from torus.models.function import Function
@@ -33,7 +38,8 @@ class Past:
 
     @classmethod
     def of(cls, delays: Array, count: int) -> "Past":
-        points, span = np.cos(np.pi * np.arange(count + 1) / count), delays.max()
+        points = np.r_[1.0, roots_jacobi(count - 1, 0, 1)[0][::-1], -1.0]
+        span = delays.max()
         modes = np.linalg.inv(chebyshev.chebvander(points, count))
         slopes = chebyshev.chebvander(points, count - 1) @ chebyshev.chebder(modes)
         delayed = chebyshev.chebvander(1 - 2 * delays / span, count) @ modes

@@ -107,7 +107,8 @@ class _Derivatives:
             if row.states is not None and not self._is_finite(self._row(row)):
                 raise NumericalError(f"'{name}' is prescribed, and has no derivative")
         scale = np.array([self.sizes[name] for name in stages.unknowns])
-        self.solver = point.solver(borders_of(stages, point.evaluation, self.rows), scale)
+        self._borders = borders_of(stages, point.evaluation, self.rows)
+        self.solver = point.solver(self._borders, scale)
 
     def _is_finite(self, row: Vector) -> bool:
         return bool(np.isfinite(self.ranks.sum(row.states.sum()) + row.scalars.sum()))
@@ -142,13 +143,30 @@ class _Derivatives:
                 slopes.append(np.full(len(own) + len(self.rows), np.nan))
                 links.append(None)
                 continue
-            a = self.solver.solve(row, 1e-10, transposed=True)
+            a = self._imposed(gradient) or self.solver.solve(row, 1e-10, transposed=True)
             self._require_moderate(a, gradient)
-            pulled = evaluation.pullback(a.states) if evaluation else {}
+            pulled = (
+                evaluation.pullback(a.states) if evaluation and a.states is not self.zero else {}
+            )
             through = a.scalars @ coupling + [pulled.get(name, 0.0) for name in self.parameters]
             slopes.append(np.append(own - through, a.scalars))
             links.append(a.states)
         return np.array(slopes), links
+
+    def _imposed(self, gradient: Gradient) -> Vector | None:
+        """The adjoint of what equations without states settle, such as a forced period."""
+        alone = [row.states is None for row in self.rows]
+        if gradient.states is not None or not any(alone) or self.point.evaluation is None:
+            return None
+        sizes = np.array([self.sizes[name] for name in self.stages.unknowns])
+        corner, target = (
+            self._borders.corner[alone].T * sizes[:, None],
+            self._row(gradient).scalars * sizes,
+        )
+        found = np.zeros(len(alone))
+        found[alone] = np.linalg.lstsq(corner, target, rcond=None)[0]
+        exact = np.abs(corner @ found[alone] - target).max() <= 1e-14 * np.abs(target).max()
+        return Vector(self.zero, found) if exact else None
 
     def _require_moderate(self, a: Vector, gradient: Gradient) -> None:
         steps = self.point.evaluation.steps if self.point.evaluation else 1

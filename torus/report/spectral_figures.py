@@ -8,6 +8,7 @@ import numpy as np
 from torus.report.data import Inapplicable, ReportData, Undefined
 from torus.report.drawing import BLUE, GREY, INK, ORANGE, Drawing, label, legend, positive
 from torus.report.geometry import is_higher
+from torus.settings.tables import is_large
 from torus.stability.spectrum import on_circle
 
 MOST_EIGENVALUES = 1200
@@ -96,10 +97,10 @@ def multipliers(data: ReportData) -> Drawing:
 
 def decay(data: ReportData) -> Drawing:
     point = data.point("fixed-point", "curve", "orbit", "torus")
-    if point.discrete.stability.why_no_blocks:
-        raise Inapplicable(point.discrete.stability.why_no_blocks)
-    invariant = point.discrete.stability.smooth.function.invariant
-    if len(invariant.phases) == len(invariant.model.state):
+    invariant = point.discrete.stability.function.invariant
+    if invariant.fourier and (is_large(invariant.model) or invariant.model.delays):
+        raise Inapplicable("This figure is drawn only for small models without delays.")
+    if len(invariant.phases) == invariant.model.layout.size:
         raise Undefined(f"The {point.object} fills the state space, so nothing can approach it.")
     size = 10.0 ** np.ceil(np.log10(np.clip(100 * point.discrete.stability.estimate, 1e-6, 1e-2)))
     distances = positive(point.decay(*[0.0] * len(invariant.angles), size=size, count=12))

@@ -25,7 +25,8 @@ class Solution:
     """A converged point. `solution[name]` is any column of its row, such as "d(rho)/d(b)".
 
     It is a function of its angles: v(φ) of a curve, v(τ) of an orbit or a segment, v(φ, τ) of a
-    torus. Angles have period 1 and may be arrays of any shape. Results add an axis for the states.
+    torus, or v(φ₁, φ₂, …) with a rotation vector, and τ last in a flow.
+    Angles have period 1 and may be arrays of any shape. Results add an axis for the states.
     On a torus v(φ, τ + 1) = v(φ + ρ, τ), so t ↦ v(φ, t/T) is a trajectory. With several segments,
     τ runs through the one named `segment`, or else through all, in proportion to their durations.
 
@@ -191,11 +192,11 @@ class Solution:
         """Orthonormal columns (..., n, m) that span the stable, or the unstable, directions."""
         return self.discrete.stability.fibres(angles, "unstable" if unstable else "stable")
 
-    def asymptotic_phase(self, x: Any, *, tau: float | None = None, returns: int = 0) -> Array:
+    def asymptotic_phase(self, x: Any, *, tau: Any = None, returns: int = 0) -> Array:
         """The angles of the trajectories that the points x (..., n) approach: (φ, τ) on a torus.
 
         The error is of second order in the distance that is left after following the points for
-        `returns` iterates or periods. A forced flow needs `tau`, its forcing angle over 2π.
+        `returns` iterates or periods. A forced model needs `tau`: its forcing angles over 2π.
         """
         return phases.asymptotic_phase(self.discrete.stability, x, tau, returns)
 

@@ -43,6 +43,16 @@ class Stability:
         return self.cocycle
 
     @property
+    def function(self) -> Any:
+        """The solution, as a function of its angles."""
+        return self.smooth.function
+
+    def with_responses(self, *angles: Any) -> tuple[Array, Array]:
+        """The states (..., n), and the responses (..., k, n) of all free phases."""
+        states, _, responses = self.frame.at(*angles)
+        return states, responses
+
+    @property
     def why_no_blocks(self) -> str | None:
         """Why the cocycle's blocks are not the derivatives in the model's own states, if so."""
         return None

@@ -11,6 +11,7 @@ from torus_solvers.linear.vectors import Borders, Vector
 from torus_solvers.parallel.circle import Circle
 
 from torus.discretization.fourier.cocycle import NEEDS_COLLOCATION, ReducedCocycle
+from torus.discretization.fourier.function import FourierFunction
 from torus.discretization.fourier.operator import FourierOperator
 from torus.discretization.tori.cocycle import TorusCocycle
 from torus.discretization.tori.regularity import Regularity, section_regularity
@@ -23,6 +24,15 @@ class LeadingStability(Stability):
     @property
     def smooth(self) -> TorusCocycle:
         raise InputError(NEEDS_COLLOCATION)
+
+    @property
+    def function(self) -> FourierFunction:
+        return self.cocycle.function
+
+    def with_responses(self, *angles: Any) -> tuple[Array, Array]:
+        states, rows = self.function(*angles), self._responses if self.cocycle.phases else []
+        found = self.function.sampled(np.hstack(rows), *angles) if rows else states[..., :0]
+        return states, found.reshape(*states.shape[:-1], len(rows), states.shape[-1])
 
     @property
     def why_no_blocks(self) -> str | None:

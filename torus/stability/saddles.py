@@ -14,7 +14,7 @@ from torus.discretization import lattice
 from torus.discretization.approximants import closest_circle
 from torus.discretization.cocycle import Cocycle
 from torus.discretization.tori.cocycle import FINE_Q
-from torus.stability.trajectories import balanced_steps, remove_tangents, whole_section
+from torus.stability.trajectories import balanced_steps, transversal_blocks, whole_section
 
 SPARE_ENTRIES, MOST_ENTRIES = 2_000_000, 20_000_000
 # The logarithm of the factor by which the growth of a bundle must outdo that of the rest.
@@ -72,15 +72,14 @@ def grid_splitting(cocycle: Cocycle, unstable: int, gap: float) -> Splitting:
     Each point of the grid follows its own trajectory, for long enough that the `gap` between the
     exponents sorts the directions. Where no continuous bundles exist, neighbours disagree.
     """
-    rows = whole_section(cocycle, *balanced_steps(cocycle, cocycle.resolved))
-    n, run = cocycle.size, (rows.shape[-2] - len(cocycle.phases)) // cocycle.size
+    grid, tangents = balanced_steps(cocycle, cocycle.resolved)
+    rows, n = whole_section(cocycle, grid, tangents), cocycle.size
     count = int(np.clip(SORTED / gap, 2, max(MOST_ENTRIES // rows.size, 50)))
     starts = np.random.default_rng(0).standard_normal((2, cocycle.circle.q, n, unstable))
 
     def blocks(returns: int) -> Array:
-        found = shifted(rows, returns * cocycle.rotation).reshape(-1, *rows.shape[-2:]).copy()
-        remove_tangents(found[:, :n], found[:, run * n :])
-        return np.asarray(found[:, : run * n].reshape(-1, run, n, n).swapaxes(0, 1))
+        found = shifted(rows, returns * cocycle.rotation).reshape(-1, *rows.shape[-2:])
+        return transversal_blocks(found, grid.shape[1], len(cocycle.phases)).swapaxes(0, 1)
 
     right, left = starts
     for returns in range(count, 0, -1):

@@ -35,7 +35,7 @@ MOST_COPIED = 256
 GOLDEN = (5**0.5 - 1) / 2
 
 
-def _condensed(circle: Circle, grid: Array) -> Array:
+def _condensed(circle: Circle, grid: Array, tangents: Array) -> tuple[Array, Array]:
     """Neighbouring blocks of (q_local, N, n, n) multiplied, for as long as nothing is lost."""
     while (run := grid.shape[1]) > 1:
         pairs = grid[:, 1::2] @ grid[:, : run - 1 : 2]
@@ -44,7 +44,8 @@ def _condensed(circle: Circle, grid: Array) -> Array:
         if circle.ranks.max(worst) > WORST_CONDITION:
             break
         grid = np.concatenate([pairs, grid[:, run - run % 2 :]], axis=1)
-    return grid
+        tangents = tangents[:, ::2]
+    return grid, tangents
 
 
 def _joined(circle: Circle, blocks: Array, rho: float, floor: float) -> tuple[Array, int]:
@@ -77,12 +78,20 @@ def _rotation(rho: float, count: int, q: int) -> float:
     return rho
 
 
-def remove_tangents(blocks: Array, tangents: Array) -> None:
-    """From blocks (K, n, n), for tangents (K, k, n). Projectors are too rough to interpolate."""
-    for i, along in enumerate(tangents.swapaxes(0, 1)):
-        along /= np.linalg.norm(along, axis=1, keepdims=True)
-        for rows in (blocks, tangents[:, i + 1 :]):
-            rows -= rows @ along[..., None] * along[:, None]
+def transversal_blocks(rows: Array, run: int, k: int) -> Array:
+    """(K, run, n, n), from rows (K, ·, n) of the blocks and then of the k tangents of each, or of
+    the first. Projectors are too rough to interpolate, so they are applied here.
+    """
+    count, n = len(rows), rows.shape[2]
+    blocks = rows[:, : run * n].reshape(count, run, n, n).copy()
+    tangents = (
+        rows[:, run * n :].reshape(count, (rows.shape[1] - run * n) // max(k, 1), k, n).copy()
+    )
+    for i in range(k):
+        along = tangents[:, :, i] / np.linalg.norm(tangents[:, :, i], axis=2, keepdims=True)
+        for part in (blocks[:, : along.shape[1]], tangents[:, :, i + 1 :]):
+            part -= part @ along[..., None] * along[:, :, None]
+    return blocks
 
 
 def _sampler(circle: Circle, flat: Array, n: int) -> tuple[Array, Callable[[Array], Array]]:
@@ -107,7 +116,7 @@ class _Course:
     own: Array
     """The trajectories that this rank follows."""
     sampled: Callable[[Array], Array]
-    """Rows (K, run · n + k, n) at angles (K, d)."""
+    """Those rows (K, ·, n) at angles (K, d)."""
     rotation: Callable[[int], Array]
     """From one φ to the next, on a stretch of this length."""
     run: int
@@ -127,9 +136,7 @@ def _on_circle(cocycle: Cocycle, grid: Array, tangents: Array) -> _Course:
         if returns > 1:
             circle, grid, tangents = fine, blocks, lattice.resampled(circle, tangents, fine)
     parts = grid.reshape(circle.count, run * n, n), tangents
-    flat = np.concatenate(parts, axis=1).reshape(
-        circle.count, 1, (run * n + len(cocycle.phases)) * n
-    )
+    flat = np.concatenate(parts, axis=1).reshape(circle.count, 1, (run * n + tangents.shape[1]) * n)
     own, sampled = _sampler(circle, flat, n)
 
     def rotation(length: int) -> Array:
@@ -149,7 +156,7 @@ def _on_circle(cocycle: Cocycle, grid: Array, tangents: Array) -> _Course:
 
 
 def whole_section(cocycle: Cocycle, grid: Array, tangents: Array) -> Array:
-    """On every rank, the rows (*sizes, run · n + k, n) of the blocks and then of the tangents."""
+    """On every rank, the rows (*sizes, ·, n) of the blocks and then of the tangents."""
     n = cocycle.size
     rows = np.concatenate([grid.reshape(len(grid), grid.shape[1] * n, n), tangents], axis=1)
     return np.concatenate(cocycle.ranks.gather(rows)).reshape(*cocycle.sizes, -1, n)
@@ -173,9 +180,13 @@ def _on_grid(cocycle: Cocycle, grid: Array, tangents: Array) -> _Course:
 
 
 def balanced_steps(cocycle: Cocycle, steps: Steps) -> tuple[Array, Array]:
-    """As few blocks (q_local, run, n, n) as possible, and the tangents."""
-    grid = _condensed(cocycle.circle, cocycle.grid(balanced_blocks(steps.blocks, cocycle.scale)))
-    return grid, steps.tangents / balancing_units(cocycle.scale)
+    """As few blocks (q_local, run, n, n) as possible, and rows of their tangents."""
+    blocks, tangents = (
+        balanced_blocks(steps.blocks, cocycle.scale),
+        steps.tangents / balancing_units(cocycle.scale),
+    )
+    grid, tangents = _condensed(cocycle.circle, cocycle.grid(blocks), cocycle.grid(tangents))
+    return grid, tangents.reshape(len(grid), math.prod(tangents.shape[1:3]), cocycle.size)
 
 
 def trajectory_rates(cocycle: Cocycle, steps: Steps, total: float | None) -> tuple[Array, Array]:
@@ -202,8 +213,7 @@ def trajectory_rates(cocycle: Cocycle, steps: Steps, total: float | None) -> tup
             rows = course.sampled(
                 (phi[own, None] + np.outer(np.arange(len(part)), rho)).reshape(-1, len(rho))
             )
-            remove_tangents(rows[:, :n], rows[:, run * n :])
-            blocks = np.ascontiguousarray(rows[:, : run * n]).reshape(
+            blocks = transversal_blocks(rows, run, len(cocycle.phases)).reshape(
                 len(own), len(part), run, n, n
             )
             for i, along in zip(own, blocks, strict=True):

@@ -1,7 +1,7 @@
 """A guess for a torus with a rotation vector, from the spectral lines of a simulation."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, cast
 
 import numpy as np
@@ -19,7 +19,7 @@ from torus.starts.frequencies import Lines, birkhoff_mean, spectral_lines
 from torus.starts.large import Lifted, leading_coordinates, rough_swing
 from torus.starts.requests import checked_dynamics, checked_state
 from torus.starts.swings import first_swing
-from torus.starts.waves import basis_of, chosen_rows, fitted_waves
+from torus.starts.waves import Waves, basis_of, chosen_rows, fitted_waves
 
 # Misfits, relative to the range of the states: enough at once, and enough when the work is spent.
 GOOD, USABLE = 3e-3, 5e-2
@@ -117,12 +117,24 @@ def _analysed(
     turning = np.where(space.angles, advances / np.where(space.angles, space.periods, 1.0), 0.0)
     known, wanted = system.forcing * step, len(invariant.phases)
     free = basis_of(lines, turning, known, system.is_map, WEAKEST[large])
-    basis = np.append(free[:wanted], known)
-    if not len(basis):
+    if not len(free) + len(known):
         return _Stretch(lines, step, 0, None, np.inf)
-    waves, error = fitted_waves(space, states, scale, turning, basis, system.is_map)
-    if len(free) < wanted:
-        return _Stretch(lines, step, len(free), None, error)
+
+    @cache
+    def fit(count: int) -> tuple[Waves, float]:
+        return fitted_waves(
+            space, states, scale, turning, np.append(free[:count], known), system.is_map
+        )
+
+    # Lines that overlap look like a frequency of their own, which then explains nothing.
+    count = min(len(free), wanted + 3)
+    while (
+        count > (not len(known)) and fit(count - 1)[1] < 1.5 * fit(count)[1] + 0.1 * WEAKEST[large]
+    ):
+        count -= 1
+    (waves, error), basis = fit(min(count, wanted)), np.append(free[:wanted], known)
+    if count < wanted:
+        return _Stretch(lines, step, count, None, error)
     rows = chosen_rows(invariant, basis / step, rough)
     rates, origin = (
         rows @ basis / step,
@@ -135,7 +147,7 @@ def _analysed(
         rho[i] += np.rint(near - rho[i])
     T = None if system.is_map else float(1 / rates[-1])
     guess = Guess(lift(function) if lift else function, tuple(rho.tolist()), T, measured=True)
-    return _Stretch(lines, step, len(free), guess, error)
+    return _Stretch(lines, step, count, guess, error)
 
 
 def _refuse_other_count(

@@ -48,8 +48,17 @@ def save_point(path: Path, solution: Solution, ranks: Ranks) -> None:
         "krylov": found.krylov,
     }
     if on := system.field:
+        # On a large grid, those of the imposed frequencies would be most of the file.
+        zero = [
+            k
+            for k, a in found.links.items()
+            if codec_of(on)[0] == "fourier" and not ranks.max(a.any())
+        ]
+        description["sensitivities"] |= {"vanishing": zero} if zero else {}
         datasets |= {
-            f"adjoints/{of}": codec_of(on)[1].dataset(on, a, True) for of, a in found.links.items()
+            f"adjoints/{of}": codec_of(on)[1].dataset(on, a, True)
+            for of, a in found.links.items()
+            if of not in zero
         }
     write_file(path, ranks, POINT, description, datasets, solution.row)
 
@@ -77,6 +86,7 @@ def load_point(path: Path, engine: Engine, code: Code) -> Solution:
         adjoints = {
             name.partition("/")[2]: codec_of(on)[1].read(file, name, on, True) for name in names
         }
+        adjoints |= dict.fromkeys(found.get("vanishing", ()), np.zeros(x.shape))
     slopes = Sensitivities(
         found["table"], tuple(found["held"]), adjoints, found["undefined"], found["krylov"]
     )

@@ -103,21 +103,62 @@ class _SharedLu:
         return np.asarray(found * self._rows if adjoint else found)
 
 
+@kernel
+def _inverses(matrices: Array, weights: Array) -> Array:
+    """Of Σ_j weights[k, j] matrices[j] for each k, by Gauss–Jordan elimination with pivoting."""
+    n = matrices.shape[1]
+    found, work = np.empty((len(weights), n, n), np.complex128), np.empty((n, 2 * n), np.complex128)
+    for k in range(len(weights)):
+        for a in range(n):
+            for b in range(n):
+                work[a, b], work[a, n + b] = 0.0, 1.0 if a == b else 0.0
+                for j in range(len(matrices)):
+                    work[a, b] += weights[k, j] * matrices[j, a, b]
+        for column in range(n):
+            best, most = column, 0.0
+            for a in range(column, n):
+                size = abs(work[a, column].real) + abs(work[a, column].imag)
+                if size > most:
+                    best, most = a, size
+            factor = 1 / work[best, column] if most else complex(np.nan)
+            for b in range(2 * n):
+                entry = work[best, b] * factor
+                work[best, b] = work[column, b]
+                work[column, b] = entry
+            for a in range(n):
+                factor = work[a, column] * (a != column)
+                for b in range(2 * n):
+                    work[a, b] -= factor * work[column, b]
+        for a in range(n):
+            for b in range(n):
+                found[k, a, b] = work[a, n + b]
+    return found
+
+
+@kernel
+def _multiply(matrices: Array, x: Array, adjoint: bool) -> Array:
+    found = np.empty_like(x)
+    for k in range(len(x)):
+        for a in range(x.shape[1]):
+            total = 0j
+            for b in range(x.shape[1]):
+                total += (matrices[k, b, a].conjugate() if adjoint else matrices[k, a, b]) * x[k, b]
+            found[k, a] = total
+    return found
+
+
 class DenseShifts(ShiftedSolver):
     """Σ_j weights_jk A_j, for a few states. `terms` has each sparse A_j with its weights (K,)."""
 
     def __init__(self, terms: Sequence[tuple[Any, Array]]) -> None:
-        matrices = np.array([matrix.toarray() for matrix, _ in terms])
-        weights = np.column_stack([weights for _, weights in terms])
-        try:
-            self._inverses = np.linalg.inv(np.tensordot(weights, matrices, 1))
-        except np.linalg.LinAlgError:
-            raise NumericalError("the linearized system is singular", "singular") from None
+        matrices = np.array([matrix.toarray() for matrix, _ in terms], float)
+        weights = np.column_stack([weights for _, weights in terms]).astype(complex, copy=False)
+        self._inverses = _inverses(matrices, np.ascontiguousarray(weights))
+        if not np.isfinite(self._inverses.sum()):
+            raise NumericalError("the linearized system is singular", "singular")
 
     def solve(self, rhs: Array, adjoint: bool) -> Array:
-        if adjoint:
-            return np.asarray(np.einsum("kji,kj->ki", self._inverses, rhs.conj()).conj())
-        return np.asarray(np.einsum("kij,kj->ki", self._inverses, rhs))
+        return _multiply(self._inverses, np.ascontiguousarray(rhs), adjoint)
 
 
 class BandedShifts(ShiftedSolver):

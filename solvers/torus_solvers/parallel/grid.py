@@ -75,18 +75,21 @@ class Grid:
         """This rank's points, with the last axis running fastest."""
         return self._points.own
 
-    def angle(self, axis: int) -> Array:
-        """(L,), of period 1."""
-        return self._indices(axis % len(self.shape), self.own) / self.shape[axis]
+    def angle(self, axis: int, shift: float = 0.0, period: float = 1.0) -> Array:
+        """(L,)."""
+        size = self.shape[axis]
+        return self._spread(axis % len(self.shape), period * (np.arange(size) / size + shift))
 
     @property
     def angles(self) -> Array:
         return np.stack([self.angle(axis) for axis in range(len(self.shape))], axis=1)
 
-    def _indices(self, axis: int, points: slice) -> Array:
-        run = math.prod(self.shape[axis + 1 :])
-        lines = np.arange(points.start // run, -(-points.stop // run)) % self.shape[axis]
-        return np.repeat(lines, run)[points.start % run :][: points.stop - points.start]
+    def _spread(self, axis: int, values: Array) -> Array:
+        """From a value for each place along an axis to one for each of this rank's points."""
+        run, own = math.prod(self.shape[axis + 1 :]), self.own
+        turn = np.repeat(values, run)
+        count = -(-own.stop // len(turn)) - own.start // len(turn)
+        return np.tile(turn, count)[own.start % len(turn) :][: own.stop - own.start]
 
     @cached_property
     def wave_numbers(self) -> Array:
@@ -180,7 +183,7 @@ class Grid:
                 weights = (
                     weights
                     * cardinal(size, angles[first : first + length, axis])[
-                        :, self._indices(axis, self.own)
+                        :, self._spread(axis, np.arange(size))
                     ]
                 )
             found[first : first + length] = weights @ values

@@ -30,6 +30,8 @@ FEWEST_POINTS = 7
 LONGEST_AXIS = 8191
 # A grid of more points is approached through one between, which predicts its size better.
 COSTLY = 300_000
+# The share of the whole estimate that truncation usually has.
+WITHOUT_ALIASING = 0.33
 # Up to so many unknowns a grid is also refined for the monitors, and is searched for pulses.
 SPARE_UNKNOWNS, DENSE_UNKNOWNS = 20_000, 400_000
 # A residual between the points that is this much larger than on the shifted grid is a pulse.
@@ -63,6 +65,15 @@ def truncation(sizes: Array) -> tuple[float, float]:
 def _size_for(size: int, error: float, ratio: float, aim: float) -> int:
     pairs = np.log(aim / error) / np.log(min(ratio, 0.8))
     return size + 2 * int(np.clip(np.ceil(2 * pairs), 1, size // 2 + 3))
+
+
+def _trimmed(shape: Array, wanted: Array, errors: Array, ratios: Array, aim: float) -> Array:
+    """The fewest points, up to those wanted, at which the sum of the errors should meet the aim."""
+    sizes, errors, factors = shape.copy(), errors.copy(), np.minimum(ratios, 0.8) ** 0.5
+    while errors.sum() > aim and (sizes < wanted).any():
+        axis = np.where(sizes < wanted, errors * (1 - factors) * sizes, -1).argmax()
+        sizes[axis], errors[axis] = sizes[axis] + 2, errors[axis] * factors[axis]
+    return sizes if (sizes > shape).any() else wanted
 
 
 def _relative(point: FourierPoint, values: Array) -> float:
@@ -163,14 +174,16 @@ def fourier_accuracy(
         enough = invariant.is_higher and errors.sum() + more <= tolerance
         return np.asarray((errors > aim) & (not enough))
 
-    if not (failing(errors) & ~given).any():
+    if measured := not (failing(errors) & ~given).any():
         shifts = np.diag(BETWEEN ** (1 + np.arange(len(shape)) / 3) / shape)
         defect, averages = _between(point, shifts.sum(axis=0))
         aliased, others = error_of(defect), [averages]
         if failing(np.array([aliased]), errors.sum()).any():
-            blame = np.array(
-                [_relative(point, operator.weighed(_between(point, one)[0])) for one in shifts]
-            )
+            blame = errors
+            if not (invariant.is_higher and aliased < UNEXPLAINED * errors.sum()):
+                blame = np.array(
+                    [_relative(point, operator.weighed(_between(point, one)[0])) for one in shifts]
+                )
             errors, aliased = errors + aliased * blame / (blame.sum() or 1.0), 0.0
         if not all(function.polynomial for function in (model.rhs, *model.monitors.values())):
             hidden, dense = _pulses(point, _relative(point, defect))
@@ -190,9 +203,12 @@ def fourier_accuracy(
         own = np.array([point.functional(name) for name in names])
         monitors = np.nan_to_num(SAFETY * np.abs(np.array(others) - own).max(axis=0) / scales)
     estimate, wanted = float(errors.sum() + aliased), shape.copy()
-    margin = 1.0 if len(shape) > 3 else 3.0
     for axis in np.flatnonzero(failing(errors, aliased) & ~given):
-        wanted[axis] = _size_for(shape[axis], errors[axis], ratios[axis], aim / margin)
+        wanted[axis] = _size_for(shape[axis], errors[axis], ratios[axis], aim / 3)
+    if wanted.prod() > COSTLY:
+        wanted = _trimmed(
+            shape, wanted, errors, ratios, tolerance * (0.8 if measured else WITHOUT_ALIASING)
+        )
     if wanted.prod() > max(COSTLY, 30 * shape.prod()):
         wanted = (wanted + shape) // 2 | 1
     spare = field.grid.size * len(point.scale) < SPARE_UNKNOWNS

@@ -36,6 +36,8 @@ TRIAL_POINTS, FEWEST_POINTS = 7, 21
 FIRST_AIM, OTHER_AIM = 1e-6, 1e-4
 # The points of a delay equation's past: at first, and the most coordinates that they may bring.
 FIRST_NODES, MOST_WITH_HISTORY, MOST_ENTRIES = 8, 400, 2e7
+# With delays, directions that shrink by more than this logarithm in a return are left out.
+FORGOTTEN = 40.0
 NEEDS_COLLOCATION = (
     "This needs the dense blocks of the discretization 'collocation'. A Fourier grid has only the "
     "leading directions."
@@ -71,6 +73,10 @@ class ReducedCocycle(Cocycle):
         self._steps = 1 << int(np.ceil(np.log2(max(self.reduced.grid.shape[-1] * 0.6, 16))))
         self._run = self._first_run()
         logs, change = self._grown(subspace)
+        if len(self.reduced.lags):
+            # Long steps would hide the convergence in the past, and are cheap to mend now.
+            self._halved(logs)
+            logs = self._logs
         logs, more = self._lengthened(logs)
         change = np.pad(change, (0, len(logs) - len(change))) + more + self._halved(logs)
         if self.rotates or not self.oriented:
@@ -121,7 +127,7 @@ class ReducedCocycle(Cocycle):
         if not self.oriented:
             return 1
         rates = np.sort(np.linalg.eigvals(self.reduced.generators.mean(axis=0)).real)[::-1]
-        spread = np.abs(rates[: self.shown + 2]).max()
+        spread = np.abs(rates[: min(self.shown + 2, self._telling(rates))]).max()
         least = 1 if self.rotates and len(rates) > ALL_UP_TO else 16
         run = 1 << int(np.log2(np.clip(4 * spread / WIDEST_BLOCK, least, 256)))
         self._steps = max(self._steps, 2 * run)
@@ -130,7 +136,12 @@ class ReducedCocycle(Cocycle):
     def _wanted(self, logs: Array) -> int:
         """Those that are shown, and all that grow with one that does not, if rounding allows."""
         resolved = int((logs > max(logs[0], 0.0) - WIDEST_BLOCK * self._run).sum())
-        return min(max(self.shown, int((logs > -1e-6).sum()) + 1), resolved)
+        return min(max(self.shown, int((logs > -1e-6).sum()) + 1), resolved, self._telling(logs))
+
+    def _telling(self, logs: Array) -> int:
+        """Short delays bring exponents that are very fast, and cost much to resolve."""
+        slow = int((logs > -FORGOTTEN).sum()) if len(self.reduced.lags) else len(logs)
+        return max(slow, len(self.phases) + 1)
 
     def _measure(self, generators: Array | None = None) -> Array:
         """Make the blocks, and give the log moduli of their multipliers for each return."""
@@ -188,10 +199,11 @@ class ReducedCocycle(Cocycle):
             if len(logs) + each * (count // 2) > most and not first:
                 break
             self.reduced, first = ReducedModel(old.point, old.shapes, count + count // 2), False
-            self._run = self._first_run()
+            self._run, before = self._first_run(), change
             last, logs = logs, self._measure()
             change = np.abs(logs - np.append(last, np.zeros(len(logs) - len(last))))
-            if self._settled(change, OTHER_AIM):
+            now, before = (one[: self._wanted(logs)].max() for one in (change, before))
+            if self._settled(change, OTHER_AIM) or 0 < 0.3 * before < now < 1e-3:
                 break
         return logs, change
 
@@ -277,8 +289,7 @@ class ReducedCocycle(Cocycle):
     def steps(self, level: int, push: float = 0.0) -> Steps | None:
         if level or push:
             return None
-        tangents = self.grid(self._tangents)[:, 0] if self.rotates else self._tangents
-        return Steps(self.blocks, tangents, np.zeros(self.size))
+        return Steps(self.blocks, self._tangents, np.zeros(self.size))
 
     def between(self, rows: Sequence[Array], *angles: Any) -> tuple[Array, Array, Array]:
         raise InputError(NEEDS_COLLOCATION)

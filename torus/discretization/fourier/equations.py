@@ -131,7 +131,7 @@ class FourierEquations(Field):
         for j, lag in enumerate(lags, 1):
             found[:, j * n : (j + 1) * n] = self.shifted(x, -lag * self.rates(cast(Values, values)))
         for column, axis in enumerate(forced, -len(forced)):
-            found[:, column] = 2 * np.pi * (self.grid.angle(axis) + shifts[axis])
+            found[:, column] = self.grid.angle(axis, shifts[axis], 2 * np.pi)
         return found
 
     def mismatch(self, f: Array, inertia: Array, values: Values) -> Array:

@@ -42,9 +42,7 @@ class FourierEvaluation(FourierPoint, Evaluation):
         return self._operator
 
     def extremes(self) -> dict[str, tuple[float, float]]:
-        return (slab_extremes if self.field.invariant.is_higher else grid_extremes)(
-            self.field, self.x
-        )
+        return (slab_extremes if len(self.field.axes) > 2 else grid_extremes)(self.field, self.x)
 
     @cached_property
     def cocycle(self) -> ReducedCocycle | None:

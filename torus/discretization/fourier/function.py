@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from torus.discretization.invariant import InvariantObject
 from torus.discretization.scales import completed
 from torus.models.function import Values
 from torus.models.model import Model
+
+MOST_SAMPLES, MOST_ENTRIES = 4096, 1 << 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,24 @@ class FourierFunction(Interpolant):
 
     def __call__(self, *angles: Any) -> Array:
         return self.sampled(self.x, *angles, winds=True)
+
+    def nearest(self, x: Array, forcing: Array) -> Array:
+        """The angles (K, d) of a sample near each point, at these forcing angles over 2π."""
+        from scipy.spatial import KDTree
+
+        invariant, count = self.invariant, len(self.invariant.phases)
+        size = int(min(MOST_SAMPLES, MOST_ENTRIES / x.shape[1]) ** (1 / count))
+        angles = np.empty((size**count, len(invariant.angles)))
+        angles[:, np.isin(invariant.angles, invariant.phases)] = (
+            np.indices([size] * count).reshape(count, -1).T / size
+        )
+        angles[:, invariant.forced_axes] = forcing
+        if invariant.is_flow:
+            angles[:, : invariant.imposed] -= (
+                angles[:, -1:] * invariant.rotation(self.values)[: invariant.imposed]
+            )
+        embedded = partial(self.model.space.embed, scale=self.scale)
+        return np.asarray(angles[KDTree(embedded(self(*angles.T))).query(embedded(x))[1]])
 
     def adjoint(self, multiplier: Array, weight: Callable[[str], float], *angles: Any) -> Array:
         sign = 1 if self.invariant.is_flow else -1

@@ -83,6 +83,11 @@ class HigherCocycle(ReducedCocycle):
     def _along(self) -> Array:
         return np.argsort(np.abs(self._logs))[: len(self.phases)]
 
+    def _halved(self, logs: Array) -> Array:
+        """A short trajectory mixes close exponents, so they share the sum of their changes."""
+        change = super()._halved(logs)
+        return np.asarray((np.abs(self._logs[:, None] - self._logs) < 10 / TRIAL_RETURNS) @ change)
+
     def _slip(self) -> float:
         images = self._tangents @ self.blocks.swapaxes(1, 2)
         gaps = images - self._tangents_at(1 / self._run)

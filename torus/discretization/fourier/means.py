@@ -20,6 +20,8 @@ DAMPING = 1e-2
 LEAST_ROOM, ROOM_PER_UNKNOWN = 2e7, 3
 FEWEST_FOR_MULTIGRID = 10_000
 MOST_DENSE = 12
+# Rounding is imitated by so many signs, which then repeat.
+SIGNS = 1 << 20
 EPSILON = float(np.finfo(float).eps)
 
 
@@ -73,8 +75,9 @@ class MeanSolver:
         grid = self._grid
         # By one size for all, since the Jacobian's rounding does not shrink with a component.
         terms = sum(map(abs, point.means)) @ np.maximum(point.scale, point.magnitude)
-        index = np.arange(grid.own.start, grid.own.stop)[:, None] % 10_007.0
+        index = np.arange(min(grid.size, SIGNS // self._n + 11), dtype=float)[:, None]
         signs = np.cos(index**2 * 0.7 + np.arange(self._n) ** 2 * (1 + index % grid.shape[-1]))
+        signs = signs.take(np.arange(grid.own.start, grid.own.stop) % len(signs), axis=0)
         response = largest_entries(self.solve(EPSILON / 4 * terms * signs, False)) / point.scale
         return float(grid.ranks.max(response.max()))
 

@@ -35,4 +35,4 @@ def require_grid_room(
 
 def most_points(angles: int) -> int:
     """The limit of a grid, which bounds the time that is spent on a solution that is not smooth."""
-    return int(70_000 * 6 ** max(angles - 2, 0))
+    return int(70_000 * 7 ** max(angles - 2, 0))

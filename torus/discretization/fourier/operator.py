@@ -13,7 +13,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.linear.engines.base import Method
 from torus_solvers.linear.unbounded import UnboundedOperator
-from torus_solvers.linear.vectors import balancing_units
+from torus_solvers.linear.vectors import balancing_units, scale_states
 from torus_solvers.parallel.profiling import logged
 
 from torus.discretization.fourier.galerkin import Galerkin
@@ -86,7 +86,8 @@ class FourierOperator(UnboundedOperator):
         if self._plain:
             return action(x, transposed)
         units = 1 / self.units if transposed else self.units
-        return action(x * units, transposed) / units
+        found = action(scale_states(x, units), transposed)
+        return scale_states(found, 1 / units)
 
     def apply(self, x: Array, result: Array, transposed: bool = False) -> None:
         result[:] = self._in_units(self._point.product, x, transposed)

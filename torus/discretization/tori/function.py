@@ -1,13 +1,12 @@
 """A discrete solution, and what travels with it, between the mesh points."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from torus_solvers.arrays import Array
-from torus_solvers.errors import NumericalError
 from torus_solvers.parallel.circle import Circle
 
 from torus.discretization import lattice
@@ -18,7 +17,6 @@ from torus.discretization.tori.equations import Invariance
 from torus.discretization.tori.links import flow_intervals, forcing_angles
 from torus.models import Model
 from torus.models.function import Values
-from torus.simulation.integrator import states_at
 
 
 @dataclass(frozen=True)
@@ -96,12 +94,6 @@ class TorusFunction(Interpolant):
             np.floor(phi * q + 0.5) / q if self.invariant.locked else phi, tau, cells, shape
         )
 
-    def advanced(self, angles: Sequence[Any], returns: Any) -> list[Array]:
-        """Where the motion from these angles is after whole returns, with each angle in [0, 1)."""
-        at = self.places(*np.broadcast_arrays(*angles, returns)[:-1])
-        found = {"phi": (at.shaped(at.phi) + returns * self.rho) % 1.0, "tau": at.shaped(at.tau)}
-        return [found[name] for name in self.angles]
-
     def gathered(self, links: Array, at: Places) -> Array:
         """Periodic data (L, ...) of each place's link, at its φ."""
         mesh, rest = self.field.mesh, links.shape[1:]
@@ -154,37 +146,14 @@ class TorusFunction(Interpolant):
         states = self.states(Places(phi, tau, cells, (len(weights), len(at.phi))))
         return np.tensordot(weights, states.reshape(len(weights), len(at.phi), len(self.scale)), 1)
 
-    def returned(self, x: Array, phi: float, tau: float) -> Array:
-        """Points (K, n) after an iterate or the time T. Forcing starts as at (φ, τ)."""
-        (count, n), phis = x.shape, np.full(len(x), phi)
-        lost = NumericalError(
-            "A trajectory diverges or leaves the model's domain: it is outside the basin.",
-            "not finite",
-        )
-
-        def slope(time: float, flat: Array) -> Array:
-            found = self.velocity(flat.reshape(count, n), phis, np.full(count, time))
-            if not np.abs(found).max(initial=0.0) < 1e100:
-                raise lost
-            return found.ravel()
-
-        if self.invariant.is_flow:
-            tolerances = 1e-12, np.tile(1e-13 * self.scale, count)
-            path = states_at(slope, x.ravel(), np.array([tau, tau + 1]), tolerances, n - 1)
-        else:
-            path = self.model.rhs.value(self.inputs(x, phis, 0 * phis), self.parameters)[None]
-        if path is None or not np.isfinite(path).all():
-            raise lost
-        return path[-1].reshape(count, n)
-
-    def nearest(self, x: Array, tau: float) -> Array:
+    def nearest(self, x: Array, forcing: Array) -> Array:
         """The angles (K, angles) of the mesh point nearest to each point. Forcing sets τ."""
         from scipy.spatial import KDTree
 
         mesh, ranks, model = self.field.mesh, self.field.ranks, self.invariant.model
         nodes, coordinates = self.x, dict(zip(("phi", "tau"), mesh.coordinates(), strict=True))
         if model.forcing:
-            at = self.places(np.linspace(0, 1, min(2 * mesh.circle.q, 1 << 14)), tau)
+            at = self.places(np.linspace(0, 1, min(2 * mesh.circle.q, 1 << 14)), forcing[0])
             nodes, coordinates = self.states(at), {"phi": at.phi, "tau": at.tau}
         distances, angles = np.full(len(x), np.inf), np.zeros((len(x), len(self.angles)))
         if len(nodes):
