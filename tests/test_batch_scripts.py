@@ -110,3 +110,11 @@ def test_a_run_of_another_job_is_not_resumed(batch, tmp_path, call):
     refused = batch(*call, SLURM_RESTART_COUNT="1", RESTARTS="1", **PBS)
     assert refused.returncode == 2 and "differs in 'continuation'" in refused.stderr
     assert torus.load(tmp_path / "out").info == before
+
+
+def test_a_large_job_is_sized_then_run_then_reported(batch, tmp_path):
+    assert batch("large.sh", "out", "2", "30", STATUS="0").returncode == 0
+    lines = (tmp_path / "launched").read_text().splitlines()
+    sized, run, report = (parse(line.split()) for line in lines)
+    assert sized.dry_run and run.resume and report.command == "report"
+    assert "arrays.Lap=example:square-30" in lines[1]

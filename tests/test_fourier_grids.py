@@ -64,7 +64,8 @@ def test_both_discretizations_agree_on_a_torus():
     assert found.adjoint("x2", *shifted) == pytest.approx(dense.adjoint("x2", *angles), abs=1e-5)
     assert found.spectrum().gamma_hat.radius == pytest.approx(dense.spectrum().gamma_hat.radius)
     with pytest.raises(torus.InputError, match="collocation"):
-        found.asymptotic_phase(found(0, 0), tau=0)
+        found.projections(0, 0)
+    assert found.asymptotic_phase(found(0.3, 0), tau=0) == pytest.approx([0.3, 0], abs=1e-9)
     back = torus.torus(dense.model, found, tolerance=1e-8, engine="scipy").solve()
     assert back["rho"] == pytest.approx(dense["rho"], abs=1e-8)
 

@@ -62,7 +62,7 @@ def test_overrides(tmp_path, monkeypatch):
         ("golden-curve", "solve.tolerence=1e-6", "Did you mean 'tolerance'"),
         ("golden-curve", "q=377", r"belongs in \[solve\]"),
         ("golden-curve", "parameters.r3=1", "Did you mean 'r2'"),
-        ("golden-curve", "solve.object=torus", 'Use "curve"'),
+        ("golden-curve", "solve.object=orbit", 'Use "curve"'),
         ("golden-curve", "solve.T=1", "for flows"),
         ("golden-curve", "solve.free=[b,r2]", "one parameter"),
         ("golden-curve", "solve.scheme=first", "Did you mean 'first-order'"),

@@ -119,8 +119,9 @@ def test_sizing_and_refusals(job, capsys):
     assert main(["run", str(job), "--dry-run", "--engine", "scipy"]) == 0
     assert "50 states on a Fourier grid" in capsys.readouterr().out
     model, guess = plane_wave(30, forced=True)
-    with pytest.raises(torus.InputError, match="ladder"):
-        torus.ladder(torus.torus(model, guess, rho=0.15), job.parent / "ladder", 100)
+    run = torus.ladder(torus.torus(model, guess, rho=0.15), job.parent / "ladder", 15)
+    assert 9 < run.ladder[-1]["mesh.q"] <= 15
+    assert run.ladder[-1]["rho"] == pytest.approx(run[-1]["rho"], abs=1e-8)
     with pytest.raises(torus.InputError, match="memory|indices"):
         torus.torus(model, guess, rho=0.15, q=10**6, intervals=10**5)
     with pytest.raises(torus.InputError, match="scalar states"):

@@ -109,7 +109,6 @@ def test_descriptions_rebuild_text_models_only():
         ({"parameters": {"=1+1": 1}}, "not a name"),
         ({"state": ["x", "x"]}, "already a state"),
         ({"equations": ["x", "x"]}, "one right-hand side"),
-        ({"forcing": {"a": 1, "b": 2}}, "at most 1"),
         ({"forcing": {"a": "x"}}, "not on states"),
         ({"angles": {"y": 1}}, "not a state"),
         ({"angles": {"x": 0}}, "positive"),

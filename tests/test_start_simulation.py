@@ -202,7 +202,7 @@ def test_another_fate_is_named(build, initial, object, cause, words):
         ([0.4], "curve", "each of x, y"),
         ([0.4, np.nan], "curve", "finite"),
         (["a", 1], "curve", "real numbers"),
-        ([0.4, 0.5], "torus", "ask for 'curve'"),
+        ([0.4, 0.5], "orbit", "ask for 'curve'"),
     ],
 )
 def test_bad_requests_are_refused(initial, object, words):

@@ -30,7 +30,7 @@ class BorderedSolver(LinearSolver, KrylovSystem):
         self.own, self.unknowns = math.prod(self.shape), operator.size + self.scalars
         self.holds_scalars = self.ranks.rank == self.ranks.size - 1
         self._borders = Borders(
-            tuple(self._balanced(column, -1) for column in borders.columns),
+            tuple(self._shared(column) for column in borders.columns),
             tuple(self._balanced(row, 1) for row in borders.rows),
             borders.corner,
         )
@@ -52,6 +52,13 @@ class BorderedSolver(LinearSolver, KrylovSystem):
         return (
             states if states is None or (units == 1).all() else scale_states(states, units**power)
         )
+
+    def _shared(self, column: Array | None) -> Any:
+        """Balanced. Newton's solver and the adjoint's have the same columns, which can be large."""
+        known = self.operator.balanced_columns
+        if id(column) not in known:
+            known[id(column)] = column, self._balanced(column, -1)
+        return known[id(column)][1]
 
     @cached_property
     def _factors(self) -> Preconditioner:
@@ -95,7 +102,7 @@ class BorderedSolver(LinearSolver, KrylovSystem):
         sums, y = self.ranks.sum([[0.0 if row is None else np.vdot(row, x) for row in rows], y])
         y = y * by_unknown
         for column, weight in zip(columns, y, strict=True):
-            if column is not None:
+            if column is not None and weight:
                 add_multiple(result[: self.own], weight, column.reshape(-1))
         self._split(result)[1][:] = (sums + corner @ y) * by_equation
 

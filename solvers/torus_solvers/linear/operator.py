@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,11 @@ class Operator(ABC):
     """Whether one pass of the preconditioner often suffices, so that no basis need be stored."""
     close: bool
     """Whether the preconditioner alone gets every mode right to within a third."""
+
+    @cached_property
+    def balanced_columns(self) -> dict[int, tuple[Any, Any]]:
+        """Borders that its solvers have met, by identity, and the same in its units."""
+        return {}
 
     @abstractmethod
     def apply(self, x: Array, result: Array, transposed: bool = False) -> None: ...

@@ -5,7 +5,7 @@ from torus_solvers.linear.engines.base import Method, restart_length
 from torus_solvers.linear.limits import readable, shortage
 
 # Arrays of the size of the solution beside the Krylov basis, fitted to measured resident memory.
-ARRAYS, PER_BORDER = 30, 4
+ARRAYS, PER_BORDER = 24, 2
 # Bytes for each component on every rank: the model, mean Jacobians, factors and shapes.
 PER_COMPONENT = 6000
 
