@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
     from torus.api import ladder, load, run
     from torus.builders.hybrid_orbits import hybrid_orbit
-    from torus.builders.invariant import curve, fixed_point, orbit, torus
+    from torus.builders.invariant import curve, equilibrium, fixed_point, orbit, torus
     from torus.builders.problem import Problem
     from torus.builders.trajectories import TrajectoryProblem, trajectory
     from torus.models import Flow, Map
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "torus.api": ("Run", "ladder", "load", "run"),
     "torus_solvers.errors": ("InputError", "NumericalError", "TorusError"),
-    "torus.builders.invariant": ("curve", "fixed_point", "orbit", "torus"),
+    "torus.builders.invariant": ("curve", "equilibrium", "fixed_point", "orbit", "torus"),
     "torus.models": ("Flow", "Map"),
     "torus.report.public": ("plot", "write_paraview", "write_report"),
     "torus.stability.spectrum": ("Spectrum",),

@@ -1,20 +1,29 @@
 """What every bifurcation fills in, and how it gets at a point of a branch."""
 
-from abc import abstractmethod
-from collections.abc import Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from torus_solvers.arrays import Array
-from torus_solvers.nonlinear.branch import BranchState
+from torus_solvers.linear.engines.base import Method
+from torus_solvers.nonlinear.branch import BranchState, BranchStep
 from torus_solvers.nonlinear.events import Detector
 from torus_solvers.nonlinear.newton import Converged
 
-from torus.discretization.field import Evaluation
+from torus.discretization.cocycle import Cocycle
+from torus.discretization.field import Evaluation, Sideways, Start
+from torus.discretization.invariant import InvariantObject
 from torus.discretization.tori.equations import Invariance
 from torus.discretization.tori.shape import Shape
+from torus.models.function import Values
 from torus.problems.system import StagedLinearization, StagedSystem
+
+# The sizes at which to try what is born, relative to the states.
+AMPLITUDES = (3e-2, 3e-3, 3e-4, 0.2)
+# At a located point, the logarithms of multipliers that lie this close are one multiple one.
+ALIKE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -26,6 +35,34 @@ class Violation:
     """Whether this is the point at which they cease to."""
 
 
+@dataclass(frozen=True, eq=False)
+class Parent:
+    """A located point, from which something is born."""
+
+    kind: str
+    step: int
+    function: Any
+    """With its field, states and values."""
+    cocycle: Cocycle
+    method: Method
+    sideways: Sideways | None = None
+
+
+class Birth(ABC):
+    """The start of what is born at a bifurcation."""
+
+    cycle = 1
+    """By what factor the number of iterates, or of forcing periods, in a return grows."""
+
+    @abstractmethod
+    def values(self) -> Values:
+        """The parameters and frequencies at the bifurcation."""
+
+    @abstractmethod
+    def starts(self, invariant: InvariantObject) -> Iterator[Start]:
+        """At each of the AMPLITUDES."""
+
+
 class Bifurcation(Detector):
     @abstractmethod
     def values(self, evaluation: Evaluation | None) -> Mapping[str, float]:
@@ -33,6 +70,14 @@ class Bifurcation(Detector):
 
     def tests(self, solution: Converged, slopes: Array) -> Mapping[str, float]:
         return self.values(evaluation_at(solution))
+
+    def critical(self, logs: Array) -> complex | None:
+        """The logarithm of the multiplier that crosses here, if one does."""
+        return None
+
+    def multiplicity(self, logs: Array) -> int:
+        found = self.critical(logs)
+        return 0 if found is None else int((np.abs(np.exp(logs - found) - 1) < ALIKE).sum())
 
     def violation(self, evaluation: Evaluation | None, located: bool) -> Violation | None:
         """For a bifurcation that ends a branch. `located` says that the point is of this type."""
@@ -68,4 +113,52 @@ def limited(state: BranchState, max_q: int | None, tolerance: float = 0.0) -> Br
     field = replace(field, invariant=replace(field.invariant, max_q=max_q))
     return replace(
         state, system=StagedSystem(old.stages, field, old.method, max(old.tolerance, tolerance))
+    )
+
+
+def multiplier_logs(evaluation: Evaluation | None) -> Array:
+    """The same, but none for an equilibrium."""
+    logs = transversal_logs(evaluation)
+    return logs[:0] if len(logs) and cast(Any, evaluation).cocycle.rests else logs
+
+
+def is_plain(system: StagedSystem) -> bool:
+    """Whether just one parameter moves, so that the multipliers tell of the branch."""
+    stages, invariant = system.stages, getattr(system.field, "invariant", None)
+    moving = {*stages.unknowns} - {"T", *stages.followed}
+    own = all(
+        name.startswith(("phase.", "forcing.")) for name in {*stages.equations} - {*stages.followed}
+    )
+    return (
+        invariant is not None
+        and own
+        and len(moving) == 1
+        and moving <= {*invariant.model.parameters}
+        and "T" not in stages.held
+    )
+
+
+def without_faint(point: BranchStep) -> BranchStep:
+    """Where a real multiplier is +1, the other tests that vanish with it have no sign."""
+    faint = {
+        k: 0.0
+        for k, x in point.state.tests.items()
+        if abs(x) < ALIKE and k.startswith(("branch-point", "hopf", "neimark-sacker"))
+    }
+    return point.changed(tests={**point.state.tests, **faint})
+
+
+def as_large(extent: Array, sizes: Array) -> float:
+    """The factor for a mode of this extent (n,). States that rest at zero say nothing of it."""
+    telling = (sizes > 1e-6 * extent) & (extent > 1e-6 * extent.max())
+    return float((sizes[telling] / extent[telling]).min() if telling.any() else 1 / extent.max())
+
+
+def sized(wave: Array, function: Any) -> Array:
+    """A mode (N, n), as large as the states of its parent."""
+    field, periods = function.field, function.model.periods
+    scale, sizes = field.sizes(function.x)
+    sizes = np.minimum(sizes, 3 * scale) if field.invariant.has_time else sizes
+    return wave * as_large(
+        field.pooled(np.abs(wave).max(axis=0)), np.where(periods > 0, periods / 6, sizes)
     )

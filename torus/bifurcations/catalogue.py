@@ -2,23 +2,46 @@
 
 from collections.abc import Callable
 
+from torus_solvers.arrays import Array
 from torus_solvers.nonlinear.branch import Goal
 from torus_solvers.nonlinear.singularities import Forecaster
 
 from torus.bifurcations.approach import PeriodicForecaster
 from torus.bifurcations.bifurcation import Bifurcation, Violation
+from torus.bifurcations.branch_point import BranchPoint
 from torus.bifurcations.crossing import CrossingForecaster
-from torus.bifurcations.forecast import TorusForecaster
+from torus.bifurcations.defining import SingularMode
+from torus.bifurcations.fold import FoldLocus
+from torus.bifurcations.forecast import GridForecaster, TorusForecaster
 from torus.bifurcations.grazing import Grazing
-from torus.bifurcations.neimark_sacker import NeimarkSacker
-from torus.bifurcations.period_doubling import PeriodDoubling
+from torus.bifurcations.hopf import Hopf, HopfLocus
+from torus.bifurcations.neimark_sacker import NeimarkSacker, NeimarkSackerLocus
+from torus.bifurcations.period_doubling import DoublingLocus, PeriodDoubling
 from torus.discretization.field import Evaluation
+from torus.discretization.fourier.field import FourierField
 from torus.discretization.tori.field import InvariantField
 from torus.problems.segments.field import SegmentField
 
-BIFURCATIONS: tuple[Bifurcation, ...] = (Grazing(), PeriodDoubling(), NeimarkSacker())
+BIFURCATIONS: tuple[Bifurcation, ...] = (
+    Grazing(),
+    BranchPoint(),
+    Hopf(),
+    PeriodDoubling(),
+    NeimarkSacker(),
+)
+LOCUS_OF: dict[str, SingularMode] = {
+    one.kind: one
+    for one in (
+        FoldLocus("fold"),
+        FoldLocus("tongue"),
+        HopfLocus(),
+        DoublingLocus(),
+        NeimarkSackerLocus(),
+    )
+}
 FORECASTERS: dict[type, Callable[[Goal], Forecaster]] = {
     InvariantField: TorusForecaster,
+    FourierField: GridForecaster,
     SegmentField: PeriodicForecaster,
 }
 # In their place, where tongues are to be crossed.
@@ -29,3 +52,15 @@ def violation(evaluation: Evaluation | None, kind: str = "") -> tuple[str, Viola
     """The bifurcation beyond which a point of the type `kind` is no true motion, and how."""
     found = ((one.kind, one.violation(evaluation, kind == one.kind)) for one in BIFURCATIONS)
     return next(((name, how) for name, how in found if how), None)
+
+
+NOT_UNIQUE = "so the switch to what is born here is not unique"
+
+
+def multiple(kind: str, logs: Array) -> tuple[str, ...]:
+    """A note for a located point, if its critical eigenvalue is multiple."""
+    count = max((one.multiplicity(logs) for one in BIFURCATIONS if one.kind == kind), default=0)
+    note = (
+        f"The critical eigenvalue has the multiplicity {count}, as under a symmetry, {NOT_UNIQUE}."
+    )
+    return (note,) if count > 1 else ()

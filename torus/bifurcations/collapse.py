@@ -1,17 +1,25 @@
 """Where an object shrinks to the one from which it was born."""
 
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
 import numpy as np
+from torus_solvers.arrays import Array
+from torus_solvers.nonlinear.branch import BranchState
 from torus_solvers.nonlinear.singularities import Singularity
 
-from torus.discretization.tori.evaluation import InvariantEvaluation
-from torus.discretization.tori.shape import Shape
+from torus.bifurcations.bifurcation import shape_at
+from torus.discretization.fourier.field import FourierField
+from torus.discretization.tori.shape import Shape, Trend
+from torus.models.function import Values
+from torus.problems.system import StagedSystem
 from torus.stability.exponents import exponents
 
 # The radius, and the arclength left, below which a shrinking object has collapsed.
 VANISHING = 0.03
 
 
-def collapse(shape: Shape, name: str) -> list[Singularity]:
+def collapse(shape: Any, name: str) -> list[Singularity]:
     invariant = shape.field.invariant
     if not {*invariant.angles[:1]} & {*invariant.phases} or shape.radius.rate > -1e-3:
         return []
@@ -37,7 +45,32 @@ def collapse(shape: Shape, name: str) -> list[Singularity]:
     ]
 
 
-def _is_nearly_neutral(shape: Shape) -> bool:
+def _is_nearly_neutral(shape: Any) -> bool:
     """What is about to vanish attracts or repels weakly, unlike what merely becomes small."""
-    cocycle = InvariantEvaluation(shape.field, shape.x, shape.values, ()).cocycle
-    return bool(np.abs(exponents(cocycle, 0.0).transversal).min(initial=np.inf) < 1e-2)
+    cocycle = shape.field.evaluate(shape.x, shape.values, ()).cocycle
+    return cocycle is not None and bool(
+        np.abs(exponents(cocycle, 0.0).transversal).min(initial=np.inf) < 1e-2
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class GridShape:
+    """What `collapse` reads, of a solution on a Fourier grid."""
+
+    field: FourierField
+    x: Array
+    values: Values
+    slopes: Values
+    radius: Trend
+
+
+def any_shape(state: BranchState) -> Shape | GridShape:
+    shape, system = shape_at(state), cast(StagedSystem, state.system)
+    if not isinstance(field := system.field, FourierField):
+        return shape
+    first, flat = np.eye(len(field.axes))[0], replace(field, winding=0 * field.winding)
+    slope, turn = field.slope(shape.x, first), flat.slope(shape.change, first)
+    weights = field.weights() / (2 * np.pi * shape.scale) ** 2
+    square, change = field.ranks.sum([np.sum(weights * slope**2), np.sum(weights * slope * turn)])
+    radius = Trend(float(np.sqrt(square)), float(change / square) if square > 0 else 0.0)
+    return GridShape(field, shape.x, shape.values, shape.slopes, radius)

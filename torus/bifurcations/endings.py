@@ -12,6 +12,7 @@ from torus_solvers.nonlinear.singularities import Blocked
 
 from torus.bifurcations.bifurcation import shape_at
 from torus.bifurcations.breakdown import breakdown_of
+from torus.bifurcations.degenerate import CAUSE as DEGENERATE
 from torus.bifurcations.infinite_period import limit_of, lingers
 from torus.discretization.fourier.field import FourierField
 from torus.discretization.fourier.resonances import felt_resonance
@@ -52,6 +53,13 @@ def ending(
     settled = error.cause in ("turned back", "closed loop", "too many points", "collapse")
     if not settled and (unbounded := infinite_period(state, goal, rows, PLAUSIBLE)):
         return replace(unbounded, reason=f"{unbounded.reason}. On the way there, {error}")
+    if cast(StagedSystem, state.system).stages.locus:
+        if settled or error.cause not in ("singular", "linear solver", "no convergence"):
+            return plain
+        return Ending(
+            f"the locus ends at a degenerate point, where its equations are singular: {error}",
+            DEGENERATE,
+        )
     values = cast(StagedSystem, state.system).values(state.u)
     if (
         not settled

@@ -5,15 +5,20 @@ the fold is where a multiplier crosses +1.
 """
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from torus_solvers.arrays import Array
+from torus_solvers.nonlinear.branch import BranchStep
 from torus_solvers.nonlinear.events import Detector
 from torus_solvers.nonlinear.newton import Converged
 
-from torus.bifurcations.bifurcation import evaluation_at, transversal_logs
-
-FLAT = 1e-7
+from torus.bifurcations import branch_point
+from torus.bifurcations.bifurcation import evaluation_at, transversal_logs, without_faint
+from torus.bifurcations.branch_point import FLAT
+from torus.bifurcations.defining import SingularMode
+from torus.discretization.carriers import Carrier, own_carrier
+from torus.models.function import Values
 
 
 class Fold(Detector):
@@ -35,3 +40,28 @@ class Fold(Detector):
 
     def applies(self, test: str, before: Mapping[str, float]) -> bool:
         return test != "fold:multiplier" or abs(before[f"fold:{self._unknowns[0]}"]) < FLAT
+
+    def crossing(self, test: str, before: Mapping[str, float], after: Mapping[str, float]) -> str:
+        """A true fold has a multiplier cross +1. A turn without one is the tip of a pitchfork."""
+        signs = [
+            x * after.get(k, x) > 0 for k, x in before.items() if k.startswith(branch_point.KIND)
+        ]
+        turns = (
+            test == f"fold:{self._unknowns[0]}" and min(abs(before[test]), abs(after[test])) > FLAT
+        )
+        return branch_point.KIND if turns and signs and all(signs) else ""
+
+    def settled(self, test: str, point: BranchStep) -> BranchStep:
+        return without_faint(point)
+
+
+class FoldLocus(SingularMode):
+    """The edge of a tongue is the fold of its locked orbit."""
+
+    zeros = ("locus.real",)
+
+    def __init__(self, kind: str) -> None:
+        self.kind = kind
+
+    def carrier(self, field: Any, values: Values) -> tuple[Carrier, Values]:
+        return own_carrier(field), values

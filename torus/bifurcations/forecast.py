@@ -15,11 +15,12 @@ from torus_solvers.nonlinear.singularities import Forecast, Singularity
 from torus.bifurcations.approach import PeriodicForecaster, reach
 from torus.bifurcations.bifurcation import limited, shape_at
 from torus.bifurcations.breakdown import blow_up
-from torus.bifurcations.collapse import collapse
+from torus.bifurcations.collapse import any_shape, collapse
 from torus.bifurcations.resonance import Tongue, is_wide, locking, passed, stepped_over, tongues
 from torus.discretization import approximants
 from torus.discretization.tori.shape import Shape
 from torus.problems.system import StagedSystem
+from torus.settings.tables import is_large
 
 # A doubtful tongue is measured again from so many of its widths away, or at least so far in ρ.
 WIDTHS_AWAY, NEAREST = 30.0, 1e-6
@@ -116,3 +117,14 @@ class TorusForecaster(PeriodicForecaster):
         point.state.u.scalars[self._goal.index] = target
         solution = replace(point.solution, check=replace(check, leaner=lambda: None))
         return BranchStep(solution, "", limited(point.state, field.invariant.max_q))
+
+
+class GridForecaster(PeriodicForecaster):
+    def forecast(self, state: BranchState) -> Forecast:
+        invariant = (shape := any_shape(state)).field.invariant
+        found = () if invariant.is_higher else tuple(collapse(shape, self._goal.name))
+        # The speeds of the multipliers would treble the cost of a large orbit's points.
+        costly = invariant.rotates or (
+            invariant.has_time and (is_large(invariant.model) or invariant.model.delays)
+        )
+        return Forecast(found, reach=np.inf if costly else reach(state))

@@ -11,7 +11,7 @@ v(φ, τ) = x(τ) + ε Re e^{2πiφ} y(τ).
 from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -21,8 +21,19 @@ from torus_solvers.nonlinear.newton import Converged
 from torus_solvers.parallel.circle import Circle
 from torus_solvers.parallel.trigonometric import cardinal
 
-from torus.bifurcations.bifurcation import Bifurcation, evaluation_at, transversal_logs
+from torus.bifurcations.bifurcation import (
+    AMPLITUDES,
+    Bifurcation,
+    Birth,
+    Parent,
+    as_large,
+    evaluation_at,
+    multiplier_logs,
+    transversal_logs,
+)
+from torus.bifurcations.defining import SingularMode
 from torus.discretization.approximants import equivalent
+from torus.discretization.carriers import Carrier, wave_carrier
 from torus.discretization.cocycle import Cocycle
 from torus.discretization.field import Evaluation, Start
 from torus.discretization.fourier.cocycle import ReducedCocycle
@@ -37,9 +48,6 @@ from torus.discretization.tori.guesses import start_at
 from torus.discretization.tori.mesh import Mesh
 from torus.models.function import Values
 
-PARENTS = {"curve": "fixed-point", "torus": "orbit"}
-# The sizes ε to try, relative to the states.
-AMPLITUDES = (3e-2, 3e-3, 3e-4, 0.2)
 # The error of a discretization splits a double real multiplier by its square root. An angle counts
 # if it is this many times that, within these bounds.
 SPLITTING = 3.0
@@ -50,13 +58,37 @@ class NeimarkSacker(Bifurcation):
     kind = "neimark-sacker"
 
     def values(self, evaluation: Evaluation | None) -> dict[str, float]:
-        logs = transversal_logs(evaluation).real
-        pairs = np.tanh(np.minimum(logs[:-1], 0) + np.maximum(logs[1:], 0))
-        return {f"{self.kind}:{i}": float(value) for i, value in enumerate(pairs)}
+        return pair_tests(self.kind, multiplier_logs(evaluation))
+
+    def critical(self, logs: Array) -> complex | None:
+        index = _critical(logs, 1e-3, LEAST_ANGLE)
+        return None if index is None else complex(logs[index])
 
     def confirms(self, solution: Converged) -> bool:
         least = np.clip(SPLITTING * np.sqrt(solution.check.estimate), LEAST_ANGLE, SURE_ANGLE)
         return _critical(transversal_logs(evaluation_at(solution)), 1e-4, least) is not None
+
+
+class NeimarkSackerLocus(SingularMode):
+    kind, waves = NeimarkSacker.kind, 2
+    zeros, variable = ("locus.real", "locus.imag"), "locus.rho"
+
+    def carrier(self, field: Any, values: Values) -> tuple[Carrier, Values]:
+        return wave_carrier(field, values["locus.rho"]), {**values, "rho": values["locus.rho"]}
+
+    def by_own(self, slopes: Values, values: Values) -> Values:
+        return {"locus.rho" if name == "rho" else name: x for name, x in slopes.items()}
+
+    def initial(self, logs: Array, time: float) -> float:
+        return cast(complex, NeimarkSacker().critical(logs)).imag / (2 * np.pi)
+
+    def degenerate(self) -> dict[float, str]:
+        return {0.0: "a 1:1 resonance", 0.5: "a 1:2 resonance"}
+
+
+def pair_tests(kind: str, logs: Array) -> dict[str, float]:
+    pairs = np.tanh(np.minimum(logs.real[:-1], 0) + np.maximum(logs.real[1:], 0))
+    return {f"{kind}:{i}": float(value) for i, value in enumerate(pairs)}
 
 
 def _critical(found: Array, slack: float, least: float) -> int | None:
@@ -67,7 +99,7 @@ def _critical(found: Array, slack: float, least: float) -> int | None:
 
 
 @dataclass(frozen=True)
-class CriticalMode:
+class CriticalMode(Birth):
     parent: TorusFunction
     rho: float
     wave: Array
@@ -136,17 +168,11 @@ def critical_mode(
     sizes = np.where(periods > 0, periods / 6, field.sizes(parent.x, cocycle.blocks)[1])
     if field.invariant.is_flow:
         sizes = np.minimum(sizes, 3 * cocycle.scale)
-    return CriticalMode(parent, rho, wave * _as_large(extent, sizes))
-
-
-def _as_large(extent: Array, sizes: Array) -> float:
-    """States that rest at zero say nothing of how large the oscillation may be."""
-    telling = (sizes > 1e-6 * extent) & (extent > 1e-6 * extent.max())
-    return float((sizes[telling] / extent[telling]).min() if telling.any() else 1 / extent.max())
+    return CriticalMode(parent, rho, wave * as_large(extent, sizes))
 
 
 @dataclass(frozen=True)
-class FourierMode:
+class FourierMode(Birth):
     parent: FourierFunction
     rho: float
     wave: Array
@@ -176,4 +202,9 @@ def fourier_mode(
     wave = reduced.shapes.lift(reduced.with_slaved(wave, slice(count))[:, 0])
     sizes = np.minimum(point.magnitude, 3 * point.scale) if cocycle.oriented else point.magnitude
     extent = point.field.pooled(np.abs(wave).max(axis=0))
-    return FourierMode(cocycle.function, rho, wave * _as_large(extent, sizes))
+    return FourierMode(cocycle.function, rho, wave * as_large(extent, sizes))
+
+
+def born_torus(parent: Parent, rough_rho: float | None) -> Birth:
+    mode: Any = fourier_mode if isinstance(parent.cocycle, ReducedCocycle) else critical_mode
+    return cast(Birth, mode(parent.cocycle, parent.kind, parent.step, rough_rho))

@@ -11,18 +11,22 @@ from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 from torus_solvers.linear.engines.base import Engine
 
+from torus.bifurcations.catalogue import LOCUS_OF, NOT_UNIQUE
+from torus.bifurcations.defining import SingularMode
 from torus.builders.problem import DEFAULT_TOLERANCE, Problem
 from torus.builders.starting import given_start, starting_values
+from torus.builders.switching import chosen_point, from_point
 from torus.discretization.field import Field, Start
 from torus.discretization.fourier.field import FourierField, first_shape, fourier_start
 from torus.discretization.fourier.memory import require_grid_room
 from torus.discretization.guess import Given, Guess
-from torus.discretization.objects import OBJECTS
+from torus.discretization.objects import OBJECTS, named
 from torus.discretization.tori import guesses
 from torus.discretization.tori.field import InvariantField
 from torus.models import Model
 from torus.problems import stages as staging
 from torus.problems.forcing import Imposed
+from torus.results.branch import Branch
 from torus.results.solution import Solution
 from torus.settings.readers import as_arguments, read_arguments
 from torus.settings.rules import settled_at, settled_solve
@@ -38,12 +42,14 @@ class InvariantProblem(Problem):
     def __init__(
         self,
         model: Model,
-        guess: Given | Solution | None = None,
+        guess: Given | Solution | Branch | None = None,
         *,
         simulate: Sequence[float] | None = None,
         samples: Array | str | os.PathLike[str] | None = None,
         times: Array | None = None,
+        type: str | None = None,
         at: Mapping[str, float | str] | None = None,
+        locus: str | None = None,
         dimension: int | None = None,
         rho: float | str | Sequence[float | str] | None = None,
         T: float | str | None = None,
@@ -65,19 +71,29 @@ class InvariantProblem(Problem):
         kind = self._kind
         if not isinstance(model, Model) or kind not in OBJECTS[model.kind]:
             needed = " or a ".join(name.title() for name in OBJECTS if kind in OBJECTS[name])
-            raise InputError(f"A {kind} needs a {needed}, not {model!r}.")
+            raise InputError(f"{named(kind).capitalize()} needs a {needed}, not {model!r}.")
         mesh = {"q": q, "max_q": max_q, "scheme": scheme, "degree": degree, "intervals": intervals}
         mesh |= {"discretization": discretization, "exponents": exponents, "dimension": dimension}
+        mesh |= {"locus": locus}
         solve = read_arguments(SolveSettings, "solve", object=kind, rho=rho, T=T, free=free, **mesh)
         with as_arguments():
             solve = settled_solve(solve, model, strict=False)
-            moves = settled_at(read_arguments(StartSettings, "start", at=at).at, solve, model) or {}
-        if moves and not isinstance(guess, Solution):
-            raise InputError(
-                "at: this moves a solution that is given as the guess, and there is none."
+            start = read_arguments(StartSettings, "start", at=at, type=type)
+            moves = settled_at(start.at, solve, model) or {}
+        invariant, remarks, given = solve.invariant(model), list[str](), cast(Any, guess)
+        wanted, self._holders = solve.rough(invariant), solve.holders(invariant)
+        if isinstance(guess, Solution | Branch):
+            guess = chosen_point(
+                guess, kind, type or (locus if isinstance(guess, Branch) else None)
             )
-        self._invariant = invariant = solve.invariant(model)
-        model = invariant.model
+            invariant, given = from_point(invariant, guess, type, locus, wanted.get("rho"))
+            remarks = [text for text in guess.warnings if NOT_UNIQUE in text and given is not guess]
+        elif moves or type or locus:
+            name = "at" if moves else "type" if type else "locus"
+            raise InputError(
+                f"{name}: this needs a solution or a branch as the guess, and there is none."
+            )
+        self._invariant, model = invariant, invariant.model
         super().__init__(
             tolerance=tolerance,
             engine=engine,
@@ -86,16 +102,15 @@ class InvariantProblem(Problem):
             operator=operator,
         )
         intervals = len(guesses.first_times(invariant, None)) - 1
-        wanted, self._holders = solve.rough(invariant), solve.holders(invariant)
         if invariant.fourier:
             require_grid_room(model.layout.size, math.prod(first_shape(invariant)), 2, self._method)
         else:
             q = self._honoured_q(guess, wanted.get("rho") if self._holders else None, varied=True)
             invariant.require_room(q * intervals, 2, self._method)
         self._guess = given_start(
-            invariant, self._method.engine.ranks, guess, simulate, samples, times, wanted
+            invariant, self._method.engine.ranks, given, simulate, samples, times, wanted
         )
-        if isinstance(self._guess, Guess) and (remark := self._guess.remark):
+        for remark in filter(None, [*remarks, getattr(self._guess, "remark", "")]):
             if warn is None:
                 warnings.warn(remark, stacklevel=2)
             else:
@@ -110,9 +125,23 @@ class InvariantProblem(Problem):
         for name, parameter in self._holders.items():
             self.free(parameter).fix(**{name: wanted.get(name, values[name])})
             self._origins[name] = values[name]
+        self._responding = solve.free if locus else ()
+        if locus:
+            self._add_locus(LOCUS_OF[locus], cast(Solution, guess))
         self._origins |= {name: values[name] for name in moves}
         self._moves = tuple(moves)
         self.fix(**moves)
+
+    def _add_locus(self, locus: SingularMode, point: Solution) -> None:
+        self.free(*self._responding).fix(*self._invariant.rhos)
+        if name := locus.variable:
+            if (value := point.values.get(name)) is None:
+                cocycle = point.discrete.stability.cocycle
+                value = locus.initial(cocycle.transversal, cocycle.time)
+            self._add_variables({name: value})
+            self._responding += (name,)
+        self._declare(locus.zeros, is_zero=True)
+        self._stages = replace(self._stages, locus=locus)
 
     def _honoured_q(self, start: Any, rho: float | None, varied: bool) -> int:
         invariant = self._invariant
@@ -125,7 +154,7 @@ class InvariantProblem(Problem):
         return invariant.honoured_q(rho, varied)
 
     def _require_mesh(self, vary: str | None) -> None:
-        if "rho" in self.held and not self._invariant.fourier:
+        if "rho" in self.held and not (self._invariant.fourier or self._invariant.locked):
             self._honoured_q(self._guess, self._stages.values["rho"], vary == "rho")
 
     def add_average(self, name: str, source: Any) -> Self:
@@ -180,7 +209,7 @@ class InvariantProblem(Problem):
         return staging.rechosen(self._stages, self.held, list(swapped.values()), list(swapped))
 
     def _differentiated(self) -> tuple[str, ...]:
-        return (*self._invariant.frequencies, *self._stages.monitors)
+        return (*self._responding, *self._invariant.frequencies, *self._stages.monitors)
 
     def _code(self) -> Code:
         return Code(self._invariant.model, self._stages.relations)
@@ -197,11 +226,19 @@ class InvariantProblem(Problem):
             "intervals": given.intervals,
             "scheme": "first-order" if given.first_order else "high-order",
         }
+        if locus := self._stages.locus:
+            solve |= {"locus": locus.kind, "free": self._responding[:1]}
         if given.fourier:
             solve |= {"discretization": "fourier", "exponents": given.exponents, "degree": None}
             solve["dimension"] = given.dimension if given.is_higher else None
         tables["solve"] |= {key: value for key, value in solve.items() if value is not None}
         return given.model.describe() | tables
+
+
+class equilibrium(InvariantProblem):
+    """The problem f(x, p) = 0."""
+
+    _kind = "equilibrium"
 
 
 class fixed_point(InvariantProblem):
@@ -232,4 +269,4 @@ class torus(InvariantProblem):
     _kind = "torus"
 
 
-PROBLEMS = {problem._kind: problem for problem in (fixed_point, curve, orbit, torus)}
+PROBLEMS = {problem._kind: problem for problem in (equilibrium, fixed_point, curve, orbit, torus)}

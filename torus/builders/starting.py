@@ -1,26 +1,24 @@
 """From what a user gives as the start of an invariant object, to a guess with its frequencies."""
 
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 from torus_solvers.parallel.ranks import Ranks
 
-from torus.bifurcations.neimark_sacker import PARENTS, CriticalMode, critical_mode, fourier_mode
-from torus.discretization.fourier.cocycle import ReducedCocycle
-from torus.discretization.guess import Guess, guess_from, guess_of
+from torus.bifurcations.bifurcation import Birth
+from torus.discretization.guess import Guess, guess_from
 from torus.discretization.invariant import InvariantObject
 from torus.discretization.probing import check_guess, oriented, suggested_frequencies
-from torus.discretization.tori.field import InvariantField
 from torus.models import Model
 from torus.models.function import Values
 from torus.problems.forcing import Imposed
 from torus.results.solution import Solution
 from torus.settings.tables import is_large
 
-Beginning = Guess | Solution | CriticalMode
+Beginning = Guess | Solution | Birth
 
 
 def given_start(
@@ -35,13 +33,15 @@ def given_start(
     """`wanted` has the rough frequencies."""
     if sum(start is not None for start in (guess, simulate, samples)) != 1:
         raise InputError("Give exactly one of guess, simulate and samples to start from.")
-    if isinstance(guess, Solution):
-        return _from_solution(invariant, guess, wanted)
     if guess is not None:
-        return guess if isinstance(guess, Guess) else guess_from(guess, invariant)
+        return (
+            guess if isinstance(guess, Guess | Solution | Birth) else guess_from(guess, invariant)
+        )
     model = invariant.model
     if simulate is not None:
         return ranks.on_root(lambda: _simulated(invariant, simulate, wanted))
+    if invariant.kind == "equilibrium":
+        raise InputError("Samples start no equilibrium. Give its rough state as the guess.")
     if invariant.is_higher or model.delays or (invariant.fourier and is_large(model)):
         raise InputError(
             "Samples start only small models without algebraic equations or delays, and no torus "
@@ -79,45 +79,6 @@ def _simulated(invariant: InvariantObject, initial: Any, wanted: Values) -> Gues
 
         return guess_from_history(model, initial, large, settle)
     return settle(model if large else model.dense(), initial)
-
-
-def _from_solution(invariant: InvariantObject, guess: Solution, wanted: Values) -> Beginning:
-    kinds = (invariant.kind, PARENTS.get(invariant.kind))
-    if guess.object is None:
-        raise InputError("The start is not a fixed point, a curve, an orbit or a torus.")
-    if guess.object not in kinds or guess.model.layout != invariant.model.layout:
-        raise InputError(
-            f"The start is a {guess.object} with the states {guess.model.layout}, and the "
-            f"problem a {invariant.kind} with {invariant.model.layout}."
-        )
-    if guess.type == "tongue":
-        raise InputError(
-            "The start is the locked orbit at the edge of a tongue, and no "
-            f"{guess.object}. Choose a point beside it."
-        )
-    if len(guess.model.forcing) != len(invariant.model.forcing):
-        raise InputError("The start and the problem differ in their imposed angles.")
-    own = cast(Any, guess.discrete.field).invariant
-    if len(own.angles) + (guess.object != invariant.kind) != len(invariant.angles):
-        raise InputError(
-            f"The start has {len(own.angles)} angles, and the problem {len(invariant.angles)}. "
-            "Set solve.dimension to match, or use a guess or a simulation."
-        )
-    if guess.object == invariant.kind:
-        alike = isinstance(guess.discrete.field, InvariantField) != invariant.fourier
-        return guess if alike else _as_guess(guess, invariant.model)
-    cocycle = guess.discrete.stability.cocycle
-    if isinstance(cocycle, ReducedCocycle) != invariant.fourier:
-        raise InputError("What is born at a bifurcation needs its parent's discretization.")
-    mode: Any = fourier_mode if invariant.fourier else critical_mode
-    return cast(CriticalMode, mode(cocycle, guess.type, guess.step, wanted.get("rho")))
-
-
-def _as_guess(solution: Solution, model: Model) -> Guess:
-    guess = guess_of(solution.discrete.function)
-    return replace(
-        guess, parameters={k: x for k, x in guess.parameters.items() if k in model.parameters}
-    )
 
 
 def starting_values(

@@ -105,8 +105,12 @@ def _parser() -> argparse.ArgumentParser:
     _add_point(spectrum)
     spectrum.add_argument("--eigenvalues", type=Path, metavar="FILE", help="write all eigenvalues")
 
-    report = add("report", "write DIR/report.html, one self-contained file")
+    report = add("report", "write DIR/report.html, or the bifurcation diagram of several runs")
     _add_point(report)
+    report.add_argument(
+        "others", type=Path, nargs="*", metavar="DIR", help="more runs, for a diagram"
+    )
+    report.add_argument("--out", type=Path, metavar="FILE", help="write the page here")
     report.add_argument("--figures", type=Path, metavar="DIR", help="also save each figure here")
     report.add_argument("--format", choices=("png", "pdf"), default="png", help="of those figures")
     report.add_argument("--paraview", type=Path, metavar="FILE", help="export for ParaView")

@@ -114,7 +114,7 @@ class Display(Listener):
         if self._live:
             _fit(columns, shutil.get_terminal_size().columns - len("  start"))
         heading = " ".join(f"{title:>{width}}" for title, width, _ in columns.values())
-        kind = solution.type * (counter == "step")
+        kind = f"{solution.type} {solution.criticality}" * (counter == "step")
         if heading != self._heading:
             self._line(self._introduction() + heading + "  type" * (counter == "step"))
             self._heading = heading

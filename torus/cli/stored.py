@@ -13,7 +13,7 @@ from torus.cli.output import complain, say
 from torus.jobs.tasks import stored_job
 from torus.report import paraview
 from torus.report.data import ReportData
-from torus.report.page import write_page
+from torus.report.page import write_diagram, write_page
 from torus.storage.code import Code
 from torus.storage.eigenvalues import write_eigenvalues
 from torus.storage.folder import Folder
@@ -60,13 +60,21 @@ def spectrum(args: Namespace) -> int:
 def report(args: Namespace) -> int:
     engine = choose_engine(args.engine, None, args.petsc_options)
     with ending_together(engine.ranks):
-        data = ReportData(run_of(args, engine, needs_model=False), args.step)
+        if args.others and (args.step is not None or args.paraview is not None):
+            raise InputError("--step and --paraview are for one run, and a diagram has several.")
+        folders = (Namespace(folder=folder) for folder in (args.folder, *args.others))
+        data, *others = (
+            ReportData(run_of(one, engine, needs_model=False), args.step) for one in folders
+        )
         if args.paraview is not None:
             if data.solution is None:
                 raise InputError(f"Nothing can go to ParaView. {data.why_no_point}")
             paraview.export(paraview.exportable(data.solution, args.paraview), args.paraview)
             say(f"Wrote {args.paraview}")
-        path = args.folder / "report.html"
-        write_page(data, engine.ranks, path, args.figures, args.format)
+        path = args.out or args.folder / ("diagram.html" if others else "report.html")
+        if others:
+            write_diagram([data, *others], path, args.figures, args.format)
+        else:
+            write_page(data, engine.ranks, path, args.figures, args.format)
     say(f"Wrote {path}" + f", and its figures to {args.figures}" * (args.figures is not None))
     return 0

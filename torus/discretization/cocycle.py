@@ -51,6 +51,8 @@ class Cocycle(ABC):
     small_divisors = False
     """Whether the phase along the circle is free."""
     forced = False
+    rests = False
+    """Whether it is that of an equilibrium, whose logarithms are its eigenvalues times `time`."""
     locked = False
     """Whether the circle is just the points of a periodic orbit, at the edge of a tongue."""
     oriented = False

@@ -3,15 +3,18 @@
 A field reads scalar variables by name, and offers named functionals to the scalar stages.
 """
 
+import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.linear.engines.base import Method
 from torus_solvers.linear.operator import Operator
+from torus_solvers.nonlinear.system import Scales
 
 from torus.discretization.cocycle import Cocycle
 from torus.models import Model
@@ -45,6 +48,24 @@ class Start:
     x: Array
     departure: Array | None = None
     """At a bifurcation, the part (L, n) of x by which it has left the old branch."""
+    shifts: Values = dataclasses.field(default_factory=dict)
+    """The same of the scalars, which the values do not yet have."""
+    scales: tuple[Array, Values] | None = None
+    """At a branch point, those of the states and scalars in which the departure is normal."""
+
+    def metric(self, unknowns: Sequence[str]) -> Scales | None:
+        if self.scales is None:
+            return None
+        return Scales(self.scales[0], np.array([self.scales[1].get(k, 1.0) for k in unknowns]))
+
+    def scaled(self, factor: float) -> "Start":
+        """With so many times its departure."""
+        assert self.departure is not None
+        x, shifts = (
+            self.x + (factor - 1) * self.departure,
+            {k: factor * s for k, s in self.shifts.items()},
+        )
+        return Start(self.field, x, factor * self.departure, shifts, self.scales)
 
 
 @dataclass(frozen=True)
@@ -95,6 +116,10 @@ class Evaluation(ABC):
     @abstractmethod
     def pullback(self, multiplier: Array) -> Values:
         """Σ_k multiplier_k · column_k for every scalar variable at once."""
+
+    def transposed(self, multiplier: Array) -> Array:
+        """The same by the states (L, n), up to terms that are the same at all states."""
+        return np.asarray(np.einsum("kij,ki->kj", self.blocks, multiplier))
 
     @abstractmethod
     def functional(self, name: str) -> float: ...
@@ -197,3 +222,12 @@ class Field(ABC):
     def recentred(self, x: Array, values: Values) -> Transfer | None:
         """A mesh on which linear solves at these values are faster."""
         return None
+
+
+@dataclass(frozen=True, eq=False)
+class Sideways:
+    """At a branch point, the null vector that is normal to the branch in these scales."""
+
+    states: Array
+    scalars: Values
+    scales: tuple[Array, Values]

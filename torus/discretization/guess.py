@@ -126,7 +126,7 @@ def guess_of(function: Any) -> Guess:
     def own(phi: Array, tau: Array) -> Array:
         for rank, (first, second) in enumerate(ranks.gather((phi, tau))):
             starts = first.T - np.outer(invariant.rotation(values), second)
-            states = function(*starts[: len(invariant.circles)], *[second] * invariant.is_flow)
+            states = function(*starts[: len(invariant.circles)], *[second] * invariant.has_time)
             if rank == ranks.rank:
                 found = np.broadcast_to(states, (len(tau), states.shape[-1]))
         return found

@@ -53,10 +53,17 @@ class InvariantObject:
     """The number of a torus's angles, with τ."""
     sizes: tuple[int, ...] | None = None
     """On a Fourier grid, the points along each φ, in place of q."""
+    cycle: int = 1
+    """After period doublings: the iterates, or periods of the forcing, in a return."""
 
     @property
     def is_flow(self) -> bool:
         return self.model.kind == "flow"
+
+    @property
+    def has_time(self) -> bool:
+        """Whether it has τ and T, as all of a flow's but an equilibrium do."""
+        return self.is_flow and self.kind != "equilibrium"
 
     @property
     def rotates(self) -> bool:
@@ -75,7 +82,7 @@ class InvariantObject:
 
     @property
     def angles(self) -> tuple[str, ...]:
-        return self.circles + ("tau",) * self.is_flow
+        return self.circles + ("tau",) * self.has_time
 
     @cached_property
     def rhos(self) -> tuple[str, ...]:
@@ -84,7 +91,7 @@ class InvariantObject:
     @property
     def frequencies(self) -> tuple[str, ...]:
         """The names of those of ρ and T that it has."""
-        return self.rhos + ("T",) * self.is_flow
+        return self.rhos + ("T",) * self.has_time
 
     @property
     def imposed(self) -> int:
@@ -103,7 +110,7 @@ class InvariantObject:
     def phases(self) -> tuple[str, ...]:
         """The angles along which the solution can slide, so that each needs a phase condition."""
         free = () if self.locked else self.circles[self.imposed :]
-        return free + ("tau",) * (self.is_flow and not self.model.forcing)
+        return free + ("tau",) * (self.has_time and not self.model.forcing)
 
     @property
     def forced_axes(self) -> list[int]:

@@ -8,6 +8,7 @@ from torus_solvers.errors import InputError
 from torus_solvers.linear.engines.base import Engine
 
 from torus.builders.invariant import PROBLEMS, InvariantProblem
+from torus.builders.switching import chosen_step
 from torus.results.solution import Solution
 from torus.settings.readers import write_table
 from torus.settings.tables import Job
@@ -26,7 +27,9 @@ def problem_of(
 ) -> InvariantProblem:
     """A `guess` takes the place of the job's own start. `warn` hears how the start was made."""
     settings = write_table(job.solve)
-    start = _start(job, engine) if guess is None else {"guess": guess}
+    start: dict[str, Any] = _start(job, engine) if guess is None else {"guess": guess}
+    # A run that goes on from a later point does not switch again.
+    start["type"] = job.start.type if guess is None or guess.type == job.start.type else None
     return PROBLEMS[settings.pop("object")](
         job.model, **settings, **start, at=job.start.at, engine=engine, warn=warn
     )
@@ -53,18 +56,13 @@ def starting_file(job: Job, engine: Engine) -> Path:
             step = run.points.require_stored(max(run.stored_steps, default=-1))
             stored = StoredFile(folder.branch.point(step), engine.ranks, POINT).description
             found = stored.get("subject", {}).get("object")
-            if stored["point"]["type"] == "tongue":
-                step = max(i for i in run.stored_steps if run.rows[i]["point.type"] != "tongue")
-            if found != job.solve.object:
-                births = [
-                    i for i, row in enumerate(run.rows) if row["point.type"] == "neimark-sacker"
-                ]
-                if not births:
-                    raise InputError(
-                        f"it holds no {job.solve.object}, and no neimark-sacker point at which "
-                        "one is born."
-                    )
-                step = births[-1]
+            types, kind = [row["point.type"] for row in run.rows], job.start.type or job.solve.locus
+            if (
+                "locus" not in stored.get("stages", {})
+                or job.start.type
+                or found != job.solve.object
+            ):
+                step = chosen_step(types, run.stored_steps, (found, job.solve.object), kind)
         return folder.branch.point(run.points.require_stored(step))
     except InputError as error:
         raise InputError(f"start.run: {error}") from None
@@ -74,7 +72,7 @@ def starting_point(path: Path, job: Job, engine: Engine) -> Solution:
     try:
         stored = StoredFile(path, engine.ranks, POINT).description
         if "model" not in stored:
-            raise InputError(f"{path} is not a fixed point, a curve, an orbit or a torus.")
+            raise InputError(f"{path} is not an invariant object of a model.")
         is_text = isinstance(stored["model"]["model"]["equations"], list)
         return load_point(path, engine, Code(None if is_text else job.model, exact=False))
     except InputError as error:

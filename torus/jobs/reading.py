@@ -100,7 +100,9 @@ def _job(
     if model.kind == "map":
         solve.setdefault("object", OBJECTS["map"][0])
     elif "object" not in solve:
-        raise InputError('solve.object: this key is missing. For a flow, use "orbit" or "torus".')
+        raise InputError(
+            'solve.object: this key is missing. For a flow, use "orbit", "torus" or "equilibrium".'
+        )
     start = keys.read_table(StartSettings, tables["start"], "start")
     start = dataclasses.replace(
         start,

@@ -82,7 +82,11 @@ def sensitivities(
     stages = system.stages
     if reason is None and of:
         quantities = Quantities(
-            point.quantities.variables, point.evaluation, stages.relations, rough
+            point.quantities.variables,
+            point.evaluation,
+            stages.relations,
+            rough,
+            point.quantities.conditions,
         )
         try:
             with np.errstate(all="ignore"), logged("Adjoint"):

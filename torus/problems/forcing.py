@@ -16,6 +16,7 @@ class Imposed(Function):
 
     def __init__(self, invariant: InvariantObject) -> None:
         self._model, self.inputs, self.outputs = invariant.model, 0, len(invariant.model.forcing)
+        self._turn = 2 * np.pi * invariant.cycle
         self.names = (*["T"] * invariant.is_flow, *invariant.rhos)[: self.outputs]
 
     def imposed(self, p: Array) -> tuple[Array, Array]:
@@ -24,7 +25,7 @@ class Imposed(Function):
         omega, slopes = omega[0], slopes[:, 0]
         if self._model.kind == "map":
             return omega / (2 * np.pi), slopes / (2 * np.pi)
-        values = np.append(2 * np.pi, omega[1:]) / omega[0]
+        values = np.append(self._turn, omega[1:]) / omega[0]
         above = np.column_stack([np.zeros(len(p)), slopes[:, 1:]])
         return values, (above - slopes[:, :1] * values) / omega[0]
 

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from types import MappingProxyType
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -32,13 +33,14 @@ class Quantities:
         evaluation: Evaluation | None,
         relations: Mapping[str, Relation],
         rough: Sequence[str] = (),
+        conditions: Mapping[str, tuple[float, Gradient]] = MappingProxyType({}),
     ) -> None:
         """The gradients of the functionals `rough` cannot be trusted, and are NaN."""
         self.variables, self._field, self._relations = variables, evaluation, relations
-        self._rough = rough
-        self._values = dict(variables)
+        self._rough, self.conditions = rough, conditions
+        self._values = dict(variables) | {name: x for name, (x, _) in conditions.items()}
         self._slopes: dict[str, Array] = {}
-        self._gradients: dict[str, Gradient] = {}
+        self._gradients = {name: gradient for name, (_, gradient) in conditions.items()}
 
     @property
     def _evaluation(self) -> Evaluation:

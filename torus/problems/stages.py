@@ -11,6 +11,7 @@ from torus_solvers.errors import InputError
 
 from torus.models.expressions.names import suggestion
 from torus.models.function import Values
+from torus.problems.locus import Locus
 from torus.problems.relations import Relation
 
 
@@ -31,6 +32,7 @@ class Stages:
     """What is held when sensitivities are taken, unless the user chooses otherwise."""
     differentiated: tuple[str, ...] = ()
     """Whose sensitivities are taken then."""
+    locus: Locus | None = None
 
     @cached_property
     def unknowns(self) -> tuple[str, ...]:

@@ -1,7 +1,7 @@
 """The extended problem Φ(u) = 0, Ψ(u) = μ, in the form that Newton and continuation take."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -88,7 +88,12 @@ class StagedSystem(System):
             if self.field is not None:
                 evaluation = self.field.evaluate(u.states, variables, stages.unknowns)
                 self._require_finite(evaluation)
-            quantities = Quantities(variables, evaluation, stages.relations)
+            conditions = (
+                stages.locus.conditions(evaluation, self.method)
+                if stages.locus and evaluation
+                else {}
+            )
+            quantities = Quantities(variables, evaluation, stages.relations, (), conditions)
             gradients = [quantities.gradient(name) for name in stages.equations]
             borders = borders_of(stages, evaluation, gradients)
             sizes = {name: abs(value) for name, value in variables.items()}
@@ -214,6 +219,19 @@ class StagedSystem(System):
         accuracy = Accuracy()
         if self.field is not None:
             accuracy = self.field.accuracy(linearization.evaluation, error_of, self.tolerance)
+        if accuracy.finer is None and (locus := self.stages.locus) and linearization.evaluation:
+            # The critical mode may vary faster than the solution does.
+            values, finer = locus.on_finer_mesh(linearization.evaluation, self.method)
+            defects = dict(zip(locus.zeros, values.tolist(), strict=True))
+            error = error_of(
+                0 * u.states, np.array([defects.get(k, 0.0) for k in self.stages.equations])
+            )
+            accuracy = replace(
+                accuracy,
+                estimate=max(accuracy.estimate, error),
+                finer=finer if error > self.tolerance else None,
+                leaner=accuracy.leaner if error < 1e-2 * self.tolerance else lambda: None,
+            )
         if accuracy.finer is not None:
             return MeshCheck(accuracy.estimate, self._remesh(accuracy.finer, u))
         left = error_of(residual.states, residual.scalars)

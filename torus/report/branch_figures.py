@@ -38,6 +38,8 @@ MARKERS = {
     "neimark-sacker": "*",
     "period-doubling": "v",
     "tongue": "d",
+    "hopf": "h",
+    "branch-point": "X",
 }
 MOST_DOTS = 200
 LOCKED = "locked"
@@ -176,7 +178,7 @@ def lyapunov(data: ReportData) -> Drawing:
     x, rates = data.along(), data.exponents
     if not rates.size:
         raise Inapplicable("Only a fixed point, a curve, an orbit or a torus has exponents.")
-    unit = "per unit time" if "mesh.intervals" in data.columns else "per iterate"
+    unit = "per unit time" if data.is_flow else "per iterate"
     errors = column(data.rows, "error.lyapunov")
 
     def draw(ax: Any) -> None:

@@ -13,6 +13,7 @@ from torus.report import (
     vector_figures,
 )
 from torus.report.data import ReportData
+from torus.report.diagram import diagram
 from torus.report.drawing import Drawing
 
 
@@ -24,6 +25,7 @@ class Entry(NamedTuple):
 
 FIGURES = {
     "branch": Entry("Branch", "The branch", branch_figures.branch),
+    "diagram": Entry("Branch", "Bifurcation diagram", lambda data: diagram([data])),
     "amplitude": Entry("Branch", "Amplitudes", amplitude_figure.amplitude),
     "lyapunov": Entry("Branch", "Lyapunov exponents", branch_figures.lyapunov),
     "sensitivities": Entry("Branch", "Sensitivities", branch_figures.sensitivities),
@@ -36,6 +38,7 @@ FIGURES = {
     "section": Entry("Solution", "Poincaré section", torus_figures.section),
     "decay": Entry("Solution", "Decay of perturbations", spectral_figures.decay),
     "multipliers": Entry("Solution", "Floquet multipliers", spectral_figures.multipliers),
+    "eigenvalues": Entry("Solution", "Eigenvalues", spectral_figures.eigenvalues),
     "states": Entry("Solution", "The states", shape_figures.states),
     "spectrum": Entry("Solution", "Spectra, plain and projected", spectral_figures.spectrum),
     "fourier": Entry("Solution", "Fourier decay", spectral_figures.fourier),

@@ -102,6 +102,14 @@ class ReportData:
             return self.solution
         raise Inapplicable(f"This figure is drawn only for: {', '.join(objects)}.")
 
+    @property
+    def is_flow(self) -> bool:
+        return "mesh.intervals" in self.columns or self.object == "equilibrium"
+
+    @property
+    def object(self) -> str | None:
+        return self.solution.object if self.solution else self.job.get("solve", {}).get("object")
+
     @cached_property
     def columns(self) -> list[str]:
         return list(dict.fromkeys(name for row in self.rows for name in row))

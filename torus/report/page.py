@@ -1,6 +1,7 @@
 """The report: one HTML file with no script, and nothing to fetch."""
 
 import base64
+from collections.abc import Sequence
 from importlib import resources
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from torus_solvers.parallel.ranks import Ranks
 from torus.report import summary, tables
 from torus.report.catalogue import FIGURES
 from torus.report.data import Inapplicable, ReportData
+from torus.report.diagram import diagram
 from torus.report.drawing import Drawing
 from torus.report.markup import Markup, joined, tag
 from torus.storage import files
@@ -24,10 +26,7 @@ def write_page(
     data: ReportData, ranks: Ranks, path: Path, figures: Path | None, format: str
 ) -> None:
     """All ranks sample the solution, and the first one draws and writes."""
-    if format not in FORMATS:
-        raise InputError(f"format: expected 'png' or 'pdf', not {format!r}.")
-    if figures is not None:
-        ranks.on_root(lambda: _make_folder(figures))
+    _prepare(ranks, figures, format)
     spectrum, why_none = None, data.why_no_point if data.solution is None else ""
     if data.solution is not None and data.phases is not None:
         try:
@@ -36,6 +35,8 @@ def write_page(
             why_none = str(error)
     drawings: Drawings = {}
     for name, entry in FIGURES.items():
+        if name == "diagram":
+            continue
         try:
             drawings[name] = entry.drawing(data)
         except Inapplicable:
@@ -53,6 +54,13 @@ def write_page(
             _save(drawings, figures, format)
 
     ranks.on_root(write)
+
+
+def _prepare(ranks: Ranks, figures: Path | None, format: str) -> None:
+    if format not in FORMATS:
+        raise InputError(f"format: expected 'png' or 'pdf', not {format!r}.")
+    if figures is not None:
+        ranks.on_root(lambda: _make_folder(figures))
 
 
 def _make_folder(folder: Path) -> None:
@@ -112,19 +120,38 @@ def _page(data: ReportData, top: Markup, drawings: Drawings, point_tables: list[
                 id=f"part-{section.lower()}",
             )
     links = (tag("a", name, href=f"#part-{name.lower()}") for name in sections)
+    return _document(summary.title(data), tag("nav", *links), top, joined(sections.values()))
+
+
+def _document(title: str, links: Markup, *parts: Markup) -> str:
     style = resources.files("torus.report").joinpath("page.css").read_text(encoding="utf-8")
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
         tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
         tag("meta", content=POLICY, **{"http-equiv": "Content-Security-Policy"}),
-        tag("title", summary.title(data)),
+        tag("title", title),
         tag("style", Markup(style)),
     )
-    body = tag(
-        "body",
-        tag("header", tag("h1", summary.title(data)), tag("nav", *links)),
-        top,
-        joined(sections.values()),
-    )
+    body = tag("body", tag("header", tag("h1", title), links), *parts)
     return f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n"
+
+
+def write_diagram(
+    branches: Sequence[ReportData], path: Path, figures: Path | None, format: str
+) -> None:
+    """One page for several branches, with the typed points of each."""
+    _prepare(branches[0].ranks, figures, format)
+    drawing = diagram(branches)
+
+    def write() -> None:
+        parts = [tag("section", tag("div", _figure("diagram", drawing), class_="figures"))]
+        for i, data in enumerate(branches, 1):
+            heading = tag("h2", summary.title(data) if data.run else f"Branch {i}")
+            listed = tag("div", tables.typed_points(data), class_="figures")
+            parts.append(tag("section", heading, summary.summary(data, None, ""), listed))
+        files.write_text(path, _document(FIGURES["diagram"].title, Markup(), *parts))
+        if figures is not None:
+            _save({"diagram": drawing}, figures, format)
+
+    branches[0].ranks.on_root(write)

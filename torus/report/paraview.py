@@ -9,6 +9,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
 
+from torus.discretization.objects import RESTING
 from torus.report import geometry
 from torus.report.leading_shapes import shown_response
 from torus.results.solution import Solution
@@ -24,7 +25,7 @@ def exportable(solution: object, path: Path) -> Solution:
         raise InputError(
             f"ParaView knows this format by its ending, so name the file {path.stem}.vtu."
         )
-    if not isinstance(solution, Solution) or solution.object in (None, "fixed-point"):
+    if not isinstance(solution, Solution) or solution.object in (None, *RESTING):
         raise InputError(
             "Only a solution that is a curve, an orbit, a torus or a trajectory goes to ParaView."
         )

@@ -1,9 +1,10 @@
 """Figures of the linearized dynamics about one point, and of its smoothness."""
 
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from torus_solvers.arrays import Array
 
 from torus.report.data import Inapplicable, ReportData, Undefined
 from torus.report.drawing import BLUE, GREY, INK, ORANGE, Drawing, label, legend, positive
@@ -91,6 +92,21 @@ def multipliers(data: ReportData) -> Drawing:
     return Drawing(
         "A multiplier inside the dashed unit circle contracts. Leaving it at +1 is a fold, at −1 a "
         "period doubling, and as a complex pair a Neimark–Sacker bifurcation.",
+        [draw],
+    )
+
+
+def eigenvalues(data: ReportData) -> Drawing:
+    values = cast(Array, data.point("equilibrium").eigenvalues)
+
+    def draw(ax: Any) -> None:
+        ax.axvline(0, color=GREY, lw=0.7, ls="--")
+        ax.plot(values.real, values.imag, "o", ms=5, color=BLUE)
+        label(ax, "Re λ", "Im λ")
+
+    return Drawing(
+        "An eigenvalue left of the dashed line contracts. Crossing it at 0 is a fold or a branch "
+        "point, and as a complex pair a Hopf bifurcation.",
         [draw],
     )
 

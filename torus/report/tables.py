@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from torus.discretization.objects import RESTING
 from torus.report.data import ReportData
 from torus.report.leading_shapes import has_vectors
 from torus.report.markup import Markup, measured, number, table
@@ -23,7 +24,11 @@ def typed_points(data: ReportData) -> Markup:
     meshes = [name for name in ("mesh.q", "mesh.intervals") if name in data.columns]
     stability = ["stability"] * any(data.stability)
     rows = [
-        [row["point.step"], row["point.type"] or "last", *[word] * len(stability)]
+        [
+            row["point.step"],
+            f"{row.get('point.criticality') or ''} {row['point.type'] or 'last'}".strip(),
+            *[word] * len(stability),
+        ]
         + [row.get(name) for name in (*names, *meshes)]
         + [number(row.get("error.estimate"), 2)]
         for row, word in zip(data.rows, data.stability, strict=True)
@@ -59,7 +64,7 @@ def point(solution: Solution) -> list[Markup]:
         if not name.startswith("lyapunov.")
     ]
     states = []
-    if solution.object == "fixed-point" and not has_vectors(solution):
+    if solution.object in RESTING and not has_vectors(solution):
         states = list(zip(solution.model.state, solution().tolist(), strict=True))
     return [
         table("Values", (), [*solution.values.items(), *states, *work]),

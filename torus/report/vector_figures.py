@@ -5,6 +5,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from torus.discretization.objects import RESTING
 from torus.report.data import Inapplicable, ReportData
 from torus.report.drawing import INK, Drawing, first, label, legend, literal
 from torus.report.geometry import is_higher
@@ -62,9 +63,9 @@ def space_time(data: ReportData) -> Drawing:
 
 
 def shapes(data: ReportData) -> Drawing:
-    point, states, remark = _vectors(data, "fixed-point", "curve", "orbit", "torus")
+    point, states, remark = _vectors(data, *RESTING, "curve", "orbit", "torus")
     found = leading_shapes(point)
-    count = 3 * (point.object != "fixed-point")
+    count = 3 * (point.object not in RESTING)
 
     def draw(name: str, place: slice, ax: Any) -> None:
         ax.plot(found.mean[place], color=INK, lw=0.9, label="mean", rasterized=True)

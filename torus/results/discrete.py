@@ -10,7 +10,7 @@ from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.linear.engines.base import Method
 
 from torus.bifurcations.catalogue import violation
-from torus.discretization.field import Evaluation, Field, Interpolant
+from torus.discretization.field import Evaluation, Field, Interpolant, Sideways
 from torus.discretization.fourier.cocycle import ReducedCocycle
 from torus.discretization.step_errors import jump_warning
 from torus.models.function import Values
@@ -21,6 +21,7 @@ from torus.stability.hyperbolicity import Stability
 from torus.stability.leading import LeadingStability
 from torus.stability.spectrum import Spectrum
 
+AT_BRANCH_POINT = "two branches cross here"
 NO_EXPONENTS = (
     "The exponents are left out: they overflow, or the algebraic equations do not determine the "
     "states that have no mass."
@@ -45,6 +46,7 @@ class DiscreteSolution:
     estimate: float
     """The relative error."""
     warnings: tuple[str, ...]
+    sideways: Sideways | None = None
 
     @property
     def field(self) -> Field:
@@ -96,10 +98,14 @@ class DiscreteSolution:
         if found := violation(evaluation):
             reason = found[1].reason
         elif stability := stability or stability_at(evaluation, system.method, self.estimate):
-            reason = stability.why_degenerate(stages.unknowns)
+            reason = stability.why_degenerate(stages.unknowns, stages.locus is not None)
         # The warnings are the one record of this that every stored point has.
         rough = [name for name in stages.monitors if jump_warning(name) in self.warnings]
-        return sensitivities(system, point, of, rough, reason, direct)
+        reason = reason or (AT_BRANCH_POINT if self.sideways else None)
+        slopes = sensitivities(system, point, of, rough, reason, direct)
+        if stability and stability.cocycle.locked and stages.locus:
+            return replace(slopes, held=tuple(name for name in slopes.held if name != "rho"))
+        return slopes
 
     def weight(self, of: str, slopes: Mapping[str, float], average: str) -> float:
         """With what factor an average enters the Lagrangian of `of`, which drives λ_de."""

@@ -2,10 +2,8 @@
 
 from collections.abc import Callable, Generator, Iterator, Mapping
 from dataclasses import replace
-from types import MappingProxyType
 from typing import Any, cast
 
-import numpy as np
 from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.linear.engines.base import Method
 from torus_solvers.nonlinear.branch import BranchState, BranchStep, Goal
@@ -13,21 +11,22 @@ from torus_solvers.nonlinear.continuation import Continuation
 from torus_solvers.nonlinear.events import EventLocator
 from torus_solvers.nonlinear.newton import Converged, Observer
 
-from torus.bifurcations.bifurcation import evaluation_at
+from torus.bifurcations.bifurcation import evaluation_at, is_plain
+from torus.bifurcations.branch_point import BranchPoint
 from torus.bifurcations.catalogue import BIFURCATIONS, CROSSERS, FORECASTERS, violation
 from torus.bifurcations.crossing import TONGUE
+from torus.bifurcations.degenerate import LocusForecaster
 from torus.bifurcations.endings import SETTLED, Ending, Rows, ending, infinite_period
 from torus.bifurcations.fold import Fold
-from torus.discretization.field import ILL_CONDITIONED
 from torus.problems.stages import require_square
-from torus.problems.system import StagedCheck, StagedLinearization, StagedSystem
+from torus.problems.system import StagedSystem
 from torus.results import ways
+from torus.results.analysis import analysed, analysed_step
 from torus.results.branch import StoppedShort
-from torus.results.discrete import NO_EXPONENTS, DiscreteSolution, stability_at
 from torus.results.first import first_solution
 from torus.results.posed import PosedProblem, along
 from torus.results.solution import Solution
-from torus.results.until import Until, extreme_columns
+from torus.results.until import Until
 from torus.settings.tables import ContinuationSettings
 
 Points = Generator[tuple[Solution, BranchState | None], None, StoppedShort | None]
@@ -51,7 +50,7 @@ def solutions(
         first = first_solution(problem, problem.stages, None, observer)
         if invalid := violation(evaluation_at(first)):
             raise StoppedShort(f"There is no valid solution here: {invalid[1].reason}.", invalid[0])
-        yield _analysed(first, 0, "start"), None
+        yield analysed(first, 0, "start"), None
         return
     branch = _Branch(problem, way, observer, list(history))
     stop = yield from (branch.resume(state) if state else branch.begin())
@@ -76,8 +75,10 @@ class _Branch:
         self._problem, self._way, self._observer, self._rows = problem, way, observer, rows
         self._stages, self._onward, self._control = along(problem.stages, way)
         turning = [self._stages.unknowns.index(k) for k in dict.fromkeys((way.vary, *way.folds))]
-        until = Until(way.until or {}, lambda solved: _analysed(solved, 0, "").row)
-        self._events = EventLocator([Fold(turning), *BIFURCATIONS, until])
+        until = Until(way.until or {}, lambda solved: analysed(solved, 0, "").row)
+        self._events = EventLocator(
+            [Fold(turning), *BIFURCATIONS * (not self._stages.locus), until]
+        )
         self.progress, self.start = ways.Progress(), cast(Solution | None, None)
 
     @property
@@ -120,7 +121,9 @@ class _Branch:
         if first:
             yield Continuation(goal, control, events).begin(first.pop())
         ahead = FORECASTERS[kind](goal) if kind in FORECASTERS else None
-        if self._way.resonances == "cross" and kind in CROSSERS:
+        if stages.locus:
+            ahead = LocusForecaster(goal)
+        elif self._way.resonances == "cross" and kind in CROSSERS:
             ahead = CROSSERS[kind](goal, control, events, observer)
         self._require_bounded()
         for point in Continuation(goal, control, events, ahead, observer).follow(self.state):
@@ -153,7 +156,7 @@ class _Branch:
                 invalid = violation(evaluation_at(point.solution), point.kind)
                 if invalid is None or invalid[1].borderline:
                     kind = invalid[0] if invalid else point.kind
-                    solution = _analysed(point.solution, len(self._rows), kind, point.notes)
+                    solution = analysed_step(point, len(self._rows), kind, self._goal.index)
                     del point  # Its factors are freed before the caller works.
                     self._rows.append(solution.row)
                     self.progress = replace(self.progress, ended=kind == "end")
@@ -180,7 +183,13 @@ def _resumed(state: BranchState, method: Method) -> BranchState:
     old = cast(StagedSystem, state.system)
     system = StagedSystem(old.stages, old.field, method, old.tolerance)
     evaluation = system.linearize(state.u).evaluation
-    fresh = {name: x for one in BIFURCATIONS for name, x in one.values(evaluation).items()}
+    watched = (one for one in BIFURCATIONS if is_plain(system) or not isinstance(one, BranchPoint))
+    fresh = {
+        name: x
+        for one in watched
+        for name, x in one.values(evaluation).items()
+        if not old.stages.locus
+    }
     own = (Fold.kind, Until.kind)
     kept = {name: x for name, x in state.tests.items() if name in fresh or name.startswith(own)}
     return replace(
@@ -188,55 +197,3 @@ def _resumed(state: BranchState, method: Method) -> BranchState:
         system=system,
         tests=kept | {name: x for name, x in fresh.items() if name not in kept},
     )
-
-
-def _analysed(solved: Converged, step: int, kind: str, notes: tuple[str, ...] = ()) -> Solution:
-    iterate, check, log = solved.iterate, cast(StagedCheck, solved.check), solved.log
-    system, point = (
-        cast(StagedSystem, iterate.system),
-        cast(StagedLinearization, iterate.linearization),
-    )
-    stages, known, columns = system.stages, system.values(iterate.u), dict[str, float]()
-    with np.errstate(all="ignore"):
-        values = {
-            name: known[name]
-            if name in (*stages.variables, *stages.equations)
-            else point.quantities.value(name)
-            for name in (*stages.variables, *stages.monitors)
-        }
-    if stability := stability_at(point.evaluation, system.method, check.estimate):
-        cocycle = stability.cocycle
-        rates, errors = (
-            stability.exponents.all / cocycle.time,
-            stability.exponents.all_errors / cocycle.time,
-        )
-        columns = {f"lyapunov.{i}": x for i, x in enumerate(rates.tolist(), 1)}
-        columns["error.lyapunov"] = float(errors.max())
-        columns |= {f"error.lyapunov.{i}": x for i, x in enumerate(errors.tolist(), 1)}
-    discrete = DiscreteSolution(
-        system, iterate.u.states, values, check.estimate, check.accuracy.warnings
-    )
-    found = discrete.sensitivities(
-        point, stages.differentiated, stages.independent, False, stability
-    )
-    warnings = list(discrete.warnings)
-    if stability is None and system.field and system.field.phases is not None:
-        warnings.append(NO_EXPONENTS)
-    if found.undefined and stages.differentiated:
-        warnings.append(f"Sensitivities to the parameters are undefined: {found.undefined}.")
-    if check.unfinished and check.estimate > system.tolerance:
-        warnings.append(ILL_CONDITIONED)
-    warnings += [f"'{name}' is not finite." for name, x in values.items() if not np.isfinite(x)]
-    diagnostics = columns | {
-        **(system.field.mesh_sizes() if system.field else {}),
-        "error.residual": iterate.largest_residual,
-        "error.estimate": check.estimate,
-        **check.accuracy.columns,
-        "solver.newton": log.steps,
-        "solver.krylov": max(log.krylov, iterate.solver.most_iterations, found.krylov),
-        **extreme_columns(point),
-    }
-    discrete = replace(discrete, warnings=tuple(dict.fromkeys((*warnings, *notes))))
-    frozen = MappingProxyType(values), found, MappingProxyType(diagnostics)
-    signs = stability.by_signs(kind not in ("", "start", "mark", "end")) if stability else ""
-    return Solution(step, kind, *frozen, discrete.warnings, log.residuals, discrete, signs)

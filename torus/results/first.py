@@ -1,5 +1,6 @@
 """The first solution of a problem, from its guess."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import cast
 
@@ -42,7 +43,7 @@ def first_solution(
             if start.departure is not None and not problem.moves:
                 return _departed(problem, stages, start, goal, observer)
             pinned = None if goal is None else goal.index
-            solved = _from_start(*_grown(problem, stages, start, goal, observer), pinned, observer)
+            solved = from_start(*_grown(problem, stages, start, goal, observer), pinned, observer)
             return _covered_once(problem, solved, pinned, observer)
         except NumericalError as error:
             failure = failure or (str(error), error.cause)
@@ -77,7 +78,7 @@ def _covered_once(
         return solved
     problem, stages = replace(problem, origins={}), replace(stages, values=values)
     return _covered_once(
-        problem, _from_start(problem, stages, start, pinned, observer), pinned, observer
+        problem, from_start(problem, stages, start, pinned, observer), pinned, observer
     )
 
 
@@ -101,16 +102,23 @@ def _departed(
     ways = [
         v - origin for v in goal.targets if abs(v - origin) > 1e-7 * max(abs(span), abs(origin))
     ]
+    turnable = start.scales is not None
     while True:
-        solved = _from_start(replace(problem, origins={}), stages, start, None, observer)
+        solved = from_start(replace(problem, origins={}), stages, start, None, observer)
         gone = solved.iterate.u.scalars[goal.index] - origin
+        if turnable and gone * span < 0:
+            turnable = False
+            with suppress(NumericalError):
+                other = from_start(
+                    replace(problem, origins={}), stages, start.scaled(-1), None, observer
+                )
+                if (ahead := other.iterate.u.scalars[goal.index] - origin) * span > 0:
+                    solved, gone, start = other, ahead, start.scaled(-1)
         share = max(gone / way for way in (*ways, -span))
         # With rho held elsewhere the bifurcation has moved too, and shrinking would not help.
         if share < 0.5 or problem.origins:
             return solved
-        assert start.departure is not None
-        kept = np.sqrt(0.2 / share)
-        start = Start(start.field, start.x - (1 - kept) * start.departure, kept * start.departure)
+        start = start.scaled(np.sqrt(0.2 / share))
 
 
 def _grown(
@@ -136,7 +144,7 @@ def _grown(
     return replace(problem, origins=origins), stages, Start(system.field, iterate.u.states)
 
 
-def _from_start(
+def from_start(
     problem: PosedProblem,
     stages: Stages,
     start: Start,
@@ -144,6 +152,8 @@ def _from_start(
     observer: Observer | None,
 ) -> Converged:
     def solve(start: Start, values: Values) -> Converged:
+        shifts = {name: start.shifts.get(name, 0.0) for name in stages.unknowns}
+        values = {**values, **{name: values[name] + x for name, x in shifts.items() if x}}
         system = problem.system(stages, start.field)
         system = problem.system(
             replace(stages, values=_completed(system, start.x, values)), start.field
@@ -152,8 +162,8 @@ def _from_start(
         system = system.anchored(u)
         closure: Closure = None if pinned is None else Pin(pinned)
         if start.departure is not None:
-            direction = Vector(start.departure, np.zeros(len(u.scalars)))
-            closure = Plane(direction, system.linearize(u).scales)
+            direction = Vector(start.departure, np.array(list(shifts.values())))
+            closure = Plane(direction, start.metric(stages.unknowns) or system.linearize(u).scales)
         return converge(system, u, closure, True, observer)
 
     origins, held = dict(problem.origins), problem.stages.held

@@ -45,6 +45,8 @@ class Solution:
     discrete: DiscreteSolution = field(repr=False)
     stability: str = field(default="", repr=False)
     """Of an invariant set: attracting, repelling, saddle or undecided, by its exponents' signs."""
+    criticality: str = field(default="", repr=False)
+    """Of a Hopf or Neimark–Sacker point: supercritical, subcritical or undecided."""
 
     @property
     def row(self) -> dict[str, Any]:
@@ -56,6 +58,8 @@ class Solution:
         }
         point = {"point.step": self.step, "point.type": self.type}
         stability = {"point.stability": self.stability} if self.stability else {}
+        if self.object in ("equilibrium", "fixed-point", "orbit"):
+            stability["point.criticality"] = self.criticality
         return {**point, **self.values, **slopes, **self.diagnostics, **stability}
 
     def __getitem__(self, name: str | Sequence[str]) -> Any:
@@ -95,7 +99,7 @@ class Solution:
 
     @property
     def object(self) -> str | None:
-        """One of fixed-point, curve, orbit, torus, trajectory and hybrid-orbit, or None."""
+        """One of equilibrium, fixed-point, curve, orbit, torus, trajectory and hybrid-orbit."""
         on = self.discrete.system.field
         return None if on is None else on.kind
 
@@ -158,6 +162,18 @@ class Solution:
     def multipliers(self) -> Array | None:
         """The Floquet multipliers (n,) of an orbit or a fixed point, largest first."""
         return self.discrete.stability.multipliers if self.discrete.is_periodic else None
+
+    @property
+    def eigenvalues(self) -> Array | None:
+        """Those of an equilibrium, by decreasing real part; of a large model, the leading ones."""
+        return self.discrete.stability.eigenvalues if self.object == "equilibrium" else None
+
+    @property
+    def cycle(self) -> Array | None:
+        """All the points (k, n) of a map's k-cycle, or the fixed point as (1, n)."""
+        if self.object != "fixed-point":
+            return None
+        return np.concatenate(self.discrete.system.ranks.gather(self.discrete.x))
 
     @property
     def monodromy(self) -> Array | None:

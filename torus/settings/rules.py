@@ -11,13 +11,14 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import takewhile
+from typing import cast
 
 import numpy as np
 from torus_solvers.errors import InputError
 
 from torus.discretization.guess import guess_from
 from torus.discretization.invariant import InvariantObject
-from torus.discretization.objects import MOST_ANGLES, OBJECTS
+from torus.discretization.objects import LOCI, MOST_ANGLES, OBJECTS, named
 from torus.models import Model, evaluate
 from torus.models.expressions.names import find, shown, suggestion
 from torus.models.expressions.values import constant
@@ -77,6 +78,11 @@ def settled_solve(solve: SolveSettings, model: Model, strict: bool = True) -> So
         raise InputError('solve.object: two imposed angles, or more, give a "torus", not an orbit.')
     if kind == "curve" and forced > 1:
         raise InputError('solve.object: two imposed angles, or more, give a "torus", not a curve.')
+    if kind == "equilibrium":
+        if forced:
+            raise InputError('solve.object: a forced flow has no equilibrium. Use "orbit".')
+        _leave_out(solve, ("T",), "an equilibrium has no period")
+        _leave_out(solve, ("intervals", "degree"), "an equilibrium has no mesh", strict)
     if kind != "torus":
         _leave_out(solve, ("dimension",), 'this is for a "torus"')
     elif not forced <= solve.angles(model) <= MOST_ANGLES:
@@ -102,8 +108,11 @@ def settled_solve(solve: SolveSettings, model: Model, strict: bool = True) -> So
     ]
     solve = replace(solve, free=tuple("rho" if name in invariant.rhos else name for name in names))
     free = replace(solve, free=tuple(name for name in solve.free if name != "rho"))
-    if not invariant.rotates:
-        reason = f"{'an orbit' if kind == 'orbit' else 'a fixed point'} has no rotation number rho"
+    if solve.locus:
+        _locus(solve, invariant)
+        _leave_out(solve, ("rho", "q"), "a locus takes it from its start", strict)
+    elif not invariant.rotates:
+        reason = f"{named(kind)} has no rotation number rho"
         _leave_out(free, ("rho", "free"), reason)
         _leave_out(solve, ("free", "q", "max_q"), reason, strict)
     elif invariant.imposed_rho:
@@ -138,6 +147,23 @@ def _one_for_each(solve: SolveSettings, invariant: InvariantObject) -> None:
         raise InputError(
             f"solve.free: for each of {', '.join(free)} in turn, name a parameter of its own that "
             'adjusts to hold it, or "rho" to leave it free.'
+        )
+
+
+def _locus(solve: SolveSettings, invariant: InvariantObject) -> None:
+    objects = LOCI[cast(str, solve.locus)]
+    if solve.object not in objects or invariant.is_higher:
+        options = " or ".join(
+            f'"{name}"' for name in objects if name in OBJECTS[invariant.model.kind]
+        )
+        raise InputError(
+            f"solve.locus: {named(solve.object)} has no {solve.locus}."
+            + f" Take the object {options}." * bool(options)
+        )
+    if len(solve.free) != 1 or solve.free == ("rho",):
+        raise InputError(
+            "solve.free: a locus needs one parameter that adjusts, besides continuation.vary. "
+            "Name the one in which its point was located."
         )
 
 
@@ -196,6 +222,12 @@ def _start(start: StartSettings, solve: SolveSettings, model: Model) -> None:
         raise InputError(f"start: give exactly one of {', '.join(STARTS)}; found {found}.")
     if start.step is not None and start.run is None:
         raise InputError("start.step: this picks a point of start.run, which is not given.")
+    if start.type is not None and start.run is None:
+        raise InputError("start.type: this picks a point of start.run, which is not given.")
+    if solve.locus and start.run is None:
+        raise InputError(
+            f"solve.locus: give start.run, a run with a point of the type {solve.locus}."
+        )
     if start.at is not None and start.run is None:
         raise InputError(
             "start.at: this moves a point of start.run, which is not given. Other starts take "
@@ -234,6 +266,7 @@ def settled_at(
 def _until(until: Mapping[str, float], job: Job) -> dict[str, float]:
     model, invariant, found = job.model, job.solve.invariant(job.model), {}
     responding = (*invariant.frequencies, *model.monitors)
+    responding += (*job.solve.free, "locus.frequency", "locus.rho") * bool(job.solve.locus)
     known = [*model.parameters, *responding]
     known += [f"{word}.{name}" for name in model.state for word in ("max", "min")]
     known += [f"d({of})/d({to})" for of in responding for to in model.parameters]
@@ -254,9 +287,12 @@ def _continuation(
     invariant = solve.invariant(model)
     vary = _adjustable(continuation.vary, model, "continuation.vary", invariant.rhos)
     if vary not in model.parameters:
-        lacking = {"orbit": "an orbit has no rho", "fixed-point": "a fixed point has no rho"}
         if vary not in invariant.free_rhos:
-            reason = lacking.get(solve.object, f"the forcing sets {vary}")
+            reason = (
+                f"the forcing sets {vary}"
+                if invariant.rotates
+                else f"{named(solve.object)} has no rho"
+            )
             raise InputError(f"continuation.vary: {reason}. Vary a parameter.")
         if vary not in solve.holders(invariant):
             raise InputError(

@@ -8,7 +8,7 @@ from torus_solvers.errors import InputError
 from torus_solvers.linear.engines.base import Engine, Method
 
 from torus.discretization.invariant import InvariantObject
-from torus.discretization.objects import LARGEST_Q, MOST_ANGLES
+from torus.discretization.objects import LARGEST_Q, LOCI, MOST_ANGLES
 from torus.discretization.time_mesh import DEFAULT_DEGREE
 from torus.models import Model, constant, declarations
 from torus.settings.readers import (
@@ -53,11 +53,12 @@ def is_large(model: Model) -> bool:
 
 @dataclass(frozen=True, kw_only=True)
 class SolveSettings:
-    object: str = key(choice("curve", "fixed-point", "orbit", "torus"), "")
+    object: str = key(choice("curve", "equilibrium", "fixed-point", "orbit", "torus"), "")
     dimension: int | None = key(whole(2, MOST_ANGLES))
     rho: float | tuple[float, ...] | None = key(_rotation)
     T: float | None = key(positive)
     free: tuple[str, ...] = key(listed(text), ())
+    locus: str | None = key(choice(*LOCI))
     q: int | None = key(whole(1, LARGEST_Q))
     max_q: int | None = key(whole(1, LARGEST_Q))
     tolerance: float | None = key(between(1e-15, 0.1))
@@ -84,6 +85,8 @@ class SolveSettings:
 
     def holders(self, invariant: InvariantObject) -> dict[str, str]:
         """For each ρ that is held, the parameter that adjusts."""
+        if self.locus:
+            return {}
         free = self.free if invariant.is_higher else [name for name in self.free if name != "rho"]
         return {
             rho: name for rho, name in zip(invariant.free_rhos, free, strict=False) if name != "rho"
@@ -100,6 +103,8 @@ class SolveSettings:
         return "delays" if model.delays else None
 
     def is_fourier(self, model: Model) -> bool:
+        if self.object == "equilibrium":  # It is a single point, whatever is chosen for the rest.
+            return True
         if self.discretization is not None:
             return self.discretization == "fourier"
         return bool(self.needs_fourier(model)) or is_large(model)
@@ -127,6 +132,7 @@ class StartSettings:
     file: Path | None = key(path)
     run: Path | None = key(path)
     step: int | None = key(whole(0, 1_000_000_000))
+    type: str | None = key(choice("branch-point", "end", "mark", "start", *LOCI))
     at: dict[str, float] | None = key(numbers)
 
 

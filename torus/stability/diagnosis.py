@@ -31,7 +31,7 @@ def spectrum_of(stability: Stability, warnings: tuple[str, ...]) -> Spectrum:
 
     angles, bundle_error, gamma_hat = {}, None, GammaHat()
     if stability.why_no_blocks:
-        gamma_hat = GammaHat(_radius(stability))
+        gamma_hat = GammaHat(None if cocycle.rests else _radius(stability))
     elif stability.why_no_frame:
         notes.append(
             f"The bundles and the projected operator are undefined: {stability.why_no_frame}."
@@ -58,7 +58,7 @@ def spectrum_of(stability: Stability, warnings: tuple[str, ...]) -> Spectrum:
         tuple(notes),
         tuple((rates.all / time).tolist()),
         tuple((errors / time).tolist()),
-        -1 / slowest if verdict == "attracting" else None,
+        -(time if cocycle.rests else 1) / slowest if verdict == "attracting" else None,
         min(angles.values(), default=None),
         MappingProxyType(angles),
         bundle_error,

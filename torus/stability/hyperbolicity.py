@@ -87,12 +87,16 @@ class Stability:
 
     @property
     def multipliers(self) -> Array | None:
-        if self.cocycle.rotates:
+        if self.cocycle.rotates or self.cocycle.rests:
             return None
         with np.errstate(all="ignore"):
             values = np.exp(logs := self.log_multipliers)
         values.imag[logs.imag % np.pi == 0] = 0.0
         return values
+
+    @property
+    def eigenvalues(self) -> Array | None:
+        return self.log_multipliers / self.cocycle.time if self.cocycle.rests else None
 
     @cached_property
     def _why_neutral(self) -> str | None:
@@ -210,11 +214,11 @@ class Stability:
                 "not attracting",
             )
 
-    def why_degenerate(self, responding: Sequence[str]) -> str | None:
+    def why_degenerate(self, responding: Sequence[str], on_locus: bool) -> str | None:
         """Why the variables `responding` are not functions of the others, if that is known."""
         cocycle = self.cocycle
         if cocycle.locked:
-            return LOCKED
+            return None if on_locus else LOCKED
         if not (cocycle.small_divisors and cocycle.size == len(cocycle.phases) + 1):
             return None
         if {name.partition(".")[0] for name in responding} <= {"rho", "T"}:

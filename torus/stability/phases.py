@@ -1,6 +1,7 @@
 """The asymptotic phases of points near an attracting object."""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,7 @@ def _returned(function: Any, x: Array, forcing: Array) -> Array:
     )
 
     def slope(time: float, flat: Array) -> Array:
-        angles = np.tile(2 * np.pi * (forcing + time * rates), (count, 1))
+        angles = np.tile(2 * np.pi * invariant.cycle * (forcing + time * rates), (count, 1))
         found = values.get("T", 1.0) * model.rhs.value(
             np.hstack([flat.reshape(count, n), angles]), p
         )
@@ -55,7 +56,7 @@ def _returned(function: Any, x: Array, forcing: Array) -> Array:
         return np.asarray(found.ravel())
 
     if not invariant.is_flow:
-        return slope(0.0, x).reshape(count, n)
+        return reduce(lambda y, _: slope(0.0, y), range(invariant.cycle), x).reshape(count, n)
     tolerances = 1e-12, np.tile(1e-13 * function.scale, count)
     if (path := states_at(slope, x.ravel(), np.array([0.0, 1.0]), tolerances, n - 1)) is None:
         raise lost
@@ -75,7 +76,7 @@ def _advanced(function: Any, angles: Sequence[Any], returns: Any) -> list[Array]
         (one + turns * rho) % 1.0
         for one, rho in zip(phi, invariant.rotation(function.values), strict=True)
     ]
-    return moved[: len(invariant.circles)] + [tau % 1.0 + 0 * turns] * invariant.is_flow
+    return moved[: len(invariant.circles)] + [tau % 1.0 + 0 * turns] * invariant.has_time
 
 
 def asymptotic_phase(stability: Stability, x: Any, tau: Any, returns: int) -> Array:
@@ -86,7 +87,7 @@ def asymptotic_phase(stability: Stability, x: Any, tau: Any, returns: int) -> Ar
     if given.shape[-1:] != (n,):
         raise InputError(f"The points need the shape (..., {n}), not {given.shape}.")
     _require_state(invariant.model)
-    forcing = finite_array(() if tau is None else tau, "tau").ravel()
+    forcing = finite_array(() if tau is None else tau, "tau").ravel() / invariant.cycle
     if len(forcing) != len(invariant.model.forcing):
         raise InputError(
             "tau: for a forced model, and only then, give one number for each forcing angle: "

@@ -82,7 +82,7 @@ class Spectrum:
     @property
     def log_multipliers(self) -> Array | None:
         """The complex logarithms (n,) of the Floquet multipliers of an orbit or a fixed point."""
-        return None if self._stability.cocycle.rotates else self._stability.log_multipliers
+        return None if self.multipliers is None else self._stability.log_multipliers
 
     @property
     def multipliers(self) -> Array | None:
@@ -202,6 +202,8 @@ class Spectrum:
                 dict(real=z.real, imag=z.imag, log_modulus=c.log_radius, argument=c.argument)
                 for z, c in zip(values.tolist(), self.circles, strict=True)
             ]
+        if (values := self._stability.eigenvalues) is not None:
+            found["eigenvalues"] = [{"real": z.real, "imag": z.imag} for z in values.tolist()]
         return dict(plain(found, strict=True))
 
     def _rational_circles(self) -> list[EigenvalueCircle]:

@@ -34,7 +34,7 @@ GOOD, USABLE = 3e-3, 3e-2
 SHAPES, DENSITY = 8, 16
 # So many steps span a few cycles.
 BUSY = 100
-FIRST_SWINGS = {"orbit": 8, "torus": 32, "curve": 256, "fixed-point": 256}
+FIRST_SWINGS = {"orbit": 8, "torus": 32, "curve": 256, "fixed-point": 256, "equilibrium": 8}
 MOST_STRETCHES, MOST_STEPS, MOST_ENTRIES = 10, 200_000, 150_000_000
 
 
@@ -142,6 +142,8 @@ def guess_from_large_simulation(
             if not full.is_map and (slower := rough_swing(trajectory, swing)):
                 swing = slower
                 continue
+            if object == "equilibrium":
+                return constant_guess(trajectory.state)
             raise NumericalError(
                 f"The trajectory comes to rest. {verdicts.ELSEWHERE}", "fixed point"
             )
@@ -186,6 +188,8 @@ def _fitted(
             # A slow transient hardly shows from one cycle to the next.
             ends = (np.ptp(part, axis=0).max() for part in np.array_split(coordinates, 2))
             return guess, max(gap, abs(np.subtract(*ends)) / scale[0] / 3)
+        if object == "equilibrium" and guess and gap < 1e-4:
+            raise verdicts.oscillating(cast(float, guess.T))
         if gap < 1e-5 and length == 1 and not system.is_map:
             raise NumericalError(
                 'The trajectory goes to a periodic orbit, not a torus. Set solve.object = "orbit" '

@@ -21,7 +21,7 @@ def checked_dynamics(model: Model, object: str, rho: float | None, T: float | No
     elif len(forcing) >= 2:
         possible, what = ["torus"], "A flow with two forcing angles"
     else:
-        possible, what = ["orbit", "torus"], "A flow"
+        possible, what = ["orbit", "torus"] + ["equilibrium"] * (not len(forcing)), "A flow"
     if object not in possible:
         raise InputError(f"{what} has no {object!r}: ask for {' or '.join(map(repr, possible))}.")
     if rho is not None and not np.isfinite(rho):

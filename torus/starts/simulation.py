@@ -17,6 +17,7 @@ from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
 
 from torus.discretization.guess import Guess, constant_guess
+from torus.discretization.objects import RESTING
 from torus.models import Model
 from torus.simulation.dynamics import Trajectory
 from torus.starts import verdicts
@@ -263,19 +264,19 @@ class _Search:
 
 
 def _rest(trajectory: Trajectory) -> Guess:
-    """The fixed point to which a map's trajectory goes."""
+    """The fixed point or the equilibrium to which a trajectory goes."""
     try:
-        curve = settle(trajectory, "curve", None, None)
+        found = settle(trajectory, "curve" if trajectory.system.is_map else "orbit", None, None)
     except NumericalError as error:
         if error.cause != "fixed point":
             raise
         return constant_guess(trajectory.state)
-    raise verdicts.not_at_rest(curve.rho)
+    raise verdicts.not_at_rest(found.rho) if found.T is None else verdicts.oscillating(found.T)
 
 
 def settle(trajectory: Trajectory, object: str, rho: float | None, T: float | None) -> Guess:
     """Follow a trajectory until it has settled on the object, or on something else."""
-    if object == "fixed-point":
+    if object in RESTING:
         return _rest(trajectory)
     limit = trajectory.system.evaluations + MOST_EVALUATIONS
     search = _Search(trajectory, object, rho, T)

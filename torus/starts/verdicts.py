@@ -220,3 +220,11 @@ def extra_frequency(system: Dynamics, now: Analysis, before: Analysis) -> Numeri
         f"{count} in the equations, or try other parameters.",
         "quasiperiodic",
     )
+
+
+def oscillating(period: float) -> NumericalError:
+    return NumericalError(
+        f"The trajectory goes to a periodic orbit of period {period:.9g}, and not to rest. Set "
+        'solve.object = "orbit". An equilibrium that does not attract needs start.guess.',
+        "periodic orbit",
+    )

@@ -8,6 +8,7 @@ from torus_solvers.errors import InputError
 from torus_solvers.linear.engines.base import Engine, Method
 from torus_solvers.linear.engines.choice import alone
 
+from torus.bifurcations.catalogue import LOCUS_OF
 from torus.discretization.field import Field
 from torus.discretization.fourier.field import FourierField
 from torus.discretization.tori.field import InvariantField
@@ -44,7 +45,8 @@ def stored_form(system: StagedSystem, x: Array) -> tuple[dict[str, Any], dict[st
             "monitors": stages.monitors,
         }
         | {"values": stages.values, "held": stages.held, "followed": stages.followed}
-        | {"independent": stages.independent, "differentiated": stages.differentiated},
+        | {"independent": stages.independent, "differentiated": stages.differentiated}
+        | ({"locus": stages.locus.kind} if stages.locus else {}),
         "relations": {name: one.reads for name, one in stages.relations.items()},
         "method": {"preconditioner": method.preconditioner, "assembled": method.assembled},
         "tolerance": system.tolerance,
@@ -97,6 +99,7 @@ def restored(
         followed=tuple(given["followed"]),
         independent=tuple(given["independent"]),
         differentiated=tuple(given["differentiated"]),
+        locus=LOCUS_OF[given["locus"]] if "locus" in given else None,
     )
     engine = alone(engine) if isinstance(on, SegmentField) else engine
     method = Method(engine, stored["method"]["preconditioner"], stored["method"]["assembled"])

@@ -28,7 +28,7 @@ class FourierCodec(Codec):
             "model": given.model.describe(),
             "subject": {"object": given.kind, "q": given.q, "max_q": given.max_q}
             | {"intervals": given.intervals, "exponents": given.exponents}
-            | {"dimension": given.dimension, "sizes": given.sizes},
+            | {"dimension": given.dimension, "sizes": given.sizes, "cycle": given.cycle},
             "grid": {"shape": on.grid.shape, "tolerance": on.tolerance},
             "least_scale": layout.largest(on.least_scale),
         }
@@ -42,7 +42,10 @@ class FourierCodec(Codec):
             file.description["grid"],
         )
         model = model_from(stored["model"], code, file)
-        choices = {key: given[key] for key in ("q", "max_q", "intervals", "exponents", "dimension")}
+        choices = {
+            key: given[key]
+            for key in ("q", "max_q", "intervals", "exponents", "dimension", "cycle")
+        }
         choices["sizes"] = given["sizes"] and tuple(given["sizes"])
         on = FourierField(
             InvariantObject(model, given["object"], fourier=True, **choices),

@@ -1,9 +1,10 @@
 """Solutions and checkpoints as HDF5 files. Every function is collective."""
 
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from types import MappingProxyType
-from typing import NoReturn, cast
+from typing import Any, NoReturn, cast
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -14,6 +15,7 @@ from torus_solvers.nonlinear.branch import BranchState
 from torus_solvers.nonlinear.system import Scales
 from torus_solvers.parallel.ranks import Ranks
 
+from torus.discretization.field import Sideways
 from torus.models.function import Values
 from torus.problems.adjoint import Sensitivities
 from torus.problems.relations import Quantities
@@ -40,6 +42,7 @@ def save_point(path: Path, solution: Solution, ranks: Ranks) -> None:
         "warnings": solution.warnings,
         "newton_residuals": solution.newton_residuals,
         "stability": solution.stability,
+        "criticality": solution.criticality,
     }
     description["sensitivities"] = {
         "table": found.table,
@@ -59,6 +62,14 @@ def save_point(path: Path, solution: Solution, ranks: Ranks) -> None:
             f"adjoints/{of}": codec_of(on)[1].dataset(on, a, True)
             for of, a in found.links.items()
             if of not in zero
+        }
+    if on and (sideways := solution.discrete.sideways):
+        datasets["sideways"] = codec_of(on)[1].dataset(on, sideways.states)
+        sizes = cast(Any, on).invariant.model.layout.largest(sideways.scales[0])
+        description["point"]["sideways"] = {
+            "scalars": sideways.scalars,
+            "states": sizes,
+            "scales": sideways.scales[1],
         }
     write_file(path, ranks, POINT, description, datasets, solution.row)
 
@@ -92,8 +103,18 @@ def load_point(path: Path, engine: Engine, code: Code) -> Solution:
     )
     warnings, residuals = tuple(point["warnings"]), tuple(point["newton_residuals"])
     discrete = DiscreteSolution(system, x, values, diagnostics["error.estimate"], warnings)
+    if on and "sideways" in point:
+        way, states = point["sideways"], codec_of(on)[1].read(file, "sideways", on)
+        scales = cast(Any, on).invariant.model.layout.spread(np.array(way["states"])), way["scales"]
+        discrete = replace(discrete, sideways=Sideways(states, way["scalars"], scales))
     parts = values, slopes, diagnostics, warnings, residuals, discrete
-    return Solution(point["step"], point["type"], *parts, point.get("stability", ""))
+    return Solution(
+        point["step"],
+        point["type"],
+        *parts,
+        point.get("stability", ""),
+        point.get("criticality", ""),
+    )
 
 
 def _require_solved(path: Path, system: StagedSystem, x: Array, values: Values, was: float) -> None:
@@ -116,7 +137,7 @@ def _require_solved(path: Path, system: StagedSystem, x: Array, values: Values, 
             {name: values[name] for name in stages.variables}, point, stages.relations
         )
         sizes = {name: abs(values[name]) for name in stages.variables}
-        for name in (*stages.zeros, *stages.monitors):
+        for name in (k for k in (*stages.zeros, *stages.monitors) if not k.startswith("locus.")):
             with suppress(AbsentCode):
                 found, wanted = quantities.value(name), values.get(name, 0.0)
                 size = abs(wanted) + size_of(quantities.gradient(name), sizes)

@@ -12,7 +12,7 @@ from typing import Any
 from torus.storage.files import DamagedError, write_at, write_text, writing
 
 Row = Mapping[str, Any]
-TEXT_COLUMNS = ("point.type", "point.stability")
+TEXT_COLUMNS = ("point.type", "point.stability", "point.criticality")
 FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r", "'")
 
 

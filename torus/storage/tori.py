@@ -36,6 +36,7 @@ class InvariantCodec(Codec):
                 "degree": given.degree,
                 "intervals": given.intervals,
                 "locked": given.locked,
+                "cycle": given.cycle,
             },
             "mesh": {"p": circle.p, "q": circle.q, "times": mesh.times, "winding": mesh.winding}
             | {"wrapping": mesh.wrapping, "least_q": mesh.least_q, "direct": mesh.direct},
@@ -65,7 +66,9 @@ class InvariantCodec(Codec):
         arrays = np.array(mesh["times"]), np.array(mesh["winding"]), np.array(mesh["wrapping"])
         model = model_from(stored["model"], code, file).dense()
         on = InvariantField(
-            InvariantObject(model, given["object"], *choices, locked=locked),
+            InvariantObject(
+                model, given["object"], *choices, locked=locked, cycle=given.get("cycle", 1)
+            ),
             Mesh(Circle(mesh["p"], mesh["q"], file.ranks), *arrays, mesh["least_q"], direct),
             np.array(stored["least_scale"], float),
         )
@@ -81,7 +84,8 @@ class InvariantCodec(Codec):
     def dataset(self, on: InvariantField, x: Array, adjoint: bool = False) -> Dataset:
         """In φ order, with the axes that the object has."""
         mesh, n = on.mesh, x.shape[1]
-        axes = dict(zip(on.invariant.angles, on.mesh_sizes().values(), strict=True)) | {"state": n}
+        axes = dict(zip(on.invariant.angles, on.mesh_sizes().values(), strict=False))
+        axes |= ({"cycle": mesh.run} if mesh.run > 1 and not axes else {}) | {"state": n}
 
         def part() -> Array:
             ordered = mesh.circle.to_grid_order(mesh.grid(x))

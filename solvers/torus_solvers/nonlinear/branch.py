@@ -69,6 +69,10 @@ class BranchStep:
     state: BranchState
     notes: tuple[str, ...] = ()
     """What was left out on the way here."""
+    test: str = ""
+    """The test function that is zero here."""
+    sideways: Vector | None = None
+    """At a branch point, the null vector of length 1 that is normal to the branch."""
 
     def changed(self, **changes: Any) -> "BranchStep":
         return replace(self, state=replace(self.state, **changes))

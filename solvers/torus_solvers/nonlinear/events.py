@@ -6,6 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from torus_solvers.nonlinear.branch_points import singular_root
+
 from ..arrays import Array
 from .arclength import Stepper
 from .branch import BranchState, BranchStep
@@ -33,6 +35,10 @@ class Detector(ABC):
         """Whether a test counts in the step from a point with these values of all tests."""
         return True
 
+    def crossing(self, test: str, before: Mapping[str, float], after: Mapping[str, float]) -> str:
+        """If another branch may cross at the zero between these tests, the type of such a point."""
+        return ""
+
     def confirms(self, solution: Converged) -> bool:
         """Whether a zero of a test is what it seems."""
         return True
@@ -59,11 +65,14 @@ class EventLocator:
         """The first event within a step, and its distance; or else the step as it was."""
         for name in state.tests:
             found = self._zero(stepper, state, point, length, landing, name)
-            if found is not None and self._detector(name).confirms(found[0].solution):
+            detector = self._detector(
+                found[0].kind if found and found[0].kind and found[0] is not point else name
+            )
+            if found is not None and detector.confirms(found[0].solution):
                 # The sign at the zero is noise. The next step must see the zero as passed.
                 point = found[0].changed(tests={**found[0].state.tests, name: -state.tests[name]})
-                point, length = replace(point, kind=self._detector(name).kind), found[1]
-                point = self._detector(name).settled(name, point)
+                point, length = replace(point, kind=detector.kind, test=name), found[1]
+                point = detector.settled(name, point)
         return point, length
 
     def ends_between(self, before: Mapping[str, float], after: Mapping[str, float]) -> bool:
@@ -92,6 +101,12 @@ class EventLocator:
             return (end, length) if abs(earlier) > noise else None
         if not before * after < 0:
             return None
+        if kind := self._detector(name).crossing(name, state.tests, end.state.tests):
+            beside = singular_root(stepper, state, test, (before, after), length)
+            if beside and self._detector(kind).confirms(beside[0].solution):
+                return replace(beside[0], kind=kind), beside[1]
+            if kind == self._detector(name).kind:
+                return None
         found = stepper.root(state, test, before, after, length, landing)
         return found if abs(test(found[0])) <= 1e-4 * max(abs(before), abs(after)) + noise else None
 

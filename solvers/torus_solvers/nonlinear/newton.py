@@ -87,6 +87,7 @@ class NewtonLog:
     residuals: tuple[float, ...] = ()
     first_steps: tuple[float, ...] = ()
     """The lengths of the first two Newton steps."""
+    remeshed: bool = False
 
 
 @dataclass(frozen=True)
@@ -129,6 +130,7 @@ def converge(
                 )
             return Converged(iterate, check, log)
         polishing = check.finer is None
+        log = log if polishing else replace(log, remeshed=True)
         start = check.finer or Remesh(iterate.system, iterate.u, lambda direction: direction)
         closure = iterate.closure
         del iterate, check, newton

@@ -23,7 +23,7 @@ from torus.discretization.fourier.point import FourierPoint
 from torus.discretization.fourier.reduced import ReducedModel, Section
 from torus.discretization.fourier.subspace import Subspace
 
-DEFAULT_EXPONENTS, ALL_UP_TO = 6, 12
+DEFAULT_EXPONENTS, ALL_UP_TO, ALL_AT_REST = 6, 12, 24
 MOST_COORDINATES, MOST_ROUNDS = 160, 6
 # Floating-point operations, as steps × points × coordinates³, beyond which steps are not halved.
 MOST_WORK, MOST_STEPS = 1e9, 1 << 14
@@ -66,7 +66,7 @@ class ReducedCocycle(Cocycle):
             else None
         )
         self.exact_period = Circle(*exact, self.ranks) if exact else None
-        few = n <= ALL_UP_TO and not field.model.delays
+        few = n <= (ALL_AT_REST if self.rests else ALL_UP_TO) and not field.model.delays
         self.shown = invariant.exponents or (n if few else DEFAULT_EXPONENTS)
         self.reduced, subspace = self._first_model()
         self._take_circle(TRIAL_POINTS)
@@ -178,11 +178,8 @@ class ReducedCocycle(Cocycle):
             self.reduced = ReducedModel(self.reduced.point, subspace.shapes, FIRST_NODES)
             last, logs = logs, self._measure()
             change = np.abs(logs - np.append(last, np.zeros(len(logs) - len(last))))
-            if self._settled(
-                change, OTHER_AIM
-            ) or subspace.shapes.reduced.size > MOST_COORDINATES / (
-                1 + 2 * bool(len(self.reduced.lags))
-            ):
+            most = MOST_COORDINATES / (3 if len(self.reduced.lags) else 1)
+            if self._settled(change, OTHER_AIM) or subspace.shapes.reduced.size > most:
                 break
         return logs, change
 

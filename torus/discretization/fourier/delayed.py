@@ -20,7 +20,12 @@ class Delayed(Jacobians):
         self, field: FourierEquations, inner: Jacobians, inputs: Array, values: Values
     ) -> None:
         model, n = field.model, field.model.layout.size
-        self._field, self.inner, self.value, self._time = field, inner, inner.value, values["T"]
+        self._field, self.inner, self.value, self._time = (
+            field,
+            inner,
+            inner.value,
+            values.get("T", 1.0),
+        )
         self._rates, self._lags = field.rates(values), field.lags(values)
         self._past = np.split(inputs[:, n : n * model.times], len(self._lags), axis=1)
         self.factors = np.exp(-np.outer(self._lags, field.symbol(values)))

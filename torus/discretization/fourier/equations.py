@@ -69,7 +69,8 @@ class FourierEquations(Field):
         found = {"mesh.q": math.prod(sizes)} if sizes else {}
         if invariant.is_higher:
             found |= {f"mesh.q.{k}": size for k, size in enumerate(sizes, 1)}
-        return found | ({"mesh.intervals": shape[-1]} if invariant.is_flow else {})
+        found |= {"mesh.cycle": invariant.cycle} if invariant.cycle > 1 else {}
+        return found | ({"mesh.intervals": shape[-1]} if invariant.has_time else {})
 
     def require_room(self, borders: int, method: Method) -> None:
         require_grid_room(self.model.layout.size, self.grid.size, borders, method)
@@ -131,13 +132,13 @@ class FourierEquations(Field):
         for j, lag in enumerate(lags, 1):
             found[:, j * n : (j + 1) * n] = self.shifted(x, -lag * self.rates(cast(Values, values)))
         for column, axis in enumerate(forced, -len(forced)):
-            found[:, column] = self.grid.angle(axis, shifts[axis], 2 * np.pi)
+            found[:, column] = self.grid.angle(axis, shifts[axis], 2 * np.pi * self.invariant.cycle)
         return found
 
     def mismatch(self, f: Array, inertia: Array, values: Values) -> Array:
         """The residual, from the right-hand side and the mass times the motion."""
         if self.invariant.is_flow:
-            return values["T"] * f - inertia
+            return values.get("T", 1.0) * f - inertia
         return self.model.space.wrap(f - inertia) if self.model.periods.any() else f - inertia
 
     def residual(self, x: Array, values: Values, shift: Array | float = 0.0) -> Array:
@@ -192,5 +193,5 @@ class FourierEquations(Field):
 
 
 def axes_of(invariant: InvariantObject) -> tuple[str, ...]:
-    """A fixed point is a curve of one point."""
-    return invariant.angles or ("phi",)
+    """A fixed point is a curve of one point, and an equilibrium such an orbit, with T = 1."""
+    return invariant.angles or ("tau" if invariant.is_flow else "phi",)

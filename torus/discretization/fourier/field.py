@@ -27,6 +27,7 @@ from torus.discretization.fourier.higher import HigherCocycle
 from torus.discretization.fourier.memory import most_points
 from torus.discretization.fourier.operator import FourierOperator
 from torus.discretization.fourier.point import FourierPoint
+from torus.discretization.fourier.rest import RestCocycle
 from torus.discretization.guess import Guess, guess_of
 from torus.discretization.invariant import InvariantObject
 from torus.discretization.scales import completed
@@ -47,6 +48,8 @@ class FourierEvaluation(FourierPoint, Evaluation):
     @cached_property
     def cocycle(self) -> ReducedCocycle | None:
         with suppress(NumericalError), np.errstate(all="ignore"), logged("Exponents"):
+            if self.field.kind == "equilibrium":
+                return RestCocycle(copy(self))
             return (HigherCocycle if self.field.invariant.is_higher else ReducedCocycle)(copy(self))
         return None
 

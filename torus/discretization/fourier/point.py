@@ -93,6 +93,9 @@ class FourierPoint:
         found -= self.with_mass(motion, transposed)
         return found
 
+    def transposed(self, multiplier: Array) -> Array:
+        return self.product(multiplier, True)
+
     def reduced(self, shapes: Shapes, accuracy: float) -> Array:
         """T ∂ₓf in these shapes, for each time at all points of the grid (points, times, r, r).
 
@@ -201,7 +204,7 @@ class FourierPoint:
         if isinstance(found, Delayed):
             changes = [found.by_rates(unit) for unit in np.eye(len(field.axes))[:-1]]
             sums = field.ranks.sum([np.vdot(weights, one) for one in (*changes, found.by_time())])
-            scalars |= zip(field.invariant.frequencies, sums.tolist(), strict=True)
+            scalars |= zip(field.invariant.frequencies, sums.tolist(), strict=False)
         return Gradient(states, scalars, size)
 
     def place(self, point: int) -> str:

@@ -43,9 +43,27 @@ class Subspace:
 
     def _strongest_frequency(self) -> float:
         point, grid = self._point, self._point.field.grid
+        if point.field.kind == "equilibrium":
+            return self._slow_rate()
         power = np.abs(grid.spectrum(point.x / point.scale)) ** 2
         power = grid.ranks.sum(power.sum(axis=1))[1:]
         return max(abs(point.symbol[1 + power.argmax()]), 0.5) if power.sum() > 1e-20 else 2 * np.pi
+
+    def _slow_rate(self) -> float:
+        """About the size of the fourth eigenvalue from zero, since the first may vanish."""
+        point = self._point
+        solve = SparseLu(
+            point.mean - 1e-13 * abs(point.mean).max() / abs(point.mass).max() * point.mass
+        ).solve
+        rows, logs = (
+            np.random.default_rng(0).standard_normal((STARTS, len(point.scale))),
+            list[float](),
+        )
+        for _ in range(2 * DEPTH):
+            images = solve((point.mass @ (rows * point.scale).T).T) / point.scale
+            columns, triangle = np.linalg.qr(images.T)
+            rows, logs = columns.T, [*logs, np.log(np.abs(np.diag(triangle))[-2:] + 1e-300).mean()]
+        return float(point.field.ranks.max(np.exp(-np.mean(logs[DEPTH:]))))
 
     def _inverse(self, shift: complex) -> Callable[[Array], Array]:
         point = self._point

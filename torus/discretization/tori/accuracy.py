@@ -122,7 +122,7 @@ def _require_proper(point: InvariantEvaluation) -> None:
 
 def require_extent(invariant: InvariantObject, values: Values, extents: Values) -> None:
     """A fixed point solves the equations of a curve too, and an equilibrium those of an orbit."""
-    if invariant.is_flow and values["T"] <= 0:
+    if invariant.has_time and values["T"] <= 0:
         raise NumericalError("the period T became negative: the guess runs against the flow")
     if extents.get("tau", 1.0) < COLLAPSED:
         raise NumericalError(f"the {invariant.kind} collapsed onto a single point", "collapse")

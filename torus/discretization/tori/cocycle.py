@@ -29,7 +29,7 @@ FINE_Q = 4096
 class TorusCocycle(Cocycle):
     def __init__(self, function: TorusFunction, links: Links, scale: Array) -> None:
         field, invariant, values = function.field, function.invariant, function.values
-        time, phases = values.get("T", 1.0), invariant.phases
+        time, phases = values.get("T", float(invariant.cycle)), invariant.phases
         super().__init__(invariant.kind, field.mesh.circle, links.blocks, scale, time, phases)
         self.function, self._mesh = function, field.mesh
         self._steps = links.collocation if isinstance(links, FlowLinks) else None

@@ -67,7 +67,8 @@ class Invariance(Field):
 
     def mesh_sizes(self) -> dict[str, int]:
         sizes = {"phi": ("mesh.q", self.mesh.circle.q), "tau": ("mesh.intervals", self.mesh.run)}
-        return dict(sizes[angle] for angle in self.invariant.angles)
+        cycle = {"mesh.cycle": self.invariant.cycle} if self.invariant.cycle > 1 else {}
+        return dict(sizes[angle] for angle in self.invariant.angles) | cycle
 
     def with_points(self, least: int, rho: float) -> Mesh:
         """The mesh with about so many points in φ, or with as many as the object prescribes."""
@@ -127,7 +128,8 @@ class Invariance(Field):
             grid[:, -1] -= values["rho"] * mesh.winding
         shift.subtract(x, image)
         if mesh.wrapping.any():
-            grid[:, -1] = StateSpace(mesh.wrapping).wrap(grid[:, -1])
+            ends = slice(-self.invariant.is_flow, None)
+            grid[:, ends] = StateSpace(mesh.wrapping).wrap(grid[:, ends])
         return image
 
     def phi_slope(self, grid: Array, half: int, place: float = 0.0, turns: int = 0) -> Array:

@@ -63,6 +63,12 @@ class InvariantEvaluation(Evaluation):
         totals = factor * self.field.ranks.sum(list(own.values()))
         return dict(zip(own, totals.tolist(), strict=True))
 
+    @property
+    def _returns(self) -> int:
+        """What the sum of the links' integrals is divided by to give an average."""
+        mesh = self.field.mesh
+        return mesh.circle.q * (1 if self.field.invariant.is_flow else mesh.run)
+
     def pullback(self, multiplier: Array) -> Values:
         own = self.links.pullback(multiplier)
         if self.field.invariant.rotates:
@@ -75,16 +81,16 @@ class InvariantEvaluation(Evaluation):
             anchor = field.anchors[name]
             return float(field.ranks.sum(np.vdot(anchor.row, self.x))) - anchor.level
         total = self.links.integrals(field.invariant.model.monitors[name]).sum()
-        return float(field.ranks.sum(total)) / field.mesh.circle.q
+        return float(field.ranks.sum(total)) / self._returns
 
     def gradient(self, name: str) -> Gradient:
         field = self.field
         if name in field.anchors:
             return Gradient(field.anchors[name].row, {}, 1.0)
         links, scalars = self.links.integral_gradient(field.invariant.model.monitors[name])
-        links /= field.mesh.circle.q
+        links /= self._returns
         size = float(field.ranks.sum((np.abs(links) @ self.scale).sum()))
-        return Gradient(links, self._summed(scalars, 1 / field.mesh.circle.q), size)
+        return Gradient(links, self._summed(scalars, 1 / self._returns), size)
 
     @cached_property
     def gains(self) -> Array:

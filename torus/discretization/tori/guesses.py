@@ -33,7 +33,7 @@ def _wrapping(invariant: InvariantObject, guess: Guess, values: Values, winding:
 
 def first_times(invariant: InvariantObject, hint: Array | None, refinement: int = 1) -> Array:
     if not invariant.is_flow:
-        return np.array([0.0, 1.0])
+        return np.linspace(0, 1, invariant.cycle + 1)
     if isinstance(invariant.intervals, tuple):
         return np.array(invariant.intervals)
     hint = np.linspace(0, 1, FIRST_INTERVALS + 1) if hint is None else hint
@@ -74,7 +74,11 @@ def start_at(
     if invariant.intervals is not None:
         mesh = replace(mesh, times=first_times(invariant, mesh.times))
     prescribed = invariant.q or (invariant.first_order and mesh.direct)
-    if invariant.rotates and (prescribed or mesh.circle.q > invariant.largest_q):
+    if (
+        invariant.rotates
+        and not invariant.locked
+        and (prescribed or mesh.circle.q > invariant.largest_q)
+    ):
         mesh = replace(field.with_points(mesh.least_q, values["rho"]), times=mesh.times)
     if mesh is field.mesh:
         return Start(field, x, departure)

@@ -16,7 +16,7 @@ def forcing_angles(invariant: InvariantObject, values: Values, phi: Array, tau: 
     """The imposed angles (N, f) in radians, at points (φ, τ) of the solution v."""
     count = len(invariant.model.forcing)
     turns = [phi] if not invariant.is_flow else [tau, phi + values.get("rho", 0.0) * tau]
-    return 2 * np.pi * np.array(turns[:count]).reshape(count, len(phi)).T
+    return 2 * np.pi * invariant.cycle * np.array(turns[:count]).reshape(count, len(phi)).T
 
 
 def flow_intervals(
@@ -30,7 +30,9 @@ def flow_intervals(
 ) -> Intervals:
     """The intervals that start from x at the points (φ, τ)."""
     model = invariant.model
-    rates = 2 * np.pi * np.array([1.0, values.get("rho", 0.0)][: len(model.forcing)])
+    rates = (
+        2 * np.pi * invariant.cycle * np.array([1.0, values.get("rho", 0.0)][: len(model.forcing)])
+    )
     angles, p = forcing_angles(invariant, values, phi, tau), model.vector(values)
     return Intervals(model.rhs, p, values["T"], invariant.degree, scale, x, widths, angles, rates)
 

@@ -1,0 +1,86 @@
+"""Branch points: a real multiplier crosses +1, or an eigenvalue 0, and the branch does not fold.
+
+There is a test for each, in the order of their real parts, so that a multiple one is seen too.
+Along the side of a pitchfork none crosses. There the branch turns, and the fold's test finds it.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+from torus_solvers.arrays import Array
+from torus_solvers.nonlinear.branch import BranchStep
+from torus_solvers.nonlinear.newton import Converged
+
+from torus.bifurcations.bifurcation import (
+    AMPLITUDES,
+    Bifurcation,
+    Birth,
+    Parent,
+    evaluation_at,
+    is_plain,
+    multiplier_logs,
+    transversal_logs,
+    without_faint,
+)
+from torus.discretization.field import Evaluation, Start
+from torus.discretization.invariant import InvariantObject
+from torus.models.function import Values
+from torus.problems.system import StagedSystem
+
+KIND = "branch-point"
+# In a canard explosion the varied parameter is constant to rounding.
+FLAT = 1e-7
+
+
+class BranchPoint(Bifurcation):
+    kind = KIND
+
+    def values(self, evaluation: Evaluation | None) -> dict[str, float]:
+        logs = transversal_logs(evaluation)
+        gaps = (
+            np.expm1(logs).real
+            if len(multiplier_logs(evaluation))
+            else logs.real - np.abs(logs.imag)
+        )
+        return {f"{self.kind}:{i}": float(gap) for i, gap in enumerate(np.tanh(-np.sort(-gaps)))}
+
+    def tests(self, solution: Converged, slopes: Array) -> Mapping[str, float]:
+        plain = is_plain(cast(StagedSystem, solution.iterate.system))
+        return super().tests(solution, slopes) if plain else {}
+
+    def applies(self, test: str, before: Mapping[str, float]) -> bool:
+        return abs(next(x for name, x in before.items() if name.startswith("fold:"))) > FLAT
+
+    def crossing(self, test: str, before: Mapping[str, float], after: Mapping[str, float]) -> str:
+        return self.kind
+
+    def critical(self, logs: Array) -> complex | None:
+        return (
+            complex(logs[np.abs(logs).argmin()]) if np.abs(logs).min(initial=1.0) < 1e-4 else None
+        )
+
+    def confirms(self, solution: Converged) -> bool:
+        return self.critical(transversal_logs(evaluation_at(solution))) is not None
+
+    def settled(self, test: str, point: BranchStep) -> BranchStep:
+        return without_faint(point)
+
+
+class OtherBranch(Birth):
+    """It starts along the null vector that is normal to the old branch."""
+
+    def __init__(self, parent: Parent) -> None:
+        assert parent.sideways is not None
+        self._parent, self._way = parent.function, parent.sideways
+
+    def values(self) -> Values:
+        return cast(Values, self._parent.values)
+
+    def starts(self, invariant: InvariantObject) -> Iterator[Start]:
+        field, x = replace(self._parent.field, invariant=invariant), self._parent.x
+        whole = Start(
+            field, x + self._way.states, self._way.states, self._way.scalars, self._way.scales
+        )
+        return map(whole.scaled, AMPLITUDES)

@@ -1,0 +1,99 @@
+"""Hopf points, where eigenvalues ±iω cross the imaginary axis, and the orbit that is born at one.
+
+The test is that of a Neimark–Sacker point. The orbit starts as x + ε Re y e^{2πiτ}, with T = 2π/ω.
+"""
+
+from collections.abc import Iterator
+from typing import Any, cast
+
+import numpy as np
+from torus_solvers.arrays import Array
+from torus_solvers.errors import InputError
+from torus_solvers.nonlinear.newton import Converged
+
+from torus.bifurcations.bifurcation import (
+    AMPLITUDES,
+    Bifurcation,
+    Birth,
+    Parent,
+    evaluation_at,
+    multiplier_logs,
+    sized,
+    transversal_logs,
+)
+from torus.bifurcations.defining import CriticalSolve, SingularMode
+from torus.bifurcations.neimark_sacker import pair_tests
+from torus.discretization.carriers import Carrier, own_carrier, wave_carrier
+from torus.discretization.field import Evaluation, Start
+from torus.discretization.fourier.field import fourier_start
+from torus.discretization.guess import constant_guess
+from torus.discretization.invariant import InvariantObject
+from torus.discretization.tori.guesses import start_from
+from torus.models.function import Values
+
+# A double real eigenvalue may be split by the square root of its error.
+LEAST_FREQUENCY = 1e-5
+# Under a symmetry the mode is not unique, so it is sought this far beside its frequency.
+DETUNING = 1e-4
+
+
+class Hopf(Bifurcation):
+    kind = "hopf"
+
+    def values(self, evaluation: Evaluation | None) -> dict[str, float]:
+        logs = transversal_logs(evaluation)
+        return {} if len(multiplier_logs(evaluation)) else pair_tests(self.kind, logs)
+
+    def critical(self, logs: Array) -> complex | None:
+        pairs = logs[(logs.imag > LEAST_FREQUENCY) & (np.abs(logs.real) < 1e-3 * logs.imag)]
+        return complex(pairs[np.abs(pairs.real).argmin()]) if len(pairs) else None
+
+    def confirms(self, solution: Converged) -> bool:
+        return self.critical(transversal_logs(evaluation_at(solution))) is not None
+
+
+class HopfLocus(SingularMode):
+    kind, waves = Hopf.kind, 2
+    zeros, variable = ("locus.real", "locus.imag"), "locus.frequency"
+
+    def carrier(self, field: Any, values: Values) -> tuple[Carrier, Values]:
+        return wave_carrier(field, 0.0), {**values, "T": 2 * np.pi / values["locus.frequency"]}
+
+    def by_own(self, slopes: Values, values: Values) -> Values:
+        found = dict(slopes)
+        found["locus.frequency"] = -2 * np.pi * found.pop("T") / values["locus.frequency"] ** 2
+        return found
+
+    def initial(self, logs: Array, time: float) -> float:
+        return cast(complex, Hopf().critical(logs)).imag / time
+
+    def degenerate(self) -> dict[float, str]:
+        return {0.0: "a Bogdanov–Takens point"}
+
+
+class BornOrbit(Birth):
+    def __init__(self, parent: Parent) -> None:
+        own, cocycle, locus = parent.function, parent.cocycle, HopfLocus()
+        if Hopf().critical(cocycle.transversal) is None:
+            raise InputError(
+                f"The start, point {parent.step} of its branch, is not a Hopf point, so no orbit "
+                'is born there. Choose one with start.type = "hopf".'
+            )
+        self._parent, self._frequency = own, locus.initial(cocycle.transversal, cocycle.time)
+        aside = DETUNING * (Hopf().multiplicity(cocycle.transversal) > 1)
+        values = {**own.values, "locus.frequency": self._frequency * (1 + aside)}
+        solved = CriticalSolve(locus, own.field, own.x, values, parent.method)
+        self._centre, self._wave = own(), sized(solved.carrier.mode(solved.right.states), own)
+
+    def values(self) -> Values:
+        return {**self._parent.values, "T": 2 * np.pi / self._frequency}
+
+    def starts(self, invariant: InvariantObject) -> Iterator[Start]:
+        guess, ranks = constant_guess(self._centre), self._parent.field.ranks
+        if invariant.fourier:
+            start = fourier_start(invariant, guess, ranks, self._parent.field.tolerance)
+        else:
+            start = start_from(invariant, guess, self.values(), ranks, 1)
+        wave = (np.exp(2j * np.pi * own_carrier(start.field).tau)[:, None] * self._wave).real
+        for amplitude in AMPLITUDES:
+            yield Start(start.field, start.x + amplitude * wave, amplitude * wave)
