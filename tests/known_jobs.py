@@ -12,8 +12,8 @@ import torus
 JOBS = Path(__file__).parent / "data" / "jobs"
 
 
-def expected(name):
-    lines = (JOBS / f"{name}.toml").read_text("utf-8").splitlines()
+def expected(job):
+    lines = job.read_text("utf-8").splitlines()
     return tomllib.loads("\n".join(line[2:] for line in lines if line.startswith("#:")))
 
 
@@ -37,8 +37,9 @@ def holds(row, wanted, within):
 
 
 def check_job(name, folder, **options):
-    """Run it into a subfolder of its own name, and compare."""
-    wanted, job = expected(name), JOBS / f"{name}.toml"
+    """Run it into a subfolder of its own name, and compare. `name` may be a job's whole path."""
+    job = (JOBS / name).with_suffix(".toml")
+    wanted, name = expected(job), job.stem
     if wanted.get("status") == 2:
         with pytest.raises(torus.InputError, match=wanted["said"][0]):
             torus.run(job, folder / name, **options)

@@ -82,10 +82,14 @@ def _header(*names: str) -> None:
     print("|---" * len(names) + "|")
 
 
-def scaling(sides: tuple[int, ...] = (20, 50, 100, 224), ranks: tuple[int, ...] = (1,)) -> None:
+def scaling(
+    sides: tuple[int, ...] = (20, 50, 100, 224),
+    ranks: tuple[int, ...] = (1,),
+    overrides: tuple[str, ...] = ("solve.tolerance=1e-4", "solve.preconditioner=amg"),
+) -> None:
     _header("states", "ranks", "grid", "Krylov", "simulation", "solve", "memory a rank")
     for side in sides:
-        runs = [_solved(side, count) for count in ranks]
+        runs = [_solved(side, count, *overrides) for count in ranks]
         for count, one in zip(ranks, runs, strict=True):
             _agree(one, runs[0])
             grid = f"{one['mesh.q']} × {one['mesh.intervals']}"
@@ -94,7 +98,7 @@ def scaling(sides: tuple[int, ...] = (20, 50, 100, 224), ranks: tuple[int, ...] 
 
 
 def ranks() -> None:
-    scaling((100,), (1, 2))
+    scaling((100,), (1, 2), ())
 
 
 def collocation() -> None:

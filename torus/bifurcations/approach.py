@@ -43,6 +43,8 @@ def reach(state: BranchState) -> float:
         return np.inf
     moves = -_differences(logs, logs_at(state.u.plus(PROBE, state.tangent)))
     speeds = moves[np.arange(len(logs)), np.abs(moves).argmin(axis=1)] / PROBE
+    # Of a large model's many equal ones, the probe may have found others.
+    logs, speeds = (one[np.abs(speeds) * PROBE < 1e-2] for one in (logs, speeds))
     distances = np.abs(logs.real)
     with np.errstate(all="ignore"):
         crossings = -OVERSHOOT * logs.real / speeds.real

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 from torus_solvers.arrays import Array
+from torus_solvers.errors import NumericalError
 from torus_solvers.linear.bordered import BorderedSolver
 from torus_solvers.linear.engines.base import Method
 from torus_solvers.linear.unbounded import LeftSolver, UnboundedOperator
@@ -121,7 +122,10 @@ class CriticalSolve:
             self._operator, Borders(tuple(B), tuple(C), np.zeros((len(B),) * 2)), np.array(sizes)
         )
         pushes = [Vector(0 * self._x, one) for one in np.eye(len(B))[: len(columns)]]
-        rights = [solver.solve(one, 1e-13) for one in pushes[:wanted]]
+        try:
+            rights = [solver.solve(one, 1e-13) for one in pushes[:wanted]]
+        except NumericalError:
+            rights = [solver.solve(one, 1e-10) for one in pushes[:wanted]]
         return rights, [solver.solve(one, 1e-10, True).states for one in pushes]
 
     def _pulled(self, step: float) -> Array:

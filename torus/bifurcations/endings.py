@@ -57,7 +57,7 @@ def ending(
         if settled or error.cause not in ("singular", "linear solver", "no convergence"):
             return plain
         return Ending(
-            f"the locus ends at a degenerate point, where its equations are singular: {error}",
+            f"the locus ends, as it does at a degenerate point, since {error}",
             DEGENERATE,
         )
     values = cast(StagedSystem, state.system).values(state.u)

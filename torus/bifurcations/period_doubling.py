@@ -63,6 +63,9 @@ class DoublingLocus(SingularMode):
     def carrier(self, field: Any, values: Values) -> tuple[Carrier, Values]:
         return wave_carrier(field, self._rho), {**values, "rho": self._rho}
 
+    def by_own(self, slopes: Values, values: Values) -> Values:
+        return {name: x for name, x in slopes.items() if name != "rho"}
+
 
 class Doubled(Birth):
     def __init__(self, parent: Parent) -> None:

@@ -203,7 +203,7 @@ class InvariantProblem(Problem):
 
     def _independent(self) -> tuple[str, ...]:
         """All parameters, with ρ and T responding, unless added equations leave too few free."""
-        if len(self._parameters) == self.deficit:
+        if len(self._parameters) == self.deficit and not self._stages.locus:
             return self._parameters
         swapped = {k: x for k, x in self._holders.items() if k in self.held and x not in self.held}
         return staging.rechosen(self._stages, self.held, list(swapped.values()), list(swapped))

@@ -35,6 +35,10 @@ class Stepper:
         tangent, scales = tangent_at(solution), iterate.linearization.scales
         scales = Scales(scales.states, scales.scalars.copy())
         scales.scalars[goal.index] = span
+        if isinstance(iterate.closure, Plane):
+            scales = Scales(
+                np.maximum(scales.states, iterate.closure.scales.states), scales.scalars
+            )
         if isinstance(iterate.closure, Pin):
             tangent = tangent.times(np.copysign(span, goal.to - origin))
             scales = first_scales(system, iterate.u, tangent, scales)

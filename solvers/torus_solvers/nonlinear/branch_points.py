@@ -17,7 +17,7 @@ from torus_solvers.nonlinear.newton import Converged, Iterate, Plane
 # feel how errors pull the two branches apart.
 SPACING = 2e-3
 NODES = np.array([0.0, 1.0, 3.0, 4.0])
-INVERSE_ITERATIONS = 6
+POLISHING_STEPS, INVERSE_ITERATIONS = 6, 6
 
 
 def singular_root(
@@ -47,8 +47,15 @@ def singular_root(
         raise NumericalError("a branch point cannot be located")
     if not abs(values[2] - values[1]) < 0.8 * abs(values[3] - values[0]):
         return None
-    place = brentq(Polynomial.fit(NODES, values, 3), 0.0, 4.0, xtol=1e-14)
-    return _between(stepper, points, place, spacing), rough + (place - 2) * spacing
+    cubic = Polynomial.fit(NODES, values, 3)
+    place = brentq(cubic, 0.0, 4.0, xtol=1e-14)
+    # The function may bend far more than the branch does.
+    for _ in range(POLISHING_STEPS):
+        found = _between(stepper, points, place, spacing)
+        if not 1e-9 < abs(change := function(found) / cubic.deriv()(place)) < 1:
+            break
+        place -= change
+    return replace(found, sideways=_sideways(points[1])), rough + (place - 2) * spacing
 
 
 def _between(
@@ -78,7 +85,7 @@ def _between(
     solution = Converged(Iterate(system, u, Plane(tangent, state.scales)), check, near.solution.log)
     tests = stepper.tests(solution, tangent.scalars / state.scales.scalars)
     onward = replace(points[0].state, system=system, u=u, tangent=tangent, tests=tests)
-    return BranchStep(solution, "", onward, sideways=_sideways(near))
+    return BranchStep(solution, "", onward)
 
 
 def _sideways(near: BranchStep) -> Vector:

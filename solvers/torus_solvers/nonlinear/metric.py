@@ -11,6 +11,8 @@ from .system import Scales, System
 OFFSET = 0.1
 # Below this share, it does not move at all.
 RESTING = 1e-6
+# Below this one, its travel is the error of the tangent.
+NOISE = 1e-8
 
 
 def _joined(scales: Scales) -> Array:
@@ -39,7 +41,7 @@ def first_scales(system: System, u: Vector, travel: Vector, scales: Scales) -> S
     states = np.where(_is_flat(system, u, scales), flat, scales.states)
     unborn = np.abs(u.scalars) < 1e-9 * np.abs(travel.scalars)
     return Scales(
-        np.where(size < 1e-9 * foretold, foretold, states),
+        np.where((size < 1e-9 * foretold) & (foretold > NOISE * states), foretold, states),
         np.maximum(scales.scalars, unborn * np.abs(travel.scalars)),
     )
 
@@ -77,5 +79,9 @@ def next_scales(
     scales.scalars[varied] = state.scales.scalars[varied]
     joined, moves = _joined(scales), _moves(system, u, step.times(8.0))
     travelling = np.append(_is_flat(system, u, scales), np.zeros(len(u.scalars), bool))
+    if travelling[: len(scales.states)].all() and len(scales.states):
+        # States that share a step would each seem to travel less, and their scales would not grow.
+        whole = system.norm(Vector(step.states, 0 * step.scalars), scales)
+        moves *= max(8 * whole / ((moves / joined)[: len(scales.states)].max() or np.inf), 1.0)
     travelling[offsets] = True
     return _parted(np.maximum(joined, moves * travelling), scales)

@@ -10,11 +10,14 @@ Phase conditions are ∫ ⟨∂u₀, u − u₀⟩ = 0.
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import reduce
+from operator import add
 from typing import Self, cast
 
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.linear.engines.base import Method
+from torus_solvers.linear.vectors import largest_entries
 from torus_solvers.parallel.grid import Grid
 from torus_solvers.parallel.ranks import Ranks
 from torus_solvers.parallel.slabs import grid_of
@@ -26,6 +29,8 @@ from torus.discretization.scales import LEAST_SHARE, SHARE_OF_TERMS, completed
 from torus.discretization.tori.equations import PhaseCondition
 from torus.models.function import Values
 from torus.models.model import Model
+
+FAINT = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,16 +172,39 @@ class FourierEquations(Field):
         scale = np.maximum(self.pooled(high - low) / 2, SHARE_OF_TERMS * magnitude)
         return np.maximum(np.where(periods > 0, periods / 2, scale), self.least_scale), magnitude
 
+    def _unfelt(self, x: Array, values: Values, scale: Array) -> Array:
+        """Scales for states that are mere noise, as velocities at rest are, and 0 for the others.
+
+        A state that is truly small is as large as the other terms in some equation.
+        """
+        magnitude, model = self.sizes(x)[1], self.model.instant()
+        if not (small := scale < FAINT * scale.max()).any():
+            return 0 * scale
+        with np.errstate(all="ignore"):
+            found = model.rhs.jacobians(
+                self.inputs(x * ~small, None), model.vector(values), len(scale)
+            )
+            slopes = abs(
+                reduce(add, self.ranks.gather(found.mean() * len(x) / self.grid.size))
+            ).tocoo()
+            terms = self.ranks.max(largest_entries(found.value)) + slopes @ (magnitude * ~small)
+            felt, used = np.full(len(scale), np.inf), (terms[slopes.row] > 0) & (slopes.data > 0)
+            np.minimum.at(felt, slopes.col[used], terms[slopes.row[used]] / slopes.data[used])
+        felt = -self.pooled(-felt)
+        return np.where(
+            small & (magnitude < FAINT * felt), np.minimum(SHARE_OF_TERMS * felt, scale.max()), 0.0
+        )
+
     def anchored(self, x: Array, values: Values) -> Self:
         own, anchors = self.sizes(x)[0], {}
+        least = np.maximum(LEAST_SHARE * own, self._unfelt(x, values, own))
+        own = np.maximum(own, least)
         scale = completed(own)
         for angle in self.phases:
             row = self.tangent(x, values, angle) * (self.weights() / scale**2)
             row /= float(self.ranks.sum((np.abs(row) @ scale).sum())) or 1.0
             anchors[f"phase.{angle}"] = PhaseCondition(row, float(self.ranks.sum(np.vdot(row, x))))
-        return replace(
-            self, least_scale=np.maximum(self.least_scale, LEAST_SHARE * own), anchors=anchors
-        )
+        return replace(self, least_scale=np.maximum(self.least_scale, least), anchors=anchors)
 
     def resampled(
         self, x: Array, shape: Iterable[int], kind: Callable[..., Grid] = grid_of

@@ -17,7 +17,8 @@ MOST_SHAPES, LEAST_WEIGHT = 8, 1e-5
 # Its unknowns grow from the first number to the second with those of the problem.
 FEWEST_UNKNOWNS, MOST_UNKNOWNS = 1000, 2500
 # A slight damping, since the free phases make it singular. The borders then take them out.
-DAMPING = 1e-5
+# Without small divisors it can be larger, as the double zero at the fold of an orbit needs.
+DAMPING = {True: 1e-5, False: 1e-3}
 
 
 class Galerkin:
@@ -30,7 +31,7 @@ class Galerkin:
         self._shapes = shapes = shapes.extended(samples, MOST_SHAPES, LEAST_WEIGHT, grid.ranks)
         self._grid, r = grid, shapes.reduced.size
         room = np.clip(2 * np.sqrt(grid.size * len(point.scale)), FEWEST_UNKNOWNS, MOST_UNKNOWNS)
-        symbol = point.damped(DAMPING)
+        symbol = point.damped(DAMPING[field.invariant.rotates])
         nearest = np.argsort(np.abs(symbol - symbol[0])[grid.independent], kind="stable")
         self._modes = modes = grid.independent[nearest[: int(room) // max(2 * r, 1) * bool(r)]]
         self.is_exact = shapes.is_complete and len(modes) == len(nearest)
