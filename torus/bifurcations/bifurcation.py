@@ -17,6 +17,7 @@ from torus.discretization.field import Evaluation, Sideways, Start
 from torus.discretization.invariant import InvariantObject
 from torus.discretization.tori.equations import Invariance
 from torus.discretization.tori.shape import Shape
+from torus.discretization.unfolding import PREFIX
 from torus.models.function import Values
 from torus.problems.system import StagedLinearization, StagedSystem
 
@@ -93,8 +94,15 @@ def transversal_logs(evaluation: Evaluation | None) -> Array:
     cocycle = evaluation.cocycle if evaluation and not evaluation.rotates else None
     if cocycle is None or cocycle.rotates:
         return np.zeros(0, complex)
+    # Of an undamped structure's multipliers none leads, so those that are known keep changing.
+    if (
+        cocycle.conserved
+        and cocycle.count < cocycle.size - len(cocycle.phases)
+        and cocycle.preserved
+    ):
+        return np.zeros(0, complex)
     # Kept within the range of doubles.
-    return np.clip(cocycle.transversal.real, -50, 50) + 1j * cocycle.transversal.imag
+    return np.clip(cocycle.telling.real, -50, 50) + 1j * cocycle.telling.imag
 
 
 def shape_at(state: BranchState, scale: Array | None = None) -> Shape:
@@ -123,18 +131,24 @@ def multiplier_logs(evaluation: Evaluation | None) -> Array:
 
 
 def is_plain(system: StagedSystem) -> bool:
-    """Whether just one parameter moves, so that the multipliers tell of the branch."""
+    """Whether just one parameter or integral moves, so that the multipliers tell of the branch."""
     stages, invariant = system.stages, getattr(system.field, "invariant", None)
-    moving = {*stages.unknowns} - {"T", *stages.followed}
-    own = all(
-        name.startswith(("phase.", "forcing.")) for name in {*stages.equations} - {*stages.followed}
-    )
-    return (
-        invariant is not None
-        and own
-        and len(moving) == 1
-        and moving <= {*invariant.model.parameters}
-        and "T" not in stages.held
+    if invariant is None or "T" in stages.held or not {*invariant.unfolded} <= {*stages.equations}:
+        return False
+    others = {*stages.followed} - {*invariant.unfolded}
+    moving = {name for name in stages.unknowns if not name.startswith(PREFIX)} - {"T", *others}
+    added = {*stages.equations} - {*stages.followed, *invariant.unfolded}
+    own = all(name.startswith(("phase.", "forcing.")) for name in added)
+    return own and len(moving) == 1 and moving <= {*invariant.model.parameters, *invariant.unfolded}
+
+
+def is_paired(evaluation: Evaluation | None) -> bool:
+    """Whether its multipliers come as μ and 1/μ, and leave the unit circle only by meeting."""
+    logs = transversal_logs(evaluation).real
+    return bool(
+        len(logs)
+        and (abs(logs.sum()) < 1e-4 or logs.max() == 50)
+        and cast(Any, evaluation).cocycle.preserved
     )
 
 

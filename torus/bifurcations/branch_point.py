@@ -19,6 +19,7 @@ from torus.bifurcations.bifurcation import (
     Birth,
     Parent,
     evaluation_at,
+    is_paired,
     is_plain,
     multiplier_logs,
     transversal_logs,
@@ -44,6 +45,8 @@ class BranchPoint(Bifurcation):
             if len(multiplier_logs(evaluation))
             else logs.real - np.abs(logs.imag)
         )
+        if is_paired(evaluation):
+            gaps = (np.cosh(logs) - 1 if len(multiplier_logs(evaluation)) else logs**2).real
         return {f"{self.kind}:{i}": float(gap) for i, gap in enumerate(np.tanh(-np.sort(-gaps)))}
 
     def tests(self, solution: Converged, slopes: Array) -> Mapping[str, float]:
@@ -58,7 +61,7 @@ class BranchPoint(Bifurcation):
 
     def critical(self, logs: Array) -> complex | None:
         return (
-            complex(logs[np.abs(logs).argmin()]) if np.abs(logs).min(initial=1.0) < 1e-4 else None
+            complex(logs[np.abs(logs).argmin()]) if np.abs(logs).min(initial=1.0) < 1e-3 else None
         )
 
     def confirms(self, solution: Converged) -> bool:

@@ -27,13 +27,14 @@ def collapse(shape: Any, name: str) -> list[Singularity]:
     distance = -1 / shape.radius.rate
     value = float(shape.values[name] + shape.slopes[name] * distance / 2)
     onto = {"curve": "a fixed point", "orbit": "an equilibrium", "torus": "a periodic orbit"}
-    birth = "Neimark–Sacker" if invariant.rotates else "Hopf"
+    birth = "a Neimark–Sacker" if invariant.rotates else "a Hopf"
+    birth = "an elliptic" if invariant.unfolded else birth
     closeness = VANISHING / max(distance, shape.radius.value)
     if closeness > 0.3 and not _is_nearly_neutral(shape):
         closeness = 0.0
     return [
         Singularity(
-            f"the {invariant.kind} collapses onto {onto[invariant.kind]}, at a {birth} point "
+            f"the {invariant.kind} collapses onto {onto[invariant.kind]}, at {birth} point "
             f"near {name} = {value:.7g}",
             "collapse",
             0.7 * distance,
@@ -49,7 +50,10 @@ def _is_nearly_neutral(shape: Any) -> bool:
     """What is about to vanish attracts or repels weakly, unlike what merely becomes small."""
     cocycle = shape.field.evaluate(shape.x, shape.values, ()).cocycle
     return cocycle is not None and bool(
-        np.abs(exponents(cocycle, 0.0).transversal).min(initial=np.inf) < 1e-2
+        np.abs(exponents(cocycle, 0.0).transversal).min(
+            initial=0.0 if cocycle.conserved else np.inf
+        )
+        < 1e-2
     )
 
 

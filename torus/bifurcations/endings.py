@@ -50,7 +50,13 @@ def ending(
         return Ending(f"{error}; it folds at {name} = {places}", error.cause, {"folds": folds})
     if error.cause in ("resonance", "locking"):
         return replace(plain, cause="resonance")
-    settled = error.cause in ("turned back", "closed loop", "too many points", "collapse")
+    settled = error.cause in (
+        "turned back",
+        "closed loop",
+        "too many points",
+        "collapse",
+        "not conserved",
+    )
     if not settled and (unbounded := infinite_period(state, goal, rows, PLAUSIBLE)):
         return replace(unbounded, reason=f"{unbounded.reason}. On the way there, {error}")
     if cast(StagedSystem, state.system).stages.locus:
@@ -70,7 +76,7 @@ def ending(
         return Ending(reason, "resonance", near.details)
     if settled or not (isinstance(field, Invariance) and (invariant := field.invariant).rotates):
         return plain
-    rates = [_weakest_rate(row, len(invariant.phases)) for row in rows]
+    rates = [_weakest_rate(row, len(invariant.phases + invariant.unfolded)) for row in rows]
     if rates and max(rates) > 1e-6 and rates[-1] < FADED * max(rates):
         return Ending(
             f"the {invariant.kind} loses normal hyperbolicity: its weakest transversal "

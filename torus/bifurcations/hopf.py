@@ -12,11 +12,13 @@ from torus_solvers.errors import InputError
 from torus_solvers.nonlinear.newton import Converged
 
 from torus.bifurcations.bifurcation import (
+    ALIKE,
     AMPLITUDES,
     Bifurcation,
     Birth,
     Parent,
     evaluation_at,
+    is_paired,
     multiplier_logs,
     sized,
     transversal_logs,
@@ -42,7 +44,11 @@ class Hopf(Bifurcation):
 
     def values(self, evaluation: Evaluation | None) -> dict[str, float]:
         logs = transversal_logs(evaluation)
-        return {} if len(multiplier_logs(evaluation)) else pair_tests(self.kind, logs)
+        return (
+            {}
+            if len(multiplier_logs(evaluation)) or is_paired(evaluation)
+            else pair_tests(self.kind, logs)
+        )
 
     def critical(self, logs: Array) -> complex | None:
         pairs = logs[(logs.imag > LEAST_FREQUENCY) & (np.abs(logs.real) < 1e-3 * logs.imag)]
@@ -72,15 +78,25 @@ class HopfLocus(SingularMode):
 
 
 class BornOrbit(Birth):
-    def __init__(self, parent: Parent) -> None:
+    def __init__(self, parent: Parent, rough_T: float | None = None) -> None:
         own, cocycle, locus = parent.function, parent.cocycle, HopfLocus()
-        if Hopf().critical(cocycle.transversal) is None:
+        if Hopf().critical(cocycle.telling) is None:
             raise InputError(
-                f"The start, point {parent.step} of its branch, is not a Hopf point, so no orbit "
+                f"The start, point {parent.step} of its branch, is not a Hopf point and has no "
+                "elliptic pair, so no orbit "
                 'is born there. Choose one with start.type = "hopf".'
             )
-        self._parent, self._frequency = own, locus.initial(cocycle.transversal, cocycle.time)
-        aside = DETUNING * (Hopf().multiplicity(cocycle.transversal) > 1)
+        logs, near = cocycle.telling, cast(complex, Hopf().critical(cocycle.telling))
+        if (
+            parent.kind != Hopf.kind
+        ):  # Among several elliptic pairs: that of the rough T, or the slowest.
+            pairs = [log for log in logs if Hopf().critical(np.array([log])) is not None]
+            near = min(
+                pairs,
+                key=lambda log: abs(log.imag - 2 * np.pi * cocycle.time / (rough_T or np.inf)),
+            )
+        self._parent, self._frequency = own, near.imag / cocycle.time
+        aside = DETUNING * (np.count_nonzero(np.abs(logs - near) < ALIKE) > 1)
         values = {**own.values, "locus.frequency": self._frequency * (1 + aside)}
         solved = CriticalSolve(locus, own.field, own.x, values, parent.method)
         self._centre, self._wave = own(), sized(solved.carrier.mode(solved.right.states), own)

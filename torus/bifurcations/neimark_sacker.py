@@ -28,6 +28,7 @@ from torus.bifurcations.bifurcation import (
     Parent,
     as_large,
     evaluation_at,
+    is_paired,
     multiplier_logs,
     transversal_logs,
 )
@@ -58,7 +59,7 @@ class NeimarkSacker(Bifurcation):
     kind = "neimark-sacker"
 
     def values(self, evaluation: Evaluation | None) -> dict[str, float]:
-        return pair_tests(self.kind, multiplier_logs(evaluation))
+        return {} if is_paired(evaluation) else pair_tests(self.kind, multiplier_logs(evaluation))
 
     def critical(self, logs: Array) -> complex | None:
         index = _critical(logs, 1e-3, LEAST_ANGLE)
@@ -133,13 +134,20 @@ def critical_wave(
     """
     ranks = cocycle.ranks
     limits = (1e-3, LEAST_ANGLE) if kind == NeimarkSacker.kind else (1e-6, SURE_ANGLE)
-    critical = _critical(cocycle.transversal, *limits)
+    logs = cocycle.telling
+    critical = _critical(logs, *limits)
+    if critical is not None and kind != NeimarkSacker.kind:
+        # Among several elliptic pairs: that of the rough ρ, or else the slowest.
+        elliptic = [i for i in range(len(logs)) if _critical(logs[i : i + 1], *limits) is not None]
+        wanted = 2 * np.pi * abs((rough_rho or 0.0) - round(rough_rho or 0.0))
+        critical = min(elliptic, key=lambda i: abs(logs[i].imag - wanted))
     if critical is None:
         raise InputError(
-            f"The start, point {step} of its branch, is not a Neimark–Sacker point, so "
+            f"The start, point {step} of its branch, is not a Neimark–Sacker point and has no "
+            "elliptic pair, so "
             "nothing is born there. Choose a point of the type neimark-sacker, with start.step."
         )
-    log, chain = cocycle.transversal[critical], cocycle.multipliers
+    log, chain = logs[critical], cocycle.multipliers
     turn = float(log.imag) / (2 * np.pi)
     index = int(np.hypot(chain.log_moduli - log.real, chain.arguments - log.imag).argmin())
     ratio = Fraction(turn).limit_denominator(4)

@@ -21,6 +21,7 @@ from torus.bifurcations.bifurcation import (
     Birth,
     Parent,
     evaluation_at,
+    is_paired,
     multiplier_logs,
     sized,
     transversal_logs,
@@ -40,7 +41,8 @@ class PeriodDoubling(Bifurcation):
     kind = "period-doubling"
 
     def values(self, evaluation: Evaluation | None) -> dict[str, float]:
-        gaps = np.tanh(np.sort(1 + np.exp(multiplier_logs(evaluation)).real))
+        size = np.cosh if is_paired(evaluation) else np.exp
+        gaps = np.tanh(np.sort(1 + size(multiplier_logs(evaluation)).real))
         return {f"{self.kind}:{i}": float(gap) for i, gap in enumerate(gaps)}
 
     def critical(self, logs: Array) -> complex | None:

@@ -105,8 +105,9 @@ def locking(
         digits = int(np.clip(3 + np.log10(abs(near) / (abs(far - near) + 1e-300) + 1), 4, 15))
         where = f", from about {name} = {near:.{digits}g} to {far:.{digits}g}"
     found = {"p": tongue.p, "q": tongue.q, "width": tongue.width}
+    gap = "a chain of islands" if "phi" in shape.field.invariant.unfolded else "an Arnold tongue"
     return Singularity(
-        f"the motion locks in the resonance rho = {tongue}, an Arnold tongue about "
+        f"the motion locks in the resonance rho = {tongue}, {gap} about "
         f"{tongue.width:.1e} wide in rho{where}",
         "resonance",
         distance,

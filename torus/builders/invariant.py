@@ -4,15 +4,19 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Any, ClassVar, Self, cast
 
+import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 from torus_solvers.linear.engines.base import Engine
 
+from torus.bifurcations.bifurcation import Birth
 from torus.bifurcations.catalogue import LOCUS_OF, NOT_UNIQUE
 from torus.bifurcations.defining import SingularMode
+from torus.builders.conserving import actions, held_integrals, start_inputs, through
 from torus.builders.problem import DEFAULT_TOLERANCE, Problem
 from torus.builders.starting import given_start, starting_values
 from torus.builders.switching import chosen_point, from_point
@@ -23,14 +27,20 @@ from torus.discretization.guess import Given, Guess
 from torus.discretization.objects import OBJECTS, named
 from torus.discretization.tori import guesses
 from torus.discretization.tori.field import InvariantField
+from torus.discretization.unfolding import PREFIX
 from torus.models import Model
+from torus.models.conservation import require_conserved
+from torus.models.function import Values
+from torus.models.initial import initial_state
 from torus.problems import stages as staging
 from torus.problems.forcing import Imposed
 from torus.results.branch import Branch
 from torus.results.solution import Solution
+from torus.settings.jobs import settled_at
 from torus.settings.readers import as_arguments, read_arguments
-from torus.settings.rules import settled_at, settled_solve
+from torus.settings.rules import settled_solve
 from torus.settings.tables import SolveSettings, StartSettings
+from torus.starts.states import guess_from_state
 from torus.storage.code import Code
 
 
@@ -38,6 +48,9 @@ class InvariantProblem(Problem):
     """It starts from one of `guess`, `simulate` and `samples`. docs/python.md has all arguments."""
 
     _kind: ClassVar[str]
+    _state: Array | None
+    _usual: tuple[str, ...] | None = None
+    """What is held in the sensitivities, if a continuation holds something else."""
 
     def __init__(
         self,
@@ -47,6 +60,7 @@ class InvariantProblem(Problem):
         simulate: Sequence[float] | None = None,
         samples: Array | str | os.PathLike[str] | None = None,
         times: Array | None = None,
+        state: Sequence[float] | None = None,
         type: str | None = None,
         at: Mapping[str, float | str] | None = None,
         locus: str | None = None,
@@ -86,7 +100,7 @@ class InvariantProblem(Problem):
             guess = chosen_point(
                 guess, kind, type or (locus if isinstance(guess, Branch) else None)
             )
-            invariant, given = from_point(invariant, guess, type, locus, wanted.get("rho"))
+            invariant, given = from_point(invariant, guess, type, locus, wanted)
             remarks = [text for text in guess.warnings if NOT_UNIQUE in text and given is not guess]
         elif moves or type or locus:
             name = "at" if moves else "type" if type else "locus"
@@ -107,6 +121,10 @@ class InvariantProblem(Problem):
         else:
             q = self._honoured_q(guess, wanted.get("rho") if self._holders else None, varied=True)
             invariant.require_room(q * intervals, 2, self._method)
+        if state is not None:
+            if any(start is not None for start in (guess, simulate, samples)):
+                raise InputError("Give exactly one of guess, simulate, state and samples.")
+            given = guess_from_state(invariant, state, wanted.get("T"))
         self._guess = given_start(
             invariant, self._method.engine.ranks, given, simulate, samples, times, wanted
         )
@@ -125,6 +143,10 @@ class InvariantProblem(Problem):
         for name, parameter in self._holders.items():
             self.free(parameter).fix(**{name: wanted.get(name, values[name])})
             self._origins[name] = values[name]
+        initial = simulate if state is None else state
+        values |= self._conserve(
+            guess if isinstance(guess, Solution) else self._guess, initial, values
+        )
         self._responding = solve.free if locus else ()
         if locus:
             self._add_locus(LOCUS_OF[locus], cast(Solution, guess))
@@ -137,11 +159,87 @@ class InvariantProblem(Problem):
         if name := locus.variable:
             if (value := point.values.get(name)) is None:
                 cocycle = point.discrete.stability.cocycle
-                value = locus.initial(cocycle.transversal, cocycle.time)
+                value = locus.initial(cocycle.telling, cocycle.time)
             self._add_variables({name: value})
             self._responding += (name,)
         self._declare(locus.zeros, is_zero=True)
         self._stages = replace(self._stages, locus=locus)
+
+    def _conserve(self, start: Any, initial: Any, values: Values) -> dict[str, float]:
+        """Hold the integrals at their values in the initial state, or else over the start."""
+        invariant, model, self._state = self._invariant, self._invariant.model, None
+        self._actions: tuple[str, ...] = ()
+        if not (
+            model.integrals or (invariant.free_rhos and not self._holders and not invariant.locked)
+        ):
+            return {}
+        inputs, p = start_inputs(invariant, start, self._method.engine.ranks), model.vector(values)
+        require_conserved(model, inputs, p)
+        held = held_integrals(invariant, inputs, p, isinstance(self._guess, Birth))
+        self._unfold(held)
+        self._actions = (
+            () if self._holders or invariant.locked else actions(self._invariant, inputs, p)
+        )
+        if initial is not None:
+            self._state = (
+                initial_state(model, initial, "start")
+                if model.vectors
+                else np.array(initial, float, ndmin=1)
+            )
+            inputs = np.append(self._state, np.zeros(len(model.forcing)))[None]
+        stored = start.values if isinstance(start, Solution) else {}
+        levels = {
+            name: stored.get(name, float(model.monitors[name].value(inputs, p).mean()))
+            for name in held
+        }
+        self.fix(**levels)
+        return levels
+
+    def _unfold(self, names: Sequence[str]) -> None:
+        self._invariant = replace(self._invariant, unfolded=(*self._invariant.unfolded, *names))
+        self._add_variables({PREFIX + name: 0.0 for name in names})
+
+    def _prepared(self, vary: str | None) -> Problem:
+        """An action is left to a user who has freed a parameter, or added a stage, to unfold it."""
+        problem, stages, invariant = copy(self), self._stages, self._invariant
+        added = any(not name.startswith(("phase.", "forcing.")) for name in stages.zeros)
+        if self._actions and not added and {*self._parameters} <= {*self.held}:
+            rhos = [invariant.rhos[invariant.circles.index(angle)] for angle in self._actions]
+            problem._unfold(self._actions)
+            if (
+                problem._state is not None
+                and problem.deficit == len(self.held) + len(rhos)
+                and not {*rhos} & {*self.held}
+            ):
+                problem._guess = found = problem._through_state()
+                problem._stages = replace(
+                    problem._stages,
+                    values={**stages.values, **{k: found[k] for k in problem._stages.variables}},
+                )
+            problem.fix(
+                [name for name in rhos if name not in self.held][: problem.deficit - len(self.held)]
+            )
+        spare = [
+            name for name in (*invariant.free_rhos, *invariant.unfolded) if name in problem.held
+        ]
+        if (
+            vary
+            and vary not in problem.held
+            and problem._invariant.unfolded
+            and len(problem.held) == problem.deficit
+        ):
+            problem._usual = problem.held
+            problem.free(spare[:1])
+        return problem
+
+    def _through_state(self) -> Solution:
+        problem, p = copy(self), self._invariant.model.vector(self._stages.values)
+        problem._guess, pin = through(
+            self._invariant, cast(Guess, self._guess), cast(Array, self._state), p
+        )
+        problem._invariant, problem._actions = replace(self._invariant, pin=pin), ()
+        problem._declare([name for name in pin[1] if name.startswith("through.")], is_zero=True)
+        return problem.solve()
 
     def _honoured_q(self, start: Any, rho: float | None, varied: bool) -> int:
         invariant = self._invariant
@@ -203,6 +301,8 @@ class InvariantProblem(Problem):
 
     def _independent(self) -> tuple[str, ...]:
         """All parameters, with ρ and T responding, unless added equations leave too few free."""
+        if self._usual:
+            return self._usual
         if len(self._parameters) == self.deficit and not self._stages.locus:
             return self._parameters
         swapped = {k: x for k, x in self._holders.items() if k in self.held and x not in self.held}

@@ -238,6 +238,10 @@ class Problem:
         else:
             self._stages = replace(stages, monitors=(*stages.monitors, *names))
 
+    def _prepared(self, vary: str | None) -> "Problem":
+        """With the stages that depend on all that the user has chosen."""
+        return self
+
     def _require_mesh(self, vary: str | None) -> None:
         """Refuse a mesh that does not suit what is held."""
 
@@ -279,6 +283,7 @@ def recorded(problem: Problem) -> tuple[Engine, dict[str, Any], Code]:
 
 def posed(problem: Problem, vary: str | None = None) -> PosedProblem:
     """The problem as it stands, for a solve or for a continuation in `vary`."""
+    problem = problem._prepared(vary)
     if vary is not None:
         staging.require_known(problem._stages, [vary], "vary")
         problem = copy(problem).fix(vary)

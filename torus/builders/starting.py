@@ -14,6 +14,7 @@ from torus.discretization.invariant import InvariantObject
 from torus.discretization.probing import check_guess, oriented, suggested_frequencies
 from torus.models import Model
 from torus.models.function import Values
+from torus.models.initial import initial_state
 from torus.problems.forcing import Imposed
 from torus.results.solution import Solution
 from torus.settings.tables import is_large
@@ -56,7 +57,7 @@ def given_start(
 def _simulated(invariant: InvariantObject, initial: Any, wanted: Values) -> Guess:
     model = invariant.model
     if model.vectors:
-        initial = model.initial_state(initial, "start.simulate")
+        initial = initial_state(model, initial, "start.simulate")
     large = bool(model.vectors) if model.delays else invariant.fourier and is_large(model)
 
     def settle(model: Model, initial: Any) -> Guess:

@@ -1,6 +1,6 @@
 """A computed point as the start of a problem: its own branch, one born there, or its locus."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, cast
 
@@ -14,6 +14,7 @@ from torus.bifurcations.period_doubling import Doubled
 from torus.discretization.guess import Guess, guess_of
 from torus.discretization.invariant import InvariantObject
 from torus.discretization.objects import named
+from torus.models.function import Values
 from torus.models.model import Model
 from torus.results.branch import Branch
 from torus.results.solution import Solution
@@ -26,15 +27,22 @@ BIRTHS = {
 
 
 def chosen_step(
-    types: Sequence[str], stored: Sequence[int], objects: tuple[str | None, str], kind: str | None
+    types: Sequence[str],
+    stored: Sequence[int],
+    objects: tuple[str | None, str],
+    kind: str | None,
+    neutral: bool,
 ) -> int:
     """The point of a branch to start from. `objects` are the branch's own and the wanted one."""
+    elliptic = kind is None and neutral
     if (
         kind is None
         and objects[0] != objects[1]
         and (kind := BIRTHS.get(cast(Any, objects))) is None
     ):
         raise InputError(f"it holds no {objects[1]}, and nothing from which one is born.")
+    # With no such point, the last one may be elliptic.
+    kind = None if elliptic and kind not in types else kind
     steps = [
         i
         for i in stored
@@ -47,6 +55,12 @@ def chosen_step(
             f"it holds {lacking}no {kind or 'stored'} point. Its types are: {known or 'none'}."
         )
     return max(steps)
+
+
+def may_be_elliptic(rows: Sequence[Mapping[str, Any]]) -> bool:
+    """Whether the last point has two exponents of 0 or more."""
+    rates = [x for name, x in (rows[-1] if rows else {}).items() if name.startswith("lyapunov.")]
+    return sum(abs(x) < 1e-6 for x in rates) > 1
 
 
 def chosen_point(start: Branch | Solution, object: str, kind: str | None) -> Solution:
@@ -62,7 +76,10 @@ def chosen_point(start: Branch | Solution, object: str, kind: str | None) -> Sol
     )
     own = start[stored[-1]].object if stored else None
     try:
-        return cast(Solution, start[chosen_step(types, stored, (own, object), kind)])
+        return cast(
+            Solution,
+            start[chosen_step(types, stored, (own, object), kind, may_be_elliptic(start.rows))],
+        )
     except InputError as error:
         raise InputError(f"The branch cannot be the start: {error}") from None
 
@@ -103,7 +120,7 @@ def from_point(
     point: Solution,
     kind: str | None,
     locus: str | None,
-    rough_rho: float | None,
+    rough: Values,
 ) -> tuple[InvariantObject, Guess | Solution | Birth]:
     """The object with what it inherits, and its start. `kind` is the type that was asked for."""
     own = _require_alike(invariant, point)
@@ -140,7 +157,9 @@ def from_point(
         birth: Birth = OtherBranch(parent) if kind == "branch-point" else Doubled(parent)
     else:
         birth = (
-            BornOrbit(parent) if point.object == "equilibrium" else born_torus(parent, rough_rho)
+            BornOrbit(parent, rough.get("T"))
+            if point.object == "equilibrium"
+            else born_torus(parent, rough.get("rho"))
         )
     return replace(invariant, cycle=own.cycle * birth.cycle), birth
 

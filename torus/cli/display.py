@@ -102,7 +102,8 @@ class Display(Listener):
         """The first few of the quantities that change, with the varied one first."""
         way, stages = self._task.continuation, solution.discrete.system.stages
         names = [way.vary] if way and solution.type != "rung" else []
-        return list(dict.fromkeys([*names, *stages.unknowns, *stages.monitors]))[:3]
+        known = dict.fromkeys([*names, *stages.unknowns, *stages.monitors])
+        return [name for name in known if not name.startswith("unfolding.")][:3]
 
     def _row(
         self, counter: str, solution: Solution, names: list[str], form: str, wide: int

@@ -51,6 +51,8 @@ class Cocycle(ABC):
     small_divisors = False
     """Whether the phase along the circle is free."""
     forced = False
+    conserved = 0
+    """How many of the transversal exponents are the zeros of integrals and actions."""
     rests = False
     """Whether it is that of an equilibrium, whose logarithms are its eigenvalues times `time`."""
     locked = False
@@ -121,6 +123,19 @@ class Cocycle(ABC):
     def transversal(self) -> Array:
         with np.errstate(all="ignore"):
             return self.transversal_of(self.resolved)
+
+    @cached_property
+    def telling(self) -> Array:
+        """Those of them that do not belong to integrals."""
+        logs = self.transversal
+        return (
+            np.delete(logs, np.argsort(np.abs(logs))[: self.conserved]) if self.conserved else logs
+        )
+
+    @cached_property
+    def preserved(self) -> str:
+        """The word "symplectic" or "volume", if the model keeps either."""
+        return ""
 
     def grid(self, links: Array) -> Array:
         """A view (q_local, N, ...) of an array with N entries for each return."""

@@ -53,6 +53,10 @@ class InvariantObject:
     """The number of a torus's angles, with τ."""
     sizes: tuple[int, ...] | None = None
     """On a Fourier grid, the points along each φ, in place of q."""
+    unfolded: tuple[str, ...] = ()
+    """The integrals, and the angles with an action, each of which makes the equations dependent."""
+    pin: Any = None
+    """A state (n,) for the first mesh point, with the rows (n,) by name that hold it there."""
     cycle: int = 1
     """After period doublings: the iterates, or periods of the forcing, in a return."""
 

@@ -8,7 +8,7 @@ from torus_solvers.errors import InputError
 from torus_solvers.linear.engines.base import Engine
 
 from torus.builders.invariant import PROBLEMS, InvariantProblem
-from torus.builders.switching import chosen_step
+from torus.builders.switching import chosen_step, may_be_elliptic
 from torus.results.solution import Solution
 from torus.settings.readers import write_table
 from torus.settings.tables import Job
@@ -41,7 +41,7 @@ def _start(job: Job, engine: Engine) -> dict[str, Any]:
         return {"guess": starting_point(starting_file(job, engine), job, engine)}
     if file is not None:
         return {"samples": file}
-    return {"guess": start.guess, "simulate": start.simulate}
+    return {"guess": start.guess, "simulate": start.simulate, "state": start.state}
 
 
 def starting_file(job: Job, engine: Engine) -> Path:
@@ -62,7 +62,13 @@ def starting_file(job: Job, engine: Engine) -> Path:
                 or job.start.type
                 or found != job.solve.object
             ):
-                step = chosen_step(types, run.stored_steps, (found, job.solve.object), kind)
+                step = chosen_step(
+                    types,
+                    run.stored_steps,
+                    (found, job.solve.object),
+                    kind,
+                    may_be_elliptic(run.rows),
+                )
         return folder.branch.point(run.points.require_stored(step))
     except InputError as error:
         raise InputError(f"start.run: {error}") from None

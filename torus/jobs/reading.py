@@ -18,7 +18,7 @@ from torus.jobs.python_models import load_model, split_reference
 from torus.models import Model, declarations
 from torus.models.expressions.names import find, shown, suggestion
 from torus.settings import readers as keys
-from torus.settings.rules import settled
+from torus.settings.jobs import settled
 from torus.settings.tables import (
     MODEL_KEYS,
     ContinuationSettings,

@@ -93,6 +93,7 @@ def require_distinct(
     forcing: Iterable[str],
     monitors: Collection[str],
     arrays: Iterable[str],
+    integrals: Collection[str],
 ) -> None:
     """Names in expressions must differ, and so must the names of result columns."""
     roles: dict[str, str] = {}
@@ -109,12 +110,20 @@ def require_distinct(
                     f"{where.format(each)}: '{each}' is already {roles[each]}. Rename one of them."
                 )
             roles[each] = role
-    for names, where in ((parameters, "parameters"), (monitors, "monitors")):
+    for names, where in (
+        (parameters, "parameters"),
+        (monitors, "monitors"),
+        (integrals, "model.integrals"),
+    ):
         for each in _RESERVED.keys() & set(names):
             raise InputError(
                 f"{where}.{each}: results use '{each}' for the {_RESERVED[each]}. "
                 f"Rename it, for example to '{each}0'."
             )
+    for each in {*integrals} & {*parameters, *monitors}:
+        raise InputError(
+            f"model.integrals.{each}: '{each}' is already a column. Rename one of them."
+        )
     for each in monitors:
         if each in parameters:
             raise InputError(

@@ -52,6 +52,8 @@ class Model:
     rhs: Function
     frequencies: Function
     monitors: Mapping[str, Function]
+    integrals: tuple[str, ...]
+    """The names of the conserved quantities, which are among the monitors."""
     layout: Layout
     mass: Function | None
     """x ↦ M(p) x, or None for the identity."""
@@ -81,6 +83,7 @@ class Model:
         mass: Mapping[str, Any] = _NONE,
         pattern: Any = None,
         delays: Sequence[float | str] = (),
+        integrals: Mapping[str, str | Vectorized] = _NONE,
     ) -> None:
         if not hasattr(self, "kind"):
             raise InputError("Make a Map or a Flow; Model is only what they share.")
@@ -89,9 +92,10 @@ class Model:
         let = declarations.table(let, "model.let", declarations.text)
         forcing = declarations.table(forcing, "model.forcing", declarations.text)
         monitors = declarations.table(monitors, "monitors", declarations.text_or_function)
+        integrals = declarations.table(integrals, "model.integrals", declarations.text_or_function)
         vectors = vocabulary(self.kind, state, sizes, arrays, mass)
         layout = vectors.layout if vectors else Layout(state, (1,) * len(state))
-        declarations.require_distinct(state, values, let, forcing, monitors, arrays)
+        declarations.require_distinct(state, values, let, forcing, monitors, arrays, integrals)
         periods = declarations.periods(angles, state)
         if not callable(equations):
             equations = declarations.equations(equations, state)
@@ -106,6 +110,7 @@ class Model:
             layout=layout,
             vectors=vectors,
             forcing=tuple(forcing),
+            integrals=tuple(integrals),
             _origin=None,
             _given={
                 "state": state,
@@ -114,6 +119,7 @@ class Model:
                 "angles": {s: float(t) for s, t in zip(state, periods, strict=True) if t},
                 "forcing": forcing,
                 "monitors": monitors,
+                "integrals": integrals,
                 "jacobian": jacobian,
                 "parameter_jacobian": parameter_jacobian,
                 "sizes": {s: k for s, k in zip(state, layout.sizes, strict=True) if k > 1},
@@ -123,11 +129,7 @@ class Model:
                 "delays": declarations.texts(delays, "delays"),
             },
         )
-        scope = Scope(self._given, values, layout, vectors)
-        if scope.delay_count and self.kind == "map":
-            raise InputError(
-                "model.equations: a map has no delays. Add a state for each earlier iterate."
-            )
+        scope = Scope(self.kind, self._given, values, layout, vectors)
         derivatives = jacobian, parameter_jacobian, pattern
         self.__dict__.update(
             _scope=scope,
@@ -136,7 +138,11 @@ class Model:
             frequencies=scope.frequencies(),
             delays=scope.delays if scope.delay_count else None,
             monitors=MappingProxyType(
-                {k: scope.function(f, f"monitors.{k}", 1, True) for k, f in monitors.items()}
+                {
+                    k: scope.function(f, f"model.integrals.{k}", 1, True)
+                    for k, f in integrals.items()
+                }
+                | {k: scope.function(f, f"monitors.{k}", 1, True) for k, f in monitors.items()}
             ),
         )
 
@@ -195,26 +201,6 @@ class Model:
             return True
         return Explicit(self.rhs, self.mass).exists(self.vector(self.parameters))
 
-    def initial_state(self, given: Any, where: str) -> Array:
-        """(n,), from all components or from an entry for each state. A scalar fills a vector."""
-        layout = self.layout
-        entries = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
-        if len(entries) == layout.size > len(layout.names):
-            return declarations.finite_array(entries, where)
-        if len(entries) != len(layout.names):
-            raise InputError(
-                f"{where}: expected one entry for each state, {len(layout.names)} in all, not "
-                f"{len(entries)}."
-            )
-        texts = [entry if isinstance(entry, str) else "0" for entry in entries]
-        others = [
-            0.0 if isinstance(entry, str) else declarations.finite_array(entry, where)
-            for entry in entries
-        ]
-        assert self.vectors is not None
-        found = self.vectors.states(texts, self.parameters, where) + layout.joined(others, 1, where)
-        return declarations.finite_array(found[0], where)
-
     def function(
         self,
         source: str | Sequence[str] | Vectorized,
@@ -264,9 +250,11 @@ class Model:
         model |= {key: dict(given[key]) for key in TABLES if given[key]}
         if given["delays"]:
             model["delays"] = list(given["delays"])
+        if given["integrals"]:
+            model["integrals"] = _labelled(given["integrals"])
         if self._origin is not None:
             model["python"] = self._origin
-        monitors = {k: _label(f) if callable(f) else f for k, f in given["monitors"].items()}
+        monitors = _labelled(given["monitors"])
         tables = {"model": model, "parameters": dict(self.parameters), "monitors": monitors}
         return tables | (
             {"arrays": self.vectors.fingerprints} if self.vectors and given["arrays"] else {}
@@ -293,6 +281,7 @@ class Model:
             monitors=monitors,
             arrays=description.get("arrays", {}),
             delays=table.get("delays", ()),
+            integrals=table.get("integrals", {}),
             **{key: table.get(key, {}) for key in TABLES},
         )
 
@@ -334,6 +323,10 @@ def _build(kind: type[Model], given: dict[str, Any], origin: str | None) -> Any:
 
 def _label(function: Vectorized) -> Any:
     return {"python": getattr(function, "__qualname__", type(function).__name__)}
+
+
+def _labelled(functions: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: _label(f) if callable(f) else f for name, f in functions.items()}
 
 
 def _frozen(values: Array) -> Array:

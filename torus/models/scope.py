@@ -24,6 +24,7 @@ class Scope:
 
     def __init__(
         self,
+        kind: str,
         given: Mapping[str, Any],
         parameters: Mapping[str, float],
         layout: Layout,
@@ -38,6 +39,14 @@ class Scope:
         for where, source in ({"model.equations": given["equations"]} | sources).items():
             self._texts(source, where, True)
         self.delay_count = len(delays.texts)
+        if self.delay_count and kind == "map":
+            raise InputError(
+                "model.equations: a map has no delays. Add a state for each earlier iterate."
+            )
+        if self.delay_count and given["integrals"]:
+            raise InputError(
+                "model.integrals: with delays, no function of the state is taken as conserved."
+            )
         self.inputs = Layout(delays.names, layout.sizes * (1 + self.delay_count))
         self._scalars = _scalar_entries(self._let, parameters)
         self.delays = delays.function(

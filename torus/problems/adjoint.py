@@ -27,7 +27,8 @@ from torus.problems.system import StagedLinearization, StagedSystem, borders_of,
 LARGEST_GAIN = 1e7
 SINGULAR = (
     "the problem is singular, or nearly so, when they are all held: this happens at a fold, "
-    "where the solutions come in a family, as in a conservative system, and along a trajectory "
+    "where the solutions come in a family, as when an integral is missing from model.integrals, "
+    "and along a trajectory "
     "that magnifies errors too much"
 )
 

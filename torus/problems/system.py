@@ -20,6 +20,7 @@ from torus_solvers.nonlinear.system import (
 from torus_solvers.parallel.profiling import logged
 
 from torus.discretization.field import SAFETY, Accuracy, Evaluation, Field, Gradient, Transfer
+from torus.discretization.unfolding import PREFIX, require_vanishing, without_unfolding
 from torus.models.function import Values
 from torus.problems.relations import Quantities
 from torus.problems.stages import Stages
@@ -206,6 +207,13 @@ class StagedSystem(System):
             linearization.residual,
         )
 
+        drifts = np.array([name.startswith(PREFIX) for name in self.stages.unknowns], bool)
+        point = (
+            without_unfolding(linearization.evaluation)
+            if drifts.any()
+            else linearization.evaluation
+        )
+
         def error_of(defect: Array, scalars: Array | None = None) -> float:
             scalars = np.zeros(len(self.stages.equations)) if scalars is None else scalars
             change = cancelling(
@@ -213,12 +221,12 @@ class StagedSystem(System):
             )
             states = self.largest(change) / scales.states
             return SAFETY * float(
-                np.append(states, abs(change.scalars) / scales.scalars).max(initial=0)
+                np.append(states, abs(change.scalars) / scales.scalars * ~drifts).max(initial=0)
             )
 
         accuracy = Accuracy()
         if self.field is not None:
-            accuracy = self.field.accuracy(linearization.evaluation, error_of, self.tolerance)
+            accuracy = self.field.accuracy(point, error_of, self.tolerance)
         if accuracy.finer is None and (locus := self.stages.locus) and linearization.evaluation:
             # The critical mode may vary faster than the solution does.
             values, finer = locus.on_finer_mesh(linearization.evaluation, self.method)
@@ -235,6 +243,10 @@ class StagedSystem(System):
         if accuracy.finer is not None:
             return MeshCheck(accuracy.estimate, self._remesh(accuracy.finer, u))
         left = error_of(residual.states, residual.scalars)
+        if invariant := getattr(self.field, "invariant", None):
+            require_vanishing(
+                invariant, self.values(u), max(accuracy.estimate, left, self.tolerance)
+            )
         return StagedCheck(
             max(accuracy.estimate, left),
             leaner=lambda: self._remesh(accuracy.leaner(), u),

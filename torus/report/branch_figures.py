@@ -12,6 +12,7 @@ from torus.report.data import Inapplicable, ReportData, Undefined, column
 from torus.report.drawing import (
     BLUE,
     COLOURS,
+    GREEN,
     GREY,
     INK,
     ORANGE,
@@ -28,6 +29,7 @@ LINES = {
     "attracting": (BLUE, "-"),
     "repelling": (ORANGE, "--"),
     "saddle": (PURPLE, "-."),
+    "elliptic": (GREEN, "-"),
     "undecided": (GREY, ":"),
 }
 MARKERS = {

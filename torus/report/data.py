@@ -22,7 +22,7 @@ from torus.storage.runs import Run, StoredBranch
 Source = Branch | Solution | str | os.PathLike[str]
 Rows = Sequence[Mapping[str, Any]]
 IN_TIME = ("orbit", "hybrid-orbit", "trajectory")
-DIAGNOSTICS = ("point.", "lyapunov.", "mesh.", "error.", "solver.", "max.", "min.")
+DIAGNOSTICS = ("unfolding.", "point.", "lyapunov.", "mesh.", "error.", "solver.", "max.", "min.")
 
 
 class Undefined(InputError):
@@ -152,9 +152,10 @@ class ReportData:
 
     @cached_property
     def phases(self) -> int | None:
-        """How many phases are free, if the point is an invariant set."""
+        """How many exponents are exact zeros, if the point is an invariant set."""
         on = self.solution.discrete.system.field if self.solution else None
-        return None if on is None or on.phases is None else len(on.phases)
+        unfolded = getattr(getattr(on, "invariant", None), "unfolded", ())
+        return None if on is None or on.phases is None else len(on.phases + unfolded)
 
     @cached_property
     def transversal(self) -> Array | None:

@@ -8,9 +8,10 @@ import numpy as np
 from torus_solvers.nonlinear.branch import BranchStep
 from torus_solvers.nonlinear.newton import Converged
 
-from torus.bifurcations.bifurcation import evaluation_at, transversal_logs
+from torus.bifurcations.bifurcation import evaluation_at, is_paired, transversal_logs
 from torus.bifurcations.catalogue import multiple
 from torus.discretization.field import ILL_CONDITIONED, Sideways
+from torus.discretization.unfolding import PREFIX
 from torus.problems.system import StagedCheck, StagedLinearization, StagedSystem
 from torus.results.criticality import criticality
 from torus.results.discrete import NO_EXPONENTS, DiscreteSolution, stability_at
@@ -58,6 +59,13 @@ def analysed(
         warnings.append(NO_EXPONENTS)
     if found.undefined and stages.differentiated:
         warnings.append(f"Sensitivities to the parameters are undefined: {found.undefined}.")
+    spoilt = [k for k in found.held if all(np.isnan(by[k]) for by in found.table.values())]
+    unfolded = any(name.startswith(PREFIX) for name in stages.unknowns)
+    if spoilt and unfolded and found.table and not found.undefined:
+        warnings.append(
+            f"A change of {', '.join(spoilt)} spoils the conservation, so there are no "
+            "sensitivities to it."
+        )
     if check.unfinished and check.estimate > system.tolerance:
         warnings.append(ILL_CONDITIONED)
     warnings += [f"'{name}' is not finite." for name, x in values.items() if not np.isfinite(x)]
@@ -94,6 +102,9 @@ def analysed_step(point: BranchStep, step: int, kind: str, index: int) -> Soluti
             dict(zip(names, x.tolist(), strict=True)) for x in (way.scalars, scales.scalars)
         )
         sideways = Sideways(way.states, scalars, (scales.states, sizes))
-    notes = point.notes + multiple(kind, transversal_logs(evaluation_at(point.solution)))
+    evaluation = evaluation_at(point.solution)
+    notes = point.notes + (
+        () if is_paired(evaluation) else multiple(kind, transversal_logs(evaluation))
+    )
     found = analysed(point.solution, step, kind, notes, sideways)
     return replace(found, criticality=criticality(point, index))

@@ -5,6 +5,7 @@ from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.linear.engines.base import Method
@@ -13,6 +14,7 @@ from torus.bifurcations.catalogue import violation
 from torus.discretization.field import Evaluation, Field, Interpolant, Sideways
 from torus.discretization.fourier.cocycle import ReducedCocycle
 from torus.discretization.step_errors import jump_warning
+from torus.discretization.unfolding import PREFIX
 from torus.models.function import Values
 from torus.problems.adjoint import Sensitivities, sensitivities
 from torus.problems.system import StagedLinearization, StagedSystem
@@ -21,6 +23,8 @@ from torus.stability.hyperbolicity import Stability
 from torus.stability.leading import LeadingStability
 from torus.stability.spectrum import Spectrum
 
+# The relative drift in a return, for a relative change of a parameter.
+SPOILS = 1e-4
 AT_BRANCH_POINT = "two branches cross here"
 NO_EXPONENTS = (
     "The exponents are left out: they overflow, or the algebraic equations do not determine the "
@@ -102,7 +106,11 @@ class DiscreteSolution:
         # The warnings are the one record of this that every stored point has.
         rough = [name for name in stages.monitors if jump_warning(name) in self.warnings]
         reason = reason or (AT_BRANCH_POINT if self.sideways else None)
-        slopes = sensitivities(system, point, of, rough, reason, direct)
+        drifts = [
+            name for name in stages.unknowns if name.startswith(PREFIX) and name not in of and of
+        ]
+        slopes = sensitivities(system, point, [*of, *drifts], rough, reason, direct)
+        slopes = _conserving(slopes, drifts, self.values) if drifts else slopes
         if stability and stability.cocycle.locked and stages.locus:
             return replace(slopes, held=tuple(name for name in slopes.held if name != "rho"))
         return slopes
@@ -114,3 +122,21 @@ class DiscreteSolution:
         quantities = self.linearization().quantities
         through = sum(slope * quantities.slope(name, average) for name, slope in slopes.items())
         return quantities.slope(of, average) - through
+
+
+def _conserving(found: Sensitivities, drifts: Sequence[str], values: Values) -> Sensitivities:
+    """Without the unfoldings, and with NaN for what would make one grow, as a damping of 0 does."""
+    spoilt = {
+        k
+        for k in found.held
+        for name in drifts
+        if abs(found.table[name][k]) * (abs(values[k]) or 1.0) > SPOILS
+    }
+    table = {
+        of: {k: np.nan if k in spoilt else x for k, x in by.items()}
+        for of, by in found.table.items()
+        if of not in drifts
+    }
+    return replace(
+        found, table=table, links={k: a for k, a in found.links.items() if k not in drifts}
+    )

@@ -6,6 +6,7 @@ from typing import Any, cast
 
 from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.linear.engines.base import Method
+from torus_solvers.nonlinear.arclength import Stepper
 from torus_solvers.nonlinear.branch import BranchState, BranchStep, Goal
 from torus_solvers.nonlinear.continuation import Continuation
 from torus_solvers.nonlinear.events import EventLocator
@@ -18,6 +19,8 @@ from torus.bifurcations.crossing import TONGUE
 from torus.bifurcations.degenerate import LocusForecaster
 from torus.bifurcations.endings import SETTLED, Ending, Rows, ending, infinite_period
 from torus.bifurcations.fold import Fold
+from torus.bifurcations.islands import IslandForecaster
+from torus.discretization.unfolding import PREFIX
 from torus.problems.stages import require_square
 from torus.problems.system import StagedSystem
 from torus.results import ways
@@ -123,6 +126,12 @@ class _Branch:
         ahead = FORECASTERS[kind](goal) if kind in FORECASTERS else None
         if stages.locus:
             ahead = LocusForecaster(goal)
+        elif (
+            self._way.resonances == "cross"
+            and kind in CROSSERS
+            and f"{PREFIX}phi" in stages.unknowns
+        ):
+            ahead = IslandForecaster(goal, Stepper(goal, control, events.tests, observer))
         elif self._way.resonances == "cross" and kind in CROSSERS:
             ahead = CROSSERS[kind](goal, control, events, observer)
         self._require_bounded()

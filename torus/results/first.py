@@ -12,7 +12,8 @@ from torus_solvers.nonlinear.branch import Goal
 from torus_solvers.nonlinear.continuation import Continuation
 from torus_solvers.nonlinear.newton import Closure, Converged, Observer, Pin, Plane, converge
 
-from torus.discretization.field import Start
+from torus.bifurcations.bifurcation import transversal_logs
+from torus.discretization.field import Field, Start
 from torus.discretization.fourier.resonances import nearest_resonance
 from torus.models.function import Values
 from torus.problems.stages import Stages
@@ -22,12 +23,17 @@ from torus.results.posed import PosedProblem, along
 from torus.settings.tables import ContinuationSettings
 
 APPROACH_TOLERANCE = 1e-7
+UNDECLARED = (
+    "The solutions seem to come in a family, as they do if the model conserves a quantity such as "
+    "an energy or a total. If so, name each in model.integrals."
+)
 ADVICE = {
     "singular": "Check that each free parameter affects the solution, and that the start is not at "
     "a bifurcation or in a family of solutions.",
     "not finite": "Check the equations and parameters there, or start closer to the solution.",
     "resolution": "Allow a finer mesh or a larger tolerance, or start at a smoother solution.",
     "resonance": "",
+    "not conserved": "Check the equations and model.integrals.",
     "": "Start from a better guess or from a simulation, or at parameters where the solution is "
     "known, and continue from there.",
 }
@@ -52,12 +58,40 @@ def first_solution(
                 break
     assert failure is not None
     advice = ADVICE.get(failure[1], ADVICE[""])
+    if failure[1] not in ("resolution", "resonance", "not conserved") and _in_a_family(
+        start, stages
+    ):
+        advice = UNDECLARED
     rho = np.array([x for name, x in stages.values.items() if name.startswith("rho.")])
     if len(rho) and (near := nearest_resonance(rho)):
         advice += f" The rotation vector is near {near}, and the motion may be locked."
     raise StoppedShort(
         f"No solution was found from the start: {failure[0]}. {advice}".strip(), failure[1]
     )
+
+
+def _in_a_family(start: Start, stages: Stages) -> bool:
+    """Whether an integral that was not declared would explain a failure from this start."""
+    invariant = getattr(start.field, "invariant", None)
+    if (
+        invariant is None
+        or invariant.rotates
+        or stages.locus
+        or start.departure is not None
+        and invariant.unfolded
+    ):
+        return False
+    with suppress(NumericalError), np.errstate(all="ignore"):
+        values = {name: stages.values[name] for name in stages.variables}
+        point = cast(Field, start.field).evaluate(start.x, values, ())
+        kept = (
+            "tau" in invariant.phases
+            and not invariant.unfolded
+            and point.cocycle
+            and point.cocycle.preserved
+        )
+        return bool(kept or np.abs(transversal_logs(point)).min(initial=1.0) < 1e-4)
+    return False
 
 
 def _covered_once(

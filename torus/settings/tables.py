@@ -30,11 +30,21 @@ from torus.settings.readers import (
     write_table,
 )
 
-STARTS = ("guess", "simulate", "file", "run")
+STARTS = ("guess", "simulate", "state", "file", "run")
 WAY_KEYS = ("vary", "to", "marks", "folds", "step", "max_step", "max_points", "until", "resonances")
 # Columns that describe the computation, and do not vary smoothly along a branch.
 BOOKKEEPING = ("point.", "mesh.", "error.", "solver.")
-MODEL_KEYS = ("kind", "state", "equations", "let", "angles", "forcing", "sizes", "mass", "python")
+MODEL_KEYS: tuple[str, ...] = (
+    "kind",
+    "state",
+    "equations",
+    "let",
+    "angles",
+    "forcing",
+    "sizes",
+    "mass",
+)
+MODEL_KEYS += ("integrals", "python")
 # Dense blocks cost n³ for each point, so a model of vectors goes to a Fourier grid from here on.
 MOST_FOR_COLLOCATION = 40
 
@@ -129,6 +139,7 @@ class SolveSettings:
 class StartSettings:
     guess: tuple[str, ...] | None = key(listed(declarations.text))
     simulate: tuple[Any, ...] | None = key(listed(initial_value))
+    state: tuple[Any, ...] | None = key(listed(initial_value))
     file: Path | None = key(path)
     run: Path | None = key(path)
     step: int | None = key(whole(0, 1_000_000_000))

@@ -35,7 +35,7 @@ class Exponents:
     """Largest first."""
     errors: Array
     phases: int
-    """How many more there are, which are exactly zero."""
+    """How many more there are, of phases, integrals and actions, which are exactly zero."""
     notes: tuple[str, ...] = ()
     invertible: bool = True
     """Whether det V keeps its sign."""
@@ -68,7 +68,9 @@ def exponents(cocycle: Cocycle, estimate: float) -> Exponents:
     count = cocycle.count
     with np.errstate(all="ignore"), logged("Exponents"):
         total = cocycle.volume_rate()
-        if count == 0 or (total is not None and count == 1):
+        if count <= cocycle.conserved:
+            found = errors = np.zeros(count)
+        elif total is not None and count == 1:
             found, errors = np.full((2, count), [[total.value], [total.error]] if total else 0.0)
         else:
             found, errors, guessed = _several(cocycle, total, push)
@@ -82,9 +84,27 @@ def exponents(cocycle: Cocycle, estimate: float) -> Exponents:
             "det V changes sign along the curve, so the map is not invertible there, and "
             "the innermost circle of eigenvalues converges slowly in q."
         )
+    neutral = np.argsort(np.abs(found))[: cocycle.conserved]
+    found, errors, phases = (
+        np.delete(found, neutral),
+        np.delete(errors, neutral),
+        phases + len(neutral),
+    )
     order = np.argsort(-found, kind="stable")
     errors = np.where(np.isnan(errors), np.inf, errors) + (push + ROUNDING) * _sizes(found)
-    return Exponents(found[order], errors[order], phases, tuple(notes), invertible, cocycle.shown)
+    found, errors = found[order], errors[order]
+    # The error of one of a pair shows in their sum. Few others sum to so little.
+    paired = (
+        len(found)
+        and np.abs(found + found[::-1]).max() < 1e-4
+        and phases + len(found) == cocycle.size
+    )
+    if paired and cocycle.preserved == "symplectic":
+        found, errors = (
+            (found - found[::-1]) / 2,
+            np.maximum(errors, errors[::-1]) + np.abs(found + found[::-1]) / 2,
+        )
+    return Exponents(found, errors, phases, tuple(notes), invertible, cocycle.shown)
 
 
 def _sizes(rates: Array) -> Array:

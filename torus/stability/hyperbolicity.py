@@ -17,7 +17,7 @@ from torus.stability.exponents import MARGIN, Exponents, exponents, is_uniform
 from torus.stability.frame import Frame, frame_of, tangential_projection
 from torus.stability.saddles import Splitting, grid_splitting, splitting_of
 
-NEUTRAL = "not normally hyperbolic"
+NEUTRAL, ELLIPTIC = "not normally hyperbolic", "elliptic"
 # Bundles with a larger relative error than this may not exist at all.
 UNRESOLVED = 0.1
 # At a point that was located as a bifurcation, an exponent below this is the one that crosses.
@@ -69,10 +69,14 @@ class Stability:
         """Of the transversal multipliers of the whole chain."""
         cocycle, rates = self.cocycle, self.exponents
         single = cocycle.size <= len(cocycle.phases) + 1
-        if cocycle.sizes or (single and cocycle.oriented):
+        if (
+            cocycle.sizes
+            or (single and cocycle.oriented)
+            or (cocycle.rotates and cocycle.conserved)
+        ):
             return np.zeros(len(rates.transversal))
         if not cocycle.rotates:
-            return cocycle.transversal.imag
+            return cocycle.telling.imag
         with np.errstate(all="ignore"):
             chain = cocycle.multipliers_of(cocycle.resolved.blocks)
         if single and cocycle.count:
@@ -103,6 +107,8 @@ class Stability:
         if self.kink or self.cocycle.locked:
             return self.kink or LOCKED
         cocycle, rates = self.cocycle, self.exponents
+        if cocycle.conserved and cocycle.phases:
+            return "it lies in a family, along which the frequencies change"
         # On an orbit only a second multiplier at +1 interferes with the phase.
         resonant = cocycle.rotates | (np.abs(self.arguments) <= 1e-6 + MARGIN * rates.errors)
         if cocycle.phases and (rates.undecided & resonant).any():
@@ -159,14 +165,44 @@ class Stability:
         return found if found.roughness < UNRESOLVED * min(found.angles.values()) else None
 
     @cached_property
+    def _conservative(self) -> tuple[str, str] | None:
+        """The verdict where exponents are zero for a reason, and not by chance."""
+        cocycle, rates = self.cocycle, self.exponents
+        if cocycle.conserved and not len(rates.transversal):
+            return ELLIPTIC, "Every direction across it leads to another of its family."
+        if not rates.undecided.any() or not cocycle.preserved:
+            return None
+        if (rates.transversal[~rates.undecided] > 0).any():
+            largest = rates.transversal[0] / cocycle.time
+            return (
+                "saddle",
+                f"It is unstable at the rate {largest:.6g}, and also has neutral directions.",
+            )
+        turning = np.abs(self.arguments if cocycle.rests else np.sin(self.arguments)) > 3 * np.sqrt(
+            rates.errors
+        )
+        if (
+            rates.errors.max() < UNRESOLVED / 100
+            and len(turning) % 2 == 0
+            and (turning.all() or cocycle.rotates)
+        ):
+            return (
+                ELLIPTIC,
+                "The system is conservative, and small perturbations neither grow nor decay.",
+            )
+        return None
+
+    @cached_property
     def verdict(self) -> tuple[str, str]:
-        """One of four words, and the reason for it."""
+        """One of five words, and the reason for it."""
         cocycle, rates = self.cocycle, self.exponents
         found, errors = rates.transversal / cocycle.time, rates.errors / cocycle.time
         if self.kink:
             return NEUTRAL, f"The linearization does not hold: {self.kink}."
         if cocycle.locked:
             return NEUTRAL, f"It is no smooth {cocycle.name}: {LOCKED}."
+        if conservative := self._conservative:
+            return conservative
         if len(found) == 0:
             return "attracting", "It fills the state space, so no direction leads away from it."
         nearest = int(np.lexsort((np.abs(found), ~rates.undecided))[0])
@@ -178,7 +214,7 @@ class Stability:
                 "The imposed rho is rational, so each phi has exponents of its own, and their "
                 "signs differ from those of the averages."
             )
-        if cocycle.rotates and self.why_no_frame:
+        if cocycle.rotates and not cocycle.conserved and self.why_no_frame:
             return NEUTRAL, f"Hyperbolicity is not established: {self.why_no_frame}."
         if (found < 0).all():
             return "attracting", f"All transversal exponents are negative, the largest {value}."
@@ -197,6 +233,8 @@ class Stability:
         """The column point.stability. Unlike the verdict, it does not look for the bundles."""
         rates, found = self.exponents, self.exponents.transversal
         unstable, crossing = int((found > 0).sum()), located and (np.abs(found) < CROSSING).any()
+        if not (self.kink or self.cocycle.locked or crossing) and self._conservative:
+            return self._conservative[0]
         if self.kink or self.cocycle.locked or crossing or rates.undecided.any():
             return "undecided"
         if len(found) and not is_uniform(self.cocycle, unstable):

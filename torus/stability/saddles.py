@@ -43,7 +43,7 @@ def splitting_of(cocycle: Cocycle, unstable: int) -> Splitting:
         least = max(circle.q + 1, min(4 * FINE_Q, SPARE_ENTRIES // (grid.shape[1] * n * n)))
         finer = closest_circle(cocycle.rho, least, circle)
         circle, grid = finer, lattice.resampled(circle, grid, finer)
-    ends = [0, unstable, unstable + len(cocycle.phases), n]
+    ends = [0, unstable, unstable + len(cocycle.phases) + cocycle.conserved, n]
     runs = zip(("unstable", "tangent", "stable"), pairwise(ends), strict=True)
     clusters = {kind: slice(*pair) for kind, pair in runs if pair[0] < pair[1]}
     bases = invariant_bundles(grid.reshape(-1, n, n), cocycle.ranks, list(clusters.values()))

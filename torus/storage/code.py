@@ -76,6 +76,9 @@ def model_from(stored: Mapping[str, Any], code: Code, file: StoredFile | None = 
         tables = {key: table.get(key, {}) for key in TABLES}
         tables["arrays"] = stored_arrays(file, stored.get("arrays", {})) if file else {}
         tables["delays"] = table.get("delays", ())
+        tables["integrals"] = {
+            k: f if isinstance(f, str) else refuse for k, f in table.get("integrals", {}).items()
+        }
         kind = Map if table["kind"] == "map" else Flow
         return kind(table["state"], equations, stored["parameters"], monitors=monitors, **tables)
     if not code.exact:
@@ -93,7 +96,7 @@ def model_from(stored: Mapping[str, Any], code: Code, file: StoredFile | None = 
         "sizes",
         "mass",
         "delays",
-        *("equations", "let") * is_text,
+        *("equations", "let", "integrals") * is_text,
     ):
         if described.get(key) != table.get(key):
             raise InputError(

@@ -28,7 +28,8 @@ class FourierCodec(Codec):
             "model": given.model.describe(),
             "subject": {"object": given.kind, "q": given.q, "max_q": given.max_q}
             | {"intervals": given.intervals, "exponents": given.exponents}
-            | {"dimension": given.dimension, "sizes": given.sizes, "cycle": given.cycle},
+            | {"dimension": given.dimension, "sizes": given.sizes, "cycle": given.cycle}
+            | {"unfolded": given.unfolded},
             "grid": {"shape": on.grid.shape, "tolerance": on.tolerance},
             "least_scale": layout.largest(on.least_scale),
         }
@@ -46,6 +47,7 @@ class FourierCodec(Codec):
             key: given[key]
             for key in ("q", "max_q", "intervals", "exponents", "dimension", "cycle")
         }
+        choices["unfolded"] = tuple(given["unfolded"])
         choices["sizes"] = given["sizes"] and tuple(given["sizes"])
         on = FourierField(
             InvariantObject(model, given["object"], fourier=True, **choices),

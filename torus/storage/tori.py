@@ -37,6 +37,7 @@ class InvariantCodec(Codec):
                 "intervals": given.intervals,
                 "locked": given.locked,
                 "cycle": given.cycle,
+                "unfolded": given.unfolded,
             },
             "mesh": {"p": circle.p, "q": circle.q, "times": mesh.times, "winding": mesh.winding}
             | {"wrapping": mesh.wrapping, "least_q": mesh.least_q, "direct": mesh.direct},
@@ -67,7 +68,12 @@ class InvariantCodec(Codec):
         model = model_from(stored["model"], code, file).dense()
         on = InvariantField(
             InvariantObject(
-                model, given["object"], *choices, locked=locked, cycle=given.get("cycle", 1)
+                model,
+                given["object"],
+                *choices,
+                locked=locked,
+                cycle=given.get("cycle", 1),
+                unfolded=tuple(given.get("unfolded", ())),
             ),
             Mesh(Circle(mesh["p"], mesh["q"], file.ranks), *arrays, mesh["least_q"], direct),
             np.array(stored["least_scale"], float),

@@ -22,6 +22,8 @@ from torus.discretization.fourier.function import FourierFunction
 from torus.discretization.fourier.point import FourierPoint
 from torus.discretization.fourier.reduced import ReducedModel, Section
 from torus.discretization.fourier.subspace import Subspace
+from torus.discretization.unfolding import preserved_on
+from torus.models import conservation
 
 DEFAULT_EXPONENTS, ALL_UP_TO, ALL_AT_REST = 6, 12, 24
 MOST_COORDINATES, MOST_ROUNDS = 160, 6
@@ -59,6 +61,7 @@ class ReducedCocycle(Cocycle):
         )
         self.rotates, self.rho = invariant.rotates, point.values.get("rho", 0.0)
         self.small_divisors, self.oriented = bool({*field.phases} - {"tau"}), invariant.is_flow
+        self.conserved = len(invariant.unfolded)
         self.forced, n = bool(field.model.forcing), len(point.scale)
         exact = (
             approximants.as_fraction(self.rho)
@@ -103,6 +106,15 @@ class ReducedCocycle(Cocycle):
     def _along(self) -> Array:
         """Which of the logarithms belong to the phases."""
         return self.tangential(self.multipliers)
+
+    @cached_property
+    def preserved(self) -> str:
+        point, model = self.point, self.point.field.model
+        if model.layout.size > conservation.MOST_DENSE:
+            # Only the exponents can tell: a damped structure would show some decay.
+            logs = self._logs[: self._wanted(self._logs)]
+            return "volume" if model.integrals and logs.min() > -1e-6 - logs.max() else ""
+        return preserved_on(model, point.field.inputs(point.x, None), point.p, self.ranks)
 
     def _take_circle(self, least: int) -> None:
         self.circle = Circle(0, 1, self.ranks)

@@ -27,6 +27,7 @@ from torus.discretization.fourier.memory import require_grid_room
 from torus.discretization.invariant import InvariantObject
 from torus.discretization.scales import LEAST_SHARE, SHARE_OF_TERMS, completed
 from torus.discretization.tori.equations import PhaseCondition
+from torus.discretization.unfolding import pinned_rows
 from torus.models.function import Values
 from torus.models.model import Model
 
@@ -204,6 +205,8 @@ class FourierEquations(Field):
             row = self.tangent(x, values, angle) * (self.weights() / scale**2)
             row /= float(self.ranks.sum((np.abs(row) @ scale).sum())) or 1.0
             anchors[f"phase.{angle}"] = PhaseCondition(row, float(self.ranks.sum(np.vdot(row, x))))
+        for name, pin in pinned_rows(self.invariant, x.shape, self.grid.own.start == 0).items():
+            anchors[name] = PhaseCondition(*pin)
         return replace(self, least_scale=np.maximum(self.least_scale, least), anchors=anchors)
 
     def resampled(

@@ -15,6 +15,7 @@ from torus.discretization.fourier.delayed import Delayed, at_each_time, jacobian
 from torus.discretization.fourier.equations import FourierEquations
 from torus.discretization.fourier.shapes import Shapes
 from torus.discretization.scales import completed
+from torus.discretization.unfolding import unfold
 from torus.models.delays import by_time
 from torus.models.function import Values
 
@@ -48,8 +49,20 @@ class FourierPoint:
             ..., None
         ]
         masses = model.layout.largest(np.abs(self.mass.diagonal()))
-        self._columns: dict[str, Array] = {}
+        self._columns = self._unfold(motion) if field.invariant.unfolded else {}
         self.steps = 1 / min(masses[masses > 0], default=1.0)
+
+    def _unfold(self, motion: Array) -> dict[str, Array]:
+        field, is_flow = self.field, self.field.invariant.is_flow
+        x, shift = (self.x, 0.0) if is_flow else (motion, field.rates(self.values))
+
+        def swings(angle: str) -> tuple[Array, Array]:
+            axis = field.axes.index(angle)
+            return field.grid.filtered(
+                field.wound(x, -1), field.grid.wave_numbers[:, axis] != 0
+            ), field.winding[axis]
+
+        return unfold(self, field.inputs(x, None, shift), swings)
 
     @cached_property
     def mass(self) -> Any:
@@ -159,7 +172,11 @@ class FourierPoint:
 
     def column(self, name: str) -> Array | None:
         if name not in (parameters := list(self.field.model.parameters)):
-            return self._by_frequency(name) if name in self.field.invariant.frequencies else None
+            return (
+                self._by_frequency(name)
+                if name in self.field.invariant.frequencies
+                else self._columns.get(name)
+            )
         found = self.factor * self.jacobians.column(parameters.index(name))
         return (
             found if self.inertia is None else found - self.inertia.column(parameters.index(name))

@@ -8,7 +8,7 @@ from torus_solvers.linear.shifted import SparseLu
 from torus.discretization.fourier.cocycle import FIRST_NODES, MOST_ROUNDS, ReducedCocycle
 from torus.discretization.fourier.point import FourierPoint
 from torus.discretization.fourier.reduced import ReducedModel
-from torus.discretization.fourier.subspace import Subspace
+from torus.discretization.fourier.subspace import TIE, Subspace
 
 # Shapes are added until the eigenvalues near the imaginary axis change by less, and the others.
 NEAREST_AIM, OTHER_AIM = 1e-11, 1e-7
@@ -47,7 +47,7 @@ class RestCocycle(ReducedCocycle):
     def _measure(self, generators: Array | None = None) -> Array:
         balanced, change = scipy.linalg.matrix_balance(self.reduced.generators[0])
         values, left, right = self.ranks.gather(scipy.linalg.eig(balanced, left=True))[0]
-        order = np.lexsort((-values.imag, -values.real))
+        order = np.lexsort((-values.imag, TIE * np.abs(values.imag) - values.real))
         self._values, self._vectors = values[order], change @ right[:, order]
         self._rate = self._rate or _typical_rate(values)
         # A double eigenvalue moves with the square root of an error.

@@ -24,6 +24,8 @@ STARTS, DEPTH = 4, 4
 # The slowest modes are sought near these multiples of the solution's strongest frequency.
 SHIFTS = (1.0, 0.05, 0.05 + 1j, 0.05 + 3j, 0.05 + 9j)
 SAMPLES, GROWTH = 20, 10
+# Of modes that decay alike, to within this share of their frequencies, the slower leads.
+TIE = 1e-8
 
 
 class Subspace:
@@ -105,7 +107,11 @@ class Subspace:
         sizes = np.abs(M).max(axis=1, keepdims=True)
         sizes = np.where(sizes > 0, sizes, np.abs(J).max(axis=1, keepdims=True) + 1e-300)
         values, vectors = scipy.linalg.eig(J / sizes, M / sizes)
-        rates = values.real if point.field.invariant.is_flow else np.abs(values)
+        rates = (
+            values.real - TIE * np.abs(values.imag)
+            if point.field.invariant.is_flow
+            else np.abs(values)
+        )
         rates = np.where(np.abs(values) < 1e12 * self._frequency, rates, -np.inf)
         chosen = vectors[:, np.argsort(-rates, kind="stable")[:count]].T
         chosen = chosen / np.linalg.norm(chosen, axis=1, keepdims=True)

@@ -21,6 +21,7 @@ from torus.discretization.substeps import RESOLVED, substeps
 from torus.discretization.tori.function import Places, TorusFunction
 from torus.discretization.tori.links import FlowLinks, Links
 from torus.discretization.tori.operator import operator_of
+from torus.discretization.unfolding import preserved_on
 
 # From here on p/q is close enough to ρ for narrow stencils.
 FINE_Q = 4096
@@ -35,10 +36,17 @@ class TorusCocycle(Cocycle):
         self._steps = links.collocation if isinstance(links, FlowLinks) else None
         self.rotates, self.rho, self.offset = invariant.rotates, function.rho, field.offset(values)
         self.small_divisors, self.oriented = "phi" in phases, invariant.is_flow
+        self.conserved = len(invariant.unfolded)
         self.forced, self.locked = bool(invariant.model.forcing), invariant.locked
         exact = approximants.as_fraction(self.rho) if invariant.imposed_rho else None
         self.exact_period = Circle(*exact, self.ranks) if exact else None
         self._half = lattice.WIDE if self.circle.q < FINE_Q else lattice.OPERATOR
+
+    @cached_property
+    def preserved(self) -> str:
+        function = self.function
+        inputs = function.inputs(function.x, *self._mesh.coordinates())
+        return preserved_on(function.model, inputs, function.parameters, self.ranks)
 
     @cached_property
     def _log_volumes(self) -> Array:

@@ -31,6 +31,7 @@ from torus.discretization.tori.links import (
     forcing_angles,
 )
 from torus.discretization.tori.mesh import Mesh
+from torus.discretization.unfolding import pinned_rows
 from torus.models.angles import StateSpace
 from torus.models.function import Values
 
@@ -167,6 +168,8 @@ class Invariance(Field):
                 grid = self.mesh.grid(row)
                 grid[:, 1:] = (grid[:, 1:] + grid[:, :-1]) / 2
             anchors[name] = self._through(row if paper else row / completed(scale) ** 2, x)
+        for name, pin in pinned_rows(self.invariant, x.shape, self.mesh.circle.first == 0).items():
+            anchors[name] = PhaseCondition(*pin)
         return replace(self, least_scale=least, anchors=anchors)
 
     def _through(self, row: Array, x: Array) -> PhaseCondition:

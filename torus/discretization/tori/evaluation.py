@@ -14,8 +14,9 @@ from torus.discretization.field import Evaluation, Gradient
 from torus.discretization.tori.cocycle import TorusCocycle
 from torus.discretization.tori.equations import Invariance
 from torus.discretization.tori.function import TorusFunction
-from torus.discretization.tori.links import FlowLinks
+from torus.discretization.tori.links import FlowLinks, forcing_angles
 from torus.discretization.tori.operator import operator_of
+from torus.discretization.unfolding import unfold
 from torus.models.function import Values
 
 
@@ -26,6 +27,18 @@ class InvariantEvaluation(Evaluation):
         self.scale, self.magnitude = field.sizes(x, self.links.blocks)
         self.blocks, self.shift, self.steps = self.links.blocks, field.shift(values), field.mesh.run
         self.residual = field.mismatch(self.links.image, x, values, self.shift)
+        self._unfoldings = self._unfold() if field.invariant.unfolded else {}
+
+    def _unfold(self) -> dict[str, Array]:
+        field, mesh, values = self.field, self.field.mesh, self.values
+        x, (phi, tau) = self.x + field.tau_steps(self.x, values), mesh.coordinates()
+        phi = phi if field.invariant.is_flow else phi + values.get("rho", 0.0)
+        inputs, grid = (
+            np.hstack([x, forcing_angles(field.invariant, values, phi, tau)]),
+            mesh.grid(x),
+        )
+        swing = (grid - field.ranks.sum(grid.sum(axis=0)) / mesh.circle.q).reshape(x.shape)
+        return unfold(self, inputs, lambda _: (swing, mesh.winding), mesh.weights * mesh.circle.q)
 
     def operator(self, method: Method) -> Operator:
         return operator_of(self.function, self.blocks, self.shift, self.scale, method)
@@ -42,7 +55,7 @@ class InvariantEvaluation(Evaluation):
         if name == "rho" and self.field.invariant.rotates:
             return self._by_rho
         if name in self.links.columns or name not in self.field.invariant.model.parameters:
-            return self.links.columns.get(name)
+            return self._unfoldings.get(name, self.links.columns.get(name))
         return self.field.links(self.x, self.values, [name]).columns[name]
 
     @cached_property
