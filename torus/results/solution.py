@@ -58,7 +58,7 @@ class Solution:
         }
         point = {"point.step": self.step, "point.type": self.type}
         stability = {"point.stability": self.stability} if self.stability else {}
-        if self.object in ("equilibrium", "fixed-point", "orbit"):
+        if self.stability and self.object in ("equilibrium", "fixed-point", "orbit"):
             stability["point.criticality"] = self.criticality
         return {**point, **self.values, **slopes, **self.diagnostics, **stability}
 
