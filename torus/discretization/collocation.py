@@ -10,12 +10,13 @@ These equations are solved within each interval, so the chain holds the mesh poi
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import repeat
 
 import numpy as np
 from torus_solvers.arrays import Array
-from torus_solvers.linear.vectors import balancing_units
+from torus_solvers.linear.vectors import balancing_units, is_balanced
 
-from torus.discretization.collocation_kernels import place_stages, solve_stages
+from torus.discretization.collocation_kernels import advance, solve_stages
 from torus.models import Function
 from torus.models.function import NO_COLUMNS
 
@@ -24,8 +25,11 @@ MOST_ITERATIONS = 25
 NEARLY_SOLVED = 1e-6
 CHUNK_ENTRIES = 1 << 15
 # From this size of the stage equations on, a dozen plain iterations cost less than one of Newton's.
-SMALLEST_FOR_PICARD = 24
+# Between the two sizes that holds only on so many intervals that the number of calls is no matter.
+SMALLEST_FOR_PICARD, ALWAYS_PICARD, MANY_INTERVALS = 12, 24, 128
 PICARD_SOLVED, SLOWEST_CONTRACTION = 1e-13, 0.5
+# A change of the slopes after which Newton's next one, or a plain one, would be lost in rounding.
+NEWTON_EXACT, PICARD_EXACT = 1e-10, 1e-15
 
 
 @cache
@@ -49,6 +53,21 @@ def _integration(roots: Array) -> Array:
     legendre = np.polynomial.legendre
     basis = np.linalg.inv(legendre.legvander(roots, len(roots) - 1))
     return np.ascontiguousarray(legendre.legval(roots, legendre.legint(basis, lbnd=-1)).T) / 2
+
+
+@cache
+def _fit(tableau: Callable[[int], tuple[Array, Array, Array]], degree: int) -> Array:
+    """From values at the start and at the stages to the coefficients of a polynomial on [−½, ½]."""
+    return np.linalg.inv(np.vander(np.append(0.0, tableau(degree)[2]) - 0.5, increasing=True))
+
+
+@cache
+def _slopes_within(
+    tableau: Callable[[int], tuple[Array, Array, Array]], degree: int, start: float, share: float
+) -> Array:
+    """From (stages − x)/h to the polynomial's slopes at the stages of a part of the interval."""
+    powers = np.vander(start + share * tableau(degree)[2] - 0.5, degree, increasing=True)
+    return np.asarray(powers * np.arange(1, degree + 1) @ _fit(tableau, degree)[1:, 1:])
 
 
 def _mix(matrix: Array, stages: Array) -> Array:
@@ -86,15 +105,64 @@ class Pullback:
     rho: float
 
 
+class _Stages:
+    """The slopes K (s, L, n) of some intervals while they are sought, and the inputs Y of f there."""
+
+    def __init__(
+        self, given: Intervals, chunk: slice, a: Array, c: Array, scale: Array, guess: Array | None
+    ) -> None:
+        self._given, self._a, self._guess = given, a, guess
+        self.x = np.ascontiguousarray(given.x[chunk])
+        self.widths, n = np.ascontiguousarray(given.widths[chunk]), len(scale)
+        self.h, self._reach = self.widths.repeat(n), (self.widths[:, None] / scale).reshape(-1)
+        self.points = np.empty((len(c), len(self.x), given.rhs.inputs))
+        for j, rate in enumerate(given.rates.tolist()):
+            self.points[..., n + j] = given.angles[chunk, j] + c[:, None] * self.widths * rate
+        self.flat, self.changes = np.empty((len(c), self.x.size)), np.empty(self.x.size)
+        self.slopes = self.flat.reshape(len(c), -1, n)
+        self._restart()
+
+    def _restart(self) -> None:
+        self.flat.fill(0.0)
+        if self._guess is None:
+            self.points[..., : self.x.shape[1]] = self.x
+        else:
+            self.moved(np.where(np.isfinite(self._guess), self._guess, 0.0), 1.0, 0.0)
+
+    def moved(self, update: Array, weight: float, kept: float) -> float:
+        """K ← kept·K + weight·update. Returns the largest change, in the scales of the states."""
+        update = np.ascontiguousarray(update).reshape(self.flat.shape)
+        mesh = self.x, self.widths, self._a, self._reach
+        return float(advance(self.points, self.flat, update, weight, kept, *mesh, self.changes))
+
+    def iterated(self, aim: float) -> float:
+        """The last change of K ← T f(Y), which converges unless the flow is stiff."""
+        given, changes = self._given, [np.inf, np.inf]
+        inputs = self.points.reshape(-1, self.points.shape[2])
+        for _ in range(MOST_ITERATIONS):
+            changes.append(self.moved(given.rhs.value(inputs, given.p), float(given.T), 0.0))
+            if changes[-1] < aim or not changes[-1] < SLOWEST_CONTRACTION**2 * changes[-3]:
+                break
+        if changes[-1] < NEARLY_SOLVED and np.isfinite(self.flat.sum()):
+            return changes[-1]
+        self._restart()
+        return np.inf
+
+
 class Collocation:
     """The images (L, n) of the intervals, and their derivatives. A failed interval gives NaN.
 
     `blocks` (L, n, n) is the derivative by x, `by_parameter` (len(columns), L, n) by p[columns],
     and `by_T` and `by_rho` (L, n) by T and, through the second forcing angle, by ρ.
+    `near` may hold steps of the same degree, and the part (start, share) of each that these cover.
     """
 
     def __init__(
-        self, intervals: Intervals, columns: Sequence[int] = (), derivatives: bool = True
+        self,
+        intervals: Intervals,
+        columns: Sequence[int] = (),
+        derivatives: bool = True,
+        near: "tuple[Collocation, float, float] | None" = None,
     ) -> None:
         self.intervals = intervals
         self._a, self._b, self._c = intervals.tableau(intervals.degree)
@@ -102,18 +170,24 @@ class Collocation:
         self._coupled = len(intervals.rates) == 2
         self._columns = np.array(columns, np.int64)
         self._scale = self._least_scale()
-        self._units = balancing_units(self._scale)
+        self._units = None if is_balanced(self._scale) else balancing_units(self._scale)
         self.image = np.empty((links, n))
         self.blocks = np.empty((links * derivatives, n, n))
         extra = np.empty((len(columns) + 1 + self._coupled, links * derivatives, n))
         self.by_parameter, self.by_T = extra[: len(columns)], extra[len(columns)]
         self.by_rho = extra[-1] if self._coupled else None
-        self._stages = [self._solve(chunk, extra, derivatives) for chunk in self._chunks()]
+        guesses = near[0]._slopes_on(*near[1:]) if near else repeat(None)
+        self._stages = [
+            self._solve(chunk, guess, extra if derivatives else None)
+            for chunk, guess in zip(self._chunks(), guesses, strict=False)
+        ]
+        self.halved: tuple[Collocation, Collocation] | None = None
+        """The same intervals in two steps each, with derivatives, if those were worth keeping."""
 
     def _least_scale(self) -> Array:
         """A state that nearly vanishes because its terms cancel is only as exact as they are."""
         given = self.intervals
-        if (given.scale >= 1e-4 * given.scale.max()).all():
+        if min(sizes := given.scale.tolist()) >= 1e-4 * max(sizes):
             return given.scale
         some = slice(None, None, max(1, len(given.x) // 64))
         inputs = np.hstack([given.x[some], given.angles[some]])
@@ -136,57 +210,49 @@ class Collocation:
         f, dx, dp = function.linearize(stages.reshape(-1, inputs), self.intervals.p, columns)
         return f.reshape(shape), dx.reshape(*shape, inputs), dp.reshape(len(columns), *shape)
 
-    def _solve(self, chunk: slice, extra: Array, derivatives: bool) -> Array:
-        given, a, b = self.intervals, self._a, self._b
-        x, widths = np.ascontiguousarray(given.x[chunk]), np.ascontiguousarray(given.widths[chunk])
-        T, n = given.T, x.shape[1]
-        h = np.repeat(widths[:, None], n, axis=1)
-        stages = np.empty((len(b), len(x), given.rhs.inputs))
-        stages[..., n:] = given.angles[chunk] + (self._c[:, None] * widths)[..., None] * given.rates
-        slopes, reach = np.zeros((len(b), len(x), n)), h / self._scale
-        moving = len(b) * n < SMALLEST_FOR_PICARD or not self._picard(stages, x, widths, slopes)
+    def _slopes_on(self, start: float, share: float) -> Iterator[Array]:
+        given = self.intervals
+        matrix, n = _slopes_within(given.tableau, given.degree, start, share), len(given.scale)
+        for chunk, stages in zip(self._chunks(), self._stages, strict=True):
+            widths = np.maximum(given.widths[chunk, None], 1e-300)
+            yield _mix(matrix, stages[..., :n] - given.x[chunk]) / widths
+
+    def _solve(self, chunk: slice, guess: Array | None, extra: Array | None) -> Array:
+        given, a, b, T = self.intervals, self._a, self._b, self.intervals.T
+        steps = _Stages(given, chunk, a, self._c, self._scale, guess)
+        stages, (links, n), spans = steps.points, steps.x.shape, T * steps.widths
+        change, size = np.inf, len(b) * n
+        if size >= (SMALLEST_FOR_PICARD if links >= MANY_INTERVALS else ALWAYS_PICARD):
+            change = steps.iterated(PICARD_SOLVED if extra is not None else PICARD_EXACT)
+        moving, exact = change >= PICARD_SOLVED, change < PICARD_EXACT
         for remaining in range(MOST_ITERATIONS, -1, -1):
-            place_stages(stages, x, widths, a, slopes)
-            f, dx, dp = self._linearize(given.rhs, stages, self._columns)
-            rhs = (T * f - slopes)[None]
+            if exact and extra is None:
+                break
             last = remaining == 0 or not moving
-            if last and derivatives:
-                parts = [rhs, T * np.moveaxis(dx[..., :n], -1, 0), T * dp, f[None]]
+            full = last and extra is not None
+            f, dx, dp = self._linearize(given.rhs, stages, self._columns if full else NO_COLUMNS)
+            rhs = np.empty((1 + full * (n + len(dp) + 1 + self._coupled), *f.shape))
+            np.subtract(T * f, steps.slopes, out=rhs[0])
+            if full:
+                np.multiply(dx[..., :n].transpose(3, 0, 1, 2), T, out=rhs[1 : 1 + n])
+                np.multiply(dp, T, out=rhs[1 + n : 1 + n + len(dp)])
+                rhs[1 + n + len(dp)] = f
                 if self._coupled:
-                    parts.append((T * dx[..., n + 1] * stages[..., n, None])[None])
-                rhs = np.concatenate(parts)
-            solved = solve_stages(dx, T * widths, a, rhs, self._units, False)
-            slopes += solved[0]
-            changes = np.abs(solved[0]) * reach
-            moving = bool((changes > NEARLY_SOLVED).any())
+                    rhs[-1] = T * dx[..., n + 1] * stages[..., n, None]
+            solved = solve_stages(dx, spans, a, rhs, self._units, False)
+            change = steps.moved(solved[0], 1.0, 1.0)
+            moving, exact = change > NEARLY_SOLVED, change < NEWTON_EXACT
             if last:
                 break
-        self.image[chunk] = x + h * _mix(b, slopes)
+        self.image[chunk] = steps.x + (steps.h * (b @ steps.flat)).reshape(links, n)
         if moving:
-            self.image[chunk][(changes > NEARLY_SOLVED).any(axis=(0, 2))] = np.nan
-        if derivatives:
-            effects = h * _mix(b, solved[1:].swapaxes(0, 1))
-            self.blocks[chunk] = np.moveaxis(effects[:n], 0, -1) + np.eye(n)
+            self.image[chunk][(steps.changes.reshape(links, n) > NEARLY_SOLVED).any(axis=1)] = np.nan
+        if extra is not None:
+            effects = steps.h * (b @ solved[1:].reshape(len(solved) - 1, len(b), -1))
+            effects = effects.reshape(-1, links, n)
+            np.add(effects[:n].transpose(1, 2, 0), np.eye(n), out=self.blocks[chunk])
             extra[:, chunk] = effects[n:]
-        place_stages(stages, x, widths, a, slopes)
         return stages
-
-    def _picard(self, stages: Array, x: Array, widths: Array, slopes: Array) -> bool:
-        """Whether K ← T f(Y) solves for the slopes, as it does unless the flow is stiff."""
-        given, trial, changes = self.intervals, slopes, [np.inf, np.inf]
-        reach, flat = widths[:, None] / self._scale, stages.reshape(-1, stages.shape[2])
-        for _ in range(MOST_ITERATIONS):
-            place_stages(stages, x, widths, self._a, trial)
-            last, trial = trial, given.T * given.rhs.value(flat, given.p).reshape(slopes.shape)
-            changes.append(float((np.abs(trial - last) * reach).max()))
-            if (
-                changes[-1] < PICARD_SOLVED
-                or not changes[-1] < SLOWEST_CONTRACTION**2 * changes[-3]
-            ):
-                break
-        if changes[-1] < NEARLY_SOLVED:
-            slopes[...] = trial
-        return changes[-1] < PICARD_SOLVED
 
     def integrals(self, function: Function) -> Array:
         """∫ g dτ over each interval (L,), for a function g with one output."""
@@ -202,7 +268,7 @@ class Collocation:
         Their variable runs from −½ to ½ over each interval.
         """
         given = self.intervals
-        fit = np.linalg.inv(np.vander(np.append(0.0, self._c) - 0.5, increasing=True))
+        fit = _fit(given.tableau, given.degree)
         for chunk, stages in zip(self._chunks(), self._stages, strict=True):
             starts = np.hstack([given.x[chunk], given.angles[chunk]])
             terms = _mix(fit[:, 1:], stages - starts)

@@ -15,22 +15,51 @@ PIVOT_THRESHOLD = 0.25
 
 
 @kernel
-def place_stages(stages: Array, x: Array, widths: Array, a: Array, slopes: Array) -> None:
-    """stages[i, :, :n] = x + widths · Σ_j a_ij slopes[j]."""
+def advance(
+    stages: Array,
+    slopes: Array,
+    update: Array,
+    weight: float,
+    kept: float,
+    x: Array,
+    widths: Array,
+    a: Array,
+    reach: Array,
+    changes: Array,
+) -> float:
+    """slopes = kept · slopes + weight · update, and stages[i, :, :n] = x + widths Σ_j a_ij slopes[j].
+
+    `slopes` and `update` are (s, L·n). Fills `changes` (L·n,) with the largest change of a slope
+    times `reach` (L·n,), and returns the largest of those. NaN counts as no change.
+    """
+    size, n, largest = len(changes), x.shape[1], 0.0
     for i in range(len(a)):
-        for k in range(len(x)):
-            for u in range(x.shape[1]):
-                total = 0.0
-                for j in range(len(a)):
-                    total += a[i, j] * slopes[j, k, u]
-                stages[i, k, u] = x[k, u] + widths[k] * total
+        for k in range(size):
+            changes[k] = 0.0
+        for j in range(len(a)):
+            factor = a[i, j]
+            for k in range(size):
+                changes[k] += factor * (kept * slopes[j, k] + weight * update[j, k])
+        for u in range(n):
+            for k in range(len(x)):
+                stages[i, k, u] = x[k, u] + widths[k] * changes[np.uint64(k * n + u)]
+    for k in range(size):
+        changes[k] = 0.0
+    for j in range(len(a)):
+        for k in range(size):
+            change = abs((kept - 1.0) * slopes[j, k] + weight * update[j, k]) * reach[k]
+            changes[k] = change if change > changes[k] else changes[k]
+            slopes[j, k] = kept * slopes[j, k] + weight * update[j, k]
+    for k in range(size):
+        largest = changes[k] if changes[k] > largest else largest
+    return largest
 
 
 @kernel
 def _solve_small(jacobians: Array, spans: Array, a: Array, rhs: Array, transposed: bool) -> None:
     count, s, links, n = rhs.shape
     size = s * n
-    work, own = np.zeros((size, size + count, LANES)), np.zeros(LANES)
+    work, own = np.empty((size, size + count, LANES)), np.empty(LANES)
     pivot_row = np.empty((size + count, LANES))
     for first in range(0, links, LANES):
         lanes = min(LANES, links - first)
@@ -90,10 +119,10 @@ def _solve_small(jacobians: Array, spans: Array, a: Array, rhs: Array, transpose
 
 
 def solve_stages(
-    jacobians: Array, spans: Array, a: Array, rhs: Array, units: Array, transposed: bool
+    jacobians: Array, spans: Array, a: Array, rhs: Array, units: Array | None, transposed: bool
 ) -> Array:
     """Solve (δ_ij − span·a_ij J_i) z_j = rhs_i on each link, for rhs of shape (count, s, L, n)."""
-    if (units == 1).all():
+    if units is None:
         return _solve(jacobians, spans, a, rhs, transposed)
     # Pivots chosen among states of unlike size would drown the small ones in rounding.
     balanced = jacobians[..., : len(units)] * (units / units[:, None])

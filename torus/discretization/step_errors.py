@@ -21,6 +21,8 @@ from torus.models.function import NO_COLUMNS
 
 # A mesh that averages a jump well has an interval shorter than this around it.
 SHORT = 1e-4
+# Halves whose blocks have no more entries are kept, since the exponents need them too.
+MOST_KEPT = 500_000
 
 
 @cache
@@ -32,14 +34,20 @@ def _lobatto(degree: int) -> tuple[Array, Array]:
 
 
 def halves(
-    intervals: Intervals, derivatives: bool, columns: Sequence[int] = ()
+    whole: Collocation, derivatives: bool, columns: Sequence[int] = ()
 ) -> tuple[Collocation, Collocation]:
     """The same intervals in two steps each, whose error is negligible beside that of one."""
-    widths = intervals.widths / 2
-    first = Collocation(replace(intervals, widths=widths), columns, derivatives)
-    angles = intervals.angles + widths[:, None] * intervals.rates
-    second = replace(intervals, x=first.image, widths=widths, angles=angles)
-    return first, Collocation(second, columns, derivatives)
+    if whole.halved and not len(columns):
+        return whole.halved
+    given = whole.intervals
+    widths = given.widths / 2
+    first = Collocation(replace(given, widths=widths), columns, derivatives, (whole, 0.0, 0.5))
+    angles = given.angles + widths[:, None] * given.rates
+    second = replace(given, x=first.image, widths=widths, angles=angles)
+    found = first, Collocation(second, columns, derivatives, (whole, 0.5, 0.5))
+    if derivatives and first.blocks.size <= MOST_KEPT:
+        whole.halved = found
+    return found
 
 
 class StepErrors:
@@ -49,7 +57,7 @@ class StepErrors:
         self, whole: Collocation, scale: Array, circle: Circle, columns: Sequence[int] = ()
     ) -> None:
         self._whole, self._given, self._scale, self._circle = whole, whole.intervals, scale, circle
-        self._first, self._second = halves(whole.intervals, True, columns)
+        self._first, self._second = halves(whole, True, columns)
         hidden = self._given.T * hidden_integrals(whole, self._given.rhs, circle)
         self.image = self._second.image + hidden
         """More exact images (L, n)."""
@@ -85,8 +93,10 @@ class StepErrors:
     def _inputs(self) -> list[Array]:
         """At the nodes of the closed rule, to the full order."""
         given, nodes = self._given, _lobatto(self._given.degree)[0]
-        parts = (replace(given, widths=node * given.widths) for node in nodes[1:-1])
-        inner = (Collocation(part, derivatives=False).image for part in parts)
+        inner = (
+            Collocation(replace(given, widths=s * given.widths), (), False, (self._whole, 0, s)).image
+            for s in nodes[1:-1].tolist()
+        )
         return [
             np.hstack([x, given.angles + node * given.widths[:, None] * given.rates])
             for node, x in zip(nodes, [given.x, *inner, self.image], strict=True)

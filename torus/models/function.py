@@ -1,7 +1,7 @@
 """A smooth function of many points at once, with its derivatives."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,10 @@ class Function(ABC):
     def value(self, x: Array, p: Array) -> Array:
         """f, of shape (N, outputs)."""
         return self.linearize(x, p, NO_COLUMNS)[0]
+
+    def at_point(self, point: Array, p: Array) -> Callable[[], Array]:
+        """A quick way to get f (outputs,) again and again, at whatever `point` (1, inputs) holds."""
+        return lambda: self.value(point, p)[0]
 
     @abstractmethod
     def linearize(self, x: Array, p: Array, columns: Array) -> tuple[Array, Array, Array]:

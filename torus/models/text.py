@@ -9,7 +9,7 @@ from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
 from torus.models.expressions.graph import Graph
-from torus.models.expressions.kernels import compile_program
+from torus.models.expressions.evaluator import Evaluator
 from torus.models.expressions.parser import Expression, parse
 from torus.models.expressions.program import Block, Program
 from torus.models.function import Function
@@ -25,8 +25,8 @@ def text_function(
 ) -> "TextFunction":
     """One output for each expression. Every mistake in the text is raised here.
 
-    `where` names the list in messages, or each of its entries. With `compiled`, each method is
-    compiled when it is first called; without, NumPy interprets the same formulas.
+    `where` names the list in messages, or each of its entries. With `compiled`, kernels
+    evaluate the formulas; without, NumPy does.
     """
     if isinstance(where, str):
         several = len(expressions) > 1
@@ -63,7 +63,7 @@ class TextFunction(Function):
         self._graph, self._x, self._p, self._results = graph, x, p, results
         self._compiled = compiled
         self.polynomial = all(graph.is_polynomial(node) for node in graph.needed(results))
-        self._programs: dict[object, Callable[..., None]] = {}
+        self._programs: dict[object, Evaluator] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_programs": {}}
@@ -78,11 +78,25 @@ class TextFunction(Function):
 
     def value(self, x: Array, p: Array) -> Array:
         x, p = self._arguments(x, p)
+        return self._value_program()(x, p, x).reshape(len(x), self.outputs)
+
+    def _value_program(self) -> Evaluator:
         if "value" not in self._programs:
             self._prepare("value", [self._values()])
-        f = np.empty((len(x), self.outputs))
-        self._programs["value"](x, p, x, f)
-        return f
+        return self._programs["value"]
+
+    def at_point(self, point: Array, p: Array) -> Callable[[], Array]:
+        program, (x, p) = self._value_program(), self._arguments(point, p)
+        kernel, code, numbers, width = program.kernel, program.code, program.numbers, self.outputs
+        if kernel is None or x is not point:
+            return super().at_point(point, p)
+
+        def value() -> Array:
+            f = np.empty(width)
+            kernel(code, numbers, x, p, x, f)
+            return f
+
+        return value
 
     def linearize(self, x: Array, p: Array, columns: Array) -> tuple[Array, Array, Array]:
         x, p = self._arguments(x, p)
@@ -90,9 +104,9 @@ class TextFunction(Function):
         if key not in self._programs:
             self._prepare(key, [self._values(), *self._derivatives(key)])
         count, m, n = len(x), self.outputs, self.inputs
-        f, dx, dp = np.empty((count, m)), np.empty((count, m * n)), np.empty((len(key), count, m))
-        self._programs[key](x, p, x, f, dx, *dp)
-        return f, dx.reshape(count, m, n), dp
+        out, first, second = self._programs[key](x, p, x), count * m, count * m * (1 + n)
+        f, dx = out[:first].reshape(count, m), out[first:second].reshape(count, m, n)
+        return f, dx, out[second:].reshape(len(key), count, m)
 
     def pullback(self, x: Array, p: Array, weights: Array) -> Array:
         x, p = self._arguments(x, p)
@@ -102,9 +116,7 @@ class TextFunction(Function):
         if "pullback" not in self._programs:
             seeds = [(node, self._graph.variable("w", i)) for i, node in enumerate(self._results)]
             self._prepare("pullback", [Block(len(p), self._graph.gradient(seeds, self._p))], True)
-        total = np.empty(len(p))
-        self._programs["pullback"](x, p, weights, total)
-        return total
+        return self._programs["pullback"](x, p, weights)
 
     def _arguments(self, x: Array, p: Array) -> tuple[Array, Array]:
         x, p = np.ascontiguousarray(x, float), np.ascontiguousarray(p, float)
@@ -135,4 +147,4 @@ class TextFunction(Function):
 
     def _prepare(self, key: object, blocks: list[Block], summed: bool = False) -> None:
         program = Program(self._graph, blocks, summed)
-        self._programs[key] = compile_program(program) if self._compiled else program
+        self._programs[key] = Evaluator(program, self._compiled)

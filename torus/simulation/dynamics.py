@@ -8,7 +8,7 @@ from torus_solvers.parallel.stopping import may_stop
 from torus.models import Model
 from torus.models.angles import StateSpace
 from torus.models.function import NO_COLUMNS
-from torus.simulation.integrator import Integrator, Trace, states_at
+from torus.simulation.integrator import Integrator, Trace, Velocity, states_at
 
 TOLERANCE = 1e-12
 ESCAPE = 1e15  # Times the size of the initial condition, or of 1.
@@ -75,16 +75,22 @@ class Trajectory:
         self.size = np.where(system.angles, system.periods, np.maximum(np.abs(self.state), size))
         self.magnitude = self.size  # Like `size`, but of the latest stretch alone.
         self.bound = ESCAPE * max(1.0, self.size.max())
-        self._point = np.zeros((1, len(state) + len(system.forcing)))
-        self._rates = list(enumerate((2 * np.pi * system.forcing).tolist(), len(state)))
 
-    def _velocity(self, time: float, state: Array) -> Array:
-        point, system = self._point, self.system
-        point[0, : len(state)] = state
-        for column, rate in self._rates:
-            point[0, column] = rate * time
-        system.evaluations += 1
-        return np.asarray(system.rhs.value(point, system.p)[0])
+    def _velocity(self) -> Velocity:
+        """It is called for every step, so all that can be is looked up beforehand."""
+        system, n = self.system, len(self.state)
+        point = np.zeros((1, n + len(system.forcing)))
+        states, inputs, value = point[0, :n], point[0], system.rhs.at_point(point, system.p)
+        rates = list(enumerate((2 * np.pi * system.forcing).tolist(), n))
+
+        def velocity(time: float, state: Array) -> Array:
+            states[...] = state
+            for column, rate in rates:
+                inputs[column] = rate * time
+            system.evaluations += 1
+            return value()
+
+        return velocity
 
     def _tolerances(self, tolerance: float) -> tuple[Array, Array]:
         size = np.maximum(self.magnitude, 1e-3 * self.size)
@@ -145,19 +151,21 @@ class Trajectory:
         rows[:, 0, n:] = 2 * np.pi * (np.outer(times, system.forcing) % 1)
         states = rows[:, 0, :n]
         states[0] = self.state
-        value, p = system.rhs.value, system.p
+        point, wraps = np.empty(rows.shape[1:]), system.angles.any()
+        value = system.rhs.at_point(point, system.p)
         with np.errstate(invalid="ignore"):
             for k in range(1, len(times)):
                 may_stop()
-                states[k] = value(rows[k - 1], p)[0]
-                if k % 32 == 0 and system.angles.any():
+                point[...] = rows[k - 1]
+                states[k] = value()
+                if wraps and k % 32 == 0:
                     states[k] = system.wrap(states[k])  # A large angle loses digits.
         system.evaluations += len(times)
         return states.copy()
 
     def _integrate(self, times: Array) -> Array:
         if not self.system.stiff:
-            states = states_at(self._velocity, self.state, times, self._tolerances(TOLERANCE))
+            states = states_at(self._velocity(), self.state, times, self._tolerances(TOLERANCE))
             if states is not None:
                 return states
         # Stepping one by one copes with any stiffness, or shows where and why it fails.
@@ -170,7 +178,7 @@ class Trajectory:
         """Follow a flow for `duration`, or for at most `steps` steps."""
         system, span = self.system, (self.time, self.time + duration)
         tolerances, before = self._tolerances(tolerance), system.evaluations
-        path = Integrator(self._velocity, self.state, *span, tolerances, stiff=system.stiff)
+        path = Integrator(self._velocity(), self.state, *span, tolerances, stiff=system.stiff)
         refused, time = path.advance(steps, self.bound), path.times[-1]
         if system.stiff:
             system.evaluations += (IMPLICIT_COST - 1) * (system.evaluations - before)

@@ -26,7 +26,7 @@ from .elimination import ELIMINATIONS
 from .engines.base import Engine, Method
 from .factorization import BorderedFactors, ChainFactors
 from .operator import Operator, Preconditioner
-from .vectors import Borders, balancing_units
+from .vectors import Borders, balancing_units, is_balanced
 
 NEARLY_EXACT = 1e-10
 
@@ -103,8 +103,10 @@ class Shift:
 
 def balanced_blocks(blocks: Array, scale: Array) -> Array:
     """The blocks (..., n, n) in the balancing units of states of this scale."""
+    if is_balanced(scale):
+        return blocks
     units = balancing_units(scale)
-    return blocks if (units == 1).all() else blocks * (units / units[:, None])
+    return blocks * (units / units[:, None])
 
 
 class _Assembled:

@@ -77,6 +77,16 @@ def largest_entries(x: Array) -> Array:
     return largest
 
 
+def is_balanced(state_scale: Array) -> bool:
+    """A quick test that all the balancing units are 1."""
+    if len(state_scale) > WIDE_ROWS:
+        return bool(15.9 * state_scale.min() > state_scale.max())
+    sizes = state_scale.tolist()
+    return not sizes or bool(15.9 * min(sizes) > max(sizes) and sum(sizes) < np.inf)
+
+
 def balancing_units(state_scale: Array) -> Array:
     """Powers of 16, which rescale without rounding and leave states of like size alone."""
+    if is_balanced(state_scale):
+        return np.ones(len(state_scale))
     return 16.0 ** np.ceil(np.log2(state_scale / state_scale.max(initial=0.0)) / 4)

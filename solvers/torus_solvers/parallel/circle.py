@@ -39,11 +39,11 @@ class Circle:
         """Rank r holds the entries starts[r]:starts[r + 1]."""
         return np.arange(self.ranks.size + 1, dtype=np.int64) * self.q // self.ranks.size
 
-    @property
+    @cached_property
     def first(self) -> int:
         return int(self.starts[self.ranks.rank])
 
-    @property
+    @cached_property
     def count(self) -> int:
         return int(self.starts[self.ranks.rank + 1]) - self.first
 
@@ -93,8 +93,7 @@ class Circle:
     def _fetched(
         self, values: Array, offsets: Sequence[int], weights: Array, into: Array | None
     ) -> Array:
-        key = tuple(offset % self.q for offset in offsets)
-        if key not in self.kept:
+        if (key := tuple(offsets)) not in self.kept:
             self.kept[key] = self._plan(key)
         own, borrowed, gather = self.kept[key]
         values = np.ascontiguousarray(values)
@@ -107,6 +106,13 @@ class Circle:
 
     def _plan(self, offsets: tuple[int, ...]) -> tuple[Array, Array, Gather]:
         """The pieces (term, to, from, length) that read own entries, and those that read ghosts."""
+        if self.ranks.size == 1:  # Each term has a piece before the end of the orbit, and one after.
+            cuts = np.array([offset % self.q for offset in offsets], np.int64)
+            near = np.zeros((len(cuts), 2, 4), np.int64)
+            near[:, :, 0] = np.arange(len(cuts))[:, None]
+            near[:, 0, 2] = near[:, 1, 3] = cuts
+            near[:, 0, 3] = near[:, 1, 1] = self.q - cuts
+            return near.reshape(-1, 4), near[:0, 0], Gather(self.ranks, self.starts, cuts[:0])
         own, borrowed, first, last = [], [], self.first, self.first + self.count
         for term, offset in enumerate(offsets):
             done = 0

@@ -1,7 +1,7 @@
 """Named stages and events in PETSc's -log_view. Without that option they cost nothing."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 STAGES = ("Newton", "Error estimate", "Adjoint", "Exponents")
@@ -19,8 +19,12 @@ def register(petsc: Any) -> None:
             _LOGGED.setdefault(name, []).append(petsc.Log.Event(name))
 
 
+def logged(name: str) -> AbstractContextManager[None]:
+    return _entered(name) if _LOGGED else nullcontext()
+
+
 @contextmanager
-def logged(name: str) -> Iterator[None]:
+def _entered(name: str) -> Iterator[None]:
     with ExitStack() as stack:
         for entry in _LOGGED.get(name, ()):
             stack.enter_context(entry)

@@ -44,11 +44,12 @@ class Ranks:
 
     def sum(self, values: Any) -> Array:
         """The elementwise sum over ranks of a small real array."""
-        return self._reduce(values, "SUM")
+        return np.array(values, float, order="C") if self.size == 1 else self._reduce(values, "SUM")
 
     def max(self, values: Any) -> Array:
         """The elementwise maximum over ranks. NaN counts as infinity, since MPI may drop it."""
-        return self._reduce(np.where(np.isnan(values), np.inf, values), "MAX")
+        own = np.fmin(values, np.inf, dtype=float)
+        return np.asarray(own, order="C") if self.size == 1 else self._reduce(own, "MAX")
 
     def _reduce(self, values: Any, operation: str) -> Array:
         result = np.array(values, dtype=float, order="C")

@@ -14,7 +14,7 @@ from torus_solvers.parallel.circle import Circle
 
 from torus.discretization import approximants, lattice, volume
 from torus.discretization.cocycle import Cocycle, Steps, VolumeRate
-from torus.discretization.collocation import gauss_tableau
+from torus.discretization.collocation import Collocation, gauss_tableau
 from torus.discretization.invariant import SPARE_LINKS
 from torus.discretization.step_errors import halves
 from torus.discretization.substeps import RESOLVED, substeps
@@ -58,14 +58,14 @@ class TorusCocycle(Cocycle):
         total = volume.mean(circle, self._log_volumes)
         error = abs(volume.mean(circle, self.missed_volumes(self.blocks)))
         if not error < RESOLVED:
-            finer = sum(volume.log_volumes(half) for half in halves(steps.intervals, False))
+            finer = sum(volume.log_volumes(half) for half in halves(steps, False))
             error = 2 * abs(volume.mean(circle, np.asarray(finer)) - total)
         if smooth and circle.q > 1:
             error += volume.roughness(circle, self._log_volumes)
         return VolumeRate(total, error)
 
     def steps(self, level: int, push: float = 0.0) -> Steps | None:
-        function, mesh, damping = self.function, self._mesh, np.zeros(self.size)
+        function, damping = self.function, np.zeros(self.size)
         blocks, own = self.blocks, self._steps
         if own is None and level:
             return None
@@ -76,16 +76,35 @@ class TorusCocycle(Cocycle):
         if own is not None:
             stiff = not abs(volume.mean(self.circle, self.missed_volumes(blocks))) <= RESOLVED
             if stiff or level or push:
+                if level == 1 and not (stiff or push) and (halved := self._halved(own)):
+                    return halved
                 if found := substeps(own, self.circle, stiff, level, self.offsets(push)):
                     own, damping, blocks = *found, found[0].blocks
                 elif level:
                     return None
+        return self._with_tangents(blocks, own.intervals.x if own else None, damping)
+
+    def _halved(self, steps: Collocation) -> Steps | None:
+        """The error estimate has taken these steps already."""
+        first, second = halves(steps, True)
+        blocks = np.stack([first.blocks, second.blocks], axis=1).reshape(-1, self.size, self.size)
+        if not np.isfinite(self.ranks.sum(blocks.sum() + second.image.sum())):
+            return None
+        x = np.stack([first.intervals.x, first.image], axis=1).reshape(-1, self.size)
+        return self._with_tangents(blocks, x, np.zeros(self.size))
+
+    def _with_tangents(self, blocks: Array, x: Array | None, damping: Array) -> Steps:
+        """x holds the states where the blocks of a flow start."""
         if self.rotates:
-            return Steps(blocks, mesh.grid(self.tangents())[:, 0], damping)
+            return Steps(blocks, self._first_tangents, damping)
         tangents = np.empty((len(blocks), len(self.phases), self.size))
-        if own is not None and self.phases:
-            tangents[:, 0] = own.intervals.rhs.value(own.intervals.x, own.intervals.p)
+        if x is not None and self.phases:
+            tangents[:, 0] = self.function.model.rhs.value(x, self.function.parameters)
         return Steps(blocks, tangents, damping)
+
+    @cached_property
+    def _first_tangents(self) -> Array:
+        return self._mesh.grid(self.tangents())[:, 0].copy()
 
     def shift(self) -> Shift:
         return self.function.field.shift(self.function.values, self._half)

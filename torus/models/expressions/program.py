@@ -1,6 +1,7 @@
 """A list of results to compute from a graph at many points, and its interpretation in NumPy."""
 
 from collections.abc import Mapping, Sequence
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,15 +29,16 @@ class Program:
 
     def __init__(self, graph: Graph, blocks: Sequence[Block], summed: bool = False) -> None:
         self.graph, self.blocks, self.summed = graph, blocks, summed
+        *self.starts, self.width = accumulate((block.width for block in blocks), initial=0)
         results = {node for block in blocks for node in block.entries.values()}
         self.order = graph.needed(results)
         self.fixed = [node for node in self.order if not graph.varies[node]]
         self.varying = [node for node in self.order if graph.varies[node]]
         last_use = {a: node for node in self.varying for a in graph.nodes[node].arguments}
-        self._spent: dict[int, list[int]] = {}
+        self.spent: dict[int, list[int]] = {}
         for argument, node in last_use.items():
             if graph.varies[argument] and argument not in results:
-                self._spent.setdefault(node, []).append(argument)
+                self.spent.setdefault(node, []).append(argument)
 
     def __call__(self, x: Array, p: Array, w: Array, *results: Array) -> None:
         for block, result in zip(self.blocks, results, strict=True):
@@ -60,7 +62,7 @@ class Program:
             operation, arguments, payload = self.graph.nodes[node]
             if arguments:
                 values[node] = OPERATIONS[operation].array(*[values[a] for a in arguments])
-                for argument in self._spent.get(node, ()):
+                for argument in self.spent.get(node, ()):
                     del values[argument]
             else:
                 values[node] = payload if operation == "number" else arrays[operation][payload]

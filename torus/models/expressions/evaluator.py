@@ -1,0 +1,43 @@
+"""The choice of how a program is run: by NumPy, by the interpreter, or by a kernel of its own."""
+
+import numpy as np
+from torus_solvers.arrays import Array
+
+from torus.models.expressions.interpreter import encoded, interpreter
+from torus.models.expressions.kernels import LONGEST_KERNEL, compile_program
+from torus.models.expressions.program import Program
+
+# Interpreting so many operations loses about as much time as compiling takes.
+WORTH_COMPILING = 1e9
+
+
+class Evaluator:
+    """Called with x (N, ·), p (P,) and w (N, ·), it gives the blocks one after another, flat.
+
+    Without `compiled` it needs no Numba.
+    """
+
+    def __init__(self, program: Program, compiled: bool) -> None:
+        self._program, self._summed, self.width = program, program.summed, program.width
+        full = all(len(block.entries) == block.width for block in program.blocks)
+        self._allocate = np.empty if full and not program.summed else np.zeros
+        self.code, self.numbers = encoded(program)
+        self.kernel = interpreter() if compiled else None
+        short = len(self.code) <= LONGEST_KERNEL
+        self._points_left = WORTH_COMPILING / len(self.code) if compiled and short else np.inf
+
+    def __call__(self, x: Array, p: Array, w: Array) -> Array:
+        rows = 1 if self._summed else len(x)
+        out = self._allocate(rows * self.width)
+        self._points_left -= len(x)
+        if self._points_left < 0:
+            self.kernel, self._points_left = compile_program(self._program), np.inf
+        if self.kernel is not None:
+            self.kernel(self.code, self.numbers, x, p, w, out)
+            return out
+        results = []
+        for start, (width, _) in zip(self._program.starts, self._program.blocks, strict=True):
+            part = out[rows * start : rows * (start + width)]
+            results.append(part if self._summed else part.reshape(rows, width))
+        self._program(x, p, w, *results)
+        return out
