@@ -5,10 +5,11 @@ Each peak is first found on cheap interpolants: the collocation polynomials in �
 """
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
-from numpy.polynomial import polynomial
 from torus_solvers.arrays import Array
+from torus_solvers.jit.kernels import kernel
 from torus_solvers.parallel.circle import Circle
 
 from torus.discretization import lattice
@@ -73,15 +74,33 @@ def _tops(terms: Array) -> tuple[Array, Array]:
     """The greatest value of each polynomial (..., s + 1) on [−½, ½], and its place."""
     if terms.shape[-1] == 1:
         return terms[..., 0], np.zeros(terms.shape[:-1])
-    nodes, terms = np.linspace(-0.5, 0.5, 2 * terms.shape[-1] + 1), np.moveaxis(terms, -1, 0)
-    values = np.tensordot(polynomial.polyvander(nodes, len(terms) - 1), terms, 1)
-    place = start = nodes[values.argmax(axis=0)]
-    slopes, bends = polynomial.polyder(terms), polynomial.polyder(terms, 2)
-    for _ in range(3):
-        slope, bend = (polynomial.polyval(place, one, tensor=False) for one in (slopes, bends))
-        place = np.clip(place - slope / np.minimum(bend, -1e-300), -0.5, 0.5)
-    value, sampled = polynomial.polyval(place, terms, tensor=False), values.max(axis=0)
-    return np.fmax(value, sampled), np.where(value > sampled, place, start)
+    found = np.empty((2, *terms.shape[:-1]))
+    _fill_tops(np.ascontiguousarray(terms).reshape(-1, terms.shape[-1]), found.reshape(2, -1))
+    return found[0], found[1]
+
+
+@kernel
+def _fill_tops(terms: Array, found: Array) -> None:
+    """Three Newton steps from the highest of some samples."""
+    count = terms.shape[1]
+    for k in range(len(terms)):
+        start, sampled = -0.5, np.nan
+        for i in range(2 * count + 1):
+            place, value = i / (2 * count) - 0.5, 0.0
+            for j in range(count - 1, -1, -1):
+                value = value * place + terms[k, j]
+            if i == 0 or value > sampled:
+                start, sampled = place, value
+        place, value = start, sampled
+        for step in range(4):
+            value, slope, bend = 0.0, 0.0, 0.0
+            for j in range(count - 1, -1, -1):
+                bend, slope = bend * place + 2 * slope, slope * place + value
+                value = value * place + terms[k, j]
+            if step < 3:
+                place -= slope / (bend if bend < -1e-300 else -1e-300)
+                place = -0.5 if place < -0.5 else 0.5 if place > 0.5 else place
+        found[0, k], found[1, k] = (value, place) if value > sampled else (sampled, start)
 
 
 def _candidates(terms: Array, halo: int, side: int, scale: Array) -> Array:
@@ -131,6 +150,15 @@ def _rivals(found: Array, scale: Array) -> Array:
     return found[:, close & (np.arange(len(leaders)) - leaders < MOST_RIVALS)]
 
 
+@cache
+def _probes(in_phi: bool) -> tuple[Array, Array]:
+    """Moves (2, M), and the matrix from heights there to the value, gradient and Hessian."""
+    across = (-1, 0, 1) if in_phi else (0,)
+    a, b = stencil = np.array([(a, b) for a in across for b in (-1, 0, 1) if a * b >= 0]).T
+    basis = np.column_stack([a**0, a, b, a * a / 2, a * b / 2, a * b / 2, b * b / 2])
+    return stencil, np.linalg.pinv(basis).T
+
+
 def _polished(
     exact: Callable[[Array, Array], Array], side: Array, n: int, places: Array, widths: Array
 ) -> Array:
@@ -141,11 +169,10 @@ def _polished(
         states = exact(*(places[..., None] + widths[..., None] * moves))
         return _sign(side, n)[:, None] * states[np.arange(len(side)), :, side % n]
 
-    in_phi = (-1, 0, 1) if widths[0].any() else (0,)
-    a, b = stencil = np.array([(a, b) for a in in_phi for b in (-1, 0, 1) if a * b >= 0]).T
+    stencil, fitting = _probes(bool(widths[0].any()))
     near = heights(PROBE * stencil[:, None])
-    basis = np.column_stack([a**0, a, b, a * a / 2, a * b / 2, a * b / 2, b * b / 2])
-    fit = np.nan_to_num(near - near[:, [len(a) // 2]]) @ np.linalg.pinv(basis).T
+    rises = near - near[:, stencil.shape[1] // 2, None]
+    fit = np.where(np.isfinite(rises), rises, 0.0) @ fitting
     bends, axes = np.linalg.eigh(fit[:, 3:].reshape(-1, 2, 2))
     steps = np.einsum("kij,ki->kj", axes, fit[:, 1:3]) / -np.minimum(bends, -1e-300)
     moves = np.einsum("kij,kj->ik", axes, np.clip(PROBE * steps, -FURTHEST, FURTHEST))

@@ -36,6 +36,12 @@ class Function(ABC):
         """f, of shape (N, outputs)."""
         return self.linearize(x, p, NO_COLUMNS)[0]
 
+    def surely_repeats(self, index: int, period: float, turns: Array) -> bool:
+        """Whether its form shows that, for any p, the outputs gain only multiples of `turns` when
+        this input grows by `period`.
+        """
+        return False
+
     def at_point(self, point: Array, p: Array) -> Callable[[], Array]:
         """A quick way to get f (outputs,) again and again, at whatever `point` (1, inputs) holds."""
         return lambda: self.value(point, p)[0]

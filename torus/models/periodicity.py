@@ -27,6 +27,21 @@ def _angles(model: Model) -> Iterator[tuple[slice, float]]:
     yield from ((slice(n + i, n + i + 1), 2 * np.pi) for i in range(len(model.forcing)))
 
 
+def _doubtful(model: Model, monitor: str | None = None) -> Iterator[tuple[slice, float]]:
+    """The angles in which the form of the equations, or of a monitor, does not show a period."""
+    function, turns = _with_turns(model, monitor)
+    for angle, period in _angles(model):
+        if angle.stop > angle.start + 1 or not function.surely_repeats(angle.start, period, turns):
+            yield angle, period
+
+
+def _with_turns(model: Model, monitor: str | None) -> tuple[Function, Array]:
+    """The function, and the periods of which its outputs may gain multiples."""
+    function = model.rhs if monitor is None else model.monitors[monitor]
+    wraps = monitor is None and model.kind == "map"
+    return function, model.periods if wraps else np.zeros(function.outputs)
+
+
 def input_name(model: Model, index: int) -> str:
     n, layout = model.layout.size, model.layout
     return model.forcing[index - n] if index >= n else layout.component(index).partition("[")[0]
@@ -76,11 +91,10 @@ def aperiodic_angles(model: Model, inputs: Array, p: Array, monitor: str | None 
 
     They are tried near the points `inputs` (N, inputs). A map's angles may gain whole turns.
     """
-    function = model.rhs if monitor is None else model.monitors[monitor]
-    turns = model.periods if monitor is None and model.kind == "map" else np.zeros(function.outputs)
+    function, turns = _with_turns(model, monitor)
     found = np.zeros(function.inputs, bool)
     with np.errstate(all="ignore"):
-        for angle, period in _angles(model) if len(inputs) else ():
+        for angle, period in _doubtful(model, monitor) if len(inputs) else ():
             found[angle] = not _repeats(
                 function, _pair(inputs, angle, period), p, turns, len(model.periods)
             )
@@ -120,7 +134,7 @@ def aperiodic_parameters(model: Model, inputs: Array, p: Array, together: Array)
     found = np.zeros(len(p), bool)
     if not (len(inputs) and len(p)):
         return found
-    pairs = [_pair(inputs, *one) for one in _angles(model) if not together[one[0]].any()]
+    pairs = [_pair(inputs, *one) for one in _doubtful(model) if not together[one[0]].any()]
     with np.errstate(all="ignore"):
         for pair in [*pairs, _joint_pair(inputs, together)] if together.any() else pairs:
             weights = np.cos(np.arange(PROBES * model.layout.size) ** 2.0).reshape(PROBES, -1)

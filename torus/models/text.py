@@ -8,6 +8,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
+from torus.models.expressions.gains import gains, is_multiple
 from torus.models.expressions.graph import Graph
 from torus.models.expressions.evaluator import Evaluator
 from torus.models.expressions.parser import Expression, parse
@@ -64,6 +65,7 @@ class TextFunction(Function):
         self._compiled = compiled
         self.polynomial = all(graph.is_polynomial(node) for node in graph.needed(results))
         self._programs: dict[object, Evaluator] = {}
+        self._gains: dict[tuple[int, float], list[float]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_programs": {}}
@@ -84,6 +86,11 @@ class TextFunction(Function):
         if "value" not in self._programs:
             self._prepare("value", [self._values()])
         return self._programs["value"]
+
+    def surely_repeats(self, index: int, period: float, turns: Array) -> bool:
+        if (index, period) not in self._gains:
+            self._gains[index, period] = gains(self._graph, self._results, self._x[index], period)
+        return all(map(is_multiple, self._gains[index, period], turns.tolist()))
 
     def at_point(self, point: Array, p: Array) -> Callable[[], Array]:
         program, (x, p) = self._value_program(), self._arguments(point, p)

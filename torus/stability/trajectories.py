@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.eigen.birkhoff import bump, weighted_growth
+from torus_solvers.jit.kernels import kernel
 from torus_solvers.linear.chain import balanced_blocks
 from torus_solvers.linear.vectors import balancing_units
 from torus_solvers.parallel.circle import Circle
@@ -84,14 +85,33 @@ def transversal_blocks(rows: Array, run: int, k: int) -> Array:
     """
     count, n = len(rows), rows.shape[2]
     blocks = rows[:, : run * n].reshape(count, run, n, n).copy()
-    tangents = (
-        rows[:, run * n :].reshape(count, (rows.shape[1] - run * n) // max(k, 1), k, n).copy()
-    )
-    for i in range(k):
-        along = tangents[:, :, i] / np.linalg.norm(tangents[:, :, i], axis=2, keepdims=True)
-        for part in (blocks[:, : along.shape[1]], tangents[:, :, i + 1 :]):
-            part -= part @ along[..., None] * along[:, :, None]
+    if k:
+        shape = count, (rows.shape[1] - run * n) // k, k, n
+        _project(blocks, rows[:, run * n :].reshape(shape).copy())
     return blocks
+
+
+@kernel
+def _project(blocks: Array, tangents: Array) -> None:
+    """Take each of the tangents (K, ·, k, n) out of the rows of its block, and of the later ones."""
+    count, steps, k, n = tangents.shape
+    for m in range(count):
+        for step in range(steps):
+            for i in range(k):
+                square = 0.0
+                for b in range(n):
+                    square += tangents[m, step, i, b] * tangents[m, step, i, b]
+                for row in range(n + k - 1 - i):
+                    along, later = 0.0, row - n + i + 1
+                    for b in range(n):
+                        entry = blocks[m, step, row, b] if row < n else tangents[m, step, later, b]
+                        along += entry * tangents[m, step, i, b]
+                    along /= square
+                    for b in range(n):
+                        if row < n:
+                            blocks[m, step, row, b] -= along * tangents[m, step, i, b]
+                        else:
+                            tangents[m, step, later, b] -= along * tangents[m, step, i, b]
 
 
 def _sampler(circle: Circle, flat: Array, n: int) -> tuple[Array, Callable[[Array], Array]]:

@@ -44,8 +44,8 @@ class Flags:
     frames: Array
 
 
-def invariant_flags(factors: Sequence[Graded]) -> Flags:
-    """Decompose factors[-1] ⋯ factors[0], in time linear in their number."""
+def invariant_flags(factors: Sequence[Graded], framed: bool = True) -> Flags:
+    """Decompose factors[-1] ⋯ factors[0], in time linear in their number. The frames need `framed`."""
     n = len(factors[0].logs)
     log_moduli, arguments = np.full(n, -np.inf), np.zeros(n)
     frames = np.tile(np.eye(n), (len(factors), 1, 1))
@@ -58,6 +58,8 @@ def invariant_flags(factors: Sequence[Graded]) -> Flags:
             break
         log_moduli[done : done + count] = log_scale + np.log(np.abs(values))
         arguments[done : done + count] = np.angle(values)
+        if done + count == n and not framed:
+            break
         bases, factors = _deflate(factors, np.linalg.qr(basis @ vectors)[0], count)
         frames[:, :, done:] = frames[:, :, done:] @ bases
         done += count

@@ -55,7 +55,12 @@ class Multipliers:
 def multipliers(blocks: Array, ranks: Ranks) -> Multipliers:
     """All the multipliers, from one sweep, in O(L n³) time and with no storage per link."""
     chain = CyclicProduct(blocks, ranks)
-    return chain.merge([chain.flags(states) for states in chain.parts()])[0]
+    if len(chain.largest) == 1:
+        with np.errstate(divide="ignore"):
+            log, negative = ranks.sum([np.log(np.abs(blocks)).sum(), (blocks < 0).sum()])
+        turned = negative % 2 == 1 and log > -np.inf
+        return Multipliers(np.array([log]), np.array([np.pi * turned]), chain.length)
+    return chain.merge([chain.flags(states, framed=False) for states in chain.parts()])[0]
 
 
 class CyclicProduct:
@@ -107,10 +112,11 @@ class CyclicProduct:
         units = units * 2.0 ** np.minimum(np.floor(columns.max() - columns), 500)
         return units if units.max() > 256 * units.min() else np.ones(len(states))
 
-    def flags(self, states: Array, transposed: bool = False) -> Flags:
+    def flags(self, states: Array, transposed: bool = False, framed: bool = True) -> Flags:
         """The multipliers, and the flag at the start of every stretch that is not empty.
 
         If `transposed`, these are the flags of the reversed chain of V_kᵀ, at the stretches' ends.
+        Unless `framed`, they are left unfinished.
         """
         # Householder reflections keep small components accurate only if they come last.
         units = self.units(states)
@@ -123,7 +129,7 @@ class CyclicProduct:
             )
         if transposed:
             factors = [factor.transposed() for factor in reversed(factors)]
-        found = self.ranks.on_root(lambda: invariant_flags(factors))
+        found = self.ranks.on_root(lambda: invariant_flags(factors, framed))
         frames = found.frames[:, np.argsort(order)]
         return Flags(found.log_moduli, found.arguments, frames[::-1] if transposed else frames)
 
