@@ -97,7 +97,7 @@ assert "numba" not in sys.modules
 f = text_function(["secret*x^2"], ["x"], ["secret"])
 assert f.value(np.full((1, 1), 3.0), np.array([2.0])).item() == 18
 assert "sympy" not in sys.modules
-sys.stdout.write(f"hits={len(f._programs['value'].stats.cache_hits)} ")
+sys.stdout.write(f"hits={len(f._programs['value'].kernel.stats.cache_hits)} ")
 """
 
 

@@ -106,7 +106,7 @@ class Pullback:
 
 
 class _Stages:
-    """The slopes K (s, L, n) of some intervals while they are sought, and the inputs Y of f there."""
+    """The slopes K (s, L, n) of some intervals while they are sought, and f's inputs Y."""
 
     def __init__(
         self, given: Intervals, chunk: slice, a: Array, c: Array, scale: Array, guess: Array | None
@@ -246,7 +246,9 @@ class Collocation:
                 break
         self.image[chunk] = steps.x + (steps.h * (b @ steps.flat)).reshape(links, n)
         if moving:
-            self.image[chunk][(steps.changes.reshape(links, n) > NEARLY_SOLVED).any(axis=1)] = np.nan
+            self.image[chunk][(steps.changes.reshape(links, n) > NEARLY_SOLVED).any(axis=1)] = (
+                np.nan
+            )
         if extra is not None:
             effects = steps.h * (b @ solved[1:].reshape(len(solved) - 1, len(b), -1))
             effects = effects.reshape(-1, links, n)

@@ -27,7 +27,7 @@ def advance(
     reach: Array,
     changes: Array,
 ) -> float:
-    """slopes = kept · slopes + weight · update, and stages[i, :, :n] = x + widths Σ_j a_ij slopes[j].
+    """slopes = kept·slopes + weight·update, and stages[i, :, :n] = x + widths Σ_j a_ij slopes[j].
 
     `slopes` and `update` are (s, L·n). Fills `changes` (L·n,) with the largest change of a slope
     times `reach` (L·n,), and returns the largest of those. NaN counts as no change.

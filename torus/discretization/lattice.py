@@ -11,6 +11,8 @@ from torus_solvers.parallel.circle import Circle
 
 # Half-widths. The operator's stencil is narrow since its error carries the small factor s.
 OPERATOR = 4
+# On a mesh that is far finer than its solution needs.
+NARROW = 1
 DERIVATIVE = 8
 WIDE = 16
 # Stands for all q points, with trigonometric polynomials in place of Lagrange's.

@@ -12,11 +12,16 @@ LEAST_SHARE = 1e-3
 NOISE = 1e-11
 
 
-@kernel
 def _extremes(x: Array, blocks: Array) -> Array:
     """max x, max −x and max Σ_j |V_ij x_j| for each state. `blocks` may be empty."""
+    found = np.empty((3, x.shape[1]))
+    _fill_extremes(x, blocks, found)
+    return found
+
+
+@kernel
+def _fill_extremes(x: Array, blocks: Array, found: Array) -> None:
     n = x.shape[1]
-    found = np.empty((3, n))
     for i in range(n):
         high, low, terms = -np.inf, -np.inf, 0.0
         for k in range(len(x)):
@@ -27,7 +32,6 @@ def _extremes(x: Array, blocks: Array) -> Array:
                 total += abs(blocks[k, i, j] * x[k, j])
             terms = total if total > terms else terms
         found[0, i], found[1, i], found[2, i] = high, low, terms
-    return found
 
 
 def state_sizes(

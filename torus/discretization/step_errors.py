@@ -14,7 +14,7 @@ from torus_solvers.arrays import Array
 from torus_solvers.parallel.circle import Circle
 from torus_solvers.parallel.ranks import Ranks
 
-from torus.discretization.collocation import Collocation, Intervals
+from torus.discretization.collocation import Collocation
 from torus.discretization.pulses import hidden_integrals
 from torus.models import Function
 from torus.models.function import NO_COLUMNS
@@ -94,7 +94,9 @@ class StepErrors:
         """At the nodes of the closed rule, to the full order."""
         given, nodes = self._given, _lobatto(self._given.degree)[0]
         inner = (
-            Collocation(replace(given, widths=s * given.widths), (), False, (self._whole, 0, s)).image
+            Collocation(
+                replace(given, widths=s * given.widths), (), False, (self._whole, 0, s)
+            ).image
             for s in nodes[1:-1].tolist()
         )
         return [

@@ -43,7 +43,7 @@ class Function(ABC):
         return False
 
     def at_point(self, point: Array, p: Array) -> Callable[[], Array]:
-        """A quick way to get f (outputs,) again and again, at whatever `point` (1, inputs) holds."""
+        """A quick way to get f (outputs,) many times, at whatever `point` (1, inputs) holds."""
         return lambda: self.value(point, p)[0]
 
     @abstractmethod

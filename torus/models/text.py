@@ -8,9 +8,9 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
+from torus.models.expressions.evaluator import Evaluator
 from torus.models.expressions.gains import gains, is_multiple
 from torus.models.expressions.graph import Graph
-from torus.models.expressions.evaluator import Evaluator
 from torus.models.expressions.parser import Expression, parse
 from torus.models.expressions.program import Block, Program
 from torus.models.function import Function

@@ -14,6 +14,7 @@ from torus_solvers.nonlinear.newton import Closure, Converged, Observer, Pin, Pl
 
 from torus.discretization.field import Start
 from torus.discretization.fourier.resonances import nearest_resonance
+from torus.discretization.tori.guesses import via_coarser
 from torus.models.function import Values
 from torus.problems.stages import Stages
 from torus.problems.system import StagedSystem
@@ -166,10 +167,15 @@ def from_start(
             closure = Plane(direction, start.metric(stages.unknowns) or system.linearize(u).scales)
         return converge(system, u, closure, True, observer)
 
+    def roughly(start: Start) -> tuple[Start, Values]:
+        iterate = solve(start, stages.values).iterate
+        system = cast(StagedSystem, iterate.system)
+        return Start(system.field, iterate.u.states), system.values(iterate.u)
+
     origins, held = dict(problem.origins), problem.stages.held
     if not origins:
         try:
-            return solve(start, stages.values)
+            return solve(*via_coarser(start, stages.values, roughly))
         except NumericalError:
             # Held monitors may be far from their values at the guess. Move them there gradually.
             monitors = [name for name in stages.monitors if name in held and name in stages.values]

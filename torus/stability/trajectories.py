@@ -93,7 +93,7 @@ def transversal_blocks(rows: Array, run: int, k: int) -> Array:
 
 @kernel
 def _project(blocks: Array, tangents: Array) -> None:
-    """Take each of the tangents (K, ·, k, n) out of the rows of its block, and of the later ones."""
+    """Take each tangent (K, ·, k, n) out of the rows of its block, and of the later tangents."""
     count, steps, k, n = tangents.shape
     for m in range(count):
         for step in range(steps):

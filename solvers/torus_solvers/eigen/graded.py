@@ -45,7 +45,7 @@ class Flags:
 
 
 def invariant_flags(factors: Sequence[Graded], framed: bool = True) -> Flags:
-    """Decompose factors[-1] ⋯ factors[0], in time linear in their number. The frames need `framed`."""
+    """Decompose factors[-1] ⋯ factors[0], in time linear in their number. Frames need `framed`."""
     n = len(factors[0].logs)
     log_moduli, arguments = np.full(n, -np.inf), np.zeros(n)
     frames = np.tile(np.eye(n), (len(factors), 1, 1))

@@ -152,7 +152,12 @@ class CyclicProduct:
         frame = np.array(frame, order="C")
         outputs = (frame, np.empty(0), _NO_ROWS, frames)
         sweep(
-            extent(len(states)), self.blocks, states, units / units[:, None], transposed, *outputs
+            extent(len(states), len(self.blocks)),
+            self.blocks,
+            states,
+            units / units[:, None],
+            transposed,
+            *outputs,
         )
         return frame
 
@@ -162,7 +167,14 @@ class CyclicProduct:
         m = len(states)
         left, logs, right = _generic_frame(m).copy(), np.zeros(m), _generic_frame(m).T.copy()
         outputs = (left, logs, right, _NO_FRAMES)
-        sweep(extent(m), self.blocks, states, units / units[:, None], False, *outputs)
+        sweep(
+            extent(m, len(self.blocks)),
+            self.blocks,
+            states,
+            units / units[:, None],
+            False,
+            *outputs,
+        )
         return Graded(left, logs, right)
 
 

@@ -11,16 +11,20 @@ from numba.extending import intrinsic, overload
 from .cache import jitted
 
 LARGEST_UNROLLED = 8
+MANY_LINKS = 4096
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use and cache on disk. NaN and infinity keep their meaning."""
-    return jitted(function, error_model="numpy", fastmath={"contract"})
+    return jitted(function, error_model="numpy", fastmath={"contract"}, no_cfunc_wrapper=True)
 
 
-def extent(n: int) -> Any:
-    """A value whose `len` is n. Kernels see a small n as a constant, and so unroll their loops."""
-    return (0,) * n if 0 < n <= LARGEST_UNROLLED else np.empty(n, np.int8)
+def extent(n: int, links: int) -> Any:
+    """A value whose `len` is n. Kernels see a small n as a constant, and so unroll their loops.
+
+    That takes a compilation for each n, which only a long chain repays.
+    """
+    return (0,) * n if 0 < n <= LARGEST_UNROLLED and links > MANY_LINKS else np.empty(n, np.int8)
 
 
 def scratch(rows: Any, columns: Any) -> Any:

@@ -12,6 +12,7 @@ In the true operator the −I are −S, with S a `Shift`, which is close to the 
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,11 @@ from .operator import Operator, Preconditioner
 from .vectors import Borders, balancing_units, is_balanced
 
 NEARLY_EXACT = 1e-10
+
+
+def index_type(largest: int) -> Any:
+    """Patterns are as large as the matrices themselves, so their integers are kept short."""
+    return np.int32 if largest < 2**31 else np.int64
 
 
 @dataclass(frozen=True)
@@ -70,16 +76,25 @@ class Shift:
     def pattern(self, n: int) -> tuple[Array, Array, Array]:
         """This rank's rows of S in CSR form, with indices into `entries` in place of values."""
         circle, run, width = self.circle, self.run, self.run * n
-        own = np.arange(circle.first, circle.first + circle.count)[:, None]
-        landings = (own + self._merged[0]) % circle.q
-        kind = np.min_scalar_type(-len(self.offsets) - 1)
-        order = np.argsort(landings, axis=1).astype(kind)
-        last = np.take_along_axis(landings, order, 1)[:, None] * width + np.arange(n)[:, None]
-        shape = (circle.count, n * order.shape[1])
-        columns = np.hstack([own * width + np.arange(n, width), last.reshape(shape)])
-        terms = np.hstack([np.full((circle.count, width - n), -1, kind), np.tile(order, n)])
-        lengths = np.tile(np.repeat([1] * (run - 1) + [order.shape[1]], n), circle.count)
-        return np.append(0, np.cumsum(lengths)), columns.ravel(), terms.ravel()
+        offsets, first, last = self._merged[0], circle.first, circle.first + circle.count
+        index, inner = index_type(self.links * n * len(offsets)), width - n
+        columns = np.empty((circle.count, inner + n * len(offsets)), index)
+        terms = np.full(columns.shape, -1, np.min_scalar_type(-len(self.offsets) - 1))
+        starts = np.arange(first * width, last * width, width, index)[:, None]
+        np.add(starts, np.arange(n, width, dtype=index), out=columns[:, :inner])
+        # The order of a row's columns changes only where an offset starts to wrap round.
+        for low, high in pairwise(
+            np.unique(np.clip([0, *(circle.q - offsets), last], first, last))
+        ):
+            landings, rows = (low + offsets) % circle.q - low, slice(low - first, high - first)
+            order = np.argsort(landings)
+            steps = (landings[order] * width + np.arange(n)[:, None]).astype(index).ravel()
+            np.add(starts[rows], steps, out=columns[rows, inner:])
+            terms[rows, inner:] = np.tile(order, n)
+        lengths = np.repeat([1] * (run - 1) + [len(offsets)], n).astype(index)
+        pointers = np.zeros(circle.count * width + 1, index)
+        np.cumsum(np.tile(lengths, circle.count), out=pointers[1:])
+        return pointers, columns.ravel(), terms.ravel()
 
     @cached_property
     def _merged(self) -> tuple[Array, Array]:
@@ -115,8 +130,10 @@ class _Assembled:
     def __init__(self, shift: Shift, n: int, engine: Engine) -> None:
         count = shift.circle.count * shift.run
         first, size = shift.circle.first * shift.run * n, shift.links * n
-        columns = first + np.repeat(np.arange(count * n).reshape(count, n), n, axis=0).ravel()
-        self.blocks = engine.matrix(n * np.arange(count * n + 1), columns, first, size)
+        index = index_type((size + 1) * n)
+        columns = np.arange(first, first + count * n, dtype=index).reshape(count, n).repeat(n, 0)
+        pointers = np.arange(0, count * n * n + 1, n, index)
+        self.blocks = engine.matrix(pointers, columns.ravel(), first, size)
         pointers, columns, self._terms = shift.pattern(n)
         self.shift = engine.matrix(pointers, columns, first, size)
         self.owner: object = None
@@ -169,7 +186,7 @@ class ChainOperator(Operator):
             matrices.blocks.multiply(*flat, transposed, add=False)
             matrices.shift.multiply(*flat, transposed, add=True)
         else:
-            multiply_blocks(extent(x.shape[1]), self._blocks, x, result, transposed)
+            multiply_blocks(extent(x.shape[1], len(x)), self._blocks, x, result, transposed)
             self._shift.subtract(x, result, transposed)
 
     @cached_property

@@ -7,7 +7,7 @@ Step k joins the equation so far to link k, and leaves x_k behind:
     ⎣ T₂₁ T₂₂ ⎦ ⎣ V_k  0  F_k ⎦ = ⎣ 0  E'   F'     ⎦
 
 T is Qᵀ of [F; V_k] = QR with its upper rows divided by R. No V_k is inverted or multiplied by
-another. `following` holds the F_k, or is None where they are all −I. `size` is `extent(n)`.
+another. `following` holds the F_k, or is None where they are all −I. `size` is an `extent`.
 """
 
 from typing import Any

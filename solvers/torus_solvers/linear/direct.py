@@ -65,7 +65,7 @@ class _RunFactors(Factors):
         )
         self._shape, self._own = (count, run, n), slice(circle.first, circle.first + count)
         # The dense solve costs more than these sweeps, so one set of kernels serves every n.
-        self._size = np.empty(n, np.int8)
+        self._size = extent(n, 0)
         self._factors = np.empty((count, run - 1, 2 * n, 2 * n)), np.empty((count, run - 1, n, n))
         ends = np.full((count, n, 2 * n), np.nan)
         if n < SMALLEST_FOR_BLAS:
@@ -147,7 +147,7 @@ class DirectOperator(Operator):
 
     def apply(self, x: Array, result: Array, transposed: bool = False) -> None:
         circle, n = self._shift.circle, self.shape[1]
-        multiply_blocks(extent(n), self._blocks, x, result, transposed)
+        multiply_blocks(extent(n, 0), self._blocks, x, result, transposed)
         source, target = (part.reshape(circle.count, self._shift.run, n) for part in (x, result))
         if transposed:
             source, target = source[:, ::-1], target[:, ::-1]

@@ -43,7 +43,7 @@ class HouseholderElimination(Elimination):
     def __init__(self, blocks: Array, following: Array | None = None) -> None:
         count, n, _ = blocks.shape
         # General links are few, so they share one unspecialized set of kernels.
-        self._size = extent(n) if following is None else np.empty(n, np.int8)
+        self._size = extent(n, count if following is None else 0)
         self._steps = np.empty((count - 1, 2 * n, 2 * n))
         self._factors = (self._steps, np.empty((count - 1, n, n)), following)
         arguments = (blocks, following, *self._factors[:2])

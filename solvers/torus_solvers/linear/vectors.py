@@ -47,26 +47,36 @@ def add_multiple(result: Array, factor: float, x: Array) -> None:
         result[k] += factor * x[k]
 
 
-@kernel
 def scale_states(x: Array, factors: Array) -> Array:
     """x * factors, which NumPy broadcasts slowly over short rows."""
+    # Unlike a kernel, NumPy asks for huge pages, which are much quicker to touch at first.
     result = np.empty(x.shape)
-    for k in range(len(x)):
-        for i in range(len(factors)):
-            result[k, i] = x[k, i] * factors[i]
+    _scale(x, factors, result)
     return result
 
 
 @kernel
+def _scale(x: Array, factors: Array, result: Array) -> None:
+    for k in range(len(x)):
+        for i in range(len(factors)):
+            result[k, i] = x[k, i] * factors[i]
+
+
 def largest_entries(x: Array) -> Array:
     """max |x| down each column, or infinity if one is NaN."""
     largest = np.zeros(x.shape[1])
+    _find_largest(x, largest)
+    return largest
+
+
+@kernel
+def _find_largest(x: Array, largest: Array) -> None:
     if x.shape[1] > WIDE_ROWS:
         for k in range(len(x)):
             for i in range(x.shape[1]):
-                value = abs(x[k, i])
-                largest[i] = max(largest[i], value if value == value else np.inf)
-        return largest
+                value = abs(x[k, i]) if x[k, i] == x[k, i] else np.inf
+                largest[i] = value if value > largest[i] else largest[i]
+        return
     for i in range(x.shape[1]):
         top, total = 0.0, 0.0
         for k in range(len(x)):
@@ -74,7 +84,6 @@ def largest_entries(x: Array) -> Array:
             top = value if value > top else top
             total += value
         largest[i] = top if total == total else np.inf
-    return largest
 
 
 def is_balanced(state_scale: Array) -> bool:

@@ -106,7 +106,9 @@ class Circle:
 
     def _plan(self, offsets: tuple[int, ...]) -> tuple[Array, Array, Gather]:
         """The pieces (term, to, from, length) that read own entries, and those that read ghosts."""
-        if self.ranks.size == 1:  # Each term has a piece before the end of the orbit, and one after.
+        if (
+            self.ranks.size == 1
+        ):  # Each term has a piece before the end of the orbit, and one after.
             cuts = np.array([offset % self.q for offset in offsets], np.int64)
             near = np.zeros((len(cuts), 2, 4), np.int64)
             near[:, :, 0] = np.arange(len(cuts))[:, None]

@@ -36,7 +36,10 @@ def angle_warnings(model: Model, inputs: Array, p: Array, gains: Array, ranks: R
     `gains` (d, n) are what the states gain in one turn of each of the solution's own angles.
     """
     coupled = ranks.max(aperiodic_angles(model, inputs, p)) > 0
-    gains, together = np.hstack([gains, np.zeros((len(gains), len(model.forcing)))]), np.zeros(len(coupled))
+    gains, together = (
+        np.hstack([gains, np.zeros((len(gains), len(model.forcing)))]),
+        np.zeros(len(coupled)),
+    )
     if coupled.any():
         found = ranks.gather(coupled_gain(model, inputs, p, coupled) if len(inputs) else None)
         together = next(gain for gain in found if gain is not None)

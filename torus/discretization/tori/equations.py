@@ -74,7 +74,7 @@ class Invariance(Field):
         """The mesh with about so many points in φ, or with as many as the object prescribes."""
         p, q, direct = self.invariant.lattice(rho, least, self._spans_resonance(rho))
         circle = Circle(p, q, self.ranks)
-        return replace(self.mesh, circle=circle, least_q=min(least, q), direct=direct)
+        return replace(self.mesh, circle=circle, least_q=min(least, q), direct=direct, narrow=False)
 
     def _spans_resonance(self, rho: float) -> bool:
         exact = approximants.as_fraction(rho)
@@ -113,7 +113,8 @@ class Invariance(Field):
     def shift(self, values: Values, half: int | None = None) -> Shift:
         """The rotation by ρ, by the scheme's own stencil or by one of another half-width."""
         if half is None:
-            half = 0 if self.invariant.first_order else lattice.OPERATOR
+            usual = lattice.NARROW if self.mesh.narrow else lattice.OPERATOR
+            half = 0 if self.invariant.first_order else usual
         circle, half = self.mesh.circle, lattice.WHOLE if self.mesh.direct else half
         stencil = lattice.value_stencil(circle, self.offset(values), half, turns=1)
         return Shift(circle, self.mesh.run, *stencil)
@@ -183,7 +184,7 @@ class Invariance(Field):
             p, q, direct = approximants.nearest_numerator(rho, circle.q) or 1, circle.q, True
         else:
             p, q, direct = invariant.lattice(rho, self.mesh.least_q)
-        target = replace(self.mesh, circle=Circle(p, q, self.ranks), direct=direct)
+        target = replace(self.mesh, circle=Circle(p, q, self.ranks), direct=direct, narrow=False)
         if direct:
             settled = self.mesh.direct and p == circle.p
             return None if settled else self.moved(x, values, target)

@@ -1,12 +1,15 @@
 """From a guessed torus function, or a solution, to a first mesh."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from torus_solvers.arrays import Array
+from torus_solvers.errors import NumericalError
 from torus_solvers.parallel.circle import Circle
 from torus_solvers.parallel.ranks import Ranks
 
+from torus.discretization import approximants
 from torus.discretization.field import Start
 from torus.discretization.guess import Guess
 from torus.discretization.invariant import FIRST_Q, InvariantObject
@@ -16,6 +19,10 @@ from torus.discretization.tori.mesh import Mesh
 from torus.models.function import Values
 
 FIRST_INTERVALS = 20
+# From this given q on, Newton's steps are taken on a mesh with at most this share of the points.
+FINE_Q, COARSE_SHARE = {"map": 40_000, "flow": 2000}, 1 / 16
+# With an offset s below this, the error s (2πk/q)³ of three points is usually lost in rounding.
+SMALL_OFFSET = 1e-4
 
 
 def _wrapping(invariant: InvariantObject, guess: Guess, values: Values, winding: Array) -> Array:
@@ -60,6 +67,33 @@ def start_from(
     x = guess.function(np.append(phi + rho * tau, 0.0), np.append(tau, 0.0))[:-1]
     x = np.ascontiguousarray(x)
     return Start(InvariantField(invariant, mesh, np.zeros(len(winding))), x)
+
+
+def via_coarser(
+    start: Start, values: Values, solve: Callable[[Start], tuple[Start, Values]]
+) -> tuple[Start, Values]:
+    """A better start on a very fine mesh that the user gave: the solution on one that adapts."""
+    field = start.field
+    if not isinstance(field, InvariantField) or start.departure is not None or start.shifts:
+        return start, values
+    given, mesh = field.invariant, field.mesh
+    plain = given.rotates and not (given.first_order or given.locked)
+    if not (plain and given.q and mesh.circle.q >= FINE_Q[given.model.kind]):
+        return start, values
+    most = int(COARSE_SHARE * mesh.circle.q)
+    adaptive = replace(field, invariant=replace(given, q=None, max_q=most))
+    try:
+        rough = adaptive.with_points(min(mesh.least_q, most), values["rho"])
+        move = adaptive.moved(start.x, values, rough)
+        found, solved = solve(Start(move.field, move.x))
+        assert isinstance(found.field, InvariantField)
+        fine = replace(found.field, invariant=given, anchors={})
+        target = fine.with_points(mesh.least_q, solved["rho"])
+    except NumericalError:
+        return start, values
+    offset = approximants.offset(solved["rho"], target.circle.p, target.circle.q)
+    move = fine.moved(found.x, solved, replace(target, narrow=abs(offset) < SMALL_OFFSET))
+    return Start(move.field, move.x), solved
 
 
 def start_at(

@@ -25,6 +25,8 @@ class Mesh:
     """The number of points that accuracy is known to need."""
     direct: bool = False
     """Whether the shift by ρ is trigonometric and is solved directly. p/q then only orders it."""
+    narrow: bool = False
+    """Whether three points may serve the shift, until the error estimate objects."""
 
     @property
     def run(self) -> int:

@@ -27,6 +27,8 @@ class PhiErrors:
     total: float = 0.0
     by_monitor: tuple[float, ...] = ()
     derivative: float = 0.0
+    stencil: float = 0.0
+    """The part of the total that a wider stencil would remove."""
 
     @property
     def monitors(self) -> float:
@@ -46,7 +48,7 @@ def phi_errors(point: InvariantEvaluation, error_of: ErrorOf, sizes: dict[str, f
     margin = 1.0 if mesh.direct else SAFETY
     total = margin * relative_size(point, lattice.highest_modes(circle, periodic))
 
-    wide = field.shift(values, lattice.WIDE)
+    wide, of_stencil = field.shift(values, lattice.WIDE), 0.0
     if field.offset(values) != 0 and not mesh.direct:
         stencil = dict(zip(wide.offsets, -wide.weights, strict=True))
         for place, weight in zip(own.offsets, own.weights, strict=True):
@@ -58,7 +60,7 @@ def phi_errors(point: InvariantEvaluation, error_of: ErrorOf, sizes: dict[str, f
         defect[:, -1] = circle.combine(
             periodic[:, 0], list(stencil), np.array(list(stencil.values()))
         )
-        total += error_of(defect.reshape(x.shape))
+        total += (of_stencil := error_of(defect.reshape(x.shape)))
         del defect
 
     slip = BETWEEN / circle.q
@@ -87,7 +89,7 @@ def phi_errors(point: InvariantEvaluation, error_of: ErrorOf, sizes: dict[str, f
     derivative = 0.0
     if own.links < SPARE_LINKS[field.invariant.model.kind] and circle.q > 1:
         derivative = lattice.tail(circle, mesh.grid(balanced_blocks(point.blocks, point.scale)))
-    return PhiErrors(total, tuple(monitors), derivative)
+    return PhiErrors(total, tuple(monitors), derivative, of_stencil)
 
 
 def _run_sums(links: Array, shift: Shift) -> Array:
@@ -110,6 +112,8 @@ def finer_in_phi(
 ) -> Mesh:
     """It aims at `tolerance`, and raises NumericalError if it cannot reach `allowed`."""
     mesh, invariant, q = point.field.mesh, point.field.invariant, point.field.mesh.circle.q
+    if mesh.narrow and errors.stencil > 1e-3 * tolerance:
+        return replace(mesh, narrow=False)
     too_coarse = errors.total > tolerance
     rough = errors.monitors > tolerance or errors.derivative > 1e3 * allowed
     spare = point.shift.links < SPARE_LINKS[invariant.model.kind]

@@ -8,7 +8,7 @@ from torus.models.expressions.kernels import LONGEST_KERNEL, compile_program
 from torus.models.expressions.program import Program
 
 # Interpreting so many operations loses about as much time as compiling takes.
-WORTH_COMPILING = 1e9
+WORTH_COMPILING = 3e9
 
 
 class Evaluator:

@@ -64,7 +64,7 @@ def kernel(code, numbers, x, p, w, out):
 @cache
 def interpreter() -> Any:
     """kernel(code, numbers, x, p, w, out), for the code and numbers of `encoded`."""
-    arithmetic, functions = [], []
+    arithmetic, functions = list[str](), list[str]()
     for name in _ARITHMETIC:
         value = OPERATIONS[name].source.format("r[a + k]", "r[b + k]")
         arithmetic += [f"{'elif' if arithmetic else 'if'} op == {_CODES[name]}:"]

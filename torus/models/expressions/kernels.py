@@ -65,7 +65,7 @@ def loaded(source: str) -> Callable[..., None]:
     exec(compile(source, source_file(name, source), "exec"), module.__dict__)
     points, vector = (numba.types.Array(numba.float64, d, "C", readonly=True) for d in (2, 1))
     code, out = numba.int64[:, ::1], numba.float64[::1]
-    kernel = jitted(module.kernel, error_model="numpy")
+    kernel = jitted(module.kernel, error_model="numpy", no_cfunc_wrapper=True)
     if kernel is not module.kernel:  # NUMBA_DISABLE_JIT leaves the function as it is.
         kernel.compile(numba.void(code, out, points, vector, points, out))
         kernel.disable_compile()

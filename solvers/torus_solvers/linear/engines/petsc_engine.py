@@ -32,12 +32,16 @@ class _Aij(SparseMatrix):
     def __init__(self, pointers: Array, columns: Array, first: int, size: int, comm: Any) -> None:
         rows, index = len(pointers) - 1, PETSc.IntType
         near = (columns >= first) & (columns < first + rows)
-        before = np.zeros(len(near) + 1, index)
-        np.cumsum(near, out=before[1:])
-        self._near, before = None if near.all() else near, before[pointers]
-        self._values = (np.zeros(before[-1]), np.zeros(len(near) - before[-1]))
-        own = (before, (columns[near] - first).astype(index), self._values[0])
-        others = ((pointers - before).astype(index), columns[~near].astype(index), self._values[1])
+        pointers, columns = pointers.astype(index, copy=False), columns.astype(index, copy=False)
+        self._near, before = None if near.all() else near, pointers
+        if self._near is None:
+            nearby, far = columns - index(first) if first else columns, columns[:0].copy()
+        else:
+            before = np.zeros(len(near) + 1, index)
+            np.cumsum(near, out=before[1:])
+            before, nearby, far = before[pointers], columns[near] - index(first), columns[~near]
+        self._values = (np.zeros(len(nearby)), np.zeros(len(far)))
+        own, others = (before, nearby, self._values[0]), (pointers - before, far, self._values[1])
         self._matrix = PETSc.Mat().createAIJWithArrays([(rows, size)] * 2, (own, others), comm=comm)
         # They get their arrays only for the time of a product.
         self._vectors = [
