@@ -23,6 +23,7 @@ from torus.results.posed import PosedProblem, along
 from torus.settings.tables import ContinuationSettings
 
 APPROACH_TOLERANCE = 1e-7
+NEAR_ROUNDING = 1e-13
 ADVICE = {
     "singular": "Check that each free parameter affects the solution, and that the start is not at "
     "a bifurcation or in a family of solutions.",
@@ -169,6 +170,11 @@ def from_start(
 
     def roughly(start: Start) -> tuple[Start, Values]:
         iterate = solve(start, stages.values).iterate
+        system = cast(StagedSystem, iterate.system)
+        # Then the fine mesh often needs no step at all.
+        finer = StagedSystem(system.stages, system.field, system.method, NEAR_ROUNDING)
+        with suppress(NumericalError):
+            iterate = converge(finer, iterate.u, iterate.closure, False, observer).iterate
         system = cast(StagedSystem, iterate.system)
         return Start(system.field, iterate.u.states), system.values(iterate.u)
 
