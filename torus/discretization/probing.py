@@ -113,7 +113,8 @@ class _Defect:
         modes = [np.fft.fft(points * self.weights, axis=0) for points in (self.image, self.u)]
         match = (modes[0] * modes[1].conj()).sum(axis=1)[1 : PROBES // 2]
         shifts = np.arange(4099) / 4099 + 1e-5 * np.sqrt(2)
-        scores = np.exp(-2j * np.pi * np.outer(shifts, np.arange(1, PROBES // 2))) @ match
+        match *= np.exp(-2j * np.pi * shifts[0] * np.arange(1, PROBES // 2))
+        scores = np.fft.fft(np.append(0.0, match), len(shifts))
         return [float(shifts[scores.real.argmax()])]
 
     def least_squares(self, values: Values) -> dict[str, float]:

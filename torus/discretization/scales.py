@@ -3,6 +3,7 @@
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.jit.kernels import kernel
+from torus_solvers.linear.vectors import is_balanced
 from torus_solvers.parallel.ranks import Ranks
 
 # A state is judged by how much it varies, but never more finely than this share of its terms.
@@ -53,5 +54,7 @@ def variations(x: Array, ranks: Ranks) -> Array:
 
 def completed(scale: Array) -> Array:
     """A state that is zero, or only noise beside the others, borrows the largest scale."""
+    if is_balanced(scale):
+        return scale
     largest = scale.max(initial=0.0)
     return np.where(scale > NOISE * largest, scale, largest or 1.0)

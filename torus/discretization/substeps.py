@@ -27,7 +27,14 @@ def _eigenvalues(given: Intervals, x: Array) -> Array:
     """z (L, n), at these states in the middle of the intervals."""
     inputs = np.hstack([x, given.angles + given.widths[:, None] / 2 * given.rates])
     jacobians = given.rhs.linearize(inputs, given.p, NO_COLUMNS)[1][..., : x.shape[1]]
-    return np.linalg.eigvals(np.nan_to_num(jacobians)) * (given.T * given.widths)[:, None]
+    steps = np.nan_to_num(jacobians * (given.T * given.widths)[:, None, None])
+    if x.shape[1] != 2 or not np.abs(steps).max(initial=0.0) < 1e100:
+        return np.linalg.eigvals(steps)
+    (a, b), (c, d) = steps.transpose(1, 2, 0)
+    mean, root = (a + d) / 2, np.sqrt(((a - d) / 2) ** 2 + b * c + 0j)
+    # The smaller one would be lost to cancellation in mean ± root.
+    large = mean + np.where(mean < 0, -root, root)
+    return np.column_stack([large, (a * d - b * c) / np.where(large == 0, 1.0, large)])
 
 
 def _log_stability(z: Array) -> Array:

@@ -96,7 +96,7 @@ def _mean_log(circle: Circle, values: Array) -> float:
     weights = 1 / (nodes[:, None] - nodes + np.eye(len(nodes))).prod(axis=1)
     terms = window[half + cells[:, None] + nodes] * weights
     shares = np.full(len(cells), 0.5)
-    for step in 0.5 ** np.arange(2, 50):
+    for step in 0.5 ** np.arange(2, 50) if len(cells) else ():
         inverse = 1 / (shares[:, None] - nodes)
         value = (terms * inverse).sum(axis=1) / (inverse @ weights)
         shares += np.where(value * own[cells] > 0, step, -step)

@@ -11,7 +11,7 @@ from ..arrays import Array
 from ..errors import NumericalError
 from .engines.base import KrylovSystem
 from .operator import LinearSolver, Operator, Preconditioner, checked_inverse
-from .vectors import Borders, Vector, add_multiple, scale_states
+from .vectors import Borders, Vector, add_multiple, is_balanced, scale_states
 
 RESTARTS = 5
 ROUNDING = 50 * float(np.finfo(float).eps)
@@ -29,6 +29,7 @@ class BorderedSolver(LinearSolver, KrylovSystem):
         self.shape, self.scalars = operator.shape, len(borders.corner)
         self.own, self.unknowns = math.prod(self.shape), operator.size + self.scalars
         self.holds_scalars = self.ranks.rank == self.ranks.size - 1
+        self._plain = is_balanced(operator.units)
         self._borders = Borders(
             tuple(self._shared(column) for column in borders.columns),
             tuple(self._balanced(row, 1) for row in borders.rows),
@@ -48,10 +49,9 @@ class BorderedSolver(LinearSolver, KrylovSystem):
 
     def _balanced(self, states: Any, power: int) -> Any:
         """states · units^power, for an array (L, n) or None."""
-        units = self.operator.units
-        return (
-            states if states is None or (units == 1).all() else scale_states(states, units**power)
-        )
+        if states is None or self._plain:
+            return states
+        return scale_states(states, self.operator.units**power)
 
     def _shared(self, column: Array | None) -> Any:
         """Balanced. Newton's solver and the adjoint's have the same columns, which can be large."""

@@ -48,7 +48,9 @@ class _Landing:
 
     def after(self, blocks: Array) -> Array:
         """diag(blocks) S, as (q, n, q, n)."""
-        found = blocks[:, :, None, :] * self.circulant[:, None, :, None]
+        found = np.empty(2 * blocks.shape[:2])
+        for j in range(blocks.shape[2]):  # NumPy broadcasts slowly over a short last axis.
+            np.multiply(blocks[:, :, j, None], self.circulant[:, None], out=found[..., j])
         if len(self.rows):
             found += np.tensordot(np.einsum("kij,mkj->kim", blocks, self.columns), self.rows, 1)
         return np.asarray(found)
@@ -136,10 +138,10 @@ class DirectOperator(Operator):
 
     @cached_property
     def _landing(self) -> _Landing:
-        from scipy.linalg import circulant
-
         shift, circle = self._shift, self._shift.circle
-        matrix = circulant(np.bincount(np.mod(shift.offsets, circle.q), shift.weights, circle.q)).T
+        row = np.bincount(np.mod(shift.offsets, circle.q), shift.weights, circle.q)
+        twice = np.concatenate([row, row])
+        matrix = np.ndarray((circle.q,) * 2, float, twice, 8 * circle.q, (-8, 8)).copy()
         if self._null is None:
             return _Landing(matrix, np.zeros(0), np.zeros(0))
         vectors, duals = (whole(circle, part).swapaxes(0, 1) for part in self._null)

@@ -19,7 +19,7 @@ def _unit(doubles: int) -> Any:
 
 def _rows(array: Array) -> Array:
     """NumPy moves whole rows several times faster when each is a single item."""
-    return array.reshape(-1).view(np.dtype((np.void, array[0].size * array.itemsize)))
+    return array.reshape(-1).view(f"V{array[0].size * array.itemsize}")
 
 
 class Gather:

@@ -98,7 +98,7 @@ class Invariance(Field):
         if not invariant.is_flow:
             angles = forcing_angles(invariant, values, phi + slip, tau)
             return MapLinks(model, model.vector(values), x, angles, free)
-        widths, scale = np.tile(np.diff(mesh.times), mesh.circle.count), self.sizes(x)[0]
+        widths, scale = mesh.tiled(mesh.times[1:] - mesh.times[:-1]), self.sizes(x)[0]
         intervals = flow_intervals(invariant, values, x, phi + slip, tau, widths, scale)
         return FlowLinks(model, intervals, free)
 

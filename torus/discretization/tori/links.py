@@ -14,7 +14,8 @@ from torus.models.function import NO_COLUMNS, Values
 
 def forcing_angles(invariant: InvariantObject, values: Values, phi: Array, tau: Array) -> Array:
     """The imposed angles (N, f) in radians, at points (φ, τ) of the solution v."""
-    count = len(invariant.model.forcing)
+    if not (count := len(invariant.model.forcing)):
+        return np.empty((len(phi), 0))
     turns = [phi] if not invariant.is_flow else [tau, phi + values.get("rho", 0.0) * tau]
     return 2 * np.pi * invariant.cycle * np.array(turns[:count]).reshape(count, len(phi)).T
 

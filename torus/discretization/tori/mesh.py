@@ -38,15 +38,17 @@ class Mesh:
 
     def coordinates(self) -> tuple[Array, Array]:
         """φ and τ of this rank's links."""
-        return np.repeat(self.circle.phases(), self.run), np.tile(
-            self.times[:-1], self.circle.count
-        )
+        return self.circle.phases().repeat(self.run), self.tiled(self.times[:-1])
+
+    def tiled(self, run: Array) -> Array:
+        """One number for each of this rank's links, from those (N,) of a run."""
+        return run[None].repeat(self.circle.count, axis=0).ravel()
 
     @cached_property
     def weights(self) -> Array | float:
         if self.run == 1:
             return 1 / self.circle.q
-        return np.tile(np.diff(self.times), self.circle.count)[:, None] / self.circle.q
+        return self.tiled(np.diff(self.times))[:, None] / self.circle.q
 
     def wound(self, grid: Array, turns: float = 1.0) -> Array:
         """grid + turns · winding · φ, for grid (q_local, ..., n). With −1, its periodic part."""
