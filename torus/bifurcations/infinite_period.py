@@ -35,8 +35,6 @@ def _constant(periods: Array, values: Array) -> float:
 
 
 def _exponential(periods: Array, values: Array) -> float:
-    from scipy.optimize import brentq
-
     (last, before), (change, earlier) = -np.diff(periods[:3]), -np.diff(values[:3])
 
     def miss(rate: float) -> float:
@@ -45,6 +43,8 @@ def _exponential(periods: Array, values: Array) -> float:
     rates = 1e-6 / before, 1e2 / before
     if not miss(rates[0]) > 0 > miss(rates[1]):
         return np.nan
+    from scipy.optimize import brentq
+
     return float(values[0] + change / np.expm1(brentq(miss, *rates, xtol=1e-300) * last))
 
 

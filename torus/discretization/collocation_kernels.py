@@ -5,11 +5,10 @@ Arrays have the stage first and the interval second. a (s, s) is the Runge–Kut
 
 import numpy as np
 from torus_solvers.arrays import Array
-from torus_solvers.jit.kernels import kernel
+from torus_solvers.jit.kernels import kernel, unsigned
+from torus_solvers.jit.lanes import LANES, set_larger, set_product, subtract_product
 
 SMALLEST_FOR_LAPACK = 64
-# Intervals are eliminated side by side, so that the innermost loops fill vector registers.
-LANES = 64
 # Rows are exchanged only where growth threatens, since an exchange is not vectorized.
 PIVOT_THRESHOLD = 0.25
 
@@ -42,7 +41,7 @@ def advance(
                 changes[k] += factor * (kept * slopes[j, k] + weight * update[j, k])
         for u in range(n):
             for k in range(len(x)):
-                stages[i, k, u] = x[k, u] + widths[k] * changes[np.uint64(k * n + u)]
+                stages[i, k, u] = x[k, u] + widths[k] * changes[unsigned(k * n + u)]
     for k in range(size):
         changes[k] = 0.0
     for j in range(len(a)):
@@ -56,66 +55,70 @@ def advance(
 
 
 @kernel
-def _solve_small(jacobians: Array, spans: Array, a: Array, rhs: Array, transposed: bool) -> None:
+def _solve_small(
+    jacobians: Array, spans: Array, a: Array, rhs: Array, transposed: bool, work: Array
+) -> None:
+    """Intervals are eliminated side by side, one in each lane of a vector register.
+
+    `work` holds the rows of the matrix with their right-hand sides, then a, then a spare entry.
+    """
     count, s, links, n = rhs.shape
-    size = s * n
-    work, own = np.empty((size, size + count, LANES)), np.empty(LANES)
-    pivot_row = np.empty((size + count, LANES))
+    # A vector that straddles two lines of the cache is slow to load.
+    work, size = work[LANES - (np.intp(work.ctypes.data) >> 3) % LANES :], s * n
+    row = (size + count) * LANES
+    factors, own = size * row, size * row + s * s * LANES
+    down, across = (LANES, row) if transposed else (row, LANES)
+    for k in range(s * s * LANES):
+        work[factors + k] = a[k // LANES // s, k // LANES % s]
     for first in range(0, links, LANES):
-        lanes = min(LANES, links - first)
+        lanes = LANES if first + LANES <= links else links - first
         for i in range(s):
             for u in range(n):
                 for v in range(n):
-                    for k in range(lanes):
-                        own[k] = -spans[first + k] * jacobians[i, first + k, u, v]
+                    for k in range(LANES):
+                        link = unsigned(first + k if k < lanes else first)
+                        work[unsigned(own + k)] = -spans[link] * jacobians[i, link, u, v]
                     for j in range(s):
-                        row, column = i * n + u, j * n + v
-                        if transposed:
-                            row, column = column, row
-                        factor, unit = a[i, j], 1.0 * (row == column)
-                        for k in range(lanes):
-                            work[row, column, k] = factor * own[k] + unit
+                        entry = (i * n + u) * down + (j * n + v) * across
+                        set_product(work, entry, own, factors + (i * s + j) * LANES)
                 for r in range(count):
-                    for k in range(lanes):
-                        work[i * n + u, size + r, k] = rhs[r, i, first + k, u]
+                    entry = (i * n + u) * row + (size + r) * LANES
+                    for k in range(LANES):
+                        link = unsigned(first + k if k < lanes else first)
+                        work[unsigned(entry + k)] = rhs[r, i, link, u]
         for c in range(size):
-            for k in range(lanes):
-                own[k] = 0.0
-            for i in range(c + 1, size):
-                for k in range(lanes):
-                    entry = abs(work[i, c, k])
-                    own[k] = entry if entry > own[k] else own[k]
-            for k in range(lanes):
-                if abs(work[c, c, k]) < PIVOT_THRESHOLD * own[k]:
-                    best = c
-                    for i in range(c + 1, size):
-                        best = i if abs(work[i, c, k]) == own[k] else best
-                    for j in range(c, size + count):
-                        work[c, j, k], work[best, j, k] = work[best, j, k], work[c, j, k]
-            for k in range(lanes):
-                own[k] = 1.0 / work[c, c, k]
-            for j in range(c + 1, size + count):
-                for k in range(lanes):
-                    pivot_row[j, k] = work[c, j, k] * own[k]
-                    work[c, j, k] = pivot_row[j, k]
-            for i in range(c + 1, size):
-                for k in range(lanes):
-                    own[k] = work[i, c, k]
-                for j in range(c + 1, size + count):
-                    for k in range(lanes):
-                        work[i, j, k] -= own[k] * pivot_row[j, k]
+            for k in range(LANES):
+                work[unsigned(c * (row + LANES) + k)] += 1.0
+        for c in range(size):
+            pivot, rest = c * (row + LANES), row - c * LANES
+            for k in range(LANES):
+                work[unsigned(own + k)] = 0.0
+            for i in range(1, size - c):
+                set_larger(work, own, own, pivot + i * row)
+            for k in range(LANES):
+                here, largest = pivot + k, work[unsigned(own + k)]
+                if abs(work[unsigned(here)]) < PIVOT_THRESHOLD * largest:
+                    best = here
+                    for i in range(1, size - c):
+                        best = here + i * row if abs(work[here + i * row]) == largest else best
+                    for j in range(0, rest, LANES):
+                        work[here + j], work[best + j] = work[best + j], work[here + j]
+                work[unsigned(own + k)] = 1.0 / work[unsigned(here)]
+            for j in range(LANES, rest, LANES):
+                set_product(work, pivot + j, pivot + j, own)
+            for below in range(pivot + row, pivot + (size - c) * row, row):
+                for j in range(LANES, rest, LANES):
+                    subtract_product(work, below + j, below, pivot + j)
         for c in range(size - 1, 0, -1):
-            for j in range(size, size + count):
-                for k in range(lanes):
-                    own[k] = work[c, j, k]
-                for i in range(c):
-                    for k in range(lanes):
-                        work[i, j, k] -= work[i, c, k] * own[k]
+            for i in range(c):
+                for j in range(size * LANES, row, LANES):
+                    subtract_product(work, i * row + j, i * row + c * LANES, c * row + j)
         for r in range(count):
             for i in range(s):
-                for k in range(lanes):
-                    for u in range(n):
-                        rhs[r, i, first + k, u] = work[i * n + u, size + r, k]
+                for u in range(n):
+                    entry = (i * n + u) * row + (size + r) * LANES
+                    for k in range(lanes):
+                        rhs[r, i, unsigned(first + k), u] = work[unsigned(entry + k)]
 
 
 def solve_stages(
@@ -134,7 +137,8 @@ def _solve(jacobians: Array, spans: Array, a: Array, rhs: Array, transposed: boo
     count, s, links, n = rhs.shape
     if s * n < SMALLEST_FOR_LAPACK:
         rhs = np.ascontiguousarray(rhs)
-        _solve_small(jacobians, spans, a, rhs, transposed)
+        work = np.empty(LANES * (s * n * (s * n + count) + s * s + 2))
+        _solve_small(jacobians, spans, a, rhs, transposed, work)
         return rhs
     blocks = np.einsum("ij,ikuv->kiujv", -a, jacobians[..., :n] * spans[:, None, None], order="C")
     matrices = blocks.reshape(links, s * n, s * n) + np.eye(s * n)

@@ -6,7 +6,7 @@ from math import comb
 
 import numpy as np
 from torus_solvers.arrays import Array
-from torus_solvers.jit.kernels import kernel
+from torus_solvers.jit.kernels import kernel, unsigned
 from torus_solvers.parallel.circle import Circle
 
 # Half-widths. The operator's stencil is narrow since its error carries the small factor s.
@@ -109,7 +109,7 @@ def _fill_between(
     result: Array,
 ) -> None:
     """Four rows are added at a time, which spares most of the traffic to the result."""
-    width, step = np.uint64(result.shape[1]), np.uint64(stride)
+    width, step = unsigned(result.shape[1]), unsigned(stride)
     for k in range(len(starts)):
         fraction, total = fractions[k], 0.0
         fraction = 1e-30 if fraction < 1e-30 else 1 - 1e-16 if fraction > 1 - 1e-16 else fraction
@@ -121,7 +121,7 @@ def _fill_between(
             result[k, j] = 0.0
         for i in range(0, 2 * WIDE, 4):
             a, b, c, d = terms[i], terms[i + 1], terms[i + 2], terms[i + 3]
-            first = np.uint64(starts[k] + i * stride)
+            first = unsigned(starts[k] + i * stride)
             second, third, fourth = first + step, first + step + step, first + step + step + step
             for j in range(width):
                 result[k, j] += (a * flat[first + j] + b * flat[second + j]) + (

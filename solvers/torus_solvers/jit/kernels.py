@@ -12,6 +12,8 @@ from .cache import jitted
 
 LARGEST_UNROLLED = 8
 MANY_LINKS = 4096
+unsigned: Any = int if numba.config.DISABLE_JIT else np.uint64  # type: ignore[attr-defined, unused-ignore]
+"""An index of this type is not tested for counting from the end."""
 
 
 def kernel(function: Callable[..., Any]) -> Any:

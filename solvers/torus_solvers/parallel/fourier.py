@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.fft
+import scipy  # It loads scipy.fft on first use.
 
 from ..arrays import Array
 from ..errors import InputError

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from functools import lru_cache, reduce
 
 import numpy as np
-import scipy.fft
+import scipy  # It loads scipy.fft on first use.
 
 from torus_solvers.arrays import Array
 

@@ -32,17 +32,17 @@ def kernel(code, numbers, x, p, w, out):
         rest = count - first if count - first < lanes else lanes
         for row in range(1 if first == 0 else 1 + fixed, len(code)):
             op, i, j = code[row, 0], code[row, 2], code[row, 3]
-            t, a, b = uint64(code[row, 1] * lanes), uint64(i * lanes), uint64(j * lanes)
-            m = uint64(1 if row <= fixed else rest)
+            t, a, b = unsigned(code[row, 1] * lanes), unsigned(i * lanes), unsigned(j * lanes)
+            m = unsigned(1 if row <= fixed else rest)
 {arithmetic}
             elif op == {x} or op == {w}:
                 source = x if op == {x} else w
                 for k in range(m):
-                    r[t + k] = source[uint64(first) + k, uint64(i)]
+                    r[t + k] = source[unsigned(first) + k, unsigned(i)]
             elif op == {number} or op == {p}:
                 r[t] = numbers[i] if op == {number} else p[i]
             elif op == {set}:
-                a, b = uint64(count * i + first * j + code[row, 4]), uint64(j)
+                a, b = unsigned(count * i + first * j + code[row, 4]), unsigned(j)
                 for k in range(m):
                     out[a + k * b] = r[t + k]
             elif op == {add}:
@@ -56,7 +56,7 @@ def kernel(code, numbers, x, p, w, out):
 {functions}
                     r[t + k] = y
             if row <= fixed:
-                for k in range(uint64(lanes)):
+                for k in range(unsigned(lanes)):
                     r[t + k] = r[t]
 """
 

@@ -47,7 +47,7 @@ def kernel_source(program: Program) -> str:
                 loop.append(f"s{start + j} += {names[node]}")
                 after.append(f"out[{start + j}] = s{start + j}")
             else:
-                loop.append(f"out[uint64({start} * len(x) + {width} * k + {j})] = {names[node]}")
+                loop.append(f"out[unsigned({start} * len(x) + {width} * k + {j})] = {names[node]}")
     body = [*before, "for k in range(len(x)):", *(f"    {s}" for s in loop or ["pass"]), *after]
     return "def kernel(code, numbers, x, p, w, out):\n" + "".join(f"    {s}\n" for s in body)
 
@@ -58,7 +58,7 @@ def loaded(source: str) -> Callable[..., None]:
     import numba
     from torus_solvers.jit.cache import jitted, source_file
 
-    source = "import math\nimport numpy as np\nfrom numpy import uint64\n\n" + source
+    source = "import math\nimport numpy as np\nfrom torus_solvers.jit.kernels import unsigned\n\n" + source
     # Compiled code is linked by name, so every kernel needs a module name of its own.
     name = "torus_kernel_" + hashlib.sha256(source.encode()).hexdigest()[:32]
     module = sys.modules[name] = types.ModuleType(name)
