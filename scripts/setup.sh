@@ -64,6 +64,8 @@ if [[ $(recall finished) != "$(fingerprint)" ]] || ! venv_is_sound; then
     remember working-origin "$origin"
     remember extras "$extras"
     remember finished "$(fingerprint)"
+    say "compiling the kernels that all models share"
+    "$venv/bin/python" scripts/setup/precompile.py || say "that failed; runs will compile them"
 elif [[ $origin != none ]]; then
     check_petsc
 fi

@@ -1,10 +1,18 @@
 """Fill the cache with the kernels that small models share, so that a first run need not wait."""
 
+import tempfile
+
 import torus
 
-SHORT = {
-    "van-der-pol-orbit": "0.2",
-    "langford-orbit": None,
-    "two-tone-duffing": None,
-    "golden-curve": "-0.05",
+# Between them they take every step that small curves, orbits and tori take.
+JOBS = {
+    "van-der-pol-orbit": ["continuation.to=1.5"],
+    "langford-orbit": [],
+    "two-tone-duffing": [],
+    "coupled-van-der-pol": [],
+    "golden-curve": [],
 }
+
+with tempfile.TemporaryDirectory() as folder:
+    for job, overrides in JOBS.items():
+        torus.run(job, f"{folder}/{job}", overrides=overrides, engine="scipy")

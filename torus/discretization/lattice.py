@@ -117,6 +117,14 @@ def _fill_between(
             terms[i] = weights[i] / (fraction - (i - WIDE + 1))
         for i in range(0, 2 * WIDE, 4):
             total += (terms[i] + terms[i + 1]) + (terms[i + 2] + terms[i + 3])
+        if width < 4:  # Sums stay in registers.
+            for j in range(result.shape[1]):
+                even, odd, start = 0.0, 0.0, starts[k] + j
+                for i in range(0, 2 * WIDE, 2):
+                    even += terms[i] * flat[unsigned(start + i * stride)]
+                    odd += terms[i + 1] * flat[unsigned(start + (i + 1) * stride)]
+                result[k, j] = (even + odd) / total
+            continue
         for j in range(width):
             result[k, j] = 0.0
         for i in range(0, 2 * WIDE, 4):

@@ -48,9 +48,9 @@ class TimeErrors:
 
     def finer(self, tolerance: float, spare: int, fixed_count: bool) -> Array | None:
         """The mesh on which to solve again, if this one will not do and a better one exists."""
-        count, shares = len(self.local), self._shares(tolerance, spare)
-        too_coarse = self.total > tolerance
+        count, too_coarse = len(self.local), self.total > tolerance
         if fixed_count:
+            shares = self._shares(tolerance, spare)
             uneven = np.percentile(shares, 90) > 1.5 * shares.mean()
             return self._mesh(shares, count) if too_coarse and uneven else None
         rough = self.secondary.max() > 10 * SECONDARY * tolerance and count < 0.8 * spare
@@ -62,6 +62,7 @@ class TimeErrors:
                 "tolerance; the equations may not be smooth",
                 "resolution",
             )
+        shares = self._shares(tolerance, spare)
         wanted = max(np.ceil(shares.sum()), np.ceil(1.1 * count))
         return self._mesh(shares, int(min(wanted, MOST_INTERVALS)))
 

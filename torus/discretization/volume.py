@@ -16,6 +16,8 @@ from torus.models.function import NO_COLUMNS
 
 GOOD_ENOUGH = 1e-9
 MOST_POINTS = 30_000
+# A zero is found to rounding by cutting its cell into so many parts, so many times.
+SECTIONS, ROUNDS = 16, 12
 
 
 @dataclass(frozen=True)
@@ -95,10 +97,11 @@ def _mean_log(circle: Circle, values: Array) -> float:
     nodes = np.arange(1 - half, half + 1)
     weights = 1 / (nodes[:, None] - nodes + np.eye(len(nodes))).prod(axis=1)
     terms = window[half + cells[:, None] + nodes] * weights
-    shares = np.full(len(cells), 0.5)
-    for step in 0.5 ** np.arange(2, 50) if len(cells) else ():
-        inverse = 1 / (shares[:, None] - nodes)
-        value = (terms * inverse).sum(axis=1) / (inverse @ weights)
-        shares += np.where(value * own[cells] > 0, step, -step)
+    shares, inner = np.zeros(len(cells)), np.arange(1, SECTIONS)
+    for width in float(SECTIONS) ** -np.arange(1, ROUNDS + 1) if len(cells) else ():
+        inverse = 1 / ((shares[:, None] + width * inner)[..., None] - nodes)
+        values = (inverse @ terms[..., None])[..., 0] / (inverse @ weights)
+        shares += width * (values * own[cells, None] > 0).cumprod(axis=1).sum(axis=1)
+    shares += 0.5 * float(SECTIONS) ** -ROUNDS
     total = np.log(np.abs(own)).sum() - np.log(2 * np.sin(np.pi * shares)).sum()
     return float(circle.ranks.sum(total)) / circle.q

@@ -11,6 +11,7 @@ from torus_solvers.errors import InputError
 from torus.models.expressions.evaluator import Evaluator
 from torus.models.expressions.gains import gains, is_multiple
 from torus.models.expressions.graph import Graph
+from torus.models.expressions.kernels import unchecked
 from torus.models.expressions.parser import Expression, parse
 from torus.models.expressions.program import Block, Program
 from torus.models.function import Function
@@ -97,6 +98,7 @@ class TextFunction(Function):
         kernel, code, numbers, width = program.kernel, program.code, program.numbers, self.outputs
         if kernel is None or x is not point:
             return super().at_point(point, p)
+        kernel = unchecked(kernel)
 
         def value() -> Array:
             f = np.empty(width)

@@ -23,6 +23,7 @@ FIRST_TRIAL = 1000  # Radau is tried after this many of LSODA's steps, and at ea
 COST = 10  # Of one of its steps, in LSODA's.
 GAIN = 2 * COST  # How many times longer they must be.
 TRIAL_STEPS = 12
+SETTLED = 4  # So many short steps that hardly grow end the trial.
 ROUNDING = 1e-11  # Radau's inner iteration must converge to 1e-4 of the tolerance.
 
 
@@ -98,8 +99,12 @@ def _crawls(
         warnings.simplefilter("ignore")
         trial = _Radau(velocity, time, state, np.sign(step) * np.inf, tolerances, 2 * long, long)
         # The first steps may be short, to damp what LSODA has stirred up.
-        moved = all(trial.step() for _ in range(TRIAL_STEPS))
-        return bool(moved and trial.solver.step_size >= long)
+        sizes: list[float] = []
+        while len(sizes) < TRIAL_STEPS and trial.step():
+            sizes.append(trial.solver.step_size)
+            if len(sizes) >= SETTLED and max(sizes[-SETTLED:]) < min(long / 4, 2 * sizes[-SETTLED]):
+                return False
+        return len(sizes) == TRIAL_STEPS and bool(sizes[-1] >= long)
     return False
 
 
@@ -192,8 +197,9 @@ def states_at(
 
     def watched(time: float, state: Array) -> Array:
         nonlocal calls, trial, earlier
-        may_stop()
         calls += 1
+        if calls % 8 == 0:
+            may_stop()
         if calls == trial - FIRST_TRIAL:
             earlier = time
         elif calls == trial:

@@ -11,7 +11,8 @@ from numba.extending import intrinsic, overload
 from .cache import jitted
 
 LARGEST_UNROLLED = 8
-MANY_LINKS = 4096
+# Set-up compiles for n = 2 in advance.
+MANY_LINKS, MANY_PLANAR_LINKS = 4096, 512
 unsigned: Any = int if numba.config.DISABLE_JIT else np.uint64  # type: ignore[attr-defined, unused-ignore]
 """An index of this type is not tested for counting from the end."""
 
@@ -26,7 +27,8 @@ def extent(n: int, links: int) -> Any:
 
     That takes a compilation for each n, which only a long chain repays.
     """
-    return (0,) * n if 0 < n <= LARGEST_UNROLLED and links > MANY_LINKS else np.empty(n, np.int8)
+    long = links > (MANY_PLANAR_LINKS if n == 2 else MANY_LINKS)
+    return (0,) * n if 0 < n <= LARGEST_UNROLLED and long else np.empty(n, np.int8)
 
 
 def scratch(rows: Any, columns: Any) -> Any:

@@ -154,8 +154,13 @@ class Stepper:
         """The point, and its distance, at which `function` changes sign."""
         from scipy.optimize import brentq
 
+        latest: dict[float, BranchStep] = {}
+
         def trial(distance: float) -> BranchStep:
-            return self.partway(state, max(distance, 1e-12 * length), landing)
+            if distance not in latest:
+                latest.clear()  # Its factors are freed before the next are made.
+                latest[distance] = self.partway(state, max(distance, 1e-12 * length), landing)
+            return latest[distance]
 
         def value(distance: float) -> float:
             if distance in (0.0, length):
@@ -164,7 +169,8 @@ class Stepper:
             return 0.0 if abs(found) < accuracy * max(abs(before), abs(after)) else found
 
         distance = brentq(value, 0.0, length, xtol=1e-2 * accuracy, maxiter=30, disp=False)
-        return trial(distance), distance
+        trial(distance)
+        return latest.pop(distance), distance
 
 
 def tangent_at(solution: Converged) -> Vector:

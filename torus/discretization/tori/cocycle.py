@@ -45,6 +45,14 @@ class TorusCocycle(Cocycle):
         assert self._steps is not None
         return self._mesh.grid(volume.log_volumes(self._steps)).sum(axis=1)
 
+    @cached_property
+    def transversal(self) -> Array:
+        """A flow's single multiplier is the growth of volumes, however stiff it is."""
+        if self._steps is None or self.rotates or self.count != 1:
+            return super().transversal
+        with np.errstate(all="ignore"):
+            return np.array([complex(volume.mean(self.circle, self._log_volumes))])
+
     def missed_volumes(self, blocks: Array) -> Array:
         if self._steps is None:
             return super().missed_volumes(blocks)

@@ -33,10 +33,28 @@ class Cover:
         )
 
 
+def _goes_round_once(function: TorusFunction) -> bool:
+    """A quick proof for an orbit or a curve: a multiple cover lacks the first Fourier mode."""
+    mesh, invariant = function.field.mesh, function.invariant
+    if len(invariant.angles) > 1 or invariant.cycle > 1 or mesh.circle.ranks.size > 1:
+        return False
+    x, places = function.x, mesh.times
+    if invariant.rotates:
+        x, places = mesh.circle.to_grid_order(x), np.arange(len(x) + 1) / len(x)
+    widths, x = places[1:] - places[:-1], x - x.mean(axis=0)
+    mode = np.abs(widths * np.exp(-2j * np.pi * places[:-1]) @ x)
+    # The most that this rule errs on a function that is monotone between the points.
+    error = widths @ np.abs(np.roll(x, -1, axis=0) - x) + 2 * np.pi * widths**2 @ np.abs(x)
+    clear = (mode > error + 1e-2 * function.scale) & (invariant.model.periods == 0)
+    return bool(clear.any())
+
+
 def cover_of(function: Any, estimate: float) -> Cover | None:
     invariant, rho = function.invariant, function.rho
     phi, tau = ("phi" in invariant.phases), ("tau" in invariant.phases)
     if not invariant.phases or invariant.locked or not estimate < 1e-4:
+        return None
+    if isinstance(function, TorusFunction) and _goes_round_once(function):
         return None
     covers = [(k, 1 / k, 0.0) for k in PRIMES if phi]
     covers += [(k, i / k, 1 / k) for k in PRIMES if tau for i in range(k if phi else 1)]

@@ -10,6 +10,7 @@ import sys
 import types
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 from torus.models.expressions.operations import OPERATIONS
 from torus.models.expressions.program import Program
@@ -58,7 +59,10 @@ def loaded(source: str) -> Callable[..., None]:
     import numba
     from torus_solvers.jit.cache import jitted, source_file
 
-    source = "import math\nimport numpy as np\nfrom torus_solvers.jit.kernels import unsigned\n\n" + source
+    source = (
+        "import math\nimport numpy as np\nfrom torus_solvers.jit.kernels import unsigned\n\n"
+        + source
+    )
     # Compiled code is linked by name, so every kernel needs a module name of its own.
     name = "torus_kernel_" + hashlib.sha256(source.encode()).hexdigest()[:32]
     module = sys.modules[name] = types.ModuleType(name)
@@ -70,3 +74,9 @@ def loaded(source: str) -> Callable[..., None]:
         kernel.compile(numba.void(code, out, points, vector, points, out))
         kernel.disable_compile()
     return kernel
+
+
+def unchecked(kernel: Any) -> Any:
+    """A loaded kernel without its test of the arguments' types, which outlasts a single point."""
+    signatures = getattr(kernel, "signatures", ())
+    return kernel.get_overload(signatures[0]) if signatures else kernel
