@@ -11,6 +11,8 @@ JOBS = {
     "two-tone-duffing": [],
     "coupled-van-der-pol": [],
     "golden-curve": [],
+    "forced-map": [],
+    "driven-pendulum": [],
 }
 
 with tempfile.TemporaryDirectory() as folder:

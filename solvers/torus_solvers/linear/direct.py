@@ -141,7 +141,7 @@ class DirectOperator(Operator):
         shift, circle = self._shift, self._shift.circle
         row = np.bincount(np.mod(shift.offsets, circle.q), shift.weights, circle.q)
         twice = np.concatenate([row, row])
-        matrix = np.ndarray((circle.q,) * 2, float, twice, 8 * circle.q, (-8, 8)).copy()
+        matrix: Array = np.ndarray((circle.q,) * 2, float, twice, 8 * circle.q, (-8, 8)).copy()
         if self._null is None:
             return _Landing(matrix, np.zeros(0), np.zeros(0))
         vectors, duals = (whole(circle, part).swapaxes(0, 1) for part in self._null)
