@@ -3,6 +3,7 @@
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.jit.kernels import kernel
+from torus_solvers.linear.vectors import is_balanced
 from torus_solvers.parallel.ranks import Ranks
 
 # A state is judged by how much it varies, but never more finely than this share of its terms.
@@ -12,11 +13,16 @@ LEAST_SHARE = 1e-3
 NOISE = 1e-11
 
 
-@kernel
 def _extremes(x: Array, blocks: Array) -> Array:
     """max x, max −x and max Σ_j |V_ij x_j| for each state. `blocks` may be empty."""
+    found = np.empty((3, x.shape[1]))
+    _fill_extremes(x, blocks, found)
+    return found
+
+
+@kernel
+def _fill_extremes(x: Array, blocks: Array, found: Array) -> None:
     n = x.shape[1]
-    found = np.empty((3, n))
     for i in range(n):
         high, low, terms = -np.inf, -np.inf, 0.0
         for k in range(len(x)):
@@ -27,7 +33,6 @@ def _extremes(x: Array, blocks: Array) -> Array:
                 total += abs(blocks[k, i, j] * x[k, j])
             terms = total if total > terms else terms
         found[0, i], found[1, i], found[2, i] = high, low, terms
-    return found
 
 
 def state_sizes(
@@ -49,5 +54,7 @@ def variations(x: Array, ranks: Ranks) -> Array:
 
 def completed(scale: Array) -> Array:
     """A state that is zero, or only noise beside the others, borrows the largest scale."""
+    if is_balanced(scale):
+        return scale
     largest = scale.max(initial=0.0)
     return np.where(scale > NOISE * largest, scale, largest or 1.0)

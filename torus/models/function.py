@@ -1,7 +1,7 @@
 """A smooth function of many points at once, with its derivatives."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,16 @@ class Function(ABC):
     def value(self, x: Array, p: Array) -> Array:
         """f, of shape (N, outputs)."""
         return self.linearize(x, p, NO_COLUMNS)[0]
+
+    def surely_repeats(self, index: int, period: float, turns: Array) -> bool:
+        """Whether its form shows that, for any p, the outputs gain only multiples of `turns` when
+        this input grows by `period`.
+        """
+        return False
+
+    def at_point(self, point: Array, p: Array) -> Callable[[], Array]:
+        """A quick way to get f (outputs,) many times, at whatever `point` (1, inputs) holds."""
+        return lambda: self.value(point, p)[0]
 
     @abstractmethod
     def linearize(self, x: Array, p: Array, columns: Array) -> tuple[Array, Array, Array]:

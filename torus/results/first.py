@@ -15,6 +15,7 @@ from torus_solvers.nonlinear.newton import Closure, Converged, Observer, Pin, Pl
 from torus.bifurcations.bifurcation import transversal_logs
 from torus.discretization.field import Field, Start
 from torus.discretization.fourier.resonances import nearest_resonance
+from torus.discretization.tori.guesses import via_coarser
 from torus.models.function import Values
 from torus.problems.stages import Stages
 from torus.problems.system import StagedSystem
@@ -27,6 +28,7 @@ UNDECLARED = (
     "The solutions seem to come in a family, as they do if the model conserves a quantity such as "
     "an energy or a total. If so, name each in model.integrals."
 )
+NEAR_ROUNDING = 1e-13
 ADVICE = {
     "singular": "Check that each free parameter affects the solution, and that the start is not at "
     "a bifurcation or in a family of solutions.",
@@ -200,10 +202,20 @@ def from_start(
             closure = Plane(direction, start.metric(stages.unknowns) or system.linearize(u).scales)
         return converge(system, u, closure, True, observer)
 
+    def roughly(start: Start) -> tuple[Start, Values]:
+        iterate = solve(start, stages.values).iterate
+        system = cast(StagedSystem, iterate.system)
+        # Then the fine mesh often needs no step at all.
+        finer = StagedSystem(system.stages, system.field, system.method, NEAR_ROUNDING)
+        with suppress(NumericalError):
+            iterate = converge(finer, iterate.u, iterate.closure, False, observer).iterate
+        system = cast(StagedSystem, iterate.system)
+        return Start(system.field, iterate.u.states), system.values(iterate.u)
+
     origins, held = dict(problem.origins), problem.stages.held
     if not origins:
         try:
-            return solve(start, stages.values)
+            return solve(*via_coarser(start, stages.values, roughly))
         except NumericalError:
             # Held monitors may be far from their values at the guess. Move them there gradually.
             monitors = [name for name in stages.monitors if name in held and name in stages.values]

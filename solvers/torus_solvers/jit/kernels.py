@@ -11,16 +11,24 @@ from numba.extending import intrinsic, overload
 from .cache import jitted
 
 LARGEST_UNROLLED = 8
+# Set-up compiles for n = 2 in advance.
+MANY_LINKS, MANY_PLANAR_LINKS = 4096, 512
+unsigned: Any = int if numba.config.DISABLE_JIT else np.uint64  # type: ignore[attr-defined, unused-ignore]
+"""An index of this type is not tested for counting from the end."""
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use and cache on disk. NaN and infinity keep their meaning."""
-    return jitted(function, error_model="numpy", fastmath={"contract"})
+    return jitted(function, error_model="numpy", fastmath={"contract"}, no_cfunc_wrapper=True)
 
 
-def extent(n: int) -> Any:
-    """A value whose `len` is n. Kernels see a small n as a constant, and so unroll their loops."""
-    return (0,) * n if 0 < n <= LARGEST_UNROLLED else np.empty(n, np.int8)
+def extent(n: int, links: int) -> Any:
+    """A value whose `len` is n. Kernels see a small n as a constant, and so unroll their loops.
+
+    That takes a compilation for each n, which only a long chain repays.
+    """
+    long = links > (MANY_PLANAR_LINKS if n == 2 else MANY_LINKS)
+    return (0,) * n if 0 < n <= LARGEST_UNROLLED and long else np.empty(n, np.int8)
 
 
 def scratch(rows: Any, columns: Any) -> Any:

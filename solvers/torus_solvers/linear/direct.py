@@ -48,7 +48,9 @@ class _Landing:
 
     def after(self, blocks: Array) -> Array:
         """diag(blocks) S, as (q, n, q, n)."""
-        found = blocks[:, :, None, :] * self.circulant[:, None, :, None]
+        found = np.empty(2 * blocks.shape[:2])
+        for j in range(blocks.shape[2]):  # NumPy broadcasts slowly over a short last axis.
+            np.multiply(blocks[:, :, j, None], self.circulant[:, None], out=found[..., j])
         if len(self.rows):
             found += np.tensordot(np.einsum("kij,mkj->kim", blocks, self.columns), self.rows, 1)
         return np.asarray(found)
@@ -65,7 +67,7 @@ class _RunFactors(Factors):
         )
         self._shape, self._own = (count, run, n), slice(circle.first, circle.first + count)
         # The dense solve costs more than these sweeps, so one set of kernels serves every n.
-        self._size = np.empty(n, np.int8)
+        self._size = extent(n, 0)
         self._factors = np.empty((count, run - 1, 2 * n, 2 * n)), np.empty((count, run - 1, n, n))
         ends = np.full((count, n, 2 * n), np.nan)
         if n < SMALLEST_FOR_BLAS:
@@ -136,10 +138,10 @@ class DirectOperator(Operator):
 
     @cached_property
     def _landing(self) -> _Landing:
-        from scipy.linalg import circulant
-
         shift, circle = self._shift, self._shift.circle
-        matrix = circulant(np.bincount(np.mod(shift.offsets, circle.q), shift.weights, circle.q)).T
+        row = np.bincount(np.mod(shift.offsets, circle.q), shift.weights, circle.q)
+        twice = np.concatenate([row, row])
+        matrix: Array = np.ndarray((circle.q,) * 2, float, twice, 8 * circle.q, (-8, 8)).copy()
         if self._null is None:
             return _Landing(matrix, np.zeros(0), np.zeros(0))
         vectors, duals = (whole(circle, part).swapaxes(0, 1) for part in self._null)
@@ -147,7 +149,7 @@ class DirectOperator(Operator):
 
     def apply(self, x: Array, result: Array, transposed: bool = False) -> None:
         circle, n = self._shift.circle, self.shape[1]
-        multiply_blocks(extent(n), self._blocks, x, result, transposed)
+        multiply_blocks(extent(n, 0), self._blocks, x, result, transposed)
         source, target = (part.reshape(circle.count, self._shift.run, n) for part in (x, result))
         if transposed:
             source, target = source[:, ::-1], target[:, ::-1]

@@ -47,26 +47,36 @@ def add_multiple(result: Array, factor: float, x: Array) -> None:
         result[k] += factor * x[k]
 
 
-@kernel
 def scale_states(x: Array, factors: Array) -> Array:
     """x * factors, which NumPy broadcasts slowly over short rows."""
+    # Unlike a kernel, NumPy asks for huge pages, which are much quicker to touch at first.
     result = np.empty(x.shape)
-    for k in range(len(x)):
-        for i in range(len(factors)):
-            result[k, i] = x[k, i] * factors[i]
+    _scale(x, factors, result)
     return result
 
 
 @kernel
+def _scale(x: Array, factors: Array, result: Array) -> None:
+    for k in range(len(x)):
+        for i in range(len(factors)):
+            result[k, i] = x[k, i] * factors[i]
+
+
 def largest_entries(x: Array) -> Array:
     """max |x| down each column, or infinity if one is NaN."""
     largest = np.zeros(x.shape[1])
+    _find_largest(x, largest)
+    return largest
+
+
+@kernel
+def _find_largest(x: Array, largest: Array) -> None:
     if x.shape[1] > WIDE_ROWS:
         for k in range(len(x)):
             for i in range(x.shape[1]):
-                value = abs(x[k, i])
-                largest[i] = max(largest[i], value if value == value else np.inf)
-        return largest
+                value = abs(x[k, i]) if x[k, i] == x[k, i] else np.inf
+                largest[i] = value if value > largest[i] else largest[i]
+        return
     for i in range(x.shape[1]):
         top, total = 0.0, 0.0
         for k in range(len(x)):
@@ -74,9 +84,18 @@ def largest_entries(x: Array) -> Array:
             top = value if value > top else top
             total += value
         largest[i] = top if total == total else np.inf
-    return largest
+
+
+def is_balanced(state_scale: Array) -> bool:
+    """A quick test that all the balancing units are 1."""
+    if len(state_scale) > WIDE_ROWS:
+        return bool(15.9 * state_scale.min() > state_scale.max())
+    sizes = state_scale.tolist()
+    return not sizes or bool(15.9 * min(sizes) > max(sizes) and sum(sizes) < np.inf)
 
 
 def balancing_units(state_scale: Array) -> Array:
     """Powers of 16, which rescale without rounding and leave states of like size alone."""
+    if is_balanced(state_scale):
+        return np.ones(len(state_scale))
     return 16.0 ** np.ceil(np.log2(state_scale / state_scale.max(initial=0.0)) / 4)

@@ -75,7 +75,7 @@ class Invariance(Field):
         """The mesh with about so many points in φ, or with as many as the object prescribes."""
         p, q, direct = self.invariant.lattice(rho, least, self._spans_resonance(rho))
         circle = Circle(p, q, self.ranks)
-        return replace(self.mesh, circle=circle, least_q=min(least, q), direct=direct)
+        return replace(self.mesh, circle=circle, least_q=min(least, q), direct=direct, narrow=False)
 
     def _spans_resonance(self, rho: float) -> bool:
         exact = approximants.as_fraction(rho)
@@ -99,7 +99,7 @@ class Invariance(Field):
         if not invariant.is_flow:
             angles = forcing_angles(invariant, values, phi + slip, tau)
             return MapLinks(model, model.vector(values), x, angles, free)
-        widths, scale = np.tile(np.diff(mesh.times), mesh.circle.count), self.sizes(x)[0]
+        widths, scale = mesh.tiled(mesh.times[1:] - mesh.times[:-1]), self.sizes(x)[0]
         intervals = flow_intervals(invariant, values, x, phi + slip, tau, widths, scale)
         return FlowLinks(model, intervals, free)
 
@@ -114,7 +114,8 @@ class Invariance(Field):
     def shift(self, values: Values, half: int | None = None) -> Shift:
         """The rotation by ρ, by the scheme's own stencil or by one of another half-width."""
         if half is None:
-            half = 0 if self.invariant.first_order else lattice.OPERATOR
+            usual = lattice.NARROW if self.mesh.narrow else lattice.OPERATOR
+            half = 0 if self.invariant.first_order else usual
         circle, half = self.mesh.circle, lattice.WHOLE if self.mesh.direct else half
         stencil = lattice.value_stencil(circle, self.offset(values), half, turns=1)
         return Shift(circle, self.mesh.run, *stencil)
@@ -186,7 +187,7 @@ class Invariance(Field):
             p, q, direct = approximants.nearest_numerator(rho, circle.q) or 1, circle.q, True
         else:
             p, q, direct = invariant.lattice(rho, self.mesh.least_q)
-        target = replace(self.mesh, circle=Circle(p, q, self.ranks), direct=direct)
+        target = replace(self.mesh, circle=Circle(p, q, self.ranks), direct=direct, narrow=False)
         if direct:
             settled = self.mesh.direct and p == circle.p
             return None if settled else self.moved(x, values, target)
