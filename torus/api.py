@@ -2,7 +2,7 @@
 
 import os
 import signal
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache
 from numbers import Real
 from types import SimpleNamespace
@@ -21,6 +21,8 @@ from torus.jobs.running import Listener, execute
 from torus.jobs.tasks import Task, job_task, problem_task
 from torus.models import Model
 from torus.results.branch import StoppedShort
+from torus.results.solution import Solution
+from torus.results.watching import Watcher
 from torus.settings.readers import choice, read_arguments
 from torus.settings.tables import WAY_KEYS, ContinuationSettings
 from torus.storage.code import Code
@@ -52,12 +54,13 @@ def run(
     overwrite: bool = False,
     resume: bool = False,
     wall_time: float | str | None = None,
+    callback: Callable[[Solution], object] | None = None,
 ) -> Run:
     """Solve a problem, a job file or a built-in example, and write the results to the folder `out`.
 
     A problem is followed as by `Problem.follow`, or solved once without `vary`. A job takes
     `overrides` such as "solve.q=610", `engine` and `comm`. With `resume`, a run that is already
-    in `out` goes on from its checkpoint.
+    in `out` goes on from its checkpoint. `callback` is given each point once it is stored.
 
     Raises StoppedShort, whose `branch` is the run, if the end is not reached. At `wall_time` the
     run is returned with the status "interrupted". SIGTERM and SIGUSR1 write a checkpoint and
@@ -87,6 +90,7 @@ def ladder(
     overwrite: bool = False,
     resume: bool = False,
     wall_time: float | str | None = None,
+    callback: Callable[[Solution], object] | None = None,
 ) -> Run:
     """`run`, then solve the last point again on successive approximants of ρ, up to `max_q`.
 
@@ -113,6 +117,19 @@ def load(
     place = Folder(folder).current()
     code = recorded(model)[2] if isinstance(model, Problem) else Code(model)
     return open_run(place, read_contents(place), cache(lambda: choose_engine(engine, comm)), code)
+
+
+class _Watching(Listener):
+    def __init__(self, watcher: Watcher) -> None:
+        self._watcher = watcher
+
+    def iterate(self, steps: int, residual: float) -> None:
+        self._watcher.iterate(steps, residual)
+
+    def point(self, solution: Solution) -> None:
+        self._watcher.point(solution)
+
+    rung = point
 
 
 def _task(call: SimpleNamespace, max_q: int | None) -> Task:
@@ -151,9 +168,16 @@ def _stored(call: SimpleNamespace, max_q: int | None) -> Run:
         raise InputError("Choose one of overwrite and resume.")
     with Interrupts(call.wall_time) as interrupts:
         task, folder = _task(call, max_q), Folder(call.out)
-        result, ending = execute(
-            task, folder, interrupts, Listener(), overwrite=call.overwrite, resume=call.resume
-        )
+        vary = task.continuation.vary if task.continuation else None
+        with Watcher(task.engine.ranks, vary, call.callback) as watcher:
+            result, ending = execute(
+                task,
+                folder,
+                interrupts,
+                _Watching(watcher),
+                overwrite=call.overwrite,
+                resume=call.resume,
+            )
         try:
             # A signal that came during the last writes must still end a script of many runs.
             interrupts.check(task.engine.ranks)

@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
-from typing import Any, Self
+from functools import partial
+from typing import Any, Self, cast
 
 import numpy as np
 from torus_solvers.errors import InputError
@@ -22,6 +23,7 @@ from torus.results.branch import Branch, StoppedShort
 from torus.results.driver import solutions
 from torus.results.posed import PosedProblem
 from torus.results.solution import Solution
+from torus.results.watching import Watcher
 from torus.results.ways import in_order
 from torus.settings.readers import read_arguments
 from torus.settings.tables import ContinuationSettings, SolveSettings
@@ -68,6 +70,13 @@ class Problem:
         self._parameters: tuple[str, ...] = ()
         self._origins: dict[str, float] = {}
         self._moves: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        held, free = (
+            ", ".join(self.held) or "nothing",
+            ", ".join(self._stages.unknowns) or "nothing",
+        )
+        return f"<{type(self).__name__} problem: holds {held}; solves for {free}>"
 
     @property
     def deficit(self) -> int:
@@ -138,7 +147,8 @@ class Problem:
 
     def solve(self) -> Solution:
         """One solution, with its sensitivities. Raises NumericalError if none is found."""
-        return next(solutions(posed(self), None))[0]
+        with Watcher(self._engine.ranks) as watcher:
+            return watcher.point(next(solutions(posed(self), None, watcher.iterate))[0])
 
     def follow(
         self,
@@ -152,13 +162,15 @@ class Problem:
         max_points: int | None = None,
         until: Mapping[str, float | str] | None = None,
         resonances: str | None = None,
+        callback: Callable[[Solution], object] | None = None,
     ) -> Branch:
         """The branch on which the held quantity `vary` goes to the value `to`, through `marks`.
 
         With two values in `to` it goes both ways. It ends earlier where a column reaches its value
         in `until`. Turning points of `vary`, and of the quantities in `folds`, are located, and
         with `resonances="cross"` the edges of wide tongues. Raises StoppedShort, which holds the
-        points so far, if an end is not reached.
+        points so far, if an end is not reached. So does the KeyboardInterrupt of a Ctrl-C, as
+        `branch`. `callback` is given each point as it is found.
         """
         steps = {"step": step, "max_step": max_step, "max_points": max_points}
         way = read_arguments(
@@ -174,9 +186,13 @@ class Problem:
         )
         points: list[Solution] = []
         try:
-            in_order((solution for solution, _ in solutions(posed(self, way.vary), way)), points)
-        except StoppedShort as stop:
-            stop.branch = Branch(tuple(points))
+            with Watcher(self._engine.ranks, way.vary, callback) as watcher:
+                found = solutions(posed(self, way.vary), way, watcher.iterate)
+                in_order((solution for solution, _ in found), points, watcher.point)
+        except (StoppedShort, KeyboardInterrupt) as stop:
+            cast(Any, stop).branch = Branch(tuple(points))
+            if isinstance(stop, KeyboardInterrupt):
+                stop.add_note(f"The {len(points)} points so far are in sys.last_value.branch.")
             raise
         return Branch(tuple(points))
 
@@ -204,8 +220,7 @@ class Problem:
         self._require_new([name])
         known = (*self._stages.variables, *self._stages.monitors)
         if callable(formula):
-            scalar = formula
-            called = python_function(lambda _, named: [scalar(named)], 0, known, 1, where=name)
+            called = python_function(partial(_of_named, formula), 0, known, 1, where=name)
             return Relation((name,), called, known, is_zero)
         # The entries of a rotation vector are spelled as names.
         spelled = {k: k.replace(".", "__") if k.startswith("rho.") else k for k in known}
@@ -299,3 +314,7 @@ def posed(problem: Problem, vary: str | None = None) -> PosedProblem:
     }
     moves, starts = tuple(name for name in problem._moves if name in origins), copy(problem)._starts
     return PosedProblem(stages, problem._method, problem._tolerance, starts, origins, moves)
+
+
+def _of_named(formula: Callable[[Any], Any], _: Any, named: Any) -> list[Any]:
+    return [formula(named)]

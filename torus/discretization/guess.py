@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from torus_solvers.errors import InputError
 
 from torus.discretization.invariant import InvariantObject
 from torus.models import Model, evaluate
+from torus.models.typed import from_sympy
 
 
 @dataclass(frozen=True)
@@ -67,30 +69,29 @@ Given = Sequence[str | float] | Callable[..., Sequence[Array | float]]
 
 
 def guess_from(given: Given, invariant: InvariantObject) -> Guess:
+    given = from_sympy(given)
+    return Guess(partial(_typed, [given] if isinstance(given, str) else given, invariant))
+
+
+def _typed(given: Given, invariant: InvariantObject, phi: Array, tau: Array) -> Array:
     model, names = invariant.model, invariant.angles
-    if isinstance(given, str):
-        given = [given]
-
-    def function(phi: Array, tau: Array) -> Array:
-        known = dict(zip(invariant.circles, np.atleast_2d(phi.T), strict=False), tau=tau)
-        angles = {name: known[name] for name in names}
-        if model.vectors:
-            return _of_vectors(given, model, angles, len(tau))
-        if callable(given):
-            states = list(given(*angles.values()))
-        else:
-            scope: dict[str, float | Array] = {**model.parameters, **angles}
-            states = [
-                evaluate(str(text), scope, f"start.guess[{i}]") for i, text in enumerate(given, 1)
-            ]
-        if len(states) != len(model.state):
-            raise InputError(
-                f"start.guess: expected one entry for each state, {len(model.state)} in all, "
-                f"not {len(states)}."
-            )
-        return np.stack([np.broadcast_to(x, tau.shape) for x in states], axis=1).astype(float)
-
-    return Guess(function)
+    known = dict(zip(invariant.circles, np.atleast_2d(phi.T), strict=False), tau=tau)
+    angles = {name: known[name] for name in names}
+    if model.vectors:
+        return _of_vectors(given, model, angles, len(tau))
+    if callable(given):
+        states = list(given(*angles.values()))
+    else:
+        scope: dict[str, float | Array] = {**model.parameters, **angles}
+        states = [
+            evaluate(str(text), scope, f"start.guess[{i}]") for i, text in enumerate(given, 1)
+        ]
+    if len(states) != len(model.state):
+        raise InputError(
+            f"start.guess: expected one entry for each state, {len(model.state)} in all, "
+            f"not {len(states)}."
+        )
+    return np.stack([np.broadcast_to(x, tau.shape) for x in states], axis=1).astype(float)
 
 
 def _of_vectors(given: Any, model: Model, angles: Mapping[str, Array], count: int) -> Array:
@@ -121,17 +122,19 @@ def _of_vectors(given: Any, model: Model, angles: Mapping[str, Array], count: in
 
 def guess_of(function: Any) -> Guess:
     """From a solution's function, on whatever discretization. All ranks must call it together."""
-    invariant, ranks, values = function.invariant, function.field.ranks, function.values
-
-    def own(phi: Array, tau: Array) -> Array:
-        for rank, (first, second) in enumerate(ranks.gather((phi, tau))):
-            starts = first.T - np.outer(invariant.rotation(values), second)
-            states = function(*starts[: len(invariant.circles)], *[second] * invariant.has_time)
-            if rank == ranks.rank:
-                found = np.broadcast_to(states, (len(tau), states.shape[-1]))
-        return found
+    invariant, values, own = function.invariant, function.values, partial(_sampled, function)
 
     known = {name: values[name] for name in function.model.parameters}
     points = function.field.mesh_sizes().get("mesh.q")
     rho = tuple(invariant.rotation(values)) if invariant.is_higher else values.get("rho")
     return Guess(own, rho, values.get("T"), known, points and min(points, 1000), measured=True)
+
+
+def _sampled(function: Any, phi: Array, tau: Array) -> Array:
+    invariant, ranks, values = function.invariant, function.field.ranks, function.values
+    for rank, (first, second) in enumerate(ranks.gather((phi, tau))):
+        starts = first.T - np.outer(invariant.rotation(values), second)
+        states = function(*starts[: len(invariant.circles)], *[second] * invariant.has_time)
+        if rank == ranks.rank:
+            found = np.broadcast_to(states, (len(tau), states.shape[-1]))
+    return found

@@ -1,6 +1,8 @@
 """What a guess shows before it is solved: its faults, its winding, its frequencies, its sense."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -177,8 +179,11 @@ def suggested_frequencies(
 def _mirrored(guess: Guess, signs: Array) -> Guess:
     if (signs == 1).all():
         return guess
-    by_phi, u = signs[:-1], guess.function
-    return replace(guess, function=lambda phi, tau: u(by_phi * phi, signs[-1] * tau))
+    return replace(guess, function=partial(_backwards, guess.function, signs))
+
+
+def _backwards(u: Callable[[Array, Array], Array], signs: Array, phi: Array, tau: Array) -> Array:
+    return u(signs[:-1] * phi, signs[-1] * tau)
 
 
 def oriented(invariant: InvariantObject, guess: Guess, values: Values) -> Guess:

@@ -160,7 +160,7 @@ def _model(tables: Mapping[str, Any], folder: Path, declared: Collection[str] | 
             raise InputError(f"arrays.{name}: model.python gives the whole model, with its arrays.")
         return _python_model(table, parameters, monitors, folder, declared is not None)
     for name in ("kind", "state", "equations"):
-        if name not in table:
+        if name not in table and not (name == "state" and isinstance(table.get("equations"), dict)):
             raise InputError(f"model.{name}: this key is missing.")
     if declared is not None:
         parameters = _matched(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -10,12 +10,14 @@ from torus_solvers.errors import InputError
 
 from torus.models import declarations
 from torus.models.angles import StateSpace
+from torus.models.arguments import ARGUMENTS, checked
 from torus.models.delays import Instant
 from torus.models.expressions.names import find, shown, suggestion
 from torus.models.expressions.values import constant
 from torus.models.function import Function, Values
 from torus.models.python import PythonFunction, Vectorized
-from torus.models.scope import Scope, vocabulary
+from torus.models.scope import Scope
+from torus.models.typed import from_sympy
 from torus.models.vectors.explicit import Explicit
 from torus.models.vectors.layout import Layout
 
@@ -32,6 +34,9 @@ class Model:
     `equations` is one text for each state, or a function f(x, p), or f(x, p, theta) if forced,
     with x of shape (n, N). `angles` gives the periods of states on a circle, and `forcing` the
     angular frequencies of imposed angles. `let` names subexpressions for the texts.
+    The texts may be a table by state name, which then needs no `state`, and may be SymPy's
+    expressions. In a flow without `forcing`, the angles follow from terms such as cos(w*t).
+    `monitors` are averaged over a solution, and `integrals` are conserved.
 
     `sizes` gives the lengths of states that are vectors, `arrays` names constant vectors and
     matrices, and `mass` gives what multiplies a state's derivative. docs/large-models.md has more.
@@ -68,8 +73,8 @@ class Model:
 
     def __init__(
         self,
-        state: Sequence[str],
-        equations: Sequence[str] | Vectorized,
+        state: Sequence[str] | Mapping[str, str] | None = None,
+        equations: Sequence[str] | Mapping[str, Any] | Vectorized | None = None,
         parameters: Mapping[str, float | str] = _NONE,
         *,
         let: Mapping[str, str] = _NONE,
@@ -87,53 +92,29 @@ class Model:
     ) -> None:
         if not hasattr(self, "kind"):
             raise InputError("Make a Map or a Flow; Model is only what they share.")
-        state = declarations.states(state)
-        values = declarations.table(parameters, "parameters", constant)
-        let = declarations.table(let, "model.let", declarations.text)
-        forcing = declarations.table(forcing, "model.forcing", declarations.text)
-        monitors = declarations.table(monitors, "monitors", declarations.text_or_function)
-        integrals = declarations.table(integrals, "model.integrals", declarations.text_or_function)
-        vectors = vocabulary(self.kind, state, sizes, arrays, mass)
-        layout = vectors.layout if vectors else Layout(state, (1,) * len(state))
-        declarations.require_distinct(state, values, let, forcing, monitors, arrays, integrals)
-        periods = declarations.periods(angles, state)
-        if not callable(equations):
-            equations = declarations.equations(equations, state)
-            if any(given is not None for given in (jacobian, parameter_jacobian, pattern)):
-                raise InputError("Equations in text have exact derivatives. Leave `jacobian` out.")
-        if pattern is not None and layout.size == len(state):
-            raise InputError("A `pattern` is for states that are vectors. Give their `sizes`.")
+        if isinstance(state, Mapping):  # The equations by state name, and then the parameters.
+            state, equations, parameters = None, state, cast(Any, equations or parameters)
+        kind, local = self.kind, locals()
+        given, values, layout, vectors = checked(kind, {name: local[name] for name in ARGUMENTS})
+        monitors, integrals = given["monitors"], given["integrals"]
         self.__dict__.update(
-            state=state,
+            state=layout.names,
             parameters=MappingProxyType(values),
-            periods=_frozen(layout.spread(periods)),
+            periods=_frozen(layout.spread(declarations.periods(given["angles"], layout.names))),
             layout=layout,
             vectors=vectors,
-            forcing=tuple(forcing),
+            forcing=tuple(given["forcing"]),
             integrals=tuple(integrals),
             _origin=None,
-            _given={
-                "state": state,
-                "equations": equations,
-                "let": let,
-                "angles": {s: float(t) for s, t in zip(state, periods, strict=True) if t},
-                "forcing": forcing,
-                "monitors": monitors,
-                "integrals": integrals,
-                "jacobian": jacobian,
-                "parameter_jacobian": parameter_jacobian,
-                "sizes": {s: k for s, k in zip(state, layout.sizes, strict=True) if k > 1},
-                "arrays": vectors.arrays if vectors else {},
-                "mass": vectors.mass if vectors else {},
-                "pattern": pattern,
-                "delays": declarations.texts(delays, "delays"),
-            },
+            _given=given,
         )
-        scope = Scope(self.kind, self._given, values, layout, vectors)
+        scope = Scope(kind, given, values, layout, vectors)
         derivatives = jacobian, parameter_jacobian, pattern
         self.__dict__.update(
             _scope=scope,
-            rhs=scope.function(equations, "model.equations", layout.size, True, derivatives),
+            rhs=scope.function(
+                given["equations"], "model.equations", layout.size, True, derivatives
+            ),
             mass=scope.mass(),
             frequencies=scope.frequencies(),
             delays=scope.delays if scope.delay_count else None,
@@ -151,7 +132,7 @@ class Model:
 
     def __reduce__(self) -> tuple[Callable[..., "Model"], tuple[Any, ...]]:
         given = self._given | {"parameters": dict(self.parameters)}
-        return _build, (type(self), given, self._origin)
+        return _build, (type(self), given, self._origin, bool(self._declared))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(state={self.state}, parameters={dict(self.parameters)})"
@@ -219,7 +200,7 @@ class Model:
     ) -> Self:
         """The same model at other parameter values. Nothing is compiled again."""
         parameters = dict(self.parameters)
-        for name, value in {**values, **named}.items():
+        for name, value in from_sympy({**values, **named}).items():
             if (known := find(str(name), parameters)) is None:
                 raise InputError(
                     f"parameters.{name}: the model has no such parameter. "
@@ -264,7 +245,8 @@ class Model:
     def from_description(description: Mapping[str, Any]) -> "Model":
         """The model that `describe` described, if all of it is text. No code is run."""
         table, monitors = description.get("model", {}), description.get("monitors", {})
-        if any(isinstance(f, Mapping) for f in (table.get("equations"), *monitors.values())):
+        functions = (table.get("equations"), *monitors.values())
+        if any(isinstance(f, Mapping) and list(f) == ["python"] for f in functions):
             raise InputError(
                 "This model has Python functions, so its description cannot rebuild it. "
                 "Pass the model itself, or use the job file that names it."
@@ -275,7 +257,7 @@ class Model:
                 f"model.kind: expected 'map' or 'flow', not {shown(table.get('kind'))}."
             )
         return kinds[table["kind"]](
-            table.get("state", ()),
+            table.get("state"),
             table.get("equations", ()),
             description.get("parameters", {}),
             monitors=monitors,
@@ -294,13 +276,12 @@ class Model:
         self, parameters: Mapping[str, Any], monitors: Mapping[str, Any], origin: str | None
     ) -> Self:
         """With more parameters and monitors, and the "file.py:name" that it was loaded from."""
-        added = declarations.table(monitors, "monitors", declarations.text_or_function)
+        added = declarations.table(from_sympy(monitors), "monitors", declarations.text_or_function)
         given = self._given | {
             "parameters": {**self.parameters, **parameters},
             "monitors": self._given["monitors"] | added,
         }
-        built: Self = _build(type(self), given, origin)
-        return built.dense() if self._declared else built
+        return cast(Self, _build(type(self), given, origin, bool(self._declared)))
 
 
 class Map(Model):
@@ -315,10 +296,13 @@ class Flow(Model):
     kind = "flow"
 
 
-def _build(kind: type[Model], given: dict[str, Any], origin: str | None) -> Any:
+def _build(
+    kind: type[Model], given: dict[str, Any], origin: str | None, dense: bool = False
+) -> Any:
     model = object.__new__(kind)  # A user's subclass may have a constructor of its own.
     Model.__init__(model, **given)
-    return model._changed(_origin=origin)
+    model = model._changed(_origin=origin)
+    return model.dense() if dense else model
 
 
 def _label(function: Vectorized) -> Any:

@@ -8,7 +8,7 @@ for violations Φ(u) = δΦ and changes of the held variables p. The paper's λ 
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from types import MappingProxyType
 from typing import Any
 
@@ -43,7 +43,7 @@ class Sensitivities:
 
     table: Mapping[str, Mapping[str, float]]
     held: tuple[str, ...]
-    links: Mapping[str, Array]
+    links: Mapping[str, Array] = field(repr=False)
     """For each quantity, its derivative (L, n) by violations of this rank's link equations."""
     undefined: str | None = None
     krylov: int = 0

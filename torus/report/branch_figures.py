@@ -1,13 +1,15 @@
 """Figures along a branch, drawn from its rows."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import groupby, pairwise
 from typing import Any
 
 import numpy as np
 from torus_solvers.arrays import Array
+from torus_solvers.errors import InputError
 
+from torus.models.expressions.names import shown, suggestion
 from torus.report.data import Inapplicable, ReportData, Undefined, column
 from torus.report.drawing import (
     BLUE,
@@ -65,6 +67,24 @@ def branch(data: ReportData) -> Drawing:
         caption += " Their style gives the stability, judged by the signs of the exponents alone."
     panels = [partial(draw_branch, data, x, name, y) for name, y in series.items()]
     return Drawing(caption + remark, panels)
+
+
+def chosen_columns(data: ReportData, x: str | None, y: str | Sequence[str] | None) -> Drawing:
+    data.along()
+    known = [name for name in data.columns if not isinstance(data.rows[0].get(name), str)]
+    names = [] if y is None else [y] if isinstance(y, str) else list(y)
+    for name in (x or data.varied, *names):
+        if name not in known:
+            raise InputError(
+                f"The branch has no column of numbers {shown(name)}. {suggestion(str(name), known)}"
+            )
+    data.varied = x or data.varied
+    if not names:
+        return branch(data)
+    panels = [
+        partial(draw_branch, data, data.along(), name, column(data.rows, name)) for name in names
+    ]
+    return Drawing(f"{', '.join(names)} against {data.varied}.", panels)
 
 
 def _between(before: str, after: str) -> str:

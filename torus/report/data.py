@@ -15,6 +15,7 @@ from torus.api import load
 from torus.builders.problem import DEFAULT_TOLERANCE
 from torus.models.expressions.names import shown
 from torus.results.branch import Branch
+from torus.results.printing import DERIVED, columns_of
 from torus.results.solution import Solution
 from torus.stability.exponents import MARGIN
 from torus.storage.runs import Run, StoredBranch
@@ -22,7 +23,6 @@ from torus.storage.runs import Run, StoredBranch
 Source = Branch | Solution | str | os.PathLike[str]
 Rows = Sequence[Mapping[str, Any]]
 IN_TIME = ("orbit", "hybrid-orbit", "trajectory")
-DIAGNOSTICS = ("unfolding.", "point.", "lyapunov.", "mesh.", "error.", "solver.", "max.", "min.")
 
 
 class Undefined(InputError):
@@ -112,12 +112,12 @@ class ReportData:
 
     @cached_property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys(name for row in self.rows for name in row))
+        return list(columns_of(self.rows))
 
     @cached_property
     def quantities(self) -> list[str]:
         """Parameters, variables and monitors."""
-        return [name for name in self.columns if not name.startswith((*DIAGNOSTICS, "d("))]
+        return [name for name in self.columns if not name.startswith(DERIVED)]
 
     @cached_property
     def changing(self) -> list[str]:

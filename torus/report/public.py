@@ -9,6 +9,7 @@ from torus_solvers.errors import InputError
 
 from torus.models.expressions.names import shown
 from torus.report import paraview
+from torus.report.branch_figures import chosen_columns
 from torus.report.catalogue import FIGURES
 from torus.report.data import ReportData, Source
 from torus.report.diagram import diagram
@@ -22,17 +23,27 @@ PathLike = str | os.PathLike[str]
 
 
 def plot(
-    source: Source | Sequence[Source], what: str, *, step: int | None = None, ax: Any = None
+    source: Source | Sequence[Source],
+    what: str,
+    *,
+    step: int | None = None,
+    ax: Any = None,
+    x: str | None = None,
+    y: str | Sequence[str] | None = None,
 ) -> "Figure":
     """One of the report's figures, of a run, its folder, a branch or a solution.
 
     docs/report.md lists the names for `what`. `step` chooses the point, by default the last. With
     `ax`, the figure is drawn on those axes, or in their place if it needs several or a 3D view.
-    A figure that is undefined raises an error that says why.
+    For "branch", `x` and `y` choose the columns. An undefined figure raises an error with why.
     """
     if not isinstance(what, str) or what not in FIGURES:
         raise InputError(f"There is no figure {shown(what)}. Choose from: {', '.join(FIGURES)}.")
-    if isinstance(source, list | tuple):
+    if (x is not None or y is not None) and (what != "branch" or isinstance(source, list | tuple)):
+        raise InputError('x and y choose the columns of the figure "branch", of one branch.')
+    if x is not None or y is not None:
+        drawing = chosen_columns(ReportData(cast(Source, source), step), x, y)
+    elif isinstance(source, list | tuple):
         if what != "diagram":
             raise InputError('Several branches have just one figure, the "diagram".')
         drawing = diagram(_several(source, step))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from importlib import import_module
 from types import GenericAlias
 from typing import Any
 
@@ -9,12 +10,16 @@ import numpy as np
 from torus_solvers.errors import InputError, NumericalError
 
 from torus.models.expressions.names import suggestion
+from torus.results.printing import columns_of, html_table, summary
 from torus.results.solution import Solution
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Branch:
-    """Solutions in order. `branch[-1]` is the last one, and `branch["b"]` a column as an array."""
+    """Solutions in order.
+
+    `branch[-1]` is the last one, `branch[2:5]` a shorter branch, and `branch["b"]` a column.
+    """
 
     points: Sequence[Solution] = field(repr=False)
 
@@ -30,12 +35,40 @@ class Branch:
     def rows(self) -> Sequence[Mapping[str, Any]]:
         return [point.row for point in self.points]
 
-    def __getitem__(self, key: int | str) -> Any:
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return columns_of(self.rows)
+
+    def __contains__(self, item: object) -> bool:
+        return item in (self.columns if isinstance(item, str) else self.points)
+
+    def __repr__(self) -> str:
+        return f"<Branch: {summary(self.rows)}>"
+
+    def _repr_html_(self) -> str:
+        return html_table(repr(self).strip("<>"), self.rows)
+
+    def to_pandas(self) -> Any:
+        """Its rows as a DataFrame."""
+        try:
+            pandas = import_module("pandas")
+        except ImportError:
+            raise InputError(
+                "to_pandas needs pandas: pip install pandas. `rows` needs nothing."
+            ) from None
+        return pandas.DataFrame(list(self.rows))
+
+    def _part(self, points: Any) -> "Branch":
+        return Branch(points)
+
+    def __getitem__(self, key: int | slice | str) -> Any:
+        if isinstance(key, slice):
+            return self._part(self.points[key])
         if not isinstance(key, str):
             return self.points[key]
         rows = self.rows
-        if rows and key not in rows[-1]:
-            raise InputError(f"The branch has no column '{key}'. {suggestion(key, rows[-1])}")
+        if rows and key not in (known := columns_of(rows)):
+            raise InputError(f"The branch has no column '{key}'. {suggestion(key, known)}")
         return np.array([row.get(key, np.nan) for row in rows])
 
     def of_type(self, type: str) -> list[Solution]:
@@ -59,3 +92,6 @@ class StoppedShort(NumericalError):
         super().__init__(message, cause)
         self.details = dict(details or {})
         self.branch: Branch = Branch(())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return StoppedShort, (str(self), self.cause), vars(self)

@@ -9,6 +9,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.linear.engines.base import Method
+from torus_solvers.values import Value
 
 from torus.bifurcations.catalogue import violation
 from torus.discretization.field import Evaluation, Field, Interpolant, Sideways
@@ -41,7 +42,7 @@ def stability_at(point: Evaluation | None, method: Method, estimate: float) -> S
 
 
 @dataclass(frozen=True, eq=False)
-class DiscreteSolution:
+class DiscreteSolution(Value):
     """What storage, figures and restarts read. It is no part of the public interface."""
 
     system: StagedSystem
@@ -83,7 +84,8 @@ class DiscreteSolution:
 
     @cached_property
     def spectrum(self) -> Spectrum:
-        return spectrum_of(self.stability, self.warnings)
+        # A copy, which has no caches, so that the two do not hold each other in memory.
+        return replace(spectrum_of(self.stability, self.warnings), _solution=replace(self))
 
     def linearization(self) -> StagedLinearization:
         return self.system.linearize(self.system.vector(self.x, self.values))

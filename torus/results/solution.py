@@ -14,13 +14,14 @@ from torus.models.expressions.names import suggestion
 from torus.problems.adjoint import Sensitivities
 from torus.problems.segments.segment import Segment
 from torus.problems.stages import listed, rechosen, require_known, require_square
+from torus.results import printing
 from torus.results.discrete import DiscreteSolution
 from torus.stability import perturbations, phases
 from torus.stability.operators import return_blocks
 from torus.stability.spectrum import Spectrum
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Solution:
     """A converged point. `solution[name]` is any column of its row, such as "d(rho)/d(b)".
 
@@ -61,6 +62,14 @@ class Solution:
         if self.stability and self.object in ("equilibrium", "fixed-point", "orbit"):
             stability["point.criticality"] = self.criticality
         return {**point, **self.values, **slopes, **self.diagnostics, **stability}
+
+    def __repr__(self) -> str:
+        what = " ".join(filter(None, (self.stability, self.object or "solution")))
+        where = f"step {self.step}" + f" ({self.type})" * bool(self.type)
+        return f"<Solution: {what} at {where}, {printing.listed(self.values, list(self.values))}>"
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.row
 
     def __getitem__(self, name: str | Sequence[str]) -> Any:
         if isinstance(name, tuple | list):

@@ -4,7 +4,7 @@ The way to the first of the two ends is followed first. Then the start comes aga
 step's number: the points so far are to be put in reverse order, and the other way goes on from it.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Self, cast
 
@@ -95,9 +95,13 @@ def is_turn(solution: Solution, earlier: Sequence[Any]) -> bool:
     return solution.type == "start" and bool(earlier)
 
 
-def in_order(points: Iterator[Solution], into: list[Solution]) -> None:
+def in_order(
+    points: Iterator[Solution], into: list[Solution], told: Callable[[Solution], object]
+) -> None:
     """Collect the points from one end of the branch to the other."""
     for solution in points:
-        if is_turn(solution, into):
+        if turns := is_turn(solution, into):
             into[:] = (replace(one, step=i) for i, one in enumerate(into[:0:-1]))
         into.append(solution)
+        if not turns:
+            told(solution)

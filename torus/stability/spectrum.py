@@ -51,7 +51,7 @@ class GammaHat:
     inverse_norm_error: float | None = None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Spectrum:
     """What `solution.spectrum()` returns. A quantity that does not exist is None.
 
@@ -78,6 +78,14 @@ class Spectrum:
     p: int
     q: int
     _stability: Stability = field(repr=False)
+    _solution: Any = field(default=None, repr=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """By way of its solution, since a cocycle holds factorizations and closures."""
+        return getattr, (self._solution, "spectrum")
+
+    def __repr__(self) -> str:
+        return f"<Spectrum: {self.verdict}. {self.reason}>"
 
     @property
     def log_multipliers(self) -> Array | None:

@@ -2,13 +2,16 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from torus_solvers.errors import InputError
 from torus_solvers.linear.engines.base import Engine
+from torus_solvers.linear.engines.choice import choose_engine
 
 from torus.results.branch import Branch
+from torus.results.printing import summary
 from torus.results.solution import Solution
 from torus.storage.code import Code
 from torus.storage.folder import Folder, PointSeries
@@ -29,7 +32,9 @@ class StoredPoints(Sequence[Any]):
 
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
-            return [self._read(step) for step in self.steps if step in range(len(self))[index]]
+            chosen = range(len(self))[index]
+            stored = [i for i, step in enumerate(chosen) if step in self.steps]
+            return StoredPoints(self.rows[index], stored, partial(_renumbered, self._read, chosen))
         return self._read(self.require_stored(index))
 
     def require_stored(self, index: int) -> int:
@@ -57,7 +62,7 @@ class _NoSuchStep(InputError, IndexError):
     pass
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class StoredBranch(Branch):
     """Its length and columns cover every row. Iteration gives the points that are stored."""
 
@@ -71,8 +76,11 @@ class StoredBranch(Branch):
     def stored_steps(self) -> tuple[int, ...]:
         return self.points.steps
 
+    def _part(self, points: Any) -> Branch:
+        return StoredBranch(points)
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Run(StoredBranch):
     """A branch on disk. Under MPI, all ranks must ask for a point together."""
 
@@ -89,6 +97,9 @@ class Run(StoredBranch):
     def ladder(self) -> Sequence[Row]:
         """The rows of ladder.csv."""
         return self.rungs.rows
+
+    def __repr__(self) -> str:
+        return f"<Run in {self.folder}, {self.status}: {summary(self.rows)}>"
 
 
 Contents = tuple[dict[str, Any], list[tuple[list[Row], list[int]]]]
@@ -113,19 +124,35 @@ def open_run(folder: Folder, contents: Contents, engine: Callable[[], Engine], c
     """`engine` is first called when a point is read, so that rows alone need no PETSc."""
 
     def points(series: PointSeries, rows: list[Row], steps: list[int]) -> StoredPoints:
-        def read(step: int) -> Solution:
-            solution = load_point(series.point(step), engine(), code)
-            if any(rows[step].get(k) != v for k, v in solution.values.items() if v == v):
-                raise InputError(
-                    f"{series.point(step)} does not match its row in {series.table.name}. If the "
-                    "run has been replaced since it was loaded, load it again."
-                )
-            return solution
-
-        return StoredPoints(rows, steps, read)
+        return StoredPoints(rows, steps, _Reader(series, rows, engine, code))
 
     info, (branch, ladder) = contents
     rungs = StoredBranch(points(folder.ladder, *ladder))
     return Run(
         points(folder.branch, *branch), folder.path, info["status"], info["reason"], info, rungs
     )
+
+
+@dataclass(frozen=True)
+class _Reader:
+    series: PointSeries
+    rows: list[Row]
+    engine: Callable[[], Engine]
+    code: Code
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Reader, (self.series, self.rows, choose_engine, self.code)
+
+    def __call__(self, step: int) -> Solution:
+        series, rows = self.series, self.rows
+        solution = load_point(series.point(step), self.engine(), self.code)
+        if any(rows[step].get(k) != v for k, v in solution.values.items() if v == v):
+            raise InputError(
+                f"{series.point(step)} does not match its row in {series.table.name}. If the "
+                "run has been replaced since it was loaded, load it again."
+            )
+        return solution
+
+
+def _renumbered(read: Callable[[int], Solution], steps: range, index: int) -> Solution:
+    return read(steps[index])

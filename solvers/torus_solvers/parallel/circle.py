@@ -14,6 +14,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..jit.kernels import kernel
+from ..values import Value
 from .gather import Gather
 from .ranks import Ranks
 
@@ -25,7 +26,7 @@ SMALL_Q = 1024
 
 
 @dataclass(frozen=True, eq=False)
-class Circle:
+class Circle(Value):
     """The orbit of the rotation by p/q, where p and q are coprime. Methods are collective."""
 
     p: int

@@ -18,6 +18,7 @@ from torus_solvers.parallel.trigonometric import (
     synthesized,
     transformed,
 )
+from torus_solvers.values import Value
 
 from ..arrays import Array
 from .gather import Gather
@@ -54,7 +55,7 @@ class Transposition:
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class Grid(Value):
     """Each size in `shape` is odd, so that every mode has its conjugate. Methods are collective."""
 
     shape: tuple[int, ...]

@@ -29,6 +29,17 @@ class Ranks:
             self.lockstep = lockstep_of(comm)
             self._private = self.lockstep.comm
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self.size > 1:
+            raise TypeError(
+                f"This is spread over {self.size} ranks, and cannot be pickled. Store it with "
+                "torus.run, or make it with comm=MPI.COMM_SELF."
+            )
+        return Ranks, ()
+
+    def __deepcopy__(self, memo: Any) -> "Ranks":
+        return self
+
     def meet(self) -> None:
         """A barrier. It must precede a library's own collective calls, which notice no failure."""
         if self.size > 1:

@@ -10,10 +10,11 @@ from functools import cached_property
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.parallel.circle import Circle
+from torus_solvers.values import Value
 
 
 @dataclass(frozen=True, eq=False)
-class Mesh:
+class Mesh(Value):
     circle: Circle
     times: Array
     """The mesh points in τ, from 0 to 1."""

@@ -1,10 +1,12 @@
 """The seam between the solver and the library that has its matrices and Krylov methods."""
 
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any
+from importlib import import_module
+from typing import Any, cast
 
 from ...arrays import Array
 from ...parallel.ranks import Ranks
@@ -69,6 +71,14 @@ class Engine(ABC):
     def versions(self) -> dict[str, str]:
         return {}
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Each process starts its own."""
+        self.ranks.__reduce__()
+        return _restarted, (self.name,)
+
+    def __deepcopy__(self, memo: Any) -> "Engine":
+        return self
+
 
 @dataclass(frozen=True)
 class Method:
@@ -77,3 +87,12 @@ class Method:
     engine: Engine
     preconditioner: str = "orbit"
     assembled: bool = False
+
+
+def _restarted(name: str) -> Engine:
+    choice, mpi = (
+        import_module("torus_solvers.linear.engines.choice"),
+        sys.modules.get("mpi4py.MPI"),
+    )
+    started = mpi is not None and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1
+    return cast(Engine, choice.choose_engine(name, mpi.COMM_SELF if mpi and started else None))
