@@ -1,6 +1,7 @@
 """The manual's snippets run, and its links lead somewhere."""
 
 import re
+import runpy
 import shlex
 import sys
 from pathlib import Path
@@ -8,10 +9,13 @@ from pathlib import Path
 import pytest
 from conftest import run_process
 
+import torus
+from torus.jobs.examples import example_names
 from torus.jobs.reading import read_job
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SNIPPET = r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?"
 
 
 def blocks(page, language):
@@ -19,8 +23,19 @@ def blocks(page, language):
 
 
 def run_python(page, folder):
-    (folder / "snippets.py").write_text("\n".join(blocks(page, "python")), "utf-8")
-    return run_process([sys.executable, "snippets.py"], cwd=folder)
+    """Runs the snippets in order. A block of text after one is what it must print."""
+    pairs = re.findall(SNIPPET, page.read_text("utf-8"), re.M | re.S)
+    (folder / "snippets.py").write_text('print("\\f")\n'.join(code for code, _ in pairs), "utf-8")
+    result = run_process([sys.executable, "snippets.py"], cwd=folder)
+    for (_, shown), printed in zip(pairs, result.stdout.split("\f"), strict=True):
+        if shown:
+            assert words(printed) == pytest.approx(words(shown), rel=1e-6, abs=1e-8)
+    return result
+
+
+def words(text):
+    found = re.findall(r"(-?\d+\.?\d*(?:e[-+]\d+)?)|([\w-]+)", text)
+    return [word or float(number) for number, word in found]
 
 
 @pytest.mark.parametrize(
@@ -39,6 +54,14 @@ def test_the_tutorial(cli, tmp_path):
         cli(*shlex.split(line)[1:], cwd=tmp_path)
     assert "attracting" in run_python(page, tmp_path).stdout
     assert "Prey x and predator y" in (tmp_path / "held" / "report.html").read_text("utf-8")
+
+
+def test_the_reference_and_the_gallery_are_whole():
+    page = runpy.run_path(str(ROOT / "scripts" / "api_reference.py"))["page"]()
+    assert page + "\n" == (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert sorted(re.findall(r"^### (.*)", page, re.M)) == torus.__all__
+    gallery = (ROOT / "docs" / "gallery.md").read_text("utf-8")
+    assert re.findall(r"--example ([\w-]+)", gallery) == example_names()
 
 
 def test_the_job_file_on_its_page_is_valid(tmp_path):

@@ -33,10 +33,12 @@ class Branch:
 
     @property
     def rows(self) -> Sequence[Mapping[str, Any]]:
+        """A dictionary of the columns for each point."""
         return [point.row for point in self.points]
 
     @property
     def columns(self) -> tuple[str, ...]:
+        """Their names, in the order of branch.csv."""
         return columns_of(self.rows)
 
     def __contains__(self, item: object) -> bool:
