@@ -11,9 +11,10 @@ import torus
 
 OPENING = """# API reference
 
-These names, with these arguments and members, are the public interface, and later versions keep them working. So are the
-attributes that the other pages document. All else is private, with or without an underscore: submodules, `torus_solvers`, and
-the constructors of results. [Python](python.md) shows them in use. `scripts/api_reference.py` writes this page."""
+These names, with these arguments and members, are the public interface, and later versions keep
+them working. So are the attributes that the other pages document. All else is private, with or
+without an underscore: submodules, `torus_solvers`, and the constructors of results.
+[Python](python.md) shows them in use. `scripts/api_reference.py` writes this page."""
 
 # Each entry is a name, then the members of it that are public.
 SECTIONS = {

@@ -16,9 +16,9 @@ from torus.jobs.examples import example_names, example_summary
 
 OPENING = """# Gallery
 
-Find the example nearest to your problem, run it, and then edit its job, which `torus example NAME` prints.
-A time is that of the whole run in a started process, on one rank of [the benchmark's machine](performance.md).
-`scripts/gallery.py` writes this page.
+Find the example nearest to your problem, run it, and then edit its job, which `torus example
+NAME` prints. A time is that of the whole run in a started process, on one rank of [the
+benchmark's machine](performance.md). `scripts/gallery.py` writes this page.
 
 | example | picture |
 |---|---|"""

@@ -8,16 +8,17 @@ from torus.jobs.reading import read_job
 from torus.jobs.running import Listener, execute
 from torus.jobs.tasks import job_task
 from torus.storage.folder import Folder
+from torus.storage.table import TEXT_COLUMNS
 
 SHORT = ["continuation.to=-0.3"]
 
 
 def assert_same_branch(found, wanted, tolerance=1e-8):
-    for name in ("point.type", "point.stability"):
+    for name in TEXT_COLUMNS:
         assert [row.get(name) for row in found.rows] == [row.get(name) for row in wanted.rows]
     assert found.stored_steps == wanted.stored_steps
     for name in wanted.rows[0]:
-        if not name.startswith(("point.type", "point.stability", "solver.", "error.")):
+        if not name.startswith((*TEXT_COLUMNS, "solver.", "error.")):
             np.testing.assert_allclose(found[name], wanted[name], 0, tolerance, err_msg=name)
 
 

@@ -74,7 +74,7 @@ def test_an_interrupted_sample_resumes(tmp_path, name, by):
     assert run.status == "done"
     for row, old in zip(run.rows, before.rows, strict=False):
         np.testing.assert_equal(
-            row, {k: "" if k == "point.stability" else np.nan for k in row} | old
+            row, {k: "" if k.startswith("point.") else np.nan for k in row} | old
         )
     for found, wanted in zip((run.rows, run.ladder), recorded["resumed"].values(), strict=True):
         typed = [[row for row in rows if row["point.type"]] for rows in (found, wanted)]

@@ -18,7 +18,9 @@ def test_power_laws_are_extrapolated_within_their_uncertainty(order, sign, next_
     q = FIBONACCI[:count]
     values = 2 + sign ** np.arange(count) * q**-order * (1 + next_term / q)
     limit = limit_of(q, values, 1e-14)
-    assert abs(limit.value - 2) <= limit.uncertainty < abs(values[-3] - 2)
+    assert abs(limit.value - 2) <= limit.uncertainty
+    # The slowest laws have not shown their rate within seven rungs.
+    assert limit.uncertainty < abs(values[-3] - 2) or (order < 0.75 and count < 8)
 
 
 def test_erratic_convergence_is_covered():

@@ -131,7 +131,12 @@ def test_the_exponent_where_the_determinant_has_zeros(ratio, size):
     [
         (["2*y"], "repelling", [np.log(2), 0]),
         (["0*y"], "attracting", [0, -np.inf]),
-        (["0.6*y - 0.8*z", "0.8*y + 0.6*z"], "not normally hyperbolic", [0, 0, 0]),
+        (["0.6*y - 0.8*z", "0.8*y + 0.6*z"], "elliptic", [0, 0, 0]),
+        (
+            ["0.6*y - 0.8*z", "0.8*y + 0.6*z", "w/2"],
+            "not normally hyperbolic",
+            [0, 0, 0, -np.log(2)],
+        ),
         (["0.3*y - 0.4*z", "0.4*y + 0.3*z"], "attracting", [0, -np.log(2), -np.log(2)]),
         (["-3*y", "0*z + y"], "saddle", [np.log(3), 0, -np.inf]),
         (["5*cos(2*pi*x)*y"], "not normally hyperbolic", [np.log(2.5), 0]),

@@ -25,6 +25,10 @@ from torus.problems.system import StagedLinearization, StagedSystem
 AMPLITUDES = (3e-2, 3e-3, 3e-4, 0.2)
 # At a located point, the logarithms of multipliers that lie this close are one multiple one.
 ALIKE = 1e-5
+# The error of a discretization splits a double real multiplier by its square root. An angle counts
+# if it is this many times that, within these bounds.
+SPLITTING = 3.0
+LEAST_ANGLE, SURE_ANGLE = 1e-5, 1e-3
 
 
 @dataclass(frozen=True)
@@ -89,6 +93,11 @@ def evaluation_at(solution: Converged) -> Evaluation | None:
     return cast(StagedLinearization, solution.iterate.linearization).evaluation
 
 
+def least_angle(solution: Converged) -> float:
+    """Below this a pair of multipliers may be real."""
+    return float(np.clip(SPLITTING * np.sqrt(solution.check.estimate), LEAST_ANGLE, SURE_ANGLE))
+
+
 def transversal_logs(evaluation: Evaluation | None) -> Array:
     """log μ, largest first, of a fixed point or a periodic orbit. Other solutions have none."""
     cocycle = evaluation.cocycle if evaluation and not evaluation.rotates else None
@@ -143,12 +152,16 @@ def is_plain(system: StagedSystem) -> bool:
 
 
 def is_paired(evaluation: Evaluation | None) -> bool:
-    """Whether its multipliers come as μ and 1/μ, and leave the unit circle only by meeting."""
-    logs = transversal_logs(evaluation).real
+    """Whether its multipliers come as μ and 1/μ, and leave the unit circle only by meeting.
+
+    That must hold along the branch: a damping may pass through zero at this very point.
+    """
+    logs, point = transversal_logs(evaluation).real, cast(Any, evaluation)
     return bool(
         len(logs)
         and (abs(logs.sum()) < 1e-4 or logs.max() == 50)
-        and cast(Any, evaluation).cocycle.preserved
+        and point.cocycle.preserved
+        and point.cocycle.preserves(point.moving)
     )
 
 

@@ -21,6 +21,7 @@ from torus.bifurcations.bifurcation import (
     evaluation_at,
     is_paired,
     is_plain,
+    least_angle,
     multiplier_logs,
     transversal_logs,
     without_faint,
@@ -65,7 +66,9 @@ class BranchPoint(Bifurcation):
         )
 
     def confirms(self, solution: Converged) -> bool:
-        return self.critical(transversal_logs(evaluation_at(solution))) is not None
+        """A complex pair that passes close to +1 is none."""
+        log = self.critical(transversal_logs(evaluation := evaluation_at(solution)))
+        return log is not None and (abs(log.imag) <= least_angle(solution) or is_paired(evaluation))
 
     def settled(self, test: str, point: BranchStep) -> BranchStep:
         return without_faint(point)

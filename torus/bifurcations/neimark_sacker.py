@@ -23,12 +23,15 @@ from torus_solvers.parallel.trigonometric import cardinal
 
 from torus.bifurcations.bifurcation import (
     AMPLITUDES,
+    LEAST_ANGLE,
+    SURE_ANGLE,
     Bifurcation,
     Birth,
     Parent,
     as_large,
     evaluation_at,
     is_paired,
+    least_angle,
     multiplier_logs,
     transversal_logs,
 )
@@ -49,11 +52,6 @@ from torus.discretization.tori.guesses import start_at
 from torus.discretization.tori.mesh import Mesh
 from torus.models.function import Values
 
-# The error of a discretization splits a double real multiplier by its square root. An angle counts
-# if it is this many times that, within these bounds.
-SPLITTING = 3.0
-LEAST_ANGLE, SURE_ANGLE = 1e-5, 1e-3
-
 
 class NeimarkSacker(Bifurcation):
     kind = "neimark-sacker"
@@ -66,7 +64,7 @@ class NeimarkSacker(Bifurcation):
         return None if index is None else complex(logs[index])
 
     def confirms(self, solution: Converged) -> bool:
-        least = np.clip(SPLITTING * np.sqrt(solution.check.estimate), LEAST_ANGLE, SURE_ANGLE)
+        least = least_angle(solution)
         return _critical(transversal_logs(evaluation_at(solution)), 1e-4, least) is not None
 
 

@@ -56,7 +56,8 @@ def actions(invariant: InvariantObject, inputs: Array, p: Array) -> tuple[str, .
     free, model = tuple(name for name in invariant.phases if name != "tau"), invariant.model
     kept = conservation.preserved(model, inputs, p) if free else ""
     across = model.layout.size - len(invariant.phases) - len(invariant.unfolded)
-    return free if kept == "symplectic" else free[-1:] if kept and across == 1 else ()
+    count = min(across, len(free)) if kept == "symplectic" else int(bool(kept) and across == 1)
+    return free[len(free) - count :]
 
 
 def through(

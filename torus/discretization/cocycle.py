@@ -1,7 +1,7 @@
 """The linearized dynamics δ_{k+1} = V_k δ_k along an invariant set: all that stability needs."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -135,6 +135,10 @@ class Cocycle(ABC):
     @cached_property
     def preserved(self) -> str:
         """The word "symplectic" or "volume", if the model keeps either."""
+        return self.preserves(())
+
+    def preserves(self, moving: Collection[str]) -> str:
+        """The same, a little way along any parameters among these."""
         return ""
 
     def grid(self, links: Array) -> Array:

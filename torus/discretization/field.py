@@ -98,6 +98,8 @@ class Evaluation(ABC):
     """The derivatives (L, ...) of each point's equations by its own states."""
     scale: Array
     """Typical sizes of the states (n,)."""
+    moving: Sequence[str] = ()
+    """The scalar unknowns of the system that asked for it."""
     magnitude: Array
     """Sizes (n,) of the largest terms in the equations, which set the level of rounding."""
     rotates = False

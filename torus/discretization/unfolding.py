@@ -4,7 +4,7 @@ D must change the integral or the action, and is otherwise arbitrary. Since ε c
 derivative of D is needed.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from copy import copy
 from typing import Any
 
@@ -78,8 +78,11 @@ def pinned_rows(
     return {name: (start * row, float(row @ state)) for name, row in rows.items()}
 
 
-def preserved_on(model: Model, inputs: Array, p: Array, ranks: Ranks) -> str:
+def preserved_on(
+    model: Model, inputs: Array, p: Array, ranks: Ranks, moving: Collection[str]
+) -> str:
     """Collective."""
+    p = p + 1e-3 * (np.abs(p) + 1e-2) * np.array([name in moving for name in model.parameters])
     some = np.concatenate(ranks.gather(inputs[:: len(inputs) // conservation.PROBES + 1]))
     return str(ranks.gather(conservation.preserved(model, some, p))[0])
 

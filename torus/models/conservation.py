@@ -9,7 +9,7 @@ from torus.models.model import Model
 
 PROBES, MOST_DENSE = 8, 200
 # Relative to the terms that cancel. Derivatives may come from differences.
-CANCELS = 1e-7
+CANCELS, CANCELS_EXACTLY = 1e-7, 1e-11
 
 
 def spread(inputs: Array) -> Array:
@@ -82,7 +82,9 @@ def preserved(model: Model, inputs: Array, p: Array) -> str:
             else np.sinh(values) / np.cosh(sizes)
         )
         traces = np.abs([(pairs**k).sum(axis=1) for k in range(1, n + 1, 2)])
-        volume = np.abs(values.real.sum(axis=1)) <= CANCELS * sizes[:, 0]
+        growth = np.einsum("kii->k", J) if model.kind == "flow" else np.linalg.slogdet(J)[1]
+        slack = CANCELS_EXACTLY if model.is_text else CANCELS
+        volume = np.isfinite(growth) & (np.abs(growth) <= slack * sizes[:, 0])
     if not volume.all():
         return ""
     return "symplectic" if n % 2 == 0 and (traces < 10 * n * CANCELS).all() else "volume"

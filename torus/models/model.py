@@ -176,6 +176,11 @@ class Model:
         return self._changed(rhs=Instant(self.rhs, *sizes), monitors=monitors, delays=None)
 
     @property
+    def is_text(self) -> bool:
+        """Whether its equations are, so that their derivatives are exact."""
+        return not callable(self._given["equations"])
+
+    @property
     def has_explicit_form(self) -> bool:
         """Whether its mass matrix can be inverted, as a dense one."""
         if self.mass is None:

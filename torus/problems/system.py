@@ -88,6 +88,7 @@ class StagedSystem(System):
             evaluation = None
             if self.field is not None:
                 evaluation = self.field.evaluate(u.states, variables, stages.unknowns)
+                evaluation.moving = stages.unknowns
                 self._require_finite(evaluation)
             conditions = (
                 stages.locus.conditions(evaluation, self.method)

@@ -4,7 +4,7 @@ A reduced model takes more shapes, more of the past, and more steps, until its l
 stand still. Their last changes are part of the exponents' errors.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -107,14 +107,13 @@ class ReducedCocycle(Cocycle):
         """Which of the logarithms belong to the phases."""
         return self.tangential(self.multipliers)
 
-    @cached_property
-    def preserved(self) -> str:
+    def preserves(self, moving: Collection[str]) -> str:
         point, model = self.point, self.point.field.model
         if model.layout.size > conservation.MOST_DENSE:
             # Only the exponents can tell: a damped structure would show some decay.
             logs = self._logs[: self._wanted(self._logs)]
             return "volume" if model.integrals and logs.min() > -1e-6 - logs.max() else ""
-        return preserved_on(model, point.field.inputs(point.x, None), point.p, self.ranks)
+        return preserved_on(model, point.field.inputs(point.x, None), point.p, self.ranks, moving)
 
     def _take_circle(self, least: int) -> None:
         self.circle = Circle(0, 1, self.ranks)

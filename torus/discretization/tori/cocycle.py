@@ -1,6 +1,6 @@
 """The linearized dynamics about a fixed point, curve, orbit or torus."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -42,11 +42,10 @@ class TorusCocycle(Cocycle):
         self.exact_period = Circle(*exact, self.ranks) if exact else None
         self._half = lattice.WIDE if self.circle.q < FINE_Q else lattice.OPERATOR
 
-    @cached_property
-    def preserved(self) -> str:
+    def preserves(self, moving: Collection[str]) -> str:
         function = self.function
         inputs = function.inputs(function.x, *self._mesh.coordinates())
-        return preserved_on(function.model, inputs, function.parameters, self.ranks)
+        return preserved_on(function.model, inputs, function.parameters, self.ranks, moving)
 
     @cached_property
     def _log_volumes(self) -> Array:
