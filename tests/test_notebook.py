@@ -110,6 +110,7 @@ def test_a_branch_acts_as_a_table(branch):
         ("x*sin(2*pi*t/w) - cos(-4*pi*(t - 1)/w)", [2 * np.pi / 1.7]),
         ("cos(w*t/2)*cos(w*t/3)", [1.7 / 6]),
         ("cos((1 + w)*t)", [2.7]),
+        ("-x^2 - (x - w)/(2*x)^-2*(-x)^2 - (1e-3 - sin(1 - t/(w + 1)^2))/(x/w)", [1 / 2.7**2]),
         ("cos(t) + cos(sqrt(2)*t) + sin((1 - sqrt(2))*t)^2", [1, 2**0.5]),
         ("cos(t) + cos(1.41421356*t)", [1, 1.41421356]),
     ],
@@ -124,6 +125,10 @@ def test_forcing_angles_follow_from_the_time(text, frequencies, time):
     assert model.rhs.value(np.append(0.4, found * time)[None], p)[0, 0] == pytest.approx(
         float(exact), abs=1e-11
     )
+
+
+def test_equations_in_the_time_stay_readable():
+    assert DUFFING.describe()["model"]["equations"][1] == "F*cos(theta) - 0.1*v - x - x^3"
 
 
 def test_a_job_with_its_equations_in_a_table(tmp_path):

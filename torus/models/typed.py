@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import reduce
+from itertools import accumulate
 from typing import Any
 
 from torus_solvers.errors import InputError
@@ -80,6 +81,26 @@ class _Term:
     rate: Rate = field(default_factory=dict)
 
 
+def _joined(a: str, sign: str, b: str) -> str:
+    """With no more parentheses than it needs, since users read it in their reports."""
+    if sign in "+-" and b == "0":
+        return a
+    if (sign == "*" and "0" in (a, b)) or (sign == "/" and a == "0"):
+        return "0"
+    level = {"+": 0, "-": 0, "*": 1, "/": 1, "@": 1, "^": 2}[sign]
+    b = _within(b, level + 1)
+    if level == 0:
+        return sign.strip("+") + b if a == "0" else f"{a} {sign} {b}"
+    return _within(a, level + (sign == "^")) + sign + b
+
+
+def _within(text: str, level: int) -> str:
+    """In parentheses, if it has an operator below this level that is in none."""
+    depths = accumulate((c in "([") - (c in ")]") for c in text)
+    outer = "".join(c for c, depth in zip(text, depths, strict=True) if depth == 0)
+    return f"({text})" if {*outer} & {*"".join(("+-", "*/@", "^")[:level])} else text
+
+
 def _sum(a: Rate, b: Rate, sign: int = 1) -> Rate:
     found = {key: a.get(key, 0) + sign * b.get(key, 0) for key in {**a, **b}}
     return {key: Fraction(x) for key, x in found.items() if x}
@@ -101,7 +122,7 @@ def _rewritten(text: str, where: str, phase: Callable[[Rate], str]) -> str:
     """With `phase` in place of each greatest part that is a constant times t."""
 
     def closed(term: _Term) -> str:
-        return f"({phase(term.rate)} + {term.rest})" if term.rate else term.rest
+        return _joined(phase(term.rate), "+", term.rest) if term.rate else term.rest
 
     def visit(step: Step, parts: list[_Term]) -> _Term:
         if not parts:
@@ -117,7 +138,7 @@ def _rewritten(text: str, where: str, phase: Callable[[Rate], str]) -> str:
         a, b = (_Term("0", {}), parts[0]) if step.text == "(-)" else (parts[0], parts[-1])
         if step.text in ("+", "-", "(-)"):
             sign = 1 if step.text == "+" else -1
-            rest = f"({a.rest}{step.text.strip('()')}{b.rest})"
+            rest = _joined(a.rest, step.text.strip("()"), b.rest)
             return _Term(rest, _sum(a.factors, b.factors, sign), _sum(a.rate, b.rate, sign))
         if step.text in ("*", "/") and not (b.rate and (a.rate or step.text == "/")):
             by = b.factors
@@ -125,18 +146,18 @@ def _rewritten(text: str, where: str, phase: Callable[[Rate], str]) -> str:
                 by = (
                     {"": 1 / by[""]}
                     if list(by) == [""]
-                    else {f"(1/{b.rest.replace(' ', '')})": Fraction(1)}
+                    else {f"({_joined('1', '/', b.rest)})".replace(" ", ""): Fraction(1)}
                 )
             rate = _sum(_product(a.rate, by), _product(a.factors, b.rate))
-            return _Term(f"({a.rest}{step.text}{b.rest})", _product(a.factors, by), rate)
+            return _Term(_joined(a.rest, step.text, b.rest), _product(a.factors, by), rate)
         texts = list(map(closed, parts))
         if step.text in ("*", "/", "^", "@"):
-            found = f"({texts[0]}{step.text}{texts[1]})"
+            found = _joined(texts[0], step.text, texts[1])
         elif step.text.startswith("["):
-            found = f"({texts[0]}){step.text}"
+            found = _within(texts[0], 3) + step.text
         else:
             found = f"{step.text}({','.join(texts)})"
-        return _Term(found, {found.replace(" ", ""): Fraction(1)})
+        return _Term(found, {_within(found, 3).replace(" ", ""): Fraction(1)})
 
     expression = parse(text, where)
     uses = any(step.kind == "name" and step.text == TIME for step in expression.steps)
@@ -206,7 +227,7 @@ def with_angles(tables: dict[str, dict[str, Any]], taken: Collection[str]) -> di
     def multiple(part: Rate) -> str:
         pairs = ((_ratio(part, tone), angle) for tone, angle in zip(tones, names, strict=True))
         return next(
-            f"{k}*{angle}"
+            angle if k == 1 else f"{k}*{angle}"
             for k, angle in pairs
             if k and k.denominator == 1 and abs(k) <= HIGHEST_HARMONIC
         )

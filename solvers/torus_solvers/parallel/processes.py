@@ -92,15 +92,15 @@ def _end_all(error: BaseException, description: str) -> NoReturn:
     world = started_world()
     with suppress(OSError, ValueError):
         sys.stdout.flush()
-    claims = []
-    if not world.Iprobe(tag=_CLAIM_TAG):
-        others = (rank for rank in range(world.size) if rank != world.rank)
-        claims = [world.Isend(b"", rank, _CLAIM_TAG) for rank in others]
+    # Claims go only to higher ranks, so any that arrives outranks this one.
+    claims, outranked = [], world.Iprobe(tag=_CLAIM_TAG)
+    if not outranked:
+        claims += [world.Isend(b"", rank, _CLAIM_TAG) for rank in range(world.rank + 1, world.size)]
     deadline = time.monotonic() + _CLAIM_SECONDS
-    while time.monotonic() < deadline:
-        world.Iprobe(tag=_CLAIM_TAG)
+    while not outranked and time.monotonic() < deadline:
         time.sleep(0.01)
-    if not claims or any(world.Iprobe(rank, _CLAIM_TAG) for rank in range(world.rank)):
+        outranked = world.Iprobe(tag=_CLAIM_TAG)
+    if outranked:
         time.sleep(PATIENCE)
     with suppress(OSError, ValueError):
         sys.stderr.write(f"torus: rank {world.rank} of {world.size} failed: {description}\n")
