@@ -1,21 +1,36 @@
 """Time torus beside its alternatives, check that their answers agree, and print the ratios.
 
-    python scripts/benchmark.py [SECTION ...] [--plot FILE]
+    python scripts/benchmark.py [SECTION ...] [--plot FILE] [--earlier CHECKOUT]
 
 It needs PETSc (scripts/setup.sh --petsc), an idle machine with two cores and 10 GB of memory, and
-about six minutes. The output is the Markdown of docs/performance.md.
+about ten minutes. The output is the Markdown of docs/performance.md.
 """
 
 import argparse
+import statistics
 import sys
 import tempfile
 from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
 from typing import Any
 
-from benchmarks.timing import measure, timed
+from benchmarks.timing import checkout, measure, timed
 
 Q = 832_040
 B_EXACT, OMEGA_EXACT, PERIOD_EXACT = 0.04814760184321, 1.617473587353, 11.61223066772
+EXAMPLES = [
+    "van-der-pol-orbit",
+    "langford-orbit",
+    "forced-van-der-pol",
+    "two-tone-duffing",
+    "driven-pendulum",
+    "langford",
+    "coupled-van-der-pol",
+    "golden-curve",
+    "delayed-logistic",
+    "forced-map",
+]
 Row = tuple[Any, ...]
 
 
@@ -28,20 +43,18 @@ def duration(seconds: float) -> str:
     return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1000 * seconds:.3g} ms"
 
 
-def versus(work: str, ours: float, baseline: str, theirs: float, target: float | None) -> Row:
-    ratio = theirs / ours
-    verdict = "" if target is None else f"{target:g}×: {'met' if ratio >= target else 'missed'}"
-    return work, duration(ours), baseline, duration(theirs), f"{ratio:.2g}×", verdict
+def versus(work: str, ours: float, baseline: str, theirs: float) -> Row:
+    return work, duration(ours), baseline, duration(theirs), f"{theirs / ours:.2g}×"
 
 
 def curves() -> Iterator[Row]:
-    yield "work", "torus", "baseline", "its time", "ratio", "target"
+    yield "work", "torus", "baseline", "its time", "ratio"
     ours, lu = measure("product.curve_step", q=Q), measure("curve_baselines.lu_step", q=Q)
     agree(ours["b"], lu["b"], 1e-8)
-    yield versus("Newton step, q = 832,040", ours["seconds"], "SuperLU", lu["seconds"], 6)
+    yield versus("Newton step, q = 832,040", ours["seconds"], "SuperLU", lu["seconds"])
     spectral = measure("curve_baselines.fft_step", points=2**20)
     agree(spectral["b"], B_EXACT, 1e-10)
-    yield versus("the same", ours["seconds"], "FFT, 2²⁰ points", spectral["seconds"], 1)
+    yield versus("the same", ours["seconds"], "FFT, 2²⁰ points", spectral["seconds"])
     measure("product.curve_process", q=377)
     ours, lu = (
         min((measure(name, q=2_178_309) for _ in range(2)), key=lambda run: run["wall"])
@@ -49,41 +62,40 @@ def curves() -> Iterator[Row]:
     )
     agree(ours["b"], lu["b"], 1e-10)
     agree(ours["slope"], lu["slope"], 1e-8)
-    yield versus("Whole process, q = 2,178,309", ours["wall"], "SuperLU", lu["wall"], 4)
+    yield versus("Whole process, q = 2,178,309", ours["wall"], "SuperLU", lu["wall"])
     ratio, sizes = lu["peak"] / ours["peak"], [f"{run['peak'] / 1e9:.2f} GB" for run in (ours, lu)]
-    verdict = f"2×: {'met' if ratio >= 2 else 'missed'}"
-    yield "its peak memory", sizes[0], "SuperLU", sizes[1], f"{ratio:.2g}×", verdict
+    yield "its peak memory", sizes[0], "SuperLU", sizes[1], f"{ratio:.2g}×"
 
 
 def flows() -> Iterator[Row]:
-    yield "work", "torus", "baseline", "its time", "ratio", "target"
+    yield "work", "torus", "baseline", "its time", "ratio"
     for example, column, exact, baselines in [
         (
             "forced-van-der-pol",
             "omega",
             OMEGA_EXACT,
-            [("fourier_shooting", "Fourier shooting", 10)],
+            [("fourier_shooting", "Fourier shooting")],
         ),
         (
             "van-der-pol-orbit",
             "T",
             PERIOD_EXACT,
-            [("scipy_bvp", "solve_bvp", 1), ("auto_07p", "AUTO-07p", None)],
+            [("scipy_bvp", "solve_bvp"), ("auto_07p", "AUTO-07p")],
         ),
     ]:
         ours = measure("product.branch", example=example, column=column)
         agree(ours["value"], exact, 1e-9)
         work = f"{example}, {ours['points']} points"
-        for function, name, target in baselines:
+        for function, name in baselines:
             theirs = measure(f"flow_baselines.{function}", exact=exact)
             if "missing" in theirs:
-                yield work, duration(ours["seconds"]), name, f"needs {theirs['missing']}", "", ""
+                yield work, duration(ours["seconds"]), name, f"needs {theirs['missing']}", ""
             else:
-                yield versus(work, ours["seconds"], name, theirs["seconds"], target)
+                yield versus(work, ours["seconds"], name, theirs["seconds"])
 
 
 def ranks() -> Iterator[Row]:
-    yield "Newton step", "two ranks", "baseline", "its time", "ratio", "target"
+    yield "Newton step", "two ranks", "baseline", "its time", "ratio"
     for work, function, sizes, column in [
         ("curve, q = 2,178,309", "product.curve_step", {"q": 2_178_309}, "b"),
         (
@@ -95,7 +107,7 @@ def ranks() -> Iterator[Row]:
     ]:
         one, two = (measure(function, count, None, **sizes) for count in (1, 2))
         agree(one[column], two[column], 1e-9)
-        yield versus(work, two["seconds"], "one rank", one["seconds"], 1.7)
+        yield versus(work, two["seconds"], "one rank", one["seconds"])
 
 
 def large_torus() -> Iterator[Row]:
@@ -107,27 +119,69 @@ def large_torus() -> Iterator[Row]:
 
 
 def sensitivities() -> Iterator[Row]:
-    yield "parameters", "all sensitivities", "Newton step", "ratio", "target"
+    yield "parameters", "all sensitivities", "Newton step", "ratio"
     for count in (2, 50):
         run = measure("product.all_sensitivities", q=Q, parameters=count)
         ratio = run["seconds"] / run["step"]
-        verdict = f"at most 1.5: {'met' if ratio <= 1.5 else 'missed'}"
-        yield count, duration(run["seconds"]), duration(run["step"]), f"{ratio:.2f}", verdict
+        yield count, duration(run["seconds"]), duration(run["step"]), f"{ratio:.2f}"
 
 
-def startup() -> Iterator[Row]:
-    yield "command", "time", "target"
+def beside_earlier(work: str, ours: float, *earlier: float) -> Row:
+    others = (cell for theirs in earlier for cell in (duration(theirs), f"{theirs / ours:.2g}×"))
+    return work, duration(ours), *others
+
+
+def branches(versions: list[dict[str, str]]) -> Iterator[Row]:
+    yield "example", "torus", *["earlier version", "ratio"] * (len(versions) - 1)
+    # The versions take turns, so that a passing load of the host does not decide.
+    rounds = [
+        [measure("public.branches", 1, env, examples=EXAMPLES) for env in versions]
+        for _ in range(3)
+    ]
+    table = []
+    for example in EXAMPLES:
+        ours, earlier = (rounds[0][i][example]["row"] for i in (0, -1))
+        for name in {"rho", "T", "lyapunov.1"} & ours.keys() & earlier.keys():
+            agree(ours[name], earlier[name], 1e-6)
+        by_version = zip(*rounds, strict=True)
+        table.append([min(run[example]["seconds"] for run in runs) for runs in by_version])
+        yield beside_earlier(example, *table[-1])
+    yield beside_earlier("geometric mean", *map(statistics.geometric_mean, zip(*table, strict=True)))
+
+
+def _first_results(version: dict[str, str]) -> list[float]:
+    """Each job solves for one point. Each new model has another number of states."""
     with tempfile.TemporaryDirectory() as folder:
         cold = {"TORUS_CACHE_DIR": f"{folder}/models", "NUMBA_CACHE_DIR": f"{folder}/kernels"}
-        run = ["run", "--example", "paper-table", "--out", f"{folder}/out", "--overwrite"]
-        for name, arguments, repeats, target in [
-            ("`torus run --example paper-table`, first time", run, 1, 30),
-            ("the same, compiled", run, 3, 3),
-            ("`torus --help`", ["--help"], 5, 0.3),
-        ]:
-            command = [sys.executable, "-m", "torus", *arguments]
-            seconds = min(timed(command, cold)[0] for _ in range(repeats))
-            yield name, duration(seconds), f"{target} s: {'met' if seconds < target else 'missed'}"
+
+        def seconds(*arguments: str) -> float:
+            return timed([sys.executable, "-m", "torus", *arguments], cold | version)[0]
+
+        def solved(states: int) -> float:
+            job, extra = Path(folder, f"{states}.toml"), [f"z{i}" for i in range(states - 2)]
+            job.write_text(
+                f"[model]\nkind = 'flow'\nstate = {['x', 'v'] + extra}\n"
+                f"equations = {['v', 'mu*(1 - x^2)*v - x'] + ['x - ' + z for z in extra]}\n"
+                "[parameters]\nmu = 0.2\n[solve]\nobject = 'orbit'\nT = 6.3\n"
+                f"[start]\nguess = {['2*cos(2*pi*tau)', '-2*sin(2*pi*tau)'] + ['0'] * len(extra)}\n"
+            )
+            return seconds("run", str(job), "--out", f"{folder}/out", "--overwrite")
+
+        first = [solved(2), solved(3), solved(4)]
+        return [*first, min(map(solved, [4] * 3)), min(seconds("--help") for _ in range(5))]
+
+
+def startup(versions: list[dict[str, str]]) -> Iterator[Row]:
+    yield "whole process", "torus", *["earlier version", "ratio"] * (len(versions) - 1)
+    names = [
+        "a planar orbit, with an empty cache",
+        "then a new model of 3 states",
+        "then a new model of 4 states",
+        "the same again",
+        "`torus --help`",
+    ]
+    for name, *times in zip(names, *map(_first_results, versions), strict=True):
+        yield beside_earlier(name, *times)
 
 
 def preconditioners() -> Iterator[Row]:
@@ -193,6 +247,7 @@ def main() -> None:
     every = (
         curves,
         flows,
+        branches,
         ranks,
         large_torus,
         sensitivities,
@@ -202,11 +257,16 @@ def main() -> None:
         rings,
         bandwidth,
     )
-    sections = {section.__name__: section for section in every}
+    sections: dict[str, Any] = {section.__name__: section for section in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=", ".join(sections))
     parser.add_argument("--plot", metavar="FILE", help="where to save the plot of the scaling")
+    parser.add_argument("--earlier", metavar="CHECKOUT", help="a version to compare with")
     arguments = parser.parse_args()
+    if arguments.earlier and not Path(arguments.earlier, "torus").is_dir():
+        parser.error(f"{arguments.earlier} is no checkout of torus")
+    versions = [{}, checkout(arguments.earlier)] if arguments.earlier else [{}]
+    sections |= {one.__name__: partial(one, versions) for one in (branches, startup)}
     if unknown := set(arguments.sections) - set(sections):
         parser.error(f"no section {', '.join(unknown)}; choose from {', '.join(sections)}")
     for name in arguments.sections or sections:

@@ -5,7 +5,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from torus import Flow
-from torus.discretization.collocation import Collocation, Intervals
+from torus.discretization.collocation import Collocation, Intervals, gauss_tableau
+from torus.discretization.collocation_kernels import solve_stages
 from torus.models import text_function
 
 NAMES, RHO = ["x", "v", "a", "b"], 1.4
@@ -96,3 +97,15 @@ def test_states_of_unlike_size_keep_their_accuracy():
         return Collocation(given).blocks * scale / scale[:, None]
 
     np.testing.assert_allclose(blocks(units), blocks(np.ones(2)), rtol=0, atol=1e-14)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize(("links", "n"), [(1, 1), (13, 2), (16, 5)])
+def test_stage_equations_that_need_pivots_are_solved(links, n, transposed):
+    rng, a = np.random.default_rng(n), gauss_tableau(4)[0]
+    jacobians, spans = 30 * rng.normal(size=(4, links, n, n + 1)), rng.uniform(0, 1, links)
+    rhs = rng.normal(size=(3, 4, links, n))
+    solved = solve_stages(jacobians, spans, a, rhs.copy(), None, transposed)
+    product = "ij,k,ikuv,ciku->cjkv" if transposed else "ij,k,ikuv,cjkv->ciku"
+    found = solved - np.einsum(product, a, spans, jacobians[..., :n], solved)
+    np.testing.assert_allclose(found, rhs, atol=1e-10)

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torus
+from torus.discretization.tori import guesses
 from torus.jobs.reading import read_job
 
 CIRCLE = ["cos(2*pi*phi)", "sin(2*pi*phi)"]
@@ -188,3 +189,19 @@ def test_a_rational_rho_is_refused_where_its_resonance_matters():
 def test_a_guess_of_the_wrong_period_is_refused():
     with pytest.raises(torus.InputError, match="period 1 in phi"):
         paper_curve(0.0, ["cos(phi)", "sin(phi)"])
+
+
+def test_a_very_fine_mesh_starts_from_a_coarse_one_and_takes_three_points():
+    fine, coarse = paper_curve(-0.5, q=46_368).solve(), paper_curve(-0.5).solve()
+    assert fine["mesh.q"] == 46_368 and fine.discrete.field.mesh.narrow
+    assert fine["solver.newton"] <= 1 and fine["error.estimate"] < 1e-11
+    assert invariance_error(fine) < 1e-12
+    assert fine["d(rho)/d(b)"] == pytest.approx(coarse["d(rho)/d(b)"], abs=1e-9)
+
+
+def test_three_points_give_way_where_they_would_spoil_the_accuracy(monkeypatch):
+    monkeypatch.setitem(guesses.FINE_Q, "map", 0)
+    monkeypatch.setattr(guesses, "SMALL_OFFSET", 1.0)
+    curve = paper_curve(-0.16, q=377).solve()
+    assert not curve.discrete.field.mesh.narrow
+    assert invariance_error(curve) < 1e-10

@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 from torus_solvers.errors import InputError
 
 from torus.models import python_function, text_function
+from torus.models.expressions import evaluator
+from torus.models.expressions.interpreter import interpreter
 from torus.models.expressions.operations import DEFINED, OPERATIONS
 
 NOT_IN_SYMPY = {"expm1", "log1p", "log2", "log10", "hypot", "step", "ceil", "mod", "floor", "sign"}
@@ -30,6 +32,45 @@ EQUIVALENTS = {text: text for text in SMOOTH} | {
     "b": "b",
     "2": "2",
 }
+
+
+def test_a_kernel_of_its_own_gives_what_the_interpreter_gives(monkeypatch):
+    rng = np.random.default_rng(0)
+    x, p = rng.uniform(0.1, 0.9, (300, 2)), np.array([0.7, -0.05])
+    weights, found = rng.normal(size=(len(x), len(EQUIVALENTS))), []
+    for worth in (np.inf, 1.0):
+        monkeypatch.setattr(evaluator, "WORTH_COMPILING", worth)
+        f = text_function(list(EQUIVALENTS), ["x", "y"], ["a", "b"])
+        found.append([*f.linearize(x, p, np.array([1])), f.pullback(x, p, weights)])
+        own = [program.kernel is not interpreter() for program in f._programs.values()]
+        assert own == [worth == 1.0] * 2
+        point = np.empty((1, 2))
+        value = f.at_point(point, p)
+        point[:] = x[7]
+        np.testing.assert_allclose(value(), found[0][0][7], rtol=1e-15)
+    for interpreted, compiled in zip(*found, strict=True):
+        np.testing.assert_allclose(compiled, interpreted, rtol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("text", "turn", "repeats"),
+    [
+        ("a*cos(3*x - y + a)^2 + exp(sin(-x))*y", 0.0, True),
+        ("sin((2*x + y)/2)", 0.0, True),
+        ("2*x + a*sin(x)", 2 * np.pi, True),
+        ("x + a*sin(x)", 0.0, False),
+        ("x/2", 2 * np.pi, False),
+        ("sin(x/2)", 0.0, False),
+        ("sin(1.0000000001*x)", 0.0, False),
+        ("sin(a*x)", 0.0, False),
+        ("sin(x*y)", 0.0, False),
+        ("sin(x^2)", 0.0, False),
+        ("sin(2/x)", 0.0, False),
+    ],
+)
+def test_a_period_is_read_from_the_form_only_where_it_is_sure(text, turn, repeats):
+    function = text_function([text], ["x", "y"], ["a"], compiled=False)
+    assert function.surely_repeats(0, 2 * np.pi, np.array([turn])) == repeats
 
 
 @pytest.mark.parametrize("compiled", [False, True])

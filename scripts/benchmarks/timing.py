@@ -32,6 +32,13 @@ def fastest(task: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
     return min(times), result
 
 
+def checkout(folder: str) -> dict[str, str]:
+    """The environment in which a command uses the torus in that folder."""
+    root = Path(folder).resolve()
+    path = [Path(__file__).parents[1], root, root / "solvers"]
+    return {"PYTHONPATH": os.pathsep.join(map(str, path)), "PYTHONSAFEPATH": "1"}
+
+
 def timed(command: Sequence[str], env: Mapping[str, str] | None = None) -> tuple[float, str]:
     """The wall time and the output of a command, on one thread."""
     path = os.pathsep.join([str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH", "")])

@@ -62,11 +62,22 @@ def start_from(
     )
     least = least if invariant.rotates else 1
     mesh = Mesh(Circle(p, q, ranks), times, winding, wrapping, least, direct)
+    mesh = _narrowed(invariant, mesh, rho)
     phi, tau = mesh.coordinates()
     # A rank without points must call it too, since it may be collective.
     x = guess.function(np.append(phi + rho * tau, 0.0), np.append(tau, 0.0))[:-1]
     x = np.ascontiguousarray(x)
     return Start(InvariantField(invariant, mesh, np.zeros(len(winding))), x)
+
+
+def _is_very_fine(invariant: InvariantObject, mesh: Mesh) -> bool:
+    plain = invariant.rotates and not (invariant.first_order or invariant.locked)
+    return bool(plain and invariant.q and mesh.circle.q >= FINE_Q[invariant.model.kind])
+
+
+def _narrowed(invariant: InvariantObject, mesh: Mesh, rho: float) -> Mesh:
+    offset = approximants.offset(rho, mesh.circle.p, mesh.circle.q)
+    return replace(mesh, narrow=_is_very_fine(invariant, mesh) and abs(offset) < SMALL_OFFSET)
 
 
 def via_coarser(
@@ -77,8 +88,7 @@ def via_coarser(
     if not isinstance(field, InvariantField) or start.departure is not None or start.shifts:
         return start, values
     given, mesh = field.invariant, field.mesh
-    plain = given.rotates and not (given.first_order or given.locked)
-    if not (plain and given.q and mesh.circle.q >= FINE_Q[given.model.kind]):
+    if not _is_very_fine(given, mesh):
         return start, values
     most = int(COARSE_SHARE * mesh.circle.q)
     adaptive = replace(field, invariant=replace(given, q=None, max_q=most))
@@ -91,8 +101,7 @@ def via_coarser(
         target = fine.with_points(mesh.least_q, solved["rho"])
     except NumericalError:
         return start, values
-    offset = approximants.offset(solved["rho"], target.circle.p, target.circle.q)
-    move = fine.moved(found.x, solved, replace(target, narrow=abs(offset) < SMALL_OFFSET))
+    move = fine.moved(found.x, solved, _narrowed(given, target, solved["rho"]))
     return Start(move.field, move.x), solved
 
 
@@ -114,6 +123,7 @@ def start_at(
         and (prescribed or mesh.circle.q > invariant.largest_q)
     ):
         mesh = replace(field.with_points(mesh.least_q, values["rho"]), times=mesh.times)
+        mesh = _narrowed(invariant, mesh, values["rho"])
     if mesh is field.mesh:
         return Start(field, x, departure)
     move = field.moved(x, values, mesh)
