@@ -146,7 +146,9 @@ def branches(versions: list[dict[str, str]]) -> Iterator[Row]:
         by_version = zip(*rounds, strict=True)
         table.append([min(run[example]["seconds"] for run in runs) for runs in by_version])
         yield beside_earlier(example, *table[-1])
-    yield beside_earlier("geometric mean", *map(statistics.geometric_mean, zip(*table, strict=True)))
+    yield beside_earlier(
+        "geometric mean", *map(statistics.geometric_mean, zip(*table, strict=True))
+    )
 
 
 def _first_results(version: dict[str, str]) -> list[float]:
