@@ -4,6 +4,7 @@ python scripts/gallery.py docs
 """
 
 import contextlib
+import subprocess
 import sys
 import tempfile
 import time
@@ -12,7 +13,6 @@ from pathlib import Path
 from PIL import Image
 
 import torus
-from torus.jobs.examples import example_names, example_summary
 
 OPENING = """# Gallery
 
@@ -26,7 +26,7 @@ benchmark's machine](performance.md). `scripts/gallery.py` writes this page.
 FIGURES = ("space-time", "torus", "section", "curve", "orbit", "branch")
 
 
-def row(name: str, images: Path) -> str:
+def row(name: str, summary: str, images: Path) -> str:
     began = time.perf_counter()
     try:
         run = torus.run(name, f"results/{name}")
@@ -39,13 +39,15 @@ def row(name: str, images: Path) -> str:
             torus.plot(run, figure).savefig(path := images / f"{name}.png", dpi=50)
             Image.open(path).convert("RGB").quantize(64).save(path, optimize=True)
             break
-    text = f"{example_summary(name)}<br>`torus run --example {name}`<br>{seconds:.1f} s"
+    text = f"{summary}<br>`torus run --example {name}`<br>{seconds:.1f} s"
     return f"| {text} | ![The {figure} figure of {name}](images/gallery/{name}.png) |"
 
 
 if __name__ == "__main__":
     docs = Path(sys.argv[1]).resolve()
     (images := docs / "images" / "gallery").mkdir(exist_ok=True)
+    listing = subprocess.check_output([sys.executable, "-m", "torus", "example"], encoding="utf-8")
+    examples = dict(line.split(maxsplit=1) for line in listing.splitlines())
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        rows = [row(name, images) for name in example_names()]
+        rows = [row(name, summary, images) for name, summary in examples.items()]
     (docs / "gallery.md").write_text("\n".join([OPENING, *rows, ""]), "utf-8")

@@ -29,7 +29,10 @@ def run_python(page, folder):
     result = run_process([sys.executable, "snippets.py"], cwd=folder)
     for (_, shown), printed in zip(pairs, result.stdout.split("\f"), strict=True):
         if shown:
-            assert words(printed) == pytest.approx(words(shown), rel=1e-6, abs=1e-8)
+            assert words(printed) == [
+                x if isinstance(x, str) else pytest.approx(x, rel=1e-6, abs=1e-8)
+                for x in words(shown)
+            ]
     return result
 
 
