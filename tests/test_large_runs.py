@@ -13,7 +13,7 @@ from large_models import brusselator, line, plane_wave, string
 import torus
 from torus.cli import main
 from torus.jobs.examples.arrays import square
-from torus.jobs.running import Listener
+from torus.results.watching import Watcher
 
 JOB = """
 [arrays]
@@ -84,7 +84,7 @@ def test_a_run_holds_its_arrays_and_resumes_on_other_ranks(job, cli, monkeypatch
         if solution.step == 1:
             signal.raise_signal(signal.SIGTERM)
 
-    monkeypatch.setattr(Listener, "point", interrupt)
+    monkeypatch.setattr(Watcher, "point", interrupt)
     with pytest.raises(SystemExit):
         torus.run(job, folder / "cut", engine="scipy")
     (folder / "line.mtx").unlink()

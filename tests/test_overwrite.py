@@ -9,7 +9,7 @@ from stored_checks import assert_same_branch, interrupted
 
 import torus
 from torus.cli import main
-from torus.jobs.running import Listener
+from torus.results.watching import Watcher
 
 OLD = ["continuation.to=-0.03", "continuation.marks=[-0.01]", "continuation.step=0.25"]
 NEW = ["parameters.r2=-0.05", "continuation.to=-0.06", "continuation.marks=[]"]
@@ -67,7 +67,7 @@ def test_the_earlier_job_can_still_be_resumed_by_name(runs, tmp_path):
 
 def test_ctrl_c_takes_an_overwrite_back(out, monkeypatch):
     before = contents(out)
-    monkeypatch.setattr(Listener, "iterate", lambda *_: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr(Watcher, "iterate", lambda *_: signal.raise_signal(signal.SIGINT))
     with pytest.raises(KeyboardInterrupt):
         run_job(out, NEW, overwrite=True)
     assert contents(out) == before

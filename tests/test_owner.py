@@ -17,7 +17,7 @@ from stored_checks import SHORT, interrupted
 
 import torus
 from torus import InputError
-from torus.jobs.running import Listener
+from torus.results.watching import Watcher
 from torus.storage import files, owner
 from torus.storage.folder import Folder
 
@@ -92,7 +92,7 @@ def test_a_live_run_keeps_its_folder(tmp_path, node, monkeypatch, host, missing)
                     torus.run("golden-curve", tmp_path, overrides=SHORT, **{mode: True})
 
     node("a", SLURM)
-    monkeypatch.setattr(Listener, "point", intrude)
+    monkeypatch.setattr(Watcher, "point", intrude)
     assert resume(tmp_path).status == "done" and statuses == ["running"]
     assert not list(tmp_path.glob(".torus.owner*"))
 
@@ -148,7 +148,7 @@ def test_a_job_that_lost_its_folder_writes_no_more(out, node, claimed, monkeypat
         after.update({path: path.read_bytes() for path in out.rglob("*") if path.is_file()})
 
     node("a", PBS)
-    monkeypatch.setattr(Listener, "point", take_over)
+    monkeypatch.setattr(Watcher, "point", take_over)
     with pytest.raises(InputError, match="has lost"):
         resume(out)
     assert after == {path: path.read_bytes() for path in out.rglob("*") if path.is_file()}

@@ -65,19 +65,19 @@ def test_python_functions_come_from_the_problem(tmp_path):
 
 def test_a_resume_goes_on_from_its_checkpoint_and_refuses_another_problem(tmp_path, monkeypatch):
     from torus.jobs.interrupts import Interruption
-    from torus.jobs.running import Listener
+    from torus.results.watching import Watcher
 
     def interrupt(self, solution):
         if solution.step == 2:
             raise Interruption(None)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Listener, "point", interrupt)
+        patch.setattr(Watcher, "point", interrupt)
         assert len(torus.run(neuron(), tmp_path, **WAY)) == 3
     with pytest.raises(torus.InputError, match="not the model that made the run"):
         torus.run(neuron("I - x + 0.01*y"), tmp_path, resume=True, **WAY)
     steps = []
-    monkeypatch.setattr(Listener, "point", lambda self, solution: steps.append(solution.step))
+    monkeypatch.setattr(Watcher, "point", lambda self, solution: steps.append(solution.step))
     run = torus.run(neuron(operator="matrix-free"), tmp_path, resume=True, **WAY)
     assert steps[0] == 3 and not run[-1].discrete.system.method.assembled
     np.testing.assert_allclose(run["T"], neuron().follow(**WAY)["T"], rtol=1e-13)
