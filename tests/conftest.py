@@ -15,6 +15,9 @@ from hypothesis import HealthCheck, settings
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[variable] = "1"
 
+# Kernels that start in Python round otherwise, and some tests compare runs bit by bit.
+os.environ["TORUS_ALWAYS_COMPILE"] = "1"
+
 # MPI_Init adds variables that would make a child take itself for a part of this process's job.
 ENVIRONMENT_BEFORE_MPI = dict(os.environ)
 

@@ -105,7 +105,7 @@ def test_stage_equations_that_need_pivots_are_solved(links, n, transposed):
     rng, a = np.random.default_rng(n), gauss_tableau(4)[0]
     jacobians, spans = 30 * rng.normal(size=(4, links, n, n + 1)), rng.uniform(0, 1, links)
     rhs = rng.normal(size=(3, 4, links, n))
-    solved = solve_stages(jacobians, spans, a, rhs.copy(), None, transposed)
+    solved = solve_stages(jacobians, spans, a, rhs, 2.0 ** np.arange(n), transposed)
     product = "ij,k,ikuv,ciku->cjkv" if transposed else "ij,k,ikuv,cjkv->ciku"
     found = solved - np.einsum(product, a, spans, jacobians[..., :n], solved)
     np.testing.assert_allclose(found, rhs, atol=1e-10)

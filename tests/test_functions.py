@@ -13,7 +13,8 @@ from torus_solvers.errors import InputError
 
 from torus.models import python_function, text_function
 from torus.models.expressions import evaluator
-from torus.models.expressions.interpreter import interpreter
+from torus.models.expressions.interpreter import interpreter_source
+from torus.models.expressions.kernels import loaded
 from torus.models.expressions.operations import DEFINED, OPERATIONS
 
 NOT_IN_SYMPY = {"expm1", "log1p", "log2", "log10", "hypot", "step", "ceil", "mod", "floor", "sign"}
@@ -42,7 +43,9 @@ def test_a_kernel_of_its_own_gives_what_the_interpreter_gives(monkeypatch):
         monkeypatch.setattr(evaluator, "WORTH_COMPILING", worth)
         f = text_function(list(EQUIVALENTS), ["x", "y"], ["a", "b"])
         found.append([*f.linearize(x, p, np.array([1])), f.pullback(x, p, weights)])
-        own = [program.kernel is not interpreter() for program in f._programs.values()]
+        own = [
+            program.kernel is not loaded(interpreter_source()) for program in f._programs.values()
+        ]
         assert own == [worth == 1.0] * 2
         point = np.empty((1, 2))
         value = f.at_point(point, p)

@@ -2,6 +2,8 @@
 
 import tempfile
 
+from torus_solvers.jit.uncompiled import always_compile
+
 import torus
 
 # Between them they take every step that small curves, orbits and tori take.
@@ -15,6 +17,7 @@ JOBS = {
     "driven-pendulum": [],
 }
 
+always_compile()
 with tempfile.TemporaryDirectory() as folder:
     for job, overrides in JOBS.items():
         torus.run(job, f"{folder}/{job}", overrides=overrides, engine="scipy")

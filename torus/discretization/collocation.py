@@ -14,9 +14,9 @@ from itertools import repeat
 
 import numpy as np
 from torus_solvers.arrays import Array
-from torus_solvers.linear.vectors import balancing_units, is_balanced
+from torus_solvers.linear.vectors import balancing_units
 
-from torus.discretization.collocation_kernels import advance, solve_stages
+from torus.discretization import collocation_kernels as kernels
 from torus.models import Function
 from torus.models.function import NO_COLUMNS
 
@@ -30,6 +30,7 @@ SMALLEST_FOR_PICARD, ALWAYS_PICARD, MANY_INTERVALS = 12, 24, 128
 PICARD_SOLVED, SLOWEST_CONTRACTION = 1e-13, 0.5
 # A change of the slopes after which Newton's next one, or a plain one, would be lost in rounding.
 NEWTON_EXACT, PICARD_EXACT = 1e-10, 1e-15
+_NONE, _NO_BLOCKS = np.empty((0, 0, 0, 0)), np.empty((0, 0, 0))
 
 
 @cache
@@ -53,6 +54,11 @@ def _integration(roots: Array) -> Array:
     legendre = np.polynomial.legendre
     basis = np.linalg.inv(legendre.legvander(roots, len(roots) - 1))
     return np.ascontiguousarray(legendre.legval(roots, legendre.legint(basis, lbnd=-1)).T) / 2
+
+
+@cache
+def _stacked(tableau: Callable[[int], tuple[Array, Array, Array]], degree: int) -> Array:
+    return np.vstack(tableau(degree)[:2])
 
 
 @cache
@@ -106,47 +112,71 @@ class Pullback:
 
 
 class _Stages:
-    """The slopes K (s, L, n) of some intervals while they are sought, and f's inputs Y."""
+    """The slopes (s, K, n) of a chunk of intervals while they are sought, and f's inputs there.
 
-    def __init__(
-        self, given: Intervals, chunk: slice, a: Array, c: Array, scale: Array, guess: Array | None
-    ) -> None:
-        self._given, self._a, self._guess = given, a, guess
-        self.x = np.ascontiguousarray(given.x[chunk])
-        self.widths, n = np.ascontiguousarray(given.widths[chunk]), len(scale)
-        self.h, self._reach = self.widths.repeat(n), (self.widths[:, None] / scale).reshape(-1)
-        self.points = np.empty((len(c), len(self.x), given.rhs.inputs))
-        for j, rate in enumerate(given.rates.tolist()):
-            self.points[..., n + j] = given.angles[chunk, j] + c[:, None] * self.widths * rate
-        self.flat, self.changes = np.empty((len(c), self.x.size)), np.empty(self.x.size)
-        self.slopes = self.flat.reshape(len(c), -1, n)
+    Each step also writes the chunk's part of the results of `steps`.
+    """
+
+    def __init__(self, steps: "Collocation", chunk: slice, guess: Array | None) -> None:
+        self._steps, self._chunk, self._guess, given = steps, chunk, guess, steps.intervals
+        self._x = np.ascontiguousarray(given.x[chunk])
+        self._widths = np.ascontiguousarray(given.widths[chunk])
+        (links, n), s = self._x.shape, given.degree
+        self.points, self.changes = np.empty((s, links, given.rhs.inputs)), np.empty(links)
+        self._slopes, self._tableau = np.empty((s, links, n)), _stacked(given.tableau, s)
+        self._state = (
+            *(self._tableau, steps.scale, steps.units, self._x, self._widths),
+            *(self._slopes, self.points, self.changes, steps.image[chunk]),
+        )
+        self._rest = steps.extra, chunk.start, kernels.room(s * n, 1 + n + len(steps.extra))
         self._restart()
 
     def _restart(self) -> None:
-        self.flat.fill(0.0)
-        if self._guess is None:
-            self.points[..., : self.x.shape[1]] = self.x
-        else:
-            self.moved(np.where(np.isfinite(self._guess), self._guess, 0.0), 1.0, 0.0)
+        given = self._steps.intervals
+        angles, c = np.ascontiguousarray(given.angles[self._chunk]), given.tableau(given.degree)[2]
+        kernels.begin(self._x, self._widths, angles, given.rates, c, self.points)
+        self._slopes.fill(0.0)
+        if self._guess is not None:
+            self._moved_to(np.where(np.isfinite(self._guess), self._guess, 0.0), 1.0)
 
-    def moved(self, update: Array, weight: float, kept: float) -> float:
-        """K ← kept·K + weight·update. Returns the largest change, in the scales of the states."""
-        update = np.ascontiguousarray(update).reshape(self.flat.shape)
-        mesh = self.x, self.widths, self._a, self._reach
-        return float(advance(self.points, self.flat, update, weight, kept, *mesh, self.changes))
+    def _moved_to(self, f: Array, factor: float) -> float:
+        """Take factor · f as the slopes. Returns the largest relative change of a stage."""
+        f = np.ascontiguousarray(f).reshape(self._slopes.shape)
+        return float(
+            kernels.iterate(f, _NONE, _NONE, factor, *self._state, _NO_BLOCKS, *self._rest)
+        )
 
     def iterated(self, aim: float) -> float:
         """The last change of K ← T f(Y), which converges unless the flow is stiff."""
-        given, changes = self._given, [np.inf, np.inf]
+        given, changes = self._steps.intervals, [np.inf, np.inf]
         inputs = self.points.reshape(-1, self.points.shape[2])
         for _ in range(MOST_ITERATIONS):
-            changes.append(self.moved(given.rhs.value(inputs, given.p), float(given.T), 0.0))
+            changes.append(self._moved_to(given.rhs.value(inputs, given.p), float(given.T)))
             if changes[-1] < aim or not changes[-1] < SLOWEST_CONTRACTION**2 * changes[-3]:
                 break
-        if changes[-1] < NEARLY_SOLVED and np.isfinite(self.flat.sum()):
+        if changes[-1] < NEARLY_SOLVED and np.isfinite(self._slopes.sum()):
             return changes[-1]
         self._restart()
         return np.inf
+
+    def corrected(self, f: Array, dx: Array, dp: Array, derivatives: bool) -> float:
+        """The change in a step of Newton's method, from f and its derivatives at the points."""
+        steps, T, n = self._steps, float(self._steps.intervals.T), f.shape[2]
+        blocks = steps.blocks[self._chunk] if derivatives else _NO_BLOCKS
+        if len(f) * n < kernels.SMALLEST_FOR_LAPACK:
+            return float(kernels.iterate(f, dx, dp, T, *self._state, blocks, *self._rest))
+        sides = [(T * f - self._slopes)[None]]
+        if derivatives:
+            sides += [T * dx[..., :n].transpose(3, 0, 1, 2), T * dp, f[None]]
+            if steps.by_rho is not None:
+                sides.append((T * dx[..., n + 1] * self.points[..., n, None])[None])
+        a, b, spans = self._tableau[:-1], self._tableau[-1], T * self._widths
+        solved = kernels.solve_stages(dx, spans, a, np.concatenate(sides), steps.units, False)
+        if derivatives:
+            effects = self._widths[:, None] * np.einsum("s,rsku->rku", b, solved[1:])
+            np.add(effects[:n].transpose(1, 2, 0), np.eye(n), out=blocks)
+            steps.extra[:, self._chunk] = effects[n:]
+        return self._moved_to(self._slopes + solved[0], 1.0)
 
 
 class Collocation:
@@ -169,16 +199,16 @@ class Collocation:
         links, n = intervals.x.shape
         self._coupled = len(intervals.rates) == 2
         self._columns = np.array(columns, np.int64)
-        self._scale = self._least_scale()
-        self._units = None if is_balanced(self._scale) else balancing_units(self._scale)
+        self.scale = self._least_scale()
+        self.units = balancing_units(self.scale)
         self.image = np.empty((links, n))
         self.blocks = np.empty((links * derivatives, n, n))
-        extra = np.empty((len(columns) + 1 + self._coupled, links * derivatives, n))
+        self.extra = extra = np.empty((len(columns) + 1 + self._coupled, links * derivatives, n))
         self.by_parameter, self.by_T = extra[: len(columns)], extra[len(columns)]
         self.by_rho = extra[-1] if self._coupled else None
         guesses = near[0]._slopes_on(*near[1:]) if near else repeat(None)
         self._stages = [
-            self._solve(chunk, guess, extra if derivatives else None)
+            self._solve(chunk, guess, derivatives)
             for chunk, guess in zip(self._chunks(), guesses, strict=False)
         ]
         self.halved: tuple[Collocation, Collocation] | None = None
@@ -204,11 +234,20 @@ class Collocation:
         length = max(1, CHUNK_ENTRIES // (self.intervals.degree * n * n))
         return (slice(start, start + length) for start in range(0, links, length))
 
-    def _linearize(self, function: Function, stages: Array, columns: Array) -> tuple[Array, ...]:
-        """A function and its derivatives at stage points (s, L, inputs), keeping those axes."""
-        shape, inputs = (*stages.shape[:2], function.outputs), stages.shape[2]
-        f, dx, dp = function.linearize(stages.reshape(-1, inputs), self.intervals.p, columns)
-        return f.reshape(shape), dx.reshape(*shape, inputs), dp.reshape(len(columns), *shape)
+    def _linearize(
+        self, function: Function, stages: Array, columns: Array, by_angles: bool
+    ) -> tuple[Array, Array, Array]:
+        """A function and its derivatives at stage points (s, K, inputs), keeping those axes."""
+        s, links, inputs = stages.shape
+        count, m = inputs if by_angles else len(self.scale), function.outputs
+        f, dx, dp = function.linearize_first(
+            stages.reshape(-1, inputs), self.intervals.p, columns, count
+        )
+        return (
+            f.reshape(s, links, m),
+            dx.reshape(s, links, m, count),
+            dp.reshape(len(dp), s, links, m),
+        )
 
     def _slopes_on(self, start: float, share: float) -> Iterator[Array]:
         given = self.intervals
@@ -217,44 +256,27 @@ class Collocation:
             widths = np.maximum(given.widths[chunk, None], 1e-300)
             yield _mix(matrix, stages[..., :n] - given.x[chunk]) / widths
 
-    def _solve(self, chunk: slice, guess: Array | None, extra: Array | None) -> Array:
-        given, a, b, T = self.intervals, self._a, self._b, self.intervals.T
-        steps = _Stages(given, chunk, a, self._c, self._scale, guess)
-        stages, (links, n), spans = steps.points, steps.x.shape, T * steps.widths
-        change, size = np.inf, len(b) * n
-        if size >= (SMALLEST_FOR_PICARD if links >= MANY_INTERVALS else ALWAYS_PICARD):
-            change = steps.iterated(PICARD_SOLVED if extra is not None else PICARD_EXACT)
+    def _solve(self, chunk: slice, guess: Array | None, derivatives: bool) -> Array:
+        stages, rhs, change = _Stages(self, chunk, guess), self.intervals.rhs, np.inf
+        fewest = SMALLEST_FOR_PICARD if len(stages.changes) >= MANY_INTERVALS else ALWAYS_PICARD
+        if len(self._b) * rhs.outputs >= fewest:
+            change = stages.iterated(PICARD_SOLVED if derivatives else PICARD_EXACT)
         moving, exact = change >= PICARD_SOLVED, change < PICARD_EXACT
         for remaining in range(MOST_ITERATIONS, -1, -1):
-            if exact and extra is None:
+            if exact and not derivatives:
                 break
             last = remaining == 0 or not moving
-            full = last and extra is not None
-            f, dx, dp = self._linearize(given.rhs, stages, self._columns if full else NO_COLUMNS)
-            rhs = np.empty((1 + full * (n + len(dp) + 1 + self._coupled), *f.shape))
-            np.subtract(T * f, steps.slopes, out=rhs[0])
-            if full:
-                np.multiply(dx[..., :n].transpose(3, 0, 1, 2), T, out=rhs[1 : 1 + n])
-                np.multiply(dp, T, out=rhs[1 + n : 1 + n + len(dp)])
-                rhs[1 + n + len(dp)] = f
-                if self._coupled:
-                    rhs[-1] = T * dx[..., n + 1] * stages[..., n, None]
-            solved = solve_stages(dx, spans, a, rhs, self._units, False)
-            change = steps.moved(solved[0], 1.0, 1.0)
+            full = last and derivatives
+            columns, by_angles = self._columns if full else NO_COLUMNS, full and self._coupled
+            change = stages.corrected(
+                *self._linearize(rhs, stages.points, columns, by_angles), full
+            )
             moving, exact = change > NEARLY_SOLVED, change < NEWTON_EXACT
             if last:
                 break
-        self.image[chunk] = steps.x + (steps.h * (b @ steps.flat)).reshape(links, n)
         if moving:
-            self.image[chunk][(steps.changes.reshape(links, n) > NEARLY_SOLVED).any(axis=1)] = (
-                np.nan
-            )
-        if extra is not None:
-            effects = steps.h * (b @ solved[1:].reshape(len(solved) - 1, len(b), -1))
-            effects = effects.reshape(-1, links, n)
-            np.add(effects[:n].transpose(1, 2, 0), np.eye(n), out=self.blocks[chunk])
-            extra[:, chunk] = effects[n:]
-        return stages
+            self.image[chunk][stages.changes > NEARLY_SOLVED] = np.nan
+        return stages.points
 
     def integrals(self, function: Function) -> Array:
         """∫ g dτ over each interval (L,), for a function g with one output."""
@@ -304,13 +326,14 @@ class Collocation:
         for chunk, stages in zip(self._chunks(), self._stages, strict=True):
             widths, flat = given.widths[chunk], stages.reshape(-1, stages.shape[2])
             weights = (b[:, None] * widths)[..., None]
-            by_slope, by_stage = weights * by_x[chunk], np.zeros(stages.shape)
+            f, dx, _ = self._linearize(given.rhs, stages, NO_COLUMNS, self._coupled)
+            by_slope, by_stage = weights * by_x[chunk], np.zeros((*f.shape[:2], dx.shape[3]))
             if integrand is not None:
-                by_stage += weights * self._linearize(integrand, stages, NO_COLUMNS)[1][:, :, 0]
+                slopes = self._linearize(integrand, stages, NO_COLUMNS, self._coupled)[1]
+                by_stage += weights * slopes[:, :, 0]
                 by_slope += widths[:, None] * _mix(a.T, by_stage[..., :n])
                 by_p += integrand.pullback(flat, given.p, weights.reshape(-1, 1))
-            f, dx, _ = self._linearize(given.rhs, stages, self._columns)
-            mu = solve_stages(dx, given.T * widths, a, by_slope[None], self._units, True)[0]
+            mu = kernels.solve_stages(dx, given.T * widths, a, by_slope[None], self.units, True)[0]
             by_p += given.T * given.rhs.pullback(
                 flat, given.p, np.ascontiguousarray(mu).reshape(-1, n)
             )

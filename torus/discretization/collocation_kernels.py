@@ -1,150 +1,239 @@
-"""The small dense systems of Gauss collocation, for many intervals at once.
+"""The small dense systems of Gauss collocation, with one interval in each lane.
 
-Arrays have the stage first and the interval second. a (s, s) is the Runge–Kutta matrix.
+Arrays of a chunk of K intervals have the stage first and the interval second. `tableau` (s + 1, s)
+is the Runge–Kutta matrix a, above the weights b. A `system` (s·n, ·) of lanes holds right-hand
+sides in its first columns, and then the matrix δ_ij − span·a_ij J_i. It is in the balancing
+`units` (n,), since pivots chosen among states of unlike size would drown the small ones.
 """
+
+from typing import Any
 
 import numpy as np
 from torus_solvers.arrays import Array
-from torus_solvers.jit.kernels import kernel, unsigned
-from torus_solvers.jit.lanes import LANES, set_larger, set_product, subtract_product
+from torus_solvers.jit.kernels import inlined, kernel, unsigned
+from torus_solvers.jit.lanes import LANES, any_greater, carved, if_greater, load, room_for, store
 
 SMALLEST_FOR_LAPACK = 64
-# Rows are exchanged only where growth threatens, since an exchange is not vectorized.
+# Rows are exchanged only where growth threatens.
 PIVOT_THRESHOLD = 0.25
 
 
-@kernel
-def advance(
-    stages: Array,
-    slopes: Array,
-    update: Array,
-    weight: float,
-    kept: float,
-    x: Array,
-    widths: Array,
+@inlined
+def _assemble(
+    system: Any,
+    jacobians: Array,
+    span: Any,
     a: Array,
-    reach: Array,
-    changes: Array,
-) -> float:
-    """slopes = kept·slopes + weight·update, and stages[i, :, :n] = x + widths Σ_j a_ij slopes[j].
+    units: Array,
+    first: int,
+    count: int,
+    transposed: bool,
+) -> None:
+    s, links, n, inputs = jacobians.shape
+    left = system.shape[1] - s * n
+    for i in range(s):
+        for u in range(n):
+            for v in range(n):
+                entry = load(
+                    jacobians, ((i * links + first) * n + u) * inputs + v, n * inputs, count
+                )
+                entry = entry * span * (-units[v] / units[u])
+                for j in range(s):
+                    row, column = (j * n + v, i * n + u) if transposed else (i * n + u, j * n + v)
+                    system[unsigned(row), unsigned(left + column)] = entry * a[i, j]
+    for c in range(s * n):
+        system[c, unsigned(left + c)] = system[c, unsigned(left + c)] + 1.0
 
-    `slopes` and `update` are (s, L·n). Fills `changes` (L·n,) with the largest change of a slope
-    times `reach` (L·n,), and returns the largest of those. NaN counts as no change.
-    """
-    size, n, largest = len(changes), x.shape[1], 0.0
-    for i in range(len(a)):
-        for k in range(size):
-            changes[k] = 0.0
-        for j in range(len(a)):
-            factor = a[i, j]
-            for k in range(size):
-                changes[k] += factor * (kept * slopes[j, k] + weight * update[j, k])
+
+@inlined
+def _eliminate(system: Any) -> None:
+    """Turn the right-hand sides into the solutions. It clears the matrix from its last column."""
+    size, width = system.shape
+    for c in range(size - 1, -1, -1):
+        last, column = unsigned(c), unsigned(width - size + c)
+        for i in range(last):
+            rival, own = PIVOT_THRESHOLD * abs(system[i, column]), abs(system[last, column])
+            if any_greater(rival, own):
+                for j in range(column + unsigned(1)):
+                    upper, lower = system[i, j], system[last, j]
+                    system[i, j] = if_greater(rival, own, lower, upper)
+                    system[last, j] = if_greater(rival, own, upper, lower)
+        inverse = 1.0 / system[last, column]
+        for j in range(column):
+            system[last, j] = system[last, j] * inverse
+        for i in range(last):
+            factor = system[i, column]
+            for j in range(column):
+                system[i, j] = system[i, j] - factor * system[last, j]
+    for r in range(width - size):
+        for i in range(1, size):
+            total = system[unsigned(i), r]
+            for j in range(i):
+                total = total - system[unsigned(i), unsigned(width - size + j)] * system[j, r]
+            system[unsigned(i), r] = total
+
+
+@kernel
+def begin(x: Array, widths: Array, angles: Array, rates: Array, c: Array, stages: Array) -> None:
+    """Fill the model's inputs at the stages with x, and with the forcing angles there."""
+    n = x.shape[1]
+    for i in range(len(c)):
         for u in range(n):
             for k in range(len(x)):
-                stages[i, k, u] = x[k, u] + widths[k] * changes[unsigned(k * n + u)]
-    for k in range(size):
-        changes[k] = 0.0
-    for j in range(len(a)):
-        for k in range(size):
-            change = abs((kept - 1.0) * slopes[j, k] + weight * update[j, k]) * reach[k]
-            changes[k] = change if change > changes[k] else changes[k]
-            slopes[j, k] = kept * slopes[j, k] + weight * update[j, k]
-    for k in range(size):
+                stages[i, k, u] = x[k, u]
+        for j in range(len(rates)):
+            for k in range(len(x)):
+                stages[i, k, unsigned(n + j)] = angles[k, j] + c[i] * widths[k] * rates[j]
+
+
+@kernel
+def iterate(
+    f: Array,
+    dx: Array,
+    dp: Array,
+    T: float,
+    tableau: Array,
+    scale: Array,
+    units: Array,
+    x: Array,
+    widths: Array,
+    slopes: Array,
+    stages: Array,
+    changes: Array,
+    image: Array,
+    blocks: Array,
+    extra: Array,
+    offset: int,
+    room: Array,
+) -> float:
+    """One step towards slopes = T f(stages): Newton's, or a plain one if dx (s, K, n, ·) is empty.
+
+    It updates `slopes`, `stages` and `image`, fills `changes` (K,) with those of the stages in
+    their `scale`, and returns the largest. NaN counts as no change. Unless `blocks` is empty, it
+    fills that too, and `extra` (·, offset:, n) with the derivatives by p, by T and perhaps by ρ.
+    """
+    s, links, n = slopes.shape
+    inputs, by, size = stages.shape[2], dx.shape[3], s * n
+    sides = 1 + (n + len(extra)) * (len(blocks) > 0)
+    known, system = (
+        carved(room, 0, (size, 1)),
+        carved(room, size, (size, sides + size * (len(dx) > 0))),
+    )
+    for first in range(0, links, LANES):
+        count = LANES if first + LANES <= links else links - first
+        width = load(widths, first, 1, count)
+        for i in range(s):
+            for u in range(n):
+                row, at, factor = unsigned(i * n + u), (i * links + first) * n + u, T / units[u]
+                value, known[row, 0] = load(f, at, n, count), load(slopes, at, n, count)
+                system[row, 0] = (T * value - known[row, 0]) * (1.0 / units[u])
+                for r in range(sides - 1):
+                    if r < n:
+                        side = load(dx, at * by + r, n * by, count) * factor
+                    elif r < n + len(dp):
+                        side = load(dp, (r - n) * size * links + at, n, count) * factor
+                    elif r == n + len(dp):
+                        side = value * (1.0 / units[u])
+                    else:  # The second angle gains ρ times the first.
+                        side = load(dx, at * by + n + 1, n * by, count) * factor
+                        side = side * load(stages, (i * links + first) * inputs + n, inputs, count)
+                    system[row, r + 1] = side
+        if len(dx):
+            _assemble(system, dx, T * width, tableau, units, first, count, False)
+            _eliminate(system)
+        change = 0.0 * width
+        for u in range(n):
+            start, reach = load(x, first * n + u, n, count), width * (1.0 / scale[u])
+            for i in range(s):
+                row = unsigned(i * n + u)
+                update = system[row, 0] * units[u]
+                change = if_greater(abs(update) * reach, change, abs(update) * reach, change)
+                known[row, 0] = known[row, 0] + update
+                store(slopes, (i * links + first) * n + u, n, count, known[row, 0])
+            for i in range(s):
+                stage = start + width * _mixed(tableau, i, known, u, n, 0)
+                store(stages, (i * links + first) * inputs + u, inputs, count, stage)
+            store(
+                image, first * n + u, n, count, start + width * _mixed(tableau, s, known, u, n, 0)
+            )
+            for r in range(sides - 1):
+                effect = width * units[u] * _mixed(tableau, s, system, u, n, r + 1)
+                if r < n:
+                    store(blocks, (first * n + u) * n + r, n * n, count, effect + 1.0 * (r == u))
+                else:
+                    at = ((r - n) * extra.shape[1] + offset + first) * n + u
+                    store(extra, at, n, count, effect)
+        store(changes, first, 1, count, change)
+    largest = 0.0
+    for k in range(links):
         largest = changes[k] if changes[k] > largest else largest
     return largest
 
 
-@kernel
-def _solve_small(
-    jacobians: Array, spans: Array, a: Array, rhs: Array, transposed: bool, work: Array
-) -> None:
-    """Intervals are eliminated side by side, one in each lane of a vector register.
+@inlined
+def _mixed(tableau: Array, i: int, values: Any, u: int, n: int, column: int) -> Any:
+    """Σ_j tableau[i, j] · (state u of the values at stage j)."""
+    total = tableau[unsigned(i), 0] * values[unsigned(u), unsigned(column)]
+    for j in range(1, tableau.shape[1]):
+        total = total + tableau[unsigned(i), j] * values[unsigned(j * n + u), unsigned(column)]
+    return total
 
-    `work` holds the rows of the matrix with their right-hand sides, then a, then a spare entry.
-    """
-    count, s, links, n = rhs.shape
-    # A vector that straddles two lines of the cache is slow to load.
-    work, size = work[LANES - (np.intp(work.ctypes.data) >> 3) % LANES :], s * n
-    row = (size + count) * LANES
-    factors, own = size * row, size * row + s * s * LANES
-    down, across = (LANES, row) if transposed else (row, LANES)
-    for k in range(s * s * LANES):
-        work[factors + k] = a[k // LANES // s, k // LANES % s]
+
+def room(size: int, sides: int) -> Array:
+    """For `iterate` on s·n = `size` slopes."""
+    return room_for(size * (1 + sides + size * (size < SMALLEST_FOR_LAPACK)))
+
+
+@kernel
+def _solve_in_lanes(
+    jacobians: Array,
+    spans: Array,
+    a: Array,
+    rhs: Array,
+    units: Array,
+    transposed: bool,
+    room: Array,
+) -> None:
+    sides, s, links, n = rhs.shape
+    system = carved(room, 0, (s * n, sides + s * n))
     for first in range(0, links, LANES):
-        lanes = LANES if first + LANES <= links else links - first
-        for i in range(s):
-            for u in range(n):
-                for v in range(n):
-                    for k in range(LANES):
-                        link = unsigned(first + k if k < lanes else first)
-                        work[unsigned(own + k)] = -spans[link] * jacobians[i, link, u, v]
-                    for j in range(s):
-                        entry = (i * n + u) * down + (j * n + v) * across
-                        set_product(work, entry, own, factors + (i * s + j) * LANES)
-                for r in range(count):
-                    entry = (i * n + u) * row + (size + r) * LANES
-                    for k in range(LANES):
-                        link = unsigned(first + k if k < lanes else first)
-                        work[unsigned(entry + k)] = rhs[r, i, link, u]
-        for c in range(size):
-            for k in range(LANES):
-                work[unsigned(c * (row + LANES) + k)] += 1.0
-        for c in range(size):
-            pivot, rest = c * (row + LANES), row - c * LANES
-            for k in range(LANES):
-                work[unsigned(own + k)] = 0.0
-            for i in range(1, size - c):
-                set_larger(work, own, own, pivot + i * row)
-            for k in range(LANES):
-                here, largest = pivot + k, work[unsigned(own + k)]
-                if abs(work[unsigned(here)]) < PIVOT_THRESHOLD * largest:
-                    best = here
-                    for i in range(1, size - c):
-                        best = here + i * row if abs(work[here + i * row]) == largest else best
-                    for j in range(0, rest, LANES):
-                        work[here + j], work[best + j] = work[best + j], work[here + j]
-                work[unsigned(own + k)] = 1.0 / work[unsigned(here)]
-            for j in range(LANES, rest, LANES):
-                set_product(work, pivot + j, pivot + j, own)
-            for below in range(pivot + row, pivot + (size - c) * row, row):
-                for j in range(LANES, rest, LANES):
-                    subtract_product(work, below + j, below, pivot + j)
-        for c in range(size - 1, 0, -1):
-            for i in range(c):
-                for j in range(size * LANES, row, LANES):
-                    subtract_product(work, i * row + j, i * row + c * LANES, c * row + j)
-        for r in range(count):
-            for i in range(s):
-                for u in range(n):
-                    entry = (i * n + u) * row + (size + r) * LANES
-                    for k in range(lanes):
-                        rhs[r, i, unsigned(first + k), u] = work[unsigned(entry + k)]
+        count = LANES if first + LANES <= links else links - first
+        _assemble(
+            system, jacobians, load(spans, first, 1, count), a, units, first, count, transposed
+        )
+        for r in range(sides):
+            for row in range(s * n):
+                system[row, r] = load(
+                    rhs, ((r * s + row // n) * links + first) * n + row % n, n, count
+                )
+        _eliminate(system)
+        for r in range(sides):
+            for row in range(s * n):
+                store(
+                    rhs,
+                    ((r * s + row // n) * links + first) * n + row % n,
+                    n,
+                    count,
+                    system[row, r],
+                )
 
 
 def solve_stages(
-    jacobians: Array, spans: Array, a: Array, rhs: Array, units: Array | None, transposed: bool
+    jacobians: Array, spans: Array, a: Array, rhs: Array, units: Array, transposed: bool
 ) -> Array:
-    """Solve (δ_ij − span·a_ij J_i) z_j = rhs_i on each link, for rhs of shape (count, s, L, n)."""
-    if units is None:
-        return _solve(jacobians, spans, a, rhs, transposed)
-    # Pivots chosen among states of unlike size would drown the small ones in rounding.
-    balanced = jacobians[..., : len(units)] * (units / units[:, None])
-    factors = 1 / units if transposed else units
-    return factors * _solve(balanced, spans, a, rhs / factors, transposed)
-
-
-def _solve(jacobians: Array, spans: Array, a: Array, rhs: Array, transposed: bool) -> Array:
+    """Solve (δ_ij − span·a_ij J_i) z_j = rhs_i on each link, for rhs of shape (count, s, K, n)."""
     count, s, links, n = rhs.shape
+    factors = 1 / units if transposed else units
+    rhs = np.ascontiguousarray(rhs / factors)
     if s * n < SMALLEST_FOR_LAPACK:
-        rhs = np.ascontiguousarray(rhs)
-        work = np.empty(LANES * (s * n * (s * n + count) + s * s + 2))
-        _solve_small(jacobians, spans, a, rhs, transposed, work)
-        return rhs
-    blocks = np.einsum("ij,ikuv->kiujv", -a, jacobians[..., :n] * spans[:, None, None], order="C")
+        _solve_in_lanes(jacobians, spans, a, rhs, units, transposed, room(s * n, count))
+        return np.multiply(rhs, factors, out=rhs)
+    balanced = jacobians[..., :n] * (spans[:, None, None] * (units / units[:, None]))
+    blocks = np.einsum("ij,ikuv->kiujv", -a, balanced, order="C")
     matrices = blocks.reshape(links, s * n, s * n) + np.eye(s * n)
     columns = rhs.transpose(2, 1, 3, 0).reshape(links, s * n, count)
     try:
         solved = np.linalg.solve(matrices.transpose(0, 2, 1) if transposed else matrices, columns)
     except np.linalg.LinAlgError:
         solved = np.full(columns.shape, np.nan)
-    return solved.reshape(links, s, n, count).transpose(3, 1, 0, 2)
+    return factors * solved.reshape(links, s, n, count).transpose(3, 1, 0, 2)

@@ -25,8 +25,8 @@ class _Divergence:
     rhs: Function
 
     def value(self, x: Array, p: Array) -> Array:
-        jacobians = self.rhs.linearize(x, p, NO_COLUMNS)[1]
-        return np.trace(jacobians, axis1=1, axis2=2)[:, None]
+        jacobians = self.rhs.linearize_first(x, p, NO_COLUMNS, self.rhs.outputs)[1]
+        return np.asarray(np.einsum("kii->k", jacobians)[:, None])
 
 
 def log_volumes(steps: Collocation) -> Array:

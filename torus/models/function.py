@@ -53,6 +53,17 @@ class Function(ABC):
         `columns` is an int64 array. The results are new arrays that the caller may overwrite.
         """
 
+    def linearize_first(
+        self, x: Array, p: Array, columns: Array, inputs: int
+    ) -> tuple[Array, Array, Array]:
+        """The same, with ∂ₓf by so many of the first inputs alone, such as the states."""
+        f, dx, dp = self.linearize(x, p, columns)
+        return (
+            np.ascontiguousarray(f),
+            np.ascontiguousarray(dx[..., :inputs]),
+            np.ascontiguousarray(dp),
+        )
+
     def pullback(self, x: Array, p: Array, weights: Array) -> Array:
         """Σ_k weights[k] · ∂ₚf(x[k], p), of shape (P,), for weights of shape (N, outputs)."""
         return np.einsum("ckm,km->c", self.linearize(x, p, np.arange(len(p)))[2], weights)

@@ -108,14 +108,19 @@ class TextFunction(Function):
         return value
 
     def linearize(self, x: Array, p: Array, columns: Array) -> tuple[Array, Array, Array]:
+        return self.linearize_first(x, p, columns, self.inputs)
+
+    def linearize_first(
+        self, x: Array, p: Array, columns: Array, inputs: int
+    ) -> tuple[Array, Array, Array]:
         x, p = self._arguments(x, p)
-        key = tuple(map(int, columns))
+        key = (inputs, *columns.tolist())
         if key not in self._programs:
-            self._prepare(key, [self._values(), *self._derivatives(key)])
-        count, m, n = len(x), self.outputs, self.inputs
-        out, first, second = self._programs[key](x, p, x), count * m, count * m * (1 + n)
-        f, dx = out[:first].reshape(count, m), out[first:second].reshape(count, m, n)
-        return f, dx, out[second:].reshape(len(key), count, m)
+            self._prepare(key, [self._values(), *self._derivatives(inputs, key[1:])])
+        count, m = len(x), self.outputs
+        out, first, second = self._programs[key](x, p, x), count * m, count * m * (1 + inputs)
+        f, dx = out[:first].reshape(count, m), out[first:second].reshape(count, m, inputs)
+        return f, dx, out[second:].reshape(len(columns), count, m)
 
     def pullback(self, x: Array, p: Array, weights: Array) -> Array:
         x, p = self._arguments(x, p)
@@ -140,19 +145,19 @@ class TextFunction(Function):
     def _values(self) -> Block:
         return Block(self.outputs, dict(enumerate(self._results)))
 
-    def _derivatives(self, columns: tuple[int, ...]) -> list[Block]:
-        variables = self._x + [self._p[column] for column in columns]
+    def _derivatives(self, inputs: int, columns: tuple[int, ...]) -> list[Block]:
+        variables = self._x[:inputs] + [self._p[column] for column in columns]
         jacobian: dict[int, int] = {}
         by_column: list[dict[int, int]] = [{} for _ in columns]
         for i, result in enumerate(self._results):
             row = self._graph.gradient([(result, self._graph.number(1))], variables)
             for j, node in row.items():
-                if j < self.inputs:
-                    jacobian[i * self.inputs + j] = node
+                if j < inputs:
+                    jacobian[i * inputs + j] = node
                 else:
-                    by_column[j - self.inputs][i] = node
+                    by_column[j - inputs][i] = node
         blocks = [Block(self.outputs, entries) for entries in by_column]
-        return [Block(self.outputs * self.inputs, jacobian), *blocks]
+        return [Block(self.outputs * inputs, jacobian), *blocks]
 
     def _prepare(self, key: object, blocks: list[Block], summed: bool = False) -> None:
         program = Program(self._graph, blocks, summed)

@@ -3,19 +3,15 @@
 import math
 from typing import Any
 
-import numba
 import numpy as np
 
 from ..arrays import Array
-from ..jit.kernels import kernel, scratch
+from ..jit.kernels import inlined, kernel, scratch
 
 # A column takes over as pivot once it outweighs the present one by this factor.
 _PIVOT_RATIO = 16.0
 # A difference this small beside its terms is rounding. Zeroing it keeps singular blocks singular.
 _CANCELLED = 2.0**-51
-
-# Inlined by LLVM, which compiles much faster than Numba's own inlining.
-inlined = numba.njit(forceinline=True, error_model="numpy", fastmath={"contract"})
 
 
 @kernel
@@ -54,8 +50,8 @@ def sweep(
     - `frames` (L, m, m): the frame in the space on which V_k acts.
     """
     m = len(size)
-    work = scratch(size, size)  # [[W Q → R, I → Q_{k+1}ᵀ], [Q, right]]
-    scale = scratch(size, size)  # Row 0: logs and their rounding errors. Row 1: ratios of scales.
+    work = scratch(size, blocks)  # [[W Q → R, I → Q_{k+1}ᵀ], [Q, right]]
+    scale = scratch(size, blocks)  # Row 0: logs and their rounding errors. Row 1: ratios of scales.
     accumulate = len(right) > 0
     for i in range(m):
         scale[0, i] = logs[i] if accumulate else 0.0
@@ -128,7 +124,7 @@ def _pivot(size: Any, work: Array, scale: Array, i: int) -> None:
     m = len(size)
     best, heaviest = i, -np.inf
     for j in range(i, m):
-        weight = math.log(_column_size(size, work, i, j)) + scale[0, j]
+        weight = np.log(_column_size(size, work, i, j)) + scale[0, j]
         if weight > heaviest:
             best, heaviest = j, weight
     for j in range(m):
@@ -172,7 +168,7 @@ def _absorb_row(size: Any, work: Array, scale: Array, i: int) -> None:
             for j in range(m):
                 work[m + i, m + j] += factor * work[m + row, m + j]
         # A compensated sum, since the total may be 10⁷ times a term.
-        term = math.log(diagonal)
+        term = np.log(diagonal)
         total = old + term
         taken = total - old
         scale[0, i] = total
@@ -199,5 +195,5 @@ def running_products(steps: Array, rate: float, logs: Array) -> None:
         for i in range(m):
             for j in range(m):
                 steps[k, i, j] = product[i, j] / largest
-        total += math.log(largest) - rate
+        total += np.log(largest) - rate
         logs[k] = total

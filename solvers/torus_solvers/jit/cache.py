@@ -18,7 +18,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from types import CodeType, FunctionType
 from typing import Any, cast
@@ -26,6 +26,8 @@ from typing import Any, cast
 import numba
 import numpy as np
 from numba.extending import is_jitted
+
+from . import uncompiled
 
 LONGEST_WAIT = 120.0
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
@@ -75,7 +77,7 @@ def _names(code: CodeType) -> list[str]:
 
 
 @cache
-def _file_digest(path: str) -> str:
+def file_digest(path: str) -> str:
     return hashlib.sha256(Path(path).read_bytes()).hexdigest()
 
 
@@ -99,7 +101,7 @@ def _ingredients(value: Any, seen: set[int]) -> Iterator[Any]:
             yield from _ingredients(item, seen)
     elif isinstance(value, FunctionType):
         # It compiles through an overload, which stands in the same file.
-        yield _file_digest(inspect.getfile(value))
+        yield file_digest(inspect.getfile(value))
     elif isinstance(value, np.ndarray):
         yield value.dtype.str, value.shape, value.tobytes()
     elif isinstance(value, tuple):
@@ -138,7 +140,25 @@ class _Store:
 
     def __init__(self, dispatcher: Any) -> None:
         self._dispatcher, self._compile = dispatcher, dispatcher.compile
+        self._for_arguments = dispatcher._compile_for_args
         self._turns: list[ExitStack] = []
+        self._absent: set[Any] = set()
+
+    def for_arguments(self, *arguments: Any, **keywords: Any) -> Any:
+        """What to call, when no code that is loaded takes these arguments."""
+        dispatcher = self._dispatcher
+        if uncompiled.is_running():
+            return dispatcher.py_func
+        if uncompiled.is_affordable(arguments) and self.lacks(tuple(map(numba.typeof, arguments))):
+            return partial(uncompiled.run, dispatcher.py_func)
+        return self._for_arguments(*arguments, **keywords)
+
+    def lacks(self, signature: Any) -> bool:
+        if signature not in self._absent:
+            name = f"{self._name(signature)}.bin"
+            if not any(os.path.exists(folder / name) for folder in cache_folders()[0]):
+                self._absent.add(signature)
+        return signature in self._absent
 
     def compile(self, signature: Any) -> Any:
         self._turns.append(ExitStack())
@@ -204,7 +224,12 @@ def _hooks_fit() -> bool:
         probe, core = cast(Any, numba.njit(lambda: None)), numba.core
         result = core.compiler.CompileResult
         calls = (probe._cache.load_overload, probe._cache.save_overload, result._reduce)
-        others = (core.serialize.dumps, core.sigutils.normalize_signature, result._rebuild)
+        others = (
+            probe._compile_for_args,
+            core.serialize.dumps,
+            core.sigutils.normalize_signature,
+            result._rebuild,
+        )
         arguments = [len(inspect.signature(call).parameters) for call in calls]
         target = probe.targetctx.codegen().magic_tuple()
         return arguments == [2, 2, 1] and all(map(callable, others)) and bool(target)
@@ -220,8 +245,14 @@ def jitted(function: Callable[..., Any], **options: Any) -> Any:
     dispatcher = numba.njit(**options)(function)
     if _hooks_fit():
         dispatcher._cache = store = _Store(dispatcher)
-        dispatcher.compile = store.compile
+        dispatcher.compile, dispatcher._compile_for_args = store.compile, store.for_arguments
     return dispatcher
+
+
+def needs_compiling(dispatcher: Any, signature: Any) -> bool:
+    """True if it is known that neither this process nor the cache has the code."""
+    store = getattr(dispatcher, "_cache", None)
+    return isinstance(store, _Store) and not dispatcher.signatures and store.lacks(signature)
 
 
 def source_file(name: str, source: str) -> str:

@@ -8,11 +8,15 @@ Step k joins the equation so far to link k, and leaves x_k behind:
 
 T is Qᵀ of [F; V_k] = QR with its upper rows divided by R. No V_k is inverted or multiplied by
 another. `following` holds the F_k, or is None where they are all −I. `size` is an `extent`.
+The numbers may be lanes, as in piece_kernels.py.
 """
 
+import math
 from typing import Any
 
 import numpy as np
+
+from torus_solvers.jit.lanes import if_greater
 
 from ..arrays import Array
 from ..jit.kernels import kernel, scratch
@@ -33,10 +37,12 @@ def multiply_blocks(size: Any, blocks: Array, x: Array, result: Array, transpose
 
 
 @kernel
-def factor(size: Any, blocks: Array, following: Any, steps: Array, anchors: Array) -> Array:
-    """Fill T (L−1, 2n, 2n) and A (L−1, n, n), and return [E F]."""
+def factor(
+    size: Any, blocks: Array, following: Any, steps: Array, anchors: Array, folded: Array
+) -> None:
+    """Fill T (L−1, 2n, 2n), A (L−1, n, n) and [E F] (n, 2n)."""
     n = len(size)
-    pair, turn, ends = scratch(size, size), scratch(size, size), scratch(size, size)
+    pair, turn, ends = scratch(size, steps), scratch(size, steps), scratch(size, steps)
     for i in range(n):
         for j in range(n):
             ends[i, j] = blocks[0, i, j]
@@ -54,7 +60,7 @@ def factor(size: Any, blocks: Array, following: Any, steps: Array, anchors: Arra
             for i in range(2 * n):
                 if i >= c:
                     square += pair[i, c] * pair[i, c]
-            pivot = np.copysign(np.sqrt(square), pair[c, c])
+            pivot = math.copysign(math.sqrt(square), pair[c, c])
             pair[c, c] += pivot
             weight = 1.0 / (pivot * pair[c, c])
             for j in range(n):
@@ -97,17 +103,17 @@ def factor(size: Any, blocks: Array, following: Any, steps: Array, anchors: Arra
                 if following is None:
                     end = -turn[n + i, n + j]
                 anchors[k - 1, i, j] = anchor
-                ends[i, j] = 0.0 if abs(start) < NEGLIGIBLE else start
-                ends[i, n + j] = 0.0 if abs(end) < NEGLIGIBLE else end
-    result = np.empty((n, 2 * n))
+                ends[i, j] = if_greater(NEGLIGIBLE, abs(start), 0.0, start)
+                ends[i, n + j] = if_greater(NEGLIGIBLE, abs(end), 0.0, end)
     for i in range(n):
         for j in range(2 * n):
-            result[i, j] = ends[i, j]
-    return result
+            folded[i, j] = ends[i, j]
 
 
 @kernel
-def factor_large(blocks: Array, following: Any, steps: Array, anchors: Array) -> Array:
+def factor_large(
+    blocks: Array, following: Any, steps: Array, anchors: Array, folded: Array
+) -> None:
     """`factor` on LAPACK and BLAS, for large blocks."""
     n = blocks.shape[1]
     start = blocks[0].copy()
@@ -131,14 +137,16 @@ def factor_large(blocks: Array, following: Any, steps: Array, anchors: Array) ->
                 anchors[k - 1, i, j] = anchor[i, j]
                 start[i, j] = 0.0 if abs(moved[i, j]) < NEGLIGIBLE else moved[i, j]
                 end[i, j] = 0.0 if abs(end[i, j]) < NEGLIGIBLE else end[i, j]
-    return np.hstack((start, end))
+    for i in range(n):
+        for j in range(n):
+            folded[i, j], folded[i, n + j] = start[i, j], end[i, j]
 
 
 @kernel
 def eliminate(size: Any, steps: Array, r: Array, z: Array) -> None:
     """z = the right-hand side r after all steps. z may be r."""
     n = len(size)
-    work = scratch(size, size)
+    work = scratch(size, steps)
     for i in range(n):
         work[0, i] = r[0, i]
     for k in range(1, len(r)):
@@ -159,7 +167,7 @@ def eliminate(size: Any, steps: Array, r: Array, z: Array) -> None:
 def eliminate_transposed(size: Any, steps: Array, z: Array) -> None:
     """The transpose of `eliminate`, in place."""
     n = len(size)
-    work = scratch(size, size)
+    work = scratch(size, steps)
     for i in range(n):
         work[0, i] = z[0, i]
     for k in range(len(z) - 1, 0, -1):
@@ -183,7 +191,7 @@ def substitute(
 ) -> None:
     """Turn z into x, given ends = (x_0, x_L)."""
     n = len(size)
-    work = scratch(size, size)
+    work = scratch(size, steps)
     for i in range(n):
         z[0, i] = work[0, i] = ends[0, i]
         work[0, n + i] = ends[1, i]
@@ -206,11 +214,11 @@ def substitute(
 
 @kernel
 def substitute_transposed(
-    size: Any, steps: Array, anchors: Array, following: Any, x: Array, z: Array
-) -> Array:
-    """The transpose of `substitute`: fill z[1:], and return the ends (2, n). z may be x."""
+    size: Any, steps: Array, anchors: Array, following: Any, x: Array, z: Array, ends: Array
+) -> None:
+    """The transpose of `substitute`: fill z[1:] and the ends (2, n). z may be x."""
     n = len(size)
-    work = scratch(size, size)
+    work = scratch(size, steps)
     for i in range(n):
         work[0, i], work[0, n + i] = x[0, i], 0.0
     for k in range(1, len(x)):
@@ -228,7 +236,5 @@ def substitute_transposed(
                 work[0, n + j] = 0.0
                 for i in range(n):
                     work[0, n + j] -= following[k, i, j] * work[1, i]
-    ends = np.empty((2, n))
     for i in range(n):
         ends[0, i], ends[1, i] = work[0, i], work[0, n + i]
-    return ends

@@ -106,7 +106,8 @@ class _RunFactors(Factors):
 
     def substitute_transposed(self, x: Array, z: Array) -> None:
         x = np.ascontiguousarray(self._runs(x))
-        ends = line_kernels.substitute_transposed(self._size, *self._factors, x, self._runs(z))
+        ends = np.empty((len(x), 2, x.shape[2]))
+        line_kernels.substitute_transposed(self._size, *self._factors, x, self._runs(z), ends)
         landed = self._landing(whole(self._circle, ends[:, 1]), transposed=True)
         self._runs(z)[:, 0] = ends[:, 0] + landed[self._own]
 

@@ -8,11 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from torus_solvers.jit.lanes import LANES
+
 from ..arrays import Array
 from ..jit.kernels import extent
-from . import chain_kernels
+from . import chain_kernels, piece_kernels
 
 SMALLEST_FOR_BLAS = 16
+# Fewer links have their factors in the cache. Larger blocks cost more to factor than to read.
+FEWEST_FOR_PIECES, LARGEST_FOR_PIECES = 30_000, 3
 LARGEST_GROWTH = 1e4
 
 
@@ -42,18 +46,17 @@ class HouseholderElimination(Elimination):
 
     def __init__(self, blocks: Array, following: Array | None = None) -> None:
         count, n, _ = blocks.shape
-        # General links are few, so they share one unspecialized set of kernels.
-        self._size = extent(n, count if following is None else 0)
+        self._size, self.ends = extent(n, count), np.empty((n, 2 * n))
         self._steps = np.empty((count - 1, 2 * n, 2 * n))
         self._factors = (self._steps, np.empty((count - 1, n, n)), following)
-        arguments = (blocks, following, *self._factors[:2])
+        arguments = (blocks, following, *self._factors[:2], self.ends)
         if n < SMALLEST_FOR_BLAS:
-            self.ends = chain_kernels.factor(self._size, *arguments)
+            chain_kernels.factor(self._size, *arguments)
             return
         try:
-            self.ends = chain_kernels.factor_large(*arguments)
+            chain_kernels.factor_large(*arguments)
         except np.linalg.LinAlgError:
-            self.ends = np.full((n, 2 * n), np.nan)
+            self.ends[:] = np.nan
 
     def eliminate(self, r: Array, z: Array) -> None:
         chain_kernels.eliminate(self._size, self._steps, r, z)
@@ -65,7 +68,66 @@ class HouseholderElimination(Elimination):
         chain_kernels.eliminate_transposed(self._size, self._steps, z)
 
     def substitute_transposed(self, x: Array, z: Array) -> Array:
-        return chain_kernels.substitute_transposed(self._size, *self._factors, x, z)
+        ends = np.empty((2, len(self._size)))
+        chain_kernels.substitute_transposed(self._size, *self._factors, x, z, ends)
+        return ends
+
+
+class PieceElimination(Elimination):
+    """The same for a long stretch of small blocks, in a thirtieth of the memory.
+
+    Short pieces are folded side by side. With the few links left over they form a short chain.
+    """
+
+    def __init__(self, blocks: Array) -> None:
+        count, n, _ = blocks.shape
+        self._blocks, self._size = np.ascontiguousarray(blocks), (0,) * n
+        self._pieces = pieces = (count - 1) // (LANES * piece_kernels.LENGTH) * LANES
+        self._rest = rest = pieces * piece_kernels.LENGTH
+        self._firsts = np.append(np.arange(0, rest, piece_kernels.LENGTH), np.arange(rest, count))
+        links, unused = np.empty((len(self._firsts), n, 2 * n)), np.empty((0, n))
+        self._sweep(piece_kernels.FOLD, unused, unused, links)
+        links[pieces:, :, :n], links[pieces:, :, n:] = blocks[rest:], -np.eye(n)
+        self._joint = HouseholderElimination(links[..., :n].copy(), links[..., n:].copy())
+        self.ends = self._joint.ends
+
+    def _sweep(self, task: int, r: Array, z: Array, ends: Array | None = None) -> None:
+        ends, room = np.empty((0, 0, 0)) if ends is None else ends, piece_kernels.room(z.shape[1])
+        r = np.ascontiguousarray(r)
+        piece_kernels.sweep(self._size, task, self._pieces, self._blocks, r, z, ends, room)
+        z[self._rest :] = r[self._rest :]
+
+    def eliminate(self, r: Array, z: Array) -> None:
+        self._sweep(piece_kernels.ELIMINATE, r, z)
+        joint = z.take(self._firsts, 0)
+        self._joint.eliminate(joint, joint)
+        z[self._firsts] = joint
+
+    def substitute(self, z: Array, ends: Array) -> None:
+        joint = z.take(self._firsts, 0)
+        self._joint.substitute(joint, ends)
+        self._sweep(piece_kernels.SUBSTITUTE, z, z, np.stack([joint[:-1], joint[1:]], axis=1))
+        z[self._rest :] = joint[self._pieces :]
+
+    def eliminate_transposed(self, z: Array) -> None:
+        joint = z.take(self._firsts, 0)
+        self._joint.eliminate_transposed(joint)
+        z[self._firsts] = joint
+        self._sweep(piece_kernels.ELIMINATE_TRANSPOSED, z, z)
+
+    def substitute_transposed(self, x: Array, z: Array) -> Array:
+        pairs = np.empty((self._pieces, 2, z.shape[1]))
+        self._sweep(piece_kernels.SUBSTITUTE_TRANSPOSED, x, z, pairs)
+        joint = np.concatenate([pairs[:, 0], z[self._rest :]])
+        joint[1 : self._pieces + 1] += pairs[:, 1]
+        ends = self._joint.substitute_transposed(joint, joint)
+        z[self._firsts] = joint
+        return ends
+
+
+def orthogonal_elimination(blocks: Array) -> Elimination:
+    in_pieces = len(blocks) >= FEWEST_FOR_PIECES and blocks.shape[1] <= LARGEST_FOR_PIECES
+    return PieceElimination(blocks) if in_pieces else HouseholderElimination(blocks)
 
 
 class _CutElimination(Elimination):
@@ -182,7 +244,7 @@ def _air_cycle(matrix: Any) -> Callable[[Array], Array]:
 
 
 ELIMINATIONS: dict[str, Callable[[Array], Elimination]] = {
-    "orbit": HouseholderElimination,
+    "orbit": orthogonal_elimination,
     "lu": LuElimination,
     "amg": MultigridElimination,
 }

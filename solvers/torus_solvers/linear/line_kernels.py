@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from ..arrays import Array
 from ..jit.kernels import kernel
 from . import chain_kernels
@@ -12,13 +10,13 @@ from . import chain_kernels
 @kernel
 def factor(size: Any, blocks: Array, steps: Array, anchors: Array, ends: Array) -> None:
     for k in range(len(blocks)):
-        _copy(chain_kernels.factor(size, blocks[k], None, steps[k], anchors[k]), ends[k])
+        chain_kernels.factor(size, blocks[k], None, steps[k], anchors[k], ends[k])
 
 
 @kernel
 def factor_large(blocks: Array, steps: Array, anchors: Array, ends: Array) -> None:
     for k in range(len(blocks)):
-        _copy(chain_kernels.factor_large(blocks[k], None, steps[k], anchors[k]), ends[k])
+        chain_kernels.factor_large(blocks[k], None, steps[k], anchors[k], ends[k])
 
 
 @kernel
@@ -40,17 +38,8 @@ def substitute(size: Any, steps: Array, anchors: Array, z: Array, ends: Array) -
 
 
 @kernel
-def substitute_transposed(size: Any, steps: Array, anchors: Array, x: Array, z: Array) -> Array:
-    ends = np.empty((len(x), 2, len(size)))
+def substitute_transposed(
+    size: Any, steps: Array, anchors: Array, x: Array, z: Array, ends: Array
+) -> None:
     for k in range(len(x)):
-        found = chain_kernels.substitute_transposed(size, steps[k], anchors[k], None, x[k], z[k])
-        _copy(found, ends[k])
-    return ends
-
-
-@kernel
-def _copy(source: Array, target: Array) -> None:
-    """Numba takes seconds to compile the assignment of a slice."""
-    for i in range(source.shape[0]):
-        for j in range(source.shape[1]):
-            target[i, j] = source[i, j]
+        chain_kernels.substitute_transposed(size, steps[k], anchors[k], None, x[k], z[k], ends[k])

@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from torus_solvers.jit.uncompiled import always_compile
+
 from ..arrays import Array
 from .stopping import check_with, polling
 
@@ -26,6 +28,7 @@ class Ranks:
         if self.size > 1:
             from .lockstep import lockstep_of
 
+            always_compile()
             self.lockstep = lockstep_of(comm)
             self._private = self.lockstep.comm
 

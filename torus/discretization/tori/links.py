@@ -70,8 +70,8 @@ class MapLinks(Links):
             return
         wanted = {name: i for i, name in enumerate(model.parameters) if name in free}
         columns = np.array(list(wanted.values()), np.int64)
-        self.image, by_input, by_parameter = model.rhs.linearize(self._inputs, p, columns)
-        self.blocks = np.ascontiguousarray(by_input[..., : x.shape[1]])
+        linear = model.rhs.linearize_first(self._inputs, p, columns, x.shape[1])
+        self.image, self.blocks, by_parameter = linear
         self.columns = dict(zip(wanted, by_parameter, strict=True))
 
     def _pulled(self, function: Function, weights: Array) -> dict[str, float]:
@@ -82,8 +82,8 @@ class MapLinks(Links):
         return function.value(self._inputs, self._p)[:, 0]
 
     def integral_gradient(self, function: Function) -> tuple[Array, dict[str, float]]:
-        by_input = function.linearize(self._inputs, self._p, NO_COLUMNS)[1]
-        by_state = np.ascontiguousarray(by_input[:, 0, : len(self._model.state)])
+        n = len(self._model.state)
+        by_state = function.linearize_first(self._inputs, self._p, NO_COLUMNS, n)[1].reshape(-1, n)
         return by_state, self._pulled(function, np.ones((len(by_state), 1)))
 
     def pullback(self, multiplier: Array) -> dict[str, float]:

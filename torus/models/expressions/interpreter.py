@@ -5,12 +5,10 @@ many points, which spreads the cost of decoding a row. The arithmetic is that of
 """
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 from torus_solvers.arrays import Array
 
-from torus.models.expressions.kernels import loaded
 from torus.models.expressions.operations import OPERATIONS
 from torus.models.expressions.program import Program
 
@@ -62,8 +60,8 @@ def kernel(code, numbers, x, p, w, out):
 
 
 @cache
-def interpreter() -> Any:
-    """kernel(code, numbers, x, p, w, out), for the code and numbers of `encoded`."""
+def interpreter_source() -> str:
+    """Of kernel(code, numbers, x, p, w, out), for the code and numbers of `encoded`."""
     arithmetic, functions = list[str](), list[str]()
     for name in _ARITHMETIC:
         value = OPERATIONS[name].source.format("r[a + k]", "r[b + k]")
@@ -72,13 +70,12 @@ def interpreter() -> Any:
     for name in _FUNCTIONS:
         functions += [f"{'elif' if functions else 'if'} op == {_CODES[name]}:"]
         functions += [f"    y = {OPERATIONS[name].source.format('u', 'v')}"]
-    source = _SOURCE.format(
+    return _SOURCE.format(
         lanes=_LANES,
         arithmetic="\n".join(" " * 12 + line for line in arithmetic),
         functions="\n".join(" " * 20 + line for line in functions),
         **_CODES,
     )
-    return loaded(source)
 
 
 def encoded(program: Program) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ import sys
 import types
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 from torus.models.expressions.operations import OPERATIONS
 from torus.models.expressions.program import Program
@@ -54,8 +54,8 @@ def kernel_source(program: Program) -> str:
 
 
 @cache
-def loaded(source: str) -> Callable[..., None]:
-    """The function `kernel` of this source, compiled."""
+def _declared(source: str) -> tuple[Any, Any]:
+    """The function `kernel` of this source, not yet compiled, and its signature."""
     import numba
     from torus_solvers.jit.cache import jitted, source_file
 
@@ -70,10 +70,24 @@ def loaded(source: str) -> Callable[..., None]:
     points, vector = (numba.types.Array(numba.float64, d, "C", readonly=True) for d in (2, 1))
     code, out = numba.int64[:, ::1], numba.float64[::1]
     kernel = jitted(module.kernel, error_model="numpy", no_cfunc_wrapper=True)
-    if kernel is not module.kernel:  # NUMBA_DISABLE_JIT leaves the function as it is.
-        kernel.compile(numba.void(code, out, points, vector, points, out))
+    return kernel, numba.void(code, out, points, vector, points, out)
+
+
+def is_at_hand(source: str) -> bool:
+    """Whether its kernel can be had without compiling."""
+    from torus_solvers.jit.cache import needs_compiling
+
+    return not needs_compiling(*_declared(source))
+
+
+@cache
+def loaded(source: str) -> Callable[..., None]:
+    """The function `kernel` of this source, compiled."""
+    kernel, signature = _declared(source)
+    if hasattr(kernel, "compile"):  # NUMBA_DISABLE_JIT leaves the function as it is.
+        kernel.compile(signature)
         kernel.disable_compile()
-    return kernel
+    return cast(Callable[..., None], kernel)
 
 
 def unchecked(kernel: Any) -> Any:
