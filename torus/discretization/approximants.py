@@ -5,7 +5,6 @@ measured against the smallest divisor, which is about 1/q. So the Krylov count g
 """
 
 from collections.abc import Iterator
-from fractions import Fraction
 from functools import lru_cache
 from math import gcd
 
@@ -20,14 +19,14 @@ SEARCHED = 2048
 
 def convergents(rho: float) -> Iterator[tuple[int, int]]:
     """The continued-fraction convergents (p, q), up to the one that equals ρ to rounding."""
-    rest, (p0, q0), (p, q) = Fraction(rho), (0, 1), (1, 0)
+    (above, below), (p0, q0), (p, q) = float(rho).as_integer_ratio(), (0, 1), (1, 0)
     while True:
-        whole = rest.numerator // rest.denominator
+        whole, rest = divmod(above, below)
         (p0, q0), (p, q) = (p, q), (whole * p + p0, whole * q + q0)
         yield p, q
         if abs(rho - p / q) <= 4e-16 * max(1.0, abs(rho)):
             return
-        rest = 1 / (rest - whole)
+        above, below = below, rest
 
 
 @lru_cache(maxsize=64)
@@ -84,6 +83,7 @@ def approximant(rho: float, least: int, most: int, forced: bool) -> tuple[int, i
     return int(p[good][best]), int(q[good][best])
 
 
+@lru_cache(maxsize=64)
 def nearest_numerator(rho: float, q: int) -> int | None:
     """The p nearest to qρ that is coprime to q."""
     nearby = range(round(q * rho) - 16, round(q * rho) + 17)

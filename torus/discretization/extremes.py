@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 from torus_solvers.arrays import Array
-from torus_solvers.jit.kernels import kernel
+from torus_solvers.jit.kernels import inlined, kernel
 from torus_solvers.parallel.circle import Circle
 
 from torus.discretization import lattice
@@ -23,6 +23,8 @@ LEVEL = 1e-13
 ZOOMS, ZOOM = 6, 8
 # In mesh widths: of the differences for the Newton step, and the most that it may move.
 PROBE, FURTHEST = 2e-3, 0.3
+# Over so short a move, the parabola through those differences errs by less than the mesh does.
+TRUSTED = 1e-4
 
 
 def extremes(
@@ -42,17 +44,18 @@ def extremes(
     terms, first = circle.to_grid_order(terms), circle.first - halo
     if smooth:
         terms = circle.window(terms, first, first + circle.count + 2 * halo)
-    sides = np.concatenate([_candidates(terms, halo, side, scale) for side in range(2 * n)], axis=1)
-    side, row, cell = sides
-    found = np.stack([side, *_zoomed(terms, side, row, cell, smooth), cell])
+    side, row, cell = _candidates(np.ascontiguousarray(terms), halo, scale)
+    found = np.array([side, *_zoomed(terms, side, row, cell, smooth), cell])
     found[2] = (found[2] + first) / circle.q
-    found = _rivals(np.hstack(circle.ranks.gather(_rivals(found, scale))), scale)
+    found = _rivals(found, scale)
+    if circle.ranks.size > 1:
+        found = _rivals(np.hstack(circle.ranks.gather(found)), scale)
     side, cell, heights = found[0].astype(int), found[4].astype(int), found[1]
     if exact is not None:
         widths = np.diff(times)[cell]
-        places = np.stack([found[2], times[cell] + (found[3] + 0.5) * widths])
+        places = np.array([found[2], times[cell] + (found[3] + 0.5) * widths])
         heights = _polished(
-            exact, side, n, places, np.stack([0 * widths + smooth / circle.q, widths])
+            exact, side, n, places, np.array([0 * widths + smooth / circle.q, widths])
         )
     best = np.full(2 * n, np.nan)
     np.fmax.at(best, side, heights)
@@ -81,44 +84,70 @@ def _tops(terms: Array) -> tuple[Array, Array]:
 
 @kernel
 def _fill_tops(terms: Array, found: Array) -> None:
-    """Three Newton steps from the highest of some samples."""
-    count = terms.shape[1]
     for k in range(len(terms)):
-        start, sampled = -0.5, np.nan
-        for i in range(2 * count + 1):
-            place, value = i / (2 * count) - 0.5, 0.0
-            for j in range(count - 1, -1, -1):
-                value = value * place + terms[k, j]
-            if i == 0 or value > sampled:
-                start, sampled = place, value
-        place, value = start, sampled
-        for step in range(4):
-            value, slope, bend = 0.0, 0.0, 0.0
-            for j in range(count - 1, -1, -1):
-                bend, slope = bend * place + 2 * slope, slope * place + value
-                value = value * place + terms[k, j]
-            if step < 3:
-                place -= slope / (bend if bend < -1e-300 else -1e-300)
-                place = -0.5 if place < -0.5 else 0.5 if place > 0.5 else place
-        found[0, k], found[1, k] = (value, place) if value > sampled else (sampled, start)
+        found[0, k], found[1, k] = _top(terms[k], 1.0)
 
 
-def _candidates(terms: Array, halo: int, side: int, scale: Array) -> Array:
-    """The side, the row and the interval (3, K) of this rank's links that may hold its peak."""
-    n, inner = len(scale), slice(halo - 1, 1 - halo) if halo else slice(None)
-    tops, size = _tops(_sign(side, n) * terms[inner, ..., side % n])[0], scale[side % n]
-    own = tops[1:-1] if halo else tops
-    if not own.size:
-        return np.zeros((3, 0), np.int64)
-    rows, cells = np.nonzero((own >= tops[:-2]) & (own >= tops[2:]) if halo else own == own)
-    heights = own[rows, cells]
-    # Four times what a parabola could rise between the points.
-    rise = heights - (tops[rows, cells] + tops[rows + 2, cells]) / 2 if halo else 0.0
-    best = heights.max(initial=-np.inf)
-    kept = heights + rise >= best - RIVALRY * size * (terms.shape[2] > 1)
-    if halo and len(heights):
-        kept &= (rise > LEVEL * size) | (np.arange(len(heights)) == heights.argmax())
-    return np.stack([np.full(kept.sum(), side), rows[kept] + halo, cells[kept]])
+@inlined
+def _top(terms: Array, sign: float) -> tuple[float, float]:
+    """Of sign times the polynomial, by three Newton steps from the highest of some samples."""
+    count = len(terms)
+    if count == 1:
+        return sign * terms[0], 0.0
+    start, sampled = -0.5, np.nan
+    for i in range(2 * count + 1):
+        place, value = i / (2 * count) - 0.5, 0.0
+        for j in range(count - 1, -1, -1):
+            value = value * place + sign * terms[j]
+        if i == 0 or value > sampled:
+            start, sampled = place, value
+    place, value = start, sampled
+    for step in range(4):
+        value, slope, bend = 0.0, 0.0, 0.0
+        for j in range(count - 1, -1, -1):
+            bend, slope = bend * place + 2 * slope, slope * place + value
+            value = value * place + sign * terms[j]
+        if step < 3:
+            place -= slope / (bend if bend < -1e-300 else -1e-300)
+            place = -0.5 if place < -0.5 else 0.5 if place > 0.5 else place
+    return (value, place) if value > sampled else (sampled, start)
+
+
+def _candidates(terms: Array, halo: int, scale: Array) -> tuple[Array, ...]:
+    """The side, the row and the interval (K,) of this rank's links that may hold a side's peak."""
+    marks = np.zeros((2 * len(scale), *terms.shape[:2]), np.bool_)
+    _mark_candidates(terms, halo, scale, np.empty(terms.shape[:2]), marks)
+    return np.unravel_index(np.flatnonzero(marks), marks.shape)
+
+
+@kernel
+def _mark_candidates(terms: Array, halo: int, scale: Array, tops: Array, marks: Array) -> None:
+    rows, cells, count, n = terms.shape
+    beside = 1 if halo else 0
+    for side in range(2 * n):
+        state, sign = side % n, 1.0 if side < n else -1.0
+        for row in range(halo - beside, rows - halo + beside):
+            for cell in range(cells):
+                tops[row, cell] = _top(terms[row, cell, :, state], sign)[0]
+        best, leader = -np.inf, (-1, -1)
+        for final in (False, True):
+            least = best - RIVALRY * scale[state] * (count > 1)
+            for row in range(halo, rows - halo):
+                for cell in range(cells):
+                    top, before, after = (
+                        tops[row, cell],
+                        tops[row - beside, cell],
+                        tops[row + beside, cell],
+                    )
+                    if not (top >= before and top >= after):
+                        continue
+                    if not final and top > best:
+                        best, leader = top, (row, cell)
+                    # Four times what a parabola could rise between the points.
+                    rise = top - (before + after) / 2
+                    if final and top + rise >= least:
+                        level = halo > 0 and not rise > LEVEL * scale[state]
+                        marks[side, row, cell] = not level or (row, cell) == leader
 
 
 def _zoomed(
@@ -131,7 +160,7 @@ def _zoomed(
         heights, within = _tops(sign * terms[row, cell, :, side % n])
         return heights, place, within
     window = np.ascontiguousarray(terms.swapaxes(2, 3)).reshape(len(terms), -1, terms.shape[2])
-    steps = np.linspace(-1, 1, 2 * ZOOM + 1)
+    steps = np.arange(-ZOOM, ZOOM + 1) / ZOOM
     parts = np.repeat(cell * n + side % n, len(steps))
     for level in range(ZOOMS):
         trials = place[:, None] + steps / ZOOM**level
@@ -176,4 +205,8 @@ def _polished(
     bends, axes = np.linalg.eigh(fit[:, 3:].reshape(-1, 2, 2))
     steps = np.einsum("kij,ki->kj", axes, fit[:, 1:3]) / -np.minimum(bends, -1e-300)
     moves = np.einsum("kij,kj->ik", axes, np.clip(PROBE * steps, -FURTHEST, FURTHEST))
+    moves *= widths > 0
+    if np.abs(moves).max(initial=0.0) < TRUSTED and np.isfinite(near).all():
+        peaks = near[:, stencil.shape[1] // 2] + (moves.T * fit[:, 1:3]).sum(axis=1) / (2 * PROBE)
+        return np.maximum(near.max(axis=1), peaks)
     return np.fmax.reduce(np.hstack([near, heights(moves[..., None])]), axis=1)

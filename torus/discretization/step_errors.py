@@ -130,5 +130,5 @@ def jump_warning(name: str) -> str:
 
 def integral_size(parts: Array, response: float, ranks: Ranks) -> float:
     """Against which the error of a sum is judged. One that is zero or NaN steers nothing."""
-    size = float(ranks.sum(np.abs(parts).sum()))
+    size = ranks.total(np.abs(parts).sum())
     return max(size, 1e-4 * response) if size > 0 else np.inf

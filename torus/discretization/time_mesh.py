@@ -30,17 +30,20 @@ class TimeErrors:
     def _shares(self, tolerance: float, spare: int) -> Array:
         """Into how many intervals each one should be cut. Secondary errors get at most `spare`."""
         power = 1 / (2 * self.degree + 1)
-        local = np.minimum(np.nan_to_num(self.local, nan=1.0), 1.0) + 1e-3 * ROUNDING
-        gain = float(np.clip(self.total / local.sum(), 0.05, 1e6))
+        local = np.fmin(self.local, 1.0) + 1e-3 * ROUNDING
+        gain = min(max(self.total / local.sum(), 0.05), 1e6)
         each = (tolerance / (10 * gain * (local**power).sum())) ** (1 / (1 - power))
         primary = (local / max(each, ROUNDING)) ** power
-        secondary = (np.nan_to_num(self.secondary, nan=1.0) / (SECONDARY * tolerance)) ** power
+        secondary = (
+            np.where(np.isnan(self.secondary), 1.0, self.secondary) / (SECONDARY * tolerance)
+        ) ** power
         secondary *= min(1.0, spare / max(secondary.sum(), 1.0))
-        shares = np.clip(np.maximum(primary, secondary), 0.5, 4.0)
+        shares = np.maximum(primary, secondary).clip(0.5, 4.0)
         # An error can vanish by chance, and sharp features move: keep neighbours' widths alike.
-        density = shares / np.diff(self.times)
-        neighbours = np.maximum(np.append(density[1:], 0.0), np.append(0.0, density[:-1]))
-        return np.minimum(np.maximum(density, 0.6 * neighbours) * np.diff(self.times), 4.0)
+        widths = self.times[1:] - self.times[:-1]
+        density = np.concatenate([[0.0], shares / widths, [0.0]])
+        neighbours = np.maximum(density[2:], density[:-2])
+        return np.minimum(np.maximum(density[1:-1], 0.6 * neighbours) * widths, 4.0)
 
     def _mesh(self, shares: Array, count: int) -> Array:
         reached = np.append(0.0, np.cumsum(shares))

@@ -44,7 +44,7 @@ def signed_logs(blocks: Array) -> tuple[Array, Array]:
 
 
 def mean(circle: Circle, values: Array) -> float:
-    return float(circle.ranks.sum(values.sum())) / circle.q
+    return circle.ranks.total(values.sum()) / circle.q
 
 
 def roughness(circle: Circle, values: Array) -> float:
@@ -104,4 +104,4 @@ def _mean_log(circle: Circle, values: Array) -> float:
         shares += width * (values * own[cells, None] > 0).cumprod(axis=1).sum(axis=1)
     shares += 0.5 * float(SECTIONS) ** -ROUNDS
     total = np.log(np.abs(own)).sum() - np.log(2 * np.sin(np.pi * shares)).sum()
-    return float(circle.ranks.sum(total)) / circle.q
+    return circle.ranks.total(total) / circle.q

@@ -1,5 +1,6 @@
 """The extended problem Φ(u) = 0, Ψ(u) = μ, in the form that Newton and continuation take."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -8,7 +9,7 @@ from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.linear.engines.base import Method
 from torus_solvers.linear.unbounded import UnboundedOperator
-from torus_solvers.linear.vectors import Borders, Vector, largest_entries
+from torus_solvers.linear.vectors import Borders, Vector, greatest, largest_entries
 from torus_solvers.nonlinear.system import (
     Corrector,
     Linearization,
@@ -60,7 +61,7 @@ def borders_of(
 def size_of(gradient: Gradient, sizes: Values) -> float:
     """How much a quantity changes when all that it depends on changes by its typical size."""
     terms = (abs(slope) * sizes[name] for name, slope in gradient.scalars.items() if sizes[name])
-    return gradient.size + sum(term for term in terms if np.isfinite(term))
+    return gradient.size + sum(term for term in terms if math.isfinite(term))
 
 
 class StagedSystem(System):
@@ -102,23 +103,25 @@ class StagedSystem(System):
             effects = self._effects(evaluation, borders)
             sizes |= self._unknown_sizes(values, evaluation, effects)
         targets = [0.0 if name in stages.zeros else values[name] for name in stages.equations]
-        residual = np.array([quantities.value(name) for name in stages.equations]) - targets
-        for name, value, row in zip(stages.equations, residual, borders.corner, strict=True):
-            if not np.isfinite(value + row.sum()):
+        residual = [quantities.value(k) - x for k, x in zip(stages.equations, targets, strict=True)]
+        for name, value, row in zip(
+            stages.equations, residual, borders.corner.tolist(), strict=True
+        ):
+            if not math.isfinite(value + sum(row)):
                 raise NumericalError(f"'{name}' or its derivative is not finite", "not finite")
-        row_scales = np.array([size_of(gradient, sizes) for gradient in gradients]) + np.abs(
-            targets
-        )
-        row_scales[row_scales == 0] = 1.0
+        pairs = zip(gradients, targets, strict=True)
+        row_scales = np.array([size_of(one, sizes) + abs(x) or 1.0 for one, x in pairs], float)
         sizes |= {name: row_scales[stages.equations.index(name)] for name in stages.followed}
         scale = evaluation.scale if evaluation else np.zeros(0)
-        terms = (evaluation.magnitude / scale).max() if evaluation else 1.0
+        terms = greatest(evaluation.magnitude / scale) if evaluation else 1.0
         # An unknown with a large offset moves only in steps, which the residual feels.
-        terms = max(terms, (effects * np.abs(u.scalars)).max(initial=0.0) / 8)
+        terms = max(terms, greatest(effects * np.abs(u.scalars)) / 8)
         operator = evaluation.operator(self.method) if evaluation else None
         noise = operator.noise if isinstance(operator, UnboundedOperator) else 0.0
         return StagedLinearization(
-            residual=Vector(evaluation.residual if evaluation else u.states, residual),
+            residual=Vector(
+                evaluation.residual if evaluation else u.states, np.array(residual, float)
+            ),
             operator=operator,
             borders=borders,
             scales=Scales(scale, np.array([sizes[name] for name in stages.unknowns])),
@@ -131,7 +134,7 @@ class StagedSystem(System):
 
     def _require_finite(self, evaluation: Evaluation) -> None:
         residual, blocks = evaluation.residual, evaluation.blocks
-        if np.isfinite(self.ranks.sum(np.vdot(residual, residual) + np.vdot(blocks, blocks))):
+        if math.isfinite(self.ranks.total(np.vdot(residual, residual) + np.vdot(blocks, blocks))):
             return
         sound = np.isfinite((residual**2).sum(axis=1) + (blocks**2).sum(axis=(1, 2)))
         own = None if sound.all() else evaluation.place(int(sound.argmin()))
@@ -144,11 +147,11 @@ class StagedSystem(System):
         """How much the residual changes with each unknown, in the states' scales."""
         if evaluation is None:
             return np.zeros(len(borders.columns))
-        own = (
-            0.0 if one is None else (largest_entries(one) / evaluation.scale).max()
+        own = [
+            0.0 if one is None else greatest(largest_entries(one) / evaluation.scale)
             for one in borders.columns
-        )
-        return self.ranks.max(np.fromiter(own, float))
+        ]
+        return self.ranks.max(own)
 
     def _unknown_sizes(
         self, values: Values, evaluation: Evaluation | None, effects: Array
@@ -156,8 +159,8 @@ class StagedSystem(System):
         """An unknown near zero is measured by the change of it that the states would feel."""
         steps, known = (evaluation.steps, evaluation.least_sizes()) if evaluation else (1.0, {})
         sizes = {}
-        for name, effect in zip(self.stages.unknowns, steps * effects, strict=True):
-            if not np.isfinite(effect):
+        for name, effect in zip(self.stages.unknowns, (steps * effects).tolist(), strict=True):
+            if not math.isfinite(effect):
                 raise NumericalError(f"the derivative by '{name}' is not finite", "not finite")
             start = abs(self.stages.values[name])
             least = 1 / max(effect, 1.0) if effect else 1e-1 * start or 1.0
@@ -221,9 +224,8 @@ class StagedSystem(System):
                 Vector(defect, scalars), 0.3 if operator and operator.close else 1e-3
             )
             states = self.largest(change) / scales.states
-            return SAFETY * float(
-                np.append(states, abs(change.scalars) / scales.scalars * ~drifts).max(initial=0)
-            )
+            moves = np.concatenate([states, abs(change.scalars) / scales.scalars * ~drifts])
+            return SAFETY * greatest(moves)
 
         accuracy = Accuracy()
         if self.field is not None:

@@ -5,7 +5,7 @@ step's number: the points so far are to be put in reverse order, and the other w
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self, cast
 
 from torus_solvers.errors import InputError
@@ -30,7 +30,7 @@ class Progress:
     """Why the first way fell short."""
 
     def kept_in(self, state: BranchState) -> BranchState:
-        return replace(state, count=state.count + self.start, memo=asdict(self))
+        return replace(state, count=state.count + self.start, memo=dict(vars(self)))
 
     @classmethod
     def taken_from(cls, state: BranchState) -> tuple[Self, BranchState]:

@@ -6,6 +6,7 @@ found again on finer steps, and about a solution that is off by its error.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -41,7 +42,7 @@ class Exponents:
     """Whether det V keeps its sign."""
     shown: int | None = None
 
-    @property
+    @cached_property
     def order(self) -> Array:
         """Sorts the transversal exponents followed by the zeros."""
         return np.argsort(-np.append(self.transversal, np.zeros(self.phases)), kind="stable")[
@@ -84,12 +85,13 @@ def exponents(cocycle: Cocycle, estimate: float) -> Exponents:
             "det V changes sign along the curve, so the map is not invertible there, and "
             "the innermost circle of eigenvalues converges slowly in q."
         )
-    neutral = np.argsort(np.abs(found))[: cocycle.conserved]
-    found, errors, phases = (
-        np.delete(found, neutral),
-        np.delete(errors, neutral),
-        phases + len(neutral),
-    )
+    if cocycle.conserved:
+        neutral = np.argsort(np.abs(found))[: cocycle.conserved]
+        found, errors, phases = (
+            np.delete(found, neutral),
+            np.delete(errors, neutral),
+            phases + len(neutral),
+        )
     order = np.argsort(-found, kind="stable")
     errors = np.where(np.isnan(errors), np.inf, errors) + (push + ROUNDING) * _sizes(found)
     found, errors = found[order], errors[order]
@@ -108,7 +110,7 @@ def exponents(cocycle: Cocycle, estimate: float) -> Exponents:
 
 
 def _sizes(rates: Array) -> Array:
-    return np.maximum(np.abs(np.nan_to_num(rates, neginf=0.0)), 1.0)
+    return np.maximum(np.abs(np.where(rates > -np.inf, rates, 0.0)), 1.0)
 
 
 def _rates(cocycle: Cocycle, steps: Steps, total: VolumeRate | None) -> tuple[Array, Array]:

@@ -29,19 +29,20 @@ class BorderedSolver(LinearSolver, KrylovSystem):
         self.shape, self.scalars = operator.shape, len(borders.corner)
         self.own, self.unknowns = math.prod(self.shape), operator.size + self.scalars
         self.holds_scalars = self.ranks.rank == self.ranks.size - 1
-        self._plain = is_balanced(operator.units)
-        self._borders = Borders(
-            tuple(self._shared(column) for column in borders.columns),
-            tuple(self._balanced(row, 1) for row in borders.rows),
-            borders.corner,
-        )
+        self._plain, self._borders = is_balanced(operator.units), borders
+        if not self._plain:
+            columns, rows = (
+                map(self._shared, borders.columns),
+                (self._balanced(row, 1) for row in borders.rows),
+            )
+            self._borders = Borders(tuple(columns), tuple(rows), borders.corner)
         vectors = (*self._borders.columns, *self._borders.rows)
-        squares = self.ranks.sum([0.0 if v is None else np.vdot(v, v) for v in vectors])
+        lengths = np.sqrt(self.ranks.sum([0.0 if v is None else np.vdot(v, v) for v in vectors]))
         typical, self.last_iterations = operator.typical_norm / scalar_scale, 0
-        self._by_column = 1 / self._column_lengths(np.sqrt(squares[: self.scalars]), typical)
-        corner_squares = ((borders.corner * self._by_column) ** 2).sum(axis=1)
-        lengths = np.sqrt(squares[self.scalars :] + corner_squares)
-        self._by_row = 1 / np.where(lengths > 0, lengths, 1.0)
+        self._by_column = 1 / self._column_lengths(lengths[: self.scalars], typical)
+        corner, own = borders.corner * self._by_column, lengths[self.scalars :]
+        lengths = np.hypot(own, np.hypot.reduce(corner, axis=1, initial=0.0))
+        self._by_row = 1 / (lengths + (lengths == 0))
 
     def _column_lengths(self, lengths: Array, typical: Array) -> Array:
         """A column that is mere rounding noise must not be blown up to unit length."""
@@ -65,7 +66,8 @@ class BorderedSolver(LinearSolver, KrylovSystem):
         return self.operator.prepared(self._borders)
 
     def multiply(self, x: Array, result: Array, transposed: bool) -> None:
-        self.operator.apply(self._split(x)[0], self._split(result)[0], transposed)
+        states, into = x[: self.own].reshape(self.shape), result[: self.own].reshape(self.shape)
+        self.operator.apply(states, into, transposed)
         self.add_borders(x, result, transposed)
 
     def entries(self) -> Any:
@@ -101,10 +103,11 @@ class BorderedSolver(LinearSolver, KrylovSystem):
         x, y = self._split(flat)
         sums, y = self.ranks.sum([[0.0 if row is None else np.vdot(row, x) for row in rows], y])
         y = y * by_unknown
-        for column, weight in zip(columns, y, strict=True):
+        for column, weight in zip(columns, y.tolist(), strict=True):
             if column is not None and weight:
                 add_multiple(result[: self.own], weight, column.reshape(-1))
-        self._split(result)[1][:] = (sums + corner @ y) * by_equation
+        if self.holds_scalars:
+            result[self.own :] = (sums + corner.dot(y)) * by_equation
 
     def precondition(self, x: Array, result: Array, transposed: bool) -> None:
         by_equation, by_unknown = self._sides(transposed)
@@ -123,7 +126,7 @@ class BorderedSolver(LinearSolver, KrylovSystem):
         return Vector(self._balanced(states, power), self.ranks.sum(scalars) * by_unknown)
 
     def _norm(self, flat: Array) -> float:
-        return float(np.sqrt(self.ranks.sum(flat @ flat)))
+        return math.sqrt(self.ranks.total(flat.dot(flat)))
 
     def _verified(self, rhs: Array, tolerance: float, transposed: bool) -> Array:
         """Libraries can report success on a wrong answer, so only the true residual counts."""

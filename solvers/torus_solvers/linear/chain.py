@@ -55,10 +55,11 @@ class Shift:
         """How many links there are on all ranks."""
         return self.circle.q * self.run
 
-    @property
+    @cached_property
     def slip(self) -> float:
         """How far it is from the plain step to the next link: about 2|s| for an offset s."""
-        return float(np.abs(self.weights[np.array(self.offsets) != 1]).sum())
+        pairs = zip(self.offsets, self.weights.tolist(), strict=True)
+        return float(sum(abs(weight) for offset, weight in pairs if offset != 1))
 
     def subtract(self, x: Array, into: Array, transposed: bool = False) -> None:
         """into −= S x, or Sᵀx, for contiguous arrays of shape (L, n)."""
@@ -71,7 +72,10 @@ class Shift:
         if transposed:
             source, target = source[:, ::-1], target[:, ::-1]
         target[:, :-1] -= source[:, 1:]
-        target[:, -1] -= self.circle.combine(source[:, 0], offsets, self.weights)
+        if self.circle.q == 1:
+            target[:, -1] -= sum(self.weights.tolist()) * source[:, 0]
+        else:
+            target[:, -1] -= self.circle.combine(source[:, 0], offsets, self.weights)
 
     def pattern(self, n: int) -> tuple[Array, Array, Array]:
         """This rank's rows of S in CSR form, with indices into `entries` in place of values."""

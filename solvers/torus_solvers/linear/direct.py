@@ -6,11 +6,13 @@ y = S x is where the runs land. Every rank then solves the dense system (E + F S
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+
+from torus_solvers.jit.kernels import kernel, unsigned
 
 from ..arrays import Array
 from ..jit.kernels import extent
@@ -27,10 +29,19 @@ from .vectors import Borders, balancing_units
 
 
 def whole(circle: Circle, own: Array) -> Array:
-    """All q entries, from this rank's."""
+    """All q entries, from this rank's. It may be the same array."""
+    if circle.ranks.size == 1:
+        return own
     table = np.zeros((circle.q, *own.shape[1:]))
     table[circle.first : circle.first + circle.count] = own
     return circle.ranks.sum(table)
+
+
+@lru_cache(maxsize=2)
+def _circulant(q: int, offsets: tuple[int, ...], weights: bytes) -> Array:
+    """The matrix of a stencil. While ρ is held, all operators on a mesh have the same one."""
+    row = np.bincount(np.mod(offsets, q), np.frombuffer(weights), q)
+    return np.ndarray((q, q), float, np.concatenate([row, row]), 8 * q, (-8, 8)).copy()
 
 
 @dataclass(frozen=True)
@@ -43,17 +54,25 @@ class _Landing:
 
     def __call__(self, x: Array, transposed: bool = False) -> Array:
         columns, rows = (self.rows, self.columns) if transposed else (self.columns, self.rows)
-        found = (self.circulant.T if transposed else self.circulant) @ x
+        found = (self.circulant.T if transposed else self.circulant).dot(x)
         return found + np.tensordot(np.tensordot(rows, x), columns, 1) if len(rows) else found
 
-    def after(self, blocks: Array) -> Array:
-        """diag(blocks) S, as (q, n, q, n)."""
-        found = np.empty(2 * blocks.shape[:2])
-        for j in range(blocks.shape[2]):  # NumPy broadcasts slowly over a short last axis.
-            np.multiply(blocks[:, :, j, None], self.circulant[:, None], out=found[..., j])
-        if len(self.rows):
-            found += np.tensordot(np.einsum("kij,mkj->kim", blocks, self.columns), self.rows, 1)
-        return np.asarray(found)
+
+@kernel
+def _fill_head(ends: Array, circulant: Array, head: Array, terms: Array) -> None:
+    """E + F (circulant ⊗ I) and the sizes of its terms, from [E F] (q, n, 2n)."""
+    q, n, _ = ends.shape
+    for k in range(q):
+        for i in range(n):
+            row, sizes = head[k * n + i], terms[k * n + i]
+            for j in range(n):
+                for other in range(q):
+                    row[unsigned(other * n + j)] = ends[k, i, n + j] * circulant[k, other]
+            for j in range(q * n):
+                sizes[j] = abs(row[j])
+            for j in range(n):
+                row[k * n + j] += ends[k, i, j]
+                sizes[k * n + j] += abs(ends[k, i, j])
 
 
 class _RunFactors(Factors):
@@ -69,7 +88,7 @@ class _RunFactors(Factors):
         # The dense solve costs more than these sweeps, so one set of kernels serves every n.
         self._size = extent(n, 0)
         self._factors = np.empty((count, run - 1, 2 * n, 2 * n)), np.empty((count, run - 1, n, n))
-        ends = np.full((count, n, 2 * n), np.nan)
+        ends = np.empty((count, n, 2 * n))
         if n < SMALLEST_FOR_BLAS:
             line_kernels.factor(self._size, runs, *self._factors, ends)
         else:
@@ -77,20 +96,21 @@ class _RunFactors(Factors):
                 line_kernels.factor_large(runs, *self._factors, ends)
             except np.linalg.LinAlgError:
                 ends[:] = np.nan
-        ends, k = whole(circle, ends), np.arange(circle.q)
-        head = landing.after(ends[..., n:])
-        terms = np.abs(head)
-        head[k, :, k] += ends[..., :n]
-        terms[k, :, k] += np.abs(ends[..., :n])
-        self.head, self.head_terms = head.reshape(self.n, self.n), terms.reshape(self.n, self.n)
+        self.head, self.head_terms = np.empty((self.n, self.n)), np.empty((self.n, self.n))
+        ends = whole(circle, ends)
+        _fill_head(ends, landing.circulant, self.head, self.head_terms)
+        if len(landing.rows):
+            moved = np.einsum("kij,mkj->kim", ends[..., n:], landing.columns)
+            null = np.tensordot(moved, landing.rows, 1).reshape(self.head.shape)
+            self.head, self.head_terms = self.head + null, self.head_terms + np.abs(null)
 
     def _runs(self, z: Array) -> Array:
         return z.reshape(self._shape)
 
-    def head_of(self, z: Array) -> Array:
-        head = np.zeros((self._circle.q, self._shape[2]))
-        head[self._own] = self._runs(z)[:, 0]
-        return head.ravel()
+    def move_head(self, z: Array, head: Array) -> None:
+        starts = self._runs(z)[:, 0]
+        head.reshape(self._circle.q, -1)[self._own] = starts
+        starts[:] = 0.0
 
     def set_head(self, z: Array, head: Array) -> None:
         self._runs(z)[:, 0] = head.reshape(self._circle.q, -1)[self._own]
@@ -101,7 +121,7 @@ class _RunFactors(Factors):
 
     def substitute(self, z: Array) -> None:
         starts = whole(self._circle, self._runs(z)[:, 0])
-        ends = np.stack([starts, self._landing(starts)], axis=1)[self._own]
+        ends = np.concatenate([starts[:, None], self._landing(starts)[:, None]], 1)[self._own]
         line_kernels.substitute(self._size, *self._factors, self._runs(z), ends)
 
     def substitute_transposed(self, x: Array, z: Array) -> None:
@@ -140,9 +160,7 @@ class DirectOperator(Operator):
     @cached_property
     def _landing(self) -> _Landing:
         shift, circle = self._shift, self._shift.circle
-        row = np.bincount(np.mod(shift.offsets, circle.q), shift.weights, circle.q)
-        twice = np.concatenate([row, row])
-        matrix: Array = np.ndarray((circle.q,) * 2, float, twice, 8 * circle.q, (-8, 8)).copy()
+        matrix = _circulant(circle.q, shift.offsets, shift.weights.tobytes())
         if self._null is None:
             return _Landing(matrix, np.zeros(0), np.zeros(0))
         vectors, duals = (whole(circle, part).swapaxes(0, 1) for part in self._null)

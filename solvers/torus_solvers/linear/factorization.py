@@ -14,7 +14,7 @@ from ..arrays import Array
 from ..parallel.ranks import Ranks
 from .elimination import Elimination, HouseholderElimination
 from .operator import Preconditioner, checked_solver
-from .vectors import Borders, add_multiple
+from .vectors import Borders, subtract_multiples
 
 
 class Factors(ABC):
@@ -28,8 +28,8 @@ class Factors(ABC):
     restarts: tuple[int, ...] = ()
 
     @abstractmethod
-    def head_of(self, z: Array) -> Array:
-        """The entries (n,) of z that belong to H, with zeros for those of other ranks."""
+    def move_head(self, z: Array, head: Array) -> None:
+        """Move this rank's entries of z that belong to H into `head` (n,), and leave zeros."""
 
     @abstractmethod
     def set_head(self, z: Array, head: Array) -> None: ...
@@ -72,15 +72,17 @@ class ChainFactors(Factors):
         self._holders = [rank for rank, pair in enumerate(ends) if pair is not None]
         self._place = self._holders.index(ranks.rank) if self._own else -1
         self._joint: Elimination | None = None
-        pairs = np.array([pair for pair in ends if pair is not None])
-        if len(pairs) > 1:
+        whole = next((pair for pair in ends if pair is not None), np.empty((0, 0)))
+        if len(self._holders) > 1:
+            pairs = np.array([pair for pair in ends if pair is not None])
             self._joint = HouseholderElimination(pairs[:, :, :n].copy(), pairs[:, :, n:].copy())
-        whole = self._joint.ends if self._joint else pairs[0] if len(pairs) else np.zeros((0, 0))
+            whole = self._joint.ends
         self.head = whole[:, :n] + whole[:, n:]
         self.head_terms = np.abs(whole[:, :n]) + np.abs(whole[:, n:])
 
-    def head_of(self, z: Array) -> Array:
-        return z[0].copy() if self._place == 0 else np.zeros(self.n)
+    def move_head(self, z: Array, head: Array) -> None:
+        if self._place == 0:
+            head[:], z[0] = z[0], 0.0
 
     def set_head(self, z: Array, head: Array) -> None:
         if self._place == 0:
@@ -102,12 +104,12 @@ class ChainFactors(Factors):
             z[:1] = firsts[self._place]
 
     def substitute(self, z: Array) -> None:
-        firsts = z[:1].copy()
+        firsts = z[:1]
         if self._joint:
             firsts = self._shared(z)
             self._joint.substitute(firsts, firsts[[0, 0]])
         if self._own:
-            self._own.substitute(z, firsts[[self._place, (self._place + 1) % len(firsts)]])
+            self._own.substitute(z, firsts.take((self._place, self._place + 1), 0, mode="wrap"))
 
     def substitute_transposed(self, x: Array, z: Array) -> None:
         ends = self._own.substitute_transposed(x, z) if self._own else np.zeros((2, self.n))
@@ -117,7 +119,7 @@ class ChainFactors(Factors):
             firsts[0] = self._joint.substitute_transposed(firsts, firsts).sum(axis=0)
             z[:1] = firsts[self._place]
         else:
-            z[:1] = ends.sum(axis=0)
+            z[:1] = ends[0] + ends[1]
 
     def eliminate_transposed(self, z: Array) -> None:
         if self._joint:
@@ -138,15 +140,13 @@ class BorderedFactors(Preconditioner):
         small = np.zeros((n + m, n + m))
         self._columns = self._carried(borders.columns, chain.eliminate, shape, small[:n, n:].T)
         self._rows = self._carried(borders.rows, chain.substitute_transposed, shape, small[n:, :n])
-        with np.errstate(all="ignore"):
-            coupling = self._rows[1] @ self._columns[1].T
-        small[np.ix_(n + self._rows[0], n + self._columns[0])] = -coupling
-        small[:n, n:], small[n:] = chain.ranks.sum(small[:n, n:]), chain.ranks.sum(small[n:])
+        small[self._rows[0][:, None], self._columns[0]] = -self._rows[1].dot(self._columns[1].T)
+        if chain.ranks.size > 1:
+            small[:n, n:], small[n:] = chain.ranks.sum(small[:n, n:]), chain.ranks.sum(small[n:])
         # The size of the terms, not of their sum: cancellation is what makes a system singular.
         terms = np.abs(small)
-        terms[:n, :n] = chain.head_terms
+        terms[:n, :n], small[:n, :n] = chain.head_terms, chain.head
         terms[n:, n:] += np.abs(borders.corner)
-        small[:n, :n] = chain.head
         small[n:, n:] += borders.corner
         self._size, self._solved = n + m, checked_solver(small, terms)
 
@@ -157,14 +157,15 @@ class BorderedFactors(Preconditioner):
         shape: tuple[int, ...],
         heads: Array,
     ) -> tuple[Array, Array]:
-        """Which vectors are not zero, and those after the sweep, with their heads moved out."""
+        """The places of the vectors that are not zero, and those after the sweep, without heads."""
         present = {i: vector for i, vector in enumerate(border) if vector is not None}
         swept = np.empty((len(present), *shape))
         for (i, vector), result in zip(present.items(), swept, strict=True):
             sweep(vector, result)
-            heads[i] = self._chain.head_of(result)
-            self._chain.set_head(result, np.zeros(self._chain.n))
-        return np.array(list(present), int), swept.reshape(len(present), shape[0] * shape[1])
+            self._chain.move_head(result, heads[i])
+        return np.array([self._chain.n + i for i in present], int), swept.reshape(
+            len(present), shape[0] * shape[1]
+        )
 
     def solve(self, r: Array, s: Array, x: Array, transposed: bool = False) -> Array:
         chain, n = self._chain, self._chain.n
@@ -172,11 +173,11 @@ class BorderedFactors(Preconditioner):
         (chain.substitute_transposed if transposed else chain.eliminate)(r, x)
         flat = x.reshape(-1)
         rhs = np.zeros(self._size)
-        rhs[:n], rhs[n : n + self._given] = chain.head_of(x), s
-        rhs[n + rows[0]] -= rows[1] @ flat
+        chain.move_head(x, rhs[:n])
+        rhs[n : n + self._given] = s
+        rhs[rows[0]] -= rows[1].dot(flat)
         small = self._solved(chain.ranks.sum(rhs), transposed)
-        for i, column in zip(*columns, strict=True):
-            add_multiple(flat, -small[n + i], column)
+        subtract_multiples(flat, small, *columns)
         chain.set_head(x, small[:n])
         (chain.eliminate_transposed if transposed else chain.substitute)(x)
         return small[n : n + self._given]

@@ -6,6 +6,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
+
+from torus_solvers.jit.kernels import kernel
 
 from ..arrays import Array
 from ..errors import NumericalError
@@ -14,7 +17,7 @@ from .vectors import Borders, Vector
 
 SINGULAR_CONDITION = 1e14
 # Above this size, factors are much cheaper than an inverse.
-LARGEST_INVERTED = 64
+LARGEST_INVERTED = 24
 
 
 class Preconditioner(ABC):
@@ -71,43 +74,64 @@ def _singular() -> NumericalError:
     return NumericalError("the linearized system is singular", "singular")
 
 
-def _balanced(matrix: Array, terms: Array) -> tuple[Array, Array, Array]:
-    """With the factors of its rows and of its columns, which bring the largest `terms` to 1."""
-    with np.errstate(all="ignore"):
-        by_row = 1 / terms.max(axis=1)
-        balanced = terms * by_row[:, None]
-        by_column = 1 / balanced.max(axis=0)
-        np.multiply(matrix, np.outer(by_row, by_column, balanced), out=balanced)
-    if not np.isfinite(balanced).all():
+@kernel
+def _balance(matrix: Array, terms: Array, balanced: Array, by_row: Array, by_column: Array) -> bool:
+    """Fill the factors that bring the largest `terms` to 1. Returns whether all is finite."""
+    n = len(matrix)
+    for j in range(n):
+        by_column[j] = 0.0
+    for i in range(n):
+        largest = 0.0
+        for j in range(n):
+            largest = terms[i, j] if terms[i, j] > largest else largest
+        by_row[i] = factor = 1 / np.float64(largest)
+        for j in range(n):
+            term = terms[i, j] * factor
+            by_column[j] = term if term > by_column[j] else by_column[j]
+    for j in range(n):
+        by_column[j] = 1 / by_column[j]
+    faults = 0
+    for i in range(n):
+        for j in range(n):
+            balanced[i, j] = matrix[i, j] * (by_row[i] * by_column[j])
+            faults += not abs(balanced[i, j]) + terms[i, j] < np.inf
+    return faults == 0
+
+
+def _factored(matrix: Array, terms: Array) -> tuple[Array, Array, Array, Array]:
+    """LAPACK's factors and pivots of the balanced transpose, which it can make without a copy."""
+    matrix, terms = np.ascontiguousarray(matrix), np.ascontiguousarray(terms)
+    balanced, by_row, by_column = (
+        np.empty(matrix.shape),
+        np.empty(len(matrix)),
+        np.empty(len(matrix)),
+    )
+    if not _balance(matrix, terms, balanced, by_row, by_column):
         raise _singular()
-    return balanced, by_row, by_column
+    factors, pivots, failed = lapack.dgetrf(balanced.T, overwrite_a=True)
+    if failed:
+        raise _singular()
+    return factors, pivots, by_row, by_column
 
 
 def checked_inverse(matrix: Array, terms: Array) -> Array:
     """The inverse, unless changes of the size of rounding in `terms` could make it infinite."""
     if matrix.size == 0:
         return matrix
-    balanced, by_row, by_column = _balanced(matrix, terms)
-    try:
-        inverse = np.linalg.inv(balanced)
-    except np.linalg.LinAlgError:
-        raise _singular() from None
-    if not np.abs(inverse).max() < SINGULAR_CONDITION:
+    factors, pivots, by_row, by_column = _factored(matrix, terms)
+    inverse = lapack.dgetri(factors, pivots, overwrite_lu=True)[0]
+    if not lapack.dlange("M", inverse) < SINGULAR_CONDITION:
         raise _singular()
-    return inverse * np.outer(by_column, by_row)
+    return np.asarray(inverse.T * by_row * by_column[:, None])
 
 
 def checked_solver(matrix: Array, terms: Array) -> Callable[[Array, bool], Array]:
     """(rhs, transposed) ↦ the solution, under the condition of `checked_inverse`."""
     if len(matrix) <= LARGEST_INVERTED:
         inverse = checked_inverse(matrix, terms)
-        return lambda rhs, transposed: (inverse.T if transposed else inverse) @ rhs
-    from scipy.linalg import lapack
-
-    balanced, *sides = _balanced(matrix, terms)
-    # LAPACK stores by columns, so it factors the transpose without a copy.
-    factors, pivots, failed = lapack.dgetrf(balanced.T, overwrite_a=True)
-    if failed or not lapack.dgecon(factors, 1.0)[0] * SINGULAR_CONDITION > 1:
+        return lambda rhs, transposed: (inverse.T if transposed else inverse).dot(rhs)
+    factors, pivots, *sides = _factored(matrix, terms)
+    if not lapack.dgecon(factors, 1.0)[0] * SINGULAR_CONDITION > 1:
         raise _singular()
 
     def solve(rhs: Array, transposed: bool) -> Array:

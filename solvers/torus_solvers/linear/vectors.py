@@ -5,6 +5,7 @@
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -38,7 +39,9 @@ class Borders:
     corner: Array
 
     def with_row(self, row: Array | None, corner_row: Array) -> "Borders":
-        return Borders(self.columns, (*self.rows, row), np.vstack([self.corner, corner_row]))
+        return Borders(
+            self.columns, (*self.rows, row), np.concatenate([self.corner, corner_row[None]])
+        )
 
 
 @kernel
@@ -47,12 +50,30 @@ def add_multiple(result: Array, factor: float, x: Array) -> None:
         result[k] += factor * x[k]
 
 
+@kernel
+def subtract_multiples(result: Array, factors: Array, places: Array, rows: Array) -> None:
+    """result −= Σ_i factors[places[i]] · rows[i]."""
+    for i in range(len(rows)):
+        add_multiple(result, -factors[places[i]], rows[i])
+
+
 def scale_states(x: Array, factors: Array) -> Array:
     """x * factors, which NumPy broadcasts slowly over short rows."""
     # Unlike a kernel, NumPy asks for huge pages, which are much quicker to touch at first.
     result = np.empty(x.shape)
     _scale(x, factors, result)
     return result
+
+
+def unit(size: int, index: int) -> Array:
+    found = np.zeros(size)
+    found[index] = 1.0
+    return found
+
+
+def greatest(sizes: Array) -> float:
+    """Of sizes (n,), or 0 if there are none, or NaN if one is. It is quicker than NumPy's max."""
+    return float(sizes[sizes.argmax()]) if len(sizes) else 0.0
 
 
 @kernel
@@ -86,6 +107,36 @@ def _find_largest(x: Array, largest: Array) -> None:
         largest[i] = top if total == total else np.inf
 
 
+def signed_extremes(x: Array) -> Array:
+    """max x and max −x down each column, as (2, n)."""
+    if x.shape[1] > WIDE_ROWS:
+        return np.array([x.max(axis=0, initial=-np.inf), -x.min(axis=0, initial=np.inf)])
+    found = np.empty((2, x.shape[1]))
+    fill_extremes(x, found)
+    return found
+
+
+@kernel
+def fill_extremes(x: Array, found: Array) -> None:
+    for i in range(x.shape[1]):
+        high, low = -np.inf, -np.inf
+        for k in range(len(x)):
+            high, low = x[k, i] if x[k, i] > high else high, -x[k, i] if -x[k, i] > low else low
+        found[0, i], found[1, i] = high, low
+
+
+@kernel
+def weighted_squares(x: Array, scale: Array, weights: Array) -> float:
+    """Σ_k weights[k] |x[k] / scale|², where a single weight stands for all."""
+    total = 0.0
+    for k in range(len(x)):
+        square = 0.0
+        for i in range(len(scale)):
+            square += (x[k, i] / scale[i]) ** 2
+        total += weights[k if len(weights) > 1 else 0] * square
+    return total
+
+
 def is_balanced(state_scale: Array) -> bool:
     """A quick test that all the balancing units are 1."""
     if len(state_scale) > WIDE_ROWS:
@@ -94,8 +145,13 @@ def is_balanced(state_scale: Array) -> bool:
     return not sizes or bool(15.9 * min(sizes) > max(sizes) and sum(sizes) < np.inf)
 
 
+@lru_cache(maxsize=8)
+def _ones(n: int) -> Array:
+    return np.ones(n)
+
+
 def balancing_units(state_scale: Array) -> Array:
     """Powers of 16, which rescale without rounding and leave states of like size alone."""
     if is_balanced(state_scale):
-        return np.ones(len(state_scale))
+        return _ones(len(state_scale))
     return 16.0 ** np.ceil(np.log2(state_scale / state_scale.max(initial=0.0)) / 4)

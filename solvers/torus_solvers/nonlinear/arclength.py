@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torus_solvers.linear.vectors import unit
+
 from ..arrays import Array
 from ..errors import NumericalError
 from ..linear.vectors import Vector
@@ -16,6 +18,8 @@ from .system import Scales, System
 
 LARGEST_CORRECTION = 0.4
 STRAIGHTEST_TURN = 0.8
+# Where along a step its slope is examined.
+SAMPLED = np.linspace(0, 1, 17)
 
 
 @dataclass(frozen=True)
@@ -91,7 +95,7 @@ class Stepper:
         least = min(abs(start), abs(stop)) / before.scales.scalars[index]
         if start * stop <= 0 or least * length < 1e-6:
             return
-        mean, s = (self.goal.value(after) - self.goal.value(before)) / length, np.linspace(0, 1, 17)
+        mean, s = (self.goal.value(after) - self.goal.value(before)) / length, SAMPLED
         slopes = start + (stop - start) * s + 6 * (mean - (start + stop) / 2) * s * (1 - s)
         if (slopes * start).min() < 0:
             raise NumericalError("the branch turns too sharply to follow")
@@ -181,5 +185,5 @@ def tangent_at(solution: Converged) -> Vector:
     """The null vector of DF on which the closing equation gives 1."""
     u = solution.iterate.u
     return solution.iterate.solver.solve(
-        Vector(np.zeros(u.states.shape), np.eye(len(u.scalars))[-1]), 1e-9
+        Vector(np.zeros(u.states.shape), unit(len(u.scalars), -1)), 1e-9
     )

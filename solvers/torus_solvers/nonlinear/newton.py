@@ -3,8 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+
+from torus_solvers.linear.vectors import greatest, unit
 
 from ..arrays import Array
 from ..errors import NumericalError
@@ -52,17 +55,17 @@ class Iterate:
         self.linearization: Linearization = system.linearize(u)
         residual, scales = self.linearization.residual, self.linearization.scales
         errors = np.concatenate([system.largest(residual), np.abs(residual.scalars)])
-        self.largest_residual = float(errors.max(initial=0.0))
+        self.largest_residual = greatest(errors)
         if self.linearization.is_costly:
             errors[: len(scales.states)] = system.largest(self.linearization.weighed)
         sizes = np.concatenate([scales.states, self.linearization.row_scales])
-        self.relative_residual = float((errors / sizes).max(initial=0.0))
+        self.relative_residual = greatest(errors / sizes)
 
     @cached_property
     def solver(self) -> LinearSolver:
         row: tuple[Array | None, Array] | None = None
         if isinstance(self.closure, Pin):
-            row = None, np.eye(len(self.u.scalars))[self.closure.index]
+            row = None, unit(len(self.u.scalars), self.closure.index)
         elif isinstance(self.closure, Plane):
             normal = self.system.lowered(self.closure.normal, self.closure.scales)
             row = normal.states, normal.scalars
@@ -70,15 +73,14 @@ class Iterate:
 
     def cancelling(self, residual: Vector, tolerance: float) -> Vector:
         """The δ, within the closing equation, for which u − δ cancels `residual`."""
-        scalars = np.append(residual.scalars, [] if self.closure is None else 0.0)
+        scalars = np.concatenate([residual.scalars, np.zeros(int(self.closure is not None))])
         change = self.solver.solve(Vector(residual.states, scalars), tolerance)
         if isinstance(self.closure, Pin):
             change.scalars[self.closure.index] = 0.0
         return change
 
 
-@dataclass(frozen=True)
-class NewtonLog:
+class NewtonLog(NamedTuple):
     """What a solve took."""
 
     steps: int = 0
@@ -130,7 +132,7 @@ def converge(
                 )
             return Converged(iterate, check, log)
         polishing = check.finer is None
-        log = log if polishing else replace(log, remeshed=True)
+        log = log if polishing else log._replace(remeshed=True)
         start = check.finer or Remesh(iterate.system, iterate.u, lambda direction: direction)
         closure = iterate.closure
         del iterate, check, newton
@@ -153,7 +155,7 @@ class _Newton:
                 self.closure = replace(self.closure, normal=remesh.carry(self.closure.normal))
 
     def log_with(self, iterate: Iterate) -> NewtonLog:
-        return replace(self.log, krylov=max(self.log.krylov, iterate.solver.most_iterations))
+        return self.log._replace(krylov=max(self.log.krylov, iterate.solver.most_iterations))
 
     def run(self, damped: bool, least_steps: int) -> Iterate:
         iterate: Iterate | None = None
@@ -164,7 +166,7 @@ class _Newton:
                 self._move(remesh)
                 iterate = Iterate(self.system, self.u, self.closure)
             size = iterate.relative_residual
-            self.log = replace(self.log, residuals=(*self.log.residuals, size))
+            self.log = self.log._replace(residuals=(*self.log.residuals, size))
             if self.observer:
                 self.observer(self.log.steps, size)
             costly = iterate.linearization.is_costly
@@ -178,15 +180,15 @@ class _Newton:
                 return iterate
             if steps == MOST_STEPS[damped]:
                 break
-            accuracy = float(np.clip(1e-2 * target / max(size, target), 1e-9, 1e-3))
+            accuracy = min(max(1e-2 * target / max(size, target), 1e-9), 1e-3)
             # An error of second order is left in any case.
             accuracy = max(accuracy, min(0.1 * size, 1e-2) * costly)
             change = iterate.cancelling(iterate.linearization.residual, accuracy)
             scales, rows = iterate.linearization.scales, iterate.linearization.row_scales
             lengths.append(self.system.norm(change, scales))
             first_steps = self.log.first_steps or tuple(lengths[:2] if steps == 1 else ())
-            self.log = replace(
-                self.log_with(iterate), steps=self.log.steps + 1, first_steps=first_steps
+            self.log = self.log_with(iterate)._replace(
+                steps=self.log.steps + 1, first_steps=first_steps
             )
             if damped and size > self.system.tolerance:
                 merit = _merit(iterate, scales, rows)

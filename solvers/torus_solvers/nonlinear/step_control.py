@@ -45,7 +45,7 @@ class StepControl:
             earlier = before.tests.get(name, 0.0)
             if earlier * now > 0 and abs(earlier) > abs(now) > 1e-6:
                 growth = min(growth, 1.3 * now / (earlier - now))
-        return float(np.clip(growth, 0.5, 2.0))
+        return float(min(max(growth, 0.5), 2.0))
 
     def following(self, point: BranchStep, taken: float, was_cut: bool) -> float:
         """The step from a point. After a failure it does not grow at once."""

@@ -1,18 +1,20 @@
 """What Newton's method and continuation need to know of a nonlinear problem."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, cast
 
 import numpy as np
+
+from torus_solvers.linear.vectors import signed_extremes, weighted_squares
 
 from ..arrays import Array
 from ..linear.bordered import BorderedSolver, DenseSolver
 from ..linear.operator import LinearSolver, Operator
 from ..linear.unbounded import LeftSolver, UnboundedOperator
-from ..linear.vectors import WIDE_ROWS, Borders, Vector, largest_entries, scale_states
+from ..linear.vectors import Borders, Vector, largest_entries, scale_states
 from ..parallel.ranks import Ranks
 
 
@@ -133,17 +135,16 @@ class System(ABC):
 
     def extremes(self, u: Vector) -> tuple[Array, Array]:
         """The least and the greatest value (n,) of each state."""
-        x, own = u.states, cast(Any, [])
-        for sign in (-1, 1):
-            if x.shape[1] > WIDE_ROWS:
-                own.append((sign * x).max(axis=0, initial=-np.inf))
-            else:
-                own.append([(sign * column).max(initial=-np.inf) for column in x.T])
-        low, high = self.ranks.max(own)
+        high, low = self.ranks.max(signed_extremes(u.states))
         return -low, high
 
     def apply_row(self, row: Vector, u: Vector) -> float:
-        return float(self.ranks.sum(np.vdot(row.states, u.states)) + row.scalars @ u.scalars)
+        return self.ranks.total(np.vdot(row.states, u.states)) + float(row.scalars.dot(u.scalars))
 
     def norm(self, direction: Vector, scales: Scales) -> float:
-        return float(np.sqrt(self.apply_row(self.lowered(direction, scales), direction)))
+        weights, scalars = (
+            np.asarray(self.weights()).reshape(-1),
+            direction.scalars / scales.scalars,
+        )
+        own = weighted_squares(direction.states, scales.states, weights)
+        return math.sqrt(self.ranks.total(own) + scalars.dot(scalars))

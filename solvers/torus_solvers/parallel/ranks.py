@@ -60,6 +60,10 @@ class Ranks:
         """The elementwise sum over ranks of a small real array."""
         return np.array(values, float, order="C") if self.size == 1 else self._reduce(values, "SUM")
 
+    def total(self, value: Any) -> float:
+        """The sum over ranks of one number."""
+        return float(value if self.size == 1 else self._reduce(value, "SUM"))
+
     def max(self, values: Any) -> Array:
         """The elementwise maximum over ranks. NaN counts as infinity, since MPI may drop it."""
         own = np.fmin(values, np.inf, dtype=float)

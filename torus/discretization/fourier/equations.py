@@ -203,8 +203,8 @@ class FourierEquations(Field):
         scale = completed(own)
         for angle in self.phases:
             row = self.tangent(x, values, angle) * (self.weights() / scale**2)
-            row /= float(self.ranks.sum((np.abs(row) @ scale).sum())) or 1.0
-            anchors[f"phase.{angle}"] = PhaseCondition(row, float(self.ranks.sum(np.vdot(row, x))))
+            row /= self.ranks.total((np.abs(row) @ scale).sum()) or 1.0
+            anchors[f"phase.{angle}"] = PhaseCondition(row, self.ranks.total(np.vdot(row, x)))
         for name, pin in pinned_rows(self.invariant, x.shape, self.grid.own.start == 0).items():
             anchors[name] = PhaseCondition(*pin)
         return replace(self, least_scale=np.maximum(self.least_scale, least), anchors=anchors)

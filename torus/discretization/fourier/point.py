@@ -192,7 +192,7 @@ class FourierPoint:
         if self.inertia is not None:
             slopes -= self.inertia.pullback(multiplier)
         sums = {
-            k: float(self.field.ranks.sum(np.vdot(multiplier, self._by_frequency(k))))
+            k: self.field.ranks.total(np.vdot(multiplier, self._by_frequency(k)))
             for k in self.field.invariant.frequencies
         }
         return self._by_parameter(slopes) | sums
@@ -206,8 +206,8 @@ class FourierPoint:
     def functional(self, name: str) -> float:
         field = self.field
         if anchor := field.anchors.get(name):
-            return float(field.ranks.sum(np.vdot(anchor.row, self.x))) - anchor.level
-        return float(field.ranks.sum(self.monitor(name).sum())) / field.grid.size
+            return field.ranks.total(np.vdot(anchor.row, self.x)) - anchor.level
+        return field.ranks.total(self.monitor(name).sum()) / field.grid.size
 
     def gradient(self, name: str) -> Gradient:
         field = self.field
@@ -216,7 +216,7 @@ class FourierPoint:
         found = jacobians_on(field, field.model.monitors[name], self.x, self.values)
         weights = np.full((len(self.x), 1), 1 / field.grid.size)
         states = found.transposed(weights)
-        size = float(field.ranks.sum((np.abs(states) @ self.scale).sum()))
+        size = field.ranks.total((np.abs(states) @ self.scale).sum())
         scalars = self._by_parameter(found.pullback(weights))
         if isinstance(found, Delayed):
             changes = [found.by_rates(unit) for unit in np.eye(len(field.axes))[:-1]]

@@ -18,7 +18,6 @@ from torus.discretization.time_mesh import SECONDARY, TimeErrors
 from torus.discretization.tori.angles import periodicity_warnings
 from torus.discretization.tori.covers import cover_of
 from torus.discretization.tori.evaluation import InvariantEvaluation
-from torus.discretization.tori.function import TorusFunction
 from torus.discretization.tori.links import FlowLinks
 from torus.discretization.tori.mesh import Mesh
 from torus.discretization.tori.phi_errors import (
@@ -91,7 +90,7 @@ def invariant_accuracy(point: InvariantEvaluation, error_of: ErrorOf, tolerance:
     in_phi = dict(zip(sizes, phi.by_monitor, strict=False))
     rough = tuple(name for name in sizes if name in jumping or in_phi.get(name, 0.0) > allowed)
     warnings += map(jump_warning, rough)
-    if finer is None and (cover := cover_of(TorusFunction(field, point.x, point.values), estimate)):
+    if finer is None and (cover := cover_of(point.function, estimate)):
         warnings.append(cover.warning(invariant.kind))
     columns = {"error.monitors": monitors} if sizes else {}
     return Accuracy(estimate, finer, leaner, columns, tuple(warnings))
@@ -104,9 +103,7 @@ def _is_rounding(point: InvariantEvaluation, error: float, error_of: ErrorOf) ->
 def _contrast(point: InvariantEvaluation, tolerance: float) -> float:
     """Below 1 if offsets set the scales of all states. The mesh must still resolve what varies."""
     found = float((variations(point.x, point.field.ranks) / point.scale).max())
-    return (
-        float(np.clip(3 * found, min(FINEST / tolerance, 1.0), 1.0)) if found > COLLAPSED else 1.0
-    )
+    return min(max(3 * found, FINEST / tolerance), 1.0) if found > COLLAPSED else 1.0
 
 
 def _require_proper(point: InvariantEvaluation) -> None:

@@ -13,6 +13,8 @@ from torus.discretization.tori.function import TorusFunction
 from torus.models.function import Values
 
 PRIMES = (2, 3, 5, 7, 11, 13)
+# On more points, sampling costs less than a Fourier mode does.
+MOST_FOR_PROOF = 4000
 
 
 @dataclass(frozen=True)
@@ -38,13 +40,15 @@ def _goes_round_once(function: TorusFunction) -> bool:
     mesh, invariant = function.field.mesh, function.invariant
     if len(invariant.angles) > 1 or invariant.cycle > 1 or mesh.circle.ranks.size > 1:
         return False
+    if len(function.x) > MOST_FOR_PROOF:
+        return False
     x, places = function.x, mesh.times
     if invariant.rotates:
         x, places = mesh.circle.to_grid_order(x), np.arange(len(x) + 1) / len(x)
-    widths, x = places[1:] - places[:-1], x - x.mean(axis=0)
+    widths, x = places[1:] - places[:-1], x - x.sum(axis=0) / len(x)
     mode = np.abs(widths * np.exp(-2j * np.pi * places[:-1]) @ x)
     # The most that this rule errs on a function that is monotone between the points.
-    error = widths @ np.abs(np.roll(x, -1, axis=0) - x) + 2 * np.pi * widths**2 @ np.abs(x)
+    error = widths @ np.abs(np.concatenate([x[1:], x[:1]]) - x) + 2 * np.pi * widths**2 @ np.abs(x)
     clear = (mode > error + 1e-2 * function.scale) & (invariant.model.periods == 0)
     return bool(clear.any())
 

@@ -99,8 +99,9 @@ class Invariance(Field):
         if not invariant.is_flow:
             angles = forcing_angles(invariant, values, phi + slip, tau)
             return MapLinks(model, model.vector(values), x, angles, free)
-        widths, scale = mesh.tiled(mesh.times[1:] - mesh.times[:-1]), self.sizes(x)[0]
-        intervals = flow_intervals(invariant, values, x, phi + slip, tau, widths, scale)
+        intervals = flow_intervals(
+            invariant, values, x, phi + slip, tau, mesh.widths, self.sizes(x)[0]
+        )
         return FlowLinks(model, intervals, free)
 
     def offset(self, values: Values) -> float:
@@ -124,12 +125,12 @@ class Invariance(Field):
         """The residual image − (what follows), written over `image`."""
         mesh = self.mesh
         grid = mesh.grid(image)
-        if mesh.winding.any():
+        if mesh.winds:
             x = mesh.wound(mesh.grid(x), -1).reshape(x.shape)
             grid[...] = mesh.wound(grid, -1)
             grid[:, -1] -= values["rho"] * mesh.winding
         shift.subtract(x, image)
-        if mesh.wrapping.any():
+        if np.count_nonzero(mesh.wrapping):
             ends = slice(-self.invariant.is_flow, None)
             grid[:, ends] = StateSpace(mesh.wrapping).wrap(grid[:, ends])
         return image
@@ -139,7 +140,7 @@ class Invariance(Field):
         mesh, half = self.mesh, lattice.WHOLE if self.mesh.direct else half
         stencil = lattice.slope_stencil(mesh.circle, place, half, turns)
         slope = mesh.circle.combine(mesh.wound(grid, -1), *stencil)
-        return slope + mesh.winding if mesh.winding.any() else slope
+        return slope + mesh.winding if mesh.winds else slope
 
     def tau_steps(self, x: Array, values: Values) -> Array:
         """From each link to the next (L, n)."""
@@ -175,9 +176,9 @@ class Invariance(Field):
 
     def _through(self, row: Array, x: Array) -> PhaseCondition:
         """The condition that x meets, scaled so that its terms add up to about 1."""
-        total = float(self.ranks.sum((np.abs(row) @ self.sizes(x)[0]).sum()))
+        total = self.ranks.total((np.abs(row) @ self.sizes(x)[0]).sum())
         row = row / (total or 1.0)
-        return PhaseCondition(row, float(self.ranks.sum(np.vdot(row, x))))
+        return PhaseCondition(row, self.ranks.total(np.vdot(row, x)))
 
     def recentred(self, x: Array, values: Values) -> Transfer | None:
         invariant, circle = self.invariant, self.mesh.circle
@@ -187,10 +188,11 @@ class Invariance(Field):
             p, q, direct = approximants.nearest_numerator(rho, circle.q) or 1, circle.q, True
         else:
             p, q, direct = invariant.lattice(rho, self.mesh.least_q)
+        if direct and self.mesh.direct and p == circle.p:
+            return None
         target = replace(self.mesh, circle=Circle(p, q, self.ranks), direct=direct, narrow=False)
         if direct:
-            settled = self.mesh.direct and p == circle.p
-            return None if settled else self.moved(x, values, target)
+            return self.moved(x, values, target)
         now, best = (
             approximants.cost(rho, *pair, invariant.imposed_rho)
             for pair in ((circle.p, circle.q), (p, q))

@@ -92,9 +92,9 @@ class InvariantEvaluation(Evaluation):
         field = self.field
         if name in field.anchors:
             anchor = field.anchors[name]
-            return float(field.ranks.sum(np.vdot(anchor.row, self.x))) - anchor.level
+            return field.ranks.total(np.vdot(anchor.row, self.x)) - anchor.level
         total = self.links.integrals(field.invariant.model.monitors[name]).sum()
-        return float(field.ranks.sum(total)) / self._returns
+        return field.ranks.total(total) / self._returns
 
     def gradient(self, name: str) -> Gradient:
         field = self.field
@@ -102,7 +102,7 @@ class InvariantEvaluation(Evaluation):
             return Gradient(field.anchors[name].row, {}, 1.0)
         links, scalars = self.links.integral_gradient(field.invariant.model.monitors[name])
         links /= self._returns
-        size = float(field.ranks.sum((np.abs(links) @ self.scale).sum()))
+        size = field.ranks.total((np.abs(links) @ self.scale).sum())
         return Gradient(links, self._summed(scalars, 1 / self._returns), size)
 
     @cached_property

@@ -1,5 +1,6 @@
 """A discrete solution, and what travels with it, between the mesh points."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -97,7 +98,7 @@ class TorusFunction(Interpolant):
     def gathered(self, links: Array, at: Places) -> Array:
         """Periodic data (L, ...) of each place's link, at its φ."""
         mesh, rest = self.field.mesh, links.shape[1:]
-        flat = mesh.grid(links.reshape(len(links), int(np.prod(rest))))
+        flat = mesh.grid(links.reshape(len(links), math.prod(rest)))
         found = lattice.sampled(mesh.circle, flat, at.phi, at.cells)
         return found.reshape(len(found), *rest)
 

@@ -7,10 +7,12 @@ qN links. A map has N = 1, and a periodic orbit or a fixed point has q = 1.
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.parallel.circle import Circle
 from torus_solvers.values import Value
+
+# A mesh of more links computes their coordinates anew, to save the memory.
+MOST_KEPT = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +41,21 @@ class Mesh(Value):
 
     def coordinates(self) -> tuple[Array, Array]:
         """φ and τ of this rank's links."""
+        return self._coordinates if self.circle.count * self.run <= MOST_KEPT else self._located()
+
+    def _located(self) -> tuple[Array, Array]:
         return self.circle.phases().repeat(self.run), self.tiled(self.times[:-1])
+
+    _coordinates = cached_property(_located)
+
+    @cached_property
+    def widths(self) -> Array:
+        """Of the intervals of this rank's links."""
+        return self.tiled(self.times[1:] - self.times[:-1])
+
+    @cached_property
+    def winds(self) -> bool:
+        return bool(self.winding.any())
 
     def tiled(self, run: Array) -> Array:
         """One number for each of this rank's links, from those (N,) of a run."""
@@ -49,11 +65,11 @@ class Mesh(Value):
     def weights(self) -> Array | float:
         if self.run == 1:
             return 1 / self.circle.q
-        return self.tiled(np.diff(self.times))[:, None] / self.circle.q
+        return self.widths[:, None] / self.circle.q
 
     def wound(self, grid: Array, turns: float = 1.0) -> Array:
         """grid + turns · winding · φ, for grid (q_local, ..., n). With −1, its periodic part."""
-        if not self.winding.any():
+        if not self.winds:
             return grid
         phi = self.circle.phases().reshape(-1, *[1] * (grid.ndim - 1))
         return grid + turns * phi * self.winding

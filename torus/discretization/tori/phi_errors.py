@@ -10,7 +10,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
 from torus_solvers.linear.chain import Shift, balanced_blocks
-from torus_solvers.linear.vectors import largest_entries
+from torus_solvers.linear.vectors import greatest, largest_entries
 from torus_solvers.parallel.circle import Circle
 
 from torus.discretization import approximants, lattice
@@ -37,7 +37,7 @@ class PhiErrors:
 
 def relative_size(point: InvariantEvaluation, links: Array) -> float:
     flat = links.reshape(-1, len(point.scale))
-    return float((point.field.ranks.max(largest_entries(flat)) / point.scale).max())
+    return greatest(point.field.ranks.max(largest_entries(flat)) / point.scale)
 
 
 def phi_errors(point: InvariantEvaluation, error_of: ErrorOf, sizes: dict[str, float]) -> PhiErrors:

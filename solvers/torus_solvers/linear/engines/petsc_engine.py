@@ -3,8 +3,8 @@
 Importing this module starts PETSc and MPI.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from ctypes import POINTER, c_double
 from typing import Any
 
@@ -24,6 +24,14 @@ _KEEPSAKES: list[Any] = []
 RIGHT_PRECONDITIONED = {"gmres", "lgmres", "dgmres", "pgmres", "bcgs", "bcgsl", "tfqmr", "cgs"}
 # One rank holds the dense rows of the borders, and the factors fill in.
 MOST_FOR_LU = 500_000
+# An idle KSP keeps its Krylov basis.
+MOST_FOR_REUSE = 50_000
+
+
+def _hollow_pair(sizes: tuple[int, int], comm: Any) -> list[Any]:
+    """Two Vecs that are lent their arrays for the time of a call. Their own is never touched."""
+    unused = np.empty(sizes[0])
+    return [PETSc.Vec().createWithArray(unused, sizes, comm=comm) for _ in range(2)]
 
 
 class _Aij(SparseMatrix):
@@ -43,10 +51,7 @@ class _Aij(SparseMatrix):
         self._values = (np.zeros(len(nearby)), np.zeros(len(far)))
         own, others = (before, nearby, self._values[0]), (pointers - before, far, self._values[1])
         self._matrix = PETSc.Mat().createAIJWithArrays([(rows, size)] * 2, (own, others), comm=comm)
-        # They get their arrays only for the time of a product.
-        self._vectors = [
-            PETSc.Vec().createWithArray(np.empty(rows), (rows, size), comm=comm) for _ in range(2)
-        ]
+        self._vectors = _hollow_pair((rows, size), comm)
 
     def refill(self, values: Array) -> None:
         if self._near is None:
@@ -69,8 +74,7 @@ class _Aij(SparseMatrix):
 class _Shell:
     """A linear map of flat arrays, under the names by which PETSc calls a Mat or a PC."""
 
-    def __init__(self, action: Callable[[Array, Array, bool], None]) -> None:
-        self.action: Any = action
+    action: Any = None
 
     def _act(self, x: Any, y: Any, transposed: bool) -> None:
         self.action(_writable_view(x.getArray(readonly=True)), y.array, transposed)
@@ -95,16 +99,27 @@ def _writable_view(array: Array) -> Array:
 class _Ksp:
     """The operator is a shell, which adds the dense borders to the product of the sparse part."""
 
-    def __init__(self, system: KrylovSystem, comm: Any) -> None:
-        self._system, self._comm = system, comm
-        self._shells = (_Shell(system.multiply), _Shell(system.precondition))
-        self._ksp, self._matrices = PETSc.KSP().create(comm), list[Any]()
+    def __init__(self, comm: Any, has_options: bool) -> None:
+        self._comm, self._has_options, self._shells = comm, has_options, (_Shell(), _Shell())
+        self._ksp, self._matrices, self._vectors = (
+            PETSc.KSP().create(comm),
+            list[Any](),
+            list[Any](),
+        )
+
+    def serve(self, system: KrylovSystem | None) -> None:
+        """It can serve one system after another, if they are of one size."""
+        self._system: Any = system
+        self._shells[0].action = system and system.multiply
+        self._shells[1].action = system and system.precondition
 
     def solve(
         self, rhs: Array, tolerance: float, transposed: bool, at_once: bool
     ) -> tuple[Array, int]:
         ksp, solution, sizes = self._ksp, np.empty_like(rhs), (len(rhs), self._system.unknowns)
-        vectors = [PETSc.Vec().createWithArray(a, sizes, comm=self._comm) for a in (rhs, solution)]
+        self._vectors = vectors = self._vectors or _hollow_pair(sizes, self._comm)
+        for vector, array in zip(vectors, (rhs, solution), strict=True):
+            vector.placeArray(array)
         ksp.setTolerances(rtol=min(tolerance, 0.5), atol=0.0, max_it=MOST_ITERATIONS)
         try:
             self._configure(sizes, at_once)
@@ -117,21 +132,24 @@ class _Ksp:
             raise InputError(f"PETSc cannot solve with these options: {detail}") from None
         finally:
             for vector in vectors:
-                vector.destroy()
+                vector.resetArray()
         return solution, ksp.getIterationNumber()
 
     def _configure(self, sizes: tuple[int, int], at_once: bool) -> None:
-        ksp, options = self._ksp, PETSc.Options()
+        ksp = self._ksp
         if not self._matrices:
-            self._bind(sizes, options.getString("pc_type", "python"))
+            self._bind(sizes, PETSc.Options().getString("pc_type", "python"))
         # Whoever sets an option of the KSP wants to see the iteration run.
-        if at_once and not any(name.startswith(("ksp_", "pc_")) for name in options.getAll()):
+        if at_once and not self._has_options:
             ksp.setType("preonly")
             return
         if ksp.getType() in (None, "preonly"):
             ksp.setType("gmres")
             ksp.setGMRESRestart(restart_length(sizes[1] // ksp.getComm().getSize()))
+        elif not self._has_options:
+            return
         ksp.setFromOptions()
+        options = PETSc.Options()
         chosen = options.hasName("ksp_pc_side") or options.hasName("ksp_norm_type")
         if ksp.getType() in RIGHT_PRECONDITIONED and not chosen:
             ksp.setPCSide(PETSc.PC.Side.RIGHT)
@@ -180,10 +198,8 @@ class _Ksp:
 
     def close(self) -> None:
         # Destruction is collective, so it cannot be left to each rank's garbage collector.
-        for held in (self._ksp, *self._matrices):
+        for held in (self._ksp, *self._matrices, *self._vectors):
             held.destroy()
-        for shell in self._shells:
-            shell.action = None
 
 
 class PetscEngine(Engine):
@@ -204,14 +220,31 @@ class PetscEngine(Engine):
         # at different times. They then disagree on whether to make a new one, and hang.
         _KEEPSAKES.append(PETSc.Vec().create(self._comm))
         profiling.register(PETSc)
+        self._idle: dict[int, _Ksp] = {}
 
     @contextmanager
     def krylov(self, system: KrylovSystem) -> Iterator[Krylov]:
         # A rank that waits inside PETSc notices no failure, so ranks meet before they go in.
         self.ranks.prepare_petsc()
-        # Closing the solver is collective, so a failure must be settled before that.
-        with closing(_Ksp(system, self._comm)) as ksp, ending_together(self.ranks, PATIENCE):
-            yield ksp.solve
+        has_options = any(name.startswith(("ksp_", "pc_")) for name in PETSc.Options().getAll())
+        # Making a KSP takes longer than a small solve on one rank does.
+        reusable = self.ranks.size == 1 and system.unknowns <= MOST_FOR_REUSE and not has_options
+        ksp = self._idle.pop(system.unknowns, None) if reusable else None
+        ksp = ksp or _Ksp(self._comm, has_options)
+        ksp.serve(system)
+        try:
+            # Closing the solver is collective, so a failure must be settled before that.
+            with ending_together(self.ranks, PATIENCE):
+                yield ksp.solve
+        except BaseException:
+            reusable = False
+            raise
+        finally:
+            ksp.serve(None)
+            if reusable:
+                self._idle = {system.unknowns: ksp}
+            else:
+                ksp.close()
 
     def matrix(self, pointers: Array, columns: Array, first: int, size: int) -> SparseMatrix:
         self.ranks.prepare_petsc()
