@@ -11,7 +11,7 @@ from torus_solvers.errors import InputError
 from torus_solvers.parallel.ranks import Ranks
 
 from torus.jobs.interrupts import seconds
-from torus.storage.files import DamagedError
+from torus.storage.files import FORMAT_VERSION, DamagedError
 from torus.storage.hdf5 import Dataset, StoredFile, checksum, write_file
 from torus.storage.table import append_row, read_table, write_table
 
@@ -87,7 +87,7 @@ def test_damage_anywhere_is_refused_or_harmless(written):
 
 def test_a_later_format_is_refused(written):
     with h5py.File(written[0], "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = FORMAT_VERSION + 1
     with pytest.raises(InputError, match="Upgrade"):
         StoredFile(written[0], Ranks(), "kind")
 

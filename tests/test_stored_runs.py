@@ -71,7 +71,7 @@ def test_a_curve_file_describes_itself(tmp_path):
     run = run_job("golden-curve", tmp_path, *SHORT)
     with h5py.File(tmp_path / "points" / "000000.h5") as file:
         phi, states, adjoint = file["phi"][()], file["states"][()], file["adjoints/rho"][()]
-        assert file.attrs["format_version"] == 1 and file["row"].attrs["r2"] == 0
+        assert file.attrs["format_version"] == 2 and file["row"].attrs["r2"] == 0
     assert np.array_equal(phi, np.arange(len(phi)) / len(phi))
     np.testing.assert_allclose(states @ [1, 1j], np.exp(2j * np.pi * phi), atol=1e-9)
     # q_φ(φ + ρ) = λ_map(φ) pairs to 1 with the tangent there.

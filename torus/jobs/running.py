@@ -198,6 +198,7 @@ class _Attempt:
             attempts = [*self.recorder.info.get("attempts", ()), now]
             changes = {key: now[key] for key in ("engine", "ranks", "versions")}
             changes |= {"status": "running", "reason": "", "attempts": attempts}
+            changes["format_version"] = files.FORMAT_VERSION  # That of the points to come.
         elif self.task.job is not None:
             save_arrays(self.recorder.folder.arrays, self.task.job.model, self.ranks)
         self.begun = True

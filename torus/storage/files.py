@@ -15,7 +15,9 @@ from torus_solvers.errors import InputError
 
 from torus.textfiles import plain
 
-FORMAT_VERSION = 1
+# 2 adds columns of text, Fourier grids, cycles, integrals and loci, which a reader of 1 would
+# take for damage, or pass over. What 1 has keeps its meaning, so one reader serves both.
+FORMAT_VERSION = 2
 DRAFT_SUFFIX = ".torus-draft"
 
 
