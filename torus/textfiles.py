@@ -77,12 +77,15 @@ def point_for_comma(text: str, where: str) -> str:
 
 def plain(value: Any, strict: bool = False) -> Any:
     """The value in JSON's types. With `strict`, a number that is not finite becomes None."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
+    if isinstance(value, float):
+        return None if strict and not math.isfinite(value) else float(value)
+    if value is None or type(value) in (str, int, bool):
+        return value
+    if isinstance(value, (list, tuple)):
+        return [plain(entry, strict) for entry in value]
+    if isinstance(value, (np.ndarray, np.generic)):
+        floats = strict and value.dtype.char in "efd"
+        return plain(value.tolist(), strict) if floats or value.dtype.hasobject else value.tolist()
     if isinstance(value, Mapping):
         return {str(key): plain(entry, strict) for key, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(entry, strict) for entry in value]
-    if isinstance(value, float) and strict and not math.isfinite(value):
-        return None
     return os.fspath(value) if isinstance(value, os.PathLike) else value

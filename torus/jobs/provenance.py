@@ -1,6 +1,7 @@
 """What run.json records of the software and the machine."""
 
 import platform
+import sys
 from datetime import UTC, datetime
 from importlib import metadata
 from typing import Any
@@ -20,10 +21,15 @@ OWN_KEYS = (
 """Any other key of run.json is a detail of why the run stopped."""
 
 
+def _version(package: str) -> str:
+    # The metadata take milliseconds to find and parse.
+    return getattr(sys.modules.get(package), "__version__", None) or metadata.version(package)
+
+
 def attempt(engine: Engine) -> dict[str, Any]:
     """Of one start or resume."""
     versions = {"torus": __version__, "python": platform.python_version()}
-    versions |= {name: metadata.version(name) for name in PACKAGES} | engine.versions()
+    versions |= {name: _version(name) for name in PACKAGES} | engine.versions()
     return {
         "started": datetime.now(UTC).isoformat(timespec="seconds"),
         "engine": engine.name,

@@ -13,6 +13,7 @@ import os
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -24,6 +25,7 @@ from torus_solvers.parallel.ranks import Ranks
 
 from torus.storage import files
 from torus.storage.files import DamagedError
+from torus.textfiles import plain
 
 Item = TypeVar("Item")
 WORDS_AT_ONCE = 1 << 15
@@ -104,10 +106,20 @@ class _Layout(io.RawIOBase):
         return self.size
 
 
-def _text(value: str) -> Array:
-    # Strings of fixed length lie under HDF5's own checksums. The others do not.
-    data = value.encode()
-    return np.array(data, h5py.string_dtype("utf-8", max(len(data), 1)))
+@lru_cache(maxsize=256)
+def _type_of(dtype: np.dtype[Any]) -> Any:
+    text = h5py.string_dtype("utf-8", dtype.itemsize)
+    return h5py.h5t.py_create(text if dtype.kind == "S" else dtype, logical=True)
+
+
+def _set_attributes(owner: Any, values: Mapping[str, Any]) -> None:
+    """Texts and numbers. h5py's `attrs` would take several times as long."""
+    scalar = h5py.h5s.create(h5py.h5s.SCALAR)
+    for name, value in values.items():
+        # Strings of fixed length lie under HDF5's own checksums. The others do not.
+        data = np.array(value.encode() if isinstance(value, str) else value)
+        kind = _type_of(data.dtype)
+        h5py.h5a.create(owner, name.encode(), kind, scalar).write(data, kind)
 
 
 def _lay_out(
@@ -115,23 +127,30 @@ def _lay_out(
 ) -> tuple[_Layout, dict[str, int]]:
     """The file's metadata, and where the bytes of each dataset go."""
     layout, offsets = _Layout(), {}
+    plan = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    plan.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    plan.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+    plan.set_obj_track_times(False)
+    naming = h5py.h5p.create(h5py.h5p.LINK_CREATE)
+    naming.set_create_intermediate_group(True)
+    naming.set_char_encoding(h5py.h5t.CSET_UTF8)
     with h5py.File(layout, "w", libver=("v108", "v108")) as file:
-        file.attrs["format"], file.attrs["format_version"] = _text(kind), files.FORMAT_VERSION
-        file.attrs["description"] = _text(description)
-        file.attrs["description_crc32"] = zlib.crc32(description.encode())
+        header = {
+            "format": kind,
+            "format_version": files.FORMAT_VERSION,
+            "description": description,
+            "description_crc32": zlib.crc32(description.encode()),
+        }
+        _set_attributes(file.id, header)
         if numbers:
-            row = file.create_group("row")
-            for name, value in numbers.items():
-                row.attrs[name] = _text(value) if isinstance(value, str) else value
-        shapes = {name: (one.shape, one.axes, "<f8") for name, one in datasets.items()}
-        shapes["checksums"] = ((len(datasets),), "dataset", "<u8")
+            _set_attributes(file.create_group("row").id, numbers)
+        shapes = {name: (one.shape, one.axes, h5py.h5t.IEEE_F64LE) for name, one in datasets.items()}
+        shapes["checksums"] = ((len(datasets),), "dataset", h5py.h5t.STD_U64LE)
         for name, (shape, axes, dtype) in shapes.items():
-            plan = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-            plan.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-            plan.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-            dataset = file.create_dataset(name, shape, dtype, dcpl=plan)
-            dataset.attrs["axes"] = _text(axes)
-            offsets[name] = dataset.id.get_offset() if math.prod(shape) else 0
+            space = h5py.h5s.create_simple(shape)
+            dataset = h5py.h5d.create(file.id, name.encode(), dtype, space, plan, naming)
+            _set_attributes(dataset, {"axes": axes})
+            offsets[name] = dataset.get_offset() if math.prod(shape) else 0
     return layout, offsets
 
 
@@ -158,7 +177,7 @@ def write_file(
     """Collective and atomic. A file that was at `path` becomes `backup`, if that is given."""
 
     def begin() -> tuple[Path, dict[str, int]]:
-        text = json.dumps(files.plain({**description, "datasets": list(datasets)}))
+        text = json.dumps(plain({**description, "datasets": list(datasets)}))
         layout, offsets = _lay_out(kind, text, datasets, numbers)
         draft = files.draft_of(path)
         try:
