@@ -4,6 +4,7 @@ import errno
 import itertools
 import os
 import random
+import shutil
 import signal
 import subprocess
 import sys
@@ -156,3 +157,48 @@ def test_two_jobs_cannot_write_one_folder(tmp_path, start, capsys):
     with pytest.raises(InputError, match="Another job"):
         run_job("golden-curve", tmp_path, LONG, overwrite=True)
     assert resume(tmp_path) == 2 and "Another job" in capsys.readouterr().err
+
+
+BOTH_WAYS = """
+[arrays]
+K = [[2, -1], [-1, 2]]
+[model]
+kind = "flow"
+state = ["x"]
+sizes = { x = 2 }
+equations = ["a - K @ x"]
+[parameters]
+a = 1
+[solve]
+object = "equilibrium"
+[start]
+guess = [1]
+[continuation]
+vary = "a"
+to = [0.5, 1.5]
+step = 0.25
+"""
+
+
+def test_a_kill_at_any_moment_of_the_turn_to_the_other_way(tmp_path, monkeypatch):
+    """What a kill would leave is copied before each change of a name."""
+    job, out, moments, turn = tmp_path / "job.toml", tmp_path / "out", [], recorder.Recorder.turn
+    job.write_text(BOTH_WAYS)
+
+    def copy():
+        moments.append(shutil.copytree(out, tmp_path / str(len(moments))))
+
+    def watched(*arguments):
+        with monkeypatch.context() as patch:
+            patch.setattr(os, "replace", lambda *paths, move=os.replace: (copy(), move(*paths)))
+            turn(*arguments)
+        copy()
+
+    with monkeypatch.context() as patch:
+        patch.setattr(recorder.Recorder, "turn", watched)
+        whole = run_job(job, out, [])
+    assert len(moments) > 10
+    assert whole["max.x"][[0, -1]] == pytest.approx([0.5, 1.5])
+    for moment in moments:
+        assert resume(moment) == 0
+        assert_same_branch(torus.load(moment), whole)

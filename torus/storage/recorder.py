@@ -87,12 +87,15 @@ class Recorder:
     def turn(self, start: Solution, state: BranchState | None, code: Code) -> None:
         """Reverse the points, so that they end with the start, from which `state` goes on.
 
-        The reversed run is made as the folder's successor, which takes over once it has rows.
+        The reversed run is made as the folder's successor. Its run.json comes last, since a
+        resume goes on with a successor that has one.
         """
         self._unsaved_state = None
         self.checkpoint()
         folder, series, last = self.folder, self.folder.successor.branch, len(self.rows) - 1
         self._on_root(folder.open_successor)
+        if self._on_root(folder.arrays.exists):
+            self._on_root(lambda: files.duplicate(folder.arrays, folder.successor.arrays))
         for step in self._on_root(folder.branch.stored_steps):
             if step == last or self._store_all or self.rows[step]["point.type"]:
                 self._save(
@@ -103,9 +106,11 @@ class Recorder:
             entry["steps"] = [last - step for step in reversed(entry["steps"])]
         self.folder, self.rows, self.last = folder.successor, [*rows, start.row], start
         try:
-            self._unsaved_state, self._checkpointed = state, []
-            self.checkpoint()
+            self._checkpointed = []
+            if state is not None:
+                self._save_state(state)
             self._on_root(lambda: series.write_rows(self.rows))
+            self.write_info({})
         finally:
             self.folder = folder
         self._on_root(folder.adopt_successor)
@@ -137,12 +142,15 @@ class Recorder:
             self._unsaved_point = False
         if self._unsaved_state is not None:
             self.write_info({})
-            newest, previous = self.folder.checkpoints
-            points.save_checkpoint(newest, self._unsaved_state, previous, self.engine.ranks)
+            self._save_state(self._unsaved_state)
             self._unsaved_state = None
-            self._checkpointed = [*self._checkpointed[-1:], len(self.rows) - 1]
-            self._prune(self._checkpointed)
         self._due = started + (time.monotonic() - started) / CHECKPOINT_SHARE
+
+    def _save_state(self, state: BranchState) -> None:
+        newest, previous = self.folder.checkpoints
+        points.save_checkpoint(newest, state, previous, self.engine.ranks)
+        self._checkpointed = [*self._checkpointed[-1:], len(self.rows) - 1]
+        self._prune(self._checkpointed)
 
     def close_branch(self, changes: Mapping[str, Any]) -> None:
         """The branch has ended, so its last point stays and its checkpoints are of no use."""
