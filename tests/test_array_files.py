@@ -76,9 +76,11 @@ def test_a_matrix_comes_back(tmp_path, reference, save):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-@pytest.mark.parametrize("ending", ["\n", "\r\n", "  \n\n"])
-def test_symmetric_storage_as_people_save_it(tmp_path, encoding, ending):
-    (tmp_path / "K.mtx").write_bytes(SYMMETRIC.replace("\n", ending).encode(encoding))
+@pytest.mark.parametrize(
+    "change", [("\n", "\n"), ("\n", "\r\n"), ("\n", "  \n\n"), (" ", "\u00a0"), ("-", "−")]
+)
+def test_symmetric_storage_as_people_save_it(tmp_path, encoding, change):
+    (tmp_path / "K.mtx").write_bytes(SYMMETRIC.replace(*change).encode(encoding))
     assert dense(tmp_path / "K.mtx").tolist() == [[2, -1.5, 0], [-1.5, 0, 0], [0, 0, 4]]
 
 

@@ -1,6 +1,7 @@
 """Reading job files: the examples, overrides, mistakes, and files as people save them."""
 
 import json
+import math
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torus_solvers.errors import InputError
 
+from torus.jobs import toml
 from torus.jobs.examples import example_names, example_summary, example_text
 from torus.jobs.reading import job_from_tables, read_job
 
@@ -50,6 +52,26 @@ def test_overrides(tmp_path, monkeypatch):
     assert job.continuation.marks == (-0.16, -0.5) and job.title == "2024"
     assert job.start.guess is None and job.start.file == tmp_path / "points.csv"
     assert read_job("golden-curve", ["continuation="]).continuation is None
+
+
+def test_lists_whose_quotes_the_shell_has_taken():
+    lists = ["continuation.to=[1/20,pi]", "continuation.folds=[T]", "start.state=[1/2,0]"]
+    job = read_job("van-der-pol-orbit", lists)
+    assert job.continuation.to == (0.05, math.pi) and job.continuation.folds == ("T",)
+    assert job.start.state == (0.5, 0)
+    for rho in ("[0; 2, 3]", "[3/7]", "[[0; 2, 3]]"):
+        assert read_job("golden-curve", [f"solve.rho={rho}"]).solve.rho == 3 / 7
+
+
+def test_another_start_drops_the_keys_of_a_stored_one():
+    stored = ["start.run=earlier", "start.type=hopf", "start.step=3"]
+    start = read_job("van-der-pol-orbit", [*stored, "start.simulate=[2,0]"]).start
+    assert (start.run, start.type, start.step, start.simulate) == (None, None, None, (2, 0))
+
+
+@pytest.mark.parametrize("name", ["new.csv", "K.mtx", "beam.mat:K", "beam.npz", "table.txt.gz"])
+def test_a_windows_path_keeps_its_backslash(name):
+    assert toml.load(f'K = "data\\{name}"', "job") == {"K": f"data\\{name}"}
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ from scipy import sparse
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
-from torus.textfiles import decode, read_bytes
+from torus.textfiles import decode, plain_signs, read_bytes
 
 LARGEST_ARRAY_FILE = 512 * 2**20
 _PETSC_MATRIX, _PETSC_VECTOR = 1211216, 1211214
@@ -164,8 +164,8 @@ def _hdf5(data: bytes, where: str) -> Iterator[tuple[str, Any]]:
 def _market(data: bytes, where: str) -> Iterator[tuple[str, Any]]:
     from scipy.io import mminfo, mmread
 
-    # Fortran writes exponents with a D, and editors add marks and blank lines.
-    header, _, rest = decode(data, where).strip().partition("\n")
+    # Fortran writes exponents with a D, and editors add marks, blank lines and typeset signs.
+    header, _, rest = plain_signs(decode(data, where)).strip().partition("\n")
     body = re.sub(r"(?m)^[ \t]*(%.*)?\n|^[ \t]+", "", rest + "\n").translate(
         str.maketrans("Dd", "ee")
     )
@@ -224,10 +224,7 @@ def read_array(reference: str, key: str) -> Any:
         path = Path(os.path.expanduser(file))
         data = unpacked(read_bytes(path, LARGEST_ARRAY_FILE), file)
         format = array_format(data[:1024], path.suffix.lower())
-        if (
-            _PETSC_MATRIX in (kinds := [int.from_bytes(data[:k]) for k in (4, 8)])
-            or _PETSC_VECTOR in kinds
-        ):
+        if {_PETSC_MATRIX, _PETSC_VECTOR} & {int.from_bytes(data[:width]) for width in (4, 8)}:
             format = "PETSc"
         elif b"%matrixmarket" in data[:200].replace(b"\0", b"").lower():
             format = ".mtx"

@@ -1,6 +1,7 @@
 """`--set key=value`."""
 
 import os
+import re
 from typing import Any
 
 from torus_solvers.errors import InputError
@@ -8,10 +9,14 @@ from torus_solvers.errors import InputError
 from torus.jobs import toml
 from torus.jobs.examples import EXAMPLE_ARRAY
 from torus.models.expressions.names import shown
-from torus.settings.tables import STARTS
+from torus.settings.tables import POINT_KEYS, STARTS
 
 _PATHS = ("start.file", "start.run", "model.python")
-_LISTS = ("solve.free", "start.simulate", "continuation.marks", "model.state")
+_LISTS = (
+    *("model.state", "model.equations", "solve.rho", "solve.free", "solve.intervals"),
+    *("start.guess", "start.simulate", "start.state"),
+    *("continuation.to", "continuation.marks", "continuation.folds"),
+)
 
 
 def apply_override(tables: dict[str, Any], override: str) -> str:
@@ -30,7 +35,7 @@ def apply_override(tables: dict[str, Any], override: str) -> str:
             raise InputError(f"--set {dotted}: the value is empty, and there is no key to remove.")
         return dotted
     if parts[:-1] == ["start"] and parts[-1] in STARTS:
-        for other in (*STARTS, *(() if parts[-1] == "run" else ("step", "at"))):
+        for other in (*STARTS, *(() if parts[-1] == "run" else POINT_KEYS)):
             table.pop(other, None)
     table[parts[-1]] = _value(dotted, right.strip())
     return dotted
@@ -41,8 +46,8 @@ def _value(dotted: str, text: str) -> Any:
         (value,) = toml.load(f"value = {text}", "--set").values()
     except ValueError:
         value = text
-        # The shell takes the quotes out of ["b"].
-        if dotted in (*_LISTS, "start.guess", "model.equations") and text[0] + text[-1] == "[]":
+        # The shell takes the quotes out of ["b"]. A semicolon marks a continued fraction.
+        if dotted in _LISTS and text[0] + text[-1] == "[]" and not re.match(r"\[[^,\[]*;", text):
             value = _split(text[1:-1])
     if dotted in (*_PATHS, "title") and not isinstance(value, str):
         value = text
@@ -55,7 +60,7 @@ def _value(dotted: str, text: str) -> Any:
 def _split(text: str) -> list[str]:
     entries, depth = [""], 0
     for character in text:
-        depth += (character == "(") - (character == ")")
+        depth += (character in "([") - (character in ")]")
         if character == "," and depth == 0:
             entries.append("")
         else:

@@ -79,7 +79,7 @@ def stored_job(info: Mapping[str, Any], folder: Path) -> Job:
         )
     try:
         tables = dict(info["job"])
-        if "arrays" in tables:
+        if "arrays" in tables and "python" not in tables["model"]:
             file = StoredFile(Folder(folder).latest().arrays, Ranks(), ARRAYS)
             tables["arrays"] = stored_arrays(file, tables["arrays"])
         return job_from_tables(tables, folder)

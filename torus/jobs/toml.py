@@ -18,6 +18,7 @@ _TOKEN = re.compile(
     | (?P<other>.)""",
     re.VERBOSE | re.DOTALL,
 )
+_PATH = re.compile(r'"[^"\'\n]*\.(csv|txt|tsv|dat|npy|npz|mat|mtx|bin|py)(\.gz)?(:[\w.]+)?"')
 _MOST_KEY_PARTS = 20
 
 
@@ -73,7 +74,7 @@ def _repair(token: re.Match[str]) -> str:
         return ""
     if token.lastgroup == "string":
         # A Windows path: its backslashes would be taken for escapes.
-        if re.fullmatch(r'"[^"\'\n]*\.(csv|npy|txt|tsv|dat|py:\w+)"', piece) and "\\" in piece:
+        if "\\" in piece and _PATH.fullmatch(piece):
             return piece if re.search(r"\\\\|\\u[0-9a-fA-F]{4}", piece) else f"'{piece[1:-1]}'"
         return piece
     if token.lastgroup == "typeset":

@@ -31,20 +31,15 @@ from torus.settings.readers import (
 )
 
 STARTS = ("guess", "simulate", "state", "file", "run")
+# These choose a point of start.run, or move it.
+POINT_KEYS = ("step", "type", "at")
 WAY_KEYS = ("vary", "to", "marks", "folds", "step", "max_step", "max_points", "until", "resonances")
 # Columns that describe the computation, and do not vary smoothly along a branch.
 BOOKKEEPING = ("point.", "mesh.", "error.", "solver.")
-MODEL_KEYS: tuple[str, ...] = (
-    "kind",
-    "state",
-    "equations",
-    "let",
-    "angles",
-    "forcing",
-    "sizes",
-    "mass",
+MODEL_KEYS = (
+    *("kind", "state", "equations", "let", "angles", "forcing"),
+    *("sizes", "mass", "integrals", "python"),
 )
-MODEL_KEYS += ("integrals", "python")
 # Dense blocks cost n³ for each point, so a model of vectors goes to a Fourier grid from here on.
 MOST_FOR_COLLOCATION = 40
 
@@ -121,10 +116,8 @@ class SolveSettings:
 
     def invariant(self, model: Model) -> InvariantObject:
         first_order, degree = self.scheme == "first-order", self.degree or DEFAULT_DEGREE
-        mesh, fourier = (
-            (self.q, self.max_q, first_order, degree, self.intervals),
-            self.is_fourier(model),
-        )
+        mesh = self.q, self.max_q, first_order, degree, self.intervals
+        fourier = self.is_fourier(model)
         return InvariantObject(
             model if fourier else model.dense(),
             self.object,
