@@ -4,11 +4,11 @@ from functools import partial
 
 import numpy as np
 
-from torus.report.branch_figures import LINES, draw_branch
+from torus.report.branch_figures import DASHES, LINES, draw_branch
 from torus.report.data import Inapplicable, ReportData, column
 from torus.report.drawing import Drawing, first
 
-STYLES = {word: (colour, "-" if style == "-" else "--") for word, (colour, style) in LINES.items()}
+STYLES = {word: (colour, DASHES[word]) for word, (colour, _) in LINES.items()}
 
 
 def amplitude(data: ReportData) -> Drawing:

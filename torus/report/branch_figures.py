@@ -34,6 +34,8 @@ LINES = {
     "elliptic": (GREEN, "-"),
     "undecided": (GREY, ":"),
 }
+# Where colour tells other things apart, or there is no room for four styles.
+DASHES = {word: "-" if style == "-" else "--" for word, (_, style) in LINES.items()}
 MARKERS = {
     "start": "o",
     "end": "s",
@@ -125,7 +127,8 @@ def draw_branch(
         marker, here = MARKERS.get(kind, "P"), types == kind
         size = 10 if marker == "*" else 5.5
         ax.plot(x[here], y[here], marker, ms=size, mfc="white", mec=INK, label=literal(kind))
-    _draw_ending(data, ax)
+    for ending in (data.info, data.info.get("first_way", {})):
+        _draw_stop(data, ending, ax)
     if noise := _noise(y[np.isfinite(y)], data.tolerance):
         _span_at_least(ax, max(100 * noise, 0.1 * np.nanmax(np.abs(y))))
     label(ax, data.varied, name)
@@ -145,11 +148,6 @@ def _span_at_least(ax: Any, span: float) -> None:
     low, high = ax.get_ylim()
     if high - low < span < np.inf:
         ax.set_ylim((low + high - span) / 2, (low + high + span) / 2)
-
-
-def _draw_ending(data: ReportData, ax: Any) -> None:
-    for ending in (data.info, data.info.get("first_way", {})):
-        _draw_stop(data, ending, ax)
 
 
 def _draw_stop(data: ReportData, details: Mapping[str, Any], ax: Any) -> None:

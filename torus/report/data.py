@@ -15,14 +15,15 @@ from torus.api import load
 from torus.builders.problem import DEFAULT_TOLERANCE
 from torus.models.expressions.names import shown
 from torus.results.branch import Branch
-from torus.results.printing import DERIVED, columns_of
+from torus.results.printing import DERIVED, Rows, columns_of
 from torus.results.solution import Solution
 from torus.stability.exponents import MARGIN
 from torus.storage.runs import Run, StoredBranch
 
 Source = Branch | Solution | str | os.PathLike[str]
-Rows = Sequence[Mapping[str, Any]]
 IN_TIME = ("orbit", "hybrid-orbit", "trajectory")
+# A spread below this share of a column's size is rounding.
+ROUNDING = 1e-13
 
 
 class Undefined(InputError):
@@ -40,7 +41,7 @@ def column(rows: Rows, name: str) -> Array:
 def changes(values: Array) -> bool:
     """By more than rounding."""
     known = values[np.isfinite(values)]
-    return len(known) > 1 and bool(np.ptp(known) > 1e-13 * np.abs(known).max())
+    return len(known) > 1 and bool(np.ptp(known) > ROUNDING * np.abs(known).max())
 
 
 def steps_of(branch: Branch) -> Sequence[int]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from torus_solvers.errors import InputError
 
-from torus.report.branch_figures import LINES, draw_branch
+from torus.report.branch_figures import DASHES, draw_branch
 from torus.report.data import ReportData, Undefined, column
 from torus.report.drawing import COLOURS, INK, Drawing, first, label, legend, literal
 
@@ -31,14 +31,12 @@ def _draw_branches(group: list[ReportData], state: str, ax: Any) -> None:
     kinds = list(dict.fromkeys(one.object for one in group))
     for data in group:
         colour, x = COLOURS[kinds.index(data.object) % len(COLOURS)], column(data.rows, data.varied)
-        lines = {
-            word: (colour, "-" if style == "-" else "--") for word, (_, style) in LINES.items()
-        }
+        lines = {word: (colour, style) for word, style in DASHES.items()}
         before = len(ax.lines)
         for word in ("max", "min"):
             draw_branch(data, x, state, column(data.rows, f"{word}.{state}"), ax, lines, True)
         for line in ax.lines[before:]:
-            if line.get_label() in LINES or line.get_label() in ("start", "mark", "end"):
+            if line.get_label() in (*DASHES, "start", "mark", "end"):
                 line.set(label=None, marker="")
         ax.plot([], [], color=colour, label=literal(str(data.object).replace("-", " ")))
     ax.autoscale()

@@ -18,6 +18,8 @@ BLUE, ORANGE, GREEN, PURPLE, GREY, INK = (
 )
 COLOURS = (BLUE, ORANGE, GREEN, PURPLE, "#c99700", "#56b4e9")
 MOST_PANELS = 6
+# A phase response below this share of the largest is the solver's error, and must look blank.
+BLANK = 1e-4
 # Control characters, and what XML forbids.
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 Item = TypeVar("Item")

@@ -10,6 +10,13 @@ from torus.report.data import IN_TIME
 from torus.report.leading_shapes import has_vectors, shown_names, shown_states
 from torus.results.solution import Solution
 
+# A state whose range is below this share of its size is constant but for the solver's errors.
+CONSTANT = 1e-9
+# An angle that covers this share of its period is taken to go around.
+AROUND = 0.75
+# Of the ring into which an angle is bent, where the tube's is 1.
+RING_RADIUS = 2.6
+
 
 @dataclass(frozen=True, eq=False)
 class Coordinate:
@@ -24,7 +31,7 @@ class Coordinate:
 
     @property
     def varies(self) -> bool:
-        return bool(np.ptp(self.values) > 1e-9 * max(self.scale, np.abs(self.values).max()))
+        return bool(np.ptp(self.values) > CONSTANT * max(self.scale, np.abs(self.values).max()))
 
     @property
     def reduced(self) -> Array:
@@ -54,7 +61,7 @@ def loop(point: Solution, most: int = 4096) -> Array:
     return times(point, count) if point.object in IN_TIME else np.linspace(0, 1, count + 1)
 
 
-def sheet(point: Solution, count: int = 96) -> tuple[Array, Array]:
+def torus_grid(point: Solution, count: int = 96) -> tuple[Array, Array]:
     """A grid (φ, τ) over a torus, with both ends. Each sample costs O(n³), so it thins with n."""
     count = count if len(point.model.state) <= 8 else count // 2
     phi, tau = np.meshgrid(np.linspace(0, 1, count + 1), times(point, count), indexing="ij")
@@ -65,14 +72,14 @@ def states_at(point: Solution, *angles: Array) -> list[Coordinate]:
     names, scale = shown_names(point)
     states = np.moveaxis(shown_states(point, *angles), -1, 0)[: len(names)]
     periods = np.zeros(len(names)) if has_vectors(point) else point.model.periods
-    periods = periods * (np.ptp(states.reshape(len(states), -1), axis=1) > 0.75 * periods)
+    periods = periods * (np.ptp(states.reshape(len(states), -1), axis=1) > AROUND * periods)
     return [
         Coordinate(name, states[i], float(periods[i]), i, float(scale[i]))
         for i, name in enumerate(names)
     ]
 
 
-def telling(states: Sequence[Coordinate]) -> list[Coordinate]:
+def ranked(states: Sequence[Coordinate]) -> list[Coordinate]:
     """Angles that go around come first, and constant states last."""
     return sorted(states, key=lambda one: (not one.period, not one.varies))
 
@@ -94,7 +101,7 @@ def forcing_at(point: Solution, *angles: Array) -> list[Coordinate]:
 def in_plane(point: Solution, angle: Array, states: list[Coordinate]) -> list[Coordinate]:
     """Two coordinates for a curve or an orbit. One state alone is a graph over the angle."""
     if len(states) > 1:
-        return telling(states)[:2]
+        return ranked(states)[:2]
     return [Coordinate("τ" if point.object in IN_TIME else "φ", angle), states[0]]
 
 
@@ -118,7 +125,7 @@ class Embedding:
 
 def in_space(point: Solution, angles: Sequence[Array], states: list[Coordinate]) -> Embedding:
     """Three states where those show the object. Otherwise its angles are bent into rings."""
-    forcing, chosen = forcing_at(point, *angles), telling(states)
+    forcing, chosen = forcing_at(point, *angles), ranked(states)
     room = 3 if point.object == "torus" else 2
     if len(states) >= room and not chosen[0].period and (not forcing or point.object != "torus"):
         columns = [one.values for one in chosen[:3]] + [np.zeros_like(angles[0])]
@@ -129,8 +136,8 @@ def in_space(point: Solution, angles: Sequence[Array], states: list[Coordinate])
     blank = Coordinate("", np.zeros_like(angles[0]))
     varying = [one for one in chosen if one.varies]
     # Two states that vary make a cross-section by themselves; fewer need the second forcing angle.
-    helpers = forcing[1:] if len(varying) < 2 else []
-    rest = [*forcing[:1], *helpers, *chosen, blank, blank]
+    further = forcing[1:] if len(varying) < 2 else []
+    rest = [*forcing[:1], *further, *chosen, blank, blank]
     ring = rest.pop(0) if rest[0].period else Coordinate("the phase", angles[0], 1.0)
     first, second = rest[:2]
     parts = [f"{ring.name} goes around the ring"]
@@ -144,9 +151,8 @@ def in_space(point: Solution, angles: Sequence[Array], states: list[Coordinate])
         out, up = first.centred, second.centred
         parts += [f"{first.name} points outwards"] * bool(first.name)
         parts += [f"{second.name} upwards"] * bool(second.name)
-    points = np.stack(
-        [(2.6 + out) * np.cos(ring.radians), (2.6 + out) * np.sin(ring.radians), up], -1
-    )
+    out = RING_RADIUS + out
+    points = np.stack([out * np.cos(ring.radians), out * np.sin(ring.radians), up], -1)
     return Embedding(points, (), f"bent and rescaled so that {', '.join(parts)}")
 
 
@@ -162,11 +168,6 @@ def angle_names(point: Solution) -> tuple[str, ...]:
 
 def sliced(point: Solution, axes: tuple[int, int], counts: tuple[int, int]) -> list[Array]:
     """All angles, on a grid over two of them that has both ends. The others are 0."""
-    grid = dict(
-        zip(
-            axes,
-            np.meshgrid(*(np.linspace(0, 1, k + 1) for k in counts), indexing="ij"),
-            strict=True,
-        )
-    )
+    planes = np.meshgrid(*(np.linspace(0, 1, k + 1) for k in counts), indexing="ij")
+    grid = dict(zip(axes, planes, strict=True))
     return [grid.get(axis, 0 * grid[axes[0]]) for axis in range(len(angle_names(point)))]

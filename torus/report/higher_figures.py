@@ -8,7 +8,16 @@ from typing import Any
 import numpy as np
 
 from torus.report import geometry
-from torus.report.drawing import COLOURS, Drawing, draw_field, first, label, legend, symbol_of
+from torus.report.drawing import (
+    BLANK,
+    COLOURS,
+    Drawing,
+    draw_field,
+    first,
+    label,
+    legend,
+    symbol_of,
+)
 from torus.report.geometry import Coordinate
 from torus.report.leading_shapes import shown_names, shown_response
 from torus.results.solution import Solution
@@ -53,7 +62,7 @@ def sections(point: Solution) -> Drawing:
     panels = []
     for axes, names in pairs:
         angles = geometry.sliced(point, axes, (POINTS, CURVES))
-        states = geometry.telling(geometry.states_at(point, *angles))
+        states = geometry.ranked(geometry.states_at(point, *angles))
         plane = [Coordinate(symbol_of(names[0]), angles[axes[0]]), *states][len(states) > 1 :][:2]
         panels.append(partial(draw, plane, names[1]))
     caption = "Each curve is one turn of an angle φ at a fixed value of another. The rest are 0."
@@ -69,19 +78,8 @@ def responses(point: Solution, caption: str) -> Drawing:
         values = shown_response(point, *angles, of=phase)
         peaks = np.abs(values).max(axis=(0, 1))
         for k in np.argsort(-peaks, kind="stable")[:2]:
-            title, most = (
-                f"response of {symbol_of(phase)} to {states[k]}",
-                max(peaks[k], 1e-4 * peaks.max()),
-            )
-            panels.append(
-                partial(
-                    draw_field,
-                    angles[i],
-                    angles[i + 1],
-                    values[..., k],
-                    (-most, most),
-                    title,
-                    names[i : i + 2],
-                )
-            )
+            title = f"response of {symbol_of(phase)} to {states[k]}"
+            most = max(peaks[k], BLANK * peaks.max())
+            field = angles[i], angles[i + 1], values[..., k], (-most, most)
+            panels.append(partial(draw_field, *field, title, names[i : i + 2]))
     return Drawing(f"{caption} Any other angles are 0; red advances the phase.{remark}", panels)

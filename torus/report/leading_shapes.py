@@ -15,7 +15,9 @@ from torus.results.solution import Solution
 from torus.stability.leading import LeadingStability
 
 SHOWN = 6
-SAMPLES = {0: 1, 1: 48, 2: 13}
+# Along each angle, by the number of angles. With more, the samples are scattered.
+SAMPLES, SCATTERED = {0: 1, 1: 48, 2: 13}, 256
+ENTRIES_AT_ONCE = 1 << 22
 _KNOWN: "WeakKeyDictionary[Solution, LeadingShapes]" = WeakKeyDictionary()
 
 
@@ -44,7 +46,7 @@ def leading_shapes(point: Solution) -> LeadingShapes:
     """Collective. Each state counts alike, in the units of its scale."""
     if point not in _KNOWN:
         layout, invariant = point.model.layout, cast(Any, point.discrete.field).invariant
-        angles: Any = probes(invariant)[:256].T[: (count := len(invariant.angles))]
+        angles: Any = probes(invariant)[:SCATTERED].T[: (count := len(invariant.angles))]
         if count in SAMPLES:
             angles = np.meshgrid(*[np.arange(SAMPLES[count]) / SAMPLES[count]] * count)
         states = point(*angles).reshape(-1, layout.size)
@@ -62,7 +64,7 @@ def leading_shapes(point: Solution) -> LeadingShapes:
 
 def _times_rows(function: Callable[..., Array], rows: Array, angles: Sequence[Array]) -> Array:
     """function(angles) @ rows.T, a few points at a time."""
-    flat, length = [one.ravel() for one in angles], max(1, (1 << 22) // rows.shape[1])
+    flat, length = [one.ravel() for one in angles], max(1, ENTRIES_AT_ONCE // rows.shape[1])
     parts = (
         function(*(one[k : k + length] for one in flat)) @ rows.T
         for k in range(0, len(flat[0]), length)

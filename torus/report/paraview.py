@@ -36,7 +36,7 @@ def export(point: Solution, path: Path) -> None:
     """Collective."""
     is_torus = point.object == "torus"
     angles: tuple[Array, ...] = (
-        geometry.sheet(point, 192) if is_torus else (geometry.loop(point, MOST_POINTS),)
+        geometry.torus_grid(point, 192) if is_torus else (geometry.loop(point, MOST_POINTS),)
     )
     names = geometry.angle_names(point)
     if geometry.is_higher(point):

@@ -10,6 +10,7 @@ from torus_solvers.errors import NumericalError
 from torus.report import geometry, higher_figures
 from torus.report.data import IN_TIME, ReportData, Undefined
 from torus.report.drawing import (
+    BLANK,
     BLUE,
     GREY,
     INK,
@@ -32,11 +33,17 @@ FIBRES = 40
 FIBRE_LENGTH = 0.055
 
 
+def _is_locked(point: Solution) -> bool:
+    return not point.segments and point.discrete.stability.function.invariant.locked
+
+
 def _fibres(point: Solution, phi: Array, plane: list[Coordinate]) -> tuple[dict[str, Array], str]:
     """Directions (K, 2) in the plane, by kind, and a sentence about them."""
     indices = [one.index for one in plane]
     if has_vectors(point) or point.discrete.stability.why_no_blocks:
         return {}, ""
+    if _is_locked(point):
+        return {}, "The motion is locked on a periodic orbit."
     if not point.discrete.field.phases and point.spectrum().verdict != "saddle":
         return {}, "Forcing imposes the phase, so each fibre is the whole state space at its φ."
     try:
@@ -146,6 +153,8 @@ def states(data: ReportData) -> Drawing:
 def phase_response(data: ReportData) -> Drawing:
     point = data.point("curve", "orbit", "hybrid-orbit", "torus")
     phases, names = point.discrete.field.phases, shown_names(point)[0]
+    if not phases and _is_locked(point):
+        raise Undefined("The motion is locked on a periodic orbit, and has no free phase φ.")
     if not phases:
         raise Undefined("Forcing imposes the phase, so no perturbation can shift it.")
     if point.spectrum().verdict == "attracting":
@@ -162,26 +171,16 @@ def phase_response(data: ReportData) -> Drawing:
         return higher_figures.responses(point, caption)
     if point.object == "torus":
         shown, remark = first(names, "states", 3)
-        phi, tau = geometry.sheet(point)
+        phi, tau = geometry.torus_grid(point)
         responses = {phase: shown_response(point, phi, tau, of=phase) for phase in phases}
         panels, scale = [], shown_names(point)[1]
         for of, values in responses.items():
-            # A component that is zero but for errors must look blank.
             peaks = np.abs(values).max(axis=(0, 1))
-            peaks = np.maximum(peaks, 1e-4 * (peaks * scale).max() / scale)
+            peaks = np.maximum(peaks, BLANK * (peaks * scale).max() / scale)
             for i, name in enumerate(shown):
                 title = f"response of {symbol_of(of)} to {name}"
-                panels.append(
-                    partial(
-                        draw_field,
-                        phi,
-                        tau,
-                        values[..., i],
-                        (-peaks[i], peaks[i]),
-                        title,
-                        ("phi", "tau"),
-                    )
-                )
+                field = phi, tau, values[..., i], (-peaks[i], peaks[i])
+                panels.append(partial(draw_field, *field, title, ("phi", "tau")))
         return Drawing(
             f"{caption} Trajectories run upwards; red advances the phase.{remark}", panels
         )

@@ -17,6 +17,8 @@ MOST_ON_A_CIRCLE = 250
 # Beyond these the unit circle would be too small to read.
 LARGEST_RADIUS = 12.0
 LARGEST_MULTIPLIER = 3.0
+# A smaller circle is drawn as a dot.
+LEAST_RADIUS = 0.01
 TURN = np.linspace(0, 2 * np.pi, 181)
 
 
@@ -41,7 +43,7 @@ def spectrum(data: ReportData) -> Drawing:
         for one in circles:
             colour, name = (ORANGE, "tangential") if one.tangential else (BLUE, "transversal")
             angles = (one.argument + 2 * np.pi * np.arange(found.q)) / found.q if apart else TURN
-            if (hat and one.tangential) or one.log_radius < np.log(0.01):
+            if (hat and one.tangential) or one.log_radius < np.log(LEAST_RADIUS):
                 ax.plot(-1, 0, "o", color=colour, ms=6 if one.tangential else 3, label=name)
             else:
                 z = on_circle(one.log_radius, angles)
@@ -67,7 +69,7 @@ def spectrum(data: ReportData) -> Drawing:
             "stay clear of 0 (+)."
         )
     else:
-        caption += " Forcing imposes the phases, so projection changes nothing."
+        caption += " No phase is free, so projection changes nothing."
     if beyond := len(found.circles) - len(circles):
         caption += f" Circles with a radius above {LARGEST_RADIUS:g} are left out: {beyond}."
     return Drawing(caption, [partial(draw, hat) for hat in (False, True)[: 1 + projected]])

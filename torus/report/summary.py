@@ -16,6 +16,10 @@ STATUSES = {
     "failed": "Failed",
     "running": "Still running",
 }
+EXTRAPOLATED = {
+    "breakdown": "the blow-up of the H² norm",
+    "infinite_period": "the growth of the period",
+}
 
 
 def title(data: ReportData) -> str:
@@ -50,14 +54,11 @@ def _ending(data: ReportData) -> list[Markup]:
         word += f": {data.info['cause']}"
     heading = f"The run, with {len(data.rows):,} point{'s' * (len(data.rows) != 1)}"
     cards = [_card("good" if run.status == "done" else "poor", heading, word, run.reason)]
-    if found := data.info.get("breakdown"):
-        value = f"{found['parameter']} = {measured(found['estimate'], found['uncertainty'])}"
-        how = "Extrapolated from the blow-up of the H² norm. It is an estimate, not a bound."
-        cards.append(_card("poor", "Breakdown", value, how))
-    if found := data.info.get("infinite_period"):
-        value = f"{found['parameter']} = {measured(found['estimate'], found['uncertainty'])}"
-        how = "Extrapolated from the growth of the period. It is an estimate, not a bound."
-        cards.append(_card("poor", "Infinite period", value, how))
+    for name, sign in EXTRAPOLATED.items():
+        if found := data.info.get(name):
+            value = f"{found['parameter']} = {measured(found['estimate'], found['uncertainty'])}"
+            how = f"Extrapolated from {sign}. It is an estimate, not a bound."
+            cards.append(_card("poor", name.replace("_", " ").capitalize(), value, how))
     return cards
 
 

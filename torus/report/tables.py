@@ -14,6 +14,8 @@ from torus.results.solution import Solution
 from torus.stability.spectrum import Spectrum
 
 LONGEST_VALUE = 4000
+# Beyond this, the exponential leaves the range of doubles.
+LARGEST_LOG = 700
 
 
 def typed_points(data: ReportData) -> Markup:
@@ -98,7 +100,7 @@ def spectrum(found: Spectrum) -> list[Markup]:
 
 
 def _exponential(log: float) -> str:
-    return f"exp({log:.6g})" if 700 < abs(log) < np.inf else number(float(np.exp(log)), 6)
+    return f"exp({log:.6g})" if LARGEST_LOG < abs(log) < np.inf else number(float(np.exp(log)), 6)
 
 
 def _flattened(value: Any, name: str = "") -> Iterator[tuple[str, str]]:
@@ -112,7 +114,7 @@ def _flattened(value: Any, name: str = "") -> Iterator[tuple[str, str]]:
 
 def provenance(data: ReportData) -> list[Markup]:
     info = data.info
-    sittings = [
+    attempts = [
         ["resumed" if i else "started", f"{one['started']}, {one['engine']}, ranks: {one['ranks']}"]
         for i, one in enumerate(info.get("attempts", ()))
     ]
@@ -121,5 +123,5 @@ def provenance(data: ReportData) -> list[Markup]:
     ]
     return [
         table("Job", (), list(_flattened(data.job))),
-        table("Computation", (), [*sittings, *timings, *info.get("versions", {}).items()]),
+        table("Computation", (), [*attempts, *timings, *info.get("versions", {}).items()]),
     ]

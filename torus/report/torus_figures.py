@@ -15,13 +15,16 @@ from torus.report.shape_figures import frame
 from torus.results.solution import Solution
 
 BISECTIONS = 14
+# A section is preferred if its slowest crossing has this share of the speed of its fastest, and
+# this share of the returns cross it.
+TRANSVERSAL, MOST_RETURNS = 0.05, 0.9
 
 
 def surface(data: ReportData) -> Drawing:
     point = data.point("torus")
     if geometry.is_higher(point):
         return higher_figures.slices(point)
-    angles = geometry.sheet(point)
+    angles = geometry.torus_grid(point)
     found = geometry.in_space(point, angles, geometry.states_at(point, *angles))
     x, y, z = np.moveaxis(found.points, -1, 0)
 
@@ -80,9 +83,9 @@ def _height(state: Coordinate, level: float) -> Array:
 
 
 def _cut(point: Solution) -> tuple[list[Coordinate], str]:
-    """The crossings of the coordinate plane that the flow meets squarely, and at every return."""
-    phi, tau = geometry.sheet(point, 128)
-    states = geometry.telling(geometry.states_at(point, phi, tau))
+    """The crossings of a coordinate plane that the flow meets transversally in every return."""
+    phi, tau = geometry.torus_grid(point, 128)
+    states = geometry.ranked(geometry.states_at(point, phi, tau))
     cuts = []
     for state in (one for one in states[:4] if one.varies):
         middle, span = float(np.mean(state.values)), float(np.ptp(state.values))
@@ -93,8 +96,8 @@ def _cut(point: Solution) -> tuple[list[Coordinate], str]:
             crossing &= np.cos(state.radians[:, 1:]) > 0
         if crossing.any():
             speeds = (np.diff(height) / np.diff(tau))[crossing]
-            squareness = speeds.min() / speeds.max()
-            merit = squareness + (squareness > 0.05 and crossing.any(axis=1).mean() > 0.9)
+            evenness, share = speeds.min() / speeds.max(), crossing.any(axis=1).mean()
+            merit = evenness + (evenness > TRANSVERSAL and share > MOST_RETURNS)
             cuts.append((merit, state, level, np.nonzero(crossing)))
     if not cuts:
         raise Undefined(

@@ -8,7 +8,6 @@ import numpy as np
 from torus.discretization.objects import RESTING
 from torus.report.data import Inapplicable, ReportData
 from torus.report.drawing import INK, Drawing, first, label, legend, literal
-from torus.report.geometry import is_higher
 from torus.report.leading_shapes import has_vectors, leading_shapes
 from torus.results.solution import Solution
 
@@ -30,22 +29,15 @@ def _vectors(data: ReportData, *objects: str) -> tuple[Solution, list[tuple[str,
 
 def space_time(data: ReportData) -> Drawing:
     point, states, remark = _vectors(data, "curve", "orbit", "torus")
-    kind = str(point.object)
-    if is_higher(point):
-        invariant = cast(Any, point.discrete.field).invariant
-        kind = "torus" if invariant.is_flow else "curve"
-    returns = (
-        np.arange(RETURNS[kind] + 1.0) if kind == "curve" else np.linspace(0, RETURNS[kind], TIMES)
-    )
-    angles = {
-        "curve": (returns * point.values.get("rho", 0.0),),
-        "orbit": (returns,),
-        "torus": (0.0, returns),
-    }
-    if is_higher(point):
-        rotation = invariant.rotation(point.values)
-        angles = {"torus": (*0 * rotation, returns), "curve": tuple(np.outer(rotation, returns))}
-    values, times = point(*angles[kind]), returns * point.values.get("T", 1.0)
+    invariant = cast(Any, point.discrete.field).invariant
+    kind = str(point.object) if invariant.is_flow else "curve"
+    if invariant.is_flow:
+        returns = np.linspace(0, RETURNS[kind], TIMES)
+        values = point(*[0.0] * len(invariant.circles), returns)
+    else:
+        returns = np.arange(RETURNS[kind] + 1.0)
+        values = point(*np.outer(invariant.rotation(point.values), returns))
+    times = returns * point.values.get("T", 1.0)
 
     def draw(name: str, place: slice, ax: Any) -> None:
         own = values[:, place]
