@@ -79,6 +79,14 @@ def test_a_failed_first_solve_has_a_reason_and_no_row(tmp_path, capsys):
     assert main(["resume", str(tmp_path), "--engine", "scipy"]) == 3
 
 
+def test_the_dry_run_of_an_equilibrium_names_no_grid(capsys):
+    rest = ["solve={object='equilibrium'}", "start.guess=[0, 0]"]
+    settings = [word for setting in rest for word in ("--set", setting)]
+    assert main(["run", "--example", "van-der-pol-orbit", *settings, "--dry-run"]) == 0
+    printed = capsys.readouterr().out
+    assert "has 3 unknowns" in printed and "grid" not in printed
+
+
 def test_wall_time_and_dry_run(tmp_path, capsys):
     assert run(*SHORT, "--out", tmp_path, "--dry-run") == 0 and not list(tmp_path.iterdir())
     assert run(*SHORT, "--out", tmp_path, "--wall-time", "1e-9") == 75

@@ -15,6 +15,9 @@ from torus.discretization.tori.guesses import first_times
 from torus.problems.forcing import Imposed
 from torus.settings.tables import Job
 
+# Points along each angle of the finer Fourier grids in the table.
+LISTED_POINTS = (15, 21, 33, 49)
+
 
 def _known_rho(job: Job, invariant: InvariantObject) -> float | None:
     """The ρ of the first point, if it is imposed or held."""
@@ -29,14 +32,21 @@ def _first_q(job: Job, invariant: InvariantObject) -> int:
     if invariant.q:
         varied = job.continuation is not None and job.continuation.vary == "rho"
         return invariant.honoured_q(_known_rho(job, invariant), varied)
-    rho, least = (
-        cast(float | None, job.solve.rho),
-        min(FIRST_Q[invariant.model.kind], invariant.largest_q),
-    )
+    rho = cast(float | None, job.solve.rho)
+    least = min(FIRST_Q[invariant.model.kind], invariant.largest_q)
     try:
         return least if rho is None else invariant.lattice(rho, least)[1]
     except NumericalError:
         return least
+
+
+def _heading(invariant: InvariantObject, engine: Engine) -> str:
+    grid, ranks = invariant.fourier and bool(invariant.angles), engine.ranks.size
+    return (
+        f"The {invariant.kind} has {invariant.model.layout.size:,} states"
+        f"{' on a Fourier grid' * grid}, on {ranks} rank{'s' * (ranks > 1)} "
+        f"with the engine {engine.name}."
+    )
 
 
 def _on_grids(invariant: InvariantObject, method: Method, borders: int) -> str:
@@ -44,11 +54,12 @@ def _on_grids(invariant: InvariantObject, method: Method, borders: int) -> str:
     engine, n = method.engine, invariant.model.layout.size
     ranks, first = engine.ranks, first_shape(invariant)
     require_grid_room(n, math.prod(first), borders, method, granted=False)
-    lines = [
-        f"The {invariant.kind} has {n:,} states on a Fourier grid, on {ranks.size} "
-        f"rank{'s' * (ranks.size > 1)} with the engine {engine.name}.",
-    ]
-    finer = [first_shape(invariant, [k] * len(first)) for k in (15, 21, 33, 49)]
+    lines = [_heading(invariant, engine)]
+    if not invariant.angles:
+        memory = limits.readable(grid_bytes(n, 1, borders, ranks.size))
+        lines.append(f"It has {n + borders:,} unknowns, and takes {memory} a rank.")
+        return "\n".join([*lines, *_room(ranks)])
+    finer = [first_shape(invariant, [k] * len(first)) for k in LISTED_POINTS]
     shapes = dict.fromkeys(
         [first, *(one for one in finer if math.prod(one) <= most_points(len(one)))]
     )
@@ -78,12 +89,10 @@ def dry_run(job: Job, engine: Engine) -> str:
     """
     solve, ranks, n = job.solve, engine.ranks, job.model.layout.size
     invariant, method = solve.invariant(job.model), solve.method(engine)
-    if invariant.fourier:
-        return _on_grids(
-            invariant, method, len(invariant.frequencies) + (job.continuation is not None)
-        )
-    intervals = len(first_times(invariant, None)) - 1
     borders = len(invariant.frequencies) + (job.continuation is not None)
+    if invariant.fourier:
+        return _on_grids(invariant, method, borders)
+    intervals = len(first_times(invariant, None)) - 1
     extra = invariant.stage_bytes
     each = limits.bytes_per_link(n, borders, method) + extra
     meshes = {"start": _first_q(job, invariant)}
@@ -92,8 +101,7 @@ def dry_run(job: Job, engine: Engine) -> str:
     limits.check_room(meshes["start"] * intervals, n, borders, method, extra)
 
     lines = [
-        f"The {solve.object} has {n} states, on {ranks.size} rank{'s' * (ranks.size > 1)} "
-        f"with the engine {engine.name}.",
+        _heading(invariant, engine),
         f"{'mesh':<6}{'q':>15}{'unknowns':>17}{'unknowns a rank':>17}{'memory a rank':>15}",
     ]
     for name, q in meshes.items():
