@@ -22,10 +22,8 @@ EXIT_STATUSES = {"done": 0, "stopped": 3, "interrupted": INTERRUPTED}
 
 
 def start(args: Namespace, interrupts: Interrupts) -> int:
-    engine, max_q = (
-        choose_engine(args.engine, None, args.petsc_options),
-        getattr(args, "max_q", None),
-    )
+    engine = choose_engine(args.engine, None, args.petsc_options)
+    max_q = getattr(args, "max_q", None)
     interrupts.listen()
     with ending_together(engine.ranks):
         if args.example is not None:

@@ -2,6 +2,7 @@
 
 import json
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 from torus_solvers.errors import InputError
@@ -20,9 +21,9 @@ from torus.storage.folder import Folder
 from torus.storage.runs import Run, open_run, read_contents
 
 
-def run_of(args: Namespace, engine: Engine, needs_model: bool = True) -> Run:
-    """The run in `args.folder`, with its model. Collective."""
-    folder = Folder(args.folder).current()
+def run_of(path: Path, engine: Engine, needs_model: bool = True) -> Run:
+    """The run in a folder, with its model. Collective."""
+    folder = Folder(path).current()
     contents = engine.ranks.on_root(lambda: read_contents(folder))
     info, model = contents[0], None
     if info.get("source") == "job" and "python" in info["job"].get("model", {}):
@@ -48,7 +49,7 @@ def point_of(run: Run, step: int | None) -> Any:
 def spectrum(args: Namespace) -> int:
     engine = choose_engine(args.engine, None, args.petsc_options)
     with ending_together(engine.ranks):
-        point = point_of(run_of(args, engine), args.step)
+        point = point_of(run_of(args.folder, engine), args.step)
         found = point.spectrum()
         if args.eigenvalues is not None:
             write_eigenvalues(args.eigenvalues, found, engine.ranks)
@@ -62,7 +63,7 @@ def report(args: Namespace) -> int:
     with ending_together(engine.ranks):
         if args.others and (args.step is not None or args.paraview is not None):
             raise InputError("--step and --paraview are for one run, and a diagram has several.")
-        folders = (Namespace(folder=folder) for folder in (args.folder, *args.others))
+        folders = args.folder, *args.others
         data, *others = (
             ReportData(run_of(one, engine, needs_model=False), args.step) for one in folders
         )

@@ -112,7 +112,7 @@ def _ends(way: ContinuationSettings, rows: Sequence[Row]) -> str:
 
 
 class _Attempt:
-    """One sitting: from a start or a resume until the run ends or is interrupted."""
+    """From a start or a resume until the run ends or is interrupted."""
 
     def __init__(
         self, task: Task, folder: Folder, interrupts: Interrupts, listener: Listener, found: Claim

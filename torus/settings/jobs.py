@@ -34,10 +34,9 @@ def _start(start: StartSettings, solve: SolveSettings, model: Model) -> None:
     if len(given) != 1:
         found = " and ".join(given) or "none"
         raise InputError(f"start: give exactly one of {', '.join(STARTS)}; found {found}.")
-    if start.step is not None and start.run is None:
-        raise InputError("start.step: this picks a point of start.run, which is not given.")
-    if start.type is not None and start.run is None:
-        raise InputError("start.type: this picks a point of start.run, which is not given.")
+    for key in ("step", "type"):
+        if getattr(start, key) is not None and start.run is None:
+            raise InputError(f"start.{key}: this picks a point of start.run, which is not given.")
     if solve.locus and start.run is None:
         raise InputError(
             f"solve.locus: give start.run, a run with a point of the type {solve.locus}."

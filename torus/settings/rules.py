@@ -20,11 +20,12 @@ from torus.discretization.invariant import InvariantObject
 from torus.discretization.objects import LOCI, MOST_ANGLES, OBJECTS, named
 from torus.models import Model
 from torus.models.expressions.names import find, shown, suggestion
-from torus.settings.tables import (
-    SolveSettings,
-)
+from torus.settings.tables import SolveSettings
 
+# Components. Beyond this, the dense blocks of one mesh take gigabytes.
 MOST_DENSE = 2000
+# How far a given T or ρ may be from that of the forcing. A T is rough, and a ρ is meant exactly.
+T_AGREEMENT, RHO_AGREEMENT = 0.05, 1e-9
 
 
 def _leave_out(
@@ -186,12 +187,12 @@ def _under_forcing(solve: SolveSettings, model: Model, strict: bool) -> SolveSet
             )
     if solve.T is not None:
         period = 2 * math.pi / (abs(omega[0]) or math.nan)
-        if not math.isclose(solve.T, period, rel_tol=0.05):
+        if not math.isclose(solve.T, period, rel_tol=T_AGREEMENT):
             _leave_out(solve, ("T",), f"the forcing sets T = {period:.10g}", strict)
         solve = replace(solve, T=None)
     if solve.rho is not None and solve.invariant(model).imposed_rho:
         rho = omega[-1] / (2 * math.pi if model.kind == "map" else omega[0] or math.nan)
-        if not math.isclose(solve.rough_rhos[0], rho, rel_tol=1e-9):
+        if not math.isclose(solve.rough_rhos[0], rho, rel_tol=RHO_AGREEMENT):
             _leave_out(solve, ("rho",), f"the forcing sets rho = {rho:.12g}", strict)
         solve = replace(solve, rho=None)
     return solve

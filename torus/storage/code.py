@@ -19,6 +19,10 @@ from torus.simulation.functions import AtPoint, KeepingAngles
 from torus.storage.arrays import stored_arrays
 from torus.storage.hdf5 import Dataset, StoredFile
 
+# The keys in which a given model must agree with the stored one: always, and if both are text.
+_DECLARED = ("kind", "state", "angles", "forcing", "sizes", "mass", "delays")
+_WRITTEN = ("equations", "let", "integrals")
+
 
 @dataclass(frozen=True)
 class Code:
@@ -88,16 +92,7 @@ def model_from(stored: Mapping[str, Any], code: Code, file: StoredFile | None = 
         return model_from(stored, Code(given if fits and same else None), file)
     described = given.describe()["model"]
     is_text = isinstance(table["equations"], list) and isinstance(described["equations"], list)
-    for key in (
-        "kind",
-        "state",
-        "angles",
-        "forcing",
-        "sizes",
-        "mass",
-        "delays",
-        *("equations", "let", "integrals") * is_text,
-    ):
+    for key in _DECLARED + _WRITTEN * is_text:
         if described.get(key) != table.get(key):
             raise InputError(
                 f"This is not the model that made the run: its model.{key} is "

@@ -58,9 +58,8 @@ def stored_form(system: StagedSystem, x: Array) -> tuple[dict[str, Any], dict[st
     own, datasets = codec.stored(system.field)
     relations = dict.fromkeys(stages.relations.values()) if name == "segments" else ()
     own["formulas"] = [{"names": one.names, "source": one.function.source} for one in relations]
-    return description | own | {"field": name}, {
-        "states": codec.dataset(system.field, x)
-    } | datasets
+    datasets = {"states": codec.dataset(system.field, x)} | datasets
+    return description | own | {"field": name}, datasets
 
 
 def restored(

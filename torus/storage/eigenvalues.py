@@ -1,9 +1,8 @@
 """All eigenvalues of a spectrum in one file, to which each rank writes its own share."""
 
-import contextlib
-import fcntl
 import io
 import os
+from itertools import accumulate
 from pathlib import Path
 
 import numpy as np
@@ -54,23 +53,15 @@ def _lines(wave_numbers: Array, spectra: list[Array]) -> bytes:
 
 
 def _write_shares(path: Path, header: bytes, parts: list[bytes], ranks: Ranks) -> None:
-    size = sum(map(len, parts))
-    start = len(header) + sum(ranks.gather(size)[: ranks.rank])
+    start = len(header) + sum(ranks.gather(sum(map(len, parts)))[: ranks.rank])
+    offsets = accumulate(map(len, parts), initial=start)
+    # A lock of no length would reach to the end of the file.
+    ranges = [(offset, part) for offset, part in zip(offsets, parts, strict=False) if part]
     draft = ranks.on_root(lambda: files.draft_of(path))
 
     def begin() -> None:
         with files.writing(path):
             draft.write_bytes(header)
-
-    def put() -> None:
-        with files.writing(path), open(draft, "r+b") as file:
-            # On NFS a lock keeps clients from writing back each other's bytes of a shared page.
-            with contextlib.suppress(OSError):
-                fcntl.lockf(file, fcntl.LOCK_EX, max(size, 1), start)
-            file.seek(start)
-            file.writelines(parts)
-            file.flush()
-            os.fsync(file.fileno())
 
     def end() -> None:
         with files.writing(path):
@@ -78,7 +69,7 @@ def _write_shares(path: Path, header: bytes, parts: list[bytes], ranks: Ranks) -
 
     try:
         ranks.on_root(begin)
-        on_all(ranks, put)
+        on_all(ranks, lambda: files.write_ranges(draft, path, ranges, True))
         ranks.on_root(end)
     finally:
         if ranks.rank == 0:

@@ -2,11 +2,12 @@
 
 import contextlib
 import errno
+import fcntl
 import json
 import os
 import secrets
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -71,6 +72,18 @@ def write_at(descriptor: int, data: bytes | memoryview, offset: int) -> None:
         rest, offset = rest[written:], offset + written
 
 
+def write_ranges(draft: Path, path: Path, ranges: Iterable[tuple[int, Any]], sync: bool) -> None:
+    """One rank's bytes, by their offsets, into the draft of `path` that all ranks share."""
+    with writing(path), open(draft, "r+b", buffering=0) as file:
+        for offset, data in ranges:
+            # On NFS a lock keeps clients from writing back each other's bytes of a shared page.
+            with contextlib.suppress(OSError):
+                fcntl.lockf(file, fcntl.LOCK_EX, memoryview(data).nbytes, offset)
+            write_at(file.fileno(), data, offset)
+        if sync:
+            os.fsync(file.fileno())
+
+
 def publish(draft: Path, path: Path) -> None:
     """Give a finished and synced file its name, so that the name survives a power cut too."""
     os.replace(draft, path)
@@ -90,32 +103,33 @@ def sync_folder(path: Path) -> None:
         _sync(path)
 
 
-def duplicate(source: Path, path: Path) -> None:
-    """By a hard link where there are any, since a point can be large."""
+@contextlib.contextmanager
+def _drafting(path: Path) -> Iterator[Path]:
+    """A draft to write and sync, which then becomes `path`."""
     draft = draft_of(path)
     try:
         with writing(path):
-            path.parent.mkdir(exist_ok=True)
-            try:
-                os.link(source, draft)
-            except OSError:
-                shutil.copyfile(source, draft)
-                _sync(draft)
+            yield draft
             publish(draft, path)
     finally:
         discard(draft)
+
+
+def duplicate(source: Path, path: Path) -> None:
+    """By a hard link where there are any, since a point can be large."""
+    with _drafting(path) as draft:
+        path.parent.mkdir(exist_ok=True)
+        try:
+            os.link(source, draft)
+        except OSError:
+            shutil.copyfile(source, draft)
+            _sync(draft)
 
 
 def write_text(path: Path, text: str) -> None:
-    draft = draft_of(path)
-    try:
-        with writing(path):
-            with open(draft, "xb", buffering=0) as file:
-                write_at(file.fileno(), text.encode(errors="backslashreplace"), 0)
-                os.fsync(file.fileno())
-            publish(draft, path)
-    finally:
-        discard(draft)
+    with _drafting(path) as draft, open(draft, "xb", buffering=0) as file:
+        write_at(file.fileno(), text.encode(errors="backslashreplace"), 0)
+        os.fsync(file.fileno())
 
 
 def write_json(path: Path, value: Mapping[str, Any]) -> None:

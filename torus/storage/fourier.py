@@ -37,11 +37,8 @@ class FourierCodec(Codec):
         return description, array_datasets(on.model) | {"winding": winding}
 
     def restored(self, file: StoredFile, code: Code, values: Values) -> tuple[Field, Array]:
-        stored, given, grid = (
-            file.description,
-            file.description["subject"],
-            file.description["grid"],
-        )
+        stored = file.description
+        given, grid = stored["subject"], stored["grid"]
         model = model_from(stored["model"], code, file)
         choices = {
             key: given[key]

@@ -5,7 +5,6 @@ checksum is a sum over its entries, so it does not depend on how they were sprea
 """
 
 import contextlib
-import fcntl
 import io
 import json
 import math
@@ -144,7 +143,9 @@ def _lay_out(
         _set_attributes(file.id, header)
         if numbers:
             _set_attributes(file.create_group("row").id, numbers)
-        shapes = {name: (one.shape, one.axes, h5py.h5t.IEEE_F64LE) for name, one in datasets.items()}
+        shapes = {
+            name: (one.shape, one.axes, h5py.h5t.IEEE_F64LE) for name, one in datasets.items()
+        }
         shapes["checksums"] = ((len(datasets),), "dataset", h5py.h5t.STD_U64LE)
         for name, (shape, axes, dtype) in shapes.items():
             space = h5py.h5s.create_simple(shape)
@@ -152,17 +153,6 @@ def _lay_out(
             _set_attributes(dataset, {"axes": axes})
             offsets[name] = dataset.get_offset() if math.prod(shape) else 0
     return layout, offsets
-
-
-def _write_ranges(draft: Path, path: Path, ranges: list[tuple[int, Any]], sync: bool) -> None:
-    with files.writing(path), open(draft, "r+b", buffering=0) as file:
-        for offset, data in ranges:
-            # On NFS a lock keeps clients from writing back each other's bytes of a shared page.
-            with contextlib.suppress(OSError):
-                fcntl.lockf(file, fcntl.LOCK_EX, memoryview(data).nbytes, offset)
-            files.write_at(file.fileno(), data, offset)
-        if sync:
-            os.fsync(file.fileno())
 
 
 def write_file(
@@ -196,7 +186,7 @@ def write_file(
         part = np.ascontiguousarray(dataset.part(), "<f8").reshape(-1)
         part, start = part[:0] if dataset.start is None and ranks.rank else part, dataset.start or 0
         ranges = [(offsets[name] + 8 * start, part.data)] if part.size else []
-        on_all(ranks, lambda: _write_ranges(draft, path, ranges, False))
+        on_all(ranks, lambda: files.write_ranges(draft, path, ranges, False))
         return checksum(part, start)
 
     def end() -> None:
@@ -210,7 +200,7 @@ def write_file(
         sums = ranks.gather([put(name, dataset) for name, dataset in datasets.items()])
         totals = np.array([sum(parts) % 2**64 for parts in zip(*sums, strict=True)], "<u8")
         last = [(offsets["checksums"], totals.data)] if ranks.rank == 0 and datasets else []
-        on_all(ranks, lambda: _write_ranges(draft, path, last, True))
+        on_all(ranks, lambda: files.write_ranges(draft, path, last, True))
         ranks.on_root(end)
     finally:
         if ranks.rank == 0:

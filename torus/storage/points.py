@@ -29,6 +29,9 @@ from torus.storage.hdf5 import StoredFile, write_file
 POINT, CHECKPOINT = "torus point", "torus checkpoint"
 # A checkpoint lists these among the values of its test functions.
 TRAIT, PENDING = ".start:", ".owed"
+# The code that made a point leaves at most this many times its residual, plus this share of the
+# terms' sizes, since another machine rounds otherwise.
+RESIDUAL_GROWTH, ROUNDING = 10, 1e-10
 
 
 def save_point(path: Path, solution: Solution, ranks: Ranks) -> None:
@@ -51,20 +54,17 @@ def save_point(path: Path, solution: Solution, ranks: Ranks) -> None:
         "krylov": found.krylov,
     }
     if on := system.field:
+        name, codec = codec_of(on)
         # On a large grid, those of the imposed frequencies would be most of the file.
-        zero = [
-            k
-            for k, a in found.links.items()
-            if codec_of(on)[0] == "fourier" and not ranks.max(a.any())
-        ]
+        zero = [of for of, a in found.links.items() if name == "fourier" and not ranks.max(a.any())]
         description["sensitivities"] |= {"vanishing": zero} if zero else {}
         datasets |= {
-            f"adjoints/{of}": codec_of(on)[1].dataset(on, a, True)
+            f"adjoints/{of}": codec.dataset(on, a, True)
             for of, a in found.links.items()
             if of not in zero
         }
     if on and (sideways := solution.discrete.sideways):
-        datasets["sideways"] = codec_of(on)[1].dataset(on, sideways.states)
+        datasets["sideways"] = codec.dataset(on, sideways.states)
         sizes = cast(Any, on).invariant.model.layout.largest(sideways.scales[0])
         description["point"]["sideways"] = {
             "scalars": sideways.scalars,
@@ -76,20 +76,15 @@ def save_point(path: Path, solution: Solution, ranks: Ranks) -> None:
 
 def load_point(path: Path, engine: Engine, code: Code) -> Solution:
     file = StoredFile(path, engine.ranks, POINT)
-    stored, point, found = (
-        file.description,
-        file.description["point"],
-        file.description["sensitivities"],
-    )
+    stored = file.description
+    point, found = stored["point"], stored["sensitivities"]
     values, diagnostics = MappingProxyType(point["values"]), MappingProxyType(point["diagnostics"])
     system, x = restored(file, engine, code, values)
     is_text = "model" in stored and isinstance(stored["model"]["model"]["equations"], list)
     stages = any(not name.startswith("forcing.") for name in code.relations)
-    if (
-        code.exact
-        and stored["field"] != "other"
-        and (stages or ((code.model or code.segments) and not is_text))
-    ):
+    has_python = stages or ((code.model or code.segments) and not is_text)
+    # The first release stored only the values of segments, as the field "other".
+    if code.exact and has_python and stored["field"] != "other":
         _require_solved(path, system, x, values, diagnostics["error.residual"])
     adjoints = {}
     if on := system.field:
@@ -126,12 +121,12 @@ def _require_solved(path: Path, system: StagedSystem, x: Array, values: Values, 
             "stages as they were then."
         )
 
-    stages, point = system.stages, None
+    stages, point, allowed = system.stages, None, RESIDUAL_GROWTH * was
     with np.errstate(all="ignore"):
         if system.field is not None:
             point = system.field.evaluate(x, values, ())
             worst = system.ranks.max(largest_entries(point.residual))
-            if not (worst <= 10 * was + 1e-10 * np.maximum(point.scale, point.magnitude)).all():
+            if not (worst <= allowed + ROUNDING * np.maximum(point.scale, point.magnitude)).all():
                 refuse(f"it leaves a residual of {worst.max():.1e} in place of {was:.1e}")
         quantities = Quantities(
             {name: values[name] for name in stages.variables}, point, stages.relations
@@ -141,7 +136,7 @@ def _require_solved(path: Path, system: StagedSystem, x: Array, values: Values, 
             with suppress(AbsentCode):
                 found, wanted = quantities.value(name), values.get(name, 0.0)
                 size = abs(wanted) + size_of(quantities.gradient(name), sizes)
-                if abs(found - wanted) > 10 * was + 1e-10 * size:
+                if abs(found - wanted) > allowed + ROUNDING * size:
                     refuse(f"'{name}' is {found:.10g} in place of {wanted:.10g}")
 
 

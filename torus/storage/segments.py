@@ -101,9 +101,8 @@ class SegmentCodec(Codec):
         flows = {one.name: one.flow.describe() for one in on.segments}
         mesh = {"points": list(map(len, on.meshes)), "states": on.names}
         times = Dataset((int(on.offsets[-1]),), "point", None, lambda: np.concatenate(on.meshes))
-        return {"segments": flows, **_structure(on), "mesh": mesh, "least_scale": on.least}, {
-            "tau": times
-        }
+        description = {"segments": flows, **_structure(on), "mesh": mesh, "least_scale": on.least}
+        return description, {"tau": times}
 
     def restored(self, file: StoredFile, code: Code, values: Values) -> tuple[Field, Array]:
         stored, on = file.description, code.segments

@@ -56,11 +56,8 @@ class InvariantCodec(Codec):
         }
 
     def restored(self, file: StoredFile, code: Code, values: Values) -> tuple[Field, Array]:
-        stored, given, mesh = (
-            file.description,
-            file.description["subject"],
-            file.description["mesh"],
-        )
+        stored = file.description
+        given, mesh = stored["subject"], stored["mesh"]
         intervals = tuple(one) if isinstance(one := given["intervals"], list) else one
         choices = given["q"], given["max_q"], given["first_order"], given["degree"], intervals
         locked, direct = given.get("locked", False), mesh.get("direct", False)
@@ -83,9 +80,8 @@ class InvariantCodec(Codec):
             for name, level in stored["anchors"].items()
         }
         x = self.read(file, "states", on)
-        return replace(
-            replace(on, anchors=anchors).anchored(x, values), least_scale=on.least_scale
-        ), x
+        anchored = replace(on, anchors=anchors).anchored(x, values)
+        return replace(anchored, least_scale=on.least_scale), x
 
     def dataset(self, on: InvariantField, x: Array, adjoint: bool = False) -> Dataset:
         """In φ order, with the axes that the object has."""
