@@ -4,14 +4,20 @@ import json
 import shutil
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
-from format_samples import PROBLEMS, answers
+from format_samples import CLOSED_FORMS, PROBLEMS, UNFINISHED, answers, close
 
 import torus
+from torus.bifurcations.catalogue import LOCUS_OF
 from torus.cli import main
+from torus.report import canvas
+from torus.storage.codecs import CODECS
+from torus.storage.files import FORMAT_VERSION
 
 SAMPLES = Path(__file__).parent / "data" / "format-1"
+SECOND = SAMPLES.with_name("format-2")
 RECORDED = {
     path.parent.name: json.loads(path.read_text()) for path in SAMPLES.glob("*/answers.json")
 }
@@ -71,7 +77,7 @@ def test_an_interrupted_sample_resumes(tmp_path, name, by):
         arguments = (job["example"], folder, *[top] * (top is not None))
         (torus.run if top is None else torus.ladder)(*arguments, **options)
     run = opened(folder)
-    assert run.status == "done"
+    assert run.status == "done" and run.info["format_version"] == FORMAT_VERSION
     for row, old in zip(run.rows, before.rows, strict=False):
         np.testing.assert_equal(
             row, {k: "" if k.startswith("point.") else np.nan for k in row} | old
@@ -87,3 +93,68 @@ def test_the_first_order_sample_gives_the_papers_table(tmp_path):
     assert main(["resume", str(folder), "--engine", "scipy"]) == 0
     again = opened(folder)[-1].differentiate("rho")["rho", "b"]
     assert again == pytest.approx(0.92511, abs=1e-5)
+
+
+def test_every_stored_kind_has_a_sample():
+    """A new format, discretization or locus needs samples of its own."""
+    descriptions = []
+    for path in SAMPLES.parent.glob(f"format-{FORMAT_VERSION}/*/points/*.h5"):
+        with h5py.File(path) as file:
+            assert file.attrs["format_version"] == FORMAT_VERSION
+            descriptions.append(json.loads(file.attrs["description"]))
+    assert {one["field"] for one in descriptions} >= CODECS.keys()
+    assert {one["stages"].get("locus") for one in descriptions} >= LOCUS_OF.keys()
+    assert {path.name for path in SECOND.iterdir()} == CLOSED_FORMS.keys()
+
+
+def check_points(run, name):
+    check, types = CLOSED_FORMS[name]
+    for point in run:
+        check(point)
+        np.testing.assert_equal(point.row, {key: run.rows[point.step][key] for key in point.row})
+    if name not in UNFINISHED or run.status != "interrupted":
+        assert " ".join(point.type for point in run if point.type) == types
+
+
+@pytest.mark.parametrize("name", CLOSED_FORMS)
+def test_a_sample_has_its_closed_form(name):
+    run = opened(SECOND / name)
+    assert run.status == ("interrupted" if name in UNFINISHED else "done")
+    check_points(run, name)
+    # The equations are restored too, if they give the stored sensitivities and adjoints again.
+    point = run[-1]
+    if (stored := point.sensitivities).table:
+        again = point.differentiate(list(stored.table))
+        for of in stored.table:
+            assert_holds(again.eta(of), stored.eta(of), 1e-6)
+            close(again.links[of], stored.links[of], 1e-6)
+
+
+@pytest.mark.parametrize("name", CLOSED_FORMS)
+def test_a_sample_gives_its_report(tmp_path, monkeypatch, name):
+    # Every panel is drawn, but not laid out and saved, which would take most of the time.
+    monkeypatch.setattr(canvas, "svg_panels", lambda drawing: canvas.draw(drawing) and [b""])
+    run = opened(SECOND / name)
+    page = torus.write_report(run, tmp_path / "report.html").read_text()
+    assert f"The {run[-1].object.replace('-', ' ')} at step {len(run) - 1}" in page
+    assert ("<h3>Typed points" in page) == (len(run) > 1) and "<h3>Verdict" not in page
+    assert run[-1].model.forcing or "Forcing imposes" not in page
+
+
+@pytest.mark.parametrize("name", UNFINISHED)
+def test_an_unfinished_sample_reaches_its_end(tmp_path, name):
+    folder, (column, end) = shutil.copytree(SECOND / name, tmp_path / name), UNFINISHED[name]
+    before = opened(folder)
+    status = main(["resume", str(folder), "--engine", "scipy"])
+    run = opened(folder)
+    ending = (3, "too many points") if name == "stopped-way" else (0, None)
+    assert (status, run.info["cause"]) == ending
+    close(run[column][-1], end)
+    assert {*before[column]} < {*run[column]}
+    check_points(run, name)
+
+
+def test_a_stored_branch_point_leads_to_the_other_branch():
+    run = opened(SECOND / "branch-point")
+    problem = torus.equilibrium(run[0].model, run, type="branch-point", engine="scipy")
+    close(problem.follow("m", to=0.25)[-1](), 0.5)
