@@ -112,7 +112,7 @@ def _ends(way: ContinuationSettings, rows: Sequence[Row]) -> str:
 
 
 class _Attempt:
-    """One sitting: from a start or a resume until the run ends or is interrupted."""
+    """From a start or a resume until the run ends or is interrupted."""
 
     def __init__(
         self, task: Task, folder: Folder, interrupts: Interrupts, listener: Listener, found: Claim
@@ -198,6 +198,7 @@ class _Attempt:
             attempts = [*self.recorder.info.get("attempts", ()), now]
             changes = {key: now[key] for key in ("engine", "ranks", "versions")}
             changes |= {"status": "running", "reason": "", "attempts": attempts}
+            changes["format_version"] = files.FORMAT_VERSION  # That of the points to come.
         elif self.task.job is not None:
             save_arrays(self.recorder.folder.arrays, self.task.job.model, self.ranks)
         self.begun = True
