@@ -3,9 +3,11 @@
 python scripts/api_reference.py > docs/api.md
 """
 
+import ast
 import inspect
 import textwrap
-from typing import Any
+from itertools import pairwise
+from typing import Any, cast
 
 import torus
 
@@ -14,32 +16,35 @@ OPENING = """# API reference
 These names, with these arguments and members, are the public interface, and later versions keep
 them working. So are the attributes that the other pages document. All else is private, with or
 without an underscore: submodules, `torus_solvers`, and the constructors of results.
-[Python](python.md) shows them in use. `scripts/api_reference.py` writes this page."""
+[Python](python.md) shows them in use, and [Models](models.md) explains the arguments of a model.
+`scripts/api_reference.py` writes this page."""
 
 # Each entry is a name, then the members of it that are public.
 SECTIONS = {
     "Models": [
-        "Map",
         "Flow with_parameters with_monitors",
+        "Map",
         "Hybrid simulate discontinuity with_parameters",
         "Event",
     ],
     "Problems": [
-        *["equilibrium", "fixed_point", "orbit", "curve", "torus", "trajectory", "hybrid_orbit"],
+        "torus add_average",
+        *["curve", "orbit", "fixed_point", "equilibrium", "trajectory", "hybrid_orbit"],
         "Problem solve follow add_variables add_parameters add_zero add_monitor glue fix free "
-        "deficit",
+        "held deficit",
         "TrajectoryProblem add_segment add_section add_jump add_average",
     ],
     "Results": [
-        "Solution __call__ row object model eigenvalues cycle multipliers monodromy events "
+        "Solution __call__ row step type stability criticality values diagnostics sensitivities "
+        "warnings newton_residuals object model eigenvalues cycle multipliers monodromy events "
         "differentiate adjoint spectrum tangent phase_response projections fibres "
         "asymptotic_phase decay frequency_shift phase_equations",
         "Branch columns rows at of_type to_pandas",
-        "Sensitivities eta",
+        "Sensitivities held undefined eta",
         "Spectrum summary log_multipliers wave_numbers wave_vectors eigenvalues eigenfunction "
         "operator",
     ],
-    "Runs on disk": ["run", "ladder", "load", "Run ladder"],
+    "Runs on disk": ["run", "ladder", "load", "Run folder status reason info ladder rungs"],
     "Pictures": ["plot", "write_report", "write_paraview"],
     "Errors": ["TorusError", "InputError", "NumericalError", "StoppedShort"],
 }
@@ -55,28 +60,47 @@ def call(name: str, function: Any) -> str:
     return name + str(inspect.Signature(bare)).replace("mappingproxy({})", "{}")
 
 
-def entry(name: str, members: list[str], made: bool) -> str:
+def attribute_docs(owner: type) -> dict[str, str]:
+    """The strings that follow the fields of a class, which Python itself does not keep."""
+    body = cast(ast.ClassDef, ast.parse(inspect.getsource(owner)).body[0]).body
+    return {
+        ast.unparse(field.target): ast.literal_eval(text.value)
+        for field, text in pairwise(body)
+        if isinstance(field, ast.AnnAssign) and isinstance(text, ast.Expr)
+    }
+
+
+def member_line(owner: Any, member: str) -> str:
+    if member in getattr(owner, "__dataclass_fields__", ()):
+        used, text = member, attribute_docs(owner).get(member, "")
+    else:
+        one, name = getattr(owner, member), "solution" if member == "__call__" else member
+        used, text = call(name, one) if callable(one) else name, inspect.getdoc(one) or ""
+    return f"- `{used}`: {' '.join(text.split())}".removesuffix(": ")
+
+
+def entry(name: str, members: list[str], made: bool, earlier: dict[Any, str]) -> str:
+    """`earlier` has the first name of each constructor, so that a shared one is described once."""
     found = getattr(torus, name)
-    parts = [f"### {name}"]
-    if made:
+    maker = found.__init__ if inspect.isclass(found) else found
+    usage, arguments = "", ""
+    if made and (first := earlier.setdefault(maker, name)) != name:
+        arguments = f"It has the arguments and the methods of [`{first}`](#{first.lower()})."
+    elif made:
         lines = textwrap.wrap(call(name, found), 110, subsequent_indent="    ")
-        parts.append(textwrap.indent("\n".join(lines), "    "))
-    parts.append(inspect.getdoc(found) or "")
-    rows = []
-    for member in members:
-        one = getattr(found, member)
-        used = "solution" if member == "__call__" else member
-        text = " ".join((inspect.getdoc(one) or "").split())
-        rows.append(f"- `{call(used, one) if callable(one) else member}`: {text}")
-    return "\n\n".join(filter(None, [*parts, "\n".join(rows)]))
+        usage = textwrap.indent("\n".join(lines), "    ")
+        arguments = "" if maker is found else inspect.cleandoc(maker.__doc__ or "")
+    rows = "\n".join(member_line(found, member) for member in members)
+    return "\n\n".join(filter(None, [f"### {name}", usage, inspect.getdoc(found), arguments, rows]))
 
 
 def page() -> str:
-    parts = [OPENING]
+    parts, earlier = [OPENING], dict[Any, str]()
     for title, entries in SECTIONS.items():
         parts.append(f"## {title}")
         for name, *members in map(str.split, entries):
-            parts.append(entry(name, members, title not in ("Results", "Errors") and name != "Run"))
+            made = title not in ("Results", "Errors") and name != "Run"
+            parts.append(entry(name, members, made, earlier))
     return "\n\n".join(parts)
 
 

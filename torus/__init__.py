@@ -1,4 +1,4 @@
-"""Invariant curves of maps and invariant tori of flows.
+"""Equilibria, periodic orbits, invariant curves and tori of maps, flows and delay equations.
 
 These names are the public interface. They load on first use, so that the command line starts fast.
 """
@@ -28,7 +28,8 @@ if TYPE_CHECKING:
     from torus.storage.runs import Run
 
 _HOMES = {
-    "torus.api": ("Run", "ladder", "load", "run"),
+    "torus.api": ("ladder", "load", "run"),
+    "torus.storage.runs": ("Run",),
     "torus_solvers.errors": ("InputError", "NumericalError", "TorusError"),
     "torus.builders.invariant": ("curve", "equilibrium", "fixed_point", "orbit", "torus"),
     "torus.models": ("Flow", "Map"),

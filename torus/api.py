@@ -29,8 +29,6 @@ from torus.storage.code import Code
 from torus.storage.folder import Folder
 from torus.storage.runs import Run, open_run, read_contents
 
-__all__ = ["Run", "ladder", "load", "run"]
-
 PathLike = str | os.PathLike[str]
 
 
@@ -60,7 +58,8 @@ def run(
 
     A problem is followed as by `Problem.follow`, or solved once without `vary`. A job takes
     `overrides` such as "solve.q=610", `engine` and `comm`. With `resume`, a run that is already
-    in `out` goes on from its checkpoint. `callback` is given each point once it is stored.
+    in `out` goes on from its checkpoint, which is the only way to resume a problem that was built
+    in Python. `overwrite` replaces it. `callback` is given each point once it is stored.
 
     Raises StoppedShort, whose `branch` is the run, if the end is not reached. At `wall_time` the
     run is returned with the status "interrupted". SIGTERM and SIGUSR1 write a checkpoint and
@@ -110,7 +109,12 @@ def load(
     """Open a stored run, on any number of ranks. No code is run.
 
     `model` is the model or the problem that made the run. It is needed only where that has Python
-    functions or added stages, and only for what evaluates them.
+    functions or added stages, and only for what evaluates them: new sensitivities, spectra, and
+    the states of a flow. One that does not fit the run is refused. Segments and hybrid orbits keep
+    all that was given as text, added stages included.
+
+    The run's length and columns cover every row, and iteration gives the points that are stored,
+    whose numbers are `stored_steps`.
     """
     if not isinstance(model, Model | Problem | None):
         raise InputError(f"model: expected a Map, a Flow or a Problem, not {model!r}.")

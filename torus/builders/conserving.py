@@ -28,16 +28,10 @@ def held_integrals(
     invariant: InvariantObject, inputs: Array, p: Array, born: bool
 ) -> tuple[str, ...]:
     """Those whose levels the object can be moved across. At a centre, an energy has no gradient."""
-    model, found, basis = (
-        invariant.model,
-        list[str](),
-        np.zeros((0, inputs.size // inputs.shape[1] * invariant.model.layout.size)),
-    )
-    inputs = (
-        conservation.spread(inputs)[np.arange(len(inputs)) % conservation.PROBES]
-        if born
-        else inputs
-    )
+    model, found = invariant.model, list[str]()
+    basis = np.zeros((0, len(inputs) * model.layout.size))
+    if born:
+        inputs = conservation.spread(inputs)[np.arange(len(inputs)) % conservation.PROBES]
     for name in model.integrals:
         slopes = conservation.gradient(model, name, inputs, p)
         if not invariant.angles:

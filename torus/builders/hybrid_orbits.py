@@ -21,6 +21,7 @@ from torus.simulation.functions import State
 from torus.simulation.hybrid import Hybrid, Transition
 
 LONGEST_SEQUENCE = 64
+# Legs that agree to this share of their sizes are near enough for Newton's method.
 SETTLED = 1e-5
 # A transient that alternates comes back sooner after two periods than after one.
 NEARLY_SETTLED = 1e-3
@@ -40,10 +41,8 @@ def _visits(system: Hybrid, start: State, mode: str | None, resumed: bool) -> It
     for own, leg in system._legs(start, mode, None, resumed):
         assert leg.surface is not None
         if leg.times[-1] > 0:
-            periods, size = (
-                functions.space(system.modes[own]).periods,
-                np.abs(leg.states).max(axis=0),
-            )
+            periods = functions.space(system.modes[own]).periods
+            size = np.abs(leg.states).max(axis=0)
             scale = np.maximum(np.ptp(leg.states, axis=0), 1e-2 * size)
             scale = np.maximum(scale, 1e-6 * scale[periods == 0].max(initial=0.0) or 1e-300)
             transition = system._transitions[own][leg.surface.name]
@@ -133,6 +132,11 @@ def hybrid_orbit(
     operator: str | None = None,
 ) -> HybridOrbitProblem:
     """The periodic orbit on which a simulation from the state `simulate` in `mode` settles.
+
+    The simulation runs until a sequence of up to 64 events repeats, or for `max_events`. The
+    result is a `TrajectoryProblem` with the segments s1, s2, …, each from just after one event up
+    to the next, and the longest first. The period is the monitor T. The solution's `monodromy`
+    refers to the start of s1, and leaves out the forcing angle.
 
     With `events`, the first guess is the motion up to that many events, from a state just after
     the last of them. That also finds unstable orbits.

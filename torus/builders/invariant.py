@@ -1,6 +1,5 @@
 """Fixed points, curves, orbits and tori as problems to which users can add stages."""
 
-import math
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -17,16 +16,13 @@ from torus.bifurcations.bifurcation import Birth
 from torus.bifurcations.catalogue import LOCUS_OF, NOT_UNIQUE
 from torus.bifurcations.defining import SingularMode
 from torus.builders.conserving import actions, held_integrals, start_inputs, through
+from torus.builders.meshing import honoured_q, meshed_starts, require_first_room
 from torus.builders.problem import DEFAULT_TOLERANCE, Problem
 from torus.builders.starting import given_start, starting_values
 from torus.builders.switching import chosen_point, from_point
-from torus.discretization.field import Field, Start
-from torus.discretization.fourier.field import FourierField, first_shape, fourier_start
-from torus.discretization.fourier.memory import require_grid_room
+from torus.discretization.field import Start
 from torus.discretization.guess import Given, Guess
 from torus.discretization.objects import OBJECTS, named
-from torus.discretization.tori import guesses
-from torus.discretization.tori.field import InvariantField
 from torus.discretization.unfolding import PREFIX
 from torus.models import Model
 from torus.models.conservation import require_conserved
@@ -40,12 +36,11 @@ from torus.settings.jobs import settled_at
 from torus.settings.readers import as_arguments, read_arguments
 from torus.settings.rules import settled_solve
 from torus.settings.tables import SolveSettings, StartSettings
-from torus.starts.states import guess_from_state
 from torus.storage.code import Code
 
 
 class InvariantProblem(Problem):
-    """It starts from one of `guess`, `simulate` and `samples`. docs/python.md has all arguments."""
+    """What the problems of all invariant objects share."""
 
     _kind: ClassVar[str]
     _state: Array | None
@@ -82,6 +77,23 @@ class InvariantProblem(Problem):
         exponents: int | None = None,
         warn: Callable[[str], None] | None = None,
     ) -> None:
+        """Give exactly one of `guess`, `simulate`, `state` and `samples` as the start.
+
+        - `guess` is an expression or a number for each state, a function of the object's angles
+          that returns the states, an earlier `Solution`, or a `Branch`.
+        - `simulate` is an initial condition, and `state` is one state near an orbit.
+        - `samples` are points (N, n) or (n, N) of a trajectory or around a curve, with a flow's
+          `times` if they are known. Without `times` it may also be an array with further columns,
+          or the path of a start file.
+        - `type` chooses the point of a branch, and switches to what is born there.
+        - `at`, such as {"a": 0.3}, first moves a solution to other parameter values.
+        - `engine` and `comm` are as for a `Problem`.
+        - `warn` is told how a file was read, or that a simulation had not settled. By default it
+          is `warnings.warn`.
+
+        The other keywords are the keys of a job's `solve` table, in docs/job-file.md. Where a job
+        is refused for a key that has no effect, such as `q` for an orbit, Python warns.
+        """
         kind = self._kind
         if not isinstance(model, Model) or kind not in OBJECTS[model.kind]:
             needed = " or a ".join(name.title() for name in OBJECTS if kind in OBJECTS[name])
@@ -115,18 +127,10 @@ class InvariantProblem(Problem):
             preconditioner=preconditioner,
             operator=operator,
         )
-        intervals = len(guesses.first_times(invariant, None)) - 1
-        if invariant.fourier:
-            require_grid_room(model.layout.size, math.prod(first_shape(invariant)), 2, self._method)
-        else:
-            q = self._honoured_q(guess, wanted.get("rho") if self._holders else None, varied=True)
-            invariant.require_room(q * intervals, 2, self._method)
-        if state is not None:
-            if any(start is not None for start in (guess, simulate, samples)):
-                raise InputError("Give exactly one of guess, simulate, state and samples.")
-            given = guess_from_state(invariant, state, wanted.get("T"))
+        held_rho = wanted.get("rho") if self._holders else None
+        require_first_room(invariant, guess, held_rho, self._method)
         self._guess = given_start(
-            invariant, self._method.engine.ranks, given, simulate, samples, times, wanted
+            invariant, self._method.engine.ranks, given, simulate, state, samples, times, wanted
         )
         for remark in filter(None, [*remarks, getattr(self._guess, "remark", "")]):
             if warn is None:
@@ -241,22 +245,12 @@ class InvariantProblem(Problem):
         problem._declare([name for name in pin[1] if name.startswith("through.")], is_zero=True)
         return problem.solve()
 
-    def _honoured_q(self, start: Any, rho: float | None, varied: bool) -> int:
-        invariant = self._invariant
-        if not (invariant.q and invariant.rotates):
-            return 1
-        field = start.discrete.field if isinstance(start, Solution) else None
-        # A branch that is under way with this q goes on, on whatever mesh it has come to.
-        if isinstance(field, InvariantField) and field.invariant.q == invariant.q:
-            return field.mesh.circle.q
-        return invariant.honoured_q(rho, varied)
-
     def _require_mesh(self, vary: str | None) -> None:
         if "rho" in self.held and not (self._invariant.fourier or self._invariant.locked):
-            self._honoured_q(self._guess, self._stages.values["rho"], vary == "rho")
+            honoured_q(self._invariant, self._guess, self._stages.values["rho"], vary == "rho")
 
     def add_average(self, name: str, source: Any) -> Self:
-        """A monitor that averages an expression, or a function like the model's, over it."""
+        """A monitor: the average over the object of an expression or a Python function."""
         self._require_new([name])
         model = self._invariant.model.with_monitors({name: source})
         self._invariant = replace(self._invariant, model=model)
@@ -264,40 +258,9 @@ class InvariantProblem(Problem):
         return self
 
     def _starts(self) -> Iterator[Start]:
-        invariant, guess = self._invariant, self._guess
         values = {**self._stages.values}
         values |= {name: value for name, value in self._origins.items() if name in self.held}
-        if not isinstance(guess, Guess | Solution):
-            yield from guess.starts(invariant)
-            return
-        if invariant.fourier:
-            yield from self._fourier_starts(guess)
-            return
-        if isinstance(guess, Solution):
-            yield guesses.start_at(
-                invariant, cast(InvariantField, guess.discrete.field), guess.discrete.x, values
-            )
-            return
-        adapts = (invariant.rotates and not invariant.q) or (
-            invariant.is_flow and not invariant.intervals
-        )
-        for refinement in (1, 4, 16)[: 3 - (invariant.kind == "torus") if adapts else 1]:
-            yield guesses.start_from(
-                invariant, guess, values, self._method.engine.ranks, refinement
-            )
-
-    def _fourier_starts(self, guess: Guess | Solution) -> Iterator[Start]:
-        invariant, tolerance = self._invariant, self._tolerance
-        if isinstance(guess, Solution):
-            old = cast(FourierField, guess.discrete.field)
-            field = replace(old, invariant=invariant, tolerance=tolerance)
-            yield Start(*field.resampled(guess.discrete.x, first_shape(invariant, old.grid.shape)))
-            return
-        count = len(invariant.angles)
-        for least in (None, [(31, 31, 19, 13)[min(count, 4) - 1]] * count)[: 1 + (0 < count < 6)]:
-            start = fourier_start(invariant, guess, self._method.engine.ranks, tolerance, least)
-            cast(Field, start.field).require_room(2, self._method)
-            yield start
+        return meshed_starts(self._invariant, self._guess, values, self._method, self._tolerance)
 
     def _independent(self) -> tuple[str, ...]:
         """All parameters, with ρ and T responding, unless added equations leave too few free."""
@@ -336,25 +299,28 @@ class InvariantProblem(Problem):
 
 
 class equilibrium(InvariantProblem):
-    """The problem f(x, p) = 0."""
+    """The problem f(x, p) = 0, for a `Flow` without forcing."""
 
     _kind = "equilibrium"
 
 
 class fixed_point(InvariantProblem):
-    """The problem M(x, p) = x."""
+    """The problem M(x, p) = x, for a `Map` without forcing."""
 
     _kind = "fixed-point"
 
 
 class curve(InvariantProblem):
-    """The problem M(v(φ), p) = v(φ + ρ). With `free`, that parameter adjusts and ρ is held."""
+    """The problem M(v(φ), p) = v(φ + ρ), for a `Map`.
+
+    With `free`, that parameter adjusts and ρ is held.
+    """
 
     _kind = "curve"
 
 
 class orbit(InvariantProblem):
-    """The problem v' = T f(v, p), v(1) = v(0)."""
+    """The problem v' = T f(v, p), v(1) = v(0), for a `Flow`."""
 
     _kind = "orbit"
 

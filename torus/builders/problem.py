@@ -39,6 +39,9 @@ class Problem:
     """Add stages, choose what is held, then `solve` or `follow`. Stages bring their adjoint terms.
 
     Parameters are held and variables and monitors are not, until `fix` or `free` says otherwise.
+    As many quantities must be held as `deficit` says, and an error tells which to fix or free.
+    A formula is an expression, or a function such as `lambda u: u.y / u.x`.
+
     `engine` is "petsc" or "scipy", by default PETSc where it imports. `comm` is an mpi4py
     communicator, by default all ranks.
     """
@@ -61,10 +64,8 @@ class Problem:
             preconditioner=preconditioner,
             operator=operator,
         )
-        self._tolerance, self._engine = (
-            solve.tolerance or DEFAULT_TOLERANCE,
-            choose_engine(engine, comm),
-        )
+        self._tolerance = solve.tolerance or DEFAULT_TOLERANCE
+        self._engine = choose_engine(engine, comm)
         self._method = solve.method(self._engine if self._distributed else alone(self._engine))
         self._stages = Stages((), (), (), {}, {}, ())
         self._parameters: tuple[str, ...] = ()
@@ -72,10 +73,8 @@ class Problem:
         self._moves: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        held, free = (
-            ", ".join(self.held) or "nothing",
-            ", ".join(self._stages.unknowns) or "nothing",
-        )
+        held = ", ".join(self.held) or "nothing"
+        free = ", ".join(self._stages.unknowns) or "nothing"
         return f"<{type(self).__name__} problem: holds {held}; solves for {free}>"
 
     @property
@@ -85,6 +84,7 @@ class Problem:
 
     @property
     def held(self) -> tuple[str, ...]:
+        """The names of the quantities that are held."""
         return self._stages.held
 
     def add_variables(

@@ -18,6 +18,7 @@ from torus.models.initial import initial_state
 from torus.problems.forcing import Imposed
 from torus.results.solution import Solution
 from torus.settings.tables import is_large
+from torus.starts.states import guess_from_state
 
 Beginning = Guess | Solution | Birth
 
@@ -27,13 +28,16 @@ def given_start(
     ranks: Ranks,
     guess: Any,
     simulate: Any,
+    state: Any,
     samples: Any,
     times: Any,
     wanted: Values,
 ) -> Beginning:
     """`wanted` has the rough frequencies."""
-    if sum(start is not None for start in (guess, simulate, samples)) != 1:
-        raise InputError("Give exactly one of guess, simulate and samples to start from.")
+    if sum(start is not None for start in (guess, simulate, state, samples)) != 1:
+        raise InputError("Give exactly one of guess, simulate, state and samples to start from.")
+    if state is not None:
+        return guess_from_state(invariant, state, wanted.get("T"))
     if guess is not None:
         return (
             guess if isinstance(guess, Guess | Solution | Birth) else guess_from(guess, invariant)
@@ -75,7 +79,7 @@ def _simulated(invariant: InvariantObject, initial: Any, wanted: Values) -> Gues
         return guess_from_simulation(model, initial, *rough)
 
     if model.delays:
-        require_lags(model, model.vector(model.parameters))
+        _require_lags(model, model.vector(model.parameters))
         from torus.starts.histories import guess_from_history
 
         return guess_from_history(model, initial, large, settle)
@@ -94,7 +98,7 @@ def starting_values(
     else:
         known = guess.frequencies(invariant)
         values = {**known, **values, **guess.parameters, **(known if guess.measured else {})}
-    require_lags(model, model.vector(values))
+    _require_lags(model, model.vector(values))
     if model.forcing:
         imposed = Imposed(invariant)
         with np.errstate(all="ignore"):
@@ -112,7 +116,7 @@ def starting_values(
     return guess, values
 
 
-def require_lags(model: Model, p: Array) -> None:
+def _require_lags(model: Model, p: Array) -> None:
     for lag in model.lags(p).tolist():
         if not 0 <= lag < np.inf:
             raise InputError(

@@ -70,10 +70,8 @@ def chosen_point(start: Branch | Solution, object: str, kind: str | None) -> Sol
                 f"The start is point {start.step}, of the type '{start.type}' and not '{kind}'."
             )
         return start
-    types, stored = (
-        [row["point.type"] for row in start.rows],
-        getattr(start, "stored_steps", range(len(start))),
-    )
+    types = [row["point.type"] for row in start.rows]
+    stored = getattr(start, "stored_steps", range(len(start)))
     own = start[stored[-1]].object if stored else None
     try:
         return cast(
@@ -141,9 +139,8 @@ def from_point(
         raise InputError("What is born at a bifurcation, and its locus, need its discretization.")
     if not switches:
         invariant = replace(invariant, locked=True, q=own.q) if own.locked else invariant
-        return invariant, point if own.fourier == invariant.fourier else _as_guess(
-            point, invariant.model
-        )
+        start = point if own.fourier == invariant.fourier else _as_guess(point, invariant.model)
+        return invariant, start
     discrete = point.discrete
     parent = Parent(
         point.type,

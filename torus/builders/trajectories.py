@@ -11,6 +11,7 @@ from torus_solvers.linear.engines.base import Engine
 from torus_solvers.parallel.circle import Circle
 from torus_solvers.parallel.ranks import Ranks
 
+from torus.builders.meshing import REFINEMENTS
 from torus.builders.problem import DEFAULT_TOLERANCE, Problem
 from torus.discretization.field import Start
 from torus.discretization.time_mesh import FEWEST_INTERVALS, MOST_INTERVALS
@@ -30,12 +31,14 @@ from torus.storage.code import Code
 
 SegmentGuess = Sequence[str] | Callable[[Array], Any]
 """An expression in tau for each state, or a function of τ (N,) that returns one entry for each."""
+# Collocation has a high order, so one interval spans several steps of the integrator.
 STEPS_PER_INTERVAL = 5
 
 
 class TrajectoryProblem(Problem):
     """A `Problem` that also takes segments of flows. See docs/staged-problems.md.
 
+    Only the parameters start out held, and boundary conditions are ordinary stages.
     Segments are small, so under MPI every rank solves the whole problem.
     """
 
@@ -60,8 +63,15 @@ class TrajectoryProblem(Problem):
     ) -> Segment:
         """x' = T f(x, p), with its start and duration as variables, and its end as monitors.
 
-        The first guess is integrated from `start`, or else is `guess`. With `until`, the segment
-        ends on that section, and T may be left out. Parameters of one name are one parameter.
+        The result's `start`, `end`, `T` and `parameters` are their names: x_start, x_end and T, or
+        a_x_start and so on with `name="a"`. The flow's monitors are averaged over the segment.
+        Forcing angles are further states after the others: they start at 0 unless given, and the
+        end does not reduce them modulo 2π. T may be zero or negative.
+
+        The first guess is integrated from `start`. For a flow that is too unstable for that, give
+        `guess`: an expression in tau for each state, as in ["1 - tau", "-1"]. With `until`, the
+        segment ends on that section, and T may be left out. Parameters of one name are one
+        parameter.
         """
         segment = Segment(name, functions.require_flow(flow, "add_segment"))
         if (start is None) == (guess is None):
@@ -105,7 +115,8 @@ class TrajectoryProblem(Problem):
     def add_jump(self, first: Segment | str, second: Segment | str, jump: Jump = None) -> Self:
         """The zero functions x₂(0) − g(x₁(1), p), named like "first_jump_x". By default g(x) = x.
 
-        Angles may differ by as many whole turns as they do in the first guess.
+        The two flows may have different states. Angles may differ by as many whole turns as they
+        do in the first guess.
         """
         i, k = index_of(first, self.segments), index_of(second, self.segments)
         one, other = self.segments[i], self.segments[k]
@@ -211,7 +222,7 @@ class TrajectoryProblem(Problem):
     def _starts(self) -> Iterator[Start]:
         if not self.segments:
             raise InputError("The problem has no segment. Call add_segment, or use a Problem.")
-        for refinement in (1, 4, 16):
+        for refinement in REFINEMENTS:
             guesses = [self._first_guess(i, refinement) for i in range(len(self.segments))]
             field = self._field(tuple(times for times, _ in guesses))
             yield Start(field, field.spread({i: x for i, (_, x) in enumerate(guesses)}))
@@ -260,7 +271,11 @@ def trajectory(
     preconditioner: str = "orbit",
     operator: str | None = None,
 ) -> TrajectoryProblem:
-    """The initial-value problem: from a held start, for a held time T or `until` a section."""
+    """The initial-value problem: from a held start, for a held time T or `until` a section.
+
+    The section is where the expression `until` first rises (`direction` +1) or falls (−1) through
+    zero, or does either (0). The solution's `segments` name its start, its end and its duration.
+    """
     problem = TrajectoryProblem(
         tolerance=tolerance,
         engine=engine,
