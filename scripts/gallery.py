@@ -17,7 +17,7 @@ import torus
 OPENING = """# Gallery
 
 Find the example nearest to your problem, run it, and then edit its job, which `torus example
-NAME` prints. A time is that of the whole run in a started process, on one rank of [the
+NAME` prints. Each time is for the whole run without Python's start-up, on one core of [the
 benchmark's machine](performance.md). `scripts/gallery.py` writes this page.
 
 | example | picture |

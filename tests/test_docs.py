@@ -4,6 +4,7 @@ import re
 import runpy
 import shlex
 import sys
+from dataclasses import fields
 from pathlib import Path
 
 import pytest
@@ -11,7 +12,7 @@ from conftest import run_process
 
 import torus
 from torus.jobs.examples import example_names
-from torus.jobs.reading import read_job
+from torus.settings.tables import MODEL_KEYS, ContinuationSettings, SolveSettings, StartSettings
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -50,11 +51,25 @@ def test_python_snippets_run_in_order(page, tmp_path):
     assert "Warning" not in run_python(page, tmp_path).stderr
 
 
+def run_commands(page, cli, folder):
+    """Runs the page's `torus` commands, after saving its job under the name that they use."""
+    lines = [shlex.split(line) for line in "".join(blocks(page, "sh")).splitlines()]
+    commands = [line[1:] for line in lines if line[0] == "torus"]
+    for job in blocks(page, "toml"):
+        (folder / commands[0][1]).write_text(job, "utf-8")
+    printed = "".join(cli(*command, cwd=folder).stdout for command in commands)
+    # Times and error estimates differ between machines, so only the words are compared.
+    assert {x for x in words(blocks(page, "text")[0]) if isinstance(x, str)} <= {*words(printed)}
+
+
+@pytest.mark.parametrize("name", ["clusters.md", "commands.md", "job-file.md", "report.md"])
+def test_commands_run_in_order(name, cli, tmp_path):
+    run_commands(ROOT / "docs" / name, cli, tmp_path)
+
+
 def test_the_tutorial(cli, tmp_path):
     page = ROOT / "docs" / "tutorial.md"
-    (tmp_path / "prey.toml").write_text(blocks(page, "toml")[0], "utf-8")
-    for line in "".join(blocks(page, "sh")).splitlines():
-        cli(*shlex.split(line)[1:], cwd=tmp_path)
+    run_commands(page, cli, tmp_path)
     assert "attracting" in run_python(page, tmp_path).stdout
     assert "Prey x and predator y" in (tmp_path / "held" / "report.html").read_text("utf-8")
 
@@ -67,9 +82,10 @@ def test_the_reference_and_the_gallery_are_whole():
     assert re.findall(r"--example ([\w-]+)", gallery) == example_names()
 
 
-def test_the_job_file_on_its_page_is_valid(tmp_path):
-    (tmp_path / "job.toml").write_text(blocks(ROOT / "docs" / "job-file.md", "toml")[0], "utf-8")
-    assert read_job(tmp_path / "job.toml").solve.free == ("omega",)
+def test_every_job_key_is_on_its_page():
+    quoted = re.findall(r"`(?:model\.)?(\w+)", (ROOT / "docs" / "job-file.md").read_text("utf-8"))
+    tables = (SolveSettings, StartSettings, ContinuationSettings)
+    assert {*MODEL_KEYS, *(key.name for table in tables for key in fields(table))} <= {*quoted}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
