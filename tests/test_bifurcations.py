@@ -152,3 +152,29 @@ def test_a_stored_point_starts_a_problem_with_other_choices():
     again = torus.curve(model, stored, q=293, free="r", **SERIAL).solve()
     assert (again["r"], again["mesh.q"]) == pytest.approx((2.03, 293), abs=1e-8)
     assert again["mean"] == pytest.approx(stored(np.arange(200) / 200)[:, 0].mean(), abs=1e-9)
+
+
+@pytest.mark.parametrize("omega", [np.pi, 2 * np.pi])
+def test_a_hopf_point_is_simple_whatever_its_frequency(omega):
+    equations = {"x": "(p - s)*x - w*y", "y": "w*x + (p - s)*y", "z": "-z", "u": "-u/2"}
+    model = torus.Flow(equations, {"p": -0.3, "w": omega}, let={"s": "x^2 + y^2"})
+    (point,) = torus.equilibrium(model, [0] * 4, **SERIAL).follow("p", 0.4).of_type("hopf")
+    assert not point.warnings and point["point.criticality"] == "supercritical"
+
+
+@pytest.mark.parametrize(
+    ("kind", "equations"),
+    [
+        ("period-doubling", {"x": "-exp(p)*x + y^2", "y": "-3*exp(-p)*y", "z": "z/3"}),
+        ("period-doubling", {"x": "-exp(p)*x", "y": "-6*exp(-p)*y", "z": "z/3", "u": "u/2"}),
+        ("branch-point", {"x": "p*x + y^2", "y": "(1 - p)*y + x*z", "z": "x^2 - z"}),
+    ],
+)
+def test_a_preserved_volume_hides_no_crossing(kind, equations):
+    """The Jacobians are diagonal at the origin, and their first entries cross at p = 0."""
+    flows = kind == "branch-point"
+    model = (torus.Flow if flows else torus.Map)(equations, {"p": -0.3})
+    problem = torus.equilibrium if flows else torus.fixed_point
+    branch = problem(model, [0] * len(equations), **SERIAL).follow("p", 0.4)
+    assert typed(branch) == ["start", kind, "end"]
+    assert branch.of_type(kind)[0]["p"] == pytest.approx(0, abs=1e-8)

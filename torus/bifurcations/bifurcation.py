@@ -29,6 +29,10 @@ ALIKE = 1e-5
 # if it is this many times that, within these bounds.
 SPLITTING = 3.0
 LEAST_ANGLE, SURE_ANGLE = 1e-5, 1e-3
+# Logarithms are clipped to this, so that their multipliers stay within the range of doubles.
+LARGEST_LOG = 50
+# Logarithms whose sum is below this cancel, as those of μ and 1/μ do.
+CANCELLING = 1e-4
 
 
 @dataclass(frozen=True)
@@ -110,8 +114,7 @@ def transversal_logs(evaluation: Evaluation | None) -> Array:
         and cocycle.preserved
     ):
         return np.zeros(0, complex)
-    # Kept within the range of doubles.
-    return np.clip(cocycle.telling.real, -50, 50) + 1j * cocycle.telling.imag
+    return np.clip(cocycle.telling.real, -LARGEST_LOG, LARGEST_LOG) + 1j * cocycle.telling.imag
 
 
 def shape_at(state: BranchState, scale: Array | None = None) -> Shape:
@@ -156,13 +159,15 @@ def is_paired(evaluation: Evaluation | None) -> bool:
 
     That must hold along the branch: a damping may pass through zero at this very point.
     """
-    logs, point = transversal_logs(evaluation).real, cast(Any, evaluation)
-    return bool(
-        len(logs)
-        and (abs(logs.sum()) < 1e-4 or logs.max() == 50)
-        and point.cocycle.preserved
-        and point.cocycle.preserves(point.moving)
-    )
+    logs, point = transversal_logs(evaluation), cast(Any, evaluation)
+    if not (len(logs) and (abs(logs.real.sum()) < CANCELLING or logs.real.max() == LARGEST_LOG)):
+        return False
+    if not (point.cocycle.preserved and (form := point.cocycle.preserves(point.moving))):
+        return False
+    # A preserved volume fixes only their product. They may still pair off, as under a reversal.
+    mirrored = np.abs(logs.real + logs.real[::-1]).max() < CANCELLING
+    positive = np.cos(logs.imag.sum()) > 0
+    return form == "symplectic" or bool(len(logs) % 2 == 0 and mirrored and positive)
 
 
 def without_faint(point: BranchStep) -> BranchStep:

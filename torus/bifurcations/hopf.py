@@ -39,6 +39,10 @@ LEAST_FREQUENCY = 1e-5
 DETUNING = 1e-4
 
 
+def _count_alike(logs: Array, log: complex) -> int:
+    return int(np.count_nonzero(np.abs(logs - log) < ALIKE))
+
+
 class Hopf(Bifurcation):
     kind = "hopf"
 
@@ -53,6 +57,11 @@ class Hopf(Bifurcation):
     def critical(self, logs: Array) -> complex | None:
         pairs = logs[(logs.imag > LEAST_FREQUENCY) & (np.abs(logs.real) < 1e-3 * logs.imag)]
         return complex(pairs[np.abs(pairs.real).argmin()]) if len(pairs) else None
+
+    def multiplicity(self, logs: Array) -> int:
+        """Eigenvalues that differ by 2πi are not alike, as logarithms of multipliers would be."""
+        found = self.critical(logs)
+        return 0 if found is None else _count_alike(logs, found)
 
     def confirms(self, solution: Converged) -> bool:
         return self.critical(transversal_logs(evaluation_at(solution))) is not None
@@ -96,7 +105,7 @@ class BornOrbit(Birth):
                 key=lambda log: abs(log.imag - 2 * np.pi * cocycle.time / (rough_T or np.inf)),
             )
         self._parent, self._frequency = own, near.imag / cocycle.time
-        aside = DETUNING * (np.count_nonzero(np.abs(logs - near) < ALIKE) > 1)
+        aside = DETUNING * (_count_alike(logs, near) > 1)
         values = {**own.values, "locus.frequency": self._frequency * (1 + aside)}
         solved = CriticalSolve(locus, own.field, own.x, values, parent.method)
         self._centre, self._wave = own(), sized(solved.carrier.mode(solved.right.states), own)
