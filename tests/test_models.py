@@ -8,6 +8,7 @@ import pytest
 from torus_solvers.errors import InputError
 
 from torus.models import Flow, Map, Model
+from torus.models.periodicity import require_periodic
 
 PARAMETERS = {"mu": 0.7, "lambda": 0.0, "omega": 1.5}
 POINTS = np.random.default_rng(0).normal(size=(7, 3))
@@ -118,3 +119,24 @@ def test_descriptions_rebuild_text_models_only():
 def test_refusals(change, message):
     with pytest.raises(InputError, match=message):
         Map(**{"state": ["x"], "equations": ["x"]} | change)
+
+
+@pytest.mark.parametrize("term", ["step(t - 100)", "tanh(t - 50)", "x*step(5000 - t)"])
+def test_a_term_that_switches_late_is_not_taken_for_periodic(term):
+    point, p = np.array([[0.3, 1.0]]), np.zeros(0)
+    require_periodic(Flow({"x": "cos(t) - x + mod(t, 6.283185307)"}), point, p)
+    with pytest.raises(InputError, match="do not repeat"):
+        require_periodic(Flow({"x": f"cos(t) - x + {term}"}), point, p)
+
+
+def test_a_state_called_pi_is_no_constant_in_a_delay():
+    with pytest.raises(InputError, match="State-dependent"):
+        Flow({"pi": "-delay(pi, d)"}, let={"d": "1 + pi^2"})
+    model = Flow({"x": "-delay(x, d)"}, let={"d": "pi/2"})
+    assert model.lags(np.zeros(0)) == pytest.approx([np.pi / 2])
+
+
+def test_a_description_with_an_integral_in_python_is_refused_as_such():
+    model = Flow({"x": "v", "v": "-x"}, integrals={"E": lambda x, p: x[0] ** 2 + x[1] ** 2})
+    with pytest.raises(InputError, match="Python functions"):
+        Model.from_description(model.describe())

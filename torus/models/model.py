@@ -250,7 +250,10 @@ class Model:
     def from_description(description: Mapping[str, Any]) -> "Model":
         """The model that `describe` described, if all of it is text. No code is run."""
         table, monitors = description.get("model", {}), description.get("monitors", {})
-        functions = (table.get("equations"), *monitors.values())
+        integrals = declarations.table(
+            table.get("integrals", {}), "model.integrals", lambda f, _: f
+        )
+        functions = (table.get("equations"), *monitors.values(), *integrals.values())
         if any(isinstance(f, Mapping) and list(f) == ["python"] for f in functions):
             raise InputError(
                 "This model has Python functions, so its description cannot rebuild it. "
@@ -268,7 +271,7 @@ class Model:
             monitors=monitors,
             arrays=description.get("arrays", {}),
             delays=table.get("delays", ()),
-            integrals=table.get("integrals", {}),
+            integrals=integrals,
             **{key: table.get(key, {}) for key in TABLES},
         )
 

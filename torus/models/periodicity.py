@@ -18,6 +18,8 @@ VALUES, SLOPES = 1e-9, 1e-6
 NOISE = 1e-13
 # How many choices of direction are tried for angles that turn together.
 MOST_WAYS = 32
+# A forcing angle is also tried this many turns later, for a late term such as step(t - 100).
+MANY_TURNS = 10**5
 
 
 def _angles(model: Model) -> Iterator[tuple[slice, float]]:
@@ -71,8 +73,13 @@ def _largest(values: Array) -> Array:
     return np.asarray(np.max(np.abs(values), axis=0, where=np.isfinite(values), initial=0.0))
 
 
-def _repeats(function: Function, pair: tuple[Array, Array], p: Array, turns: Array, n: int) -> bool:
-    """Outputs may gain multiples of `turns`. Slopes show a term that vanishes at these states."""
+def _repeats(
+    function: Function, pair: tuple[Array, Array], p: Array, turns: Array, n: int, far: bool = False
+) -> bool:
+    """Outputs may gain multiples of `turns`. Slopes show a term that vanishes at these states.
+
+    With `far`, the values must also be the same after MANY_TURNS times the pair's difference.
+    """
     first, later = (function.jacobians(x, p, n) for x in pair)
     sizes = _largest(pair[1])[:n]
     sizes = np.where(sizes > NOISE * sizes.max(), sizes, sizes.max() or 1.0) * (
@@ -80,8 +87,13 @@ def _repeats(function: Function, pair: tuple[Array, Array], p: Array, turns: Arr
     )
     slopes, later_slopes = first.apply(sizes[None]), later.apply(sizes[None])
     terms = _largest(first.value) + _largest(slopes) + np.nan_to_num(abs(first.mean()) @ sizes)
+    wrap = StateSpace(turns).wrap
+    misses = _largest(wrap(later.value - first.value))
+    if far:
+        distant = function.value(pair[0] + MANY_TURNS * (pair[1] - pair[0]), p)
+        misses = np.maximum(misses, _largest(wrap(distant - first.value)) / MANY_TURNS)
     return bool(
-        (_largest(StateSpace(turns).wrap(later.value - first.value)) <= VALUES * terms).all()
+        (misses <= VALUES * terms).all()
         and (_largest(later_slopes - slopes) <= SLOPES * terms).all()
     )
 
@@ -92,12 +104,11 @@ def aperiodic_angles(model: Model, inputs: Array, p: Array, monitor: str | None 
     They are tried near the points `inputs` (N, inputs). A map's angles may gain whole turns.
     """
     function, turns = _with_turns(model, monitor)
-    found = np.zeros(function.inputs, bool)
+    found, n = np.zeros(function.inputs, bool), len(model.periods)
     with np.errstate(all="ignore"):
         for angle, period in _doubtful(model, monitor) if len(inputs) else ():
-            found[angle] = not _repeats(
-                function, _pair(inputs, angle, period), p, turns, len(model.periods)
-            )
+            pair = _pair(inputs, angle, period)
+            found[angle] = not _repeats(function, pair, p, turns, n, far=angle.start >= n)
     return found
 
 

@@ -48,10 +48,10 @@ class Scope:
                 "model.integrals: with delays, no function of the state is taken as conserved."
             )
         self.inputs = Layout(delays.names, layout.sizes * (1 + self.delay_count))
-        self._scalars = _scalar_entries(self._let, parameters)
-        self.delays = delays.function(
-            parameters, self._scalars, [*self._forcing, *self._let, *given["arrays"]]
-        )
+        others = [*self._forcing, *self._let, *given["arrays"]]
+        constants = CONSTANTS.keys() - {*layout.names, *others}
+        self._scalars = _scalar_entries(self._let, [*parameters, *constants])
+        self.delays = delays.function(parameters, self._scalars, others)
 
     def _texts(self, source: Any, where: str, may_add: bool = False) -> list[str]:
         texts = () if callable(source) else declarations.texts(source, where)
@@ -135,10 +135,10 @@ def vocabulary(kind: str, state: tuple[str, ...], *tables: Any) -> "Vocabulary |
     return found
 
 
-def _scalar_entries(let: Mapping[str, str], parameters: Collection[str]) -> dict[str, str]:
-    """Those that depend on the parameters alone."""
+def _scalar_entries(let: Mapping[str, str], scalars: Collection[str]) -> dict[str, str]:
+    """Those that depend on these names alone."""
     found: dict[str, str] = {}
     for name, text in let.items():
-        if names_in(text, f"model.let.{name}") <= {*parameters, *found, *CONSTANTS}:
+        if names_in(text, f"model.let.{name}") <= {*scalars, *found}:
             found[name] = text
     return found
