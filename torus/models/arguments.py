@@ -14,16 +14,9 @@ from torus.models.vectors.layout import Layout
 if TYPE_CHECKING:
     from torus.models.vectors.vocabulary import Vocabulary
 
-SYMBOLIC: tuple[str, ...] = (
-    "state",
-    "equations",
-    "parameters",
-    "let",
-    "angles",
-    "forcing",
-    "monitors",
-)
-SYMBOLIC += ("integrals", "sizes", "mass", "delays")
+# The arguments that may hold SymPy's objects.
+SYMBOLIC: tuple[str, ...] = ("state", "equations", "parameters", "let", "angles", "forcing")
+SYMBOLIC += ("monitors", "integrals", "sizes", "mass", "delays")
 DERIVATIVES = ("jacobian", "parameter_jacobian", "pattern")
 ARGUMENTS = (*SYMBOLIC, *DERIVATIVES, "arrays")
 
@@ -34,10 +27,8 @@ def checked(
     """The arguments without the parameters, then those, and where the states lie."""
     given = {k: typed.from_sympy(x) if k in SYMBOLIC else x for k, x in arguments.items()}
     state, equations = typed.in_order(given["state"], given["equations"])
-    state, values = (
-        declarations.states(state),
-        declarations.table(given.pop("parameters"), "parameters", constant),
-    )
+    state = declarations.states(state)
+    values = declarations.table(given.pop("parameters"), "parameters", constant)
     let, forcing = (
         declarations.table(given[k], f"model.{k}", declarations.text) for k in ("let", "forcing")
     )
@@ -62,11 +53,9 @@ def checked(
                 "monitors": monitors,
             }
             forcing = typed.with_angles(tables, names)
-            equations, let, monitors = (
-                tuple(tables["model.equations"].values()),
-                tables["model.let"],
-                tables["monitors"],
-            )
+            equations = tuple(tables["model.equations"].values())
+            let = tables["model.let"]
+            monitors = tables["monitors"]
     if given["pattern"] is not None and layout.size == len(state):
         raise InputError("A `pattern` is for states that are vectors. Give their `sizes`.")
     given |= {

@@ -15,9 +15,8 @@ CANCELS, CANCELS_EXACTLY = 1e-7, 1e-11
 def spread(inputs: Array) -> Array:
     """A few of the points, moved off any surface on which something vanishes by chance."""
     some = inputs[np.arange(PROBES) * len(inputs) // PROBES]
-    sizes = np.where(
-        np.ptp(inputs, axis=0) > 0, np.ptp(inputs, axis=0), np.abs(inputs).max(axis=0) + 1e-2
-    )
+    ranges = np.ptp(inputs, axis=0)
+    sizes = np.where(ranges > 0, ranges, np.abs(inputs).max(axis=0) + 1e-2)
     return np.asarray(some + 1e-2 * sizes * np.random.default_rng(0).standard_normal(some.shape))
 
 
@@ -31,7 +30,7 @@ def require_conserved(model: Model, inputs: Array, p: Array) -> None:
     if not model.integrals:
         return
     inputs, n = spread(inputs), model.layout.size
-    rates = np.tile(model.frequencies.value(np.empty((1, 0)), p), (len(inputs), 1))
+    rates = np.tile(model.rates(p), (len(inputs), 1))
     with np.errstate(all="ignore"):
         f = model.rhs.value(inputs, p)
         if model.mass is not None:
@@ -42,19 +41,15 @@ def require_conserved(model: Model, inputs: Array, p: Array) -> None:
             except NumericalError:  # With algebraic equations, only the unfolding can tell.
                 return
         for name in model.integrals:
-            function, slopes = (
-                model.monitors[name],
-                gradient(model, name, inputs, p, inputs.shape[1]),
-            )
+            function = model.monitors[name]
+            slopes = gradient(model, name, inputs, p, inputs.shape[1])
             if model.kind == "flow":
                 terms = slopes * np.hstack([f, rates])
                 changes, sizes = terms.sum(axis=1), np.abs(terms).sum(axis=1)
             else:
                 after = function.value(np.hstack([f, inputs[:, n:] + rates]), p)
-                changes, sizes = (
-                    (after - function.value(inputs, p))[:, 0],
-                    np.abs(slopes * inputs).sum(axis=1),
-                )
+                changes = (after - function.value(inputs, p))[:, 0]
+                sizes = np.abs(slopes * inputs).sum(axis=1)
             if (np.abs(changes) > CANCELS * np.nanmax(sizes, initial=0.0)).any():
                 raise InputError(
                     f"model.integrals.{name}: the equations do not conserve it. Near the start it "

@@ -37,6 +37,11 @@ def texts(source: Any, where: str) -> tuple[str, ...]:
     return tuple(text(entry, f"{where}[{i + 1}]") for i, entry in enumerate(source))
 
 
+def places(where: str, count: int) -> list[str]:
+    """What messages call each of so many expressions in one list."""
+    return [f"{where}[{i + 1}]" for i in range(count)] if count > 1 else [where] * count
+
+
 def text_or_function(value: Any, where: str) -> Any:
     return value if callable(value) else text(value, where)
 

@@ -12,11 +12,17 @@ from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
 from torus.models.expressions.names import find, suggestion
-from torus.models.expressions.parser import parse
+from torus.models.expressions.parser import Expression, Step, parse
 from torus.models.expressions.values import names_in
 from torus.models.function import Function
 from torus.models.jacobians import Jacobians
 from torus.models.text import text_function
+
+VARIES = "a delay may depend only on parameters. State-dependent delays are not solved."
+
+
+def _calls(expression: Expression) -> list[Step]:
+    return [step for step in expression.steps if step.arity and step.text == "delay"]
 
 
 def _arguments(text: str, start: int) -> tuple[list[str], int]:
@@ -49,8 +55,9 @@ class Delays:
     def rewritten(self, text: str, where: str, may_add: bool = True) -> str:
         while "delay" in text:
             expression = parse(text, where)
-            calls = (step for step in expression.steps if step.arity and step.text == "delay")
-            if (call := min(calls, key=lambda step: step.position, default=None)) is None:
+            if (
+                call := min(_calls(expression), key=lambda step: step.position, default=None)
+            ) is None:
                 break
             arguments, end = _arguments(text, call.position)
             if len(arguments) != 2 or (name := find(arguments[0], self._state)) is None:
@@ -58,9 +65,7 @@ class Delays:
                 raise expression.error(
                     call, f"write delay(x, d), with a state's name and a time. {advice}".strip()
                 )
-            if any(
-                step.arity and step.text == "delay" for step in parse(arguments[1], where).steps
-            ):
+            if _calls(parse(arguments[1], where)):
                 raise expression.error(call, VARIES)
             known = ["".join(one.split()) for one in (*self.texts, arguments[1])]
             if (index := known.index(known[-1])) == len(self.texts):
@@ -81,9 +86,6 @@ class Delays:
             for name in sorted(names_in(text, where) & {*self._state, *others} - {*let}):
                 raise InputError(f"{where}: the delay {text} depends on '{name}', but {VARIES}")
         return text_function(self.texts, (), list(parameters), let, self.places, compiled=False)
-
-
-VARIES = "a delay may depend only on parameters. State-dependent delays are not solved."
 
 
 @dataclass(frozen=True)
@@ -115,10 +117,8 @@ class Instant(Function):
         return self._inner.value(self.widened(x), p)
 
     def linearize(self, x: Array, p: Array, columns: Array) -> tuple[Array, Array, Array]:
-        (f, dx, dp), width = (
-            self._inner.linearize(self.widened(x), p, columns),
-            self._states * self._times,
-        )
+        f, dx, dp = self._inner.linearize(self.widened(x), p, columns)
+        width = self._states * self._times
         folded = sum(np.split(dx[..., :width], self._times, axis=-1))
         return f, np.concatenate([folded, dx[..., width:]], axis=-1), dp
 

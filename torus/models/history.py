@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import sparse
-from scipy.special import roots_jacobi
 from torus_solvers.arrays import Array
 
 from torus.models.function import Function
@@ -38,6 +37,8 @@ class Past:
 
     @classmethod
     def of(cls, delays: Array, count: int) -> "Past":
+        from scipy.special import roots_jacobi
+
         points = np.r_[1.0, roots_jacobi(count - 1, 0, 1)[0][::-1], -1.0]
         span = delays.max()
         modes = np.linalg.inv(chebyshev.chebvander(points, count))
@@ -128,10 +129,8 @@ def with_history(model: Model, past: Past, state: Array) -> tuple[Model, Array]:
     points = sparse.vstack([kept @ present, sparse.eye(size - n, size, n) + turns @ present])
     before = sparse.vstack([present, sparse.kron(past.delayed, kept.T) @ points])
     linear = sparse.vstack([0 * present, sparse.kron(past.rates, kept @ kept.T) @ points])
-    rhs, mass = (
-        _Wrapped(model.rhs, before, sparse.vstack([sparse.identity(n), -turns]), linear),
-        None,
-    )
+    rhs = _Wrapped(model.rhs, before, sparse.vstack([sparse.identity(n), -turns]), linear)
+    mass = None
     if model.mass is not None:
         mass = _Wrapped(model.mass, present, present.T, sparse.diags(1.0 * (np.arange(size) >= n)))
     names = layout.names + tuple(EARLIER + name for name in compress(layout.names, read)) * count

@@ -110,11 +110,10 @@ class Model:
         )
         scope = Scope(kind, given, values, layout, vectors)
         derivatives = jacobian, parameter_jacobian, pattern
+        rhs = scope.function(given["equations"], "model.equations", layout.size, True, derivatives)
         self.__dict__.update(
             _scope=scope,
-            rhs=scope.function(
-                given["equations"], "model.equations", layout.size, True, derivatives
-            ),
+            rhs=rhs,
             mass=scope.mass(),
             frequencies=scope.frequencies(),
             delays=scope.delays if scope.delay_count else None,
@@ -162,6 +161,10 @@ class Model:
     def times(self) -> int:
         """At how many times its functions read the states."""
         return 1 + (self.delays.outputs if self.delays else 0)
+
+    def rates(self, p: Array) -> Array:
+        """The angular frequencies of the forcing at these parameters."""
+        return np.asarray(self.frequencies.value(np.empty((1, 0)), p)[0])
 
     def lags(self, p: Array) -> Array:
         """The delays at these parameters."""
@@ -242,9 +245,9 @@ class Model:
             model["python"] = self._origin
         monitors = _labelled(given["monitors"])
         tables = {"model": model, "parameters": dict(self.parameters), "monitors": monitors}
-        return tables | (
-            {"arrays": self.vectors.fingerprints} if self.vectors and given["arrays"] else {}
-        )
+        if self.vectors and given["arrays"]:
+            tables["arrays"] = self.vectors.fingerprints
+        return tables
 
     @staticmethod
     def from_description(description: Mapping[str, Any]) -> "Model":

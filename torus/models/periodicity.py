@@ -56,9 +56,8 @@ def _pair(inputs: Array, angle: slice, period: float) -> tuple[Array, Array]:
     first[:, angle] = period * (places % 1)
     second = first.copy()
     # Every second component stays behind, so that a difference of two angles is tried too.
-    second[:, angle] += period * (
-        np.add.outer(np.arange(PROBES), np.arange(width)) % min(width, 2) == 0
-    )
+    turning = np.add.outer(np.arange(PROBES), np.arange(width)) % min(width, 2) == 0
+    second[:, angle] += period * turning
     return first, second
 
 
@@ -82,9 +81,8 @@ def _repeats(
     """
     first, later = (function.jacobians(x, p, n) for x in pair)
     sizes = _largest(pair[1])[:n]
-    sizes = np.where(sizes > NOISE * sizes.max(), sizes, sizes.max() or 1.0) * (
-        1.5 + np.cos(np.arange(len(sizes)) ** 2.0)
-    )
+    sizes = np.where(sizes > NOISE * sizes.max(), sizes, sizes.max() or 1.0)
+    sizes *= 1.5 + np.cos(np.arange(len(sizes)) ** 2.0)  # In no special direction.
     slopes, later_slopes = first.apply(sizes[None]), later.apply(sizes[None])
     terms = _largest(first.value) + _largest(slopes) + np.nan_to_num(abs(first.mean()) @ sizes)
     wrap = StateSpace(turns).wrap

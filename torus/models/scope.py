@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from torus_solvers.errors import InputError
 
+from torus.models import declarations
 from torus.models.delays import Delays, WithPast
 from torus.models.expressions.operations import CONSTANTS
 from torus.models.expressions.values import names_in
@@ -12,8 +13,6 @@ from torus.models.function import Function
 from torus.models.python import Vectorized, python_function, require_signature
 from torus.models.text import text_function
 from torus.models.vectors.layout import Layout
-
-from . import declarations
 
 if TYPE_CHECKING:
     from torus.models.vectors.vocabulary import Vocabulary
@@ -55,18 +54,14 @@ class Scope:
 
     def _texts(self, source: Any, where: str, may_add: bool = False) -> list[str]:
         texts = () if callable(source) else declarations.texts(source, where)
-        places = (f"{where}[{i + 1}]" if len(texts) > 1 else where for i in range(len(texts)))
+        places = declarations.places(where, len(texts))
         return [self._delays.rewritten(*pair, may_add) for pair in zip(texts, places, strict=True)]
 
     def frequencies(self) -> Function:
-        texts, places = (
-            list(self._given["forcing"].values()),
-            [f"model.forcing.{k}" for k in self._forcing],
-        )
-        let, inputs = (
-            self._scalars if self._vectors else self._let,
-            self.inputs.names + self._forcing,
-        )
+        texts = list(self._given["forcing"].values())
+        places = [f"model.forcing.{k}" for k in self._forcing]
+        let = self._scalars if self._vectors else self._let
+        inputs = self.inputs.names + self._forcing
         found = text_function(texts, inputs, self._parameters, let, places, compiled=False)
         return found.without_inputs("model.forcing")
 
@@ -125,9 +120,8 @@ class Scope:
 def vocabulary(kind: str, state: tuple[str, ...], *tables: Any) -> "Vocabulary | None":
     if all(isinstance(table, Mapping) and not table for table in tables):
         return None
-    from torus.models.vectors.vocabulary import (
-        Vocabulary,
-    )  # It imports SciPy's sparse matrices, which is slow.
+    # It imports SciPy's sparse matrices, which is slow.
+    from torus.models.vectors.vocabulary import Vocabulary
 
     found = Vocabulary(state, *tables)
     if kind == "map" and found.mass:

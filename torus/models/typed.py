@@ -129,12 +129,9 @@ def _rewritten(text: str, where: str, phase: Callable[[Rate], str]) -> str:
             if step.text == TIME:
                 return _Term("0", {}, {"": Fraction(1)})
             exact = step.kind == "number" and abs(math.log10(float(step.text) or 1.0)) < 300
-            return _Term(
-                step.text,
-                {"": Fraction(step.text)}
-                if exact and float(step.text)
-                else {step.text: Fraction(1)},
-            )
+            if exact and float(step.text):
+                return _Term(step.text, {"": Fraction(step.text)})
+            return _Term(step.text, {step.text: Fraction(1)})
         a, b = (_Term("0", {}), parts[0]) if step.text == "(-)" else (parts[0], parts[-1])
         if step.text in ("+", "-", "(-)"):
             sign = 1 if step.text == "+" else -1
@@ -142,12 +139,10 @@ def _rewritten(text: str, where: str, phase: Callable[[Rate], str]) -> str:
             return _Term(rest, _sum(a.factors, b.factors, sign), _sum(a.rate, b.rate, sign))
         if step.text in ("*", "/") and not (b.rate and (a.rate or step.text == "/")):
             by = b.factors
-            if step.text == "/":
-                by = (
-                    {"": 1 / by[""]}
-                    if list(by) == [""]
-                    else {f"({_joined('1', '/', b.rest)})".replace(" ", ""): Fraction(1)}
-                )
+            if step.text == "/" and list(by) == [""]:
+                by = {"": 1 / by[""]}
+            elif step.text == "/":
+                by = {f"({_joined('1', '/', b.rest)})".replace(" ", ""): Fraction(1)}
             rate = _sum(_product(a.rate, by), _product(a.factors, b.rate))
             return _Term(_joined(a.rest, step.text, b.rest), _product(a.factors, by), rate)
         texts = list(map(closed, parts))
@@ -169,19 +164,17 @@ def _tones(rates: list[Rate]) -> list[Rate]:
     tones: list[tuple[Rate, list[Fraction]]] = []
     for rate in rates:
         for unit, multiples in tones:
-            if (ratio := _ratio(rate, unit)) and max(
-                map(abs, [*multiples, ratio])
-            ) <= HIGHEST_HARMONIC * _divisor([*multiples, ratio]):
+            if (ratio := _ratio(rate, unit)) and _are_harmonics([*multiples, ratio]):
                 multiples.append(ratio)
                 break
         else:
-            tones.append(
-                (
-                    _product(rate, {"": Fraction(1 if next(iter(rate.values())) > 0 else -1)}),
-                    [Fraction(1)],
-                )
-            )
+            sign = Fraction(1 if next(iter(rate.values())) > 0 else -1)
+            tones.append((_product(rate, {"": sign}), [Fraction(1)]))
     return [_product(unit, {"": _divisor(multiples)}) for unit, multiples in tones]
+
+
+def _are_harmonics(multiples: list[Fraction]) -> bool:
+    return max(map(abs, multiples)) <= HIGHEST_HARMONIC * _divisor(multiples)
 
 
 def _ratio(rate: Rate, unit: Rate) -> Fraction | None:

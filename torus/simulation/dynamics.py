@@ -27,27 +27,31 @@ class Dynamics(StateSpace):
         self.p = model.vector(model.parameters)
         self.forcing = np.empty(0)  # In cycles per iterate or per unit time.
         if model.forcing:
-            self.forcing = model.frequencies.value(np.empty((1, 0)), self.p)[0] / (2 * np.pi)
+            self.forcing = model.rates(self.p) / (2 * np.pi)
         self.evaluations = 0
         self.stiff = False  # Whether the integrator has needed its implicit method.
 
-    def _inputs(self, states: Array, times: Array) -> Array:
+    def inputs(self, states: Array, times: Array) -> Array:
+        """The states (N, n), and then the forcing angles at the times (N,)."""
         phases = 2 * np.pi * (np.outer(times, self.forcing) % 1)
         return np.ascontiguousarray(np.hstack([states, phases]))
 
     def at(self, states: Array, times: Array) -> Array:
         """The right-hand side (N, n) at states (N, n) and times (N,)."""
-        return self.rhs.value(self._inputs(states, times), self.p)
+        return self.rhs.value(self.inputs(states, times), self.p)
 
     def linearize(self, states: Array, times: Array) -> tuple[Array, Array]:
         """The right-hand side as from `at`, and its Jacobians (N, n, n)."""
-        values, jacobians, _ = self.rhs.linearize(self._inputs(states, times), self.p, NO_COLUMNS)
+        values, jacobians, _ = self.rhs.linearize(self.inputs(states, times), self.p, NO_COLUMNS)
         return values, jacobians[:, :, : len(self.names)]
 
     def spread(self, states: Array) -> Array:
         """The range (n,) of each state; for an angle, at most its period."""
-        ranges = np.ptp(self.wrap(states - states[-1]), axis=0)
-        return np.asarray(ranges)
+        return np.asarray(np.ptp(self.wrap(states - states[-1]), axis=0))
+
+    def size(self, states: Array) -> Array:
+        """The largest magnitude (n,) of each state; for an angle, its period."""
+        return np.where(self.angles, self.periods, np.abs(states).max(axis=0))
 
     def scale(self, states: Array, size: Array) -> Array:
         """The unit (n,) in which to measure each state, given the `size` that it has had.

@@ -15,7 +15,7 @@ from torus.simulation.integrator import Integrator, Trace
 from torus.simulation.surfaces import TANGENT, TOUCHING, Surface, profile
 
 TOLERANCE = 1e-11
-BATCH = 48
+BATCH = 48  # Steps between scans of the surfaces.
 FOREVER = 1e18
 ESCAPE = 1e100
 MOST_STEPS = {"to an event": 50_000, "to a time": 1_000_000}
@@ -28,7 +28,7 @@ class Leg(Trace):
     surface: Surface | None
 
 
-class _Watch:
+class _SurfaceScanner:
     """One surface, along one leg."""
 
     def __init__(
@@ -92,7 +92,7 @@ class _Watch:
         return brentq(height, early, late, xtol=1e-16 * late)
 
 
-TROUBLES = {
+FAILURES = {
     "chattering": "the motion cannot leave the surface '{}' {}: it chatters, sticks or slides. "
     "Give that motion a mode of its own, or change the parameters or the initial state",
     "grazing": "the trajectory grazes the surface '{}' {}, so it is not known whether the event "
@@ -123,7 +123,7 @@ def integrate(
     """
     rhs, n = vector_field(flow), len(flow.state)
     p, sizes = rhs.p(values), np.abs(start) if sizes is None else np.maximum(sizes, np.abs(start))
-    omega = flow.frequencies.value(np.empty((1, 0)), p)[0]
+    omega = flow.rates(p)
     flow.check(start[None], p)
 
     def velocity(_: float, x: Array) -> Array:
@@ -134,21 +134,23 @@ def integrate(
     first_step = None if duration is not None or velocity(0.0, start).any() else 1.0
     end = FOREVER if duration is None else duration
     path = Integrator(velocity, start, 0.0, end, (TOLERANCE, atol), longest, first_step)
-    watches = [_Watch(surface, rhs, values, sizes, surface in passing) for surface in surfaces]
+    scanners = [
+        _SurfaceScanner(surface, rhs, values, sizes, surface in passing) for surface in surfaces
+    ]
     times, states = path.times, path.states
     while len(times) < MOST_STEPS["to an event" if duration is None else "to a time"]:
         # A batch ends early while the steps grow fast.
         first, horizon = len(times) - 1, 16 * abs(times[-1]) or np.inf
         sound = path.advance(BATCH if first else 4, ESCAPE, horizon) is None
-        if watches and len(times) > first + 1:
+        if scanners and len(times) > first + 1:
             recent = path.trace(first)
             with np.errstate(all="ignore"):
-                seen = [(watch.scan(recent), watch.surface) for watch in watches]
-            if happenings := [(*what, surface) for what, surface in seen if what]:
-                time, kind, surface = min(happenings, key=lambda happening: happening[0])
+                seen = [(one.scan(recent), one.surface) for one in scanners]
+            if hits := [(*what, surface) for what, surface in seen if what]:
+                time, kind, surface = min(hits, key=lambda hit: hit[0])
                 if kind != "event":
                     place = _place(flow, clock + time, recent.between(time))
-                    raise NumericalError(TROUBLES[kind].format(surface.name, place), kind)
+                    raise NumericalError(FAILURES[kind].format(surface.name, place), kind)
                 kept = max(1, int(np.searchsorted(times, time)))
                 reached = np.vstack([states[:kept], recent.between(time)])
                 return Leg(np.append(times[:kept], time), reached, path.trace().between, surface)

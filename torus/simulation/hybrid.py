@@ -20,7 +20,8 @@ from torus.simulation.surfaces import TANGENT, Surface, checked_direction, salta
 ONLY_MODE = "flow"
 # Events that follow each other this much faster than before have a finite limit in time.
 ACCUMULATING = 1e-7
-ON_SURFACE = 1e-6
+# How far a state may be off a surface, relative to its terms: as a user gives it, and as a start.
+ON_SURFACE, STARTS_ON_SURFACE = 1e-6, 1e-9
 
 
 @dataclass(frozen=True)
@@ -206,7 +207,7 @@ class Hybrid:
         rhs = functions.vector_field(self.modes[mode])
         for transition in self._transitions[mode].values():
             height, rate, terms = transition.surface.heights(x[None], rhs, self.parameters)[:, 0]
-            if abs(height) <= 1e-9 * terms and rate > 0:
+            if abs(height) <= STARTS_ON_SURFACE * terms and rate > 0:
                 return Leg(np.zeros(1), x[None], None, transition.surface)
         return None
 

@@ -17,7 +17,10 @@ from torus.simulation.dynamics import ESCAPE, Dynamics
 GAMMA = 1 - 0.5**0.5
 # Of the third difference of the states, relative to their range: about 30 steps for a sine wave.
 TOLERANCE = 5e-3
-MOST_ITERATIONS, MOST_HALVINGS = {False: 6, True: 20}, 45
+MOST_ITERATIONS = {False: 6, True: 20}  # With old factors, and with renewed ones.
+MOST_HALVINGS = 45
+# So many steps must be accurate enough before their length doubles, which costs a factorization.
+PATIENCE = 12
 
 
 class SparseTrajectory:
@@ -33,10 +36,7 @@ class SparseTrajectory:
         self._low, self._high, self._bound = state, state, ESCAPE * max(1.0, np.abs(state).max())
         self._past: list[Array] = []
         self._factors: dict[float, SparseLu] = {}
-        self._length, self._calm = np.inf, 0
-
-    def _inputs(self, state: Array, time: float) -> Array:
-        return np.append(state, 2 * np.pi * (time * self.system.forcing % 1))[None]
+        self._length, self._accurate_steps = np.inf, 0
 
     def _scale(self, state: Array) -> Array:
         pooled = self._model.layout.pooled
@@ -48,18 +48,16 @@ class SparseTrajectory:
         """Solve M (y − base) = γ h f(y), from a guess. With `renew`, by Newton's method proper."""
         rhs, p, last = self._model.rhs, self.system.p, np.inf
         for count in range(MOST_ITERATIONS[renew]):
-            inputs = self._inputs(y, time)
+            inputs = self.system.inputs(y[None], np.array([time]))
             if h not in self._factors or (renew and count % 2 == 0):
                 self._factors = dict(list(self._factors.items())[-2:])
                 try:
-                    self._factors[h] = SparseLu(
-                        self._mass - GAMMA * h * rhs.jacobians(inputs, p, len(y)).mean()
-                    )
+                    jacobian = rhs.jacobians(inputs, p, len(y)).mean()
+                    self._factors[h] = SparseLu(self._mass - GAMMA * h * jacobian)
                 except NumericalError:
                     return None
-            change = self._factors[h].solve(
-                (GAMMA * h * rhs.value(inputs, p)[0] - self._mass @ (y - base))[None]
-            )[0]
+            residual = GAMMA * h * rhs.value(inputs, p)[0] - self._mass @ (y - base)
+            change = self._factors[h].solve(residual[None])[0]
             y = y + change
             size = np.abs(change / self._scale(y)).max()
             if size * min(1.0, 4 * size / last if count else 1.0) < 0.3 * TOLERANCE:
@@ -71,37 +69,30 @@ class SparseTrajectory:
 
     def _step(self, h: float, renew: bool) -> Array | None:
         x, past = self.state, self._past
-        slope, bend = (
-            (x - past[-1], x - 2 * past[-1] + past[-2]) if len(past) > 1 else (0 * x, 0 * x)
-        )
-        inner = self._stage(
-            x, x + GAMMA * slope + GAMMA * (GAMMA + 1) / 2 * bend, self.time + GAMMA * h, h, renew
-        )
-        if inner is None:
+        slope = bend = 0 * x
+        if len(past) > 1:
+            slope, bend = x - past[-1], x - 2 * past[-1] + past[-2]
+        guess = x + GAMMA * slope + GAMMA * (GAMMA + 1) / 2 * bend
+        if (inner := self._stage(x, guess, self.time + GAMMA * h, h, renew)) is None:
             return None
-        return self._stage(
-            x + (1 / GAMMA - 1) * (inner - x), x + slope + bend, self.time + h, h, renew
-        )
+        base = x + (1 / GAMMA - 1) * (inner - x)
+        return self._stage(base, x + slope + bend, self.time + h, h, renew)
 
     def _advance(self, span: float) -> None:
         """In steps of span/2^k. `done` counts the shortest of those."""
         done, whole = 0, 1 << MOST_HALVINGS
-        level = int(
-            np.clip(np.ceil(np.log2(span / min(self._length, span)) - 1e-9), 0, MOST_HALVINGS)
-        )
+        halvings = np.ceil(np.log2(span / min(self._length, span)) - 1e-9)
+        level = int(np.clip(halvings, 0, MOST_HALVINGS))
         while done < whole:
             may_stop()
-            h, past = span / 2**level, self._past
-            if h != self._length:
-                self._length, self._calm, past = h, 0, []
-                self._past = past
+            if (h := span / 2**level) != self._length:
+                self._length, self._past, self._accurate_steps = h, [], 0
             if (y := self._step(h, False)) is None:
                 y = self._step(h, True)
             error = np.inf if y is None else 0.0
-            if y is not None and len(past) > 1:
-                error = np.abs(
-                    (y - 3 * self.state + 3 * past[-1] - past[-2]) / self._scale(y)
-                ).max()
+            if y is not None and len(past := self._past) > 1:
+                third_difference = y - 3 * self.state + 3 * past[-1] - past[-2]
+                error = np.abs(third_difference / self._scale(y)).max()
             if y is None or error > 2 * TOLERANCE:
                 if (level := level + 1) > MOST_HALVINGS:
                     raise NumericalError(
@@ -112,11 +103,10 @@ class SparseTrajectory:
                 continue
             self._accept(y, h)
             done += whole >> level
-            self._calm = self._calm + 1 if error < TOLERANCE / 8 else 0
-            # It takes a while, since each change of the step costs a factorization.
-            if self._calm > 12 and level and not done % (whole >> level - 1):
+            self._accurate_steps = self._accurate_steps + 1 if error < TOLERANCE / 8 else 0
+            if self._accurate_steps > PATIENCE and level and not done % (whole >> level - 1):
                 level -= 1
-                self._length, self._past, self._calm = 2 * h, [], 0
+                self._length, self._past, self._accurate_steps = 2 * h, [], 0
 
     def _accept(self, y: Array, h: float) -> None:
         if not np.abs(y).max() < self._bound:
@@ -137,12 +127,7 @@ class SparseTrajectory:
             for k in range(1, count + 1):
                 if self.system.is_map:
                     may_stop()
-                    self._accept(
-                        self._model.rhs.value(self._inputs(self.state, self.time), self.system.p)[
-                            0
-                        ],
-                        1.0,
-                    )
+                    self._accept(self.system.at(self.state[None], np.array([self.time]))[0], 1.0)
                 else:
                     self._advance(step)
                 states[k], self.time = self.state, start + k * step

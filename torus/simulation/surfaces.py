@@ -14,6 +14,7 @@ from torus.simulation.functions import Bound
 # second crosses it at about the first, so the two agree on what is too close to call.
 TANGENT = 3e-5
 TOUCHING = 1e-9
+# In the same measure, how well the trapezoidal rule on its rate must give each change of h.
 RESOLVED = 1e-4
 MOST_SAMPLES = 50_000
 

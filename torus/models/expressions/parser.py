@@ -55,8 +55,7 @@ class Expression:
         return stack[0]
 
 
-def parse(text: str, where: str) -> Expression:
-    """Check the syntax. `where` says in messages where the text came from."""
+def checked_text(text: object, where: str) -> str:
     if not isinstance(text, str):
         raise InputError(f"{where}: expected an expression as text, not {shown(text)}.")
     if len(text) > LONGEST_EXPRESSION:
@@ -64,7 +63,12 @@ def parse(text: str, where: str) -> Expression:
             f"{where}: the expression has {len(text):,} characters, and the limit is "
             f"{LONGEST_EXPRESSION:,}. Name its parts in `let`."
         )
-    return Expression(text, where, _Parser(text, where).whole())
+    return text
+
+
+def parse(text: str, where: str) -> Expression:
+    """Check the syntax. `where` says in messages where the text came from."""
+    return Expression(text, where, _Parser(checked_text(text, where), where).whole())
 
 
 def _error(text: str, where: str, position: int, problem: str) -> InputError:

@@ -5,7 +5,7 @@ import numbers
 import re
 from collections.abc import Mapping
 from fractions import Fraction
-from functools import cache
+from functools import cache, lru_cache
 from types import MappingProxyType
 from typing import Any
 
@@ -16,7 +16,13 @@ from torus_solvers.errors import InputError
 from torus.models.expressions.graph import Graph
 from torus.models.expressions.names import shown
 from torus.models.expressions.operations import called, named
-from torus.models.expressions.parser import LONGEST_EXPRESSION, Expression, Step, parse
+from torus.models.expressions.parser import (
+    LONGEST_EXPRESSION,
+    Expression,
+    Step,
+    checked_text,
+    parse,
+)
 from torus.models.expressions.program import Block, Program
 from torus.textfiles import plain_signs, point_for_comma
 
@@ -33,18 +39,24 @@ def names_in(text: str, where: str) -> set[str]:
     return {step.text for step in parse(text, where).steps if step.kind == "name"}
 
 
+@lru_cache(maxsize=64)
+def _program(text: str, names: tuple[str, ...], where: str) -> Program:
+    """Kept, since a guess is sampled many times, and parsing costs more than sampling."""
+    graph = Graph()
+    scope = {name: graph.variable("x", j) for j, name in enumerate(names)}
+    return Program(graph, [Block(1, {0: graph.read(parse(text, where), scope)})])
+
+
 def evaluate(text: str, values: Mapping[str, float | Array], where: str) -> Array:
     """The expression's value, in the shape to which all of `values` broadcast."""
-    graph = Graph()
-    scope = {name: graph.variable("x", j) for j, name in enumerate(values)}
-    node = graph.read(parse(text, where), scope)
+    program = _program(checked_text(text, where), tuple(values), where)
     shape = np.broadcast_shapes(*(np.shape(value) for value in values.values()))
     x = np.empty((len(values), *shape))
     for j, value in enumerate(values.values()):
         x[j] = value
     points = x.reshape(len(values), math.prod(shape)).T
     result = np.empty((len(points), 1))
-    Program(graph, [Block(1, {0: node})])(points, np.empty(0), points, result)
+    program(points, np.empty(0), points, result)
     return result.reshape(shape)
 
 

@@ -5,7 +5,7 @@ from torus_solvers.arrays import Array
 
 from torus.models.function import Function
 
-SINGULAR = 1e14
+SINGULAR = 1e14  # The condition number, with the rows scaled, that leaves no digits to trust.
 
 
 class Explicit(Function):
@@ -19,10 +19,8 @@ class Explicit(Function):
         if not np.array_equal(p, self._known[0]):
             matrix = self._mass.value(np.eye(self.outputs), p).T
             with np.errstate(all="ignore"):
-                sizes = np.abs(matrix).max(axis=1, keepdims=True)
-                regular = (
-                    np.isfinite(matrix / sizes).all() and np.linalg.cond(matrix / sizes) < SINGULAR
-                )
+                scaled = matrix / np.abs(matrix).max(axis=1, keepdims=True)
+                regular = np.isfinite(scaled).all() and np.linalg.cond(scaled) < SINGULAR
             self._known = p.copy(), np.linalg.inv(matrix) if regular else np.nan * matrix
         return self._known[1]
 

@@ -34,10 +34,8 @@ def found_pattern(call: Call, x: Array, scale: Array, where: str) -> Any:
     to its component's group in each.
     """
     n, random = len(x), np.random.default_rng(len(x))
-    x, steps = (
-        x + 1e-3 * scale * random.uniform(0.5, 1, n),
-        1e-2 * scale * random.uniform(0.5, 1, n),
-    )
+    x = x + 1e-3 * scale * random.uniform(0.5, 1, n)
+    steps = 1e-2 * scale * random.uniform(0.5, 1, n)
     width = n if n <= 64 else math.isqrt(n) + 1
     groupings = [np.arange(n) % width, np.arange(n) // width]
     groupings += [random.permutation(n) % width for _ in range(2)]

@@ -17,6 +17,7 @@ from torus.models.vectors.patterns import colouring, found_pattern
 CHUNK_ENTRIES = 1 << 17
 # How closely a Jacobian must agree with a difference in a random direction.
 AGREEMENT = 1e-6
+# Each state on which one output depends needs a colour, and so differences, of its own.
 GRADIENT_LIMIT = 2000
 
 
@@ -72,12 +73,8 @@ class VectorPython(PythonFunction):
         pairs = zip(places, returned, strict=True) if by_state else [(slice(None), returned)]
         for place, part in pairs:
             shape = target[place].shape
-            if not np.isrealobj(part) or np.shape(part) not in (
-                (),
-                shape[1:],
-                shape,
-                (shape[0], 1),
-            ):
+            allowed = (), shape[1:], shape, (shape[0], 1)
+            if not np.isrealobj(part) or np.shape(part) not in allowed:
                 raise InputError(
                     f"{where} returned the shape {np.shape(part)} where real numbers of the shape "
                     f"{shape} are needed: a row for each component, and a column for each point."
@@ -86,11 +83,9 @@ class VectorPython(PythonFunction):
 
     def check(self, x: Array, p: Array) -> None:
         super().check(x[:4], p)
-        if (
-            self._matrix_at is not None
-            and len(x)
-            and not self._agrees(self.jacobians(x[:2], p, self._states), x[:2], p)
-        ):
+        if self._matrix_at is None or not len(x):
+            return
+        if self._misses(self.jacobians(x[:2], p, self._states), x[:2], p).any():
             raise InputError(
                 f"{self._where}: `jacobian` does not agree with differences. Correct it, or leave "
                 "it out."
@@ -110,14 +105,8 @@ class VectorPython(PythonFunction):
         direction = self._scale(x) * np.random.default_rng(0).uniform(0.5, 1, self._states)
         slope, error = self._along(x, p, found.value, direction)
         size = np.abs(slope) + abs(found.mean()) @ direction
-        return np.asarray(
-            (np.abs(found.apply(direction[None]) - slope) > AGREEMENT * size + 100 * error).sum(
-                axis=1
-            )
-        )
-
-    def _agrees(self, found: Jacobians, x: Array, p: Array) -> bool:
-        return not self._misses(found, x, p).any()
+        wrong = np.abs(found.apply(direction[None]) - slope) > AGREEMENT * size + 100 * error
+        return np.asarray(wrong.sum(axis=1))
 
     def _supplied(self, x: Array, p: Array) -> Array:
         assert self._matrix_at is not None
@@ -181,11 +170,10 @@ class VectorPython(PythonFunction):
                 lambda j: next(self._parameter_columns(x, p, f, [j])) if len(x) else f.copy(),
                 lambda weights: self.pullback(x, p, weights),
             )
+            if self._matrix_at is not None or not len(x):
+                return found
             # A contact, say, can bring entries that were not there before.
-            if (
-                self._matrix_at is not None
-                or not (misses := self._misses(found, x, p) if len(x) else f).any()
-            ):
+            if not (misses := self._misses(found, x, p)).any():
                 return found
             if not self._extend_pattern(x[misses.argmax()], p):
                 return found  # A kink, at which differences disagree.

@@ -80,10 +80,8 @@ class VectorText(Function):
 
     def linearize(self, x: Array, p: Array, columns: Array) -> tuple[Array, Array, Array]:
         found = self.jacobians(x, p, self.inputs)
-        dx, dp = (
-            np.empty((self.inputs, *found.value.shape)),
-            np.empty((len(columns), *found.value.shape)),
-        )
+        dx = np.empty((self.inputs, *found.value.shape))
+        dp = np.empty((len(columns), *found.value.shape))
         for j, unit in enumerate(np.eye(self.inputs)):
             dx[j] = found.apply(unit[None])
         for c, parameter in enumerate(columns):

@@ -15,14 +15,12 @@ from torus.models.vectors.layout import Layout, layout_of
 from torus.models.vectors.text import VectorText
 
 
+def _inputs(states: Layout, angles: Sequence[str]) -> dict[str, int]:
+    return dict(zip(states.names, states.sizes, strict=True)) | dict.fromkeys(angles, 1)
+
+
 class Vocabulary:
-    def __init__(
-        self,
-        state: tuple[str, ...],
-        sizes: Any,
-        arrays: Any,
-        mass: Any,
-    ) -> None:
+    def __init__(self, state: tuple[str, ...], sizes: Any, arrays: Any, mass: Any) -> None:
         self.arrays = declarations.table(arrays, "arrays", constant_array)
         self.layout = layout_of(state, sizes, self.arrays)
         self.mass = declarations.by_state(mass, state, "model.mass", self._mass_text)
@@ -47,9 +45,8 @@ class Vocabulary:
         sizes: Sequence[int | None],
     ) -> Function:
         """Of the states and angles, with a result of each of these sizes."""
-        inputs = dict(zip(states.names, states.sizes, strict=True))
-        formulas = Formulas(inputs | dict.fromkeys(angles, 1), parameters, self.arrays, let)
-        places = [f"{where}[{i + 1}]" if len(texts) > 1 else where for i in range(len(texts))]
+        formulas = Formulas(_inputs(states, angles), parameters, self.arrays, let)
+        places = declarations.places(where, len(texts))
         return VectorText(formulas, list(map(formulas.read, texts, places, sizes)))
 
     def mass_function(
@@ -60,8 +57,7 @@ class Vocabulary:
         let: Mapping[str, str],
     ) -> Function:
         """x ↦ M(p) x."""
-        inputs = dict(zip(states.names, states.sizes, strict=True))
-        formulas = Formulas(inputs | dict.fromkeys(angles, 1), parameters, self.arrays, let)
+        formulas = Formulas(_inputs(states, angles), parameters, self.arrays, let)
         terms = [
             formulas.read_mass(self.mass.get(s, "1"), f"model.mass.{s}", s)
             for s in self.layout.names

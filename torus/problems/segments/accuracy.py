@@ -15,6 +15,8 @@ from torus.problems.segments.segment import SegmentCurve
 
 # Up to this size a mesh is also refined for the sake of averages and derivatives.
 SPARE_INTERVALS = 2000
+# Derivatives may be this many times less accurate than the tolerance before there is a warning.
+UNREMARKED = 1e3
 
 
 def _errors(
@@ -24,10 +26,8 @@ def _errors(
 
     Also the names of the integrands that jump.
     """
-    whole, steps = (
-        path.links,
-        StepErrors(path.links, path.scale, circle, range(len(path.rhs.parameters))),
-    )
+    whole = path.links
+    steps = StepErrors(path.links, path.scale, circle, range(len(path.rhs.parameters)))
     errors = [steps.of_blocks(), steps.of_columns()]
     for integrand in integrands.values():
         response = float((np.abs(whole.pullback(None, integrand).x) @ path.scale).sum())
@@ -48,14 +48,14 @@ def segment_accuracy(point: SegmentEvaluation, error_of: ErrorOf, tolerance: flo
     errors = []
     for path, (own, secondary, _) in zip(paths, found, strict=True):
         local = (np.abs(own) / path.scale).max(axis=1)
-        blame = np.nan_to_num(local, nan=1.0).sum() / everywhere
+        share = np.nan_to_num(local, nan=1.0).sum() / everywhere
         weighted = np.minimum(SECONDARY * len(local) * secondary, 1.0)
         degree = path.links.intervals.degree
-        errors.append(TimeErrors(path.times, degree, local, weighted, blame and blame * total))
+        errors.append(TimeErrors(path.times, degree, local, weighted, share and share * total))
     limits = (tolerance / len(paths), SPARE_INTERVALS, False)
     finer = field.moved(paths, [own.finer(*limits) for own in errors])
     warnings = [jump_warning(name) for _, _, names in found for name in names]
-    if sum(secondary.sum() for _, secondary, _ in found) > 1e3 * max(tolerance, 1e-10):
+    if sum(secondary.sum() for _, secondary, _ in found) > UNREMARKED * max(tolerance, 1e-10):
         warnings.insert(
             0,
             "Averages or sensitivities may be less accurate than the states: the equations are "
@@ -64,9 +64,8 @@ def segment_accuracy(point: SegmentEvaluation, error_of: ErrorOf, tolerance: flo
     if finer is None and point.cocycle and point.cocycle.phases:
         # One multiplier is exactly 1, which tests all the derivatives at once.
         chain = point.cocycle.multipliers
-        if not (miss := np.hypot(chain.log_moduli, chain.arguments).min()) <= 1e3 * max(
-            tolerance, 1e-11
-        ):
+        miss = np.hypot(chain.log_moduli, chain.arguments).min()
+        if not miss <= UNREMARKED * max(tolerance, 1e-11):
             warnings.append(
                 f"The multiplier 1 is off by {miss:.1e}, and the others may be as inaccurate."
             )

@@ -110,14 +110,14 @@ class SegmentChain(Field):
         self, paths: Sequence[SegmentCurve], meshes: Sequence[Array | None]
     ) -> Transfer | None:
         """To other meshes. A segment for which there is None keeps its own."""
-        from scipy.interpolate import CubicSpline
-
         if all(mesh is None for mesh in meshes):
             return None
         chosen = [old if new is None else new for old, new in zip(self.meshes, meshes, strict=True)]
         other = replace(self, meshes=tuple(chosen))
 
         def interpolated(links: Array) -> Array:
+            from scipy.interpolate import CubicSpline
+
             splines = (CubicSpline(old, self.part(links, i)) for i, old in enumerate(self.meshes))
             return other.spread({i: spline(chosen[i]) for i, spline in enumerate(splines)})
 
