@@ -5,16 +5,13 @@ A step goes little beyond where their present speeds would take them to the firs
 second.
 """
 
-from typing import Any, cast
-
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.linear.vectors import Vector
 from torus_solvers.nonlinear.branch import BranchState, Goal
 from torus_solvers.nonlinear.singularities import Forecast, Forecaster
 
-from torus.bifurcations.bifurcation import transversal_logs
-from torus.problems.system import StagedSystem
+from torus.bifurcations.bifurcation import system_at, transversal_logs
 
 # The arclength over which speeds are measured.
 PROBE = 1e-6
@@ -23,6 +20,10 @@ OVERSHOOT = 1.3
 ON_CIRCLE = 1e-6
 NARROWEST_COLLISION = 1e-3
 SHORTEST = 1e-6
+# Multipliers with a larger |log |μ|| are too far from the circle to reach it in a step.
+FAR = 3.0
+# A logarithm that seems to move by more than this in the probe has been mistaken for another.
+MISMATCHED = 1e-2
 
 
 def _differences(logs: Array, others: Array) -> Array:
@@ -31,7 +32,8 @@ def _differences(logs: Array, others: Array) -> Array:
 
 
 def reach(state: BranchState) -> float:
-    system = cast(StagedSystem, state.system)
+    """The longest safe step from the state, in arclength."""
+    system = system_at(state)
 
     def logs_at(u: Vector) -> Array:
         assert system.field is not None
@@ -39,21 +41,20 @@ def reach(state: BranchState) -> float:
             return transversal_logs(system.field.evaluate(u.states, system.values(u), ()))
 
     logs = logs_at(state.u)
-    if not len(logs := logs[np.abs(logs.real) < 3]):
+    if not len(logs := logs[np.abs(logs.real) < FAR]):
         return np.inf
     moves = -_differences(logs, logs_at(state.u.plus(PROBE, state.tangent)))
     speeds = moves[np.arange(len(logs)), np.abs(moves).argmin(axis=1)] / PROBE
     # Of a large model's many equal ones, the probe may have found others.
-    logs, speeds = (one[np.abs(speeds) * PROBE < 1e-2] for one in (logs, speeds))
+    logs, speeds = (one[np.abs(speeds) * PROBE < MISMATCHED] for one in (logs, speeds))
     distances = np.abs(logs.real)
     with np.errstate(all="ignore"):
         crossings = -OVERSHOOT * logs.real / speeds.real
         gaps, closing = _differences(logs, logs), speeds[:, None] - speeds
         collisions = -(gaps / closing).real
         # To get out, a pair must part by its distance from the circle, which takes this long.
-        widths = np.maximum(np.maximum.outer(distances, distances), NARROWEST_COLLISION) / np.abs(
-            closing
-        )
+        parting = np.maximum(np.maximum.outer(distances, distances), NARROWEST_COLLISION)
+        widths = parting / np.abs(closing)
     limits = [
         crossings[(crossings > 0) & (distances > ON_CIRCLE)],
         np.maximum(collisions, widths)[collisions > 0],
@@ -66,6 +67,5 @@ class PeriodicForecaster(Forecaster):
         self._goal = goal
 
     def forecast(self, state: BranchState) -> Forecast:
-        return Forecast(
-            reach=reach(state) if cast(Any, state.system).field.phases is not None else np.inf
-        )
+        field = system_at(state).field
+        return Forecast(reach=np.inf if field is None or field.phases is None else reach(state))

@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.linear.engines.base import Method
-from torus_solvers.nonlinear.branch import BranchState, BranchStep
+from torus_solvers.nonlinear.branch import BranchState, BranchStep, Goal
 from torus_solvers.nonlinear.events import Detector
 from torus_solvers.nonlinear.newton import Converged
 
@@ -23,6 +23,8 @@ from torus.problems.system import StagedLinearization, StagedSystem
 
 # The sizes at which to try what is born, relative to the states.
 AMPLITUDES = (3e-2, 3e-3, 3e-4, 0.2)
+# A located point has its critical multiplier within this of where it should be.
+CRITICAL = 1e-3
 # At a located point, the logarithms of multipliers that lie this close are one multiple one.
 ALIKE = 1e-5
 # The error of a discretization splits a double real multiplier by its square root. An angle counts
@@ -117,29 +119,42 @@ def transversal_logs(evaluation: Evaluation | None) -> Array:
     return np.clip(cocycle.telling.real, -LARGEST_LOG, LARGEST_LOG) + 1j * cocycle.telling.imag
 
 
-def shape_at(state: BranchState, scale: Array | None = None) -> Shape:
-    system = cast(StagedSystem, state.system)
-    slopes = dict(zip(system.stages.unknowns, state.tangent.scalars, strict=True))
-    states, scale = (
-        (state.u.states, state.tangent.states),
-        state.scales.states if scale is None else scale,
-    )
-    return Shape(cast(Invariance, system.field), *states, system.values(state.u), slopes, scale)
-
-
-def limited(state: BranchState, max_q: int | None, tolerance: float = 0.0) -> BranchState:
-    """With another limit on q, and with a tolerance that is at least this one."""
-    old, field = cast(StagedSystem, state.system), shape_at(state).field
-    field = replace(field, invariant=replace(field.invariant, max_q=max_q))
-    return replace(
-        state, system=StagedSystem(old.stages, field, old.method, max(old.tolerance, tolerance))
-    )
-
-
 def multiplier_logs(evaluation: Evaluation | None) -> Array:
     """The same, but none for an equilibrium."""
     logs = transversal_logs(evaluation)
     return logs[:0] if len(logs) and cast(Any, evaluation).cocycle.rests else logs
+
+
+def system_at(state: BranchState) -> StagedSystem:
+    return cast(StagedSystem, state.system)
+
+
+def targets_between(goal: Goal, one: float, other: float) -> list[float]:
+    """The marks and ends strictly between two values of the varied quantity."""
+    return [value for value in goal.targets if (value - one) * (other - value) > 0]
+
+
+def shape_at(state: BranchState, scale: Array | None = None) -> Shape:
+    system = system_at(state)
+    slopes = dict(zip(system.stages.unknowns, state.tangent.scalars, strict=True))
+    states = (state.u.states, state.tangent.states)
+    scale = state.scales.states if scale is None else scale
+    return Shape(cast(Invariance, system.field), *states, system.values(state.u), slopes, scale)
+
+
+def with_max_q(state: BranchState, max_q: int | None, tolerance: float = 0.0) -> BranchState:
+    """With another limit on q, and with a tolerance that is at least this one."""
+    old, field = system_at(state), shape_at(state).field
+    field = replace(field, invariant=replace(field.invariant, max_q=max_q))
+    system = StagedSystem(old.stages, field, old.method, max(old.tolerance, tolerance))
+    return replace(state, system=system)
+
+
+def with_max_growth(state: BranchState, factor: int, tolerance: float = 0.0) -> BranchState:
+    """The same, with q allowed to grow by at most this factor."""
+    field = shape_at(state).field
+    most = min(factor * field.mesh.circle.q, field.invariant.largest_q)
+    return with_max_q(state, most, tolerance)
 
 
 def is_plain(system: StagedSystem) -> bool:
@@ -170,7 +185,7 @@ def is_paired(evaluation: Evaluation | None) -> bool:
     return form == "symplectic" or bool(len(logs) % 2 == 0 and mirrored and positive)
 
 
-def without_faint(point: BranchStep) -> BranchStep:
+def without_faint_tests(point: BranchStep) -> BranchStep:
     """Where a real multiplier is +1, the other tests that vanish with it have no sign."""
     faint = {
         k: 0.0
@@ -180,7 +195,7 @@ def without_faint(point: BranchStep) -> BranchStep:
     return point.changed(tests={**point.state.tests, **faint})
 
 
-def as_large(extent: Array, sizes: Array) -> float:
+def size_factor(extent: Array, sizes: Array) -> float:
     """The factor for a mode of this extent (n,). States that rest at zero say nothing of it."""
     telling = (sizes > 1e-6 * extent) & (extent > 1e-6 * extent.max())
     return float((sizes[telling] / extent[telling]).min() if telling.any() else 1 / extent.max())
@@ -191,6 +206,10 @@ def sized(wave: Array, function: Any) -> Array:
     field, periods = function.field, function.model.periods
     scale, sizes = field.sizes(function.x)
     sizes = np.minimum(sizes, 3 * scale) if field.invariant.has_time else sizes
-    return wave * as_large(
-        field.pooled(np.abs(wave).max(axis=0)), np.where(periods > 0, periods / 6, sizes)
-    )
+    extent = field.pooled(np.abs(wave).max(axis=0))
+    return wave * size_factor(extent, np.where(periods > 0, periods / 6, sizes))
+
+
+def displaced(start: Start, wave: Array) -> Iterator[Start]:
+    """The start with a mode (L, n) added, at each of the AMPLITUDES."""
+    return (Start(start.field, start.x + size * wave, size * wave) for size in AMPLITUDES)

@@ -15,6 +15,7 @@ from torus_solvers.nonlinear.newton import Converged
 
 from torus.bifurcations.bifurcation import (
     AMPLITUDES,
+    CRITICAL,
     Bifurcation,
     Birth,
     Parent,
@@ -24,7 +25,7 @@ from torus.bifurcations.bifurcation import (
     least_angle,
     multiplier_logs,
     transversal_logs,
-    without_faint,
+    without_faint_tests,
 )
 from torus.discretization.field import Evaluation, Start
 from torus.discretization.invariant import InvariantObject
@@ -40,14 +41,11 @@ class BranchPoint(Bifurcation):
     kind = KIND
 
     def values(self, evaluation: Evaluation | None) -> dict[str, float]:
-        logs = transversal_logs(evaluation)
-        gaps = (
-            np.expm1(logs).real
-            if len(multiplier_logs(evaluation))
-            else logs.real - np.abs(logs.imag)
-        )
+        logs, rests = transversal_logs(evaluation), not len(multiplier_logs(evaluation))
         if is_paired(evaluation):
-            gaps = (np.cosh(logs) - 1 if len(multiplier_logs(evaluation)) else logs**2).real
+            gaps = (logs**2 if rests else np.cosh(logs) - 1).real
+        else:
+            gaps = logs.real - np.abs(logs.imag) if rests else np.expm1(logs).real
         return {f"{self.kind}:{i}": float(gap) for i, gap in enumerate(np.tanh(-np.sort(-gaps)))}
 
     def tests(self, solution: Converged, slopes: Array) -> Mapping[str, float]:
@@ -61,9 +59,8 @@ class BranchPoint(Bifurcation):
         return self.kind
 
     def critical(self, logs: Array) -> complex | None:
-        return (
-            complex(logs[np.abs(logs).argmin()]) if np.abs(logs).min(initial=1.0) < 1e-3 else None
-        )
+        gaps = np.abs(logs)
+        return complex(logs[gaps.argmin()]) if gaps.min(initial=1.0) < CRITICAL else None
 
     def confirms(self, solution: Converged) -> bool:
         """A complex pair that passes close to +1 is none."""
@@ -71,7 +68,7 @@ class BranchPoint(Bifurcation):
         return log is not None and (abs(log.imag) <= least_angle(solution) or is_paired(evaluation))
 
     def settled(self, test: str, point: BranchStep) -> BranchStep:
-        return without_faint(point)
+        return without_faint_tests(point)
 
 
 class OtherBranch(Birth):

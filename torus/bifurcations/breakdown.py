@@ -19,7 +19,7 @@ from torus_solvers.nonlinear.newton import Observer
 from torus_solvers.nonlinear.singularities import Forecast, Singularity
 from torus_solvers.nonlinear.step_control import StepControl
 
-from torus.bifurcations.bifurcation import limited, shape_at
+from torus.bifurcations.bifurcation import shape_at, with_max_growth
 from torus.discretization.tori.shape import Shape
 
 SAMPLES = 21
@@ -33,6 +33,8 @@ LOOSE = 3e-8
 ADVANCES = 3
 MOST_LINKS = 100_000
 COSTLY_LINKS = 40_000
+# The norm is watched once it is this many times that of a circle of the same radius.
+ROUGH = 10
 
 
 @dataclass(frozen=True)
@@ -52,9 +54,8 @@ def breakdown_of(
 ) -> Breakdown | None:
     """The critical value ahead of the state, if the norm follows a power law towards one."""
     # The norm weighs the highest modes, so it bears only a slightly looser tolerance.
-    field, scale, tolerance = shape_at(state).field, state.scales.states, state.system.tolerance
-    most = min(field.invariant.largest_q, 3 * field.mesh.circle.q)
-    state = replace(limited(state, most, LOOSE), tests={})
+    scale, tolerance = state.scales.states, state.system.tolerance
+    state = replace(with_max_growth(state, 3, LOOSE), tests={})
     for _ in range(ADVANCES * (tolerance < LOOSE)):
         unit = _place(state, goal)[1]
         if not unit or shape_at(state).points > MOST_LINKS:
@@ -77,10 +78,15 @@ def breakdown_of(
     return Breakdown(here + unit * found.estimate, abs(unit) * found.uncertainty, found.exponent)
 
 
+def _roughening(shape: Shape) -> float:
+    """The growth rate of the norm by arclength, beyond that of the object's size."""
+    return shape.roughness.rate - max(shape.radius.rate, 0.0)
+
+
 def _place(state: BranchState, goal: Goal) -> tuple[float, float]:
     """p, and (p* − p)/β as the norm's slope foretells it, or 0 if the norm does not grow."""
     shape = shape_at(state)
-    rate = shape.roughness.rate - max(shape.radius.rate, 0.0)
+    rate = _roughening(shape)
     return shape.values[goal.name], float(shape.slopes[goal.name] / rate) if rate > 0 else 0.0
 
 
@@ -140,9 +146,9 @@ def _fit(behind: Array, logs: Array, bent: bool) -> Breakdown:
 
 def blow_up(shape: Shape, name: str) -> Forecast:
     """Unless max_q asks for them, costly points are not spent on a branch that must end."""
-    if not shape.roughness.value > 10 * 4 * np.pi**2 * shape.radius.value:
+    if not shape.roughness.value > ROUGH * 4 * np.pi**2 * shape.radius.value:
         return Forecast()
-    horizon = 1 / max(shape.roughness.rate - max(shape.radius.rate, 0.0), 1e-300)
+    horizon = 1 / max(_roughening(shape), 1e-300)
     if shape.field.invariant.max_q or shape.points < COSTLY_LINKS or horizon > 0.01:
         return Forecast((), horizon)
     latest = float(shape.values[name] + 4 * horizon * shape.slopes[name])

@@ -1,27 +1,32 @@
 """Where an object shrinks to the one from which it was born."""
 
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.nonlinear.branch import BranchState
 from torus_solvers.nonlinear.singularities import Singularity
 
-from torus.bifurcations.bifurcation import shape_at
+from torus.bifurcations.bifurcation import shape_at, system_at
 from torus.discretization.fourier.field import FourierField
 from torus.discretization.tori.shape import Shape, Trend
 from torus.models.function import Values
-from torus.problems.system import StagedSystem
 from torus.stability.exponents import exponents
 
 # The radius, and the arclength left, below which a shrinking object has collapsed.
 VANISHING = 0.03
+# The least rate, by arclength, at which a radius counts as shrinking.
+SHRINKING = 1e-3
+# An exponent below this is nearly neutral.
+NEUTRAL = 1e-2
+# The share of the way to an end point that one step may go.
+APPROACH = 0.7
 
 
 def collapse(shape: Any, name: str) -> list[Singularity]:
     invariant = shape.field.invariant
-    if not {*invariant.angles[:1]} & {*invariant.phases} or shape.radius.rate > -1e-3:
+    if not {*invariant.angles[:1]} & {*invariant.phases} or shape.radius.rate > -SHRINKING:
         return []
     # The radius is linear in arclength near the end, and the parameter quadratic.
     distance = -1 / shape.radius.rate
@@ -37,7 +42,7 @@ def collapse(shape: Any, name: str) -> list[Singularity]:
             f"the {invariant.kind} collapses onto {onto[invariant.kind]}, at {birth} point "
             f"near {name} = {value:.7g}",
             "collapse",
-            0.7 * distance,
+            APPROACH * distance,
             value,
             value,
             closeness,
@@ -49,12 +54,9 @@ def collapse(shape: Any, name: str) -> list[Singularity]:
 def _is_nearly_neutral(shape: Any) -> bool:
     """What is about to vanish attracts or repels weakly, unlike what merely becomes small."""
     cocycle = shape.field.evaluate(shape.x, shape.values, ()).cocycle
-    return cocycle is not None and bool(
-        np.abs(exponents(cocycle, 0.0).transversal).min(
-            initial=0.0 if cocycle.conserved else np.inf
-        )
-        < 1e-2
-    )
+    if cocycle is None:
+        return False
+    return bool(cocycle.conserved or (np.abs(exponents(cocycle, 0.0).transversal) < NEUTRAL).any())
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +71,7 @@ class GridShape:
 
 
 def any_shape(state: BranchState) -> Shape | GridShape:
-    shape, system = shape_at(state), cast(StagedSystem, state.system)
+    shape, system = shape_at(state), system_at(state)
     if not isinstance(field := system.field, FourierField):
         return shape
     first, flat = np.eye(len(field.axes))[0], replace(field, winding=0 * field.winding)

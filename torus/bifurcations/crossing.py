@@ -20,7 +20,13 @@ from torus_solvers.nonlinear.singularities import Blocked, Singularity, left_out
 from torus_solvers.nonlinear.step_control import StepControl
 
 from torus.bifurcations import locked
-from torus.bifurcations.bifurcation import limited, shape_at
+from torus.bifurcations.bifurcation import (
+    shape_at,
+    system_at,
+    targets_between,
+    with_max_growth,
+    with_max_q,
+)
 from torus.bifurcations.forecast import TorusForecaster, at_rho, can_lock
 from torus.bifurcations.resonance import Tongue, is_wide, locking, passed, stepped_over, tongues
 from torus.discretization.tori.shape import Shape
@@ -94,13 +100,11 @@ class CrossingForecaster(TorusForecaster):
         except NumericalError as error:
             self._failures = {str(tongue): str(error)}
             return
-        self._edges, here, (near, far) = (
-            {str(tongue): edges},
-            goal.value(state),
-            edges.of(goal.name),
-        )
+        self._edges = {str(tongue): edges}
+        here = goal.value(state)
+        near, far = edges.of(goal.name)
         inside = [value for value in goal.targets if (value - near) * (far - value) >= 0]
-        earlier = any((value - here) * (near - value) > 0 for value in goal.targets)
+        earlier = bool(targets_between(goal, here, near))
         ends_inside, beyond = bool({*inside} & {*goal.ends}), None
         try:
             beyond = None if earlier or ends_inside else self._beyond(state, tongue, edges)
@@ -142,7 +146,7 @@ class CrossingForecaster(TorusForecaster):
         return None
 
     def _located(self, state: BranchState, shape: Shape, tongue: Tongue) -> _Edges:
-        system, name = cast(StagedSystem, state.system), self._goal.name
+        system, name = system_at(state), self._goal.name
         if name == "rho":
             speeds = np.abs(state.tangent.scalars) / state.scales.scalars
             pairs = zip(speeds, system.stages.unknowns, strict=True)
@@ -164,8 +168,7 @@ class CrossingForecaster(TorusForecaster):
     def _beyond(self, state: BranchState, tongue: Tongue, edges: _Edges) -> BranchStep:
         """A point on the other side, with no other wide tongue on the way to it."""
         shape, max_q = shape_at(state), shape_at(state).field.invariant.max_q
-        most = min(ROUGHER * shape.field.mesh.circle.q, shape.field.invariant.largest_q)
-        system = cast(StagedSystem, limited(state, most).system)
+        system = system_at(with_max_growth(state, ROUGHER))
         fraction, mesh, (near, far) = tongue.p / tongue.q, shape.field.mesh, edges.of(edges.name)
         before, here = fraction - shape.rotation[0], shape.values[edges.name]
         bunching = (far - near) / (far + near - 2 * here)
@@ -185,7 +188,7 @@ class CrossingForecaster(TorusForecaster):
             onward = there.slopes[edges.name], there.values[edges.name] - far
             if not min(np.multiply(onward, far - near)) > 0:
                 raise NumericalError("the branch does not go on beyond it")
-            return replace(point, state=limited(point.state, max_q))
+            return replace(point, state=with_max_q(point.state, max_q))
 
         failure = None
         for distance in before * np.array(DISTANCES):
@@ -213,7 +216,7 @@ class CrossingForecaster(TorusForecaster):
         if self._events.ends_between(state.tests, beyond.state.tests):
             point, kind = self._back(point, far), "end"
         there = goal.value(point.state)
-        if missed := [value for value in goal.targets if (value - far) * (there - value) > 0]:
+        if missed := targets_between(goal, far, there):
             point, kind = self._back(point, min(missed, key=lambda value: abs(value - far))), ""
         return replace(point, kind=kind, notes=beyond.notes)
 

@@ -112,11 +112,9 @@ class CriticalSolve:
         C = [unit(one) * weights / point.scale for one in rows]
         sizes = [1.0] * len(B)
         if self._slides:
-            B, C, sizes = (
-                [*B, point.column("T")],
-                [*C, point.gradient("phase.tau").states],
-                [*sizes, self._values["T"]],
-            )
+            B = [*B, point.column("T")]
+            C = [*C, point.gradient("phase.tau").states]
+            sizes = [*sizes, self._values["T"]]
         kind = LeftSolver if isinstance(self._operator, UnboundedOperator) else BorderedSolver
         solver = kind(
             self._operator, Borders(tuple(B), tuple(C), np.zeros((len(B),) * 2)), np.array(sizes)
@@ -143,9 +141,8 @@ class CriticalSolve:
     def derivatives(self) -> Iterator[tuple[Array, Values]]:
         """Of each entry of g. Second derivatives are symmetric, so differences along v suffice."""
         ranks, size = self._field.ranks, self._x.size
-        step = STEP / float(
-            ranks.max((np.abs(self.right.states) / self._point.scale).max(initial=1e-300))
-        )
+        largest = (np.abs(self.right.states) / self._point.scale).max(initial=1e-300)
+        step = STEP / float(ranks.max(largest))
         for _ in range(4):
             near, far = ((self._pulled(-h) - self._pulled(h)) / (2 * h) for h in (step, 2 * step))
             gap, whole = ranks.max([np.abs(one).max(initial=0.0) for one in (near - far, near)])
@@ -153,7 +150,5 @@ class CriticalSolve:
                 break
             step /= 10
         for row in (4 * near - far) / 3:
-            yield (
-                row[:size].reshape(self._x.shape),
-                dict(zip(self._names, row[size:].tolist(), strict=True)),
-            )
+            scalars = dict(zip(self._names, row[size:].tolist(), strict=True))
+            yield row[:size].reshape(self._x.shape), scalars

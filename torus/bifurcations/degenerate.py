@@ -7,9 +7,9 @@ from torus_solvers.errors import NumericalError
 from torus_solvers.nonlinear.branch import BranchState, Goal
 from torus_solvers.nonlinear.singularities import Forecast, Forecaster, Singularity
 
-from torus.bifurcations.collapse import any_shape, collapse
+from torus.bifurcations.bifurcation import system_at
+from torus.bifurcations.collapse import APPROACH, any_shape, collapse
 from torus.bifurcations.defining import SingularMode
-from torus.problems.system import StagedSystem
 
 # The arclength, and the share of the frequency's scale, within which the end has been reached.
 NEAR = 0.01
@@ -21,14 +21,14 @@ class LocusForecaster(Forecaster):
         self._goal = goal
 
     def _gaps(self, state: BranchState) -> Iterator[tuple[int, float, str]]:
-        stages = cast(StagedSystem, state.system).stages
+        stages = system_at(state).stages
         locus = cast(SingularMode, stages.locus)
         for value, name in locus.degenerate().items():
             index = stages.unknowns.index(cast(str, locus.variable))
             yield index, value - state.u.scalars[index], name
 
     def forecast(self, state: BranchState) -> Forecast:
-        system, name, found = cast(StagedSystem, state.system), self._goal.name, []
+        system, name, found = system_at(state), self._goal.name, []
         for index, gap, kind in self._gaps(state):
             if not gap * state.tangent.scalars[index] > 0:
                 continue
@@ -40,17 +40,8 @@ class LocusForecaster(Forecaster):
             details = {"degenerate": {"parameter": name, "estimate": there[name], "values": moving}}
             closeness = NEAR / max(distance, abs(gap) / state.scales.scalars[index])
             reason = f"the locus ends at a degenerate point, {kind} near {place}"
-            found.append(
-                Singularity(
-                    reason,
-                    CAUSE,
-                    0.7 * distance,
-                    there[name],
-                    there[name],
-                    closeness,
-                    details=details,
-                )
-            )
+            where = APPROACH * distance, there[name], there[name]
+            found.append(Singularity(reason, CAUSE, *where, closeness, details=details))
         if getattr(system.field, "kind", "") == "orbit":
             found += collapse(any_shape(state), name)
         return Forecast(tuple(found))

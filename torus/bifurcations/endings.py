@@ -1,8 +1,8 @@
 """Why a branch ends where no step succeeds."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, cast
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from torus_solvers.errors import NumericalError
@@ -10,20 +10,21 @@ from torus_solvers.nonlinear.branch import BranchState, Goal
 from torus_solvers.nonlinear.newton import Observer
 from torus_solvers.nonlinear.singularities import Blocked
 
-from torus.bifurcations.bifurcation import shape_at
+from torus.bifurcations.bifurcation import shape_at, system_at
 from torus.bifurcations.breakdown import breakdown_of
 from torus.bifurcations.degenerate import CAUSE as DEGENERATE
 from torus.bifurcations.infinite_period import limit_of, lingers
 from torus.discretization.fourier.field import FourierField
 from torus.discretization.fourier.resonances import felt_resonance
 from torus.discretization.tori.equations import Invariance
-from torus.problems.system import StagedSystem
 
 # The share of its largest size below which a transversal exponent has gone to zero.
 FADED = 0.05
 # The uncertainty, relative to the branch's range, at which the limit of an infinite period is
 # known well enough to stop; and that at which it still explains why no step succeeds.
 SETTLED, PLAUSIBLE = 1e-6, 1e-3
+# Causes that need no further explanation.
+EXPLAINED = ("turned back", "closed loop", "too many points", "collapse", "not conserved")
 Rows = Sequence[Mapping[str, Any]]
 
 
@@ -42,7 +43,8 @@ def ending(
     observer: Observer | None = None,
 ) -> Ending:
     """`rows` are those of the branch up to `state`."""
-    name, field = goal.name, cast(StagedSystem, state.system).field
+    name, system = goal.name, system_at(state)
+    field = system.field
     plain = Ending(str(error), error.cause, error.details if isinstance(error, Blocked) else {})
     folds = [float(row[name]) for row in rows if row["point.type"] == "fold"]
     if folds and error.cause in ("turned back", "closed loop"):
@@ -50,31 +52,24 @@ def ending(
         return Ending(f"{error}; it folds at {name} = {places}", error.cause, {"folds": folds})
     if error.cause in ("resonance", "locking"):
         return replace(plain, cause="resonance")
-    settled = error.cause in (
-        "turned back",
-        "closed loop",
-        "too many points",
-        "collapse",
-        "not conserved",
-    )
-    if not settled and (unbounded := infinite_period(state, goal, rows, PLAUSIBLE)):
+    explained = error.cause in EXPLAINED
+    if not explained and (unbounded := infinite_period(state, goal, rows, PLAUSIBLE)):
         return replace(unbounded, reason=f"{unbounded.reason}. On the way there, {error}")
-    if cast(StagedSystem, state.system).stages.locus:
-        if settled or error.cause not in ("singular", "linear solver", "no convergence"):
+    if system.stages.locus:
+        if error.cause not in ("singular", "linear solver", "no convergence"):
             return plain
         return Ending(
-            f"the locus ends, as it does at a degenerate point, since {error}",
-            DEGENERATE,
+            f"the locus ends, as it does at a degenerate point, since {error}", DEGENERATE
         )
-    values = cast(StagedSystem, state.system).values(state.u)
+    values = system.values(state.u)
     if (
-        not settled
+        not explained
         and isinstance(field, FourierField)
         and (near := felt_resonance(field, state.u.states, values))
     ):
         reason = f"the torus nears {near}; it is {near.product:.9g} now. On the way there, {error}"
         return Ending(reason, "resonance", near.details)
-    if settled or not (isinstance(field, Invariance) and (invariant := field.invariant).rotates):
+    if explained or not (isinstance(field, Invariance) and (invariant := field.invariant).rotates):
         return plain
     rates = [_weakest_rate(row, len(invariant.phases + invariant.unfolded)) for row in rows]
     if rates and max(rates) > 1e-6 and rates[-1] < FADED * max(rates):
@@ -100,20 +95,13 @@ def ending(
         f"the {invariant.kind} breaks down at {place}, where its H² norm blows up like the "
         f"distance to the power {-found.exponent:.2f}. On the way there, {error}",
         "breakdown",
-        {
-            "breakdown": {
-                "estimate": found.estimate,
-                "uncertainty": found.uncertainty,
-                "exponent": found.exponent,
-                "parameter": name,
-            }
-        },
+        {"breakdown": asdict(found) | {"parameter": name}},
     )
 
 
 def infinite_period(state: BranchState, goal: Goal, rows: Rows, share: float) -> Ending | None:
     """If the period is seen to grow without bound before any mark or end is reached."""
-    system, name, here = cast(StagedSystem, state.system), goal.name, goal.value(state)
+    system, name, here = system_at(state), goal.name, goal.value(state)
     if system.field is None or system.field.phases != ("tau",) or name == "T" or len(rows) < 2:
         return None
     if "T" not in rows[-1] or "rho" in system.stages.unknowns or not rows[-1]["T"] > rows[-2]["T"]:
@@ -131,7 +119,7 @@ def infinite_period(state: BranchState, goal: Goal, rows: Rows, share: float) ->
             return None
     if not lingers(system.field.function(state.u.states, system.values(state.u))):
         return None
-    details = {"estimate": found.estimate, "uncertainty": found.uncertainty, "parameter": name}
+    details = asdict(found) | {"parameter": name}
     return Ending(
         f"the period grows without bound at {name} = {found.estimate:.10g} ± "
         f"{found.uncertainty:.1e}, where the orbit meets an equilibrium. It is {periods[-1]:.6g} "

@@ -14,7 +14,7 @@ from torus_solvers.nonlinear.events import Detector
 from torus_solvers.nonlinear.newton import Converged
 
 from torus.bifurcations import branch_point
-from torus.bifurcations.bifurcation import evaluation_at, transversal_logs, without_faint
+from torus.bifurcations.bifurcation import evaluation_at, transversal_logs, without_faint_tests
 from torus.bifurcations.branch_point import FLAT
 from torus.bifurcations.defining import SingularMode
 from torus.discretization.carriers import Carrier, own_carrier
@@ -52,7 +52,7 @@ class Fold(Detector):
         return branch_point.KIND if turns and signs and all(signs) else ""
 
     def settled(self, test: str, point: BranchStep) -> BranchStep:
-        return without_faint(point)
+        return without_faint_tests(point)
 
 
 class FoldLocus(SingularMode):

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 from torus_solvers.errors import NumericalError
@@ -13,7 +12,7 @@ from torus_solvers.nonlinear.newton import Pin, converge
 from torus_solvers.nonlinear.singularities import Forecast, Singularity
 
 from torus.bifurcations.approach import PeriodicForecaster, reach
-from torus.bifurcations.bifurcation import limited, shape_at
+from torus.bifurcations.bifurcation import shape_at, system_at, with_max_growth, with_max_q
 from torus.bifurcations.breakdown import blow_up
 from torus.bifurcations.collapse import any_shape, collapse
 from torus.bifurcations.resonance import Tongue, is_wide, locking, passed, stepped_over, tongues
@@ -83,7 +82,7 @@ class TorusForecaster(PeriodicForecaster):
 
     def _is_real(self, before: BranchState, tongue: Tongue) -> bool:
         """Seen from nearby, a true tongue keeps its width. One that shape feigns shrinks away."""
-        (rho, drift), system = shape_at(before).rotation, cast(StagedSystem, before.system)
+        (rho, drift), system = shape_at(before).rotation, system_at(before)
         fraction = tongue.p / tongue.q
         while True:
             away = np.copysign(max(WIDTHS_AWAY * tongue.width, NEAREST), fraction - rho)
@@ -110,13 +109,12 @@ class TorusForecaster(PeriodicForecaster):
         A value within rounding of p/q lets it exceed q points. A fine one would be singular.
         """
         field = shape_at(state).field
-        most = min(2 * field.mesh.circle.q, field.invariant.largest_q)
-        point = solve(limited(state, most), target + 2e-15 * max(1.0, abs(target)))
+        point = solve(with_max_growth(state, 2), target + 2e-15 * max(1.0, abs(target)))
         if (check := point.solution.check).unfinished:
             return None
         point.state.u.scalars[self._goal.index] = target
         solution = replace(point.solution, check=replace(check, leaner=lambda: None))
-        return BranchStep(solution, "", limited(point.state, field.invariant.max_q))
+        return BranchStep(solution, "", with_max_q(point.state, field.invariant.max_q))
 
 
 class GridForecaster(PeriodicForecaster):

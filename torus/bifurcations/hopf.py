@@ -13,10 +13,11 @@ from torus_solvers.nonlinear.newton import Converged
 
 from torus.bifurcations.bifurcation import (
     ALIKE,
-    AMPLITUDES,
+    CRITICAL,
     Bifurcation,
     Birth,
     Parent,
+    displaced,
     evaluation_at,
     is_paired,
     multiplier_logs,
@@ -47,15 +48,12 @@ class Hopf(Bifurcation):
     kind = "hopf"
 
     def values(self, evaluation: Evaluation | None) -> dict[str, float]:
-        logs = transversal_logs(evaluation)
-        return (
-            {}
-            if len(multiplier_logs(evaluation)) or is_paired(evaluation)
-            else pair_tests(self.kind, logs)
-        )
+        if len(multiplier_logs(evaluation)) or is_paired(evaluation):
+            return {}
+        return pair_tests(self.kind, transversal_logs(evaluation))
 
     def critical(self, logs: Array) -> complex | None:
-        pairs = logs[(logs.imag > LEAST_FREQUENCY) & (np.abs(logs.real) < 1e-3 * logs.imag)]
+        pairs = logs[(logs.imag > LEAST_FREQUENCY) & (np.abs(logs.real) < CRITICAL * logs.imag)]
         return complex(pairs[np.abs(pairs.real).argmin()]) if len(pairs) else None
 
     def multiplicity(self, logs: Array) -> int:
@@ -89,21 +87,16 @@ class HopfLocus(SingularMode):
 class BornOrbit(Birth):
     def __init__(self, parent: Parent, rough_T: float | None = None) -> None:
         own, cocycle, locus = parent.function, parent.cocycle, HopfLocus()
-        if Hopf().critical(cocycle.telling) is None:
+        if (near := Hopf().critical(logs := cocycle.telling)) is None:
             raise InputError(
                 f"The start, point {parent.step} of its branch, is not a Hopf point and has no "
-                "elliptic pair, so no orbit "
-                'is born there. Choose one with start.type = "hopf".'
+                'elliptic pair, so no orbit is born there. Choose one with start.type = "hopf".'
             )
-        logs, near = cocycle.telling, cast(complex, Hopf().critical(cocycle.telling))
-        if (
-            parent.kind != Hopf.kind
-        ):  # Among several elliptic pairs: that of the rough T, or the slowest.
+        if parent.kind != Hopf.kind:
+            # Among several elliptic pairs: that of the rough T, or else the slowest.
             pairs = [log for log in logs if Hopf().critical(np.array([log])) is not None]
-            near = min(
-                pairs,
-                key=lambda log: abs(log.imag - 2 * np.pi * cocycle.time / (rough_T or np.inf)),
-            )
+            wanted = 2 * np.pi * cocycle.time / (rough_T or np.inf)
+            near = complex(min(pairs, key=lambda log: abs(log.imag - wanted)))
         self._parent, self._frequency = own, near.imag / cocycle.time
         aside = DETUNING * (_count_alike(logs, near) > 1)
         values = {**own.values, "locus.frequency": self._frequency * (1 + aside)}
@@ -120,5 +113,4 @@ class BornOrbit(Birth):
         else:
             start = start_from(invariant, guess, self.values(), ranks, 1)
         wave = (np.exp(2j * np.pi * own_carrier(start.field).tau)[:, None] * self._wave).real
-        for amplitude in AMPLITUDES:
-            yield Start(start.field, start.x + amplitude * wave, amplitude * wave)
+        yield from displaced(start, wave)

@@ -6,6 +6,7 @@
 Each law is fitted at the last point and at two earlier ones, and is as uncertain as those differ.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -38,14 +39,15 @@ def _exponential(periods: Array, values: Array) -> float:
     (last, before), (change, earlier) = -np.diff(periods[:3]), -np.diff(values[:3])
 
     def miss(rate: float) -> float:
-        return float(-np.expm1(-rate * last) / np.expm1(rate * before) - change / earlier)
+        return float(-math.expm1(-rate * last) / math.expm1(rate * before) - change / earlier)
 
-    rates = 1e-6 / before, 1e2 / before
-    if not miss(rates[0]) > 0 > miss(rates[1]):
+    low, high = 1e-6 / before, 1e2 / before
+    if not miss(low) > 0 > miss(high):
         return np.nan
-    from scipy.optimize import brentq
-
-    return float(values[0] + change / np.expm1(brentq(miss, *rates, xtol=1e-300) * last))
+    # By bisection, since any growing period leads here, and SciPy's solvers are slow to import.
+    while low < (rate := math.sqrt(low * high)) < high:
+        low, high = (rate, high) if miss(rate) > 0 else (low, rate)
+    return float(values[0] + change / np.expm1(rate * last))
 
 
 def _algebraic(periods: Array, values: Array) -> float:

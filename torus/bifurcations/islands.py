@@ -7,7 +7,6 @@ is the last solution without them, and ρ is held at a noble number.
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 from torus_solvers.errors import NumericalError
@@ -17,12 +16,17 @@ from torus_solvers.nonlinear.branch import BranchState, BranchStep, Goal
 from torus_solvers.nonlinear.singularities import left_out
 from torus_solvers.parallel.circle import Circle
 
-from torus.bifurcations.bifurcation import limited, shape_at
+from torus.bifurcations.bifurcation import (
+    shape_at,
+    system_at,
+    targets_between,
+    with_max_growth,
+    with_max_q,
+)
 from torus.bifurcations.crossing import DISTANCES, ROUGHER, noble
 from torus.bifurcations.forecast import TorusForecaster, at_rho, can_lock
 from torus.bifurcations.resonance import Tongue, tongues
 from torus.discretization import lattice
-from torus.problems.system import StagedSystem
 
 # The gap is crossed from this closeness on, since the last steps up to it are costly.
 EARLY = 0.15
@@ -45,7 +49,7 @@ class IslandForecaster(TorusForecaster):
         if not wide:
             return
         (found, tongue), here = max(wide, key=lambda pair: pair[0].closeness), goal.value(state)
-        if any((value - here) * (found.far - value) > 0 for value in goal.targets):
+        if targets_between(goal, here, found.far):
             return
         before = tongue.p / tongue.q - shape.rotation[0]
         rhos = [noble(tongue.p, tongue.q, factor * before) for factor in (*DISTANCES, 0.25)]
@@ -56,7 +60,7 @@ class IslandForecaster(TorusForecaster):
         for rho in rhos:
             with suppress(NumericalError):
                 point = self._beyond(state, tongue, rho)
-                passed = [v for v in goal.targets if (v - here) * (goal.value(point.state) - v) > 0]
+                passed = targets_between(goal, here, goal.value(point.state))
                 if not {*passed} & {*goal.ends}:
                     note = f"Crossed the resonance rho = {tongue}, a gap in the family."
                     yield replace(point, notes=(note, *left_out(goal, passed)))
@@ -66,17 +70,14 @@ class IslandForecaster(TorusForecaster):
         shape, (here, drift) = shape_at(state), shape_at(state).rotation
         mesh, invariant, way = shape.field.mesh, shape.field.invariant, (rho - here) / drift
         # A contractible circle keeps its first mode, which is its size.
-        coarse = Circle(
-            1, max(2 * tongue.mode - 1, 1 if mesh.winding.any() else 3), mesh.circle.ranks
-        )
+        points = max(2 * tongue.mode - 1, 1 if mesh.winding.any() else 3)
+        coarse = Circle(1, points, mesh.circle.ranks)
         grid = mesh.wound(mesh.grid(state.u.states + way * state.tangent.states), -1)
         grid = lattice.resampled(coarse, lattice.resampled(mesh.circle, grid, coarse), mesh.circle)
         u = Vector(
             np.ascontiguousarray(mesh.wound(grid).reshape(shape.x.shape)),
             state.u.scalars + way * state.tangent.scalars,
         )
-        system = cast(
-            StagedSystem, limited(state, min(ROUGHER * mesh.circle.q, invariant.largest_q)).system
-        )
+        system = system_at(with_max_growth(state, ROUGHER))
         point = at_rho(self._stepper, state, system, u, rho)
-        return replace(point, state=limited(point.state, invariant.max_q))
+        return replace(point, state=with_max_q(point.state, invariant.max_q))

@@ -8,7 +8,6 @@ phase ψ of the curve there is one, at its own value λ(ψ) of the parameter. Th
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
-from typing import cast
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -19,7 +18,7 @@ from torus_solvers.nonlinear.branch import BranchState
 from torus_solvers.nonlinear.newton import Converged, Observer, Plane, converge
 from torus_solvers.parallel.circle import Circle
 
-from torus.bifurcations.bifurcation import shape_at
+from torus.bifurcations.bifurcation import shape_at, system_at
 from torus.bifurcations.resonance import Tongue
 from torus.discretization import lattice
 from torus.discretization.tori.mesh import Mesh
@@ -51,7 +50,7 @@ def edges(
     """The orbits with the least and the greatest value of `name`, which is roughly `guess`."""
     from scipy.optimize import brentq
 
-    old, field = cast(StagedSystem, state.system), shape_at(state).field
+    old, field = system_at(state), shape_at(state).field
     mesh = replace(field.mesh, circle=Circle(tongue.p, tongue.q, field.ranks), direct=False)
     invariant = replace(field.invariant, q=tongue.q, locked=True)
     varied, values = old.stages.unknowns.index(name), old.values(state.u)
@@ -63,10 +62,8 @@ def edges(
         values=old.values(ahead) | {"rho": tongue.p / tongue.q},
     )
     locked = replace(field, invariant=invariant, mesh=mesh, anchors={})
-    system, index = (
-        StagedSystem(stages, locked, old.method, old.tolerance),
-        stages.unknowns.index(name),
-    )
+    system = StagedSystem(stages, locked, old.method, old.tolerance)
+    index = stages.unknowns.index(name)
     slopes = field.phi_slope(field.mesh.grid(state.u.states), lattice.DERIVATIVE)
     a = min(tongue.bunching, 0.9)
     evenly = bunched(tongue, a / (1 + np.sqrt(1 - a * a)))

@@ -23,16 +23,18 @@ from torus_solvers.parallel.trigonometric import cardinal
 
 from torus.bifurcations.bifurcation import (
     AMPLITUDES,
+    CRITICAL,
     LEAST_ANGLE,
     SURE_ANGLE,
     Bifurcation,
     Birth,
     Parent,
-    as_large,
+    displaced,
     evaluation_at,
     is_paired,
     least_angle,
     multiplier_logs,
+    size_factor,
     transversal_logs,
 )
 from torus.bifurcations.defining import SingularMode
@@ -52,6 +54,11 @@ from torus.discretization.tori.guesses import start_at
 from torus.discretization.tori.mesh import Mesh
 from torus.models.function import Values
 
+# How near the unit circle a pair must be to confirm a located point, and to be elliptic.
+CONFIRMED, ELLIPTIC = 1e-4, 1e-6
+# How near to p/q, with q ≤ 4, a rotation number is a strong resonance.
+RESONANT = 1e-6
+
 
 class NeimarkSacker(Bifurcation):
     kind = "neimark-sacker"
@@ -60,12 +67,12 @@ class NeimarkSacker(Bifurcation):
         return {} if is_paired(evaluation) else pair_tests(self.kind, multiplier_logs(evaluation))
 
     def critical(self, logs: Array) -> complex | None:
-        index = _critical(logs, 1e-3, LEAST_ANGLE)
+        index = _critical(logs, CRITICAL, LEAST_ANGLE)
         return None if index is None else complex(logs[index])
 
     def confirms(self, solution: Converged) -> bool:
         least = least_angle(solution)
-        return _critical(transversal_logs(evaluation_at(solution)), 1e-4, least) is not None
+        return _critical(transversal_logs(evaluation_at(solution)), CONFIRMED, least) is not None
 
 
 class NeimarkSackerLocus(SingularMode):
@@ -131,7 +138,7 @@ def critical_wave(
     `rough_rho` chooses among the equivalent rotation numbers; without it, 0 < ρ < ½.
     """
     ranks = cocycle.ranks
-    limits = (1e-3, LEAST_ANGLE) if kind == NeimarkSacker.kind else (1e-6, SURE_ANGLE)
+    limits = (CRITICAL, LEAST_ANGLE) if kind == NeimarkSacker.kind else (ELLIPTIC, SURE_ANGLE)
     logs = cocycle.telling
     critical = _critical(logs, *limits)
     if critical is not None and kind != NeimarkSacker.kind:
@@ -142,14 +149,14 @@ def critical_wave(
     if critical is None:
         raise InputError(
             f"The start, point {step} of its branch, is not a Neimark–Sacker point and has no "
-            "elliptic pair, so "
-            "nothing is born there. Choose a point of the type neimark-sacker, with start.step."
+            "elliptic pair, so nothing is born there. Choose a point of the type neimark-sacker, "
+            "with start.step."
         )
     log, chain = logs[critical], cocycle.multipliers
     turn = float(log.imag) / (2 * np.pi)
     index = int(np.hypot(chain.log_moduli - log.real, chain.arguments - log.imag).argmin())
     ratio = Fraction(turn).limit_denominator(4)
-    if abs(turn - ratio) < 1e-6:
+    if abs(turn - ratio) < RESONANT:
         raise NumericalError(
             f"The Neimark–Sacker point is at the strong resonance {ratio}, where no smooth curve "
             "or torus need be born. Change another parameter a little, and locate the point again.",
@@ -174,7 +181,7 @@ def critical_mode(
     sizes = np.where(periods > 0, periods / 6, field.sizes(parent.x, cocycle.blocks)[1])
     if field.invariant.is_flow:
         sizes = np.minimum(sizes, 3 * cocycle.scale)
-    return CriticalMode(parent, rho, wave * as_large(extent, sizes))
+    return CriticalMode(parent, rho, wave * size_factor(extent, sizes))
 
 
 @dataclass(frozen=True)
@@ -194,8 +201,7 @@ class FourierMode(Birth):
         angles = cast(FourierField, start.field).grid.angles
         wave = cardinal(len(self.wave), angles[:, -1]) @ self.wave
         wave = (np.exp(2j * np.pi * angles[:, :1]) * wave).real
-        for amplitude in AMPLITUDES:
-            yield Start(start.field, start.x + amplitude * wave, amplitude * wave)
+        yield from displaced(start, wave)
 
 
 def fourier_mode(
@@ -208,7 +214,7 @@ def fourier_mode(
     wave = reduced.shapes.lift(reduced.with_slaved(wave, slice(count))[:, 0])
     sizes = np.minimum(point.magnitude, 3 * point.scale) if cocycle.oriented else point.magnitude
     extent = point.field.pooled(np.abs(wave).max(axis=0))
-    return FourierMode(cocycle.function, rho, wave * as_large(extent, sizes))
+    return FourierMode(cocycle.function, rho, wave * size_factor(extent, sizes))
 
 
 def born_torus(parent: Parent, rough_rho: float | None) -> Birth:

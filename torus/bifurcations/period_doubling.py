@@ -17,9 +17,11 @@ from torus_solvers.parallel.trigonometric import cardinal
 
 from torus.bifurcations.bifurcation import (
     AMPLITUDES,
+    CRITICAL,
     Bifurcation,
     Birth,
     Parent,
+    displaced,
     evaluation_at,
     is_paired,
     multiplier_logs,
@@ -36,6 +38,9 @@ from torus.discretization.tori.field import InvariantField
 from torus.discretization.tori.guesses import start_at
 from torus.models.function import Values
 
+# Under a symmetry the mode is not unique, so it is sought this far beside ρ = ½.
+DETUNING = 1e-5
+
 
 class PeriodDoubling(Bifurcation):
     kind = "period-doubling"
@@ -47,7 +52,7 @@ class PeriodDoubling(Bifurcation):
 
     def critical(self, logs: Array) -> complex | None:
         gaps = np.abs(1 + np.exp(logs))
-        return complex(logs[gaps.argmin()]) if gaps.min(initial=1.0) < 1e-3 else None
+        return complex(logs[gaps.argmin()]) if gaps.min(initial=1.0) < CRITICAL else None
 
     def confirms(self, solution: Converged) -> bool:
         """A complex pair can have the real part −1 too."""
@@ -77,8 +82,7 @@ class Doubled(Birth):
                 "A Fourier grid holds no cycle of a map. Use the discretization 'collocation'."
             )
         self.cycle = 2 if own.model.forcing or not own.invariant.is_flow else 1
-        # Under a symmetry the mode is not unique, so it is sought a little beside ρ = ½.
-        aside = 1e-5 * (PeriodDoubling().multiplicity(parent.cocycle.transversal) > 1)
+        aside = DETUNING * (PeriodDoubling().multiplicity(parent.cocycle.transversal) > 1)
         solved = CriticalSolve(
             DoublingLocus(0.5 - aside), own.field, own.x, own.values, parent.method
         )
@@ -96,9 +100,7 @@ class Doubled(Birth):
             twice = Guess(lambda phi, tau: once(phi, 2 * tau))
             start = fourier_start(invariant, twice, old.ranks, old.tolerance, [len(self._wave)])
             wave = cardinal(len(self._wave), own_carrier(start.field).tau) @ self._wave
-            yield from (
-                Start(start.field, start.x + size * wave, size * wave) for size in AMPLITUDES
-            )
+            yield from displaced(start, wave)
             return
         mesh = replace(old.mesh, times=np.append(old.mesh.times[:-1], 1 + old.mesh.times) / 2)
         x = self._parent.x
