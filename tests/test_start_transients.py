@@ -12,7 +12,7 @@ import torus
 from torus.models import Flow, Map
 from torus.simulation.dynamics import Dynamics, Trajectory
 from torus.simulation.integrator import Integrator
-from torus.starts import simulation, verdicts
+from torus.starts import outcomes, simulation
 from torus.starts.shooting import attracting_orbit
 from torus.starts.simulation import guess_from_simulation
 
@@ -167,4 +167,4 @@ def test_a_repelling_orbit_is_not_passed_off_as_the_attractor(impatient):
 
 
 def test_a_start_that_could_not_be_extrapolated_says_so():
-    assert guess_from_simulation(van_der_pol(-1e-7), [2.5, 0], "orbit").remark == verdicts.UNSETTLED
+    assert guess_from_simulation(van_der_pol(-1e-7), [2.5, 0], "orbit").remark == outcomes.UNSETTLED

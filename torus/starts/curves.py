@@ -14,7 +14,7 @@ from torus_solvers.parallel.stopping import may_stop
 
 from torus.discretization.guess import Guess
 from torus.simulation.dynamics import Dynamics
-from torus.starts import verdicts
+from torus.starts import outcomes
 from torus.starts.distances import invariance_error, project
 from torus.starts.frequency_basis import torus_guess
 from torus.starts.orbits import Loop, cycle_length
@@ -107,7 +107,7 @@ def _circle_map(system: Dynamics, loop: Loop, scale: Array) -> CubicSpline:
         g = g + np.clip((misses * tangents).sum(1) / (tangents**2).sum(1), -1 / GRID, 1 / GRID)
     advance = np.unwrap(np.r_[g - s, g[0]], period=1)
     if abs(advance[-1] - advance[0]) > 0.5 or np.median(np.abs(misses).max(axis=1)) > 0.25:
-        raise verdicts.not_invariant()
+        raise outcomes.not_invariant()
     advance[-1] = advance[0]
     return CubicSpline(np.r_[s, 1.0], advance, bc_type="periodic")
 
@@ -132,13 +132,13 @@ def _straightened(system: Dynamics, loop: Loop, scale: Array, rho: float | None)
         states = loop(s)
         length, gap = cycle_length(system, states, scale)
         if gap < 1e-10:
-            raise verdicts.locked_map(system, states[-length:], scale, rho)
+            raise outcomes.locked_map(system, states[-length:], scale, rho)
         analyses.append(analyse(system, states, scale, 0.0, 1.0))
         if analyses[-1].error < 1e-5:
             break
     best = min(analyses, key=lambda analysis: analysis.error)
     if best.error > 1e-2:
-        raise verdicts.unresolved(best.error)
+        raise outcomes.unresolved(best.error)
     return torus_guess(system, best, rho, None)
 
 

@@ -10,7 +10,7 @@ from torus.starts.tori import Analysis, analyse
 
 PARTS = 6
 NOTICEABLE = 1e-7  # A change from part to part, in ranges.
-WINDOW = {True: 4096, False: 96}  # In iterates of a map, and in swings of a flow.
+WINDOW = {True: 4096, False: 96}  # In iterates of a map, and in cycles of a flow.
 MOST_JUMPS = 16
 PROBE = 0.2  # The relative change of a squared amplitude that shows how its growth responds.
 CLOSE = 0.01  # A jump, in the same measure, that can be left to Newton's method.
@@ -83,7 +83,7 @@ def _scale(system: Dynamics, states: Array, size: Array) -> Array:
 
 
 def settled_torus(
-    trajectory: Trajectory, swing: float, density: int, misfit: float
+    trajectory: Trajectory, cycle_time: float, density: int, misfit: float
 ) -> Analysis | None:
     """The curve or torus towards which a trajectory creeps, or None if there seems to be none.
 
@@ -92,14 +92,13 @@ def settled_torus(
     at which their growth would vanish, if it is linear in their squares as in the normal form.
     """
     system = trajectory.system
-    count, step = WINDOW[system.is_map] * density, swing / density
+    count, step = WINDOW[system.is_map] * density, cycle_time / density
     lead = count // 4  # For the quick part of the transient that each start causes.
     state, time, shrinkage = trajectory.state, trajectory.time, np.ones(1)
 
     def stretch(state: Array, time: float) -> Array:
-        return Trajectory(system, state, time, trajectory.magnitude).sample(lead + count, step)[
-            lead:
-        ]
+        start = Trajectory(system, state, time, trajectory.magnitude)
+        return start.sample(lead + count, step)[lead:]
 
     for jumps in range(MOST_JUMPS):
         states = stretch(state, time)

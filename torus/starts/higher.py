@@ -14,11 +14,11 @@ from torus.models.angles import StateSpace
 from torus.models.function import Values
 from torus.simulation.dynamics import Dynamics, Trajectory
 from torus.simulation.sparse import SparseTrajectory
-from torus.starts import verdicts
+from torus.starts import outcomes
 from torus.starts.frequencies import Lines, birkhoff_mean, spectral_lines
-from torus.starts.large import Lifted, leading_coordinates, rough_swing
+from torus.starts.large import Lifted, common_scale, leading_coordinates, rough_cycle_time
 from torus.starts.requests import checked_dynamics, checked_state
-from torus.starts.swings import first_swing
+from torus.starts.time_scales import first_cycle_time
 from torus.starts.waves import Waves, basis_of, chosen_rows, fitted_waves
 
 # Misfits, relative to the range of the states: enough at once, and enough when the work is spent.
@@ -26,6 +26,10 @@ GOOD, USABLE = 3e-3, 5e-2
 FIRST_SAMPLES, MOST_SAMPLES, MOST_ENTRIES, DENSITY = 2048, 1 << 18, 100_000_000, 16
 MOST_EVALUATIONS, MOST_STEPS = 1_500_000, 200_000
 MOST_LINES = 48
+# A range below this share of the largest state so far is rest.
+AT_REST = 1e-7
+# Strong lines that are all below this many cycles per sample allow a longer step.
+OVERSAMPLED = 0.02
 # Lines below this share of the strongest bring no frequency, in an exact and in a rough simulation.
 WEAKEST = {False: 1e-3, True: 1e-2}
 
@@ -45,27 +49,25 @@ def guess_of_higher_torus(
 ) -> Guess:
     """`rough` values of ρ and T choose among the equivalent bases of the frequencies."""
     model = invariant.model if large else invariant.model.dense()
-    system, state = (
-        checked_dynamics(model, "torus", None, rough.get("T")),
-        checked_state(model, initial, large),
-    )
+    system = checked_dynamics(model, "torus", None, rough.get("T"))
+    state = checked_state(model, initial, large)
     trajectory: Any = SparseTrajectory(model, state) if large else Trajectory(system, state)
     step = 1.0
     if len(system.forcing) and not system.is_map:
         step = 1 / (DENSITY * np.abs(system.forcing).max())
     elif not system.is_map:
-        step = ((rough_swing(trajectory) or 1.0) if large else first_swing(trajectory)) / DENSITY
+        step = (
+            (rough_cycle_time(trajectory) or 1.0) if large else first_cycle_time(trajectory)
+        ) / DENSITY
     count, stretches, size = FIRST_SAMPLES, list[_Stretch](), 0.0
     while True:
         start, states = trajectory.time, trajectory.sample(count, step)
         size = max(size, np.abs(states).max())
-        if system.spread(states[count // 2 :]).max() <= 1e-7 * size:
+        if system.spread(states[count // 2 :]).max() <= AT_REST * size:
             if not invariant.phases:
                 return constant_guess(trajectory.state)
-            raise NumericalError(
-                f"The trajectory comes to rest. {verdicts.ELSEWHERE}", "fixed point"
-            )
-        stretches.append(last := _analysed(invariant, system, states, (start, step), rough, large))
+            raise outcomes.comes_to_rest()
+        stretches.append(last := _analysed(invariant, system, states, start, step, rough, large))
         if last.guess and last.error < GOOD:
             return last.guess
         if len(stretches) > 2:
@@ -76,45 +78,48 @@ def guess_of_higher_torus(
         count *= 2
         if not system.is_map and last.lines.tail > WEAKEST[large]:
             step /= 2
-        elif not system.is_map and last.lines.frequencies[:8].max(initial=1.0) < 0.02:
+        elif not system.is_map and last.lines.frequencies[:8].max(initial=1.0) < OVERSAMPLED:
             step *= 2
-    best = min(
-        (one for one in stretches[-3:] if one.guess), key=lambda one: one.error, default=None
-    )
+    fitted = [one for one in stretches[-3:] if one.guess]
+    best = min(fitted, key=lambda one: one.error, default=None)
     if best is None or best.error > USABLE:
         raise NumericalError(
             f"The trajectory does not settle on a torus with {len(invariant.angles)} angles. It "
-            "may "
-            f"be chaotic, or near a resonance. {verdicts.ELSEWHERE}",
+            f"may be chaotic, or near a resonance. {outcomes.ELSEWHERE}",
             "unresolved",
         )
-    return replace(cast(Guess, best.guess), remark=verdicts.UNSETTLED)
+    return replace(cast(Guess, best.guess), remark=outcomes.UNSETTLED)
+
+
+def _turning_rates(space: StateSpace, states: Array) -> Array:
+    """The mean advance (n,) of each angle, in turns per sample, and 0 for the other states."""
+    circles = StateSpace(np.ones(np.count_nonzero(space.angles)))
+    steps = np.diff(states[:, space.angles], axis=0) / space.periods[space.angles]
+    # Steps are wrapped about their circular mean, since they may lie around half a turn.
+    centre = np.angle(np.exp(2j * np.pi * steps).mean(axis=0)) / (2 * np.pi)
+    rates = np.zeros(states.shape[1])
+    rates[space.angles] = centre + birkhoff_mean(circles.wrap(steps - centre))
+    return rates
 
 
 def _analysed(
     invariant: InvariantObject,
     system: Dynamics,
     states: Array,
-    times: tuple[float, float],
+    start: float,
+    step: float,
     rough: Values,
     large: bool,
 ) -> _Stretch:
-    (start, step), space, lift = times, StateSpace(system.periods), None
+    space, lift = StateSpace(system.periods), None
     if large:
         mean, shapes, states = leading_coordinates(invariant.model, states)
         space, lift = StateSpace(np.zeros(len(shapes))), partial(Lifted, mean=mean, shapes=shapes)
-        scale = np.full(len(shapes), np.ptp(states, axis=0).max())
+        scale = common_scale(states)
     else:
         scale = system.scale(states[len(states) // 2 :], np.abs(system.wrap(states)).max(axis=0))
     lines = spectral_lines(space.embed(states, scale), MOST_LINES)
-    steps = np.diff(states, axis=0)
-    middle = np.angle(
-        np.exp(2j * np.pi * steps[:, space.angles] / space.periods[space.angles]).mean(axis=0)
-    )
-    centre = np.zeros(len(scale))
-    centre[space.angles] = middle * space.periods[space.angles] / (2 * np.pi)
-    advances = centre + birkhoff_mean(space.wrap(steps - centre))
-    turning = np.where(space.angles, advances / np.where(space.angles, space.periods, 1.0), 0.0)
+    turning = _turning_rates(space, states)
     known, wanted = system.forcing * step, len(invariant.phases)
     free = basis_of(lines, turning, known, system.is_map, WEAKEST[large])
     if not len(free) + len(known):
@@ -122,24 +127,19 @@ def _analysed(
 
     @cache
     def fit(count: int) -> tuple[Waves, float]:
-        return fitted_waves(
-            space, states, scale, turning, np.append(free[:count], known), system.is_map
-        )
+        basis = np.append(free[:count], known)
+        return fitted_waves(space, states, scale, turning, basis, system.is_map)
 
     # Lines that overlap look like a frequency of their own, which then explains nothing.
-    count = min(len(free), wanted + 3)
-    while (
-        count > (not len(known)) and fit(count - 1)[1] < 1.5 * fit(count)[1] + 0.1 * WEAKEST[large]
-    ):
+    count, fewest = min(len(free), wanted + 3), 0 if len(known) else 1
+    while count > fewest and fit(count - 1)[1] < 1.5 * fit(count)[1] + 0.1 * WEAKEST[large]:
         count -= 1
     (waves, error), basis = fit(min(count, wanted)), np.append(free[:wanted], known)
     if count < wanted:
         return _Stretch(lines, step, count, None, error)
     rows = chosen_rows(invariant, basis / step, rough)
-    rates, origin = (
-        rows @ basis / step,
-        np.append(np.zeros(wanted), known * (start / step + len(states) // 2)),
-    )
+    rates = rows @ basis / step
+    origin = np.append(np.zeros(wanted), known * (start / step + len(states) // 2))
     function: Any = waves.in_angles(rows, origin)
     rho = rates[: len(invariant.circles)] / (1.0 if system.is_map else rates[-1])
     for i, name in enumerate(invariant.rhos if system.is_map else ()):
@@ -155,12 +155,11 @@ def _refuse_other_count(
 ) -> None:
     """If both stretches show the same lines, with too few frequencies or too many."""
     wanted, lines = len(invariant.phases), now.lines
-    strong = int(
-        min((lines.amplitudes > 10 * WEAKEST[large] * lines.amplitudes.max(initial=0.0)).sum(), 8)
-    )
+    least = 10 * WEAKEST[large] * lines.amplitudes.max(initial=0.0)
+    strong = min(np.count_nonzero(lines.amplitudes > least), 8)
     if now.free == wanted or now.free != before.free or (now.free < wanted and now.error > GOOD):
         return
-    if not verdicts.lines_persist(strong - 1, lines, before.lines, before.step / now.step):
+    if not outcomes.lines_persist(strong - 1, lines, before.lines, before.step / now.step):
         return
     count, asked = len(invariant.angles) + now.free - wanted, len(invariant.angles)
     advice = (

@@ -50,9 +50,8 @@ def guess_from_history(
         present = -np.tensordot(past.modes[-1, 1:], states, (0, 1)) / past.modes[-1, 0]
         modes = past.modes[-3:-1] @ np.concatenate([present[:, None], states], axis=1)
         ranges = np.ptp(states, axis=(0, 1)) + 1e-6 * np.abs(states).max(initial=0.0)
-        if (
-            np.abs(modes) <= RESOLVED[large] * (ranges.max(initial=0.0) if large else ranges)
-        ).all():
+        allowed = RESOLVED[large] * (ranges.max(initial=0.0) if large else ranges)
+        if (np.abs(modes) <= allowed).all():
             break
     guess = settle(longer, start)
     return replace(guess, function=_Present(guess.function, n))

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
 from torus_solvers.linear.vectors import largest_entries
@@ -23,7 +22,7 @@ from torus.models.model import Model
 from torus.simulation.dynamics import Dynamics
 from torus.simulation.integrator import Trace
 from torus.simulation.sparse import SparseTrajectory
-from torus.starts import verdicts
+from torus.starts import outcomes
 from torus.starts.frequency_basis import torus_guess
 from torus.starts.orbits import Loop, LoopFunction, cycle_length, return_time
 from torus.starts.requests import checked_dynamics, checked_state
@@ -31,10 +30,14 @@ from torus.starts.tori import analyse
 
 # Misfits, relative to the range of the states: enough at once, and enough when the work is spent.
 GOOD, USABLE = 3e-3, 3e-2
+# Gaps, in the same measure, at which an orbit rules out an equilibrium, and a torus.
+OSCILLATING, CLOSED = 1e-4, 1e-5
+# A range below this share of the largest state so far is rest.
+AT_REST = 1e-6
 SHAPES, DENSITY = 8, 16
 # So many steps span a few cycles.
 BUSY = 100
-FIRST_SWINGS = {"orbit": 8, "torus": 32, "curve": 256, "fixed-point": 256, "equilibrium": 8}
+FIRST_CYCLES = {"orbit": 8, "torus": 32, "curve": 256, "fixed-point": 256, "equilibrium": 8}
 MOST_STRETCHES, MOST_STEPS, MOST_ENTRIES = 10, 200_000, 150_000_000
 
 
@@ -54,13 +57,16 @@ def leading_coordinates(model: Model, states: Array) -> tuple[Array, Array, Arra
     """The mean (n,), the shapes (m, n) and their coordinates (N, m). It overwrites the states."""
     layout, mean = model.layout, states.mean(axis=0)
     states -= mean
-    ranges = completed(
-        np.maximum(layout.pooled(largest_entries(states)), 1e-6 * layout.pooled(np.abs(mean)))
-    )
+    ranges = completed(layout.pooled(np.maximum(largest_entries(states), 1e-6 * np.abs(mean))))
     states /= (units := ranges * np.sqrt(layout.spread(np.array(layout.sizes))))
     rows = leading_rows(states, min(SHAPES + 4, layout.size, len(states)), Ranks())
     shapes = np.linalg.svd(rows, full_matrices=False)[2][:SHAPES]
     return mean, shapes * units, states @ shapes.T
+
+
+def common_scale(coordinates: Array) -> Array:
+    """The largest range, for each of these coordinates (N, m), since they share their unit."""
+    return np.full(coordinates.shape[1], np.ptp(coordinates, axis=0).max())
 
 
 def _small_system(model: Model, count: int) -> Dynamics:
@@ -71,7 +77,7 @@ def _small_system(model: Model, count: int) -> Dynamics:
     return system
 
 
-def rough_swing(trajectory: SparseTrajectory, span: float = 1e-9) -> float | None:
+def rough_cycle_time(trajectory: SparseTrajectory, span: float = 1e-9) -> float | None:
     """A time in which the state moves by a good part of its size, or takes many steps; if any."""
     # The first step puts the state on the algebraic equations.
     start = trajectory.sample(1, span)[-1]
@@ -83,20 +89,21 @@ def rough_swing(trajectory: SparseTrajectory, span: float = 1e-9) -> float | Non
     return None
 
 
-def _swing(coordinates: Array, step: float) -> float | None:
+def _strongest_period(coordinates: Array, step: float) -> float | None:
     """The period of the strongest oscillation, if there are a few of them."""
     window = np.hanning(len(coordinates))[:, None]
-    power = (
-        np.abs(np.fft.rfft(window * (coordinates - coordinates.mean(axis=0)), axis=0)) ** 2
-    ).sum(axis=1)
-    return step * len(coordinates) / power.argmax() if power.argmax() > 2 else None
+    spectrum = np.fft.rfft(window * (coordinates - coordinates.mean(axis=0)), axis=0)
+    peak = int((np.abs(spectrum) ** 2).sum(axis=1).argmax())
+    return step * len(coordinates) / peak if peak > 2 else None
 
 
 def _periodic(
     system: Dynamics, coordinates: Array, times: Array, density: int
 ) -> tuple[Guess | None, float, int]:
     """The last cycle, how well the motion repeats, and after how many forcing periods."""
-    scale = np.full(coordinates.shape[1], np.ptp(coordinates, axis=0).max())
+    from scipy.interpolate import make_interp_spline
+
+    scale = common_scale(coordinates)
     spline, length = make_interp_spline(times, coordinates, k=5), 1
     if system.is_map or len(system.forcing):
         length, gap = cycle_length(system, coordinates[::density], scale)
@@ -119,53 +126,44 @@ def guess_from_large_simulation(
     full = checked_dynamics(model, object, rho, T)
     initial = checked_state(model, initial, True)
     trajectory, imposed = SparseTrajectory(model, initial), full.is_map + len(full.forcing)
-    swings, density = FIRST_SWINGS[object], 1 if full.is_map else DENSITY
-    swing = (
-        1.0
-        if full.is_map
-        else 1 / full.forcing[0]
-        if imposed
-        else T or rough_swing(trajectory) or 1.0
-    )
+    cycles, density = FIRST_CYCLES[object], 1 if full.is_map else DENSITY
+    cycle_time = 1.0
+    if not full.is_map:
+        cycle_time = 1 / full.forcing[0] if imposed else T or rough_cycle_time(trajectory) or 1.0
     size, best = 0.0, (np.inf, cast(Guess | None, None))
     for stretch in range(MOST_STRETCHES):
-        start, step = trajectory.time, swing / density
-        states = trajectory.sample(swings * density, step)
-        size, activity = (
-            max(size, np.abs(states).max()),
-            np.ptp(states[-len(states) // 4 :], axis=0).max(),
-        )
-        if activity <= 1e-6 * size:
+        start, step = trajectory.time, cycle_time / density
+        states = trajectory.sample(cycles * density, step)
+        size = max(size, np.abs(states).max())
+        activity = np.ptp(states[-len(states) // 4 :], axis=0).max()
+        if activity <= AT_REST * size:
             if object == "fixed-point" or len(full.forcing):
-                return replace(constant_guess(trajectory.state), T=None if full.is_map else swing)
+                period = None if full.is_map else cycle_time
+                return replace(constant_guess(trajectory.state), T=period)
             # A fast transient may have ended before a slow motion has shown.
-            if not full.is_map and (slower := rough_swing(trajectory, swing)):
-                swing = slower
+            if not full.is_map and (slower := rough_cycle_time(trajectory, cycle_time)):
+                cycle_time = slower
                 continue
             if object == "equilibrium":
                 return constant_guess(trajectory.state)
-            raise NumericalError(
-                f"The trajectory comes to rest. {verdicts.ELSEWHERE}", "fixed point"
-            )
+            raise outcomes.comes_to_rest()
         mean, shapes, coordinates = leading_coordinates(model, states)
         del states
-        system, times = (
-            _small_system(model, len(shapes)),
-            start + step * np.arange(len(coordinates)),
-        )
+        system = _small_system(model, len(shapes))
+        times = start + step * np.arange(len(coordinates))
         guess, error = _fitted(system, coordinates, times, density, object, rho, T)
         if guess is not None and error < best[0]:
             best = error, replace(guess, function=Lifted(guess.function, mean, shapes))
         if best[0] < GOOD or trajectory.steps > MOST_STEPS:
             break
-        found = swing if imposed else _swing(coordinates, step) or 4 * swing
-        if not 0.7 < found / swing < 1.5:
-            swing = found
-        elif stretch and 2 * swings * density * len(initial) <= MOST_ENTRIES:
-            swings *= 2
+        found = cycle_time if imposed else _strongest_period(coordinates, step) or 4 * cycle_time
+        if not 0.7 < found / cycle_time < 1.5:
+            cycle_time = found
+        elif stretch and 2 * cycles * density * len(initial) <= MOST_ENTRIES:
+            cycles *= 2
     if best[1] is None or best[0] > USABLE:
-        raise verdicts.unresolved(best[0])
-    return best[1] if best[0] < GOOD else replace(best[1], remark=verdicts.UNSETTLED)
+        raise outcomes.unresolved(best[0])
+    return best[1] if best[0] < GOOD else replace(best[1], remark=outcomes.UNSETTLED)
 
 
 def _fitted(
@@ -178,28 +176,26 @@ def _fitted(
     T: float | None,
 ) -> tuple[Guess | None, float]:
     """The guess and its misfit. Raises NumericalError if the motion settles on something else."""
-    scale, step = (
-        np.full(coordinates.shape[1], np.ptp(coordinates, axis=0).max()),
-        times[1] - times[0],
-    )
+    scale = common_scale(coordinates)
+    step = times[1] - times[0]
     if system.is_map + len(system.forcing) < 2:
         guess, gap, length = _periodic(system, coordinates, times, density)
         if object == "orbit" and length == 1 and gap < USABLE:
             # A slow transient hardly shows from one cycle to the next.
             ends = (np.ptp(part, axis=0).max() for part in np.array_split(coordinates, 2))
             return guess, max(gap, abs(np.subtract(*ends)) / scale[0] / 3)
-        if object == "equilibrium" and guess and gap < 1e-4:
-            raise verdicts.oscillating(cast(float, guess.T))
-        if gap < 1e-5 and length == 1 and not system.is_map:
+        if object == "equilibrium" and guess and gap < OSCILLATING:
+            raise outcomes.oscillating(cast(float, guess.T))
+        if gap < CLOSED and length == 1 and not system.is_map:
             raise NumericalError(
                 'The trajectory goes to a periodic orbit, not a torus. Set solve.object = "orbit" '
                 "and continue to a Neimark–Sacker point, or try other parameters.",
                 "periodic orbit",
             )
-        if gap < 1e-5 and length > 1:
+        if gap < CLOSED and length > 1:
             raise NumericalError(
                 f"The trajectory is locked, and repeats after {length} returns. "
-                f"{verdicts.OUT_OF_TONGUE}",
+                f"{outcomes.OUT_OF_TONGUE}",
                 "locked",
             )
     analysis = analyse(system, coordinates, scale, times[0], step)
@@ -207,5 +203,5 @@ def _fitted(
         return None, np.inf
     guess = torus_guess(system, analysis, rho, T)
     if object in ("orbit", "fixed-point") and analysis.error < 0.1 * GOOD:
-        raise (verdicts.not_at_rest if system.is_map else verdicts.not_periodic)(guess.rho)
+        raise (outcomes.not_at_rest if system.is_map else outcomes.not_periodic)(guess.rho)
     return (guess, analysis.error) if object in ("curve", "torus") else (None, np.inf)

@@ -1,10 +1,9 @@
 """Periodic motion: its period, and a spline through one turn of it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy.interpolate import BSpline, make_interp_spline
-from scipy.optimize import brentq
 from torus_solvers.arrays import Array
 
 from torus.discretization.guess import Guess
@@ -19,12 +18,14 @@ STEPS_PER_INTERVAL = 5
 class Loop:
     """A closed curve of period 1, up to the `gain` (n,) of its angles."""
 
-    spline: BSpline
+    spline: Any
     gain: Array
 
     @classmethod
     def through(cls, system: Dynamics, knots: Array, states: Array) -> "Loop":
         """Interpolate lifted states at knots from 0 to 1. The ends are drawn together."""
+        from scipy.interpolate import make_interp_spline  # Slow to import, and few runs need it.
+
         gap = states[-1] - states[0]
         periodic = states - np.outer(knots, gap)
         periodic[-1] = periodic[0]
@@ -69,6 +70,27 @@ def cycle_length(system: Dynamics, iterates: Array, scale: Array) -> tuple[int, 
     return length, float(np.abs(system.wrap(cycles[length:] - cycles[:length]) / scale).max())
 
 
+def upward_crossings(system: Dynamics, path: Trace, normal: Array) -> Array:
+    """The steps in which a path crosses the plane through its start, along the `normal` (n,)."""
+    offsets = path.states - path.states[0]
+    heights, turns = system.wrap(offsets) @ normal, system.turns(offsets)
+    # Where an angle wraps, the height jumps without crossing.
+    continuous = (turns[:-1] == turns[1:]).all(axis=1)
+    return np.flatnonzero((heights[:-1] < 0) & (heights[1:] >= 0) & continuous)
+
+
+def crossing_time(system: Dynamics, path: Trace, normal: Array, step: int) -> float:
+    """The time of one of the `upward_crossings`."""
+    from scipy.optimize import brentq
+
+    def height(time: float) -> float:
+        return float(system.wrap(path.between(time) - path.states[0]) @ normal)
+
+    before, after = path.times[step : step + 2]
+    bracketed = height(before) < 0 < height(after)
+    return float(brentq(height, before, after, xtol=1e-300) if bracketed else after)
+
+
 def return_time(system: Dynamics, path: Trace, scale: Array) -> tuple[float, float]:
     """When an autonomous path comes back to its start, and how closely; the gap may be infinite."""
     start = path.states[0]
@@ -76,25 +98,12 @@ def return_time(system: Dynamics, path: Trace, scale: Array) -> tuple[float, flo
     distances = np.abs(offsets).max(axis=1)
     # A chord is safer than the velocity, which is all rounding error on a stiff slow manifold.
     departure = int((distances > 0.02 * distances.max()).argmax())
-    heights = offsets @ offsets[departure]
-    jumps = system.turns(path.states - start)
-    rising = (heights[:-1] < 0) & (heights[1:] >= 0) & (jumps[:-1] == jumps[1:]).all(axis=1)
-    rising[:departure] = False
-
-    def offset(time: float) -> Array:
-        return np.asarray(system.wrap(path.between(time) - start) / scale)
-
-    def height(time: float) -> float:
-        return float(offset(time) @ offsets[departure])
-
-    times = []
-    for k in np.flatnonzero(rising):
-        before, after = path.times[k : k + 2]
-        bracketed = height(before) < 0 < height(after)
-        times.append(brentq(height, before, after, xtol=1e-300) if bracketed else after)
+    normal = offsets[departure] / scale
+    steps = upward_crossings(system, path, normal)
+    times = [crossing_time(system, path, normal, step) for step in steps[steps >= departure]]
     if not times:
         return np.nan, np.inf
-    gaps = np.array([np.abs(offset(time)).max() for time in times])
+    gaps = np.abs([system.wrap(path.between(time) - start) / scale for time in times]).max(axis=1)
     first = _first_close(gaps)
     return float(times[first] - path.times[0]), float(gaps[first])
 

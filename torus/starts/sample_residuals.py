@@ -25,7 +25,7 @@ class Residuals:
         self.system, self.columns, self.judge_first = system, columns, judge_first
         self.count = len(columns[0])
         self.cloud = self._at(self._spaced(4096, self.count))
-        size = np.where(system.angles, system.periods, np.abs(self.cloud).max(axis=0))
+        size = system.size(self.cloud)
         scale = system.scale(self.cloud, size)
         self.scale = np.maximum(scale, 1e-6 * scale.max())  # A resting state may be all noise.
         self.size = np.maximum(size, self.scale)

@@ -17,7 +17,7 @@ from torus.models import Model
 from torus.models.declarations import finite_array
 from torus.simulation.dynamics import Dynamics, Trajectory
 from torus.simulation.integrator import Trace
-from torus.starts import verdicts
+from torus.starts import outcomes
 from torus.starts.curves import curve_guess
 from torus.starts.distances import invariance_error, project
 from torus.starts.frequency_basis import torus_guess
@@ -49,7 +49,7 @@ def guess_from_samples(
     states, clock = _checked_samples(system, points, times)
     if object == "fixed-point":
         return constant_guess(states[-1])
-    size = np.where(system.angles, system.periods, np.abs(states).max(axis=0))
+    size = system.size(states)
     scale = system.scale(states[len(states) // 2 :], size)
     if system.is_map:
         clock = np.arange(len(states)) + (0.0 if clock is None else clock[0])
@@ -79,14 +79,14 @@ def guess_from_samples(
     except NumericalError as caught:
         if fitted is not None and error < USABLE:
             return fitted
-        raise (caught if is_trajectory else failure or verdicts.not_invariant()) from None
+        raise (caught if is_trajectory else failure or outcomes.not_invariant()) from None
     late = states[-len(states) // 4 :: 1 + len(states) // 800]
     distance = np.median(project(system, simulated, late, scale)[1])
     if fitted is not None and error < USABLE:
         return simulated if distance < min(30 * error, USABLE) else fitted
     if is_trajectory or distance < 2 * USABLE:
         return simulated
-    raise failure or verdicts.not_invariant()
+    raise failure or outcomes.not_invariant()
 
 
 def _checked_samples(
@@ -139,7 +139,7 @@ def _fitted(
         return curve_guess(system, states, scale, rho)
     if clock is None:
         if forced:
-            raise verdicts.unresolved(np.inf)
+            raise outcomes.unresolved(np.inf)
         states, clock = _timed(system, states, scale)
     spline = make_interp_spline(clock, states, k=5 if len(clock) > 5 else 3)
     if object == "orbit":
@@ -181,7 +181,7 @@ def _timed(system: Dynamics, states: Array, scale: Array) -> tuple[Array, Array]
     if len(steps) and (steps < 0).all():
         states, steps = states[::-1], -steps[::-1]
     if len(states) < FEWEST_SAMPLES or not (np.isfinite(steps) & (steps > 0)).all():
-        raise verdicts.unresolved(np.inf)
+        raise outcomes.unresolved(np.inf)
     if np.ptp(steps) < 0.05 * steps.mean():  # Evenly spaced: the scatter is the rule's error.
         steps = np.full(len(steps), steps.mean())
     return states, np.r_[0.0, np.cumsum(steps)]
@@ -208,7 +208,7 @@ def _fitted_series(
         if best.error < 0.1 * ACCURATE:
             break
     if best is None or best.error > 1e-2:
-        raise verdicts.unresolved(np.inf if best is None else best.error)
+        raise outcomes.unresolved(np.inf if best is None else best.error)
     return torus_guess(system, best, rho, T)
 
 
@@ -219,7 +219,7 @@ def _fitted_orbit(system: Dynamics, path: Trace, scale: Array) -> Guess:
     if len(system.forcing):
         period = 1 / system.forcing[0]
         if duration + 1.5 * last_step < period:
-            raise verdicts.unresolved(np.inf)
+            raise outcomes.unresolved(np.inf)
         start = max(times[0], times[-1] - period)
         one_turn = orbit_guess(system, path, period, start)
         assert isinstance(one_turn.function, LoopFunction)
@@ -237,11 +237,11 @@ def _fitted_orbit(system: Dynamics, path: Trace, scale: Array) -> Guess:
     closing = system.wrap(states[0] - states[-1])
     longest = np.linalg.norm(np.diff(states, axis=0) / scale, axis=1).max()
     if np.linalg.norm(closing / scale) > 2 * longest:
-        raise verdicts.unresolved(np.inf)
+        raise outcomes.unresolved(np.inf)
     ends = np.array([states[-1], states[-1] + closing])
     (rest,) = _lapses(system, ends, scale)
     if not duration + rest > 0:
-        raise verdicts.unresolved(np.inf)
+        raise outcomes.unresolved(np.inf)
     kept = times < times[-1] + rest - 0.3 * last_step
     knots = np.r_[times[kept] - times[0], duration + rest] / (duration + rest)
     loop = Loop.through(system, knots, np.vstack([states[kept], ends[1]]))

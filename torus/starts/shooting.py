@@ -4,17 +4,16 @@ from copy import copy
 from functools import reduce
 
 import numpy as np
-from scipy.optimize import brentq
 from torus_solvers.arrays import Array
 from torus_solvers.parallel.stopping import may_stop
 
 from torus.discretization.guess import Guess
 from torus.simulation.dynamics import Dynamics, Trajectory
 from torus.simulation.integrator import Trace
-from torus.starts import verdicts
+from torus.starts import outcomes
 from torus.starts.envelopes import implicit_jump
 from torus.starts.frequencies import birkhoff_mean
-from torus.starts.orbits import orbit_guess, return_time
+from torus.starts.orbits import crossing_time, orbit_guess, return_time, upward_crossings
 
 MOST_STATES = 100  # Each step of the integrator costs a dense solve.
 MOST_JUMPS = 60
@@ -57,22 +56,12 @@ def _section_return(
     start, tick = path.states[0], 1e-5 * period
     # Chords, since the velocity is all rounding error on a stiff slow manifold.
     normal = (path.between(tick) - start) / scale**2
-    heights = system.wrap(path.states - start) @ normal
-    turns = system.turns(path.states - start)
-    rising = (heights[:-1] < 0) & (heights[1:] >= 0) & (turns[:-1] == turns[1:]).all(axis=1)
-    crossings = np.flatnonzero(rising & (path.times[1:] > period / 2))
-    if not len(crossings):
+    steps = upward_crossings(system, path, normal)
+    if not len(steps := steps[path.times[steps + 1] > period / 2]):
         return None
-    k = crossings[np.abs(path.times[crossings] - period).argmin()]
-
-    def height(time: float) -> float:
-        return float(system.wrap(path.between(time) - start) @ normal)
-
-    before, time = path.times[k : k + 2]
-    if height(before) < 0 < height(time):
-        time = brentq(height, before, time, xtol=1e-300)
+    time = crossing_time(system, path, normal, steps[np.abs(path.times[steps] - period).argmin()])
     along = path.between(time + tick) - path.between(time - tick)
-    return float(time), np.eye(len(start)) - np.outer(along, normal) / (along @ normal)
+    return time, np.eye(len(start)) - np.outer(along, normal) / (along @ normal)
 
 
 def attracting_orbit(trajectory: Trajectory, period: float, beats: bool) -> Guess | None:
@@ -101,7 +90,7 @@ def attracting_orbit(trajectory: Trajectory, period: float, beats: bool) -> Gues
             if (spread <= VANISHED * largest).all():
                 jacobian = system.linearize(state[None], np.zeros(1))[1][0]
                 if not beats and np.linalg.eigvals(jacobian).real.max() < 0:
-                    raise verdicts.fixed_point(system, state, slowly=True)
+                    raise outcomes.fixed_point(system, state, slowly=True)
                 return None
             if (found := _section_return(system, path, scale, period)) is None:
                 return None

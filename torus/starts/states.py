@@ -16,7 +16,11 @@ from torus.simulation.integrator import states_at
 from torus.starts.orbits import Loop, LoopFunction
 from torus.starts.requests import checked_dynamics, checked_state
 
-SAMPLES, LONGEST, SHORTEST = 1000, 1.4, 0.7
+SAMPLES = 1000  # In the rough period.
+# The periods that are tried, as multiples of the rough one.
+SHORTEST, LONGEST = 0.7, 1.4
+# A trajectory is lost once it is this many times as large as its start.
+LOST = 1e6
 
 
 def guess_from_state(invariant: InvariantObject, given: Any, T: float | None) -> Guess:
@@ -27,9 +31,9 @@ def guess_from_state(invariant: InvariantObject, given: Any, T: float | None) ->
             "start.state: this starts an orbit of a small model without delays, or a point at "
             "rest. For the object through a state that it does not leave, use start.simulate."
         )
-    state = checked_state(
-        model, initial_state(model, given, "start.state") if model.vectors else given, False
-    )
+    if model.vectors:
+        given = initial_state(model, given, "start.state")
+    state = checked_state(model, given, False)
     if not invariant.has_time:
         return constant_guess(state)
     system = checked_dynamics(model.dense(), "orbit", None, T)
@@ -39,10 +43,8 @@ def guess_from_state(invariant: InvariantObject, given: Any, T: float | None) ->
         raise InputError("start.state: give a rough period too, in solve.T.")
     else:
         lengths = np.arange(SHORTEST * SAMPLES, LONGEST * SAMPLES, 2).astype(int)
-    ahead, behind = (
-        _path(system, state, sign * T, count)
-        for sign, count in ((1, lengths[-1]), (-1, lengths[-1] // 2))
-    )
+    ahead = _path(system, state, T, lengths[-1])
+    behind = _path(system, state, -T, lengths[-1] // 2)
     scale = completed(np.nanmax(np.abs(ahead[: SAMPLES // 2] - state), axis=0))
     ways = [ahead[lengths] - state, ahead[lengths // 2] - behind[lengths // 2]]
     gaps = np.nan_to_num(np.linalg.norm(system.wrap(np.array(ways)) / scale, axis=2), nan=np.inf)
@@ -66,20 +68,16 @@ def _path(system: Dynamics, state: Array, period: float, count: int) -> Array:
     found[0] = state
 
     def velocity(time: float, x: Array) -> Array:
-        return np.asarray(
-            system.at(x[None], np.array([time]))[0] if np.abs(x).max() < 1e6 * size else np.nan * x
-        )
+        if not np.abs(x).max() < LOST * size:
+            return np.nan * x
+        return np.asarray(system.at(x[None], np.array([time]))[0])
 
+    # A band as wide as the matrix keeps to LSODA, with no trial of another method.
+    tolerances, band = (1e-11, 1e-13 * size), len(state) - 1
     for first in range(0, count, SAMPLES // 10):
         steps = np.arange(first, min(first + SAMPLES // 10, count) + 1)
         with np.errstate(all="ignore"):
-            states = states_at(
-                velocity,
-                found[first],
-                steps * period / SAMPLES,
-                (1e-11, 1e-13 * size),
-                len(state) - 1,
-            )
+            states = states_at(velocity, found[first], steps * period / SAMPLES, tolerances, band)
         if states is None:
             break
         found[steps] = states

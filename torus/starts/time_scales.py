@@ -4,13 +4,13 @@ import numpy as np
 from torus_solvers.arrays import Array
 
 from torus.simulation.dynamics import Dynamics, Trajectory
-from torus.starts import verdicts
+from torus.starts import outcomes
 
 AT_REST = 1e-9  # Relative to the size that each state has had.
 
 
-def swing_times(system: Dynamics, times: Array, states: Array, size: Array) -> Array:
-    """The mean time between upward swings, for each state that makes at least three."""
+def cycle_times(system: Dynamics, times: Array, states: Array, size: Array) -> Array:
+    """The mean time between upward crossings, for each state that makes at least three."""
     scale = system.scale(states, size)
     signal = system.embed(states, scale)
     signal = signal - (signal.max(axis=0) + signal.min(axis=0)) / 2
@@ -35,15 +35,15 @@ def _is_ringing(system: Dynamics, states: Array, size: Array) -> bool:
     return bool(slow.any() and ((net < 0.9 * spread) & (last < 0.99 * first)).any())
 
 
-def first_swing(trajectory: Trajectory) -> float:
+def first_cycle_time(trajectory: Trajectory) -> float:
     """The time scale of an autonomous flow, from a rough integration of as many steps as needed."""
     system = trajectory.system
-    swing = None
+    cycle_time = None
     for steps in 400 * 2 ** np.arange(9):
         point = trajectory.state[None]
         velocity, jacobian = system.linearize(point, np.zeros(1))
         if not velocity.any():
-            raise verdicts.fixed_point(system, trajectory.state)
+            raise outcomes.fixed_point(system, trajectory.state)
         rates = np.r_[np.abs(np.linalg.eigvals(np.nan_to_num(jacobian[0]))), 0.0]
         speed = np.abs(np.nan_to_num(velocity)).max() / (trajectory.size.max() or 1.0)
         # The horizon only has to be long: the number of steps ends the run.
@@ -59,12 +59,12 @@ def first_swing(trajectory: Trajectory) -> float:
         )
         states = path.between(late).T
         if at_rest(trajectory, states[late >= (late[0] + late[-1]) / 2]):
-            raise verdicts.fixed_point(system, trajectory.state)
-        swings = swing_times(system, late, states, trajectory.size)
-        if len(swings):
-            swing = float(swings.min())
+            raise outcomes.fixed_point(system, trajectory.state)
+        found = cycle_times(system, late, states, trajectory.size)
+        if len(found):
+            cycle_time = float(found.min())
             if not _is_ringing(system, states, trajectory.size):
                 break
-    if swing is None:
-        raise verdicts.unresolved(np.inf)
-    return swing
+    if cycle_time is None:
+        raise outcomes.unresolved(np.inf)
+    return cycle_time

@@ -40,9 +40,14 @@ def fixed_point(system: Dynamics, state: Array, slowly: bool = False) -> Numeric
     return NumericalError(f"The trajectory {goes} {where}. {ELSEWHERE}", "fixed point")
 
 
+def comes_to_rest() -> NumericalError:
+    """For a model with too many states to list."""
+    return NumericalError(f"The trajectory comes to rest. {ELSEWHERE}", "fixed point")
+
+
 def chaos() -> NumericalError:
     return NumericalError(
-        f"The trajectory is chaotic: nearby ones part from it exponentially. In such chaos there "
+        "The trajectory is chaotic: nearby ones part from it exponentially. In such chaos there "
         f"is no smooth curve, orbit or torus to follow. {ELSEWHERE}",
         "chaos",
     )
@@ -192,7 +197,7 @@ def _persists(line: int, now: Analysis, before: Analysis) -> bool:
 
 
 def extra_frequency(system: Dynamics, now: Analysis, before: Analysis) -> NumericalError | None:
-    """The verdict if two successive stretches show lines that no single curve or torus has."""
+    """The error if two successive stretches show lines that no single curve or torus has."""
     lattice = now.lattice
     if len(lattice.basis) < 2 or now.error < 1e-4:
         return None
