@@ -17,6 +17,8 @@ from torus.simulation.dynamics import ESCAPE, Dynamics
 GAMMA = 1 - 0.5**0.5
 # Of the third difference of the states, relative to their range: about 30 steps for a sine wave.
 TOLERANCE = 5e-3
+# From here on the solves take most of the time, and incomplete factors are worth a try.
+MANY_STATES = 2000
 MOST_ITERATIONS = {False: 6, True: 20}  # With old factors, and with renewed ones.
 MOST_HALVINGS = 45
 # So many steps must be accurate enough before their length doubles, which costs a factorization.
@@ -53,7 +55,9 @@ class SparseTrajectory:
                 self._factors = dict(list(self._factors.items())[-2:])
                 try:
                     jacobian = rhs.jacobians(inputs, p, len(y)).mean()
-                    self._factors[h] = SparseLu(self._mass - GAMMA * h * jacobian)
+                    self._factors[h] = SparseLu(
+                        self._mass - GAMMA * h * jacobian, len(y) >= MANY_STATES
+                    )
                 except NumericalError:
                     return None
             residual = GAMMA * h * rhs.value(inputs, p)[0] - self._mass @ (y - base)

@@ -9,64 +9,122 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from torus_solvers.jit.kernels import unsigned
+from torus_solvers.jit.lanes import LANES, carved, load, room_for, store
+
 from ..arrays import Array
 from ..jit.kernels import kernel
 from .shifted import BandedShifts, ShiftedSolver
 
 COARSEST = 1000
-# Shifts that go through a cycle together.
-LANES = 16
-SWEEPS = 2
+SWEEPS = 3
 
 
 @kernel
 def _relax(
-    pointers: Array, columns: Array, J: Array, M: Array, z: Array, b: Array, x: Array, way: int
-) -> Array:
-    """A Gauss–Seidel sweep over x (n, K), forwards for way = 1 or backwards for −1.
+    pointers: Array,
+    columns: Array,
+    J: Array,
+    M: Array,
+    n: int,
+    z: Array,
+    b: Array,
+    x: Array,
+    way: int,
+    into: Array,
+) -> None:
+    """A Gauss–Seidel sweep over x, forwards for way = 1 or backwards for −1.
 
-    For way = 0 it returns the residual, and leaves x as it is.
+    For way = 0 it puts the residual `into` another vector. A vector is the room of (n, 2) lanes:
+    real and imaginary parts, with one of the shifts z (count, 2) in each lane.
     """
-    n, lanes = x.shape
-    flat, residual = x.view(np.float64), np.empty((n * (way == 0), lanes), np.complex128)
-    by_J, by_M = np.empty(lanes, np.complex128), np.empty(lanes, np.complex128)
-    flat_J, flat_M = by_J.view(np.float64), by_M.view(np.float64)
+    rhs, own, residual = carved(b, 0, (n, 2)), carved(x, 0, (n, 2)), carved(into, 0, (n, 2))
+    z_real, z_imag = load(z, 0, 2, len(z)), load(z, 1, 2, len(z))
     for count in range(n):
-        i = n - 1 - count if way < 0 else count
-        own_J = own_M = 0.0
-        for k in range(2 * lanes):
-            flat_J[k] = flat_M[k] = 0.0
-        for entry in range(pointers[i], pointers[i + 1]):
-            column, j, m = columns[entry], J[entry], M[entry]
+        i = unsigned(n - 1 - count if way < 0 else count)
+        real, imag, by_M_real, by_M_imag, own_J, own_M = rhs[i, 0], rhs[i, 1], 0.0, 0.0, 0.0, 0.0
+        for entry in range(unsigned(pointers[i]), unsigned(pointers[i + unsigned(1)])):
+            column, j, m = unsigned(columns[entry]), J[entry], M[entry]
             if column == i:
                 own_J, own_M = j, m
-            for k in range(2 * lanes):
-                flat_J[k] += j * flat[column, k]
+            real, imag = real - j * own[column, 0], imag - j * own[column, 1]
             if m != 0:
-                for k in range(2 * lanes):
-                    flat_M[k] += m * flat[column, k]
-        for k in range(lanes):
-            left = b[i, k] - by_J[k] + z[k] * by_M[k]
-            if way == 0:
-                residual[i, k] = left
-            else:
-                pivot = own_J - z[k] * own_M
-                x[i, k] += left * pivot.conjugate() * (1 / (pivot.real**2 + pivot.imag**2))
-    return residual
+                by_M_real, by_M_imag = (
+                    by_M_real + m * own[column, 0],
+                    by_M_imag + m * own[column, 1],
+                )
+        real = real + (z_real * by_M_real - z_imag * by_M_imag)
+        imag = imag + (z_real * by_M_imag + z_imag * by_M_real)
+        if way == 0:
+            residual[i, 0], residual[i, 1] = real, imag
+            continue
+        pivot_real, pivot_imag = own_J - z_real * own_M, -z_imag * own_M
+        inverse = 1.0 / (pivot_real * pivot_real + pivot_imag * pivot_imag)
+        pivot_real, pivot_imag = pivot_real * inverse, pivot_imag * inverse
+        own[i, 0] = own[i, 0] + real * pivot_real + imag * pivot_imag
+        own[i, 1] = own[i, 1] + imag * pivot_real - real * pivot_imag
 
 
-def _on_one_pattern(J: Any, M: Any) -> tuple[Array, ...]:
+@kernel
+def _add_product(
+    pointers: Array, columns: Array, values: Array, n: int, x: Array, into: Array
+) -> None:
+    """into += a real CSR matrix of n columns times x."""
+    source, target = carved(x, 0, (n, 2)), carved(into, 0, (len(pointers) - 1, 2))
+    for i in range(len(target)):
+        real, imag = target[i, 0], target[i, 1]
+        for entry in range(unsigned(pointers[i]), unsigned(pointers[i + 1])):
+            column = unsigned(columns[entry])
+            real, imag = (
+                real + values[entry] * source[column, 0],
+                imag + values[entry] * source[column, 1],
+            )
+        target[i, 0], target[i, 1] = real, imag
+
+
+@kernel
+def _exchange(rows: Array, vector: Array, inwards: bool) -> None:
+    """Between a vector and up to LANES complex rows, seen as floats (count, 2n)."""
+    count, width = rows.shape
+    lanes = carved(vector, 0, (width,))
+    for k in range(width):
+        if inwards:
+            lanes[k] = load(rows, k, width, count)
+        else:
+            store(rows, k, width, count, lanes[k])
+
+
+def _vector(rows: Array) -> Array:
+    _exchange(rows.view(float), found := room_for(2 * rows.shape[1]), True)
+    return found
+
+
+def _zeros(n: int) -> Array:
+    (found := room_for(2 * n)).fill(0.0)
+    return found
+
+
+def _pairs(shifts: Array) -> Array:
+    return np.column_stack([shifts.real, shifts.imag])
+
+
+def _on_one_pattern(J: Any, M: Any) -> tuple[Any, ...]:
     both = sparse.csr_matrix(J + 1j * M)
-    return both.indptr, both.indices, both.data.real.copy(), both.data.imag.copy()
+    return both.indptr, both.indices, both.data.real.copy(), both.data.imag.copy(), J.shape[0]
 
 
-def _smooths(parts: tuple[Array, ...], shift: complex) -> bool:
+def _parts(matrix: Any) -> tuple[Any, ...]:
+    return matrix.indptr, matrix.indices, matrix.data, matrix.shape[1]
+
+
+def _smooths(parts: tuple[Any, ...], shift: complex) -> bool:
     """Whether sweeps damp a rough error. Not on a structure, or where reactions dominate."""
-    x = np.random.default_rng(0).standard_normal((len(parts[0]) - 1, 1)).astype(complex)
-    before = np.linalg.norm(x)
+    error = np.random.default_rng(0).standard_normal((1, parts[-1])).astype(complex)
+    before, x, zero = np.linalg.norm(error), _vector(error), _zeros(parts[-1])
     for way in (1, -1) * 2:
-        _relax(*parts, np.array([shift], complex), np.zeros_like(x), x, way)
-    return bool(np.linalg.norm(x) < 0.5 * before)
+        _relax(*parts, _pairs(np.array([shift])), zero, x, way, zero)
+    _exchange(error.view(float), x, False)
+    return bool(np.linalg.norm(error) < 0.5 * before)
 
 
 def _prolongations(J: Any, states: Array) -> list[Any]:
@@ -97,37 +155,46 @@ class Multigrid(ShiftedSolver):
         for P in _prolongations(J, states):
             if not _smooths(parts := _on_one_pattern(J, M), origin):
                 break
-            self._levels.append((P, P.T.tocsr(), [parts, _on_one_pattern(J.T, M.T)]))
+            self._levels.append(
+                (_parts(P), _parts(P.T.tocsr()), [parts, _on_one_pattern(J.T, M.T)])
+            )
             J, M = P.T @ J @ P, P.T @ M @ P
         self._coarsest = BandedShifts(J, M, shifts, origin, room)
 
     def solve(self, rhs: Array, adjoint: bool) -> Array:
+        """It overwrites a contiguous `rhs`."""
         if not (self._levels and len(rhs)):
             return self._coarsest.solve(rhs, adjoint)
         groups = [slice(first, first + LANES) for first in range(0, len(rhs), LANES)]
-        shifts = self._shifts.conj() if adjoint else self._shifts
-        descents = [
-            self._down(np.ascontiguousarray(rhs[some].T), shifts[some], adjoint) for some in groups
-        ]
-        coarse = self._coarsest.solve(np.vstack([b.T for _, b in descents]), adjoint)
-        for some, (passed, _) in zip(groups, descents, strict=True):
-            change = np.ascontiguousarray(coarse[some].T)
+        shifts, rhs = (
+            _pairs(self._shifts.conj() if adjoint else self._shifts),
+            np.ascontiguousarray(rhs),
+        )
+        coarse = np.empty((len(rhs), self._levels[-1][0][-1]), complex)
+        descents = [self._down(rhs[some], shifts[some], adjoint, coarse[some]) for some in groups]
+        coarse = np.ascontiguousarray(self._coarsest.solve(coarse, adjoint))
+        for some, passed in zip(groups, descents, strict=True):
+            change = _vector(coarse[some])
             for P, _, matrices in reversed(self._levels):
                 b, x = passed.pop()
-                x += (P @ change.view(float)).view(complex)
+                b = _vector(rhs[some]) if b is None else b
+                _add_product(*P, change, x)
                 for _ in range(SWEEPS):
-                    _relax(*matrices[adjoint], shifts[some], b, x, -1)
+                    _relax(*matrices[adjoint], shifts[some], b, x, -1, x)
                 change = x
-            rhs[some] = change.T
+            _exchange(rhs[some].view(float), change, False)
         return rhs
 
     def _down(
-        self, b: Array, shifts: Array, adjoint: bool
-    ) -> tuple[list[tuple[Array, Array]], Array]:
-        passed = []
-        for _, R, matrices in self._levels:
-            passed.append((b, x := np.zeros_like(b)))
+        self, rows: Array, shifts: Array, adjoint: bool, coarse: Array
+    ) -> list[tuple[Any, Array]]:
+        """Fill `coarse`, and give b and x of each level. The first b can be had again from rows."""
+        passed, b = list[tuple[Any, Array]](), _vector(rows)
+        for P, R, matrices in self._levels:
+            x, residual = _zeros(R[-1]), np.empty_like(b)
             for way in (1,) * SWEEPS + (0,):
-                residual = _relax(*matrices[adjoint], shifts, b, x, way)
-            b = (R @ residual.view(float)).view(complex)
-        return passed, b
+                _relax(*matrices[adjoint], shifts, b, x, way, residual)
+            passed.append((b if passed else None, x))
+            _add_product(*R, residual, b := _zeros(P[-1]))
+        _exchange(coarse.view(float), b, False)
+        return passed

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import spilu, splu
 
 from ..arrays import Array
 from ..errors import NumericalError
@@ -17,6 +17,8 @@ from ..jit.kernels import kernel
 NARROWEST_BAND, WIDEST_BAND = 1.25, 2.0
 # Factors with fewer entries than this, for each one of the matrix, are those of a slender domain.
 SLENDER = 4
+# The relative size of the entries that incomplete factors drop, and the error that they may leave.
+DROPPED, ROUGH = 1e-4, 1e-2
 
 
 class ShiftedSolver(ABC):
@@ -25,10 +27,27 @@ class ShiftedSolver(ABC):
         """For complex rows (K, n), with the matrices or with their conjugate transposes."""
 
 
-class SparseLu:
-    """SuperLU's factors, after the rows are brought to one size."""
+def _incomplete(matrix: Any, order: Any, pivoting: Any = None) -> Any:
+    """The factors, if each of a few corrections with them removes nearly all of an error."""
+    try:
+        factors = spilu(matrix, DROPPED, 30, permc_spec=order, diag_pivot_thresh=pivoting)
+    except RuntimeError:
+        return None
+    error = np.random.default_rng(0).standard_normal(matrix.shape[0])
+    for _ in range(3):
+        before, error = np.linalg.norm(error), error - factors.solve(matrix @ error)
+        if not np.linalg.norm(error) <= ROUGH * before:
+            return None
+    return factors
 
-    def __init__(self, matrix: Any) -> None:
+
+class SparseLu:
+    """SuperLU's factors, after the rows are brought to one size.
+
+    If a `rough` solve will do, they lose their small entries where that does little harm.
+    """
+
+    def __init__(self, matrix: Any, rough: bool = False) -> None:
         matrix = sparse.csr_matrix(matrix)
         sizes = abs(matrix).max(axis=1).toarray().ravel()
         self.rows = 1 / np.where(sizes > 0, sizes, 1.0)
@@ -36,7 +55,10 @@ class SparseLu:
         # A symmetric ordering fills in far less, so long as the pivots stay on the diagonal.
         dominant = np.abs(matrix.diagonal()).min() > 0.1
         try:
-            self.factors = splu(matrix, *(("MMD_AT_PLUS_A", 0.01) if dominant else ("COLAMD",)))
+            order = ("MMD_AT_PLUS_A", 0.01) if dominant else ("COLAMD",)
+            self.factors = (rough and dominant and _incomplete(matrix, *order)) or splu(
+                matrix, *order
+            )
         except RuntimeError:
             raise NumericalError("the linearized system is singular", "singular") from None
         self.entries = int(self.factors.nnz)

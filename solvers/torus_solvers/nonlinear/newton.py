@@ -180,9 +180,10 @@ class _Newton:
                 return iterate
             if steps == MOST_STEPS[damped]:
                 break
-            accuracy = min(max(1e-2 * target / max(size, target), 1e-9), 1e-3)
-            # An error of second order is left in any case.
-            accuracy = max(accuracy, min(0.1 * size, 1e-2) * costly)
+            needed = target / max(size, target)
+            accuracy = min(max(1e-2 * needed, 1e-9), 1e-3)
+            if costly:  # An error of second order is left in any case.
+                accuracy = max(accuracy, min(0.1 * max(size, needed), 1e-2))
             change = iterate.cancelling(iterate.linearization.residual, accuracy)
             scales, rows = iterate.linearization.scales, iterate.linearization.row_scales
             lengths.append(self.system.norm(change, scales))

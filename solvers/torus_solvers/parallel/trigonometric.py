@@ -11,12 +11,16 @@ import numpy as np
 import scipy  # It loads scipy.fft on first use.
 
 from torus_solvers.arrays import Array
+from torus_solvers.jit.kernels import kernel
+from torus_solvers.jit.lanes import LANES, carved, load, room_for, store
 
 # Along a shorter axis, a product with a dense matrix is faster than an FFT of an odd length.
 LONGEST_PRODUCT = 128
 # Up to so many columns, one large product beats a small one for each line.
 NARROW = 4
 CACHED_ENTRIES, CHUNK_ENTRIES = 1 << 16, 1 << 22
+# Smaller arrays do not repay a compilation.
+FEWEST_FOR_LANES = 1 << 15
 
 
 @lru_cache(maxsize=32)
@@ -57,6 +61,40 @@ def along(matrix: Array, values: Array, axis: int) -> Array:
     return np.asarray(found.reshape(*before, len(matrix), *after))
 
 
+@kernel
+def _turn(cosines: Array, sines: Array, x: Array, result: Array, room: Array) -> None:
+    """Σ_j (cosines + i sines)[k, j] x_j, for complex x (count, odd size, width) seen as floats.
+
+    The matrices hold k, j ≤ size // 2. Their symmetry gives the rest, at a quarter of the work.
+    The last lanes overlap those before them.
+    """
+    count, size, width = x.shape
+    half = len(cosines)
+    even, odd = carved(room, 0, (half, 2)), carved(room, 2 * half, (half, 2))
+    for line in range(count):
+        for start in range(0, width, 2 * LANES):
+            first = line * size * width + (
+                start if start + 2 * LANES <= width else width - 2 * LANES
+            )
+            for part in range(2):
+                even[0, part] = odd[0, part] = load(x, first + part, 2, LANES)
+            for j in range(1, half):
+                for part in range(2):
+                    ahead = load(x, first + j * width + part, 2, LANES)
+                    behind = load(x, first + (size - j) * width + part, 2, LANES)
+                    even[j, part], odd[j, part] = ahead + behind, ahead - behind
+            for k in range(half):
+                a = b = c = d = 0.0
+                for j in range(half):
+                    a, b = a + cosines[k, j] * even[j, 0], b + cosines[k, j] * even[j, 1]
+                    c, d = c + sines[k, j] * odd[j, 0], d + sines[k, j] * odd[j, 1]
+                own, mirrored = first + k * width, first + (size - k) % size * width
+                store(result, own, 2, LANES, a - d)
+                store(result, own + 1, 2, LANES, b + c)
+                store(result, mirrored, 2, LANES, a + d)
+                store(result, mirrored + 1, 2, LANES, b - c)
+
+
 def turned(values: Array, axis: int, inverse: bool) -> Array:
     """The complex transform along one axis."""
     size = values.shape[axis]
@@ -64,7 +102,17 @@ def turned(values: Array, axis: int, inverse: bool) -> Array:
         return np.asarray(
             (scipy.fft.ifft if inverse else scipy.fft.fft)(values, None, axis, "forward")
         )
-    return along(_waves(size) if inverse else _waves(size).conj() / size, values, axis)
+    waves, width = (
+        _waves(size) if inverse else _waves(size).conj() / size,
+        math.prod(values.shape[axis + 1 :]),
+    )
+    if size % 2 == 0 or width < 4 * LANES or values.size < FEWEST_FOR_LANES:
+        return along(waves, values, axis)
+    lines = np.require(values, complex, ["C", "W"]).reshape(-1, size, width)
+    found, waves = np.empty_like(lines), waves[: size // 2 + 1, : size // 2 + 1]
+    floats = lines.view(float), found.view(float), room_for(4 * len(waves))
+    _turn(waves.real.copy(), waves.imag.copy(), *floats)
+    return found.reshape(values.shape)
 
 
 def _pieces(lines: Array) -> list[slice]:

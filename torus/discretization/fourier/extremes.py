@@ -29,8 +29,11 @@ def grid_extremes(field: FourierEquations, x: Array) -> dict[str, tuple[float, f
     real &= grid.ranks.rank * len(components) < layout.size
     states, best = layout.spread(np.arange(len(layout.names))), np.full((2, layout.size), -np.inf)
     fine = Grid(tuple(FINER * size if size > 1 else 1 for size in grid.shape), Ranks())
+    low, high, rises = _bounds(grid, spectrum)
     for state in np.unique(states[components[real]]):
         own = np.flatnonzero(real & (states[components] == state))
+        rising = high[own] + rises[own] >= high[own].max()
+        own = own[rising | (low[own] - rises[own] <= low[own].min())]
         for side, (columns, places) in enumerate(_peaks(grid, fine, spectrum, own)):
             heights = _climbed(
                 grid.wave_numbers, fine.shape, (1 - 2 * side) * spectrum[:, columns], places
@@ -38,6 +41,15 @@ def grid_extremes(field: FourierEquations, x: Array) -> dict[str, tuple[float, f
             best[side, layout.starts[state]] = heights.max()
     high, low = grid.ranks.max(best)
     return by_state(layout, *np.where(field.winding.any(axis=0), np.nan, [-low, high]))
+
+
+def _bounds(grid: Grid, spectrum: Array) -> tuple[Array, Array, Array]:
+    """Each column's extremes on the grid, and the most by which its curvature lets it pass them."""
+    values, turns = (
+        grid.synthesis(spectrum),
+        np.abs(grid.wave_numbers) @ (np.pi / np.array(grid.shape)),
+    )
+    return values.min(axis=0), values.max(axis=0), turns**2 @ np.abs(spectrum)
 
 
 def _peaks(grid: Grid, fine: Grid, spectrum: Array, own: Array) -> list[tuple[Array, Array]]:

@@ -70,6 +70,7 @@ class Galerkin:
             self._modes, self.is_exact = modes[:0], False
 
     def solve(self, r: Array, transposed: bool) -> Array | None:
+        """The spectrum of the shapes' coordinates, unless it has no modes."""
         if not len(self._modes):
             return None
         grid, weights = self._grid, self._weights[:, None]
@@ -83,4 +84,8 @@ class Galerkin:
         found = found.reshape(len(low), 2, -1)
         spectrum[:] = 0.0
         spectrum[self._modes] = (found[:, 0] + 1j * found[:, 1]) / weights
-        return self._shapes.lift(grid.synthesis(grid.complete(spectrum))[grid.own])
+        return grid.complete(spectrum)
+
+    def states(self, spectrum: Array) -> Array:
+        """(L, n), from such a spectrum."""
+        return self._shapes.lift(self._grid.synthesis(spectrum)[self._grid.own])

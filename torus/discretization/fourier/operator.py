@@ -99,12 +99,21 @@ class FourierOperator(UnboundedOperator):
         return self._in_units(self._two_levels, r, transposed)
 
     def _two_levels(self, r: Array, transposed: bool) -> Array:
-        factors = self._factors
-        levels: list[Any] = [factors.galerkin or factors.tangential, factors.mean]
-        # Transversal changes shear along the tangents, and so come first.
-        first, second = levels[:: -1 if factors.tangential and not transposed else 1]
-        if first is None or (x := first.solve(r, transposed)) is None:
+        factors, point, motion = self._factors, self._point, None
+        levels: list[Any] = [factors.tangential, factors.mean]
+        if factors.tangential:
+            # Transversal changes shear along the tangents, and so come first.
+            first, second = levels if transposed else levels[::-1]
+            x = first.solve(r, transposed)
+        elif factors.galerkin and (modes := factors.galerkin.solve(r, transposed)) is not None:
+            x, second = factors.galerkin.states(modes), factors.mean
+            if factors.galerkin.is_exact:
+                return x
+            # The motion of a few shapes costs far less than that of all the components.
+            symbol = point.symbol.conj() if transposed else point.symbol
+            motion = factors.galerkin.states(symbol[:, None] * modes)
+        else:
             return factors.mean.solve(r, transposed)
-        if not (factors.galerkin and factors.galerkin.is_exact):
-            x += second.solve(r - self._point.product(x, transposed), transposed)
+        product = point.product(x, transposed, motion)
+        x += second.solve(np.subtract(r, product, out=product), transposed)
         return np.asarray(x)

@@ -93,16 +93,17 @@ class FourierPoint:
             return x
         return self.inertia.transposed(x) if transposed else self.inertia.apply(x)
 
-    def product(self, x: Array, transposed: bool) -> Array:
-        """The derivative of the residual by the states, times x."""
-        found = self.jacobians.transposed(x) if transposed else self.jacobians.apply(x)
+    def product(self, x: Array, transposed: bool, motion: Array | None = None) -> Array:
+        """The derivative of the residual by the states, times x, whose `motion` may be known."""
+        found, grid = (
+            self.jacobians.transposed(x) if transposed else self.jacobians.apply(x),
+            self.field.grid,
+        )
         found *= self.factor
-        if self.field.invariant.is_flow:
-            motion = self.field.grid.derivative(
-                x, self.field.rates(self.values) * (-1) ** transposed
-            )
-        else:
-            motion = self.field.grid.filtered(x, self.symbol.conj() if transposed else self.symbol)
+        if motion is None and self.field.invariant.is_flow:
+            motion = grid.derivative(x, self.field.rates(self.values) * (-1) ** transposed)
+        elif motion is None:
+            motion = grid.filtered(x, self.symbol.conj() if transposed else self.symbol)
         found -= self.with_mass(motion, transposed)
         return found
 

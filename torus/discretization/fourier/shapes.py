@@ -47,7 +47,10 @@ class Shapes:
         return np.hstack([x[:, place] @ basis.T for place, _, basis in self._parts])
 
     def lift(self, coordinates: Array) -> Array:
-        return np.hstack([coordinates[:, place] @ basis for _, place, basis in self._parts])
+        found = np.empty((len(coordinates), self.layout.size), coordinates.dtype)
+        for full, place, basis in self._parts:
+            np.matmul(coordinates[:, place], basis, out=found[:, full])
+        return found
 
     def scale(self, scale: Array) -> Array:
         """Of the coordinates, from that of the components."""
