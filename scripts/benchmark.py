@@ -47,6 +47,10 @@ def versus(work: str, ours: float, baseline: str, theirs: float) -> Row:
     return work, duration(ours), baseline, duration(theirs), f"{theirs / ours:.2g}×"
 
 
+def _quickest(function: str, **arguments: Any) -> dict[str, Any]:
+    return min((measure(function, **arguments) for _ in range(2)), key=lambda run: run["wall"])
+
+
 def curves() -> Iterator[Row]:
     yield "work", "torus", "baseline", "its time", "ratio"
     ours, lu = measure("product.curve_step", q=Q), measure("curve_baselines.lu_step", q=Q)
@@ -56,15 +60,17 @@ def curves() -> Iterator[Row]:
     agree(spectral["b"], B_EXACT, 1e-10)
     yield versus("the same", ours["seconds"], "FFT, 2²⁰ points", spectral["seconds"])
     measure("product.curve_process", q=377)
-    ours, lu = (
-        min((measure(name, q=2_178_309) for _ in range(2)), key=lambda run: run["wall"])
-        for name in ("product.curve_process", "curve_baselines.lu_process")
-    )
-    agree(ours["b"], lu["b"], 1e-10)
-    agree(ours["slope"], lu["slope"], 1e-8)
-    yield versus("Whole process, q = 2,178,309", ours["wall"], "SuperLU", lu["wall"])
-    ratio, sizes = lu["peak"] / ours["peak"], [f"{run['peak'] / 1e9:.2f} GB" for run in (ours, lu)]
-    yield "its peak memory", sizes[0], "SuperLU", sizes[1], f"{ratio:.2g}×"
+    lu = _quickest("curve_baselines.lu_process", q=2_178_309)
+    for work, operator in (
+        ("Whole process, q = 2,178,309", "assembled"),
+        ("with `matrix-free`", "matrix-free"),
+    ):
+        ours = _quickest("product.curve_process", q=2_178_309, operator=operator)
+        agree(ours["b"], lu["b"], 1e-10)
+        agree(ours["slope"], lu["slope"], 1e-8)
+        yield versus(work, ours["wall"], "SuperLU", lu["wall"])
+        sizes = [f"{run['peak'] / 1e9:.2f} GB" for run in (ours, lu)]
+        yield "its peak memory", sizes[0], "SuperLU", sizes[1], f"{lu['peak'] / ours['peak']:.2g}×"
 
 
 def flows() -> Iterator[Row]:
@@ -155,6 +161,7 @@ def _first_results(version: dict[str, str]) -> list[float]:
     """Each job solves for one point. Each new model has another number of states."""
     with tempfile.TemporaryDirectory() as folder:
         cold = {"TORUS_CACHE_DIR": f"{folder}/models", "NUMBA_CACHE_DIR": f"{folder}/kernels"}
+        cold["TORUS_ALWAYS_COMPILE"] = ""
 
         def seconds(*arguments: str) -> float:
             return timed([sys.executable, "-m", "torus", *arguments], cold | version)[0]
@@ -169,7 +176,9 @@ def _first_results(version: dict[str, str]) -> list[float]:
             )
             return seconds("run", str(job), "--out", f"{folder}/out", "--overwrite")
 
-        first = [solved(2), solved(3), solved(4)]
+        first = [solved(2)]
+        cold["TORUS_ALWAYS_COMPILE"] = "1"
+        first += [solved(2), solved(3), solved(4)]
         return [*first, min(map(solved, [4] * 3)), min(seconds("--help") for _ in range(5))]
 
 
@@ -177,6 +186,7 @@ def startup(versions: list[dict[str, str]]) -> Iterator[Row]:
     yield "whole process", "torus", *["earlier version", "ratio"] * (len(versions) - 1)
     names = [
         "a planar orbit, with an empty cache",
+        "the same, and filling the cache",
         "then a new model of 3 states",
         "then a new model of 4 states",
         "the same again",
@@ -228,10 +238,16 @@ def rings() -> Iterator[Row]:
 
 
 def bandwidth() -> Iterator[Row]:
-    yield "chain solve, n = 2", "its traffic", "`a += b` in NumPy", "share"
+    yield "chain, n = 2", "factoring a link", "solving", "its traffic", "share of `a += b` in NumPy"
     run = measure("product.bandwidth", q=2_178_309)
-    rates = (f"{run[name] / 1e9:.1f} GB/s" for name in ("chain", "memory"))
-    yield f"{1e9 * run['link']:.0f} ns a point", *rates, f"{run['chain'] / run['memory']:.0%}"
+    agree(run["chains"][0][-1], run["chains"][1][-1], 1e-6)
+    for name, (*times, rate, _) in zip(("in pieces", "stored factors"), run["chains"], strict=True):
+        yield (
+            name,
+            *(f"{1e9 * x:.0f} ns" for x in times),
+            f"{rate / 1e9:.1f} GB/s",
+            f"{rate / run['memory']:.0%}",
+        )
 
 
 def plot_scaling(rows: list[Row], path: str) -> None:

@@ -96,6 +96,8 @@ if __name__ == "__main__":
             compare_with_dense(
                 Method(engine, "lu", assembled=True), kind, q, run, 3, 2, exact=False
             )
+    with patch("torus_solvers.linear.elimination.FEWEST_FOR_PIECES", 489):
+        assert compare_with_dense(Method(engine), "saddle", 1500, 1, 2, 2) == 1
     compare_with_dense(Method(engine, "amg"), "attracting", 150, 1, 3, 1, exact=False)
     if engine.ranks.rank == 0:
         print(f"agreed on {engine.ranks.size} ranks")

@@ -7,6 +7,7 @@ from chain_checks import RATES, compare_with_dense
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torus_solvers.errors import NumericalError
+from torus_solvers.linear import elimination
 from torus_solvers.linear.bordered import BorderedSolver
 from torus_solvers.linear.chain import ChainOperator, Shift
 from torus_solvers.linear.engines.base import Method
@@ -20,6 +21,16 @@ from torus_solvers.parallel.circle import Circle
 @pytest.mark.parametrize(("q", "n"), [(1, 3), (400, 3), (9, 10), (6, 20)])
 def test_the_chain_solve_is_exact(engine, kind, q, n):
     assert compare_with_dense(Method(choose_engine(engine)), kind, q, 1, n, 2) == 1
+
+
+@pytest.mark.parametrize("kind", RATES)
+@pytest.mark.parametrize(("q", "n"), [(977, 1), (489, 2), (1000, 2), (600, 3)])
+def test_a_chain_in_pieces_is_solved_exactly(monkeypatch, kind, q, n):
+    monkeypatch.setattr(elimination, "FEWEST_FOR_PIECES", 489)
+    assert isinstance(
+        elimination.orthogonal_elimination(np.ones((q, n, n))), elimination.PieceElimination
+    )
+    assert compare_with_dense(Method(choose_engine("scipy")), kind, q, 1, n, 2) == 1
 
 
 @settings(max_examples=60)

@@ -120,6 +120,19 @@ def test_an_orbit_breaks_its_symmetry():
     )
 
 
+def test_a_locus_of_states_at_zero_where_the_free_parameter_is_zero_too():
+    equations = ["g*x - y", "g*y + x", "(x^2 - k)*u"]
+    model = torus.Flow(
+        ["x", "y", "u"], equations, {"m": -0.2, "k": 0.3}, let={"g": "m - (k - 0.3)^2 - x^2 - y^2"}
+    )
+    (hopf,) = (
+        one for one in torus.equilibrium(model, [0, 0, 0]).follow("m", 0.3) if one.type == "hopf"
+    )
+    locus = torus.equilibrium(model, hopf, locus="hopf", free=["m"]).follow("k", 0.6)
+    assert locus["k"][-1] == 0.6
+    np.testing.assert_allclose(locus["m"], (locus["k"] - 0.3) ** 2, atol=1e-11)
+
+
 def test_loci_meet_at_a_bogdanov_takens_point():
     model = torus.Flow(["x", "y"], ["y", "a + b*x + x^2 - x*y"], {"a": -0.2, "b": -1.0})
     rest = torus.equilibrium(model, [-0.2, 0], engine="scipy").follow("a", 1, until={"max.x": 0.7})

@@ -63,3 +63,10 @@ def test_mumps_is_refused_on_a_mesh_that_is_too_fine(cli, tmp_path):
     options = ["--set", "solve.q=317811", "--", "-pc_type", "lu"]
     result = cli(*JOB, "--out", tmp_path / "run", *options, check=False)
     assert result.returncode == 2 and "cross-check for up to 500,000" in result.stderr
+
+
+def test_small_solves_share_a_solver_that_ends_with_the_process(cli, tmp_path, expected):
+    log = cli(*JOB, "--out", tmp_path, "--", "-log_view").stdout
+    made, destroyed = np.array(re.findall(r"Krylov Solver +(\d+) +(\d+)", log), int).sum(axis=0)
+    assert made == destroyed < counts(log, "KSPSolve")[0] / 4
+    np.testing.assert_allclose(torus.load(tmp_path)[-1][COLUMNS], expected, rtol=1e-9)

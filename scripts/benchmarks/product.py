@@ -4,11 +4,12 @@ import resource
 import tempfile
 import time
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from benchmarks.timing import fastest
-from torus_solvers.linear.elimination import HouseholderElimination
+from torus_solvers.linear.elimination import HouseholderElimination, PieceElimination
 from torus_solvers.linear.engines.choice import choose_engine
 from torus_solvers.linear.factorization import ChainFactors
 from torus_solvers.nonlinear.newton import Iterate
@@ -72,10 +73,10 @@ def torus_solve(q: int, intervals: int) -> Any:
     return row if posed(problem).method.engine.ranks.rank == 0 else None
 
 
-def curve_process(q: int) -> dict[str, Any]:
+def curve_process(q: int, operator: str = "assembled") -> dict[str, Any]:
     """All that `torus run` does for one point, with the stored result."""
     with tempfile.TemporaryDirectory() as folder:
-        row = torus.run(_curve(q), f"{folder}/run").rows[-1]
+        row = torus.run(_curve(q, f"solve.operator={operator}"), f"{folder}/run").rows[-1]
     return {"b": row["b"], "slope": row["d(rho)/d(b)"]}
 
 
@@ -104,10 +105,10 @@ def all_sensitivities(q: int, parameters: int) -> dict[str, Any]:
     return {"seconds": min(times), "step": (_first_step(problem) or {})["seconds"]}
 
 
-def branch(example: str, column: str) -> dict[str, Any]:
+def branch(example: str, column: str, engine: str = "scipy") -> dict[str, Any]:
     way = read_job(example).continuation
     assert way is not None
-    problem = _problem(example, [], engine="scipy")
+    problem = _problem(example, [], engine=engine)
     seconds, found = fastest(lambda: problem.follow(way.vary, way.to, way.marks))
     return {"seconds": seconds, "value": found[-1][column], "points": len(found)}
 
@@ -133,16 +134,18 @@ def ring(n: int) -> dict[str, Any]:
 
 
 def bandwidth(q: int) -> dict[str, Any]:
-    """Bytes a second of the chain solve for n = 2, and of NumPy's in-place a += b."""
+    """The chain's times for each link at n = 2, and the bytes a second of NumPy's a += b."""
     angles = np.random.default_rng(0).uniform(0, 6, q)
     blocks = np.stack([np.cos(angles), -np.sin(angles), np.sin(angles), np.cos(angles)], axis=1)
-    factors = ChainFactors(
-        blocks.reshape(q, 2, 2), choose_engine("scipy").ranks, HouseholderElimination
-    )
-    r, z = np.ones((q, 2)), np.ones((q, 2))
-    seconds, _ = fastest(lambda: (factors.eliminate(r, z), factors.substitute(z)))
-    # Doubles a link: T, r and z on the way out; T again, A, and z twice on the way back.
-    moved = 8 * q * ((16 + 2 + 2) + (8 + 4 + 2 + 2))
+    blocks, ranks = blocks.reshape(q, 2, 2), choose_engine("scipy").ranks
+    r, found = np.ones((q, 2)), {}
+    # Doubles a link, in a solve: r and z on the way out and z twice on the way back, and either
+    # V each way, or T on the way out and its upper half and A on the way back.
+    for fold, doubles in ((PieceElimination, 8 + 8), (HouseholderElimination, 8 + 28)):
+        factoring, factors = fastest(partial(ChainFactors, blocks, ranks, fold))
+        z = np.empty_like(r)
+        solving, _ = fastest(lambda: (factors.eliminate(r, z), factors.substitute(z)))  # noqa: B023
+        found[fold.__name__] = factoring / q, solving / q, 8 * doubles * q / solving, z[q // 2, 0]
     a, b = np.ones(16 * q), np.ones(16 * q)
     streaming, _ = fastest(lambda: np.add(a, b, out=a))
-    return {"chain": moved / seconds, "memory": 3 * a.nbytes / streaming, "link": seconds / q}
+    return {"chains": list(found.values()), "memory": 3 * a.nbytes / streaming}

@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import Any
 
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+# So that the first run warms up all that the later ones use.
+SETTINGS = ONE_THREAD | {"TORUS_ALWAYS_COMPILE": "1"}
 WORKER = """
 import importlib, json, resource, sys
 module, name, arguments = sys.argv[1], sys.argv[2], json.loads(sys.argv[3])
@@ -42,7 +44,7 @@ def checkout(folder: str) -> dict[str, str]:
 def timed(command: Sequence[str], env: Mapping[str, str] | None = None) -> tuple[float, str]:
     """The wall time and the output of a command, on one thread."""
     path = os.pathsep.join([str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH", "")])
-    environment = {**os.environ, **ONE_THREAD, "PYTHONPATH": path.rstrip(os.pathsep), **(env or {})}
+    environment = {**os.environ, **SETTINGS, "PYTHONPATH": path.rstrip(os.pathsep), **(env or {})}
     start = time.perf_counter()
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     if done.returncode:

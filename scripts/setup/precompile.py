@@ -10,6 +10,7 @@ import torus
 JOBS = {
     "van-der-pol-orbit": ["continuation.to=1.5"],
     "langford-orbit": [],
+    "forced-van-der-pol": [],
     "two-tone-duffing": [],
     "coupled-van-der-pol": [],
     "golden-curve": [],
@@ -21,3 +22,10 @@ always_compile()
 with tempfile.TemporaryDirectory() as folder:
     for job, overrides in JOBS.items():
         torus.run(job, f"{folder}/{job}", overrides=overrides, engine="scipy")
+    fine = [
+        "solve.q=46368",
+        "continuation.to=-0.01",
+        "continuation.marks=[]",
+        "continuation.step=0.25",
+    ]
+    torus.run("golden-curve", f"{folder}/fine", overrides=fine, engine="scipy")

@@ -54,7 +54,8 @@ class SingularMode(Locus):
             self.zeros, mode.values, mode.derivatives(), strict=False
         ):
             states = mode.carrier.summed(states)
-            size = float(point.field.ranks.sum((np.abs(states) @ point.scale).sum()))
+            # The mode has the size 1, and so have the terms of g, even where no state moves it.
+            size = max(point.field.ranks.total((np.abs(states) @ point.scale).sum()), 1.0)
             found[name] = float(value), Gradient(states, self.by_own(scalars, point.values), size)
         return found
 

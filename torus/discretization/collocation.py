@@ -14,6 +14,7 @@ from itertools import repeat
 
 import numpy as np
 from torus_solvers.arrays import Array
+from torus_solvers.jit.kernels import extent
 from torus_solvers.linear.vectors import balancing_units
 
 from torus.discretization import collocation_kernels as kernels
@@ -24,6 +25,8 @@ MOST_ITERATIONS = 25
 # One more step from here, which the derivatives need anyway, reaches rounding.
 NEARLY_SOLVED = 1e-6
 CHUNK_ENTRIES = 1 << 15
+# With more states, the loops over the stages are long enough as they are.
+LARGEST_UNROLLED_STAGES = 2
 # From this size of the stage equations on, a dozen plain iterations cost less than one of Newton's.
 # Between the two sizes that holds only on so many intervals that the number of calls is no matter.
 SMALLEST_FOR_PICARD, ALWAYS_PICARD, MANY_INTERVALS = 12, 24, 128
@@ -128,6 +131,8 @@ class _Stages:
             *(self._tableau, steps.scale, steps.units, self._x, self._widths),
             *(self._slopes, self.points, self.changes, steps.image[chunk]),
         )
+        states = extent(n, len(given.x) if n <= LARGEST_UNROLLED_STAGES else 0)
+        self._sizes = (0,) * s if isinstance(states, tuple) else extent(s, 0), states
         self._rest = steps.extra, chunk.start, kernels.room(s * n, 1 + n + len(steps.extra))
         self._restart()
 
@@ -143,7 +148,9 @@ class _Stages:
         """Take factor · f as the slopes. Returns the largest relative change of a stage."""
         f = np.ascontiguousarray(f).reshape(self._slopes.shape)
         return float(
-            kernels.iterate(f, _NONE, _NONE, factor, *self._state, _NO_BLOCKS, *self._rest)
+            kernels.iterate(
+                *self._sizes, f, _NONE, _NONE, factor, *self._state, _NO_BLOCKS, *self._rest
+            )
         )
 
     def iterated(self, aim: float) -> float:
@@ -164,7 +171,9 @@ class _Stages:
         steps, T, n = self._steps, float(self._steps.intervals.T), f.shape[2]
         blocks = steps.blocks[self._chunk] if derivatives else _NO_BLOCKS
         if len(f) * n < kernels.SMALLEST_FOR_LAPACK:
-            return float(kernels.iterate(f, dx, dp, T, *self._state, blocks, *self._rest))
+            return float(
+                kernels.iterate(*self._sizes, f, dx, dp, T, *self._state, blocks, *self._rest)
+            )
         sides = [(T * f - self._slopes)[None]]
         if derivatives:
             sides += [T * dx[..., :n].transpose(3, 0, 1, 2), T * dp, f[None]]

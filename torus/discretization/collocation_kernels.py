@@ -21,6 +21,8 @@ PIVOT_THRESHOLD = 0.25
 @inlined
 def _assemble(
     system: Any,
+    s: int,
+    n: int,
     jacobians: Array,
     span: Any,
     a: Array,
@@ -29,7 +31,7 @@ def _assemble(
     count: int,
     transposed: bool,
 ) -> None:
-    s, links, n, inputs = jacobians.shape
+    _, links, _, inputs = jacobians.shape
     left = system.shape[1] - s * n
     for i in range(s):
         for u in range(n):
@@ -48,7 +50,7 @@ def _assemble(
 @inlined
 def _eliminate(system: Any) -> None:
     """Turn the right-hand sides into the solutions. It clears the matrix from its last column."""
-    size, width = system.shape
+    size, width = system.shape[0], system.shape[1]
     for c in range(size - 1, -1, -1):
         last, column = unsigned(c), unsigned(width - size + c)
         for i in range(last):
@@ -56,8 +58,8 @@ def _eliminate(system: Any) -> None:
             if any_greater(rival, own):
                 for j in range(column + unsigned(1)):
                     upper, lower = system[i, j], system[last, j]
-                    system[i, j] = if_greater(rival, own, lower, upper)
-                    system[last, j] = if_greater(rival, own, upper, lower)
+                    risen = if_greater(rival, own, lower, upper)
+                    system[last, j], system[i, j] = if_greater(rival, own, upper, lower), risen
         inverse = 1.0 / system[last, column]
         for j in range(column):
             system[last, j] = system[last, j] * inverse
@@ -88,6 +90,8 @@ def begin(x: Array, widths: Array, angles: Array, rates: Array, c: Array, stages
 
 @kernel
 def iterate(
+    degree: Any,
+    states: Any,
     f: Array,
     dx: Array,
     dp: Array,
@@ -111,8 +115,9 @@ def iterate(
     It updates `slopes`, `stages` and `image`, fills `changes` (K,) with those of the stages in
     their `scale`, and returns the largest. NaN counts as no change. Unless `blocks` is empty, it
     fills that too, and `extra` (·, offset:, n) with the derivatives by p, by T and perhaps by ρ.
+    `degree` and `states` are the `extent`s of s and n.
     """
-    s, links, n = slopes.shape
+    s, links, n = len(degree), slopes.shape[1], len(states)
     inputs, by, size = stages.shape[2], dx.shape[3], s * n
     sides = 1 + (n + len(extra)) * (len(blocks) > 0)
     known, system = (
@@ -139,7 +144,7 @@ def iterate(
                         side = side * load(stages, (i * links + first) * inputs + n, inputs, count)
                     system[row, r + 1] = side
         if len(dx):
-            _assemble(system, dx, T * width, tableau, units, first, count, False)
+            _assemble(system, s, n, dx, T * width, tableau, units, first, count, False)
             _eliminate(system)
         change = 0.0 * width
         for u in range(n):
@@ -151,13 +156,17 @@ def iterate(
                 known[row, 0] = known[row, 0] + update
                 store(slopes, (i * links + first) * n + u, n, count, known[row, 0])
             for i in range(s):
-                stage = start + width * _mixed(tableau, i, known, u, n, 0)
+                stage = start + width * _mixed(tableau[i], known, u, s, n, 0)
                 store(stages, (i * links + first) * inputs + u, inputs, count, stage)
             store(
-                image, first * n + u, n, count, start + width * _mixed(tableau, s, known, u, n, 0)
+                image,
+                first * n + u,
+                n,
+                count,
+                start + width * _mixed(tableau[s], known, u, s, n, 0),
             )
             for r in range(sides - 1):
-                effect = width * units[u] * _mixed(tableau, s, system, u, n, r + 1)
+                effect = width * units[u] * _mixed(tableau[s], system, u, s, n, r + 1)
                 if r < n:
                     store(blocks, (first * n + u) * n + r, n * n, count, effect + 1.0 * (r == u))
                 else:
@@ -171,11 +180,11 @@ def iterate(
 
 
 @inlined
-def _mixed(tableau: Array, i: int, values: Any, u: int, n: int, column: int) -> Any:
-    """Σ_j tableau[i, j] · (state u of the values at stage j)."""
-    total = tableau[unsigned(i), 0] * values[unsigned(u), unsigned(column)]
-    for j in range(1, tableau.shape[1]):
-        total = total + tableau[unsigned(i), j] * values[unsigned(j * n + u), unsigned(column)]
+def _mixed(weights: Array, values: Any, u: int, s: int, n: int, column: int) -> Any:
+    """Σ_j weights[j] · (state u of the values at stage j)."""
+    total = weights[0] * values[unsigned(u), unsigned(column)]
+    for j in range(1, s):
+        total = total + weights[j] * values[unsigned(j * n + u), unsigned(column)]
     return total
 
 
@@ -199,7 +208,16 @@ def _solve_in_lanes(
     for first in range(0, links, LANES):
         count = LANES if first + LANES <= links else links - first
         _assemble(
-            system, jacobians, load(spans, first, 1, count), a, units, first, count, transposed
+            system,
+            s,
+            n,
+            jacobians,
+            load(spans, first, 1, count),
+            a,
+            units,
+            first,
+            count,
+            transposed,
         )
         for r in range(sides):
             for row in range(s * n):

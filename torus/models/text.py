@@ -8,6 +8,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
+from torus.models.declarations import places
 from torus.models.expressions.evaluator import Evaluator
 from torus.models.expressions.gains import gains, is_multiple
 from torus.models.expressions.graph import Graph
@@ -30,9 +31,7 @@ def text_function(
     `where` names the list in messages, or each of its entries. With `compiled`, kernels
     evaluate the formulas; without, NumPy does.
     """
-    if isinstance(where, str):
-        several = len(expressions) > 1
-        where = [f"{where}[{i + 1}]" if several else where for i in range(len(expressions))]
+    where = places(where, len(expressions)) if isinstance(where, str) else where
     graph = Graph()
     x = [graph.variable("x", j) for j in range(len(inputs))]
     p = [graph.variable("p", j) for j in range(len(parameters))]

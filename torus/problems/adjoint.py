@@ -43,9 +43,11 @@ class Sensitivities:
 
     table: Mapping[str, Mapping[str, float]]
     held: tuple[str, ...]
+    """The quantities that do not respond."""
     links: Mapping[str, Array] = field(repr=False)
     """For each quantity, its derivative (L, n) by violations of this rank's link equations."""
     undefined: str | None = None
+    """Why there are none, if that is so."""
     krylov: int = 0
 
     def __getitem__(self, key: tuple[str | Iterable[str], str | Iterable[str]]) -> Any:

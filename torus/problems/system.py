@@ -1,7 +1,7 @@
 """The extended problem Φ(u) = 0, Ψ(u) = μ, in the form that Newton and continuation take."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -101,7 +101,7 @@ class StagedSystem(System):
             borders = borders_of(stages, evaluation, gradients)
             sizes = {name: abs(value) for name, value in variables.items()}
             effects = self._effects(evaluation, borders)
-            sizes |= self._unknown_sizes(values, evaluation, effects)
+            sizes |= self._unknown_sizes(values, evaluation, effects, conditions)
         targets = [0.0 if name in stages.zeros else values[name] for name in stages.equations]
         residual = [quantities.value(k) - x for k, x in zip(stages.equations, targets, strict=True)]
         for name, value, row in zip(
@@ -154,7 +154,11 @@ class StagedSystem(System):
         return self.ranks.max(own)
 
     def _unknown_sizes(
-        self, values: Values, evaluation: Evaluation | None, effects: Array
+        self,
+        values: Values,
+        evaluation: Evaluation | None,
+        effects: Array,
+        conditions: Mapping[str, tuple[float, Gradient]],
     ) -> Values:
         """An unknown near zero is measured by the change of it that the states would feel."""
         steps, known = (evaluation.steps, evaluation.least_sizes()) if evaluation else (1.0, {})
@@ -162,6 +166,11 @@ class StagedSystem(System):
         for name, effect in zip(self.stages.unknowns, (steps * effects).tolist(), strict=True):
             if not math.isfinite(effect):
                 raise NumericalError(f"the derivative by '{name}' is not finite", "not finite")
+            if not effect:  # A state that rests at zero feels nothing, but its critical mode may.
+                slopes = (
+                    abs(one.scalars.get(name, 0.0)) / one.size for _, one in conditions.values()
+                )
+                effect = max(slopes, default=0.0)
             start = abs(self.stages.values[name])
             least = 1 / max(effect, 1.0) if effect else 1e-1 * start or 1.0
             sizes[name] = max(abs(values[name]), known.get(name) or least)

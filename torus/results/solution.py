@@ -35,14 +35,19 @@ class Solution:
     """
 
     step: int
+    """Its place on the branch, from 0."""
     type: str
+    """The column point.type, such as "fold". An ordinary point has none."""
     values: Mapping[str, float]
     """Of the variables, parameters and monitors."""
     sensitivities: Sensitivities = field(repr=False)
+    """Those in the columns d(…)/d(…)."""
     diagnostics: Mapping[str, float] = field(repr=False)
     """The columns lyapunov.*, mesh.*, error.*, solver.*, max.* and min.*."""
     warnings: tuple[str, ...] = field(repr=False)
+    """Reasons to doubt some of its numbers."""
     newton_residuals: tuple[float, ...] = field(repr=False)
+    """The relative residual of each iterate."""
     discrete: DiscreteSolution = field(repr=False)
     stability: str = field(default="", repr=False)
     """Of an invariant set: attracting, repelling, saddle or undecided, by its exponents' signs."""

@@ -13,7 +13,6 @@ from dataclasses import replace
 from itertools import takewhile
 from typing import cast
 
-import numpy as np
 from torus_solvers.errors import InputError
 
 from torus.discretization.invariant import InvariantObject
@@ -178,7 +177,7 @@ def _discretization(solve: SolveSettings, model: Model, strict: bool) -> None:
 
 def _under_forcing(solve: SolveSettings, model: Model, strict: bool) -> SolveSettings:
     """Drop a rho or T that repeats what the forcing says, and refuse one that contradicts it."""
-    omega = model.frequencies.value(np.empty((1, 0)), model.vector(model.parameters))[0].tolist()
+    omega = model.rates(model.vector(model.parameters)).tolist()
     for name, frequency in zip(model.forcing, omega, strict=True):
         if not math.isfinite(frequency) or (frequency == 0 and strict):
             raise InputError(

@@ -85,9 +85,11 @@ class Run(StoredBranch):
     """A branch on disk. Under MPI, all ranks must ask for a point together."""
 
     folder: Path
+    """Where it is stored."""
     status: str
     """One of done, stopped, interrupted, failed and running."""
     reason: str
+    """Why it ended as it did."""
     info: Mapping[str, Any] = field(repr=False)
     """The content of run.json."""
     rungs: StoredBranch = field(repr=False)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import numba
 import numpy as np
 from numba.core import cgutils, types
 from numba.extending import lower_builtin, type_callable
@@ -10,6 +11,7 @@ from numba.np.arrayobj import populate_array
 
 from .cache import jitted
 
+COMPILES = not numba.config.DISABLE_JIT  # type: ignore[attr-defined, unused-ignore]
 LARGEST_UNROLLED = 8
 # Set-up compiles for n = 2 in advance.
 MANY_LINKS, MANY_PLANAR_LINKS = 4096, 512

@@ -4,7 +4,8 @@ A sweep along one short chain, or the elimination of one small matrix, waits for
 turn. With a problem in each lane, the same code solves LANES of them in that time. Arithmetic mixes
 lanes with floats. Indices are not checked.
 
-In Python, lanes are NumPy vectors. So kernels that may run there must not change them in place.
+In Python, lanes are views along one more axis of an array. So a kernel that may run there must not
+change them in place, or use them after their entry is overwritten.
 """
 
 import math
@@ -61,7 +62,7 @@ def _arithmetic(function: Any, count: int, build: Build, result: Any = _LANES) -
         return result(*[_LANES] * count) if _LANES in given else None
 
     # Numba reads the number of arguments from the signature.
-    typers = {
+    typers: dict[int, Any] = {
         1: lambda a: typed(a),
         2: lambda a, b: typed(a, b),
         4: lambda a, b, c, d: typed(a, b, c, d),
@@ -178,8 +179,9 @@ def room_for(count: int) -> Array:
 
 
 def carved(room: Array, start: int, shape: tuple[int, ...]) -> Any:
-    """An uninitialized array of lanes, from entry `start` of the room on."""
-    return np.empty(shape, object)
+    """The room as an array of lanes, from its entry `start` on."""
+    first = -room.ctypes.data % _BYTES // 8 + start * LANES
+    return room[first : first + math.prod(shape) * LANES].reshape(*shape, LANES)
 
 
 @type_callable(carved)

@@ -85,8 +85,7 @@ class _RunFactors(Factors):
             landing,
         )
         self._shape, self._own = (count, run, n), slice(circle.first, circle.first + count)
-        # The dense solve costs more than these sweeps, so one set of kernels serves every n.
-        self._size = extent(n, 0)
+        self._size = extent(n, count * (run - 1))
         self._factors = np.empty((count, run - 1, 2 * n, 2 * n)), np.empty((count, run - 1, n, n))
         ends = np.empty((count, n, 2 * n))
         if n < SMALLEST_FOR_BLAS:
@@ -168,7 +167,7 @@ class DirectOperator(Operator):
 
     def apply(self, x: Array, result: Array, transposed: bool = False) -> None:
         circle, n = self._shift.circle, self.shape[1]
-        multiply_blocks(extent(n, 0), self._blocks, x, result, transposed)
+        multiply_blocks(extent(n, len(x)), self._blocks, x, result, transposed)
         source, target = (part.reshape(circle.count, self._shift.run, n) for part in (x, result))
         if transposed:
             source, target = source[:, ::-1], target[:, ::-1]

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from torus_solvers.jit.kernels import COMPILES
 from torus_solvers.jit.lanes import LANES
 
 from ..arrays import Array
@@ -125,9 +126,12 @@ class PieceElimination(Elimination):
         return ends
 
 
+def takes_pieces(links: int, n: int) -> bool:
+    return links >= FEWEST_FOR_PIECES and n <= LARGEST_FOR_PIECES and COMPILES
+
+
 def orthogonal_elimination(blocks: Array) -> Elimination:
-    in_pieces = len(blocks) >= FEWEST_FOR_PIECES and blocks.shape[1] <= LARGEST_FOR_PIECES
-    return PieceElimination(blocks) if in_pieces else HouseholderElimination(blocks)
+    return (PieceElimination if takes_pieces(*blocks.shape[:2]) else HouseholderElimination)(blocks)
 
 
 class _CutElimination(Elimination):

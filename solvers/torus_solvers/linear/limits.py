@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from ..errors import InputError
 from ..parallel.memory import held_bytes, pools
 from ..parallel.ranks import Ranks
+from .elimination import LARGEST_FOR_PIECES
 from .engines.base import Method
 
 LARGEST_INT32 = 2**31 - 1
@@ -17,7 +18,7 @@ NEGLIGIBLE = 1 << 25
 _SOLVE = (9.0, 18.0)
 _PER_BORDER = 4.0
 _PRECONDITIONER = {"orbit": (0.0, 0.0), "lu": (2.5, 73.0), "amg": (10.0, 10.0)}
-_ASSEMBLED = (1.5, 14.0)
+_ASSEMBLED, _NO_FACTORS = (1.5, 14.0), (-5.0, 0.0)
 
 _largest_granted = 0
 
@@ -26,6 +27,7 @@ def bytes_per_link(n: int, borders: int, method: Method) -> int:
     """An estimate of the peak, for linear solves that take a few Krylov iterations."""
     terms = [_SOLVE, _PRECONDITIONER[method.preconditioner], (0.0, _PER_BORDER * borders)]
     terms += [_ASSEMBLED] * method.assembled
+    terms += [_NO_FACTORS] * (method.preconditioner == "orbit" and n <= LARGEST_FOR_PIECES)
     return int(8 * sum(square * n * n + linear * n for square, linear in terms))
 
 

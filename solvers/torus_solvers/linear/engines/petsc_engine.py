@@ -3,6 +3,7 @@
 Importing this module starts PETSc and MPI.
 """
 
+import atexit
 from collections.abc import Iterator
 from contextlib import contextmanager
 from ctypes import POINTER, c_double
@@ -24,8 +25,8 @@ _KEEPSAKES: list[Any] = []
 RIGHT_PRECONDITIONED = {"gmres", "lgmres", "dgmres", "pgmres", "bcgs", "bcgsl", "tfqmr", "cgs"}
 # One rank holds the dense rows of the borders, and the factors fill in.
 MOST_FOR_LU = 500_000
-# An idle KSP keeps its Krylov basis.
-MOST_FOR_REUSE = 50_000
+# An idle KSP keeps its Krylov basis. The systems on a mesh have a few sizes, by their borders.
+MOST_FOR_REUSE, MOST_IDLE = 50_000, 3
 
 
 def _hollow_pair(sizes: tuple[int, int], comm: Any) -> list[Any]:
@@ -202,6 +203,16 @@ class _Ksp:
             held.destroy()
 
 
+_IDLE: dict[int, _Ksp] = {}
+
+
+@atexit.register
+def _close_idle(kept: int = 0) -> None:
+    """Left to PETSc, a KSP would call its shells when Python has already ended."""
+    while len(_IDLE) > kept and not PETSc.Sys.isFinalized():
+        _IDLE.pop(next(iter(_IDLE))).close()
+
+
 class PetscEngine(Engine):
     name, largest_index, assembles = "petsc", int(np.iinfo(PETSc.IntType).max), True
 
@@ -220,7 +231,6 @@ class PetscEngine(Engine):
         # at different times. They then disagree on whether to make a new one, and hang.
         _KEEPSAKES.append(PETSc.Vec().create(self._comm))
         profiling.register(PETSc)
-        self._idle: dict[int, _Ksp] = {}
 
     @contextmanager
     def krylov(self, system: KrylovSystem) -> Iterator[Krylov]:
@@ -229,8 +239,8 @@ class PetscEngine(Engine):
         has_options = any(name.startswith(("ksp_", "pc_")) for name in PETSc.Options().getAll())
         # Making a KSP takes longer than a small solve on one rank does.
         reusable = self.ranks.size == 1 and system.unknowns <= MOST_FOR_REUSE and not has_options
-        ksp = self._idle.pop(system.unknowns, None) if reusable else None
-        ksp = ksp or _Ksp(self._comm, has_options)
+        ksp = _IDLE.pop(system.unknowns, None) if reusable else None
+        ksp = ksp or _Ksp(PETSc.COMM_SELF if reusable else self._comm, has_options)
         ksp.serve(system)
         try:
             # Closing the solver is collective, so a failure must be settled before that.
@@ -242,7 +252,8 @@ class PetscEngine(Engine):
         finally:
             ksp.serve(None)
             if reusable:
-                self._idle = {system.unknowns: ksp}
+                _IDLE[system.unknowns] = ksp
+                _close_idle(MOST_IDLE)
             else:
                 ksp.close()
 
