@@ -5,8 +5,9 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from torus import Flow
-from torus.discretization.collocation import Collocation, Intervals, gauss_tableau
+from torus.discretization.collocation import Collocation, Intervals
 from torus.discretization.collocation_kernels import solve_stages
+from torus.discretization.tableaux import gauss_tableau
 from torus.models import text_function
 
 NAMES, RHO = ["x", "v", "a", "b"], 1.4

@@ -1,7 +1,10 @@
-"""Array type names."""
+"""The type of arrays, and the rounding of their numbers."""
 
 from typing import Any, TypeAlias
 
 import numpy as np
 
 Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
+
+
+EPSILON = float(np.finfo(float).eps)

@@ -238,7 +238,7 @@ def _shape(
 ) -> Callable[[Array], Array]:
     """A guess as a function from τ (N,) to the states and forcing angles (N, n)."""
     p = functions.vector_field(flow).p(values)
-    rates = T * flow.frequencies.value(np.empty((1, 0)), p)[0]
+    rates = T * flow.rates(p)
     texts = None
     if not callable(guess):
         sources = [guess] if isinstance(guess, str) else [str(text) for text in guess]

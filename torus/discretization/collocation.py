@@ -9,7 +9,6 @@ These equations are solved within each interval, so the chain holds the mesh poi
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
 from itertools import repeat
 
 import numpy as np
@@ -18,6 +17,7 @@ from torus_solvers.jit.kernels import extent
 from torus_solvers.linear.vectors import balancing_units
 
 from torus.discretization import collocation_kernels as kernels
+from torus.discretization.tableaux import Tableau, fitting, gauss_tableau, slopes_within, stacked
 from torus.models import Function
 from torus.models.function import NO_COLUMNS
 
@@ -34,49 +34,6 @@ PICARD_SOLVED, SLOWEST_CONTRACTION = 1e-13, 0.5
 # A change of the slopes after which Newton's next one, or a plain one, would be lost in rounding.
 NEWTON_EXACT, PICARD_EXACT = 1e-10, 1e-15
 _NONE, _NO_BLOCKS = np.empty((0, 0, 0, 0)), np.empty((0, 0, 0))
-
-
-@cache
-def gauss_tableau(degree: int) -> tuple[Array, Array, Array]:
-    """The coefficients a (s, s), weights b (s,) and points c (s,) of order 2·degree."""
-    roots, weights = np.polynomial.legendre.leggauss(degree)
-    return _integration(roots), weights / 2, (roots + 1) / 2
-
-
-@cache
-def radau_tableau(stages: int) -> tuple[Array, Array, Array]:
-    """The same for Radau IIA, of order 2·stages − 1. Unlike Gauss's, its steps damp fast modes."""
-    legendre = np.polynomial.legendre
-    roots = np.sort(legendre.legroots([0] * (stages - 1) + [-1, 1]).real)
-    a = _integration(roots)
-    return a, a[-1], (roots + 1) / 2
-
-
-def _integration(roots: Array) -> Array:
-    """From values at these points of [−1, 1] to the integrals up to them, on [0, 1]."""
-    legendre = np.polynomial.legendre
-    basis = np.linalg.inv(legendre.legvander(roots, len(roots) - 1))
-    return np.ascontiguousarray(legendre.legval(roots, legendre.legint(basis, lbnd=-1)).T) / 2
-
-
-@cache
-def _stacked(tableau: Callable[[int], tuple[Array, Array, Array]], degree: int) -> Array:
-    return np.vstack(tableau(degree)[:2])
-
-
-@cache
-def _fit(tableau: Callable[[int], tuple[Array, Array, Array]], degree: int) -> Array:
-    """From values at the start and at the stages to the coefficients of a polynomial on [−½, ½]."""
-    return np.linalg.inv(np.vander(np.append(0.0, tableau(degree)[2]) - 0.5, increasing=True))
-
-
-@cache
-def _slopes_within(
-    tableau: Callable[[int], tuple[Array, Array, Array]], degree: int, start: float, share: float
-) -> Array:
-    """From (stages − x)/h to the polynomial's slopes at the stages of a part of the interval."""
-    powers = np.vander(start + share * tableau(degree)[2] - 0.5, degree, increasing=True)
-    return np.asarray(powers * np.arange(1, degree + 1) @ _fit(tableau, degree)[1:, 1:])
 
 
 def _mix(matrix: Array, stages: Array) -> Array:
@@ -101,7 +58,7 @@ class Intervals:
     """θ (L, f) at the start of each interval."""
     rates: Array
     """dθ/dτ (f,). With two angles, the second rate is ρ times the first."""
-    tableau: Callable[[int], tuple[Array, Array, Array]] = gauss_tableau
+    tableau: Tableau = gauss_tableau
 
 
 @dataclass(frozen=True)
@@ -126,7 +83,7 @@ class _Stages:
         self._widths = np.ascontiguousarray(given.widths[chunk])
         (links, n), s = self._x.shape, given.degree
         self.points, self.changes = np.empty((s, links, given.rhs.inputs)), np.empty(links)
-        self._slopes, self._tableau = np.empty((s, links, n)), _stacked(given.tableau, s)
+        self._slopes, self._tableau = np.empty((s, links, n)), stacked(given.tableau, s)
         self._state = (
             *(self._tableau, steps.scale, steps.units, self._x, self._widths),
             *(self._slopes, self.points, self.changes, steps.image[chunk]),
@@ -204,7 +161,7 @@ class Collocation:
         near: "tuple[Collocation, float, float] | None" = None,
     ) -> None:
         self.intervals = intervals
-        self._a, self._b, self._c = intervals.tableau(intervals.degree)
+        self._a, self._b, _ = intervals.tableau(intervals.degree)
         links, n = intervals.x.shape
         self._coupled = len(intervals.rates) == 2
         self._columns = np.array(columns, np.int64)
@@ -260,7 +217,7 @@ class Collocation:
 
     def _slopes_on(self, start: float, share: float) -> Iterator[Array]:
         given = self.intervals
-        matrix, n = _slopes_within(given.tableau, given.degree, start, share), len(given.scale)
+        matrix, n = slopes_within(given.tableau, given.degree, start, share), len(given.scale)
         for chunk, stages in zip(self._chunks(), self._stages, strict=True):
             widths = np.maximum(given.widths[chunk, None], 1e-300)
             yield _mix(matrix, stages[..., :n] - given.x[chunk]) / widths
@@ -301,7 +258,7 @@ class Collocation:
         Their variable runs from −½ to ½ over each interval.
         """
         given = self.intervals
-        fit = _fit(given.tableau, given.degree)
+        fit = fitting(given.tableau, given.degree)
         for chunk, stages in zip(self._chunks(), self._stages, strict=True):
             starts = np.hstack([given.x[chunk], given.angles[chunk]])
             terms = _mix(fit[:, 1:], stages - starts)

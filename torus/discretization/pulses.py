@@ -4,7 +4,8 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.parallel.circle import Circle
 
-from torus.discretization.collocation import Collocation, Intervals, gauss_tableau
+from torus.discretization.collocation import Collocation, Intervals
+from torus.discretization.tableaux import gauss_tableau
 from torus.models.function import NO_COLUMNS, Function
 
 # Over a whole solution. They see a Gaussian pulse down to a width of 1e-5 of the period.

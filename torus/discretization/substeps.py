@@ -13,7 +13,8 @@ from torus_solvers.arrays import Array
 from torus_solvers.parallel.circle import Circle
 
 from torus.discretization import volume
-from torus.discretization.collocation import Collocation, Intervals, radau_tableau
+from torus.discretization.collocation import Collocation, Intervals
+from torus.discretization.tableaux import radau_tableau
 from torus.models.function import NO_COLUMNS
 
 # Missed volumes below this show that Gauss's steps resolve every direction.

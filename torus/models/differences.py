@@ -3,11 +3,10 @@
 from collections.abc import Callable
 
 import numpy as np
-from torus_solvers.arrays import Array
+from torus_solvers.arrays import EPSILON, Array
 
 Shifted = Callable[[Array | slice, float], Array]
 
-_EPS = float(np.finfo(float).eps)
 # Neither number is round, so that no step is a multiple of a model's period.
 _FIRST_STEP = 4.73e-4
 _RATIO = 7.39
@@ -68,7 +67,7 @@ def _stencil(
     fifth, sixth = 5 * odd[0] - 4 * odd[1] + odd[2], 15 * even[0] - 6 * even[1] + even[2]
     # Where f passes through zero its terms cancel, and are as noisy as anywhere else.
     usual = np.sum(np.abs(f), axis=0, where=np.isfinite(f)) / len(f)
-    rounding = _EPS * (usual + np.abs(centre) + np.abs(odd[2]) + np.abs(even[2])) / h
+    rounding = EPSILON * (usual + np.abs(centre) + np.abs(odd[2]) + np.abs(even[2])) / h
     grain = np.minimum(_last_bit(odd[1]), _last_bit(odd[2]))
     rounding = np.maximum(rounding, np.where(grain < _SMALLEST_JUMP, grain, 0.0) / h)
     return slope, (np.abs(fifth) + np.abs(sixth)) / (60 * h), rounding
@@ -80,7 +79,7 @@ def _refine(
     for _ in range(_MOST_REFINEMENTS):
         h /= _RATIO
         rows = np.flatnonzero(active.any(axis=1))
-        if not len(rows) or h < 16 * _EPS * size:
+        if not len(rows) or h < 16 * EPSILON * size:
             return
         slope, truncation, rounding = _stencil(shifted, rows, f, h, size)
         new, old = truncation + rounding, error[rows]

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from torus_solvers.arrays import Array
+from torus_solvers.arrays import EPSILON, Array
 from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.linear.engines.base import Method
 from torus_solvers.linear.unbounded import UnboundedOperator
@@ -25,8 +25,6 @@ from torus.discretization.unfolding import PREFIX, require_vanishing, without_un
 from torus.models.function import Values
 from torus.problems.relations import Quantities
 from torus.problems.stages import Stages
-
-EPSILON = float(np.finfo(float).eps)
 
 
 @dataclass(frozen=True)

@@ -20,13 +20,9 @@ def _changing(rows: Rows, names: Iterable[str]) -> list[str]:
 
 
 def _cell(value: Any) -> str:
-    return (
-        value
-        if isinstance(value, str)
-        else ""
-        if value is None or value != value
-        else f"{value:.8g}"
-    )
+    if isinstance(value, str):
+        return value
+    return "" if value is None or value != value else f"{value:.8g}"
 
 
 def listed(row: Mapping[str, Any], names: Sequence[str], most: int = 6) -> str:

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.linalg import eigvalsh_tridiagonal
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
-from torus_solvers.linear.elimination import ELIMINATIONS
+from torus_solvers.linear.elimination import HouseholderElimination
 from torus_solvers.linear.factorization import BorderedFactors, ChainFactors
 from torus_solvers.linear.vectors import Borders
 from torus_solvers.parallel.circle import Circle
@@ -115,19 +115,20 @@ def inverse_norm(stability: Stability) -> tuple[float, float]:
 def _lanczos(circle: Circle, blocks: Array) -> tuple[float, float]:
     """The norm of the inverse of a chain, from below, and what the iteration may still lack."""
     ranks, shape = circle.ranks, blocks.shape[:2]
-    chain = ChainFactors(np.ascontiguousarray(blocks), ranks, ELIMINATIONS["orbit"])
+    # Hundreds of solves repay the storing of the factors.
+    chain = ChainFactors(np.ascontiguousarray(blocks), ranks, HouseholderElimination)
     factors = BorderedFactors(chain, Borders((), (), np.zeros((0, 0))), shape)
     # A start with all wavelengths that does not depend on the number of ranks.
     index = 1.0 + circle.first * shape[1] + np.arange(shape[0] * shape[1]).reshape(shape)
     vector, older, middle = np.sin(index**2), np.zeros(shape), np.empty(shape)
-    diagonal, beside = list[float](), [float(np.sqrt(ranks.sum(np.vdot(vector, vector))))]
+    diagonal, beside = list[float](), [ranks.total(np.vdot(vector, vector)) ** 0.5]
     norms = [0.0]
     for step in range(1, MOST_LANCZOS_STEPS + 1):
         vector /= beside[-1]
         image = np.empty(shape)
         factors.solve(vector, np.zeros(0), middle)
         factors.solve(middle, np.zeros(0), image, transposed=True)
-        diagonal.append(float(ranks.sum(np.vdot(vector, image))))
+        diagonal.append(ranks.total(np.vdot(vector, image)))
         image -= diagonal[-1] * vector + beside[-1] * older
         top = (
             eigvalsh_tridiagonal(diagonal, beside[1:], "i", (step - 1,) * 2)
@@ -135,7 +136,7 @@ def _lanczos(circle: Circle, blocks: Array) -> tuple[float, float]:
             else diagonal
         )
         norms.append(float(np.sqrt(top[0])))
-        beside.append(float(np.sqrt(ranks.sum(np.vdot(image, image)))))
+        beside.append(ranks.total(np.vdot(image, image)) ** 0.5)
         older, vector = vector, image
         if beside[-1] <= 1e-13 * norms[-1] ** 2:
             return norms[-1], 0.0

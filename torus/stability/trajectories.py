@@ -130,7 +130,7 @@ def _sampler(circle: Circle, flat: Array, n: int) -> tuple[Array, Callable[[Arra
 
 
 @dataclass(frozen=True)
-class _Course:
+class _SampledCocycle:
     """What trajectories pass through: at each φ, `run` blocks for so many returns, and tangents."""
 
     own: Array
@@ -145,7 +145,7 @@ class _Course:
     longest: float
 
 
-def _on_circle(cocycle: Cocycle, grid: Array, tangents: Array) -> _Course:
+def _on_circle(cocycle: Cocycle, grid: Array, tangents: Array) -> _SampledCocycle:
     circle, n, run = cocycle.circle, cocycle.size, grid.shape[1]
     floor = lattice.tail(circle, grid) + lattice.tail(circle, tangents)
     returns = 1
@@ -164,7 +164,7 @@ def _on_circle(cocycle: Cocycle, grid: Array, tangents: Array) -> _Course:
             [returns * _rotation(cocycle.rho, returns * length, cocycle.circle.q) % 1.0]
         )
 
-    return _Course(
+    return _SampledCocycle(
         own,
         lambda phi: sampled(phi[:, 0]),
         rotation,
@@ -182,7 +182,7 @@ def whole_section(cocycle: Cocycle, grid: Array, tangents: Array) -> Array:
     return np.concatenate(cocycle.ranks.gather(rows)).reshape(*cocycle.sizes, -1, n)
 
 
-def _on_grid(cocycle: Cocycle, grid: Array, tangents: Array) -> _Course:
+def _on_grid(cocycle: Cocycle, grid: Array, tangents: Array) -> _SampledCocycle:
     rows, ranks, n = whole_section(cocycle, grid, tangents), cocycle.ranks, cocycle.size
     flat = rows.reshape(*cocycle.sizes, -1)
 
@@ -194,7 +194,7 @@ def _on_grid(cocycle: Cocycle, grid: Array, tangents: Array) -> _Course:
         np.arange(TRAJECTORIES)[ranks.rank :: ranks.size],
         min(MOST_PRODUCTS / rows.size, 1 << 15),
     )
-    return _Course(
+    return _SampledCocycle(
         own, sampled, lambda _: cocycle.rotation, grid.shape[1], 1, outermost(flat), longest
     )
 
@@ -213,11 +213,11 @@ def trajectory_rates(cocycle: Cocycle, steps: Steps, total: float | None) -> tup
     """The transversal exponents, which add up to `total` if that is known, and their errors."""
     circle, n, count = cocycle.circle, cocycle.size, cocycle.count
     followed = count - (total is not None)
-    course = (_on_grid if cocycle.sizes else _on_circle)(cocycle, *balanced_steps(cocycle, steps))
-    own, run, returns, floor = course.own, course.run, course.returns, course.floor
+    samples = (_on_grid if cocycle.sizes else _on_circle)(cocycle, *balanced_steps(cocycle, steps))
+    own, run, returns, floor = samples.own, samples.run, samples.returns, samples.floor
     chunk, powers = (
         max(1, CHUNK_ENTRIES // (run * n * n)),
-        2.5 + 0.37 * np.arange(len(course.rotation(1))),
+        2.5 + 0.37 * np.arange(len(samples.rotation(1))),
     )
     starts = np.random.default_rng(n).standard_normal((TRAJECTORIES, n, followed))
     frames = np.ascontiguousarray(np.linalg.qr(starts)[0].swapaxes(1, 2))
@@ -227,10 +227,10 @@ def trajectory_rates(cocycle: Cocycle, steps: Steps, total: float | None) -> tup
         np.inf,
     )
     while True:
-        rho = course.rotation(length)
+        rho = samples.rotation(length)
         rates, weights = np.zeros((TRAJECTORIES, followed)), bump(length)
         for part in np.array_split(weights, -(-length // chunk)):
-            rows = course.sampled(
+            rows = samples.sampled(
                 (phi[own, None] + np.outer(np.arange(len(part)), rho)).reshape(-1, len(rho))
             )
             blocks = transversal_blocks(rows, run, len(cocycle.phases)).reshape(
@@ -245,7 +245,7 @@ def trajectory_rates(cocycle: Cocycle, steps: Steps, total: float | None) -> tup
         errors = 2 * np.maximum(apart(rates, found).max(axis=0), apart(found, last))
         aim = PASSABLE if returns * length >= LONG_STRETCH else GOOD_ENOUGH
         enough = errors.max() < max(aim, floor)
-        if enough or (length > 4 * FIRST_STRETCH and 2 * length > course.longest):
+        if enough or (length > 4 * FIRST_STRETCH and 2 * length > samples.longest):
             return found, errors + floor
         last, length = found, 2 * length
 

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from torus_solvers.arrays import EPSILON
+
 from ..arrays import Array
 from ..errors import NumericalError
 from .engines.base import KrylovSystem
@@ -14,7 +16,7 @@ from .operator import LinearSolver, Operator, Preconditioner, checked_inverse
 from .vectors import Borders, Vector, add_multiple, is_balanced, scale_states
 
 RESTARTS = 5
-ROUNDING = 50 * float(np.finfo(float).eps)
+ROUNDING = 50 * EPSILON
 
 
 class BorderedSolver(LinearSolver, KrylovSystem):

@@ -160,6 +160,11 @@ class ReducedCocycle(Cocycle):
         self._logs = np.maximum(self._growth(), -1e300)
         return self._logs
 
+    def _measured_again(self, last: Array) -> tuple[Array, Array]:
+        """Those of a model that has grown, and their changes from the `last`."""
+        logs = self._measure()
+        return logs, np.abs(logs - np.pad(last, (0, len(logs) - len(last))))
+
     def _growth(self) -> Array:
         self.multipliers = multipliers(self.blocks, self.ranks)
         return self.multipliers.log_moduli / self.circle.q
@@ -187,8 +192,7 @@ class ReducedCocycle(Cocycle):
                     change if change.any() else np.inf, np.full(len(logs), lacking)
                 )
             self.reduced = ReducedModel(self.reduced.point, subspace.shapes, FIRST_NODES)
-            last, logs = logs, self._measure()
-            change = np.abs(logs - np.append(last, np.zeros(len(logs) - len(last))))
+            logs, change = self._measured_again(logs)
             most = MOST_COORDINATES / (3 if len(self.reduced.lags) else 1)
             if self._settled(change, OTHER_AIM) or subspace.shapes.reduced.size > most:
                 break
@@ -208,8 +212,7 @@ class ReducedCocycle(Cocycle):
                 break
             self.reduced, first = ReducedModel(old.point, old.shapes, count + count // 2), False
             self._run, before = self._first_run(), change
-            last, logs = logs, self._measure()
-            change = np.abs(logs - np.append(last, np.zeros(len(logs) - len(last))))
+            logs, change = self._measured_again(logs)
             now, before = (one[: self._wanted(logs)].max() for one in (change, before))
             if self._settled(change, OTHER_AIM) or 0 < 0.3 * before < now < 1e-3:
                 break

@@ -17,7 +17,7 @@ from typing import Self, cast
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.linear.engines.base import Method
-from torus_solvers.linear.vectors import largest_entries
+from torus_solvers.linear.vectors import largest_entries, signed_extremes
 from torus_solvers.parallel.grid import Grid
 from torus_solvers.parallel.ranks import Ranks
 from torus_solvers.parallel.slabs import grid_of
@@ -155,12 +155,7 @@ class FourierEquations(Field):
 
     def extremes(self, x: Array) -> tuple[Array, Array]:
         """The least and the greatest value (n,) of each component."""
-        # Along a short last axis, NumPy reduces far faster one column at a time.
-        parts = x.T[..., None] if x.shape[1] <= 8 < len(x) else [x]
-        own = [
-            (-one.min(axis=0, initial=np.inf), one.max(axis=0, initial=-np.inf)) for one in parts
-        ]
-        low, high = self.ranks.max(np.hstack(own))
+        high, low = self.ranks.max(signed_extremes(x))
         return -low, high
 
     def pooled(self, values: Array) -> Array:

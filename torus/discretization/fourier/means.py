@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from torus_solvers.arrays import Array
+from torus_solvers.arrays import EPSILON, Array
 from torus_solvers.errors import NumericalError
 from torus_solvers.linear.multigrid import Multigrid
 from torus_solvers.linear.shifted import BandedShifts, DenseShifts, ShiftedSolver
@@ -22,7 +22,6 @@ FEWEST_FOR_MULTIGRID = 10_000
 MOST_DENSE = 12
 # Rounding is imitated by so many signs, which then repeat.
 SIGNS = 1 << 20
-EPSILON = float(np.finfo(float).eps)
 
 
 class MeanSolver:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import scipy.linalg
-from torus_solvers.arrays import Array
+from torus_solvers.arrays import EPSILON, Array
 from torus_solvers.linear.shifted import SparseLu
 
 from torus.discretization.fourier.cocycle import FIRST_NODES, MOST_ROUNDS, ReducedCocycle
@@ -15,7 +15,6 @@ NEAREST_AIM, OTHER_AIM = 1e-11, 1e-7
 # A shift lies this far from its eigenvalue, and serves others up to five times as far.
 ASIDE = 0.01
 SLOW = 1e-3
-EPSILON = float(np.finfo(float).eps)
 
 
 def _typical_rate(values: Array) -> float:
@@ -83,8 +82,7 @@ class RestCocycle(ReducedCocycle):
             if shapes.reduced == self.reduced.shapes.reduced:
                 return logs, np.minimum(change, 1e-12)
             self.reduced = ReducedModel(point, shapes, FIRST_NODES)
-            last, logs = logs, self._measure()
-            change = np.abs(logs - np.append(last, np.zeros(len(logs) - len(last))))
+            logs, change = self._measured_again(logs)
             if self._settled(change, OTHER_AIM):
                 break
         return logs, change

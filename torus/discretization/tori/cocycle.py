@@ -14,10 +14,11 @@ from torus_solvers.parallel.circle import Circle
 
 from torus.discretization import approximants, lattice, volume
 from torus.discretization.cocycle import Cocycle, Steps, VolumeRate
-from torus.discretization.collocation import Collocation, gauss_tableau
+from torus.discretization.collocation import Collocation
 from torus.discretization.invariant import SPARE_LINKS
 from torus.discretization.step_errors import halves
 from torus.discretization.substeps import RESOLVED, substeps
+from torus.discretization.tableaux import gauss_tableau
 from torus.discretization.tori.function import Places, TorusFunction
 from torus.discretization.tori.links import FlowLinks, Links
 from torus.discretization.tori.operator import operator_of

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from types import MappingProxyType
 
 import numpy as np
-from torus_solvers.arrays import Array
+from torus_solvers.arrays import EPSILON, Array
 from torus_solvers.parallel import fourier
 from torus_solvers.parallel.circle import Circle
 
@@ -41,7 +41,7 @@ def section_regularity(section: Array, circle: Circle, magnitude: Array) -> Regu
     modes = fourier.transform(section, ranks)
     k, amplitudes = modes.wave_numbers, np.linalg.norm(modes.coefficients, axis=1)
     power = modes.multiplicities * amplitudes**2
-    rounding = 4 * np.finfo(float).eps * np.linalg.norm(magnitude)
+    rounding = 4 * EPSILON * np.linalg.norm(magnitude)
 
     def significant(k: Array, amplitudes: Array) -> Array:
         # Small divisors amplify rounding in proportion to k.
