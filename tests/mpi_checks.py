@@ -201,9 +201,10 @@ def peak_memory():
         tracemalloc.stop()
         return most
 
-    peak(WORLD, 46368)  # Compiling and importing allocate too.
-    together = peak(WORLD, 46368)
-    report([together, peak(MPI.COMM_SELF, 46368) if WORLD.rank == 0 else None])
+    q = 121_393  # A third of it is still eliminated in pieces, as the whole is.
+    peak(WORLD, q)  # Compiling and importing allocate too.
+    together = peak(WORLD, q)
+    report([together, peak(MPI.COMM_SELF, q) if WORLD.rank == 0 else None])
 
 
 if __name__ == "__main__":

@@ -1,8 +1,7 @@
 """Fill the cache with the kernels that small models share, so that a first run need not wait."""
 
+import os
 import tempfile
-
-from torus_solvers.jit.uncompiled import always_compile
 
 import torus
 
@@ -18,7 +17,7 @@ JOBS = {
     "driven-pendulum": [],
 }
 
-always_compile()
+os.environ["TORUS_ALWAYS_COMPILE"] = "1"
 with tempfile.TemporaryDirectory() as folder:
     for job, overrides in JOBS.items():
         torus.run(job, f"{folder}/{job}", overrides=overrides, engine="scipy")

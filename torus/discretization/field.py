@@ -200,7 +200,7 @@ class Field(ABC):
 
     @abstractmethod
     def weights(self) -> Array | float:
-        """Quadrature weights (L, 1) of this rank's points, or their common value. They sum to 1."""
+        """Quadrature weights, which broadcast to this rank's states. Each state's sum to 1."""
 
     @abstractmethod
     def mesh_sizes(self) -> dict[str, int]:

@@ -14,7 +14,7 @@ import numpy as np
 
 # One call with more entries in its arrays could outlast the whole allowance.
 MOST_ENTRIES = 20_000
-_seconds_left = 0.0 if os.environ.get("TORUS_ALWAYS_COMPILE") else 1.0
+_seconds_left = 1.0
 _running = ContextVar("running", default=False)
 
 
@@ -29,7 +29,9 @@ def is_running() -> bool:
 
 
 def is_affordable(arguments: Iterable[Any]) -> bool:
-    return _seconds_left > 0 and sum(getattr(one, "size", 0) for one in arguments) <= MOST_ENTRIES
+    if _seconds_left <= 0 or os.environ.get("TORUS_ALWAYS_COMPILE"):
+        return False
+    return sum(getattr(one, "size", 0) for one in arguments) <= MOST_ENTRIES
 
 
 def run(function: Callable[..., Any], *arguments: Any) -> Any:

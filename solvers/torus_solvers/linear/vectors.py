@@ -127,13 +127,12 @@ def fill_extremes(x: Array, found: Array) -> None:
 
 @kernel
 def weighted_squares(x: Array, scale: Array, weights: Array) -> float:
-    """Σ_k weights[k] |x[k] / scale|², where a single weight stands for all."""
+    """Σ weights · (x / scale)², for weights of two axes that broadcast to x (L, n)."""
     total = 0.0
     for k in range(len(x)):
-        square = 0.0
+        own = weights[k if len(weights) > 1 else 0]
         for i in range(len(scale)):
-            square += (x[k, i] / scale[i]) ** 2
-        total += weights[k if len(weights) > 1 else 0] * square
+            total += own[i if len(own) > 1 else 0] * (x[k, i] / scale[i]) ** 2
     return total
 
 

@@ -109,7 +109,7 @@ class System(ABC):
 
     @abstractmethod
     def weights(self) -> Array | float:
-        """Quadrature weights (L, 1) of this rank's points, or their common value. They sum to 1."""
+        """Quadrature weights, which broadcast to this rank's states. Each state's sum to 1."""
 
     @abstractmethod
     def anchored(self, u: Vector) -> "System":
@@ -143,7 +143,7 @@ class System(ABC):
 
     def norm(self, direction: Vector, scales: Scales) -> float:
         weights, scalars = (
-            np.asarray(self.weights()).reshape(-1),
+            np.array(self.weights(), float, ndmin=2),
             direction.scalars / scales.scalars,
         )
         own = weighted_squares(direction.states, scales.states, weights)

@@ -201,6 +201,7 @@ class _Ksp:
         # Destruction is collective, so it cannot be left to each rank's garbage collector.
         for held in (self._ksp, *self._matrices, *self._vectors):
             held.destroy()
+        self._vectors = []
 
 
 _IDLE: dict[int, _Ksp] = {}
