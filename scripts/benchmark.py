@@ -177,7 +177,7 @@ def _first_results(version: dict[str, str]) -> list[float]:
             return seconds("run", str(job), "--out", f"{folder}/out", "--overwrite")
 
         first = [solved(2)]
-        cold["TORUS_ALWAYS_COMPILE"] = "1"
+        cold.update({name: f"{path}-2" for name, path in cold.items()}, TORUS_ALWAYS_COMPILE="1")
         first += [solved(2), solved(3), solved(4)]
         return [*first, min(map(solved, [4] * 3)), min(seconds("--help") for _ in range(5))]
 
@@ -186,7 +186,7 @@ def startup(versions: list[dict[str, str]]) -> Iterator[Row]:
     yield "whole process", "torus", *["earlier version", "ratio"] * (len(versions) - 1)
     names = [
         "a planar orbit, with an empty cache",
-        "the same, and filling the cache",
+        "the same, made to compile",
         "then a new model of 3 states",
         "then a new model of 4 states",
         "the same again",

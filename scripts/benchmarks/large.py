@@ -103,7 +103,7 @@ def ranks() -> None:
 
 def collocation() -> None:
     _header("states", "`fourier`", "`collocation`", "ratio")
-    for side in (4, 8):
+    for side in (3, 4):
         grid, dense = (
             _solved(side, 1, f"solve.discretization={way}") for way in ("fourier", "collocation")
         )

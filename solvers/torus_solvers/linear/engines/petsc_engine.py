@@ -29,10 +29,9 @@ MOST_FOR_LU = 500_000
 MOST_FOR_REUSE, MOST_IDLE = 50_000, 3
 
 
-def _hollow_pair(sizes: tuple[int, int], comm: Any) -> list[Any]:
-    """Two Vecs that are lent their arrays for the time of a call. Their own is never touched."""
-    unused = np.empty(sizes[0])
-    return [PETSc.Vec().createWithArray(unused, sizes, comm=comm) for _ in range(2)]
+def _borrowers(unused: Array, size: int, comm: Any) -> list[Any]:
+    """Two Vecs that are lent their arrays for the time of a call, and never touch `unused`."""
+    return [PETSc.Vec().createWithArray(unused, (len(unused), size), comm=comm) for _ in range(2)]
 
 
 class _Aij(SparseMatrix):
@@ -52,7 +51,7 @@ class _Aij(SparseMatrix):
         self._values = (np.zeros(len(nearby)), np.zeros(len(far)))
         own, others = (before, nearby, self._values[0]), (pointers - before, far, self._values[1])
         self._matrix = PETSc.Mat().createAIJWithArrays([(rows, size)] * 2, (own, others), comm=comm)
-        self._vectors = _hollow_pair((rows, size), comm)
+        self._vectors = _borrowers(np.empty(rows), size, comm)
 
     def refill(self, values: Array) -> None:
         if self._near is None:
@@ -118,7 +117,7 @@ class _Ksp:
         self, rhs: Array, tolerance: float, transposed: bool, at_once: bool
     ) -> tuple[Array, int]:
         ksp, solution, sizes = self._ksp, np.empty_like(rhs), (len(rhs), self._system.unknowns)
-        self._vectors = vectors = self._vectors or _hollow_pair(sizes, self._comm)
+        self._vectors = vectors = self._vectors or _borrowers(rhs, sizes[1], self._comm)
         for vector, array in zip(vectors, (rhs, solution), strict=True):
             vector.placeArray(array)
         ksp.setTolerances(rtol=min(tolerance, 0.5), atol=0.0, max_it=MOST_ITERATIONS)
