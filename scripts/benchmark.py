@@ -142,7 +142,7 @@ def branches(versions: list[dict[str, str]]) -> Iterator[Row]:
     # The versions take turns, so that a passing load of the host does not decide.
     rounds = [
         [measure("public.branches", 1, env, examples=EXAMPLES) for env in versions]
-        for _ in range(3)
+        for _ in range(6)
     ]
     table = []
     for example in EXAMPLES:
