@@ -22,7 +22,7 @@ os.environ["TORUS_ALWAYS_COMPILE"] = "1"
 ENVIRONMENT_BEFORE_MPI = dict(os.environ)
 
 # Other launchers ignore these, where they would refuse the equivalent flags.
-OPEN_MPI_SETTINGS = {
+MPI_SETTINGS = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_mpi_yield_when_idle": "1",
@@ -30,6 +30,9 @@ OPEN_MPI_SETTINGS = {
     "OMPI_MCA_hwloc_base_binding_policy": "none",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     "PRTE_MCA_hwloc_default_binding_policy": "none",
+    # Otherwise MPICH spins, and each collective of three ranks on two cores takes a time slice.
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "20",
 }
 
 settings.register_profile(
@@ -83,7 +86,7 @@ def run_process(argv, timeout=300, check=True, env=None, cwd=None):
         stderr=subprocess.PIPE,
         text=True,
         errors="replace",
-        env=ENVIRONMENT_BEFORE_MPI | OPEN_MPI_SETTINGS | (env or {}),
+        env=ENVIRONMENT_BEFORE_MPI | MPI_SETTINGS | (env or {}),
         cwd=cwd,
         start_new_session=True,
     ) as process:
@@ -106,7 +109,7 @@ class Launcher:
 
     @property
     def env(self):
-        return ENVIRONMENT_BEFORE_MPI | OPEN_MPI_SETTINGS
+        return ENVIRONMENT_BEFORE_MPI | MPI_SETTINGS
 
     def command(self, ranks):
         # An MPI installed beside the interpreter is the one that its mpi4py loads.
