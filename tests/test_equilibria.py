@@ -40,7 +40,7 @@ def test_eigenvalues_in_any_unit_of_time(n, power, seed):
             monitors={"m": "mean(u)"},
         )
         if n > 1
-        else torus.Flow(["u"], [f"{A[0, 0]!r}*(u - c)"], {"c": 2}, monitors={"m": "u"})
+        else torus.Flow(["u"], [f"{float(A[0, 0])!r}*(u - c)"], {"c": 2}, monitors={"m": "u"})
     )
     point, exact = torus.equilibrium(model, [1], engine="scipy").solve(), np.linalg.eigvals(A)
     assert point["m", "d(m)/d(c)"] == pytest.approx([2, 1], abs=1e-8)

@@ -1,9 +1,11 @@
 """PETSc holds the operator: its log counts the work, and its own solvers agree with ours."""
 
 import re
+import sys
 
 import numpy as np
 import pytest
+from conftest import run_process
 
 import torus
 
@@ -15,6 +17,13 @@ COLUMNS = ["b", "d(rho)/d(b)", "d(rho)/d(r2)", "lyapunov.2"]
 def expected(tmp_path_factory):
     folder = tmp_path_factory.mktemp("scipy") / "run"
     return torus.run("golden-curve", folder, overrides=JOB[4::2], engine="scipy")[-1][COLUMNS]
+
+
+@pytest.fixture(scope="module")
+def has_mumps():
+    """Debian's and conda-forge's builds do, and the one from PyPI does not."""
+    ask = "from petsc4py import PETSc; print(int(PETSc.Sys.hasExternalPackage('mumps')))"
+    return run_process([sys.executable, "-c", ask]).stdout.strip() == "1"
 
 
 def counts(log, event):
@@ -51,8 +60,13 @@ def test_the_matrix_free_operator_assembles_nothing(cli, tmp_path, expected):
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
-def test_mumps_solves_the_whole_bordered_system(cli, tmp_path, expected, ranks):
-    log = cli(*JOB, "--out", tmp_path, "--", "-pc_type", "lu", "-log_view", ranks=ranks).stdout
+def test_mumps_solves_the_whole_bordered_system(cli, tmp_path, expected, has_mumps, ranks):
+    options = ["--", "-pc_type", "lu", "-log_view"]
+    done = cli(*JOB, "--out", tmp_path, *options, ranks=ranks, check=has_mumps)
+    if not has_mumps:
+        assert done.returncode == 2 and "configured with MUMPS" in done.stderr
+        return
+    log = done.stdout
     assert counts(log, "MatLUFactorNum")[0] > 0
     run = torus.load(tmp_path)
     assert np.median(run["solver.krylov"]) == 1

@@ -27,6 +27,9 @@ from torus.models import conservation
 
 DEFAULT_EXPONENTS, ALL_UP_TO, ALL_AT_REST = 6, 12, 24
 MOST_COORDINATES, MOST_ROUNDS = 160, 6
+# In a cluster of exponents, a round of shapes may remove only a fifth of the error. So its change
+# counts for this many times that of a step or a mesh.
+SLOW_GROWTH = 2.0
 # Floating-point operations, as steps × points × coordinates³, beyond which steps are not halved.
 MOST_WORK, MOST_STEPS = 1e9, 1 << 14
 # A block holds growth rates apart only up to this logarithm, beyond which rounding takes over.
@@ -196,7 +199,7 @@ class ReducedCocycle(Cocycle):
             most = MOST_COORDINATES / (3 if len(self.reduced.lags) else 1)
             if self._settled(change, OTHER_AIM) or subspace.shapes.reduced.size > most:
                 break
-        return logs, change
+        return logs, SLOW_GROWTH * change
 
     def _lengthened(self, logs: Array) -> tuple[Array, Array]:
         """Take more points of the past. Returns the logarithms, and their last change."""

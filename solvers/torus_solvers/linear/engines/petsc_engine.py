@@ -174,13 +174,13 @@ class _Ksp:
 
     def _whole(self, sizes: tuple[int, int]) -> Any:
         """The bordered system as one AIJ matrix."""
-        if not PETSc.Sys.hasExternalPackage("mumps"):
-            raise InputError("-pc_type lu needs a PETSc that is configured with MUMPS.")
         if sizes[1] > MOST_FOR_LU:
             raise InputError(
                 f"-pc_type lu is a cross-check for up to {MOST_FOR_LU:,} unknowns, and this mesh "
                 f"has {sizes[1]:,}. Lower solve.q or solve.max_q."
             )
+        if not PETSc.Sys.hasExternalPackage("mumps"):
+            raise InputError("-pc_type lu needs a PETSc that is configured with MUMPS.")
         rows, comm = self._system.entries().tocsr(), self._ksp.getComm()
         lengths = np.diff(rows.indptr).astype(PETSc.IntType)
         if comm.getSize() > 1:
