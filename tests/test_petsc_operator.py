@@ -73,10 +73,11 @@ def test_mumps_solves_the_whole_bordered_system(cli, tmp_path, expected, has_mum
     np.testing.assert_allclose(run[-1][COLUMNS], expected, rtol=1e-9)
 
 
-def test_mumps_is_refused_on_a_mesh_that_is_too_fine(cli, tmp_path):
+def test_mumps_is_refused_on_a_mesh_that_is_too_fine(cli, tmp_path, has_mumps):
     options = ["--set", "solve.q=317811", "--", "-pc_type", "lu"]
     result = cli(*JOB, "--out", tmp_path / "run", *options, check=False)
-    assert result.returncode == 2 and "cross-check for up to 500,000" in result.stderr
+    reason = "cross-check for up to 500,000" if has_mumps else "configured with MUMPS"
+    assert result.returncode == 2 and reason in result.stderr
 
 
 def test_small_solves_share_a_solver_that_ends_with_the_process(cli, tmp_path, expected):
