@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+from locations import SUPPORT
 
 # BLAS reads these once, when NumPy is first imported.
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
@@ -17,6 +18,9 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
 
 # Kernels that start in Python round otherwise, and some tests compare runs bit by bit.
 os.environ["TORUS_ALWAYS_COMPILE"] = "1"
+
+# Programs that the tests start import the same helpers as the tests do.
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(SUPPORT), os.getenv("PYTHONPATH")]))
 
 # MPI_Init adds variables that would make a child take itself for a part of this process's job.
 ENVIRONMENT_BEFORE_MPI = dict(os.environ)

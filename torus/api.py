@@ -13,6 +13,7 @@ from torus_solvers.linear.engines.base import Engine
 from torus_solvers.linear.engines.choice import choose_engine
 from torus_solvers.parallel.processes import ending_together
 
+from torus.branches.watching import Watcher
 from torus.builders.problem import Problem, recorded
 from torus.jobs.interrupts import INTERRUPTED, Interruption, Interrupts
 from torus.jobs.provenance import OWN_KEYS
@@ -22,7 +23,6 @@ from torus.jobs.tasks import Task, job_task, problem_task
 from torus.models import Model
 from torus.results.branch import StoppedShort
 from torus.results.solution import Solution
-from torus.results.watching import Watcher
 from torus.settings.readers import choice, read_arguments
 from torus.settings.tables import WAY_KEYS, ContinuationSettings
 from torus.storage.code import Code

@@ -14,10 +14,10 @@ from itertools import islice
 
 from torus_solvers.linear.engines.choice import choose_engine
 
+from torus.branches.driver import solutions
 from torus.builders.problem import posed
 from torus.jobs.building import problem_of
 from torus.jobs.reading import read_job
-from torus.results.driver import solutions
 
 STEPS = 3
 

@@ -36,9 +36,9 @@ def reach(state: BranchState) -> float:
     system = system_at(state)
 
     def logs_at(u: Vector) -> Array:
-        assert system.field is not None
+        assert system.equations is not None
         with np.errstate(all="ignore"):
-            return transversal_logs(system.field.evaluate(u.states, system.values(u), ()))
+            return transversal_logs(system.equations.evaluate(u.states, system.values(u), ()))
 
     logs = logs_at(state.u)
     if not len(logs := logs[np.abs(logs.real) < FAR]):
@@ -67,5 +67,7 @@ class PeriodicForecaster(Forecaster):
         self._goal = goal
 
     def forecast(self, state: BranchState) -> Forecast:
-        field = system_at(state).field
-        return Forecast(reach=np.inf if field is None or field.phases is None else reach(state))
+        equations = system_at(state).equations
+        return Forecast(
+            reach=np.inf if equations is None or equations.phases is None else reach(state)
+        )

@@ -12,14 +12,14 @@ from torus_solvers.nonlinear.branch import BranchState, BranchStep, Goal
 from torus_solvers.nonlinear.events import Detector
 from torus_solvers.nonlinear.newton import Converged
 
-from torus.discretization.cocycle import Cocycle
-from torus.discretization.field import Evaluation, Sideways, Start
-from torus.discretization.invariant import InvariantObject
-from torus.discretization.tori.equations import Invariance
-from torus.discretization.tori.shape import Shape
-from torus.discretization.unfolding import PREFIX
+from torus.discretization.collocation.residual import CollocationResidual
+from torus.discretization.collocation.shape import Shape
+from torus.discretization.equations import Evaluation, Sideways, Start
+from torus.invariants.objects import InvariantObject
+from torus.invariants.unfolding import PREFIX
 from torus.models.function import Values
 from torus.problems.system import StagedLinearization, StagedSystem
+from torus.stability.cocycle import Cocycle
 
 # The sizes at which to try what is born, relative to the states.
 AMPLITUDES = (3e-2, 3e-3, 3e-4, 0.2)
@@ -139,32 +139,38 @@ def shape_at(state: BranchState, scale: Array | None = None) -> Shape:
     slopes = dict(zip(system.stages.unknowns, state.tangent.scalars, strict=True))
     states = (state.u.states, state.tangent.states)
     scale = state.scales.states if scale is None else scale
-    return Shape(cast(Invariance, system.field), *states, system.values(state.u), slopes, scale)
+    return Shape(
+        cast(CollocationResidual, system.equations), *states, system.values(state.u), slopes, scale
+    )
 
 
 def with_max_q(state: BranchState, max_q: int | None, tolerance: float = 0.0) -> BranchState:
     """With another limit on q, and with a tolerance that is at least this one."""
-    old, field = system_at(state), shape_at(state).field
-    field = replace(field, invariant=replace(field.invariant, max_q=max_q))
-    system = StagedSystem(old.stages, field, old.method, max(old.tolerance, tolerance))
+    old, equations = system_at(state), shape_at(state).equations
+    equations = replace(equations, invariant=replace(equations.invariant, max_q=max_q))
+    system = StagedSystem(old.stages, equations, old.method, max(old.tolerance, tolerance))
     return replace(state, system=system)
 
 
 def with_max_growth(state: BranchState, factor: int, tolerance: float = 0.0) -> BranchState:
     """The same, with q allowed to grow by at most this factor."""
-    field = shape_at(state).field
-    most = min(factor * field.mesh.circle.q, field.invariant.largest_q)
+    equations = shape_at(state).equations
+    most = min(factor * equations.mesh.circle.q, equations.invariant.largest_q)
     return with_max_q(state, most, tolerance)
 
 
 def is_plain(system: StagedSystem) -> bool:
     """Whether just one parameter or integral moves, so that the multipliers tell of the branch."""
-    stages, invariant = system.stages, getattr(system.field, "invariant", None)
-    if invariant is None or "T" in stages.held or not {*invariant.unfolded} <= {*stages.equations}:
+    stages, invariant = system.stages, getattr(system.equations, "invariant", None)
+    if (
+        invariant is None
+        or "T" in stages.held
+        or not {*invariant.unfolded} <= {*stages.scalar_equations}
+    ):
         return False
     others = {*stages.followed} - {*invariant.unfolded}
     moving = {name for name in stages.unknowns if not name.startswith(PREFIX)} - {"T", *others}
-    added = {*stages.equations} - {*stages.followed, *invariant.unfolded}
+    added = {*stages.scalar_equations} - {*stages.followed, *invariant.unfolded}
     own = all(name.startswith(("phase.", "forcing.")) for name in added)
     return own and len(moving) == 1 and moving <= {*invariant.model.parameters, *invariant.unfolded}
 
@@ -203,13 +209,13 @@ def size_factor(extent: Array, sizes: Array) -> float:
 
 def sized(wave: Array, function: Any) -> Array:
     """A mode (N, n), as large as the states of its parent."""
-    field, periods = function.field, function.model.periods
-    scale, sizes = field.sizes(function.x)
-    sizes = np.minimum(sizes, 3 * scale) if field.invariant.has_time else sizes
-    extent = field.pooled(np.abs(wave).max(axis=0))
+    equations, periods = function.equations, function.model.periods
+    scale, sizes = equations.sizes(function.x)
+    sizes = np.minimum(sizes, 3 * scale) if equations.invariant.has_time else sizes
+    extent = equations.pooled(np.abs(wave).max(axis=0))
     return wave * size_factor(extent, np.where(periods > 0, periods / 6, sizes))
 
 
 def displaced(start: Start, wave: Array) -> Iterator[Start]:
     """The start with a mode (L, n) added, at each of the AMPLITUDES."""
-    return (Start(start.field, start.x + size * wave, size * wave) for size in AMPLITUDES)
+    return (Start(start.equations, start.x + size * wave, size * wave) for size in AMPLITUDES)

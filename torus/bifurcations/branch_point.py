@@ -27,8 +27,8 @@ from torus.bifurcations.bifurcation import (
     transversal_logs,
     without_faint_tests,
 )
-from torus.discretization.field import Evaluation, Start
-from torus.discretization.invariant import InvariantObject
+from torus.discretization.equations import Evaluation, Start
+from torus.invariants.objects import InvariantObject
 from torus.models.function import Values
 from torus.problems.system import StagedSystem
 
@@ -82,8 +82,8 @@ class OtherBranch(Birth):
         return cast(Values, self._parent.values)
 
     def starts(self, invariant: InvariantObject) -> Iterator[Start]:
-        field, x = replace(self._parent.field, invariant=invariant), self._parent.x
+        equations, x = replace(self._parent.equations, invariant=invariant), self._parent.x
         whole = Start(
-            field, x + self._way.states, self._way.states, self._way.scalars, self._way.scales
+            equations, x + self._way.states, self._way.states, self._way.scalars, self._way.scales
         )
         return map(whole.scaled, AMPLITUDES)

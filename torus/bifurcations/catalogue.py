@@ -17,10 +17,10 @@ from torus.bifurcations.grazing import Grazing
 from torus.bifurcations.hopf import Hopf, HopfLocus
 from torus.bifurcations.neimark_sacker import NeimarkSacker, NeimarkSackerLocus
 from torus.bifurcations.period_doubling import DoublingLocus, PeriodDoubling
-from torus.discretization.field import Evaluation
-from torus.discretization.fourier.field import FourierField
-from torus.discretization.tori.field import InvariantField
-from torus.problems.segments.field import SegmentField
+from torus.discretization.collocation.equations import CollocationEquations
+from torus.discretization.equations import Evaluation
+from torus.discretization.fourier.equations import FourierEquations
+from torus.segments.equations import SegmentEquations
 
 BIFURCATIONS: tuple[Bifurcation, ...] = (
     Grazing(),
@@ -40,12 +40,12 @@ LOCUS_OF: dict[str, SingularMode] = {
     )
 }
 FORECASTERS: dict[type, Callable[[Goal], Forecaster]] = {
-    InvariantField: TorusForecaster,
-    FourierField: GridForecaster,
-    SegmentField: PeriodicForecaster,
+    CollocationEquations: TorusForecaster,
+    FourierEquations: GridForecaster,
+    SegmentEquations: PeriodicForecaster,
 }
 # In their place, where tongues are to be crossed.
-CROSSERS: dict[type, Callable[..., Forecaster]] = {InvariantField: CrossingForecaster}
+CROSSERS: dict[type, Callable[..., Forecaster]] = {CollocationEquations: CrossingForecaster}
 
 
 def violation(evaluation: Evaluation | None, kind: str = "") -> tuple[str, Violation] | None:

@@ -9,8 +9,8 @@ from torus_solvers.nonlinear.branch import BranchState
 from torus_solvers.nonlinear.singularities import Singularity
 
 from torus.bifurcations.bifurcation import shape_at, system_at
-from torus.discretization.fourier.field import FourierField
-from torus.discretization.tori.shape import Shape, Trend
+from torus.discretization.collocation.shape import Shape, Trend
+from torus.discretization.fourier.equations import FourierEquations
 from torus.models.function import Values
 from torus.stability.exponents import exponents
 
@@ -25,7 +25,7 @@ APPROACH = 0.7
 
 
 def collapse(shape: Any, name: str) -> list[Singularity]:
-    invariant = shape.field.invariant
+    invariant = shape.equations.invariant
     if not {*invariant.angles[:1]} & {*invariant.phases} or shape.radius.rate > -SHRINKING:
         return []
     # The radius is linear in arclength near the end, and the parameter quadratic.
@@ -53,7 +53,7 @@ def collapse(shape: Any, name: str) -> list[Singularity]:
 
 def _is_nearly_neutral(shape: Any) -> bool:
     """What is about to vanish attracts or repels weakly, unlike what merely becomes small."""
-    cocycle = shape.field.evaluate(shape.x, shape.values, ()).cocycle
+    cocycle = shape.equations.evaluate(shape.x, shape.values, ()).cocycle
     if cocycle is None:
         return False
     return bool(cocycle.conserved or (np.abs(exponents(cocycle, 0.0).transversal) < NEUTRAL).any())
@@ -63,7 +63,7 @@ def _is_nearly_neutral(shape: Any) -> bool:
 class GridShape:
     """What `collapse` reads, of a solution on a Fourier grid."""
 
-    field: FourierField
+    equations: FourierEquations
     x: Array
     values: Values
     slopes: Values
@@ -72,11 +72,13 @@ class GridShape:
 
 def any_shape(state: BranchState) -> Shape | GridShape:
     shape, system = shape_at(state), system_at(state)
-    if not isinstance(field := system.field, FourierField):
+    if not isinstance(equations := system.equations, FourierEquations):
         return shape
-    first, flat = np.eye(len(field.axes))[0], replace(field, winding=0 * field.winding)
-    slope, turn = field.slope(shape.x, first), flat.slope(shape.change, first)
-    weights = field.weights() / (2 * np.pi * shape.scale) ** 2
-    square, change = field.ranks.sum([np.sum(weights * slope**2), np.sum(weights * slope * turn)])
+    first, flat = np.eye(len(equations.axes))[0], replace(equations, winding=0 * equations.winding)
+    slope, turn = equations.slope(shape.x, first), flat.slope(shape.change, first)
+    weights = equations.weights() / (2 * np.pi * shape.scale) ** 2
+    square, change = equations.ranks.sum(
+        [np.sum(weights * slope**2), np.sum(weights * slope * turn)]
+    )
     radius = Trend(float(np.sqrt(square)), float(change / square) if square > 0 else 0.0)
-    return GridShape(field, shape.x, shape.values, shape.slopes, radius)
+    return GridShape(equations, shape.x, shape.values, shape.slopes, radius)

@@ -29,7 +29,7 @@ from torus.bifurcations.bifurcation import (
 )
 from torus.bifurcations.forecast import TorusForecaster, at_rho, can_lock
 from torus.bifurcations.resonance import Tongue, is_wide, locking, passed, stepped_over, tongues
-from torus.discretization.tori.shape import Shape
+from torus.discretization.collocation.shape import Shape
 from torus.models.function import Values
 from torus.problems.system import StagedSystem
 
@@ -167,9 +167,13 @@ class CrossingForecaster(TorusForecaster):
 
     def _beyond(self, state: BranchState, tongue: Tongue, edges: _Edges) -> BranchStep:
         """A point on the other side, with no other wide tongue on the way to it."""
-        shape, max_q = shape_at(state), shape_at(state).field.invariant.max_q
+        shape, max_q = shape_at(state), shape_at(state).equations.invariant.max_q
         system = system_at(with_max_growth(state, ROUGHER))
-        fraction, mesh, (near, far) = tongue.p / tongue.q, shape.field.mesh, edges.of(edges.name)
+        fraction, mesh, (near, far) = (
+            tongue.p / tongue.q,
+            shape.equations.mesh,
+            edges.of(edges.name),
+        )
         before, here = fraction - shape.rotation[0], shape.values[edges.name]
         bunching = (far - near) / (far + near - 2 * here)
 

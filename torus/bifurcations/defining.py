@@ -13,13 +13,11 @@ from typing import Any
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
-from torus_solvers.linear.bordered import BorderedSolver
 from torus_solvers.linear.engines.base import Method
-from torus_solvers.linear.unbounded import LeftSolver, UnboundedOperator
 from torus_solvers.linear.vectors import Borders, Vector
 
 from torus.discretization.carriers import Carrier, finer_in_time
-from torus.discretization.field import Gradient, Transfer
+from torus.discretization.equations import Gradient, Transfer
 from torus.models.function import Values
 from torus.problems.locus import Locus
 
@@ -33,7 +31,7 @@ class SingularMode(Locus):
     """The columns of B."""
 
     @abstractmethod
-    def carrier(self, field: Any, values: Values) -> tuple[Carrier, Values]:
+    def carrier(self, equations: Any, values: Values) -> tuple[Carrier, Values]:
         """With the values on it."""
 
     def by_own(self, slopes: Values, values: Values) -> Values:
@@ -49,21 +47,21 @@ class SingularMode(Locus):
         return {}
 
     def conditions(self, point: Any, method: Method) -> dict[str, tuple[float, Gradient]]:
-        mode, found = CriticalSolve(self, point.field, point.x, point.values, method), {}
+        mode, found = CriticalSolve(self, point.equations, point.x, point.values, method), {}
         for name, value, (states, scalars) in zip(
             self.zeros, mode.values, mode.derivatives(), strict=False
         ):
             states = mode.carrier.summed(states)
             # The mode has the size 1, and so have the terms of g, even where no state moves it.
-            size = max(point.field.ranks.total((np.abs(states) @ point.scale).sum()), 1.0)
+            size = max(point.equations.ranks.total((np.abs(states) @ point.scale).sum()), 1.0)
             found[name] = float(value), Gradient(states, self.by_own(scalars, point.values), size)
         return found
 
     def on_finer_mesh(self, point: Any, method: Method) -> tuple[Array, Transfer | None]:
-        move, free = finer_in_time(point.field, point.x, point.values)
+        move, free = finer_in_time(point.equations, point.x, point.values)
         if move is None:
             return np.zeros(len(self.zeros)), None
-        found = CriticalSolve(self, move.field, move.x, point.values, method).values
+        found = CriticalSolve(self, move.equations, move.x, point.values, method).values
         return found[: len(self.zeros)], move if free else None
 
 
@@ -71,13 +69,13 @@ class CriticalSolve:
     """g, v and w at one point. B and C begin in no special direction, and then follow w and v."""
 
     def __init__(
-        self, locus: SingularMode, field: Any, x: Array, values: Values, method: Method
+        self, locus: SingularMode, equations: Any, x: Array, values: Values, method: Method
     ) -> None:
-        self.carrier, self._values = locus.carrier(field, values)
+        self.carrier, self._values = locus.carrier(equations, values)
         self._count, self._x = len(locus.zeros), self.carrier.lifted(x)
-        self._field = on = self.carrier.field.anchored(self._x, self._values)
+        self._equations = on = self.carrier.equations.anchored(self._x, self._values)
         self._point = point = on.evaluate(self._x, self._values, ("T",))
-        self._operator, self._slides = point.operator(method), "tau" in field.phases
+        self._operator, self._slides = point.operator(method), "tau" in equations.phases
         seeds = self._seeds(locus.waves)
         rights, lefts = self._solved(seeds, seeds)
         rights, self._lefts = self._solved(
@@ -104,7 +102,7 @@ class CriticalSolve:
         self, columns: list[Array], rows: list[Array], wanted: int = 2
     ) -> tuple[list[Vector], list[Array]]:
         """With borders in these directions, which are in the units of the scales."""
-        point, ranks, weights = self._point, self._field.ranks, self._field.weights()
+        point, ranks, weights = self._point, self._equations.ranks, self._equations.weights()
 
         def unit(direction: Array) -> Array:
             return np.asarray(direction / ranks.sum(np.sum(weights * direction**2)) ** 0.5)
@@ -116,9 +114,8 @@ class CriticalSolve:
             B = [*B, point.column("T")]
             C = [*C, point.gradient("phase.tau").states]
             sizes = [*sizes, self._values["T"]]
-        kind = LeftSolver if isinstance(self._operator, UnboundedOperator) else BorderedSolver
-        solver = kind(
-            self._operator, Borders(tuple(B), tuple(C), np.zeros((len(B),) * 2)), np.array(sizes)
+        solver = self._operator.solver(
+            Borders(tuple(B), tuple(C), np.zeros((len(B),) * 2)), np.array(sizes)
         )
         pushes = [Vector(0 * self._x, one) for one in np.eye(len(B))[: len(columns)]]
         try:
@@ -132,7 +129,7 @@ class CriticalSolve:
         values = dict(self._values)
         if self._slides:
             values["T"] += step * self.right.scalars[-1]
-        point, rows = self._field.evaluate(self._x + step * self.right.states, values, ()), []
+        point, rows = self._equations.evaluate(self._x + step * self.right.states, values, ()), []
         for left in self._lefts[: self._count]:
             scalars = point.pullback(left)
             self._names = list(scalars)
@@ -141,7 +138,7 @@ class CriticalSolve:
 
     def derivatives(self) -> Iterator[tuple[Array, Values]]:
         """Of each entry of g. Second derivatives are symmetric, so differences along v suffice."""
-        ranks, size = self._field.ranks, self._x.size
+        ranks, size = self._equations.ranks, self._x.size
         largest = (np.abs(self.right.states) / self._point.scale).max(initial=1e-300)
         step = STEP / float(ranks.max(largest))
         for _ in range(4):

@@ -42,7 +42,7 @@ class LocusForecaster(Forecaster):
             reason = f"the locus ends at a degenerate point, {kind} near {place}"
             where = APPROACH * distance, there[name], there[name]
             found.append(Singularity(reason, CAUSE, *where, closeness, details=details))
-        if getattr(system.field, "kind", "") == "orbit":
+        if getattr(system.equations, "kind", "") == "orbit":
             found += collapse(any_shape(state), name)
         return Forecast(tuple(found))
 

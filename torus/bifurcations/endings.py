@@ -14,9 +14,9 @@ from torus.bifurcations.bifurcation import shape_at, system_at
 from torus.bifurcations.breakdown import breakdown_of
 from torus.bifurcations.degenerate import CAUSE as DEGENERATE
 from torus.bifurcations.infinite_period import limit_of, lingers
-from torus.discretization.fourier.field import FourierField
-from torus.discretization.fourier.resonances import felt_resonance
-from torus.discretization.tori.equations import Invariance
+from torus.discretization.collocation.residual import CollocationResidual
+from torus.discretization.fourier.equations import FourierEquations
+from torus.invariants.resonances import felt_resonance
 
 # The share of its largest size below which a transversal exponent has gone to zero.
 FADED = 0.05
@@ -44,7 +44,7 @@ def ending(
 ) -> Ending:
     """`rows` are those of the branch up to `state`."""
     name, system = goal.name, system_at(state)
-    field = system.field
+    equations = system.equations
     plain = Ending(str(error), error.cause, error.details if isinstance(error, Blocked) else {})
     folds = [float(row[name]) for row in rows if row["point.type"] == "fold"]
     if folds and error.cause in ("turned back", "closed loop"):
@@ -64,12 +64,14 @@ def ending(
     values = system.values(state.u)
     if (
         not explained
-        and isinstance(field, FourierField)
-        and (near := felt_resonance(field, state.u.states, values))
+        and isinstance(equations, FourierEquations)
+        and (near := felt_resonance(equations, state.u.states, values))
     ):
         reason = f"the torus nears {near}; it is {near.product:.9g} now. On the way there, {error}"
         return Ending(reason, "resonance", near.details)
-    if explained or not (isinstance(field, Invariance) and (invariant := field.invariant).rotates):
+    if explained or not (
+        isinstance(equations, CollocationResidual) and (invariant := equations.invariant).rotates
+    ):
         return plain
     rates = [_weakest_rate(row, len(invariant.phases + invariant.unfolded)) for row in rows]
     if rates and max(rates) > 1e-6 and rates[-1] < FADED * max(rates):
@@ -102,7 +104,12 @@ def ending(
 def infinite_period(state: BranchState, goal: Goal, rows: Rows, share: float) -> Ending | None:
     """If the period is seen to grow without bound before any mark or end is reached."""
     system, name, here = system_at(state), goal.name, goal.value(state)
-    if system.field is None or system.field.phases != ("tau",) or name == "T" or len(rows) < 2:
+    if (
+        system.equations is None
+        or system.equations.phases != ("tau",)
+        or name == "T"
+        or len(rows) < 2
+    ):
         return None
     if "T" not in rows[-1] or "rho" in system.stages.unknowns or not rows[-1]["T"] > rows[-2]["T"]:
         return None
@@ -117,7 +124,7 @@ def infinite_period(state: BranchState, goal: Goal, rows: Rows, share: float) ->
         # One that is the limit itself, to within the tolerance, can never be reached.
         if gap > system.tolerance * size and (low < target < high or gap < found.uncertainty):
             return None
-    if not lingers(system.field.function(state.u.states, system.values(state.u))):
+    if not lingers(system.equations.function(state.u.states, system.values(state.u))):
         return None
     details = asdict(found) | {"parameter": name}
     return Ending(

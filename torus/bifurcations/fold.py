@@ -63,5 +63,5 @@ class FoldLocus(SingularMode):
     def __init__(self, kind: str) -> None:
         self.kind = kind
 
-    def carrier(self, field: Any, values: Values) -> tuple[Carrier, Values]:
-        return own_carrier(field), values
+    def carrier(self, equations: Any, values: Values) -> tuple[Carrier, Values]:
+        return own_carrier(equations), values

@@ -16,10 +16,10 @@ from torus.bifurcations.bifurcation import shape_at, system_at, with_max_growth,
 from torus.bifurcations.breakdown import blow_up
 from torus.bifurcations.collapse import any_shape, collapse
 from torus.bifurcations.resonance import Tongue, is_wide, locking, passed, stepped_over, tongues
-from torus.discretization import approximants
-from torus.discretization.tori.shape import Shape
+from torus.discretization.collocation.shape import Shape
+from torus.invariants import approximants
+from torus.models.size import is_large
 from torus.problems.system import StagedSystem
-from torus.settings.tables import is_large
 
 # A doubtful tongue is measured again from so many of its widths away, or at least so far in ρ.
 WIDTHS_AWAY, NEAREST = 30.0, 1e-6
@@ -38,7 +38,7 @@ def at_rho(
 
 
 def can_lock(shape: Shape) -> bool:
-    return "phi" in shape.field.invariant.phases and abs(shape.rotation[1]) > 1e-12
+    return "phi" in shape.equations.invariant.phases and abs(shape.rotation[1]) > 1e-12
 
 
 class TorusForecaster(PeriodicForecaster):
@@ -51,11 +51,11 @@ class TorusForecaster(PeriodicForecaster):
         if can_lock(shape):
             ahead = tongues(shape, shape.rotation[1], 1e-2 * tolerance)
             found += [self._locking(shape, tongue, tolerance) for tongue in ahead]
-        elif shape.field.invariant.rotates:
+        elif shape.equations.invariant.rotates:
             rough = blow_up(shape, name)
             found, horizon = [*found, *rough.singularities], rough.horizon
         return Forecast(
-            tuple(found), horizon, np.inf if shape.field.invariant.rotates else reach(state)
+            tuple(found), horizon, np.inf if shape.equations.invariant.rotates else reach(state)
         )
 
     def _locking(self, shape: Shape, tongue: Tongue, tolerance: float) -> Singularity:
@@ -108,18 +108,18 @@ class TorusForecaster(PeriodicForecaster):
 
         A value within rounding of p/q lets it exceed q points. A fine one would be singular.
         """
-        field = shape_at(state).field
+        equations = shape_at(state).equations
         point = solve(with_max_growth(state, 2), target + 2e-15 * max(1.0, abs(target)))
         if (check := point.solution.check).unfinished:
             return None
         point.state.u.scalars[self._goal.index] = target
         solution = replace(point.solution, check=replace(check, leaner=lambda: None))
-        return BranchStep(solution, "", with_max_q(point.state, field.invariant.max_q))
+        return BranchStep(solution, "", with_max_q(point.state, equations.invariant.max_q))
 
 
 class GridForecaster(PeriodicForecaster):
     def forecast(self, state: BranchState) -> Forecast:
-        invariant = (shape := any_shape(state)).field.invariant
+        invariant = (shape := any_shape(state)).equations.invariant
         found = () if invariant.is_higher else tuple(collapse(shape, self._goal.name))
         # The speeds of the multipliers would treble the cost of a large orbit's points.
         costly = invariant.rotates or (

@@ -5,17 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from torus.bifurcations.bifurcation import Bifurcation, Violation
-from torus.discretization.field import Evaluation
-from torus.problems.segments.evaluation import SegmentEvaluation
-from torus.problems.segments.guards import Margin
+from torus.discretization.equations import Evaluation
+from torus.segments.evaluation import SegmentEvaluation
+from torus.segments.guards import Margin
 from torus.simulation.surfaces import TOUCHING
 
 
 def _durations(point: SegmentEvaluation) -> list[Margin]:
-    if not point.field.transitions:
+    if not point.equations.transitions:
         return []
     durations = np.array([path.T for path in point.paths])
-    who = f"the segment '{point.field.segments[durations.argmin()].name}'"
+    who = f"the segment '{point.equations.segments[durations.argmin()].name}'"
     shrinks = f"{who} shrinks to nothing, so that two events coincide"
     share = float(durations.min() / (np.abs(durations).sum() or 1.0))
     return [Margin(share, TOUCHING, shrinks, f"{who} runs backwards in time")]
@@ -37,7 +37,7 @@ class Grazing(Bifurcation):
         # A section without a direction may be met either way.
         margins = _durations(evaluation) + [
             margin if guard.surface.direction else replace(margin, value=abs(margin.value))
-            for guard, margins in zip(evaluation.field.guards, evaluation.margins, strict=True)
+            for guard, margins in zip(evaluation.equations.guards, evaluation.margins, strict=True)
             for margin in margins
         ]
         worst = min(margins, key=lambda margin: margin.value / margin.doubt, default=None)

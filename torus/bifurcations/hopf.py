@@ -27,11 +27,11 @@ from torus.bifurcations.bifurcation import (
 from torus.bifurcations.defining import CriticalSolve, SingularMode
 from torus.bifurcations.neimark_sacker import pair_tests
 from torus.discretization.carriers import Carrier, own_carrier, wave_carrier
-from torus.discretization.field import Evaluation, Start
-from torus.discretization.fourier.field import fourier_start
-from torus.discretization.guess import constant_guess
-from torus.discretization.invariant import InvariantObject
-from torus.discretization.tori.guesses import start_from
+from torus.discretization.collocation.guesses import start_from
+from torus.discretization.equations import Evaluation, Start
+from torus.discretization.fourier.equations import fourier_start
+from torus.invariants.guess import constant_guess
+from torus.invariants.objects import InvariantObject
 from torus.models.function import Values
 
 # A double real eigenvalue may be split by the square root of its error.
@@ -69,8 +69,8 @@ class HopfLocus(SingularMode):
     kind, waves = Hopf.kind, 2
     zeros, variable = ("locus.real", "locus.imag"), "locus.frequency"
 
-    def carrier(self, field: Any, values: Values) -> tuple[Carrier, Values]:
-        return wave_carrier(field, 0.0), {**values, "T": 2 * np.pi / values["locus.frequency"]}
+    def carrier(self, equations: Any, values: Values) -> tuple[Carrier, Values]:
+        return wave_carrier(equations, 0.0), {**values, "T": 2 * np.pi / values["locus.frequency"]}
 
     def by_own(self, slopes: Values, values: Values) -> Values:
         found = dict(slopes)
@@ -100,17 +100,17 @@ class BornOrbit(Birth):
         self._parent, self._frequency = own, near.imag / cocycle.time
         aside = DETUNING * (_count_alike(logs, near) > 1)
         values = {**own.values, "locus.frequency": self._frequency * (1 + aside)}
-        solved = CriticalSolve(locus, own.field, own.x, values, parent.method)
+        solved = CriticalSolve(locus, own.equations, own.x, values, parent.method)
         self._centre, self._wave = own(), sized(solved.carrier.mode(solved.right.states), own)
 
     def values(self) -> Values:
         return {**self._parent.values, "T": 2 * np.pi / self._frequency}
 
     def starts(self, invariant: InvariantObject) -> Iterator[Start]:
-        guess, ranks = constant_guess(self._centre), self._parent.field.ranks
+        guess, ranks = constant_guess(self._centre), self._parent.equations.ranks
         if invariant.fourier:
-            start = fourier_start(invariant, guess, ranks, self._parent.field.tolerance)
+            start = fourier_start(invariant, guess, ranks, self._parent.equations.tolerance)
         else:
             start = start_from(invariant, guess, self.values(), ranks, 1)
-        wave = (np.exp(2j * np.pi * own_carrier(start.field).tau)[:, None] * self._wave).real
+        wave = (np.exp(2j * np.pi * own_carrier(start.equations).tau)[:, None] * self._wave).real
         yield from displaced(start, wave)

@@ -14,6 +14,7 @@ from torus_solvers.linear.vectors import Vector
 from torus_solvers.nonlinear.arclength import Stepper
 from torus_solvers.nonlinear.branch import BranchState, BranchStep, Goal
 from torus_solvers.nonlinear.singularities import left_out
+from torus_solvers.parallel import lattice
 from torus_solvers.parallel.circle import Circle
 
 from torus.bifurcations.bifurcation import (
@@ -26,7 +27,6 @@ from torus.bifurcations.bifurcation import (
 from torus.bifurcations.crossing import DISTANCES, ROUGHER, noble
 from torus.bifurcations.forecast import TorusForecaster, at_rho, can_lock
 from torus.bifurcations.resonance import Tongue, tongues
-from torus.discretization import lattice
 
 # The gap is crossed from this closeness on, since the last steps up to it are costly.
 EARLY = 0.15
@@ -68,7 +68,7 @@ class IslandForecaster(TorusForecaster):
 
     def _beyond(self, state: BranchState, tongue: Tongue, rho: float) -> BranchStep:
         shape, (here, drift) = shape_at(state), shape_at(state).rotation
-        mesh, invariant, way = shape.field.mesh, shape.field.invariant, (rho - here) / drift
+        mesh, invariant, way = shape.equations.mesh, shape.equations.invariant, (rho - here) / drift
         # A contractible circle keeps its first mode, which is its size.
         points = max(2 * tongue.mode - 1, 1 if mesh.winding.any() else 3)
         coarse = Circle(1, points, mesh.circle.ranks)

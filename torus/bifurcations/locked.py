@@ -16,12 +16,12 @@ from torus_solvers.linear.vectors import Vector
 from torus_solvers.nonlinear.arclength import tangent_at
 from torus_solvers.nonlinear.branch import BranchState
 from torus_solvers.nonlinear.newton import Converged, Observer, Plane, converge
+from torus_solvers.parallel import lattice
 from torus_solvers.parallel.circle import Circle
 
 from torus.bifurcations.bifurcation import shape_at, system_at
 from torus.bifurcations.resonance import Tongue
-from torus.discretization import lattice
-from torus.discretization.tori.mesh import Mesh
+from torus.discretization.collocation.mesh import Mesh
 from torus.problems.stages import rechosen
 from torus.problems.system import StagedSystem
 
@@ -50,9 +50,9 @@ def edges(
     """The orbits with the least and the greatest value of `name`, which is roughly `guess`."""
     from scipy.optimize import brentq
 
-    old, field = system_at(state), shape_at(state).field
-    mesh = replace(field.mesh, circle=Circle(tongue.p, tongue.q, field.ranks), direct=False)
-    invariant = replace(field.invariant, q=tongue.q, locked=True)
+    old, equations = system_at(state), shape_at(state).equations
+    mesh = replace(equations.mesh, circle=Circle(tongue.p, tongue.q, equations.ranks), direct=False)
+    invariant = replace(equations.invariant, q=tongue.q, locked=True)
     varied, values = old.stages.unknowns.index(name), old.values(state.u)
     ahead = state.u.plus((guess - values[name]) / state.tangent.scalars[varied], state.tangent)
     stages = replace(
@@ -61,10 +61,10 @@ def edges(
         held=rechosen(old.stages, old.stages.held, fix=["rho"]),
         values=old.values(ahead) | {"rho": tongue.p / tongue.q},
     )
-    locked = replace(field, invariant=invariant, mesh=mesh, anchors={})
+    locked = replace(equations, invariant=invariant, mesh=mesh, anchors={})
     system = StagedSystem(stages, locked, old.method, old.tolerance)
     index = stages.unknowns.index(name)
-    slopes = field.phi_slope(field.mesh.grid(state.u.states), lattice.DERIVATIVE)
+    slopes = equations.phi_slope(equations.mesh.grid(state.u.states), lattice.DERIVATIVE)
     a = min(tongue.bunching, 0.9)
     evenly = bunched(tongue, a / (1 + np.sqrt(1 - a * a)))
 
@@ -74,8 +74,8 @@ def edges(
         def slip(phi: Array) -> Array:
             return np.asarray(0 * phi + psi + evenly(psi))
 
-        u = system.vector(slipped(field.mesh, state.u.states, mesh, slip), stages.values)
-        along = lattice.resampled(field.mesh.circle, slopes, mesh.circle, slip)
+        u = system.vector(slipped(equations.mesh, state.u.states, mesh, slip), stages.values)
+        along = lattice.resampled(equations.mesh.circle, slopes, mesh.circle, slip)
         normal = Vector(along.reshape(u.states.shape), np.zeros(len(u.scalars)))
         through = system.anchored(u)
         return converge(through, u, Plane(normal, through.linearize(u).scales), True, observer)

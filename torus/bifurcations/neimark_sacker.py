@@ -38,21 +38,21 @@ from torus.bifurcations.bifurcation import (
     transversal_logs,
 )
 from torus.bifurcations.defining import SingularMode
-from torus.discretization.approximants import equivalent
 from torus.discretization.carriers import Carrier, wave_carrier
-from torus.discretization.cocycle import Cocycle
-from torus.discretization.field import Evaluation, Start
+from torus.discretization.collocation.cocycle import TorusCocycle
+from torus.discretization.collocation.equations import CollocationEquations
+from torus.discretization.collocation.function import CollocationFunction
+from torus.discretization.collocation.guesses import start_at
+from torus.discretization.collocation.mesh import Mesh
+from torus.discretization.equations import Evaluation, Start
 from torus.discretization.fourier.cocycle import ReducedCocycle
-from torus.discretization.fourier.field import FIRST_POINTS, FourierField, fourier_start
+from torus.discretization.fourier.equations import FIRST_POINTS, FourierEquations, fourier_start
 from torus.discretization.fourier.function import FourierFunction
-from torus.discretization.guess import Guess, guess_of
-from torus.discretization.invariant import FIRST_Q, InvariantObject
-from torus.discretization.tori.cocycle import TorusCocycle
-from torus.discretization.tori.field import InvariantField
-from torus.discretization.tori.function import TorusFunction
-from torus.discretization.tori.guesses import start_at
-from torus.discretization.tori.mesh import Mesh
+from torus.invariants.approximants import equivalent
+from torus.invariants.guess import Guess, guess_of
+from torus.invariants.objects import FIRST_Q, InvariantObject
 from torus.models.function import Values
+from torus.stability.cocycle import Cocycle
 
 # How near the unit circle a pair must be to confirm a located point, and to be elliptic.
 CONFIRMED, ELLIPTIC = 1e-4, 1e-6
@@ -79,8 +79,8 @@ class NeimarkSackerLocus(SingularMode):
     kind, waves = NeimarkSacker.kind, 2
     zeros, variable = ("locus.real", "locus.imag"), "locus.rho"
 
-    def carrier(self, field: Any, values: Values) -> tuple[Carrier, Values]:
-        return wave_carrier(field, values["locus.rho"]), {**values, "rho": values["locus.rho"]}
+    def carrier(self, equations: Any, values: Values) -> tuple[Carrier, Values]:
+        return wave_carrier(equations, values["locus.rho"]), {**values, "rho": values["locus.rho"]}
 
     def by_own(self, slopes: Values, values: Values) -> Values:
         return {"locus.rho" if name == "rho" else name: x for name, x in slopes.items()}
@@ -106,7 +106,7 @@ def _critical(found: Array, slack: float, least: float) -> int | None:
 
 @dataclass(frozen=True)
 class CriticalMode(Birth):
-    parent: TorusFunction
+    parent: CollocationFunction
     rho: float
     wave: Array
     """y at the parent's mesh points (N, n), as large as the states."""
@@ -115,19 +115,19 @@ class CriticalMode(Birth):
         return {**self.parent.values, "rho": self.rho}
 
     def starts(self, invariant: InvariantObject) -> Iterator[Start]:
-        old, ranks = self.parent.field.mesh, self.parent.field.ranks
+        old, ranks = self.parent.equations.mesh, self.parent.equations.ranks
         least, centre = FIRST_Q[invariant.model.kind], np.concatenate(ranks.gather(self.parent.x))
         p, q, direct = invariant.lattice(self.rho, least)
         circle = Circle(p, q, ranks)
         mesh = Mesh(circle, old.times, old.winding, old.wrapping, least, direct)
-        field = InvariantField(invariant, mesh, np.zeros(centre.shape[1]))
+        equations = CollocationEquations(invariant, mesh, np.zeros(centre.shape[1]))
         wave = (np.exp(2j * np.pi * circle.phases())[:, None, None] * self.wave).real
         for amplitude in AMPLITUDES:
             x, departure = (
                 part.reshape(-1, centre.shape[1])
                 for part in (centre + amplitude * wave, amplitude * wave)
             )
-            yield start_at(invariant, field, x, self.values(), departure)
+            yield start_at(invariant, equations, x, self.values(), departure)
 
 
 def critical_wave(
@@ -175,11 +175,11 @@ def critical_wave(
 def critical_mode(
     cocycle: TorusCocycle, kind: str, step: int, rough_rho: float | None
 ) -> CriticalMode:
-    parent, field = cocycle.function, cocycle.function.field
+    parent, equations = cocycle.function, cocycle.function.equations
     rho, wave = critical_wave(cocycle, kind, step, rough_rho)
-    extent, periods = np.abs(wave).max(axis=0), field.invariant.model.periods
-    sizes = np.where(periods > 0, periods / 6, field.sizes(parent.x, cocycle.blocks)[1])
-    if field.invariant.is_flow:
+    extent, periods = np.abs(wave).max(axis=0), equations.invariant.model.periods
+    sizes = np.where(periods > 0, periods / 6, equations.sizes(parent.x, cocycle.blocks)[1])
+    if equations.invariant.is_flow:
         sizes = np.minimum(sizes, 3 * cocycle.scale)
     return CriticalMode(parent, rho, wave * size_factor(extent, sizes))
 
@@ -195,10 +195,10 @@ class FourierMode(Birth):
         return {**self.parent.values, "rho": self.rho}
 
     def starts(self, invariant: InvariantObject) -> Iterator[Start]:
-        old, centre = self.parent.field, guess_of(self.parent).function
+        old, centre = self.parent.equations, guess_of(self.parent).function
         least = (FIRST_POINTS, old.grid.shape[-1])[: len(invariant.angles)]
         start = fourier_start(invariant, Guess(centre), old.ranks, old.tolerance, least)
-        angles = cast(FourierField, start.field).grid.angles
+        angles = cast(FourierEquations, start.equations).grid.angles
         wave = cardinal(len(self.wave), angles[:, -1]) @ self.wave
         wave = (np.exp(2j * np.pi * angles[:, :1]) * wave).real
         yield from displaced(start, wave)
@@ -213,7 +213,7 @@ def fourier_mode(
     wave = reduced.carried(wave[0]) * np.exp(-2j * np.pi * rho * times)[:, None]
     wave = reduced.shapes.lift(reduced.with_slaved(wave, slice(count))[:, 0])
     sizes = np.minimum(point.magnitude, 3 * point.scale) if cocycle.oriented else point.magnitude
-    extent = point.field.pooled(np.abs(wave).max(axis=0))
+    extent = point.equations.pooled(np.abs(wave).max(axis=0))
     return FourierMode(cocycle.function, rho, wave * size_factor(extent, sizes))
 
 

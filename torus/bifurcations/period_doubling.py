@@ -30,12 +30,12 @@ from torus.bifurcations.bifurcation import (
 )
 from torus.bifurcations.defining import CriticalSolve, SingularMode
 from torus.discretization.carriers import Carrier, own_carrier, wave_carrier
-from torus.discretization.field import Evaluation, Start
-from torus.discretization.fourier.field import fourier_start
-from torus.discretization.guess import Guess, guess_of
-from torus.discretization.invariant import InvariantObject
-from torus.discretization.tori.field import InvariantField
-from torus.discretization.tori.guesses import start_at
+from torus.discretization.collocation.equations import CollocationEquations
+from torus.discretization.collocation.guesses import start_at
+from torus.discretization.equations import Evaluation, Start
+from torus.discretization.fourier.equations import fourier_start
+from torus.invariants.guess import Guess, guess_of
+from torus.invariants.objects import InvariantObject
 from torus.models.function import Values
 
 # Under a symmetry the mode is not unique, so it is sought this far beside ρ = ½.
@@ -67,8 +67,8 @@ class DoublingLocus(SingularMode):
     def __init__(self, rho: float = 0.5) -> None:
         self._rho = rho
 
-    def carrier(self, field: Any, values: Values) -> tuple[Carrier, Values]:
-        return wave_carrier(field, self._rho), {**values, "rho": self._rho}
+    def carrier(self, equations: Any, values: Values) -> tuple[Carrier, Values]:
+        return wave_carrier(equations, self._rho), {**values, "rho": self._rho}
 
     def by_own(self, slopes: Values, values: Values) -> Values:
         return {name: x for name, x in slopes.items() if name != "rho"}
@@ -84,7 +84,7 @@ class Doubled(Birth):
         self.cycle = 2 if own.model.forcing or not own.invariant.is_flow else 1
         aside = DETUNING * (PeriodDoubling().multiplicity(parent.cocycle.transversal) > 1)
         solved = CriticalSolve(
-            DoublingLocus(0.5 - aside), own.field, own.x, own.values, parent.method
+            DoublingLocus(0.5 - aside), own.equations, own.x, own.values, parent.method
         )
         wave = solved.carrier.mode(solved.right.states)
         wave = sized((wave * np.exp(-0.5j * np.angle((wave**2).sum()))).real, own)
@@ -94,17 +94,20 @@ class Doubled(Birth):
         return {k: x * (2 if k == "T" else 1) for k, x in self._parent.values.items()}
 
     def starts(self, invariant: InvariantObject) -> Iterator[Start]:
-        old, values = self._parent.field, self.values()
+        old, values = self._parent.equations, self.values()
         if invariant.fourier:
             once = guess_of(self._parent).function
             twice = Guess(lambda phi, tau: once(phi, 2 * tau))
             start = fourier_start(invariant, twice, old.ranks, old.tolerance, [len(self._wave)])
-            wave = cardinal(len(self._wave), own_carrier(start.field).tau) @ self._wave
+            wave = cardinal(len(self._wave), own_carrier(start.equations).tau) @ self._wave
             yield from displaced(start, wave)
             return
         mesh = replace(old.mesh, times=np.append(old.mesh.times[:-1], 1 + old.mesh.times) / 2)
         x = self._parent.x
         x = np.vstack([x, x + old.evaluate(x, self._parent.values, ()).gains])
-        field, wave = InvariantField(invariant, mesh, old.least_scale), self._wave[: len(x)]
+        equations, wave = (
+            CollocationEquations(invariant, mesh, old.least_scale),
+            self._wave[: len(x)],
+        )
         for size in AMPLITUDES:
-            yield start_at(invariant, field, x + size * wave, values, size * wave)
+            yield start_at(invariant, equations, x + size * wave, values, size * wave)

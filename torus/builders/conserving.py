@@ -7,10 +7,10 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.parallel.ranks import Ranks
 
-from torus.discretization.guess import Guess, guess_of
-from torus.discretization.invariant import InvariantObject
-from torus.discretization.probing import guess_inputs, probes
-from torus.discretization.scales import completed
+from torus.invariants.guess import Guess, guess_of
+from torus.invariants.objects import InvariantObject
+from torus.invariants.probing import guess_inputs, probes
+from torus.invariants.scales import completed
 from torus.models import conservation
 
 # A gradient counts as zero, or as a combination of the earlier ones, below this share.

@@ -13,9 +13,9 @@ from torus_solvers.linear.engines.base import Engine
 
 from torus.builders.problem import DEFAULT_TOLERANCE
 from torus.builders.trajectories import TrajectoryProblem
-from torus.models.expressions.names import shown
+from torus.formats.names import shown
 from torus.models.periodicity import require_periodic
-from torus.problems.segments.guards import Guard
+from torus.segments.guards import Guard
 from torus.simulation import functions
 from torus.simulation.functions import State
 from torus.simulation.hybrid import Hybrid, Transition

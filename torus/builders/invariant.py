@@ -20,10 +20,10 @@ from torus.builders.meshing import honoured_q, meshed_starts, require_first_room
 from torus.builders.problem import DEFAULT_TOLERANCE, Problem
 from torus.builders.starting import given_start, starting_values
 from torus.builders.switching import chosen_point, from_point
-from torus.discretization.field import Start
-from torus.discretization.guess import Given, Guess
-from torus.discretization.objects import OBJECTS, named
-from torus.discretization.unfolding import PREFIX
+from torus.discretization.equations import Start
+from torus.invariants.guess import Given, Guess
+from torus.invariants.kinds import OBJECTS, named
+from torus.invariants.unfolding import PREFIX
 from torus.models import Model
 from torus.models.conservation import require_conserved
 from torus.models.function import Values

@@ -8,13 +8,13 @@ from typing import cast
 from torus_solvers.linear.engines.base import Method
 
 from torus.builders.starting import Beginning
-from torus.discretization.field import Field, Start
-from torus.discretization.fourier.field import FourierField, first_shape, fourier_start
+from torus.discretization.collocation import guesses
+from torus.discretization.collocation.equations import CollocationEquations
+from torus.discretization.equations import DiscreteEquations, Start
+from torus.discretization.fourier.equations import FourierEquations, first_shape, fourier_start
 from torus.discretization.fourier.memory import require_grid_room
-from torus.discretization.guess import Guess
-from torus.discretization.invariant import InvariantObject
-from torus.discretization.tori import guesses
-from torus.discretization.tori.field import InvariantField
+from torus.invariants.guess import Guess
+from torus.invariants.objects import InvariantObject
 from torus.models.function import Values
 from torus.results.solution import Solution
 
@@ -29,10 +29,10 @@ def honoured_q(invariant: InvariantObject, start: object, rho: float | None, var
     """The given q or its replacement, and 1 if there is none. `rho` is None unless it is held."""
     if not (invariant.q and invariant.rotates):
         return 1
-    field = start.discrete.field if isinstance(start, Solution) else None
+    equations = start.discrete.equations if isinstance(start, Solution) else None
     # A branch that is under way with this q goes on, on whatever mesh it has come to.
-    if isinstance(field, InvariantField) and field.invariant.q == invariant.q:
-        return field.mesh.circle.q
+    if isinstance(equations, CollocationEquations) and equations.invariant.q == invariant.q:
+        return equations.mesh.circle.q
     return invariant.honoured_q(rho, varied)
 
 
@@ -57,8 +57,8 @@ def meshed_starts(
     elif invariant.fourier:
         yield from _fourier_starts(invariant, guess, method, tolerance)
     elif isinstance(guess, Solution):
-        field = cast(InvariantField, guess.discrete.field)
-        yield guesses.start_at(invariant, field, guess.discrete.x, values)
+        equations = cast(CollocationEquations, guess.discrete.equations)
+        yield guesses.start_at(invariant, equations, guess.discrete.x, values)
     else:
         adapts = (invariant.rotates and not invariant.q) or (
             invariant.is_flow and not invariant.intervals
@@ -72,13 +72,13 @@ def _fourier_starts(
     invariant: InvariantObject, guess: Guess | Solution, method: Method, tolerance: float
 ) -> Iterator[Start]:
     if isinstance(guess, Solution):
-        old = cast(FourierField, guess.discrete.field)
-        field = replace(old, invariant=invariant, tolerance=tolerance)
-        yield Start(*field.resampled(guess.discrete.x, first_shape(invariant, old.grid.shape)))
+        old = cast(FourierEquations, guess.discrete.equations)
+        equations = replace(old, invariant=invariant, tolerance=tolerance)
+        yield Start(*equations.resampled(guess.discrete.x, first_shape(invariant, old.grid.shape)))
         return
     count = len(invariant.angles)
     second = [[SECOND_GRID[count]] * count] if count in SECOND_GRID else []
     for least in (None, *second):
         start = fourier_start(invariant, guess, method.engine.ranks, tolerance, least)
-        cast(Field, start.field).require_room(2, method)
+        cast(DiscreteEquations, start.equations).require_room(2, method)
         yield start

@@ -13,18 +13,18 @@ from torus_solvers.errors import InputError
 from torus_solvers.linear.engines.base import Engine
 from torus_solvers.linear.engines.choice import alone, choose_engine
 
-from torus.discretization.field import Start
+from torus.branches.driver import solutions
+from torus.branches.posed import PosedProblem
+from torus.branches.watching import Watcher
+from torus.branches.ways import in_order
+from torus.discretization.equations import Start
+from torus.formats.names import is_name
 from torus.models import constant, names_in, python_function, text_function
-from torus.models.expressions.names import is_name
 from torus.problems import stages as staging
 from torus.problems.relations import Relation
 from torus.problems.stages import Stages
 from torus.results.branch import Branch, StoppedShort
-from torus.results.driver import solutions
-from torus.results.posed import PosedProblem
 from torus.results.solution import Solution
-from torus.results.watching import Watcher
-from torus.results.ways import in_order
 from torus.settings.readers import read_arguments
 from torus.settings.tables import ContinuationSettings, SolveSettings
 from torus.storage.code import Code

@@ -9,15 +9,15 @@ from torus_solvers.errors import InputError
 from torus_solvers.parallel.ranks import Ranks
 
 from torus.bifurcations.bifurcation import Birth
-from torus.discretization.guess import Guess, guess_from
-from torus.discretization.invariant import InvariantObject
-from torus.discretization.probing import check_guess, oriented, suggested_frequencies
+from torus.invariants.guess import Guess, guess_from
+from torus.invariants.objects import InvariantObject
+from torus.invariants.probing import check_guess, oriented, suggested_frequencies
 from torus.models import Model
 from torus.models.function import Values
 from torus.models.initial import initial_state
+from torus.models.size import is_large
 from torus.problems.forcing import Imposed
 from torus.results.solution import Solution
-from torus.settings.tables import is_large
 from torus.starts.states import guess_from_state
 
 Beginning = Guess | Solution | Birth

@@ -11,9 +11,9 @@ from torus.bifurcations.branch_point import OtherBranch
 from torus.bifurcations.hopf import BornOrbit
 from torus.bifurcations.neimark_sacker import born_torus
 from torus.bifurcations.period_doubling import Doubled
-from torus.discretization.guess import Guess, guess_of
-from torus.discretization.invariant import InvariantObject
-from torus.discretization.objects import named
+from torus.invariants.guess import Guess, guess_of
+from torus.invariants.kinds import named
+from torus.invariants.objects import InvariantObject
 from torus.models.function import Values
 from torus.models.model import Model
 from torus.results.branch import Branch
@@ -99,7 +99,7 @@ def _require_alike(invariant: InvariantObject, point: Solution) -> InvariantObje
         )
     if len(point.model.forcing) != len(invariant.model.forcing):
         raise InputError("The start and the problem differ in their imposed angles.")
-    own: InvariantObject = cast(Any, point.discrete.field).invariant
+    own: InvariantObject = cast(Any, point.discrete.equations).invariant
     if len(own.angles) + (point.object != invariant.kind) != len(invariant.angles):
         raise InputError(
             f"The start has {len(own.angles)} angles, and the problem {len(invariant.angles)}. "

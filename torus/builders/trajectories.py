@@ -13,20 +13,20 @@ from torus_solvers.parallel.ranks import Ranks
 
 from torus.builders.meshing import REFINEMENTS
 from torus.builders.problem import DEFAULT_TOLERANCE, Problem
-from torus.discretization.field import Start
-from torus.discretization.time_mesh import FEWEST_INTERVALS, MOST_INTERVALS
+from torus.discretization.equations import Start
 from torus.models import Flow, Function, constant, text_function
 from torus.models.function import Values
 from torus.problems.relations import Relation
-from torus.problems.segments.field import SegmentField
-from torus.problems.segments.function import index_of
-from torus.problems.segments.guards import Guard
-from torus.problems.segments.segment import Segment
+from torus.segments.equations import SegmentEquations
+from torus.segments.function import index_of
+from torus.segments.guards import Guard
+from torus.segments.segment import Segment
 from torus.simulation import functions
 from torus.simulation.events import integrate
 from torus.simulation.functions import AtPoint, Bound, Jump, Source, State
 from torus.simulation.hybrid import Transition
 from torus.simulation.surfaces import Surface, checked_direction
+from torus.stepping.time_mesh import FEWEST_INTERVALS, MOST_INTERVALS
 from torus.storage.code import Code
 
 SegmentGuess = Sequence[str] | Callable[[Array], Any]
@@ -212,20 +212,20 @@ class TrajectoryProblem(Problem):
         times = np.interp(np.linspace(0, steps, count + 1), np.arange(steps + 1), leg.times / T)
         return times, leg.between(T * times).T
 
-    def _field(self, meshes: tuple[Array, ...]) -> SegmentField:
+    def _equations(self, meshes: tuple[Array, ...]) -> SegmentEquations:
         parts = self._averages, self._guards, self._transitions
-        return SegmentField(Circle(0, 1, Ranks()), self.segments, meshes, *parts)
+        return SegmentEquations(Circle(0, 1, Ranks()), self.segments, meshes, *parts)
 
     def _code(self) -> Code:
-        return Code(None, self._stages.relations, self._field(()))
+        return Code(None, self._stages.relations, self._equations(()))
 
     def _starts(self) -> Iterator[Start]:
         if not self.segments:
             raise InputError("The problem has no segment. Call add_segment, or use a Problem.")
         for refinement in REFINEMENTS:
             guesses = [self._first_guess(i, refinement) for i in range(len(self.segments))]
-            field = self._field(tuple(times for times, _ in guesses))
-            yield Start(field, field.spread({i: x for i, (_, x) in enumerate(guesses)}))
+            equations = self._equations(tuple(times for times, _ in guesses))
+            yield Start(equations, equations.spread({i: x for i, (_, x) in enumerate(guesses)}))
 
     def _reach(self) -> Mapping[str, Sequence[str]]:
         reads = [(*one.start, one.T, *one.parameters) for one in self.segments]

@@ -9,12 +9,12 @@ from torus_solvers.linear.engines.base import Engine
 
 from torus.builders.invariant import PROBLEMS, InvariantProblem
 from torus.builders.switching import chosen_step, may_be_elliptic
+from torus.formats.hdf5 import StoredFile
 from torus.results.solution import Solution
 from torus.settings.readers import write_table
 from torus.settings.tables import Job
 from torus.storage.code import Code
 from torus.storage.folder import Folder
-from torus.storage.hdf5 import StoredFile
 from torus.storage.points import POINT, load_point
 from torus.storage.runs import open_run, read_contents
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from torus_solvers.errors import InputError
 
+from torus.formats import files
 from torus.jobs.tasks import Task
-from torus.storage import files
 from torus.storage.folder import FINISHED, Folder
 
 

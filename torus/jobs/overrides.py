@@ -6,9 +6,9 @@ from typing import Any
 
 from torus_solvers.errors import InputError
 
+from torus.formats.names import shown
 from torus.jobs import toml
 from torus.jobs.examples import EXAMPLE_ARRAY
-from torus.models.expressions.names import shown
 from torus.settings.tables import POINT_KEYS, STARTS
 
 _PATHS = ("start.file", "start.run", "model.python")

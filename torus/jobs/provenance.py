@@ -8,8 +8,8 @@ from typing import Any
 
 from torus_solvers.linear.engines.base import Engine
 
+from torus.formats.files import FORMAT_VERSION
 from torus.jobs.tasks import Task
-from torus.storage.files import FORMAT_VERSION
 from torus.storage.folder import RUN_FORMAT
 from torus.version import __version__
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from torus_solvers.errors import InputError
 
+from torus.formats.names import shown, suggestion
+from torus.formats.text import read_bytes
 from torus.models import Model
-from torus.models.expressions.names import shown, suggestion
-from torus.textfiles import read_bytes
 
 _LARGEST_SOURCE = 16 * 2**20
 

@@ -9,14 +9,15 @@ from typing import Any
 
 from torus_solvers.errors import InputError
 
-from torus.arrayfiles import split_array_name
-from torus.discretization.objects import OBJECTS
+from torus.formats.array_files import split_array_name
+from torus.formats.names import find, shown, suggestion
+from torus.formats.text import decode, read_bytes, require_decoded
+from torus.invariants.kinds import OBJECTS
 from torus.jobs import toml
 from torus.jobs.examples import EXAMPLE_ARRAY, example_names, example_text
 from torus.jobs.overrides import apply_override
 from torus.jobs.python_models import load_model, split_reference
 from torus.models import Model, declarations
-from torus.models.expressions.names import find, shown, suggestion
 from torus.settings import readers as keys
 from torus.settings.jobs import settled
 from torus.settings.tables import (
@@ -26,7 +27,6 @@ from torus.settings.tables import (
     SolveSettings,
     StartSettings,
 )
-from torus.textfiles import decode, read_bytes, require_decoded
 
 LARGEST_JOB_FILE = 2**20
 

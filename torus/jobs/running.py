@@ -12,19 +12,19 @@ from torus_solvers.nonlinear.branch import BranchState
 from torus_solvers.parallel.processes import ending_together
 from torus_solvers.parallel.stopping import stopping_by
 
+from torus.branches import ladder
+from torus.branches.driver import solutions
+from torus.branches.ways import is_turn
 from torus.builders.problem import posed
+from torus.formats import files
+from torus.formats.files import WriteError
 from torus.jobs import building, provenance
 from torus.jobs.claiming import Claim, claim
 from torus.jobs.interrupts import Interruption, Interrupts
 from torus.jobs.tasks import Task
-from torus.results import ladder
-from torus.results.driver import solutions
 from torus.results.solution import Solution
-from torus.results.ways import is_turn
 from torus.settings.tables import ContinuationSettings
-from torus.storage import files
 from torus.storage.arrays import save_arrays
-from torus.storage.files import WriteError
 from torus.storage.folder import FINISHED, Folder
 from torus.storage.recorder import Recorder
 from torus.storage.runs import Run, open_run, read_contents

@@ -8,10 +8,10 @@ from torus_solvers.linear import limits
 from torus_solvers.linear.engines.base import Engine, Method
 from torus_solvers.parallel.ranks import Ranks
 
-from torus.discretization.fourier.field import first_shape
+from torus.discretization.collocation.guesses import first_times
+from torus.discretization.fourier.equations import first_shape
 from torus.discretization.fourier.memory import grid_bytes, most_points, require_grid_room
-from torus.discretization.invariant import FIRST_Q, InvariantObject
-from torus.discretization.tori.guesses import first_times
+from torus.invariants.objects import FIRST_Q, InvariantObject
 from torus.problems.forcing import Imposed
 from torus.settings.tables import Job
 

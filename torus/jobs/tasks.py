@@ -10,7 +10,9 @@ from torus_solvers.linear.engines.base import Engine
 from torus_solvers.parallel.ranks import Ranks
 
 from torus.builders.problem import Problem, recorded
-from torus.discretization.objects import LARGEST_Q
+from torus.formats.hdf5 import StoredFile
+from torus.formats.text import plain
+from torus.invariants.kinds import LARGEST_Q
 from torus.jobs import building
 from torus.jobs.reading import job_from_tables
 from torus.results.solution import Solution
@@ -18,8 +20,6 @@ from torus.settings.tables import WAY_KEYS, ContinuationSettings, Job
 from torus.storage.arrays import ARRAYS, stored_arrays
 from torus.storage.code import Code
 from torus.storage.folder import Folder
-from torus.storage.hdf5 import StoredFile
-from torus.textfiles import plain
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from typing import Any
 
 from torus_solvers.errors import InputError
 
-from torus.models.expressions.names import is_name
-from torus.textfiles import plain_signs, require_decoded
+from torus.formats.names import is_name
+from torus.formats.text import plain_signs, require_decoded
 
 _TOKEN = re.compile(
     r"""(?P<comment>\#[^\n]*)

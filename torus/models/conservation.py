@@ -34,10 +34,11 @@ def require_conserved(model: Model, inputs: Array, p: Array) -> None:
     with np.errstate(all="ignore"):
         f = model.rhs.value(inputs, p)
         if model.mass is not None:
-            from torus_solvers.linear.shifted import SparseLu
+            from torus_solvers.linear.pencil import Pencil
 
             try:
-                f = SparseLu(model.mass.jacobians(f[:1], p, n).mean()).solve(f)
+                mass = Pencil.of_mass(model.mass.jacobians(f[:1], p, n).mean())
+                f = mass.factor(1.0, 0.0).solve(f)
             except NumericalError:  # With algebraic equations, only the unfolding can tell.
                 return
         for name in model.integrals:

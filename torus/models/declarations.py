@@ -7,9 +7,9 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
-from torus.models.expressions.names import LONGEST_NAME, find, is_name, shown, suggestion
+from torus.formats.names import LONGEST_NAME, find, is_name, shown, suggestion
+from torus.formats.text import point_for_comma
 from torus.models.expressions.values import constant
-from torus.textfiles import point_for_comma
 
 MOST_NAMES = 5000
 _RESERVED = {"rho": "rotation number", "T": "period"}

@@ -11,7 +11,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
-from torus.models.expressions.names import find, suggestion
+from torus.formats.names import find, suggestion
 from torus.models.expressions.parser import Expression, Step, parse
 from torus.models.expressions.values import names_in
 from torus.models.function import Function

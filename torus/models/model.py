@@ -8,11 +8,11 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
+from torus.formats.names import find, shown, suggestion
 from torus.models import declarations
 from torus.models.angles import StateSpace
 from torus.models.arguments import ARGUMENTS, checked
 from torus.models.delays import Instant
-from torus.models.expressions.names import find, shown, suggestion
 from torus.models.expressions.values import constant
 from torus.models.function import Function, Values
 from torus.models.python import PythonFunction, Vectorized

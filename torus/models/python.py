@@ -9,8 +9,8 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
+from torus.formats.names import find, suggestion
 from torus.models.differences import derivative
-from torus.models.expressions.names import find, suggestion
 from torus.models.function import Function
 
 Vectorized = Callable[..., Any]

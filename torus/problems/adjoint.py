@@ -18,8 +18,8 @@ from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.linear.vectors import Vector
 from torus_solvers.parallel.profiling import logged
 
-from torus.discretization.field import Gradient
-from torus.models.expressions.names import suggestion
+from torus.discretization.equations import Gradient
+from torus.formats.names import suggestion
 from torus.problems.relations import Quantities
 from torus.problems.system import StagedLinearization, StagedSystem, borders_of, size_of
 
@@ -106,11 +106,11 @@ class _Derivatives:
     def __init__(self, system: StagedSystem, point: StagedLinearization) -> None:
         stages = system.stages
         self.stages, self.point, self.ranks = stages, point, system.ranks
-        self.rows = [point.quantities.gradient(name) for name in stages.equations]
+        self.rows = [point.quantities.gradient(name) for name in stages.scalar_equations]
         self.parameters = [name for name in stages.held if name in stages.variables]
         self.sizes = {**point.sizes, **{name: point.sizes[name] or 1.0 for name in stages.unknowns}}
         self.zero = np.zeros(point.residual.states.shape)
-        for name, row in zip(stages.equations, self.rows, strict=True):
+        for name, row in zip(stages.scalar_equations, self.rows, strict=True):
             if row.states is not None and not self._is_finite(self._row(row)):
                 raise NumericalError(f"'{name}' is prescribed, and has no derivative")
         scale = np.array([self.sizes[name] for name in stages.unknowns])
@@ -131,7 +131,7 @@ class _Derivatives:
     def sensitivities(self, of: Sequence[str], direct: bool) -> Sensitivities:
         gradients = [self.point.quantities.gradient(name) for name in of]
         slopes, links = self._direct(gradients) if direct else self._adjoint(gradients)
-        names, table = (*self.parameters, *self.stages.equations), {}
+        names, table = (*self.parameters, *self.stages.scalar_equations), {}
         for name, row in zip(of, slopes, strict=True):
             found = dict(
                 zip(names, np.where(np.isfinite(row), row + 0.0, np.nan).tolist(), strict=True)

@@ -3,7 +3,7 @@
 import numpy as np
 from torus_solvers.arrays import Array
 
-from torus.discretization.invariant import InvariantObject
+from torus.invariants.objects import InvariantObject
 from torus.models import Function
 from torus.problems.relations import Relation
 

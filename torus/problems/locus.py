@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from torus_solvers.arrays import Array
 from torus_solvers.linear.engines.base import Method
 
-from torus.discretization.field import Evaluation, Gradient, Transfer
+from torus.discretization.equations import Evaluation, Gradient, Transfer
 
 
 class Locus(ABC):

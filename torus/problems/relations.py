@@ -9,7 +9,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
-from torus.discretization.field import Evaluation, Gradient
+from torus.discretization.equations import Evaluation, Gradient
 from torus.models import Function
 from torus.models.function import Values
 
@@ -36,7 +36,7 @@ class Quantities:
         conditions: Mapping[str, tuple[float, Gradient]] = MappingProxyType({}),
     ) -> None:
         """The gradients of the functionals `rough` cannot be trusted, and are NaN."""
-        self.variables, self._field, self._relations = variables, evaluation, relations
+        self.variables, self._equations, self._relations = variables, evaluation, relations
         self._rough, self.conditions = rough, conditions
         self._values = dict(variables) | {name: x for name, (x, _) in conditions.items()}
         self._slopes: dict[str, Array] = {}
@@ -44,11 +44,11 @@ class Quantities:
 
     @property
     def _evaluation(self) -> Evaluation:
-        if self._field is None:
+        if self._equations is None:
             raise InputError(
                 "Only the values and sensitivities of this problem are stored. Solve it again."
             )
-        return self._field
+        return self._equations
 
     def value(self, name: str) -> float:
         if name in self._values:

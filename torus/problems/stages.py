@@ -9,7 +9,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
-from torus.models.expressions.names import suggestion
+from torus.formats.names import suggestion
 from torus.models.function import Values
 from torus.problems.locus import Locus
 from torus.problems.relations import Relation
@@ -39,7 +39,7 @@ class Stages:
         return (*(name for name in self.variables if name not in self.held), *self.followed)
 
     @cached_property
-    def equations(self) -> tuple[str, ...]:
+    def scalar_equations(self) -> tuple[str, ...]:
         return (*self.zeros, *(name for name in self.monitors if name in self.held), *self.followed)
 
 
@@ -117,7 +117,7 @@ def _require_matched(stages: Stages, reach: Mapping[str, Sequence[str]]) -> None
             return frozenset().union(*map(variables_in, stages.relations[name].reads))
         return frozenset([name] if name in stages.variables else reach.get(name, stages.variables))
 
-    equations, unknowns = stages.equations, stages.unknowns
+    equations, unknowns = stages.scalar_equations, stages.unknowns
     if not unknowns:
         return
     reads = np.array([[name in variables_in(row) for name in unknowns] for row in equations])

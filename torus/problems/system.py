@@ -8,7 +8,6 @@ import numpy as np
 from torus_solvers.arrays import EPSILON, Array
 from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.linear.engines.base import Method
-from torus_solvers.linear.unbounded import UnboundedOperator
 from torus_solvers.linear.vectors import Borders, Vector, greatest, largest_entries
 from torus_solvers.nonlinear.system import (
     Corrector,
@@ -20,8 +19,15 @@ from torus_solvers.nonlinear.system import (
 )
 from torus_solvers.parallel.profiling import logged
 
-from torus.discretization.field import SAFETY, Accuracy, Evaluation, Field, Gradient, Transfer
-from torus.discretization.unfolding import PREFIX, require_vanishing, without_unfolding
+from torus.discretization.equations import (
+    SAFETY,
+    Accuracy,
+    DiscreteEquations,
+    Evaluation,
+    Gradient,
+    Transfer,
+)
+from torus.invariants.unfolding import PREFIX, require_vanishing, without_unfolding
 from torus.models.function import Values
 from torus.problems.relations import Quantities
 from torus.problems.stages import Stages
@@ -45,7 +51,7 @@ def borders_of(
 ) -> Borders:
     """The columns of the scalar unknowns, and the rows of the scalar equations."""
     corner = np.zeros((len(gradients), len(stages.unknowns)))
-    for i, (name, gradient) in enumerate(zip(stages.equations, gradients, strict=True)):
+    for i, (name, gradient) in enumerate(zip(stages.scalar_equations, gradients, strict=True)):
         corner[i] = [gradient.scalars.get(unknown, 0.0) for unknown in stages.unknowns]
         if name in stages.followed:
             corner[i, stages.unknowns.index(name)] = -1.0
@@ -66,9 +72,14 @@ class StagedSystem(System):
     """Without a field it is algebraic, and its states have the shape (0, 0)."""
 
     def __init__(
-        self, stages: Stages, field: Field | None, method: Method, tolerance: float
+        self, stages: Stages, equations: DiscreteEquations | None, method: Method, tolerance: float
     ) -> None:
-        self.stages, self.field, self.method, self.tolerance = stages, field, method, tolerance
+        self.stages, self.equations, self.method, self.tolerance = (
+            stages,
+            equations,
+            method,
+            tolerance,
+        )
         self.ranks = method.engine.ranks
 
     def vector(self, x: Array, values: Values) -> Vector:
@@ -85,8 +96,8 @@ class StagedSystem(System):
         variables = {name: values[name] for name in stages.variables}
         with np.errstate(all="ignore"), logged("Evaluation"):
             evaluation = None
-            if self.field is not None:
-                evaluation = self.field.evaluate(u.states, variables, stages.unknowns)
+            if self.equations is not None:
+                evaluation = self.equations.evaluate(u.states, variables, stages.unknowns)
                 evaluation.moving = stages.unknowns
                 self._require_finite(evaluation)
             conditions = (
@@ -95,27 +106,31 @@ class StagedSystem(System):
                 else {}
             )
             quantities = Quantities(variables, evaluation, stages.relations, (), conditions)
-            gradients = [quantities.gradient(name) for name in stages.equations]
+            gradients = [quantities.gradient(name) for name in stages.scalar_equations]
             borders = borders_of(stages, evaluation, gradients)
             sizes = {name: abs(value) for name, value in variables.items()}
             effects = self._effects(evaluation, borders)
             sizes |= self._unknown_sizes(values, evaluation, effects, conditions)
-        targets = [0.0 if name in stages.zeros else values[name] for name in stages.equations]
-        residual = [quantities.value(k) - x for k, x in zip(stages.equations, targets, strict=True)]
+        targets = [
+            0.0 if name in stages.zeros else values[name] for name in stages.scalar_equations
+        ]
+        residual = [
+            quantities.value(k) - x for k, x in zip(stages.scalar_equations, targets, strict=True)
+        ]
         for name, value, row in zip(
-            stages.equations, residual, borders.corner.tolist(), strict=True
+            stages.scalar_equations, residual, borders.corner.tolist(), strict=True
         ):
             if not math.isfinite(value + sum(row)):
                 raise NumericalError(f"'{name}' or its derivative is not finite", "not finite")
         pairs = zip(gradients, targets, strict=True)
         row_scales = np.array([size_of(one, sizes) + abs(x) or 1.0 for one, x in pairs], float)
-        sizes |= {name: row_scales[stages.equations.index(name)] for name in stages.followed}
+        sizes |= {name: row_scales[stages.scalar_equations.index(name)] for name in stages.followed}
         scale = evaluation.scale if evaluation else np.zeros(0)
         terms = greatest(evaluation.magnitude / scale) if evaluation else 1.0
         # An unknown with a large offset moves only in steps, which the residual feels.
         terms = max(terms, greatest(effects * np.abs(u.scalars)) / 8)
         operator = evaluation.operator(self.method) if evaluation else None
-        noise = operator.noise if isinstance(operator, UnboundedOperator) else 0.0
+        noise = operator.noise if operator else 0.0
         return StagedLinearization(
             residual=Vector(
                 evaluation.residual if evaluation else u.states, np.array(residual, float)
@@ -175,37 +190,45 @@ class StagedSystem(System):
         return sizes
 
     def weights(self) -> Array | float:
-        return self.field.weights() if self.field else 1.0
+        return self.equations.weights() if self.equations else 1.0
 
     def largest(self, vector: Vector) -> Array:
         found = super().largest(vector)
-        return self.field.pooled(found) if self.field else found
+        return self.equations.pooled(found) if self.equations else found
 
     def extremes(self, u: Vector) -> tuple[Array, Array]:
         low, high = super().extremes(u)
-        return (-self.field.pooled(-low), self.field.pooled(high)) if self.field else (low, high)
+        return (
+            (-self.equations.pooled(-low), self.equations.pooled(high))
+            if self.equations
+            else (low, high)
+        )
 
-    def on(self, field: Field) -> "StagedSystem":
-        return StagedSystem(self.stages, field, self.method, self.tolerance)
+    def on(self, equations: DiscreteEquations) -> "StagedSystem":
+        return StagedSystem(self.stages, equations, self.method, self.tolerance)
 
     def anchored(self, u: Vector) -> "StagedSystem":
-        return self.on(self.field.anchored(u.states, self.values(u))) if self.field else self
+        return (
+            self.on(self.equations.anchored(u.states, self.values(u))) if self.equations else self
+        )
 
     def recentred(self, u: Vector) -> Remesh | None:
         return (
-            self._remesh(self.field.recentred(u.states, self.values(u)), u) if self.field else None
+            self._remesh(self.equations.recentred(u.states, self.values(u)), u)
+            if self.equations
+            else None
         )
 
     def _remesh(self, move: Transfer | None, u: Vector) -> Remesh | None:
         if move is None:
             return None
         try:
-            move.field.require_room(len(u.scalars), self.method)
+            move.equations.require_room(len(u.scalars), self.method)
         except InputError as error:
             raise NumericalError(f"the next mesh is too large: {error}", "memory") from None
         carry = move.carry
         return Remesh(
-            self.on(move.field),
+            self.on(move.equations),
             Vector(move.x, u.scalars),
             lambda direction: Vector(carry(direction.states), direction.scalars),
         )
@@ -226,7 +249,7 @@ class StagedSystem(System):
         )
 
         def error_of(defect: Array, scalars: Array | None = None) -> float:
-            scalars = np.zeros(len(self.stages.equations)) if scalars is None else scalars
+            scalars = np.zeros(len(self.stages.scalar_equations)) if scalars is None else scalars
             change = cancelling(
                 Vector(defect, scalars), 0.3 if operator and operator.close else 1e-3
             )
@@ -235,14 +258,14 @@ class StagedSystem(System):
             return SAFETY * greatest(moves)
 
         accuracy = Accuracy()
-        if self.field is not None:
-            accuracy = self.field.accuracy(point, error_of, self.tolerance)
+        if self.equations is not None:
+            accuracy = self.equations.accuracy(point, error_of, self.tolerance)
         if accuracy.finer is None and (locus := self.stages.locus) and linearization.evaluation:
             # The critical mode may vary faster than the solution does.
             values, finer = locus.on_finer_mesh(linearization.evaluation, self.method)
             defects = dict(zip(locus.zeros, values.tolist(), strict=True))
             error = error_of(
-                0 * u.states, np.array([defects.get(k, 0.0) for k in self.stages.equations])
+                0 * u.states, np.array([defects.get(k, 0.0) for k in self.stages.scalar_equations])
             )
             accuracy = replace(
                 accuracy,
@@ -253,7 +276,7 @@ class StagedSystem(System):
         if accuracy.finer is not None:
             return MeshCheck(accuracy.estimate, self._remesh(accuracy.finer, u))
         left = error_of(residual.states, residual.scalars)
-        if invariant := getattr(self.field, "invariant", None):
+        if invariant := getattr(self.equations, "invariant", None):
             require_vanishing(
                 invariant, self.values(u), max(accuracy.estimate, left, self.tolerance)
             )

@@ -9,7 +9,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
-from torus.models.expressions.names import shown, suggestion
+from torus.formats.names import shown, suggestion
 from torus.report.data import Inapplicable, ReportData, Undefined, column
 from torus.report.drawing import (
     BLUE,

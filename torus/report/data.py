@@ -13,7 +13,7 @@ from torus_solvers.parallel.ranks import Ranks
 
 from torus.api import load
 from torus.builders.problem import DEFAULT_TOLERANCE
-from torus.models.expressions.names import shown
+from torus.formats.names import shown
 from torus.results.branch import Branch
 from torus.results.printing import DERIVED, Rows, columns_of
 from torus.results.solution import Solution
@@ -154,7 +154,7 @@ class ReportData:
     @cached_property
     def phases(self) -> int | None:
         """How many exponents are exact zeros, if the point is an invariant set."""
-        on = self.solution.discrete.system.field if self.solution else None
+        on = self.solution.discrete.system.equations if self.solution else None
         unfolded = getattr(getattr(on, "invariant", None), "unfolded", ())
         return None if on is None or on.phases is None else len(on.phases + unfolded)
 

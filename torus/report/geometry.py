@@ -57,7 +57,9 @@ def times(point: Solution, count: int) -> Array:
 
 def loop(point: Solution, most: int = 4096) -> Array:
     """Angles once around a curve or an orbit, with both ends."""
-    count = int(np.clip(8 * np.prod(list(point.discrete.field.mesh_sizes().values())), 512, most))
+    count = int(
+        np.clip(8 * np.prod(list(point.discrete.equations.mesh_sizes().values())), 512, most)
+    )
     return times(point, count) if point.object in IN_TIME else np.linspace(0, 1, count + 1)
 
 
@@ -162,7 +164,7 @@ def is_higher(point: Solution) -> bool:
 
 
 def angle_names(point: Solution) -> tuple[str, ...]:
-    invariant = getattr(point.discrete.field, "invariant", None)
+    invariant = getattr(point.discrete.equations, "invariant", None)
     return ("tau",) if invariant is None else invariant.angles
 
 

@@ -71,7 +71,7 @@ def sections(point: Solution) -> Drawing:
 
 def responses(point: Solution, caption: str) -> Drawing:
     names, (states, _), panels = geometry.angle_names(point), shown_names(point), []
-    phases, remark = first(point.discrete.field.phases or (), "phases", 3)
+    phases, remark = first(point.discrete.equations.phases or (), "phases", 3)
     for phase in phases:
         i = min(names.index(phase), len(names) - 2)
         angles = geometry.sliced(point, (i, i + 1), (CELLS, CELLS))
@@ -80,6 +80,6 @@ def responses(point: Solution, caption: str) -> Drawing:
         for k in np.argsort(-peaks, kind="stable")[:2]:
             title = f"response of {symbol_of(phase)} to {states[k]}"
             most = max(peaks[k], BLANK * peaks.max())
-            field = angles[i], angles[i + 1], values[..., k], (-most, most)
-            panels.append(partial(draw_field, *field, title, names[i : i + 2]))
+            equations = angles[i], angles[i + 1], values[..., k], (-most, most)
+            panels.append(partial(draw_field, *equations, title, names[i : i + 2]))
     return Drawing(f"{caption} Any other angles are 0; red advances the phase.{remark}", panels)

@@ -10,7 +10,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 
 from torus.discretization.fourier.function import FourierFunction
-from torus.discretization.probing import probes
+from torus.invariants.probing import probes
 from torus.results.solution import Solution
 from torus.stability.leading import LeadingStability
 
@@ -45,7 +45,7 @@ class LeadingShapes:
 def leading_shapes(point: Solution) -> LeadingShapes:
     """Collective. Each state counts alike, in the units of its scale."""
     if point not in _KNOWN:
-        layout, invariant = point.model.layout, cast(Any, point.discrete.field).invariant
+        layout, invariant = point.model.layout, cast(Any, point.discrete.equations).invariant
         angles: Any = probes(invariant)[:SCATTERED].T[: (count := len(invariant.angles))]
         if count in SAMPLES:
             angles = np.meshgrid(*[np.arange(SAMPLES[count]) / SAMPLES[count]] * count)
@@ -77,7 +77,7 @@ def shown_states(point: Solution, *angles: Array) -> Array:
     if not has_vectors(point):
         return point(*angles)
     found, function = leading_shapes(point), point.discrete.function
-    if isinstance(function, FourierFunction) and not function.field.winding.any():
+    if isinstance(function, FourierFunction) and not function.equations.winding.any():
         return function.sampled((function.x - found.mean) @ found.duals.T, *angles)
     return np.asarray(_times_rows(point, found.duals, angles) - found.duals @ found.mean)
 

@@ -8,13 +8,13 @@ from pathlib import Path
 from torus_solvers.errors import InputError, TorusError
 from torus_solvers.parallel.ranks import Ranks
 
+from torus.formats import files
 from torus.report import summary, tables
 from torus.report.catalogue import FIGURES
 from torus.report.data import Inapplicable, ReportData
 from torus.report.diagram import diagram
 from torus.report.drawing import Drawing
 from torus.report.markup import Markup, joined, tag
-from torus.storage import files
 
 FORMATS = ("png", "pdf")
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

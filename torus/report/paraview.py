@@ -9,11 +9,11 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
 
-from torus.discretization.objects import RESTING
+from torus.formats import files
+from torus.invariants.kinds import RESTING
 from torus.report import geometry
 from torus.report.leading_shapes import shown_response
 from torus.results.solution import Solution
-from torus.storage import files
 
 MOST_POINTS = 1 << 16
 VTK_LINE, VTK_QUAD = 3, 9
@@ -46,7 +46,7 @@ def export(point: Solution, path: Path) -> None:
     data |= {one.name: one.values for one in states}
     # Where the bundles are undefined, the states are still worth having.
     with contextlib.suppress(NumericalError):
-        for phase in point.discrete.field.phases or ():
+        for phase in point.discrete.equations.phases or ():
             response = shown_response(point, *angles, of=phase)
             data |= {f"q_{phase}.{one.name}": response[..., one.index] for one in states}
     places = geometry.in_space(point, angles[-2:], states).points

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 from torus_solvers.errors import InputError
 
-from torus.models.expressions.names import shown
+from torus.formats.names import shown
 from torus.report import paraview
 from torus.report.branch_figures import chosen_columns
 from torus.report.catalogue import FIGURES

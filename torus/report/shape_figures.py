@@ -44,7 +44,7 @@ def _fibres(point: Solution, phi: Array, plane: list[Coordinate]) -> tuple[dict[
         return {}, ""
     if _is_locked(point):
         return {}, "The motion is locked on a periodic orbit."
-    if not point.discrete.field.phases and point.spectrum().verdict != "saddle":
+    if not point.discrete.equations.phases and point.spectrum().verdict != "saddle":
         return {}, "Forcing imposes the phase, so each fibre is the whole state space at its φ."
     try:
         bases = {
@@ -152,7 +152,7 @@ def states(data: ReportData) -> Drawing:
 
 def phase_response(data: ReportData) -> Drawing:
     point = data.point("curve", "orbit", "hybrid-orbit", "torus")
-    phases, names = point.discrete.field.phases, shown_names(point)[0]
+    phases, names = point.discrete.equations.phases, shown_names(point)[0]
     if not phases and _is_locked(point):
         raise Undefined("The motion is locked on a periodic orbit, and has no free phase φ.")
     if not phases:
@@ -179,8 +179,8 @@ def phase_response(data: ReportData) -> Drawing:
             peaks = np.maximum(peaks, BLANK * (peaks * scale).max() / scale)
             for i, name in enumerate(shown):
                 title = f"response of {symbol_of(of)} to {name}"
-                field = phi, tau, values[..., i], (-peaks[i], peaks[i])
-                panels.append(partial(draw_field, *field, title, ("phi", "tau")))
+                equations = phi, tau, values[..., i], (-peaks[i], peaks[i])
+                panels.append(partial(draw_field, *equations, title, ("phi", "tau")))
         return Drawing(
             f"{caption} Trajectories run upwards; red advances the phase.{remark}", panels
         )

@@ -6,10 +6,10 @@ from typing import Any, cast
 import numpy as np
 from torus_solvers.arrays import Array
 
+from torus.models.size import is_large
 from torus.report.data import Inapplicable, ReportData, Undefined
 from torus.report.drawing import BLUE, GREY, INK, ORANGE, Drawing, label, legend, positive
 from torus.report.geometry import is_higher
-from torus.settings.tables import is_large
 from torus.stability.spectrum import on_circle
 
 MOST_EIGENVALUES = 1200

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torus.discretization.objects import RESTING
+from torus.invariants.kinds import RESTING
 from torus.report.data import ReportData
 from torus.report.leading_shapes import has_vectors
 from torus.report.markup import Markup, measured, number, table

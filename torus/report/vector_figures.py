@@ -5,7 +5,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from torus.discretization.objects import RESTING
+from torus.invariants.kinds import RESTING
 from torus.report.data import Inapplicable, ReportData
 from torus.report.drawing import INK, Drawing, first, label, legend, literal
 from torus.report.leading_shapes import has_vectors, leading_shapes
@@ -29,7 +29,7 @@ def _vectors(data: ReportData, *objects: str) -> tuple[Solution, list[tuple[str,
 
 def space_time(data: ReportData) -> Drawing:
     point, states, remark = _vectors(data, "curve", "orbit", "torus")
-    invariant = cast(Any, point.discrete.field).invariant
+    invariant = cast(Any, point.discrete.equations).invariant
     kind = str(point.object) if invariant.is_flow else "curve"
     if invariant.is_flow:
         returns = np.linspace(0, RETURNS[kind], TIMES)

@@ -1,1 +1,1 @@
-"""Solutions, branches, and the driver that makes them."""
+"""Solutions and branches, as the immutable values that users get."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from torus_solvers.errors import InputError, NumericalError
 
-from torus.models.expressions.names import suggestion
+from torus.formats.names import suggestion
 from torus.results.printing import columns_of, html_table, summary
 from torus.results.solution import Solution
 

@@ -12,10 +12,9 @@ from torus_solvers.linear.engines.base import Method
 from torus_solvers.values import Value
 
 from torus.bifurcations.catalogue import violation
-from torus.discretization.field import Evaluation, Field, Interpolant, Sideways
+from torus.discretization.equations import DiscreteEquations, Evaluation, Interpolant, Sideways
 from torus.discretization.fourier.cocycle import ReducedCocycle
-from torus.discretization.step_errors import jump_warning
-from torus.discretization.unfolding import PREFIX
+from torus.invariants.unfolding import PREFIX
 from torus.models.function import Values
 from torus.problems.adjoint import Sensitivities, sensitivities
 from torus.problems.system import StagedLinearization, StagedSystem
@@ -23,6 +22,7 @@ from torus.stability.diagnosis import spectrum_of
 from torus.stability.hyperbolicity import Stability
 from torus.stability.leading import LeadingStability
 from torus.stability.spectrum import Spectrum
+from torus.stepping.step_errors import jump_warning
 
 # The relative drift in a return, for a relative change of a parameter.
 SPOILS = 1e-4
@@ -54,24 +54,24 @@ class DiscreteSolution(Value):
     sideways: Sideways | None = None
 
     @property
-    def field(self) -> Field:
-        if self.system.field is None:
+    def equations(self) -> DiscreteEquations:
+        if self.system.equations is None:
             raise InputError(
                 "Only the values and sensitivities of this problem are known: it has no function "
                 "of time or angle, or was stored without it. If so, solve it again."
             )
-        return self.system.field
+        return self.system.equations
 
     @cached_property
     def function(self) -> Interpolant:
-        return self.field.function(self.x, self.values)
+        return self.equations.function(self.x, self.values)
 
     @cached_property
     def stability(self) -> Stability:
         found = stability_at(
-            self.field.evaluate(self.x, self.values, ()), self.system.method, self.estimate
+            self.equations.evaluate(self.x, self.values, ()), self.system.method, self.estimate
         )
-        if found is None and self.field.phases is not None:
+        if found is None and self.equations.phases is not None:
             raise NumericalError(NO_EXPONENTS, "singular")
         if found is None:
             raise InputError("Only a fixed point, a curve, an orbit or a torus has a spectrum.")
@@ -79,8 +79,12 @@ class DiscreteSolution(Value):
 
     @property
     def is_periodic(self) -> bool:
-        field = self.system.field
-        return field is not None and field.phases is not None and not self.stability.cocycle.rotates
+        equations = self.system.equations
+        return (
+            equations is not None
+            and equations.phases is not None
+            and not self.stability.cocycle.rotates
+        )
 
     @cached_property
     def spectrum(self) -> Spectrum:

@@ -9,13 +9,13 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
 
+from torus.formats.names import suggestion
 from torus.models import Model
-from torus.models.expressions.names import suggestion
 from torus.problems.adjoint import Sensitivities
-from torus.problems.segments.segment import Segment
 from torus.problems.stages import listed, rechosen, require_known, require_square
 from torus.results import printing
 from torus.results.discrete import DiscreteSolution
+from torus.segments.segment import Segment
 from torus.stability import perturbations, phases
 from torus.stability.operators import return_blocks
 from torus.stability.spectrum import Spectrum
@@ -114,7 +114,7 @@ class Solution:
     @property
     def object(self) -> str | None:
         """One of equilibrium, fixed-point, curve, orbit, torus, trajectory and hybrid-orbit."""
-        on = self.discrete.system.field
+        on = self.discrete.system.equations
         return None if on is None else on.kind
 
     @property
@@ -125,18 +125,20 @@ class Solution:
 
     @property
     def segments(self) -> tuple[Segment, ...]:
-        return getattr(self.discrete.system.field, "segments", ())
+        return getattr(self.discrete.system.equations, "segments", ())
 
     @property
     def events(self) -> tuple[str, ...]:
         """The event that ends each segment of a hybrid orbit."""
         return tuple(
-            way.surface.name for way in getattr(self.discrete.system.field, "transitions", ())
+            way.surface.name for way in getattr(self.discrete.system.equations, "transitions", ())
         )
 
     @property
     def modes(self) -> tuple[str, ...]:
-        return tuple(way.source for way in getattr(self.discrete.system.field, "transitions", ()))
+        return tuple(
+            way.source for way in getattr(self.discrete.system.equations, "transitions", ())
+        )
 
     def _angles(self, given: tuple[Any, ...], tau: Any, segment: Any) -> tuple[Any, ...]:
         if segment is not None and not self.segments:

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 from torus_solvers.errors import InputError
 
-from torus.discretization.guess import guess_from
-from torus.discretization.objects import named
+from torus.formats.names import find, shown, suggestion
+from torus.invariants.guess import guess_from
+from torus.invariants.kinds import named
 from torus.models import conservation, evaluate
-from torus.models.expressions.names import find, shown, suggestion
 from torus.models.expressions.values import constant
 from torus.models.initial import initial_state
 from torus.models.model import Model

@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 import numpy as np
 from torus_solvers.errors import InputError
 
-from torus.models.expressions.names import shown, suggestion
+from torus.formats.names import shown, suggestion
+from torus.formats.text import plain, require_decoded
 from torus.models.expressions.values import constant
-from torus.textfiles import plain, require_decoded
 
 Reader = Callable[[Any, str], Any]
 Table = TypeVar("Table")

@@ -15,10 +15,10 @@ from typing import cast
 
 from torus_solvers.errors import InputError
 
-from torus.discretization.invariant import InvariantObject
-from torus.discretization.objects import LOCI, MOST_ANGLES, OBJECTS, named
+from torus.formats.names import find, shown, suggestion
+from torus.invariants.kinds import LOCI, MOST_ANGLES, OBJECTS, named
+from torus.invariants.objects import InvariantObject
 from torus.models import Model
-from torus.models.expressions.names import find, shown, suggestion
 from torus.settings.tables import SolveSettings
 
 # Components. Beyond this, the dense blocks of one mesh take gigabytes.

@@ -7,10 +7,10 @@ from typing import Any, cast
 from torus_solvers.errors import InputError
 from torus_solvers.linear.engines.base import Engine, Method
 
-from torus.discretization.invariant import InvariantObject
-from torus.discretization.objects import LARGEST_Q, LOCI, MOST_ANGLES
-from torus.discretization.time_mesh import DEFAULT_DEGREE
+from torus.invariants.kinds import LARGEST_Q, LOCI, MOST_ANGLES
+from torus.invariants.objects import InvariantObject
 from torus.models import Model, constant, declarations
+from torus.models.size import is_large
 from torus.settings.readers import (
     between,
     choice,
@@ -29,6 +29,7 @@ from torus.settings.readers import (
     whole,
     write_table,
 )
+from torus.stepping.time_mesh import DEFAULT_DEGREE
 
 STARTS = ("guess", "simulate", "state", "file", "run")
 # These choose a point of start.run, or move it.
@@ -40,20 +41,12 @@ MODEL_KEYS = (
     *("kind", "state", "equations", "let", "angles", "forcing"),
     *("sizes", "mass", "integrals", "python"),
 )
-# Dense blocks cost n³ for each point, so a model of vectors goes to a Fourier grid from here on.
-MOST_FOR_COLLOCATION = 40
 
 
 def _rotation(value: Any, where: str) -> float | tuple[float, ...]:
     """A number for each free angle."""
     found = listed(between(-1e6, 1e6))(value, where)
     return cast(float | tuple[float, ...], found[0] if len(found) == 1 else found)
-
-
-def is_large(model: Model) -> bool:
-    """Whether it is beyond the methods with dense blocks and explicit equations."""
-    large = len(model.layout.names) < model.layout.size > MOST_FOR_COLLOCATION
-    return large or (model.mass is not None and not model.has_explicit_form)
 
 
 @dataclass(frozen=True, kw_only=True)

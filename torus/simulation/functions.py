@@ -9,9 +9,9 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
+from torus.formats.names import shown, suggestion
 from torus.models import Flow, Function, Model, constant
 from torus.models.angles import StateSpace
-from torus.models.expressions.names import shown, suggestion
 from torus.models.function import NO_COLUMNS, Values
 
 Source = str | Callable[..., Any]

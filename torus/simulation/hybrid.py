@@ -10,8 +10,8 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
 
+from torus.formats.names import shown, suggestion
 from torus.models import Flow, constant, declarations
-from torus.models.expressions.names import shown, suggestion
 from torus.simulation import functions
 from torus.simulation.events import Leg, integrate
 from torus.simulation.functions import Bound, Jump, Source, State

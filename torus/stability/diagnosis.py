@@ -6,8 +6,8 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
 
-from torus.discretization.cocycle import Cocycle
 from torus.stability import operators
+from torus.stability.cocycle import Cocycle
 from torus.stability.exponents import MARGIN
 from torus.stability.frame import smallest_angle
 from torus.stability.hyperbolicity import NEUTRAL, Stability

@@ -10,10 +10,11 @@ from functools import cached_property
 
 import numpy as np
 from torus_solvers.arrays import Array
+from torus_solvers.parallel import lattice
 from torus_solvers.parallel.profiling import logged
 
-from torus.discretization import lattice, volume
-from torus.discretization.cocycle import Cocycle, Steps, VolumeRate
+from torus.stability import volume
+from torus.stability.cocycle import Cocycle, Steps, VolumeRate
 from torus.stability.trajectories import apart, closed, trajectory_rates
 
 GOOD_ENOUGH = 1e-7

@@ -13,9 +13,9 @@ from torus_solvers.arrays import Array
 from torus_solvers.linear.bordered import BorderedSolver
 from torus_solvers.linear.engines.base import Method
 from torus_solvers.linear.vectors import Borders, Vector
+from torus_solvers.parallel import lattice
 
-from torus.discretization import lattice
-from torus.discretization.cocycle import Cocycle
+from torus.stability.cocycle import Cocycle
 
 SMOOTH_ENOUGH = 1e-9
 

@@ -10,11 +10,11 @@ from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.linear.engines.base import Method
 
-from torus.discretization.cocycle import Cocycle
-from torus.discretization.tori.cocycle import TorusCocycle
-from torus.discretization.tori.regularity import Regularity, regularity_of
+from torus.discretization.collocation.cocycle import TorusCocycle
+from torus.stability.cocycle import Cocycle
 from torus.stability.exponents import MARGIN, Exponents, exponents, is_uniform
 from torus.stability.frame import Frame, frame_of, tangential_projection
+from torus.stability.regularity import Regularity, regularity_of
 from torus.stability.saddles import Splitting, grid_splitting, splitting_of
 
 NEUTRAL, ELLIPTIC = "not normally hyperbolic", "elliptic"

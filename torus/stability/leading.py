@@ -10,12 +10,12 @@ from torus_solvers.linear.unbounded import LeftSolver
 from torus_solvers.linear.vectors import Borders, Vector
 from torus_solvers.parallel.circle import Circle
 
+from torus.discretization.collocation.cocycle import TorusCocycle
 from torus.discretization.fourier.cocycle import NEEDS_COLLOCATION, ReducedCocycle
 from torus.discretization.fourier.function import FourierFunction
 from torus.discretization.fourier.operator import FourierOperator
-from torus.discretization.tori.cocycle import TorusCocycle
-from torus.discretization.tori.regularity import Regularity, section_regularity
 from torus.stability.hyperbolicity import Stability
+from torus.stability.regularity import Regularity, section_regularity
 
 
 class LeadingStability(Stability):
@@ -40,9 +40,9 @@ class LeadingStability(Stability):
 
     def regularity(self) -> Regularity:
         point, function = self.cocycle.point, self.cocycle.function
-        circle = Circle(1, point.field.grid.shape[0], self.cocycle.ranks)
+        circle = Circle(1, point.equations.grid.shape[0], self.cocycle.ranks)
         angles = (np.arange(circle.q) / circle.q, *[0.0] * (len(function.invariant.angles) - 1))
-        section = function.sampled(point.field.wound(point.x, -1), *angles)
+        section = function.sampled(point.equations.wound(point.x, -1), *angles)
         return section_regularity(section[circle.first :][: circle.count], circle, point.magnitude)
 
     @cached_property
@@ -50,15 +50,15 @@ class LeadingStability(Stability):
         """The full Jacobian's left null vectors, whose products with the tangents are 1 or 0."""
         point, phases = self.cocycle.point, self.cocycle.phases
         self.require_frame()
-        field, operator = point.field, FourierOperator(point, self.method)
-        rows = tuple(field.tangent(point.x, point.values, a) / point.scale**2 for a in phases)
+        equations, operator = point.equations, FourierOperator(point, self.method)
+        rows = tuple(equations.tangent(point.x, point.values, a) / point.scale**2 for a in phases)
         borders = Borders(tuple(map(point.landing, phases)), rows, np.zeros((len(phases),) * 2))
         solver, found = LeftSolver(operator, borders, np.ones(len(phases))), []
-        for target in field.grid.size * np.eye(len(phases)):
+        for target in equations.grid.size * np.eye(len(phases)):
             left = solver.solve(Vector(np.zeros(point.x.shape), target), transposed=True).states
             found.append(
                 point.with_mass(left, True)
-                if field.invariant.is_flow
+                if equations.invariant.is_flow
                 else point.jacobians.transposed(left)
             )
         return found
@@ -73,7 +73,7 @@ class LeadingStability(Stability):
     def tangent(self, angles: tuple[Any, ...], along: str | None) -> Array:
         point, function = self.cocycle.point, self.cocycle.function
         angle = self._chosen(along, function.invariant.angles, "angle")
-        return function.sampled(point.field.tangent(point.x, point.values, angle), *angles)
+        return function.sampled(point.equations.tangent(point.x, point.values, angle), *angles)
 
     def fibres(self, angles: tuple[Any, ...], kind: str) -> Array:
         raise InputError(NEEDS_COLLOCATION)

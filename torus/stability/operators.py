@@ -13,14 +13,14 @@ from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.linear.elimination import HouseholderElimination
 from torus_solvers.linear.factorization import BorderedFactors, ChainFactors
 from torus_solvers.linear.vectors import Borders
+from torus_solvers.parallel import lattice
 from torus_solvers.parallel.circle import Circle
 
-from torus.discretization import lattice
-from torus.discretization.approximants import closest_circle
-from torus.discretization.substeps import RESOLVED
-from torus.discretization.tori.cocycle import FINE_Q
+from torus.discretization.collocation.cocycle import FINE_Q
+from torus.invariants.approximants import closest_circle
 from torus.stability.frame import Frame, tangential_projection
 from torus.stability.hyperbolicity import Stability
+from torus.stepping.substeps import RESOLVED
 
 NORM_TOLERANCE = 1e-4
 MOST_LANCZOS_STEPS = 400

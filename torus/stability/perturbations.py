@@ -9,8 +9,8 @@ from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.parallel.circle import Circle
 
-from torus.discretization.tori.cocycle import TorusCocycle
-from torus.discretization.tori.function import Places
+from torus.discretization.collocation.cocycle import TorusCocycle
+from torus.discretization.collocation.function import Places
 from torus.models import Function, declarations
 from torus.models.declarations import finite_array
 from torus.models.text import text_function

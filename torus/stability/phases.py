@@ -10,8 +10,8 @@ from torus_solvers.errors import InputError, NumericalError
 
 from torus.models.declarations import finite_array
 from torus.models.model import Model
+from torus.models.size import is_large
 from torus.settings.readers import whole
-from torus.settings.tables import is_large
 from torus.simulation.integrator import states_at
 from torus.stability.hyperbolicity import Stability
 

@@ -7,13 +7,13 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.eigen.bundles import invariant_bundles
 from torus_solvers.errors import NumericalError
+from torus_solvers.parallel import lattice
 from torus_solvers.parallel.circle import Circle
 from torus_solvers.parallel.trigonometric import outermost, shifted
 
-from torus.discretization import lattice
-from torus.discretization.approximants import closest_circle
-from torus.discretization.cocycle import Cocycle
-from torus.discretization.tori.cocycle import FINE_Q
+from torus.discretization.collocation.cocycle import FINE_Q
+from torus.invariants.approximants import closest_circle
+from torus.stability.cocycle import Cocycle
 from torus.stability.trajectories import balanced_steps, transversal_blocks, whole_section
 
 SPARE_ENTRIES, MOST_ENTRIES = 2_000_000, 20_000_000

@@ -11,10 +11,10 @@ from torus_solvers.eigen.bundles import floquet_vector
 from torus_solvers.errors import InputError
 from torus_solvers.linear.engines.choice import choose_engine
 
-from torus.discretization.tori.regularity import Regularity
+from torus.formats.text import plain
 from torus.stability import operators
 from torus.stability.hyperbolicity import Stability
-from torus.textfiles import plain
+from torus.stability.regularity import Regularity
 
 
 @dataclass(frozen=True)

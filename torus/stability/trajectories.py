@@ -15,11 +15,12 @@ from torus_solvers.eigen.birkhoff import bump, weighted_growth
 from torus_solvers.jit.kernels import kernel
 from torus_solvers.linear.chain import balanced_blocks
 from torus_solvers.linear.vectors import balancing_units
+from torus_solvers.parallel import lattice
 from torus_solvers.parallel.circle import Circle
 from torus_solvers.parallel.trigonometric import cardinal, contracted, outermost
 
-from torus.discretization import approximants, lattice
-from torus.discretization.cocycle import Cocycle, Steps
+from torus.invariants import approximants
+from torus.stability.cocycle import Cocycle, Steps
 
 TRAJECTORIES = 4
 FIRST_STRETCH = 256

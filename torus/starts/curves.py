@@ -12,7 +12,7 @@ from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
 from torus_solvers.parallel.stopping import may_stop
 
-from torus.discretization.guess import Guess
+from torus.invariants.guess import Guess
 from torus.simulation.dynamics import Dynamics
 from torus.starts import outcomes
 from torus.starts.distances import invariance_error, project

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from torus_solvers.arrays import Array
 
-from torus.discretization.guess import Guess
+from torus.invariants.guess import Guess
 from torus.simulation.dynamics import Dynamics, Trajectory
 
 

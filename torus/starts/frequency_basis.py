@@ -7,8 +7,8 @@ from math import gcd
 import numpy as np
 from torus_solvers.arrays import Array
 
-from torus.discretization.approximants import equivalent
-from torus.discretization.guess import Guess
+from torus.invariants.approximants import equivalent
+from torus.invariants.guess import Guess
 from torus.simulation.dynamics import Dynamics
 from torus.starts.fitting import Fit, Series
 from torus.starts.tori import Analysis

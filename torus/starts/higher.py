@@ -8,8 +8,8 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
 
-from torus.discretization.guess import Guess, constant_guess
-from torus.discretization.invariant import InvariantObject
+from torus.invariants.guess import Guess, constant_guess
+from torus.invariants.objects import InvariantObject
 from torus.models.angles import StateSpace
 from torus.models.function import Values
 from torus.simulation.dynamics import Dynamics, Trajectory

@@ -8,7 +8,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
-from torus.discretization.guess import Guess
+from torus.invariants.guess import Guess
 from torus.models import Model
 from torus.models.declarations import finite_array
 from torus.models.history import Past, with_history

@@ -11,12 +11,12 @@ from typing import cast
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
+from torus_solvers.linear.reduced_basis import leading_rows
 from torus_solvers.linear.vectors import largest_entries
 from torus_solvers.parallel.ranks import Ranks
 
-from torus.discretization.fourier.shapes import leading_rows
-from torus.discretization.guess import Guess, constant_guess
-from torus.discretization.scales import completed
+from torus.invariants.guess import Guess, constant_guess
+from torus.invariants.scales import completed
 from torus.models.angles import StateSpace
 from torus.models.model import Model
 from torus.simulation.dynamics import Dynamics

@@ -15,9 +15,9 @@ from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 from torus_solvers.parallel.stopping import may_stop
 
+from torus.formats.sample_tables import SampleTable
 from torus.simulation.dynamics import Dynamics
 from torus.starts.sample_residuals import Residuals
-from torus.starts.sample_tables import SampleTable
 from torus.starts.samples import FEWEST_SAMPLES
 
 # Residuals, of which unrelated numbers give about 1.

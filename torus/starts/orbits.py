@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from torus_solvers.arrays import Array
 
-from torus.discretization.guess import Guess
+from torus.invariants.guess import Guess
 from torus.simulation.dynamics import Dynamics
 from torus.simulation.integrator import Trace
 

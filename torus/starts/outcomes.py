@@ -6,7 +6,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
 
-from torus.discretization.approximants import equivalent
+from torus.invariants.approximants import equivalent
 from torus.models.history import EARLIER
 from torus.simulation.dynamics import Dynamics
 from torus.starts.frequencies import Lines

@@ -7,18 +7,18 @@ from typing import Any
 
 from torus_solvers.errors import InputError
 
-from torus.arrayfiles import LARGEST_ARRAY_FILE, array_format, unpacked
-from torus.discretization.guess import Guess
+from torus.formats.array_files import LARGEST_ARRAY_FILE, array_format, unpacked
+from torus.formats.array_tables import array_tables
+from torus.formats.sample_tables import both_ways
+from torus.formats.text import decode, read_bytes
+from torus.formats.text_tables import text_tables
+from torus.invariants.guess import Guess
 from torus.models import Model
 from torus.models.declarations import finite_array
 from torus.simulation.dynamics import Dynamics
 from torus.starts import samples
-from torus.starts.array_tables import array_tables
 from torus.starts.layouts import Samples, best_reading
 from torus.starts.requests import checked_dynamics
-from torus.starts.sample_tables import both_ways
-from torus.starts.text_tables import text_tables
-from torus.textfiles import decode, read_bytes
 
 LARGEST_TEXT_FILE = 64 * 2**20
 

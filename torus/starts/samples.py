@@ -12,7 +12,7 @@ from scipy.interpolate import make_interp_spline
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
 
-from torus.discretization.guess import Guess, constant_guess
+from torus.invariants.guess import Guess, constant_guess
 from torus.models import Model
 from torus.models.declarations import finite_array
 from torus.simulation.dynamics import Dynamics, Trajectory

@@ -7,7 +7,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.parallel.stopping import may_stop
 
-from torus.discretization.guess import Guess
+from torus.invariants.guess import Guess
 from torus.simulation.dynamics import Dynamics, Trajectory
 from torus.simulation.integrator import Trace
 from torus.starts import outcomes

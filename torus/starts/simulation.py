@@ -16,8 +16,8 @@ from numpy.typing import ArrayLike
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
 
-from torus.discretization.guess import Guess, constant_guess
-from torus.discretization.objects import RESTING
+from torus.invariants.guess import Guess, constant_guess
+from torus.invariants.kinds import RESTING
 from torus.models import Model
 from torus.simulation.dynamics import Trajectory
 from torus.starts import outcomes

@@ -6,11 +6,11 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
 
-from torus.discretization.guess import Guess, constant_guess
-from torus.discretization.invariant import InvariantObject
-from torus.discretization.scales import completed
+from torus.invariants.guess import Guess, constant_guess
+from torus.invariants.objects import InvariantObject
+from torus.invariants.scales import completed
 from torus.models.initial import initial_state
-from torus.settings.tables import is_large
+from torus.models.size import is_large
 from torus.simulation.dynamics import Dynamics
 from torus.simulation.integrator import states_at
 from torus.starts.orbits import Loop, LoopFunction

@@ -7,8 +7,8 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
-from torus.discretization.fourier.resonances import highest_order, wave_vectors
-from torus.discretization.invariant import InvariantObject
+from torus.invariants.objects import InvariantObject
+from torus.invariants.resonances import highest_order, wave_vectors
 from torus.models.angles import StateSpace
 from torus.models.function import Values
 from torus.starts.frequencies import KAISER_SHAPE, Lines, Transform

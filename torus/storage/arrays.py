@@ -9,9 +9,9 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.parallel.ranks import Ranks
 
+from torus.formats.hdf5 import Dataset, StoredFile, write_file
 from torus.models.model import Model
 from torus.models.vectors.arrays import from_parts, parts_of
-from torus.storage.hdf5 import Dataset, StoredFile, write_file
 
 ARRAYS = "torus arrays"
 

@@ -9,15 +9,15 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
-from torus.discretization.field import Field
+from torus.discretization.equations import DiscreteEquations
+from torus.formats.hdf5 import Dataset, StoredFile
 from torus.models import Flow, Function, Map, Model, text_function
 from torus.models.function import Values
 from torus.models.model import TABLES
 from torus.problems.relations import Relation
-from torus.problems.segments.field import SegmentField
+from torus.segments.equations import SegmentEquations
 from torus.simulation.functions import AtPoint, KeepingAngles
 from torus.storage.arrays import stored_arrays
-from torus.storage.hdf5 import Dataset, StoredFile
 
 # The keys in which a given model must agree with the stored one: always, and if both are text.
 _DECLARED = ("kind", "state", "angles", "forcing", "sizes", "mass", "delays")
@@ -30,7 +30,7 @@ class Code:
 
     model: Model | None = None
     relations: Mapping[str, Relation] = field(default_factory=dict)
-    segments: SegmentField | None = None
+    segments: SegmentEquations | None = None
     exact: bool = True
     """Whether the model must be the one that made the run, as it need not be for a start."""
 
@@ -116,7 +116,9 @@ class Codec(ABC):
         """The description of a field, and any arrays of its own."""
 
     @abstractmethod
-    def restored(self, file: StoredFile, code: Code, values: Values) -> tuple[Field, Array]:
+    def restored(
+        self, file: StoredFile, code: Code, values: Values
+    ) -> tuple[DiscreteEquations, Array]:
         """The field, and the dataset "states" on it."""
 
     @abstractmethod

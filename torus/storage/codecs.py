@@ -9,30 +9,30 @@ from torus_solvers.linear.engines.base import Engine, Method
 from torus_solvers.linear.engines.choice import alone
 
 from torus.bifurcations.catalogue import LOCUS_OF
-from torus.discretization.field import Field
-from torus.discretization.fourier.field import FourierField
-from torus.discretization.tori.field import InvariantField
+from torus.discretization.collocation.equations import CollocationEquations
+from torus.discretization.equations import DiscreteEquations
+from torus.discretization.fourier.equations import FourierEquations
+from torus.formats.hdf5 import Dataset, StoredFile
+from torus.formats.text import plain
 from torus.models.function import Values
 from torus.problems.forcing import Imposed
 from torus.problems.relations import Relation
-from torus.problems.segments.field import SegmentField
 from torus.problems.stages import Stages
 from torus.problems.system import StagedSystem
+from torus.segments.equations import SegmentEquations
 from torus.storage.code import Code, Codec, function_from
 from torus.storage.fourier import FourierCodec
-from torus.storage.hdf5 import Dataset, StoredFile
 from torus.storage.segments import SegmentCodec
 from torus.storage.tori import InvariantCodec
-from torus.textfiles import plain
 
 CODECS: dict[str, tuple[type, Codec]] = {
-    "invariant": (InvariantField, InvariantCodec()),
-    "fourier": (FourierField, FourierCodec()),
-    "segments": (SegmentField, SegmentCodec()),
+    "invariant": (CollocationEquations, InvariantCodec()),
+    "fourier": (FourierEquations, FourierCodec()),
+    "segments": (SegmentEquations, SegmentCodec()),
 }
 
 
-def codec_of(on: Field) -> tuple[str, Codec]:
+def codec_of(on: DiscreteEquations) -> tuple[str, Codec]:
     return next((name, codec) for name, (kind, codec) in CODECS.items() if isinstance(on, kind))
 
 
@@ -52,13 +52,13 @@ def stored_form(system: StagedSystem, x: Array) -> tuple[dict[str, Any], dict[st
         "tolerance": system.tolerance,
         "field": "none",
     }
-    if system.field is None:
+    if system.equations is None:
         return description, {}
-    name, codec = codec_of(system.field)
-    own, datasets = codec.stored(system.field)
+    name, codec = codec_of(system.equations)
+    own, datasets = codec.stored(system.equations)
     relations = dict.fromkeys(stages.relations.values()) if name == "segments" else ()
     own["formulas"] = [{"names": one.names, "source": one.function.source} for one in relations]
-    datasets = {"states": codec.dataset(system.field, x)} | datasets
+    datasets = {"states": codec.dataset(system.equations, x)} | datasets
     return description | own | {"field": name}, datasets
 
 
@@ -71,7 +71,7 @@ def restored(
         on, x = CODECS[stored["field"]][1].restored(file, code, values)
     formulas = {name: one for one in stored.get("formulas", ()) for name in one["names"]}
     relations = dict(code.relations)
-    if isinstance(on, InvariantField | FourierField) and on.invariant.model.forcing:
+    if isinstance(on, CollocationEquations | FourierEquations) and on.invariant.model.forcing:
         forcing = Imposed(on.invariant).relation
         relations |= dict.fromkeys(forcing.names, forcing)
     for name, reads in stored["relations"].items():
@@ -100,6 +100,6 @@ def restored(
         differentiated=tuple(given["differentiated"]),
         locus=LOCUS_OF[given["locus"]] if "locus" in given else None,
     )
-    engine = alone(engine) if isinstance(on, SegmentField) else engine
+    engine = alone(engine) if isinstance(on, SegmentEquations) else engine
     method = Method(engine, stored["method"]["preconditioner"], stored["method"]["assembled"])
     return StagedSystem(stages, on, method, stored["tolerance"]), x

@@ -10,9 +10,9 @@ from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 from torus_solvers.parallel.ranks import Ranks
 
+from torus.formats import files
+from torus.formats.hdf5 import Dataset, on_all, write_file
 from torus.stability.spectrum import Spectrum
-from torus.storage import files
-from torus.storage.hdf5 import Dataset, on_all, write_file
 
 HEADER = b"wave_number,circle,gamma.real,gamma.imag,gamma_hat.real,gamma_hat.imag\n"
 ROWS_AT_ONCE = 1 << 14

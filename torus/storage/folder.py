@@ -17,8 +17,8 @@ from typing import Any
 
 from torus_solvers.errors import InputError
 
-from torus.storage import files
-from torus.storage.files import DamagedError
+from torus.formats import files
+from torus.formats.files import DamagedError
 from torus.storage.owner import Owner
 from torus.storage.table import Row, append_row, read_table, write_table
 

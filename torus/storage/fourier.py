@@ -7,22 +7,22 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.parallel.slabs import grid_of
 
-from torus.discretization.field import Field
-from torus.discretization.fourier.field import FourierField
-from torus.discretization.invariant import InvariantObject
+from torus.discretization.equations import DiscreteEquations
+from torus.discretization.fourier.equations import FourierEquations
+from torus.formats.hdf5 import Dataset, StoredFile
+from torus.invariants.objects import InvariantObject
 from torus.models.function import Values
 from torus.storage.arrays import array_datasets
 from torus.storage.code import Code, Codec, model_from
-from torus.storage.hdf5 import Dataset, StoredFile
 
 
-def _factor(on: FourierField, adjoint: bool) -> float:
+def _factor(on: FourierEquations, adjoint: bool) -> float:
     """From the multipliers of the equations to the paper's λ_de or λ_map."""
     return on.grid.size * (1.0 if on.invariant.is_flow else -1.0) if adjoint else 1.0
 
 
 class FourierCodec(Codec):
-    def stored(self, on: FourierField) -> tuple[dict[str, Any], dict[str, Dataset]]:
+    def stored(self, on: FourierEquations) -> tuple[dict[str, Any], dict[str, Dataset]]:
         given, layout = on.invariant, on.model.layout
         description = {
             "model": given.model.describe(),
@@ -36,7 +36,9 @@ class FourierCodec(Codec):
         winding = Dataset((on.winding.size,), "angle, state", None, lambda: on.winding)
         return description, array_datasets(on.model) | {"winding": winding}
 
-    def restored(self, file: StoredFile, code: Code, values: Values) -> tuple[Field, Array]:
+    def restored(
+        self, file: StoredFile, code: Code, values: Values
+    ) -> tuple[DiscreteEquations, Array]:
         stored = file.description
         given, grid = stored["subject"], stored["grid"]
         model = model_from(stored["model"], code, file)
@@ -46,7 +48,7 @@ class FourierCodec(Codec):
         }
         choices["unfolded"] = tuple(given["unfolded"])
         choices["sizes"] = given["sizes"] and tuple(given["sizes"])
-        on = FourierField(
+        on = FourierEquations(
             InvariantObject(model, given["object"], fourier=True, **choices),
             grid_of(tuple(grid["shape"]), file.ranks),
             file.whole("winding").reshape(-1, model.layout.size),
@@ -56,12 +58,14 @@ class FourierCodec(Codec):
         x = self.read(file, "states", on)
         return replace(on.anchored(x, values), least_scale=on.least_scale), x
 
-    def dataset(self, on: FourierField, x: Array, adjoint: bool = False) -> Dataset:
+    def dataset(self, on: FourierEquations, x: Array, adjoint: bool = False) -> Dataset:
         """A row for each point of the grid, with τ running fastest."""
         n, factor = x.shape[1], _factor(on, adjoint)
         return Dataset((on.grid.size, n), "point, state", on.grid.own.start * n, lambda: factor * x)
 
-    def read(self, file: StoredFile, name: str, on: FourierField, adjoint: bool = False) -> Array:
+    def read(
+        self, file: StoredFile, name: str, on: FourierEquations, adjoint: bool = False
+    ) -> Array:
         own = on.grid.own
         part = file.part(name, on.grid.size, own.start, own.stop - own.start)
         return part.reshape(-1, on.model.layout.size) / _factor(on, adjoint)

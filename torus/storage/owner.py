@@ -19,7 +19,7 @@ from pathlib import Path
 from torus_solvers.errors import InputError
 from torus_solvers.parallel.launchers import batch_job, living_process
 
-from torus.storage import files
+from torus.formats import files
 
 RECORD = ".torus.owner."
 # Seconds. The silence allows for clocks that differ, and for compiled code that holds up threads.

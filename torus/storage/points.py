@@ -15,7 +15,8 @@ from torus_solvers.nonlinear.branch import BranchState
 from torus_solvers.nonlinear.system import Scales
 from torus_solvers.parallel.ranks import Ranks
 
-from torus.discretization.field import Sideways
+from torus.discretization.equations import Sideways
+from torus.formats.hdf5 import StoredFile, write_file
 from torus.models.function import Values
 from torus.problems.adjoint import Sensitivities
 from torus.problems.relations import Quantities
@@ -24,7 +25,6 @@ from torus.results.discrete import DiscreteSolution
 from torus.results.solution import Solution
 from torus.storage.code import AbsentCode, Code
 from torus.storage.codecs import codec_of, restored, stored_form
-from torus.storage.hdf5 import StoredFile, write_file
 
 POINT, CHECKPOINT = "torus point", "torus checkpoint"
 # A checkpoint lists these among the values of its test functions.
@@ -53,7 +53,7 @@ def save_point(path: Path, solution: Solution, ranks: Ranks) -> None:
         "undefined": found.undefined,
         "krylov": found.krylov,
     }
-    if on := system.field:
+    if on := system.equations:
         name, codec = codec_of(on)
         # On a large grid, those of the imposed frequencies would be most of the file.
         zero = [of for of, a in found.links.items() if name == "fourier" and not ranks.max(a.any())]
@@ -87,7 +87,7 @@ def load_point(path: Path, engine: Engine, code: Code) -> Solution:
     if code.exact and has_python and stored["field"] != "other":
         _require_solved(path, system, x, values, diagnostics["error.residual"])
     adjoints = {}
-    if on := system.field:
+    if on := system.equations:
         names = (name for name in stored["datasets"] if name.startswith("adjoints/"))
         adjoints = {
             name.partition("/")[2]: codec_of(on)[1].read(file, name, on, True) for name in names
@@ -123,8 +123,8 @@ def _require_solved(path: Path, system: StagedSystem, x: Array, values: Values, 
 
     stages, point, allowed = system.stages, None, RESIDUAL_GROWTH * was
     with np.errstate(all="ignore"):
-        if system.field is not None:
-            point = system.field.evaluate(x, values, ())
+        if system.equations is not None:
+            point = system.equations.evaluate(x, values, ())
             worst = system.ranks.max(largest_entries(point.residual))
             if not (worst <= allowed + ROUNDING * np.maximum(point.scale, point.magnitude)).all():
                 refuse(f"it leaves a residual of {worst.max():.1e} in place of {was:.1e}")
@@ -162,7 +162,7 @@ def save_checkpoint(path: Path, state: BranchState, backup: Path, ranks: Ranks) 
             "offsets": state.offsets,
         },
     }
-    if on := system.field:
+    if on := system.equations:
         datasets["tangent"] = codec_of(on)[1].dataset(on, state.tangent.states)
     write_file(path, ranks, CHECKPOINT, description, datasets, {}, backup)
 
@@ -171,7 +171,7 @@ def load_checkpoint(path: Path, engine: Engine, code: Code) -> BranchState:
     file = StoredFile(path, engine.ranks, CHECKPOINT)
     stored, place, scales = file.description, file.description["cursor"], file.description["scales"]
     system, x = restored(file, engine, code, stored["values"])
-    slopes = codec_of(on)[1].read(file, "tangent", on) if (on := system.field) else x
+    slopes = codec_of(on)[1].read(file, "tangent", on) if (on := system.equations) else x
     return BranchState(
         system=system,
         u=system.vector(x, stored["values"]),

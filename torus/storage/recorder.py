@@ -12,10 +12,11 @@ from typing import Any, TypeVar
 from torus_solvers.linear.engines.base import Engine
 from torus_solvers.nonlinear.branch import BranchState
 
+from torus.formats import files
+from torus.formats.files import DamagedError
 from torus.results.solution import Solution
-from torus.storage import files, points
+from torus.storage import points
 from torus.storage.code import Code
-from torus.storage.files import DamagedError
 from torus.storage.folder import Folder, PointSeries
 from torus.storage.table import Row
 

@@ -10,18 +10,18 @@ from torus_solvers.errors import InputError
 from torus_solvers.parallel.circle import Circle
 from torus_solvers.parallel.ranks import Ranks
 
-from torus.discretization.field import Field
+from torus.discretization.equations import DiscreteEquations
+from torus.formats.hdf5 import Dataset, StoredFile
+from torus.formats.text import plain
 from torus.models import Flow
 from torus.models.function import Values
-from torus.problems.segments.field import SegmentField
-from torus.problems.segments.guards import Guard
-from torus.problems.segments.segment import Segment
+from torus.segments.equations import SegmentEquations
+from torus.segments.guards import Guard
+from torus.segments.segment import Segment
 from torus.simulation.functions import Bound
 from torus.simulation.hybrid import Transition
 from torus.simulation.surfaces import Surface
 from torus.storage.code import Code, Codec, function_from, model_from
-from torus.storage.hdf5 import Dataset, StoredFile
-from torus.textfiles import plain
 
 
 def _bound(function: Bound) -> dict[str, Any]:
@@ -42,7 +42,7 @@ def _surface_from(stored: Mapping[str, Any]) -> Surface:
     )
 
 
-def _structure(on: SegmentField) -> dict[str, Any]:
+def _structure(on: SegmentEquations) -> dict[str, Any]:
     return {
         "averages": {
             name: {"segment": i, "source": f.source} for name, (i, f) in on.averages.items()
@@ -68,7 +68,7 @@ def _structure(on: SegmentField) -> dict[str, Any]:
     }
 
 
-def _field_from(stored: Mapping[str, Any], code: Code) -> SegmentField:
+def _field_from(stored: Mapping[str, Any], code: Code) -> SegmentEquations:
     def flow_from(given: Mapping[str, Any]) -> Flow:
         # One model cannot be that of every segment, so it stands in only for Python code.
         is_text = isinstance(given["model"]["equations"], list) and len(stored["segments"]) > 1
@@ -93,18 +93,20 @@ def _field_from(stored: Mapping[str, Any], code: Code) -> SegmentField:
         for way in stored["events"]
     )
     segments = tuple(Segment(name, flow) for name, flow in flows.items())
-    return SegmentField(Circle(0, 1, Ranks()), segments, (), averages, guards, transitions)
+    return SegmentEquations(Circle(0, 1, Ranks()), segments, (), averages, guards, transitions)
 
 
 class SegmentCodec(Codec):
-    def stored(self, on: SegmentField) -> tuple[dict[str, Any], dict[str, Dataset]]:
+    def stored(self, on: SegmentEquations) -> tuple[dict[str, Any], dict[str, Dataset]]:
         flows = {one.name: one.flow.describe() for one in on.segments}
         mesh = {"points": list(map(len, on.meshes)), "states": on.names}
         times = Dataset((int(on.offsets[-1]),), "point", None, lambda: np.concatenate(on.meshes))
         description = {"segments": flows, **_structure(on), "mesh": mesh, "least_scale": on.least}
         return description, {"tau": times}
 
-    def restored(self, file: StoredFile, code: Code, values: Values) -> tuple[Field, Array]:
+    def restored(
+        self, file: StoredFile, code: Code, values: Values
+    ) -> tuple[DiscreteEquations, Array]:
         stored, on = file.description, code.segments
         if on is None:
             on = _field_from(stored, code)
@@ -120,8 +122,10 @@ class SegmentCodec(Codec):
         on = replace(on, meshes=tuple(meshes), least=np.array(stored["least_scale"], float))
         return on, self.read(file, "states", on)
 
-    def dataset(self, on: SegmentField, x: Array, adjoint: bool = False) -> Dataset:
+    def dataset(self, on: SegmentEquations, x: Array, adjoint: bool = False) -> Dataset:
         return Dataset(x.shape, "point, state", None, lambda: x)
 
-    def read(self, file: StoredFile, name: str, on: SegmentField, adjoint: bool = False) -> Array:
+    def read(
+        self, file: StoredFile, name: str, on: SegmentEquations, adjoint: bool = False
+    ) -> Array:
         return file.whole(name).reshape(-1, len(on.names))

@@ -9,7 +9,7 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
-from torus.storage.files import DamagedError, write_at, write_text, writing
+from torus.formats.files import DamagedError, write_at, write_text, writing
 
 Row = Mapping[str, Any]
 TEXT_COLUMNS = ("point.type", "point.stability", "point.criticality")

@@ -7,24 +7,24 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.parallel.circle import Circle
 
-from torus.discretization.field import Field
-from torus.discretization.invariant import InvariantObject
-from torus.discretization.tori.equations import PhaseCondition
-from torus.discretization.tori.field import InvariantField
-from torus.discretization.tori.mesh import Mesh
+from torus.discretization.collocation.equations import CollocationEquations
+from torus.discretization.collocation.mesh import Mesh
+from torus.discretization.collocation.residual import PhaseCondition
+from torus.discretization.equations import DiscreteEquations
+from torus.formats.hdf5 import Dataset, StoredFile
+from torus.invariants.objects import InvariantObject
 from torus.models.function import Values
 from torus.storage.arrays import array_datasets
 from torus.storage.code import Code, Codec, model_from
-from torus.storage.hdf5 import Dataset, StoredFile
 
 
-def _factor(on: InvariantField, adjoint: bool) -> float:
+def _factor(on: CollocationEquations, adjoint: bool) -> float:
     """From the multipliers of the links' equations to the paper's λ_de or λ_map."""
     return on.mesh.circle.q * (1.0 if on.invariant.is_flow else -1.0) if adjoint else 1.0
 
 
 class InvariantCodec(Codec):
-    def stored(self, on: InvariantField) -> tuple[dict[str, Any], dict[str, Dataset]]:
+    def stored(self, on: CollocationEquations) -> tuple[dict[str, Any], dict[str, Dataset]]:
         given, mesh, circle = on.invariant, on.mesh, on.mesh.circle
         # Other anchors are made anew at every point.
         anchors = on.anchors if given.first_order else {}
@@ -55,7 +55,9 @@ class InvariantCodec(Codec):
             f"anchors/{k}": self.dataset(on, a.row) for k, a in anchors.items()
         }
 
-    def restored(self, file: StoredFile, code: Code, values: Values) -> tuple[Field, Array]:
+    def restored(
+        self, file: StoredFile, code: Code, values: Values
+    ) -> tuple[DiscreteEquations, Array]:
         stored = file.description
         given, mesh = stored["subject"], stored["mesh"]
         intervals = tuple(one) if isinstance(one := given["intervals"], list) else one
@@ -63,7 +65,7 @@ class InvariantCodec(Codec):
         locked, direct = given.get("locked", False), mesh.get("direct", False)
         arrays = np.array(mesh["times"]), np.array(mesh["winding"]), np.array(mesh["wrapping"])
         model = model_from(stored["model"], code, file).dense()
-        on = InvariantField(
+        on = CollocationEquations(
             InvariantObject(
                 model,
                 given["object"],
@@ -83,7 +85,7 @@ class InvariantCodec(Codec):
         anchored = replace(on, anchors=anchors).anchored(x, values)
         return replace(anchored, least_scale=on.least_scale), x
 
-    def dataset(self, on: InvariantField, x: Array, adjoint: bool = False) -> Dataset:
+    def dataset(self, on: CollocationEquations, x: Array, adjoint: bool = False) -> Dataset:
         """In φ order, with the axes that the object has."""
         mesh, n = on.mesh, x.shape[1]
         axes = dict(zip(on.invariant.angles, on.mesh_sizes().values(), strict=False))
@@ -98,7 +100,9 @@ class InvariantCodec(Codec):
             tuple(axes.values()), ", ".join(axes), mesh.circle.first * mesh.run * n, part
         )
 
-    def read(self, file: StoredFile, name: str, on: InvariantField, adjoint: bool = False) -> Array:
+    def read(
+        self, file: StoredFile, name: str, on: CollocationEquations, adjoint: bool = False
+    ) -> Array:
         circle, n = on.mesh.circle, len(on.mesh.winding)
         part = file.part(name, circle.q, circle.first, circle.count)
         part /= _factor(on, adjoint)

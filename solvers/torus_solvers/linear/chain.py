@@ -22,6 +22,7 @@ from ..arrays import Array
 from ..jit.kernels import extent
 from ..parallel.circle import Circle
 from ..parallel.profiling import logged
+from .bordered import BorderedSolver
 from .chain_kernels import multiply_blocks
 from .elimination import ELIMINATIONS
 from .engines.base import Engine, Method
@@ -197,6 +198,9 @@ class ChainOperator(Operator):
     def _factors(self) -> ChainFactors:
         fold = ELIMINATIONS[self.method.preconditioner]
         return ChainFactors(self._blocks, self.method.engine.ranks, fold, self._restarts)
+
+    def solver(self, borders: Borders, scalar_scale: Array) -> BorderedSolver:
+        return BorderedSolver(self, borders, scalar_scale)
 
     def prepared(self, borders: Borders) -> Preconditioner:
         if self.method.assembled:

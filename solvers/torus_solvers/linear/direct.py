@@ -19,6 +19,7 @@ from ..jit.kernels import extent
 from ..parallel.circle import Circle
 from ..parallel.profiling import logged
 from . import line_kernels
+from .bordered import BorderedSolver
 from .chain import Shift, balanced_blocks
 from .chain_kernels import multiply_blocks
 from .elimination import SMALLEST_FOR_BLAS
@@ -180,6 +181,9 @@ class DirectOperator(Operator):
         circle, n = self._shift.circle, self.shape[1]
         runs = np.ascontiguousarray(self._blocks).reshape(circle.count, self._shift.run, n, n)
         return _RunFactors(runs, circle, self._landing)
+
+    def solver(self, borders: Borders, scalar_scale: Array) -> BorderedSolver:
+        return BorderedSolver(self, borders, scalar_scale)
 
     def prepared(self, borders: Borders) -> Preconditioner:
         with logged("Factorization"):

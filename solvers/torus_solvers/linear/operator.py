@@ -20,10 +20,27 @@ SINGULAR_CONDITION = 1e14
 LARGEST_INVERTED = 24
 
 
+def tight_forcing_term(reduction: float) -> float:
+    """Return the accuracy of a linear solve that would finish Newton's method with room to spare.
+
+    It is never so tight that rounding defeats it, nor so loose that convergence becomes linear.
+    """
+    return min(max(1e-2 * reduction, 1e-9), 1e-3)
+
+
 class Preconditioner(ABC):
     @abstractmethod
     def solve(self, r: Array, s: Array, x: Array, transposed: bool = False) -> Array:
         """Fill x and return y. The right-hand side of the borders is the sum of `s` over ranks."""
+
+
+class LinearSolver(ABC):
+    """A square system and its transpose."""
+
+    most_iterations = 0
+
+    @abstractmethod
+    def solve(self, rhs: Vector, tolerance: float = 1e-10, transposed: bool = False) -> Vector: ...
 
 
 class Operator(ABC):
@@ -43,11 +60,33 @@ class Operator(ABC):
     """Whether one pass of the preconditioner often suffices, so that no basis need be stored."""
     close: bool
     """Whether the preconditioner alone gets every mode right to within a third."""
+    noise = 0.0
+    """The relative error of a solution that rounding in a product causes, if that matters."""
+    residual_margin = 1e-4
+    """The share of the tolerance to which Newton's method drives `scaled_residual`.
+
+    It is small, since small divisors amplify a residual.
+    """
 
     @cached_property
     def balanced_columns(self) -> dict[int, tuple[Any, Any]]:
         """Borders that its solvers have met, by identity, and the same in its units."""
         return {}
+
+    def scaled_residual(self, residual: Array) -> Array:
+        """Return a residual (L, n) in the units of the states, to be judged against their sizes."""
+        return residual
+
+    def forcing_term(self, residual: float, reduction: float) -> float:
+        """Return the relative accuracy to which a step of inexact Newton is to be solved.
+
+        `residual` is the relative residual now, which must still fall by the factor `reduction`.
+        """
+        return tight_forcing_term(reduction)
+
+    @abstractmethod
+    def solver(self, borders: Borders, scalar_scale: Array) -> LinearSolver:
+        """Return a solver with these square borders, whose unknowns have these typical sizes."""
 
     @abstractmethod
     def apply(self, x: Array, result: Array, transposed: bool = False) -> None: ...
@@ -59,15 +98,6 @@ class Operator(ABC):
     @abstractmethod
     def sparse_rows(self) -> Any:
         """This rank's rows as a SciPy matrix, whose columns span all ranks."""
-
-
-class LinearSolver(ABC):
-    """A square system and its transpose."""
-
-    most_iterations = 0
-
-    @abstractmethod
-    def solve(self, rhs: Vector, tolerance: float = 1e-10, transposed: bool = False) -> Vector: ...
 
 
 def _singular() -> NumericalError:

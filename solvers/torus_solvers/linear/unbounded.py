@@ -19,13 +19,13 @@ from .vectors import Borders, add_multiple
 
 class UnboundedOperator(Operator):
     nearly_exact, close = False, True
-    noise: float
-    """The relative error of a solution that rounding in a product causes."""
+    # Its scaled residual has been preconditioned, and so is already near to the error.
+    residual_margin = 1e-2
     accuracy: float
     """Linear solves are costly, and go no further than this."""
 
     @abstractmethod
-    def weighed(self, residual: Array) -> Array:
+    def scaled_residual(self, residual: Array) -> Array:
         """About the change of the states (L, n) that it stands for, in the model's units."""
 
     @abstractmethod
@@ -39,6 +39,15 @@ class UnboundedOperator(Operator):
     @abstractmethod
     def served(self, iterations: int, digits: float) -> None:
         """Hears what a solve took."""
+
+    def forcing_term(self, residual: float, reduction: float) -> float:
+        """Solve no further than the error of second order that Newton's step leaves in any case."""
+        return max(
+            super().forcing_term(residual, reduction), min(0.1 * max(residual, reduction), 1e-2)
+        )
+
+    def solver(self, borders: Borders, scalar_scale: Array) -> "LeftSolver":
+        return LeftSolver(self, borders, scalar_scale)
 
     def prepared(self, borders: Borders) -> Preconditioner:
         self.renewed(False)

@@ -21,9 +21,6 @@ SMALLEST_DAMPING = 1 / 1024
 MOST_MESHES = 40
 # With a larger error, a small residual shows a neutral direction and not a solution.
 NO_SOLUTION = 1e-2
-# Small divisors amplify a residual, so it is driven well below the tolerance. A weighed one,
-# for a costly operator, is nearer to the error.
-RESIDUAL_MARGIN = {False: 1e-4, True: 1e-2}
 
 Observer = Callable[[int, float], None]
 """Hears of each iterate: the number of steps so far, and the relative residual."""
@@ -56,8 +53,9 @@ class Iterate:
         residual, scales = self.linearization.residual, self.linearization.scales
         errors = np.concatenate([system.largest(residual), np.abs(residual.scalars)])
         self.largest_residual = greatest(errors)
-        if self.linearization.is_costly:
-            errors[: len(scales.states)] = system.largest(self.linearization.weighed)
+        scaled = self.linearization.scaled_residual
+        if scaled.states is not residual.states:
+            errors[: len(scales.states)] = system.largest(scaled)
         sizes = np.concatenate([scales.states, self.linearization.row_scales])
         self.relative_residual = greatest(errors / sizes)
 
@@ -169,9 +167,9 @@ class _Newton:
             self.log = self.log._replace(residuals=(*self.log.residuals, size))
             if self.observer:
                 self.observer(self.log.steps, size)
-            costly = iterate.linearization.is_costly
             target = max(
-                RESIDUAL_MARGIN[costly] * self.system.tolerance, iterate.linearization.rounding
+                iterate.linearization.residual_margin * self.system.tolerance,
+                iterate.linearization.rounding,
             )
             # An unknown with a large offset absorbs no tiny step, and convergence is then linear.
             slow = 0.5 * previous < size or steps == MOST_STEPS[damped]
@@ -181,9 +179,7 @@ class _Newton:
             if steps == MOST_STEPS[damped]:
                 break
             needed = target / max(size, target)
-            accuracy = min(max(1e-2 * needed, 1e-9), 1e-3)
-            if costly:  # An error of second order is left in any case.
-                accuracy = max(accuracy, min(0.1 * max(size, needed), 1e-2))
+            accuracy = iterate.linearization.forcing_term(size, needed)
             change = iterate.cancelling(iterate.linearization.residual, accuracy)
             scales, rows = iterate.linearization.scales, iterate.linearization.row_scales
             lengths.append(self.system.norm(change, scales))
@@ -233,4 +229,4 @@ class _Newton:
 
 def _merit(iterate: Iterate, scales: Scales, rows: Array) -> float:
     """The root-mean-square residual, in given units."""
-    return iterate.system.norm(iterate.linearization.weighed, Scales(scales.states, rows))
+    return iterate.system.norm(iterate.linearization.scaled_residual, Scales(scales.states, rows))

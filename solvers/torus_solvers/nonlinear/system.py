@@ -11,9 +11,8 @@ import numpy as np
 from torus_solvers.linear.vectors import signed_extremes, weighted_squares
 
 from ..arrays import Array
-from ..linear.bordered import BorderedSolver, DenseSolver
-from ..linear.operator import LinearSolver, Operator
-from ..linear.unbounded import LeftSolver, UnboundedOperator
+from ..linear.bordered import DenseSolver
+from ..linear.operator import LinearSolver, Operator, tight_forcing_term
 from ..linear.vectors import Borders, Vector, largest_entries, scale_states
 from ..parallel.ranks import Ranks
 
@@ -45,23 +44,29 @@ class Linearization:
     rounding: float
     """The relative residual that rounding alone can cause."""
 
-    @property
-    def is_costly(self) -> bool:
-        return isinstance(self.operator, UnboundedOperator)
-
     @cached_property
-    def weighed(self) -> Vector:
+    def scaled_residual(self) -> Vector:
         """The residual in the form in which it can be held against the scales."""
-        if not isinstance(self.operator, UnboundedOperator):
+        if self.operator is None:
             return self.residual
-        return Vector(self.operator.weighed(self.residual.states), self.residual.scalars)
+        return Vector(self.operator.scaled_residual(self.residual.states), self.residual.scalars)
+
+    @property
+    def residual_margin(self) -> float:
+        """The share of the tolerance to which Newton's method drives `scaled_residual`."""
+        return (self.operator or Operator).residual_margin
+
+    def forcing_term(self, residual: float, reduction: float) -> float:
+        """Return the relative accuracy of a Newton step, as `Operator.forcing_term` does."""
+        if self.operator is None:
+            return tight_forcing_term(reduction)
+        return self.operator.forcing_term(residual, reduction)
 
     def solver(self, borders: Borders, scalar_scale: Array) -> LinearSolver:
         """For the operator with any square borders. All such solvers share its factors."""
         if self.operator is None:
             return DenseSolver(borders.corner)
-        solver = LeftSolver if self.is_costly else BorderedSolver
-        return solver(self.operator, borders, scalar_scale)
+        return self.operator.solver(borders, scalar_scale)
 
     def closed(self, row: tuple[Array | None, Array] | None) -> LinearSolver:
         """For DF, with one more row if that is needed to make it square."""

@@ -12,19 +12,19 @@ from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.linear.unbounded import UnboundedOperator
 from torus_solvers.linear.vectors import largest_entries
+from torus_solvers.parallel.lattice import BETWEEN
 
-from torus.discretization.field import ILL_CONDITIONED, SAFETY, Accuracy, ErrorOf, Transfer
+from torus.discretization.collocation.accuracy import ROUGH_MONITOR, require_extent
+from torus.discretization.collocation.angles import angle_warnings
+from torus.discretization.equations import ILL_CONDITIONED, SAFETY, Accuracy, ErrorOf, Transfer
 from torus.discretization.fourier.covers import cover_warning, single_basis
 from torus.discretization.fourier.delayed import pointwise
-from torus.discretization.fourier.equations import FourierEquations
 from torus.discretization.fourier.memory import most_points, require_grid_room
 from torus.discretization.fourier.point import FourierPoint
-from torus.discretization.fourier.resonances import felt_resonance
-from torus.discretization.lattice import BETWEEN
-from torus.discretization.pulses import SAMPLES
-from torus.discretization.step_errors import integral_size, jump_warning
-from torus.discretization.tori.accuracy import ROUGH_MONITOR, require_extent
-from torus.discretization.tori.angles import angle_warnings
+from torus.discretization.fourier.residual import FourierResidual
+from torus.invariants.resonances import felt_resonance
+from torus.stepping.pulses import SAMPLES
+from torus.stepping.step_errors import integral_size, jump_warning
 
 FEWEST_POINTS = 7
 LONGEST_AXIS = 8191
@@ -40,10 +40,10 @@ UNEXPLAINED = 30.0
 DERIVED = 3e3
 
 
-def shells(field: FourierEquations, x: Array, scale: Array) -> list[Array]:
+def shells(equations: FourierResidual, x: Array, scale: Array) -> list[Array]:
     """For each axis, the relative size of the modes with each |k| along it."""
-    grid, found = field.grid, []
-    sizes = np.abs(grid.spectrum(field.wound(x, -1))) / grid.own_columns(scale)
+    grid, found = equations.grid, []
+    sizes = np.abs(grid.spectrum(equations.wound(x, -1))) / grid.own_columns(scale)
     sizes *= 1 + (grid.wave_numbers[:, -1:] > 0)
     ones, columns = np.ones(len(sizes)), np.arange(len(sizes) + 1)
     for k, size in zip(grid.wave_numbers.T, grid.shape, strict=True):
@@ -77,26 +77,28 @@ def _trimmed(shape: Array, wanted: Array, errors: Array, ratios: Array, aim: flo
 
 
 def _relative(point: FourierPoint, values: Array) -> float:
-    return float(point.field.ranks.max((largest_entries(values) / point.scale).max()))
+    return float(point.equations.ranks.max((largest_entries(values) / point.scale).max()))
 
 
 def _require_proper(point: FourierPoint) -> None:
-    field = point.field
-    extents = {a: _relative(point, field.tangent(point.x, point.values, a)) for a in field.phases}
-    require_extent(field.invariant, point.values, extents)
+    equations = point.equations
+    extents = {
+        a: _relative(point, equations.tangent(point.x, point.values, a)) for a in equations.phases
+    }
+    require_extent(equations.invariant, point.values, extents)
 
 
 def _back(point: FourierPoint, values: Array, shift: Array) -> Array:
-    grid = point.field.grid
+    grid = point.equations.grid
     return np.nan_to_num(grid.filtered(values, np.exp(-2j * np.pi * (grid.wave_numbers @ shift))))
 
 
 def _between(point: FourierPoint, shift: Array) -> tuple[Array, Array]:
     """What the residual gains on a shifted grid, and the monitors' averages there."""
-    field, x = point.field, point.field.shifted(point.x, shift)
-    residual = _back(point, field.residual(x, point.values, shift), shift)
+    equations, x = point.equations, point.equations.shifted(point.x, shift)
+    residual = _back(point, equations.residual(x, point.values, shift), shift)
     return residual - point.residual, _averages(
-        field, field.inputs(x, point.values, shift), point.p
+        equations, equations.inputs(x, point.values, shift), point.p
     )
 
 
@@ -107,66 +109,74 @@ def _rough_jacobian(
 
     Sensitivities and exponents depend on it, and on its products.
     """
-    field, n = point.field, len(point.scale)
+    equations, n = point.equations, len(point.scale)
     probe = (point.factor * point.scale * (0.6 + 0.4 * np.cos(np.arange(n) ** 2.0)))[None]
     own = pointwise(point.jacobians).apply(probe)
 
     def aliasing(shift: Array) -> float:
         inputs, times = (
-            field.inputs(field.shifted(point.x, shift), point.values, shift),
-            field.model.times,
+            equations.inputs(equations.shifted(point.x, shift), point.values, shift),
+            equations.model.times,
         )
-        there = field.model.rhs.jacobians(inputs, point.p, n * times).apply(np.tile(probe, times))
-        return _relative(point, operator.weighed(_back(point, there, shift) - own))
+        there = equations.model.rhs.jacobians(inputs, point.p, n * times).apply(
+            np.tile(probe, times)
+        )
+        return _relative(point, operator.scaled_residual(_back(point, there, shift) - own))
 
-    mean = field.ranks.sum(own.sum(axis=0)) / field.grid.size
+    mean = equations.ranks.sum(own.sum(axis=0)) / equations.grid.size
     if (found := aliasing(shifts.sum(axis=0))) > allowed:
-        size = _relative(point, operator.weighed(own - mean))
+        size = _relative(point, operator.scaled_residual(own - mean))
         return np.array([aliasing(shift) > max(found / 3, allowed * size) for shift in shifts])
-    if field.grid.size * n > SPARE_UNKNOWNS:
+    if equations.grid.size * n > SPARE_UNKNOWNS:
         return np.zeros(len(shifts), bool)
-    twice = operator.weighed(point.factor * point.jacobians.apply(operator.weighed(own - mean)))
+    twice = operator.scaled_residual(
+        point.factor * point.jacobians.apply(operator.scaled_residual(own - mean))
+    )
     scale = point.scale * max(_relative(point, twice), 1.0)
-    sizes = shells(replace(field, winding=0 * field.winding), twice, scale)
+    sizes = shells(replace(equations, winding=0 * equations.winding), twice, scale)
     return np.array([truncation(one)[0] > 100 * allowed for one in sizes])
 
 
-def _averages(field: FourierEquations, inputs: Array, p: Array) -> Array:
-    sums = [monitor.value(inputs, p).sum() for monitor in field.model.monitors.values()]
-    return field.ranks.sum(sums) / field.grid.size
+def _averages(equations: FourierResidual, inputs: Array, p: Array) -> Array:
+    sums = [monitor.value(inputs, p).sum() for monitor in equations.model.monitors.values()]
+    return equations.ranks.sum(sums) / equations.grid.size
 
 
 def _pulses(point: FourierPoint, explained: float) -> tuple[Array, list[Array]]:
     """For each axis, the error that a far denser grid shows, and the monitors' averages on it."""
-    field, shape, found, averages = point.field, point.field.grid.shape, [], []
+    equations, shape, found, averages = point.equations, point.equations.grid.shape, [], []
     terms = np.maximum((abs(point.mean) + abs(point.mass)) @ point.scale, 1e-300)
     for axis, size in enumerate(shape):
-        dense = min(SAMPLES, DENSE_UNKNOWNS * size // (field.grid.size * len(terms))) | 1
+        dense = min(SAMPLES, DENSE_UNKNOWNS * size // (equations.grid.size * len(terms))) | 1
         found.append(0.0)
         if dense > 2 * size > 2:
-            other, x = field.resampled(point.x, (*shape[:axis], dense, *shape[axis + 1 :]))
+            other, x = equations.resampled(point.x, (*shape[:axis], dense, *shape[axis + 1 :]))
             residual = np.nan_to_num(other.residual(x, point.values))
             averages.append(_averages(other, other.inputs(x, point.values), point.p))
             if _relative(point, residual) > UNEXPLAINED * explained:
-                found[-1] = float(field.ranks.max((largest_entries(residual) / terms).max()))
+                found[-1] = float(equations.ranks.max((largest_entries(residual) / terms).max()))
     return np.array(found), averages
 
 
 def fourier_accuracy(
     point: FourierPoint, operator: UnboundedOperator, error_of: ErrorOf, tolerance: float
 ) -> Accuracy:
-    field, invariant, model = point.field, point.field.invariant, point.field.model
-    shape, names = np.array(field.grid.shape), list(model.monitors)
+    equations, invariant, model = point.equations, point.equations.invariant, point.equations.model
+    shape, names = np.array(equations.grid.shape), list(model.monitors)
     warnings = angle_warnings(
-        model.instant(), field.inputs(point.x, None), point.p, field.winding, field.ranks
+        model.instant(),
+        equations.inputs(point.x, None),
+        point.p,
+        equations.winding,
+        equations.ranks,
     )
     _require_proper(point)
     if not invariant.angles:
         return Accuracy(columns={"error.monitors": 0.0} if names else {}, warnings=tuple(warnings))
-    sizes = shells(field, point.x, point.scale)
+    sizes = shells(equations, point.x, point.scale)
     errors, ratios = np.array([truncation(one) for one in sizes]).T
     aim = max(tolerance / (len(shape) + 1), 5 * operator.noise, 1e-13)
-    given = np.array([invariant.given_points(axis) is not None for axis in field.axes])
+    given = np.array([invariant.given_points(axis) is not None for axis in equations.axes])
     aliased, monitors, coarse = 0.0, np.zeros(len(names)), np.zeros(len(shape), bool)
 
     def failing(errors: Array, more: float = 0.0) -> Array:
@@ -182,7 +192,10 @@ def fourier_accuracy(
             blame = errors
             if not (invariant.is_higher and aliased < UNEXPLAINED * errors.sum()):
                 blame = np.array(
-                    [_relative(point, operator.weighed(_between(point, one)[0])) for one in shifts]
+                    [
+                        _relative(point, operator.scaled_residual(_between(point, one)[0]))
+                        for one in shifts
+                    ]
                 )
             errors, aliased = errors + aliased * blame / (blame.sum() or 1.0), 0.0
         if not all(function.polynomial for function in (model.rhs, *model.monitors.values())):
@@ -196,7 +209,9 @@ def fourier_accuracy(
             coarse = _rough_jacobian(point, operator, shifts, min(DERIVED * aim, 1e-2))
         scales = [
             integral_size(
-                point.monitor(name) / field.grid.size, point.gradient(name).size, field.ranks
+                point.monitor(name) / equations.grid.size,
+                point.gradient(name).size,
+                equations.ranks,
             )
             for name in names
         ]
@@ -211,7 +226,7 @@ def fourier_accuracy(
         )
     if wanted.prod() > max(COSTLY, 30 * shape.prod()):
         wanted = (wanted + shape) // 2 | 1
-    spare = field.grid.size * len(point.scale) < SPARE_UNKNOWNS
+    spare = equations.grid.size * len(point.scale) < SPARE_UNKNOWNS
     if (wanted == shape).all() and shape.max() < 500:
         coarse |= monitors.max(initial=0.0) > max(tolerance, estimate) and spare
         wanted = np.where(coarse & ~given, shape + 2 * (shape // 4 + 1), shape)
@@ -219,13 +234,13 @@ def fourier_accuracy(
     if (wanted != shape).any():
         try:
             require_grid_room(
-                len(point.scale), int(wanted.prod()), len(field.phases) + 1, operator.method
+                len(point.scale), int(wanted.prod()), len(equations.phases) + 1, operator.method
             )
         except InputError as error:
             raise NumericalError(
                 f"the tolerance needs a finer grid. {str(error)[:-1]}", "resolution"
             ) from None
-        return Accuracy(estimate, field.moved(point.x, point.values, wanted))
+        return Accuracy(estimate, equations.moved(point.x, point.values, wanted))
     if estimate > tolerance:
         warnings.append(
             "The given q or intervals are too few: error.estimate is above the tolerance."
@@ -238,9 +253,9 @@ def fourier_accuracy(
         if error > 10 * max(tolerance, estimate)
     ]:
         warnings += [ROUGH_MONITOR, *map(jump_warning, rough)]
-    if (basis := single_basis(field, point.x, estimate)) is not None:
-        warnings.append(cover_warning(field, basis))
-    if near := felt_resonance(field, point.x, point.values):
+    if (basis := single_basis(equations, point.x, estimate)) is not None:
+        warnings.append(cover_warning(equations, basis))
+    if near := felt_resonance(equations, point.x, point.values):
         warnings.append(f"The torus is near {near}. The motion may lock there.")
 
     def leaner() -> Transfer | None:
@@ -250,7 +265,7 @@ def fourier_accuracy(
             and not (fewer == FEWEST_POINTS).all()
             and monitors.max(initial=0.0) < 1e-3 * tolerance
         )
-        return field.moved(point.x, point.values, fewer) if wasteful else None
+        return equations.moved(point.x, point.values, fewer) if wasteful else None
 
     columns = {"error.monitors": float(monitors.max())} if names else {}
     return Accuracy(estimate, None, leaner, columns, tuple(warnings))
@@ -267,8 +282,8 @@ def _fewest(sizes: Array, aim: float) -> int:
 
 def _within_limits(point: FourierPoint, wanted: Array, estimate: float, tolerance: float) -> Array:
     """Raises NumericalError if the error is too large, and the grid may not grow."""
-    field, max_q = point.field, point.field.invariant.max_q
-    shape, count = np.array(field.grid.shape), len(field.invariant.circles)
+    equations, max_q = point.equations, point.equations.invariant.max_q
+    shape, count = np.array(equations.grid.shape), len(equations.invariant.circles)
     allowed = np.maximum(np.minimum(wanted, LONGEST_AXIS), shape)
     while max_q and allowed[:count].prod() > max_q and (allowed > shape)[:count].any():
         allowed[(allowed / shape)[:count].argmax()] -= 2
@@ -277,7 +292,7 @@ def _within_limits(point: FourierPoint, wanted: Array, estimate: float, toleranc
     if (allowed == shape).all() and (wanted != shape).any() and estimate > tolerance:
         advice = (
             ""
-            if count > 1 or field.model.delays
+            if count > 1 or equations.model.delays
             else "; sharp features suit the discretization 'collocation'"
         )
         raise NumericalError(

@@ -13,17 +13,18 @@ from torus_solvers.arrays import Array
 from torus_solvers.eigen.periodic_schur import multipliers
 from torus_solvers.errors import InputError
 from torus_solvers.linear.chain import Shift
+from torus_solvers.parallel import lattice
 from torus_solvers.parallel.circle import Circle
 
-from torus.discretization import approximants, lattice
-from torus.discretization.approximants import closest_circle
-from torus.discretization.cocycle import Cocycle, Steps, VolumeRate
 from torus.discretization.fourier.function import FourierFunction
 from torus.discretization.fourier.point import FourierPoint
 from torus.discretization.fourier.reduced import ReducedModel, Section
 from torus.discretization.fourier.subspace import Subspace
-from torus.discretization.unfolding import preserved_on
+from torus.invariants import approximants
+from torus.invariants.approximants import closest_circle
+from torus.invariants.unfolding import preserved_on
 from torus.models import conservation
+from torus.stability.cocycle import Cocycle, Steps, VolumeRate
 
 DEFAULT_EXPONENTS, ALL_UP_TO, ALL_AT_REST = 6, 12, 24
 MOST_COORDINATES, MOST_ROUNDS = 160, 6
@@ -55,24 +56,24 @@ class ReducedCocycle(Cocycle):
     shown: int
 
     def __init__(self, point: FourierPoint) -> None:
-        field, invariant = point.field, point.field.invariant
-        self.point, self.function = point, FourierFunction(field, point.x, point.values)
+        equations, invariant = point.equations, point.equations.invariant
+        self.point, self.function = point, FourierFunction(equations, point.x, point.values)
         self.phases, self.ranks, self._aim = (
-            field.phases,
-            field.ranks,
-            min(100 * field.tolerance, 1e-5),
+            equations.phases,
+            equations.ranks,
+            min(100 * equations.tolerance, 1e-5),
         )
         self.rotates, self.rho = invariant.rotates, point.values.get("rho", 0.0)
-        self.small_divisors, self.oriented = bool({*field.phases} - {"tau"}), invariant.is_flow
+        self.small_divisors, self.oriented = bool({*equations.phases} - {"tau"}), invariant.is_flow
         self.conserved = len(invariant.unfolded)
-        self.forced, n = bool(field.model.forcing), len(point.scale)
+        self.forced, n = bool(equations.model.forcing), len(point.scale)
         exact = (
             approximants.as_fraction(self.rho)
             if invariant.imposed_rho and not invariant.is_higher
             else None
         )
         self.exact_period = Circle(*exact, self.ranks) if exact else None
-        few = n <= (ALL_AT_REST if self.rests else ALL_UP_TO) and not field.model.delays
+        few = n <= (ALL_AT_REST if self.rests else ALL_UP_TO) and not equations.model.delays
         self.shown = invariant.exponents or (n if few else DEFAULT_EXPONENTS)
         self.reduced, subspace = self._first_model()
         self._take_circle(TRIAL_POINTS)
@@ -89,7 +90,9 @@ class ReducedCocycle(Cocycle):
             self._take_circle(self._points())
             self._measure()
         m, time = len(self.reduced.scale), point.values.get("T", 1.0)
-        super().__init__(invariant.kind, self.circle, self.blocks, np.ones(m), time, field.phases)
+        super().__init__(
+            invariant.kind, self.circle, self.blocks, np.ones(m), time, equations.phases
+        )
         self.count = max(self._wanted(self._logs) - len(self.phases), min(1, m - len(self.phases)))
         self.doubts = 2 * np.delete(change, self._along())[: self.count] + self._slip()
 
@@ -97,13 +100,13 @@ class ReducedCocycle(Cocycle):
         """A small Jacobian gets a finer grid if it is rough, as under parametric forcing."""
         subspace = Subspace(point := self.point, self.shown)
         while True:
-            found, field = ReducedModel(point, subspace.shapes, FIRST_NODES), point.field
-            entries = 2 ** len(field.grid.shape) * max(
-                found.generators.size, point.x.shape[1] * field.grid.size
+            found, equations = ReducedModel(point, subspace.shapes, FIRST_NODES), point.equations
+            entries = 2 ** len(equations.grid.shape) * max(
+                found.generators.size, point.x.shape[1] * equations.grid.size
             )
-            if found.tail <= 10 * field.tolerance or entries > SPARE_ENTRIES:
+            if found.tail <= 10 * equations.tolerance or entries > SPARE_ENTRIES:
                 return found, subspace
-            other, x = field.resampled(point.x, [2 * size - 1 for size in field.grid.shape])
+            other, x = equations.resampled(point.x, [2 * size - 1 for size in equations.grid.shape])
             point = FourierPoint(other, x, point.values)
 
     def _along(self) -> Array:
@@ -111,12 +114,14 @@ class ReducedCocycle(Cocycle):
         return self.tangential(self.multipliers)
 
     def preserves(self, moving: Collection[str]) -> str:
-        point, model = self.point, self.point.field.model
+        point, model = self.point, self.point.equations.model
         if model.layout.size > conservation.MOST_DENSE:
             # Only the exponents can tell: a damped structure would show some decay.
             logs = self._logs[: self._wanted(self._logs)]
             return "volume" if model.integrals and logs.min() > -1e-6 - logs.max() else ""
-        return preserved_on(model, point.field.inputs(point.x, None), point.p, self.ranks, moving)
+        return preserved_on(
+            model, point.equations.inputs(point.x, None), point.p, self.ranks, moving
+        )
 
     def _take_circle(self, least: int) -> None:
         self.circle = Circle(0, 1, self.ranks)
@@ -190,14 +195,14 @@ class ReducedCocycle(Cocycle):
         change = np.zeros(len(logs))
         for _ in range(MOST_ROUNDS * (not subspace.shapes.is_complete)):
             lacking = subspace.grow(self.reduced.point, *self._samples())
-            if subspace.shapes.reduced == self.reduced.shapes.reduced:
+            if subspace.shapes.block_ranks == self.reduced.shapes.block_ranks:
                 return logs, np.minimum(
                     change if change.any() else np.inf, np.full(len(logs), lacking)
                 )
             self.reduced = ReducedModel(self.reduced.point, subspace.shapes, FIRST_NODES)
             logs, change = self._measured_again(logs)
             most = MOST_COORDINATES / (3 if len(self.reduced.lags) else 1)
-            if self._settled(change, OTHER_AIM) or subspace.shapes.reduced.size > most:
+            if self._settled(change, OTHER_AIM) or subspace.shapes.rank > most:
                 break
         return logs, SLOW_GROWTH * change
 
@@ -205,7 +210,7 @@ class ReducedCocycle(Cocycle):
         """Take more points of the past. Returns the logarithms, and their last change."""
         change, first = np.zeros(len(logs)), True
         while count := len((old := self.reduced).lags):
-            each = (len(logs) - int(old.free[: old.shapes.reduced.size].sum())) // count
+            each = (len(logs) - int(old.free[: old.shapes.rank].sum())) // count
             most = min(
                 MOST_WITH_HISTORY,
                 (MOST_ENTRIES / old.grid.size) ** 0.5,
@@ -264,7 +269,7 @@ class ReducedCocycle(Cocycle):
         point, tau = self.reduced.point, later + np.arange(self._run) / self._run
         found = np.empty((len(self.blocks), len(self.phases), self.size))
         for i, angle in enumerate(self.phases):
-            tangent = point.field.tangent(point.x, point.values, angle)
+            tangent = point.equations.tangent(point.x, point.values, angle)
             found[:, i] = self.reduced.coordinates(tangent, self._section, tau).reshape(
                 -1, self.size
             )

@@ -3,8 +3,8 @@
 import numpy as np
 from torus_solvers.arrays import Array
 
-from torus.discretization.fourier.equations import FourierEquations
-from torus.discretization.scales import completed
+from torus.discretization.fourier.residual import FourierResidual
+from torus.invariants.scales import completed
 
 MOST_MODES = 200
 
@@ -28,23 +28,23 @@ def _triangular(rows: Array) -> Array | None:
     return basis
 
 
-def single_basis(field: FourierEquations, x: Array, estimate: float) -> Array | None:
+def single_basis(equations: FourierResidual, x: Array, estimate: float) -> Array | None:
     """If so, the matrix B for which u(Bθ) is a single cover. Imposed angles stay as they are."""
-    grid, free = field.grid, np.isin(field.axes, field.phases)
+    grid, free = equations.grid, np.isin(equations.axes, equations.phases)
     if not free.any() or not estimate < 1e-4:
         return None
-    scale = grid.own_columns(completed(field.sizes(x)[0]))
-    sizes = (np.abs(grid.spectrum(field.wound(x, -1))) / scale).max(axis=1)
+    scale = grid.own_columns(completed(equations.sizes(x)[0]))
+    sizes = (np.abs(grid.spectrum(equations.wound(x, -1))) / scale).max(axis=1)
     largest = np.argsort(-sizes)[:MOST_MODES]
     modes = grid.wave_numbers[largest[sizes[largest] > 1e-7 + 10 * estimate]]
-    turns = field.model.space.turns(field.winding).T
+    turns = equations.model.space.turns(equations.winding).T
     rows = np.vstack([*grid.ranks.gather(modes), turns, np.eye(len(free))[~free]])
     basis = _triangular(rows.astype(np.int64))
     return None if basis is None or (np.diag(basis) == 1).all() else np.linalg.inv(basis)
 
 
-def cover_warning(field: FourierEquations, basis: Array) -> str:
+def cover_warning(equations: FourierResidual, basis: Array) -> str:
     return (
-        f"The solution covers its {field.kind} {round(1 / np.linalg.det(basis))} times, so its "
+        f"The solution covers its {equations.kind} {round(1 / np.linalg.det(basis))} times, so its "
         "frequencies are not those of a single cover. Start from a guess that goes round once."
     )

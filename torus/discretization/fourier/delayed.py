@@ -7,7 +7,7 @@ from typing import Any, cast
 import numpy as np
 from torus_solvers.arrays import Array
 
-from torus.discretization.fourier.equations import FourierEquations
+from torus.discretization.fourier.residual import FourierResidual
 from torus.models.delays import Folded
 from torus.models.function import Function, Values
 from torus.models.jacobians import Jacobians
@@ -17,18 +17,18 @@ class Delayed(Jacobians):
     """By u on the whole grid, so methods are collective. `inner` is by the states at each time."""
 
     def __init__(
-        self, field: FourierEquations, inner: Jacobians, inputs: Array, values: Values
+        self, equations: FourierResidual, inner: Jacobians, inputs: Array, values: Values
     ) -> None:
-        model, n = field.model, field.model.layout.size
-        self._field, self.inner, self.value, self._time = (
-            field,
+        model, n = equations.model, equations.model.layout.size
+        self._equations, self.inner, self.value, self._time = (
+            equations,
             inner,
             inner.value,
             values.get("T", 1.0),
         )
-        self._rates, self._lags = field.rates(values), field.lags(values)
+        self._rates, self._lags = equations.rates(values), equations.lags(values)
         self._past = np.split(inputs[:, n : n * model.times], len(self._lags), axis=1)
-        self.factors = np.exp(-np.outer(self._lags, field.symbol(values)))
+        self.factors = np.exp(-np.outer(self._lags, equations.symbol(values)))
         """By which each delay multiplies each mode."""
         p = model.vector(values)
         delays = cast(Function, model.delays)
@@ -36,7 +36,7 @@ class Delayed(Jacobians):
 
     def apply(self, change: Array) -> Array:
         """As it is collective, it takes changes (L, n) only."""
-        grid = self._field.grid
+        grid = self._equations.grid
         return self.inner.apply(
             np.hstack([change, *(grid.filtered(change, one) for one in self.factors)])
         )
@@ -44,12 +44,13 @@ class Delayed(Jacobians):
     def transposed(self, weights: Array) -> Array:
         now, *past = np.split(self.inner.transposed(weights), len(self._lags) + 1, axis=1)
         pairs = zip(past, self.factors.conj(), strict=True)
-        return np.asarray(now + sum(self._field.grid.filtered(*pair) for pair in pairs))
+        return np.asarray(now + sum(self._equations.grid.filtered(*pair) for pair in pairs))
 
     def _earlier(self, direction: Array, lags: Array) -> Array:
         """The change when the earlier states move back along a direction, by these lags."""
         moves = [
-            -lag * self._field.slope(x, direction) for lag, x in zip(lags, self._past, strict=True)
+            -lag * self._equations.slope(x, direction)
+            for lag, x in zip(lags, self._past, strict=True)
         ]
         return self.inner.apply(np.hstack([np.zeros(moves[0].shape), *moves]))
 
@@ -74,11 +75,11 @@ class Delayed(Jacobians):
 
 
 def jacobians_on(
-    field: FourierEquations, function: Function, x: Array, values: Values
+    equations: FourierResidual, function: Function, x: Array, values: Values
 ) -> Jacobians:
-    model, inputs = field.model, field.inputs(x, values)
+    model, inputs = equations.model, equations.inputs(x, values)
     found = function.jacobians(inputs, model.vector(values), x.shape[1] * model.times)
-    return Delayed(field, found, inputs, values) if model.delays else found
+    return Delayed(equations, found, inputs, values) if model.delays else found
 
 
 def pointwise(jacobians: Jacobians) -> Jacobians:

@@ -1,223 +1,142 @@
-"""The invariance equations on a grid of the angles θ, which turn at the rates ω = (ρ…, 1).
-
-    map:   f(u(θ), p) = u(θ + ω)
-    flow:  T f(u, p) = M (ω·∂) u
-
-A delay d shifts θ by −ω d/T. A torus has v(φ, τ) = u(φ + ρτ, τ).
-Phase conditions are ∫ ⟨∂u₀, u − u₀⟩ = 0.
-"""
+"""Fixed points, curves, orbits and tori by Fourier collocation."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, replace
-from functools import reduce
-from operator import add
-from typing import Self, cast
+from collections.abc import Sequence
+from contextlib import suppress
+from copy import copy
+from functools import cached_property
+from itertools import repeat
+from typing import cast
 
 import numpy as np
 from torus_solvers.arrays import Array
+from torus_solvers.errors import NumericalError
 from torus_solvers.linear.engines.base import Method
-from torus_solvers.linear.vectors import largest_entries, signed_extremes
-from torus_solvers.parallel.grid import Grid
+from torus_solvers.parallel.profiling import logged
 from torus_solvers.parallel.ranks import Ranks
 from torus_solvers.parallel.slabs import grid_of
 
-from torus.discretization.field import Field, Transfer
-from torus.discretization.fourier.memory import require_grid_room
-from torus.discretization.invariant import InvariantObject
-from torus.discretization.scales import LEAST_SHARE, SHARE_OF_TERMS, completed
-from torus.discretization.tori.equations import PhaseCondition
-from torus.discretization.unfolding import pinned_rows
+from torus.discretization.equations import Accuracy, ErrorOf, Evaluation, Start
+from torus.discretization.fourier.accuracy import fourier_accuracy, shells, truncation
+from torus.discretization.fourier.cocycle import ReducedCocycle
+from torus.discretization.fourier.covers import single_basis
+from torus.discretization.fourier.extremes import grid_extremes, slab_extremes
+from torus.discretization.fourier.function import FourierFunction
+from torus.discretization.fourier.higher import HigherCocycle
+from torus.discretization.fourier.memory import most_points
+from torus.discretization.fourier.operator import FourierOperator
+from torus.discretization.fourier.point import FourierPoint
+from torus.discretization.fourier.residual import FourierResidual, axes_of
+from torus.discretization.fourier.rest import RestCocycle
+from torus.invariants.guess import Guess, guess_of
+from torus.invariants.objects import InvariantObject
+from torus.invariants.scales import completed
 from torus.models.function import Values
-from torus.models.model import Model
-
-FAINT = 1e-5
 
 
-@dataclass(frozen=True, eq=False)
-class FourierEquations(Field):
-    invariant: InvariantObject
-    grid: Grid
-    winding: Array
-    """What u gains in one turn of each angle (d, n), which is whole periods of the angle states."""
-    least_scale: Array
-    tolerance: float
-    anchors: Mapping[str, PhaseCondition] = field(default_factory=dict)
+class FourierEvaluation(FourierPoint, Evaluation):
+    _operator: FourierOperator | None = None
 
-    @property
-    def ranks(self) -> Ranks:
-        return self.grid.ranks
+    def operator(self, method: Method) -> FourierOperator:
+        # A copy, since a cycle of references would keep the arrays of a spent iterate alive.
+        self._operator = FourierOperator(copy(self), method)
+        return self._operator
 
-    @property
-    def model(self) -> Model:
-        return self.invariant.model
-
-    @property
-    def kind(self) -> str:
-        return self.invariant.kind
-
-    @property
-    def phases(self) -> tuple[str, ...]:
-        return self.invariant.phases
-
-    @property
-    def axes(self) -> tuple[str, ...]:
-        return axes_of(self.invariant)
-
-    def weights(self) -> Array:
-        """Each state counts once, however many components it has."""
-        layout = self.model.layout
-        return 1 / (self.grid.size * layout.spread(np.array(layout.sizes, float)))
-
-    def mesh_sizes(self) -> dict[str, int]:
-        invariant, shape = self.invariant, self.grid.shape
-        sizes = shape[: len(invariant.circles)]
-        found = {"mesh.q": math.prod(sizes)} if sizes else {}
-        if invariant.is_higher:
-            found |= {f"mesh.q.{k}": size for k, size in enumerate(sizes, 1)}
-        found |= {"mesh.cycle": invariant.cycle} if invariant.cycle > 1 else {}
-        return found | ({"mesh.intervals": shape[-1]} if invariant.has_time else {})
-
-    def require_room(self, borders: int, method: Method) -> None:
-        require_grid_room(self.model.layout.size, self.grid.size, borders, method)
-
-    def rates(self, values: Values) -> Array:
-        return np.append(self.invariant.rotation(values), [1.0] * self.invariant.is_flow)[
-            -len(self.axes) :
-        ]
-
-    def direction(self, values: Values, angle: str) -> Array:
-        """In which θ moves with φ or with τ."""
-        return (
-            self.rates(values) if angle == "tau" else np.eye(len(self.axes))[self.axes.index(angle)]
+    def extremes(self) -> dict[str, tuple[float, float]]:
+        return (slab_extremes if len(self.equations.axes) > 2 else grid_extremes)(
+            self.equations, self.x
         )
 
-    def lags(self, values: Values) -> Array:
-        """The delays, in returns."""
-        return self.model.lags(self.model.vector(values)) / values.get("T", 1.0)
-
-    def symbol(self, values: Values) -> Array:
-        """The factor by which the motion acts on each mode."""
-        found = 2j * np.pi * (self.grid.wave_numbers @ self.rates(values))
-        return np.asarray(found if self.invariant.is_flow else np.exp(found))
-
-    def wound(self, x: Array, turns: float = 1.0) -> Array:
-        """x + turns · θ · winding. With −1, its periodic part."""
-        return x + turns * self.grid.angles @ self.winding if self.winding.any() else x
-
-    def shifted(self, x: Array, shift: Array) -> Array:
-        """u(θ + shift)."""
-        factors = np.exp(2j * np.pi * (self.grid.wave_numbers @ shift))
-        found = self.wound(self.grid.filtered(self.wound(x, -1), factors))
-        return found + shift @ self.winding if self.winding.any() else found
-
-    def slope(self, x: Array, direction: Array) -> Array:
-        """(direction·∂) u."""
-        periodic = self.wound(x, -1)
-        # An offset would leave its rounding in the derivative.
-        mean = self.ranks.sum(periodic.sum(axis=0)) / self.grid.size
-        found = self.grid.derivative(periodic - mean, direction)
-        return found + direction @ self.winding if self.winding.any() else found
-
-    def tangent(self, x: Array, values: Values, angle: str) -> Array:
-        """∂_φ v or ∂_τ v."""
-        return self.slope(x, self.direction(values, angle))
-
-    def motion(self, x: Array, values: Values) -> Array:
-        """What the mass multiplies, or what a map's image must equal."""
-        return (self.slope if self.invariant.is_flow else self.shifted)(x, self.rates(values))
-
-    def inputs(self, x: Array, values: Values | None, shift: Array | float = 0.0) -> Array:
-        """The model's inputs for x = u(θ + shift). Without values, those of its instant form."""
-        n, forced, shifts = x.shape[1], self.invariant.forced_axes, shift + np.zeros(len(self.axes))
-        lags = () if values is None else self.lags(values)
-        if not (forced or len(lags)):
-            return x
-        found = np.empty((len(x), n * (1 + len(lags)) + len(forced)))
-        found[:, :n] = x
-        for j, lag in enumerate(lags, 1):
-            found[:, j * n : (j + 1) * n] = self.shifted(x, -lag * self.rates(cast(Values, values)))
-        for column, axis in enumerate(forced, -len(forced)):
-            found[:, column] = self.grid.angle(axis, shifts[axis], 2 * np.pi * self.invariant.cycle)
-        return found
-
-    def mismatch(self, f: Array, inertia: Array, values: Values) -> Array:
-        """The residual, from the right-hand side and the mass times the motion."""
-        if self.invariant.is_flow:
-            return values.get("T", 1.0) * f - inertia
-        return self.model.space.wrap(f - inertia) if self.model.periods.any() else f - inertia
-
-    def residual(self, x: Array, values: Values, shift: Array | float = 0.0) -> Array:
-        """For x = u(θ + shift)."""
-        model, p, motion = self.model, self.model.vector(values), self.motion(x, values)
-        inertia = motion if model.mass is None else model.mass.value(motion, p)
-        return self.mismatch(model.rhs.value(self.inputs(x, values, shift), p), inertia, values)
-
-    def extremes(self, x: Array) -> tuple[Array, Array]:
-        """The least and the greatest value (n,) of each component."""
-        high, low = self.ranks.max(signed_extremes(x))
-        return -low, high
-
-    def pooled(self, values: Array) -> Array:
-        return self.model.layout.pooled(values)
-
-    def sizes(self, x: Array) -> tuple[Array, Array]:
-        """The scale (n,) of each component, which is that of its vector, and their magnitude."""
-        (low, high), periods = self.extremes(x), self.model.periods
-        magnitude = self.pooled(np.maximum(high, -low))
-        scale = np.maximum(self.pooled(high - low) / 2, SHARE_OF_TERMS * magnitude)
-        return np.maximum(np.where(periods > 0, periods / 2, scale), self.least_scale), magnitude
-
-    def _unfelt(self, x: Array, values: Values, scale: Array) -> Array:
-        """Scales for states that are mere noise, as velocities at rest are, and 0 for the others.
-
-        A state that is truly small is as large as the other terms in some equation.
-        """
-        magnitude, model = self.sizes(x)[1], self.model.instant()
-        if not (small := scale < FAINT * scale.max()).any():
-            return 0 * scale
-        with np.errstate(all="ignore"):
-            found = model.rhs.jacobians(
-                self.inputs(x * ~small, None), model.vector(values), len(scale)
+    @cached_property
+    def cocycle(self) -> ReducedCocycle | None:
+        with suppress(NumericalError), np.errstate(all="ignore"), logged("Exponents"):
+            if self.equations.kind == "equilibrium":
+                return RestCocycle(copy(self))
+            return (HigherCocycle if self.equations.invariant.is_higher else ReducedCocycle)(
+                copy(self)
             )
-            slopes = abs(
-                reduce(add, self.ranks.gather(found.mean() * len(x) / self.grid.size))
-            ).tocoo()
-            terms = self.ranks.max(largest_entries(found.value)) + slopes @ (magnitude * ~small)
-            felt, used = np.full(len(scale), np.inf), (terms[slopes.row] > 0) & (slopes.data > 0)
-            np.minimum.at(felt, slopes.col[used], terms[slopes.row[used]] / slopes.data[used])
-        felt = -self.pooled(-felt)
-        return np.where(
-            small & (magnitude < FAINT * felt), np.minimum(SHARE_OF_TERMS * felt, scale.max()), 0.0
+        return None
+
+
+class FourierEquations(FourierResidual):
+    def evaluate(self, x: Array, values: Values, free: Sequence[str]) -> FourierEvaluation:
+        return FourierEvaluation(self, x, values)
+
+    def accuracy(self, point: FourierEvaluation, error_of: ErrorOf, tolerance: float) -> Accuracy:
+        with np.errstate(all="ignore"):
+            return fourier_accuracy(
+                point, cast(FourierOperator, point._operator), error_of, tolerance
+            )
+
+    def function(self, x: Array, values: Values) -> FourierFunction:
+        return FourierFunction(self, x, values)
+
+    def single_cover(self, x: Array, values: Values, error: float) -> tuple[Start, Values] | None:
+        invariant, function = self.invariant, self.function(x, values)
+        if (basis := single_basis(self, x, error)) is None:
+            return None
+        whole, rates = guess_of(function), np.linalg.solve(basis, self.rates(values))
+        time, count = rates[-1] if invariant.is_flow else 1.0, len(self.axes)
+
+        def once(phi: Array, tau: Array) -> Array:
+            own = np.column_stack([phi, *[tau] * invariant.is_flow])[:, -count:]
+            return whole.at(invariant.places(own @ basis.T))
+
+        changes = dict(zip(invariant.rhos, (rates / time).tolist(), strict=False))
+        changes |= {"T": values["T"] / time} if invariant.is_flow else {}
+        start = fourier_start(invariant, Guess(once), self.ranks, self.tolerance, self.grid.shape)
+        return start, {**values, **{k: x for k, x in changes.items() if abs(x - values[k]) > 1e-12}}
+
+
+FIRST_POINTS = 9
+# The first grid resolves the guess so well, if this many points in each angle can.
+ROUGH, MOST_FIRST_POINTS = 1e-2, 300
+
+
+def first_shape(invariant: InvariantObject, least: Sequence[int] | None = None) -> tuple[int, ...]:
+    if not invariant.angles:
+        return (1,)
+    count = len(invariant.angles)
+    sizes = dict(
+        zip(invariant.angles, least or repeat(FIRST_POINTS - 2 * (count > 5)), strict=False)
+    )
+    while invariant.max_q and math.prod(sizes[a] | 1 for a in invariant.circles) > invariant.max_q:
+        widest = max(invariant.circles, key=sizes.__getitem__)
+        sizes[widest] = (sizes[widest] | 1) - 2
+    return tuple((invariant.given_points(axis) or size) | 1 for axis, size in sizes.items())
+
+
+def fourier_start(
+    invariant: InvariantObject,
+    guess: Guess,
+    ranks: Ranks,
+    tolerance: float,
+    least: Sequence[int] | None = None,
+) -> Start:
+    axes, model = axes_of(invariant), invariant.model
+
+    def at(angles: Array) -> Array:
+        return guess.at(invariant.places(angles))
+
+    corners = at(0.1 + np.eye(len(axes) + 1, len(axes), -1))
+    winding = model.space.turns(corners[1:] - corners[0]) * model.periods
+    shape = first_shape(invariant, least)
+    while True:
+        equations = FourierEquations(
+            invariant, grid_of(shape, ranks), winding, np.zeros(model.layout.size), tolerance
         )
-
-    def anchored(self, x: Array, values: Values) -> Self:
-        own, anchors = self.sizes(x)[0], {}
-        least = np.maximum(LEAST_SHARE * own, self._unfelt(x, values, own))
-        own = np.maximum(own, least)
-        scale = completed(own)
-        for angle in self.phases:
-            row = self.tangent(x, values, angle) * (self.weights() / scale**2)
-            row /= self.ranks.total((np.abs(row) @ scale).sum()) or 1.0
-            anchors[f"phase.{angle}"] = PhaseCondition(row, self.ranks.total(np.vdot(row, x)))
-        for name, pin in pinned_rows(self.invariant, x.shape, self.grid.own.start == 0).items():
-            anchors[name] = PhaseCondition(*pin)
-        return replace(self, least_scale=np.maximum(self.least_scale, least), anchors=anchors)
-
-    def resampled(
-        self, x: Array, shape: Iterable[int], kind: Callable[..., Grid] = grid_of
-    ) -> tuple[Self, Array]:
-        other = replace(self, grid=kind(tuple(map(int, shape)), self.ranks), anchors={})
-        return other, other.wound(self.grid.resampled(self.wound(x, -1), other.grid))
-
-    def moved(self, x: Array, values: Values, shape: Iterable[int]) -> Transfer:
-        other, x = self.resampled(x, shape)
-        self.grid.kept.clear()
-        return Transfer(
-            other.anchored(x, values), x, lambda change: self.grid.resampled(change, other.grid)
+        x = at(equations.grid.angles)
+        tails = [
+            truncation(one)[0] for one in shells(equations, x, completed(equations.sizes(x)[0]))
+        ]
+        grows = [
+            tail > ROUGH and size < MOST_FIRST_POINTS
+            for tail, size in zip(tails, shape, strict=True)
+        ]
+        finer = first_shape(
+            invariant,
+            [size + 2 * (size // 4) * more for size, more in zip(shape, grows, strict=True)],
         )
-
-
-def axes_of(invariant: InvariantObject) -> tuple[str, ...]:
-    """A fixed point is a curve of one point, and an equilibrium such an orbit, with T = 1."""
-    return invariant.angles or ("tau" if invariant.is_flow else "phi",)
+        if finer == shape or math.prod(finer) > most_points(len(shape)) // 4:
+            return Start(equations, x)
+        shape = finer

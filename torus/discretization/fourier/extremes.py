@@ -9,8 +9,8 @@ from torus_solvers.arrays import Array
 from torus_solvers.parallel.grid import Grid
 from torus_solvers.parallel.ranks import Ranks
 
-from torus.discretization.extremes import FURTHEST, by_state
-from torus.discretization.fourier.equations import FourierEquations
+from torus.discretization.fourier.residual import FourierResidual
+from torus.stepping.extremes import FURTHEST, by_state
 
 FINER = 3
 # For each state and sign. More rivals than this differ by little more than the samples can tell.
@@ -21,9 +21,9 @@ CHUNK_ENTRIES = 1 << 20
 HIGHEST_POINTS, LARGEST_MODES, FEW_PEAKS = 400, 3000, 8
 
 
-def grid_extremes(field: FourierEquations, x: Array) -> dict[str, tuple[float, float]]:
+def grid_extremes(equations: FourierResidual, x: Array) -> dict[str, tuple[float, float]]:
     """Collective. An angle that goes round has none."""
-    grid, layout = field.grid, field.model.layout
+    grid, layout = equations.grid, equations.model.layout
     spectrum, components = grid.spectrum(x), grid.own_columns(np.arange(layout.size))
     real = np.diff(components, prepend=-1) > 0
     real &= grid.ranks.rank * len(components) < layout.size
@@ -40,7 +40,7 @@ def grid_extremes(field: FourierEquations, x: Array) -> dict[str, tuple[float, f
             )[0]
             best[side, layout.starts[state]] = heights.max()
     high, low = grid.ranks.max(best)
-    return by_state(layout, *np.where(field.winding.any(axis=0), np.nan, [-low, high]))
+    return by_state(layout, *np.where(equations.winding.any(axis=0), np.nan, [-low, high]))
 
 
 def _bounds(grid: Grid, spectrum: Array) -> tuple[Array, Array, Array]:
@@ -97,11 +97,11 @@ def _largest(keys: Array, count: int) -> Array:
     return np.argpartition(-keys, count)[:count] if len(keys) > count else np.arange(len(keys))
 
 
-def slab_extremes(field: FourierEquations, x: Array) -> dict[str, tuple[float, float]]:
+def slab_extremes(equations: FourierResidual, x: Array) -> dict[str, tuple[float, float]]:
     """The same with no finer grid. The largest modes place the peaks, and all give the heights."""
-    grid, layout, best = field.grid, field.model.layout, np.full((2, x.shape[1]), -np.inf)
+    grid, layout, best = equations.grid, equations.model.layout, np.full((2, x.shape[1]), -np.inf)
     spectrum = grid.spectrum(x)
-    for place in (one for one in layout.slices if not field.winding[:, one].any()):
+    for place in (one for one in layout.slices if not equations.winding[:, one].any()):
         some = _largest(np.abs(spectrum[:, place]).max(axis=1), LARGEST_MODES)
         k = np.concatenate(grid.ranks.gather(grid.wave_numbers[some]))
         for side, sign in enumerate((1, -1)):
@@ -112,7 +112,7 @@ def slab_extremes(field: FourierEquations, x: Array) -> dict[str, tuple[float, f
             wanted, which = np.unique(np.tile(columns, 2), return_inverse=True)
             heights = sign * grid.interpolated(x[:, wanted], np.vstack([tops, angles]))
             best[side, place.start] = heights[np.arange(len(which)), which].max()
-    return by_state(layout, *np.where(field.winding.any(axis=0), np.nan, [-best[1], best[0]]))
+    return by_state(layout, *np.where(equations.winding.any(axis=0), np.nan, [-best[1], best[0]]))
 
 
 def _highest(grid: Grid, values: Array) -> tuple[Array, Array]:

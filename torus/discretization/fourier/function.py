@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from torus_solvers.arrays import Array
 
-from torus.discretization.field import Interpolant
-from torus.discretization.fourier.equations import FourierEquations
-from torus.discretization.invariant import InvariantObject
-from torus.discretization.scales import completed
+from torus.discretization.equations import Interpolant
+from torus.discretization.fourier.residual import FourierResidual
+from torus.invariants.objects import InvariantObject
+from torus.invariants.scales import completed
 from torus.models.function import Values
 from torus.models.model import Model
 
@@ -22,17 +22,17 @@ MOST_SAMPLES, MOST_ENTRIES = 4096, 1 << 24
 class FourierFunction(Interpolant):
     """Methods are collective, with the same angles on all ranks."""
 
-    field: FourierEquations
+    equations: FourierResidual
     x: Array
     values: Values
 
     @property
     def invariant(self) -> InvariantObject:
-        return self.field.invariant
+        return self.equations.invariant
 
     @property
     def model(self) -> Model:
-        return self.field.model
+        return self.equations.model
 
     @property
     def rho(self) -> float:
@@ -41,11 +41,13 @@ class FourierFunction(Interpolant):
 
     @property
     def times(self) -> Array:
-        return np.linspace(0, 1, 1 + (self.field.grid.shape[-1] if self.invariant.is_flow else 1))
+        return np.linspace(
+            0, 1, 1 + (self.equations.grid.shape[-1] if self.invariant.is_flow else 1)
+        )
 
     @cached_property
     def scale(self) -> Array:
-        return completed(self.field.sizes(self.x)[0])
+        return completed(self.equations.sizes(self.x)[0])
 
     def sampled(self, values: Array, *angles: Any, winds: bool = False) -> Array:
         """Values (L, width) on the grid, at angles (φ…, τ) of any shape."""
@@ -54,12 +56,12 @@ class FourierFunction(Interpolant):
             one + rho * tau
             for one, rho in zip(phi, self.invariant.rotation(self.values), strict=True)
         ]
-        own = (moved + [tau] * self.invariant.is_flow)[-len(self.field.axes) :]
+        own = (moved + [tau] * self.invariant.is_flow)[-len(self.equations.axes) :]
         places = np.stack([one.ravel() for one in own], axis=1)
-        found = self.field.grid.interpolated(
-            self.field.wound(values, -1) if winds else values, places
+        found = self.equations.grid.interpolated(
+            self.equations.wound(values, -1) if winds else values, places
         )
-        found += places @ self.field.winding if winds else 0.0
+        found += places @ self.equations.winding if winds else 0.0
         return found.reshape(*tau.shape, values.shape[1])
 
     def __call__(self, *angles: Any) -> Array:
@@ -85,4 +87,4 @@ class FourierFunction(Interpolant):
 
     def adjoint(self, multiplier: Array, weight: Callable[[str], float], *angles: Any) -> Array:
         sign = 1 if self.invariant.is_flow else -1
-        return sign * self.field.grid.size * self.sampled(multiplier, *angles)
+        return sign * self.equations.grid.size * self.sampled(multiplier, *angles)

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lu_factor, lu_solve
 from torus_solvers.arrays import Array
+from torus_solvers.linear.reduced_basis import ReducedBasis
 
 from torus.discretization.fourier.point import FourierPoint
-from torus.discretization.fourier.shapes import Shapes
 
 MOST_SHAPES, LEAST_WEIGHT = 8, 1e-5
 # Its unknowns grow from the first number to the second with those of the problem.
@@ -25,13 +25,13 @@ class Galerkin:
     """`system` is T ∂ₓf − symbol · M, for each mode of the grid."""
 
     def __init__(self, point: FourierPoint, mass: Any) -> None:
-        field, grid = point.field, point.field.grid
+        equations, grid = point.equations, point.equations.grid
         samples = point.x / (point.scale * np.sqrt(grid.size))
-        shapes = Shapes.first(field.model.layout, MOST_SHAPES)
+        shapes = ReducedBasis.first(equations.model.layout.sizes, MOST_SHAPES)
         self._shapes = shapes = shapes.extended(samples, MOST_SHAPES, LEAST_WEIGHT, grid.ranks)
-        self._grid, r = grid, shapes.reduced.size
+        self._grid, r = grid, shapes.rank
         room = np.clip(2 * np.sqrt(grid.size * len(point.scale)), FEWEST_UNKNOWNS, MOST_UNKNOWNS)
-        symbol = point.damped(DAMPING[field.invariant.rotates])
+        symbol = point.damped(DAMPING[equations.invariant.rotates])
         nearest = np.argsort(np.abs(symbol - symbol[0])[grid.independent], kind="stable")
         self._modes = modes = grid.independent[nearest[: int(room) // max(2 * r, 1) * bool(r)]]
         self.is_exact = shapes.is_complete and len(modes) == len(nearest)
@@ -41,7 +41,7 @@ class Galerkin:
         spectrum = np.fft.fftn(blocks, axes=range(len(grid.shape)), norm="forward")
         k, own = grid.wave_numbers[modes], np.arange(len(modes))
         # A mode acts on the others by itself, and through its conjugate.
-        delays = np.exp(-np.outer(point.symbol[modes], [0.0, *field.lags(point.values)]))
+        delays = np.exp(-np.outer(point.symbol[modes], [0.0, *equations.lags(point.values)]))
         direct, crossed = (
             np.einsum(
                 "kltij,lt->klij",
@@ -50,7 +50,7 @@ class Galerkin:
             )
             for sign, factors in ((-1, delays), (1, delays.conj()))
         )
-        direct[own, own] -= symbol[modes, None, None] * shapes.matrix(mass)
+        direct[own, own] -= symbol[modes, None, None] * shapes.projected_matrix(mass)
         crossed[0, 0] = direct[0, 0]
         self._weights = np.where(own == 0, 0.5**0.5, 1.0)
         matrix = np.empty((len(modes), 2, r, len(modes), 2, r))
@@ -60,7 +60,7 @@ class Galerkin:
         matrix[0, 1], matrix[:, :, :, 0, 1] = 0.0, 0.0
         matrix[0, 1, :, 0, 1] = np.eye(r)
         matrix = matrix.reshape(2 * r * len(modes), -1)
-        sizes = np.abs(matrix) @ np.tile(shapes.scale(point.scale), 2 * len(modes))
+        sizes = np.abs(matrix) @ np.tile(shapes.coordinate_scale(point.scale), 2 * len(modes))
         self._rows = 1 / np.where(sizes > 0, sizes, 1.0)
         matrix *= self._rows[:, None]
         with warnings.catch_warnings():

@@ -37,16 +37,16 @@ class HigherCocycle(ReducedCocycle):
     """`circle` only says how the ranks share the points of the section."""
 
     def _first_model(self) -> tuple[ReducedModel, Subspace]:
-        field, (x, values) = self.point.field, (self.point.x, self.point.values)
-        self.rotation, n = field.invariant.rotation(values), x.shape[1]
-        most = MOST_ENTRIES / max(min(n, 60) + 16 * (field.model.times > 1), 1) ** 2
+        equations, (x, values) = self.point.equations, (self.point.x, self.point.values)
+        self.rotation, n = equations.invariant.rotation(values), x.shape[1]
+        most = MOST_ENTRIES / max(min(n, 60) + 16 * (equations.model.times > 1), 1) ** 2
         for points in THINNED:
-            shape = _thinned(field.grid.shape, min(points, most))
-            point = FourierPoint(*field.resampled(x, shape, Grid), values)
+            shape = _thinned(equations.grid.shape, min(points, most))
+            point = FourierPoint(*equations.resampled(x, shape, Grid), values)
             subspace = Subspace(point, self.shown)
             found = ReducedModel(point, subspace.shapes, FIRST_NODES)
             if (
-                shape == field.grid.shape
+                shape == equations.grid.shape
                 or points > most
                 or (found.tail < ENOUGH and not self.phases)
             ):

@@ -28,9 +28,9 @@ class MeanSolver:
     """`extra` is a matrix to add to J̄."""
 
     def __init__(self, point: FourierPoint, preconditioner: str, extra: Any = None) -> None:
-        grid, layout = point.field.grid, point.field.model.layout
+        grid, layout = point.equations.grid, point.equations.model.layout
         self._grid, self._n, symbol = grid, layout.size, point.damped(DAMPING)
-        origin = DAMPING + (not point.field.invariant.is_flow)
+        origin = DAMPING + (not point.equations.invariant.is_flow)
         dense = layout.size <= MOST_DENSE and preconditioner != "amg"
         self._shared, modes = (
             None,

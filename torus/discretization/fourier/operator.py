@@ -42,9 +42,9 @@ class _Factors:
 
 class FourierOperator(UnboundedOperator):
     def __init__(self, point: FourierPoint, method: Method) -> None:
-        self._point, self.method, self._token, grid = point, method, object(), point.field.grid
+        self._point, self.method, self._token, grid = point, method, object(), point.equations.grid
         self.shape, self.size = point.x.shape, grid.size * point.x.shape[1]
-        self.units, self.accuracy = balancing_units(point.scale), 1e-2 * point.field.tolerance
+        self.units, self.accuracy = balancing_units(point.scale), 1e-2 * point.equations.tolerance
         self.typical_norm = float(point.scale.max()) * math.sqrt(self.size)
         self._plain, self._factors = (
             bool((self.units == 1).all()),
@@ -53,10 +53,14 @@ class FourierOperator(UnboundedOperator):
         self.noise = self._factors.mean.noise
 
     def _factored(self) -> _Factors:
-        kept = (field := self._point.field).grid.kept
+        kept = (equations := self._point.equations).grid.kept
         kept[_Factors] = None
         with logged("Factorization"):
-            along = Tangential(self._point) if field.invariant.is_higher and field.phases else None
+            along = (
+                Tangential(self._point)
+                if equations.invariant.is_higher and equations.phases
+                else None
+            )
             mean = MeanSolver(self._point, self.method.preconditioner, along and along.damping)
             kept[_Factors] = found = _Factors(self._token, mean, along)
         return found
@@ -69,7 +73,7 @@ class FourierOperator(UnboundedOperator):
         if again:
             self._factors = factors = self._factored()
             self.noise = factors.mean.noise
-        if factors.galerkin is None and not self._point.field.invariant.is_higher:
+        if factors.galerkin is None and not self._point.equations.invariant.is_higher:
             with logged("Factorization"):
                 factors.galerkin = Galerkin(self._point, self._point.mass)
         return again
@@ -92,7 +96,7 @@ class FourierOperator(UnboundedOperator):
     def apply(self, x: Array, result: Array, transposed: bool = False) -> None:
         result[:] = self._in_units(self._point.product, x, transposed)
 
-    def weighed(self, residual: Array) -> Array:
+    def scaled_residual(self, residual: Array) -> Array:
         return self._factors.mean.solve(residual, False)
 
     def inverse(self, r: Array, transposed: bool) -> Array:

@@ -9,13 +9,13 @@ import scipy.linalg
 from scipy import sparse
 from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
+from torus_solvers.linear.reduced_basis import ReducedBasis
 
-from torus.discretization.field import Gradient
+from torus.discretization.equations import Gradient
 from torus.discretization.fourier.delayed import Delayed, at_each_time, jacobians_on, pointwise
-from torus.discretization.fourier.equations import FourierEquations
-from torus.discretization.fourier.shapes import Shapes
-from torus.discretization.scales import completed
-from torus.discretization.unfolding import unfold
+from torus.discretization.fourier.residual import FourierResidual
+from torus.invariants.scales import completed
+from torus.invariants.unfolding import unfold
 from torus.models.delays import by_time
 from torus.models.function import Values
 
@@ -25,48 +25,48 @@ ROUNDING = 1e-9
 
 
 class FourierPoint:
-    def __init__(self, field: FourierEquations, x: Array, values: Values) -> None:
-        model, n = field.model, x.shape[1]
-        self.field, self.x, self.values, self.p = field, x, values, model.vector(values)
-        self.factor, self.symbol = values.get("T", 1.0), field.symbol(values)
+    def __init__(self, equations: FourierResidual, x: Array, values: Values) -> None:
+        model, n = equations.model, x.shape[1]
+        self.equations, self.x, self.values, self.p = equations, x, values, model.vector(values)
+        self.factor, self.symbol = values.get("T", 1.0), equations.symbol(values)
         if (lags := model.lags(self.p)).min(initial=0.0) < -ROUNDING * np.abs(lags).max(
             initial=self.factor
         ):
             raise NumericalError(f"a delay becomes negative, {lags.min():.3g}", "negative delay")
-        self.jacobians = jacobians_on(field, model.rhs, x, values)
+        self.jacobians = jacobians_on(equations, model.rhs, x, values)
         self.delayed = self.jacobians if isinstance(self.jacobians, Delayed) else None
         self.by_states = self.delayed.inner if self.delayed else self.jacobians
         """By the states at each time, point by point."""
-        motion = field.motion(x, values)
+        motion = equations.motion(x, values)
         self.inertia = None if model.mass is None else model.mass.jacobians(motion, self.p, n)
-        self.residual = field.mismatch(
+        self.residual = equations.mismatch(
             self.jacobians.value, motion if self.inertia is None else self.inertia.value, values
         )
-        scale, self.magnitude = field.sizes(x)
-        self.scale, self.rotates = completed(scale), field.invariant.rotates
+        scale, self.magnitude = equations.sizes(x)
+        self.scale, self.rotates = completed(scale), equations.invariant.rotates
         # What a sound Jacobian does to any vector is finite.
         self.blocks = (pointwise(self.jacobians).apply(self.scale[None]) @ np.ones((n, 1)))[
             ..., None
         ]
         masses = model.layout.largest(np.abs(self.mass.diagonal()))
-        self._columns = self._unfold(motion) if field.invariant.unfolded else {}
+        self._columns = self._unfold(motion) if equations.invariant.unfolded else {}
         self.steps = 1 / min(masses[masses > 0], default=1.0)
 
     def _unfold(self, motion: Array) -> dict[str, Array]:
-        field, is_flow = self.field, self.field.invariant.is_flow
-        x, shift = (self.x, 0.0) if is_flow else (motion, field.rates(self.values))
+        equations, is_flow = self.equations, self.equations.invariant.is_flow
+        x, shift = (self.x, 0.0) if is_flow else (motion, equations.rates(self.values))
 
         def swings(angle: str) -> tuple[Array, Array]:
-            axis = field.axes.index(angle)
-            return field.grid.filtered(
-                field.wound(x, -1), field.grid.wave_numbers[:, axis] != 0
-            ), field.winding[axis]
+            axis = equations.axes.index(angle)
+            return equations.grid.filtered(
+                equations.wound(x, -1), equations.grid.wave_numbers[:, axis] != 0
+            ), equations.winding[axis]
 
-        return unfold(self, field.inputs(x, None, shift), swings)
+        return unfold(self, equations.inputs(x, None, shift), swings)
 
     @cached_property
     def mass(self) -> Any:
-        n, mass = self.x.shape[1], self.field.model.mass
+        n, mass = self.x.shape[1], self.equations.model.mass
         return (
             sparse.identity(n, format="csr")
             if mass is None
@@ -76,9 +76,9 @@ class FourierPoint:
     @cached_property
     def means(self) -> list[Any]:
         """T ∂ₓf averaged over the grid, as a sparse matrix for the present and for each delay."""
-        share = self.factor * len(self.x) / self.field.grid.size
-        whole = reduce(add, self.field.ranks.gather(share * self.by_states.mean())).tocsr()
-        return by_time(whole, self.field.model.times)
+        share = self.factor * len(self.x) / self.equations.grid.size
+        whole = reduce(add, self.equations.ranks.gather(share * self.by_states.mean())).tocsr()
+        return by_time(whole, self.equations.model.times)
 
     @cached_property
     def mean(self) -> Any:
@@ -86,7 +86,7 @@ class FourierPoint:
 
     def damped(self, damping: float) -> Array:
         """The symbol, as if every direction decayed by so much more in a return."""
-        return self.symbol + damping * (1.0 if self.field.invariant.is_flow else self.symbol)
+        return self.symbol + damping * (1.0 if self.equations.invariant.is_flow else self.symbol)
 
     def with_mass(self, x: Array, transposed: bool = False) -> Array:
         if self.inertia is None:
@@ -97,11 +97,11 @@ class FourierPoint:
         """The derivative of the residual by the states, times x, whose `motion` may be known."""
         found, grid = (
             self.jacobians.transposed(x) if transposed else self.jacobians.apply(x),
-            self.field.grid,
+            self.equations.grid,
         )
         found *= self.factor
-        if motion is None and self.field.invariant.is_flow:
-            motion = grid.derivative(x, self.field.rates(self.values) * (-1) ** transposed)
+        if motion is None and self.equations.invariant.is_flow:
+            motion = grid.derivative(x, self.equations.rates(self.values) * (-1) ** transposed)
         elif motion is None:
             motion = grid.filtered(x, self.symbol.conj() if transposed else self.symbol)
         found -= self.with_mass(motion, transposed)
@@ -110,20 +110,20 @@ class FourierPoint:
     def transposed(self, multiplier: Array) -> Array:
         return self.product(multiplier, True)
 
-    def reduced(self, shapes: Shapes, accuracy: float) -> Array:
+    def reduced(self, shapes: ReducedBasis, accuracy: float) -> Array:
         """T ∂ₓf in these shapes, for each time at all points of the grid (points, times, r, r).
 
         On a large model they are nearly combinations of those at a few points, found by a sketch.
         """
-        jacobians, mixture, r = self.by_states, None, shapes.reduced.size
-        times, n = self.field.model.times, self.x.shape[1]
+        jacobians, mixture, r = self.by_states, None, shapes.rank
+        times, n = self.equations.model.times, self.x.shape[1]
         if (
-            self.field.grid.size * n > FEWEST_FOR_SKETCH * self.field.ranks.size
+            self.equations.grid.size * n > FEWEST_FOR_SKETCH * self.equations.ranks.size
             and not shapes.is_complete
         ):
             probes = np.random.default_rng(0).standard_normal(
                 (-(-SKETCH // r) + 1, r)
-            ) * shapes.scale(self.scale)
+            ) * shapes.coordinate_scale(self.scale)
             sketch = np.hstack(
                 [
                     shapes.project(apply(row[None]))
@@ -137,33 +137,37 @@ class FourierPoint:
             )
             triangle, order = scipy.linalg.qr(sketch.T, mode="r", pivoting=True)
             count = int((np.abs(np.diag(triangle)) > accuracy * abs(triangle[0, 0])).sum())
-            inputs = self.field.inputs(self.x, self.values)
+            inputs = self.equations.inputs(self.x, self.values)
             if count < 0.7 * min(sketch.shape):
                 mixture = np.empty((len(sketch), count))
                 mixture[order] = scipy.linalg.solve_triangular(
                     triangle[:count, :count], triangle[:count]
                 ).T
-                jacobians = self.field.model.rhs.jacobians(inputs[order[:count]], self.p, n * times)
+                jacobians = self.equations.model.rhs.jacobians(
+                    inputs[order[:count]], self.p, n * times
+                )
         count = len(jacobians.value)
         blocks = self.factor * np.stack(
-            [shapes.matrices(one, count) for one in at_each_time(jacobians, times)], 1
+            [shapes.projected_operators(one, count) for one in at_each_time(jacobians, times)], 1
         )
-        return self.field.grid.whole(
+        return self.equations.grid.whole(
             blocks if mixture is None else np.tensordot(mixture, blocks, 1)
         )
 
     def landing(self, angle: str) -> Array:
         """How the residual falls when the motion gains on that angle."""
-        field = self.field
-        x = self.x if field.invariant.is_flow else field.motion(self.x, self.values)
-        found = self.with_mass(field.tangent(x, self.values, angle))
+        equations = self.equations
+        x = self.x if equations.invariant.is_flow else equations.motion(self.x, self.values)
+        found = self.with_mass(equations.tangent(x, self.values, angle))
         if self.delayed:
-            return found - self.factor * self.delayed.by_rates(field.direction(self.values, angle))
+            return found - self.factor * self.delayed.by_rates(
+                equations.direction(self.values, angle)
+            )
         return found
 
     def _by_frequency(self, name: str) -> Array:
         if name not in self._columns:
-            invariant, found = self.field.invariant, self.jacobians.value
+            invariant, found = self.equations.invariant, self.jacobians.value
             if name != "T":
                 found = -self.landing(invariant.circles[invariant.rhos.index(name)])
             elif self.delayed:
@@ -172,10 +176,10 @@ class FourierPoint:
         return self._columns[name]
 
     def column(self, name: str) -> Array | None:
-        if name not in (parameters := list(self.field.model.parameters)):
+        if name not in (parameters := list(self.equations.model.parameters)):
             return (
                 self._by_frequency(name)
-                if name in self.field.invariant.frequencies
+                if name in self.equations.invariant.frequencies
                 else self._columns.get(name)
             )
         found = self.factor * self.jacobians.column(parameters.index(name))
@@ -185,7 +189,11 @@ class FourierPoint:
 
     def _by_parameter(self, slopes: Array) -> dict[str, float]:
         return dict(
-            zip(self.field.model.parameters, self.field.ranks.sum(slopes).tolist(), strict=True)
+            zip(
+                self.equations.model.parameters,
+                self.equations.ranks.sum(slopes).tolist(),
+                strict=True,
+            )
         )
 
     def pullback(self, multiplier: Array) -> Values:
@@ -193,39 +201,41 @@ class FourierPoint:
         if self.inertia is not None:
             slopes -= self.inertia.pullback(multiplier)
         sums = {
-            k: self.field.ranks.total(np.vdot(multiplier, self._by_frequency(k)))
-            for k in self.field.invariant.frequencies
+            k: self.equations.ranks.total(np.vdot(multiplier, self._by_frequency(k)))
+            for k in self.equations.invariant.frequencies
         }
         return self._by_parameter(slopes) | sums
 
     def monitor(self, name: str) -> Array:
         """Its values (L,)."""
-        return self.field.model.monitors[name].value(
-            self.field.inputs(self.x, self.values), self.p
+        return self.equations.model.monitors[name].value(
+            self.equations.inputs(self.x, self.values), self.p
         )[:, 0]
 
     def functional(self, name: str) -> float:
-        field = self.field
-        if anchor := field.anchors.get(name):
-            return field.ranks.total(np.vdot(anchor.row, self.x)) - anchor.level
-        return field.ranks.total(self.monitor(name).sum()) / field.grid.size
+        equations = self.equations
+        if anchor := equations.anchors.get(name):
+            return equations.ranks.total(np.vdot(anchor.row, self.x)) - anchor.level
+        return equations.ranks.total(self.monitor(name).sum()) / equations.grid.size
 
     def gradient(self, name: str) -> Gradient:
-        field = self.field
-        if name in field.anchors:
-            return Gradient(field.anchors[name].row, {}, 1.0)
-        found = jacobians_on(field, field.model.monitors[name], self.x, self.values)
-        weights = np.full((len(self.x), 1), 1 / field.grid.size)
+        equations = self.equations
+        if name in equations.anchors:
+            return Gradient(equations.anchors[name].row, {}, 1.0)
+        found = jacobians_on(equations, equations.model.monitors[name], self.x, self.values)
+        weights = np.full((len(self.x), 1), 1 / equations.grid.size)
         states = found.transposed(weights)
-        size = field.ranks.total((np.abs(states) @ self.scale).sum())
+        size = equations.ranks.total((np.abs(states) @ self.scale).sum())
         scalars = self._by_parameter(found.pullback(weights))
         if isinstance(found, Delayed):
-            changes = [found.by_rates(unit) for unit in np.eye(len(field.axes))[:-1]]
-            sums = field.ranks.sum([np.vdot(weights, one) for one in (*changes, found.by_time())])
-            scalars |= zip(field.invariant.frequencies, sums.tolist(), strict=False)
+            changes = [found.by_rates(unit) for unit in np.eye(len(equations.axes))[:-1]]
+            sums = equations.ranks.sum(
+                [np.vdot(weights, one) for one in (*changes, found.by_time())]
+            )
+            scalars |= zip(equations.invariant.frequencies, sums.tolist(), strict=False)
         return Gradient(states, scalars, size)
 
     def place(self, point: int) -> str:
         index = int(np.isfinite(self.residual[point]).argmin())
-        name = self.field.model.layout.component(index)
+        name = self.equations.model.layout.component(index)
         return f"in the equation of {name}, at {name} = {self.x[point, index]:.6g}"

@@ -74,12 +74,12 @@ class RestCocycle(ReducedCocycle):
     def _grown(self, subspace: Subspace) -> tuple[Array, Array]:
         point, logs = self.point, self._measure()
         change, factors = np.zeros(len(logs)), dict[complex, SparseLu]()
-        inputs = point.field.grid.whole(point.field.inputs(point.x, point.values))
+        inputs = point.equations.grid.whole(point.equations.inputs(point.x, point.values))
         for _ in range(MOST_ROUNDS * (not subspace.shapes.is_complete)):
             _ = point.means  # It is collective.
             rows = self.ranks.on_root(lambda: self._corrections(inputs, factors))
             shapes = self.reduced.shapes.extended(rows, 2 * len(rows), 1e-13)
-            if shapes.reduced == self.reduced.shapes.reduced:
+            if shapes.block_ranks == self.reduced.shapes.block_ranks:
                 return logs, np.minimum(change, 1e-12)
             self.reduced = ReducedModel(point, shapes, FIRST_NODES)
             logs, change = self._measured_again(logs)
@@ -90,7 +90,7 @@ class RestCocycle(ReducedCocycle):
     def _corrections(self, inputs: Array, factors: dict[complex, SparseLu]) -> Array:
         """What a step of inverse iteration adds to each leading eigenvector, as real rows."""
         point, reduced, found = self.point, self.reduced, []
-        model, lags = point.field.model, np.append(0.0, point.field.lags(point.values))
+        model, lags = point.equations.model, np.append(0.0, point.equations.lags(point.values))
         jacobian = model.rhs.jacobians(inputs, point.p, len(point.scale) * len(lags)).apply
         for i in np.flatnonzero(self._values[: self._wanted(self._logs)].imag >= 0):
             value = self._values[i]

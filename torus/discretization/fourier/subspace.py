@@ -11,10 +11,10 @@ from itertools import chain
 import numpy as np
 import scipy.linalg
 from torus_solvers.arrays import Array
+from torus_solvers.linear.reduced_basis import ReducedBasis
 from torus_solvers.linear.shifted import SparseLu
 
 from torus.discretization.fourier.point import FourierPoint
-from torus.discretization.fourier.shapes import Shapes
 
 # States up to this size keep all their components.
 COMPLETE = 24
@@ -31,21 +31,21 @@ TIE = 1e-8
 class Subspace:
     def __init__(self, point: FourierPoint, count: int) -> None:
         """For `count` directions."""
-        self._point, field = point, point.field
-        self.shapes = Shapes.first(field.model.layout, COMPLETE)
+        self._point, equations = point, point.equations
+        self.shapes = ReducedBasis.first(equations.model.layout.sizes, COMPLETE)
         if self.shapes.is_complete:
             return
         samples, self._random = (
-            point.x / (point.scale * field.grid.size**0.5),
+            point.x / (point.scale * equations.grid.size**0.5),
             np.random.default_rng(0),
         )
-        self.shapes = self.shapes.extended(samples, OF_SOLUTION, LEAST_WEIGHT, field.ranks)
+        self.shapes = self.shapes.extended(samples, OF_SOLUTION, LEAST_WEIGHT, equations.ranks)
         self._frequency = self._strongest_frequency()
         self.shapes = self.shapes.extended(self._slowest(3 * count + 4), count + 8, 1e-2)
 
     def _strongest_frequency(self) -> float:
-        point, grid = self._point, self._point.field.grid
-        if point.field.kind == "equilibrium":
+        point, grid = self._point, self._point.equations.grid
+        if point.equations.kind == "equilibrium":
             return self._slow_rate()
         power = np.abs(grid.spectrum(point.x / point.scale)) ** 2
         power = grid.ranks.sum(power.sum(axis=1))[1:]
@@ -65,7 +65,7 @@ class Subspace:
             images = solve((point.mass @ (rows * point.scale).T).T) / point.scale
             columns, triangle = np.linalg.qr(images.T)
             rows, logs = columns.T, [*logs, np.log(np.abs(np.diag(triangle))[-2:] + 1e-300).mean()]
-        return float(point.field.ranks.max(np.exp(-np.mean(logs[DEPTH:]))))
+        return float(point.equations.ranks.max(np.exp(-np.mean(logs[DEPTH:]))))
 
     def _inverse(self, shift: complex) -> Callable[[Array], Array]:
         point = self._point
@@ -73,11 +73,11 @@ class Subspace:
 
     @cached_property
     def _smoothed(self) -> Callable[[Array], Array]:
-        return self._inverse(SHIFTS[0]) if self._point.field.invariant.is_flow else np.asarray
+        return self._inverse(SHIFTS[0]) if self._point.equations.invariant.is_flow else np.asarray
 
     def _krylov(self, shift: complex) -> Array:
         """Rows in the units of the scales, in which the modes near the shift stand out."""
-        point, is_flow = self._point, self._point.field.invariant.is_flow
+        point, is_flow = self._point, self._point.equations.invariant.is_flow
         solve = self._smoothed if shift == SHIFTS[0] or not is_flow else self._inverse(shift)
         rows = np.random.default_rng(SHIFTS.index(shift)).standard_normal(
             (STARTS, len(point.scale))
@@ -97,19 +97,19 @@ class Subspace:
 
     def _slowest(self, count: int) -> Array:
         """Ritz vectors of the mean Jacobian, as real rows of length 1."""
-        point, ranks = self._point, self._point.field.ranks
+        point, ranks = self._point, self._point.equations.ranks
         own = [self._krylov(shift) for shift in SHIFTS[ranks.rank :: ranks.size]]
         wide = self.shapes.extended(
             np.vstack(list(chain(*ranks.gather(own)))), 5 * STARTS * DEPTH, 1e-6
         )
-        scale = wide.scale(point.scale)
-        J, M = (wide.matrix(one) * scale for one in (point.mean, point.mass))
+        scale = wide.coordinate_scale(point.scale)
+        J, M = (wide.projected_matrix(one) * scale for one in (point.mean, point.mass))
         sizes = np.abs(M).max(axis=1, keepdims=True)
         sizes = np.where(sizes > 0, sizes, np.abs(J).max(axis=1, keepdims=True) + 1e-300)
         values, vectors = scipy.linalg.eig(J / sizes, M / sizes)
         rates = (
             values.real - TIE * np.abs(values.imag)
-            if point.field.invariant.is_flow
+            if point.equations.invariant.is_flow
             else np.abs(values)
         )
         rates = np.where(np.abs(values) < 1e12 * self._frequency, rates, -np.inf)
@@ -120,7 +120,7 @@ class Subspace:
 
     def grow(self, point: FourierPoint, directions: Array, rates: Array) -> float:
         """From amplitudes (L, times, r) and their reduced rates. Gives what they lack."""
-        shapes, grid = self.shapes, point.field.grid
+        shapes, grid = self.shapes, point.equations.grid
         residual = point.factor * point.by_states.apply(
             np.hstack([shapes.lift(one) for one in directions.swapaxes(0, 1)])
         )

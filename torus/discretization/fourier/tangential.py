@@ -28,38 +28,38 @@ def _duals(columns: Array, ranks: Ranks, pooled: Callable[[Array], Array]) -> Ar
 
 class Tangential:
     def __init__(self, point: FourierPoint) -> None:
-        field, grid, (count, n) = (
-            point.field,
-            point.field.grid,
-            (len(point.field.phases), point.x.shape[1]),
+        equations, grid, (count, n) = (
+            point.equations,
+            point.equations.grid,
+            (len(point.equations.phases), point.x.shape[1]),
         )
-        self._grid, origin = grid, float(not field.invariant.is_flow)
+        self._grid, origin = grid, float(not equations.invariant.is_flow)
         self._tangents = np.stack(
-            [field.tangent(point.x, point.values, a) for a in field.phases], 1
+            [equations.tangent(point.x, point.values, a) for a in equations.phases], 1
         )
-        landings = np.stack([point.landing(angle) for angle in field.phases], 1)
-        self._duals = _duals(landings, grid.ranks, field.pooled)
+        landings = np.stack([point.landing(angle) for angle in equations.phases], 1)
+        self._duals = _duals(landings, grid.ranks, equations.pooled)
         self._factors = -1 / (point.symbol - origin + DAMPING + self._aliasing(point))
         self.damping = None
         """A matrix that takes the tangents' small divisors out of the mean Jacobian."""
         if n <= MOST_DENSE:
-            own = _duals(self._tangents, grid.ranks, field.pooled)
+            own = _duals(self._tangents, grid.ranks, equations.pooled)
             projector = grid.ranks.sum(np.tensordot(landings, own, ((0, 1), (0, 1)))) / grid.size
             rate = abs(point.mean.diagonal().sum() - n * origin) / max(n - count, 1)
             self.damping = sparse.csr_matrix(-np.clip(rate, 1e-2, 1.0) * projector)
 
     def _aliasing(self, point: FourierPoint) -> Array:
         """Near the grid's edge, part of Lξ folds back to other modes. That counts as damping."""
-        grid, field = self._grid, point.field
+        grid, equations = self._grid, point.equations
         spectra = (grid.spectrum(one / point.scale) for one in self._tangents.swapaxes(0, 1))
         power = sum((np.abs(one) ** 2).sum(axis=1) for one in spectra)
         found = np.zeros(len(grid.wave_numbers))
         for size, k, rate in zip(
-            grid.shape, grid.wave_numbers.T, field.rates(point.values), strict=True
+            grid.shape, grid.wave_numbers.T, equations.rates(point.values), strict=True
         ):
             shells = grid.ranks.sum(np.bincount(np.abs(k), power, size // 2 + 1))
             beyond = 1 - np.cumsum(shells) / (shells.sum() or 1.0)
-            jump = np.pi * size * abs(rate) if field.invariant.is_flow else 1.0
+            jump = np.pi * size * abs(rate) if equations.invariant.is_flow else 1.0
             found += jump * np.maximum(beyond, 0.0)[size // 2 - np.abs(k)]
         return found
 

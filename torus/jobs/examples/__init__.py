@@ -4,7 +4,7 @@ from pathlib import Path
 
 from torus_solvers.errors import InputError
 
-from torus.models.expressions.names import shown, suggestion
+from torus.formats.names import shown, suggestion
 
 _FOLDER = Path(__file__).parent
 EXAMPLE_ARRAY = "example:"

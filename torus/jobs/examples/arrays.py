@@ -8,8 +8,8 @@ from scipy import sparse
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
+from torus.formats.names import suggestion
 from torus.jobs.examples import EXAMPLE_ARRAY
-from torus.models.expressions.names import suggestion
 
 LARGEST = 3000
 

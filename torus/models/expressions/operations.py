@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torus.models.expressions.names import find, suggestion
+from torus.formats.names import find, suggestion
 from torus.models.expressions.parser import Expression, Step
 
 CONSTANTS = {"pi": math.pi, "π": math.pi, "golden": 0.6180339887498949}

@@ -14,8 +14,8 @@ from typing import NamedTuple, TypeVar
 
 from torus_solvers.errors import InputError
 
-from torus.models.expressions.names import LONGEST_NAME, continues_name, shown
-from torus.textfiles import plain_signs
+from torus.formats.names import LONGEST_NAME, continues_name, shown
+from torus.formats.text import plain_signs
 
 LONGEST_EXPRESSION = 20_000
 DEEPEST_NESTING = 100

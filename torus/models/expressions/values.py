@@ -13,8 +13,9 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
+from torus.formats.names import shown
+from torus.formats.text import plain_signs, point_for_comma
 from torus.models.expressions.graph import Graph
-from torus.models.expressions.names import shown
 from torus.models.expressions.operations import called, named
 from torus.models.expressions.parser import (
     LONGEST_EXPRESSION,
@@ -24,7 +25,6 @@ from torus.models.expressions.parser import (
     parse,
 )
 from torus.models.expressions.program import Block, Program
-from torus.textfiles import plain_signs, point_for_comma
 
 _WORKING_BITS = 256
 _LONGEST_FRACTION_BITS = 4096

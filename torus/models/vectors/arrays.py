@@ -10,7 +10,7 @@ from scipy import sparse
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
-from torus.arrayfiles import read_array
+from torus.formats.array_files import read_array
 from torus.models.expressions.values import constant
 from torus.models.vectors.layout import MOST_COMPONENTS
 

@@ -10,8 +10,8 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
+from torus.formats.names import find, is_name, suggestion
 from torus.models import declarations
-from torus.models.expressions.names import find, is_name, suggestion
 from torus.models.expressions.values import constant
 
 MOST_COMPONENTS = 10_000_000

@@ -1,0 +1,17 @@
+"""Which models count as large, and so need sparse methods."""
+
+from torus.models.model import Model
+
+# Dense blocks cost n³ for each point. From about this many components on, sparse methods win.
+MOST_DENSE_COMPONENTS = 40
+
+
+def is_large(model: Model) -> bool:
+    """Return whether a model is beyond the methods that need dense blocks and explicit equations.
+
+    That is a model with vector states of many components, or one with algebraic equations.
+    """
+    layout = model.layout
+    has_vectors = len(layout.names) < layout.size
+    is_algebraic = model.mass is not None and not model.has_explicit_form
+    return (has_vectors and layout.size > MOST_DENSE_COMPONENTS) or is_algebraic

@@ -1,0 +1,1 @@
+"""Implicit Runge–Kutta steps of a flow on many intervals at once, with their errors and meshes."""
