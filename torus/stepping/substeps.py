@@ -13,9 +13,9 @@ from torus_solvers.arrays import Array
 from torus_solvers.parallel.circle import Circle
 
 from torus.models.function import NO_COLUMNS
-from torus.stability import volume
 from torus.stepping.gauss import Collocation, Intervals
 from torus.stepping.tableaux import radau_tableau
+from torus.stepping.volumes import log_volumes, signed_logs
 
 # Missed volumes below this show that Gauss's steps resolve every direction.
 RESOLVED = 1e-7
@@ -52,7 +52,7 @@ def _log_stability(z: Array) -> Array:
 
 def missed_volumes(steps: Collocation) -> Array:
     """What log det of each block (L,) lacks."""
-    return np.asarray(volume.log_volumes(steps) - volume.signed_logs(steps.blocks)[1])
+    return np.asarray(log_volumes(steps) - signed_logs(steps.blocks)[1])
 
 
 def substeps(
