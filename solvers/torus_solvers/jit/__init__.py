@@ -1,1 +1,1 @@
-"""Compiled kernels, and their cache."""
+"""Kernels: numerical loops that Numba compiles, and the cache that keeps their machine code."""

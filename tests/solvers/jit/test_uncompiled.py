@@ -15,8 +15,8 @@ from torus_solvers.jit import uncompiled
 uncompiled._seconds_left = float(sys.argv[1])
 let = {"g": "m - x^2 - y^2"}
 model = torus.Flow(["x", "y"], ["g*x - w*y", "w*x + g*y"], {"m": 0.7, "w": 3.0}, let=let)
-found = torus.orbit(model, ["cos(2*pi*tau)", "sin(2*pi*tau)"], T=2.0, engine="scipy").solve()
-print(json.dumps([found[name] for name in ("T", "max.x", "lyapunov.2", "d(T)/d(w)")]))
+orbit = torus.orbit(model, ["cos(2*pi*tau)", "sin(2*pi*tau)"], T=2.0, engine="scipy").solve()
+print(json.dumps([orbit[name] for name in ("T", "max.x", "lyapunov.2", "d(T)/d(w)")]))
 """
 RUNS = """
 import json, sys, torus
@@ -60,12 +60,12 @@ def test_kernels_are_compiled_once_python_has_had_its_time(tmp_path, empty, seco
 )
 def test_kernels_in_python_agree_with_compiled_ones(tmp_path, empty, job, overrides):
     command = [sys.executable, "-W", "error", "-c", RUNS, json.dumps([job, overrides])]
-    found = json.loads(run_process([*command, tmp_path / "python"], env=empty).stdout)
+    in_python = json.loads(run_process([*command, tmp_path / "python"], env=empty).stdout)
     expected = torus.run(job, tmp_path / "compiled", overrides=overrides, engine="scipy").rows[-1]
     assert not list(tmp_path.rglob("*.bin"))
     for name, value in expected.items():
         if not name.startswith(("error.", "solver.", "point.")):
-            assert found[name] == pytest.approx(value, rel=1e-7, abs=1e-9), name
+            assert in_python[name] == pytest.approx(value, rel=1e-7, abs=1e-9), name
 
 
 def test_ranks_always_compile(mpirun, empty):
