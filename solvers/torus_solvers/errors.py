@@ -18,3 +18,8 @@ class NumericalError(TorusError, ArithmeticError):
     def __init__(self, message: str, cause: str = "no convergence") -> None:
         super().__init__(message)
         self.cause = cause
+
+
+def singular_system() -> NumericalError:
+    """Return the error that a factorization raises for a singular matrix."""
+    return NumericalError("the linearized system is singular", "singular")

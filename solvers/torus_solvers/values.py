@@ -1,4 +1,8 @@
-"""Pickling and copying of immutable values."""
+"""Pickling and copying of immutable values.
+
+Such values expose their dictionaries as read-only views (`MappingProxyType`), which Python cannot
+pickle by itself. Importing this module teaches it how.
+"""
 
 import copyreg
 from dataclasses import fields
@@ -6,16 +10,20 @@ from types import MappingProxyType
 from typing import Any
 
 
-def _view(entries: dict[Any, Any]) -> Any:
+def _read_only_view(entries: dict[Any, Any]) -> "MappingProxyType[Any, Any]":
+    """Rebuild a view. A pickle can name this function, but cannot name the view's type."""
     return MappingProxyType(entries)
 
 
-copyreg.pickle(MappingProxyType, lambda view: (_view, (dict(view),)))
+copyreg.pickle(MappingProxyType, lambda view: (_read_only_view, (dict(view),)))
 
 
 class Value:
-    """A dataclass that is pickled without its cached properties, and with `kept` empty."""
+    """A base for dataclasses that are pickled and copied without their caches.
+
+    Cached properties are left out. A field named `kept` is a cache too, and comes back empty.
+    """
 
     def __getstate__(self) -> dict[str, Any]:
-        names = [one.name for one in fields(self)]  # type: ignore[arg-type]
+        names = [field.name for field in fields(self)]  # type: ignore[arg-type]
         return {name: {} if name == "kept" else getattr(self, name) for name in names}

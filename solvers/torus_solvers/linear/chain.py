@@ -1,4 +1,4 @@
-"""The bordered cyclic chain, the Jacobian of a map's or a flow's steps.
+"""The bordered cyclic chain, which is the Jacobian of a map's or a flow's steps.
 
     ⎡ V₀ −I           B₀ ⎤ ⎡ x₀ ⎤   ⎡ r₀ ⎤
     ⎢    V₁ −I        B₁ ⎥ ⎢ x₁ ⎥   ⎢ r₁ ⎥
@@ -6,14 +6,20 @@
     ⎢ −I        V_L   B_L⎥ ⎢ x_L⎥   ⎢ r_L⎥
     ⎣ C₀ C₁  …  C_L   D  ⎦ ⎣ y  ⎦   ⎣ s  ⎦
 
-In the true operator the −I are −S, with S a `Shift`, which is close to the step to the next link.
+The links come in q *runs*: a run is the steps of one return, from one point of the circle. This
+matrix is exact for the rotation number p/q, with which each run lands on the start of the next.
+
+With the true ρ a run lands a little beside that point, where the states are interpolated. So the
+true operator is V − S, in which the `Shift` S is close to the step to the next link. Krylov methods
+solve with it, and the factors of the plain chain (factorization.py) are their preconditioner.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -24,26 +30,44 @@ from ..parallel.circle import Circle
 from ..parallel.profiling import logged
 from .bordered import BorderedSolver
 from .chain_kernels import multiply_blocks
-from .elimination import ELIMINATIONS
+from .cut_elimination import LuElimination, MultigridElimination
+from .elimination import Elimination, orthogonal_elimination
 from .engines.base import Engine, Method
 from .factorization import BorderedFactors, ChainFactors
 from .operator import Operator, Preconditioner
 from .vectors import Borders, balancing_units, is_balanced
 
+# The plain chain errs by about slip / q on a smooth vector. Below this, that meets most tolerances.
 NEARLY_EXACT = 1e-10
 
+# How a rank folds its stretch, by the name of the preconditioner.
+ELIMINATIONS: dict[str, Callable[[Array], Elimination]] = {
+    "orbit": orthogonal_elimination,
+    "lu": LuElimination,
+    "amg": MultigridElimination,
+}
 
-def index_type(largest: int) -> Any:
-    """Patterns are as large as the matrices themselves, so their integers are kept short."""
+
+def _index_type(largest: int) -> type[np.integer[Any]]:
+    """Return the shortest type of index that will do, since a pattern is as large as its matrix."""
     return np.int32 if largest < 2**31 else np.int64
+
+
+class ShiftPattern(NamedTuple):
+    """One rank's rows of a shift in CSR form, with sorted columns."""
+
+    pointers: Array
+    columns: Array
+    value_indices: Array
+    """For each entry, where its value stands in `Shift.distinct_values`."""
 
 
 @dataclass(frozen=True)
 class Shift:
-    """What follows each link, for q runs of `run` links, one run for each point of the circle.
+    """The matrix S, which gives the state that follows each link, for q runs of `run` links.
 
-    Inside a run it is the next link. After the last link of run k it is
-    Σ_i weights[i] · (the first link of run k + offsets[i]).
+    Inside a run that is the next link's. After the last link of run k it is
+    Σ_i weights[i] · (the first state of run k + offsets[i]), with the runs in orbit order.
     """
 
     circle: Circle
@@ -53,106 +77,150 @@ class Shift:
 
     @property
     def links(self) -> int:
-        """How many links there are on all ranks."""
+        """The number of links on all ranks."""
         return self.circle.q * self.run
 
     @cached_property
     def slip(self) -> float:
-        """How far it is from the plain step to the next link: about 2|s| for an offset s."""
+        """How far S is from the plain step: about 2|s|, if runs land s spacings beside a point."""
         pairs = zip(self.offsets, self.weights.tolist(), strict=True)
         return float(sum(abs(weight) for offset, weight in pairs if offset != 1))
 
     def subtract(self, x: Array, into: Array, transposed: bool = False) -> None:
-        """into −= S x, or Sᵀx, for contiguous arrays of shape (L, n)."""
+        """Subtract S x, or Sᵀx, from `into`. Both arrays are contiguous (L, n). Collective."""
         offsets = [-offset for offset in self.offsets] if transposed else self.offsets
         if self.run == 1:
             self.circle.combine(x, offsets, -self.weights, into)
             return
+        source, target = self.subtract_within_runs(x, into, transposed)
+        if self.circle.q == 1:
+            target -= sum(self.weights.tolist()) * source
+        else:
+            target -= self.circle.combine(source, offsets, self.weights)
+
+    def subtract_within_runs(self, x: Array, into: Array, transposed: bool) -> tuple[Array, Array]:
+        """Do the part of `subtract` that stays inside the runs, and return the views that are left.
+
+        Those are x at each run's first link and `into` at its last, or the other way round if
+        `transposed`. Each has one row for each of this rank's runs.
+        """
         shape = (self.circle.count, self.run, x.shape[1])
-        source, target = x.reshape(shape), into.reshape(shape)
+        source = x.reshape(shape)
+        target = into.reshape(shape)
         if transposed:
             source, target = source[:, ::-1], target[:, ::-1]
         target[:, :-1] -= source[:, 1:]
-        if self.circle.q == 1:
-            target[:, -1] -= sum(self.weights.tolist()) * source[:, 0]
-        else:
-            target[:, -1] -= self.circle.combine(source[:, 0], offsets, self.weights)
-
-    def pattern(self, n: int) -> tuple[Array, Array, Array]:
-        """This rank's rows of S in CSR form, with indices into `entries` in place of values."""
-        circle, run, width = self.circle, self.run, self.run * n
-        offsets, first, last = self._merged[0], circle.first, circle.first + circle.count
-        index, inner = index_type(self.links * n * len(offsets)), width - n
-        columns = np.empty((circle.count, inner + n * len(offsets)), index)
-        terms = np.full(columns.shape, -1, np.min_scalar_type(-len(self.offsets) - 1))
-        starts = np.arange(first * width, last * width, width, index)[:, None]
-        np.add(starts, np.arange(n, width, dtype=index), out=columns[:, :inner])
-        # The order of a row's columns changes only where an offset starts to wrap round.
-        for low, high in pairwise(
-            np.unique(np.clip([0, *(circle.q - offsets), last], first, last))
-        ):
-            landings, rows = (low + offsets) % circle.q - low, slice(low - first, high - first)
-            order = np.argsort(landings)
-            steps = (landings[order] * width + np.arange(n)[:, None]).astype(index).ravel()
-            np.add(starts[rows], steps, out=columns[rows, inner:])
-            terms[rows, inner:] = np.tile(order, n)
-        lengths = np.repeat([1] * (run - 1) + [len(offsets)], n).astype(index)
-        pointers = np.zeros(circle.count * width + 1, index)
-        np.cumsum(np.tile(lengths, circle.count), out=pointers[1:])
-        return pointers, columns.ravel(), terms.ravel()
+        return source[:, 0], target[:, -1]
 
     @cached_property
-    def _merged(self) -> tuple[Array, Array]:
-        """On a small circle, several offsets can reach one point."""
+    def _merged_stencil(self) -> tuple[Array, Array]:
+        """The distinct offsets modulo q, and their weights. On a small circle some coincide."""
         offsets, places = np.unique(np.array(self.offsets) % self.circle.q, return_inverse=True)
         return offsets, np.bincount(places, self.weights)
 
     @property
-    def entries(self) -> Array:
-        return np.append(self._merged[1], 1.0)
+    def distinct_values(self) -> Array:
+        """The values in S: the weight of each distinct offset, and last the 1 inside a run."""
+        _, weights = self._merged_stencil
+        return np.append(weights, 1.0)
+
+    def pattern(self, n: int) -> ShiftPattern:
+        """Return the pattern of this rank's rows of S, for states of n components."""
+        circle = self.circle
+        offsets, _ = self._merged_stencil
+        first, last = circle.first, circle.first + circle.count
+        index = _index_type(self.links * n * len(offsets))
+        run_size = self.run * n
+        inner_rows = run_size - n
+
+        # These tables have a row for each run: one entry for each inner row, and then the stencils.
+        columns = np.empty((circle.count, inner_rows + n * len(offsets)), index)
+        value_indices = np.full(columns.shape, -1, np.min_scalar_type(-len(self.offsets) - 1))
+        run_starts = np.arange(first * run_size, last * run_size, run_size, index)[:, None]
+        np.add(run_starts, np.arange(n, run_size, dtype=index), out=columns[:, :inner_rows])
+        # The order of a row's columns changes only where an offset starts to wrap round.
+        wraps = np.unique(np.clip([0, *(circle.q - offsets), last], first, last))
+        for low, high in pairwise(wraps):
+            runs = slice(low - first, high - first)
+            runs_ahead = (low + offsets) % circle.q - low
+            order = np.argsort(runs_ahead)
+            relative = (runs_ahead[order] * run_size + np.arange(n)[:, None]).astype(index)
+            np.add(run_starts[runs], relative.ravel(), out=columns[runs, inner_rows:])
+            value_indices[runs, inner_rows:] = np.tile(order, n)
+
+        row_lengths = np.ones(run_size, index)
+        row_lengths[inner_rows:] = len(offsets)
+        pointers = np.zeros(circle.count * run_size + 1, index)
+        np.cumsum(np.tile(row_lengths, circle.count), out=pointers[1:])
+        return ShiftPattern(pointers, columns.ravel(), value_indices.ravel())
 
     def sparse_rows(self, blocks: Array) -> Any:
-        """This rank's rows of V − S as a SciPy matrix, for its blocks V (L, n, n)."""
-        count, n, _ = blocks.shape
-        pointers, columns, terms = self.pattern(n)
-        shape, own = (count * n, self.links * n), np.arange(count + 1)
-        rows = sparse.csr_matrix((-self.entries[terms], columns, pointers), shape)
-        pattern = (self.circle.first * self.run + own[:-1], own)
-        return rows + sparse.bsr_matrix((blocks, *pattern), shape) if count else rows
+        """Return this rank's rows of V − S as a SciPy matrix, for its blocks V (L, n, n)."""
+        links, n, _ = blocks.shape
+        shape = (links * n, self.links * n)
+        pattern = self.pattern(n)
+        values = -self.distinct_values[pattern.value_indices]
+        minus_shift = sparse.csr_matrix((values, pattern.columns, pattern.pointers), shape)
+        if not links:
+            return minus_shift
+        block_pointers = np.arange(links + 1)
+        block_columns = self.circle.first * self.run + block_pointers[:-1]
+        return minus_shift + sparse.bsr_matrix((blocks, block_columns, block_pointers), shape)
 
 
 def balanced_blocks(blocks: Array, scale: Array) -> Array:
-    """The blocks (..., n, n) in the balancing units of states of this scale."""
+    """Return the blocks (..., n, n) in the balancing units of states of the sizes `scale` (n,).
+
+    That is the same array if the states are already balanced.
+    """
     if is_balanced(scale):
         return blocks
     units = balancing_units(scale)
     return blocks * (units / units[:, None])
 
 
-class _Assembled:
-    """V and −S as the engine's matrices. A mesh keeps them, and its operators take turns."""
+class _ChainMatrices:
+    """V and −S as the engine's matrices. Making them is collective.
+
+    That is costly, so a circle keeps one pair, and its operators take turns to fill them.
+    """
 
     def __init__(self, shift: Shift, n: int, engine: Engine) -> None:
-        count = shift.circle.count * shift.run
-        first, size = shift.circle.first * shift.run * n, shift.links * n
-        index = index_type((size + 1) * n)
-        columns = np.arange(first, first + count * n, dtype=index).reshape(count, n).repeat(n, 0)
-        pointers = np.arange(0, count * n * n + 1, n, index)
-        self.blocks = engine.matrix(pointers, columns.ravel(), first, size)
-        pointers, columns, self._terms = shift.pattern(n)
-        self.shift = engine.matrix(pointers, columns, first, size)
+        self.layout = self.layout_of(shift, n, engine)
         self.owner: object = None
-        self._entries = np.zeros(0)
+        """The token of the operator whose values they hold."""
+        links = shift.circle.count * shift.run
+        first = shift.circle.first * shift.run * n
+        size = shift.links * n
+        index = _index_type((size + 1) * n)
+        columns = np.arange(first, first + links * n, dtype=index).reshape(links, n).repeat(n, 0)
+        pointers = np.arange(0, links * n * n + 1, n, index)
+        self._blocks = engine.matrix(pointers, columns.ravel(), first, size)
+        pointers, columns, self._value_indices = shift.pattern(n)
+        self._minus_shift = engine.matrix(pointers, columns, first, size)
+        self._shift_values = np.zeros(0)
+
+    @staticmethod
+    def layout_of(shift: Shift, n: int, engine: Engine) -> tuple[object, ...]:
+        """Return what operators on one circle must have in common to share their matrices."""
+        return (engine, shift.run, n, shift.offsets)
 
     def refill(self, blocks: Array, shift: Shift) -> None:
-        self.blocks.refill(blocks.reshape(-1))
-        if not np.array_equal(shift.entries, self._entries):
-            self._entries = shift.entries
-            self.shift.refill((-self._entries)[self._terms])
+        """Take an operator's values. Those of S stay the same for as long as ρ does."""
+        self._blocks.refill(blocks.reshape(-1))
+        values = shift.distinct_values
+        if not np.array_equal(values, self._shift_values):
+            self._shift_values = values
+            self._minus_shift.refill((-values)[self._value_indices])
+
+    def multiply(self, x: Array, result: Array, transposed: bool) -> None:
+        """Put (V − S) x, or the transpose's product, into `result`, for flat arrays. Collective."""
+        self._blocks.multiply(x, result, transposed, add=False)
+        self._minus_shift.multiply(x, result, transposed, add=True)
 
 
 class ChainOperator(Operator):
-    """x ↦ V x − S x, for this rank's blocks (L, n, n) and states of the typical sizes `scale` (n,).
+    """The operator V − S, for this rank's blocks (L, n, n) and states of the sizes `scale` (n,).
 
     `restarts` are links with V = 0 that part one segment from the next, on a single rank.
     """
@@ -165,31 +233,40 @@ class ChainOperator(Operator):
         method: Method,
         restarts: tuple[int, ...] = (),
     ) -> None:
-        self._blocks, self._shift, self._restarts = balanced_blocks(blocks, scale), shift, restarts
-        self.method, self.units, q = method, balancing_units(scale), shift.circle.q
-        self.shape, self.size = blocks.shape[:2], shift.links * len(scale)
+        q = shift.circle.q
+        self.method = method
+        self.shape = blocks.shape[:2]
+        self.size = shift.links * len(scale)
+        self.units = balancing_units(scale)
         self.typical_norm = float(scale.max()) * math.sqrt(q)
-        self.nearly_exact, self.close = shift.slip < NEARLY_EXACT * q, shift.slip * q < 1
+        self.nearly_exact = shift.slip < NEARLY_EXACT * q
+        self.close = shift.slip * q < 1
+        self._blocks = balanced_blocks(blocks, scale)
+        self._shift = shift
+        self._restarts = restarts
+        # It stands for this operator in the circle's cache, which must not keep the blocks alive.
         self._token = object()
 
-    def _assembled(self) -> _Assembled:
-        shift, engine, n = self._shift, self.method.engine, self.shape[1]
-        key, kept = (engine, shift.run, n, shift.offsets), shift.circle.kept
-        held, matrices = kept.get(_Assembled, (None, None))
-        if held != key or matrices.owner is not self._token:
-            with logged("Assembly"):
-                if held != key:
-                    kept[_Assembled], matrices = (None, None), None  # Free the old ones first.
-                    kept[_Assembled] = key, (matrices := _Assembled(shift, n, engine))
-                matrices.refill(self._blocks, shift)
-                matrices.owner = self._token
+    def _assemble(self) -> _ChainMatrices:
+        """Return the circle's matrices, filled with this operator's values. Collective."""
+        shift, engine = self._shift, self.method.engine
+        n = self.shape[1]
+        kept = shift.circle.kept
+        layout = _ChainMatrices.layout_of(shift, n, engine)
+        matrices: _ChainMatrices | None = kept.get(_ChainMatrices)
+        if matrices and matrices.layout == layout and matrices.owner is self._token:
+            return matrices
+        with logged("Assembly"):
+            if matrices is None or matrices.layout != layout:
+                kept[_ChainMatrices] = matrices = None  # Free the old ones first.
+                kept[_ChainMatrices] = matrices = _ChainMatrices(shift, n, engine)
+            matrices.refill(self._blocks, shift)
+            matrices.owner = self._token
         return matrices
 
     def apply(self, x: Array, result: Array, transposed: bool = False) -> None:
         if self.method.assembled:
-            matrices, flat = self._assembled(), (x.reshape(-1), result.reshape(-1))
-            matrices.blocks.multiply(*flat, transposed, add=False)
-            matrices.shift.multiply(*flat, transposed, add=True)
+            self._assemble().multiply(x.reshape(-1), result.reshape(-1), transposed)
         else:
             multiply_blocks(extent(x.shape[1], len(x)), self._blocks, x, result, transposed)
             self._shift.subtract(x, result, transposed)
@@ -202,9 +279,9 @@ class ChainOperator(Operator):
     def solver(self, borders: Borders, scalar_scale: Array) -> BorderedSolver:
         return BorderedSolver(self, borders, scalar_scale)
 
-    def prepared(self, borders: Borders) -> Preconditioner:
+    def factor(self, borders: Borders) -> Preconditioner:
         if self.method.assembled:
-            self._assembled()
+            self._assemble()
         with logged("Factorization"):
             return BorderedFactors(self._factors, borders, self.shape)
 

@@ -1,173 +1,223 @@
 """Compiled sweeps along one stretch of a chain, V_k x_k + F_k x_{k+1} = r_k for k < L.
 
-Householder reflections on pairs of blocks fold the stretch into one equation E x_0 + F x_L = z_0.
+The method is the structured QR factorization of a block bidiagonal matrix (S. J. Wright, 1992).
+Householder reflections on pairs of blocks *fold* the stretch into one equation E x_0 + F x_L = z_0.
 Step k joins the equation so far to link k, and leaves x_k behind:
 
     ⎡ T₁₁ T₁₂ ⎤ ⎡ F    E  0   ⎤   ⎡ I  A_k  T₁₂F_k ⎤      on (x_k, x_0, x_{k+1})
     ⎣ T₂₁ T₂₂ ⎦ ⎣ V_k  0  F_k ⎦ = ⎣ 0  E'   F'     ⎦
 
 T is Qᵀ of [F; V_k] = QR with its upper rows divided by R. No V_k is inverted or multiplied by
-another. `following` holds the F_k, or is None where they are all −I. `size` is an `extent`.
-The numbers may be lanes, as in piece_kernels.py.
+another, so that growing and decaying directions do no harm.
+
+| argument | shape | holds |
+|---|---|---|
+| size | | An `extent`, whose length is n |
+| blocks | (L, n, n) | The V_k |
+| following | (L, n, n) | The F_k, or None where they are all −I |
+| transforms | (L − 1, 2n, 2n) | The T of step k, at k − 1 |
+| spikes | (L − 1, n, n) | The A_k, at k − 1: the column of fill-in under x_0 |
+| folded | (n, 2n) | [E F] |
+| ends | (2, n) | x_0 and x_L |
+
+The numbers may be lanes, as in piece_kernels.py. Inner loops run over their whole range and test
+the index, since the compiler then unrolls them for a small n.
 """
 
 import math
+from collections.abc import Sized
 from typing import Any
 
 import numpy as np
 
-from torus_solvers.jit.lanes import if_greater
-
 from ..arrays import Array
 from ..jit.kernels import kernel, scratch
+from ..jit.lanes import if_greater
 
-# Decaying entries are cut off before they turn into slow subnormal numbers.
+# Decaying entries are cut off here, before their products turn into slow subnormal numbers.
 NEGLIGIBLE = 1e-140
+# From this size of the blocks on, LAPACK and BLAS are quicker than plain loops.
+SMALLEST_FOR_BLAS = 16
 
 
 @kernel
-def multiply_blocks(size: Any, blocks: Array, x: Array, result: Array, transposed: bool) -> None:
+def multiply_blocks(size: Sized, blocks: Array, x: Array, result: Array, transposed: bool) -> None:
+    """Put V_k x_k, or V_kᵀx_k, into each row k of `result` (L, n)."""
     n = len(size)
     for k in range(len(x)):
         for i in range(n):
             total = 0.0
             for j in range(n):
-                total += (blocks[k, j, i] if transposed else blocks[k, i, j]) * x[k, j]
+                entry = blocks[k, j, i] if transposed else blocks[k, i, j]
+                total += entry * x[k, j]
             result[k, i] = total
 
 
 @kernel
 def factor(
-    size: Any, blocks: Array, following: Any, steps: Array, anchors: Array, folded: Array
+    size: Sized, blocks: Array, following: Any, transforms: Array, spikes: Array, folded: Array
 ) -> None:
-    """Fill T (L−1, 2n, 2n), A (L−1, n, n) and [E F] (n, 2n)."""
+    """Fold the stretch, and fill `transforms`, `spikes` and `folded`.
+
+    A singular step leaves NaN or infinity. The steps are written out in one function, so that the
+    small work arrays can stay in registers.
+    """
     n = len(size)
-    pair, turn, ends = scratch(size, steps), scratch(size, steps), scratch(size, steps)
+    # [F; V_k], which becomes R above the diagonal, and the Householder vectors below it.
+    panel = scratch(size, transforms)
+    transform = scratch(size, transforms)
+    # [E F] in its upper rows. The lower ones keep the old E while the new one is written.
+    equation = scratch(size, transforms)
     for i in range(n):
         for j in range(n):
-            ends[i, j] = blocks[0, i, j]
-            ends[i, n + j] = -1.0 * (i == j) if following is None else following[0, i, j]
+            equation[i, j] = blocks[0, i, j]
+            if following is None:
+                equation[i, n + j] = -(1.0 if i == j else 0.0)
+            else:
+                equation[i, n + j] = following[0, i, j]
     for k in range(1, len(blocks)):
         for i in range(n):
             for j in range(n):
-                pair[i, j], pair[n + i, j] = ends[i, n + j], blocks[k, i, j]
-                ends[n + i, j] = ends[i, j]
+                panel[i, j] = equation[i, n + j]
+                panel[n + i, j] = blocks[k, i, j]
+                equation[n + i, j] = equation[i, j]
         for i in range(2 * n):
             for j in range(2 * n):
-                turn[i, j] = 1.0 * (i == j)
+                transform[i, j] = 1.0 if i == j else 0.0
+
+        # Qᵀ is the product of one reflection I − weight · v vᵀ for each column c.
         for c in range(n):
-            square = 0.0
+            squared_norm = 0.0
             for i in range(2 * n):
                 if i >= c:
-                    square += pair[i, c] * pair[i, c]
-            pivot = math.copysign(math.sqrt(square), pair[c, c])
-            pair[c, c] += pivot
-            weight = 1.0 / (pivot * pair[c, c])
+                    squared_norm += panel[i, c] * panel[i, c]
+            # This sign avoids cancellation in v.
+            signed_norm = math.copysign(math.sqrt(squared_norm), panel[c, c])
+            panel[c, c] += signed_norm
+            weight = 1.0 / (signed_norm * panel[c, c])
             for j in range(n):
                 if j > c:
-                    along = 0.0
+                    projection = 0.0
                     for i in range(2 * n):
                         if i >= c:
-                            along += pair[i, c] * pair[i, j]
+                            projection += panel[i, c] * panel[i, j]
                     for i in range(2 * n):
                         if i >= c:
-                            pair[i, j] -= weight * along * pair[i, c]
+                            panel[i, j] -= weight * projection * panel[i, c]
             for j in range(2 * n):
-                along = 0.0
+                projection = 0.0
                 for i in range(2 * n):
                     if i >= c:
-                        along += pair[i, c] * turn[i, j]
+                        projection += panel[i, c] * transform[i, j]
                 for i in range(2 * n):
                     if i >= c:
-                        turn[i, j] -= weight * along * pair[i, c]
-            pair[c, c] = -weight * pair[c, c]  # the reciprocal of R's diagonal entry
-        for back in range(n):
-            i = n - 1 - back
+                        transform[i, j] -= weight * projection * panel[i, c]
+            # This is the reciprocal of R's diagonal entry, had without a second division.
+            panel[c, c] = -weight * panel[c, c]
+
+        # Back substitution with R turns Qᵀ into T.
+        for from_last in range(n):
+            i = n - 1 - from_last
             for j in range(2 * n):
-                total = turn[i, j]
+                total = transform[i, j]
                 for c in range(n):
                     if c > i:
-                        total -= pair[i, c] * turn[c, j]
-                turn[i, j] = total * pair[i, i]
+                        total -= panel[i, c] * transform[c, j]
+                transform[i, j] = total * panel[i, i]
         for i in range(2 * n):
             for j in range(2 * n):
-                steps[k - 1, i, j] = turn[i, j]
+                transforms[k - 1, i, j] = transform[i, j]
+
+        # A_k = T₁₁E,  E' = T₂₁E  and  F' = T₂₂F_k.
         for i in range(n):
             for j in range(n):
-                anchor, start, end = 0.0, 0.0, 0.0
+                spike = new_E = new_F = 0.0
                 for c in range(n):
-                    anchor += turn[i, c] * ends[n + c, j]
-                    start += turn[n + i, c] * ends[n + c, j]
+                    spike += transform[i, c] * equation[n + c, j]
+                    new_E += transform[n + i, c] * equation[n + c, j]
                     if following is not None:
-                        end += turn[n + i, n + c] * following[k, c, j]
+                        new_F += transform[n + i, n + c] * following[k, c, j]
                 if following is None:
-                    end = -turn[n + i, n + j]
-                anchors[k - 1, i, j] = anchor
-                ends[i, j] = if_greater(NEGLIGIBLE, abs(start), 0.0, start)
-                ends[i, n + j] = if_greater(NEGLIGIBLE, abs(end), 0.0, end)
+                    new_F = -transform[n + i, n + j]
+                spikes[k - 1, i, j] = spike
+                equation[i, j] = if_greater(NEGLIGIBLE, abs(new_E), 0.0, new_E)
+                equation[i, n + j] = if_greater(NEGLIGIBLE, abs(new_F), 0.0, new_F)
     for i in range(n):
         for j in range(2 * n):
-            folded[i, j] = ends[i, j]
+            folded[i, j] = equation[i, j]
 
 
 @kernel
 def factor_large(
-    blocks: Array, following: Any, steps: Array, anchors: Array, folded: Array
+    blocks: Array, following: Any, transforms: Array, spikes: Array, folded: Array
 ) -> None:
-    """`factor` on LAPACK and BLAS, for large blocks."""
+    """Do `factor` with LAPACK and BLAS. Raises LinAlgError at a singular step.
+
+    The copies give BLAS the contiguous arrays that it needs.
+    """
     n = blocks.shape[1]
-    start = blocks[0].copy()
-    end = -np.eye(n) if following is None else following[0].copy()
+    E = blocks[0].copy()
+    F = -np.eye(n) if following is None else following[0].copy()
     # Zero columns cost LAPACK no reflections, and make it return the whole of Q.
-    pair = np.zeros((2 * n, 2 * n))
+    panel = np.zeros((2 * n, 2 * n))
     for k in range(1, len(blocks)):
         for i in range(n):
             for j in range(n):
-                pair[i, j], pair[n + i, j] = end[i, j], blocks[k, i, j]
-        orthogonal, triangle = np.linalg.qr(pair)
-        turn = orthogonal.T.copy()
-        upper = np.linalg.solve(triangle[:n, :n].copy(), turn[:n])
-        moved, end = turn[n:, :n].copy() @ start, turn[n:, n:].copy()
-        end = -end if following is None else end @ following[k]
-        anchor = upper[:, :n].copy() @ start
+                panel[i, j] = F[i, j]
+                panel[n + i, j] = blocks[k, i, j]
+        Q, R = np.linalg.qr(panel)
+        reflections = Q.T.copy()
+        upper_rows = np.linalg.solve(R[:n, :n].copy(), reflections[:n])
+        new_E = reflections[n:, :n].copy() @ E
+        lower_right = reflections[n:, n:].copy()
+        F = -lower_right if following is None else lower_right @ following[k]
+        spike = upper_rows[:, :n].copy() @ E
         for i in range(n):
             for j in range(2 * n):
-                steps[k - 1, i, j], steps[k - 1, n + i, j] = upper[i, j], turn[n + i, j]
+                transforms[k - 1, i, j] = upper_rows[i, j]
+                transforms[k - 1, n + i, j] = reflections[n + i, j]
             for j in range(n):
-                anchors[k - 1, i, j] = anchor[i, j]
-                start[i, j] = 0.0 if abs(moved[i, j]) < NEGLIGIBLE else moved[i, j]
-                end[i, j] = 0.0 if abs(end[i, j]) < NEGLIGIBLE else end[i, j]
+                spikes[k - 1, i, j] = spike[i, j]
+                E[i, j] = 0.0 if abs(new_E[i, j]) < NEGLIGIBLE else new_E[i, j]
+                F[i, j] = 0.0 if abs(F[i, j]) < NEGLIGIBLE else F[i, j]
     for i in range(n):
         for j in range(n):
-            folded[i, j], folded[i, n + j] = start[i, j], end[i, j]
+            folded[i, j] = E[i, j]
+            folded[i, n + j] = F[i, j]
 
 
 @kernel
-def eliminate(size: Any, steps: Array, r: Array, z: Array) -> None:
-    """z = the right-hand side r after all steps. z may be r."""
+def eliminate(size: Sized, transforms: Array, r: Array, z: Array) -> None:
+    """Apply all the steps T to the right-hand side r (L, n), and put it into z, which may be r.
+
+    z[0] then belongs to the folded equation, and z[k] to the row that gives x_k.
+    """
     n = len(size)
-    work = scratch(size, steps)
+    # Row 0 has the right-hand side of the equation so far, and row 1 the result of a step.
+    work = scratch(size, transforms)
     for i in range(n):
         work[0, i] = r[0, i]
     for k in range(1, len(r)):
         for i in range(2 * n):
             total = 0.0
             for j in range(n):
-                total += steps[k - 1, i, n + j] * r[k, j]
+                total += transforms[k - 1, i, n + j] * r[k, j]
             for j in range(n):
-                total += steps[k - 1, i, j] * work[0, j]
+                total += transforms[k - 1, i, j] * work[0, j]
             work[1, i] = total
         for i in range(n):
-            z[k, i], work[0, i] = work[1, i], work[1, n + i]
+            z[k, i] = work[1, i]
+            work[0, i] = work[1, n + i]
     for i in range(n):
         z[0, i] = work[0, i]
 
 
 @kernel
-def eliminate_transposed(size: Any, steps: Array, z: Array) -> None:
-    """The transpose of `eliminate`, in place."""
+def eliminate_transposed(size: Sized, transforms: Array, z: Array) -> None:
+    """Apply the transpose of `eliminate` to z (L, n), in place."""
     n = len(size)
-    work = scratch(size, steps)
+    # Row 0 has what is carried from step to step, and row 1 the result of a step.
+    work = scratch(size, transforms)
     for i in range(n):
         work[0, i] = z[0, i]
     for k in range(len(z) - 1, 0, -1):
@@ -175,23 +225,25 @@ def eliminate_transposed(size: Any, steps: Array, z: Array) -> None:
             work[1, j] = 0.0
         for i in range(n):
             for j in range(2 * n):
-                work[1, j] += steps[k - 1, i, j] * z[k, i]
+                work[1, j] += transforms[k - 1, i, j] * z[k, i]
         for i in range(n):
             for j in range(2 * n):
-                work[1, j] += steps[k - 1, n + i, j] * work[0, i]
+                work[1, j] += transforms[k - 1, n + i, j] * work[0, i]
         for i in range(n):
-            work[0, i], z[k, i] = work[1, i], work[1, n + i]
+            work[0, i] = work[1, i]
+            z[k, i] = work[1, n + i]
     for i in range(n):
         z[0, i] = work[0, i]
 
 
 @kernel
 def substitute(
-    size: Any, steps: Array, anchors: Array, following: Any, z: Array, ends: Array
+    size: Sized, transforms: Array, spikes: Array, following: Any, z: Array, ends: Array
 ) -> None:
-    """Turn z into x, given ends = (x_0, x_L)."""
+    """Turn z (L, n) into x in place, by x_k = z_k − A_k x_0 − T₁₂F_k x_{k+1} from the last k."""
     n = len(size)
-    work = scratch(size, steps)
+    # Row 0 has x_0 and x_{k+1}, and row 1 has −F_k x_{k+1}.
+    work = scratch(size, transforms)
     for i in range(n):
         z[0, i] = work[0, i] = ends[0, i]
         work[0, n + i] = ends[1, i]
@@ -206,29 +258,31 @@ def substitute(
         for i in range(n):
             total = z[k, i]
             for j in range(n):
-                total -= anchors[k - 1, i, j] * work[0, j]
+                total -= spikes[k - 1, i, j] * work[0, j]
             for j in range(n):
-                total += steps[k - 1, i, n + j] * work[1, j]
+                total += transforms[k - 1, i, n + j] * work[1, j]
             z[k, i] = work[0, n + i] = total
 
 
 @kernel
 def substitute_transposed(
-    size: Any, steps: Array, anchors: Array, following: Any, x: Array, z: Array, ends: Array
+    size: Sized, transforms: Array, spikes: Array, following: Any, x: Array, z: Array, ends: Array
 ) -> None:
-    """The transpose of `substitute`: fill z[1:] and the ends (2, n). z may be x."""
+    """Apply the transpose of `substitute` to x (L, n): fill z[1:] and `ends`. z may be x."""
     n = len(size)
-    work = scratch(size, steps)
+    # Row 0 has the sums for x_0 and for the next link. Row 1 has T₁₂ᵀz_k and z_k.
+    work = scratch(size, transforms)
     for i in range(n):
-        work[0, i], work[0, n + i] = x[0, i], 0.0
+        work[0, i] = x[0, i]
+        work[0, n + i] = 0.0
     for k in range(1, len(x)):
         for i in range(n):
             z[k, i] = work[1, n + i] = x[k, i] + work[0, n + i]
             work[1, i] = 0.0
         for i in range(n):
             for j in range(n):
-                work[0, j] -= anchors[k - 1, i, j] * work[1, n + i]
-                work[1, j] += steps[k - 1, i, n + j] * work[1, n + i]
+                work[0, j] -= spikes[k - 1, i, j] * work[1, n + i]
+                work[1, j] += transforms[k - 1, i, n + j] * work[1, n + i]
         for j in range(n):
             if following is None:
                 work[0, n + j] = work[1, j]
@@ -237,4 +291,5 @@ def substitute_transposed(
                 for i in range(n):
                     work[0, n + j] -= following[k, i, j] * work[1, i]
     for i in range(n):
-        ends[0, i], ends[1, i] = work[0, i], work[0, n + i]
+        ends[0, i] = work[0, i]
+        ends[1, i] = work[0, n + i]

@@ -1,7 +1,13 @@
-"""The direct solve of the chain's true operator, for a small circle and any shift.
+"""The direct solve of a chain's true operator (see chain.py), for a small circle and any shift.
 
-Each rank folds each of its runs into one link, E_k x_k + F_k y_k = z_k. Here x_k starts run k, and
-y = S x is where the runs land. Every rank then solves the dense system (E + F S) x = z of size qn.
+The method is condensation. Each rank folds each of its runs into one link, E_k x_k + F_k y_k = z_k.
+Here x_k starts run k, and y = S x is where the runs land. Every rank then holds the dense system
+
+    ⎛ ⎡ E₀      ⎤   ⎡ F₀      ⎤ ⎡ w₀I  w₁I  …  ⎤ ⎞ ⎡ x₀ ⎤   ⎡ z₀ ⎤
+    ⎜ ⎢   E₁    ⎥ + ⎢   F₁    ⎥ ⎢ w₋₁I w₀I  …  ⎥ ⎟ ⎢ x₁ ⎥ = ⎢ z₁ ⎥
+    ⎝ ⎣      ⋱  ⎦   ⎣      ⋱  ⎦ ⎣ ⋮    ⋮    ⋱  ⎦ ⎠ ⎣ ⋮  ⎦   ⎣ ⋮  ⎦
+
+of size qn, with the interpolation weights w. Its matrix E + F S is the head of factorization.py.
 """
 
 import math
@@ -12,137 +18,180 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from torus_solvers.jit.kernels import kernel, unsigned
-
 from ..arrays import Array
-from ..jit.kernels import extent
+from ..jit.kernels import extent, kernel, unsigned
 from ..parallel.circle import Circle
 from ..parallel.profiling import logged
-from . import line_kernels
+from . import run_kernels
 from .bordered import BorderedSolver
 from .chain import Shift, balanced_blocks
-from .chain_kernels import multiply_blocks
-from .elimination import SMALLEST_FOR_BLAS
+from .chain_kernels import SMALLEST_FOR_BLAS, multiply_blocks
 from .engines.base import Method
 from .factorization import BorderedFactors, Factors
 from .operator import Operator, Preconditioner
 from .vectors import Borders, balancing_units
 
 
-def whole(circle: Circle, own: Array) -> Array:
-    """All q entries, from this rank's. It may be the same array."""
+def _local_points(circle: Circle) -> slice:
+    """Return this rank's stretch of the q points."""
+    return slice(circle.first, circle.first + circle.count)
+
+
+def _gather_points(circle: Circle, local: Array) -> Array:
+    """Return the entries of all q points from this rank's, perhaps the same array. Collective."""
     if circle.ranks.size == 1:
-        return own
-    table = np.zeros((circle.q, *own.shape[1:]))
-    table[circle.first : circle.first + circle.count] = own
+        return local
+    table = np.zeros((circle.q, *local.shape[1:]))
+    table[_local_points(circle)] = local
     return circle.ranks.sum(table)
 
 
 @lru_cache(maxsize=2)
 def _circulant(q: int, offsets: tuple[int, ...], weights: bytes) -> Array:
-    """The matrix of a stencil. While ρ is held, all operators on a mesh have the same one."""
-    row = np.bincount(np.mod(offsets, q), np.frombuffer(weights), q)
-    return np.ndarray((q, q), float, np.concatenate([row, row]), 8 * q, (-8, 8)).copy()
+    """Return the matrix (q, q) of a stencil, whose weights are given as bytes so as to be a key.
+
+    While ρ is held, all operators on a mesh have the same one.
+    """
+    first_row = np.bincount(np.mod(offsets, q), np.frombuffer(weights), q)
+    # Row k is the window of the doubled row that begins at q − k.
+    doubled = np.concatenate([first_row, first_row])
+    step = doubled.itemsize
+    return np.ndarray((q, q), float, doubled, offset=step * q, strides=(-step, step)).copy()
 
 
 @dataclass(frozen=True)
 class _Landing:
-    """S = circulant ⊗ I + Σ_m columns_m rows_mᵀ, on the starts (q, n) of all runs."""
+    """The matrix S = circulant ⊗ I + Σ_m columns_m rows_mᵀ, from the runs' starts to their ends.
+
+    `columns` and `rows` are (m, q, n), or empty if there is no term of low rank.
+    """
 
     circulant: Array
     columns: Array
     rows: Array
 
-    def __call__(self, x: Array, transposed: bool = False) -> Array:
+    @property
+    def has_low_rank_term(self) -> bool:
+        return len(self.rows) > 0
+
+    def multiply(self, x: Array, transposed: bool = False) -> Array:
+        """Return S x, or Sᵀx, for x (q, n)."""
+        interpolated = (self.circulant.T if transposed else self.circulant).dot(x)
+        if not self.has_low_rank_term:
+            return interpolated
         columns, rows = (self.rows, self.columns) if transposed else (self.columns, self.rows)
-        found = (self.circulant.T if transposed else self.circulant).dot(x)
-        return found + np.tensordot(np.tensordot(rows, x), columns, 1) if len(rows) else found
+        coefficients = np.tensordot(rows, x)
+        return interpolated + np.tensordot(coefficients, columns, 1)
 
 
 @kernel
-def _fill_head(ends: Array, circulant: Array, head: Array, terms: Array) -> None:
-    """E + F (circulant ⊗ I) and the sizes of its terms, from [E F] (q, n, 2n)."""
-    q, n, _ = ends.shape
+def _fill_head(folded: Array, circulant: Array, head: Array, terms: Array) -> None:
+    """Put E + F (circulant ⊗ I) into `head` (qn, qn), and the sizes of its terms into `terms`.
+
+    `folded` (q, n, 2n) has each run's [E F].
+    """
+    q, n, _ = folded.shape
     for k in range(q):
         for i in range(n):
-            row, sizes = head[k * n + i], terms[k * n + i]
+            row = head[k * n + i]
+            sizes = terms[k * n + i]
             for j in range(n):
-                for other in range(q):
-                    row[unsigned(other * n + j)] = ends[k, i, n + j] * circulant[k, other]
+                for point in range(q):
+                    row[unsigned(point * n + j)] = folded[k, i, n + j] * circulant[k, point]
             for j in range(q * n):
                 sizes[j] = abs(row[j])
             for j in range(n):
-                row[k * n + j] += ends[k, i, j]
-                sizes[k * n + j] += abs(ends[k, i, j])
+                row[k * n + j] += folded[k, i, j]
+                sizes[k * n + j] += abs(folded[k, i, j])
 
 
 class _RunFactors(Factors):
+    """The factors of the true operator, whose head belongs to the starts of all runs. Collective.
+
+    `runs` holds this rank's blocks as (runs, links of a run, n, n).
+    """
+
     def __init__(self, runs: Array, circle: Circle, landing: _Landing) -> None:
         count, run, n, _ = runs.shape
-        self.ranks, self.n, self._circle, self._landing = (
-            circle.ranks,
-            circle.q * n,
-            circle,
-            landing,
-        )
-        self._shape, self._own = (count, run, n), slice(circle.first, circle.first + count)
+        self.ranks = circle.ranks
+        self._circle = circle
+        self._landing = landing
+        self._points = _local_points(circle)
+        self._shape = (count, run, n)
         self._size = extent(n, count * (run - 1))
-        self._factors = np.empty((count, run - 1, 2 * n, 2 * n)), np.empty((count, run - 1, n, n))
-        ends = np.empty((count, n, 2 * n))
-        if n < SMALLEST_FOR_BLAS:
-            line_kernels.factor(self._size, runs, *self._factors, ends)
-        else:
-            try:
-                line_kernels.factor_large(runs, *self._factors, ends)
-            except np.linalg.LinAlgError:
-                ends[:] = np.nan
-        self.head, self.head_terms = np.empty((self.n, self.n)), np.empty((self.n, self.n))
-        ends = whole(circle, ends)
-        _fill_head(ends, landing.circulant, self.head, self.head_terms)
-        if len(landing.rows):
-            moved = np.einsum("kij,mkj->kim", ends[..., n:], landing.columns)
-            null = np.tensordot(moved, landing.rows, 1).reshape(self.head.shape)
-            self.head, self.head_terms = self.head + null, self.head_terms + np.abs(null)
+        self._transforms = np.empty((count, run - 1, 2 * n, 2 * n))
+        self._spikes = np.empty((count, run - 1, n, n))
+        folded = _gather_points(circle, self._fold(runs))
 
-    def _runs(self, z: Array) -> Array:
+        head_size = circle.q * n
+        self.head = np.empty((head_size, head_size))
+        self.head_terms = np.empty((head_size, head_size))
+        _fill_head(folded, landing.circulant, self.head, self.head_terms)
+        if landing.has_low_rank_term:
+            F_columns = np.einsum("kij,mkj->kim", folded[..., n:], landing.columns)
+            low_rank = np.tensordot(F_columns, landing.rows, 1).reshape(self.head.shape)
+            self.head += low_rank
+            self.head_terms += np.abs(low_rank)
+
+    def _fold(self, runs: Array) -> Array:
+        """Factor this rank's runs, and return their [E F] (runs, n, 2n)."""
+        count, _, n = self._shape
+        folded = np.empty((count, n, 2 * n))
+        if n < SMALLEST_FOR_BLAS:
+            run_kernels.factor(self._size, runs, self._transforms, self._spikes, folded)
+            return folded
+        try:
+            run_kernels.factor_large(runs, self._transforms, self._spikes, folded)
+        except np.linalg.LinAlgError:
+            # One rank must not raise alone. All of them will see the NaN.
+            folded[:] = np.nan
+        return folded
+
+    def _by_run(self, z: Array) -> Array:
         return z.reshape(self._shape)
 
     def move_head(self, z: Array, head: Array) -> None:
-        starts = self._runs(z)[:, 0]
-        head.reshape(self._circle.q, -1)[self._own] = starts
+        starts = self._by_run(z)[:, 0]
+        head.reshape(self._circle.q, -1)[self._points] = starts
         starts[:] = 0.0
 
     def set_head(self, z: Array, head: Array) -> None:
-        self._runs(z)[:, 0] = head.reshape(self._circle.q, -1)[self._own]
+        self._by_run(z)[:, 0] = head.reshape(self._circle.q, -1)[self._points]
 
     def eliminate(self, r: Array, z: Array) -> None:
-        r = np.ascontiguousarray(self._runs(r))
-        line_kernels.eliminate(self._size, self._factors[0], r, self._runs(z))
+        r = np.ascontiguousarray(self._by_run(r))
+        run_kernels.eliminate(self._size, self._transforms, r, self._by_run(z))
 
     def substitute(self, z: Array) -> None:
-        starts = whole(self._circle, self._runs(z)[:, 0])
-        ends = np.concatenate([starts[:, None], self._landing(starts)[:, None]], 1)[self._own]
-        line_kernels.substitute(self._size, *self._factors, self._runs(z), ends)
+        z = self._by_run(z)
+        starts = _gather_points(self._circle, z[:, 0])
+        landings = self._landing.multiply(starts)
+        ends = np.concatenate([starts[:, None], landings[:, None]], axis=1)
+        run_kernels.substitute(self._size, self._transforms, self._spikes, z, ends[self._points])
 
     def substitute_transposed(self, x: Array, z: Array) -> None:
-        x = np.ascontiguousarray(self._runs(x))
+        x = np.ascontiguousarray(self._by_run(x))
+        z = self._by_run(z)
         ends = np.empty((len(x), 2, x.shape[2]))
-        line_kernels.substitute_transposed(self._size, *self._factors, x, self._runs(z), ends)
-        landed = self._landing(whole(self._circle, ends[:, 1]), transposed=True)
-        self._runs(z)[:, 0] = ends[:, 0] + landed[self._own]
+        run_kernels.substitute_transposed(self._size, self._transforms, self._spikes, x, z, ends)
+        at_landings = _gather_points(self._circle, ends[:, 1])
+        pulled_back = self._landing.multiply(at_landings, transposed=True)
+        z[:, 0] = ends[:, 0] + pulled_back[self._points]
 
     def eliminate_transposed(self, z: Array) -> None:
-        line_kernels.eliminate_transposed(self._size, self._factors[0], self._runs(z))
+        run_kernels.eliminate_transposed(self._size, self._transforms, self._by_run(z))
 
 
 class DirectOperator(Operator):
-    """x ↦ V x − S x, as a `ChainOperator` is, but with the exact inverse as its preconditioner.
+    """The operator V − S, as a `ChainOperator` is, but with the exact inverse as preconditioner.
 
-    `null` may hold m null vectors and their duals, each (q_local, m, n) where the runs start. S is
-    then doubled on those, so that a consistent system has one solution, which is free of them.
+    `null` may hold m null vectors and their duals at the starts of this rank's runs, each
+    (runs, m, n). They are *deflated*: S is doubled on them, so that a consistent system has one
+    solution, which is free of them.
     """
 
-    nearly_exact = close = True
+    nearly_exact = True
+    close = True
 
     def __init__(
         self,
@@ -152,51 +201,61 @@ class DirectOperator(Operator):
         method: Method,
         null: tuple[Array, Array] | None = None,
     ) -> None:
-        self._blocks, self._shift, self._null = balanced_blocks(blocks, scale), shift, null
-        self.method, self.units = method, balancing_units(scale)
-        self.shape, self.size = blocks.shape[:2], shift.links * len(scale)
+        self.method = method
+        self.shape = blocks.shape[:2]
+        self.size = shift.links * len(scale)
+        self.units = balancing_units(scale)
         self.typical_norm = float(scale.max()) * math.sqrt(shift.circle.q)
+        self._blocks = balanced_blocks(blocks, scale)
+        self._shift = shift
+        self._null = null
 
     @cached_property
     def _landing(self) -> _Landing:
+        """S between the runs, with the deflation. Its first use is collective."""
         shift, circle = self._shift, self._shift.circle
-        matrix = _circulant(circle.q, shift.offsets, shift.weights.tobytes())
+        circulant = _circulant(circle.q, shift.offsets, shift.weights.tobytes())
         if self._null is None:
-            return _Landing(matrix, np.zeros(0), np.zeros(0))
-        vectors, duals = (whole(circle, part).swapaxes(0, 1) for part in self._null)
-        return _Landing(matrix, matrix @ (vectors / self.units), duals * self.units)
+            return _Landing(circulant, np.zeros(0), np.zeros(0))
+        vectors, duals = (_gather_points(circle, part).swapaxes(0, 1) for part in self._null)
+        return _Landing(circulant, circulant @ (vectors / self.units), duals * self.units)
 
     def apply(self, x: Array, result: Array, transposed: bool = False) -> None:
-        circle, n = self._shift.circle, self.shape[1]
-        multiply_blocks(extent(n, len(x)), self._blocks, x, result, transposed)
-        source, target = (part.reshape(circle.count, self._shift.run, n) for part in (x, result))
-        if transposed:
-            source, target = source[:, ::-1], target[:, ::-1]
-        target[:, :-1] -= source[:, 1:]
-        landed = self._landing(whole(circle, source[:, 0]), transposed)
-        target[:, -1] -= landed[circle.first : circle.first + circle.count]
+        circle = self._shift.circle
+        multiply_blocks(extent(self.shape[1], len(x)), self._blocks, x, result, transposed)
+        source, target = self._shift.subtract_within_runs(x, result, transposed)
+        shifted = self._landing.multiply(_gather_points(circle, source), transposed)
+        target -= shifted[_local_points(circle)]
 
     @cached_property
     def _factors(self) -> _RunFactors:
-        circle, n = self._shift.circle, self.shape[1]
+        circle = self._shift.circle
+        n = self.shape[1]
         runs = np.ascontiguousarray(self._blocks).reshape(circle.count, self._shift.run, n, n)
         return _RunFactors(runs, circle, self._landing)
 
     def solver(self, borders: Borders, scalar_scale: Array) -> BorderedSolver:
         return BorderedSolver(self, borders, scalar_scale)
 
-    def prepared(self, borders: Borders) -> Preconditioner:
+    def factor(self, borders: Borders) -> Preconditioner:
         with logged("Factorization"):
             return BorderedFactors(self._factors, borders, self.shape)
 
     def sparse_rows(self) -> Any:
-        circle, run, n = self._shift.circle, self._shift.run, self.shape[1]
-        rows, landing = self._shift.sparse_rows(self._blocks), self._landing
-        if not len(landing.rows):
-            return rows
-        columns = landing.columns[:, circle.first : circle.first + circle.count]
-        lasts = ((np.arange(circle.count) + 1) * run - 1)[:, None] * n + np.arange(n)
-        firsts = np.arange(circle.q)[:, None] * run * n + np.arange(n)
-        places = tuple(part.ravel() for part in np.meshgrid(lasts, firsts, indexing="ij"))
-        entries = np.tensordot(columns, landing.rows, (0, 0)).ravel()
-        return rows - sparse.csr_matrix((entries, places), rows.shape)
+        undeflated = self._shift.sparse_rows(self._blocks)
+        landing = self._landing
+        if not landing.has_low_rank_term:
+            return undeflated
+        # The deflation couples the last link of each run here to the first link of every run.
+        circle, run = self._shift.circle, self._shift.run
+        n = self.shape[1]
+        last_links = (np.arange(circle.count) + 1) * run - 1
+        first_links = np.arange(circle.q) * run
+        rows, columns = np.meshgrid(
+            last_links[:, None] * n + np.arange(n),
+            first_links[:, None] * n + np.arange(n),
+            indexing="ij",
+        )
+        values = np.tensordot(landing.columns[:, _local_points(circle)], landing.rows, (0, 0))
+        places = (rows.ravel(), columns.ravel())
+        return undeflated - sparse.csr_matrix((values.ravel(), places), undeflated.shape)

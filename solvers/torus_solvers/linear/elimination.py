@@ -1,31 +1,38 @@
-"""Ways to fold one rank's stretch of a chain into a single equation E x_0 + F x_L = z_0."""
+"""The folding of one rank's stretch of a chain into a single equation, by orthogonal elimination.
+
+    ⎡ V₀ −I            ⎤ ⎡ x₀  ⎤   ⎡ r₀      ⎤
+    ⎢    V₁ −I         ⎥ ⎢ x₁  ⎥ = ⎢ r₁      ⎥      becomes      E x₀ + F x_L = z₀
+    ⎢       ⋱   ⋱      ⎥ ⎢ ⋮   ⎥   ⎢ ⋮       ⎥
+    ⎣        V_{L−1} −I⎦ ⎣ x_L ⎦   ⎣ r_{L−1} ⎦
+
+*Elimination* carries a right-hand side r to z. Once x₀ and x_L are known, *substitution* gives the
+unknowns between them from z₁ … z_{L−1}. chain_kernels.py has the method.
+Nothing here is collective.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from functools import cache
-from math import isqrt
-from typing import Any
 
 import numpy as np
 
-from torus_solvers.jit.kernels import COMPILES
-from torus_solvers.jit.lanes import LANES
-
 from ..arrays import Array
-from ..jit.kernels import extent
+from ..jit.kernels import COMPILES, extent
+from ..jit.lanes import LANES
 from . import chain_kernels, piece_kernels
 
-SMALLEST_FOR_BLAS = 16
-# Fewer links have their factors in the cache. Larger blocks cost more to factor than to read.
-FEWEST_FOR_PIECES, LARGEST_FOR_PIECES = 30_000, 3
-LARGEST_GROWTH = 1e4
+# A stretch with fewer links has its factors in the cache, where storing them costs little.
+FEWEST_FOR_PIECES = 30_000
+# Larger blocks cost more to factor again than to read from memory.
+LARGEST_FOR_PIECES = 3
 
 
 class Elimination(ABC):
-    """The elimination of x_1 … x_{L−1}. Vectors have shape (L, n), and may be one array."""
+    """The elimination of x_1 … x_{L−1} from a stretch.
 
-    ends: Array
-    """[E F], of shape (n, 2n)."""
+    Vectors have the shape (L, n), and a method's input may be the same array as its output.
+    """
+
+    folded: Array
+    """[E F], of shape (n, 2n). It is not finite if the elimination has broken down."""
 
     @abstractmethod
     def eliminate(self, r: Array, z: Array) -> None:
@@ -33,222 +40,132 @@ class Elimination(ABC):
 
     @abstractmethod
     def substitute(self, z: Array, ends: Array) -> None:
-        """Turn z into the solution, given ends = (x_0, x_L)."""
+        """Turn z into the solution x_0 … x_{L−1} in place, given ends = (x_0, x_L)."""
 
     @abstractmethod
-    def eliminate_transposed(self, z: Array) -> None: ...
+    def eliminate_transposed(self, z: Array) -> None:
+        """Apply the transpose of `eliminate` to z, in place."""
 
     @abstractmethod
-    def substitute_transposed(self, x: Array, z: Array) -> Array: ...
+    def substitute_transposed(self, x: Array, z: Array) -> Array:
+        """Apply the transpose of `substitute` to x: fill z[1:], and return the ends (2, n)."""
 
 
 class HouseholderElimination(Elimination):
-    """Orthogonal elimination: stable for saddles and for singular blocks."""
+    """Orthogonal elimination with stored factors. It is stable for saddles and singular blocks.
+
+    `blocks` (L, n, n) are the V_k. `following` (L, n, n) may hold other blocks in the place of −I.
+    """
 
     def __init__(self, blocks: Array, following: Array | None = None) -> None:
-        count, n, _ = blocks.shape
-        self._size, self.ends = extent(n, count), np.empty((n, 2 * n))
-        self._steps = np.empty((count - 1, 2 * n, 2 * n))
-        self._factors = (self._steps, np.empty((count - 1, n, n)), following)
-        arguments = (blocks, following, *self._factors[:2], self.ends)
-        if n < SMALLEST_FOR_BLAS:
-            chain_kernels.factor(self._size, *arguments)
+        links, n, _ = blocks.shape
+        self._size = extent(n, links)
+        self._following = following
+        self._transforms = np.empty((links - 1, 2 * n, 2 * n))
+        self._spikes = np.empty((links - 1, n, n))
+        self.folded = np.empty((n, 2 * n))
+        outputs = (self._transforms, self._spikes, self.folded)
+        if n < chain_kernels.SMALLEST_FOR_BLAS:
+            chain_kernels.factor(self._size, blocks, following, *outputs)
             return
         try:
-            chain_kernels.factor_large(*arguments)
+            chain_kernels.factor_large(blocks, following, *outputs)
         except np.linalg.LinAlgError:
-            self.ends[:] = np.nan
+            # One rank must not raise alone. All of them will see the NaN.
+            self.folded[:] = np.nan
+
+    @classmethod
+    def of_folded(cls, folded: Array) -> "HouseholderElimination":
+        """Return the elimination of a chain whose links are folded stretches [E F] (K, n, 2n)."""
+        n = folded.shape[1]
+        return cls(folded[..., :n].copy(), folded[..., n:].copy())
 
     def eliminate(self, r: Array, z: Array) -> None:
-        chain_kernels.eliminate(self._size, self._steps, r, z)
+        chain_kernels.eliminate(self._size, self._transforms, r, z)
 
     def substitute(self, z: Array, ends: Array) -> None:
-        chain_kernels.substitute(self._size, *self._factors, z, ends)
+        chain_kernels.substitute(
+            self._size, self._transforms, self._spikes, self._following, z, ends
+        )
 
     def eliminate_transposed(self, z: Array) -> None:
-        chain_kernels.eliminate_transposed(self._size, self._steps, z)
+        chain_kernels.eliminate_transposed(self._size, self._transforms, z)
 
     def substitute_transposed(self, x: Array, z: Array) -> Array:
         ends = np.empty((2, len(self._size)))
-        chain_kernels.substitute_transposed(self._size, *self._factors, x, z, ends)
+        chain_kernels.substitute_transposed(
+            self._size, self._transforms, self._spikes, self._following, x, z, ends
+        )
         return ends
 
 
 class PieceElimination(Elimination):
-    """The same for a long stretch of small blocks, in a thirtieth of the memory.
+    """Orthogonal elimination of a long stretch of small blocks, in a thirtieth of the memory.
 
-    Short pieces are folded side by side. With the few links left over they form a short chain.
+    Short pieces are folded side by side, and their factors are not stored. The folded pieces, and
+    after them the *tail* of links that fill no batch of pieces, form a short *coarse* chain.
     """
 
     def __init__(self, blocks: Array) -> None:
-        count, n, _ = blocks.shape
-        self._blocks, self._size = np.ascontiguousarray(blocks), (0,) * n
-        self._pieces = pieces = (count - 1) // (LANES * piece_kernels.LENGTH) * LANES
-        self._rest = rest = pieces * piece_kernels.LENGTH
-        self._firsts = np.append(np.arange(0, rest, piece_kernels.LENGTH), np.arange(rest, count))
-        links, unused = np.empty((len(self._firsts), n, 2 * n)), np.empty((0, n))
-        self._sweep(piece_kernels.FOLD, unused, unused, links)
-        links[pieces:, :, :n], links[pieces:, :, n:] = blocks[rest:], -np.eye(n)
-        self._joint = HouseholderElimination(links[..., :n].copy(), links[..., n:].copy())
-        self.ends = self._joint.ends
+        links, n, _ = blocks.shape
+        self._blocks = np.ascontiguousarray(blocks)
+        self._size = (0,) * n  # An extent that is always unrolled, as lanes need.
+        # The tail keeps at least one link, which starts where the last piece ends.
+        batches = (links - 1) // (LANES * piece_kernels.LENGTH)
+        self._pieces = batches * LANES
+        self._tail = self._pieces * piece_kernels.LENGTH
+        piece_starts = np.arange(0, self._tail, piece_kernels.LENGTH)
+        self._coarse_links = np.append(piece_starts, np.arange(self._tail, links))
 
-    def _sweep(self, task: int, r: Array, z: Array, ends: Array | None = None) -> None:
-        ends, room = np.empty((0, 0, 0)) if ends is None else ends, piece_kernels.room(z.shape[1])
+        folded = np.empty((len(self._coarse_links), n, 2 * n))
+        no_vector = np.empty((0, n))
+        self._sweep(piece_kernels.FOLD, no_vector, no_vector, folded)
+        folded[self._pieces :, :, :n] = blocks[self._tail :]
+        folded[self._pieces :, :, n:] = -np.eye(n)
+        self._coarse = HouseholderElimination.of_folded(folded)
+        self.folded = self._coarse.folded
+
+    def _sweep(self, task: int, r: Array, z: Array, per_piece: Array | None = None) -> None:
+        """Do a task of `piece_kernels.sweep` on the pieces, and copy the tail of r into z."""
+        if per_piece is None:
+            per_piece = np.empty((0, 0, 0))
+        memory = piece_kernels.workspace(z.shape[1])
         r = np.ascontiguousarray(r)
-        piece_kernels.sweep(self._size, task, self._pieces, self._blocks, r, z, ends, room)
-        z[self._rest :] = r[self._rest :]
+        piece_kernels.sweep(self._size, task, self._pieces, self._blocks, r, z, per_piece, memory)
+        z[self._tail :] = r[self._tail :]
 
     def eliminate(self, r: Array, z: Array) -> None:
         self._sweep(piece_kernels.ELIMINATE, r, z)
-        joint = z.take(self._firsts, 0)
-        self._joint.eliminate(joint, joint)
-        z[self._firsts] = joint
+        coarse = z.take(self._coarse_links, 0)
+        self._coarse.eliminate(coarse, coarse)
+        z[self._coarse_links] = coarse
 
     def substitute(self, z: Array, ends: Array) -> None:
-        joint = z.take(self._firsts, 0)
-        self._joint.substitute(joint, ends)
-        self._sweep(piece_kernels.SUBSTITUTE, z, z, np.stack([joint[:-1], joint[1:]], axis=1))
-        z[self._rest :] = joint[self._pieces :]
+        coarse = z.take(self._coarse_links, 0)
+        self._coarse.substitute(coarse, ends)
+        piece_ends = np.stack([coarse[:-1], coarse[1:]], axis=1)
+        self._sweep(piece_kernels.SUBSTITUTE, z, z, piece_ends)
+        z[self._tail :] = coarse[self._pieces :]
 
     def eliminate_transposed(self, z: Array) -> None:
-        joint = z.take(self._firsts, 0)
-        self._joint.eliminate_transposed(joint)
-        z[self._firsts] = joint
+        coarse = z.take(self._coarse_links, 0)
+        self._coarse.eliminate_transposed(coarse)
+        z[self._coarse_links] = coarse
         self._sweep(piece_kernels.ELIMINATE_TRANSPOSED, z, z)
 
     def substitute_transposed(self, x: Array, z: Array) -> Array:
-        pairs = np.empty((self._pieces, 2, z.shape[1]))
-        self._sweep(piece_kernels.SUBSTITUTE_TRANSPOSED, x, z, pairs)
-        joint = np.concatenate([pairs[:, 0], z[self._rest :]])
-        joint[1 : self._pieces + 1] += pairs[:, 1]
-        ends = self._joint.substitute_transposed(joint, joint)
-        z[self._firsts] = joint
+        piece_ends = np.empty((self._pieces, 2, z.shape[1]))
+        self._sweep(piece_kernels.SUBSTITUTE_TRANSPOSED, x, z, piece_ends)
+        coarse = np.concatenate([piece_ends[:, 0], z[self._tail :]])
+        coarse[1 : self._pieces + 1] += piece_ends[:, 1]
+        ends = self._coarse.substitute_transposed(coarse, coarse)
+        z[self._coarse_links] = coarse
         return ends
-
-
-def takes_pieces(links: int, n: int) -> bool:
-    return links >= FEWEST_FOR_PIECES and n <= LARGEST_FOR_PIECES and COMPILES
 
 
 def orthogonal_elimination(blocks: Array) -> Elimination:
-    return (PieceElimination if takes_pieces(*blocks.shape[:2]) else HouseholderElimination)(blocks)
-
-
-class _CutElimination(Elimination):
-    """A library's solver on the stretch, cut open so that it is block triangular.
-
-    That follows the chain forwards, which expanding directions would overflow. So the stretch is
-    cut into as many pieces as keep the growth moderate, and orthogonal elimination joins them.
-    """
-
-    def __init__(self, blocks: Array) -> None:
-        length = len(blocks)
-        with np.errstate(all="ignore"):
-            while len(steep := self._cut(blocks, length)) and length > 1:
-                length = min(length // 2, max(int((steep % length).min()), isqrt(length)))
-        self._lasts = np.append(self._firsts[1:], len(blocks)) - 1
-        self._piece = np.arange(len(blocks)) // length
-        self._joint = HouseholderElimination(-self._response[self._lasts])
-        self._response[self._lasts] = 0.0
-        self.ends = self._joint.ends
-
-    def _cut(self, blocks: Array, length: int) -> Array:
-        """Find each piece's response to its first x. Returns the links where that is too large."""
-        from scipy import sparse
-
-        count, n, _ = blocks.shape
-        self._shape, self._firsts = (count, n), np.arange(0, count, length)
-        inner = np.arange(count) % length != 0
-        pattern = (np.flatnonzero(inner) - 1, np.append(0, np.cumsum(inner)))
-        below = sparse.bsr_matrix(
-            (blocks[inner], *pattern), shape=(count * n,) * 2, blocksize=(n, n)
-        )
-        self._prepare(below - sparse.identity(count * n, format="csr").tobsr((n, n)))
-        pushes = np.where(inner[:, None, None], 0.0, blocks)
-        self._response = np.stack([self._solved(pushes[..., j], False) for j in range(n)], axis=-1)
-        return np.flatnonzero(~(np.abs(self._response).max(axis=(1, 2)) <= LARGEST_GROWTH))
-
-    @abstractmethod
-    def _prepare(self, matrix: Any) -> None: ...
-
-    @abstractmethod
-    def _solve(self, rhs: Array, transposed: bool) -> Array: ...
-
-    def _solved(self, rhs: Array, transposed: bool) -> Array:
-        return self._solve(rhs.ravel(), transposed).reshape(self._shape)
-
-    def eliminate(self, r: Array, z: Array) -> None:
-        following = self._solved(r, False)
-        joint = -following[self._lasts]
-        self._joint.eliminate(joint, joint)
-        z[1:], z[self._firsts] = following[:-1], joint
-
-    def substitute(self, z: Array, ends: Array) -> None:
-        joint = z[self._firsts]
-        self._joint.substitute(joint, ends)
-        z[1:] -= np.einsum("kij,kj->ki", self._response, joint[self._piece])[:-1]
-        z[self._firsts] = joint
-
-    def eliminate_transposed(self, z: Array) -> None:
-        joint, following = z[self._firsts], np.roll(z, -1, axis=0)
-        self._joint.eliminate_transposed(joint)
-        following[self._lasts] = -joint
-        z[:] = self._solved(following, True)
-
-    def substitute_transposed(self, x: Array, z: Array) -> Array:
-        pushes = np.einsum("kij,ki->kj", self._response, np.roll(x, -1, axis=0))
-        joint = x[self._firsts] - np.add.reduceat(pushes, self._firsts)
-        ends = self._joint.substitute_transposed(joint, joint)
-        z[:], z[self._firsts] = x, joint
-        return ends
-
-
-class LuElimination(_CutElimination):
-    """SuperLU in orbit order."""
-
-    def _prepare(self, matrix: Any) -> None:
-        from scipy.sparse.linalg import splu
-
-        self._factors = splu(matrix.tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0.0)
-
-    def _solve(self, rhs: Array, transposed: bool) -> Array:
-        return self._factors.solve(rhs, "T" if transposed else "N")
-
-
-class MultigridElimination(_CutElimination):
-    """PyAMG's reduction multigrid (AIR) on the n × n blocks of the cut stretch."""
-
-    def _prepare(self, matrix: Any) -> None:
-        self._cycle = cache(lambda transposed: _air_cycle(matrix.T if transposed else matrix))
-
-    def _solve(self, rhs: Array, transposed: bool) -> Array:
-        return self._cycle(transposed)(rhs)
-
-
-def _air_cycle(matrix: Any) -> Callable[[Array], Array]:
-    import pyamg
-
-    # Every link depends on its neighbour, however small the block between them is.
-    strength = ("classical", {"theta": 0.0, "norm": "abs"})
-    restrict = ("air", {"theta": 0.0, "degree": 2})
-    blocks = matrix.tobsr(matrix.blocksize) if matrix.blocksize[0] > 1 else matrix.tocsr()
-    try:
-        levels = pyamg.air_solver(
-            blocks,
-            strength=strength,
-            restrict=restrict,
-            max_levels=40,
-            coarse_solver=("splu", {"permc_spec": "NATURAL", "diag_pivot_thresh": 0.0}),
-        )
-    except (ValueError, np.linalg.LinAlgError):
-        levels = None
-    if levels is None or not np.isfinite(levels.levels[-1].A.data).all():
-        return lambda rhs: np.full(rhs.shape, np.nan)
-    return levels.aspreconditioner().matvec
-
-
-ELIMINATIONS: dict[str, Callable[[Array], Elimination]] = {
-    "orbit": orthogonal_elimination,
-    "lu": LuElimination,
-    "amg": MultigridElimination,
-}
+    """Return the quicker of the two orthogonal eliminations for these blocks (L, n, n)."""
+    links, n, _ = blocks.shape
+    if links >= FEWEST_FOR_PIECES and n <= LARGEST_FOR_PIECES and COMPILES:
+        return PieceElimination(blocks)
+    return HouseholderElimination(blocks)

@@ -1,200 +1,211 @@
-"""One multigrid cycle for (J − z_k M) x_k = b_k, for all the shifts on a single hierarchy.
+"""One multigrid V-cycle for (J − z_k M) x_k = b_k, for all the shifts on a single hierarchy.
 
-PyAMG's smoothed aggregation chooses the coarse spaces, from each state's coupling with itself. The
-cycle runs here, so that every shift is exact, and one pass over a matrix serves many of them.
+PyAMG's smoothed aggregation chooses the prolongations P, from each field's coupling with itself.
+The coarse matrices are the Galerkin products PᵀJP and PᵀMP, and the smoother is Gauss–Seidel. The
+cycle runs here, so that every shift is exact on every level but the coarsest, and one pass over a
+matrix serves a *group* of LANES shifts. multigrid_kernels.py defines its *lane vectors*.
+
+This module is a part of `Pencil`, through which it is meant to be used.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from torus_solvers.jit.kernels import unsigned
-from torus_solvers.jit.lanes import LANES, carved, load, room_for, store
-
 from ..arrays import Array
-from ..jit.kernels import kernel
+from ..jit.lanes import LANES
+from .multigrid_kernels import (
+    BACKWARDS,
+    FORWARDS,
+    RESIDUAL,
+    add_product,
+    pack,
+    relax,
+    unpack,
+    zero_vector,
+)
 from .shifted import BandedShifts, ShiftedSolver
 
+# Coarsening ends at this many unknowns, whose sparse factors are cheap.
 COARSEST = 1000
+# The sweeps before, and again after, a coarse correction. They cost less than Krylov iterations.
 SWEEPS = 3
+# Two symmetric sweeps must leave less than this share of a random error, or they do not smooth.
+MOST_ERROR_LEFT = 0.5
+# This share of the largest degree, added to a graph Laplacian's diagonal, makes it regular.
+REGULARIZATION = 1e-9
+# The usual weight of the Jacobi step that smooths the prolongation.
+JACOBI_WEIGHT = 4 / 3
 
 
-@kernel
-def _relax(
-    pointers: Array,
-    columns: Array,
-    J: Array,
-    M: Array,
-    n: int,
-    z: Array,
-    b: Array,
-    x: Array,
-    way: int,
-    into: Array,
-) -> None:
-    """A Gauss–Seidel sweep over x, forwards for way = 1 or backwards for −1.
+class _SharedPattern(NamedTuple):
+    """The values of J and M on one CSR pattern, in the order of the arguments of `relax`."""
 
-    For way = 0 it puts the residual `into` another vector. A vector is the room of (n, 2) lanes:
-    real and imaginary parts, with one of the shifts z (count, 2) in each lane.
-    """
-    rhs, own, residual = carved(b, 0, (n, 2)), carved(x, 0, (n, 2)), carved(into, 0, (n, 2))
-    z_real, z_imag = load(z, 0, 2, len(z)), load(z, 1, 2, len(z))
-    for count in range(n):
-        i = unsigned(n - 1 - count if way < 0 else count)
-        real, imag, by_M_real, by_M_imag, own_J, own_M = rhs[i, 0], rhs[i, 1], 0.0, 0.0, 0.0, 0.0
-        for entry in range(unsigned(pointers[i]), unsigned(pointers[i + unsigned(1)])):
-            column, j, m = unsigned(columns[entry]), J[entry], M[entry]
-            if column == i:
-                own_J, own_M = j, m
-            real, imag = real - j * own[column, 0], imag - j * own[column, 1]
-            if m != 0:
-                by_M_real, by_M_imag = (
-                    by_M_real + m * own[column, 0],
-                    by_M_imag + m * own[column, 1],
-                )
-        real = real + (z_real * by_M_real - z_imag * by_M_imag)
-        imag = imag + (z_real * by_M_imag + z_imag * by_M_real)
-        if way == 0:
-            residual[i, 0], residual[i, 1] = real, imag
-            continue
-        pivot_real, pivot_imag = own_J - z_real * own_M, -z_imag * own_M
-        inverse = 1.0 / (pivot_real * pivot_real + pivot_imag * pivot_imag)
-        pivot_real, pivot_imag = pivot_real * inverse, pivot_imag * inverse
-        own[i, 0] = own[i, 0] + real * pivot_real + imag * pivot_imag
-        own[i, 1] = own[i, 1] + imag * pivot_real - real * pivot_imag
+    pointers: Array
+    columns: Array
+    J: Array
+    M: Array
+    size: int
+
+    @classmethod
+    def of(cls, J: Any, M: Any) -> "_SharedPattern":
+        # As the parts of a complex number, no entries can cancel.
+        both = sparse.csr_matrix(J + 1j * M)
+        values = both.data
+        return cls(both.indptr, both.indices, values.real.copy(), values.imag.copy(), J.shape[0])
 
 
-@kernel
-def _add_product(
-    pointers: Array, columns: Array, values: Array, n: int, x: Array, into: Array
-) -> None:
-    """into += a real CSR matrix of n columns times x."""
-    source, target = carved(x, 0, (n, 2)), carved(into, 0, (len(pointers) - 1, 2))
-    for i in range(len(target)):
-        real, imag = target[i, 0], target[i, 1]
-        for entry in range(unsigned(pointers[i]), unsigned(pointers[i + 1])):
-            column = unsigned(columns[entry])
-            real, imag = (
-                real + values[entry] * source[column, 0],
-                imag + values[entry] * source[column, 1],
-            )
-        target[i, 0], target[i, 1] = real, imag
+class _Transfer(NamedTuple):
+    """A CSR matrix between two levels, in the order of the arguments of `add_product`."""
+
+    pointers: Array
+    columns: Array
+    values: Array
+    source_size: int
+
+    @classmethod
+    def of(cls, matrix: Any) -> "_Transfer":
+        return cls(matrix.indptr, matrix.indices, matrix.data, matrix.shape[1])
 
 
-@kernel
-def _exchange(rows: Array, vector: Array, inwards: bool) -> None:
-    """Between a vector and up to LANES complex rows, seen as floats (count, 2n)."""
-    count, width = rows.shape
-    lanes = carved(vector, 0, (width,))
-    for k in range(width):
-        if inwards:
-            lanes[k] = load(rows, k, width, count)
-        else:
-            store(rows, k, width, count, lanes[k])
+class _GridLevel(NamedTuple):
+    """A level's matrices, and the transfers between it and the next coarser one."""
+
+    matrices: _SharedPattern
+    transposes: _SharedPattern
+    prolongation: _Transfer
+    restriction: _Transfer
+
+    def system(self, adjoint: bool) -> _SharedPattern:
+        return self.transposes if adjoint else self.matrices
 
 
-def _vector(rows: Array) -> Array:
-    _exchange(rows.view(float), found := room_for(2 * rows.shape[1]), True)
-    return found
+class _Presmoothed(NamedTuple):
+    """The lane vectors that a level keeps for one group while the coarser levels work."""
+
+    b: Array | None
+    """It is None on the finest level, which saves memory: the caller's rows still hold it."""
+    x: Array
 
 
-def _zeros(n: int) -> Array:
-    (found := room_for(2 * n)).fill(0.0)
-    return found
-
-
-def _pairs(shifts: Array) -> Array:
+def _real_pairs(shifts: Array) -> Array:
+    """Return the real and imaginary parts (K, 2) of the shifts."""
     return np.column_stack([shifts.real, shifts.imag])
 
 
-def _on_one_pattern(J: Any, M: Any) -> tuple[Any, ...]:
-    both = sparse.csr_matrix(J + 1j * M)
-    return both.indptr, both.indices, both.data.real.copy(), both.data.imag.copy(), J.shape[0]
+def _relaxation_smooths(matrices: _SharedPattern, shift: complex) -> bool:
+    """Return whether sweeps damp a rough error. They fail on structures and strong reactions."""
+    error = np.random.default_rng(0).standard_normal((1, matrices.size)).astype(complex)
+    initial_norm = np.linalg.norm(error)
+    x = pack(error)
+    zero = zero_vector(matrices.size)
+    z = _real_pairs(np.array([shift]))
+    for direction in (FORWARDS, BACKWARDS, FORWARDS, BACKWARDS):
+        relax(*matrices, z, zero, x, direction, zero)
+    unpack(x, error)
+    return bool(np.linalg.norm(error) < MOST_ERROR_LEFT * initial_norm)
 
 
-def _parts(matrix: Any) -> tuple[Any, ...]:
-    return matrix.indptr, matrix.indices, matrix.data, matrix.shape[1]
+def _prolongations(J: Any, fields: Array) -> list[Any]:
+    """Return the prolongations in CSR format, from the finest level on.
 
-
-def _smooths(parts: tuple[Any, ...], shift: complex) -> bool:
-    """Whether sweeps damp a rough error. Not on a structure, or where reactions dominate."""
-    error = np.random.default_rng(0).standard_normal((1, parts[-1])).astype(complex)
-    before, x, zero = np.linalg.norm(error), _vector(error), _zeros(parts[-1])
-    for way in (1, -1) * 2:
-        _relax(*parts, _pairs(np.array([shift])), zero, x, way, zero)
-    _exchange(error.view(float), x, False)
-    return bool(np.linalg.norm(error) < 0.5 * before)
-
-
-def _prolongations(J: Any, states: Array) -> list[Any]:
+    They are those of the Laplacian of the graph that J makes within each field, so that no
+    aggregate mixes fields. There are none if that graph has too few edges to be a mesh.
+    """
     import pyamg
 
-    entries = sparse.coo_matrix(abs(J) + abs(J).T)
-    kept = (entries.row != entries.col) & (states[entries.row] == states[entries.col])
-    links = sparse.csr_matrix((entries.data[kept], (entries.row[kept], entries.col[kept])), J.shape)
-    if links.nnz < J.shape[0]:
+    coupling = sparse.coo_matrix(abs(J) + abs(J).T)
+    rows, columns = coupling.row, coupling.col
+    is_edge = (rows != columns) & (fields[rows] == fields[columns])
+    graph = sparse.csr_matrix((coupling.data[is_edge], (rows[is_edge], columns[is_edge])), J.shape)
+    if graph.nnz < J.shape[0]:
         return []
-    degrees = np.asarray(links.sum(axis=1)).ravel()
-    laplacian = (sparse.diags(degrees + 1e-9 * degrees.max()) - links).tocsr()
-    # The default weight rests on a random estimate of the spectral radius.
-    smooth = ("jacobi", {"weighting": "local", "omega": 4 / 3})
-    found = pyamg.smoothed_aggregation_solver(
-        laplacian, smooth=smooth, max_coarse=COARSEST, improve_candidates=None
+    degrees = np.asarray(graph.sum(axis=1)).ravel()
+    laplacian = (sparse.diags(degrees + REGULARIZATION * degrees.max()) - graph).tocsr()
+    # The default weighting rests on a random estimate of the spectral radius.
+    smoother = ("jacobi", {"weighting": "local", "omega": JACOBI_WEIGHT})
+    hierarchy = pyamg.smoothed_aggregation_solver(
+        laplacian, smooth=smoother, max_coarse=COARSEST, improve_candidates=None
     )
-    return [level.P.tocsr() for level in found.levels[:-1]]
+    return [level.P.tocsr() for level in hierarchy.levels[:-1]]
 
 
 class Multigrid(ShiftedSolver):
-    """`states` (n,) labels the components of each state. The rest is as for `BandedShifts`."""
+    """A V-cycle for each shift. `fields` (n,) labels each component with its physical field.
+
+    The first level on which relaxation does not smooth becomes the coarsest. It is solved by
+    `BandedShifts`, which explains the other arguments.
+    """
 
     def __init__(
-        self, J: Any, M: Any, states: Array, shifts: Array, origin: complex, room: float
+        self, J: Any, M: Any, fields: Array, shifts: Array, origin: complex, room: float
     ) -> None:
-        self._shifts, self._levels = shifts, list[tuple[Any, Any, list[tuple[Array, ...]]]]()
-        for P in _prolongations(J, states):
-            if not _smooths(parts := _on_one_pattern(J, M), origin):
+        self._shifts = shifts
+        self._levels: list[_GridLevel] = []
+        for P in _prolongations(J, fields):
+            matrices = _SharedPattern.of(J, M)
+            if not _relaxation_smooths(matrices, origin):
                 break
-            self._levels.append(
-                (_parts(P), _parts(P.T.tocsr()), [parts, _on_one_pattern(J.T, M.T)])
-            )
-            J, M = P.T @ J @ P, P.T @ M @ P
+            transposes = _SharedPattern.of(J.T, M.T)
+            restriction = _Transfer.of(P.T.tocsr())
+            self._levels.append(_GridLevel(matrices, transposes, _Transfer.of(P), restriction))
+            J = P.T @ J @ P
+            M = P.T @ M @ P
         self._coarsest = BandedShifts(J, M, shifts, origin, room)
 
     def solve(self, rhs: Array, adjoint: bool) -> Array:
-        """It overwrites a contiguous `rhs`."""
         if not (self._levels and len(rhs)):
             return self._coarsest.solve(rhs, adjoint)
-        groups = [slice(first, first + LANES) for first in range(0, len(rhs), LANES)]
-        shifts, rhs = (
-            _pairs(self._shifts.conj() if adjoint else self._shifts),
-            np.ascontiguousarray(rhs),
-        )
-        coarse = np.empty((len(rhs), self._levels[-1][0][-1]), complex)
-        descents = [self._down(rhs[some], shifts[some], adjoint, coarse[some]) for some in groups]
+        rows = np.ascontiguousarray(rhs)
+        shifts = _real_pairs(self._shifts.conj() if adjoint else self._shifts)
+        groups = [slice(first, first + LANES) for first in range(0, len(rows), LANES)]
+        # All groups go down before any comes up, since a band of the coarsest level spans groups.
+        coarse = np.empty((len(rows), self._levels[-1].prolongation.source_size), complex)
+        descents = [
+            self._descend(rows[group], shifts[group], adjoint, coarse[group]) for group in groups
+        ]
         coarse = np.ascontiguousarray(self._coarsest.solve(coarse, adjoint))
-        for some, passed in zip(groups, descents, strict=True):
-            change = _vector(coarse[some])
-            for P, _, matrices in reversed(self._levels):
-                b, x = passed.pop()
-                b = _vector(rhs[some]) if b is None else b
-                _add_product(*P, change, x)
-                for _ in range(SWEEPS):
-                    _relax(*matrices[adjoint], shifts[some], b, x, -1, x)
-                change = x
-            _exchange(rhs[some].view(float), change, False)
-        return rhs
+        for group, descent in zip(groups, descents, strict=True):
+            self._ascend(descent, coarse[group], shifts[group], adjoint, rows[group])
+        return rows
 
-    def _down(
+    def _descend(
         self, rows: Array, shifts: Array, adjoint: bool, coarse: Array
-    ) -> list[tuple[Any, Array]]:
-        """Fill `coarse`, and give b and x of each level. The first b can be had again from rows."""
-        passed, b = list[tuple[Any, Array]](), _vector(rows)
-        for P, R, matrices in self._levels:
-            x, residual = _zeros(R[-1]), np.empty_like(b)
-            for way in (1,) * SWEEPS + (0,):
-                _relax(*matrices[adjoint], shifts, b, x, way, residual)
-            passed.append((b if passed else None, x))
-            _add_product(*R, residual, b := _zeros(P[-1]))
-        _exchange(coarse.view(float), b, False)
-        return passed
+    ) -> list[_Presmoothed]:
+        """Smooth and restrict one group's right-hand sides `rows`, level by level, into `coarse`.
+
+        Returns what each level needs on the way up.
+        """
+        descent: list[_Presmoothed] = []
+        b = pack(rows)
+        for level in self._levels:
+            system = level.system(adjoint)
+            x = zero_vector(system.size)
+            residual = np.empty_like(b)
+            for _ in range(SWEEPS):
+                relax(*system, shifts, b, x, FORWARDS, residual)
+            relax(*system, shifts, b, x, RESIDUAL, residual)
+            descent.append(_Presmoothed(b if descent else None, x))
+            b = zero_vector(level.prolongation.source_size)
+            add_product(*level.restriction, residual, b)
+        unpack(b, coarse)
+        return descent
+
+    def _ascend(
+        self, descent: list[_Presmoothed], coarse: Array, shifts: Array, adjoint: bool, rows: Array
+    ) -> None:
+        """Prolong and smooth one group's coarsest solution, and overwrite `rows` with the result.
+
+        It empties `descent`, so that each level's vectors are freed once they have served.
+        """
+        correction = pack(coarse)
+        for level in reversed(self._levels):
+            b, x = descent.pop()
+            if b is None:
+                b = pack(rows)
+            add_product(*level.prolongation, correction, x)
+            for _ in range(SWEEPS):
+                relax(*level.system(adjoint), shifts, b, x, BACKWARDS, x)
+            correction = x
+        unpack(correction, rows)

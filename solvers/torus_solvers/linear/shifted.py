@@ -1,193 +1,220 @@
-"""Sparse systems (J − z_k M) x_k = b_k for many complex shifts, solved roughly, to precondition."""
+"""Sparse LU factors, and rough solvers of (J − z_k M) x_k = b_k for many complex shifts z_k.
+
+    ⎡ J − z₁M           ⎤ ⎡ x₁ ⎤   ⎡ b₁ ⎤
+    ⎢         ⋱         ⎥ ⎢ ⋮  ⎥ = ⎢ ⋮  ⎥
+    ⎣           J − z_KM⎦ ⎣ x_K⎦   ⎣ b_K⎦
+
+These systems precondition the Fourier modes of a large model. Where memory does not hold factors
+for each shift, a *band* of neighbouring shifts shares those of its middle one. How far the factors
+*fill in* tells the kind of model: little on a *slender* domain such as a beam, and much in a plane.
+
+This module is a part of `Pencil`, through which it is meant to be used.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spilu, splu
+from scipy.sparse.linalg import SuperLU, spilu, splu
 
 from ..arrays import Array
-from ..errors import NumericalError
-from ..jit.kernels import kernel
+from ..errors import singular_system
+from .shifted_kernels import invert_combinations, multiply_each, solve_triangular
 
-# Shifts that share a factorization lie within this factor of each other.
-NARROWEST_BAND, WIDEST_BAND = 1.25, 2.0
+# Pivots are expected to stay on a diagonal that has this share of each row's largest entry.
+STRONG_DIAGONAL = 0.1
+# A diagonal pivot must have this share of its column's largest entry, which bounds the growth.
+PIVOT_THRESHOLD = 0.01
+
+# Incomplete factors drop entries of this relative size, well below the error that they may leave.
+DROP_TOLERANCE = 1e-4
+# They may have this many entries for each of the matrix, so that the tolerance is what limits them.
+MOST_FILL = 30
+# They may leave this share of an error, with which an outer iteration still converges quickly.
+ROUGH_ERROR = 1e-2
+# Later corrections of a random error show its slowest part, which the first one hides.
+TRIAL_CORRECTIONS = 3
+
 # Factors with fewer entries than this, for each one of the matrix, are those of a slender domain.
-SLENDER = 4
-# The relative size of the entries that incomplete factors drop, and the error that they may leave.
-DROPPED, ROUGH = 1e-4, 1e-2
+SLENDER_FILL = 4
+# Factors for all shifts that take less than this share of the room are too cheap to economize on.
+SMALL_SHARE_OF_ROOM = 0.02
+# The ratio of a band's distances from the origin. Narrower ones would save few iterations.
+NARROWEST_BAND = 1.25
+# Wider ones would precondition their outer shifts poorly, so this holds even beyond the room.
+WIDEST_BAND = 2.0
+# Distances are padded by this, so that a shift at the origin has a logarithm.
+LEAST_DISTANCE = 0.1
+# They are also padded by this share of the shifts' spacing, lest the few nearest take many bands.
+SPACING_SHARE = 0.02
+# The width of a band is a divisor, and so must not be zero.
+LEAST_LOG_WIDTH = 1e-12
+# For a band of more shifts than this, one pass over the factors repays the copy that it needs.
+MOST_FOR_SUPERLU = 3
 
 
 class ShiftedSolver(ABC):
+    """An approximate solver of K systems, one for each shift."""
+
     @abstractmethod
     def solve(self, rhs: Array, adjoint: bool) -> Array:
-        """For complex rows (K, n), with the matrices or with their conjugate transposes."""
+        """Solve system k, or its conjugate transpose, for each complex row k of `rhs` (K, n).
+
+        `rhs` may be overwritten.
+        """
 
 
-def _incomplete(matrix: Any, order: Any, pivoting: Any = None) -> Any:
-    """The factors, if each of a few corrections with them removes nearly all of an error."""
+def _incomplete_factors(matrix: Any, pivoting: dict[str, Any]) -> SuperLU | None:
+    """Return threshold ILU factors, or None if corrections with them leave too much error."""
     try:
-        factors = spilu(matrix, DROPPED, 30, permc_spec=order, diag_pivot_thresh=pivoting)
+        factors = spilu(matrix, DROP_TOLERANCE, MOST_FILL, **pivoting)
     except RuntimeError:
         return None
     error = np.random.default_rng(0).standard_normal(matrix.shape[0])
-    for _ in range(3):
-        before, error = np.linalg.norm(error), error - factors.solve(matrix @ error)
-        if not np.linalg.norm(error) <= ROUGH * before:
+    for _ in range(TRIAL_CORRECTIONS):
+        previous_norm = np.linalg.norm(error)
+        error = error - factors.solve(matrix @ error)
+        if not np.linalg.norm(error) <= ROUGH_ERROR * previous_norm:
             return None
     return factors
 
 
-class SparseLu:
-    """SuperLU's factors, after the rows are brought to one size.
+def _superlu_factors(matrix: Any, rough: bool) -> SuperLU:
+    """Factor a CSC matrix whose rows have the maximum 1. Raises RuntimeError if it is singular."""
+    if not np.abs(matrix.diagonal()).min() > STRONG_DIAGONAL:
+        return splu(matrix, "COLAMD")
+    # A symmetric ordering fills in far less, so long as the pivots stay on the diagonal.
+    pivoting = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": PIVOT_THRESHOLD}
+    incomplete = _incomplete_factors(matrix, pivoting) if rough else None
+    return splu(matrix, **pivoting) if incomplete is None else incomplete
 
-    If a `rough` solve will do, they lose their small entries where that does little harm.
+
+class SparseLu:
+    """SuperLU's factors of R A, where the diagonal R gives each row of A the maximum 1.
+
+    If a `rough` solve will do, they lose their small entries where that does little harm. Raises
+    NumericalError if A is singular.
     """
 
     def __init__(self, matrix: Any, rough: bool = False) -> None:
         matrix = sparse.csr_matrix(matrix)
-        sizes = abs(matrix).max(axis=1).toarray().ravel()
-        self.rows = 1 / np.where(sizes > 0, sizes, 1.0)
-        matrix = (sparse.diags(self.rows) @ matrix).tocsc()
-        # A symmetric ordering fills in far less, so long as the pivots stay on the diagonal.
-        dominant = np.abs(matrix.diagonal()).min() > 0.1
+        row_sizes = abs(matrix).max(axis=1).toarray().ravel()
+        self.row_scaling = 1 / np.where(row_sizes > 0, row_sizes, 1.0)
+        matrix = (sparse.diags(self.row_scaling) @ matrix).tocsc()
         try:
-            order = ("MMD_AT_PLUS_A", 0.01) if dominant else ("COLAMD",)
-            self.factors = (rough and dominant and _incomplete(matrix, *order)) or splu(
-                matrix, *order
-            )
+            self.factors = _superlu_factors(matrix, rough)
         except RuntimeError:
-            raise NumericalError("the linearized system is singular", "singular") from None
+            raise singular_system() from None
         self.entries = int(self.factors.nnz)
 
     def solve(self, rhs: Array, adjoint: bool = False) -> Array:
-        """For rows (K, n)."""
+        """Solve with A, or with its conjugate transpose, for each row of `rhs` (K, n).
+
+        The rows may be complex only if A is.
+        """
         if adjoint:
-            return np.asarray(self.factors.solve(rhs.T, "H").T * self.rows)
-        return np.asarray(self.factors.solve((rhs * self.rows).T).T)
+            return np.asarray(self.factors.solve(rhs.T, "H").T * self.row_scaling)
+        return np.asarray(self.factors.solve((rhs * self.row_scaling).T).T)
 
 
-@kernel
-def _substitute(
-    pointers: Array, rows: Array, values: Array, x: Array, lower: bool, adjoint: bool
-) -> None:
-    """With a triangular matrix in sorted columns, or its conjugate transpose, on x (n, 2, K).
+class _Triangle(NamedTuple):
+    """A complex triangular matrix in CSC form, with sorted rows."""
 
-    Real and imaginary parts lie apart, so that the innermost loops fill vector registers.
-    """
-    n, lanes = len(x), x.shape[2]
-    real, imag = np.empty(lanes), np.empty(lanes)
-    for count in range(n):
-        j = count if lower != adjoint else n - 1 - count
-        first, last = pointers[j] + lower, pointers[j + 1] - 1 + lower
-        inverse = 1 / values[first - 1 if lower else last]
-        for k in range(lanes):
-            real[k], imag[k] = x[j, 0, k], x[j, 1, k]
-        if adjoint:
-            inverse = inverse.conjugate()
-            for entry in range(first, last):
-                a, b, other = values[entry].real, values[entry].imag, x[rows[entry]]
-                for k in range(lanes):
-                    real[k] -= a * other[0, k] + b * other[1, k]
-                    imag[k] -= a * other[1, k] - b * other[0, k]
-        for k in range(lanes):
-            solved = complex(real[k], imag[k]) * inverse
-            x[j, 0, k] = real[k] = solved.real
-            x[j, 1, k] = imag[k] = solved.imag
-        if not adjoint:
-            for entry in range(first, last):
-                a, b, other = values[entry].real, values[entry].imag, x[rows[entry]]
-                for k in range(lanes):
-                    other[0, k] -= a * real[k] - b * imag[k]
-                for k in range(lanes):
-                    other[1, k] -= a * imag[k] + b * real[k]
+    pointers: Array
+    rows: Array
+    values: Array
+
+    @classmethod
+    def of(cls, matrix: Any) -> "_Triangle":
+        matrix = matrix.sorted_indices()
+        return cls(matrix.indptr, matrix.indices, matrix.data.astype(complex))
 
 
 class _SharedLu:
-    """The same factors for a band of modes. SuperLU would pass over them once for each."""
+    """A copy of a `SparseLu` that solves for a whole band in one pass over the factors.
+
+    SuperLU would pass over them once for each right-hand side.
+    """
 
     def __init__(self, source: SparseLu) -> None:
-        factors, self._rows = source.factors, source.rows
-        self._orders = factors.perm_r.copy(), factors.perm_c.copy()
-        triangles = (one.sorted_indices() for one in (factors.L, factors.U))
-        self._triangles = [(one.indptr, one.indices, one.data.astype(complex)) for one in triangles]
+        factors = source.factors
+        self._row_scaling = source.row_scaling
+        # Views would keep SuperLU's own factors alive.
+        self._row_order = factors.perm_r.copy()
+        self._column_order = factors.perm_c.copy()
+        self._lower = _Triangle.of(factors.L)
+        self._upper = _Triangle.of(factors.U)
 
     def solve(self, rhs: Array, adjoint: bool) -> Array:
-        entering, leaving = self._orders[:: -1 if adjoint else 1]
-        rhs, x = rhs if adjoint else rhs * self._rows, np.empty((rhs.shape[1], 2, len(rhs)))
-        x[entering, 0], x[entering, 1] = rhs.real.T, rhs.imag.T
-        for lower in (not adjoint, adjoint):
-            _substitute(*self._triangles[not lower], x, lower, adjoint)
-        found = (x[leaving, 0] + 1j * x[leaving, 1]).T
-        return np.asarray(found * self._rows if adjoint else found)
+        """Solve as `SparseLu.solve` does, for complex rows (K, n)."""
+        if adjoint:
+            parts = _split_parts(rhs, self._column_order)
+            solve_triangular(*self._upper, parts, False, adjoint)
+            solve_triangular(*self._lower, parts, True, adjoint)
+            return np.asarray(_join_parts(parts, self._row_order) * self._row_scaling)
+        parts = _split_parts(rhs * self._row_scaling, self._row_order)
+        solve_triangular(*self._lower, parts, True, adjoint)
+        solve_triangular(*self._upper, parts, False, adjoint)
+        return _join_parts(parts, self._column_order)
 
 
-@kernel
-def _inverses(matrices: Array, weights: Array) -> Array:
-    """Of Σ_j weights[k, j] matrices[j] for each k, by Gauss–Jordan elimination with pivoting."""
-    n = matrices.shape[1]
-    found, work = np.empty((len(weights), n, n), np.complex128), np.empty((n, 2 * n), np.complex128)
-    for k in range(len(weights)):
-        for a in range(n):
-            for b in range(n):
-                work[a, b], work[a, n + b] = 0.0, 1.0 if a == b else 0.0
-                for j in range(len(matrices)):
-                    work[a, b] += weights[k, j] * matrices[j, a, b]
-        for column in range(n):
-            best, most = column, 0.0
-            for a in range(column, n):
-                size = abs(work[a, column].real) + abs(work[a, column].imag)
-                if size > most:
-                    best, most = a, size
-            factor = 1 / work[best, column] if most else complex(np.nan)
-            for b in range(2 * n):
-                entry = work[best, b] * factor
-                work[best, b] = work[column, b]
-                work[column, b] = entry
-            for a in range(n):
-                factor = work[a, column] * (a != column)
-                for b in range(2 * n):
-                    work[a, b] -= factor * work[column, b]
-        for a in range(n):
-            for b in range(n):
-                found[k, a, b] = work[a, n + b]
-    return found
+def _split_parts(rows: Array, order: Array) -> Array:
+    """Return complex rows (K, n) as real and imaginary parts (n, 2, K), entry i at order[i]."""
+    parts = np.empty((rows.shape[1], 2, len(rows)))
+    parts[order, 0] = rows.real.T
+    parts[order, 1] = rows.imag.T
+    return parts
 
 
-@kernel
-def _multiply(matrices: Array, x: Array, adjoint: bool) -> Array:
-    found = np.empty_like(x)
-    for k in range(len(x)):
-        for a in range(x.shape[1]):
-            total = 0j
-            for b in range(x.shape[1]):
-                total += (matrices[k, b, a].conjugate() if adjoint else matrices[k, a, b]) * x[k, b]
-            found[k, a] = total
-    return found
+def _join_parts(parts: Array, order: Array) -> Array:
+    """Return the complex rows (K, n) that `_split_parts` would turn into these parts."""
+    return np.asarray((parts[order, 0] + 1j * parts[order, 1]).T)
 
 
 class DenseShifts(ShiftedSolver):
-    """Σ_j weights_jk A_j, for a few states. `terms` has each sparse A_j with its weights (K,)."""
+    """The exact inverses of Σ_j w_jk A_j for each k, for a model with few components.
+
+    `terms` pairs each sparse A_j with its weights w_j (K,). Raises NumericalError if any of the
+    sums is singular.
+    """
 
     def __init__(self, terms: Sequence[tuple[Any, Array]]) -> None:
         matrices = np.array([matrix.toarray() for matrix, _ in terms], float)
         weights = np.column_stack([weights for _, weights in terms]).astype(complex, copy=False)
-        self._inverses = _inverses(matrices, np.ascontiguousarray(weights))
+        self._inverses = invert_combinations(matrices, np.ascontiguousarray(weights))
         if not np.isfinite(self._inverses.sum()):
-            raise NumericalError("the linearized system is singular", "singular")
+            raise singular_system()
 
     def solve(self, rhs: Array, adjoint: bool) -> Array:
-        return _multiply(self._inverses, np.ascontiguousarray(rhs), adjoint)
+        return multiply_each(self._inverses, np.ascontiguousarray(rhs), adjoint)
+
+
+def _bands(distances: Array, entries: int, room: float, is_slender: bool) -> list[slice]:
+    """Split shifts at these increasing distances (K,) into bands of equal logarithmic width.
+
+    The width is that at which factors of `entries` entries for each band fill the `room`, within
+    the limits on it. A slender domain has no lower limit.
+    """
+    padding = SPACING_SHARE * distances[-1] / len(distances) ** 0.5
+    logs = np.log(distances + padding + LEAST_DISTANCE)
+    affordable_width = np.ptp(logs) * entries / room
+    least_width = 0.0 if is_slender else np.log(NARROWEST_BAND)
+    width = np.clip(affordable_width, least_width, np.log(WIDEST_BAND)) + LEAST_LOG_WIDTH
+    band_numbers = (logs - logs[0]) // width
+    cuts = np.flatnonzero(np.diff(band_numbers)) + 1
+    return [slice(low, high) for low, high in pairwise([0, *cuts.tolist(), len(distances)])]
 
 
 class BandedShifts(ShiftedSolver):
-    """One factorization for each shift if `room` entries hold them all, or else for each band.
+    """Sparse factors of J − z_k M: for each shift where that pays, or else for each band.
 
-    The shifts lie in the upper half plane, in the order of their distance from `origin`. `others`
-    are more matrices with their weights (K,), which count only where each shift has its factors.
+    The shifts (K,) lie in the upper half plane, in the order of their distance from `origin`.
+    `room` is the number of entries that all the factors should keep to. `others` pairs further
+    matrices with their weights (K,), and bands leave those out. Raises NumericalError if a matrix
+    that it factors is singular.
     """
 
     def __init__(
@@ -199,40 +226,31 @@ class BandedShifts(ShiftedSolver):
         room: float,
         others: Sequence[tuple[Any, Array]] = (),
     ) -> None:
+        self._block_diagonal: SparseLu | None = None
         self._bands: list[tuple[slice, SparseLu | _SharedLu]] = []
-        self._whole = None
         if not len(shifts):
             return
-        last = SparseLu(J - shifts[-1] * M)
+        entries = SparseLu(J - shifts[-1] * M).entries
+        all_entries = entries * len(shifts)
         # Diffusion fills in, and forgives a wrong shift. A slender structure does neither.
-        if last.entries * len(shifts) <= room and (
-            last.entries < SLENDER * J.nnz or last.entries * len(shifts) < 0.02 * room
-        ):
+        is_slender = entries < SLENDER_FILL * J.nnz
+        if all_entries <= room and (is_slender or all_entries < SMALL_SHARE_OF_ROOM * room):
             terms = [(J, np.ones(len(shifts))), (M, -shifts), *others]
-            self._whole = SparseLu(sum(sparse.kron(sparse.diags(w), A) for A, w in terms))
+            # The sum gets no name here, so that it is freed before SuperLU runs.
+            self._block_diagonal = SparseLu(
+                sum(sparse.kron(sparse.diags(weights), matrix) for matrix, weights in terms)
+            )
             return
-        distances = np.abs(shifts - origin)
-        logs = np.log(distances + 0.02 * distances[-1] / len(shifts) ** 0.5 + 0.1)
-        width = np.ptp(logs) * last.entries / room
-        width = (
-            np.clip(
-                width,
-                np.log(NARROWEST_BAND) * (last.entries >= SLENDER * J.nnz),
-                np.log(WIDEST_BAND),
-            )
-            + 1e-12
-        )
-        cuts = np.flatnonzero(np.diff((logs - logs[0]) // width)) + 1
-        for low, high in pairwise([0, *cuts.tolist(), len(shifts)]):
-            factors = SparseLu(J - shifts[(low + high) // 2] * M)
-            self._bands.append(
-                (slice(low, high), _SharedLu(factors) if high - low > 3 else factors)
-            )
+        for band in _bands(np.abs(shifts - origin), entries, room, is_slender):
+            middle = shifts[(band.start + band.stop) // 2]
+            factors = SparseLu(J - middle * M)
+            is_wide = band.stop - band.start > MOST_FOR_SUPERLU
+            self._bands.append((band, _SharedLu(factors) if is_wide else factors))
 
     def solve(self, rhs: Array, adjoint: bool) -> Array:
-        if self._whole is not None:
-            return self._whole.solve(rhs.reshape(1, -1), adjoint).reshape(rhs.shape)
-        found = np.empty(rhs.shape, complex)
+        if self._block_diagonal is not None:
+            return self._block_diagonal.solve(rhs.reshape(1, -1), adjoint).reshape(rhs.shape)
+        solution = np.empty(rhs.shape, complex)
         for band, factors in self._bands:
-            found[band] = factors.solve(rhs[band], adjoint)
-        return found
+            solution[band] = factors.solve(rhs[band], adjoint)
+        return solution

@@ -1,4 +1,8 @@
-"""The embedded engine: SciPy's GMRES in one process."""
+"""The engine for one process: SciPy's CSR matrices and its GMRES.
+
+GMRES is preconditioned on the right. It solves (A P⁻¹) u = b, and then x = P⁻¹u, so that the
+residual which it minimizes is the true one.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,54 +18,62 @@ from .base import MOST_ITERATIONS, Engine, Krylov, KrylovSystem, SparseMatrix, r
 
 
 def _gmres(
-    system: KrylovSystem, rhs: Array, tolerance: float, transposed: bool, at_once: bool
+    system: KrylovSystem, rhs: Array, tolerance: float, transposed: bool, precondition_only: bool
 ) -> tuple[Array, int]:
-    solution = np.empty_like(rhs)
-    if at_once:
-        system.precondition(rhs, solution, transposed)
-        return solution, 1
-    last = np.full_like(rhs, np.nan)
+    """Run one cycle of GMRES, as a `Krylov` function does. The caller's refinement restarts it."""
+    x = np.empty_like(rhs)
+    if precondition_only:
+        system.precondition(rhs, x, transposed)
+        return x, 1
+    last_u = np.full_like(rhs, np.nan)
 
-    # Preconditioning on the right makes GMRES minimize the true residual.
-    def product(x: Array) -> Array:
-        result = np.empty_like(rhs)
-        last[:] = x
-        system.precondition(last, solution, transposed)
-        system.multiply(solution, result, transposed)
-        return result
+    def preconditioned_product(u: Array) -> Array:
+        product = np.empty_like(rhs)
+        last_u[:] = u
+        system.precondition(last_u, x, transposed)
+        system.multiply(x, product, transposed)
+        return product
 
-    history: list[float] = []
-    answer, _ = gmres(
-        LinearOperator((len(rhs), len(rhs)), product, dtype=float),
+    residual_norms: list[float] = []
+    final_u, _ = gmres(
+        LinearOperator((len(rhs), len(rhs)), preconditioned_product, dtype=float),
         rhs,
         rtol=tolerance,
         restart=min(restart_length(len(rhs)), MOST_ITERATIONS),
         maxiter=1,
-        callback=history.append,
+        callback=residual_norms.append,
         callback_type="pr_norm",
     )
-    # GMRES ends by checking its answer, which leaves the wanted solution behind.
-    if not np.array_equal(answer, last):
-        system.precondition(answer, solution, transposed)
-    return solution, len(history)
+    # GMRES usually ends by checking its answer, which leaves P⁻¹u behind in x.
+    if not np.array_equal(final_u, last_u):
+        system.precondition(final_u, x, transposed)
+    return x, len(residual_norms)
 
 
-class _Csr(SparseMatrix):
+class _CsrMatrix(SparseMatrix):
+    """A SciPy matrix, all of whose rows are in this process."""
+
     def __init__(self, pointers: Array, columns: Array, size: int) -> None:
-        self._rows = sparse.csr_matrix((np.zeros(len(columns)), columns, pointers), (size, size))
+        self._matrix = sparse.csr_matrix((np.zeros(len(columns)), columns, pointers), (size, size))
 
     def refill(self, values: Array) -> None:
-        self._rows.data[:] = values
+        self._matrix.data[:] = values
 
     def multiply(self, x: Array, result: Array, transposed: bool, add: bool) -> None:
-        result[:] = (self._rows.T if transposed else self._rows) @ x + (result if add else 0.0)
+        matrix = self._matrix.T if transposed else self._matrix
+        result[:] = matrix @ x + (result if add else 0.0)
 
 
 class ScipyEngine(Engine):
-    name, ranks, largest_index, assembles = "scipy", Ranks(), int(np.iinfo(np.intp).max), False
+    """The engine that needs neither PETSc nor MPI."""
+
+    name = "scipy"
+    ranks = Ranks()
+    largest_index = int(np.iinfo(np.intp).max)
+    assembles = False
 
     def matrix(self, pointers: Array, columns: Array, first: int, size: int) -> SparseMatrix:
-        return _Csr(pointers, columns, size)
+        return _CsrMatrix(pointers, columns, size)
 
     @contextmanager
     def krylov(self, system: KrylovSystem) -> Iterator[Krylov]:
