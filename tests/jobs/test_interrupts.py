@@ -6,10 +6,12 @@ import signal
 import numpy as np
 import pytest
 from torus_solvers.parallel import stopping
+from torus_solvers.parallel.ranks import Ranks
 
 import torus
 from torus.bifurcations import endings
 from torus.cli import main
+from torus.jobs.interrupts import Interruption, Interrupts
 from torus.starts import samples
 
 JOB = """
@@ -98,3 +100,19 @@ def test_the_extrapolation_of_a_breakdown_stops_and_is_resumed(tmp_path, monkeyp
     assert main(["resume", str(tmp_path), "--engine", "scipy"]) == 3
     found = torus.load(tmp_path).info["breakdown"]
     assert abs(found["estimate"] - 0.971635406) < found["uncertainty"]
+
+
+def test_a_second_ctrl_c_does_not_wait():
+    with Interrupts():
+        signal.raise_signal(signal.SIGINT)
+        with pytest.raises(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+
+
+def test_a_signal_prevails_over_the_wall_time():
+    with Interrupts(wall_time=1e-9) as interrupts:
+        with pytest.raises(Interruption, match="wall-time"):
+            interrupts.check(Ranks())
+        signal.raise_signal(signal.SIGUSR1)
+        with pytest.raises(Interruption, match="SIGUSR1"):
+            interrupts.check(Ranks())

@@ -36,7 +36,7 @@ def no_locks(*_):
 @pytest.fixture
 def out(tmp_path, monkeypatch):
     """A run that says it is running."""
-    monkeypatch.setattr(owner, "PATIENCE", 0.0)
+    monkeypatch.setattr(owner, "PATIENCE_SECONDS", 0.0)
     info = interrupted("golden-curve", tmp_path / "out", 1, SHORT).info
     files.write_json(tmp_path / "out" / "run.json", info | {"status": "running"})
     return tmp_path / "out"
@@ -72,14 +72,14 @@ def claimed():
 
 
 def age(path):
-    then = time.time() - owner.SILENCE - 1
+    then = time.time() - owner.SILENCE_SECONDS - 1
     os.utime(path, (then, then))
 
 
 @pytest.mark.parametrize("host", ["a", "b"])
 @pytest.mark.parametrize("missing", [False, True])
 def test_a_live_run_keeps_its_folder(tmp_path, node, monkeypatch, host, missing):
-    monkeypatch.setattr(owner, "PATIENCE", 0.0)
+    monkeypatch.setattr(owner, "PATIENCE_SECONDS", 0.0)
     if missing:
         monkeypatch.setattr(fcntl, "flock", no_locks)
     statuses = []
@@ -131,7 +131,7 @@ def test_a_silent_host_loses_the_folder(out, node, claimed):
 
 
 def test_the_heartbeat_goes_on_while_a_job_computes(out, node, claimed, monkeypatch):
-    monkeypatch.setattr(owner, "HEARTBEAT", 0.001)
+    monkeypatch.setattr(owner, "HEARTBEAT_SECONDS", 0.001)
     node("a")
     age(claimed(out).confirm())
     node("b")
@@ -166,7 +166,7 @@ def test_a_killed_run_resumes_at_once_on_its_host_without_locks(out, monkeypatch
 
 def test_in_another_container_of_the_host_the_lock_decides(out, claimed, monkeypatch, tmp_path):
     claimed(out)
-    monkeypatch.setattr(owner, "_namespace", lambda: "another")
+    monkeypatch.setattr(owner, "_pid_namespace", lambda: "another")
     assert torus.load(out).status == "running"
     assert torus.load(shutil.copytree(out, tmp_path / "unlocked")).status == "interrupted"
 
@@ -185,7 +185,7 @@ def test_the_bare_lock_of_an_earlier_release_counts(out):
 
 
 def test_of_many_that_find_a_dead_record_one_wins(tmp_path, node, monkeypatch):
-    monkeypatch.setattr(owner, "PATIENCE", 0.5)
+    monkeypatch.setattr(owner, "PATIENCE_SECONDS", 0.5)
     (tmp_path / ".torus.owner.3").write_text("{")
     age(tmp_path / ".torus.owner.3")
     rivals, together = [Folder(tmp_path).owner for _ in range(8)], threading.Barrier(8)

@@ -1,9 +1,14 @@
-"""The `torus` command."""
+"""The `torus` command.
+
+Importing this package must not import NumPy. Its threads have to be limited before it loads, and
+the help should appear at once.
+"""
 
 import contextlib
 import io
 import os
 import sys
+from argparse import Namespace
 from collections.abc import Sequence
 
 from torus_solvers.errors import TorusError
@@ -20,10 +25,12 @@ from torus.cli.output import complain
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command line, by default that of this process, and return its exit status."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
+            # A Greek letter must not end a run whose log has a narrower encoding.
             stream.reconfigure(errors="backslashreplace")
-    status = _status(sys.argv[1:] if argv is None else argv)
+    status = _run_command(sys.argv[1:] if argv is None else argv)
     try:
         sys.stdout.flush()
     except OSError:
@@ -34,15 +41,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     return status
 
 
-def _status(argv: Sequence[str]) -> int:
+def _run_command(argv: Sequence[str]) -> int:
+    """Run a command, and turn each expected exception into a message and an exit status."""
     try:
-        with contextlib.ExitStack() as stack:
-            if not is_speaker():
-                stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
-                stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
-            args = parse(argv)
-    except SystemExit as leaving:
-        return int(leaving.code or 0)
+        args = _parse_with_one_voice(argv)
+    except SystemExit as request:
+        return int(request.code or 0)
     try:
         limit_threads()
         return COMMANDS[args.command](args)
@@ -53,7 +57,16 @@ def _status(argv: Sequence[str]) -> int:
         complain(f"Out of memory: {error}. Use more ranks and nodes, or a smaller mesh.")
         return exit_status(error)
     except BrokenPipeError:
+        # The reader, such as `head`, has had all that it wants.
         return 0
     except KeyboardInterrupt as error:
         complain("Interrupted.")
         return exit_status(error)
+
+
+def _parse_with_one_voice(argv: Sequence[str]) -> Namespace:
+    """Parse the arguments on every rank, while only one prints the help or a mistake."""
+    if is_speaker():
+        return parse(argv)
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        return parse(argv)

@@ -1,4 +1,4 @@
-"""What `run`, `ladder` and `resume` share: from the arguments to the exit status."""
+"""The commands `run`, `ladder` and `resume`: from the arguments to the exit status."""
 
 import shlex
 from argparse import Namespace
@@ -9,63 +9,87 @@ from torus_solvers.linear.engines.choice import choose_engine
 from torus_solvers.parallel.processes import ending_together
 
 from torus.cli.display import Display, show_limits
-from torus.cli.output import complain, say
-from torus.jobs.examples import example_text
-from torus.jobs.interrupts import INTERRUPTED, Interrupts
+from torus.cli.output import complain, count_of, say
+from torus.jobs.examples import require_example
+from torus.jobs.interrupts import EXIT_INTERRUPTED, Interrupts
 from torus.jobs.reading import read_job
-from torus.jobs.running import KEPT, awaits_resume, execute
+from torus.jobs.running import EARLIER_RUN_KEPT, awaits_resume, execute
 from torus.jobs.sizing import dry_run
 from torus.jobs.tasks import Task, job_task, stored_job
 from torus.storage.folder import FINISHED, Folder
+from torus.storage.runs import Run
 
-EXIT_STATUSES = {"done": 0, "stopped": 3, "interrupted": INTERRUPTED}
+EXIT_STATUSES = {"done": 0, "stopped": 3, "interrupted": EXIT_INTERRUPTED}
 
 
-def start(args: Namespace, interrupts: Interrupts) -> int:
+def start_run(args: Namespace, interrupts: Interrupts) -> int:
+    """Do `torus run` or `torus ladder`, and return the exit status. Collective."""
     engine = choose_engine(args.engine, None, args.petsc_options)
-    max_q = getattr(args, "max_q", None)
     interrupts.listen()
+    max_q = args.max_q if args.command == "ladder" else None
     with ending_together(engine.ranks):
-        if args.example is not None:
-            example_text(args.example)
-        source = args.example or (Path(args.job) if Path(args.job).is_file() else args.job)
+        source = _job_source(args)
         job = read_job(source, args.overrides)
-        if getattr(args, "dry_run", False):
+        if args.command == "run" and args.dry_run:
             say(dry_run(job, engine))
             return 0
         task = job_task(job, engine, max_q)
-    name = Path(source).stem + ("" if max_q is None else "-ladder")
-    folder = Folder(args.out or Path("results", name))
-    return _computed(task, folder, interrupts, overwrite=args.overwrite, resume=args.resume)
+    default_name = Path(source).stem
+    if max_q is not None:
+        default_name += "-ladder"
+    folder = Folder(args.out or Path("results", default_name))
+    return _compute(task, folder, interrupts, overwrite=args.overwrite, resume=args.resume)
 
 
-def resume(args: Namespace, interrupts: Interrupts) -> int:
-    engine, folder = choose_engine(args.engine, None, args.petsc_options), Folder(args.folder)
+def resume_run(args: Namespace, interrupts: Interrupts) -> int:
+    """Do `torus resume`, and return the exit status. Collective."""
+    engine = choose_engine(args.engine, None, args.petsc_options)
     interrupts.listen()
+    folder = Folder(args.folder)
     with ending_together(engine.ranks):
         info = engine.ranks.on_root(lambda: folder.latest().read_info())
         if info["status"] in FINISHED:
             say(f"The run in {folder.shown} has already ended. {info['reason']}")
             return EXIT_STATUSES[info["status"]]
-        task = job_task(stored_job(info, folder.path), engine, info.get("ladder", {}).get("max_q"))
-    return _computed(replace(task, tables=info["job"]), folder, interrupts, resume=True)
+        job = stored_job(info, folder.path)
+        task = job_task(job, engine, info.get("ladder", {}).get("max_q"))
+    # This version may spell the job otherwise than the one that stored it. It is the same job.
+    task = replace(task, tables=info["job"])
+    return _compute(task, folder, interrupts, overwrite=False, resume=True)
 
 
-def _computed(task: Task, folder: Folder, interrupts: Interrupts, **mode: bool) -> int:
+def _job_source(args: Namespace) -> str | Path:
+    """Return the job as `read_job` takes it: a str may name an example, and a Path never does."""
+    if args.example is not None:
+        require_example(args.example)
+        return args.example
+    path = Path(args.job)
+    return path if path.is_file() else args.job
+
+
+def _compute(
+    task: Task, folder: Folder, interrupts: Interrupts, *, overwrite: bool, resume: bool
+) -> int:
+    """Run a task while showing its progress, and return the exit status."""
     with Display(task) as display:
-        run, ending = execute(task, folder, interrupts, display, **mode)
+        run, ending = execute(task, folder, interrupts, display, overwrite=overwrite, resume=resume)
     if limits := run.info.get("ladder", {}).get("limits"):
         show_limits(limits)
-    place, count = shlex.quote(folder.shown), len(run)
-    kept = f"{count} point{'s' * (count != 1)} in {run.info['timings']['total']:.1f} s"
+    _show_outcome(run, ending, folder)
+    return EXIT_STATUSES[run.status]
+
+
+def _show_outcome(run: Run, ending: Exception | None, folder: Folder) -> None:
+    """Say how the run ended, and what the user can do next."""
+    argument = shlex.quote(folder.shown)
+    work = f"{count_of(len(run), 'point')} in {run.info['timings']['total']:.1f} s"
     if run.status == "done":
-        say(f"{run.reason} {kept}.\nResults are in {folder.shown}. Next: torus report {place}")
+        say(f"{run.reason} {work}.\nResults are in {folder.shown}. Next: torus report {argument}")
     elif run.status == "stopped":
         complain(run.reason)
-        if count:
-            say(f"Stopped short after {kept}. What was computed is in {folder.shown}.")
-    elif run.reason.endswith(KEPT) and not awaits_resume(ending):
+        if len(run) > 0:
+            say(f"Stopped short after {work}. What was computed is in {folder.shown}.")
+    elif run.reason.endswith(EARLIER_RUN_KEPT) and not awaits_resume(ending):
         complain(run.reason)
     else:
-        complain(f"{run.reason} {kept} so far. Go on with: torus resume {place}")
-    return EXIT_STATUSES[run.status]
+        complain(f"{run.reason} {work} so far. Go on with: torus resume {argument}")

@@ -1,4 +1,8 @@
-"""A run's progress: a growing table with a live last line on a terminal, plain lines in a log."""
+"""A run's progress, as a table that grows by a row for each point.
+
+On a terminal, a *status line* below the table is rewritten in place as Newton's method iterates.
+A log gets a plain line now and then instead.
+"""
 
 import math
 import os
@@ -6,141 +10,207 @@ import shutil
 import sys
 import time
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from torus_solvers.parallel.launchers import launch
 
-from torus.cli.output import complain, say
-from torus.cli.petsc_options import unused_options
+from torus.cli.output import complain, count_of, say
+from torus.cli.petsc_options import unused_option_warnings
 from torus.jobs.running import Listener
 from torus.jobs.tasks import Task
 from torus.results.solution import Solution
 
-# Seconds between signs of life within one solve.
-TERMINAL_PAUSE, LOG_PAUSE = 0.1, 10.0
-BAR = 20
-DIAGNOSTICS = {
-    "mesh.q": ("q", 8, "d"),
-    "mesh.intervals": ("intervals", 9, "d"),
-    "error.estimate": ("error", 7, ".1e"),
-    "solver.newton": ("newton", 6, "d"),
-    "solver.krylov": ("krylov", 6, "d"),
+# The least time between updates of the status line. Nobody can read it faster.
+TERMINAL_PAUSE_SECONDS = 0.1
+# The least time between signs of life in a log, where every line stays.
+LOG_PAUSE_SECONDS = 10.0
+# Characters of the progress bar, which leave room for the text beside it in 80 columns.
+BAR_WIDTH = 20
+# A row shows no more of the changing quantities than this, to fit a terminal. branch.csv has all.
+MOST_QUANTITIES = 3
+
+_ERASE_LINE = "\r\x1b[K"
+
+
+class _ProgressColumn(NamedTuple):
+    """A right-aligned column of numbers, in which NaN is left blank."""
+
+    title: str
+    width: int
+    number_format: str
+
+    def cell(self, value: float) -> str:
+        text = "" if math.isnan(value) else format(value, self.number_format)
+        return text.rjust(self.width)
+
+
+# Columns go by their names in a solution's row.
+_Columns = dict[str, _ProgressColumn]
+
+_DIAGNOSTICS: _Columns = {
+    "mesh.q": _ProgressColumn("q", 8, "d"),
+    "mesh.intervals": _ProgressColumn("intervals", 9, "d"),
+    "error.estimate": _ProgressColumn("error", 7, ".1e"),
+    "solver.newton": _ProgressColumn("newton", 6, "d"),
+    "solver.krylov": _ProgressColumn("krylov", 6, "d"),
 }
+# A narrow terminal loses these, the least telling first.
+_DISPENSABLE = ("solver.krylov", "solver.newton", "mesh.intervals")
 
 
 class Display(Listener):
+    """The listener that prints a run's progress. Leaving its context erases the status line."""
+
     def __init__(self, task: Task) -> None:
         self._task = task
-        # A launcher gives its ranks a terminal even when its own output goes to a log.
-        direct = launch().launcher is None
-        self._live = direct and sys.stdout.isatty() and os.environ.get("TERM") != "dumb"
-        self._began = self._spoke = time.monotonic()
-        self._heading, self._open_line = "", False
-        self._origin: float | None = None
-        self._share: float | None = None
+        self._on_terminal = _writes_to_terminal()
+        self._start_time = time.monotonic()
+        self._last_output_time = self._start_time
+        self._heading = ""
+        self._shows_status = False
+        self._first_value: float | None = None
+        self._share_done: float | None = None
 
     def __enter__(self) -> Self:
-        self._status("Starting. The first run of a model compiles it.")
+        self._set_status("Starting. The first run of a model compiles it.")
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._status("")
-
-    def _status(self, text: str) -> None:
-        if self._live and (text or self._open_line):
-            say("\r\x1b[K" + text[: shutil.get_terminal_size().columns - 1], end="")
-            self._open_line = bool(text)
-
-    def _line(self, text: str) -> None:
-        self._status("")
-        say(text)
-        self._spoke = time.monotonic()
+        self._set_status("")
 
     def iterate(self, steps: int, residual: float) -> None:
         now = time.monotonic()
-        if now - self._spoke < (TERMINAL_PAUSE if self._live else LOG_PAUSE):
+        pause = TERMINAL_PAUSE_SECONDS if self._on_terminal else LOG_PAUSE_SECONDS
+        if now - self._last_output_time < pause:
             return
-        text = f"Newton step {steps}, residual {residual:.1e}, {now - self._began:.0f} s"
-        if not self._live:
-            return self._line(f"  ... {text}")
-        if self._share is not None:
-            text = f"[{'#' * round(BAR * self._share):.<{BAR}}] {self._share:4.0%}  {text}"
-        self._status(text)
-        self._spoke = now
+        text = f"Newton step {steps}, residual {residual:.1e}, {now - self._start_time:.0f} s"
+        if not self._on_terminal:
+            self._print_line(f"  ... {text}")
+            return
+        if self._share_done is not None:
+            text = f"{_progress_bar(self._share_done)}  {text}"
+        self._set_status(text)
+        self._last_output_time = now
 
     def point(self, solution: Solution) -> None:
-        way, names = self._task.continuation, self._moving(solution)
-        self._row("step", solution, names, ".10g", 14)
-        if way is not None:
-            value = solution.values[way.vary]
-            if self._origin is None:
-                self._origin = solution.discrete.system.stages.values.get(way.vary, value)
-            share = max(
-                (value - self._origin) / (end - self._origin or math.inf) for end in way.ends
-            )
-            self._share = min(max(0.0, share), 1.0)
+        names = self._changing_quantities(solution)
+        quantities = _quantity_columns(names, least_width=14, number_format=".10g")
+        label = f"{solution.type} {solution.criticality}"
+        self._print_row(solution, "step", quantities, label)
+        self._update_share_done(solution)
 
     def turn(self, start: Solution) -> None:
-        self._line("Now the other way. The steps above are stored in reverse order.")
+        self._print_line("Now the other way. The steps above are stored in reverse order.")
         self.point(start)
 
     def rung(self, solution: Solution) -> None:
-        names = self._moving(solution)
-        slopes = [name for name in solution.row if name.startswith("d(")]
-        chosen = [name for name in slopes if any(name.endswith(f"/d({to})") for to in names)]
-        self._row("rung", solution, [*names, *(chosen or slopes)[:1]], ".13g", 17)
-        self._share = None
+        names = self._changing_quantities(solution)
+        # One sensitivity shows how they converge: if there is one, that to a quantity in the table.
+        sensitivities = [name for name in solution.row if name.startswith("d(")]
+        endings = tuple(f"/d({name})" for name in names)
+        preferred = [name for name in sensitivities if name.endswith(endings)]
+        names += (preferred or sensitivities)[:1]
+        # Rungs differ only in their late digits.
+        quantities = _quantity_columns(names, least_width=17, number_format=".13g")
+        self._print_row(solution, "rung", quantities, label=None)
+        self._share_done = None
 
     def warning(self, message: str) -> None:
-        self._status("")
+        self._set_status("")
         complain(f"warning: {message}")
 
     def remarks(self) -> list[str]:
-        return unused_options(self._task.engine)
+        return unused_option_warnings(self._task.engine)
 
-    def _moving(self, solution: Solution) -> list[str]:
-        """The first few of the quantities that change, with the varied one first."""
-        way, stages = self._task.continuation, solution.discrete.system.stages
-        names = [way.vary] if way and solution.type != "rung" else []
-        known = dict.fromkeys([*names, *stages.unknowns, *stages.monitors])
-        return [name for name in known if not name.startswith("unfolding.")][:3]
+    def _changing_quantities(self, solution: Solution) -> list[str]:
+        """Return the first few unknowns and monitors. On a branch, the varied quantity leads."""
+        stages = solution.discrete.system.stages
+        names = [*stages.unknowns, *stages.monitors]
+        if self._task.varied is not None and solution.type != "rung":
+            names.insert(0, self._task.varied)
+        distinct = [name for name in dict.fromkeys(names) if not name.startswith("unfolding.")]
+        return distinct[:MOST_QUANTITIES]
 
-    def _row(
-        self, counter: str, solution: Solution, names: list[str], form: str, wide: int
+    def _update_share_done(self, solution: Solution) -> None:
+        """Note how far the varied quantity has come towards an end, from 0 to 1."""
+        continuation = self._task.continuation
+        if continuation is None:
+            return
+        value = solution.values[continuation.vary]
+        if self._first_value is None:
+            # A resumed run begins midway, but the stages still have the job's own value.
+            self._first_value = solution.discrete.system.stages.values.get(continuation.vary, value)
+        spans = [end - self._first_value for end in continuation.ends]
+        shares = [(value - self._first_value) / span for span in spans if span != 0]
+        self._share_done = min(max([0.0, *shares]), 1.0)
+
+    def _print_row(
+        self, solution: Solution, counter_title: str, quantities: _Columns, label: str | None
     ) -> None:
+        """Print a solution's row, below a new heading if the columns have changed.
+
+        `label` fills a last column, "type". With None there is no such column.
+        """
         row = solution.row
-        columns = {"point.step": (counter, 4, "d")}
-        columns |= {name: (name, max(wide, len(name)), form) for name in names}
-        columns |= {name: column for name, column in DIAGNOSTICS.items() if name in row}
-        if self._live:
-            _fit(columns, shutil.get_terminal_size().columns - len("  start"))
-        heading = " ".join(f"{title:>{width}}" for title, width, _ in columns.values())
-        kind = f"{solution.type} {solution.criticality}" * (counter == "step")
+        columns = {"point.step": _ProgressColumn(counter_title, 4, "d"), **quantities}
+        columns |= {name: column for name, column in _DIAGNOSTICS.items() if name in row}
+        if self._on_terminal:
+            _drop_columns_to_fit(columns, shutil.get_terminal_size().columns - len("  start"))
+        heading = " ".join(column.title.rjust(column.width) for column in columns.values())
         if heading != self._heading:
-            self._line(self._introduction() + heading + "  type" * (counter == "step"))
+            lead = "\n" if self._heading else self._introduction()
+            type_title = "" if label is None else "  type"
+            self._print_line(lead + heading + type_title)
             self._heading = heading
-        cells = (
-            f"{'' if math.isnan(row[name]) else format(row[name], form):>{width}}"
-            for name, (_, width, form) in columns.items()
-        )
-        self._line(f"{' '.join(cells)}  {kind}".rstrip())
+        cells = " ".join(column.cell(row[name]) for name, column in columns.items())
+        self._print_line(f"{cells}  {label or ''}".rstrip())
 
     def _introduction(self) -> str:
-        if self._heading:
-            return "\n"
-        engine, size = self._task.engine, self._task.engine.ranks.size
+        engine = self._task.engine
         kind = self._task.tables["solve"]["object"].capitalize()
-        return f"{kind}, on the engine {engine.name} with {size} rank{'s' * (size > 1)}\n"
+        return f"{kind}, on the engine {engine.name} with {count_of(engine.ranks.size, 'rank')}\n"
+
+    def _print_line(self, text: str) -> None:
+        """Print a line that stays, in the place of the status line."""
+        self._set_status("")
+        say(text)
+        self._last_output_time = time.monotonic()
+
+    def _set_status(self, text: str) -> None:
+        """Replace the status line on a terminal. An empty text erases it."""
+        if self._on_terminal and (text or self._shows_status):
+            # A line that wraps could not be erased.
+            room = shutil.get_terminal_size().columns - 1
+            say(_ERASE_LINE + text[:room], end="")
+            self._shows_status = bool(text)
 
 
-def _fit(columns: dict[str, tuple[str, int, str]], room: int) -> None:
-    """Drop the least telling columns until a row no longer wraps."""
-    for name in ("solver.krylov", "solver.newton", "mesh.intervals"):
-        if sum(width + 1 for _, width, _ in columns.values()) > room:
+def _writes_to_terminal() -> bool:
+    # A launcher gives its ranks a terminal even when its own output goes to a log.
+    is_launched = launch().launcher is not None
+    return not is_launched and sys.stdout.isatty() and os.environ.get("TERM") != "dumb"
+
+
+def _progress_bar(share: float) -> str:
+    filled = "#" * round(BAR_WIDTH * share)
+    return f"[{filled.ljust(BAR_WIDTH, '.')}] {share:4.0%}"
+
+
+def _quantity_columns(names: list[str], least_width: int, number_format: str) -> _Columns:
+    return {
+        name: _ProgressColumn(name, max(least_width, len(name)), number_format) for name in names
+    }
+
+
+def _drop_columns_to_fit(columns: _Columns, room: int) -> None:
+    """Remove dispensable columns in place, until a row has at most `room` characters."""
+    for name in _DISPENSABLE:
+        if sum(column.width + 1 for column in columns.values()) > room:
             columns.pop(name, None)
 
 
 def show_limits(limits: Mapping[str, Mapping[str, Any]]) -> None:
+    """Print the table of a ladder's limits as q → ∞, which are given as run.json has them."""
     width = max(map(len, [*limits, "quantity"]))
     say(f"\n{'quantity':{width}} {'limit':>21} {'uncertainty':>11}")
     for name, limit in limits.items():

@@ -4,25 +4,40 @@ import ctypes
 
 from torus_solvers.linear.engines.base import Engine
 
-# PETSc reads these only when it shuts down.
+# PETSc reads the options that start so only when it shuts down, so they seem unused until then.
 READ_AT_EXIT = (
-    *("log_", "options_", "malloc_", "memory_", "objects_dump", "citations"),
-    *("get_total_flops", "mpidump", "x_virtual", "nox", "python", "no_signal_handler"),
+    "log_",
+    "options_",
+    "malloc_",
+    "memory_",
+    "objects_dump",
+    "citations",
+    "get_total_flops",
+    "mpidump",
+    "x_virtual",
+    "nox",
+    "python",
+    "no_signal_handler",
 )
 
 
-def unused_options(engine: Engine) -> list[str]:
-    """A warning for each option that nothing has read. Ask after the first linear solve."""
+def unused_option_warnings(engine: Engine) -> list[str]:
+    """Return a warning for each PETSc option that nothing has read.
+
+    Call this after the first linear solve, since a solver reads its options when it is set up.
+    """
     if engine.name != "petsc":
         return []
     from petsc4py import PETSc
 
-    # Older petsc4py does not wrap PetscOptionsUsed.
-    was_used = getattr(ctypes.CDLL(PETSc.__file__), "PetscOptionsUsed", None)
+    # Older petsc4py does not wrap PetscOptionsUsed, so it is called in the C library.
+    options_used = getattr(ctypes.CDLL(PETSc.__file__), "PetscOptionsUsed", None)
+    if options_used is None:
+        return []
     warnings = []
-    for name in PETSc.Options().getAll() if was_used else ():
-        used = ctypes.c_int(0)
-        was_used(None, name.encode(), ctypes.byref(used))  # type: ignore[misc]
-        if not used.value and not name.startswith(READ_AT_EXIT):
+    for name in PETSc.Options().getAll():
+        was_used = ctypes.c_int(0)
+        options_used(None, name.encode(), ctypes.byref(was_used))
+        if not was_used.value and not name.startswith(READ_AT_EXIT):
             warnings.append(f"PETSc has not used the option -{name}. Check its spelling.")
     return warnings

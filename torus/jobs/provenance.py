@@ -1,4 +1,7 @@
-"""What run.json records of the software and the machine."""
+"""What run.json records of a run's origin: its job, the software, the engine and the ranks.
+
+An *attempt* is one start or resume of a run. run.json lists them all.
+"""
 
 import platform
 import sys
@@ -13,23 +16,70 @@ from torus.jobs.tasks import Task
 from torus.storage.folder import RUN_FORMAT
 from torus.version import __version__
 
-PACKAGES = ("numpy", "scipy", "numba", "h5py")
-OWN_KEYS = (
-    *("format", "format_version", "status", "reason", "cause", "points", "started", "engine"),
-    *("ranks", "versions", "source", "job", "warnings", "timings", "attempts", "ladder"),
+RECORDED_PACKAGES = ("numpy", "scipy", "numba", "h5py")
+# Any other key of run.json is a detail of why the run stopped.
+STANDARD_KEYS = (
+    "format",
+    "format_version",
+    "status",
+    "reason",
+    "cause",
+    "points",
+    "started",
+    "engine",
+    "ranks",
+    "versions",
+    "source",
+    "job",
+    "warnings",
+    "timings",
+    "attempts",
+    "ladder",
 )
-"""Any other key of run.json is a detail of why the run stopped."""
 
 
-def _version(package: str) -> str:
-    # The metadata take milliseconds to find and parse.
-    return getattr(sys.modules.get(package), "__version__", None) or metadata.version(package)
+def initial_info(task: Task) -> dict[str, Any]:
+    """Return the content of run.json for a task that starts now."""
+    attempt = _describe_attempt(task.engine)
+    info = {
+        "format": RUN_FORMAT,
+        "format_version": FORMAT_VERSION,
+        "status": "running",
+        "reason": "",
+        "cause": None,
+        "points": 0,
+        **attempt,
+        "source": "python" if task.job is None else "job",
+        "job": task.tables,
+        "warnings": [],
+        "timings": dict.fromkeys(("total", "start", "solve", "storage"), 0.0),
+        "attempts": [attempt],
+    }
+    if task.max_q is not None:
+        info["ladder"] = {"max_q": task.max_q, "branch_done": False}
+    return info
 
 
-def attempt(engine: Engine) -> dict[str, Any]:
-    """Of one start or resume."""
+def changes_on_resume(info: dict[str, Any], engine: Engine) -> dict[str, Any]:
+    """Return the keys of run.json that change when the run with this `info` is resumed now."""
+    attempt = _describe_attempt(engine)
+    return {
+        "engine": attempt["engine"],
+        "ranks": attempt["ranks"],
+        "versions": attempt["versions"],
+        "status": "running",
+        "reason": "",
+        "attempts": [*info.get("attempts", ()), attempt],
+        # The points to come are written in the present format.
+        "format_version": FORMAT_VERSION,
+    }
+
+
+def _describe_attempt(engine: Engine) -> dict[str, Any]:
+    """Return the time, the engine, the ranks and the versions of an attempt that begins now."""
     versions = {"torus": __version__, "python": platform.python_version()}
-    versions |= {name: _version(name) for name in PACKAGES} | engine.versions()
+    versions |= {package: _version(package) for package in RECORDED_PACKAGES}
+    versions |= engine.versions()
     return {
         "started": datetime.now(UTC).isoformat(timespec="seconds"),
         "engine": engine.name,
@@ -38,21 +88,6 @@ def attempt(engine: Engine) -> dict[str, Any]:
     }
 
 
-def first_info(task: Task) -> dict[str, Any]:
-    now = attempt(task.engine)
-    ladder = {} if task.max_q is None else {"ladder": {"max_q": task.max_q, "branch_done": False}}
-    return {
-        "format": RUN_FORMAT,
-        "format_version": FORMAT_VERSION,
-        "status": "running",
-        "reason": "",
-        "cause": None,
-        "points": 0,
-        **now,
-        "source": "python" if task.job is None else "job",
-        "job": task.tables,
-        "warnings": [],
-        "timings": dict.fromkeys(("total", "start", "solve", "storage"), 0.0),
-        "attempts": [now],
-        **ladder,
-    }
+def _version(package: str) -> str:
+    # A loaded module is asked first, since the metadata take milliseconds to find and parse.
+    return getattr(sys.modules.get(package), "__version__", None) or metadata.version(package)

@@ -1,4 +1,8 @@
-"""From a job file to a checked `Job`."""
+"""From a job file to a checked `Job`.
+
+Every refusal of a job's content starts with the key that it is about, as in "solve.q: ...". From
+that key `read_job` finds the line, and puts it in front.
+"""
 
 import dataclasses
 import os
@@ -9,16 +13,15 @@ from typing import Any
 
 from torus_solvers.errors import InputError
 
-from torus.formats.array_files import split_array_name
-from torus.formats.names import find, shown, suggestion
+from torus.formats.names import shown, suggestion
 from torus.formats.text import decode, read_bytes, require_decoded
 from torus.invariants.kinds import OBJECTS
 from torus.jobs import toml
-from torus.jobs.examples import EXAMPLE_ARRAY, example_names, example_text
+from torus.jobs.examples import example_names, example_text
+from torus.jobs.model_tables import read_model
 from torus.jobs.overrides import apply_override
-from torus.jobs.python_models import load_model, split_reference
-from torus.models import Model, declarations
-from torus.settings import readers as keys
+from torus.jobs.paths import absolute_path
+from torus.settings import readers
 from torus.settings.jobs import settled
 from torus.settings.tables import (
     MODEL_KEYS,
@@ -28,188 +31,156 @@ from torus.settings.tables import (
     StartSettings,
 )
 
+# Bytes. A larger file is data that was named by mistake, and is not parsed.
 LARGEST_JOB_FILE = 2**20
 
-_TABLES: dict[str, Any] = {
-    "solve": SolveSettings,
-    "start": StartSettings,
-    "continuation": ContinuationSettings,
+
+def _field_names(settings: Any) -> tuple[str, ...]:
+    return tuple(field.name for field in dataclasses.fields(settings))
+
+
+_KEYS_OF_TABLES = {
+    "model": MODEL_KEYS,
+    "solve": _field_names(SolveSettings),
+    "start": _field_names(StartSettings),
+    "continuation": _field_names(ContinuationSettings),
 }
-_KEYS = {"model": MODEL_KEYS} | {
-    name: tuple(field.name for field in dataclasses.fields(kind)) for name, kind in _TABLES.items()
-}
-_TOP_LEVEL = ("title", "model", "arrays", "parameters", "monitors", *_TABLES)
+# The keys of these tables are names that the user chooses.
+_TABLES_OF_NAMES = ("arrays", "parameters", "monitors")
+_TOP_LEVEL_KEYS = ("title", "model", *_TABLES_OF_NAMES, "solve", "start", "continuation")
 
 
 def read_job(source: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Job:
     """Read a job file, or a built-in example if `source` is a str that names one.
 
-    Each override is "key=value". A mistake raises InputError with its file, line and key.
+    Each override is "key=value". A mistake raises InputError with its file, line and key. This
+    runs the job's `model.python` file, if it has one.
     """
     where = os.fspath(source)
-    if isinstance(source, str) and source in example_names():
-        text, folder = example_text(source), Path.cwd()
-    else:
-        path = Path(source)
-        if not os.path.lexists(path) and path.name == where and not path.suffix:
-            raise InputError(
-                f"There is no job file or example {shown(where)}. "
-                + suggestion(where, example_names())
-            )
-        text, folder = decode(read_bytes(path, LARGEST_JOB_FILE), where), path.absolute().parent
+    text, folder = _read_source(source)
     tables = toml.load(text, where)
-    written = tables.get("parameters")
-    declared = set(written) if isinstance(written, dict) else set()
-    changed = [apply_override(tables, override) for override in overrides]
+    parameters = tables.get("parameters")
+    file_parameters = set(parameters) if isinstance(parameters, dict) else set()
+    overridden = [apply_override(tables, override) for override in overrides]
+    # Whoever shortens the range from the command line does not mean to keep every mark.
+    sets_marks = "continuation" in overridden or "continuation.marks" in overridden
+    trim_marks = bool(overridden) and not sets_marks
     try:
-        # Whoever shortens the range from the command line does not mean to keep every mark.
-        trim_marks = bool(changed) and not {"continuation", "continuation.marks"} & set(changed)
-        return _job(tables, folder, declared, trim_marks)
+        return _build_job(tables, folder, file_parameters, trim_marks)
     except InputError as error:
-        place = _place(str(error), where, toml.key_lines(text), changed)
+        place = _place_of_mistake(str(error), where, toml.key_lines(text), overridden)
         raise InputError(f"{place}{error}") from error.__cause__
 
 
 def job_from_tables(tables: Mapping[str, Any], folder: Path | None = None) -> Job:
-    """The job with these tables, such as `Job.resolved` gives. This runs a `model.python` file."""
-    keys.require_table(tables, "job")
-    return _job(tables, folder or Path.cwd(), None, False)
+    """Return the job that has these tables, such as `Job.resolved` gives.
+
+    Paths are relative to `folder`, by default the working one. This runs a `model.python` file.
+    """
+    readers.require_table(tables, "job")
+    return _build_job(tables, folder or Path.cwd(), file_parameters=None, trim_marks=False)
 
 
-def _place(message: str, where: str, lines: Mapping[str, int], changed: Collection[str]) -> str:
-    """Every message starts with the key that it is about."""
+def _read_source(source: str | os.PathLike[str]) -> tuple[str, Path]:
+    """Return the text of a job file or an example, and the folder that its paths start from."""
+    if isinstance(source, str) and source in example_names():
+        return example_text(source), Path.cwd()
+    where = os.fspath(source)
+    path = Path(source)
+    is_bare_name = path.name == where and not path.suffix
+    if is_bare_name and not os.path.lexists(path):
+        advice = suggestion(where, example_names())
+        raise InputError(f"There is no job file or example {shown(where)}. {advice}")
+    text = decode(read_bytes(path, LARGEST_JOB_FILE), where)
+    return text, path.absolute().parent
+
+
+def _place_of_mistake(
+    message: str, where: str, lines: Mapping[str, int], overridden: Collection[str]
+) -> str:
+    """Return the words to put before a message: its key's file and line, or that it was --set."""
     key = re.split(r"[:,]", message, maxsplit=1)[0]
-    if any(re.match(rf"{re.escape(name)}($|[.\[])", key) for name in changed):
+    if any(key == name or key.startswith((f"{name}.", f"{name}[")) for name in overridden):
         return "--set "
+    # A key that is missing has no line, but the table that lacks it may have one.
     while key and key not in lines:
-        key = key[: max(key.rfind("."), key.rfind("["), 0)]
+        end_of_parent = max(key.rfind("."), key.rfind("["), 0)
+        key = key[:end_of_parent]
     if key:
         return f"{where}, line {lines[key]}: "
-    return f"{where} with --set: " if changed else f"{where}: "
+    return f"{where} with --set: " if overridden else f"{where}: "
 
 
-def _job(
-    tables: Mapping[str, Any], folder: Path, declared: Collection[str] | None, trim_marks: bool
+def _build_job(
+    tables: Mapping[str, Any],
+    folder: Path,
+    file_parameters: Collection[str] | None,
+    trim_marks: bool,
 ) -> Job:
+    """Check each table, and then the tables against each other.
+
+    `file_parameters` is explained at `read_model`. With `trim_marks`, marks beyond the range of
+    the continuation are dropped and not refused.
+    """
     _require_known_keys(tables)
     for name in ("model", "start"):
         if name not in tables:
             raise InputError(f"{name}: this table is missing. `torus example` has jobs to copy.")
-    model = _model(tables, folder, declared)
-    solve = dict(tables.get("solve", {}))
-    if model.kind == "map":
-        solve.setdefault("object", OBJECTS["map"][0])
-    elif "object" not in solve:
-        raise InputError(
-            'solve.object: this key is missing. For a flow, use "orbit", "torus" or "equilibrium".'
-        )
-    start = keys.read_table(StartSettings, tables["start"], "start")
-    start = dataclasses.replace(
-        start,
-        file=start.file and _absolute(start.file, folder),
-        run=start.run and _absolute(start.run, folder),
-    )
+    model = read_model(tables, folder, file_parameters)
+    solve_table = _with_object(tables.get("solve", {}), model.kind)
+    start = _read_start(tables["start"], folder)
     continuation = None
     if "continuation" in tables:
-        continuation = keys.read_table(ContinuationSettings, tables["continuation"], "continuation")
-    job = Job(
-        model=model,
-        solve=keys.read_table(SolveSettings, solve, "solve"),
-        start=start,
-        continuation=continuation,
-        title=keys.text(tables["title"], "title") if "title" in tables else None,
-    )
+        continuation = readers.read_table(
+            ContinuationSettings, tables["continuation"], "continuation"
+        )
+    solve = readers.read_table(SolveSettings, solve_table, "solve")
+    title = readers.text(tables["title"], "title") if "title" in tables else None
+    job = Job(model=model, solve=solve, start=start, continuation=continuation, title=title)
     return settled(job, trim_marks)
 
 
-def _require_known_keys(tables: Mapping[str, Any]) -> None:
-    for table, known in {"": _TOP_LEVEL, **_KEYS}.items():
-        given = tables.get(table, {}) if table else tables
-        keys.require_table(given, table)
-        for name in given:
-            homes = [f"in [{other}]" for other in _KEYS if name in _KEYS[other]]
-            homes += ["above the first table"] * (name == "title")
-            if name not in known and homes:
-                place = f"{table}.{name}".lstrip(".")
-                raise InputError(f"{place}: this key belongs {' or '.join(homes)}.")
-        keys.require_known(given, known, table)
-    for table in ("arrays", "parameters", "monitors"):
-        keys.require_table(tables.get(table, {}), table)
-        require_decoded("".join(tables.get(table, {})), table)
-
-
-def _absolute(path: Path, folder: Path) -> Path:
-    written = os.path.expanduser(path)
-    if not os.path.lexists(folder / written):
-        written = written.replace("\\", "/")
-    return Path(os.path.realpath(folder / written))
-
-
-def _model(tables: Mapping[str, Any], folder: Path, declared: Collection[str] | None) -> Model:
-    table = dict(tables["model"])
-    parameters = tables.get("parameters", {})
-    monitors = declarations.table(tables.get("monitors", {}), "monitors", declarations.text)
-    require_decoded(str(table), "model")
-    if "kind" in table:
-        table["kind"] = keys.choice(*OBJECTS)(table["kind"], "model.kind")
-    arrays = {
-        name: _located(given, folder, name) for name, given in tables.get("arrays", {}).items()
-    }
-    if "python" in table:
-        for name in arrays if declared is not None else ():
-            raise InputError(f"arrays.{name}: model.python gives the whole model, with its arrays.")
-        return _python_model(table, parameters, monitors, folder, declared is not None)
-    for name in ("kind", "state", "equations"):
-        if name not in table and not (name == "state" and isinstance(table.get("equations"), dict)):
-            raise InputError(f"model.{name}: this key is missing.")
-    if declared is not None:
-        parameters = _matched(
-            parameters, declared, str([*table.values(), *monitors.values(), tables["start"]])
+def _with_object(solve_table: Mapping[str, Any], model_kind: str) -> dict[str, Any]:
+    """Return the [solve] table with its key `object`, which only a map may leave out."""
+    table = dict(solve_table)
+    if model_kind == "map":
+        table.setdefault("object", OBJECTS["map"][0])
+    elif "object" not in table:
+        raise InputError(
+            'solve.object: this key is missing. For a flow, use "orbit", "torus" or "equilibrium".'
         )
-    given = {"model": table, "arrays": arrays, "parameters": parameters, "monitors": monitors}
-    return Model.from_description(given)
+    return table
 
 
-def _located(array: Any, folder: Path, key: str) -> Any:
-    if not isinstance(array, str):
-        return array
-    if array.startswith(EXAMPLE_ARRAY):
-        from torus.jobs.examples.arrays import example_array
-
-        return example_array(array, f"arrays.{key}")
-    file, name = (array, None) if os.path.exists(folder / array) else split_array_name(array)
-    return f"{_absolute(Path(file), folder)}:{name}" if name else _absolute(Path(file), folder)
+def _read_start(table: Mapping[str, Any], folder: Path) -> StartSettings:
+    """Read the [start] table, and make its paths absolute."""
+    start = readers.read_table(StartSettings, table, "start")
+    file = absolute_path(start.file, folder) if start.file else None
+    run = absolute_path(start.run, folder) if start.run else None
+    return dataclasses.replace(start, file=file, run=run)
 
 
-def _python_model(
-    table: Mapping[str, Any],
-    parameters: Mapping[str, Any],
-    monitors: Mapping[str, str],
-    folder: Path,
-    match_names: bool,
-) -> Model:
-    for name in sorted(table.keys() - {"python", "kind", "state"}):
-        raise InputError(f"model.{name}: model.python gives the whole model. Leave this key out.")
-    file, name = split_reference(str(keys.path(table["python"], "model.python")))
-    file = _absolute(file, folder)
-    model, source = load_model(file, name)
-    if table.get("kind", model.kind) != model.kind:
-        raise InputError(f"model.kind: the model in {file.name} is a {model.kind}.")
-    if declarations.states(table.get("state", model.state)) != model.state:
-        raise InputError(f"model.state: the model in {file.name} has {list(model.state)}.")
-    if match_names:
-        parameters = _matched(parameters, model.parameters, " ".join([source, *monitors.values()]))
-    return model._extended(parameters, monitors, f"{file}:{name}")
+def _require_known_keys(tables: Mapping[str, Any]) -> None:
+    """Raise InputError for an unknown or misplaced key, or a value where a table belongs."""
+    _require_keys_among(tables, _TOP_LEVEL_KEYS, "")
+    for table_name, known_keys in _KEYS_OF_TABLES.items():
+        _require_keys_among(tables.get(table_name, {}), known_keys, table_name)
+    for table_name in _TABLES_OF_NAMES:
+        table = tables.get(table_name, {})
+        readers.require_table(table, table_name)
+        require_decoded("".join(table), table_name)
 
 
-def _matched(parameters: Mapping[str, Any], known: Collection[str], uses: str) -> dict[str, Any]:
-    """Refuse a new parameter that nothing uses: it is a typo that would leave the old value."""
-    matched = {}
-    words = set(re.findall(r"\w+", uses))
-    for name, value in parameters.items():
-        if (found := find(name, known)) is None and name not in words:
-            raise InputError(
-                f"parameters.{name}: the model has no such parameter. {suggestion(name, known)}"
-            )
-        matched[found or name] = value
-    return matched
+def _require_keys_among(table: Any, known_keys: tuple[str, ...], table_name: str) -> None:
+    """Refuse the other keys of one table. The top level has the empty name."""
+    readers.require_table(table, table_name)
+    for key in table:
+        if key in known_keys:
+            continue
+        homes = [f"in [{name}]" for name, keys in _KEYS_OF_TABLES.items() if key in keys]
+        if key == "title":
+            homes.append("above the first table")
+        if homes:
+            dotted_key = f"{table_name}.{key}" if table_name else key
+            raise InputError(f"{dotted_key}: this key belongs {' or '.join(homes)}.")
+    readers.require_known(table, known_keys, table_name)

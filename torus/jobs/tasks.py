@@ -13,7 +13,7 @@ from torus.builders.problem import Problem, recorded
 from torus.formats.hdf5 import StoredFile
 from torus.formats.text import plain
 from torus.invariants.kinds import LARGEST_Q
-from torus.jobs import building
+from torus.jobs.building import problem_of
 from torus.jobs.reading import job_from_tables
 from torus.results.solution import Solution
 from torus.settings.tables import WAY_KEYS, ContinuationSettings, Job
@@ -24,14 +24,22 @@ from torus.storage.folder import Folder
 
 @dataclass(frozen=True)
 class Task:
+    """A problem to solve or to follow, and perhaps a ladder to climb from its last point.
+
+    Constructing it raises InputError if the ladder is impossible.
+    """
+
     engine: Engine
     tables: Mapping[str, Any]
     """What run.json records as the job."""
     job: Job | None
+    """None for a problem that was built in Python."""
     code: Code
-    problem: Callable[[Solution | None, Callable[[str], None]], Problem]
-    """Given a stored point of the branch, it need not make its start again. It may warn."""
+    """The user's functions, which stored points cannot hold."""
+    build_problem: Callable[[Solution | None, Callable[[str], None]], Problem]
+    """Takes a stored point to use in place of the start, or None, and a receiver of warnings."""
     continuation: ContinuationSettings | None
+    """None for a single solve."""
     max_q: int | None = None
     """The top of the ladder, if there is one."""
 
@@ -47,31 +55,52 @@ class Task:
                 f"max-q: expected a whole number from 2 to {LARGEST_Q:,}, not {self.max_q!r}."
             )
 
+    @property
+    def varied(self) -> str | None:
+        """The name of the quantity that the continuation varies, if there is one."""
+        return self.continuation.vary if self.continuation else None
+
 
 def job_task(job: Job, engine: Engine, max_q: int | None = None) -> Task:
+    """Return the task of a job. Its problem is built only once the task runs."""
     return Task(
-        engine,
-        plain(job.resolved(), strict=True),
-        job,
-        Code(job.model),
-        lambda guess, warn: building.problem_of(job, engine, guess, warn),
-        job.continuation,
-        max_q,
+        engine=engine,
+        tables=plain(job.resolved(), strict=True),
+        job=job,
+        code=Code(job.model),
+        build_problem=lambda guess, warn: problem_of(job, engine, guess, warn),
+        continuation=job.continuation,
+        max_q=max_q,
     )
 
 
-def problem_task(problem: Problem, way: ContinuationSettings | None, max_q: int | None) -> Task:
+def problem_task(
+    problem: Problem, continuation: ContinuationSettings | None, max_q: int | None
+) -> Task:
+    """Return the task of a problem that was built in Python."""
     engine, tables, code = recorded(problem)
-    if way is not None:
-        given = {key: getattr(way, key) for key in WAY_KEYS}
-        tables["continuation"] = {k: x for k, x in given.items() if x is not None} | {
-            "store": way.store
+    if continuation is not None:
+        settings = {key: getattr(continuation, key) for key in (*WAY_KEYS, "store")}
+        tables["continuation"] = {
+            key: value for key, value in settings.items() if value is not None
         }
-    return Task(engine, plain(tables, True), None, code, lambda *_: problem, way, max_q)
+    return Task(
+        engine=engine,
+        tables=plain(tables, strict=True),
+        job=None,
+        code=code,
+        build_problem=lambda guess, warn: problem,
+        continuation=continuation,
+        max_q=max_q,
+    )
 
 
 def stored_job(info: Mapping[str, Any], folder: Path) -> Job:
-    """The job of a run. This runs its `model.python`, so only a command of the user's may ask."""
+    """Return the job of the run in `folder`, whose run.json is `info`. Not collective.
+
+    This runs the job's `model.python`, so only a command of the user's may ask for it. Raises
+    InputError if the run was made from a problem in Python, or if its job is no longer valid.
+    """
     if info.get("source") != "job":
         raise InputError(
             f"The run in {folder} was made by a Python script, and only that script has its "

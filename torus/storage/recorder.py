@@ -1,12 +1,18 @@
-"""Writes a run as it goes, in an order that leaves it resumable wherever it is killed.
+"""Writing a run as it goes, in an order that leaves it resumable wherever it is killed.
 
-A point's file precedes its row, and a checkpoint follows the rows that it counts. A resume drops
-what lies beyond the checkpoint, and computes it again. Every method is collective.
+A point's file precedes its row, and a checkpoint follows the rows that it counts. A *checkpoint*
+is the state from which the continuation goes on. The newest two are kept, in case one is damaged.
+A resume drops what lies beyond the checkpoint, and computes it again.
+
+Every point gets a row. Unless all points are to be stored, the files that remain are those of the
+first point, of the *typed* points (such as folds and marks), and of the points at the checkpoints
+or at the end. A *rung* is a point of a ladder, and is always stored.
 """
 
 import time
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, TypeVar
 
 from torus_solvers.linear.engines.base import Engine
@@ -20,215 +26,298 @@ from torus.storage.code import Code
 from torus.storage.folder import Folder, PointSeries
 from torus.storage.table import Row
 
-# The share of a run's time that checkpoints may take.
+# The share of a run's time that checkpoints may take. Where points are quick to compute, a
+# checkpoint after each of them would be most of the work.
 CHECKPOINT_SHARE = 0.1
 
-Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 class Recorder:
+    """The writer of one run's files, in a folder that rank 0 has claimed.
+
+    `info` is the content of run.json, `rows` and `rungs` are the tables of the branch and of the
+    ladder, and `last` is the branch's newest point. All ranks hold them. Every method but
+    `charge_time` and `note_warning` is collective.
+    """
+
     def __init__(
         self, folder: Folder, engine: Engine, info: dict[str, Any], store_all: bool
     ) -> None:
-        self.folder, self.engine, self.info = folder, engine, info
+        self.folder = folder
+        self.engine = engine
+        self.info = info
         self.rows: list[Row] = []
         self.rungs: list[Row] = []
         self.last: Solution | None = None
         self._store_all = store_all
-        self._unsaved_point = False
+        self._last_is_unsaved = False
         self._unsaved_state: BranchState | None = None
-        self._checkpointed: list[int] = []
-        self._due, self._clock = 0.0, time.monotonic()
+        self._checkpointed_steps: list[int] = []
+        self._next_checkpoint_time = 0.0
+        self._charged_until = time.monotonic()
 
-    def _on_root(self, task: Callable[[], Item]) -> Item:
-        def as_owner() -> Item:
+    def _as_owner(self, action: Callable[[], Result]) -> Result:
+        """Run `action` on rank 0 if the folder is still ours, and give all ranks its result."""
+
+        def confirm_and_act() -> Result:
             self.folder.owner.confirm()
-            return task()
+            return action()
 
-        return self.engine.ranks.on_root(as_owner)
+        return self.engine.ranks.on_root(confirm_and_act)
 
-    def _save(self, series: PointSeries, solution: Solution) -> None:
+    # run.json.
+
+    def charge_time(self, activity: str) -> None:
+        """Add the time since the last call to the timings of `activity` and of the total."""
+        now = time.monotonic()
+        timings = self.info["timings"]
+        for name in (activity, "total"):
+            timings[name] = round(timings.get(name, 0.0) + now - self._charged_until, 4)
+        self._charged_until = now
+
+    def note_warning(self, message: str, step: int | None = None, key: str = "steps") -> bool:
+        """Keep a warning for run.json, and return whether it is new.
+
+        A warning is listed once, with the points that gave it. `step` joins that list, whose `key`
+        is "steps" for the branch and "rungs" for the ladder.
+        """
+        warnings = self.info["warnings"]
+        entry = next((entry for entry in warnings if entry["message"] == message), None)
+        is_new = entry is None
+        if entry is None:
+            entry = {"message": message, "steps": []}
+            warnings.append(entry)
+        if step is not None:
+            steps = entry.setdefault(key, [])
+            if step not in steps:
+                steps.append(step)
+        return is_new
+
+    def write_info(self, changes: Mapping[str, Any]) -> None:
+        """Write run.json, with these changes and the present number of points."""
+        self.info.update(changes, points=len(self.rows))
+        self._as_owner(lambda: files.write_json(self.folder.info, self.info))
+
+    # Points and rungs.
+
+    def add_point(self, solution: Solution, state: BranchState | None) -> None:
+        """Append a point to the branch, and write a checkpoint if one is due.
+
+        `state` is that from which the following points are computed, if there are any.
+        """
+        store = self._store_all or bool(solution.type)
+        self._append(self.folder.branch, self.rows, solution, store)
+        self.last = solution
+        self._last_is_unsaved = not store
+        self._unsaved_state = state
+        # The ranks' clocks differ, so rank 0 decides for all.
+        if self._as_owner(lambda: time.monotonic() >= self._next_checkpoint_time):
+            self.checkpoint()
+        self.charge_time("storage")
+
+    def add_rung(self, solution: Solution) -> None:
+        """Append a rung to the ladder. A resume can go on from any rung, so none needs a state."""
+        self.write_info({})
+        self._append(self.folder.ladder, self.rungs, solution, store=True)
+        self.charge_time("storage")
+
+    def load_point(self, step: int, code: Code) -> Solution:
+        """Read a stored point of the branch."""
+        return points.load_point(self.folder.branch.point(step), self.engine, code)
+
+    def _append(
+        self, series: PointSeries, rows: list[Row], solution: Solution, store: bool
+    ) -> None:
+        """Write a point's file if it is to be stored, and then add its row to disk and `rows`."""
+        self.charge_time("solve")
+        row = solution.row
+        if store:
+            self._save_point(series, solution)
+        self._as_owner(lambda: series.append_row(rows, row))
+        rows.append(row)
+
+    def _save_point(self, series: PointSeries, solution: Solution) -> None:
         self.engine.ranks.on_root(self.folder.owner.confirm)
         points.save_point(series.point(solution.step), solution, self.engine.ranks)
 
-    def charge(self, activity: str) -> None:
-        """Book the time since the last call in run.json's timings."""
-        now, timings = time.monotonic(), self.info["timings"]
-        for name in (activity, "total"):
-            timings[name] = round(timings.get(name, 0.0) + now - self._clock, 4)
-        self._clock = now
+    # Checkpoints.
 
-    def note(self, message: str, list_name: str = "steps", step: int | None = None) -> bool:
-        """Keep a warning for run.json. True if it is new."""
-        warnings = self.info["warnings"]
-        known = next((entry for entry in warnings if entry["message"] == message), None)
-        entry = known or {"message": message, "steps": []}
-        if known is None:
-            warnings.append(entry)
-        if step is not None and step not in entry.setdefault(list_name, []):
-            entry[list_name].append(step)
-        return known is None
+    def checkpoint(self) -> None:
+        """Store the last point and the state that follows it, unless they are stored already."""
+        started = time.monotonic()
+        if self.last is not None and self._last_is_unsaved:
+            self._save_point(self.folder.branch, self.last)
+            self._last_is_unsaved = False
+        if self._unsaved_state is not None:
+            self.write_info({})
+            self._save_state(self._unsaved_state)
+            self._unsaved_state = None
+        duration = time.monotonic() - started
+        self._next_checkpoint_time = started + duration / CHECKPOINT_SHARE
 
-    def write_info(self, changes: Mapping[str, Any]) -> None:
-        self.info.update(changes, points=len(self.rows))
-        self._on_root(lambda: files.write_json(self.folder.info, self.info))
+    def close_branch(self, changes: Mapping[str, Any]) -> None:
+        """End the branch: store its last point, change run.json, and remove the checkpoints."""
+        self._unsaved_state = None
+        self.checkpoint()
+        self.write_info(changes)
+        self._as_owner(lambda: files.discard(*self.folder.checkpoints))
+        self._prune_points(needed_steps=[len(self.rows) - 1])
 
-    def add_point(self, solution: Solution, state: BranchState | None) -> None:
-        kept = self._store_all or bool(solution.type)
-        self._add(self.folder.branch, self.rows, solution, kept)
-        self.last, self._unsaved_point = solution, not kept
-        self._unsaved_state = state
-        if self._on_root(lambda: time.monotonic() >= self._due):
-            self.checkpoint()
-        self.charge("storage")
+    def _save_state(self, state: BranchState) -> None:
+        """Write the newest checkpoint, and keep the one before it as the previous one."""
+        newest, previous = self.folder.checkpoints
+        points.save_checkpoint(newest, state, previous, self.engine.ranks)
+        self._checkpointed_steps = [*self._checkpointed_steps[-1:], len(self.rows) - 1]
+        self._prune_points(needed_steps=self._checkpointed_steps)
 
-    def point(self, step: int, code: Code) -> Solution:
-        return points.load_point(self.folder.branch.point(step), self.engine, code)
+    def _prune_points(self, needed_steps: Collection[int]) -> None:
+        """Remove the files of points that were stored only for a checkpoint that has gone."""
+
+        def remove() -> None:
+            for step in self.folder.branch.stored_steps():
+                is_typed = step < len(self.rows) and self.rows[step]["point.type"]
+                if not (is_typed or self._store_all or step == 0 or step in needed_steps):
+                    files.discard(self.folder.branch.point(step))
+
+        self._as_owner(remove)
+
+    # Replacing the folder's run by its successor.
+
+    def replace_run_in(self, folder: Folder) -> None:
+        """Move this run from the successor of `folder` into `folder`, and go on writing there."""
+        self._as_owner(folder.adopt_successor)
+        self.folder = folder
 
     def turn(self, start: Solution, state: BranchState | None, code: Code) -> None:
-        """Reverse the points, so that they end with the start, from which `state` goes on.
+        """Reverse the points so far, for a branch that now goes the other way from its start.
 
+        `start` takes the place of the first point, and has the last step. `state` goes on from it.
         The reversed run is made as the folder's successor. Its run.json comes last, since a
         resume goes on with a successor that has one.
         """
         self._unsaved_state = None
         self.checkpoint()
-        folder, series, last = self.folder, self.folder.successor.branch, len(self.rows) - 1
-        self._on_root(folder.open_successor)
-        if self._on_root(folder.arrays.exists):
-            self._on_root(lambda: files.duplicate(folder.arrays, folder.successor.arrays))
-        for step in self._on_root(folder.branch.stored_steps):
-            if step == last or self._store_all or self.rows[step]["point.type"]:
-                self._save(
-                    series, replace(self.point(step, code), step=last - step) if step else start
-                )
-        rows: list[Row] = [{**row, "point.step": i} for i, row in enumerate(self.rows[:0:-1])]
-        for entry in self.info["warnings"]:
-            entry["steps"] = [last - step for step in reversed(entry["steps"])]
-        self.folder, self.rows, self.last = folder.successor, [*rows, start.row], start
+        folder = self.folder
+        successor = folder.successor
+        self._as_owner(folder.open_successor)
+        if self._as_owner(folder.arrays.exists):
+            self._as_owner(lambda: files.duplicate(folder.arrays, successor.arrays))
+        self._copy_points_reversed(successor.branch, start, code)
+        self._reverse_rows(start)
+        self.folder = successor
         try:
-            self._checkpointed = []
+            self._checkpointed_steps = []
             if state is not None:
                 self._save_state(state)
-            self._on_root(lambda: series.write_rows(self.rows))
+            self._as_owner(lambda: successor.branch.write_rows(self.rows))
             self.write_info({})
         finally:
             self.folder = folder
-        self._on_root(folder.adopt_successor)
-        self.charge("storage")
+        self._as_owner(folder.adopt_successor)
+        self.charge_time("storage")
 
-    def replace_run_in(self, folder: Folder) -> None:
-        """Move from the folder's successor into the folder."""
-        self._on_root(folder.adopt_successor)
-        self.folder = folder
-
-    def add_rung(self, solution: Solution) -> None:
-        self.write_info({})
-        self._add(self.folder.ladder, self.rungs, solution, True)
-        self.charge("storage")
-
-    def _add(self, series: PointSeries, rows: list[Row], solution: Solution, kept: bool) -> None:
-        self.charge("solve")
-        row = solution.row
-        if kept:
-            self._save(series, solution)
-        self._on_root(lambda: series.append_row(rows, row))
-        rows.append(row)
-
-    def checkpoint(self) -> None:
-        """Store the last point, and the way on from it."""
-        started = time.monotonic()
-        if self.last is not None and self._unsaved_point:
-            self._save(self.folder.branch, self.last)
-            self._unsaved_point = False
-        if self._unsaved_state is not None:
-            self.write_info({})
-            self._save_state(self._unsaved_state)
-            self._unsaved_state = None
-        self._due = started + (time.monotonic() - started) / CHECKPOINT_SHARE
-
-    def _save_state(self, state: BranchState) -> None:
-        newest, previous = self.folder.checkpoints
-        points.save_checkpoint(newest, state, previous, self.engine.ranks)
-        self._checkpointed = [*self._checkpointed[-1:], len(self.rows) - 1]
-        self._prune(self._checkpointed)
-
-    def close_branch(self, changes: Mapping[str, Any]) -> None:
-        """The branch has ended, so its last point stays and its checkpoints are of no use."""
-        self._unsaved_state = None
-        self.checkpoint()
-        self.write_info(changes)
-        self._on_root(lambda: files.discard(*self.folder.checkpoints))
-        self._prune([len(self.rows) - 1])
-
-    def _prune(self, needed: Collection[int]) -> None:
-        def remove() -> None:
-            for step in self.folder.branch.stored_steps():
-                typed = step < len(self.rows) and self.rows[step]["point.type"]
-                if not (typed or self._store_all or step in (0, *needed)):
-                    files.discard(self.folder.branch.point(step))
-
-        self._on_root(remove)
-
-    def _rewind(self, series: PointSeries, rows: list[Row]) -> list[Row]:
-        def rewind() -> None:
-            self.folder.remove_drafts()
-            series.write_rows(rows)
-            for step in series.stored_steps():
-                if step >= len(rows):
-                    files.discard(series.point(step))
-
-        self._on_root(rewind)
-        name = "steps" if series is self.folder.branch else "rungs"
-        for entry in self.info["warnings"][:]:
-            if entry.get(name):
-                entry[name] = [step for step in entry[name] if step < len(rows)]
-                if not (entry["steps"] or entry.get("rungs")):
-                    self.info["warnings"].remove(entry)
-        return rows
-
-    def reopen_branch(self, code: Code, notify: Callable[[str], None]) -> BranchState | None:
-        """Go back to the newest sound checkpoint. Without any, the run starts anew."""
-        folder, damage = self.folder, []
-        rows = self._on_root(folder.branch.read_rows)
-        present = self._on_root(lambda: [path for path in folder.checkpoints if path.exists()])
-        for path in present:
-            try:
-                state = points.load_checkpoint(path, self.engine, code)
-                if state.count > len(rows):
-                    raise DamagedError(f"{folder.branch.table} lacks rows that {path.name} counts.")
-                last = self.point(state.count - 1, code)
-            except DamagedError as error:
-                damage.append(str(error))
+    def _copy_points_reversed(self, target: PointSeries, start: Solution, code: Code) -> None:
+        """Save the points that are to stay in `target`, with their steps counted from the end."""
+        last_step = len(self.rows) - 1
+        for step in self._as_owner(self.folder.branch.stored_steps):
+            stays = step == last_step or self._store_all or self.rows[step]["point.type"]
+            if not stays:
                 continue
-            if damage:
-                notify(f"{damage[0]} The run goes on from the checkpoint before.")
-                self._on_root(lambda: files.discard(present[0]))
-            self.last, self._checkpointed = last, [last.step]
+            if step == 0:
+                self._save_point(target, start)
+            else:
+                # It gets no name, so that it is freed before the next point is read.
+                self._save_point(
+                    target, replace(self.load_point(step, code), step=last_step - step)
+                )
+
+    def _reverse_rows(self, start: Solution) -> None:
+        """Reverse the rows and the steps of the warnings in memory, so that `start` comes last."""
+        last_step = len(self.rows) - 1
+        for entry in self.info["warnings"]:
+            entry["steps"] = [last_step - step for step in reversed(entry["steps"])]
+        before_start = reversed(self.rows[1:])
+        self.rows = [{**row, "point.step": step} for step, row in enumerate(before_start)]
+        self.rows.append(start.row)
+        self.last = start
+
+    # Resuming.
+
+    def reopen_branch(self, code: Code, warn: Callable[[str], None]) -> BranchState | None:
+        """Go back to the newest sound checkpoint, and return its state.
+
+        If there is no checkpoint, the branch is emptied and None is returned. If all are damaged,
+        DamagedError is raised.
+        """
+        folder = self.folder
+        rows = self._as_owner(folder.branch.read_rows)
+        checkpoints = self._as_owner(lambda: [path for path in folder.checkpoints if path.exists()])
+        damages: list[str] = []
+        for path in checkpoints:
+            try:
+                state, last = self._load_checkpoint(path, len(rows), code)
+            except DamagedError as error:
+                damages.append(str(error))
+                continue
+            if damages:
+                warn(f"{damages[0]} The run goes on from the checkpoint before.")
+                self._as_owner(lambda: files.discard(checkpoints[0]))
+            self.last = last
+            self._checkpointed_steps = [last.step]
             self.rows = self._rewind(folder.branch, rows[: state.count])
             return state
-        if damage:
+        if damages:
             raise DamagedError(
-                f"{' '.join(damage)} No sound checkpoint is left. The rows and the other stored "
+                f"{' '.join(damages)} No sound checkpoint is left. The rows and the other stored "
                 "points can still be read. Start a new run from one of them with start.run, or "
                 "remove the checkpoint files to have a resume compute the branch again."
             )
         self.rows = self._rewind(folder.branch, [])
         return None
 
-    def reopen_ladder(self, code: Code, notify: Callable[[str], None]) -> Solution | None:
-        """For a branch that has ended. Go back to the highest sound rung, if there is one."""
+    def _load_checkpoint(
+        self, path: Path, row_count: int, code: Code
+    ) -> tuple[BranchState, Solution]:
+        """Return a checkpoint's state and its last point. Raises DamagedError if it is unusable."""
+        state = points.load_checkpoint(path, self.engine, code)
+        if state.count > row_count:
+            raise DamagedError(f"{self.folder.branch.table} lacks rows that {path.name} counts.")
+        return state, self.load_point(state.count - 1, code)
+
+    def reopen_ladder(self, code: Code, warn: Callable[[str], None]) -> Solution | None:
+        """Go back to the highest sound rung above an ended branch, and return it, or None."""
         folder = self.folder
-        self.rows, rungs = self._on_root(
-            lambda: [series.read_rows() for series in (folder.branch, folder.ladder)]
+        self.rows, rungs = self._as_owner(
+            lambda: (folder.branch.read_rows(), folder.ladder.read_rows())
         )
-        self.last = self.point(len(self.rows) - 1, code)
+        self.last = self.load_point(len(self.rows) - 1, code)
         highest = None
         while rungs and highest is None:
             try:
                 highest = points.load_point(folder.ladder.point(len(rungs) - 1), self.engine, code)
             except DamagedError as error:
-                notify(f"{error} The ladder goes on from the rung before.")
+                warn(f"{error} The ladder goes on from the rung before.")
                 rungs.pop()
         self.rungs = self._rewind(folder.ladder, rungs)
         return highest
+
+    def _rewind(self, series: PointSeries, rows: list[Row]) -> list[Row]:
+        """Cut a series back to these first rows, with its files and warnings, and return them."""
+
+        def rewind_files() -> None:
+            self.folder.remove_drafts()
+            series.write_rows(rows)
+            for step in series.stored_steps():
+                if step >= len(rows):
+                    files.discard(series.point(step))
+
+        self._as_owner(rewind_files)
+        key = "steps" if series is self.folder.branch else "rungs"
+        warnings = self.info["warnings"]
+        for entry in list(warnings):
+            if entry.get(key):
+                entry[key] = [step for step in entry[key] if step < len(rows)]
+                if not (entry["steps"] or entry.get("rungs")):
+                    warnings.remove(entry)
+        return rows
