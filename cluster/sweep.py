@@ -16,6 +16,7 @@ CASES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6)
 
 
 def solve(a: float, group: MPI.Comm) -> str:
+    """Solve one case on a group of ranks, and return its line of the table. Collective."""
     model = torus.Map(
         ["x"],
         ["a*sin(x) + cos(theta)"],
@@ -31,15 +32,19 @@ def solve(a: float, group: MPI.Comm) -> str:
 
 
 def main(group_size: int) -> None:
+    """Deal the cases out to groups of ranks, and print the table from rank 0."""
     world = MPI.COMM_WORLD
-    groups = max(1, world.size // group_size)
-    number = min(world.rank // group_size, groups - 1)
-    group = world.Split(number)
-    lines = {a: solve(a, group) for a in CASES[number::groups]}
-    parts = world.gather(lines if group.rank == 0 else {})
-    if parts is not None:
-        found = {a: line for part in parts for a, line in part.items()}
-        print("a,square,d(square)/d(a),failure", *(found[a] for a in CASES), sep="\n")
+    group_count = max(1, world.size // group_size)
+    # Ranks that are left over join the last group.
+    group_number = min(world.rank // group_size, group_count - 1)
+    group = world.Split(group_number)
+    group_lines = {a: solve(a, group) for a in CASES[group_number::group_count]}
+    gathered = world.gather(group_lines if group.rank == 0 else {})
+    if world.rank == 0:
+        lines = {a: line for rank_lines in gathered for a, line in rank_lines.items()}
+        print("a,square,d(square)/d(a),failure")
+        for a in CASES:
+            print(lines[a])
 
 
 if __name__ == "__main__":

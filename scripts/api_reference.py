@@ -29,7 +29,12 @@ SECTIONS = {
     ],
     "Problems": [
         "torus add_average",
-        *["curve", "orbit", "fixed_point", "equilibrium", "trajectory", "hybrid_orbit"],
+        "curve",
+        "orbit",
+        "fixed_point",
+        "equilibrium",
+        "trajectory",
+        "hybrid_orbit",
         "Problem solve follow add_variables add_parameters add_zero add_monitor glue fix free "
         "held deficit",
         "TrajectoryProblem add_segment add_section add_jump add_average",
@@ -48,59 +53,86 @@ SECTIONS = {
     "Pictures": ["plot", "write_report", "write_paraview"],
     "Errors": ["TorusError", "InputError", "NumericalError", "StoppedShort"],
 }
+# Users do not construct what these sections hold, nor a Run, so no arguments are shown for them.
+SECTIONS_WITHOUT_CALLS = ("Results", "Errors")
+# A signature is a block of code, which Markdown does not wrap.
+SIGNATURE_WIDTH = 110
 
 
-def call(name: str, function: Any) -> str:
-    signature = inspect.signature(function)
-    bare = [
-        one.replace(annotation=one.empty)
-        for one in signature.parameters.values()
-        if one.name != "self"
+def format_call(name: str, function: Any) -> str:
+    """Return "name(arguments)", with the defaults but without annotations and `self`."""
+    parameters = [
+        parameter.replace(annotation=parameter.empty)
+        for parameter in inspect.signature(function).parameters.values()
+        if parameter.name != "self"
     ]
-    return name + str(inspect.Signature(bare)).replace("mappingproxy({})", "{}")
+    arguments = str(inspect.Signature(parameters))
+    return name + arguments.replace("mappingproxy({})", "{}")
 
 
-def attribute_docs(owner: type) -> dict[str, str]:
-    """The strings that follow the fields of a class, which Python itself does not keep."""
-    body = cast(ast.ClassDef, ast.parse(inspect.getsource(owner)).body[0]).body
+def field_docstrings(owner: type) -> dict[str, str]:
+    """Return the strings that follow the fields of a class, which Python itself does not keep."""
+    definition = cast(ast.ClassDef, ast.parse(inspect.getsource(owner)).body[0])
     return {
-        ast.unparse(field.target): ast.literal_eval(text.value)
-        for field, text in pairwise(body)
-        if isinstance(field, ast.AnnAssign) and isinstance(text, ast.Expr)
+        ast.unparse(field.target): ast.literal_eval(following.value)
+        for field, following in pairwise(definition.body)
+        if isinstance(field, ast.AnnAssign) and isinstance(following, ast.Expr)
     }
 
 
-def member_line(owner: Any, member: str) -> str:
-    if member in getattr(owner, "__dataclass_fields__", ()):
-        used, text = member, attribute_docs(owner).get(member, "")
+def member_line(owner: Any, name: str) -> str:
+    """Return the list item of a field, a property or a method."""
+    if name in getattr(owner, "__dataclass_fields__", ()):
+        usage = name
+        docstring = field_docstrings(owner).get(name, "")
     else:
-        one, name = getattr(owner, member), "solution" if member == "__call__" else member
-        used, text = call(name, one) if callable(one) else name, inspect.getdoc(one) or ""
-    return f"- `{used}`: {' '.join(text.split())}".removesuffix(": ")
+        member = getattr(owner, name)
+        shown_name = "solution" if name == "__call__" else name
+        usage = format_call(shown_name, member) if callable(member) else shown_name
+        docstring = inspect.getdoc(member) or ""
+    text = " ".join(docstring.split())
+    return f"- `{usage}`: {text}" if text else f"- `{usage}`"
 
 
-def entry(name: str, members: list[str], made: bool, earlier: dict[Any, str]) -> str:
-    """`earlier` has the first name of each constructor, so that a shared one is described once."""
-    found = getattr(torus, name)
-    maker = found.__init__ if inspect.isclass(found) else found
-    usage, arguments = "", ""
-    if made and (first := earlier.setdefault(maker, name)) != name:
-        arguments = f"It has the arguments and the methods of [`{first}`](#{first.lower()})."
-    elif made:
-        lines = textwrap.wrap(call(name, found), 110, subsequent_indent="    ")
-        usage = textwrap.indent("\n".join(lines), "    ")
-        arguments = "" if maker is found else inspect.cleandoc(maker.__doc__ or "")
-    rows = "\n".join(member_line(found, member) for member in members)
-    return "\n\n".join(filter(None, [f"### {name}", usage, inspect.getdoc(found), arguments, rows]))
+def describe_call(name: str, first_names: dict[Any, str]) -> tuple[str, str]:
+    """Return the signature of a public function or class, and a text on its arguments.
+
+    `first_names` collects the first name of each constructor, so that a shared one is described
+    once and referred to afterwards.
+    """
+    public = getattr(torus, name)
+    is_class = inspect.isclass(public)
+    function = public.__init__ if is_class else public
+    first_name = first_names.setdefault(function, name)
+    if first_name != name:
+        link = f"[`{first_name}`](#{first_name.lower()})"
+        return "", f"It has the arguments and the methods of {link}."
+    lines = textwrap.wrap(format_call(name, public), SIGNATURE_WIDTH, subsequent_indent="    ")
+    signature = textwrap.indent("\n".join(lines), "    ")
+    arguments = inspect.cleandoc(function.__doc__ or "") if is_class else ""
+    return signature, arguments
+
+
+def entry(name: str, members: list[str], signature: str = "", arguments: str = "") -> str:
+    """Return the Markdown of one public name."""
+    public = getattr(torus, name)
+    member_lines = "\n".join(member_line(public, member) for member in members)
+    paragraphs = [f"### {name}", signature, inspect.getdoc(public), arguments, member_lines]
+    return "\n\n".join(paragraph for paragraph in paragraphs if paragraph)
 
 
 def page() -> str:
-    parts, earlier = [OPENING], dict[Any, str]()
+    """Return the whole reference."""
+    parts = [OPENING]
+    first_names: dict[Any, str] = {}
     for title, entries in SECTIONS.items():
         parts.append(f"## {title}")
         for name, *members in map(str.split, entries):
-            made = title not in ("Results", "Errors") and name != "Run"
-            parts.append(entry(name, members, made, earlier))
+            if title in SECTIONS_WITHOUT_CALLS or name == "Run":
+                parts.append(entry(name, members))
+            else:
+                signature, arguments = describe_call(name, first_names)
+                parts.append(entry(name, members, signature, arguments))
     return "\n\n".join(parts)
 
 

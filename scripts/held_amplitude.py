@@ -1,5 +1,7 @@
 """A torus of the forced van der Pol oscillator whose amplitude is held while the damping grows.
 
+    x'' − c(1 − x²)x' + x = a cos ωt
+
 The frequency omega keeps the rotation number, and the forcing a keeps the root mean square of x.
 
     python scripts/held_amplitude.py        (about ten seconds)
@@ -20,5 +22,6 @@ problem.fix(amplitude=1.38).free("a")
 
 print(f"{'c':>12}{'amplitude':>12}{'a':>12}{'omega':>12}{'d(a)/d(c)':>12}")
 for point in problem.follow("c", 0.3):
-    slope = point.differentiate("a", fix=["rho", "amplitude"], free=["omega", "a"])["a", "c"]
-    print("".join(f"{value:12.8f}" for value in (*point["c", "amplitude", "a", "omega"], slope)))
+    sensitivities = point.differentiate("a", fix=["rho", "amplitude"], free=["omega", "a"])
+    row = (*point["c", "amplitude", "a", "omega"], sensitivities["a", "c"])
+    print("".join(f"{value:12.8f}" for value in row))

@@ -2,6 +2,7 @@
 
 Two copies of x'' + 2ζx' + x = cos ωt are driven at frequencies that differ by ε. The difference Δ
 of their amplitudes has a fold where the response curve has an inflection point, as ε → 0.
+Each copy has the response x = a cos ωt + b sin ωt, with the amplitude c and the frequency w = ω.
 The folds get ten decimals, since the paper cuts them off after eight and does not round.
 
     python scripts/inflection_points.py        (a few seconds)

@@ -11,59 +11,83 @@ computing time that the options give.
 import argparse
 import math
 from itertools import islice
+from typing import NamedTuple
 
 from torus_solvers.linear.engines.choice import choose_engine
+from torus_solvers.parallel.ranks import Ranks
 
 from torus.branches.driver import solutions
 from torus.builders.problem import posed
 from torus.jobs.building import problem_of
 from torus.jobs.reading import read_job
 
-STEPS = 3
+# Steps differ in their numbers of iterations, so the counts are averaged over a few.
+MEASURED_STEPS = 3
+MICROSECOND = 1e-6
+GIGABYTE = 1e9
 
 
-def measure(q: int, r2: float):
-    """The busiest rank's collectives, messages and bytes for one point, and the ranks."""
+class Traffic(NamedTuple):
+    """What the busiest rank communicates for one point of the branch."""
+
+    collectives: float
+    messages: float
+    volume: float
+    """The bytes of all its messages."""
+
+
+def measure_traffic(q: int, r2: float) -> tuple[Traffic, Ranks]:
+    """Follow the curve on q points to r2, and count the traffic of the next steps. Collective."""
     engine = choose_engine("petsc")
     from petsc4py import PETSc
 
     PETSc.Log.begin()
-    whole, ranks = PETSc.Log.Event("points"), engine.ranks
+    event = PETSc.Log.Event("points")
+    ranks = engine.ranks
     if ranks.size == 1:
         raise SystemExit("One rank sends nothing. Start at least two.")
     settings = [f"solve.q={q}", f"continuation.marks=[{r2}]", "continuation.max_step=0.1"]
     job = read_job("golden-curve", settings)
-    points = (
-        point for point, _ in solutions(posed(problem_of(job, engine), "r2"), job.continuation)
-    )
-    next(point for point in points if point.type == "mark")
-    before = ranks.lockstep._steps
-    with whole:
-        count = len(list(islice(points, STEPS)))
-    found, own = whole.getPerfInfo(), ranks.lockstep._steps - before
+    problem = posed(problem_of(job, engine), "r2")
+    points = (point for point, _ in solutions(problem, job.continuation))
+    for point in points:
+        if point.type == "mark":
+            break
+
+    collectives_before = ranks.lockstep._steps
+    with event:
+        steps = len(list(islice(points, MEASURED_STEPS)))
+    log = event.getPerfInfo()
+    # The collectives of `Ranks` bypass PETSc's log.
+    collectives = ranks.lockstep._steps - collectives_before + log["numReductions"]
     # PETSc books half of each message to its sender, and half to its receiver.
-    totals = [own + found["numReductions"], found["numMessages"] / 2, found["messageLength"] / 2]
-    return ranks.max(totals) / count, ranks
+    totals = [collectives, log["numMessages"] / 2, log["messageLength"] / 2]
+    return Traffic(*(ranks.max(totals) / steps)), ranks
 
 
-def modelled(counts, measured: int, ranks: int, args) -> dict[str, float]:
-    """Seconds for one point, with `args.points` on each of `ranks` ranks.
+def model_times(
+    traffic: Traffic, measured_ranks: int, ranks: int, args: argparse.Namespace
+) -> dict[str, float]:
+    """Return the seconds of one point by their causes, with `args.points` on each of P `ranks`.
 
     A collective takes 2 log₂P latencies. At worst every exchange involves every other rank, and
     all that it moves comes from those. Every rank folds the chain that joins the ranks.
     """
-    collectives, messages, volume = counts
-    each = volume / (args.q / measured) * measured / (measured - 1)
-    waits = collectives * 2 * math.log2(ranks) + messages / (measured - 1) * (ranks - 1)
+    measured_others = measured_ranks - 1
+    measured_points = args.q / measured_ranks
+    bytes_per_point = traffic.volume / measured_points * measured_ranks / measured_others
+    exchanges = traffic.messages / measured_others
+    latencies = traffic.collectives * 2 * math.log2(ranks) + exchanges * (ranks - 1)
     return {
-        "computing": args.compute * 1e-6 * args.points,
-        "latency": args.latency * 1e-6 * waits,
-        "per rank": args.per_rank * 1e-6 * ranks,
-        "volume": each * args.points / (args.bandwidth * 1e9),
+        "computing": args.compute * MICROSECOND * args.points,
+        "latency": args.latency * MICROSECOND * latencies,
+        "per rank": args.per_rank * MICROSECOND * ranks,
+        "volume": bytes_per_point * args.points / (args.bandwidth * GIGABYTE),
     }
 
 
 def main() -> None:
+    """Measure the traffic, and print it with the modelled times on 10, 100 and 1000 ranks."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--q", type=int, default=46368, help="of the measured run")
     parser.add_argument("--r2", type=float, default=-0.2, help="where the measured steps begin")
@@ -73,17 +97,17 @@ def main() -> None:
     parser.add_argument("--per-rank", type=float, default=600.0, help="µs of Python for each rank")
     parser.add_argument("--points", type=float, default=1e6, help="on each modelled rank")
     args = parser.parse_args()
-    counts, ranks = measure(args.q, args.r2)
-    if ranks.rank:
+    traffic, ranks = measure_traffic(args.q, args.r2)
+    if ranks.rank != 0:
         return
     print(f"Measured for one point, on the busiest of {ranks.size} ranks, at q = {args.q:,}:")
-    print("  {:.0f} collectives, and {:.0f} messages of {:,.0f} bytes in all".format(*counts))
+    print("  {:.0f} collectives, and {:.0f} messages of {:,.0f} bytes in all".format(*traffic))
     print(f"Modelled seconds for one point, with {args.points:,.0f} mesh points on each rank:")
     for size in (10, 100, 1000):
-        parts = modelled(counts, ranks.size, size, args)
-        share = args.compute * 1e-6 * args.points / sum(parts.values())
-        listed = ", ".join(f"{name} {seconds:.3f}" for name, seconds in parts.items())
-        print(f"  {size:>5} ranks: {listed}; efficiency {share:.0%}")
+        times = model_times(traffic, ranks.size, size, args)
+        efficiency = times["computing"] / sum(times.values())
+        listed = ", ".join(f"{name} {seconds:.3f}" for name, seconds in times.items())
+        print(f"  {size:>5} ranks: {listed}; efficiency {efficiency:.0%}")
 
 
 if __name__ == "__main__":

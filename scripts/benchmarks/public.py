@@ -8,14 +8,15 @@ import torus
 
 
 def branches(examples: list[str], repeats: int = 3) -> dict[str, Any]:
-    """For each example, the least processor time of its stored run, and its last row."""
-    found = {}
+    """Return, for each example, the least processor time of its stored run, and its last row."""
+    measurements = {}
     with tempfile.TemporaryDirectory() as folder:
         for example in examples:
             times = []
+            # The first run also compiles, or loads, the kernels.
             for _ in range(1 + repeats):
                 start = time.process_time()
                 row = torus.run(example, f"{folder}/run", engine="scipy", overwrite=True).rows[-1]
                 times.append(time.process_time() - start)
-            found[example] = {"seconds": min(times), "row": dict(row)}
-    return found
+            measurements[example] = {"seconds": min(times), "row": dict(row)}
+    return measurements

@@ -16,15 +16,17 @@ JOBS = {
     "forced-map": [],
     "driven-pendulum": [],
 }
+# A long chain is solved by other kernels than a short one. A short branch is enough to reach them.
+FINE_CURVE = [
+    "solve.q=46368",
+    "continuation.to=-0.01",
+    "continuation.marks=[]",
+    "continuation.step=0.25",
+]
 
+# Otherwise such small jobs may run their kernels as plain Python, and leave nothing in the cache.
 os.environ["TORUS_ALWAYS_COMPILE"] = "1"
 with tempfile.TemporaryDirectory() as folder:
     for job, overrides in JOBS.items():
         torus.run(job, f"{folder}/{job}", overrides=overrides, engine="scipy")
-    fine = [
-        "solve.q=46368",
-        "continuation.to=-0.01",
-        "continuation.marks=[]",
-        "continuation.step=0.25",
-    ]
-    torus.run("golden-curve", f"{folder}/fine", overrides=fine, engine="scipy")
+    torus.run("golden-curve", f"{folder}/fine", overrides=FINE_CURVE, engine="scipy")
