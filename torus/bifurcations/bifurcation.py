@@ -12,14 +12,16 @@ from torus_solvers.nonlinear.branch import BranchState, BranchStep, Goal
 from torus_solvers.nonlinear.events import Detector
 from torus_solvers.nonlinear.newton import Converged
 
-from torus.discretization.collocation.residual import CollocationResidual
-from torus.discretization.collocation.shape import Shape
 from torus.discretization.equations import Evaluation, Sideways, Start
+from torus.discretization.interface import Discretization, MeshSolution
+from torus.discretization.invariance import InvarianceEquations
+from torus.discretization.shape import BranchDirection, Shape
 from torus.invariants.objects import InvariantObject
 from torus.invariants.unfolding import PREFIX
 from torus.models.function import Values
 from torus.problems.system import StagedLinearization, StagedSystem
-from torus.stability.cocycle import Cocycle
+from torus.stability.cocycles.base import Cocycle
+from torus.stability.cocycles.equilibrium import EquilibriumCocycle
 
 # The sizes at which to try what is born, relative to the states.
 AMPLITUDES = (3e-2, 3e-3, 3e-4, 0.2)
@@ -52,10 +54,10 @@ class Parent:
 
     kind: str
     step: int
-    function: Any
-    """With its field, states and values."""
+    solution: MeshSolution
     cocycle: Cocycle
     method: Method
+    tolerance: float
     sideways: Sideways | None = None
 
 
@@ -70,7 +72,7 @@ class Birth(ABC):
         """The parameters and frequencies at the bifurcation."""
 
     @abstractmethod
-    def starts(self, invariant: InvariantObject) -> Iterator[Start]:
+    def starts(self, invariant: InvariantObject, discretization: Discretization) -> Iterator[Start]:
         """At each of the AMPLITUDES."""
 
 
@@ -107,22 +109,29 @@ def least_angle(solution: Converged) -> float:
 def transversal_logs(evaluation: Evaluation | None) -> Array:
     """log μ, largest first, of a fixed point or a periodic orbit. Other solutions have none."""
     cocycle = evaluation.cocycle if evaluation and not evaluation.rotates else None
-    if cocycle is None or cocycle.rotates:
+    if cocycle is None:
         return np.zeros(0, complex)
     # Of an undamped structure's multipliers none leads, so those that are known keep changing.
     if (
-        cocycle.conserved
-        and cocycle.count < cocycle.size - len(cocycle.phases)
+        cocycle.base.conserved
+        and cocycle.count < cocycle.size - len(cocycle.base.phases)
         and cocycle.preserved
     ):
         return np.zeros(0, complex)
-    return np.clip(cocycle.telling.real, -LARGEST_LOG, LARGEST_LOG) + 1j * cocycle.telling.imag
+    return (
+        np.clip(cocycle.nontrivial_logs.real, -LARGEST_LOG, LARGEST_LOG)
+        + 1j * cocycle.nontrivial_logs.imag
+    )
 
 
 def multiplier_logs(evaluation: Evaluation | None) -> Array:
     """The same, but none for an equilibrium."""
     logs = transversal_logs(evaluation)
-    return logs[:0] if len(logs) and cast(Any, evaluation).cocycle.rests else logs
+    return (
+        logs[:0]
+        if len(logs) and isinstance(cast(Any, evaluation).cocycle, EquilibriumCocycle)
+        else logs
+    )
 
 
 def system_at(state: BranchState) -> StagedSystem:
@@ -134,34 +143,42 @@ def targets_between(goal: Goal, one: float, other: float) -> list[float]:
     return [value for value in goal.targets if (value - one) * (other - value) > 0]
 
 
+def equations_at(state: BranchState) -> InvarianceEquations:
+    """Return the equations at a point of a branch of invariant objects."""
+    return cast(InvarianceEquations, system_at(state).equations)
+
+
 def shape_at(state: BranchState, scale: Array | None = None) -> Shape:
+    """Return the shape of the solution there, in the units `scale` (n,) or else the branch's own."""
     system = system_at(state)
-    slopes = dict(zip(system.stages.unknowns, state.tangent.scalars, strict=True))
-    states = (state.u.states, state.tangent.states)
-    scale = state.scales.states if scale is None else scale
-    return Shape(
-        cast(CollocationResidual, system.equations), *states, system.values(state.u), slopes, scale
+    direction = BranchDirection(
+        x=state.u.states,
+        change=state.tangent.states,
+        values=system.values(state.u),
+        slopes=dict(zip(system.stages.unknowns, state.tangent.scalars, strict=True)),
+        scale=state.scales.states if scale is None else scale,
     )
+    return equations_at(state).shape(direction)
 
 
 def with_max_q(state: BranchState, max_q: int | None, tolerance: float = 0.0) -> BranchState:
-    """With another limit on q, and with a tolerance that is at least this one."""
-    old, equations = system_at(state), shape_at(state).equations
-    equations = replace(equations, invariant=replace(equations.invariant, max_q=max_q))
+    """Return the state with another limit on q, and with a tolerance that is at least this one."""
+    old = system_at(state)
+    equations = equations_at(state).with_max_q(max_q)
     system = StagedSystem(old.stages, equations, old.method, max(old.tolerance, tolerance))
     return replace(state, system=system)
 
 
 def with_max_growth(state: BranchState, factor: int, tolerance: float = 0.0) -> BranchState:
-    """The same, with q allowed to grow by at most this factor."""
-    equations = shape_at(state).equations
-    most = min(factor * equations.mesh.circle.q, equations.invariant.largest_q)
+    """Return the state with q allowed to grow by at most this factor, and such a tolerance."""
+    equations = equations_at(state)
+    most = min(factor * equations.mesh_sizes()["mesh.q"], equations.largest_q)
     return with_max_q(state, most, tolerance)
 
 
 def is_plain(system: StagedSystem) -> bool:
     """Whether just one parameter or integral moves, so that the multipliers tell of the branch."""
-    stages, invariant = system.stages, getattr(system.equations, "invariant", None)
+    stages, invariant = system.stages, system.invariant
     if (
         invariant is None
         or "T" in stages.held
@@ -183,7 +200,7 @@ def is_paired(evaluation: Evaluation | None) -> bool:
     logs, point = transversal_logs(evaluation), cast(Any, evaluation)
     if not (len(logs) and (abs(logs.real.sum()) < CANCELLING or logs.real.max() == LARGEST_LOG)):
         return False
-    if not (point.cocycle.preserved and (form := point.cocycle.preserves(point.moving))):
+    if not (point.cocycle.preserved and (form := point.cocycle.base.preserves(point.moving))):
         return False
     # A preserved volume fixes only their product. They may still pair off, as under a reversal.
     mirrored = np.abs(logs.real + logs.real[::-1]).max() < CANCELLING
@@ -207,15 +224,10 @@ def size_factor(extent: Array, sizes: Array) -> float:
     return float((sizes[telling] / extent[telling]).min() if telling.any() else 1 / extent.max())
 
 
-def sized(wave: Array, function: Any) -> Array:
+def sized(wave: Array, parent: MeshSolution) -> Array:
     """A mode (N, n), as large as the states of its parent."""
-    equations, periods = function.equations, function.model.periods
-    scale, sizes = equations.sizes(function.x)
+    equations, periods = parent.equations, parent.equations.model.periods
+    scale, sizes = equations.sizes(parent.x)
     sizes = np.minimum(sizes, 3 * scale) if equations.invariant.has_time else sizes
     extent = equations.pooled(np.abs(wave).max(axis=0))
     return wave * size_factor(extent, np.where(periods > 0, periods / 6, sizes))
-
-
-def displaced(start: Start, wave: Array) -> Iterator[Start]:
-    """The start with a mode (L, n) added, at each of the AMPLITUDES."""
-    return (Start(start.equations, start.x + size * wave, size * wave) for size in AMPLITUDES)

@@ -5,7 +5,6 @@ Along the side of a pitchfork none crosses. There the branch turns, and the fold
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -28,6 +27,7 @@ from torus.bifurcations.bifurcation import (
     without_faint_tests,
 )
 from torus.discretization.equations import Evaluation, Start
+from torus.discretization.interface import Discretization
 from torus.invariants.objects import InvariantObject
 from torus.models.function import Values
 from torus.problems.system import StagedSystem
@@ -76,13 +76,16 @@ class OtherBranch(Birth):
 
     def __init__(self, parent: Parent) -> None:
         assert parent.sideways is not None
-        self._parent, self._way = parent.function, parent.sideways
+        self._parent, self._way = parent.solution, parent.sideways
 
     def values(self) -> Values:
-        return cast(Values, self._parent.values)
+        return self._parent.values
 
-    def starts(self, invariant: InvariantObject) -> Iterator[Start]:
-        equations, x = replace(self._parent.equations, invariant=invariant), self._parent.x
+    def starts(self, invariant: InvariantObject, discretization: Discretization) -> Iterator[Start]:
+        equations, x = (
+            self._parent.equations.changed(invariant=invariant, settings=discretization.settings),
+            self._parent.x,
+        )
         whole = Start(
             equations, x + self._way.states, self._way.states, self._way.scalars, self._way.scales
         )

@@ -20,7 +20,7 @@ from torus_solvers.nonlinear.singularities import Forecast, Singularity
 from torus_solvers.nonlinear.step_control import StepControl
 
 from torus.bifurcations.bifurcation import shape_at, with_max_growth
-from torus.discretization.collocation.shape import Shape
+from torus.discretization.shape import Shape
 
 SAMPLES = 21
 SPACING = 2**0.25
@@ -144,13 +144,13 @@ def _fit(behind: Array, logs: Array, bent: bool) -> Breakdown:
     return Breakdown(float(np.exp(log_d)), 0.0, solved(log_d)[1])
 
 
-def blow_up(shape: Shape, name: str) -> Forecast:
+def blow_up(shape: Shape, name: str, max_q: int | None) -> Forecast:
     """Unless max_q asks for them, costly points are not spent on a branch that must end."""
     if not shape.roughness.value > ROUGH * 4 * np.pi**2 * shape.radius.value:
         return Forecast()
     horizon = 1 / max(_roughening(shape), 1e-300)
-    if shape.equations.invariant.max_q or shape.points < COSTLY_LINKS or horizon > 0.01:
+    if max_q or shape.points < COSTLY_LINKS or horizon > 0.01:
         return Forecast((), horizon)
     latest = float(shape.values[name] + 4 * horizon * shape.slopes[name])
-    reason = f"q has grown to {shape.equations.mesh.circle.q}; give a larger max_q to go nearer"
+    reason = f"q has grown to {shape.circle.q}; give a larger max_q to go nearer"
     return Forecast((Singularity(reason, "resolution", horizon, latest, latest, 1.0),), horizon)

@@ -1,26 +1,16 @@
 """What is watched for along a branch. Folds are added for the quantities that steer it."""
 
-from collections.abc import Callable
-
 from torus_solvers.arrays import Array
-from torus_solvers.nonlinear.branch import Goal
-from torus_solvers.nonlinear.singularities import Forecaster
 
-from torus.bifurcations.approach import PeriodicForecaster
 from torus.bifurcations.bifurcation import Bifurcation, Violation
 from torus.bifurcations.branch_point import BranchPoint
-from torus.bifurcations.crossing import CrossingForecaster
 from torus.bifurcations.defining import SingularMode
 from torus.bifurcations.fold import FoldLocus
-from torus.bifurcations.forecast import GridForecaster, TorusForecaster
 from torus.bifurcations.grazing import Grazing
 from torus.bifurcations.hopf import Hopf, HopfLocus
 from torus.bifurcations.neimark_sacker import NeimarkSacker, NeimarkSackerLocus
 from torus.bifurcations.period_doubling import DoublingLocus, PeriodDoubling
-from torus.discretization.collocation.equations import CollocationEquations
 from torus.discretization.equations import Evaluation
-from torus.discretization.fourier.equations import FourierEquations
-from torus.segments.equations import SegmentEquations
 
 BIFURCATIONS: tuple[Bifurcation, ...] = (
     Grazing(),
@@ -39,13 +29,6 @@ LOCUS_OF: dict[str, SingularMode] = {
         NeimarkSackerLocus(),
     )
 }
-FORECASTERS: dict[type, Callable[[Goal], Forecaster]] = {
-    CollocationEquations: TorusForecaster,
-    FourierEquations: GridForecaster,
-    SegmentEquations: PeriodicForecaster,
-}
-# In their place, where tongues are to be crossed.
-CROSSERS: dict[type, Callable[..., Forecaster]] = {CollocationEquations: CrossingForecaster}
 
 
 def violation(evaluation: Evaluation | None, kind: str = "") -> tuple[str, Violation] | None:

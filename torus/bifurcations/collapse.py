@@ -1,17 +1,11 @@
 """Where an object shrinks to the one from which it was born."""
 
-from dataclasses import dataclass, replace
-from typing import Any
-
 import numpy as np
-from torus_solvers.arrays import Array
 from torus_solvers.nonlinear.branch import BranchState
 from torus_solvers.nonlinear.singularities import Singularity
 
-from torus.bifurcations.bifurcation import shape_at, system_at
-from torus.discretization.collocation.shape import Shape, Trend
-from torus.discretization.fourier.equations import FourierEquations
-from torus.models.function import Values
+from torus.bifurcations.bifurcation import equations_at
+from torus.discretization.shape import Shape
 from torus.stability.exponents import exponents
 
 # The radius, and the arclength left, below which a shrinking object has collapsed.
@@ -24,8 +18,8 @@ NEUTRAL = 1e-2
 APPROACH = 0.7
 
 
-def collapse(shape: Any, name: str) -> list[Singularity]:
-    invariant = shape.equations.invariant
+def collapse(state: BranchState, shape: Shape, name: str) -> list[Singularity]:
+    invariant = shape.invariant
     if not {*invariant.angles[:1]} & {*invariant.phases} or shape.radius.rate > -SHRINKING:
         return []
     # The radius is linear in arclength near the end, and the parameter quadratic.
@@ -35,7 +29,7 @@ def collapse(shape: Any, name: str) -> list[Singularity]:
     birth = "a Neimark–Sacker" if invariant.rotates else "a Hopf"
     birth = "an elliptic" if invariant.unfolded else birth
     closeness = VANISHING / max(distance, shape.radius.value)
-    if closeness > 0.3 and not _is_nearly_neutral(shape):
+    if closeness > 0.3 and not _is_nearly_neutral(state, shape):
         closeness = 0.0
     return [
         Singularity(
@@ -51,34 +45,11 @@ def collapse(shape: Any, name: str) -> list[Singularity]:
     ]
 
 
-def _is_nearly_neutral(shape: Any) -> bool:
+def _is_nearly_neutral(state: BranchState, shape: Shape) -> bool:
     """What is about to vanish attracts or repels weakly, unlike what merely becomes small."""
-    cocycle = shape.equations.evaluate(shape.x, shape.values, ()).cocycle
+    cocycle = equations_at(state).evaluate(state.u.states, shape.values, ()).cocycle
     if cocycle is None:
         return False
-    return bool(cocycle.conserved or (np.abs(exponents(cocycle, 0.0).transversal) < NEUTRAL).any())
-
-
-@dataclass(frozen=True, eq=False)
-class GridShape:
-    """What `collapse` reads, of a solution on a Fourier grid."""
-
-    equations: FourierEquations
-    x: Array
-    values: Values
-    slopes: Values
-    radius: Trend
-
-
-def any_shape(state: BranchState) -> Shape | GridShape:
-    shape, system = shape_at(state), system_at(state)
-    if not isinstance(equations := system.equations, FourierEquations):
-        return shape
-    first, flat = np.eye(len(equations.axes))[0], replace(equations, winding=0 * equations.winding)
-    slope, turn = equations.slope(shape.x, first), flat.slope(shape.change, first)
-    weights = equations.weights() / (2 * np.pi * shape.scale) ** 2
-    square, change = equations.ranks.sum(
-        [np.sum(weights * slope**2), np.sum(weights * slope * turn)]
+    return bool(
+        cocycle.base.conserved or (np.abs(exponents(cocycle, 0.0).transversal) < NEUTRAL).any()
     )
-    radius = Trend(float(np.sqrt(square)), float(change / square) if square > 0 else 0.0)
-    return GridShape(equations, shape.x, shape.values, shape.slopes, radius)

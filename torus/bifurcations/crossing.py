@@ -29,7 +29,7 @@ from torus.bifurcations.bifurcation import (
 )
 from torus.bifurcations.forecast import TorusForecaster, at_rho, can_lock
 from torus.bifurcations.resonance import Tongue, is_wide, locking, passed, stepped_over, tongues
-from torus.discretization.collocation.shape import Shape
+from torus.discretization.shape import Shape
 from torus.models.function import Values
 from torus.problems.system import StagedSystem
 
@@ -167,13 +167,11 @@ class CrossingForecaster(TorusForecaster):
 
     def _beyond(self, state: BranchState, tongue: Tongue, edges: _Edges) -> BranchStep:
         """A point on the other side, with no other wide tongue on the way to it."""
-        shape, max_q = shape_at(state), shape_at(state).equations.invariant.max_q
+        shape, equations = shape_at(state), locked.lockable_at(state)
+        max_q = equations.settings.max_q
         system = system_at(with_max_growth(state, ROUGHER))
-        fraction, mesh, (near, far) = (
-            tongue.p / tongue.q,
-            shape.equations.mesh,
-            edges.of(edges.name),
-        )
+        fraction = tongue.p / tongue.q
+        near, far = edges.of(edges.name)
         before, here = fraction - shape.rotation[0], shape.values[edges.name]
         bunching = (far - near) / (far + near - 2 * here)
 
@@ -186,7 +184,7 @@ class CrossingForecaster(TorusForecaster):
                 for name in system.stages.unknowns
             }
             share = np.tanh((np.arctanh(bunching) + np.arctanh(bunching / stretch)) / 2)
-            x = locked.slipped(mesh, state.u.states, mesh, locked.bunched(tongue, share))
+            x = equations.slipped(state.u.states, locked.bunched(tongue, share), equations)
             point = at_rho(self._stepper, state, system, system.vector(x, values), rho)
             there = shape_at(point.state)
             onward = there.slopes[edges.name], there.values[edges.name] - far

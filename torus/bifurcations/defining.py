@@ -8,7 +8,7 @@ where w solves the transposed system. B and C have a column for a real mode and 
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -16,8 +16,9 @@ from torus_solvers.errors import NumericalError
 from torus_solvers.linear.engines.base import Method
 from torus_solvers.linear.vectors import Borders, Vector
 
-from torus.discretization.carriers import Carrier, finer_in_time
+from torus.discretization.carriers import Carrier
 from torus.discretization.equations import Gradient, Transfer
+from torus.discretization.invariance import InvarianceEquations
 from torus.models.function import Values
 from torus.problems.locus import Locus
 
@@ -26,13 +27,25 @@ from torus.problems.locus import Locus
 STEP, AGREEMENT = 3e-3, 3e-5
 
 
+# No mesh is refined beyond so many intervals for the sake of a mode.
+MOST_INTERVALS = 2000
+
+
+class ModeMesh(NamedTuple):
+    """The equations whose linearization has the critical mode as a null vector."""
+
+    equations: InvarianceEquations
+    carrier: Carrier
+    values: Values
+
+
 class SingularMode(Locus):
     waves = 1
     """The columns of B."""
 
     @abstractmethod
-    def carrier(self, equations: Any, values: Values) -> tuple[Carrier, Values]:
-        """With the values on it."""
+    def carrier(self, equations: InvarianceEquations, values: Values) -> ModeMesh:
+        """Return the mesh of the critical mode, for a solution of these equations."""
 
     def by_own(self, slopes: Values, values: Values) -> Values:
         """From derivatives by the carrier's variables to those by the problem's."""
@@ -58,9 +71,12 @@ class SingularMode(Locus):
         return found
 
     def on_finer_mesh(self, point: Any, method: Method) -> tuple[Array, Transfer | None]:
-        move, free = finer_in_time(point.equations, point.x, point.values)
-        if move is None:
+        equations = point.equations
+        if not equations.invariant.has_time:
             return np.zeros(len(self.zeros)), None
+        intervals = equations.mesh_sizes()["mesh.intervals"]
+        free = equations.settings.intervals is None and intervals < MOST_INTERVALS
+        move = equations.finer_in_time(point.x, point.values)
         found = CriticalSolve(self, move.equations, move.x, point.values, method).values
         return found[: len(self.zeros)], move if free else None
 
@@ -71,9 +87,9 @@ class CriticalSolve:
     def __init__(
         self, locus: SingularMode, equations: Any, x: Array, values: Values, method: Method
     ) -> None:
-        self.carrier, self._values = locus.carrier(equations, values)
+        carrying, self.carrier, self._values = locus.carrier(equations, values)
         self._count, self._x = len(locus.zeros), self.carrier.lifted(x)
-        self._equations = on = self.carrier.equations.anchored(self._x, self._values)
+        self._equations = on = carrying.anchored(self._x, self._values)
         self._point = point = on.evaluate(self._x, self._values, ("T",))
         self._operator, self._slides = point.operator(method), "tau" in equations.phases
         seeds = self._seeds(locus.waves)
@@ -111,7 +127,7 @@ class CriticalSolve:
         C = [unit(one) * weights / point.scale for one in rows]
         sizes = [1.0] * len(B)
         if self._slides:
-            B = [*B, point.column("T")]
+            B = [*B, cast(Array, point.column("T"))]
             C = [*C, point.gradient("phase.tau").states]
             sizes = [*sizes, self._values["T"]]
         solver = self._operator.solver(

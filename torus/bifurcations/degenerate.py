@@ -7,8 +7,8 @@ from torus_solvers.errors import NumericalError
 from torus_solvers.nonlinear.branch import BranchState, Goal
 from torus_solvers.nonlinear.singularities import Forecast, Forecaster, Singularity
 
-from torus.bifurcations.bifurcation import system_at
-from torus.bifurcations.collapse import APPROACH, any_shape, collapse
+from torus.bifurcations.bifurcation import shape_at, system_at
+from torus.bifurcations.collapse import APPROACH, collapse
 from torus.bifurcations.defining import SingularMode
 
 # The arclength, and the share of the frequency's scale, within which the end has been reached.
@@ -43,7 +43,7 @@ class LocusForecaster(Forecaster):
             where = APPROACH * distance, there[name], there[name]
             found.append(Singularity(reason, CAUSE, *where, closeness, details=details))
         if getattr(system.equations, "kind", "") == "orbit":
-            found += collapse(any_shape(state), name)
+            found += collapse(state, shape_at(state), name)
         return Forecast(tuple(found))
 
     def require_passable(self, before: BranchState, after: BranchState) -> None:

@@ -10,13 +10,10 @@ from torus_solvers.nonlinear.branch import BranchState, Goal
 from torus_solvers.nonlinear.newton import Observer
 from torus_solvers.nonlinear.singularities import Blocked
 
-from torus.bifurcations.bifurcation import shape_at, system_at
+from torus.bifurcations.bifurcation import equations_at, shape_at, system_at
 from torus.bifurcations.breakdown import breakdown_of
 from torus.bifurcations.degenerate import CAUSE as DEGENERATE
 from torus.bifurcations.infinite_period import limit_of, lingers
-from torus.discretization.collocation.residual import CollocationResidual
-from torus.discretization.fourier.equations import FourierEquations
-from torus.invariants.resonances import felt_resonance
 
 # The share of its largest size below which a transversal exponent has gone to zero.
 FADED = 0.05
@@ -44,7 +41,6 @@ def ending(
 ) -> Ending:
     """`rows` are those of the branch up to `state`."""
     name, system = goal.name, system_at(state)
-    equations = system.equations
     plain = Ending(str(error), error.cause, error.details if isinstance(error, Blocked) else {})
     folds = [float(row[name]) for row in rows if row["point.type"] == "fold"]
     if folds and error.cause in ("turned back", "closed loop"):
@@ -61,18 +57,12 @@ def ending(
         return Ending(
             f"the locus ends, as it does at a degenerate point, since {error}", DEGENERATE
         )
-    values = system.values(state.u)
-    if (
-        not explained
-        and isinstance(equations, FourierEquations)
-        and (near := felt_resonance(equations, state.u.states, values))
-    ):
+    invariant = system.invariant
+    if explained or invariant is None or not invariant.rotates:
+        return plain
+    if near := equations_at(state).nearby_resonance(state.u.states, system.values(state.u)):
         reason = f"the torus nears {near}; it is {near.product:.9g} now. On the way there, {error}"
         return Ending(reason, "resonance", near.details)
-    if explained or not (
-        isinstance(equations, CollocationResidual) and (invariant := equations.invariant).rotates
-    ):
-        return plain
     rates = [_weakest_rate(row, len(invariant.phases + invariant.unfolded)) for row in rows]
     if rates and max(rates) > 1e-6 and rates[-1] < FADED * max(rates):
         return Ending(
@@ -82,6 +72,8 @@ def ending(
             "normal hyperbolicity",
             {"normal_hyperbolicity": {"exponent": rates[-1], "largest": max(rates)}},
         )
+    if invariant.is_higher:
+        return plain
     found = breakdown_of(state, goal, observer)
     if found is None and error.cause == "resolution" and not isinstance(error, Blocked):
         advice = "no norm is seen to blow up, so max_q is the limit: raise it, or the tolerance"

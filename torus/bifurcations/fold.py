@@ -5,7 +5,6 @@ the fold is where a multiplier crosses +1.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -14,10 +13,14 @@ from torus_solvers.nonlinear.events import Detector
 from torus_solvers.nonlinear.newton import Converged
 
 from torus.bifurcations import branch_point
-from torus.bifurcations.bifurcation import evaluation_at, transversal_logs, without_faint_tests
+from torus.bifurcations.bifurcation import (
+    evaluation_at,
+    transversal_logs,
+    without_faint_tests,
+)
 from torus.bifurcations.branch_point import FLAT
-from torus.bifurcations.defining import SingularMode
-from torus.discretization.carriers import Carrier, own_carrier
+from torus.bifurcations.defining import ModeMesh, SingularMode
+from torus.discretization.invariance import InvarianceEquations
 from torus.models.function import Values
 
 
@@ -63,5 +66,5 @@ class FoldLocus(SingularMode):
     def __init__(self, kind: str) -> None:
         self.kind = kind
 
-    def carrier(self, equations: Any, values: Values) -> tuple[Carrier, Values]:
-        return own_carrier(equations), values
+    def carrier(self, equations: InvarianceEquations, values: Values) -> ModeMesh:
+        return ModeMesh(equations, equations.carrier(), values)

@@ -12,12 +12,19 @@ from torus_solvers.nonlinear.newton import Pin, converge
 from torus_solvers.nonlinear.singularities import Forecast, Singularity
 
 from torus.bifurcations.approach import PeriodicForecaster, reach
-from torus.bifurcations.bifurcation import shape_at, system_at, with_max_growth, with_max_q
+from torus.bifurcations.bifurcation import (
+    equations_at,
+    shape_at,
+    system_at,
+    with_max_growth,
+    with_max_q,
+)
 from torus.bifurcations.breakdown import blow_up
-from torus.bifurcations.collapse import any_shape, collapse
+from torus.bifurcations.collapse import collapse
 from torus.bifurcations.resonance import Tongue, is_wide, locking, passed, stepped_over, tongues
-from torus.discretization.collocation.shape import Shape
+from torus.discretization.shape import Shape
 from torus.invariants import approximants
+from torus.invariants.objects import InvariantObject
 from torus.models.size import is_large
 from torus.problems.system import StagedSystem
 
@@ -38,7 +45,13 @@ def at_rho(
 
 
 def can_lock(shape: Shape) -> bool:
-    return "phi" in shape.equations.invariant.phases and abs(shape.rotation[1]) > 1e-12
+    return "phi" in shape.invariant.phases and abs(shape.rotation[1]) > 1e-12
+
+
+def _has_cheap_multipliers(invariant: InvariantObject) -> bool:
+    """Their speeds would treble the cost of each point of a large orbit, or of one with delays."""
+    is_costly = is_large(invariant.model) or invariant.model.delays
+    return not (invariant.rotates or (invariant.has_time and is_costly))
 
 
 class TorusForecaster(PeriodicForecaster):
@@ -46,17 +59,23 @@ class TorusForecaster(PeriodicForecaster):
     """Whether a real tongue has shown that no symmetry rules them out."""
 
     def forecast(self, state: BranchState) -> Forecast:
-        shape, name, tolerance = shape_at(state), self._goal.name, state.system.tolerance
-        found, horizon = collapse(shape, name), np.inf
+        shape = shape_at(state)
+        invariant = shape.invariant
+        if invariant.is_higher:
+            return Forecast()
+        name = self._goal.name
+        tolerance = state.system.tolerance
+        singularities = collapse(state, shape, name)
+        horizon = np.inf
         if can_lock(shape):
             ahead = tongues(shape, shape.rotation[1], 1e-2 * tolerance)
-            found += [self._locking(shape, tongue, tolerance) for tongue in ahead]
-        elif shape.equations.invariant.rotates:
-            rough = blow_up(shape, name)
-            found, horizon = [*found, *rough.singularities], rough.horizon
-        return Forecast(
-            tuple(found), horizon, np.inf if shape.equations.invariant.rotates else reach(state)
-        )
+            singularities += [self._locking(shape, tongue, tolerance) for tongue in ahead]
+        elif invariant.rotates:
+            breakdown = blow_up(shape, name, equations_at(state).settings.max_q)
+            singularities += breakdown.singularities
+            horizon = breakdown.horizon
+        longest_step = reach(state) if _has_cheap_multipliers(invariant) else np.inf
+        return Forecast(tuple(singularities), horizon, longest_step)
 
     def _locking(self, shape: Shape, tongue: Tongue, tolerance: float) -> Singularity:
         return locking(shape, tongue, self._goal.name, tolerance)
@@ -108,21 +127,10 @@ class TorusForecaster(PeriodicForecaster):
 
         A value within rounding of p/q lets it exceed q points. A fine one would be singular.
         """
-        equations = shape_at(state).equations
+        max_q = equations_at(state).settings.max_q
         point = solve(with_max_growth(state, 2), target + 2e-15 * max(1.0, abs(target)))
         if (check := point.solution.check).unfinished:
             return None
         point.state.u.scalars[self._goal.index] = target
         solution = replace(point.solution, check=replace(check, leaner=lambda: None))
-        return BranchStep(solution, "", with_max_q(point.state, equations.invariant.max_q))
-
-
-class GridForecaster(PeriodicForecaster):
-    def forecast(self, state: BranchState) -> Forecast:
-        invariant = (shape := any_shape(state)).equations.invariant
-        found = () if invariant.is_higher else tuple(collapse(shape, self._goal.name))
-        # The speeds of the multipliers would treble the cost of a large orbit's points.
-        costly = invariant.rotates or (
-            invariant.has_time and (is_large(invariant.model) or invariant.model.delays)
-        )
-        return Forecast(found, reach=np.inf if costly else reach(state))
+        return BranchStep(solution, "", with_max_q(point.state, max_q))

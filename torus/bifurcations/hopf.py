@@ -4,7 +4,7 @@ The test is that of a Neimark–Sacker point. The orbit starts as x + ε Re y e^
 """
 
 from collections.abc import Iterator
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -13,23 +13,23 @@ from torus_solvers.nonlinear.newton import Converged
 
 from torus.bifurcations.bifurcation import (
     ALIKE,
+    AMPLITUDES,
     CRITICAL,
     Bifurcation,
     Birth,
     Parent,
-    displaced,
     evaluation_at,
     is_paired,
     multiplier_logs,
     sized,
     transversal_logs,
 )
-from torus.bifurcations.defining import CriticalSolve, SingularMode
+from torus.bifurcations.defining import CriticalSolve, ModeMesh, SingularMode
 from torus.bifurcations.neimark_sacker import pair_tests
-from torus.discretization.carriers import Carrier, own_carrier, wave_carrier
-from torus.discretization.collocation.guesses import start_from
+from torus.discretization.carriers import WaveCarrier
 from torus.discretization.equations import Evaluation, Start
-from torus.discretization.fourier.equations import fourier_start
+from torus.discretization.interface import Discretization
+from torus.discretization.invariance import InvarianceEquations
 from torus.invariants.guess import constant_guess
 from torus.invariants.objects import InvariantObject
 from torus.models.function import Values
@@ -69,8 +69,10 @@ class HopfLocus(SingularMode):
     kind, waves = Hopf.kind, 2
     zeros, variable = ("locus.real", "locus.imag"), "locus.frequency"
 
-    def carrier(self, equations: Any, values: Values) -> tuple[Carrier, Values]:
-        return wave_carrier(equations, 0.0), {**values, "T": 2 * np.pi / values["locus.frequency"]}
+    def carrier(self, equations: InvarianceEquations, values: Values) -> ModeMesh:
+        return ModeMesh(
+            *equations.wave_carrier(0.0), {**values, "T": 2 * np.pi / values["locus.frequency"]}
+        )
 
     def by_own(self, slopes: Values, values: Values) -> Values:
         found = dict(slopes)
@@ -86,8 +88,8 @@ class HopfLocus(SingularMode):
 
 class BornOrbit(Birth):
     def __init__(self, parent: Parent, rough_T: float | None = None) -> None:
-        own, cocycle, locus = parent.function, parent.cocycle, HopfLocus()
-        if (near := Hopf().critical(logs := cocycle.telling)) is None:
+        own, cocycle, locus = parent.solution, parent.cocycle, HopfLocus()
+        if (near := Hopf().critical(logs := cocycle.nontrivial_logs)) is None:
             raise InputError(
                 f"The start, point {parent.step} of its branch, is not a Hopf point and has no "
                 'elliptic pair, so no orbit is born there. Choose one with start.type = "hopf".'
@@ -95,22 +97,22 @@ class BornOrbit(Birth):
         if parent.kind != Hopf.kind:
             # Among several elliptic pairs: that of the rough T, or else the slowest.
             pairs = [log for log in logs if Hopf().critical(np.array([log])) is not None]
-            wanted = 2 * np.pi * cocycle.time / (rough_T or np.inf)
+            wanted = 2 * np.pi * cocycle.base.time / (rough_T or np.inf)
             near = complex(min(pairs, key=lambda log: abs(log.imag - wanted)))
-        self._parent, self._frequency = own, near.imag / cocycle.time
+        self._parent, self._frequency = own, near.imag / cocycle.base.time
         aside = DETUNING * (_count_alike(logs, near) > 1)
         values = {**own.values, "locus.frequency": self._frequency * (1 + aside)}
         solved = CriticalSolve(locus, own.equations, own.x, values, parent.method)
-        self._centre, self._wave = own(), sized(solved.carrier.mode(solved.right.states), own)
+        self._tolerance = parent.tolerance
+        self._centre = own.equations.function(own.x, own.values)()
+        self._wave = sized(cast(WaveCarrier, solved.carrier).mode(solved.right.states), own)
 
     def values(self) -> Values:
         return {**self._parent.values, "T": 2 * np.pi / self._frequency}
 
-    def starts(self, invariant: InvariantObject) -> Iterator[Start]:
+    def starts(self, invariant: InvariantObject, discretization: Discretization) -> Iterator[Start]:
         guess, ranks = constant_guess(self._centre), self._parent.equations.ranks
-        if invariant.fourier:
-            start = fourier_start(invariant, guess, ranks, self._parent.equations.tolerance)
-        else:
-            start = start_from(invariant, guess, self.values(), ranks, 1)
-        wave = (np.exp(2j * np.pi * own_carrier(start.equations).tau)[:, None] * self._wave).real
-        yield from displaced(start, wave)
+        start = discretization.first_start(invariant, guess, self.values(), ranks, self._tolerance)
+        tau = cast(InvarianceEquations, start.equations).carrier().tau
+        mode = (np.exp(2j * np.pi * tau)[:, None] * self._wave).real
+        yield from start.displaced(mode, AMPLITUDES)

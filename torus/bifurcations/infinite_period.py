@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from torus_solvers.arrays import Array
 
-from torus.discretization.equations import Interpolant
+from torus.invariants.interpolant import Interpolant
 
 # The ratio of the periods of neighbouring samples.
 SPACING = 1.12

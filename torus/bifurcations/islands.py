@@ -14,8 +14,6 @@ from torus_solvers.linear.vectors import Vector
 from torus_solvers.nonlinear.arclength import Stepper
 from torus_solvers.nonlinear.branch import BranchState, BranchStep, Goal
 from torus_solvers.nonlinear.singularities import left_out
-from torus_solvers.parallel import lattice
-from torus_solvers.parallel.circle import Circle
 
 from torus.bifurcations.bifurcation import (
     shape_at,
@@ -26,6 +24,7 @@ from torus.bifurcations.bifurcation import (
 )
 from torus.bifurcations.crossing import DISTANCES, ROUGHER, noble
 from torus.bifurcations.forecast import TorusForecaster, at_rho, can_lock
+from torus.bifurcations.locked import lockable_at
 from torus.bifurcations.resonance import Tongue, tongues
 
 # The gap is crossed from this closeness on, since the last steps up to it are costly.
@@ -67,17 +66,14 @@ class IslandForecaster(TorusForecaster):
                     return
 
     def _beyond(self, state: BranchState, tongue: Tongue, rho: float) -> BranchStep:
-        shape, (here, drift) = shape_at(state), shape_at(state).rotation
-        mesh, invariant, way = shape.equations.mesh, shape.equations.invariant, (rho - here) / drift
-        # A contractible circle keeps its first mode, which is its size.
-        points = max(2 * tongue.mode - 1, 1 if mesh.winding.any() else 3)
-        coarse = Circle(1, points, mesh.circle.ranks)
-        grid = mesh.wound(mesh.grid(state.u.states + way * state.tangent.states), -1)
-        grid = lattice.resampled(coarse, lattice.resampled(mesh.circle, grid, coarse), mesh.circle)
+        equations = lockable_at(state)
+        here, drift = shape_at(state).rotation
+        arclength = (rho - here) / drift
+        predicted = state.u.states + arclength * state.tangent.states
         u = Vector(
-            np.ascontiguousarray(mesh.wound(grid).reshape(shape.x.shape)),
-            state.u.scalars + way * state.tangent.scalars,
+            equations.low_passed(predicted, tongue.mode),
+            state.u.scalars + arclength * state.tangent.scalars,
         )
         system = system_at(with_max_growth(state, ROUGHER))
         point = at_rho(self._stepper, state, system, u, rho)
-        return replace(point, state=with_max_q(point.state, invariant.max_q))
+        return replace(point, state=with_max_q(point.state, equations.settings.max_q))

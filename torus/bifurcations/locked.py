@@ -8,6 +8,7 @@ phase ψ of the curve there is one, at its own value λ(ψ) of the parameter. Th
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
+from typing import cast
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -16,12 +17,10 @@ from torus_solvers.linear.vectors import Vector
 from torus_solvers.nonlinear.arclength import tangent_at
 from torus_solvers.nonlinear.branch import BranchState
 from torus_solvers.nonlinear.newton import Converged, Observer, Plane, converge
-from torus_solvers.parallel import lattice
-from torus_solvers.parallel.circle import Circle
 
-from torus.bifurcations.bifurcation import shape_at, system_at
+from torus.bifurcations.bifurcation import system_at
 from torus.bifurcations.resonance import Tongue
-from torus.discretization.collocation.mesh import Mesh
+from torus.discretization.invariance import LockableEquations
 from torus.problems.stages import rechosen
 from torus.problems.system import StagedSystem
 
@@ -37,11 +36,9 @@ def bunched(tongue: Tongue, share: float) -> Callable[[Array], Array]:
     return lambda phi: -np.angle(1 + wave * np.exp(turns * phi)) / (np.pi * tongue.mode)
 
 
-def slipped(mesh: Mesh, x: Array, target: Mesh, slip: Callable[[Array], Array]) -> Array:
-    """The states v(φ + slip(φ), τ) on another circle."""
-    grid = lattice.resampled(mesh.circle, mesh.wound(mesh.grid(x), -1), target.circle, slip)
-    grid = target.wound(grid) + slip(target.circle.phases())[:, None, None] * mesh.winding
-    return np.ascontiguousarray(grid.reshape(-1, x.shape[1]))
+def lockable_at(state: BranchState) -> LockableEquations:
+    """Return the equations at a point of a branch that crosses tongues."""
+    return cast(LockableEquations, system_at(state).equations)
 
 
 def edges(
@@ -50,9 +47,7 @@ def edges(
     """The orbits with the least and the greatest value of `name`, which is roughly `guess`."""
     from scipy.optimize import brentq
 
-    old, equations = system_at(state), shape_at(state).equations
-    mesh = replace(equations.mesh, circle=Circle(tongue.p, tongue.q, equations.ranks), direct=False)
-    invariant = replace(equations.invariant, q=tongue.q, locked=True)
+    old, equations = system_at(state), lockable_at(state)
     varied, values = old.stages.unknowns.index(name), old.values(state.u)
     ahead = state.u.plus((guess - values[name]) / state.tangent.scalars[varied], state.tangent)
     stages = replace(
@@ -61,10 +56,9 @@ def edges(
         held=rechosen(old.stages, old.stages.held, fix=["rho"]),
         values=old.values(ahead) | {"rho": tongue.p / tongue.q},
     )
-    locked = replace(equations, invariant=invariant, mesh=mesh, anchors={})
+    locked = equations.locked(tongue.p, tongue.q)
     system = StagedSystem(stages, locked, old.method, old.tolerance)
     index = stages.unknowns.index(name)
-    slopes = equations.phi_slope(equations.mesh.grid(state.u.states), lattice.DERIVATIVE)
     a = min(tongue.bunching, 0.9)
     evenly = bunched(tongue, a / (1 + np.sqrt(1 - a * a)))
 
@@ -74,9 +68,9 @@ def edges(
         def slip(phi: Array) -> Array:
             return np.asarray(0 * phi + psi + evenly(psi))
 
-        u = system.vector(slipped(equations.mesh, state.u.states, mesh, slip), stages.values)
-        along = lattice.resampled(equations.mesh.circle, slopes, mesh.circle, slip)
-        normal = Vector(along.reshape(u.states.shape), np.zeros(len(u.scalars)))
+        u = system.vector(equations.slipped(state.u.states, slip, locked), stages.values)
+        along = equations.slipped_tangent(state.u.states, slip, locked)
+        normal = Vector(along, np.zeros(len(u.scalars)))
         through = system.anchored(u)
         return converge(through, u, Plane(normal, through.linearize(u).scales), True, observer)
 

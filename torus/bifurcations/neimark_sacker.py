@@ -9,17 +9,14 @@ v(φ, τ) = x(τ) + ε Re e^{2πiφ} y(τ).
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.eigen.bundles import floquet_vector
 from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.nonlinear.newton import Converged
-from torus_solvers.parallel.circle import Circle
-from torus_solvers.parallel.trigonometric import cardinal
 
 from torus.bifurcations.bifurcation import (
     AMPLITUDES,
@@ -29,7 +26,6 @@ from torus.bifurcations.bifurcation import (
     Bifurcation,
     Birth,
     Parent,
-    displaced,
     evaluation_at,
     is_paired,
     least_angle,
@@ -37,22 +33,14 @@ from torus.bifurcations.bifurcation import (
     size_factor,
     transversal_logs,
 )
-from torus.bifurcations.defining import SingularMode
-from torus.discretization.carriers import Carrier, wave_carrier
-from torus.discretization.collocation.cocycle import TorusCocycle
-from torus.discretization.collocation.equations import CollocationEquations
-from torus.discretization.collocation.function import CollocationFunction
-from torus.discretization.collocation.guesses import start_at
-from torus.discretization.collocation.mesh import Mesh
+from torus.bifurcations.defining import ModeMesh, SingularMode
 from torus.discretization.equations import Evaluation, Start
-from torus.discretization.fourier.cocycle import ReducedCocycle
-from torus.discretization.fourier.equations import FIRST_POINTS, FourierEquations, fourier_start
-from torus.discretization.fourier.function import FourierFunction
+from torus.discretization.interface import Discretization, MeshSolution
+from torus.discretization.invariance import InvarianceEquations
 from torus.invariants.approximants import equivalent
-from torus.invariants.guess import Guess, guess_of
-from torus.invariants.objects import FIRST_Q, InvariantObject
+from torus.invariants.objects import InvariantObject
 from torus.models.function import Values
-from torus.stability.cocycle import Cocycle
+from torus.stability.cocycles.chain import ChainCocycle
 
 # How near the unit circle a pair must be to confirm a located point, and to be elliptic.
 CONFIRMED, ELLIPTIC = 1e-4, 1e-6
@@ -79,8 +67,10 @@ class NeimarkSackerLocus(SingularMode):
     kind, waves = NeimarkSacker.kind, 2
     zeros, variable = ("locus.real", "locus.imag"), "locus.rho"
 
-    def carrier(self, equations: Any, values: Values) -> tuple[Carrier, Values]:
-        return wave_carrier(equations, values["locus.rho"]), {**values, "rho": values["locus.rho"]}
+    def carrier(self, equations: InvarianceEquations, values: Values) -> ModeMesh:
+        return ModeMesh(
+            *equations.wave_carrier(values["locus.rho"]), {**values, "rho": values["locus.rho"]}
+        )
 
     def by_own(self, slopes: Values, values: Values) -> Values:
         return {"locus.rho" if name == "rho" else name: x for name, x in slopes.items()}
@@ -104,42 +94,16 @@ def _critical(found: Array, slack: float, least: float) -> int | None:
     return int(np.where(found, logs, np.inf).argmin()) if found.any() else None
 
 
-@dataclass(frozen=True)
-class CriticalMode(Birth):
-    parent: CollocationFunction
-    rho: float
-    wave: Array
-    """y at the parent's mesh points (N, n), as large as the states."""
-
-    def values(self) -> Values:
-        return {**self.parent.values, "rho": self.rho}
-
-    def starts(self, invariant: InvariantObject) -> Iterator[Start]:
-        old, ranks = self.parent.equations.mesh, self.parent.equations.ranks
-        least, centre = FIRST_Q[invariant.model.kind], np.concatenate(ranks.gather(self.parent.x))
-        p, q, direct = invariant.lattice(self.rho, least)
-        circle = Circle(p, q, ranks)
-        mesh = Mesh(circle, old.times, old.winding, old.wrapping, least, direct)
-        equations = CollocationEquations(invariant, mesh, np.zeros(centre.shape[1]))
-        wave = (np.exp(2j * np.pi * circle.phases())[:, None, None] * self.wave).real
-        for amplitude in AMPLITUDES:
-            x, departure = (
-                part.reshape(-1, centre.shape[1])
-                for part in (centre + amplitude * wave, amplitude * wave)
-            )
-            yield start_at(invariant, equations, x, self.values(), departure)
-
-
 def critical_wave(
-    cocycle: Cocycle, kind: str, step: int, rough_rho: float | None
+    cocycle: ChainCocycle, kind: str, step: int, rough_rho: float | None
 ) -> tuple[float, Array]:
     """ρ, and y (L, n) where the blocks start, at the point `step` of a branch, of the type `kind`.
 
     `rough_rho` chooses among the equivalent rotation numbers; without it, 0 < ρ < ½.
     """
-    ranks = cocycle.ranks
+    ranks = cocycle.matrices.ranks
     limits = (CRITICAL, LEAST_ANGLE) if kind == NeimarkSacker.kind else (ELLIPTIC, SURE_ANGLE)
-    logs = cocycle.telling
+    logs = cocycle.nontrivial_logs
     critical = _critical(logs, *limits)
     if critical is not None and kind != NeimarkSacker.kind:
         # Among several elliptic pairs: that of the rough ρ, or else the slowest.
@@ -152,7 +116,7 @@ def critical_wave(
             "elliptic pair, so nothing is born there. Choose a point of the type neimark-sacker, "
             "with start.step."
         )
-    log, chain = logs[critical], cocycle.multipliers
+    log, chain = logs[critical], cocycle.matrices.multipliers
     turn = float(log.imag) / (2 * np.pi)
     index = int(np.hypot(chain.log_moduli - log.real, chain.arguments - log.imag).argmin())
     ratio = Fraction(turn).limit_denominator(4)
@@ -162,7 +126,7 @@ def critical_wave(
             "or torus need be born. Change another parameter a little, and locate the point again.",
             "resonance",
         )
-    wave = np.concatenate(ranks.gather(floquet_vector(cocycle.blocks, ranks, index)))
+    wave = np.concatenate(ranks.gather(floquet_vector(cocycle.matrices.blocks, ranks, index)))
     wave = wave * np.exp(2j * np.pi * turn * np.arange(len(wave)) / len(wave))[:, None]
     sign, shift = equivalent(turn, rough_rho, False)
     rho = sign * turn + shift
@@ -172,51 +136,20 @@ def critical_wave(
     return float(rho), wave if sign > 0 else wave.conj()
 
 
-def critical_mode(
-    cocycle: TorusCocycle, kind: str, step: int, rough_rho: float | None
-) -> CriticalMode:
-    parent, equations = cocycle.function, cocycle.function.equations
-    rho, wave = critical_wave(cocycle, kind, step, rough_rho)
-    extent, periods = np.abs(wave).max(axis=0), equations.invariant.model.periods
-    sizes = np.where(periods > 0, periods / 6, equations.sizes(parent.x, cocycle.blocks)[1])
-    if equations.invariant.is_flow:
-        sizes = np.minimum(sizes, 3 * cocycle.scale)
-    return CriticalMode(parent, rho, wave * size_factor(extent, sizes))
+class BornTorus(Birth):
+    """The curve or torus that starts at a Neimark–Sacker point, or about an elliptic pair."""
 
-
-@dataclass(frozen=True)
-class FourierMode(Birth):
-    parent: FourierFunction
-    rho: float
-    wave: Array
-    """y e^{−2πiρτ} at even times (N, n), which is periodic."""
+    def __init__(self, parent: Parent, rough_rho: float | None = None) -> None:
+        equations, x, values = parent.solution
+        cocycle = cast(ChainCocycle, parent.cocycle)
+        rho, wave = critical_wave(cocycle, parent.kind, parent.step, rough_rho)
+        wave, sizes = equations.full_wave(x, cocycle, rho, wave)
+        extent = equations.pooled(np.abs(wave).max(axis=0))
+        self._wave = wave * size_factor(extent, sizes)
+        self._parent = MeshSolution(equations, x, {**values, "rho": rho})
 
     def values(self) -> Values:
-        return {**self.parent.values, "rho": self.rho}
+        return self._parent.values
 
-    def starts(self, invariant: InvariantObject) -> Iterator[Start]:
-        old, centre = self.parent.equations, guess_of(self.parent).function
-        least = (FIRST_POINTS, old.grid.shape[-1])[: len(invariant.angles)]
-        start = fourier_start(invariant, Guess(centre), old.ranks, old.tolerance, least)
-        angles = cast(FourierEquations, start.equations).grid.angles
-        wave = cardinal(len(self.wave), angles[:, -1]) @ self.wave
-        wave = (np.exp(2j * np.pi * angles[:, :1]) * wave).real
-        yield from displaced(start, wave)
-
-
-def fourier_mode(
-    cocycle: ReducedCocycle, kind: str, step: int, rough_rho: float | None
-) -> FourierMode:
-    point, reduced = cocycle.point, cocycle.reduced
-    rho, wave = critical_wave(cocycle, kind, step, rough_rho)
-    times = np.arange(count := reduced.grid.size) / count
-    wave = reduced.carried(wave[0]) * np.exp(-2j * np.pi * rho * times)[:, None]
-    wave = reduced.shapes.lift(reduced.with_slaved(wave, slice(count))[:, 0])
-    sizes = np.minimum(point.magnitude, 3 * point.scale) if cocycle.oriented else point.magnitude
-    extent = point.equations.pooled(np.abs(wave).max(axis=0))
-    return FourierMode(cocycle.function, rho, wave * size_factor(extent, sizes))
-
-
-def born_torus(parent: Parent, rough_rho: float | None) -> Birth:
-    mode: Any = fourier_mode if isinstance(parent.cocycle, ReducedCocycle) else critical_mode
-    return cast(Birth, mode(parent.cocycle, parent.kind, parent.step, rough_rho))
+    def starts(self, invariant: InvariantObject, discretization: Discretization) -> Iterator[Start]:
+        return discretization.torus_starts(invariant, self._parent, self._wave, AMPLITUDES)

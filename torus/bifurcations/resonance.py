@@ -12,7 +12,7 @@ import numpy as np
 from torus_solvers.nonlinear.singularities import Singularity
 from torus_solvers.parallel import fourier
 
-from torus.discretization.collocation.shape import Shape
+from torus.discretization.shape import Shape
 
 MOST_TONGUES = 64
 # The bunching at which a tongue's width and edges are known well enough to stop.
@@ -44,7 +44,7 @@ class Tongue:
 
 def tongues(shape: Shape, direction: float, narrowest: float) -> list[Tongue]:
     """The widest tongues on one side of ρ, with at most one for each mode."""
-    circle, (rho, drift) = shape.equations.mesh.circle, shape.rotation
+    circle, (rho, drift) = shape.circle, shape.rotation
     modes = fourier.transform(circle.to_grid_order(shape.squared_speed), circle.ranks)
     mean, mean_change = circle.ranks.sum(shape.squared_speed.sum(axis=0)) / circle.q
     q, (c, change) = modes.wave_numbers, modes.coefficients.T / mean
@@ -105,9 +105,7 @@ def locking(
         digits = int(np.clip(3 + np.log10(abs(near) / (abs(far - near) + 1e-300) + 1), 4, 15))
         where = f", from about {name} = {near:.{digits}g} to {far:.{digits}g}"
     found = {"p": tongue.p, "q": tongue.q, "width": tongue.width}
-    gap = (
-        "a chain of islands" if "phi" in shape.equations.invariant.unfolded else "an Arnold tongue"
-    )
+    gap = "a chain of islands" if "phi" in shape.invariant.unfolded else "an Arnold tongue"
     return Singularity(
         f"the motion locks in the resonance rho = {tongue}, {gap} about "
         f"{tongue.width:.1e} wide in rho{where}",

@@ -42,8 +42,8 @@ def analysed(
     if stability := stability_at(point.evaluation, system.method, check.estimate):
         cocycle = stability.cocycle
         rates, errors = (
-            stability.exponents.all / cocycle.time,
-            stability.exponents.all_errors / cocycle.time,
+            stability.exponents.all / cocycle.base.time,
+            stability.exponents.all_errors / cocycle.base.time,
         )
         columns = {f"lyapunov.{i}": x for i, x in enumerate(rates.tolist(), 1)}
         columns["error.lyapunov"] = float(errors.max())

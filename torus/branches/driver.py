@@ -11,20 +11,24 @@ from torus_solvers.nonlinear.branch import BranchState, BranchStep, Goal
 from torus_solvers.nonlinear.continuation import Continuation
 from torus_solvers.nonlinear.events import EventLocator
 from torus_solvers.nonlinear.newton import Converged, Observer
+from torus_solvers.nonlinear.singularities import Forecaster
 
+from torus.bifurcations.approach import PeriodicForecaster
 from torus.bifurcations.bifurcation import evaluation_at, is_plain
 from torus.bifurcations.branch_point import BranchPoint
-from torus.bifurcations.catalogue import BIFURCATIONS, CROSSERS, FORECASTERS, violation
-from torus.bifurcations.crossing import TONGUE
+from torus.bifurcations.catalogue import BIFURCATIONS, violation
+from torus.bifurcations.crossing import TONGUE, CrossingForecaster
 from torus.bifurcations.degenerate import LocusForecaster
 from torus.bifurcations.endings import SETTLED, Ending, Rows, ending, infinite_period
 from torus.bifurcations.fold import Fold
+from torus.bifurcations.forecast import TorusForecaster
 from torus.bifurcations.islands import IslandForecaster
 from torus.branches import ways
 from torus.branches.analysis import analysed, analysed_step
 from torus.branches.first import first_solution
 from torus.branches.posed import PosedProblem, along
 from torus.branches.until import Until
+from torus.discretization.invariance import InvarianceEquations, LockableEquations
 from torus.invariants.unfolding import PREFIX
 from torus.problems.stages import require_square
 from torus.problems.system import StagedSystem
@@ -105,35 +109,32 @@ class _Branch:
         del start
         return (yield from self._follow(handed))
 
+    def _forecaster(self, system: StagedSystem) -> Forecaster | None:
+        """Return what looks ahead on this branch. Raises InputError if it cannot cross as asked."""
+        goal, equations, stages = self._goal, system.equations, system.stages
+        crosses = self._way.resonances == "cross"
+        if crosses and not isinstance(equations, LockableEquations):
+            _refuse_if_it_can_lock(system)
+            crosses = False
+        if stages.locus:
+            return LocusForecaster(goal)
+        if crosses and f"{PREFIX}phi" in stages.unknowns:
+            stepper = Stepper(goal, self._control, self._events.tests, self._observer)
+            return IslandForecaster(goal, stepper)
+        if crosses:
+            return CrossingForecaster(goal, self._control, self._events, self._observer)
+        if system.invariant:
+            return TorusForecaster(goal)
+        return PeriodicForecaster(goal) if equations else None
+
     def _steps(self, first: list[Converged]) -> Iterator[BranchStep]:
         """`first` may hold a solution to begin with. It is taken out, so that it can be freed."""
         goal, control, events, observer = self._goal, self._control, self._events, self._observer
         system = cast(StagedSystem, first[0].iterate.system if first else self.state.system)
-        kind, stages = type(system.equations), system.stages
-        locks = any(
-            f"phase.phi{name[4:]}" in stages.zeros
-            for name in stages.unknowns
-            if name.partition(".")[0] == "rho"
-        )
-        if self._way.resonances == "cross" and locks and kind not in CROSSERS:
-            raise InputError(
-                "resonances: a Fourier grid cannot hold a locked orbit, so it crosses no tongues. "
-                "Use the discretization 'collocation', or hold rho with a free parameter."
-            )
+        ahead = self._forecaster(system)
         del system
         if first:
             yield Continuation(goal, control, events).begin(first.pop())
-        ahead = FORECASTERS[kind](goal) if kind in FORECASTERS else None
-        if stages.locus:
-            ahead = LocusForecaster(goal)
-        elif (
-            self._way.resonances == "cross"
-            and kind in CROSSERS
-            and f"{PREFIX}phi" in stages.unknowns
-        ):
-            ahead = IslandForecaster(goal, Stepper(goal, control, events.tests, observer))
-        elif self._way.resonances == "cross" and kind in CROSSERS:
-            ahead = CROSSERS[kind](goal, control, events, observer)
         self._require_bounded()
         for point in Continuation(goal, control, events, ahead, observer).follow(self.state):
             handed = [point]
@@ -185,6 +186,18 @@ class _Branch:
             error.__context__ = None
             failure = error.with_traceback(None)
         return self._stop(ending(failure, self.state, self._goal, self._own_rows, self._observer))
+
+
+def _refuse_if_it_can_lock(system: StagedSystem) -> None:
+    """Raise InputError if the rotation number of a free angle moves along the branch."""
+    stages = system.stages
+    moving = [name for name in stages.unknowns if name.partition(".")[0] == "rho"]
+    if any(f"phase.phi{name.removeprefix('rho').lstrip('.')}" in stages.zeros for name in moving):
+        mesh = cast(InvarianceEquations, system.equations).settings.title
+        raise InputError(
+            f"resonances: {mesh} cannot hold a locked orbit, so it crosses no tongues. "
+            "Use the discretization 'collocation', or hold rho with a free parameter."
+        )
 
 
 def _resumed(state: BranchState, method: Method) -> BranchState:

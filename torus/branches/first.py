@@ -14,8 +14,8 @@ from torus_solvers.nonlinear.newton import Closure, Converged, Observer, Pin, Pl
 
 from torus.bifurcations.bifurcation import transversal_logs
 from torus.branches.posed import PosedProblem, along
-from torus.discretization.collocation.guesses import via_coarser
 from torus.discretization.equations import DiscreteEquations, Start
+from torus.discretization.invariance import InvarianceEquations
 from torus.invariants.resonances import nearest_resonance
 from torus.models.function import Values
 from torus.problems.stages import Stages
@@ -74,7 +74,9 @@ def first_solution(
 
 def _in_a_family(start: Start, stages: Stages) -> bool:
     """Whether an integral that was not declared would explain a failure from this start."""
-    invariant = getattr(start.equations, "invariant", None)
+    invariant = (
+        start.equations.invariant if isinstance(start.equations, InvarianceEquations) else None
+    )
     if (
         invariant is None
         or invariant.rotates
@@ -217,7 +219,9 @@ def from_start(
     origins, held = dict(problem.origins), problem.stages.held
     if not origins:
         try:
-            return solve(*via_coarser(start, stages.values, roughly))
+            if start.equations is None:
+                return solve(start, stages.values)
+            return solve(*start.equations.via_coarser(start, stages.values, roughly))
         except NumericalError:
             # Held monitors may be far from their values at the guess. Move them there gradually.
             monitors = [name for name in stages.monitors if name in held and name in stages.values]

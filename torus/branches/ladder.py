@@ -3,24 +3,20 @@
 A Fourier grid has the true ρ, a vector too. Its rungs are grids of like proportions.
 """
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from math import ceil
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
 from torus_solvers.nonlinear.newton import Observer
-from torus_solvers.parallel.circle import Circle
 
 from torus.branches.driver import solutions
 from torus.branches.posed import PosedProblem
+from torus.discretization.catalogue import discretization_of
 from torus.discretization.equations import Start
-from torus.discretization.fourier.accuracy import LONGEST_AXIS
-from torus.discretization.fourier.memory import require_grid_room
-from torus.invariants import approximants
+from torus.discretization.interface import Discretization
 from torus.problems.stages import rechosen
 from torus.results.branch import StoppedShort
 from torus.results.solution import Solution
@@ -28,9 +24,6 @@ from torus.results.solution import Solution
 LOWEST_Q = 8
 # How many times below the q that the solution needed, or below the top, the ladder starts.
 HEADROOM = 20
-# Rungs closer than this would agree without having converged.
-LEAST_RATIO, GRID_RATIO = 1.3, 1.5
-LARGEST_RATIO = 4
 # Adjoints are solved to this relative accuracy.
 LINEAR_ACCURACY = 1e-10
 # Sensitivities and exponents come from derivatives of the solution, which are less accurate.
@@ -38,35 +31,8 @@ DERIVED_LOSS = 10
 ROUNDING = 1e-14
 
 
-def _equations(solution: Solution) -> Any:
-    return solution.discrete.equations
-
-
 def _q(solution: Solution) -> int:
-    return int(_equations(solution).mesh_sizes()["mesh.q"])
-
-
-def next_sizes(base: Sequence[int], q: int, max_q: int) -> tuple[int, ...] | None:
-    """The points along each φ of the next grid after one of q, in the proportions of `base`."""
-    factors = np.geomspace(0.1, LONGEST_AXIS / max(base), 2000)
-    sizes = np.maximum(np.outer(factors, base).astype(int), 2) | 1
-    points = sizes.prod(axis=1, dtype=float)
-    last = sizes[points <= q].max(axis=0, initial=1)
-    fits = (sizes > last).all(axis=1) & (points >= GRID_RATIO * q) & (points <= max_q)
-    return tuple(sizes[fits.argmax()].tolist()) if fits.any() else None
-
-
-def next_q(rho: float, q: int, max_q: int, forced: bool) -> int | None:
-    """The next convergent's denominator or, across a wide gap between those, a good one between."""
-    least, most = ceil(LEAST_RATIO * q), min(max_q, LARGEST_RATIO * q)
-    convergent = next((one for _, one in approximants.convergents(rho) if one >= least), None)
-    if convergent is not None and convergent <= most:
-        return convergent
-    for low in (2 * q, least):
-        between = approximants.approximant(rho, low, max_q, forced) if low <= max_q else None
-        if between is not None and least <= between[1] <= max_q:
-            return between[1]
-    return None
+    return int(solution.discrete.equations.mesh_sizes()["mesh.q"])
 
 
 def climb(
@@ -81,22 +47,19 @@ def climb(
     Each starts from the last, or from `base` while that is finer. A mesh coarser than that of
     `base` may have no solution, and is then passed over.
     """
-    own, invariant = _q(base), _equations(base).invariant
+    own = _q(base)
+    equations = base.discrete.on_mesh.equations
+    discretization = discretization_of(equations)
     first = max(min(own, max_q) // HEADROOM, min(LOWEST_Q, max_q) // 2, 1)
     q = first if highest is None else _q(highest)
     while True:
         source = base if highest is None or _q(highest) < own else highest
-        sizes = None
-        if invariant.fourier:
-            sizes = next_sizes(_equations(base).grid.shape[: len(invariant.circles)], q, max_q)
-            wanted = math.prod(sizes) if sizes else None
-        else:
-            wanted = next_q(source.values["rho"], q, max_q, invariant.imposed_rho)
-        if wanted is None:
+        finer = discretization.next_rung(equations, source.values, q, max_q)
+        if finer is None:
             break
-        q = wanted
+        q = cast(int, finer.settings.q)
         try:
-            rung = _solved_at(source, held, q, sizes, observer)
+            rung = _solved_at(source, held, finer, observer)
         except NumericalError as error:
             if q < own:
                 continue
@@ -116,27 +79,13 @@ def climb(
 
 
 def _solved_at(
-    source: Solution,
-    held: Sequence[str],
-    q: int,
-    sizes: tuple[int, ...] | None,
-    observer: Observer | None,
+    source: Solution, held: Sequence[str], rung: Discretization, observer: Observer | None
 ) -> Solution:
-    system, equations, values = source.discrete.system, _equations(source), dict(source.values)
-    invariant = replace(equations.invariant, q=q, max_q=None, sizes=sizes)
+    """Solve again on the mesh of a rung, from the solution `source`."""
+    system, values = source.discrete.system, dict(source.values)
 
     def starts() -> Iterator[Start]:
-        if sizes:
-            mesh = (*sizes, *equations.grid.shape[len(sizes) :])
-            require_grid_room(
-                equations.model.layout.size, math.prod(mesh), len(sizes), system.method
-            )
-        else:
-            p, points = invariant.approximant(values["rho"], q)
-            circle = Circle(p, points, equations.ranks)
-            mesh = replace(equations.mesh, circle=circle, least_q=circle.q, direct=False)
-        move = replace(equations, invariant=invariant).moved(source.discrete.x, values, mesh)
-        yield Start(move.equations, move.x)
+        yield rung.rung_start(source.discrete.on_mesh, system.method)
 
     stages = replace(system.stages, values=values, followed=())
     stages = replace(stages, held=rechosen(stages, stages.held, fix=held))
@@ -146,14 +95,8 @@ def _solved_at(
 
 def shortfall(highest: Solution, max_q: int) -> str | None:
     """Why the ladder ended far below its top, if it did."""
-    if _equations(highest).invariant.fourier:
-        return None
-    q, exact = _q(highest), approximants.as_fraction(highest.values["rho"])
-    if exact is not None and exact[1] == q and LEAST_RATIO * q <= max_q:
-        return f"rho = {exact[0]}/{q} is rational, so the ladder ends at its denominator."
-    if LARGEST_RATIO * q <= max_q:
-        return f"The ladder ends at q = {q}, since no finer mesh up to {max_q} suits this rho."
-    return None
+    discretization = discretization_of(highest.discrete.on_mesh.equations)
+    return discretization.ladder_shortfall(highest.values, _q(highest), max_q)
 
 
 @dataclass(frozen=True)

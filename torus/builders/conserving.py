@@ -8,7 +8,7 @@ from torus_solvers.arrays import Array
 from torus_solvers.parallel.ranks import Ranks
 
 from torus.invariants.guess import Guess, guess_of
-from torus.invariants.objects import InvariantObject
+from torus.invariants.objects import InvariantObject, StatePin
 from torus.invariants.probing import guess_inputs, probes
 from torus.invariants.scales import completed
 from torus.models import conservation
@@ -20,7 +20,7 @@ DEPENDENT = 1e-4
 def start_inputs(invariant: InvariantObject, start: Any, ranks: Ranks) -> Array:
     """The model's inputs at some points of a guess, of a solution, or of the parent of a birth."""
     if not isinstance(start, Guess):
-        start = guess_of(start.discrete.function)
+        start = guess_of(start.discrete.parameterization)
     return guess_inputs(invariant, start, probes(invariant)[:: 8 + 120 * invariant.is_higher])
 
 
@@ -56,7 +56,7 @@ def actions(invariant: InvariantObject, inputs: Array, p: Array) -> tuple[str, .
 
 def through(
     invariant: InvariantObject, guess: Guess, state: Array, p: Array
-) -> tuple[Guess, tuple[Array, dict[str, Array]]]:
+) -> tuple[Guess, StatePin]:
     """The guess with its angles counted from this state, and the pin that holds it there."""
     from scipy.optimize import least_squares
 
@@ -92,7 +92,7 @@ def through(
         f"through.{invariant.phases[i]}" for i in circles
     ]
     state = here[0] + model.space.wrap(state - here[0])
-    return guess, (
+    return guess, StatePin(
         state,
         dict(zip(names, np.delete(rows, len(tangents) + np.arange(len(levels)), 0), strict=True)),
     )

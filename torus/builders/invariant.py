@@ -16,11 +16,11 @@ from torus.bifurcations.bifurcation import Birth
 from torus.bifurcations.catalogue import LOCUS_OF, NOT_UNIQUE
 from torus.bifurcations.defining import SingularMode
 from torus.builders.conserving import actions, held_integrals, start_inputs, through
-from torus.builders.meshing import honoured_q, meshed_starts, require_first_room
 from torus.builders.problem import DEFAULT_TOLERANCE, Problem
 from torus.builders.starting import given_start, starting_values
 from torus.builders.switching import chosen_point, from_point
 from torus.discretization.equations import Start
+from torus.discretization.invariance import InvarianceEquations
 from torus.invariants.guess import Given, Guess
 from torus.invariants.kinds import OBJECTS, named
 from torus.invariants.unfolding import PREFIX
@@ -37,6 +37,11 @@ from torus.settings.readers import as_arguments, read_arguments
 from torus.settings.rules import settled_solve
 from torus.settings.tables import SolveSettings, StartSettings
 from torus.storage.code import Code
+
+
+def _equations_of(start: object) -> InvarianceEquations | None:
+    """Return the equations of a start that is an earlier solution."""
+    return start.discrete.on_mesh.equations if isinstance(start, Solution) else None
 
 
 class InvariantProblem(Problem):
@@ -106,13 +111,16 @@ class InvariantProblem(Problem):
             solve = settled_solve(solve, model, strict=False)
             start = read_arguments(StartSettings, "start", at=at, type=type)
             moves = settled_at(start.at, solve, model) or {}
-        invariant, remarks, given = solve.invariant(model), list[str](), cast(Any, guess)
+        invariant, self._discretization = solve.discretized(model)
+        remarks, given = list[str](), cast(Any, guess)
         wanted, self._holders = solve.rough(invariant), solve.holders(invariant)
         if isinstance(guess, Solution | Branch):
             guess = chosen_point(
                 guess, kind, type or (locus if isinstance(guess, Branch) else None)
             )
-            invariant, given = from_point(invariant, guess, type, locus, wanted)
+            invariant, given = from_point(
+                invariant, self._discretization, guess, type, locus, wanted
+            )
             remarks = [text for text in guess.warnings if NOT_UNIQUE in text and given is not guess]
         elif moves or type or locus:
             name = "at" if moves else "type" if type else "locus"
@@ -128,7 +136,9 @@ class InvariantProblem(Problem):
             operator=operator,
         )
         held_rho = wanted.get("rho") if self._holders else None
-        require_first_room(invariant, guess, held_rho, self._method)
+        self._discretization.require_first_room(
+            invariant, _equations_of(guess), held_rho, self._method
+        )
         self._guess = given_start(
             invariant, self._method.engine.ranks, given, simulate, state, samples, times, wanted
         )
@@ -163,7 +173,7 @@ class InvariantProblem(Problem):
         if name := locus.variable:
             if (value := point.values.get(name)) is None:
                 cocycle = point.discrete.stability.cocycle
-                value = locus.initial(cocycle.telling, cocycle.time)
+                value = locus.initial(cocycle.nontrivial_logs, cocycle.base.time)
             self._add_variables({name: value})
             self._responding += (name,)
         self._declare(locus.zeros, is_zero=True)
@@ -246,8 +256,10 @@ class InvariantProblem(Problem):
         return problem.solve()
 
     def _require_mesh(self, vary: str | None) -> None:
-        if "rho" in self.held and not (self._invariant.fourier or self._invariant.locked):
-            honoured_q(self._invariant, self._guess, self._stages.values["rho"], vary == "rho")
+        if "rho" in self.held:
+            rho = self._stages.values["rho"]
+            earlier = _equations_of(self._guess)
+            self._discretization.require_suited_to(self._invariant, earlier, rho, vary == "rho")
 
     def add_average(self, name: str, source: Any) -> Self:
         """A monitor: the average over the object of an expression or a Python function."""
@@ -260,7 +272,16 @@ class InvariantProblem(Problem):
     def _starts(self) -> Iterator[Start]:
         values = {**self._stages.values}
         values |= {name: value for name, value in self._origins.items() if name in self.held}
-        return meshed_starts(self._invariant, self._guess, values, self._method, self._tolerance)
+        invariant, discretization, start = self._invariant, self._discretization, self._guess
+        if isinstance(start, Birth):
+            yield from start.starts(invariant, discretization)
+        elif isinstance(start, Solution):
+            earlier = start.discrete.on_mesh._replace(values=values)
+            yield discretization.restart(invariant, earlier, self._tolerance)
+        else:
+            yield from discretization.starts(
+                invariant, start, values, self._method, self._tolerance
+            )
 
     def _independent(self) -> tuple[str, ...]:
         """All parameters, with ρ and T responding, unless added equations leave too few free."""
@@ -279,21 +300,9 @@ class InvariantProblem(Problem):
 
     def _tables(self) -> dict[str, Any]:
         given, tables = self._invariant, super()._tables()
-        solve: dict[str, Any] = {
-            "object": given.kind,
-            "q": given.q,
-            "max_q": given.max_q,
-            "degree": given.degree,
-        }
-        solve |= {
-            "intervals": given.intervals,
-            "scheme": "first-order" if given.first_order else "high-order",
-        }
+        solve = {"object": given.kind} | self._discretization.job_keys(given)
         if locus := self._stages.locus:
             solve |= {"locus": locus.kind, "free": self._responding[:1]}
-        if given.fourier:
-            solve |= {"discretization": "fourier", "exponents": given.exponents, "degree": None}
-            solve["dimension"] = given.dimension if given.is_higher else None
         tables["solve"] |= {key: value for key, value in solve.items() if value is not None}
         return given.model.describe() | tables
 

@@ -47,7 +47,7 @@ def given_start(
         return ranks.on_root(lambda: _simulated(invariant, simulate, wanted))
     if invariant.kind == "equilibrium":
         raise InputError("Samples start no equilibrium. Give its rough state as the guess.")
-    if invariant.is_higher or model.delays or (invariant.fourier and is_large(model)):
+    if invariant.is_higher or model.delays or is_large(model):
         raise InputError(
             "Samples start only small models without algebraic equations or delays, and no torus "
             "with a rotation vector. Use a guess, a simulation or a stored point."
@@ -62,7 +62,7 @@ def _simulated(invariant: InvariantObject, initial: Any, wanted: Values) -> Gues
     model = invariant.model
     if model.vectors:
         initial = initial_state(model, initial, "start.simulate")
-    large = bool(model.vectors) if model.delays else invariant.fourier and is_large(model)
+    large = bool(model.vectors) if model.delays else is_large(model)
 
     def settle(model: Model, initial: Any) -> Guess:
         if invariant.is_higher:

@@ -9,8 +9,9 @@ from torus_solvers.errors import InputError
 from torus.bifurcations.bifurcation import Birth, Parent
 from torus.bifurcations.branch_point import OtherBranch
 from torus.bifurcations.hopf import BornOrbit
-from torus.bifurcations.neimark_sacker import born_torus
+from torus.bifurcations.neimark_sacker import BornTorus
 from torus.bifurcations.period_doubling import Doubled
+from torus.discretization.interface import Discretization
 from torus.invariants.guess import Guess, guess_of
 from torus.invariants.kinds import named
 from torus.invariants.objects import InvariantObject
@@ -82,7 +83,9 @@ def chosen_point(start: Branch | Solution, object: str, kind: str | None) -> Sol
         raise InputError(f"The branch cannot be the start: {error}") from None
 
 
-def _require_alike(invariant: InvariantObject, point: Solution) -> InvariantObject:
+def _require_alike(
+    invariant: InvariantObject, discretization: Discretization, point: Solution
+) -> InvariantObject:
     if point.object is None or point.segments:
         raise InputError(
             "The start is not an equilibrium, a fixed point, a curve, an orbit or a torus."
@@ -99,13 +102,17 @@ def _require_alike(invariant: InvariantObject, point: Solution) -> InvariantObje
         )
     if len(point.model.forcing) != len(invariant.model.forcing):
         raise InputError("The start and the problem differ in their imposed angles.")
-    own: InvariantObject = cast(Any, point.discrete.equations).invariant
+    own = point.discrete.on_mesh.equations.invariant
     if len(own.angles) + (point.object != invariant.kind) != len(invariant.angles):
         raise InputError(
             f"The start has {len(own.angles)} angles, and the problem {len(invariant.angles)}. "
             "Set solve.dimension to match, or use a guess or a simulation."
         )
-    if own.cycle > 1 and not own.is_flow and (invariant.fourier or invariant.rotates):
+    if (
+        own.cycle > 1
+        and not own.is_flow
+        and (invariant.rotates or not discretization.settings.holds_cycles)
+    ):
         raise InputError(
             "A cycle of a map starts only a cycle, under 'collocation'. For the curves about it, "
             f"take the map applied {own.cycle} times as the model."
@@ -115,13 +122,15 @@ def _require_alike(invariant: InvariantObject, point: Solution) -> InvariantObje
 
 def from_point(
     invariant: InvariantObject,
+    discretization: Discretization,
     point: Solution,
     kind: str | None,
     locus: str | None,
     rough: Values,
 ) -> tuple[InvariantObject, Guess | Solution | Birth]:
     """The object with what it inherits, and its start. `kind` is the type that was asked for."""
-    own = _require_alike(invariant, point)
+    own = _require_alike(invariant, discretization, point)
+    is_same_method = discretization.made(point.discrete.on_mesh.equations)
     invariant, same = replace(invariant, cycle=own.cycle), point.object == invariant.kind
     earlier = point.discrete.system.stages.locus
     if locus and not (same and locus in (point.type, earlier and earlier.kind)):
@@ -135,19 +144,20 @@ def from_point(
             'Choose a point beside it, or set solve.locus = "tongue".'
         )
     switches = not (same and (locus or kind not in ("branch-point", "period-doubling")))
-    if own.fourier != invariant.fourier and (locus or (switches and point.object != "equilibrium")):
+    if not is_same_method and (locus or (switches and point.object != "equilibrium")):
         raise InputError("What is born at a bifurcation, and its locus, need its discretization.")
     if not switches:
-        invariant = replace(invariant, locked=True, q=own.q) if own.locked else invariant
-        start = point if own.fourier == invariant.fourier else _as_guess(point, invariant.model)
+        invariant = replace(invariant, locked=True) if own.locked else invariant
+        start = point if is_same_method else _as_guess(point, invariant.model)
         return invariant, start
     discrete = point.discrete
     parent = Parent(
         point.type,
         point.step,
-        discrete.function,
+        discrete.on_mesh,
         discrete.stability.cocycle,
         discrete.system.method,
+        discrete.system.tolerance,
         discrete.sideways,
     )
     if same:
@@ -156,13 +166,13 @@ def from_point(
         birth = (
             BornOrbit(parent, rough.get("T"))
             if point.object == "equilibrium"
-            else born_torus(parent, rough.get("rho"))
+            else BornTorus(parent, rough.get("rho"))
         )
     return replace(invariant, cycle=own.cycle * birth.cycle), birth
 
 
 def _as_guess(solution: Solution, model: Model) -> Guess:
-    guess = guess_of(solution.discrete.function)
+    guess = guess_of(solution.discrete.parameterization)
     return replace(
         guess, parameters={k: x for k, x in guess.parameters.items() if k in model.parameters}
     )

@@ -1,1 +1,1 @@
-"""Meshes, the equations on them, and their errors."""
+"""How an invariant object is solved: the interface, a folder for each method, and their catalogue."""

@@ -1,14 +1,16 @@
-"""A discretization: unknowns x (L, n) at this rank's mesh points, and as many equations.
+"""Equations on one mesh: unknowns x (L, n) at this rank's mesh points, and as many equations.
 
-A field reads scalar variables by name, and offers named functionals to the scalar stages.
+They read scalar variables by name, and offer named functionals, such as phase conditions and
+averages, to the scalar stages of a problem. This is all that Newton's method and the adjoint know of
+a discretization. Invariant objects extend it in `invariance.py`, and segments fill it in directly.
 """
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -16,9 +18,9 @@ from torus_solvers.linear.engines.base import Method
 from torus_solvers.linear.operator import Operator
 from torus_solvers.nonlinear.system import Scales
 
-from torus.models import Model
+from torus.invariants.interpolant import Interpolant
 from torus.models.function import Values
-from torus.stability.cocycle import Cocycle
+from torus.stability.cocycles.base import Cocycle
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,11 @@ class Start:
             return None
         return Scales(self.scales[0], np.array([self.scales[1].get(k, 1.0) for k in unknowns]))
 
+    def displaced(self, mode: Array, amplitudes: Sequence[float]) -> Iterator["Start"]:
+        """Yield this start with a mode (L, n) added as its departure, at each amplitude."""
+        for amplitude in amplitudes:
+            yield Start(self.equations, self.x + amplitude * mode, amplitude * mode)
+
     def scaled(self, factor: float) -> "Start":
         """With so many times its departure."""
         assert self.departure is not None
@@ -82,6 +89,7 @@ class Accuracy:
 # Estimates have the size of the error, and are read as bounds on it.
 SAFETY = 2.5
 
+ROUGH_MONITOR = "A monitor is too rough to average to the tolerance: see error.monitors."
 ILL_CONDITIONED = (
     "Rounding keeps error.estimate above the tolerance: the problem is ill-conditioned."
 )
@@ -94,18 +102,27 @@ class Evaluation(ABC):
     """A field's equations and their derivatives at one point. Methods are collective."""
 
     residual: Array
-    blocks: Array
-    """The derivatives (L, ...) of each point's equations by its own states."""
     scale: Array
     """Typical sizes of the states (n,)."""
     moving: Sequence[str] = ()
     """The scalar unknowns of the system that asked for it."""
     magnitude: Array
     """Sizes (n,) of the largest terms in the equations, which set the level of rounding."""
-    rotates = False
-    """True if it is known, without its cocycle, that the solution is a curve or a torus."""
     steps: float
     """Over how many points the effect of a parameter adds up, within one return."""
+
+    @property
+    def rotates(self) -> bool:
+        """Whether the solution is a curve or a torus, which is known without its cocycle."""
+        return False
+
+    @abstractmethod
+    def derivative_samples(self) -> Array:
+        """Return numbers (L, ...) that are finite just where a point's derivatives are."""
+
+    def without_unfolding(self) -> Self:
+        """Return a copy with the residual of the model's own equations, for error estimates."""
+        return self
 
     @abstractmethod
     def operator(self, method: Method) -> Operator:
@@ -119,9 +136,9 @@ class Evaluation(ABC):
     def pullback(self, multiplier: Array) -> Values:
         """Σ_k multiplier_k · column_k for every scalar variable at once."""
 
+    @abstractmethod
     def transposed(self, multiplier: Array) -> Array:
         """The same by the states (L, n), up to terms that are the same at all states."""
-        return np.asarray(np.einsum("kij,ki->kj", self.blocks, multiplier))
 
     @abstractmethod
     def functional(self, name: str) -> float: ...
@@ -146,32 +163,6 @@ class Evaluation(ABC):
     def cocycle(self) -> Cocycle | None:
         """The linearized dynamics, if the solution is an invariant set."""
         return None
-
-
-class Interpolant(ABC):
-    """A discrete solution as a function of its angles, which are arrays of any shape."""
-
-    @property
-    @abstractmethod
-    def model(self) -> Model: ...
-
-    @property
-    @abstractmethod
-    def scale(self) -> Array:
-        """Typical sizes of the states."""
-
-    @property
-    @abstractmethod
-    def times(self) -> Array:
-        """The mesh in time, from 0 to 1."""
-
-    @abstractmethod
-    def __call__(self, *angles: Any) -> Array:
-        """The states (..., n)."""
-
-    @abstractmethod
-    def adjoint(self, multiplier: Array, weight: Callable[[str], float], *angles: Any) -> Array:
-        """The adjoint function of these multipliers (L, n). `weight` is that of each average."""
 
 
 class DiscreteEquations(ABC):
@@ -220,6 +211,12 @@ class DiscreteEquations(ABC):
     def single_cover(self, x: Array, values: Values, error: float) -> tuple[Start, Values] | None:
         """If a solution of this accuracy goes over its object several times, one of those."""
         return None
+
+    def via_coarser(
+        self, start: Start, values: Values, solve: Callable[[Start], tuple[Start, Values]]
+    ) -> tuple[Start, Values]:
+        """Improve a start on this mesh, if it pays to `solve` on a coarser one first."""
+        return start, values
 
     def recentred(self, x: Array, values: Values) -> Transfer | None:
         """A mesh on which linear solves at these values are faster."""

@@ -9,6 +9,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
+from torus.invariants.interpolant import Parameterization
 from torus.invariants.objects import InvariantObject
 from torus.models import Model, evaluate
 from torus.models.typed import from_sympy
@@ -120,18 +121,18 @@ def _of_vectors(given: Any, model: Model, angles: Mapping[str, Array], count: in
     return found + layout.joined(others, count, "start.guess")
 
 
-def guess_of(function: Any) -> Guess:
+def guess_of(function: Parameterization) -> Guess:
     """From a solution's function, on whatever discretization. All ranks must call it together."""
     invariant, values, own = function.invariant, function.values, partial(_sampled, function)
 
     known = {name: values[name] for name in function.model.parameters}
-    points = function.equations.mesh_sizes().get("mesh.q")
+    points = function.points_in_phi
     rho = tuple(invariant.rotation(values)) if invariant.is_higher else values.get("rho")
     return Guess(own, rho, values.get("T"), known, points and min(points, 1000), measured=True)
 
 
-def _sampled(function: Any, phi: Array, tau: Array) -> Array:
-    invariant, ranks, values = function.invariant, function.equations.ranks, function.values
+def _sampled(function: Parameterization, phi: Array, tau: Array) -> Array:
+    invariant, ranks, values = function.invariant, function.ranks, function.values
     for rank, (first, second) in enumerate(ranks.gather((phi, tau))):
         starts = first.T - np.outer(invariant.rotation(values), second)
         states = function(*starts[: len(invariant.circles)], *[second] * invariant.has_time)

@@ -5,8 +5,7 @@ derivative of D is needed.
 """
 
 from collections.abc import Callable, Collection
-from copy import copy
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -22,38 +21,47 @@ from torus.models.model import Model
 PREFIX = "unfolding."
 
 
-def unfold(
-    point: Any,
-    inputs: Array,
-    swings: Callable[[str], tuple[Array, Array]],
-    shares: Array | float = 1.0,
-) -> dict[str, Array]:
-    """Add the terms to an evaluation's residual, and give each D (L, n) by its variable.
+class Landings(NamedTuple):
+    """Where the equations of this rank's mesh points land, which is where D is taken."""
 
-    `inputs` are where its equations land, and `shares` their parts of a return. `swings` gives for
-    an angle the states there less their mean over it, and what they gain in one turn.
-    """
-    invariant, found, ranks = point.equations.invariant, {}, point.equations.ranks
-    model, scale = invariant.model, point.scale
-    p = model.vector(point.values)
+    inputs: Array
+    """What the model takes there (L, inputs)."""
+    swings: Callable[[str], tuple[Array, Array]]
+    """For an angle: the states (L, n) less their mean over it, and their gain (n,) in one turn."""
+    shares: Array | float = 1.0
+    """Each point's part of a return, as far as its equation is integrated over one."""
+
+
+def unfolding_directions(
+    invariant: InvariantObject, values: Values, landings: Landings, scale: Array, ranks: Ranks
+) -> dict[str, Array]:
+    """Return each D (L, n) by the name of its ε, as large as the states' `scale`. Collective."""
+    model = invariant.model
+    p = model.vector(values)
+    directions = {}
     for name in invariant.unfolded:
         if name in model.integrals:
-            direction = conservation.gradient(model, name, inputs, p) * scale**2
+            direction = conservation.gradient(model, name, landings.inputs, p) * scale**2
         else:
-            # Swelling changes the area that a circle encloses. One that winds must move instead.
-            direction, winding = swings(name)
-            if winding.any():
-                pull = np.tile(winding / scale**2, (len(inputs), 1))
-                direction = model.rhs.jacobians(inputs, p, len(scale)).transposed(pull)
-                direction *= scale**2 * (model.periods == 0)
-        direction = (
-            direction
-            * shares
-            / (float(ranks.max((largest_entries(direction) / scale).max())) or 1.0)
-        )
-        found[PREFIX + name] = direction if model.mass is None else model.mass.value(direction, p)
-        point.residual += point.values.get(PREFIX + name, 0.0) * found[PREFIX + name]
-    return found
+            direction = _changing_action(model, p, landings, name, scale)
+        size = float(ranks.max((largest_entries(direction) / scale).max()))
+        direction = direction * landings.shares / (size or 1.0)
+        if model.mass is not None:
+            direction = model.mass.value(direction, p)
+        directions[PREFIX + name] = direction
+    return directions
+
+
+def _changing_action(model: Model, p: Array, landings: Landings, angle: str, scale: Array) -> Array:
+    """Return a direction (L, n) that changes the area which the circles along an angle enclose."""
+    swing, winding = landings.swings(angle)
+    if not winding.any():
+        return swing
+    # A circle that winds encloses nothing by swelling. It must move the way that speeds it up.
+    pull = np.tile(winding / scale**2, (len(landings.inputs), 1))
+    direction = model.rhs.jacobians(landings.inputs, p, len(scale)).transposed(pull)
+    direction *= scale**2 * (model.periods == 0)
+    return direction
 
 
 def require_vanishing(invariant: InvariantObject, values: Values, error: float) -> None:
@@ -69,15 +77,6 @@ def require_vanishing(invariant: InvariantObject, values: Values, error: float) 
             )
 
 
-def pinned_rows(
-    invariant: InvariantObject, shape: tuple[int, ...], first: bool
-) -> dict[str, tuple[Array, float]]:
-    """The rows (L, n) and levels of a pin. `first` says that this rank has the first mesh point."""
-    state, rows = invariant.pin or (None, {})
-    start = (np.arange(shape[0]) == 0)[:, None] * first
-    return {name: (start * row, float(row @ state)) for name, row in rows.items()}
-
-
 def preserved_on(
     model: Model, inputs: Array, p: Array, ranks: Ranks, moving: Collection[str]
 ) -> str:
@@ -85,10 +84,3 @@ def preserved_on(
     p = p + 1e-3 * (np.abs(p) + 1e-2) * np.array([name in moving for name in model.parameters])
     some = np.concatenate(ranks.gather(inputs[:: len(inputs) // conservation.PROBES + 1]))
     return str(ranks.gather(conservation.preserved(model, some, p))[0])
-
-
-def without_unfolding(point: Any) -> Any:
-    """An evaluation with the residual of the equations alone, from which errors are estimated."""
-    found, names = copy(point), [PREFIX + name for name in point.equations.invariant.unfolded]
-    found.residual = point.residual - sum(point.values[name] * point.column(name) for name in names)
-    return found

@@ -27,7 +27,9 @@ from torus.discretization.equations import (
     Gradient,
     Transfer,
 )
-from torus.invariants.unfolding import PREFIX, require_vanishing, without_unfolding
+from torus.discretization.invariance import InvarianceEquations
+from torus.invariants.objects import InvariantObject
+from torus.invariants.unfolding import PREFIX, require_vanishing
 from torus.models.function import Values
 from torus.problems.relations import Quantities
 from torus.problems.stages import Stages
@@ -81,6 +83,12 @@ class StagedSystem(System):
             tolerance,
         )
         self.ranks = method.engine.ranks
+
+    @property
+    def invariant(self) -> InvariantObject | None:
+        """The invariant object that it solves for, if that is what it does."""
+        equations = self.equations
+        return equations.invariant if isinstance(equations, InvarianceEquations) else None
 
     def vector(self, x: Array, values: Values) -> Vector:
         return Vector(x, np.array([values[name] for name in self.stages.unknowns], float))
@@ -146,10 +154,12 @@ class StagedSystem(System):
         )
 
     def _require_finite(self, evaluation: Evaluation) -> None:
-        residual, blocks = evaluation.residual, evaluation.blocks
+        residual, blocks = evaluation.residual, evaluation.derivative_samples()
         if math.isfinite(self.ranks.total(np.vdot(residual, residual) + np.vdot(blocks, blocks))):
             return
-        sound = np.isfinite((residual**2).sum(axis=1) + (blocks**2).sum(axis=(1, 2)))
+        sound = np.isfinite(
+            (residual**2).sum(axis=1) + (blocks**2).sum(axis=tuple(range(1, blocks.ndim)))
+        )
         own = None if sound.all() else evaluation.place(int(sound.argmin()))
         place = next(filter(None, self.ranks.gather(own)), "")
         raise NumericalError(
@@ -242,11 +252,7 @@ class StagedSystem(System):
         )
 
         drifts = np.array([name.startswith(PREFIX) for name in self.stages.unknowns], bool)
-        point = (
-            without_unfolding(linearization.evaluation)
-            if drifts.any()
-            else linearization.evaluation
-        )
+        point = linearization.evaluation and linearization.evaluation.without_unfolding()
 
         def error_of(defect: Array, scalars: Array | None = None) -> float:
             scalars = np.zeros(len(self.stages.scalar_equations)) if scalars is None else scalars
@@ -276,7 +282,7 @@ class StagedSystem(System):
         if accuracy.finer is not None:
             return MeshCheck(accuracy.estimate, self._remesh(accuracy.finer, u))
         left = error_of(residual.states, residual.scalars)
-        if invariant := getattr(self.equations, "invariant", None):
+        if invariant := self.invariant:
             require_vanishing(
                 invariant, self.values(u), max(accuracy.estimate, left, self.tolerance)
             )

@@ -164,7 +164,7 @@ def is_higher(point: Solution) -> bool:
 
 
 def angle_names(point: Solution) -> tuple[str, ...]:
-    invariant = getattr(point.discrete.equations, "invariant", None)
+    invariant = point.discrete.system.invariant
     return ("tau",) if invariant is None else invariant.angles
 
 

@@ -1,23 +1,19 @@
 """The few spatial shapes that stand in figures for the many components of a model of vectors."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, cast
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from torus_solvers.arrays import Array
 
-from torus.discretization.fourier.function import FourierFunction
 from torus.invariants.probing import probes
 from torus.results.solution import Solution
-from torus.stability.leading import LeadingStability
 
 SHOWN = 6
 # Along each angle, by the number of angles. With more, the samples are scattered.
 SAMPLES, SCATTERED = {0: 1, 1: 48, 2: 13}, 256
-ENTRIES_AT_ONCE = 1 << 22
 _KNOWN: "WeakKeyDictionary[Solution, LeadingShapes]" = WeakKeyDictionary()
 
 
@@ -45,7 +41,7 @@ class LeadingShapes:
 def leading_shapes(point: Solution) -> LeadingShapes:
     """Collective. Each state counts alike, in the units of its scale."""
     if point not in _KNOWN:
-        layout, invariant = point.model.layout, cast(Any, point.discrete.equations).invariant
+        layout, invariant = point.model.layout, point.discrete.parameterization.invariant
         angles: Any = probes(invariant)[:SCATTERED].T[: (count := len(invariant.angles))]
         if count in SAMPLES:
             angles = np.meshgrid(*[np.arange(SAMPLES[count]) / SAMPLES[count]] * count)
@@ -62,34 +58,19 @@ def leading_shapes(point: Solution) -> LeadingShapes:
     return _KNOWN[point]
 
 
-def _times_rows(function: Callable[..., Array], rows: Array, angles: Sequence[Array]) -> Array:
-    """function(angles) @ rows.T, a few points at a time."""
-    flat, length = [one.ravel() for one in angles], max(1, ENTRIES_AT_ONCE // rows.shape[1])
-    parts = (
-        function(*(one[k : k + length] for one in flat)) @ rows.T
-        for k in range(0, len(flat[0]), length)
-    )
-    return np.concatenate(list(parts)).reshape(*angles[0].shape, len(rows))
-
-
 def shown_states(point: Solution, *angles: Array) -> Array:
     """The states, or the amplitudes of the leading shapes."""
     if not has_vectors(point):
         return point(*angles)
-    found, function = leading_shapes(point), point.discrete.function
-    if isinstance(function, FourierFunction) and not function.equations.winding.any():
-        return function.sampled((function.x - found.mean) @ found.duals.T, *angles)
-    return np.asarray(_times_rows(point, found.duals, angles) - found.duals @ found.mean)
+    modes = leading_shapes(point)
+    return point.discrete.function.components(modes.duals, modes.mean, *angles)
 
 
 def shown_response(point: Solution, *angles: Array, of: str | None = None) -> Array:
     """The phase response to each state, or to each leading shape."""
     if not has_vectors(point):
         return point.phase_response(*angles, of=of)
-    stability, shapes = point.discrete.stability, leading_shapes(point).shapes
-    if isinstance(stability, LeadingStability):
-        return stability.cocycle.function.sampled(stability.grid_response(of) @ shapes.T, *angles)
-    return _times_rows(partial(point.phase_response, of=of), shapes, angles)
+    return point.discrete.stability.response_along(leading_shapes(point).shapes, angles, of)
 
 
 def shown_names(point: Solution) -> tuple[Sequence[str], Array]:

@@ -116,7 +116,7 @@ def eigenvalues(data: ReportData) -> Drawing:
 def decay(data: ReportData) -> Drawing:
     point = data.point("fixed-point", "curve", "orbit", "torus")
     invariant = point.discrete.stability.function.invariant
-    if invariant.fourier and (is_large(invariant.model) or invariant.model.delays):
+    if is_large(invariant.model) or invariant.model.delays:
         raise Inapplicable("This figure is drawn only for small models without delays.")
     if len(invariant.phases) == invariant.model.layout.size:
         raise Undefined(f"The {point.object} fills the state space, so nothing can approach it.")

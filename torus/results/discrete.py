@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -12,15 +13,17 @@ from torus_solvers.linear.engines.base import Method
 from torus_solvers.values import Value
 
 from torus.bifurcations.catalogue import violation
-from torus.discretization.equations import DiscreteEquations, Evaluation, Interpolant, Sideways
-from torus.discretization.fourier.cocycle import ReducedCocycle
+from torus.discretization.equations import DiscreteEquations, Evaluation, Sideways
+from torus.discretization.interface import MeshSolution
+from torus.discretization.invariance import InvarianceEquations
+from torus.invariants.interpolant import Interpolant, Parameterization
 from torus.invariants.unfolding import PREFIX
 from torus.models.function import Values
 from torus.problems.adjoint import Sensitivities, sensitivities
 from torus.problems.system import StagedLinearization, StagedSystem
 from torus.stability.diagnosis import spectrum_of
 from torus.stability.hyperbolicity import Stability
-from torus.stability.leading import LeadingStability
+from torus.stability.reduced.responses import stability_of
 from torus.stability.spectrum import Spectrum
 from torus.stepping.step_errors import jump_warning
 
@@ -37,8 +40,7 @@ def stability_at(point: Evaluation | None, method: Method, estimate: float) -> S
     if point is None or point.cocycle is None:
         return None
     invalid = violation(point)
-    kind = LeadingStability if isinstance(point.cocycle, ReducedCocycle) else Stability
-    return kind(point.cocycle, method, estimate, invalid[1].reason if invalid else None)
+    return stability_of(point.cocycle, method, estimate, invalid[1].reason if invalid else None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +64,19 @@ class DiscreteSolution(Value):
             )
         return self.system.equations
 
+    @property
+    def on_mesh(self) -> MeshSolution:
+        """The solution with its equations, where it is known to be an invariant object."""
+        return MeshSolution(cast(InvarianceEquations, self.equations), self.x, self.values)
+
     @cached_property
     def function(self) -> Interpolant:
         return self.equations.function(self.x, self.values)
+
+    @property
+    def parameterization(self) -> Parameterization:
+        """The `function`, where it is known to be that of an invariant object."""
+        return cast(Parameterization, self.function)
 
     @cached_property
     def stability(self) -> Stability:
@@ -80,11 +92,7 @@ class DiscreteSolution(Value):
     @property
     def is_periodic(self) -> bool:
         equations = self.system.equations
-        return (
-            equations is not None
-            and equations.phases is not None
-            and not self.stability.cocycle.rotates
-        )
+        return equations is not None and equations.phases is not None and not self.stability.rotates
 
     @cached_property
     def spectrum(self) -> Spectrum:
@@ -117,7 +125,7 @@ class DiscreteSolution(Value):
         ]
         slopes = sensitivities(system, point, [*of, *drifts], rough, reason, direct)
         slopes = _conserving(slopes, drifts, self.values) if drifts else slopes
-        if stability and stability.cocycle.locked and stages.locus:
+        if stability and stability.cocycle.why_degenerate and stages.locus:
             return replace(slopes, held=tuple(name for name in slopes.held if name != "rho"))
         return slopes
 

@@ -16,6 +16,7 @@ from torus.problems.stages import listed, rechosen, require_known, require_squar
 from torus.results import printing
 from torus.results.discrete import DiscreteSolution
 from torus.segments.segment import Segment
+from torus.settings.readers import whole
 from torus.stability import perturbations, phases
 from torus.stability.operators import return_blocks
 from torus.stability.spectrum import Spectrum
@@ -197,7 +198,7 @@ class Solution:
         if not self.discrete.is_periodic or self.discrete.stability.why_no_blocks:
             return None
         stability = self.discrete.stability
-        return stability.cocycle.ranks.sum(return_blocks(stability, False).sum(axis=0))
+        return stability.cocycle.circle.ranks.sum(return_blocks(stability, False).sum(axis=0))
 
     def phase_response(
         self,
@@ -230,6 +231,7 @@ class Solution:
         The error is of second order in the distance that is left after following the points for
         `returns` iterates or periods. A forced model needs `tau`: its forcing angles over 2π.
         """
+        returns = whole(0, phases.MOST_RETURNS)(returns, "returns")
         return phases.asymptotic_phase(self.discrete.stability, x, tau, returns)
 
     def decay(
@@ -239,6 +241,9 @@ class Solution:
 
         They start from v(angles), at `size` times the states' scales, and level off near size².
         """
+        count = whole(1, phases.MOST_RETURNS)(count, "count")
+        if returns is not None:
+            returns = whole(0, phases.MOST_RETURNS)(returns, "returns")
         return phases.decay(self.discrete.stability, angles, size, count, returns)
 
     def frequency_shift(self, perturbation: Any) -> perturbations.FrequencyShift:

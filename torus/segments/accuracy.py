@@ -63,9 +63,9 @@ def segment_accuracy(point: SegmentEvaluation, error_of: ErrorOf, tolerance: flo
             "Averages or sensitivities may be less accurate than the states: the equations are "
             "stiff, or a function is not smooth.",
         )
-    if finer is None and point.cocycle and point.cocycle.phases:
+    if finer is None and point.cocycle and point.cocycle.base.phases:
         # One multiplier is exactly 1, which tests all the derivatives at once.
-        chain = point.cocycle.multipliers
+        chain = point.cocycle.chain_multipliers()[0]
         miss = np.hypot(chain.log_moduli, chain.arguments).min()
         if not miss <= UNREMARKED * max(tolerance, 1e-11):
             warnings.append(

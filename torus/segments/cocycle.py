@@ -9,12 +9,22 @@ from torus_solvers.eigen.periodic_schur import Multipliers
 
 from torus.segments.function import SegmentFunction
 from torus.simulation.surfaces import saltation
-from torus.stability.cocycle import Cocycle, Steps
+from torus.stability.cocycles.base import InvariantSet
+from torus.stability.cocycles.cycle import CycleCocycle
+from torus.stability.transfer import FrameSamples, StateMatrices, Steps
 from torus.stepping.gauss import Collocation
 from torus.stepping.substeps import RESOLVED, missed_volumes, substeps
 
 
-class HybridCocycle(Cocycle):
+def hybrid_cocycle(function: SegmentFunction, scale: Array) -> CycleCocycle:
+    """Return the cocycle over a hybrid orbit, whose states have these typical sizes."""
+    matrices = HybridMatrices(function, scale)
+    period = sum(path.T for path in function.paths)
+    base = InvariantSet("hybrid orbit", matrices.phases, period, len(function.model.forcing))
+    return CycleCocycle(base, matrices)
+
+
+class HybridMatrices(StateMatrices):
     """Its phase is measured in time. Forcing angles never respond, so they are left out."""
 
     def __init__(self, function: SegmentFunction, scale: Array) -> None:
@@ -22,12 +32,12 @@ class HybridCocycle(Cocycle):
         self._function = function
         self._kept = np.flatnonzero([name not in forcing for name in equations.names])
         blocks, self._tangents = self._joined([path.links for path in function.paths])
-        period, phases = sum(path.T for path in function.paths), equations.phases or ()
+        phases = equations.phases or ()
         super().__init__(
-            "hybrid orbit", equations.circle, blocks, scale[self._kept], period, phases
+            equations.circle, blocks, scale[self._kept], phases, keeps_orientation=False
         )
         # Later modes may have other states, which add only multipliers of zero.
-        self.size, self.forced = len(function.model.state), bool(forcing)
+        self.size = len(function.model.state)
         self._scale = scale
 
     def _joined(self, parts: Sequence[Collocation]) -> tuple[Array, Array]:
@@ -72,14 +82,14 @@ class HybridCocycle(Cocycle):
     def tangents(self) -> Array:
         return self._tangents.copy()
 
-    def between(self, rows: Sequence[Array], *angles: Any) -> tuple[Array, Array, Array]:
+    def between(self, rows: Sequence[Array], *angles: Any) -> FrameSamples:
         def within(i: int, tau: Array) -> Array:
             path, equations = self._function.paths[i], self._function.equations
             (cells, rest), states = path.rest(tau, True), path(tau)
-            if self.forced:
+            if self._function.model.forcing:
                 return states[:, None, : len(path.segment.flow.state)]
             duals = equations.part(rows[2][:, 0], i)[cells, None] @ rest.blocks
             return np.stack([states, path.velocity(states), duals[:, 0]], axis=1)
 
         found = self._function.sampled(within, *angles)
-        return found[..., 0, :], found[..., 1:2, :], found[..., 2:, :]
+        return FrameSamples(found[..., 0, :], found[..., 1:2, :], found[..., 2:, :])

@@ -12,11 +12,11 @@ from torus_solvers.linear.operator import Operator
 from torus.discretization.equations import Evaluation, Gradient
 from torus.models.function import Values
 from torus.segments.chain import SegmentChain
-from torus.segments.cocycle import HybridCocycle
+from torus.segments.cocycle import hybrid_cocycle
 from torus.segments.function import SegmentFunction
 from torus.segments.guards import Margin
 from torus.segments.segment import SegmentCurve
-from torus.stability.cocycle import Cocycle
+from torus.stability.cocycles.base import Cocycle
 from torus.stepping.extremes import extremes
 
 
@@ -44,6 +44,12 @@ class SegmentEvaluation(Evaluation):
             rows = slice(equations.offsets[i], equations.offsets[i + 1] - 1)
             self.blocks[rows, slots[:, None], slots] = path.links.blocks
 
+    def derivative_samples(self) -> Array:
+        return self.blocks
+
+    def transposed(self, multiplier: Array) -> Array:
+        return np.asarray(np.einsum("kij,ki->kj", self.blocks, multiplier))
+
     def operator(self, method: Method) -> Operator:
         shift = Shift(self.equations.circle, len(self.blocks), (1,), np.ones(1))
         restarts = tuple((self.equations.offsets[1:] - 1).tolist())
@@ -52,7 +58,7 @@ class SegmentEvaluation(Evaluation):
     @cached_property
     def cocycle(self) -> Cocycle | None:
         function = SegmentFunction(self.equations, self.paths)
-        return HybridCocycle(function, self.scale) if self.equations.transitions else None
+        return hybrid_cocycle(function, self.scale) if self.equations.transitions else None
 
     @cached_property
     def margins(self) -> list[list[Margin]]:

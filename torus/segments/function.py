@@ -8,8 +8,8 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
-from torus.discretization.equations import Interpolant
 from torus.formats.names import suggestion
+from torus.invariants.interpolant import Interpolant
 from torus.models import Model
 from torus.segments.chain import SegmentChain
 from torus.segments.segment import Segment, SegmentCurve

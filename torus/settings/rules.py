@@ -15,14 +15,13 @@ from typing import cast
 
 from torus_solvers.errors import InputError
 
+from torus.discretization.catalogue import chosen_discretization
 from torus.formats.names import find, shown, suggestion
 from torus.invariants.kinds import LOCI, MOST_ANGLES, OBJECTS, named
 from torus.invariants.objects import InvariantObject
 from torus.models import Model
 from torus.settings.tables import SolveSettings
 
-# Components. Beyond this, the dense blocks of one mesh take gigabytes.
-MOST_DENSE = 2000
 # How far a given T or ρ may be from that of the forcing. A T is rough, and a ρ is meant exactly.
 T_AGREEMENT, RHO_AGREEMENT = 0.05, 1e-9
 
@@ -150,29 +149,12 @@ def _locus(solve: SolveSettings, invariant: InvariantObject) -> None:
 
 
 def _discretization(solve: SolveSettings, model: Model, strict: bool) -> None:
-    if solve.is_fourier(model):
-        _leave_out(
-            solve, ("degree", "operator"), "this is for the discretization 'collocation'", strict
-        )
-        if solve.scheme == "first-order" or isinstance(solve.intervals, tuple):
-            raise InputError(
-                "solve.discretization: a Fourier grid is even and of high order. Use 'collocation' "
-                "for the first-order scheme, or for given mesh points."
-            )
-        return
-    if lacking := solve.needs_fourier(model):
-        raise InputError(f"solve.discretization: 'collocation' solves no {lacking}. Use 'fourier'.")
-    _leave_out(solve, ("exponents",), "the discretization 'collocation' gives them all", strict)
-    if model.vectors and model.layout.size > MOST_DENSE:
-        raise InputError(
-            f"solve.discretization: 'collocation' has dense blocks, for up to {MOST_DENSE:,} "
-            f"components, and the model has {model.layout.size:,}. Use 'fourier'."
-        )
-    if not model.has_explicit_form:
-        raise InputError(
-            "solve.discretization: the mass matrix is singular, and 'collocation' has no "
-            "algebraic equations. Use 'fourier'."
-        )
+    """Refuse a discretization that cannot solve the object, and the keys that it does not use."""
+    invariant = solve.invariant(model)
+    kind = chosen_discretization(solve.discretization, invariant)
+    if objection := kind.objection(invariant, solve.mesh_keys):
+        raise InputError(f"solve.discretization: {objection}")
+    _leave_out(solve, kind.idle_keys, kind.why_idle, strict)
 
 
 def _under_forcing(solve: SolveSettings, model: Model, strict: bool) -> SolveSettings:

@@ -1,16 +1,18 @@
 """The keys of a job, which Python takes as arguments. None leaves the choice to the solver."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, cast
 
 from torus_solvers.errors import InputError
 from torus_solvers.linear.engines.base import Engine, Method
 
+from torus.discretization.catalogue import DISCRETIZATIONS, chosen_discretization
+from torus.discretization.interface import Discretization
+from torus.discretization.settings import MeshKeys
 from torus.invariants.kinds import LARGEST_Q, LOCI, MOST_ANGLES
 from torus.invariants.objects import InvariantObject
 from torus.models import Model, constant, declarations
-from torus.models.size import is_large
 from torus.settings.readers import (
     between,
     choice,
@@ -29,7 +31,6 @@ from torus.settings.readers import (
     whole,
     write_table,
 )
-from torus.stepping.time_mesh import DEFAULT_DEGREE
 
 STARTS = ("guess", "simulate", "state", "file", "run")
 # These choose a point of start.run, or move it.
@@ -65,7 +66,7 @@ class SolveSettings:
     scheme: str = key(choice("high-order", "first-order"), "high-order")
     preconditioner: str = key(choice("orbit", "amg", "lu"), "orbit")
     operator: str | None = key(choice("matrix-free", "assembled"))
-    discretization: str | None = key(choice("collocation", "fourier"))
+    discretization: str | None = key(choice(*DISCRETIZATIONS))
     exponents: int | None = key(whole(1, 50))
 
     def method(self, engine: Engine) -> Method:
@@ -94,31 +95,23 @@ class SolveSettings:
         """Of a torus."""
         return self.dimension or max(2, len(model.forcing))
 
-    def needs_fourier(self, model: Model) -> str | None:
-        """What collocation cannot do here, if anything."""
-        if self.object == "torus" and self.angles(model) > 1 + (model.kind == "flow"):
-            return "tori with a rotation vector"
-        return "delays" if model.delays else None
-
-    def is_fourier(self, model: Model) -> bool:
-        if self.object == "equilibrium":  # It is a single point, whatever is chosen for the rest.
-            return True
-        if self.discretization is not None:
-            return self.discretization == "fourier"
-        return bool(self.needs_fourier(model)) or is_large(model)
+    @property
+    def mesh_keys(self) -> MeshKeys:
+        """The keys from which a discretization takes its settings."""
+        return MeshKeys(
+            self.q, self.max_q, self.intervals, self.degree, self.scheme, self.exponents
+        )
 
     def invariant(self, model: Model) -> InvariantObject:
-        first_order, degree = self.scheme == "first-order", self.degree or DEFAULT_DEGREE
-        mesh = self.q, self.max_q, first_order, degree, self.intervals
-        fourier = self.is_fourier(model)
-        return InvariantObject(
-            model if fourier else model.dense(),
-            self.object,
-            *mesh,
-            fourier,
-            self.exponents,
-            dimension=self.angles(model),
-        )
+        """Return the object that is asked for, of the model as it was declared."""
+        return InvariantObject(model, self.object, dimension=self.angles(model))
+
+    def discretized(self, model: Model) -> tuple[InvariantObject, Discretization]:
+        """Choose the discretization, and return the object with the model in the form that it needs."""
+        invariant = self.invariant(model)
+        kind = chosen_discretization(self.discretization, invariant)
+        discretization = kind.from_keys(self.mesh_keys)
+        return replace(invariant, model=discretization.working_model(model)), discretization
 
 
 @dataclass(frozen=True, kw_only=True)

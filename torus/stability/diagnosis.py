@@ -7,7 +7,9 @@ from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
 
 from torus.stability import operators
-from torus.stability.cocycle import Cocycle
+from torus.stability.cocycles.base import Cocycle
+from torus.stability.cocycles.equilibrium import EquilibriumCocycle
+from torus.stability.cocycles.rotation import CircleCocycle, RotationVectorCocycle
 from torus.stability.exponents import MARGIN
 from torus.stability.frame import smallest_angle
 from torus.stability.hyperbolicity import NEUTRAL, Stability
@@ -21,7 +23,7 @@ SEARCHED_STEPS = 128
 def spectrum_of(stability: Stability, warnings: tuple[str, ...]) -> Spectrum:
     """`warnings` are those of the solution."""
     cocycle, rates, (verdict, reason) = stability.cocycle, stability.exponents, stability.verdict
-    circle, time, notes = cocycle.circle, cocycle.time, [*warnings, *rates.notes]
+    circle, time, notes = cocycle.circle, cocycle.base.time, [*warnings, *rates.notes]
     errors = rates.all_errors
     along = (rates.order >= len(rates.transversal)).tolist()
     pairs = zip(stability.log_multipliers.tolist(), along, strict=True)
@@ -31,7 +33,9 @@ def spectrum_of(stability: Stability, warnings: tuple[str, ...]) -> Spectrum:
 
     angles, bundle_error, gamma_hat = {}, None, GammaHat()
     if stability.why_no_blocks:
-        gamma_hat = GammaHat(None if cocycle.rests else _radius(stability))
+        gamma_hat = GammaHat(
+            None if isinstance(cocycle, EquilibriumCocycle) else _radius(stability)
+        )
     elif stability.why_no_frame:
         notes.append(
             f"The bundles and the projected operator are undefined: {stability.why_no_frame}."
@@ -45,7 +49,7 @@ def spectrum_of(stability: Stability, warnings: tuple[str, ...]) -> Spectrum:
             notes.append("bundle_angle leaves out the stable and unstable bundles: not resolved.")
         if bundle_error > 1e-5:
             notes.append(f"The bundles and phase responses are uncertain by {bundle_error:.1e}.")
-        if cocycle.rotates and min(angles.values()) < 0.01:
+        if stability.rotates and min(angles.values()) < 0.01:
             notes.append(
                 "The bundles nearly touch. Either normal hyperbolicity is about to be lost, or the "
                 "states have very different units."
@@ -58,14 +62,16 @@ def spectrum_of(stability: Stability, warnings: tuple[str, ...]) -> Spectrum:
         tuple(notes),
         tuple((rates.all / time).tolist()),
         tuple((errors / time).tolist()),
-        -(time if cocycle.rests else 1) / slowest if verdict == "attracting" else None,
+        -(time if isinstance(cocycle, EquilibriumCocycle) else 1) / slowest
+        if verdict == "attracting"
+        else None,
         min(angles.values(), default=None),
         MappingProxyType(angles),
         bundle_error,
         _gamma(cocycle, circles, errors),
         gamma_hat,
         circles,
-        stability.regularity() if cocycle.rotates else None,
+        stability.regularity() if stability.rotates else None,
         int(circle.p),
         int(circle.q),
         stability,
@@ -79,7 +85,7 @@ def _radius(stability: Stability) -> float:
 
 def _gamma_hat(stability: Stability, notes: list[str]) -> GammaHat:
     radius = _radius(stability)
-    if stability.verdict[0] == NEUTRAL and stability.cocycle.rotates:
+    if stability.verdict[0] == NEUTRAL and stability.rotates:
         return GammaHat(radius)
     try:
         norm, error = operators.inverse_norm(stability)
@@ -94,14 +100,14 @@ def _gamma_hat(stability: Stability, notes: list[str]) -> GammaHat:
 
 
 def _gamma(cocycle: Cocycle, circles: tuple[EigenvalueCircle, ...], errors: Array) -> Gamma:
-    if cocycle.sizes:
+    if isinstance(cocycle, RotationVectorCocycle):
         return _higher_gamma(cocycle, circles, errors)
     circle, q = cocycle.circle, int(cocycle.circle.q)
     nearest = 2 * np.pi * np.array([0, 1, -1][:q])
     sizes = np.array([np.abs(on_circle(c.log_radius, (c.argument + nearest) / q)) for c in circles])
     null = sizes <= MARGIN * np.minimum(errors[:, None], 0.1 / q)
     divisors = []
-    if cocycle.small_divisors:
+    if isinstance(cocycle, CircleCocycle) and cocycle.matrices.has_small_divisors:
         for steps in range(1, min(SEARCHED_STEPS, q // 2) + 1):
             k = steps * circle.neighbour % q
             k -= q * (2 * k > q)
@@ -114,9 +120,11 @@ def _gamma(cocycle: Cocycle, circles: tuple[EigenvalueCircle, ...], errors: Arra
     )
 
 
-def _higher_gamma(cocycle: Cocycle, circles: tuple[EigenvalueCircle, ...], errors: Array) -> Gamma:
+def _higher_gamma(
+    cocycle: RotationVectorCocycle, circles: tuple[EigenvalueCircle, ...], errors: Array
+) -> Gamma:
     k = np.indices(cocycle.sizes).reshape(len(cocycle.sizes), -1).T - np.array(cocycle.sizes) // 2
-    k = k[len(k) // 2 + 1 :] if cocycle.phases else k[:0]
+    k = k[len(k) // 2 + 1 :] if cocycle.base.phases else k[:0]
     sines = np.abs(2 * np.sin(np.pi * (k @ cocycle.rotation)))
     divisors = [
         Divisor(tuple(k[i].tolist()), *[float(sines[i])] * 2) for i in np.argsort(sines)[:DIVISORS]

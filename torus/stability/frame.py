@@ -6,7 +6,7 @@ They are the same whatever else a problem holds or frees, so they have a solve o
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -15,16 +15,16 @@ from torus_solvers.linear.engines.base import Method
 from torus_solvers.linear.vectors import Borders, Vector
 from torus_solvers.parallel import lattice
 
-from torus.stability.cocycle import Cocycle
+from torus.stability.transfer import FrameSamples, StateMatrices, TransferMatrices
 
 SMOOTH_ENOUGH = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """Rows (L, k, n) for the k free phases of a cocycle, which may be on a finer mesh."""
+    """Rows (L, k, n) for the k free phases of some transfer matrices, which may be on a finer mesh."""
 
-    cocycle: Cocycle
+    matrices: TransferMatrices
     tangents: Array
     """∂_i v where each block starts."""
     responses: Array
@@ -40,15 +40,17 @@ class Frame:
     def error(self) -> float:
         return max(self.duality, self.tail)
 
-    def at(self, *angles: Any) -> tuple[Array, Array, Array]:
+    def at(self, *angles: Any) -> FrameSamples:
         """v (..., n), the tangents (..., k, n) and the responses (..., k, n)."""
-        return self.cocycle.between((self.tangents, self.responses, self.landings), *angles)
+        return cast(StateMatrices, self.matrices).between(
+            (self.tangents, self.responses, self.landings), *angles
+        )
 
 
-def frame_of(cocycle: Cocycle, method: Method) -> Frame:
+def frame_of(matrices: TransferMatrices, method: Method) -> Frame:
     """The responses can be rougher than the solution, so a small mesh is refined for them."""
-    frame = _solved(cocycle, method)
-    while frame.tail > SMOOTH_ENOUGH and (finer := frame.cocycle.refined()):
+    frame = _solved(matrices, method)
+    while frame.tail > SMOOTH_ENOUGH and (finer := frame.matrices.refined()):
         better = _solved(finer, method)
         if not better.error < frame.error:
             break
@@ -56,30 +58,30 @@ def frame_of(cocycle: Cocycle, method: Method) -> Frame:
     return frame
 
 
-def _solved(cocycle: Cocycle, method: Method) -> Frame:
-    tangents, scale, k = cocycle.tangents(), cocycle.scale, len(cocycle.phases)
+def _solved(matrices: TransferMatrices, method: Method) -> Frame:
+    tangents, scale, k = matrices.tangents(), matrices.scale, len(matrices.phases)
     if not k:
-        return Frame(cocycle, tangents, tangents, tangents)
-    shift, shape = cocycle.shift(), cocycle.blocks.shape[:2]
+        return Frame(matrices, tangents, tangents, tangents)
+    shift, shape = matrices.shift(), matrices.blocks.shape[:2]
     guesses = [tangents[:, i].copy() for i in range(k)]
     columns = tuple(np.zeros(shape) for _ in guesses)
     for guess, column in zip(guesses, columns, strict=True):
         shift.subtract(-guess, column)
     borders = Borders(columns, tuple(guess / scale**2 for guess in guesses), np.zeros((k, k)))
-    solver = BorderedSolver(cocycle.operator(method), borders, np.ones(k))
-    if cocycle.small_divisors:
+    solver = BorderedSolver(matrices.operator(method), borders, np.ones(k))
+    if matrices.has_small_divisors:
         # Differences amplify rounding by q. The null vector next to them does not.
-        defect = np.einsum("lij,lj->li", cocycle.blocks, guesses[0]) - columns[0]
+        defect = np.einsum("lij,lj->li", matrices.blocks, guesses[0]) - columns[0]
         tangents[:, 0] -= solver.solve(Vector(defect, np.zeros(k)), 1e-7).states
     landings = np.empty(tangents.shape)
     for i, target in enumerate(shift.links * np.eye(k)):
         landings[:, i] = solver.solve(Vector(np.zeros(shape), target), 1e-11, True).states
-    responses = landings @ cocycle.blocks
+    responses = landings @ matrices.blocks
     products = np.einsum("lin,ljn->lij", responses, tangents) - np.eye(k)
-    duality = float(cocycle.ranks.max(np.abs(products).max(initial=0.0)))
-    section = cocycle.grid(responses)[:, 0] * scale
-    tail = lattice.tail(cocycle.circle, section) if cocycle.circle.q > 1 else 0.0
-    return Frame(cocycle, tangents, responses, landings, duality, tail)
+    duality = float(matrices.ranks.max(np.abs(products).max(initial=0.0)))
+    section = matrices.by_return(responses)[:, 0] * scale
+    tail = lattice.tail(matrices.circle, section) if matrices.circle.q > 1 else 0.0
+    return Frame(matrices, tangents, responses, landings, duality, tail)
 
 
 def tangential_projection(tangents: Array, responses: Array) -> Array:
@@ -99,11 +101,15 @@ def angle_of(tangents: Array, responses: Array) -> Array:
 
 def smallest_angle(frame: Frame) -> float:
     """Between the tangential and the transversal directions, also between the mesh points."""
-    if frame.tangents.shape[1] in (0, frame.cocycle.size):
+    if frame.tangents.shape[1] in (0, frame.matrices.size):
         return np.pi / 2
     angles = angle_of(frame.tangents, frame.responses)
-    own = [(angles.min(), frame.cocycle.neighbourhood(int(angles.argmin())))] if len(angles) else []
-    best, around = min(one for part in frame.cocycle.ranks.gather(own) for one in part)
+    own = (
+        [(angles.min(), cast(StateMatrices, frame.matrices).neighbourhood(int(angles.argmin())))]
+        if len(angles)
+        else []
+    )
+    best, around = min(one for part in frame.matrices.ranks.gather(own) for one in part)
     if not around:
         return float(best)
     centre, reach = np.array(around).T

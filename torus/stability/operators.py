@@ -9,17 +9,17 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import eigvalsh_tridiagonal
 from torus_solvers.arrays import Array
-from torus_solvers.errors import InputError, NumericalError
+from torus_solvers.errors import NumericalError
 from torus_solvers.linear.elimination import HouseholderElimination
 from torus_solvers.linear.factorization import BorderedFactors, ChainFactors
 from torus_solvers.linear.vectors import Borders
 from torus_solvers.parallel import lattice
 from torus_solvers.parallel.circle import Circle
 
-from torus.discretization.collocation.cocycle import FINE_Q
 from torus.invariants.approximants import closest_circle
 from torus.stability.frame import Frame, tangential_projection
 from torus.stability.hyperbolicity import Stability
+from torus.stability.transfer import FINE_Q
 from torus.stepping.substeps import RESOLVED
 
 NORM_TOLERANCE = 1e-4
@@ -31,17 +31,16 @@ MOST_ENTRIES = 400_000
 
 def return_blocks(stability: Stability, hat: bool) -> Array:
     """V, or V q_tr, of a whole return (q_local, n, n), in orbit order."""
-    if stability.why_no_blocks:
-        raise InputError(stability.why_no_blocks)
-    cocycle, circle, n = stability.cocycle, stability.cocycle.circle, stability.cocycle.size
+    matrices = stability.chain.matrices
+    circle, n = matrices.circle, matrices.size
     with np.errstate(all="ignore"):
-        grid = cocycle.grid(blocks := cocycle.resolved.blocks)
+        grid = matrices.by_return(blocks := matrices.resolved.blocks)
         while (run := grid.shape[1]) > 1:
             pairs = grid[:, 1::2] @ grid[:, : run - 1 : 2]
             grid = np.concatenate([pairs, grid[:, run - run % 2 :]], axis=1)
         product, missed = grid[:, 0], np.zeros(circle.count)
         if len(stability.exponents.transversal) == 1:
-            missed = cocycle.missed_volumes(blocks)
+            missed = matrices.missed_volumes(blocks)
         stiff = circle.ranks.max(np.abs(missed).max(initial=0.0)) > RESOLVED
         if hat or (stiff and not stability.why_no_frame):
             along = product @ _projection(stability.frame, circle)
@@ -53,14 +52,16 @@ def return_blocks(stability: Stability, hat: bool) -> Array:
 
 
 def _projection(frame: Frame, circle: Circle) -> Array:
-    own = frame.cocycle
-    along = tangential_projection(*(own.grid(a)[:, 0] for a in (frame.tangents, frame.responses)))
+    own = frame.matrices
+    along = tangential_projection(
+        *(own.by_return(a)[:, 0] for a in (frame.tangents, frame.responses))
+    )
     return along if own.circle is circle else lattice.resampled(own.circle, along, circle)
 
 
 def sparse_rows(stability: Stability, hat: bool, transposed: bool, rational: bool) -> Any:
     """This rank's rows in CSR format. Entry j·n + i is state i at φ = j/q."""
-    cocycle, blocks = stability.cocycle, return_blocks(stability, hat)
+    cocycle, blocks = stability.chain, return_blocks(stability, hat)
     circle, n = cocycle.circle, blocks.shape[1]
     half = lattice.WIDE if circle.q < FINE_Q else lattice.OPERATOR
     place = 0.0 if rational else -cocycle.offset
@@ -89,14 +90,14 @@ def inverse_norm(stability: Stability) -> tuple[float, float]:
     The largest response may be to a wave far shorter than any that the solution holds. So it is
     sought on meshes of its own, which are refined until it settles.
     """
-    cocycle, rates, blocks = stability.cocycle, stability.exponents, return_blocks(stability, True)
+    cocycle, rates, blocks = stability.chain, stability.exponents, return_blocks(stability, True)
     circle, n = cocycle.circle, blocks.shape[1]
     # Errors in the blocks move the smallest singular value by as much.
     size = float(circle.ranks.max(np.abs(blocks).max(initial=0.0)))
     noise = (1 + size) * (1e-15 + stability.frame.error + stability.estimate)
     if size > LARGEST_BLOCK:
         raise NumericalError("rounding hides all but the fastest directions", "singular")
-    if not cocycle.rotates:
+    if not stability.rotates:
         norm, error = _lanczos(circle, blocks)
         return norm, error + noise * norm**2
     with np.errstate(over="ignore"):

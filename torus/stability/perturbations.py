@@ -9,13 +9,11 @@ from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.parallel.circle import Circle
 
-from torus.discretization.collocation.cocycle import TorusCocycle
-from torus.discretization.collocation.function import Places
 from torus.models import Function, declarations
 from torus.models.declarations import finite_array
 from torus.models.text import text_function
-from torus.stability.frame import Frame
 from torus.stability.hyperbolicity import Stability
+from torus.stability.transfer import SmoothMatrices
 
 GOOD_ENOUGH = 1e-9
 MOST_POINTS = {"map": 1_000_000, "flow": 100_000}
@@ -33,14 +31,15 @@ class FrequencyShift:
 
 def frequency_shift(stability: Stability, source: Any) -> FrequencyShift:
     """A map has dρ = ∫ q_φ(φ + ρ)·g. A flow has dρ = T ∬ q_φ·g and dT = −T² ∬ q_τ·g."""
-    invariant, time = stability.smooth.function.invariant, stability.cocycle.time
+    stability.require_smooth()
+    invariant, time = stability.function.invariant, stability.cocycle.base.time
     stability.free_phase()
     push = invariant.model.function(source, "perturbation", len(invariant.model.state), False)
     frame = stability.frame
-    circle, run = frame.cocycle.circle, frame.cocycle.grid(frame.landings).shape[1]
+    circle, run = frame.matrices.circle, frame.matrices.by_return(frame.landings).shape[1]
     most = MOST_POINTS[invariant.model.kind]
     # g may vary faster than the solution, so the quadrature has meshes of its own.
-    means, size = _averages(frame, push, circle, 1)
+    means, size = _averages(stability, push, circle, 1)
     points, pieces = circle.q, 1
     while True:
         pieces *= 1 + invariant.is_flow
@@ -48,7 +47,7 @@ def frequency_shift(stability: Stability, source: Any) -> FrequencyShift:
             points = 2 * points + 1 if circle.q * run < most else 2 * points // 3
         before, (means, size) = (
             means,
-            _averages(frame, push, Circle(1, points, circle.ranks), pieces),
+            _averages(stability, push, Circle(1, points, circle.ranks), pieces),
         )
         error = float(np.abs(means - before).max())
         if error <= GOOD_ENOUGH * size or max(points, circle.q) * run * pieces >= most // 2:
@@ -61,20 +60,27 @@ def frequency_shift(stability: Stability, source: Any) -> FrequencyShift:
     )
 
 
-def _averages(frame: Frame, push: Function, circle: Circle, pieces: int) -> tuple[Array, float]:
+def _averages(
+    stability: Stability, push: Function, circle: Circle, pieces: int
+) -> tuple[Array, float]:
     """The means of q·g, with every interval cut in pieces, and the size of their terms."""
-    cocycle, sums = cast(TorusCocycle, frame.cocycle), np.zeros((2, frame.landings.shape[1]))
-    for weights, inputs, responses in cocycle.quadrature(frame.landings, circle, pieces):
-        terms = responses * push.value(inputs, cocycle.function.parameters)[:, None]
+    frame, function = stability.frame, stability.function
+    parameters = function.model.vector(function.values)
+    matrices, sums = cast(SmoothMatrices, frame.matrices), np.zeros((2, frame.landings.shape[1]))
+    for weights, inputs, responses in matrices.quadrature(frame.landings, circle, pieces):
+        terms = responses * push.value(inputs, parameters)[:, None]
         sums += [weights @ part.sum(axis=2) for part in (terms, np.abs(terms))]
     sums = circle.ranks.sum(sums)
     if not np.isfinite(sums).all():
-        raise NumericalError(f"The perturbation is not finite on the {cocycle.name}.", "not finite")
+        raise NumericalError(
+            f"The perturbation is not finite on the {function.invariant.kind}.", "not finite"
+        )
     return sums[0], float(sums[1].max())
 
 
 def phase_equations(stability: Stability, source: Any, time: str) -> Callable[[float, Any], Array]:
-    function, invariant = stability.smooth.function, stability.smooth.function.invariant
+    stability.require_smooth()
+    function, invariant = stability.function, stability.function.invariant
     stability.free_phase()
     push = _forcing(stability, source, time)
     stability.require_attracting("A reduction to phase equations")
@@ -82,16 +88,18 @@ def phase_equations(stability: Stability, source: Any, time: str) -> Callable[[f
 
     def equations(t: float, angles: Any) -> Array:
         given = np.atleast_1d(finite_array(angles, "The angles"))
-        if given.shape != (len(function.angles),):
-            raise InputError(f"The phase equations take the angles ({', '.join(function.angles)}).")
+        if given.shape != (len(invariant.angles),):
+            raise InputError(
+                f"The phase equations take the angles ({', '.join(invariant.angles)})."
+            )
         if not invariant.is_flow:
             landing = given + function.rho
             states, _, responses = frame.at(np.append(given, landing))
-            return landing + responses[1] @ push(t, states[:1], function.places(*given))
+            return landing + responses[1] @ push(t, states[:1], given)
         states, _, responses = frame.at(*given[:, None])
         rates = np.zeros(len(given))
-        rates[:free] = responses[0] @ push(t, states, function.places(*given))
-        rates[-1] += 1 / stability.cocycle.time
+        rates[:free] = responses[0] @ push(t, states, given)
+        rates[-1] += 1 / stability.cocycle.base.time
         return rates
 
     return equations
@@ -99,9 +107,9 @@ def phase_equations(stability: Stability, source: Any, time: str) -> Callable[[f
 
 def _forcing(
     stability: Stability, source: Any, time: str
-) -> Callable[[float, Array, Places], Array]:
+) -> Callable[[float, Array, Array], Array]:
     """g (n,) at a time and a state (1, n)."""
-    function, model = stability.smooth.function, stability.smooth.function.invariant.model
+    function, model = stability.function, stability.function.invariant.model
     n, compiled = len(model.state), None
     if not callable(source):
         texts, let = declarations.texts(source, "forcing"), model.describe()["model"].get("let", {})
@@ -112,12 +120,12 @@ def _forcing(
         names = (*model.state, *model.forcing, time)
         compiled = text_function(texts, names, list(model.parameters), let, "forcing", False)
 
-    def push(t: float, states: Array, at: Places) -> Array:
+    def push(t: float, states: Array, at: Array) -> Array:
         if compiled is None:
             value = source(t, states[0])
         else:
-            inputs = np.append(function.inputs(states, at.phi, at.tau), t)[None]
-            value = compiled.value(inputs, function.parameters)[0]
+            inputs = np.append(stability.smooth.inputs(states, *at), t)[None]
+            value = compiled.value(inputs, model.vector(function.values))[0]
         value = finite_array(value, f"The forcing at {time} = {t:g}")
         if value.size != n:
             raise InputError(f"forcing: expected {n} values, not {value.size}.")

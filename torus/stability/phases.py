@@ -11,7 +11,6 @@ from torus_solvers.errors import InputError, NumericalError
 from torus.models.declarations import finite_array
 from torus.models.model import Model
 from torus.models.size import is_large
-from torus.settings.readers import whole
 from torus.simulation.integrator import states_at
 from torus.stability.hyperbolicity import Stability
 
@@ -32,7 +31,7 @@ def _require_state(model: Model) -> None:
 def _returned(function: Any, x: Array, forcing: Array) -> Array:
     """Points (K, n) after an iterate or the time T, from these forcing angles over 2π."""
     invariant, values, (count, n) = function.invariant, function.values, x.shape
-    if invariant.fourier and is_large(invariant.model):
+    if is_large(invariant.model):
         raise InputError(
             "Trajectories are followed only in small models without algebraic equations."
         )
@@ -93,7 +92,6 @@ def asymptotic_phase(stability: Stability, x: Any, tau: Any, returns: int) -> Ar
             "tau: for a forced model, and only then, give one number for each forcing angle: "
             "that angle over 2π."
         )
-    returns = whole(0, MOST_RETURNS)(returns, "returns")
     stability.require_attracting("An asymptotic phase")
     stability.require_frame()
     points, free = given.reshape(-1, n), np.isin(invariant.angles, invariant.phases)
@@ -128,7 +126,7 @@ def decay(
 ) -> Array:
     """Distances (returns + 1, count) of perturbed trajectories from those of predicted phase."""
     function, invariant = stability.function, stability.function.invariant
-    (*phi, tau), count = invariant.broadcast(angles), whole(1, MOST_RETURNS)(count, "count")
+    *phi, tau = invariant.broadcast(angles)
     _require_state(invariant.model)
     if tau.shape or np.ndim(size) or not 0 < finite_array(size, "size") <= FARTHEST:
         raise InputError(f"Give one number for each angle, and a size from 0 to {FARTHEST}.")
@@ -136,7 +134,6 @@ def decay(
     if returns is None:
         slowest = stability.exponents.transversal.max(initial=-np.inf)
         returns = int(np.clip(1.5 * np.log(size) / slowest, 8, 100 if invariant.is_flow else 1000))
-    returns = whole(0, MOST_RETURNS)(returns, "returns")
     state, responses = stability.with_responses(*angles)
     pushes = np.random.default_rng(0).standard_normal((count, len(state)))
     pushes *= size * function.scale / np.linalg.norm(pushes, axis=1, keepdims=True)

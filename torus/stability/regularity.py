@@ -9,8 +9,6 @@ from torus_solvers.arrays import EPSILON, Array
 from torus_solvers.parallel import fourier
 from torus_solvers.parallel.circle import Circle
 
-from torus.discretization.collocation.function import CollocationFunction
-
 BANDS = 128
 
 
@@ -27,12 +25,6 @@ class Regularity:
     wave_numbers: Array = field(repr=False)
     """Where `amplitudes` are found: the largest |c_k| of each of a few hundred bands."""
     amplitudes: Array = field(repr=False)
-
-
-def regularity_of(function: CollocationFunction) -> Regularity:
-    mesh = function.equations.mesh
-    section = mesh.circle.to_grid_order(mesh.wound(mesh.grid(function.x)[:, 0], -1))
-    return section_regularity(section, mesh.circle, function.equations.sizes(function.x)[1])
 
 
 def section_regularity(section: Array, circle: Circle, magnitude: Array) -> Regularity:

@@ -13,6 +13,7 @@ from torus_solvers.linear.engines.choice import choose_engine
 
 from torus.formats.text import plain
 from torus.stability import operators
+from torus.stability.cocycles.rotation import RotationVectorCocycle
 from torus.stability.hyperbolicity import Stability
 from torus.stability.regularity import Regularity
 
@@ -96,6 +97,12 @@ class Spectrum:
     def multipliers(self) -> Array | None:
         return self._stability.multipliers
 
+    @property
+    def _grid_sizes(self) -> tuple[int, ...]:
+        """The points along each φ of a torus with a rotation vector, and otherwise none."""
+        cocycle = self._stability.cocycle
+        return cocycle.sizes if isinstance(cocycle, RotationVectorCocycle) else ()
+
     def wave_numbers(self) -> Array:
         """This rank's share of −q/2 < k ≤ q/2, increasing. With several φ, they only count rows."""
         circle = self._stability.cocycle.circle
@@ -103,7 +110,7 @@ class Spectrum:
 
     def wave_vectors(self) -> Array:
         """For each of `wave_numbers()`, a row with the wave number along each φ."""
-        sizes = self._stability.cocycle.sizes or (self.q,)
+        sizes = self._grid_sizes or (self.q,)
         indices = np.unravel_index(self.wave_numbers() + (self.q - 1) // 2, sizes)
         return np.column_stack(indices) - (np.array(sizes) - 1) // 2
 
@@ -116,7 +123,7 @@ class Spectrum:
             self._stability.require_frame()
         circles = self._rational_circles() if rational else self.circles
         turns = self.wave_numbers() * (self.p % self.q) % self.q
-        if (cocycle := self._stability.cocycle).sizes:
+        if isinstance(cocycle := self._stability.cocycle, RotationVectorCocycle):
             turns = self.q * (self.wave_vectors() @ cocycle.rotation % 1)
         turns = np.where(2 * turns > self.q, turns - self.q, turns)
         values = np.empty((len(turns), len(circles)), complex)
@@ -130,18 +137,16 @@ class Spectrum:
 
         `circle` counts from 0. A transversal eigenfunction of Γ is one of Γ̂ too.
         """
-        cocycle = self._stability.cocycle
-        if self._stability.why_no_blocks:
-            raise InputError(self._stability.why_no_blocks)
+        matrices = self._stability.chain.matrices
         if not (isinstance(circle, Integral) and isinstance(wave_number, Integral)):
             raise InputError("The circle and the wave number must be whole numbers.")
-        mesh, k = cocycle.circle, int(wave_number) % self.q
-        vectors = floquet_vector(cocycle.blocks, cocycle.ranks, int(circle))
+        mesh, k = matrices.circle, int(wave_number) % self.q
+        vectors = floquet_vector(matrices.blocks, matrices.ranks, int(circle))
         own = np.arange(mesh.first, mesh.first + mesh.count)
         wave = np.exp(2j * np.pi * (k * own % self.q) / self.q)
         one = self._rational_circles()[circle]
         angle = (one.argument - 2 * np.pi * (k * self.p % self.q)) / self.q
-        section = mesh.to_grid_order(cocycle.grid(vectors)[:, 0, : cocycle.size])
+        section = mesh.to_grid_order(matrices.by_return(vectors)[:, 0, : matrices.size])
         return complex(on_circle(one.log_radius, angle)), wave[:, None] * section
 
     def operator(
@@ -201,7 +206,7 @@ class Spectrum:
             ],
         }
         if (modes := self.fourier) is not None:
-            sizes = self._stability.cocycle.sizes
+            sizes = self._grid_sizes
             found["mesh"] = {"q": self.q, "sizes": sizes} if sizes else {"p": self.p, "q": self.q}
             found["fourier"] = {"tail": modes.tail, "decay_rate": modes.decay_rate}
             found["sobolev"] = {f"H{order}": norm for order, norm in modes.sobolev.items()}
@@ -215,10 +220,7 @@ class Spectrum:
         return dict(plain(found, strict=True))
 
     def _rational_circles(self) -> list[EigenvalueCircle]:
-        if self._stability.cocycle.sizes:
-            raise InputError("A rotation vector is solved as it is, and has no fraction p/q.")
-        chain = self._stability.cocycle.multipliers
-        along = self._stability.cocycle.tangential(chain)
+        chain, along = self._stability.cocycle.chain_multipliers()
         return [
             EigenvalueCircle(log / self.q, argument, i in along)
             for i, (log, argument) in enumerate(zip(chain.log_moduli, chain.arguments, strict=True))

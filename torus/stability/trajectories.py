@@ -20,7 +20,8 @@ from torus_solvers.parallel.circle import Circle
 from torus_solvers.parallel.trigonometric import cardinal, contracted, outermost
 
 from torus.invariants import approximants
-from torus.stability.cocycle import Cocycle, Steps
+from torus.stability.transfer import Steps, TransferMatrices
+from torus.stability.volume import VolumeRate
 
 TRAJECTORIES = 4
 FIRST_STRETCH = 256
@@ -131,7 +132,7 @@ def _sampler(circle: Circle, flat: Array, n: int) -> tuple[Array, Callable[[Arra
 
 
 @dataclass(frozen=True)
-class _SampledCocycle:
+class SampledCocycle:
     """What trajectories pass through: at each φ, `run` blocks for so many returns, and tangents."""
 
     own: Array
@@ -146,14 +147,15 @@ class _SampledCocycle:
     longest: float
 
 
-def _on_circle(cocycle: Cocycle, grid: Array, tangents: Array) -> _SampledCocycle:
-    circle, n, run = cocycle.circle, cocycle.size, grid.shape[1]
+def sampled_on_circle(matrices: TransferMatrices, steps: Steps, rho: float) -> SampledCocycle:
+    grid, tangents = balanced_steps(matrices, steps)
+    circle, n, run = matrices.circle, matrices.size, grid.shape[1]
     floor = lattice.tail(circle, grid) + lattice.tail(circle, tangents)
     returns = 1
     if run == 1 and FINER * circle.q * n * n <= CHUNK_ENTRIES:
         fine = Circle(1, FINER * circle.q, circle.ranks)
         blocks = lattice.resampled(circle, grid[:, 0], fine)
-        blocks, returns = _joined(fine, blocks, cocycle.rho, max(floor, SMOOTH))
+        blocks, returns = _joined(fine, blocks, rho, max(floor, SMOOTH))
         if returns > 1:
             circle, grid, tangents = fine, blocks, lattice.resampled(circle, tangents, fine)
     parts = grid.reshape(circle.count, run * n, n), tangents
@@ -161,11 +163,9 @@ def _on_circle(cocycle: Cocycle, grid: Array, tangents: Array) -> _SampledCocycl
     own, sampled = _sampler(circle, flat, n)
 
     def rotation(length: int) -> Array:
-        return np.array(
-            [returns * _rotation(cocycle.rho, returns * length, cocycle.circle.q) % 1.0]
-        )
+        return np.array([returns * _rotation(rho, returns * length, matrices.circle.q) % 1.0])
 
-    return _SampledCocycle(
+    return SampledCocycle(
         own,
         lambda phi: sampled(phi[:, 0]),
         rotation,
@@ -176,45 +176,57 @@ def _on_circle(cocycle: Cocycle, grid: Array, tangents: Array) -> _SampledCocycl
     )
 
 
-def whole_section(cocycle: Cocycle, grid: Array, tangents: Array) -> Array:
+def whole_section(
+    matrices: TransferMatrices, sizes: tuple[int, ...], grid: Array, tangents: Array
+) -> Array:
     """On every rank, the rows (*sizes, ·, n) of the blocks and then of the tangents."""
-    n = cocycle.size
+    n = matrices.size
     rows = np.concatenate([grid.reshape(len(grid), grid.shape[1] * n, n), tangents], axis=1)
-    return np.concatenate(cocycle.ranks.gather(rows)).reshape(*cocycle.sizes, -1, n)
+    return np.concatenate(matrices.ranks.gather(rows)).reshape(*sizes, -1, n)
 
 
-def _on_grid(cocycle: Cocycle, grid: Array, tangents: Array) -> _SampledCocycle:
-    rows, ranks, n = whole_section(cocycle, grid, tangents), cocycle.ranks, cocycle.size
-    flat = rows.reshape(*cocycle.sizes, -1)
+def sampled_on_grid(
+    matrices: TransferMatrices, steps: Steps, sizes: tuple[int, ...], rotation: Array
+) -> SampledCocycle:
+    grid, tangents = balanced_steps(matrices, steps)
+    rows, ranks, n = whole_section(matrices, sizes, grid, tangents), matrices.ranks, matrices.size
+    flat = rows.reshape(*sizes, -1)
 
     def sampled(phi: Array) -> Array:
-        weights = list(map(cardinal, cocycle.sizes, phi.T))
+        weights = list(map(cardinal, sizes, phi.T))
         return contracted(flat, weights).reshape(len(phi), rows.shape[-2], n)
 
     own, longest = (
         np.arange(TRAJECTORIES)[ranks.rank :: ranks.size],
         min(MOST_PRODUCTS / rows.size, 1 << 15),
     )
-    return _SampledCocycle(
-        own, sampled, lambda _: cocycle.rotation, grid.shape[1], 1, outermost(flat), longest
+    return SampledCocycle(
+        own, sampled, lambda _: rotation, grid.shape[1], 1, outermost(flat), longest
     )
 
 
-def balanced_steps(cocycle: Cocycle, steps: Steps) -> tuple[Array, Array]:
+def balanced_steps(matrices: TransferMatrices, steps: Steps) -> tuple[Array, Array]:
     """As few blocks (q_local, run, n, n) as possible, and rows of their tangents."""
     blocks, tangents = (
-        balanced_blocks(steps.blocks, cocycle.scale),
-        steps.tangents / balancing_units(cocycle.scale),
+        balanced_blocks(steps.blocks, matrices.scale),
+        steps.tangents / balancing_units(matrices.scale),
     )
-    grid, tangents = _condensed(cocycle.circle, cocycle.grid(blocks), cocycle.grid(tangents))
-    return grid, tangents.reshape(len(grid), math.prod(tangents.shape[1:3]), cocycle.size)
+    grid, tangents = _condensed(
+        matrices.circle, matrices.by_return(blocks), matrices.by_return(tangents)
+    )
+    return grid, tangents.reshape(len(grid), math.prod(tangents.shape[1:3]), matrices.size)
 
 
-def trajectory_rates(cocycle: Cocycle, steps: Steps, total: float | None) -> tuple[Array, Array]:
+def trajectory_rates(
+    matrices: TransferMatrices,
+    samples: SampledCocycle,
+    steps: Steps,
+    count: int,
+    total: VolumeRate | None,
+) -> tuple[Array, Array]:
     """The transversal exponents, which add up to `total` if that is known, and their errors."""
-    circle, n, count = cocycle.circle, cocycle.size, cocycle.count
+    circle, n = matrices.circle, matrices.size
     followed = count - (total is not None)
-    samples = (_on_grid if cocycle.sizes else _on_circle)(cocycle, *balanced_steps(cocycle, steps))
     own, run, returns, floor = samples.own, samples.run, samples.returns, samples.floor
     chunk, powers = (
         max(1, CHUNK_ENTRIES // (run * n * n)),
@@ -234,14 +246,16 @@ def trajectory_rates(cocycle: Cocycle, steps: Steps, total: float | None) -> tup
             rows = samples.sampled(
                 (phi[own, None] + np.outer(np.arange(len(part)), rho)).reshape(-1, len(rho))
             )
-            blocks = transversal_blocks(rows, run, len(cocycle.phases)).reshape(
+            blocks = transversal_blocks(rows, run, len(matrices.phases)).reshape(
                 len(own), len(part), run, n, n
             )
             for i, along in zip(own, blocks, strict=True):
                 rates[i] += weighted_growth(along, part, frames[i])
             phi = (phi + rho * len(part)) % 1.0
         rates = (circle.ranks.sum(rates) if len(own) < TRAJECTORIES else rates) / returns
-        rates = rates if total is None else closed(rates + steps.damping[n - count : -1], total)
+        rates = (
+            rates if total is None else closed(rates + steps.damping[n - count : -1], total.value)
+        )
         found = rates.mean(axis=0)
         errors = 2 * np.maximum(apart(rates, found).max(axis=0), apart(found, last))
         aim = PASSABLE if returns * length >= LONG_STRETCH else GOOD_ENOUGH
@@ -259,3 +273,8 @@ def closed(leading: Array, total: float) -> Array:
 
 def apart(one: Array, other: Any) -> Array:
     return np.where(one == other, 0.0, np.abs(one - other))
+
+
+def exponent_sizes(rates: Array) -> Array:
+    """Return the sizes against which the errors of exponents are judged, which are at least 1."""
+    return np.maximum(np.abs(np.where(rates > -np.inf, rates, 0.0)), 1.0)

@@ -1,7 +1,6 @@
 """The rate at which volumes change along an invariant object: the sum of its exponents."""
 
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -9,10 +8,7 @@ from torus_solvers.parallel import lattice
 from torus_solvers.parallel.circle import Circle
 from torus_solvers.parallel.lattice import BETWEEN
 
-from torus.models import Function
-from torus.models.function import NO_COLUMNS
-from torus.stability.cocycle import VolumeRate
-from torus.stepping.gauss import Collocation
+from torus.stepping.volumes import signed_logs
 
 GOOD_ENOUGH = 1e-9
 MOST_POINTS = 30_000
@@ -21,26 +17,13 @@ SECTIONS, ROUNDS = 16, 12
 
 
 @dataclass(frozen=True)
-class _Divergence:
-    rhs: Function
+class VolumeRate:
+    """The sum of all exponents, which is the mean of log |det V|, with its error."""
 
-    def value(self, x: Array, p: Array) -> Array:
-        jacobians = self.rhs.linearize_first(x, p, NO_COLUMNS, self.rhs.outputs)[1]
-        return np.asarray(np.einsum("kii->k", jacobians)[:, None])
-
-
-def log_volumes(steps: Collocation) -> Array:
-    """T ∫ tr ∂ₓf dτ over each interval (L,). By Liouville's formula it is log det V."""
-    given = steps.intervals
-    return given.T * steps.integrals(cast(Function, _Divergence(given.rhs)))
-
-
-def signed_logs(blocks: Array) -> tuple[Array, Array]:
-    """The sign and log modulus of each determinant."""
-    if blocks.shape[1] != 2:
-        return cast(tuple[Array, Array], np.linalg.slogdet(blocks))
-    determinants = blocks[:, 0, 0] * blocks[:, 1, 1] - blocks[:, 0, 1] * blocks[:, 1, 0]
-    return np.sign(determinants), np.log(np.abs(determinants))
+    value: float
+    error: float
+    invertible: bool = True
+    """Whether det V keeps its sign."""
 
 
 def mean(circle: Circle, values: Array) -> float:

@@ -111,6 +111,9 @@ def model_from(stored: Mapping[str, Any], code: Code, file: StoredFile | None = 
 class Codec(ABC):
     """The stored form of one kind of field. Its keys are format, and so are spelled out."""
 
+    omits_zero_adjoints = False
+    """Whether an adjoint that is zero everywhere is only named, to save its room."""
+
     @abstractmethod
     def stored(self, on: Any) -> tuple[dict[str, Any], dict[str, Dataset]]:
         """The description of a field, and any arrays of its own."""

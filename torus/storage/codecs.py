@@ -9,9 +9,9 @@ from torus_solvers.linear.engines.base import Engine, Method
 from torus_solvers.linear.engines.choice import alone
 
 from torus.bifurcations.catalogue import LOCUS_OF
-from torus.discretization.collocation.equations import CollocationEquations
+from torus.discretization.catalogue import DISCRETIZATIONS, discretization_of
 from torus.discretization.equations import DiscreteEquations
-from torus.discretization.fourier.equations import FourierEquations
+from torus.discretization.invariance import InvarianceEquations
 from torus.formats.hdf5 import Dataset, StoredFile
 from torus.formats.text import plain
 from torus.models.function import Values
@@ -21,19 +21,20 @@ from torus.problems.stages import Stages
 from torus.problems.system import StagedSystem
 from torus.segments.equations import SegmentEquations
 from torus.storage.code import Code, Codec, function_from
-from torus.storage.fourier import FourierCodec
+from torus.storage.invariants import InvariantCodec
 from torus.storage.segments import SegmentCodec
-from torus.storage.tori import InvariantCodec
 
-CODECS: dict[str, tuple[type, Codec]] = {
-    "invariant": (CollocationEquations, InvariantCodec()),
-    "fourier": (FourierEquations, FourierCodec()),
-    "segments": (SegmentEquations, SegmentCodec()),
+# By the value of the key "field" in a stored point.
+CODECS: dict[str, Codec] = {
+    **{kind.codec.key: InvariantCodec(kind.codec) for kind in DISCRETIZATIONS.values()},
+    "segments": SegmentCodec(),
 }
 
 
 def codec_of(on: DiscreteEquations) -> tuple[str, Codec]:
-    return next((name, codec) for name, (kind, codec) in CODECS.items() if isinstance(on, kind))
+    """Return the codec of these equations, with its key."""
+    key = discretization_of(on).codec.key if isinstance(on, InvarianceEquations) else "segments"
+    return key, CODECS[key]
 
 
 def stored_form(system: StagedSystem, x: Array) -> tuple[dict[str, Any], dict[str, Dataset]]:
@@ -68,10 +69,10 @@ def restored(
     """The system and its states (L, n), spread over the ranks of `engine`."""
     stored, given, on, x = file.description, file.description["stages"], None, np.zeros((0, 0))
     if stored["field"] in CODECS:
-        on, x = CODECS[stored["field"]][1].restored(file, code, values)
+        on, x = CODECS[stored["field"]].restored(file, code, values)
     formulas = {name: one for one in stored.get("formulas", ()) for name in one["names"]}
     relations = dict(code.relations)
-    if isinstance(on, CollocationEquations | FourierEquations) and on.invariant.model.forcing:
+    if isinstance(on, InvarianceEquations) and on.invariant.model.forcing:
         forcing = Imposed(on.invariant).relation
         relations |= dict.fromkeys(forcing.names, forcing)
     for name, reads in stored["relations"].items():

@@ -54,9 +54,12 @@ def save_point(path: Path, solution: Solution, ranks: Ranks) -> None:
         "krylov": found.krylov,
     }
     if on := system.equations:
-        name, codec = codec_of(on)
-        # On a large grid, those of the imposed frequencies would be most of the file.
-        zero = [of for of, a in found.links.items() if name == "fourier" and not ranks.max(a.any())]
+        codec = codec_of(on)[1]
+        zero = [
+            of
+            for of, a in found.links.items()
+            if codec.omits_zero_adjoints and not ranks.max(a.any())
+        ]
         description["sensitivities"] |= {"vanishing": zero} if zero else {}
         datasets |= {
             f"adjoints/{of}": codec.dataset(on, a, True)

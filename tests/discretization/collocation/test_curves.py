@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torus
-from torus.discretization.collocation import guesses
+from torus.discretization.collocation import fine_meshes
 from torus.jobs.reading import read_job
 
 CIRCLE = ["cos(2*pi*phi)", "sin(2*pi*phi)"]
@@ -200,8 +200,8 @@ def test_a_very_fine_mesh_starts_from_a_coarse_one_and_takes_three_points():
 
 
 def test_three_points_give_way_where_they_would_spoil_the_accuracy(monkeypatch):
-    monkeypatch.setitem(guesses.FINE_Q, "map", 0)
-    monkeypatch.setattr(guesses, "SMALL_OFFSET", 1.0)
+    monkeypatch.setitem(fine_meshes.FINE_Q, "map", 0)
+    monkeypatch.setattr(fine_meshes, "SMALL_OFFSET", 1.0)
     curve = paper_curve(-0.16, q=377).solve()
     assert not curve.discrete.equations.mesh.narrow
     assert invariance_error(curve) < 1e-10

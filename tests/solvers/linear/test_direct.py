@@ -17,7 +17,7 @@ from torus_solvers.parallel.circle import Circle
 from torus_solvers.parallel.ranks import Ranks
 
 import torus
-from torus.invariants import objects as invariant
+from torus.discretization.collocation import settings as invariant
 
 
 @settings(max_examples=30)

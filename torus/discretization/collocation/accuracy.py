@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 from torus_solvers.arrays import Array
-from torus_solvers.errors import NumericalError
 
 from torus.discretization.collocation.angles import periodicity_warnings
 from torus.discretization.collocation.covers import cover_of
@@ -22,16 +21,14 @@ from torus.discretization.collocation.phi_errors import (
     phi_errors,
     relative_size,
 )
-from torus.discretization.equations import Accuracy, ErrorOf, Transfer
-from torus.invariants.objects import SPARE_LINKS, InvariantObject
+from torus.discretization.collocation.settings import SPARE_LINKS
+from torus.discretization.equations import ROUGH_MONITOR, Accuracy, ErrorOf, Transfer
+from torus.invariants.extent import COLLAPSED, require_extent
 from torus.invariants.scales import variations
-from torus.models.function import Values
 from torus.stepping.step_errors import StepErrors, integral_size, jump_warning
 from torus.stepping.time_mesh import SECONDARY, TimeErrors
 
-COLLAPSED = 1e-5
 FINEST = 1e-12
-ROUGH_MONITOR = "A monitor is too rough to average to the tolerance: see error.monitors."
 SPARE_INTERVALS = 400
 
 
@@ -39,6 +36,7 @@ def invariant_accuracy(
     point: CollocationEvaluation, error_of: ErrorOf, tolerance: float
 ) -> Accuracy:
     equations, invariant = point.equations, point.equations.invariant
+    settings = equations.settings
     warnings = periodicity_warnings(point)
     _require_proper(point)
     with np.errstate(all="ignore"):
@@ -50,10 +48,10 @@ def invariant_accuracy(
         )
     estimate, monitors = phi.total + (tau.total if tau else 0.0), monitors + phi.monitors
     share = tolerance / (invariant.rotates + invariant.is_flow or 1)
-    adapts = tau is not None and not isinstance(invariant.intervals, tuple)
+    adapts = tau is not None and not isinstance(settings.intervals, tuple)
     spare = min(SPARE_INTERVALS, SPARE_LINKS["flow"] // equations.mesh.circle.q)
     aim = share * _contrast(point, tolerance)
-    limits = (aim, spare, invariant.intervals is not None)
+    limits = (aim, spare, settings.intervals is not None)
 
     def moved(mesh: Mesh, times: Array | None) -> Transfer | None:
         mesh = mesh if times is None else replace(mesh, times=times)
@@ -76,14 +74,14 @@ def invariant_accuracy(
 
     if phi.total > share and estimate > tolerance and not noisy:
         warnings.append("The given q is too coarse: error.estimate is above the tolerance.")
-    if tau and invariant.intervals and tau.total > share and estimate > tolerance:
+    if tau and settings.intervals and tau.total > share and estimate > tolerance:
         warnings.append("The given intervals are too few: error.estimate is above the tolerance.")
-    if invariant.q and invariant.q != equations.mesh.circle.q:
+    if settings.q and settings.q != equations.mesh.circle.q:
         warnings.append(
-            f"q = {invariant.q} does not suit this rotation number, since no p/q is close enough "
+            f"q = {settings.q} does not suit this rotation number, since no p/q is close enough "
             "to it. The column mesh.q gives the q that was used."
         )
-    if invariant.first_order and invariant.rotates:
+    if settings.first_order and invariant.rotates:
         warnings.append(
             "The first-order scheme gives sensitivities an error of order 1/q, which "
             "error.estimate leaves out."
@@ -123,18 +121,6 @@ def _require_proper(point: CollocationEvaluation) -> None:
     require_extent(equations.invariant, point.values, extents)
 
 
-def require_extent(invariant: InvariantObject, values: Values, extents: Values) -> None:
-    """A fixed point solves the equations of a curve too, and an equilibrium those of an orbit."""
-    if invariant.has_time and values["T"] <= 0:
-        raise NumericalError("the period T became negative: the guess runs against the flow")
-    if extents.get("tau", 1.0) < COLLAPSED:
-        raise NumericalError(f"the {invariant.kind} collapsed onto a single point", "collapse")
-    if min((extents.get(name, 1.0) for name in invariant.circles), default=1.0) < COLLAPSED:
-        onto = "a periodic orbit" if invariant.is_flow else "a fixed point"
-        onto = "one of fewer dimensions" if invariant.is_higher else onto
-        raise NumericalError(f"the {invariant.kind} collapsed onto {onto}", "collapse")
-
-
 def _monitor_size(point: CollocationEvaluation, name: str) -> float:
     equations = point.equations
     parts = point.links.integrals(equations.invariant.model.monitors[name])
@@ -167,6 +153,6 @@ def _time_errors(
     )
     total = error_of(defect) if np.isfinite(local).all() else np.inf
     errors = TimeErrors(
-        mesh.times, equations.invariant.degree, local, np.minimum(secondary, 1.0), total
+        mesh.times, equations.settings.degree, local, np.minimum(secondary, 1.0), total
     )
     return errors, monitors, jumping

@@ -1,7 +1,6 @@
 """Whether a solution runs over its object several times, which multiplies T or divides ρ."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from torus_solvers.parallel.circle import Circle
@@ -53,12 +52,12 @@ def _goes_round_once(function: CollocationFunction) -> bool:
     return bool(clear.any())
 
 
-def cover_of(function: Any, estimate: float) -> Cover | None:
+def cover_of(function: CollocationFunction, estimate: float) -> Cover | None:
     invariant, rho = function.invariant, function.rho
     phi, tau = ("phi" in invariant.phases), ("tau" in invariant.phases)
     if not invariant.phases or invariant.locked or not estimate < 1e-4:
         return None
-    if isinstance(function, CollocationFunction) and _goes_round_once(function):
+    if _goes_round_once(function):
         return None
     covers = [(k, 1 / k, 0.0) for k in PRIMES if phi]
     covers += [(k, i / k, 1 / k) for k in PRIMES if tau for i in range(k if phi else 1)]
@@ -82,9 +81,9 @@ def single_cover(function: CollocationFunction, cover: Cover) -> tuple[Start, Va
     mesh, invariant = equations.mesh, equations.invariant
     if cover.tau:
         times = np.append(mesh.times[mesh.times < (1 - 1e-6) / k], 1 / k)
-        count = mesh.run if invariant.intervals else max(len(times), FEWEST_INTERVALS)
+        count = mesh.run if equations.settings.intervals else max(len(times), FEWEST_INTERVALS)
         times = np.interp(np.linspace(0, 1, count + 1), np.linspace(0, 1, len(times)), times)
-        if isinstance(invariant.intervals, tuple):
+        if isinstance(equations.settings.intervals, tuple):
             times = mesh.times / k
         x = equations.moved(function.x, values, replace(mesh, times=times)).x
         mesh, values["T"] = replace(mesh, times=np.append(k * times[:-1], 1.0)), values["T"] / k

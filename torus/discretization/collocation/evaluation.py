@@ -9,18 +9,22 @@ from torus_solvers.linear.engines.base import Method
 from torus_solvers.linear.operator import Operator
 from torus_solvers.parallel import lattice
 
-from torus.discretization.collocation.cocycle import TorusCocycle
 from torus.discretization.collocation.function import CollocationFunction
 from torus.discretization.collocation.links import FlowLinks, forcing_angles
 from torus.discretization.collocation.operator import operator_of
 from torus.discretization.collocation.residual import CollocationResidual
-from torus.discretization.equations import Evaluation, Gradient
-from torus.invariants.unfolding import unfold
+from torus.discretization.collocation.transfer import collocation_cocycle
+from torus.discretization.equations import Gradient
+from torus.discretization.invariance import InvarianceEvaluation
+from torus.invariants.unfolding import Landings
 from torus.models.function import Values
+from torus.stability.cocycles.base import Cocycle
 from torus.stepping.extremes import by_state, extremes
 
 
-class CollocationEvaluation(Evaluation):
+class CollocationEvaluation(InvarianceEvaluation):
+    equations: CollocationResidual
+
     def __init__(
         self, equations: CollocationResidual, x: Array, values: Values, free: Sequence[str]
     ) -> None:
@@ -33,9 +37,9 @@ class CollocationEvaluation(Evaluation):
             equations.mesh.run,
         )
         self.residual = equations.mismatch(self.links.image, x, values, self.shift)
-        self._unfoldings = self._unfold() if equations.invariant.unfolded else {}
+        self.add_unfolding()
 
-    def _unfold(self) -> dict[str, Array]:
+    def _landings(self) -> Landings:
         equations, mesh, values = self.equations, self.equations.mesh, self.values
         x, (phi, tau) = self.x + equations.tau_steps(self.x, values), mesh.coordinates()
         phi = phi if equations.invariant.is_flow else phi + values.get("rho", 0.0)
@@ -44,7 +48,13 @@ class CollocationEvaluation(Evaluation):
             mesh.grid(x),
         )
         swing = (grid - equations.ranks.sum(grid.sum(axis=0)) / mesh.circle.q).reshape(x.shape)
-        return unfold(self, inputs, lambda _: (swing, mesh.winding), mesh.weights * mesh.circle.q)
+        return Landings(inputs, lambda _: (swing, mesh.winding), mesh.weights * mesh.circle.q)
+
+    def derivative_samples(self) -> Array:
+        return self.blocks
+
+    def transposed(self, multiplier: Array) -> Array:
+        return np.asarray(np.einsum("kij,ki->kj", self.blocks, multiplier))
 
     def operator(self, method: Method) -> Operator:
         return operator_of(self.function, self.blocks, self.shift, self.scale, method)
@@ -54,21 +64,21 @@ class CollocationEvaluation(Evaluation):
         return CollocationFunction(self.equations, self.x, self.values)
 
     @cached_property
-    def cocycle(self) -> TorusCocycle:
-        return TorusCocycle(self.function, self.links, self.scale)
+    def cocycle(self) -> Cocycle:
+        return collocation_cocycle(self.function, self.links, self.scale)
 
     def column(self, name: str) -> Array | None:
         if name == "rho" and self.equations.invariant.rotates:
             return self._by_rho
         if name in self.links.columns or name not in self.equations.invariant.model.parameters:
-            return self._unfoldings.get(name, self.links.columns.get(name))
+            return self.unfoldings.get(name, self.links.columns.get(name))
         return self.equations.links(self.x, self.values, [name]).columns[name]
 
     @cached_property
     def landing_slope(self) -> Array:
         """∂_φ v(φ + ρ, 0), of shape (q_local, n)."""
         equations = self.equations
-        half = 0 if equations.invariant.first_order else lattice.DERIVATIVE
+        half = 0 if equations.settings.first_order else lattice.DERIVATIVE
         return equations.phi_slope(
             equations.mesh.grid(self.x)[:, 0], half, equations.offset(self.values), 1
         )
@@ -96,18 +106,13 @@ class CollocationEvaluation(Evaluation):
             own["rho"] = float(np.vdot(multiplier, self._by_rho))
         return self._summed(own)
 
-    def functional(self, name: str) -> float:
+    def average(self, name: str) -> float:
         equations = self.equations
-        if name in equations.anchors:
-            anchor = equations.anchors[name]
-            return equations.ranks.total(np.vdot(anchor.row, self.x)) - anchor.level
         total = self.links.integrals(equations.invariant.model.monitors[name]).sum()
         return equations.ranks.total(total) / self._returns
 
-    def gradient(self, name: str) -> Gradient:
+    def average_gradient(self, name: str) -> Gradient:
         equations = self.equations
-        if name in equations.anchors:
-            return Gradient(equations.anchors[name].row, {}, 1.0)
         links, scalars = self.links.integral_gradient(equations.invariant.model.monitors[name])
         links /= self._returns
         size = equations.ranks.total((np.abs(links) @ self.scale).sum())

@@ -10,12 +10,12 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.parallel import lattice
 from torus_solvers.parallel.circle import Circle
+from torus_solvers.parallel.ranks import Ranks
 
 from torus.discretization.collocation.links import flow_intervals, forcing_angles
 from torus.discretization.collocation.residual import CollocationResidual
-from torus.discretization.equations import Interpolant
+from torus.invariants.interpolant import Parameterization, PeriodicSection
 from torus.invariants.objects import InvariantObject
-from torus.models import Model
 from torus.models.function import Values
 from torus.stepping.gauss import Collocation
 
@@ -34,7 +34,7 @@ class Places:
 
 
 @dataclass(frozen=True, eq=False)
-class CollocationFunction(Interpolant):
+class CollocationFunction(Parameterization):
     """Interpolates in φ, and takes part of a collocation step in τ.
 
     `gathered` and the methods that use it are collective, with the same places on all ranks.
@@ -49,8 +49,12 @@ class CollocationFunction(Interpolant):
         return self.equations.invariant
 
     @property
-    def model(self) -> Model:
-        return self.invariant.model
+    def ranks(self) -> Ranks:
+        return self.equations.ranks
+
+    @property
+    def points_in_phi(self) -> int | None:
+        return self.equations.mesh_sizes().get("mesh.q")
 
     @property
     def times(self) -> Array:
@@ -60,9 +64,10 @@ class CollocationFunction(Interpolant):
     def angles(self) -> tuple[str, ...]:
         return self.invariant.angles
 
-    @property
-    def rho(self) -> float:
-        return self.values.get("rho", 0.0)
+    def periodic_section(self) -> PeriodicSection:
+        mesh = self.equations.mesh
+        states = mesh.circle.to_grid_order(mesh.wound(mesh.grid(self.x)[:, 0], -1))
+        return PeriodicSection(states, mesh.circle, self.equations.sizes(self.x)[1])
 
     def __call__(self, *angles: Any) -> Array:
         at = self.places(*angles)
@@ -125,7 +130,16 @@ class CollocationFunction(Interpolant):
     def _steps(
         self, x: Array, phi: Array, tau: Array, widths: Array, derivatives: bool
     ) -> Collocation:
-        given = flow_intervals(self.invariant, self.values, x, phi, tau, widths, self.scale)
+        given = flow_intervals(
+            self.invariant,
+            self.equations.settings.degree,
+            self.values,
+            x,
+            phi,
+            tau,
+            widths,
+            self.scale,
+        )
         return Collocation(given, derivatives=derivatives)
 
     def inputs(self, states: Array, phi: Array, tau: Array) -> Array:

@@ -22,6 +22,7 @@ def forcing_angles(invariant: InvariantObject, values: Values, phi: Array, tau: 
 
 def flow_intervals(
     invariant: InvariantObject,
+    degree: int,
     values: Values,
     x: Array,
     phi: Array,
@@ -35,7 +36,7 @@ def flow_intervals(
         2 * np.pi * invariant.cycle * np.array([1.0, values.get("rho", 0.0)][: len(model.forcing)])
     )
     angles, p = forcing_angles(invariant, values, phi, tau), model.vector(values)
-    return Intervals(model.rhs, p, values["T"], invariant.degree, scale, x, widths, angles, rates)
+    return Intervals(model.rhs, p, values["T"], degree, scale, x, widths, angles, rates)
 
 
 class Links(ABC):

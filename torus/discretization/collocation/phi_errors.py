@@ -17,9 +17,9 @@ from torus_solvers.parallel.lattice import BETWEEN
 
 from torus.discretization.collocation.evaluation import CollocationEvaluation
 from torus.discretization.collocation.mesh import Mesh
+from torus.discretization.collocation.settings import FIRST_Q, SPARE_LINKS
 from torus.discretization.equations import SAFETY, ErrorOf
 from torus.invariants import approximants
-from torus.invariants.objects import FIRST_Q, SPARE_LINKS
 from torus.stepping.pulses import SAMPLES
 
 
@@ -124,7 +124,7 @@ def finer_in_phi(
     too_coarse = errors.total > tolerance
     rough = errors.monitors > tolerance or errors.derivative > 1e3 * allowed
     spare = point.shift.links < SPARE_LINKS[invariant.model.kind]
-    if invariant.q or not (too_coarse or (rough and spare)):
+    if point.equations.settings.q or not (too_coarse or (rough and spare)):
         return mesh
     # The error of an analytic function falls exponentially with q.
     growth = np.log(tolerance / 10) / np.log(min(errors.total, 0.1)) if too_coarse else 2.0
@@ -145,7 +145,7 @@ def finer_in_phi(
         )
     raise NumericalError(
         f"q = {q} leaves an error of {errors.total:.1e}, above the tolerance, and max_q = "
-        f"{invariant.largest_q} allows no finer mesh",
+        f"{point.equations.largest_q} allows no finer mesh",
         "resolution",
     )
 
@@ -153,7 +153,11 @@ def finer_in_phi(
 def leaner_in_phi(point: CollocationEvaluation, errors: PhiErrors, tolerance: float) -> Mesh:
     mesh, invariant = point.equations.mesh, point.equations.invariant
     worst = max(errors.total, errors.monitors, errors.derivative / 1e3)
-    if invariant.q or mesh.least_q < 2 * FIRST_Q[invariant.model.kind] or worst > 1e-3 * tolerance:
+    if (
+        point.equations.settings.q
+        or mesh.least_q < 2 * FIRST_Q[invariant.model.kind]
+        or worst > 1e-3 * tolerance
+    ):
         return mesh
     halved = lattice.highest_modes(mesh.circle, mesh.wound(mesh.grid(point.x), -1), stride=2)
     if relative_size(point, halved) > 1e-2 * tolerance:

@@ -27,27 +27,22 @@ from torus.discretization.collocation.links import (
     forcing_angles,
 )
 from torus.discretization.collocation.mesh import Mesh
-from torus.discretization.equations import DiscreteEquations, Transfer
+from torus.discretization.collocation.settings import CollocationSettings
+from torus.discretization.equations import Transfer
+from torus.discretization.invariance import AnchorScales, LockableEquations, Slip
 from torus.invariants import approximants
 from torus.invariants.objects import InvariantObject
+from torus.invariants.phase_conditions import PhaseCondition, phase_name
 from torus.invariants.scales import LEAST_SHARE, completed, state_sizes
-from torus.invariants.unfolding import pinned_rows
 from torus.models.angles import StateSpace
 from torus.models.function import Values
 from torus.stepping.gauss import Collocation
 
 
-@dataclass(frozen=True)
-class PhaseCondition:
-    """Σ_k row_k · x_k = level."""
-
-    row: Array
-    level: float
-
-
 @dataclass(frozen=True, eq=False)
-class CollocationResidual(DiscreteEquations):
+class CollocationResidual(LockableEquations):
     invariant: InvariantObject
+    settings: CollocationSettings
     mesh: Mesh
     least_scale: Array
     anchors: Mapping[str, PhaseCondition] = field(default_factory=dict)
@@ -57,12 +52,12 @@ class CollocationResidual(DiscreteEquations):
         return self.mesh.circle.ranks
 
     @property
-    def kind(self) -> str:
-        return self.invariant.kind
+    def largest_q(self) -> int:
+        return self.settings.largest_q(self.invariant)
 
     @property
-    def phases(self) -> tuple[str, ...]:
-        return self.invariant.phases
+    def _holds_first_point(self) -> bool:
+        return self.mesh.circle.first == 0
 
     def weights(self) -> Array | float:
         return self.mesh.weights
@@ -74,7 +69,7 @@ class CollocationResidual(DiscreteEquations):
 
     def with_points(self, least: int, rho: float) -> Mesh:
         """The mesh with about so many points in φ, or with as many as the object prescribes."""
-        p, q, direct = self.invariant.lattice(rho, least, self._spans_resonance(rho))
+        p, q, direct = self.settings.lattice(self.invariant, rho, least, self._spans_resonance(rho))
         circle = Circle(p, q, self.ranks)
         return replace(self.mesh, circle=circle, least_q=min(least, q), direct=direct, narrow=False)
 
@@ -83,7 +78,9 @@ class CollocationResidual(DiscreteEquations):
         return self.mesh.direct and exact is not None and exact[1] < self.mesh.circle.q
 
     def require_room(self, borders: int, method: Method) -> None:
-        self.invariant.require_room(self.mesh.circle.q * self.mesh.run, borders, method)
+        self.settings.require_room(
+            self.invariant, self.mesh.circle.q * self.mesh.run, borders, method
+        )
 
     def sizes(self, x: Array, blocks: Array | None = None) -> tuple[Array, Array]:
         """The scale of each state, and the size of its largest terms."""
@@ -101,7 +98,14 @@ class CollocationResidual(DiscreteEquations):
             angles = forcing_angles(invariant, values, phi + slip, tau)
             return MapLinks(model, model.vector(values), x, angles, free)
         intervals = flow_intervals(
-            invariant, values, x, phi + slip, tau, mesh.widths, self.sizes(x)[0]
+            invariant,
+            self.settings.degree,
+            values,
+            x,
+            phi + slip,
+            tau,
+            mesh.widths,
+            self.sizes(x)[0],
         )
         return FlowLinks(model, intervals, free)
 
@@ -117,7 +121,7 @@ class CollocationResidual(DiscreteEquations):
         """The rotation by ρ, by the scheme's own stencil or by one of another half-width."""
         if half is None:
             usual = lattice.NARROW if self.mesh.narrow else lattice.OPERATOR
-            half = 0 if self.invariant.first_order else usual
+            half = 0 if self.settings.first_order else usual
         circle, half = self.mesh.circle, lattice.WHOLE if self.mesh.direct else half
         stencil = lattice.value_stencil(circle, self.offset(values), half, turns=1)
         return Shift(circle, self.mesh.run, *stencil)
@@ -147,7 +151,7 @@ class CollocationResidual(DiscreteEquations):
         """From each link to the next (L, n)."""
         return -self.mismatch(x.copy(), x, values, self.shift(values))
 
-    def anchored(self, x: Array, values: Values) -> Self:
+    def _anchor_scales(self, x: Array, values: Values) -> AnchorScales:
         periods = self.invariant.model.periods
         scale = state_sizes(x, None, periods, self.least_scale, self.ranks)[0]
         if scale.min() < 1e-4 * scale.max():
@@ -156,30 +160,26 @@ class CollocationResidual(DiscreteEquations):
                 blocks = np.nan_to_num(self.links(x, values, ()).blocks, posinf=0, neginf=0)
             scale = state_sizes(x, blocks, periods, self.least_scale, self.ranks)[0]
         least = np.maximum(self.least_scale, LEAST_SHARE * scale)
-        paper = self.invariant.first_order
-        anchors = {}
-        for angle in self.invariant.phases:
-            name = f"phase.{angle}"
-            if paper and name in self.anchors:
-                anchors[name] = self.anchors[name]
-                continue
-            if angle == "phi":
-                row = self.phi_slope(self.mesh.grid(x), 0 if paper else 1).reshape(x.shape)
-                row *= self.mesh.weights
-            else:
-                row = self.tau_steps(x, values)
-                grid = self.mesh.grid(row)
-                grid[:, 1:] = (grid[:, 1:] + grid[:, :-1]) / 2
-            anchors[name] = self._through(row if paper else row / completed(scale) ** 2, x)
-        for name, pin in pinned_rows(self.invariant, x.shape, self.mesh.circle.first == 0).items():
-            anchors[name] = PhaseCondition(*pin)
-        return replace(self, least_scale=least, anchors=anchors)
+        return AnchorScales(scale, least)
 
-    def _through(self, row: Array, x: Array) -> PhaseCondition:
-        """The condition that x meets, scaled so that its terms add up to about 1."""
-        total = self.ranks.total((np.abs(row) @ self.sizes(x)[0]).sum())
-        row = row / (total or 1.0)
-        return PhaseCondition(row, self.ranks.total(np.vdot(row, x)))
+    def _phase_condition(
+        self, x: Array, values: Values, angle: str, scale: Array
+    ) -> PhaseCondition:
+        # The paper's scheme keeps its first conditions, and weighs all states alike.
+        first_order = self.settings.first_order
+        if first_order and phase_name(angle) in self.anchors:
+            return self.anchors[phase_name(angle)]
+        if angle == "phi":
+            row = self.phi_slope(self.mesh.grid(x), 0 if first_order else 1).reshape(x.shape)
+            row *= self.mesh.weights
+        else:
+            row = self.tau_steps(x, values)
+            grid = self.mesh.grid(row)
+            grid[:, 1:] = (grid[:, 1:] + grid[:, :-1]) / 2
+        return self._through(row if first_order else row / completed(scale) ** 2, x)
+
+    def _through(self, normal: Array, x: Array) -> PhaseCondition:
+        return PhaseCondition.through(x, normal, self.sizes(x)[0], self.ranks)
 
     def recentred(self, x: Array, values: Values) -> Transfer | None:
         invariant, circle = self.invariant, self.mesh.circle
@@ -188,7 +188,7 @@ class CollocationResidual(DiscreteEquations):
         if self.mesh.direct:
             p, q, direct = approximants.nearest_numerator(rho, circle.q) or 1, circle.q, True
         else:
-            p, q, direct = invariant.lattice(rho, self.mesh.least_q)
+            p, q, direct = self.settings.lattice(invariant, rho, self.mesh.least_q)
         if direct and self.mesh.direct and p == circle.p:
             return None
         target = replace(self.mesh, circle=Circle(p, q, self.ranks), direct=direct, narrow=False)
@@ -198,7 +198,7 @@ class CollocationResidual(DiscreteEquations):
             approximants.cost(rho, *pair, invariant.imposed_rho)
             for pair in ((circle.p, circle.q), (p, q))
         )
-        barred = q != circle.q and (q == invariant.q or approximants.as_fraction(rho) == (p, q))
+        barred = q != circle.q and (q == self.settings.q or approximants.as_fraction(rho) == (p, q))
         too_few = circle.q < min(q, self.mesh.least_q)
         if now <= 1.5 * best and not (barred or too_few):
             return None
@@ -232,7 +232,7 @@ class CollocationResidual(DiscreteEquations):
             grid = np.where(np.isfinite(flowed), flowed, straight)
         moved = np.ascontiguousarray(target.wound(in_phi(mesh.wound(grid, -1))).reshape(-1, n))
         result = replace(self, mesh=target, anchors={})
-        if self.invariant.first_order:
+        if self.settings.first_order:
             kept = {
                 name: result._through(carry(old.row), moved) for name, old in self.anchors.items()
             }
@@ -244,6 +244,38 @@ class CollocationResidual(DiscreteEquations):
         count, x = len(grid), grid.reshape(-1, grid.shape[2])
         phi = np.repeat(self.mesh.circle.phases(), len(times))
         tau, widths, scale = np.tile(times, count), np.tile(widths, count), self.sizes(x)[0]
-        intervals = flow_intervals(self.invariant, values, x, phi, tau, widths, scale)
+        intervals = flow_intervals(
+            self.invariant, self.settings.degree, values, x, phi, tau, widths, scale
+        )
         with np.errstate(all="ignore"):
             return Collocation(intervals, derivatives=False).image.reshape(grid.shape)
+
+    def locked(self, p: int, q: int) -> Self:
+        return replace(
+            self,
+            invariant=replace(self.invariant, locked=True),
+            settings=replace(self.settings, q=q),
+            mesh=replace(self.mesh, circle=Circle(p, q, self.ranks), direct=False),
+            anchors={},
+        )
+
+    def slipped(self, x: Array, slip: Slip, target: Self) -> Array:
+        mesh = self.mesh
+        circle = target.mesh.circle
+        periodic = lattice.resampled(mesh.circle, mesh.wound(mesh.grid(x), -1), circle, slip)
+        grid = target.mesh.wound(periodic) + slip(circle.phases())[:, None, None] * mesh.winding
+        return np.ascontiguousarray(grid.reshape(-1, x.shape[1]))
+
+    def slipped_tangent(self, x: Array, slip: Slip, target: Self) -> Array:
+        slopes = self.phi_slope(self.mesh.grid(x), lattice.DERIVATIVE)
+        grid = lattice.resampled(self.mesh.circle, slopes, target.mesh.circle, slip)
+        return grid.reshape(-1, x.shape[1])
+
+    def low_passed(self, x: Array, below: int) -> Array:
+        mesh = self.mesh
+        # A contractible circle keeps its first mode, which is its size.
+        points = max(2 * below - 1, 1 if mesh.winding.any() else 3)
+        coarse = Circle(1, points, self.ranks)
+        periodic = lattice.resampled(mesh.circle, mesh.wound(mesh.grid(x), -1), coarse)
+        periodic = lattice.resampled(coarse, periodic, mesh.circle)
+        return np.ascontiguousarray(mesh.wound(periodic).reshape(x.shape))

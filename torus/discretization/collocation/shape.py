@@ -1,100 +1,67 @@
-"""Measures of a solution's shape, and how fast they change along its branch."""
+"""The derivatives of a collocation solution from which its shape is measured, by local stencils."""
 
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.parallel import lattice
+from torus_solvers.parallel.circle import Circle
 
 from torus.discretization.collocation.residual import CollocationResidual
-from torus.models.function import Values
+from torus.discretization.shape import BranchDirection, Shape, Trend
 
 
-@dataclass(frozen=True)
-class Trend:
-    """A positive quantity, and the derivative of its logarithm by arclength."""
+class CollocationShape(Shape):
+    """Its section is the first link of each return."""
 
-    value: float
-    rate: float
-
-
-@dataclass(frozen=True, eq=False)
-class Shape:
-    """Of a solution on a branch, in the units `scale` (n,). A torus is judged at τ = 0."""
-
-    equations: CollocationResidual
-    x: Array
-    change: Array
-    """The derivative of x by arclength."""
-    values: Values
-    slopes: Values
-    """The derivatives of the scalar unknowns."""
-    scale: Array
-
-    def _by_phi(self, grid: Array) -> Array:
-        circle = self.equations.mesh.circle
-        return circle.combine(grid, *lattice.slope_stencil(circle, 0, lattice.DERIVATIVE))
+    def __init__(self, equations: CollocationResidual, direction: BranchDirection) -> None:
+        super().__init__(equations.invariant, direction)
+        self._equations = equations
+        self._mesh = equations.mesh
+        self._section = self._mesh.grid(direction.x)[:, 0]
+        self._section_change = self._mesh.grid(direction.change)[:, 0]
 
     @property
-    def rotation(self) -> tuple[float, float]:
-        """ρ, and its derivative along the branch."""
-        return self.values["rho"], self.slopes.get("rho", 0.0)
+    def circle(self) -> Circle:
+        return self._mesh.circle
 
     @property
     def points(self) -> int:
-        return self.equations.mesh.circle.q * self.equations.mesh.run
-
-    @cached_property
-    def _sections(self) -> tuple[Array, Array]:
-        """v(φ, 0) and its derivative along the branch, each (q_local, n)."""
-        grid = self.equations.mesh.grid
-        return grid(self.x)[:, 0], grid(self.change)[:, 0]
-
-    @cached_property
-    def _slopes(self) -> tuple[Array, Array]:
-        v, change = self._sections
-        slope = self.equations.phi_slope(v, lattice.DERIVATIVE)
-        return slope / self.scale, self._by_phi(change) / self.scale
-
-    @cached_property
-    def squared_speed(self) -> Array:
-        """|∂_φ v|² across the flow, and its derivative along the branch, as (q_local, 2)."""
-        (v, change), (slope, turn), model = (
-            self._sections,
-            self._slopes,
-            self.equations.invariant.model,
-        )
-        if "tau" not in self.equations.invariant.phases:
-            return np.column_stack([(slope**2).sum(axis=1), 2 * (slope * turn).sum(axis=1)])
-
-        def across(step: float) -> Array:
-            moved = {k: x + step * self.slopes.get(k, 0.0) for k, x in self.values.items()}
-            flow = model.rhs.value(v + step * change, model.vector(moved)) / self.scale
-            along = slope + step * turn
-            share = (along * flow).sum(axis=1) / ((flow**2).sum(axis=1) + 1e-300)
-            return np.asarray(((along - share[:, None] * flow) ** 2).sum(axis=1))
-
-        return np.column_stack([across(0.0), (across(1e-5) - across(-1e-5)) / 2e-5])
-
-    def _trend(self, square: Any, change: Any) -> Trend:
-        square, change = self.equations.ranks.sum([square, change])
-        return Trend(float(np.sqrt(square)), float(change / (2 * square)) if square > 0 else 0.0)
+        return self.circle.q * self._mesh.run
 
     @cached_property
     def radius(self) -> Trend:
-        """Of a curve, of a torus's cross-section, or of an orbit."""
-        mesh = self.equations.mesh
-        if self.equations.invariant.rotates:
-            return self._trend(*self.squared_speed.sum(axis=0) / (4 * np.pi**2 * mesh.circle.q))
-        x, change = self.x / self.scale, self.change / self.scale
-        x = x - self.equations.ranks.sum((mesh.weights * x).sum(axis=0))
-        return self._trend(np.sum(mesh.weights * x**2), 2 * np.sum(mesh.weights * x * change))
+        """Of a curve or torus from its speed in φ, and of an orbit from its spread about its mean."""
+        ranks = self.circle.ranks
+        if self.invariant.rotates:
+            means = self.squared_speed.sum(axis=0) / (4 * np.pi**2 * self.circle.q)
+            return Trend.of_square(*ranks.sum(means))
+        weights = self._mesh.weights
+        x = self.direction.x / self.direction.scale
+        change = self.direction.change / self.direction.scale
+        x = x - ranks.sum((weights * x).sum(axis=0))
+        sums = [np.sum(weights * x**2), 2 * np.sum(weights * x * change)]
+        return Trend.of_square(*ranks.sum(sums))
+
+    def _by_phi(self, periodic: Array) -> Array:
+        stencil = lattice.slope_stencil(self.circle, 0, lattice.DERIVATIVE)
+        return self.circle.combine(periodic, *stencil)
 
     @cached_property
-    def roughness(self) -> Trend:
-        """The Sobolev seminorm ‖∂²_φ v‖ in L²."""
-        bend, change = (self._by_phi(slope) for slope in self._slopes)
-        q = self.equations.mesh.circle.q
-        return self._trend(np.vdot(bend, bend) / q, 2 * np.vdot(bend, change) / q)
+    def _first_derivatives(self) -> tuple[Array, Array]:
+        scale = self.direction.scale
+        slope = self._equations.phi_slope(self._section, lattice.DERIVATIVE)
+        return slope / scale, self._by_phi(self._section_change) / scale
+
+    def _second_derivatives(self) -> tuple[Array, Array]:
+        slope, slope_change = self._first_derivatives
+        return self._by_phi(slope), self._by_phi(slope_change)
+
+    def _flow(self, step: float) -> Array:
+        model = self.invariant.model
+        parameters = model.vector(self.direction.values_after(step))
+        states = self._section + step * self._section_change
+        return np.asarray(model.rhs.value(states, parameters) / self.direction.scale)
+
+    def _on_circle(self, values: Array) -> Array:
+        return values

@@ -14,20 +14,27 @@ from torus_solvers.linear.unbounded import UnboundedOperator
 from torus_solvers.linear.vectors import largest_entries
 from torus_solvers.parallel.lattice import BETWEEN
 
-from torus.discretization.collocation.accuracy import ROUGH_MONITOR, require_extent
-from torus.discretization.collocation.angles import angle_warnings
-from torus.discretization.equations import ILL_CONDITIONED, SAFETY, Accuracy, ErrorOf, Transfer
+from torus.discretization.equations import (
+    ILL_CONDITIONED,
+    ROUGH_MONITOR,
+    SAFETY,
+    Accuracy,
+    ErrorOf,
+    Transfer,
+)
 from torus.discretization.fourier.covers import cover_warning, single_basis
 from torus.discretization.fourier.delayed import pointwise
 from torus.discretization.fourier.memory import most_points, require_grid_room
 from torus.discretization.fourier.point import FourierPoint
 from torus.discretization.fourier.residual import FourierResidual
-from torus.invariants.resonances import felt_resonance
+from torus.discretization.fourier.resonances import felt_resonance
+from torus.discretization.fourier.settings import LONGEST_AXIS
+from torus.invariants.extent import require_extent
+from torus.invariants.periodicity import angle_warnings
 from torus.stepping.pulses import SAMPLES
 from torus.stepping.step_errors import integral_size, jump_warning
 
 FEWEST_POINTS = 7
-LONGEST_AXIS = 8191
 # A grid of more points is approached through one between, which predicts its size better.
 COSTLY = 300_000
 # The share of the whole estimate that truncation usually has.
@@ -145,7 +152,9 @@ def _averages(equations: FourierResidual, inputs: Array, p: Array) -> Array:
 def _pulses(point: FourierPoint, explained: float) -> tuple[Array, list[Array]]:
     """For each axis, the error that a far denser grid shows, and the monitors' averages on it."""
     equations, shape, found, averages = point.equations, point.equations.grid.shape, [], []
-    terms = np.maximum((abs(point.mean) + abs(point.mass)) @ point.scale, 1e-300)
+    terms = np.maximum(
+        point.mean_pencil.without_delays().term_sizes(point.scale, with_mass=True), 1e-300
+    )
     for axis, size in enumerate(shape):
         dense = min(SAMPLES, DENSE_UNKNOWNS * size // (equations.grid.size * len(terms))) | 1
         found.append(0.0)
@@ -176,7 +185,9 @@ def fourier_accuracy(
     sizes = shells(equations, point.x, point.scale)
     errors, ratios = np.array([truncation(one) for one in sizes]).T
     aim = max(tolerance / (len(shape) + 1), 5 * operator.noise, 1e-13)
-    given = np.array([invariant.given_points(axis) is not None for axis in equations.axes])
+    given = np.array(
+        [equations.settings.given_points(invariant, axis) is not None for axis in equations.axes]
+    )
     aliased, monitors, coarse = 0.0, np.zeros(len(names)), np.zeros(len(shape), bool)
 
     def failing(errors: Array, more: float = 0.0) -> Array:
@@ -282,7 +293,7 @@ def _fewest(sizes: Array, aim: float) -> int:
 
 def _within_limits(point: FourierPoint, wanted: Array, estimate: float, tolerance: float) -> Array:
     """Raises NumericalError if the error is too large, and the grid may not grow."""
-    equations, max_q = point.equations, point.equations.invariant.max_q
+    equations, max_q = point.equations, point.equations.settings.max_q
     shape, count = np.array(equations.grid.shape), len(equations.invariant.circles)
     allowed = np.maximum(np.minimum(wanted, LONGEST_AXIS), shape)
     while max_q and allowed[:count].prod() > max_q and (allowed > shape)[:count].any():

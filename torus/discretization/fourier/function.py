@@ -7,19 +7,20 @@ from typing import Any
 
 import numpy as np
 from torus_solvers.arrays import Array
+from torus_solvers.parallel.circle import Circle
+from torus_solvers.parallel.ranks import Ranks
 
-from torus.discretization.equations import Interpolant
 from torus.discretization.fourier.residual import FourierResidual
+from torus.invariants.interpolant import Parameterization, PeriodicSection
 from torus.invariants.objects import InvariantObject
 from torus.invariants.scales import completed
 from torus.models.function import Values
-from torus.models.model import Model
 
 MOST_SAMPLES, MOST_ENTRIES = 4096, 1 << 24
 
 
 @dataclass(frozen=True, eq=False)
-class FourierFunction(Interpolant):
+class FourierFunction(Parameterization):
     """Methods are collective, with the same angles on all ranks."""
 
     equations: FourierResidual
@@ -31,13 +32,12 @@ class FourierFunction(Interpolant):
         return self.equations.invariant
 
     @property
-    def model(self) -> Model:
-        return self.equations.model
+    def ranks(self) -> Ranks:
+        return self.equations.ranks
 
     @property
-    def rho(self) -> float:
-        """Of a single φ."""
-        return self.values.get("rho", 0.0)
+    def points_in_phi(self) -> int | None:
+        return self.equations.mesh_sizes().get("mesh.q")
 
     @property
     def times(self) -> Array:
@@ -66,6 +66,20 @@ class FourierFunction(Interpolant):
 
     def __call__(self, *angles: Any) -> Array:
         return self.sampled(self.x, *angles, winds=True)
+
+    def components(self, rows: Array, origin: Array, *angles: Array) -> Array:
+        if self.equations.winding.any():
+            return super().components(rows, origin, *angles)
+        # Interpolating a few products costs far less than interpolating all the states.
+        return self.sampled((self.x - origin) @ rows.T, *angles)
+
+    def periodic_section(self) -> PeriodicSection:
+        equations = self.equations
+        circle = Circle(1, equations.grid.shape[0], self.ranks)
+        others = [0.0] * (len(self.invariant.angles) - 1)
+        states = self.sampled(equations.wound(self.x, -1), np.arange(circle.q) / circle.q, *others)
+        local = states[circle.first : circle.first + circle.count]
+        return PeriodicSection(local, circle, equations.sizes(self.x)[1])
 
     def nearest(self, x: Array, forcing: Array) -> Array:
         """The angles (K, d) of a sample near each point, at these forcing angles over 2π."""

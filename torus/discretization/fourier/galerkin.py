@@ -4,7 +4,6 @@ It sees the neutral directions and their small divisors, which the mean Jacobian
 """
 
 import warnings
-from typing import Any
 
 import numpy as np
 from scipy.linalg import lu_factor, lu_solve
@@ -24,7 +23,7 @@ DAMPING = {True: 1e-5, False: 1e-3}
 class Galerkin:
     """`system` is T ∂ₓf − symbol · M, for each mode of the grid."""
 
-    def __init__(self, point: FourierPoint, mass: Any) -> None:
+    def __init__(self, point: FourierPoint) -> None:
         equations, grid = point.equations, point.equations.grid
         samples = point.x / (point.scale * np.sqrt(grid.size))
         shapes = ReducedBasis.first(equations.model.layout.sizes, MOST_SHAPES)
@@ -37,7 +36,7 @@ class Galerkin:
         self.is_exact = shapes.is_complete and len(modes) == len(nearest)
         if not len(modes):
             return
-        blocks = point.reduced(shapes, 1e-6).reshape(*grid.shape, -1, r, r)
+        blocks = point.projected_jacobians(shapes, 1e-6).reshape(*grid.shape, -1, r, r)
         spectrum = np.fft.fftn(blocks, axes=range(len(grid.shape)), norm="forward")
         k, own = grid.wave_numbers[modes], np.arange(len(modes))
         # A mode acts on the others by itself, and through its conjugate.
@@ -50,7 +49,7 @@ class Galerkin:
             )
             for sign, factors in ((-1, delays), (1, delays.conj()))
         )
-        direct[own, own] -= symbol[modes, None, None] * shapes.projected_matrix(mass)
+        direct[own, own] -= symbol[modes, None, None] * point.mass_pencil.projected_mass(shapes)
         crossed[0, 0] = direct[0, 0]
         self._weights = np.where(own == 0, 0.5**0.5, 1.0)
         matrix = np.empty((len(modes), 2, r, len(modes), 2, r))

@@ -5,8 +5,6 @@ from typing import Any
 import numpy as np
 from torus_solvers.arrays import EPSILON, Array
 from torus_solvers.errors import NumericalError
-from torus_solvers.linear.multigrid import Multigrid
-from torus_solvers.linear.shifted import BandedShifts, DenseShifts, ShiftedSolver
 from torus_solvers.linear.vectors import largest_entries
 from torus_solvers.parallel.grid import Transposition
 from torus_solvers.parallel.profiling import logged
@@ -18,8 +16,6 @@ from torus.discretization.fourier.point import FourierPoint
 DAMPING = 1e-2
 # The entries that the modes' factors may have: at least so many, and so many for each unknown.
 LEAST_ROOM, ROOM_PER_UNKNOWN = 2e7, 3
-FEWEST_FOR_MULTIGRID = 10_000
-MOST_DENSE = 12
 # Rounding is imitated by so many signs, which then repeat.
 SIGNS = 1 << 20
 
@@ -31,7 +27,8 @@ class MeanSolver:
         grid, layout = point.equations.grid, point.equations.model.layout
         self._grid, self._n, symbol = grid, layout.size, point.damped(DAMPING)
         origin = DAMPING + (not point.equations.invariant.is_flow)
-        dense = layout.size <= MOST_DENSE and preconditioner != "amg"
+        pencil = point.mean_pencil if extra is None else point.mean_pencil.plus(extra)
+        dense = pencil.solves_densely(preconditioner)
         self._shared, modes = (
             None,
             np.arange(len(symbol)) if isinstance(grid, SlabGrid) else grid.independent,
@@ -48,21 +45,10 @@ class MeanSolver:
             modes
         ]
         shifts, *factors = self._conjugated(weights).T
-        (J, *past), M, failed = point.means, point.mass, False
-        J, others = J if extra is None else J + extra, list(zip(past, factors, strict=True))
+        failed = False
         room = max(LEAST_ROOM, ROOM_PER_UNKNOWN * grid.size * layout.size) / grid.ranks.size
         try:
-            if dense:
-                self._solver: ShiftedSolver = DenseShifts(
-                    [(J, np.ones(len(shifts))), (M, -shifts), *others]
-                )
-            elif preconditioner == "amg" or (
-                preconditioner != "lu" and layout.size >= FEWEST_FOR_MULTIGRID
-            ):
-                states = layout.spread(np.arange(len(layout.sizes)))
-                self._solver = Multigrid(J, M, states, shifts, origin, room)
-            else:
-                self._solver = BandedShifts(J, M, shifts, origin, room, others)
+            self._solver = pencil.rough_solver(shifts, factors, origin, room, preconditioner)
         except NumericalError:
             failed = True
         if grid.ranks.max(failed):
@@ -73,7 +59,7 @@ class MeanSolver:
         """The relative change of the solution that rounding in the equations causes."""
         grid = self._grid
         # By one size for all, since the Jacobian's rounding does not shrink with a component.
-        terms = sum(map(abs, point.means)) @ np.maximum(point.scale, point.magnitude)
+        terms = point.mean_pencil.term_sizes(np.maximum(point.scale, point.magnitude))
         index = np.arange(min(grid.size, SIGNS // self._n + 11), dtype=float)[:, None]
         signs = np.cos(index**2 * 0.7 + np.arange(self._n) ** 2 * (1 + index % grid.shape[-1]))
         signs = signs.take(np.arange(grid.own.start, grid.own.stop) % len(signs), axis=0)

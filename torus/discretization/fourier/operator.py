@@ -75,7 +75,7 @@ class FourierOperator(UnboundedOperator):
             self.noise = factors.mean.noise
         if factors.galerkin is None and not self._point.equations.invariant.is_higher:
             with logged("Factorization"):
-                factors.galerkin = Galerkin(self._point, self._point.mass)
+                factors.galerkin = Galerkin(self._point)
         return again
 
     def served(self, iterations: int, digits: float) -> None:

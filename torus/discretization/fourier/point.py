@@ -1,6 +1,6 @@
 """The equations on a grid, and their derivatives, at one point."""
 
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 from operator import add
 from typing import Any
 
@@ -9,13 +9,15 @@ import scipy.linalg
 from scipy import sparse
 from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
+from torus_solvers.linear.pencil import Pencil
 from torus_solvers.linear.reduced_basis import ReducedBasis
 
 from torus.discretization.equations import Gradient
 from torus.discretization.fourier.delayed import Delayed, at_each_time, jacobians_on, pointwise
 from torus.discretization.fourier.residual import FourierResidual
+from torus.discretization.invariance import InvarianceEvaluation
 from torus.invariants.scales import completed
-from torus.invariants.unfolding import unfold
+from torus.invariants.unfolding import Landings
 from torus.models.delays import by_time
 from torus.models.function import Values
 
@@ -24,7 +26,14 @@ FEWEST_FOR_SKETCH, SKETCH = 50_000, 100
 ROUNDING = 1e-9
 
 
-class FourierPoint:
+@lru_cache(maxsize=4)
+def _identity_pencil(size: int) -> Pencil:
+    return Pencil.of_mass(sparse.identity(size, format="csr"))
+
+
+class FourierPoint(InvarianceEvaluation):
+    equations: FourierResidual
+
     def __init__(self, equations: FourierResidual, x: Array, values: Values) -> None:
         model, n = equations.model, x.shape[1]
         self.equations, self.x, self.values, self.p = equations, x, values, model.vector(values)
@@ -43,18 +52,22 @@ class FourierPoint:
             self.jacobians.value, motion if self.inertia is None else self.inertia.value, values
         )
         scale, self.magnitude = equations.sizes(x)
-        self.scale, self.rotates = completed(scale), equations.invariant.rotates
-        # What a sound Jacobian does to any vector is finite.
-        self.blocks = (pointwise(self.jacobians).apply(self.scale[None]) @ np.ones((n, 1)))[
-            ..., None
-        ]
-        masses = model.layout.largest(np.abs(self.mass.diagonal()))
-        self._columns = self._unfold(motion) if equations.invariant.unfolded else {}
+        self.scale = completed(scale)
+        masses = model.layout.largest(np.abs(self.mass_pencil.mass_diagonal()))
         self.steps = 1 / min(masses[masses > 0], default=1.0)
+        self._frequency_columns: dict[str, Array] = {}
+        self.add_unfolding()
 
-    def _unfold(self, motion: Array) -> dict[str, Array]:
+    def derivative_samples(self) -> Array:
+        """What a sound Jacobian does to any vector is finite."""
+        images = pointwise(self.jacobians).apply(self.scale[None])
+        return np.asarray(images @ np.ones((len(self.scale), 1)))
+
+    def _landings(self) -> Landings:
         equations, is_flow = self.equations, self.equations.invariant.is_flow
-        x, shift = (self.x, 0.0) if is_flow else (motion, equations.rates(self.values))
+        x, shift = self.x, np.zeros(len(equations.axes))
+        if not is_flow:
+            x, shift = equations.motion(self.x, self.values), equations.rates(self.values)
 
         def swings(angle: str) -> tuple[Array, Array]:
             axis = equations.axes.index(angle)
@@ -62,33 +75,41 @@ class FourierPoint:
                 equations.wound(x, -1), equations.grid.wave_numbers[:, axis] != 0
             ), equations.winding[axis]
 
-        return unfold(self, equations.inputs(x, None, shift), swings)
+        return Landings(equations.inputs(x, None, shift), swings)
+
+    @property
+    def lags(self) -> Array:
+        """The delays, in returns."""
+        return self.equations.lags(self.values)
 
     @cached_property
-    def mass(self) -> Any:
+    def _mass_matrix(self) -> Any:
         n, mass = self.x.shape[1], self.equations.model.mass
+        return None if mass is None else mass.jacobians(np.zeros((1, n)), self.p, n).mean()
+
+    @cached_property
+    def mass_pencil(self) -> Pencil:
+        """The mass matrix alone."""
+        n = self.x.shape[1]
         return (
-            sparse.identity(n, format="csr")
-            if mass is None
-            else mass.jacobians(np.zeros((1, n)), self.p, n).mean()
+            _identity_pencil(n) if self._mass_matrix is None else Pencil.of_mass(self._mass_matrix)
         )
 
     @cached_property
-    def means(self) -> list[Any]:
-        """T ∂ₓf averaged over the grid, as a sparse matrix for the present and for each delay."""
+    def mean_pencil(self) -> Pencil:
+        """The mass matrix, with T ∂ₓf averaged over the grid. Collective."""
+        model = self.equations.model
         share = self.factor * len(self.x) / self.equations.grid.size
         whole = reduce(add, self.equations.ranks.gather(share * self.by_states.mean())).tocsr()
-        return by_time(whole, self.equations.model.times)
-
-    @cached_property
-    def mean(self) -> Any:
-        return reduce(add, self.means)
+        present, *past = by_time(whole, model.times)
+        delayed = list(zip(past, self.lags, strict=True))
+        return Pencil(present, self._mass_matrix, delayed, model.layout.sizes)
 
     def damped(self, damping: float) -> Array:
         """The symbol, as if every direction decayed by so much more in a return."""
         return self.symbol + damping * (1.0 if self.equations.invariant.is_flow else self.symbol)
 
-    def with_mass(self, x: Array, transposed: bool = False) -> Array:
+    def mass_times(self, x: Array, transposed: bool = False) -> Array:
         if self.inertia is None:
             return x
         return self.inertia.transposed(x) if transposed else self.inertia.apply(x)
@@ -104,13 +125,13 @@ class FourierPoint:
             motion = grid.derivative(x, self.equations.rates(self.values) * (-1) ** transposed)
         elif motion is None:
             motion = grid.filtered(x, self.symbol.conj() if transposed else self.symbol)
-        found -= self.with_mass(motion, transposed)
+        found -= self.mass_times(motion, transposed)
         return found
 
     def transposed(self, multiplier: Array) -> Array:
         return self.product(multiplier, True)
 
-    def reduced(self, shapes: ReducedBasis, accuracy: float) -> Array:
+    def projected_jacobians(self, shapes: ReducedBasis, accuracy: float) -> Array:
         """T ∂ₓf in these shapes, for each time at all points of the grid (points, times, r, r).
 
         On a large model they are nearly combinations of those at a few points, found by a sketch.
@@ -158,7 +179,7 @@ class FourierPoint:
         """How the residual falls when the motion gains on that angle."""
         equations = self.equations
         x = self.x if equations.invariant.is_flow else equations.motion(self.x, self.values)
-        found = self.with_mass(equations.tangent(x, self.values, angle))
+        found = self.mass_times(equations.tangent(x, self.values, angle))
         if self.delayed:
             return found - self.factor * self.delayed.by_rates(
                 equations.direction(self.values, angle)
@@ -166,21 +187,21 @@ class FourierPoint:
         return found
 
     def _by_frequency(self, name: str) -> Array:
-        if name not in self._columns:
+        if name not in self._frequency_columns:
             invariant, found = self.equations.invariant, self.jacobians.value
             if name != "T":
                 found = -self.landing(invariant.circles[invariant.rhos.index(name)])
             elif self.delayed:
                 found = found + self.factor * self.delayed.by_time()
-            self._columns[name] = found
-        return self._columns[name]
+            self._frequency_columns[name] = found
+        return self._frequency_columns[name]
 
     def column(self, name: str) -> Array | None:
         if name not in (parameters := list(self.equations.model.parameters)):
             return (
                 self._by_frequency(name)
                 if name in self.equations.invariant.frequencies
-                else self._columns.get(name)
+                else self.unfoldings.get(name)
             )
         found = self.factor * self.jacobians.column(parameters.index(name))
         return (
@@ -212,16 +233,12 @@ class FourierPoint:
             self.equations.inputs(self.x, self.values), self.p
         )[:, 0]
 
-    def functional(self, name: str) -> float:
+    def average(self, name: str) -> float:
         equations = self.equations
-        if anchor := equations.anchors.get(name):
-            return equations.ranks.total(np.vdot(anchor.row, self.x)) - anchor.level
         return equations.ranks.total(self.monitor(name).sum()) / equations.grid.size
 
-    def gradient(self, name: str) -> Gradient:
+    def average_gradient(self, name: str) -> Gradient:
         equations = self.equations
-        if name in equations.anchors:
-            return Gradient(equations.anchors[name].row, {}, 1.0)
         found = jacobians_on(equations, equations.model.monitors[name], self.x, self.values)
         weights = np.full((len(self.x), 1), 1 / equations.grid.size)
         states = found.transposed(weights)

@@ -22,21 +22,22 @@ from torus_solvers.parallel.grid import Grid
 from torus_solvers.parallel.ranks import Ranks
 from torus_solvers.parallel.slabs import grid_of
 
-from torus.discretization.collocation.residual import PhaseCondition
-from torus.discretization.equations import DiscreteEquations, Transfer
+from torus.discretization.equations import Transfer
 from torus.discretization.fourier.memory import require_grid_room
+from torus.discretization.fourier.settings import LONGEST_AXIS, FourierSettings
+from torus.discretization.invariance import AnchorScales, InvarianceEquations
 from torus.invariants.objects import InvariantObject
+from torus.invariants.phase_conditions import PhaseCondition
 from torus.invariants.scales import LEAST_SHARE, SHARE_OF_TERMS, completed
-from torus.invariants.unfolding import pinned_rows
 from torus.models.function import Values
-from torus.models.model import Model
 
 FAINT = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
-class FourierResidual(DiscreteEquations):
+class FourierResidual(InvarianceEquations):
     invariant: InvariantObject
+    settings: FourierSettings
     grid: Grid
     winding: Array
     """What u gains in one turn of each angle (d, n), which is whole periods of the angle states."""
@@ -49,16 +50,12 @@ class FourierResidual(DiscreteEquations):
         return self.grid.ranks
 
     @property
-    def model(self) -> Model:
-        return self.invariant.model
+    def largest_q(self) -> int:
+        return int(self.settings.max_q or LONGEST_AXIS ** len(self.invariant.circles))
 
     @property
-    def kind(self) -> str:
-        return self.invariant.kind
-
-    @property
-    def phases(self) -> tuple[str, ...]:
-        return self.invariant.phases
+    def _holds_first_point(self) -> bool:
+        return bool(self.grid.own.start == 0)
 
     @property
     def axes(self) -> tuple[str, ...]:
@@ -191,18 +188,18 @@ class FourierResidual(DiscreteEquations):
             small & (magnitude < FAINT * felt), np.minimum(SHARE_OF_TERMS * felt, scale.max()), 0.0
         )
 
-    def anchored(self, x: Array, values: Values) -> Self:
-        own, anchors = self.sizes(x)[0], {}
-        least = np.maximum(LEAST_SHARE * own, self._unfelt(x, values, own))
-        own = np.maximum(own, least)
-        scale = completed(own)
-        for angle in self.phases:
-            row = self.tangent(x, values, angle) * (self.weights() / scale**2)
-            row /= self.ranks.total((np.abs(row) @ scale).sum()) or 1.0
-            anchors[f"phase.{angle}"] = PhaseCondition(row, self.ranks.total(np.vdot(row, x)))
-        for name, pin in pinned_rows(self.invariant, x.shape, self.grid.own.start == 0).items():
-            anchors[name] = PhaseCondition(*pin)
-        return replace(self, least_scale=np.maximum(self.least_scale, least), anchors=anchors)
+    def _anchor_scales(self, x: Array, values: Values) -> AnchorScales:
+        scale = self.sizes(x)[0]
+        least = np.maximum(LEAST_SHARE * scale, self._unfelt(x, values, scale))
+        return AnchorScales(
+            completed(np.maximum(scale, least)), np.maximum(self.least_scale, least)
+        )
+
+    def _phase_condition(
+        self, x: Array, values: Values, angle: str, scale: Array
+    ) -> PhaseCondition:
+        normal = self.tangent(x, values, angle) * (self.weights() / scale**2)
+        return PhaseCondition.through(x, normal, scale, self.ranks)
 
     def resampled(
         self, x: Array, shape: Iterable[int], kind: Callable[..., Grid] = grid_of

@@ -9,9 +9,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 from torus_solvers.arrays import Array
+from torus_solvers.linear.pencil import MOST_DENSE_ROWS
 from torus_solvers.parallel.ranks import Ranks
 
-from torus.discretization.fourier.means import MOST_DENSE
 from torus.discretization.fourier.point import FourierPoint
 
 # The free phases make it singular. The borders then take them out.
@@ -42,10 +42,12 @@ class Tangential:
         self._factors = -1 / (point.symbol - origin + DAMPING + self._aliasing(point))
         self.damping = None
         """A matrix that takes the tangents' small divisors out of the mean Jacobian."""
-        if n <= MOST_DENSE:
+        if n <= MOST_DENSE_ROWS:
             own = _duals(self._tangents, grid.ranks, equations.pooled)
             projector = grid.ranks.sum(np.tensordot(landings, own, ((0, 1), (0, 1)))) / grid.size
-            rate = abs(point.mean.diagonal().sum() - n * origin) / max(n - count, 1)
+            rate = abs(point.mean_pencil.without_delays().jacobian_trace() - n * origin) / max(
+                n - count, 1
+            )
             self.damping = sparse.csr_matrix(-np.clip(rate, 1e-2, 1.0) * projector)
 
     def _aliasing(self, point: FourierPoint) -> Array:

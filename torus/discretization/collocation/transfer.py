@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,71 +16,71 @@ from torus_solvers.parallel.circle import Circle
 from torus.discretization.collocation.function import CollocationFunction, Places
 from torus.discretization.collocation.links import FlowLinks, Links
 from torus.discretization.collocation.operator import operator_of
-from torus.invariants import approximants
-from torus.invariants.objects import SPARE_LINKS
+from torus.discretization.collocation.settings import SPARE_LINKS
 from torus.invariants.unfolding import preserved_on
 from torus.stability import volume
-from torus.stability.cocycle import Cocycle, Steps, VolumeRate
+from torus.stability.cocycles.base import Cocycle, InvariantSet
+from torus.stability.cocycles.cycle import CycleCocycle
+from torus.stability.cocycles.rotation import CircleCocycle, LockedCocycle
+from torus.stability.transfer import FINE_Q, FrameSamples, SmoothMatrices, Steps
+from torus.stability.volume import VolumeRate
 from torus.stepping.gauss import Collocation
 from torus.stepping.step_errors import halves
 from torus.stepping.substeps import RESOLVED, substeps
 from torus.stepping.tableaux import gauss_tableau
-
-# From here on p/q is close enough to ρ for narrow stencils.
-FINE_Q = 4096
+from torus.stepping.volumes import log_volumes, signed_logs
 
 
-class TorusCocycle(Cocycle):
+def collocation_cocycle(function: CollocationFunction, links: Links, scale: Array) -> Cocycle:
+    """Return the cocycle over a solution, from the derivatives of its links."""
+    base = InvariantSet.of(function, partial(_preserved, function))
+    matrices = CollocationMatrices(function, links, scale)
+    if function.invariant.locked:
+        return LockedCocycle(base, matrices, function.rho)
+    if function.invariant.rotates:
+        return CircleCocycle(base, matrices, function.rho)
+    return CycleCocycle(base, matrices)
+
+
+def _preserved(function: CollocationFunction, moving: Collection[str]) -> str:
+    inputs = function.inputs(function.x, *function.equations.mesh.coordinates())
+    return preserved_on(function.model, inputs, function.parameters, function.ranks, moving)
+
+
+class CollocationMatrices(SmoothMatrices):
+    """The derivatives of a solution's links, each of which is one iterate or one Gauss step."""
+
     def __init__(self, function: CollocationFunction, links: Links, scale: Array) -> None:
-        equations, invariant, values = function.equations, function.invariant, function.values
-        time, phases = values.get("T", float(invariant.cycle)), invariant.phases
-        super().__init__(invariant.kind, equations.mesh.circle, links.blocks, scale, time, phases)
-        self.function, self._mesh = function, equations.mesh
+        invariant = function.invariant
+        mesh = function.equations.mesh
+        super().__init__(mesh.circle, links.blocks, scale, invariant.phases, invariant.is_flow)
+        self.function = function
+        self._mesh = mesh
         self._steps = links.collocation if isinstance(links, FlowLinks) else None
-        self.rotates, self.rho, self.offset = (
-            invariant.rotates,
-            function.rho,
-            equations.offset(values),
-        )
-        self.small_divisors, self.oriented = "phi" in phases, invariant.is_flow
-        self.conserved = len(invariant.unfolded)
-        self.forced, self.locked = bool(invariant.model.forcing), invariant.locked
-        exact = approximants.as_fraction(self.rho) if invariant.imposed_rho else None
-        self.exact_period = Circle(*exact, self.ranks) if exact else None
         self._half = lattice.WIDE if self.circle.q < FINE_Q else lattice.OPERATOR
-
-    def preserves(self, moving: Collection[str]) -> str:
-        function = self.function
-        inputs = function.inputs(function.x, *self._mesh.coordinates())
-        return preserved_on(function.model, inputs, function.parameters, self.ranks, moving)
 
     @cached_property
     def _log_volumes(self) -> Array:
         assert self._steps is not None
-        return self._mesh.grid(volume.log_volumes(self._steps)).sum(axis=1)
+        return self._mesh.grid(log_volumes(self._steps)).sum(axis=1)
 
-    @cached_property
-    def transversal(self) -> Array:
-        """A flow's single multiplier is the growth of volumes, however stiff it is."""
-        if self._steps is None or self.rotates or self.count != 1:
-            return super().transversal
-        with np.errstate(all="ignore"):
-            return np.array([complex(volume.mean(self.circle, self._log_volumes))])
+    def liouville_growth(self) -> float | None:
+        return None if self._steps is None else volume.mean(self.circle, self._log_volumes)
 
     def missed_volumes(self, blocks: Array) -> Array:
         if self._steps is None:
             return super().missed_volumes(blocks)
-        return np.asarray(self._log_volumes - self.grid(volume.signed_logs(blocks)[1]).sum(axis=1))
+        return np.asarray(self._log_volumes - self.by_return(signed_logs(blocks)[1]).sum(axis=1))
 
     def volume_rate(self) -> VolumeRate | None:
         circle, steps = self.circle, self._steps
-        smooth = self.rotates and not self.locked
+        smooth = self.function.invariant.rotates and not self.function.invariant.locked
         if steps is None:
             return volume.mean_log_determinant(circle, self.blocks) if smooth else None
         total = volume.mean(circle, self._log_volumes)
         error = abs(volume.mean(circle, self.missed_volumes(self.blocks)))
         if not error < RESOLVED:
-            finer = sum(volume.log_volumes(half) for half in halves(steps, False))
+            finer = sum(log_volumes(half) for half in halves(steps, False))
             error = 2 * abs(volume.mean(circle, np.asarray(finer)) - total)
         if smooth and circle.q > 1:
             error += volume.roughness(circle, self._log_volumes)
@@ -117,7 +117,7 @@ class TorusCocycle(Cocycle):
 
     def _with_tangents(self, blocks: Array, x: Array | None, damping: Array) -> Steps:
         """x holds the states where the blocks of a flow start."""
-        if self.rotates:
+        if self.function.invariant.rotates:
             return Steps(blocks, self._first_tangents, damping)
         tangents = np.empty((len(blocks), len(self.phases), self.size))
         if x is not None and self.phases:
@@ -143,7 +143,7 @@ class TorusCocycle(Cocycle):
             tangents[:, -1] = function.velocity(x, *mesh.coordinates())
         return tangents
 
-    def between(self, rows: Sequence[Array], *angles: Any) -> tuple[Array, Array, Array]:
+    def between(self, rows: Sequence[Array], *angles: Any) -> FrameSamples:
         function, at = self.function, self.function.places(*angles)
         states, tangents = function.nodes(at), function.gathered(rows[0], at)
         duals = function.gathered(rows[1 if self._steps is None else 2], at)
@@ -153,7 +153,7 @@ class TorusCocycle(Cocycle):
             duals = duals @ function.rest(states, at).blocks
         if "tau" in self.phases:
             tangents[:, -1] = function.velocity(states, at.phi, at.tau)
-        return at.shaped(states), at.shaped(tangents), at.shaped(duals)
+        return FrameSamples(at.shaped(states), at.shaped(tangents), at.shaped(duals))
 
     def basis(
         self, circle: Circle, projectors: Array, rank: int, backwards: bool, *angles: Any
@@ -163,9 +163,11 @@ class TorusCocycle(Cocycle):
         It is carried in the direction of time in which it attracts.
         """
         function, n, at = self.function, self.size, self.function.places(*angles)
-        returns, cells = np.divmod(at.cells + (backwards and self.oriented), projectors.shape[1])
+        returns, cells = np.divmod(
+            at.cells + (backwards and self.function.invariant.is_flow), projectors.shape[1]
+        )
         flat = projectors.reshape(*projectors.shape[:2], n * n)
-        found = lattice.sampled(circle, flat, at.phi + returns * self.rho, cells)
+        found = lattice.sampled(circle, flat, at.phi + returns * self.function.rho, cells)
         basis = np.linalg.eigh(found.reshape(-1, n, n))[1][..., n - rank :]
         if self._steps is None:
             return at.shaped(basis)
@@ -174,22 +176,28 @@ class TorusCocycle(Cocycle):
             basis = np.linalg.solve(function.rest(lead.image, at).blocks, basis)
         return at.shaped(np.linalg.qr(basis if backwards else lead.blocks @ basis)[0])
 
-    def refined(self) -> "TorusCocycle | None":
-        own, q = self.function, self.circle.q
-        mesh = replace(own.equations, invariant=replace(own.invariant, q=None)).with_points(
-            2 * q, self.rho
-        )
-        if mesh.circle.q <= q or mesh.circle.q * mesh.run > SPARE_LINKS[own.invariant.model.kind]:
+    def tangent(self, angle: str, *angles: Any) -> Array:
+        function = self.function
+        at = function.places(*angles)
+        if angle == "tau":
+            return at.shaped(function.velocity(function.states(at), at.phi, at.tau))
+        return at.shaped(function.differenced(at))
+
+    def inputs(self, states: Array, *angles: Any) -> Array:
+        at = self.function.places(*angles)
+        return self.function.inputs(states, at.phi, at.tau)
+
+    def refined(self) -> "CollocationMatrices | None":
+        coarse, values = self.function.equations, self.function.values
+        adaptive = replace(coarse, settings=replace(coarse.settings, q=None))
+        mesh = adaptive.with_points(2 * self.circle.q, self.function.rho)
+        is_cheap = mesh.circle.q * mesh.run <= SPARE_LINKS[coarse.model.kind]
+        if mesh.circle.q <= self.circle.q or not is_cheap:
             return None
-        equations, x = (
-            replace(own.equations, mesh=mesh, anchors={}),
-            own.equations.moved(own.x, own.values, mesh).x,
-        )
-        return TorusCocycle(
-            CollocationFunction(equations, x, own.values),
-            equations.links(x, own.values, ()),
-            self.scale,
-        )
+        x = coarse.moved(self.function.x, values, mesh).x
+        fine = replace(coarse, mesh=mesh, anchors={})
+        function = CollocationFunction(fine, x, values)
+        return CollocationMatrices(function, fine.links(x, values, ()), self.scale)
 
     def neighbourhood(self, link: int) -> list[tuple[float, float]]:
         (phi, tau), widths = self._mesh.coordinates(), np.diff(self._mesh.times)
@@ -213,7 +221,9 @@ class TorusCocycle(Cocycle):
         cells, piece = np.divmod(np.arange(len(phi)) % (mesh.run * pieces), pieces)
         nodes = moved(mesh.wound(mesh.grid(function.x), -1)) + phi[:, None] * mesh.winding
         duals, widths = moved(mesh.grid(duals)), np.diff(mesh.times)[cells] / pieces
-        _, weights, points = gauss_tableau(function.invariant.degree if self.oriented else 1)
+        _, weights, points = gauss_tableau(
+            function.equations.settings.degree if self.function.invariant.is_flow else 1
+        )
         for weight, point in zip(weights, points, strict=True):
             at = Places(phi, mesh.times[cells] + (piece + point) * widths, cells, phi.shape)
             states, there = nodes, duals

@@ -7,13 +7,13 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.parallel.slabs import grid_of
 
-from torus.discretization.equations import DiscreteEquations
+from torus.discretization.codec import MeshCodec
 from torus.discretization.fourier.equations import FourierEquations
+from torus.discretization.fourier.settings import FourierSettings
 from torus.formats.hdf5 import Dataset, StoredFile
 from torus.invariants.objects import InvariantObject
+from torus.models import Model
 from torus.models.function import Values
-from torus.storage.arrays import array_datasets
-from torus.storage.code import Code, Codec, model_from
 
 
 def _factor(on: FourierEquations, adjoint: bool) -> float:
@@ -21,35 +21,46 @@ def _factor(on: FourierEquations, adjoint: bool) -> float:
     return on.grid.size * (1.0 if on.invariant.is_flow else -1.0) if adjoint else 1.0
 
 
-class FourierCodec(Codec):
+class FourierCodec(MeshCodec[FourierEquations]):
+    key = "fourier"
+    # On a large grid, those of the imposed frequencies would be most of the file.
+    omits_zero_adjoints = True
+
     def stored(self, on: FourierEquations) -> tuple[dict[str, Any], dict[str, Dataset]]:
         given, layout = on.invariant, on.model.layout
         description = {
-            "model": given.model.describe(),
-            "subject": {"object": given.kind, "q": given.q, "max_q": given.max_q}
-            | {"intervals": given.intervals, "exponents": given.exponents}
-            | {"dimension": given.dimension, "sizes": given.sizes, "cycle": given.cycle}
+            "subject": {"object": given.kind, "q": on.settings.q, "max_q": on.settings.max_q}
+            | {"intervals": on.settings.intervals, "exponents": on.settings.exponents}
+            | {"dimension": given.dimension, "sizes": on.settings.sizes, "cycle": given.cycle}
             | {"unfolded": given.unfolded},
             "grid": {"shape": on.grid.shape, "tolerance": on.tolerance},
             "least_scale": layout.largest(on.least_scale),
         }
         winding = Dataset((on.winding.size,), "angle, state", None, lambda: on.winding)
-        return description, array_datasets(on.model) | {"winding": winding}
+        return description, {"winding": winding}
 
     def restored(
-        self, file: StoredFile, code: Code, values: Values
-    ) -> tuple[DiscreteEquations, Array]:
+        self, file: StoredFile, model: Model, values: Values
+    ) -> tuple[FourierEquations, Array]:
         stored = file.description
         given, grid = stored["subject"], stored["grid"]
-        model = model_from(stored["model"], code, file)
-        choices = {
-            key: given[key]
-            for key in ("q", "max_q", "intervals", "exponents", "dimension", "cycle")
-        }
-        choices["unfolded"] = tuple(given["unfolded"])
-        choices["sizes"] = given["sizes"] and tuple(given["sizes"])
+        invariant = InvariantObject(
+            model,
+            given["object"],
+            dimension=given["dimension"],
+            unfolded=tuple(given["unfolded"]),
+            cycle=given["cycle"],
+        )
+        settings = FourierSettings(
+            q=given["q"],
+            max_q=given["max_q"],
+            intervals=given["intervals"],
+            exponents=given["exponents"],
+            sizes=given["sizes"] and tuple(given["sizes"]),
+        )
         on = FourierEquations(
-            InvariantObject(model, given["object"], fourier=True, **choices),
+            invariant,
+            settings,
             grid_of(tuple(grid["shape"]), file.ranks),
             file.whole("winding").reshape(-1, model.layout.size),
             model.layout.spread(np.array(stored["least_scale"], float)),

@@ -14,8 +14,8 @@ from torus_solvers.errors import NumericalError
 from torus_solvers.linear.reduced_basis import ReducedBasis
 from torus_solvers.parallel.trigonometric import cardinal
 
-from torus.discretization.fourier.point import FourierPoint
 from torus.models.history import Past
+from torus.stability.reduced.linearized import VariationalEquation
 
 CHUNK_ENTRIES = 1 << 16
 # In returns. A shorter delay changes the leading exponents by less than their errors.
@@ -36,11 +36,12 @@ class ReducedModel:
     With delays, the last coordinates are the past at so many `nodes`, `lags` returns back.
     """
 
-    def __init__(self, point: FourierPoint, shapes: ReducedBasis, nodes: int) -> None:
-        self.point, self.shapes, self.grid = point, shapes, point.equations.grid
+    def __init__(self, point: VariationalEquation, shapes: ReducedBasis, nodes: int) -> None:
+        self.point, self.shapes, self.grid = point, shapes, point.grid
         units, self.nodes = shapes.coordinate_scale(point.scale), nodes
         mass, blocks = self._with_history(
-            shapes.projected_matrix(point.mass) * units, point.reduced(shapes, 1e-7) * units
+            point.mass_pencil.projected_mass(shapes) * units,
+            point.projected_jacobians(shapes, 1e-7) * units,
         )
         self._units = units = np.append(units, np.tile(units[self._kept], len(self.lags)))
         self.free = free = np.abs(mass).max(axis=1) > 0
@@ -60,7 +61,7 @@ class ReducedModel:
             )
 
     def _with_history(self, mass: Array, parts: Array) -> tuple[Array, Array]:
-        delays, r = self.point.equations.lags(self.point.values), len(mass)
+        delays, r = self.point.lags, len(mass)
         self._kept = kept = np.flatnonzero(parts[:, 1:].any(axis=(0, 1, 2)))
         if not len(kept) or delays.max() < SHORTEST_DELAY:
             self.lags, self._reads = np.zeros(0), np.tile(np.eye(r), (1 + len(delays), 1))
@@ -107,7 +108,7 @@ class ReducedModel:
 
     def _at(self, values: Array, section: Section, tau: Array) -> Array:
         """Values (points, ...) at (len(tau), K, ...), on the trajectories from the section."""
-        invariant, shape, count = self.point.equations.invariant, self.grid.shape, 1
+        invariant, shape, count = self.point.invariant, self.grid.shape, 1
         last, width = shape[-1] if invariant.is_flow else 1, math.prod(values.shape[1:])
         lines = (
             cardinal(last, tau) @ values.reshape(self.grid.size // last, last, width)
@@ -127,7 +128,7 @@ class ReducedModel:
     def blocks(self, phi: Section, steps: int, run: int, generators: Array | None = None) -> Array:
         """`run` blocks for the return from each φ, in so many steps. Both are powers of 2."""
         m, generators = len(self.scale), self.generators if generators is None else generators
-        if not self.point.equations.invariant.is_flow:
+        if not self.point.invariant.is_flow:
             return self._at(generators, phi, np.zeros(1))[0]
         each, parts = steps // run, list[Array]()
         length = min(

@@ -4,27 +4,26 @@ A reduced model takes more shapes, more of the past, and more steps, until its l
 stand still. Their last changes are part of the exponents' errors.
 """
 
-from collections.abc import Collection, Sequence
-from functools import cached_property
+from collections.abc import Collection
+from functools import partial
 from typing import Any
 
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.eigen.periodic_schur import multipliers
-from torus_solvers.errors import InputError
-from torus_solvers.linear.chain import Shift
-from torus_solvers.parallel import lattice
 from torus_solvers.parallel.circle import Circle
 
-from torus.discretization.fourier.function import FourierFunction
-from torus.discretization.fourier.point import FourierPoint
-from torus.discretization.fourier.reduced import ReducedModel, Section
-from torus.discretization.fourier.subspace import Subspace
 from torus.invariants import approximants
 from torus.invariants.approximants import closest_circle
 from torus.invariants.unfolding import preserved_on
 from torus.models import conservation
-from torus.stability.cocycle import Cocycle, Steps, VolumeRate
+from torus.stability.cocycles.base import Cocycle, InvariantSet
+from torus.stability.cocycles.cycle import CycleCocycle
+from torus.stability.cocycles.rotation import CircleCocycle
+from torus.stability.reduced.enrichment import Subspace
+from torus.stability.reduced.linearized import VariationalEquation
+from torus.stability.reduced.matrices import BasisReduction, ReducedMatrices
+from torus.stability.reduced.model import ReducedModel, Section
 
 DEFAULT_EXPONENTS, ALL_UP_TO, ALL_AT_REST = 6, 12, 24
 MOST_COORDINATES, MOST_ROUNDS = 160, 6
@@ -44,37 +43,47 @@ FIRST_AIM, OTHER_AIM = 1e-6, 1e-4
 FIRST_NODES, MOST_WITH_HISTORY, MOST_ENTRIES = 8, 400, 2e7
 # With delays, directions that shrink by more than this logarithm in a return are left out.
 FORGOTTEN = 40.0
-NEEDS_COLLOCATION = (
-    "This needs the dense blocks of the discretization 'collocation'. A Fourier grid has only the "
-    "leading directions."
-)
 
 
-class ReducedCocycle(Cocycle):
-    """Its coordinates are those of `reduced`, in the units of their scales."""
+class Refinement:
+    """The search for a reduced model of a cycle or of a rotation by one angle.
 
-    shown: int
+    It holds the present state of the search: the model, the circle, the steps, and the blocks and
+    log moduli that those give. `exponents` is how many to report, or None for the usual number.
+    """
 
-    def __init__(self, point: FourierPoint) -> None:
-        equations, invariant = point.equations, point.equations.invariant
-        self.point, self.function = point, FourierFunction(equations, point.x, point.values)
-        self.phases, self.ranks, self._aim = (
-            equations.phases,
-            equations.ranks,
-            min(100 * equations.tolerance, 1e-5),
+    _all_reported_up_to = ALL_UP_TO
+
+    def __init__(self, point: VariationalEquation, exponents: int | None) -> None:
+        invariant = point.invariant
+        self.point = point
+        self.phases = invariant.phases
+        self.ranks = point.grid.ranks
+        self.rotates = invariant.rotates
+        self.is_flow = invariant.is_flow
+        self.rho = point.values.get("rho", 0.0)
+        self.offset = 0.0
+        self._aim = min(100 * point.tolerance, 1e-5)
+        n = len(point.scale)
+        is_small = n <= self._all_reported_up_to and not invariant.model.delays
+        self.shown = exponents or (n if is_small else DEFAULT_EXPONENTS)
+
+    def cocycle(self) -> Cocycle:
+        """Refine until the leading exponents stand still, and return their cocycle."""
+        changes = self._refine()
+        matrices = ReducedMatrices(
+            self.reduced, self.circle, self._section, self.blocks, self._run, self.offset
         )
-        self.rotates, self.rho = invariant.rotates, point.values.get("rho", 0.0)
-        self.small_divisors, self.oriented = bool({*equations.phases} - {"tau"}), invariant.is_flow
-        self.conserved = len(invariant.unfolded)
-        self.forced, n = bool(equations.model.forcing), len(point.scale)
-        exact = (
-            approximants.as_fraction(self.rho)
-            if invariant.imposed_rho and not invariant.is_higher
-            else None
-        )
-        self.exact_period = Circle(*exact, self.ranks) if exact else None
-        few = n <= (ALL_AT_REST if self.rests else ALL_UP_TO) and not equations.model.delays
-        self.shown = invariant.exponents or (n if few else DEFAULT_EXPONENTS)
+        reduction = self._reduction(changes, self._tangential(matrices), self._slip(matrices))
+        return self._over_base(matrices, reduction)
+
+    def _over_base(self, matrices: ReducedMatrices, reduction: BasisReduction) -> Cocycle:
+        if self.rotates:
+            return CircleCocycle(self._base(), matrices, self.rho, reduction)
+        return CycleCocycle(self._base(), matrices, reduction)
+
+    def _refine(self) -> Array:
+        """Grow the basis, the past and the steps. Return the last changes of the log moduli."""
         self.reduced, subspace = self._first_model()
         self._take_circle(TRIAL_POINTS)
         self._steps = 1 << int(np.ceil(np.log2(max(self.reduced.grid.shape[-1] * 0.6, 16))))
@@ -86,42 +95,38 @@ class ReducedCocycle(Cocycle):
             logs = self._logs
         logs, more = self._lengthened(logs)
         change = np.pad(change, (0, len(logs) - len(change))) + more + self._halved(logs)
-        if self.rotates or not self.oriented:
+        if self.rotates or not self.is_flow:
             self._take_circle(self._points())
             self._measure()
-        m, time = len(self.reduced.scale), point.values.get("T", 1.0)
-        super().__init__(
-            invariant.kind, self.circle, self.blocks, np.ones(m), time, equations.phases
-        )
-        self.count = max(self._wanted(self._logs) - len(self.phases), min(1, m - len(self.phases)))
-        self.doubts = 2 * np.delete(change, self._along())[: self.count] + self._slip()
+        return np.asarray(change)
+
+    def _reduction(self, changes: Array, tangential: Array, slip: float) -> BasisReduction:
+        """Describe the final model, whose log moduli last moved by `changes`."""
+        phases = len(self.phases)
+        count = max(self._wanted(self._logs) - phases, min(1, len(self.reduced.scale) - phases))
+        errors = 2 * np.delete(changes, tangential)[:count] + slip
+        return BasisReduction(self.point, self.reduced, count, self.shown, errors)
+
+    def _base(self) -> InvariantSet:
+        leading = self._logs[: self._wanted(self._logs)]
+        return InvariantSet.of(self.point.function, partial(_preserved, self.point, leading))
 
     def _first_model(self) -> tuple[ReducedModel, Subspace]:
         """A small Jacobian gets a finer grid if it is rough, as under parametric forcing."""
         subspace = Subspace(point := self.point, self.shown)
         while True:
-            found, equations = ReducedModel(point, subspace.shapes, FIRST_NODES), point.equations
-            entries = 2 ** len(equations.grid.shape) * max(
-                found.generators.size, point.x.shape[1] * equations.grid.size
+            found = ReducedModel(point, subspace.shapes, FIRST_NODES)
+            entries = 2 ** len(point.grid.shape) * max(
+                found.generators.size, point.x.shape[1] * point.grid.size
             )
-            if found.tail <= 10 * equations.tolerance or entries > SPARE_ENTRIES:
+            if found.tail <= 10 * point.tolerance or entries > SPARE_ENTRIES:
                 return found, subspace
-            other, x = equations.resampled(point.x, [2 * size - 1 for size in equations.grid.shape])
-            point = FourierPoint(other, x, point.values)
+            point = point.resampled([2 * size - 1 for size in point.grid.shape])
 
-    def _along(self) -> Array:
-        """Which of the logarithms belong to the phases."""
-        return self.tangential(self.multipliers)
-
-    def preserves(self, moving: Collection[str]) -> str:
-        point, model = self.point, self.point.equations.model
-        if model.layout.size > conservation.MOST_DENSE:
-            # Only the exponents can tell: a damped structure would show some decay.
-            logs = self._logs[: self._wanted(self._logs)]
-            return "volume" if model.integrals and logs.min() > -1e-6 - logs.max() else ""
-        return preserved_on(
-            model, point.equations.inputs(point.x, None), point.p, self.ranks, moving
-        )
+    def _tangential(self, matrices: ReducedMatrices) -> Array:
+        """Return the indices of the log moduli that belong to the phases."""
+        matrices.multipliers = self._multipliers
+        return matrices.tangential(self._multipliers)
 
     def _take_circle(self, least: int) -> None:
         self.circle = Circle(0, 1, self.ranks)
@@ -143,7 +148,7 @@ class ReducedCocycle(Cocycle):
 
     def _first_run(self) -> int:
         """Blocks for each return, from the rates of the mean generator."""
-        if not self.oriented:
+        if not self.is_flow:
             return 1
         rates = np.sort(np.linalg.eigvals(self.reduced.generators.mean(axis=0)).real)[::-1]
         spread = np.abs(rates[: min(self.shown + 2, self._telling(rates))]).max()
@@ -174,8 +179,8 @@ class ReducedCocycle(Cocycle):
         return logs, np.abs(logs - np.pad(last, (0, len(logs) - len(last))))
 
     def _growth(self) -> Array:
-        self.multipliers = multipliers(self.blocks, self.ranks)
-        return self.multipliers.log_moduli / self.circle.q
+        self._multipliers = multipliers(self.blocks, self.ranks)
+        return self._multipliers.log_moduli / self.circle.q
 
     def _successive(self) -> Array:
         """Blocks that follow each other along the motion, on every rank."""
@@ -251,7 +256,7 @@ class ReducedCocycle(Cocycle):
         rough: Any = self.reduced.tail
         if rough > 0.1 * self._aim:
             rough = np.abs(self._measure(self.reduced.smoothed()) - logs)
-        while self.oriented:
+        while self.is_flow:
             self._steps *= 2
             last, logs = logs, self._measure()
             # Stiffness can lower the order from 4 to 2.
@@ -264,51 +269,21 @@ class ReducedCocycle(Cocycle):
                 break
         return np.asarray(change + rough)
 
-    def _tangents_at(self, later: float) -> Array:
-        """(L, k, m), so far beyond where each block starts."""
-        point, tau = self.reduced.point, later + np.arange(self._run) / self._run
-        found = np.empty((len(self.blocks), len(self.phases), self.size))
-        for i, angle in enumerate(self.phases):
-            tangent = point.equations.tangent(point.x, point.values, angle)
-            found[:, i] = self.reduced.coordinates(tangent, self._section, tau).reshape(
-                -1, self.size
-            )
-        return found
+    def _slip(self, matrices: ReducedMatrices) -> float:
+        """Return how far the blocks are from carrying the tangents along, in one return."""
+        slip = 0.0
+        for tangent in matrices.tangents().swapaxes(0, 1):
+            gap = np.einsum("lij,lj->li", self.blocks, tangent)
+            matrices.shift().subtract(np.ascontiguousarray(tangent), gap)
+            squares = self.ranks.sum([np.vdot(gap, gap), np.vdot(tangent, tangent)])
+            slip += self._run * float(np.sqrt(squares[0] / squares[1]))
+        return slip
 
-    @cached_property
-    def _tangents(self) -> Array:
-        return self._tangents_at(0.0)
 
-    def _slip(self) -> float:
-        """How far the blocks are from carrying the tangents along."""
-        found = 0.0
-        for tangent in self._tangents.swapaxes(0, 1):
-            image = np.einsum("lij,lj->li", self.blocks, tangent)
-            self.shift().subtract(np.ascontiguousarray(tangent), image)
-            squares = self.ranks.sum([np.vdot(image, image), np.vdot(tangent, tangent)])
-            found += self._run * float(np.sqrt(squares[0] / squares[1]))
-        return found
-
-    def tangents(self) -> Array:
-        return self._tangents.copy()
-
-    def shift(self) -> Shift:
-        stencil = lattice.value_stencil(self.circle, self.offset, lattice.WIDE, turns=1)
-        return Shift(self.circle, self._run, *stencil)
-
-    def volume_rate(self) -> VolumeRate | None:
-        if not (
-            self.oriented and self.reduced.shapes.is_complete and self.size == len(self.phases) + 1
-        ):
-            return None
-        generators = self.reduced.generators
-        outermost = np.trace(generators - self.reduced.smoothed(), axis1=1, axis2=2)
-        return VolumeRate(float(np.trace(generators.mean(axis=0))), float(np.abs(outermost).max()))
-
-    def steps(self, level: int, push: float = 0.0) -> Steps | None:
-        if level or push:
-            return None
-        return Steps(self.blocks, self._tangents, np.zeros(self.size))
-
-    def between(self, rows: Sequence[Array], *angles: Any) -> tuple[Array, Array, Array]:
-        raise InputError(NEEDS_COLLOCATION)
+def _preserved(point: VariationalEquation, leading: Array, moving: Collection[str]) -> str:
+    """Return "symplectic", "volume" or "", for a model with these leading exponents."""
+    model = point.invariant.model
+    if model.layout.size > conservation.MOST_DENSE:
+        # Only the exponents can tell: a damped structure would show some decay.
+        return "volume" if model.integrals and leading.min() > -1e-6 - leading.max() else ""
+    return preserved_on(model, point.model_inputs(False), point.p, point.grid.ranks, moving)

@@ -10,13 +10,14 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.eigen.birkhoff import bump, weighted_growth
 from torus_solvers.parallel.circle import Circle
-from torus_solvers.parallel.grid import Grid
 from torus_solvers.parallel.trigonometric import cardinal, contracted
 
-from torus.discretization.fourier.cocycle import FIRST_NODES, ReducedCocycle
-from torus.discretization.fourier.point import FourierPoint
-from torus.discretization.fourier.reduced import ReducedModel, Section
-from torus.discretization.fourier.subspace import Subspace
+from torus.stability.cocycles.base import Cocycle
+from torus.stability.cocycles.rotation import RotationVectorCocycle
+from torus.stability.reduced.enrichment import Subspace
+from torus.stability.reduced.matrices import BasisReduction, ReducedMatrices
+from torus.stability.reduced.model import ReducedModel, Section
+from torus.stability.reduced.refinement import FIRST_NODES, Refinement
 
 # The solution is thinned to the first of these numbers of points at which its Jacobian's outermost
 # modes are below ENOUGH. The exponents are averages, and change far less than that.
@@ -33,20 +34,20 @@ def _thinned(shape: Sequence[int], most: float) -> tuple[int, ...]:
     return tuple(sizes.tolist())
 
 
-class HigherCocycle(ReducedCocycle):
+class RotationVectorRefinement(Refinement):
     """`circle` only says how the ranks share the points of the section."""
 
     def _first_model(self) -> tuple[ReducedModel, Subspace]:
-        equations, (x, values) = self.point.equations, (self.point.x, self.point.values)
-        self.rotation, n = equations.invariant.rotation(values), x.shape[1]
-        most = MOST_ENTRIES / max(min(n, 60) + 16 * (equations.model.times > 1), 1) ** 2
+        full, x, values = self.point, self.point.x, self.point.values
+        self.rotation, n = full.invariant.rotation(values), x.shape[1]
+        most = MOST_ENTRIES / max(min(n, 60) + 16 * (full.invariant.model.times > 1), 1) ** 2
         for points in THINNED:
-            shape = _thinned(equations.grid.shape, min(points, most))
-            point = FourierPoint(*equations.resampled(x, shape, Grid), values)
+            shape = _thinned(full.grid.shape, min(points, most))
+            point = full.resampled(shape)
             subspace = Subspace(point, self.shown)
             found = ReducedModel(point, subspace.shapes, FIRST_NODES)
             if (
-                shape == equations.grid.shape
+                shape == full.grid.shape
                 or points > most
                 or (found.tail < ENOUGH and not self.phases)
             ):
@@ -80,7 +81,7 @@ class HigherCocycle(ReducedCocycle):
         # All ranks must decide alike, whatever their rounding.
         return np.append(self.ranks.gather(-np.sort(-found))[0], np.full(m - len(found), -np.inf))
 
-    def _along(self) -> Array:
+    def _tangential(self, matrices: ReducedMatrices) -> Array:
         return np.argsort(np.abs(self._logs))[: len(self.phases)]
 
     def _halved(self, logs: Array) -> Array:
@@ -88,8 +89,11 @@ class HigherCocycle(ReducedCocycle):
         change = super()._halved(logs)
         return np.asarray((np.abs(self._logs[:, None] - self._logs) < 10 / TRIAL_RETURNS) @ change)
 
-    def _slip(self) -> float:
-        images = self._tangents @ self.blocks.swapaxes(1, 2)
-        gaps = images - self._tangents_at(1 / self._run)
+    def _over_base(self, matrices: ReducedMatrices, reduction: BasisReduction) -> Cocycle:
+        return RotationVectorCocycle(self._base(), matrices, self.sizes, self.rotation, reduction)
+
+    def _slip(self, matrices: ReducedMatrices) -> float:
+        images = matrices.tangents() @ self.blocks.swapaxes(1, 2)
+        gaps = images - matrices.tangents_at(1 / self._run)
         squares = self.ranks.sum([(one**2).sum(axis=(0, 2)) for one in (gaps, images)])
         return self._run * float(np.sqrt(squares[0] / squares[1]).sum())

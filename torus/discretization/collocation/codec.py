@@ -7,15 +7,15 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.parallel.circle import Circle
 
+from torus.discretization.codec import MeshCodec
 from torus.discretization.collocation.equations import CollocationEquations
 from torus.discretization.collocation.mesh import Mesh
-from torus.discretization.collocation.residual import PhaseCondition
-from torus.discretization.equations import DiscreteEquations
+from torus.discretization.collocation.settings import CollocationSettings
 from torus.formats.hdf5 import Dataset, StoredFile
 from torus.invariants.objects import InvariantObject
+from torus.invariants.phase_conditions import PhaseCondition
+from torus.models import Model
 from torus.models.function import Values
-from torus.storage.arrays import array_datasets
-from torus.storage.code import Code, Codec, model_from
 
 
 def _factor(on: CollocationEquations, adjoint: bool) -> float:
@@ -23,18 +23,19 @@ def _factor(on: CollocationEquations, adjoint: bool) -> float:
     return on.mesh.circle.q * (1.0 if on.invariant.is_flow else -1.0) if adjoint else 1.0
 
 
-class InvariantCodec(Codec):
+class CollocationCodec(MeshCodec[CollocationEquations]):
+    key = "invariant"
+
     def stored(self, on: CollocationEquations) -> tuple[dict[str, Any], dict[str, Dataset]]:
         given, mesh, circle = on.invariant, on.mesh, on.mesh.circle
         # Other anchors are made anew at every point.
-        anchors = on.anchors if given.first_order else {}
+        anchors = on.anchors if on.settings.first_order else {}
         description = {
-            "model": given.model.describe(),
-            "subject": {"object": given.kind, "q": given.q, "max_q": given.max_q}
+            "subject": {"object": given.kind, "q": on.settings.q, "max_q": on.settings.max_q}
             | {
-                "first_order": given.first_order,
-                "degree": given.degree,
-                "intervals": given.intervals,
+                "first_order": on.settings.first_order,
+                "degree": on.settings.degree,
+                "intervals": on.settings.intervals,
                 "locked": given.locked,
                 "cycle": given.cycle,
                 "unfolded": given.unfolded,
@@ -44,7 +45,7 @@ class InvariantCodec(Codec):
             "least_scale": on.least_scale,
             "anchors": {name: anchor.level for name, anchor in anchors.items()},
         }
-        datasets = array_datasets(given.model)
+        datasets = {}
         if given.rotates:
             datasets["phi"] = Dataset((circle.q,), "phi", circle.first, circle.grid_phases)
         if given.is_flow:
@@ -56,24 +57,29 @@ class InvariantCodec(Codec):
         }
 
     def restored(
-        self, file: StoredFile, code: Code, values: Values
-    ) -> tuple[DiscreteEquations, Array]:
+        self, file: StoredFile, model: Model, values: Values
+    ) -> tuple[CollocationEquations, Array]:
         stored = file.description
         given, mesh = stored["subject"], stored["mesh"]
         intervals = tuple(one) if isinstance(one := given["intervals"], list) else one
-        choices = given["q"], given["max_q"], given["first_order"], given["degree"], intervals
+        settings = CollocationSettings(
+            q=given["q"],
+            max_q=given["max_q"],
+            intervals=intervals,
+            degree=given["degree"],
+            first_order=given["first_order"],
+        )
         locked, direct = given.get("locked", False), mesh.get("direct", False)
         arrays = np.array(mesh["times"]), np.array(mesh["winding"]), np.array(mesh["wrapping"])
-        model = model_from(stored["model"], code, file).dense()
         on = CollocationEquations(
             InvariantObject(
-                model,
+                model.dense(),
                 given["object"],
-                *choices,
                 locked=locked,
                 cycle=given.get("cycle", 1),
                 unfolded=tuple(given.get("unfolded", ())),
             ),
+            settings,
             Mesh(Circle(mesh["p"], mesh["q"], file.ranks), *arrays, mesh["least_q"], direct),
             np.array(stored["least_scale"], float),
         )

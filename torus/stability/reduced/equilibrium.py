@@ -1,14 +1,18 @@
 """The leading eigenvalues of an equilibrium: the roots of Σⱼ Jⱼ exp(−λdⱼ) − λM."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import scipy.linalg
 from torus_solvers.arrays import EPSILON, Array
-from torus_solvers.linear.shifted import SparseLu
+from torus_solvers.linear.pencil import Pencil, PencilFactors
 
-from torus.discretization.fourier.cocycle import FIRST_NODES, MOST_ROUNDS, ReducedCocycle
-from torus.discretization.fourier.point import FourierPoint
-from torus.discretization.fourier.reduced import ReducedModel
-from torus.discretization.fourier.subspace import TIE, Subspace
+from torus.stability.cocycles.base import Cocycle
+from torus.stability.cocycles.equilibrium import EquilibriumCocycle
+from torus.stability.reduced.enrichment import TIE, Subspace
+from torus.stability.reduced.model import ReducedModel
+from torus.stability.reduced.refinement import ALL_AT_REST, FIRST_NODES, MOST_ROUNDS, Refinement
 
 # Shapes are added until the eigenvalues near the imaginary axis change by less, and the others.
 NEAREST_AIM, OTHER_AIM = 1e-11, 1e-7
@@ -25,18 +29,21 @@ def _typical_rate(values: Array) -> float:
     return max(float(sizes[1]), 1.0) if len(sizes) > 1 else 1.0
 
 
-class RestCocycle(ReducedCocycle):
-    rests, _rate = True, 0.0
+class EquilibriumRefinement(Refinement):
+    """The search for a reduced model of an equilibrium, by inverse iteration on its eigenvectors."""
 
-    def __init__(self, point: FourierPoint) -> None:
-        super().__init__(point)
-        self.time, self.transversal = 1 / self._rate, self._values[: self.count] / self._rate
+    _all_reported_up_to = ALL_AT_REST
+    _rate = 0.0
+
+    def cocycle(self) -> Cocycle:
+        changes = self._refine()
+        reduction = self._reduction(changes, tangential=np.zeros(0, int), slip=0.0)
+        base = replace(self._base(), time=1 / self._rate)
+        logs = self._values[: reduction.count] / self._rate
+        return EquilibriumCocycle(base, self.circle, len(self.reduced.scale), logs, reduction)
 
     def _first_run(self) -> int:
         return 1
-
-    def _along(self) -> Array:
-        return np.zeros(0, int)
 
     def _wanted(self, logs: Array) -> int:
         # A pair stays together, so that a Hopf point is seen whole.
@@ -55,7 +62,6 @@ class RestCocycle(ReducedCocycle):
             np.abs((left.conj() * right).sum(axis=0)),
         )
         self._rounding = (4 * EPSILON * size / np.maximum(overlaps, EPSILON**0.5))[order]
-        self.blocks = np.zeros((self.circle.count, *balanced.shape))
         self._logs = self._values.real / self._rate
         return self._logs
 
@@ -73,11 +79,11 @@ class RestCocycle(ReducedCocycle):
 
     def _grown(self, subspace: Subspace) -> tuple[Array, Array]:
         point, logs = self.point, self._measure()
-        change, factors = np.zeros(len(logs)), dict[complex, SparseLu]()
-        inputs = point.equations.grid.whole(point.equations.inputs(point.x, point.values))
+        change, factors = np.zeros(len(logs)), dict[complex, PencilFactors]()
+        inputs = point.grid.whole(point.model_inputs(True))
         for _ in range(MOST_ROUNDS * (not subspace.shapes.is_complete)):
-            _ = point.means  # It is collective.
-            rows = self.ranks.on_root(lambda: self._corrections(inputs, factors))
+            pencil = point.mean_pencil
+            rows = self.ranks.on_root(partial(self._corrections, pencil, inputs, factors))
             shapes = self.reduced.shapes.extended(rows, 2 * len(rows), 1e-13)
             if shapes.block_ranks == self.reduced.shapes.block_ranks:
                 return logs, np.minimum(change, 1e-12)
@@ -87,10 +93,12 @@ class RestCocycle(ReducedCocycle):
                 break
         return logs, change
 
-    def _corrections(self, inputs: Array, factors: dict[complex, SparseLu]) -> Array:
+    def _corrections(
+        self, pencil: Pencil, inputs: Array, factors: dict[complex, PencilFactors]
+    ) -> Array:
         """What a step of inverse iteration adds to each leading eigenvector, as real rows."""
         point, reduced, found = self.point, self.reduced, []
-        model, lags = point.equations.model, np.append(0.0, point.equations.lags(point.values))
+        model, lags = point.invariant.model, np.append(0.0, point.lags)
         jacobian = model.rhs.jacobians(inputs, point.p, len(point.scale) * len(lags)).apply
         for i in np.flatnonzero(self._values[: self._wanted(self._logs)].imag >= 0):
             value = self._values[i]
@@ -100,17 +108,11 @@ class RestCocycle(ReducedCocycle):
             residual = (
                 jacobian(past.real.copy())
                 + 1j * jacobian(past.imag.copy())
-                - value * (point.mass @ vector[0])
+                - value * pencil.mass_times(vector[0])
             )
             aside = ASIDE * max(abs(value), self._rate)
             shift = next((one for one in factors if abs(one - value) < 5 * aside), value + aside)
             if shift not in factors:
-                delayed = (
-                    one * np.exp(-shift * lag) for one, lag in zip(point.means, lags, strict=True)
-                )
-                factors[shift] = SparseLu(sum(delayed) - shift * point.mass)
+                factors[shift] = pencil.factor_shifted(shift)
             found.append(factors[shift].solve(residual)[0] / point.scale)
         return np.vstack([np.real(found), np.imag(found)])
-
-    def volume_rate(self) -> None:
-        return None

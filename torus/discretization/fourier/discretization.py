@@ -1,0 +1,195 @@
+"""The discretization 'fourier': collocation by trigonometric polynomials in all angles.
+
+It needs only sparse Jacobians, so it serves large models, mass matrices and delays, and tori with
+any number of angles, so long as the motion is smooth.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, Self, cast
+
+import numpy as np
+from torus_solvers.arrays import Array
+from torus_solvers.linear.engines.base import Method
+from torus_solvers.parallel.ranks import Ranks
+from torus_solvers.parallel.trigonometric import cardinal
+
+from torus.discretization.equations import Start
+from torus.discretization.fourier.codec import FourierCodec
+from torus.discretization.fourier.equations import FourierEquations, fourier_start
+from torus.discretization.fourier.memory import require_grid_room
+from torus.discretization.fourier.settings import FIRST_POINTS, LONGEST_AXIS, FourierSettings
+from torus.discretization.fourier.sizing import size_report
+from torus.discretization.interface import Discretization, MeshSolution, Prospect, SizeReport
+from torus.discretization.invariance import InvarianceEquations
+from torus.discretization.settings import MeshKeys
+from torus.invariants.guess import Guess, guess_of
+from torus.invariants.objects import InvariantObject
+from torus.models.function import Values
+
+# A guess that leads nowhere may only be unresolved, so it is tried on a second grid. These are its
+# points along each angle, by the number of angles.
+SECOND_GRID = {1: 31, 2: 31, 3: 19, 4: 13, 5: 13}
+# A continuation has at least its parameter and one frequency as scalar unknowns.
+USUAL_BORDERS = 2
+# Rungs of a ladder that are closer than this, in points, would agree without having converged.
+LEAST_RATIO = 1.5
+
+
+def next_sizes(base: Sequence[int], q: int, max_q: int) -> tuple[int, ...] | None:
+    """Return the points along each φ of the rung after one of q, in the proportions of `base`.
+
+    Every angle gains points. Returns None if no such grid has at most `max_q`.
+    """
+    factors = np.geomspace(0.1, LONGEST_AXIS / max(base), 2000)
+    candidates = np.maximum(np.outer(factors, base).astype(int), 2) | 1
+    points = candidates.prod(axis=1, dtype=float)
+    last = candidates[points <= q].max(axis=0, initial=1)
+    fits = (candidates > last).all(axis=1) & (points >= LEAST_RATIO * q) & (points <= max_q)
+    return tuple(candidates[fits.argmax()].tolist()) if fits.any() else None
+
+
+class FourierDiscretization(Discretization):
+    """Fourier collocation with its settings."""
+
+    settings_type = FourierSettings
+    settings: FourierSettings
+    codec = FourierCodec()
+    idle_keys = ("degree", "operator")
+    why_idle = "this is for the discretization 'collocation'"
+
+    @classmethod
+    def from_keys(cls, keys: MeshKeys) -> Self:
+        settings = FourierSettings(
+            q=keys.q, max_q=keys.max_q, intervals=keys.intervals, exponents=keys.exponents
+        )
+        return cls(settings)
+
+    @classmethod
+    def suits(cls, invariant: InvariantObject) -> bool:
+        return True
+
+    @classmethod
+    def objection(cls, invariant: InvariantObject, keys: MeshKeys) -> str | None:
+        if keys.scheme == "first-order" or isinstance(keys.intervals, tuple):
+            return (
+                "a Fourier grid is even and of high order. Use 'collocation' for the first-order "
+                "scheme, or for given mesh points."
+            )
+        return None
+
+    def job_keys(self, invariant: InvariantObject) -> dict[str, Any]:
+        settings = self.settings
+        return {
+            "q": settings.q,
+            "max_q": settings.max_q,
+            "intervals": settings.intervals,
+            "scheme": "high-order",
+            "discretization": settings.name,
+            "exponents": settings.exponents,
+            "dimension": invariant.dimension if invariant.is_higher else None,
+        }
+
+    def require_first_room(
+        self,
+        invariant: InvariantObject,
+        earlier: InvarianceEquations | None,
+        rho: float | None,
+        method: Method,
+    ) -> None:
+        points = math.prod(self.settings.first_shape(invariant))
+        require_grid_room(invariant.model.layout.size, points, USUAL_BORDERS, method)
+
+    def size_report(
+        self, invariant: InvariantObject, prospect: Prospect, method: Method
+    ) -> SizeReport:
+        return size_report(invariant, self.settings, prospect.borders, method)
+
+    def first_start(
+        self,
+        invariant: InvariantObject,
+        guess: Guess,
+        values: Values,
+        ranks: Ranks,
+        tolerance: float,
+    ) -> Start:
+        return Start(*fourier_start(invariant, self.settings, guess, ranks, tolerance))
+
+    def starts(
+        self,
+        invariant: InvariantObject,
+        guess: Guess,
+        values: Values,
+        method: Method,
+        tolerance: float,
+    ) -> Iterator[Start]:
+        count = len(invariant.angles)
+        second = [[SECOND_GRID[count]] * count] if count in SECOND_GRID else []
+        ranks = method.engine.ranks
+        for least in (None, *second):
+            equations, x = fourier_start(invariant, self.settings, guess, ranks, tolerance, least)
+            equations.require_room(USUAL_BORDERS, method)
+            yield Start(equations, x)
+
+    def restart(
+        self, invariant: InvariantObject, solution: MeshSolution, tolerance: float
+    ) -> Start:
+        earlier = cast(FourierEquations, solution.equations)
+        shape = self.settings.first_shape(invariant, earlier.grid.shape)
+        equations = replace(
+            earlier, invariant=invariant, settings=self.settings, tolerance=tolerance
+        )
+        return Start(*equations.resampled(solution.x, shape))
+
+    def torus_starts(
+        self,
+        invariant: InvariantObject,
+        parent: MeshSolution,
+        wave: Array,
+        amplitudes: Sequence[float],
+    ) -> Iterator[Start]:
+        old = cast(FourierEquations, parent.equations)
+        centre = Guess(guess_of(old.function(parent.x, parent.values)).function)
+        least = (FIRST_POINTS, old.grid.shape[-1])[: len(invariant.angles)]
+        equations, x = fourier_start(
+            invariant, self.settings, centre, old.ranks, old.tolerance, least
+        )
+        angles = equations.grid.angles
+        periodic = cardinal(len(wave), angles[:, -1]) @ wave
+        mode = (np.exp(2j * np.pi * angles[:, :1]) * periodic).real
+        return Start(equations, x).displaced(mode, amplitudes)
+
+    def doubled_starts(
+        self,
+        invariant: InvariantObject,
+        parent: MeshSolution,
+        wave: Array,
+        amplitudes: Sequence[float],
+    ) -> Iterator[Start]:
+        old = cast(FourierEquations, parent.equations)
+        once = guess_of(old.function(parent.x, parent.values)).function
+        twice = Guess(lambda phi, tau: once(phi, 2 * tau))
+        equations, x = fourier_start(
+            invariant, self.settings, twice, old.ranks, old.tolerance, [len(wave)]
+        )
+        mode = cardinal(len(wave), equations.carrier().tau) @ wave
+        return Start(equations, x).displaced(mode, amplitudes)
+
+    def next_rung(
+        self, base: InvarianceEquations, values: Values, q: int, max_q: int
+    ) -> Self | None:
+        """A grid has the true ρ, so its rungs are just finer grids of like proportions."""
+        proportions = cast(FourierEquations, base).grid.shape[: len(base.invariant.circles)]
+        sizes = next_sizes(proportions, q, max_q)
+        if sizes is None:
+            return None
+        return type(self)(replace(self.settings, q=math.prod(sizes), max_q=None, sizes=sizes))
+
+    def rung_start(self, source: MeshSolution, method: Method) -> Start:
+        equations = replace(cast(FourierEquations, source.equations), settings=self.settings)
+        sizes = cast(tuple[int, ...], self.settings.sizes)
+        shape = (*sizes, *equations.grid.shape[len(sizes) :])
+        require_grid_room(equations.model.layout.size, math.prod(shape), len(sizes), method)
+        move = equations.moved(source.x, source.values, shape)
+        return Start(move.equations, move.x)

@@ -1,0 +1,90 @@
+"""The equations on a grid at one point, with their preconditioned operator and their cocycle."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from copy import copy
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from torus_solvers.arrays import Array
+from torus_solvers.errors import NumericalError
+from torus_solvers.linear.engines.base import Method
+from torus_solvers.linear.vectors import Borders, Vector
+from torus_solvers.parallel.grid import Grid
+from torus_solvers.parallel.profiling import logged
+
+from torus.discretization.fourier.extremes import grid_extremes, slab_extremes
+from torus.discretization.fourier.function import FourierFunction
+from torus.discretization.fourier.operator import FourierOperator
+from torus.discretization.fourier.point import FourierPoint
+from torus.discretization.fourier.residual import FourierResidual
+from torus.models.function import Values
+from torus.stability.cocycles.base import Cocycle
+from torus.stability.reduced.leading import leading_cocycle
+from torus.stability.reduced.linearized import VariationalEquation
+
+
+class FourierEvaluation(FourierPoint, VariationalEquation):
+    """A point that Newton's method can solve at, and that stability can analyse."""
+
+    last_operator: FourierOperator | None = None
+    """The operator that it gave last, whose factors the error estimate uses."""
+
+    def __init__(self, equations: FourierResidual, x: Array, values: Values) -> None:
+        super().__init__(equations, x, values)
+        self.invariant = equations.invariant
+        self.grid = equations.grid
+        self.tolerance = equations.tolerance
+
+    def operator(self, method: Method) -> FourierOperator:
+        # A copy, since a cycle of references would keep the arrays of a spent iterate alive.
+        self.last_operator = FourierOperator(copy(self), method)
+        return self.last_operator
+
+    def extremes(self) -> dict[str, tuple[float, float]]:
+        if len(self.equations.axes) > 2:
+            return slab_extremes(self.equations, self.x)
+        return grid_extremes(self.equations, self.x)
+
+    @cached_property
+    def cocycle(self) -> Cocycle | None:
+        with suppress(NumericalError), np.errstate(all="ignore"), logged("Exponents"):
+            return leading_cocycle(copy(self), self.equations.settings.exponents)
+        return None
+
+    @cached_property
+    def function(self) -> FourierFunction:
+        return FourierFunction(self.equations, self.x, self.values)
+
+    def model_inputs(self, with_past: bool) -> Array:
+        return self.equations.inputs(self.x, self.values if with_past else None)
+
+    def jacobian_times(self, changes: Array) -> Array:
+        return self.factor * self.by_states.apply(changes)
+
+    def tangent(self, angle: str) -> Array:
+        return self.equations.tangent(self.x, self.values, angle)
+
+    def sampled(self, values: Array, *angles: Any) -> Array:
+        return self.function.sampled(values, *angles)
+
+    def resampled(self, shape: Sequence[int]) -> Self:
+        return type(self)(*self.equations.resampled(self.x, shape, Grid), self.values)
+
+    def phase_responses(self, method: Method) -> list[Array]:
+        """They come from the Jacobian's left null vectors, whose products with the tangents are 1 or 0."""
+        phases = self.invariant.phases
+        operator = FourierOperator(self, method)
+        rows = tuple(self.tangent(angle) / self.scale**2 for angle in phases)
+        columns = tuple(self.landing(angle) for angle in phases)
+        borders = Borders(columns, rows, np.zeros((len(phases), len(phases))))
+        solver = operator.solver(borders, np.ones(len(phases)))
+        responses = []
+        for target in self.grid.size * np.eye(len(phases)):
+            left = solver.solve(Vector(np.zeros(self.x.shape), target), transposed=True).states
+            if self.invariant.is_flow:
+                responses.append(self.mass_times(left, transposed=True))
+            else:
+                responses.append(self.jacobians.transposed(left))
+        return responses

@@ -1,0 +1,70 @@
+"""The cocycle over a fixed point, a cycle of a map or a periodic orbit: Floquet theory.
+
+The exponents are the log moduli of the Floquet multipliers, from a periodic Schur form.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from torus_solvers.arrays import Array
+from torus_solvers.eigen.periodic_schur import multipliers
+from torus_solvers.linear.chain import balanced_blocks
+from torus_solvers.linear.vectors import balancing_units
+
+from torus.stability.cocycles.base import Rates
+from torus.stability.cocycles.chain import ChainCocycle
+from torus.stability.trajectories import apart, closed
+from torus.stability.transfer import Steps
+from torus.stability.volume import VolumeRate
+
+
+class CycleCocycle(ChainCocycle):
+    """Its blocks make one period."""
+
+    @cached_property
+    def transversal_logs(self) -> Array:
+        with np.errstate(all="ignore"):
+            # A flow's single multiplier is the growth of volumes, however stiff the flow is.
+            growth = self.matrices.liouville_growth() if self.count == 1 else None
+            if growth is not None:
+                return np.array([complex(growth)])
+            return self._transversal_logs_on(self.matrices.resolved)
+
+    def _transversal_logs_on(self, steps: Steps) -> Array:
+        """Return the logarithms of the multipliers of these steps, without those of the phases.
+
+        The tangents are taken out of every block, since a multiplier that lies near theirs, or a
+        product that is far from normal, would mix them up.
+        """
+        scale = self.matrices.scale
+        ranks = self.circle.ranks
+        phases = len(self.base.phases)
+        blocks = balanced_blocks(steps.blocks, scale)
+        if not (self.count > 0 and np.isfinite(ranks.sum(blocks.sum()))):
+            return np.full(max(self.count, 0), np.nan + 0j)
+        if phases and len(blocks):
+            tangents = (steps.tangents / balancing_units(scale)).swapaxes(1, 2)
+            normals = np.linalg.qr(tangents, "complete")[0][..., phases:]
+            normals_ahead = np.roll(normals, -1, axis=0)
+            blocks = normals_ahead.swapaxes(1, 2) @ blocks @ normals
+        size = steps.blocks.shape[1] - phases
+        floquet = multipliers(blocks.reshape(-1, size, size), ranks)
+        logs = (floquet.log_moduli[: self.count] + steps.damping[-self.count :]).astype(complex)
+        logs.imag = floquet.arguments[: self.count]
+        return logs[np.argsort(-logs.real, kind="stable")]
+
+    def rates_on(self, steps: Steps, total: VolumeRate | None) -> Rates:
+        is_known = steps is self.matrices.resolved
+        logs = self.transversal_logs if is_known else self._transversal_logs_on(steps)
+        rates = closed(logs.real[:-1], total.value) if total else logs.real
+        return Rates(rates, np.zeros(len(logs)))
+
+    def _response(self, rates: Array, total: VolumeRate | None, push: float) -> Array | float:
+        pushed = self.matrices.steps(0, push)
+        return 2 * apart(self.rates_on(pushed, total).values, rates) if pushed else 0.0
+
+    def arguments(self, count: int) -> Array:
+        is_single = self.size <= len(self.base.phases) + 1
+        if is_single and self.matrices.keeps_orientation:
+            return np.zeros(count)
+        return self.nontrivial_logs.imag

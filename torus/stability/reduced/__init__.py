@@ -1,0 +1,1 @@
+"""The leading exponents of a large model, from its projection on a reduced basis."""

@@ -1,0 +1,113 @@
+"""The transfer matrices of a reduced model, and the way back from them to the full model."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from torus_solvers.arrays import Array
+from torus_solvers.linear.chain import Shift
+from torus_solvers.linear.engines.base import Method
+from torus_solvers.parallel import lattice
+from torus_solvers.parallel.circle import Circle
+
+from torus.stability.cocycles.base import Reduction
+from torus.stability.reduced.linearized import VariationalEquation
+from torus.stability.reduced.model import ReducedModel, Section
+from torus.stability.transfer import Steps, TransferMatrices
+from torus.stability.volume import VolumeRate
+
+
+class ReducedMatrices(TransferMatrices):
+    """The `blocks` of a reduced model, `run` for each return from the points of `section`.
+
+    They act on its coordinates, in the units of their scales. `offset` is qρ − p of the circle.
+    """
+
+    def __init__(
+        self,
+        reduced: ReducedModel,
+        circle: Circle,
+        section: Section,
+        blocks: Array,
+        run: int,
+        offset: float,
+    ) -> None:
+        invariant = reduced.point.invariant
+        units = np.ones(len(reduced.scale))
+        super().__init__(circle, blocks, units, invariant.phases, invariant.is_flow)
+        self._reduced = reduced
+        self._section = section
+        self._run = run
+        self._offset = offset
+
+    def tangents_at(self, later: float) -> Array:
+        """Return the tangents (L, k, m), this share of a return after the start of each block."""
+        tau = later + np.arange(self._run) / self._run
+        tangents = np.empty((len(self.blocks), len(self.phases), self.size))
+        for i, angle in enumerate(self.phases):
+            full = self._reduced.point.tangent(angle)
+            coordinates = self._reduced.coordinates(full, self._section, tau)
+            tangents[:, i] = coordinates.reshape(-1, self.size)
+        return tangents
+
+    @cached_property
+    def _tangents(self) -> Array:
+        return self.tangents_at(0.0)
+
+    def tangents(self) -> Array:
+        return self._tangents.copy()
+
+    def shift(self) -> Shift:
+        stencil = lattice.value_stencil(self.circle, self._offset, lattice.WIDE, turns=1)
+        return Shift(self.circle, self._run, *stencil)
+
+    def volume_rate(self) -> VolumeRate | None:
+        """Only a complete basis has the whole trace, and only a single exponent needs it."""
+        reduced = self._reduced
+        is_single = self.size == len(self.phases) + 1
+        if not (self.keeps_orientation and reduced.shapes.is_complete and is_single):
+            return None
+        mean_trace = np.trace(reduced.generators.mean(axis=0))
+        outermost = np.trace(reduced.generators - reduced.smoothed(), axis1=1, axis2=2)
+        return VolumeRate(float(mean_trace), float(np.abs(outermost).max()))
+
+    def steps(self, level: int, push: float = 0.0) -> Steps | None:
+        """The steps were refined when the blocks were made, so there are no others."""
+        if level or push:
+            return None
+        return Steps(self.blocks, self._tangents, np.zeros(self.size))
+
+
+class BasisReduction(Reduction):
+    """The link between a variational equation and its reduced model."""
+
+    def __init__(
+        self,
+        full: VariationalEquation,
+        reduced: ReducedModel,
+        count: int,
+        reported: int,
+        errors: Array,
+    ) -> None:
+        self._full = full
+        self._reduced = reduced
+        self.count = count
+        self.reported = reported
+        self.errors = errors
+
+    def phase_responses(self, method: Method) -> list[Array]:
+        return self._full.phase_responses(method)
+
+    def tangent(self, angle: str) -> Array:
+        return self._full.tangent(angle)
+
+    def sampled(self, values: Array, *angles: Any) -> Array:
+        return self._full.sampled(values, *angles)
+
+    def lifted_wave(self, start: Array, rho: float) -> Array:
+        reduced = self._reduced
+        count = reduced.grid.size
+        times = np.arange(count) / count
+        periodic = reduced.carried(start) * np.exp(-2j * np.pi * rho * times)[:, None]
+        amplitudes = reduced.with_slaved(periodic, slice(count))[:, 0]
+        return reduced.shapes.lift(amplitudes)
