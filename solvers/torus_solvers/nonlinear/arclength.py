@@ -1,30 +1,55 @@
-"""One predictor-corrector step, and the search for a zero along it."""
+"""One step of Keller's pseudo-arclength continuation, and the search for a zero along it.
+
+From a point u₀ with the unit tangent t, a step of length h predicts u₀ + h t, and corrects by
+
+    F(u) = 0,    ⟨t, u − (u₀ + h t)⟩ = 0.
+
+A step that is *landing* on a target replaces the second equation, and pins the varied unknown.
+A step is refused, with NumericalError, if it may have left the branch or passed a pair of folds.
+All that is here is collective.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from torus_solvers.linear.vectors import unit
-
 from ..arrays import Array
 from ..errors import NumericalError
-from ..linear.vectors import Vector
+from ..linear.vectors import Vector, unit
 from .branch import BranchState, BranchStep, Goal
-from .metric import first_scales, grown, next_scales, without_offsets
+from .metric import first_scales, next_scales, raised_scales, without_offsets
 from .newton import Converged, Observer, Pin, Plane, converge
-from .step_control import StepControl
+from .step_control import NEGLIGIBLE, StepControl
 from .system import Scales, System
 
+# A corrector that moves by more than this share of the step has probably found another branch.
 LARGEST_CORRECTION = 0.4
-STRAIGHTEST_TURN = 0.8
-# Where along a step its slope is examined.
-SAMPLED = np.linspace(0, 1, 17)
+# However short the step, it may move by this multiple of the tolerance: u₀ is no more exact.
+CORRECTION_TOLERANCES = 10
+# Between successive tangents. Over a sharper turn, of 37°, the branch is not resolved.
+LEAST_COSINE = 0.8
+# Where along a step the slope of the varied unknown is examined for a change of sign.
+SLOPE_SAMPLES = np.linspace(0, 1, 17)
+# Folds are located as zeros of the tangent's entries, so its linear solve must be tight.
+TANGENT_ACCURACY = 1e-9
+# By default a zero is located until its function has fallen to this share of its size.
+ROOT_ACCURACY = 1e-11
+# The bracket may shrink to this share of that accuracy, so that a steep function can meet it too.
+BRACKET_SHARE = 1e-2
+# Each iteration of Brent's method costs a whole corrector.
+MOST_ROOT_ITERATIONS = 30
+# A trial goes at least this share of the step, since its length is a divisor.
+SHORTEST_TRIAL = 1e-12
 
 
 @dataclass(frozen=True)
 class Stepper:
-    """`tests` gives the test functions at a solution with its relative slopes."""
+    """The predictor and corrector of a branch.
+
+    `tests(solution, slopes)` evaluates the test functions. `slopes` are the derivatives of the
+    scalar unknowns by arclength, relative to their scales.
+    """
 
     goal: Goal
     control: StepControl = StepControl()
@@ -32,72 +57,86 @@ class Stepper:
     observer: Observer | None = None
 
     def first(self, solution: Converged) -> BranchState:
-        """It heads for the end if the solve was pinned, else along its plane's normal."""
-        goal, iterate, system = self.goal, solution.iterate, solution.iterate.system
-        origin = float(iterate.u.scalars[goal.index])
+        """Return the state at the first solution of a branch.
+
+        It heads for the end if the solve was pinned, and else along the normal of its plane.
+        """
+        goal, iterate = self.goal, solution.iterate
+        system, u = iterate.system, iterate.u
+        origin = float(u.scalars[goal.index])
         span = goal.span(origin)
-        tangent, scales = tangent_at(solution), iterate.linearization.scales
-        scales = Scales(scales.states, scales.scalars.copy())
+        tangent = tangent_at(solution)
+
+        solution_scales = iterate.linearization.scales
+        scales = Scales(solution_scales.states, solution_scales.scalars.copy())
         scales.scalars[goal.index] = span
         if isinstance(iterate.closure, Plane):
-            scales = Scales(
-                np.maximum(scales.states, iterate.closure.scales.states), scales.scalars
-            )
+            state_scales = np.maximum(scales.states, iterate.closure.scales.states)
+            scales = Scales(state_scales, scales.scalars)
         if isinstance(iterate.closure, Pin):
             tangent = tangent.times(np.copysign(span, goal.to - origin))
-            scales = first_scales(system, iterate.u, tangent, scales)
-        tangent = tangent.times(1 / system.norm(tangent, scales))
-        scales, offsets = without_offsets(system, iterate.u, tangent, scales, (), goal.index)
-        tangent = tangent.times(1 / system.norm(tangent, scales))
+            scales = first_scales(system, u, tangent, scales)
+        tangent = system.normalized(tangent, scales)
+        scales, offsets = without_offsets(system, u, tangent, scales, (), goal.index)
+        tangent = system.normalized(tangent, scales)
+
         step = min(self.control.first, self.control.longest)
         tests = self.tests(solution, tangent.scalars / scales.scalars)
         return BranchState(
-            system, iterate.u, tangent, scales, step, tests, origin, 1, offsets=offsets
+            system, u, tangent, scales, step, tests, origin, count=1, offsets=offsets
         )
 
-    def pinned(self, system: System, u: Vector, target: float, damped: bool = False) -> Converged:
+    def solve_pinned(
+        self, system: System, u: Vector, target: float, damped: bool = False
+    ) -> Converged:
+        """Solve from the guess u, with the varied unknown held at `target`."""
         scalars = u.scalars.copy()
         scalars[self.goal.index] = target
-        u = Vector(u.states, scalars)
-        return converge(system.anchored(u), u, Pin(self.goal.index), damped, self.observer)
+        guess = Vector(u.states, scalars)
+        return converge(system.anchored(guess), guess, Pin(self.goal.index), damped, self.observer)
 
     def trial(self, state: BranchState, length: float, target: float | None) -> BranchStep:
-        """Predict along the tangent, and correct across it or with the parameter at `target`."""
-        predicted, index = state.u.plus(length, state.tangent), self.goal.index
+        """Take a step of this length, and land on `target` unless that is None.
+
+        Raises NumericalError if the corrector fails, or if the step is refused.
+        """
+        predicted = state.u.plus(length, state.tangent)
+        closure: Pin | Plane = Plane(state.tangent, state.scales)
         if target is not None:
-            predicted.scalars[index] = target
-        closure = Plane(state.tangent, state.scales) if target is None else Pin(index)
+            predicted.scalars[self.goal.index] = target
+            closure = Pin(self.goal.index)
         system = state.system.anchored(predicted)
-        solution = converge(system, predicted, closure, False, self.observer)
-        u, own = solution.iterate.u, solution.iterate.linearization.scales
-        change = u.scalars - predicted.scalars
-        moved = float(np.linalg.norm(change / state.scales.scalars))
-        if solution.iterate.system is system:
-            whole = system.norm(u.plus(-1.0, predicted), grown(state, own))
-        else:  # States on two meshes cannot be subtracted, but the first Newton step tells.
-            first = (*solution.log.first_steps, 0.0)[0]
-            in_states = np.sqrt(max(first**2 - np.sum((change / own.scalars) ** 2), 0.0))
-            whole = in_states * min(own.states / grown(state, own).states, default=1.0)
-        moved = max(moved, whole)
-        if moved > LARGEST_CORRECTION * length + 1e-6 + 10 * system.tolerance:
+        solution = converge(system, predicted, closure, damped=False, observer=self.observer)
+
+        correction = _correction(state, system, predicted, solution)
+        allowed = (
+            LARGEST_CORRECTION * length + NEGLIGIBLE + CORRECTION_TOLERANCES * system.tolerance
+        )
+        if correction > allowed:
             raise NumericalError("the corrector jumps to another branch")
-        point = self.point(state, solution, state.tangent, length, moved)
+        point = self.point(state, solution, state.tangent, length, correction)
         self._require_no_hidden_folds(state, point.state, length)
         return point
 
     def _require_no_hidden_folds(
         self, before: BranchState, after: BranchState, length: float
     ) -> None:
-        """The cubic through both points, with their slopes, must not turn twice."""
+        """Raise NumericalError if the varied unknown seems to turn twice within a step.
+
+        That is judged by Hermite's cubic through both points, with their slopes.
+        """
         index = self.goal.index
-        stretch = 1 / after.system.norm(after.tangent, before.scales)
-        start, stop = before.tangent.scalars[index], stretch * after.tangent.scalars[index]
-        least = min(abs(start), abs(stop)) / before.scales.scalars[index]
-        if start * stop <= 0 or least * length < 1e-6:
+        rescaling = 1 / after.system.norm(after.tangent, before.scales)
+        start_slope = before.tangent.scalars[index]
+        end_slope = rescaling * after.tangent.scalars[index]
+        least_slope = min(abs(start_slope), abs(end_slope)) / before.scales.scalars[index]
+        if start_slope * end_slope <= 0 or least_slope * length < NEGLIGIBLE:
             return
-        mean, s = (self.goal.value(after) - self.goal.value(before)) / length, SAMPLED
-        slopes = start + (stop - start) * s + 6 * (mean - (start + stop) / 2) * s * (1 - s)
-        if (slopes * start).min() < 0:
+        s = SLOPE_SAMPLES
+        secant = (self.goal.value(after) - self.goal.value(before)) / length
+        excess = secant - (start_slope + end_slope) / 2
+        slopes = start_slope + (end_slope - start_slope) * s + 6 * excess * s * (1 - s)
+        if (slopes * start_slope).min() < 0:
             raise NumericalError("the branch turns too sharply to follow")
 
     def point(
@@ -106,46 +145,55 @@ class Stepper:
         solution: Converged,
         heading: Vector,
         length: float,
-        moved: float | None,
+        correction: float | None,
     ) -> BranchStep:
-        """The point that follows `state`. `moved` is the correction, or None after a leap."""
-        system, closure, index = solution.iterate.system, solution.iterate.closure, self.goal.index
-        u, tangent = solution.iterate.u, tangent_at(solution)
-        if isinstance(closure, Pin):
-            tangent = tangent.times(np.sign(heading.scalars[closure.index]))
-        tangent = tangent.times(1 / system.norm(tangent, state.scales))
-        turned = (tangent.scalars - state.tangent.scalars) / state.scales.scalars
-        cosine = 1 - turned @ turned / 2
-        if isinstance(closure, Plane):
-            along = system.apply_row(system.lowered(closure.normal, state.scales), tangent)
-            cosine = min(cosine, along / system.norm(closure.normal, state.scales))
-        if moved is not None and cosine < STRAIGHTEST_TURN:
+        """Make `solution` the point that follows `state`, after a step of this length.
+
+        If the solve was pinned, the pinned unknown goes on in the direction that it has in
+        `heading`. `correction` is the distance that the corrector moved. It is None after a leap,
+        which neither adapts the step nor raises NumericalError for a sharp turn.
+        """
+        iterate, varied = solution.iterate, self.goal.index
+        system, u = iterate.system, iterate.u
+        tangent = tangent_at(solution)
+        if isinstance(iterate.closure, Pin):
+            tangent = tangent.times(np.sign(heading.scalars[iterate.closure.index]))
+        tangent = system.normalized(tangent, state.scales)
+        cosine = _cosine_of_turn(state, solution, tangent)
+        if correction is not None and cosine < LEAST_COSINE:
             raise NumericalError("the branch turns too sharply to follow")
-        own, offsets = solution.iterate.linearization.scales, state.offsets
-        scales = next_scales(state, system, u, tangent.times(length), own, index)
+
+        solution_scales = iterate.linearization.scales
+        scales = next_scales(state, system, u, tangent.times(length), solution_scales, varied)
+        offsets = state.offsets
         if state.count == 1:  # At the start a slope may have been zero.
-            scales, offsets = without_offsets(system, u, tangent, scales, offsets, index)
-        tangent = tangent.times(1 / system.norm(tangent, scales))
+            scales, offsets = without_offsets(system, u, tangent, scales, offsets, varied)
+        tangent = system.normalized(tangent, scales)
         tests = self.tests(solution, tangent.scalars / scales.scalars)
-        if moved is not None:
-            bend = max(moved / length if moved > 1e-6 else 0.0, np.sqrt(max(1 - cosine, 0.0) / 2))
-            length *= self.control.growth(state, tests, solution.log, bend)
-        following = BranchState(
+
+        step = length
+        if correction is not None:
+            # On a circle, both are about half the angle of the turn.
+            bend_by_correction = correction / length if correction > NEGLIGIBLE else 0.0
+            bend_by_turn = np.sqrt(max(1 - cosine, 0.0) / 2)
+            bend = max(bend_by_correction, bend_by_turn)
+            step = length * self.control.growth(state, tests, solution.log, bend)
+        next_state = BranchState(
             system,
             u,
             tangent,
             scales,
-            length,
+            step,
             tests,
             state.origin,
             state.count + 1,
             state.start_traits,
             offsets=offsets,
         )
-        return BranchStep(solution, "", following)
+        return BranchStep(solution, "", next_state)
 
     def partway(self, state: BranchState, distance: float, landing: bool) -> BranchStep:
-        """A point within a step, which is corrected in the same way as the step's end."""
+        """Return a point within a step, corrected in the same way as the step's end."""
         target = self.goal.value(state) + distance * state.tangent.scalars[self.goal.index]
         return self.trial(state, distance, target if landing else None)
 
@@ -157,33 +205,78 @@ class Stepper:
         after: float,
         length: float,
         landing: bool,
-        accuracy: float = 1e-11,
+        accuracy: float = ROOT_ACCURACY,
     ) -> tuple[BranchStep, float]:
-        """The point, and its distance, at which `function` changes sign."""
+        """Locate a change of sign of `function` within a step from `state`, by Brent's method.
+
+        `before` and `after` are its values at the two ends of the step, and `accuracy` is relative
+        to them. Returns the point and its distance. The caller must check that it is not a jump.
+        """
         from scipy.optimize import brentq
 
         latest: dict[float, BranchStep] = {}
+        negligible = accuracy * max(abs(before), abs(after))
 
-        def trial(distance: float) -> BranchStep:
+        def point_at(distance: float) -> BranchStep:
             if distance not in latest:
                 latest.clear()  # Its factors are freed before the next are made.
-                latest[distance] = self.partway(state, max(distance, 1e-12 * length), landing)
+                trial_length = max(distance, SHORTEST_TRIAL * length)
+                latest[distance] = self.partway(state, trial_length, landing)
             return latest[distance]
 
-        def value(distance: float) -> float:
-            if distance in (0.0, length):
-                return before if distance == 0 else after
-            found = float(np.nan_to_num(function(trial(distance))))
-            return 0.0 if abs(found) < accuracy * max(abs(before), abs(after)) else found
+        def value_at(distance: float) -> float:
+            if distance == 0:
+                return before
+            if distance == length:
+                return after
+            value = float(np.nan_to_num(function(point_at(distance))))
+            return 0.0 if abs(value) < negligible else value
 
-        distance = brentq(value, 0.0, length, xtol=1e-2 * accuracy, maxiter=30, disp=False)
-        trial(distance)
+        bracket = BRACKET_SHARE * accuracy
+        distance = brentq(
+            value_at, 0.0, length, xtol=bracket, maxiter=MOST_ROOT_ITERATIONS, disp=False
+        )
+        point_at(distance)
+        # SciPy may keep the closure alive, and must not keep the factors with it.
         return latest.pop(distance), distance
 
 
 def tangent_at(solution: Converged) -> Vector:
-    """The null vector of DF on which the closing equation gives 1."""
+    """Return the null vector of DF on which the row of the closure gives 1."""
     u = solution.iterate.u
-    return solution.iterate.solver.solve(
-        Vector(np.zeros(u.states.shape), unit(len(u.scalars), -1)), 1e-9
-    )
+    last_row = Vector(np.zeros(u.states.shape), unit(len(u.scalars), -1))
+    return solution.iterate.solver.solve(last_row, TANGENT_ACCURACY)
+
+
+def _correction(
+    state: BranchState, system: System, predicted: Vector, solution: Converged
+) -> float:
+    """Return the distance from the prediction, on the mesh of `system`, to the solution."""
+    u = solution.iterate.u
+    solution_scales = solution.iterate.linearization.scales
+    scales = raised_scales(state, solution_scales)
+    scalar_change = u.scalars - predicted.scalars
+    in_scalars = float(np.linalg.norm(scalar_change / state.scales.scalars))
+    if solution.iterate.system is system:
+        return max(in_scalars, system.norm(u.plus(-1.0, predicted), scales))
+
+    # States on two meshes cannot be subtracted, but the first Newton step tells how far they moved.
+    first_step = solution.log.first_steps[0] if solution.log.first_steps else 0.0
+    scalar_square = np.sum((scalar_change / solution_scales.scalars) ** 2)
+    in_states = np.sqrt(max(first_step**2 - scalar_square, 0.0))
+    rescaling = min(solution_scales.states / scales.states, default=1.0)
+    return max(in_scalars, in_states * rescaling)
+
+
+def _cosine_of_turn(state: BranchState, solution: Converged, tangent: Vector) -> float:
+    """Return the cosine of the angle from the tangent of `state` to the new unit `tangent`.
+
+    The meshes may differ. So only the scalars count, unless a plane has carried the old tangent.
+    """
+    system, closure = solution.iterate.system, solution.iterate.closure
+    turn = (tangent.scalars - state.tangent.scalars) / state.scales.scalars
+    cosine: float = 1 - turn @ turn / 2
+    if isinstance(closure, Plane):
+        overlap = system.apply_row(system.dual_row(closure.normal, state.scales), tangent)
+        cosine = min(cosine, overlap / system.norm(closure.normal, state.scales))
+    return cosine

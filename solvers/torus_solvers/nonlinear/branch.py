@@ -1,4 +1,9 @@
-"""What a continuation is told, and what it hands back."""
+"""What a continuation is told, and what it hands back.
+
+The *varied* unknown is the scalar that the continuation is asked to move. Its *targets* are the
+values that are to be hit exactly: the *ends*, at which the branch stops, and the *marks*.
+Arclengths are measured in scales in which the whole range of the varied unknown is 1.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -30,10 +35,12 @@ class Goal:
         return (*self.ends, *self.marks)
 
     def span(self, origin: float) -> float:
-        """The whole range of a branch that starts from `origin`."""
-        return abs(self.to - (origin if self.behind is None else self.behind)) or 1.0
+        """Return the whole range of a branch that starts from `origin`, or 1 if that is empty."""
+        other_end = origin if self.behind is None else self.behind
+        return abs(self.to - other_end) or 1.0
 
     def value(self, state: "BranchState") -> float:
+        """Return the varied unknown at a point."""
         return float(state.u.scalars[self.index])
 
 
@@ -44,16 +51,20 @@ class BranchState:
     system: System
     u: Vector
     tangent: Vector
+    """The direction in which the branch goes on, of length 1 in `scales`."""
     scales: Scales
     step: float
-    """An arclength, with the whole range as 1."""
+    """The arclength proposed for the next step."""
     tests: Mapping[str, float]
+    """The values of the test functions, by name."""
     origin: float
+    """The varied unknown at the first point."""
     count: int
+    """The number of points so far, with this one."""
     start_traits: Mapping[str, float] = field(default_factory=dict)
     """Numbers by which to know the first solution again."""
     target_pending: bool = False
-    """A special point lies on a mark or the end, whose own row is still to come."""
+    """Whether this is a special point on a target, which is still to be reported as such."""
     offsets: tuple[int, ...] = ()
     """Which of the states, followed by the scalars, are measured by their travel alone."""
     memo: Mapping[str, Any] = field(default_factory=dict)
@@ -62,10 +73,11 @@ class BranchState:
 
 @dataclass(frozen=True)
 class BranchStep:
-    """A point of the branch, and its type: start, mark, end, that of an event, or empty."""
+    """A point of the branch, with its solution and the state from which to go on."""
 
     solution: Converged
     kind: str
+    """Its type: "start", "mark", "end", that of an event, or empty for an ordinary point."""
     state: BranchState
     notes: tuple[str, ...] = ()
     """What was left out on the way here."""
@@ -75,4 +87,5 @@ class BranchStep:
     """At a branch point, the null vector of length 1 that is normal to the branch."""
 
     def changed(self, **changes: Any) -> "BranchStep":
+        """Return the same point, with these fields of its state replaced."""
         return replace(self, state=replace(self.state, **changes))

@@ -1,4 +1,9 @@
-"""A point at which two branches cross. Newton's method is singular there, so it is interpolated."""
+"""A point at which two branches cross. Newton's method is singular there, so it is interpolated.
+
+Four regular points are solved for, two on each side of the crossing. A cubic through them gives
+the solution between them. A *place* counts spacings of arclength from the first of the four.
+All that is here is collective.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -6,18 +11,36 @@ from dataclasses import replace
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from torus_solvers.arrays import Array
-from torus_solvers.errors import NumericalError
-from torus_solvers.linear.vectors import Vector
-from torus_solvers.nonlinear.arclength import Stepper
-from torus_solvers.nonlinear.branch import BranchState, BranchStep
-from torus_solvers.nonlinear.newton import Converged, Iterate, Plane
+from ..arrays import Array
+from ..errors import NumericalError
+from ..linear.vectors import Vector
+from .arclength import MOST_ROOT_ITERATIONS, Stepper
+from .branch import BranchState, BranchStep
+from .newton import Converged, Iterate, Plane
 
 # The arclength between the four points. The error is of its fourth power, and nearer ones would
 # feel how errors pull the two branches apart.
 SPACING = 2e-3
+# The places of the four points.
 NODES = np.array([0.0, 1.0, 3.0, 4.0])
-POLISHING_STEPS, INVERSE_ITERATIONS = 6, 6
+# The place of the rough zero, which they keep clear of.
+MIDDLE = 2
+# Between the inner points a smooth function makes half its change, and one that jumps all of it.
+JUMP_SHARE = 0.8
+# The zero of the cubic costs no solve, so its place is found to rounding.
+CUBIC_ACCURACY = 1e-14
+# The chord method has a nearly exact slope, and needs few steps.
+MOST_CHORD_STEPS = 6
+# A smaller move of the place is far below the error of the interpolation.
+SETTLED_PLACE = 1e-9
+# So near the crossing one eigenvalue is far smaller than the rest, and a few iterations find it.
+INVERSE_ITERATIONS = 6
+# The null vector is only the direction of a guess on the other branch.
+NULL_VECTOR_ACCURACY = 1e-6
+# Where only a parameter moves, an iterate's states vanish. This share of the last ones is kept.
+KEPT_SHARE = 1e-3
+# A state with this share of the largest is far enough from rounding to decide the sign.
+LARGE_SHARE = 0.1
 
 
 def singular_root(
@@ -27,77 +50,116 @@ def singular_root(
     ends: tuple[float, float],
     length: float,
 ) -> tuple[BranchStep, float] | None:
-    """As `Stepper.root`. None if the function only jumps."""
+    """Locate a zero of `function` at which the corrector is singular, within a step from `state`.
+
+    `ends` are its values at the two ends of the step. Returns the point, with its `sideways`
+    vector, and its distance; or None if the function only jumps. Raises NumericalError if the
+    four points cannot be solved for, or do not bracket the zero.
+    """
     from scipy.optimize import brentq
 
-    def value(distance: float) -> float:
-        if distance in (0.0, length):
-            return ends[distance > 0]
-        try:
-            return float(np.nan_to_num(function(stepper.trial(state, distance, None))))
-        except NumericalError:  # That is what happens very near it.
-            return 0.0
-
-    rough = brentq(value, 0.0, length, xtol=min(SPACING, length / 10) / 10, maxiter=30, disp=False)
-    spacing = min(SPACING, rough / 3)
-    first = stepper.trial(state, rough - 2 * spacing, None)
-    points = [first, *(stepper.trial(first.state, k * spacing, None) for k in NODES[1:])]
+    rough_distance = _rough_root(stepper, state, function, ends, length)
+    spacing = min(SPACING, rough_distance / (MIDDLE + 1))
+    first = stepper.trial(state, rough_distance - MIDDLE * spacing, None)
+    points = [first, *(stepper.trial(first.state, node * spacing, None) for node in NODES[1:])]
     values = np.array([function(point) for point in points])
     if not values[0] * values[-1] < 0:
         raise NumericalError("a branch point cannot be located")
-    if not abs(values[2] - values[1]) < 0.8 * abs(values[3] - values[0]):
+    if not abs(values[2] - values[1]) < JUMP_SHARE * abs(values[3] - values[0]):
         return None
+
     cubic = Polynomial.fit(NODES, values, 3)
-    place = brentq(cubic, 0.0, 4.0, xtol=1e-14)
-    # The function may bend far more than the branch does.
-    for _ in range(POLISHING_STEPS):
-        found = _between(stepper, points, place, spacing)
-        if not 1e-9 < abs(change := function(found) / cubic.deriv()(place)) < 1:
+    place = brentq(cubic, NODES[0], NODES[-1], xtol=CUBIC_ACCURACY)
+    # The function may bend far more than the branch does, so the chord method improves the zero.
+    for _ in range(MOST_CHORD_STEPS):
+        crossing = _interpolate(stepper, points, place, spacing)
+        change = function(crossing) / cubic.deriv()(place)
+        if not SETTLED_PLACE < abs(change) < 1:
             break
         place -= change
-    return replace(found, sideways=_sideways(points[1])), rough + (place - 2) * spacing
+    distance = rough_distance + (place - MIDDLE) * spacing
+    return replace(crossing, sideways=_null_vector(points[1])), distance
 
 
-def _between(
+def _rough_root(
+    stepper: Stepper,
+    state: BranchState,
+    function: Callable[[BranchStep], float],
+    ends: tuple[float, float],
+    length: float,
+) -> float:
+    """Return the distance to the zero within a tenth of a spacing, or to where a solve fails."""
+    from scipy.optimize import brentq
+
+    def value_at(distance: float) -> float:
+        if distance == 0:
+            return ends[0]
+        if distance == length:
+            return ends[1]
+        try:
+            return float(np.nan_to_num(function(stepper.trial(state, distance, None))))
+        except NumericalError:  # That is what happens very near the crossing.
+            return 0.0
+
+    bracket = min(SPACING, length / 10) / 10
+    return brentq(value_at, 0.0, length, xtol=bracket, maxiter=MOST_ROOT_ITERATIONS, disp=False)
+
+
+def _interpolate(
     stepper: Stepper, points: list[BranchStep], place: float, spacing: float
 ) -> BranchStep:
-    near, bases = points[1], [Polynomial.fit(NODES, unit, 3) for unit in np.eye(4)]
+    """Return the point at this place on the cubic through the four `points`, without a solve.
+
+    It takes its mesh, its error estimate and its log from the second of them.
+    """
+    near = points[1]
     state = near.state
+    lagrange = [Polynomial.fit(NODES, values, 3) for values in np.eye(len(NODES))]
+    value_weights = [polynomial(place) for polynomial in lagrange]
+    slope_weights = [polynomial.deriv()(place) / spacing for polynomial in lagrange]
 
-    def combined(weights: list[float], part: str) -> Array:
-        own = getattr(state.u, part)
-        return np.asarray(
-            sum(
-                w * (getattr(one.state.u, part) - own)
-                for w, one in zip(weights, points, strict=True)
-            )
-        )
-
-    weights, slopes = [one(place) for one in bases], [one.deriv()(place) / spacing for one in bases]
     if any(point.solution.log.remeshed for point in points[1:]):
-        change, heading = (place - 1) * spacing * state.tangent.states, state.tangent.states
+        # States on different meshes cannot be combined, so they follow the tangent.
+        state_change = (place - NODES[1]) * spacing * state.tangent.states
+        state_slope = state.tangent.states
     else:
-        change, heading = combined(weights, "states"), combined(slopes, "states")
-    u = state.u.plus(1.0, Vector(change, combined(weights, "scalars")))
-    system, tangent = state.system.anchored(u), Vector(heading, combined(slopes, "scalars"))
-    tangent = tangent.times(1 / system.norm(tangent, state.scales))
+        states = [point.state.u.states for point in points]
+        state_change = _combine_differences(value_weights, states)
+        state_slope = _combine_differences(slope_weights, states)
+    scalars = [point.state.u.scalars for point in points]
+    u = state.u.plus(1.0, Vector(state_change, _combine_differences(value_weights, scalars)))
+    system = state.system.anchored(u)
+    tangent = Vector(state_slope, _combine_differences(slope_weights, scalars))
+    tangent = system.normalized(tangent, state.scales)
+
     check = replace(near.solution.check, leaner=lambda: None)
     solution = Converged(Iterate(system, u, Plane(tangent, state.scales)), check, near.solution.log)
     tests = stepper.tests(solution, tangent.scalars / state.scales.scalars)
-    onward = replace(points[0].state, system=system, u=u, tangent=tangent, tests=tests)
-    return BranchStep(solution, "", onward)
+    next_state = replace(points[0].state, system=system, u=u, tangent=tangent, tests=tests)
+    return BranchStep(solution, "", next_state)
 
 
-def _sideways(near: BranchStep) -> Vector:
-    """By inverse iteration, with the sign that makes its first large state positive."""
+def _combine_differences(weights: list[float], values: list[Array]) -> Array:
+    """Return Σ_k weights_k (values_k − values_1), in which no common part is left to cancel."""
+    pairs = zip(weights, values, strict=True)
+    return np.asarray(sum(weight * (value - values[1]) for weight, value in pairs))
+
+
+def _null_vector(near: BranchStep) -> Vector:
+    """Return the unit null vector normal to the branch, by inverse iteration near the crossing.
+
+    Its sign makes the largest excursion of its first large state positive.
+    """
     iterate, scales = near.solution.iterate, near.state.scales
-    system, zeros = iterate.system, np.zeros(len(scales.scalars))
-    push = np.random.default_rng(0).standard_normal(iterate.u.states.shape) * scales.states
+    system = iterate.system
+    zeros = np.zeros(len(scales.scalars))
+    rhs = np.random.default_rng(0).standard_normal(iterate.u.states.shape) * scales.states
     for _ in range(INVERSE_ITERATIONS):
-        found = iterate.solver.solve(Vector(push, zeros), 1e-6)
-        found = found.times(1 / system.norm(found, scales))
-        # Where only a parameter moves, the states are no guide to the next push.
-        push = found.states + 1e-3 * push
-    low, high = np.array(system.extremes(found)) / scales.states
-    first = (np.maximum(high, -low) > 0.1 * np.maximum(high, -low).max()).argmax()
-    return found.times(1.0 if high[first] >= -low[first] else -1.0)
+        vector = iterate.solver.solve(Vector(rhs, zeros), NULL_VECTOR_ACCURACY)
+        vector = system.normalized(vector, scales)
+        rhs = vector.states + KEPT_SHARE * rhs
+
+    low, high = np.array(system.extremes(vector)) / scales.states
+    sizes = np.maximum(high, -low)
+    first_large = (sizes > LARGE_SHARE * sizes.max()).argmax()
+    return vector.times(1.0 if high[first_large] >= -low[first_large] else -1.0)
