@@ -1,1 +1,1 @@
-"""Multipliers and invariant subspaces of cyclic products."""
+"""Multipliers, invariant subspaces and growth rates of long products of matrices."""

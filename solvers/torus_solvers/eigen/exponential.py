@@ -1,4 +1,8 @@
-"""The propagators of δ' = A(t) δ, by the commutator-free exponential method of order 4.
+"""The propagators of δ' = A(t) δ, by the commutator-free Magnus method of order 4.
+
+With A₁ and A₂ at the two Gauss points of a step h, the propagator is
+
+    exp(h (β A₁ + α A₂)) · exp(h (α A₁ + β A₂)),    α, β = 1/4 ± √3/6.
 
 It is exact for a constant A, so it neither damps a fast oscillation nor minds stiffness.
 """
@@ -7,46 +11,63 @@ import math
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import TINY, Array
 
+# The Gauss points of a step, on [0, 1].
 NODES = 0.5 + np.array([-1, 1]) * 3**0.5 / 6
+# [[α, β], [β, α]]
 _WEIGHTS = 0.25 + np.array([[1, -1], [-1, 1]]) * 3**0.5 / 6
-CACHED_ENTRIES = 1 << 13
+# Matrices are taken in chunks of so many entries, whose powers stay in the processor's cache.
+CHUNK_ENTRIES = 1 << 13
 # Up to this norm, nine terms of the series leave less than 1e-11.
-RADIUS = 0.35
-_TERMS = np.array([1 / math.factorial(k) for k in range(1, 10)]).reshape(3, 3)
+TAYLOR_RADIUS = 0.35
+# The degrees 1 to 9 and their coefficients 1/k!, in three groups of three.
+_DEGREES = np.arange(1, 10.0).reshape(3, 3)
+_COEFFICIENTS = np.array([1 / math.factorial(k) for k in range(1, 10)]).reshape(3, 3)
 
 
 def exponentials(A: Array) -> Array:
-    """Of matrices (..., n, n). Squaring exp − I keeps the slow modes exact beside stiff ones."""
+    """Return exp(A) for matrices (..., n, n), by scaling and squaring. All are NaN if one is.
+
+    The Taylor polynomial is evaluated by Paterson and Stockmeyer's scheme in A³. It is exp − I
+    that is squared, which keeps the slow modes exact beside stiff ones.
+    """
     square = A @ A
     # Powers of a badly scaled matrix are far smaller than its own norm says.
-    size = np.abs(square).sum(axis=-1).max(initial=0.0) ** 0.5
-    if not np.isfinite(size):
+    norm = np.abs(square).sum(axis=-1).max(initial=0.0) ** 0.5
+    if not np.isfinite(norm):
         return np.nan * A
-    halvings = max(math.ceil(math.log2(size / RADIUS + 1e-300)), 0)
+    halvings = max(math.ceil(math.log2(norm / TAYLOR_RADIUS + TINY)), 0)
+
     powers = np.empty((3, *A.shape))
-    powers[0], powers[1] = A, square
-    np.matmul(A, square, out=powers[2])
-    weights = _TERMS * 0.5 ** (halvings * np.arange(1, 10.0)).reshape(3, 3)
-    total, middle, last = (weights @ powers.reshape(3, -1)).reshape(powers.shape)
-    middle += powers[2] @ last
-    total += powers[2] @ middle
+    powers[0] = A
+    powers[1] = square
+    cube = np.matmul(A, square, out=powers[2])
+    coefficients = _COEFFICIENTS * 0.5 ** (halvings * _DEGREES)
+    low, middle, high = (coefficients @ powers.reshape(3, -1)).reshape(powers.shape)
+    middle += cube @ high
+    low += cube @ middle
+
+    excess = low  # E = exp − I, for which exp² − I = 2E + E².
     for _ in range(halvings):
-        square = total @ total
-        total += total
-        total += square
-    return np.asarray(total + np.eye(A.shape[-1]))
+        square = excess @ excess
+        excess += excess
+        excess += square
+    return np.asarray(excess + np.eye(A.shape[-1]))
 
 
 def propagators(early: Array, late: Array, step: float) -> Array:
-    """Over steps of this length, from A (..., n, n) at their two `NODES`."""
-    n, found = early.shape[-1], np.empty(early.shape)
-    flat, length = found.reshape(-1, n, n), max(1, CACHED_ENTRIES // (n * n))
-    early, late = early.reshape(flat.shape), late.reshape(flat.shape)
-    for first in range(0, len(flat), length):
-        some = slice(first, first + length)
-        pair = np.stack([early[some], late[some]])
-        before, after = exponentials((step * _WEIGHTS @ pair.reshape(2, -1)).reshape(pair.shape))
-        np.matmul(after, before, out=flat[some])
-    return found
+    """Return the propagators (..., n, n) of steps of this length, from A at their two `NODES`."""
+    n = early.shape[-1]
+    result = np.empty(early.shape)
+    flat = result.reshape(-1, n, n)
+    early = early.reshape(flat.shape)
+    late = late.reshape(flat.shape)
+    chunk_length = max(1, CHUNK_ENTRIES // (n * n))
+    for start in range(0, len(flat), chunk_length):
+        chunk = slice(start, start + chunk_length)
+        pair = np.stack([early[chunk], late[chunk]])
+        exponents = (step * _WEIGHTS @ pair.reshape(2, -1)).reshape(pair.shape)
+        first, second = exponentials(exponents)
+        np.matmul(second, first, out=flat[chunk])
+    return result

@@ -1,7 +1,20 @@
-"""Compiled passes along a stretch of blocks V_k, for its multipliers and invariant subspaces."""
+"""Compiled passes along a stretch of blocks V_k, for its multipliers and invariant subspaces.
+
+A sweep factors W_k Q_k = Q_{k+1} R_k by Givens rotations, and may accumulate the product of the
+R_k in the graded form diag(e^logs) · right (Stewart's method for long products).
+
+Its helpers share two scratch matrices (2m, 2m), which live in registers when m is small. `size`
+is the `extent` of m: a value whose length it is.
+
+    work   = ⎡ W Q, which becomes R    I, which becomes Q_{k+1}ᵀ ⎤
+             ⎣ Q_k                     right                     ⎦
+
+    scales = ⎡ logs                    their rounding errors     ⎤   (only two rows are used)
+             ⎣ e^(logs_j − logs_i)                               ⎦   for the pivot column i
+"""
 
 import math
-from typing import Any
+from collections.abc import Sized
 
 import numpy as np
 
@@ -12,11 +25,17 @@ from ..jit.kernels import inlined, kernel, scratch
 _PIVOT_RATIO = 16.0
 # A difference this small beside its terms is rounding. Zeroing it keeps singular blocks singular.
 _CANCELLED = 2.0**-51
+# The exponential of more than about this overflows.
+_LARGEST_EXPONENT = 700.0
+# A sum of squares below this may have lost digits to underflow, and needs the slower hypot.
+_LEAST_SQUARE = 1e-280
+# One above this is near overflow, and needs it too.
+_LARGEST_SQUARE = 1e280
 
 
 @kernel
 def largest_block_entries(blocks: Array) -> Array:
-    """max_k |V_k| entry by entry, (n, n), with infinity where some entry is not finite."""
+    """Return max_k |V_k| entry by entry, (n, n), with infinity where some entry is not finite."""
     length, n, _ = blocks.shape
     entries = blocks.reshape(length, n * n)
     largest = np.zeros(n * n)
@@ -24,13 +43,13 @@ def largest_block_entries(blocks: Array) -> Array:
         for i in range(n * n):
             size = abs(entries[k, i])
             if not size <= largest[i]:
-                largest[i] = size if size == size else np.inf
+                largest[i] = np.inf if math.isnan(size) else size
     return largest.reshape(n, n)
 
 
 @kernel
 def sweep(
-    size: Any,
+    size: Sized,
     blocks: Array,
     states: Array,
     weights: Array,
@@ -50,37 +69,28 @@ def sweep(
     - `frames` (L, m, m): the frame in the space on which V_k acts.
     """
     m = len(size)
-    work = scratch(size, blocks)  # [[W Q → R, I → Q_{k+1}ᵀ], [Q, right]]
-    scale = scratch(size, blocks)  # Row 0: logs and their rounding errors. Row 1: ratios of scales.
+    work = scratch(size, blocks)
+    scales = scratch(size, blocks)
     accumulate = len(right) > 0
     for i in range(m):
-        scale[0, i] = logs[i] if accumulate else 0.0
-        scale[0, m + i] = 0.0
+        scales[0, i] = logs[i] if accumulate else 0.0
+        scales[0, m + i] = 0.0
         for j in range(m):
             work[m + i, j] = frame[i, j]
             work[m + i, m + j] = right[i, j] if accumulate else 0.0
 
     for step in range(len(blocks)):
         k = len(blocks) - 1 - step if transposed else step
+        _multiply_frame(size, work, blocks, k, states, weights, transposed)
         for i in range(m):
-            for j in range(m):
-                work[i, j] = 0.0
-                work[i, m + j] = 1.0 if i == j else 0.0
-            for inner in range(m):
-                row, column = (inner, i) if transposed else (i, inner)
-                entry = blocks[k, states[row], states[column]] * weights[row, column]
-                for j in range(m):
-                    work[i, j] += entry * work[m + inner, j]
-
-        for i in range(m):
-            if accumulate and i < m - 1 and _outweighed(size, work, scale, i):
-                _pivot(size, work, scale, i)
-                _outweighed(size, work, scale, i)
+            if accumulate and i < m - 1 and _weigh_columns(size, work, scales, i):
+                _pivot(size, work, scales, i)
+                _weigh_columns(size, work, scales, i)
             _eliminate(size, work, i)
             if accumulate:
-                _absorb_row(size, work, scale, i)
-
+                _absorb_row(size, work, scales, i)
         if len(frames):
+            # Going backwards, it is the new frame that lies where V_k acts.
             for i in range(m):
                 for j in range(m):
                     frames[k, i, j] = work[j, m + i] if transposed else work[m + i, j]
@@ -92,13 +102,31 @@ def sweep(
         for j in range(m):
             frame[i, j] = work[m + i, j]
         if accumulate:
-            logs[i] = scale[0, i] + scale[0, m + i]
+            logs[i] = scales[0, i] + scales[0, m + i]
             for j in range(m):
                 right[i, j] = work[m + i, m + j]
 
 
 @inlined
-def _column_size(size: Any, work: Array, top: int, column: int) -> float:
+def _multiply_frame(
+    size: Sized, work: Array, blocks: Array, k: int, states: Array, weights: Array, transposed: bool
+) -> None:
+    """Fill the upper half of `work` with W_k Q_k, or W_kᵀ Q_k, and the identity."""
+    m = len(size)
+    for i in range(m):
+        for j in range(m):
+            work[i, j] = 0.0
+            work[i, m + j] = 1.0 if i == j else 0.0
+        for inner in range(m):
+            row, column = (inner, i) if transposed else (i, inner)
+            entry = blocks[k, states[row], states[column]] * weights[row, column]
+            for j in range(m):
+                work[i, j] += entry * work[m + inner, j]
+
+
+@inlined
+def _column_size(size: Sized, work: Array, top: int, column: int) -> float:
+    """Return the 1-norm of a column of W Q, from the row `top` down."""
     total = 0.0
     for row in range(top, len(size)):
         total += abs(work[row, column])
@@ -106,49 +134,52 @@ def _column_size(size: Any, work: Array, top: int, column: int) -> float:
 
 
 @inlined
-def _outweighed(size: Any, work: Array, scale: Array, i: int) -> bool:
-    """Store the later columns' scales relative to column i, and say if it is a poor pivot."""
+def _weigh_columns(size: Sized, work: Array, scales: Array, i: int) -> bool:
+    """Store the later columns' scales relative to column i. Returns whether it is a poor pivot."""
     m = len(size)
     limit = _PIVOT_RATIO * _column_size(size, work, i, i)
-    poor = limit == 0.0
+    is_poor = limit == 0.0
     for j in range(i + 1, m):
-        gap = (scale[0, j] - scale[0, i]) + (scale[0, m + j] - scale[0, m + i])
-        scale[1, j] = math.exp(min(gap, 700.0)) if gap > -700.0 else 0.0
-        poor |= _column_size(size, work, i, j) * scale[1, j] > limit
-    return poor
+        gap = (scales[0, j] - scales[0, i]) + (scales[0, m + j] - scales[0, m + i])
+        scales[1, j] = math.exp(min(gap, _LARGEST_EXPONENT)) if gap > -_LARGEST_EXPONENT else 0.0
+        is_poor |= _column_size(size, work, i, j) * scales[1, j] > limit
+    return is_poor
 
 
 @inlined
-def _pivot(size: Any, work: Array, scale: Array, i: int) -> None:
-    """Bring the heaviest remaining column to place i."""
+def _pivot(size: Sized, work: Array, scales: Array, i: int) -> None:
+    """Bring the heaviest remaining column to place i, with its scale and its row of `right`."""
     m = len(size)
-    best, heaviest = i, -np.inf
+    best = i
+    heaviest = -np.inf
     for j in range(i, m):
-        weight = np.log(_column_size(size, work, i, j)) + scale[0, j]
+        weight = np.log(_column_size(size, work, i, j)) + scales[0, j]
         if weight > heaviest:
-            best, heaviest = j, weight
+            best = j
+            heaviest = weight
     for j in range(m):
         work[j, i], work[j, best] = work[j, best], work[j, i]
         work[m + i, m + j], work[m + best, m + j] = work[m + best, m + j], work[m + i, m + j]
-    scale[0, i], scale[0, best] = scale[0, best], scale[0, i]
-    scale[0, m + i], scale[0, m + best] = scale[0, m + best], scale[0, m + i]
+    scales[0, i], scales[0, best] = scales[0, best], scales[0, i]
+    scales[0, m + i], scales[0, m + best] = scales[0, m + best], scales[0, m + i]
 
 
 @inlined
-def _eliminate(size: Any, work: Array, i: int) -> None:
+def _eliminate(size: Sized, work: Array, i: int) -> None:
     """Clear column i below a non-negative diagonal. Rotations keep small rows accurate."""
     m = len(size)
     for row in range(i + 1, m):
         a, b = work[i, i], work[row, i]
         if b != 0.0:
             square = a * a + b * b
-            radius = math.sqrt(square) if 1e-280 < square < 1e280 else math.hypot(a, b)
+            is_safe = _LEAST_SQUARE < square < _LARGEST_SQUARE
+            radius = math.sqrt(square) if is_safe else math.hypot(a, b)
             cosine, sine = a / radius, b / radius
             for j in range(2 * m):
                 x, y = work[i, j], work[row, j]
                 work[i, j] = cosine * x + sine * y
-                rest = cosine * y - sine * x
-                work[row, j] = 0.0 if abs(rest) < _CANCELLED * abs(sine * x) else rest
+                lower = cosine * y - sine * x
+                work[row, j] = 0.0 if abs(lower) < _CANCELLED * abs(sine * x) else lower
             work[row, i] = 0.0
     sign = math.copysign(1.0, work[i, i])
     for j in range(2 * m):
@@ -156,28 +187,33 @@ def _eliminate(size: Any, work: Array, i: int) -> None:
 
 
 @inlined
-def _absorb_row(size: Any, work: Array, scale: Array, i: int) -> None:
-    """Row i of R · diag(e^logs) · right, split again into a logarithm and a row of order one."""
+def _absorb_row(size: Sized, work: Array, scales: Array, i: int) -> None:
+    """Form row i of R · diag(e^logs) · right, as a logarithm and a row of order one."""
     m = len(size)
-    diagonal, old = work[i, i], scale[0, i]
-    if diagonal == 0.0 or old == -np.inf:
-        scale[0, i], scale[0, m + i] = -np.inf, 0.0
+    diagonal = work[i, i]
+    old_log = scales[0, i]
+    if diagonal == 0.0 or old_log == -np.inf:
+        scales[0, i] = -np.inf
+        scales[0, m + i] = 0.0
     else:
         for row in range(i + 1, m):
-            factor = work[i, row] * scale[1, row] / diagonal
+            factor = work[i, row] * scales[1, row] / diagonal
             for j in range(m):
                 work[m + i, m + j] += factor * work[m + row, m + j]
-        # A compensated sum, since the total may be 10⁷ times a term.
+        # Knuth's two-sum keeps the rounding error, since the total may be 10⁷ times a term.
         term = np.log(diagonal)
-        total = old + term
-        taken = total - old
-        scale[0, i] = total
-        scale[0, m + i] += (old - (total - taken)) + (term - taken)
+        total = old_log + term
+        absorbed = total - old_log
+        scales[0, i] = total
+        scales[0, m + i] += (old_log - (total - absorbed)) + (term - absorbed)
 
 
 @kernel
 def running_products(steps: Array, rate: float, logs: Array) -> None:
-    """Overwrite `steps` (L, m, m) so that e^{logs_k} steps_k = e^{−(k+1) rate} W_k ⋯ W_0."""
+    """Overwrite the matrices W_k in `steps` (L, m, m) with their normalized partial products.
+
+    It fills `logs` (L,) so that e^{logs_k} steps_k = e^{−(k+1) rate} W_k ⋯ W_0.
+    """
     length, m, _ = steps.shape
     product = np.empty((m, m))
     total = 0.0
