@@ -2,29 +2,54 @@
 
 Each peak is first found on cheap interpolants: the collocation polynomials in τ, and Lagrange's in
 φ. The polynomials lack the full order, so a Newton step on the solution itself follows.
+
+Minima are maxima of the negative, so n states have 2n *sides*: the sides 0 to n − 1 are the
+states, and the next n their negatives. A *row* is a mesh point in φ, and a *cell* an interval in τ.
 """
 
 from collections.abc import Callable
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
-from torus_solvers.arrays import Array
-from torus_solvers.jit.kernels import inlined, kernel
+from torus_solvers.arrays import TINY, Array
 from torus_solvers.parallel import lattice
 from torus_solvers.parallel.circle import Circle
 
 from torus.models.vectors.layout import Layout
+from torus.stepping.peak_kernels import RIVALRY, fill_maxima, mark_candidates
 
-# Peaks this close to the highest one, relative to the state's scale, may prove to be higher.
-RIVALRY = 1e-4
+# This bounds the work for each side, where a symmetry or a plateau gives many equal peaks.
 MOST_RIVALS = 4
-# A rise between mesh points below this is rounding.
-LEVEL = 1e-13
-ZOOMS, ZOOM = 6, 8
-# In mesh widths: of the differences for the Newton step, and the most that it may move.
-PROBE, FURTHEST = 2e-3, 0.3
+# A search in φ samples so many places on each side of the best one, and then narrows by as much.
+ZOOM = 8
+# After so many rounds a place is known to 8⁻⁶ of a mesh width, and its height to the square.
+ZOOM_ROUNDS = 6
+# Interpolation needs lattice.WIDE rows on each side, and the search moves by less than two more.
+HALO = lattice.WIDE + 2
+# The step of the differences, in mesh widths: well above rounding, and well within a parabola.
+PROBE = 2e-3
+# The most that the Newton step may move, in mesh widths. A flat peak would send it anywhere.
+FURTHEST = 0.3
 # Over so short a move, the parabola through those differences errs by less than the mesh does.
-TRUSTED = 1e-4
+TRUSTED_MOVE = 1e-4
+
+Solution = Callable[[Array, Array], Array]
+"""Gives the states (..., n) of a flow at φ and τ, to the full order."""
+
+
+class _Peaks(NamedTuple):
+    """Local maxima of the interpolants. Each field is (K,)."""
+
+    side: Array
+    height: Array
+    phi: Array
+    cell: Array
+    within: Array
+    """The place in the cell, from −½ to ½."""
+
+    def take(self, indices: Array) -> "_Peaks":
+        return _Peaks(*(field[indices] for field in self))
 
 
 def extremes(
@@ -32,181 +57,155 @@ def extremes(
     terms: Array,
     times: Array,
     scale: Array,
-    exact: Callable[[Array, Array], Array] | None,
+    exact: Solution | None,
     smooth: bool,
 ) -> tuple[Array, Array]:
-    """The least and the greatest values (n,). Collective.
+    """Return the least and the greatest values (n,) of the states. Collective.
 
-    `terms` (q_local, N, s + 1, n) are each link's polynomial on [−½, ½]. `exact(φ, τ)` gives the
-    states of a flow. Without `smooth`, there is nothing between the points in φ.
+    `terms` (L, N, s + 1, n) are the coefficients of each link's polynomial on [−½, ½], for this
+    rank's L points in orbit order and the mesh `times` (N + 1,). `exact` is None for a map.
+    Without `smooth`, there is nothing between the points in φ.
     """
-    n, halo = len(scale), (lattice.WIDE + 2) * smooth
-    terms, first = circle.to_grid_order(terms), circle.first - halo
-    if smooth:
-        terms = circle.window(terms, first, first + circle.count + 2 * halo)
-    side, row, cell = _candidates(np.ascontiguousarray(terms), halo, scale)
-    found = np.array([side, *_zoomed(terms, side, row, cell, smooth), cell])
-    found[2] = (found[2] + first) / circle.q
-    found = _rivals(found, scale)
+    n = len(scale)
+    peaks = _rivals(_local_peaks(circle, terms, scale, smooth), scale)
     if circle.ranks.size > 1:
-        found = _rivals(np.hstack(circle.ranks.gather(found)), scale)
-    side, cell, heights = found[0].astype(int), found[4].astype(int), found[1]
+        side, height, phi, cell, within = np.hstack(circle.ranks.gather(np.array(peaks)))
+        peaks = _rivals(_Peaks(side.astype(int), height, phi, cell.astype(int), within), scale)
+
+    heights = peaks.height
     if exact is not None:
-        widths = np.diff(times)[cell]
-        places = np.array([found[2], times[cell] + (found[3] + 0.5) * widths])
-        heights = _polished(
-            exact, side, n, places, np.array([0 * widths + smooth / circle.q, widths])
-        )
-    best = np.full(2 * n, np.nan)
-    np.fmax.at(best, side, heights)
-    return 0.0 - best[n:], best[:n]
+        tau_widths = np.diff(times)[peaks.cell]
+        phi_widths = np.full(len(tau_widths), 1 / circle.q if smooth else 0.0)
+        tau = times[peaks.cell] + (peaks.within + 0.5) * tau_widths
+        places = np.array([peaks.phi, tau])
+        heights = _polish(exact, peaks.side, n, places, np.array([phi_widths, tau_widths]))
+    highest = np.full(2 * n, np.nan)
+    np.fmax.at(highest, peaks.side, heights)
+    return _negated(highest[n:]), highest[:n]
 
 
 def by_state(layout: Layout, low: Array, high: Array) -> dict[str, tuple[float, float]]:
-    """From the extremes (n,) of the components. A vector has those of all its entries."""
-    pairs = zip((0.0 - layout.largest(-low)).tolist(), layout.largest(high).tolist(), strict=True)
-    return dict(zip(layout.names, pairs, strict=True))
+    """Return the extremes of each named state, from those (n,) of the components.
+
+    A vector has the extremes of all its entries.
+    """
+    least = _negated(layout.largest(-low)).tolist()
+    greatest = layout.largest(high).tolist()
+    return dict(zip(layout.names, zip(least, greatest, strict=True), strict=True))
 
 
-def _sign(side: Array | int, n: int) -> Array:
-    """The sides 0 to n − 1 are the states, and the next n their negatives."""
+def _negated(values: Array) -> Array:
+    """Return −values, without the negative zeros that a table would print."""
+    return 0.0 - values
+
+
+def _signs(side: Array, n: int) -> Array:
     return np.where(side < n, 1.0, -1.0)
 
 
-def _tops(terms: Array) -> tuple[Array, Array]:
-    """The greatest value of each polynomial (..., s + 1) on [−½, ½], and its place."""
-    if terms.shape[-1] == 1:
-        return terms[..., 0], np.zeros(terms.shape[:-1])
-    found = np.empty((2, *terms.shape[:-1]))
-    _fill_tops(np.ascontiguousarray(terms).reshape(-1, terms.shape[-1]), found.reshape(2, -1))
-    return found[0], found[1]
-
-
-@kernel
-def _fill_tops(terms: Array, found: Array) -> None:
-    for k in range(len(terms)):
-        found[0, k], found[1, k] = _top(terms[k], 1.0)
-
-
-@inlined
-def _top(terms: Array, sign: float) -> tuple[float, float]:
-    """Of sign times the polynomial, by three Newton steps from the highest of some samples."""
-    count = len(terms)
+def _maxima(polynomials: Array) -> tuple[Array, Array]:
+    """Return the greatest value of each polynomial (..., s + 1) on [−½, ½], and its place."""
+    *shape, count = polynomials.shape
     if count == 1:
-        return sign * terms[0], 0.0
-    start, sampled = -0.5, np.nan
-    for i in range(2 * count + 1):
-        place, value = i / (2 * count) - 0.5, 0.0
-        for j in range(count - 1, -1, -1):
-            value = value * place + sign * terms[j]
-        if i == 0 or value > sampled:
-            start, sampled = place, value
-    place, value = start, sampled
-    for step in range(4):
-        value, slope, bend = 0.0, 0.0, 0.0
-        for j in range(count - 1, -1, -1):
-            bend, slope = bend * place + 2 * slope, slope * place + value
-            value = value * place + sign * terms[j]
-        if step < 3:
-            place -= slope / (bend if bend < -1e-300 else -1e-300)
-            place = -0.5 if place < -0.5 else 0.5 if place > 0.5 else place
-    return (value, place) if value > sampled else (sampled, start)
+        return polynomials[..., 0], np.zeros(shape)
+    maxima = np.empty((2, *shape))
+    fill_maxima(np.ascontiguousarray(polynomials).reshape(-1, count), maxima.reshape(2, -1))
+    return maxima[0], maxima[1]
 
 
-def _candidates(terms: Array, halo: int, scale: Array) -> tuple[Array, ...]:
-    """The side, the row and the interval (K,) of this rank's links that may hold a side's peak."""
-    marks = np.zeros((2 * len(scale), *terms.shape[:2]), np.bool_)
-    _mark_candidates(terms, halo, scale, np.empty(terms.shape[:2]), marks)
-    return np.unravel_index(np.flatnonzero(marks), marks.shape)
+def _local_peaks(circle: Circle, terms: Array, scale: Array, smooth: bool) -> _Peaks:
+    """Return the peaks of this rank's links that may be the highest of their side. Collective."""
+    n = len(scale)
+    halo = HALO if smooth else 0
+    first_row = circle.first - halo
+    terms = circle.to_grid_order(terms)
+    if smooth:
+        terms = circle.window(terms, first_row, first_row + circle.count + 2 * halo)
+    marks = np.zeros((2 * n, *terms.shape[:2]), np.bool_)
+    mark_candidates(np.ascontiguousarray(terms), halo, scale, np.empty(terms.shape[:2]), marks)
+    side, row, cell = np.unravel_index(np.flatnonzero(marks), marks.shape)
+
+    if smooth and len(side):
+        place, polynomials = _zoom_in_phi(terms, side, row, cell)
+    else:
+        place = row.astype(float)
+        polynomials = _signs(side, n)[:, None] * terms[row, cell, :, side % n]
+    height, within = _maxima(polynomials)
+    return _Peaks(side, height, (place + first_row) / circle.q, cell, within)
 
 
-@kernel
-def _mark_candidates(terms: Array, halo: int, scale: Array, tops: Array, marks: Array) -> None:
-    rows, cells, count, n = terms.shape
-    beside = 1 if halo else 0
-    for side in range(2 * n):
-        state, sign = side % n, 1.0 if side < n else -1.0
-        for row in range(halo - beside, rows - halo + beside):
-            for cell in range(cells):
-                tops[row, cell] = _top(terms[row, cell, :, state], sign)[0]
-        best, leader = -np.inf, (-1, -1)
-        for final in (False, True):
-            least = best - RIVALRY * scale[state] * (count > 1)
-            for row in range(halo, rows - halo):
-                for cell in range(cells):
-                    top, before, after = (
-                        tops[row, cell],
-                        tops[row - beside, cell],
-                        tops[row + beside, cell],
-                    )
-                    if not (top >= before and top >= after):
-                        continue
-                    if not final and top > best:
-                        best, leader = top, (row, cell)
-                    # Four times what a parabola could rise between the points.
-                    rise = top - (before + after) / 2
-                    if final and top + rise >= least:
-                        level = halo > 0 and not rise > LEVEL * scale[state]
-                        marks[side, row, cell] = not level or (row, cell) == leader
+def _zoom_in_phi(terms: Array, side: Array, row: Array, cell: Array) -> tuple[Array, Array]:
+    """Move each candidate to its highest place between the rows, by ever finer sampling.
 
-
-def _zoomed(
-    terms: Array, side: Array, row: Array, cell: Array, smooth: bool
-) -> tuple[Array, Array, Array]:
-    """The height of each candidate's peak, its place among the rows, and that in its interval."""
-    n, each = terms.shape[3], np.arange(len(side))
-    sign, place = _sign(side, n)[:, None], row.astype(float)
-    if not (smooth and len(side)):
-        heights, within = _tops(sign * terms[row, cell, :, side % n])
-        return heights, place, within
-    window = np.ascontiguousarray(terms.swapaxes(2, 3)).reshape(len(terms), -1, terms.shape[2])
-    steps = np.arange(-ZOOM, ZOOM + 1) / ZOOM
-    parts = np.repeat(cell * n + side % n, len(steps))
-    for level in range(ZOOMS):
-        trials = place[:, None] + steps / ZOOM**level
-        found = lattice.in_window(window, trials.ravel(), parts).reshape(*trials.shape, -1)
-        heights, within = _tops(sign[..., None] * found)
-        best = each, heights.argmax(axis=1)
+    Returns the places (K,), which count rows, and the sides' polynomials (K, s + 1) there.
+    """
+    rows, _, count, n = terms.shape
+    window = np.ascontiguousarray(terms.swapaxes(2, 3)).reshape(rows, -1, count)
+    signs = _signs(side, n)[:, None, None]
+    offsets = np.arange(-ZOOM, ZOOM + 1) / ZOOM
+    parts = np.repeat(cell * n + side % n, len(offsets))
+    place = row.astype(float)
+    for level in range(ZOOM_ROUNDS):
+        trials = place[:, None] + offsets / ZOOM**level
+        interpolated = lattice.in_window(window, trials.ravel(), parts)
+        polynomials = signs * interpolated.reshape(*trials.shape, -1)
+        heights, _ = _maxima(polynomials)
+        best = np.arange(len(side)), heights.argmax(axis=1)
         place = trials[best]
-    return heights[best], place, within[best]
+    return place, polynomials[best]
 
 
-def _rivals(found: Array, scale: Array) -> Array:
-    """The few highest of each side, from columns that begin with the side and the height."""
-    found = found[:, np.lexsort((-found[1], found[0]))]
-    leaders = np.searchsorted(found[0], found[0])
-    close = found[1] >= found[1, leaders] - RIVALRY * scale[found[0].astype(int) % len(scale)]
-    return found[:, close & (np.arange(len(leaders)) - leaders < MOST_RIVALS)]
+def _rivals(peaks: _Peaks, scale: Array) -> _Peaks:
+    """Keep the highest peak of each side, and the few that come close to it."""
+    order = np.lexsort((-peaks.height, peaks.side))
+    side = peaks.side[order]
+    height = peaks.height[order]
+    leaders = np.searchsorted(side, side)
+    is_close = height >= height[leaders] - RIVALRY * scale[side % len(scale)]
+    places_behind = np.arange(len(leaders)) - leaders
+    return peaks.take(order[is_close & (places_behind < MOST_RIVALS)])
 
 
 @cache
-def _probes(in_phi: bool) -> tuple[Array, Array]:
-    """Moves (2, M), and the matrix from heights there to the value, gradient and Hessian."""
-    across = (-1, 0, 1) if in_phi else (0,)
-    a, b = stencil = np.array([(a, b) for a in across for b in (-1, 0, 1) if a * b >= 0]).T
-    basis = np.column_stack([a**0, a, b, a * a / 2, a * b / 2, a * b / 2, b * b / 2])
-    return stencil, np.linalg.pinv(basis).T
+def _stencil(in_phi: bool) -> tuple[Array, Array]:
+    """Return the moves (2, M) in φ and τ of a difference stencil, with zero in the middle.
+
+    Also the matrix (M, 7) from the heights there to the value, the gradient and the flat Hessian.
+    """
+    phi_moves = (-1, 0, 1) if in_phi else (0,)
+    moves = np.array([(a, b) for a in phi_moves for b in (-1, 0, 1) if a * b >= 0]).T
+    a, b = moves
+    taylor = np.column_stack([a**0, a, b, a * a / 2, a * b / 2, a * b / 2, b * b / 2])
+    return moves, np.linalg.pinv(taylor).T
 
 
-def _polished(
-    exact: Callable[[Array, Array], Array], side: Array, n: int, places: Array, widths: Array
-) -> Array:
-    """The heights (K,) of the solution's own peaks near the places (2, K) in φ and τ."""
+def _polish(exact: Solution, side: Array, n: int, places: Array, widths: Array) -> Array:
+    """Return the heights (K,) of the solution's own peaks, by one Newton step with differences.
 
-    def heights(moves: Array) -> Array:
-        """At moves (2, K, M) from the places, in mesh widths."""
-        states = exact(*(places[..., None] + widths[..., None] * moves))
-        return _sign(side, n)[:, None] * states[np.arange(len(side)), :, side % n]
+    `places` (2, K) are the starts in φ and τ, and `widths` (2, K) the mesh widths there. A width
+    of zero forbids a move in its direction.
+    """
 
-    stencil, fitting = _probes(bool(widths[0].any()))
-    near = heights(PROBE * stencil[:, None])
-    rises = near - near[:, stencil.shape[1] // 2, None]
-    fit = np.where(np.isfinite(rises), rises, 0.0) @ fitting
-    bends, axes = np.linalg.eigh(fit[:, 3:].reshape(-1, 2, 2))
-    steps = np.einsum("kij,ki->kj", axes, fit[:, 1:3]) / -np.minimum(bends, -1e-300)
+    def heights_at(moves: Array) -> Array:
+        """Return the heights (K, M) at moves (2, K, M) from the places, in mesh widths."""
+        phi, tau = places[..., None] + widths[..., None] * moves
+        states = exact(phi, tau)
+        return _signs(side, n)[:, None] * states[np.arange(len(side)), :, side % n]
+
+    stencil, fitting = _stencil(bool(widths[0].any()))
+    probed = heights_at(PROBE * stencil[:, None])
+    centre = probed[:, stencil.shape[1] // 2]
+    rises = probed - centre[:, None]
+    taylor = np.where(np.isfinite(rises), rises, 0.0) @ fitting
+    gradients = taylor[:, 1:3]
+    hessians = taylor[:, 3:].reshape(-1, 2, 2)
+
+    # Along an axis on which the height is not concave, this goes uphill as far as it may.
+    curvatures, axes = np.linalg.eigh(hessians)
+    steps = np.einsum("kij,ki->kj", axes, gradients) / -np.minimum(curvatures, -TINY)
     moves = np.einsum("kij,kj->ik", axes, np.clip(PROBE * steps, -FURTHEST, FURTHEST))
-    moves *= widths > 0
-    if np.abs(moves).max(initial=0.0) < TRUSTED and np.isfinite(near).all():
-        peaks = near[:, stencil.shape[1] // 2] + (moves.T * fit[:, 1:3]).sum(axis=1) / (2 * PROBE)
-        return np.maximum(near.max(axis=1), peaks)
-    return np.fmax.reduce(np.hstack([near, heights(moves[..., None])]), axis=1)
+    moves[widths <= 0] = 0.0
+    if np.abs(moves).max(initial=0.0) < TRUSTED_MOVE and np.isfinite(probed).all():
+        vertices = centre + (moves.T * gradients).sum(axis=1) / (2 * PROBE)
+        return np.maximum(probed.max(axis=1), vertices)
+    return np.fmax.reduce(np.hstack([probed, heights_at(moves[..., None])]), axis=1)

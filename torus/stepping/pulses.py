@@ -1,4 +1,10 @@
-"""Features that lie between the points of a mesh, found by sampling the model far more densely."""
+"""Features that lie between the points of a mesh, found by sampling the model far more densely.
+
+A narrow pulse can fall between all the Gauss points of a step and of its halves, so that halving
+shows no error. Here a function is integrated along each step's polynomial by composite Gauss rules
+of one, two and many pieces. What many pieces add to two is *hidden* if it is far more than what
+two add to one.
+"""
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -10,43 +16,63 @@ from torus.stepping.tableaux import gauss_tableau
 
 # Over a whole solution. They see a Gaussian pulse down to a width of 1e-5 of the period.
 SAMPLES = 1 << 14
+# The dense rule must be finer than that of two pieces, with which it is compared.
+FEWEST_PIECES = 3
 # Where a function is smooth, two pieces gain far more over one than many gain over two.
 UNEXPLAINED = 10.0
-
-
-def _integrals(
-    function: Function, given: Intervals, terms: Array, pieces: Array, stagger: Array
-) -> Array:
-    """Means (L, outputs) along polynomials, by Gauss's rule on so many pieces (L,) of each."""
-    _, weights, points = gauss_tableau(given.degree)
-    owners, firsts = np.repeat(np.arange(len(pieces)), pieces), np.cumsum(pieces) - pieces
-    place, count = np.arange(len(owners)) - firsts[owners], pieces[owners]
-    low = np.where(place == 0, 0.0, place + stagger[owners]) / count
-    high = np.where(place == count - 1, count, place + 1 + stagger[owners]) / count
-    times = low[:, None] + (high - low)[:, None] * points - 0.5
-    powers = np.vander(times.ravel(), len(terms), increasing=True).reshape(*times.shape, -1)
-    inputs = powers @ terms.swapaxes(0, 1)[owners]
-    values = function.value(inputs.reshape(-1, inputs.shape[2]), given.p)
-    means = weights @ values.reshape(*times.shape, -1) * (high - low)[:, None]
-    return np.asarray(np.add.reduceat(means, firsts))
+# A difference below this share of the function's terms may be the rounding of the long sums.
+ROUNDING = 1e-13
 
 
 def hidden_integrals(steps: Collocation, function: Function, circle: Circle) -> Array:
-    """What the steps, and their halves, miss of ∫ function dτ (L, outputs).
+    """Return what the steps, and their halves, miss of ∫ function dτ, as (L, outputs).
 
     Each point of the circle cuts its intervals at other places, so that the samples add up.
     """
-    given, found = steps.intervals, np.zeros((len(steps.image), function.outputs))
-    if function.polynomial or not len(found):
-        return found
-    pieces = np.maximum(np.ceil(given.widths * SAMPLES / (given.degree * circle.q)), 3).astype(int)
-    stagger = np.repeat(circle.phases() - 0.5 + 0.5 / circle.q, len(found) // circle.count)
-    for chunk, terms in steps.polynomials():
-        ones = np.ones(terms.shape[1], int)
-        one, two = (_integrals(function, given, terms, k * ones, 0 * ones) for k in (1, 2))
-        change = _integrals(function, given, terms, pieces[chunk], stagger[chunk]) - two
-        f, slopes, _ = function.linearize(terms[0], given.p, NO_COLUMNS)
-        rounding = 1e-13 * (np.abs(f) + np.einsum("kuv,kv->ku", np.abs(slopes), np.abs(terms[0])))
-        hidden = np.abs(change) > UNEXPLAINED * np.abs(two - one) + rounding
-        found[chunk] = np.where(hidden & np.isfinite(change), change, 0.0)
-    return found * given.widths[:, None]
+    intervals = steps.intervals
+    links = len(steps.image)
+    hidden_means = np.zeros((links, function.outputs))
+    if function.polynomial or links == 0:
+        return hidden_means
+    wanted_pieces = np.ceil(intervals.widths * SAMPLES / (intervals.degree * circle.q))
+    pieces = np.maximum(wanted_pieces, FEWEST_PIECES).astype(int)
+    shifts = np.repeat(circle.phases() - 0.5 + 0.5 / circle.q, links // circle.count)
+
+    for chunk, polynomials in steps.polynomials():
+        count = polynomials.shape[1]
+        unshifted = np.zeros(count, int)
+        whole = _means(function, intervals, polynomials, np.full(count, 1), unshifted)
+        halved = _means(function, intervals, polynomials, np.full(count, 2), unshifted)
+        change = _means(function, intervals, polynomials, pieces[chunk], shifts[chunk]) - halved
+
+        midpoints = polynomials[0]
+        values, jacobians, _ = function.linearize(midpoints, intervals.p, NO_COLUMNS)
+        term_sizes = np.abs(values) + np.einsum("kuv,kv->ku", np.abs(jacobians), np.abs(midpoints))
+        is_hidden = np.abs(change) > UNEXPLAINED * np.abs(halved - whole) + ROUNDING * term_sizes
+        hidden_means[chunk] = np.where(is_hidden & np.isfinite(change), change, 0.0)
+    return hidden_means * intervals.widths[:, None]
+
+
+def _means(
+    function: Function, intervals: Intervals, polynomials: Array, pieces: Array, shifts: Array
+) -> Array:
+    """Return the means (K, outputs) along polynomials (s + 1, K, inputs), by composite Gauss rules.
+
+    Each interval is cut into so many `pieces` (K,). The inner cuts are moved by `shifts` (K,),
+    which are shares of a piece.
+    """
+    _, weights, points = gauss_tableau(intervals.degree)
+    owners = np.repeat(np.arange(len(pieces)), pieces)
+    first_pieces = np.cumsum(pieces) - pieces
+    place = np.arange(len(owners)) - first_pieces[owners]
+    count = pieces[owners]
+    low = np.where(place == 0, 0.0, place + shifts[owners]) / count
+    high = np.where(place == count - 1, count, place + 1 + shifts[owners]) / count
+    lengths = (high - low)[:, None]
+
+    times = low[:, None] + lengths * points - 0.5
+    powers = np.vander(times.ravel(), len(polynomials), increasing=True).reshape(*times.shape, -1)
+    inputs = powers @ polynomials.swapaxes(0, 1)[owners]
+    values = function.value(inputs.reshape(-1, inputs.shape[2]), intervals.p)
+    integrals = weights @ values.reshape(*times.shape, -1) * lengths
+    return np.asarray(np.add.reduceat(integrals, first_pieces))

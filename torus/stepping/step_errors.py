@@ -1,7 +1,7 @@
-"""The errors of collocation steps, from taking each again in two halves.
+"""The errors of collocation steps, estimated by taking each again in two halves.
 
-Averages are also taken by a closed rule. Two open rules can agree exactly on a function with a jump
-or a kink, such as a duty cycle, and both be wrong. A closed one cannot.
+Integrals are also taken by Lobatto's closed rule. Two open rules can agree exactly on a function
+with a jump or a kink, such as a duty cycle, and both be wrong. A closed one cannot.
 """
 
 from collections.abc import Sequence
@@ -16,112 +16,154 @@ from torus_solvers.parallel.ranks import Ranks
 
 from torus.models import Function
 from torus.models.function import NO_COLUMNS
-from torus.stepping.gauss import Collocation
+from torus.stepping.gauss import Collocation, Part
 from torus.stepping.pulses import hidden_integrals
 
-# A mesh that averages a jump well has an interval shorter than this around it.
-SHORT = 1e-4
 # Halves whose blocks have no more entries are kept, since the exponents need them too.
-MOST_KEPT = 500_000
+MOST_KEPT_ENTRIES = 500_000
+# A floor for the response to a relative change of a parameter, so that an idle one steers nothing.
+LEAST_RESPONSE = 1e-6
+# On a smooth function the closed rule errs by about as much as the open one, the other way. So
+# their difference is about this multiple of the error.
+RULES_DIFFERENCE = 2.5
+# A mesh that averages a jump well has an interval shorter than this around it.
+SHORT_WIDTH = 1e-4
+# A change of more than this multiple of what the sampled derivatives explain is a jump.
+JUMP_FACTOR = 10
+# A change below this share of the function's size is too small to count as one.
+SMALLEST_JUMP = 1e-8
+# An integral that nearly vanishes is judged against this share of its response to the states.
+RESPONSE_SHARE = 1e-4
 
 
 @cache
 def _lobatto(degree: int) -> tuple[Array, Array]:
-    """The nodes and weights on [0, 1] of the closed rule of order 2·degree."""
+    """Return the degree + 1 nodes and weights on [0, 1] of the closed rule of order 2·degree."""
     legendre = Legendre.basis(degree)
     nodes = np.concatenate([[-1.0], legendre.deriv().roots().real, [1.0]])
-    return (nodes + 1) / 2, 1 / (degree * (degree + 1) * legendre(nodes) ** 2)
+    weights = 1 / (degree * (degree + 1) * legendre(nodes) ** 2)
+    return (nodes + 1) / 2, weights
 
 
 def halves(
     whole: Collocation, derivatives: bool, columns: Sequence[int] = ()
 ) -> tuple[Collocation, Collocation]:
-    """The same intervals in two steps each, whose error is negligible beside that of one."""
+    """Take the same intervals in two steps each, whose error is negligible beside that of one.
+
+    Halves with derivatives are kept in `whole.halved` unless they are large, and are used again.
+    """
     if whole.halved and not len(columns):
         return whole.halved
-    given = whole.intervals
-    widths = given.widths / 2
-    first = Collocation(replace(given, widths=widths), columns, derivatives, (whole, 0.0, 0.5))
-    angles = given.angles + widths[:, None] * given.rates
-    second = replace(given, x=first.image, widths=widths, angles=angles)
-    found = first, Collocation(second, columns, derivatives, (whole, 0.5, 0.5))
-    if derivatives and first.blocks.size <= MOST_KEPT:
-        whole.halved = found
-    return found
+    intervals = whole.intervals
+    widths = intervals.widths / 2
+    first_intervals = replace(intervals, widths=widths)
+    first = Collocation(first_intervals, columns, derivatives, Part(whole, 0.0, 0.5))
+    angles = intervals.angles + widths[:, None] * intervals.rates
+    second_intervals = replace(intervals, x=first.image, widths=widths, angles=angles)
+    second = Collocation(second_intervals, columns, derivatives, Part(whole, 0.5, 0.5))
+    if derivatives and first.blocks.size <= MOST_KEPT_ENTRIES:
+        whole.halved = first, second
+    return first, second
 
 
 class StepErrors:
-    """Of this rank's steps `whole`, for states of the sizes `scale` (n,). Each error is (L,)."""
+    """The errors of this rank's steps `whole`, for states of the sizes `scale` (n,).
+
+    `image` (L, n) is a more exact image. `columns` must be those of `whole` for `of_columns`.
+    """
 
     def __init__(
         self, whole: Collocation, scale: Array, circle: Circle, columns: Sequence[int] = ()
     ) -> None:
-        self._whole, self._given, self._scale, self._circle = whole, whole.intervals, scale, circle
+        self._whole = whole
+        self._intervals = whole.intervals
+        self._scale = scale
+        self._circle = circle
         self._first, self._second = halves(whole, True, columns)
-        hidden = self._given.T * hidden_integrals(whole, self._given.rhs, circle)
+        hidden = self._intervals.T * hidden_integrals(whole, self._intervals.rhs, circle)
         self.image = self._second.image + hidden
-        """More exact images (L, n)."""
 
     def of_blocks(self) -> Array:
+        """Return the error (L,) of each derivative by x, in the scaled maximum norm."""
         change = self._second.blocks @ self._first.blocks - self._whole.blocks
         return np.asarray((np.abs(change) @ self._scale / self._scale).max(axis=1))
 
     def of_columns(self) -> Array:
-        """A state at rest needs no mesh at all, but its response to the parameters may."""
-        first, second, scale = self._first, self._second, self._scale
+        """Return the largest error (L,) of the derivatives by the parameters.
+
+        Each is relative to its sum over all intervals. A state at rest needs no mesh at all, but
+        its response to the parameters may.
+        """
+        first, second = self._first, self._second
+        scale = self._scale
         halved = np.einsum("kuv,ckv->cku", second.blocks, first.by_parameter) + second.by_parameter
         sizes = (np.abs(halved) / scale).max(axis=2).sum(axis=1)
-        sizes += 1e-6 / np.maximum(np.abs(self._given.p), 1.0)
+        sizes += LEAST_RESPONSE / np.maximum(np.abs(self._intervals.p), 1.0)
         errors = (np.abs(halved - self._whole.by_parameter) / scale).max(axis=2) / sizes[:, None]
         return np.asarray(errors.max(axis=0, initial=0.0))
 
     def of_integrals(self, function: Function) -> tuple[Array, Array]:
-        """The signed error that halving shows, and the largest that either rule shows."""
-        given, own = self._given, self._whole.integrals(function)
-        change: Array = self._first.integrals(function) + self._second.integrals(function) - own
+        """Return two absolute errors (L,) of ∫ function dτ, with zero where they are not finite.
+
+        The first is the signed one that halving shows, the second the largest that any rule shows.
+        """
+        intervals = self._intervals
+        whole = self._whole.integrals(function)
+        halved: Array = self._first.integrals(function) + self._second.integrals(function)
+        change: Array = halved - whole
         change += hidden_integrals(self._whole, function, self._circle)[:, 0]
+        change = _zero_unless_finite(change)
         if function.polynomial:  # It has neither jumps nor kinks.
-            change = np.where(np.isfinite(change), change, 0.0)
             return change, np.abs(change)
-        values = [function.value(inputs, given.p)[:, 0] for inputs in self._inputs]
-        closed = given.widths * (_lobatto(given.degree)[1] @ np.array(values)) - own
-        change, closed = (np.where(np.isfinite(part), part, 0.0) for part in (change, closed))
-        # On a smooth function the closed rule errs by about as much as the open one, the other way.
-        return change, np.maximum(np.abs(change), np.abs(closed) / 2.5)
+        _, weights = _lobatto(intervals.degree)
+        values = [function.value(inputs, intervals.p)[:, 0] for inputs in self._lobatto_inputs]
+        closed = intervals.widths * (weights @ np.array(values))
+        closed_change = _zero_unless_finite(closed - whole)
+        return change, np.maximum(np.abs(change), np.abs(closed_change) / RULES_DIFFERENCE)
 
     @cached_property
-    def _inputs(self) -> list[Array]:
-        """At the nodes of the closed rule, to the full order."""
-        given, nodes = self._given, _lobatto(self._given.degree)[0]
-        inner = (
-            Collocation(
-                replace(given, widths=s * given.widths), (), False, (self._whole, 0, s)
-            ).image
-            for s in nodes[1:-1].tolist()
-        )
+    def _lobatto_inputs(self) -> list[Array]:
+        """The model's inputs (L, inputs) at each node of the closed rule, to the full order."""
+        intervals = self._intervals
+        nodes, _ = _lobatto(intervals.degree)
+        inner_states = [self._states_at(node) for node in nodes[1:-1].tolist()]
         return [
-            np.hstack([x, given.angles + node * given.widths[:, None] * given.rates])
-            for node, x in zip(nodes, [given.x, *inner, self.image], strict=True)
+            np.hstack([x, intervals.angles + node * intervals.widths[:, None] * intervals.rates])
+            for node, x in zip(nodes, [intervals.x, *inner_states, self.image], strict=True)
         ]
 
+    def _states_at(self, share: float) -> Array:
+        """Return the states (L, n) at this share of each interval, by a step of their own."""
+        shortened = replace(self._intervals, widths=share * self._intervals.widths)
+        return Collocation(shortened, derivatives=False, near=Part(self._whole, 0, share)).image
+
     def jumps(self, function: Function, ranks: Ranks) -> bool:
-        """Whether it changes over a short interval by far more than its derivative explains."""
-        p, short = self._given.p, self._given.widths < SHORT
-        if not ranks.max(float(short.any())):
+        """Return whether `function` jumps within a short interval on any rank. Collective.
+
+        It does if it changes there by far more than its derivative explains.
+        """
+        p = self._intervals.p
+        is_short = self._intervals.widths < SHORT_WIDTH
+        if not ranks.max(float(is_short.any())):
             return False
-        size = ranks.max(np.abs(function.value(self._inputs[0], p)).max(initial=0.0))
-        found = False
-        if short.any():
-            path = np.array([inputs[short] for inputs in self._inputs])
+        size = ranks.max(np.abs(function.value(self._lobatto_inputs[0], p)).max(initial=0.0))
+        jumps_here = False
+        if is_short.any():
+            path = np.array([inputs[is_short] for inputs in self._lobatto_inputs])
             values, slopes, _ = function.linearize(path.reshape(-1, path.shape[2]), p, NO_COLUMNS)
             steepest = np.abs(slopes).reshape(path.shape).max(axis=0)
             explained = (steepest * np.ptp(path, axis=0)).sum(axis=1)
             change = np.ptp(values.reshape(path.shape[:2]), axis=0)
-            found = bool((change > 10 * explained + 1e-8 * size).any())
-        return bool(ranks.max(float(found)))
+            jumps_here = bool((change > JUMP_FACTOR * explained + SMALLEST_JUMP * size).any())
+        return bool(ranks.max(float(jumps_here)))
+
+
+def _zero_unless_finite(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, 0.0)
 
 
 def jump_warning(name: str) -> str:
+    """Return the warning for a monitor that jumps."""
     return (
         f"The monitor '{name}' jumps or is too rough, so its sensitivities are left empty: they "
         "would leave out how a jump moves. Smooth it, as with tanh."
@@ -129,6 +171,10 @@ def jump_warning(name: str) -> str:
 
 
 def integral_size(parts: Array, response: float, ranks: Ranks) -> float:
-    """Against which the error of a sum is judged. One that is zero or NaN steers nothing."""
+    """Return the size against which the error of the sum of `parts` is judged. Collective.
+
+    `response` is how much the sum would change if the states moved by their scales. If all parts
+    are zero, or one is NaN, the size is infinite, so that the sum steers no mesh.
+    """
     size = ranks.total(np.abs(parts).sum())
-    return max(size, 1e-4 * response) if size > 0 else np.inf
+    return max(size, RESPONSE_SHARE * response) if size > 0 else np.inf
