@@ -14,7 +14,7 @@ from torus_solvers.errors import InputError
 from torus.models import python_function, text_function
 from torus.models.expressions import evaluator
 from torus.models.expressions.interpreter import interpreter_source
-from torus.models.expressions.kernels import loaded
+from torus.models.expressions.kernels import load_kernel
 from torus.models.expressions.operations import DEFINED, OPERATIONS
 
 NOT_IN_SYMPY = {"expm1", "log1p", "log2", "log10", "hypot", "step", "ceil", "mod", "floor", "sign"}
@@ -44,7 +44,8 @@ def test_a_kernel_of_its_own_gives_what_the_interpreter_gives(monkeypatch):
         f = text_function(list(EQUIVALENTS), ["x", "y"], ["a", "b"])
         found.append([*f.linearize(x, p, np.array([1])), f.pullback(x, p, weights)])
         own = [
-            program.kernel is not loaded(interpreter_source()) for program in f._programs.values()
+            program.kernel is not load_kernel(interpreter_source())
+            for program in f._evaluators.values()
         ]
         assert own == [worth == 1.0] * 2
         point = np.empty((1, 2))
@@ -141,7 +142,7 @@ assert "numba" not in sys.modules
 f = text_function(["secret*x^2"], ["x"], ["secret"])
 assert f.value(np.full((1, 1), 3.0), np.array([2.0])).item() == 18
 assert "sympy" not in sys.modules
-sys.stdout.write(f"hits={len(f._programs['value'].kernel.stats.cache_hits)} ")
+sys.stdout.write(f"hits={len(f._evaluators['value'].kernel.stats.cache_hits)} ")
 """
 
 

@@ -10,7 +10,7 @@ from large_models import brusselator, line
 from scipy import sparse
 
 import torus
-from torus.models.vectors.patterns import colouring, found_pattern
+from torus.models.vectors.patterns import colour_columns, detect_pattern
 
 CASES = {
     "A @ (u^2) - a*u*s": lambda u, s, a, A, B, w: A @ u**2 - a * u * s,
@@ -98,9 +98,9 @@ def test_a_pattern_is_found_and_coloured(n, seed):
     matrix = sparse.csr_matrix(
         sparse.random(n, n, min(1.0, 3 / n), random_state=seed) + sparse.eye(n)
     )
-    found = found_pattern(lambda x: np.sin(x) @ matrix.T, np.zeros(n), np.ones(n), "f")
+    found = detect_pattern(lambda x: np.sin(x) @ matrix.T, np.zeros(n), np.ones(n), "f")
     assert ((matrix != 0) > (found != 0)).nnz == 0 and found.nnz <= 1.5 * matrix.nnz
-    colours = colouring(found)
+    colours = colour_columns(found)
     assert (found @ sparse.csr_matrix((np.ones(n), (np.arange(n), colours)))).max() == 1
 
 

@@ -1,74 +1,145 @@
-"""A model's arguments, checked and brought into the one form that is stored."""
+"""A model's arguments, checked and brought into the one form that is stored.
 
-import re
+That form is itself a valid set of arguments, so a model can be built again from it.
+"""
+
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torus_solvers.errors import InputError
 
-from torus.models import declarations, typed
+from torus.models import declarations, tones
+from torus.models.callbacks import SuppliedDerivatives, Vectorized
 from torus.models.expressions.values import constant
-from torus.models.scope import vocabulary
+from torus.models.typed import from_sympy
 from torus.models.vectors.layout import Layout
 
 if TYPE_CHECKING:
     from torus.models.vectors.vocabulary import Vocabulary
 
-# The arguments that may hold SymPy's objects.
-SYMBOLIC: tuple[str, ...] = ("state", "equations", "parameters", "let", "angles", "forcing")
-SYMBOLIC += ("monitors", "integrals", "sizes", "mass", "delays")
-DERIVATIVES = ("jacobian", "parameter_jacobian", "pattern")
-ARGUMENTS = (*SYMBOLIC, *DERIVATIVES, "arrays")
+
+@dataclass(frozen=True)
+class ModelDeclaration:
+    """What a user declared, in plain texts, numbers and arrays. `Model` explains the fields."""
+
+    state: tuple[str, ...]
+    equations: tuple[str, ...] | Vectorized
+    parameters: dict[str, float]
+    let: Mapping[str, str]
+    angles: dict[str, float]
+    forcing: dict[str, str]
+    monitors: Mapping[str, str | Vectorized]
+    integrals: dict[str, str | Vectorized]
+    sizes: dict[str, int]
+    """Of the states that have more than one component."""
+    arrays: dict[str, Any]
+    mass: dict[str, str]
+    delays: tuple[str, ...]
+    """Those that were listed. The texts may use more."""
+    derivatives: SuppliedDerivatives
+
+    def as_arguments(self) -> dict[str, Any]:
+        """Return the keyword arguments from which a model's constructor makes this again."""
+        arguments = dict(vars(self))
+        del arguments["derivatives"]
+        return arguments | self.derivatives._asdict()
 
 
-def checked(
-    kind: str, arguments: Mapping[str, Any]
-) -> tuple[dict[str, Any], dict[str, float], Layout, "Vocabulary | None"]:
-    """The arguments without the parameters, then those, and where the states lie."""
-    given = {k: typed.from_sympy(x) if k in SYMBOLIC else x for k, x in arguments.items()}
-    state, equations = typed.in_order(given["state"], given["equations"])
+class CheckedArguments(NamedTuple):
+    """A declaration, with the layout of its states and its vectors' vocabulary, if it needs one."""
+
+    declaration: ModelDeclaration
+    layout: Layout
+    vectors: "Vocabulary | None"
+
+
+def check_arguments(
+    kind: str, symbolic: dict[str, Any], arrays: Any, derivatives: SuppliedDerivatives
+) -> CheckedArguments:
+    """Check the arguments of a "map" or a "flow", and raise InputError for the first mistake.
+
+    `symbolic` has, by name, all those that may hold SymPy's objects. What the expressions say is
+    checked later, when the model's functions are made.
+    """
+    raw = {name: from_sympy(value) for name, value in symbolic.items()}
+    state, equations = declarations.order_equations(raw["state"], raw["equations"])
     state = declarations.states(state)
-    values = declarations.table(given.pop("parameters"), "parameters", constant)
-    let, forcing = (
-        declarations.table(given[k], f"model.{k}", declarations.text) for k in ("let", "forcing")
-    )
-    monitors = declarations.table(given["monitors"], "monitors", declarations.text_or_function)
+    parameters = declarations.table(raw["parameters"], "parameters", constant)
+    let = declarations.table(raw["let"], "model.let", declarations.text)
+    forcing = declarations.table(raw["forcing"], "model.forcing", declarations.text)
+    monitors = declarations.table(raw["monitors"], "monitors", declarations.text_or_function)
     integrals = declarations.table(
-        given["integrals"], "model.integrals", declarations.text_or_function
+        raw["integrals"], "model.integrals", declarations.text_or_function
     )
-    vectors = vocabulary(kind, state, given["sizes"], given["arrays"], given["mass"])
+    vectors = _vocabulary(kind, state, raw["sizes"], arrays, raw["mass"])
     layout = vectors.layout if vectors else Layout(state, (1,) * len(state))
-    declarations.require_distinct(state, values, let, forcing, monitors, given["arrays"], integrals)
-    periods = declarations.periods(given["angles"], state)
+    declarations.require_distinct_symbols(state, forcing, parameters, arrays, let)
+    declarations.require_distinct_columns(parameters, monitors, integrals)
+    angles = declarations.angle_periods(raw["angles"], state)
     if not callable(equations):
-        equations = declarations.equations(equations, state)
-        if any(given[name] is not None for name in DERIVATIVES):
+        equations = declarations.equation_texts(equations, state)
+        if derivatives.has_any():
             raise InputError("Equations in text have exact derivatives. Leave `jacobian` out.")
-        names = [*state, *values, *let, *given["arrays"]]
-        timed = any(re.search(r"\bt\b", text) for text in (*equations, *let.values()))
-        if kind == "flow" and timed and not forcing and typed.TIME not in names:
-            tables = {
-                "model.equations": dict(zip(state, equations, strict=True)),
-                "model.let": let,
-                "monitors": monitors,
-            }
-            forcing = typed.with_angles(tables, names)
-            equations = tuple(tables["model.equations"].values())
-            let = tables["model.let"]
-            monitors = tables["monitors"]
-    if given["pattern"] is not None and layout.size == len(state):
+    if derivatives.pattern is not None and layout.size == len(state):
         raise InputError("A `pattern` is for states that are vectors. Give their `sizes`.")
-    given |= {
-        "state": state,
-        "equations": equations,
-        "let": let,
-        "angles": {s: float(t) for s, t in zip(state, periods, strict=True) if t},
-        "forcing": forcing,
-        "monitors": monitors,
-        "integrals": integrals,
-        "sizes": {s: k for s, k in zip(state, layout.sizes, strict=True) if k > 1},
-        "arrays": vectors.arrays if vectors else {},
-        "mass": vectors.mass if vectors else {},
-        "delays": declarations.texts(given["delays"], "delays"),
+
+    declaration = ModelDeclaration(
+        state=state,
+        equations=equations,
+        parameters=parameters,
+        let=let,
+        angles=angles,
+        forcing=forcing,
+        monitors=monitors,
+        integrals=integrals,
+        sizes={name: size for name, size in zip(state, layout.sizes, strict=True) if size > 1},
+        arrays=vectors.arrays if vectors else {},
+        mass=vectors.mass if vectors else {},
+        delays=declarations.texts(raw["delays"], "delays"),
+        derivatives=derivatives,
+    )
+    if kind == "flow" and not forcing:
+        declaration = _with_angles_for_time(declaration)
+    return CheckedArguments(declaration, layout, vectors)
+
+
+def _vocabulary(
+    kind: str, state: tuple[str, ...], sizes: Any, arrays: Any, mass: Any
+) -> "Vocabulary | None":
+    """Return the vocabulary of a model with sizes, arrays or a mass, and None for any other."""
+    if all(isinstance(table, Mapping) and not table for table in (sizes, arrays, mass)):
+        return None
+    # It imports SciPy's sparse matrices, which is slow.
+    from torus.models.vectors.vocabulary import Vocabulary
+
+    vocabulary = Vocabulary(state, sizes, arrays, mass)
+    if kind == "map" and vocabulary.mass:
+        raise InputError("model.mass: a map has no derivative for a mass to multiply.")
+    return vocabulary
+
+
+def _with_angles_for_time(declaration: ModelDeclaration) -> ModelDeclaration:
+    """Return the declaration with forcing angles in place of the time t, if its equations use it.
+
+    A model that declares something called t has no such time, and is returned as it is.
+    """
+    equations = declaration.equations
+    names = [*declaration.state, *declaration.parameters, *declaration.let, *declaration.arrays]
+    if callable(equations) or tones.TIME in names:
+        return declaration
+    if not any(map(tones.mentions_time, (*equations, *declaration.let.values()))):
+        return declaration
+    tables: tones.Tables = {
+        "model.equations": dict(zip(declaration.state, equations, strict=True)),
+        "model.let": declaration.let,
+        "monitors": declaration.monitors,
     }
-    return given, values, layout, vectors
+    tables, forcing = tones.replace_time(tables, names)
+    return replace(
+        declaration,
+        equations=tuple(tables["model.equations"].values()),
+        let=tables["model.let"],
+        monitors=tables["monitors"],
+        forcing=forcing,
+    )

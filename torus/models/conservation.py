@@ -1,4 +1,13 @@
-"""What a model conserves near some points (N, inputs): integrals, volume or a symplectic form."""
+"""What a model conserves near some points (N, inputs): integrals, volume or a symplectic form.
+
+                    flow                            map
+    integral H      ∇H · (x', θ') = 0               H(f(x), θ + ω) = H(x, θ)
+    volume          trace J = 0                     |det J| = 1
+    symplectic      eigenvalues of J pair as ±λ     eigenvalues of J pair as λ and 1/λ
+
+These are tests at a few random points, and no proofs. The last is only a necessary condition, but
+needs no knowledge of the form.
+"""
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -7,51 +16,50 @@ from torus_solvers.errors import InputError, NumericalError
 from torus.models.function import NO_COLUMNS
 from torus.models.model import Model
 
-PROBES, MOST_DENSE = 8, 200
-# Relative to the terms that cancel. Derivatives may come from differences.
-CANCELS, CANCELS_EXACTLY = 1e-7, 1e-11
+# An identity that fails at all fails at almost every point, so a few are enough.
+PROBES = 8
+# Larger models are not tested for volume or a symplectic form, whose dense eigenvalues cost n³.
+MOST_DENSE = 200
+# The probes move by this share of each input's range: well above the tolerances, and still nearby.
+_DISPLACEMENT = 1e-2
+# Added to the size of an input that has no range, so that one that is zero moves too.
+_SMALLEST_SIZE = 1e-2
+# What counts as zero, relative to the terms that cancel. Derivatives may come from differences.
+_TOLERANCE = 1e-7
+# The same for the change of volume under exact derivatives, so that weak damping is noticed.
+_EXACT_TOLERANCE = 1e-11
 
 
 def spread(inputs: Array) -> Array:
-    """A few of the points, moved off any surface on which something vanishes by chance."""
-    some = inputs[np.arange(PROBES) * len(inputs) // PROBES]
+    """Return PROBES of the points, moved off any surface on which something vanishes by chance."""
+    sample = inputs[np.arange(PROBES) * len(inputs) // PROBES]
     ranges = np.ptp(inputs, axis=0)
-    sizes = np.where(ranges > 0, ranges, np.abs(inputs).max(axis=0) + 1e-2)
-    return np.asarray(some + 1e-2 * sizes * np.random.default_rng(0).standard_normal(some.shape))
+    sizes = np.where(ranges > 0, ranges, np.abs(inputs).max(axis=0) + _SMALLEST_SIZE)
+    noise = np.random.default_rng(0).standard_normal(sample.shape)
+    return np.asarray(sample + _DISPLACEMENT * sizes * noise)
 
 
 def gradient(model: Model, name: str, inputs: Array, p: Array, width: int | None = None) -> Array:
-    """Of a monitor (N, n), or by so many inputs."""
-    found = model.monitors[name].jacobians(inputs, p, width or model.layout.size)
-    return found.transposed(np.ones((len(inputs), 1)))
+    """Return a monitor's gradient (N, width) by its first inputs, by default the states."""
+    jacobians = model.monitors[name].jacobians(inputs, p, width or model.layout.size)
+    return jacobians.transposed(np.ones((len(inputs), 1)))
 
 
 def require_conserved(model: Model, inputs: Array, p: Array) -> None:
+    """Raise InputError if the equations change one of the model's integrals near these points.
+
+    A model whose mass matrix is singular is not tested.
+    """
     if not model.integrals:
         return
-    inputs, n = spread(inputs), model.layout.size
-    rates = np.tile(model.rates(p), (len(inputs), 1))
+    probes = spread(inputs)
     with np.errstate(all="ignore"):
-        f = model.rhs.value(inputs, p)
-        if model.mass is not None:
-            from torus_solvers.linear.pencil import Pencil
-
-            try:
-                mass = Pencil.of_mass(model.mass.jacobians(f[:1], p, n).mean())
-                f = mass.factor(1.0, 0.0).solve(f)
-            except NumericalError:  # With algebraic equations, only the unfolding can tell.
-                return
+        f = _explicit_rhs(model, probes, p)
+        if f is None:  # With algebraic equations, only the unfolding can tell.
+            return
         for name in model.integrals:
-            function = model.monitors[name]
-            slopes = gradient(model, name, inputs, p, inputs.shape[1])
-            if model.kind == "flow":
-                terms = slopes * np.hstack([f, rates])
-                changes, sizes = terms.sum(axis=1), np.abs(terms).sum(axis=1)
-            else:
-                after = function.value(np.hstack([f, inputs[:, n:] + rates]), p)
-                changes = (after - function.value(inputs, p))[:, 0]
-                sizes = np.abs(slopes * inputs).sum(axis=1)
-            if (np.abs(changes) > CANCELS * np.nanmax(sizes, initial=0.0)).any():
+            changes, term_sizes = _change_of_integral(model, name, probes, p, f)
+            if (np.abs(changes) > _TOLERANCE * np.nanmax(term_sizes, initial=0.0)).any():
                 raise InputError(
                     f"model.integrals.{name}: the equations do not conserve it. Near the start it "
                     f"changes by {np.nanmax(np.abs(changes)):.2g} in a unit of time. Check its "
@@ -59,28 +67,75 @@ def require_conserved(model: Model, inputs: Array, p: Array) -> None:
                 )
 
 
+def _explicit_rhs(model: Model, probes: Array, p: Array) -> Array | None:
+    """Return M⁻¹ f (N, n) at the probes, or None if the mass matrix is singular."""
+    f = model.rhs.value(probes, p)
+    if model.mass is None:
+        return f
+    from torus_solvers.linear.pencil import Pencil  # It imports SciPy's solvers, which is slow.
+
+    try:
+        # The mass is linear, so its Jacobian at any point is M.
+        pencil = Pencil.of_mass(model.mass.jacobians(f[:1], p, model.layout.size).mean())
+        return pencil.factor(alpha=1.0, beta=0.0).solve(f)
+    except NumericalError:
+        return None
+
+
+def _change_of_integral(
+    model: Model, name: str, probes: Array, p: Array, f: Array
+) -> tuple[Array, Array]:
+    """Return an integral's change (N,) in a unit of time, and the size (N,) of its terms."""
+    frequencies = np.tile(model.rates(p), (len(probes), 1))
+    slopes = gradient(model, name, probes, p, width=probes.shape[1])
+    if model.kind == "flow":
+        terms = slopes * np.hstack([f, frequencies])
+        return terms.sum(axis=1), np.abs(terms).sum(axis=1)
+    integral = model.monitors[name]
+    images = np.hstack([f, probes[:, model.layout.size :] + frequencies])
+    changes = integral.value(images, p) - integral.value(probes, p)
+    return changes[:, 0], np.abs(slopes * probes).sum(axis=1)
+
+
 def preserved(model: Model, inputs: Array, p: Array) -> str:
-    """One of "symplectic", "volume" and "". A symplectic form makes eigenvalues pair off."""
-    if model.delays or model.layout.size > MOST_DENSE or not model.has_explicit_form:
-        return ""
+    """Return the most that the model preserves near these points: "symplectic", "volume" or "".
+
+    It is "" too where no test is made: with delays, algebraic equations or too many components.
+    """
     n = model.layout.size
-    with np.errstate(all="ignore"):
-        J = model.dense().rhs.linearize(spread(inputs), p, NO_COLUMNS)[1][..., :n]
-        if not len(J := J[np.isfinite(J).all(axis=(1, 2))]):
-            return ""
-        values = np.linalg.eigvals(J).astype(complex)
-        values = values if model.kind == "flow" else np.log(values)
-        sizes = np.maximum(np.abs(values).max(axis=1, keepdims=True), model.kind == "map")
-        # Sums of odd powers are well conditioned where single eigenvalues are not.
-        pairs = (
-            values / np.where(sizes > 0, sizes, 1.0)
-            if model.kind == "flow"
-            else np.sinh(values) / np.cosh(sizes)
-        )
-        traces = np.abs([(pairs**k).sum(axis=1) for k in range(1, n + 1, 2)])
-        growth = np.einsum("kii->k", J) if model.kind == "flow" else np.linalg.slogdet(J)[1]
-        slack = CANCELS_EXACTLY if model.is_text else CANCELS
-        volume = np.isfinite(growth) & (np.abs(growth) <= slack * sizes[:, 0])
-    if not volume.all():
+    if model.delays or n > MOST_DENSE or not model.has_explicit_form:
         return ""
-    return "symplectic" if n % 2 == 0 and (traces < 10 * n * CANCELS).all() else "volume"
+    with np.errstate(all="ignore"):
+        jacobians = model.dense().rhs.linearize(spread(inputs), p, NO_COLUMNS)[1][..., :n]
+        jacobians = jacobians[np.isfinite(jacobians).all(axis=(1, 2))]
+        if not len(jacobians):
+            return ""
+        # `signed` are numbers in the unit disk or near it that a symplectic form pairs as ±s.
+        eigenvalues = np.linalg.eigvals(jacobians).astype(complex)
+        if model.kind == "flow":
+            volume_growth = np.einsum("kii->k", jacobians)
+            sizes = np.abs(eigenvalues).max(axis=1)
+            signed = eigenvalues / np.where(sizes > 0, sizes, 1.0)[:, None]
+        else:
+            volume_growth = np.linalg.slogdet(jacobians)[1]
+            exponents = np.log(eigenvalues)
+            sizes = np.maximum(np.abs(exponents).max(axis=1), 1.0)
+            signed = np.sinh(exponents) / np.cosh(sizes)[:, None]
+        tolerance = _EXACT_TOLERANCE if model.is_text else _TOLERANCE
+        keeps_volume = np.isfinite(volume_growth) & (np.abs(volume_growth) <= tolerance * sizes)
+        if not keeps_volume.all():
+            return ""
+        return "symplectic" if _pair_off(signed) else "volume"
+
+
+def _pair_off(values: Array) -> bool:
+    """Return whether the entries of each row (N, n), of moduli up to about 1, come in pairs ±s.
+
+    Then all sums of odd powers vanish. Those are well conditioned where single eigenvalues are not.
+    """
+    n = values.shape[1]
+    if n % 2:
+        return False
+    power_sums = np.abs([(values**power).sum(axis=1) for power in range(1, n + 1, 2)])
+    # Each sum has n terms, whose errors the powers magnify.
+    return bool((power_sums < 10 * n * _TOLERANCE).all())

@@ -1,113 +1,202 @@
-"""Sixth-order central differences that find their own step for each point and output."""
+"""Sixth-order central differences that find their own step for each point and output.
+
+With odd_m = f(v + mh) − f(v − mh), the derivative is
+
+    f'(v) ≈ (45 odd_1 − 9 odd_2 + odd_3) / (60 h).
+
+The fifth and sixth differences on the same seven points estimate the error of truncation. That of
+rounding is about ε |f| / h. The size of a variable says little about the scale on which f varies,
+so the step shrinks where truncation dominates, and grows where rounding does. Each entry keeps the
+best result that any step gave.
+"""
 
 from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from torus_solvers.arrays import EPSILON, Array
 
-Shifted = Callable[[Array | slice, float], Array]
+Shifted: TypeAlias = Callable[[Array | slice, float], Array]
+"""shifted(rows, h) is f at those of the points, with v + h in place of the variable v."""
 
-# Neither number is round, so that no step is a multiple of a model's period.
-_FIRST_STEP = 4.73e-4
-_RATIO = 7.39
-_MOST_REFINEMENTS = 14
-_ASSUMED_SIZE_OF_ZERO = 1e-6
-_SMALL = 1e-2
-_SMALLEST_JUMP = 1e-8
+# The errors here are estimates. A disagreement proves a mistake only beyond this many times them.
+ERROR_MARGIN = 100
+
+# The relative error that is sought. Rounding leaves about this much at the first step.
 _TOLERANCE = 1e-11
+# As a share of the variable's size. It is not round, so as to be no multiple of a model's period.
+_FIRST_STEP = 4.73e-4
+# From one step to the next. It is not round for the same reason.
+_STEP_RATIO = 7.39
+# These shrink the step by twelve orders, which takes it to the roundings of the variable.
+_MOST_REFINEMENTS = 14
+# As a share of the variable's size. A smaller step would move it by only a few roundings.
+_SMALLEST_STEP = 16 * EPSILON
+# As a multiple of the variable's size, or of 1 if that is more. It ends the search for a step.
+_LARGEST_STEP = 1e4
+# A variable that is zero shows no size. A small one is assumed, so as not to step over a feature.
+_ASSUMED_SIZE_OF_ZERO = 1e-6
+# A smaller variable may be noise around zero, whose own steps change nothing in f.
+_SMALL_SIZE = 1e-2
+# A result with a larger relative error has not resolved f, and its error estimate means little.
+_UNRESOLVED = 1e-4
+# A slope replaces an exact zero only if its relative error is below this, so that it is no noise.
+_CLEARLY_NONZERO = 1e-6
+# Truncation below this multiple of rounding may itself be rounding, which no smaller step cures.
+_NOISE_FACTOR = 4
+# Cancellation inside f can make this much more noise than the size of f suggests.
+_CANCELLATION_MARGIN = 1e3
+# A coarser grain in the values of f is taken for true jumps, as of floor, and not for rounding.
+_SMALLEST_JUMP = 1e-8
+# The bits of a double's mantissa.
+_MANTISSA_BITS = 53
 
 
-def derivative(shifted: Shifted, f: Array, size: float) -> tuple[Array, Array]:
-    """∂f/∂v and an estimate of its error, both (N, outputs).
+class SlopeEstimate(NamedTuple):
+    """A derivative and an estimate of its absolute error, both (N, outputs)."""
 
-    `shifted(rows, h)` is f at those points with v + h for v, and `size` is the largest |v|.
-    The size of a variable says little about the scale on which f varies, so the step shrinks
-    where truncation dominates the error, and grows where rounding does.
+    slope: Array
+    error: Array
+
+
+class _Stencil(NamedTuple):
+    """The derivative from one step, and estimates of its errors from truncation and rounding."""
+
+    slope: Array
+    truncation: Array
+    rounding: Array
+
+    def is_settled(self) -> Array:
+        """Return where a smaller step would gain nothing."""
+        return self.truncation <= _TOLERANCE * np.abs(self.slope) + _NOISE_FACTOR * self.rounding
+
+
+def largest_finite(values: Array) -> Array:
+    """Return the largest finite modulus along the first axis, or 0 where there is none."""
+    return np.asarray(np.max(np.abs(values), axis=0, where=np.isfinite(values), initial=0.0))
+
+
+def derivative(shifted: Shifted, f: Array, size: float) -> SlopeEstimate:
+    """Return ∂f/∂v with an estimate of its error. It is NaN where f is not finite.
+
+    `f` (N, outputs) holds the values at the points, and `size` is the largest |v| among them.
     """
+    search = _StepSearch(shifted, f, size)
     with np.errstate(all="ignore"):
-        best, error = _search(shifted, f, _FIRST_STEP * (size or _ASSUMED_SIZE_OF_ZERO), size)
-        if size < _SMALL:
-            # A small v may be rounding noise around zero, whose own steps change nothing in f.
-            wide, wide_error = _search(shifted, f, _FIRST_STEP, size)
-            agrees = (np.abs(wide - best) <= np.abs(wide) / 2) | ~(error < 1e-4 * np.abs(best))
-            resolved = agrees & (wide_error < 10 * _TOLERANCE * np.abs(wide))
-            best, error = np.where(resolved, wide, best), np.where(resolved, wide_error, error)
-        best[~np.isfinite(f)] = np.nan
-    return best, error
+        estimate = search.run(_FIRST_STEP * (size or _ASSUMED_SIZE_OF_ZERO))
+        if size < _SMALL_SIZE:
+            estimate = _prefer_wide(estimate, search.run(_FIRST_STEP))
+        estimate.slope[~np.isfinite(f)] = np.nan
+    return estimate
 
 
-def _search(shifted: Shifted, f: Array, h: float, size: float) -> tuple[Array, Array]:
-    best, truncation, rounding = _stencil(shifted, slice(None), f, h, size)
-    error = truncation + rounding
-    coarse = np.isfinite(f) & ~(truncation <= _TOLERANCE * np.abs(best) + 4 * rounding)
-    _refine(shifted, f, h, size, best, error, coarse)
-    _enlarge(shifted, f, h, size, best, error)
-    return best, error
+def _prefer_wide(narrow: SlopeEstimate, wide: SlopeEstimate) -> SlopeEstimate:
+    """Take the result of wide steps where it is accurate, unless narrow steps contradict it."""
+    is_near = np.abs(wide.slope - narrow.slope) <= np.abs(wide.slope) / 2
+    is_plausible = is_near | ~_is_resolved(narrow.slope, narrow.error)
+    is_accurate = wide.error < 10 * _TOLERANCE * np.abs(wide.slope)
+    use_wide = is_plausible & is_accurate
+    return SlopeEstimate(
+        np.where(use_wide, wide.slope, narrow.slope), np.where(use_wide, wide.error, narrow.error)
+    )
 
 
-def _last_bit(a: Array) -> Array:
-    """The value of the lowest bit that is set. Cancellation inside f leaves this large."""
-    mantissa, exponent = np.frexp(a)
-    whole = (mantissa * 2.0**53).astype(np.int64)
-    return np.ldexp((whole & -whole).astype(float), exponent - 53)
+def _is_resolved(slope: Array, error: Array) -> Array:
+    return error < _UNRESOLVED * np.abs(slope)
 
 
-def _stencil(
-    shifted: Shifted, rows: Array | slice, f: Array, h: float, size: float
-) -> tuple[Array, Array, Array]:
-    """The derivative, and bounds on its errors from truncation and from rounding."""
-    h = (2 * size + h) - 2 * size  # So that v + h is a double.
-    centre = f[rows]
-    odd, even = [], []
-    for multiple in (1, 2, 3):
-        above, below = shifted(rows, multiple * h) - centre, shifted(rows, -multiple * h) - centre
-        odd.append(above - below)
-        even.append(above + below)
-    slope = (45 * odd[0] - 9 * odd[1] + odd[2]) / (60 * h)
-    fifth, sixth = 5 * odd[0] - 4 * odd[1] + odd[2], 15 * even[0] - 6 * even[1] + even[2]
-    # Where f passes through zero its terms cancel, and are as noisy as anywhere else.
-    usual = np.sum(np.abs(f), axis=0, where=np.isfinite(f)) / len(f)
-    rounding = EPSILON * (usual + np.abs(centre) + np.abs(odd[2]) + np.abs(even[2])) / h
-    grain = np.minimum(_last_bit(odd[1]), _last_bit(odd[2]))
-    rounding = np.maximum(rounding, np.where(grain < _SMALLEST_JUMP, grain, 0.0) / h)
-    return slope, (np.abs(fifth) + np.abs(sixth)) / (60 * h), rounding
+def _lowest_bit(values: Array) -> Array:
+    """Return the value of the lowest bit that is set. Cancellation inside f leaves this large."""
+    mantissa, exponent = np.frexp(values)
+    whole = (mantissa * 2.0**_MANTISSA_BITS).astype(np.int64)
+    return np.ldexp((whole & -whole).astype(float), exponent - _MANTISSA_BITS)
 
 
-def _refine(
-    shifted: Shifted, f: Array, h: float, size: float, best: Array, error: Array, active: Array
-) -> None:
-    for _ in range(_MOST_REFINEMENTS):
-        h /= _RATIO
-        rows = np.flatnonzero(active.any(axis=1))
-        if not len(rows) or h < 16 * EPSILON * size:
-            return
-        slope, truncation, rounding = _stencil(shifted, rows, f, h, size)
-        new, old = truncation + rounding, error[rows]
-        # A step far above the scale of f has a small but meaningless error estimate.
-        unresolved = ~(old < 1e-4 * np.abs(best[rows]))
-        better = active[rows] & np.isfinite(new) & ((new < old) | unresolved)
-        best[rows] = np.where(better, slope, best[rows])
-        error[rows] = np.where(better, new, old)
-        settled = truncation <= _TOLERANCE * np.abs(slope) + 4 * rounding
-        active[rows] &= (better | unresolved) & ~settled
+class _StepSearch:
+    """The search for the best step of one derivative. `derivative` explains the arguments.
 
+    An entry is *active* while another step may improve it. Only points with an active entry are
+    evaluated again.
+    """
 
-def _enlarge(shifted: Shifted, f: Array, h: float, size: float, best: Array, error: Array) -> None:
-    largest = 1e4 * max(size, 1.0)
-    typical = np.max(np.abs(best), axis=0, where=np.isfinite(best), initial=0.0)
-    active = error > _TOLERANCE * typical
-    if (best == 0).any():
-        # No change at all may be rounding, unless the output ignores even a huge step.
-        active = np.where(best == 0, shifted(slice(None), largest * _RATIO) != f, active)
-        active &= np.isfinite(f)
-    while (h := h * _RATIO) < largest and len(rows := np.flatnonzero(active.any(axis=1))):
-        slope, truncation, rounding = _stencil(shifted, rows, f, h, size)
-        new, old, change = truncation + rounding, error[rows], np.abs(slope - best[rows])
-        # Cancellation inside f makes more noise than its size suggests; hence the wide margin.
-        improves = (new < old) & (change <= 1e3 * old)
-        clear = (best[rows] == 0) & (new < 1e-6 * np.abs(slope))
-        better = active[rows] & (improves | clear)
-        best[rows] = np.where(better, slope, best[rows])
-        error[rows] = np.where(better, new, old)
-        done = better & (slope != 0) & (new <= _TOLERANCE * np.maximum(typical, np.abs(slope)))
-        active[rows] &= ~done & (truncation <= 1e3 * rounding)
+    def __init__(self, shifted: Shifted, f: Array, size: float) -> None:
+        self._shifted = shifted
+        self._f = f
+        self._size = size
+
+    def run(self, h: float) -> SlopeEstimate:
+        """Return the best result of the step h, of smaller ones and of larger ones."""
+        first = self._stencil(slice(None), h)
+        best = SlopeEstimate(first.slope, first.truncation + first.rounding)
+        self._shrink(h, best, active=np.isfinite(self._f) & ~first.is_settled())
+        self._grow(h, best)
+        return best
+
+    def _stencil(self, rows: Array | slice, h: float) -> _Stencil:
+        """Apply the seven-point formulas with the step h at these points."""
+        f = self._f
+        h = (2 * self._size + h) - 2 * self._size  # So that v + h is a double.
+        centre = f[rows]
+        odd, even = [], []
+        for multiple in (1, 2, 3):
+            above = self._shifted(rows, multiple * h) - centre
+            below = self._shifted(rows, -multiple * h) - centre
+            odd.append(above - below)
+            even.append(above + below)
+        slope = (45 * odd[0] - 9 * odd[1] + odd[2]) / (60 * h)
+        fifth = 5 * odd[0] - 4 * odd[1] + odd[2]
+        sixth = 15 * even[0] - 6 * even[1] + even[2]
+        truncation = (np.abs(fifth) + np.abs(sixth)) / (60 * h)
+
+        # Where f passes through zero its terms cancel, and are as noisy as anywhere else.
+        mean_size = np.sum(np.abs(f), axis=0, where=np.isfinite(f)) / len(f)
+        rounding = EPSILON * (mean_size + np.abs(centre) + np.abs(odd[2]) + np.abs(even[2])) / h
+        grain = np.minimum(_lowest_bit(odd[1]), _lowest_bit(odd[2]))
+        rounding = np.maximum(rounding, np.where(grain < _SMALLEST_JUMP, grain, 0.0) / h)
+        return _Stencil(slope, truncation, rounding)
+
+    def _shrink(self, h: float, best: SlopeEstimate, active: Array) -> None:
+        """Improve the active entries of `best` in place, with ever smaller steps than h."""
+        for _ in range(_MOST_REFINEMENTS):
+            h /= _STEP_RATIO
+            rows = np.flatnonzero(active.any(axis=1))
+            if not len(rows) or h < _SMALLEST_STEP * self._size:
+                return
+            stencil = self._stencil(rows, h)
+            new_error = stencil.truncation + stencil.rounding
+            old_error = best.error[rows]
+            # A step far above the scale of f has a small but meaningless error estimate.
+            is_unresolved = ~_is_resolved(best.slope[rows], old_error)
+            is_preferred = (new_error < old_error) | is_unresolved
+            is_better = active[rows] & np.isfinite(new_error) & is_preferred
+            best.slope[rows] = np.where(is_better, stencil.slope, best.slope[rows])
+            best.error[rows] = np.where(is_better, new_error, old_error)
+            active[rows] &= (is_better | is_unresolved) & ~stencil.is_settled()
+
+    def _grow(self, h: float, best: SlopeEstimate) -> None:
+        """Improve in place, with ever larger steps than h, the entries that rounding spoils."""
+        largest_step = _LARGEST_STEP * max(self._size, 1.0)
+        largest_slope = largest_finite(best.slope)
+        active = best.error > _TOLERANCE * largest_slope
+        if (best.slope == 0).any():
+            # No change at all may be rounding, unless the output ignores even a huge step.
+            responds = self._shifted(slice(None), largest_step * _STEP_RATIO) != self._f
+            active = np.where(best.slope == 0, responds, active)
+            active &= np.isfinite(self._f)
+        h = h * _STEP_RATIO
+        while h < largest_step and active.any():
+            rows = np.flatnonzero(active.any(axis=1))
+            slope, truncation, rounding = self._stencil(rows, h)
+            new_error = truncation + rounding
+            old_error = best.error[rows]
+            old_slope = best.slope[rows]
+            is_consistent = np.abs(slope - old_slope) <= _CANCELLATION_MARGIN * old_error
+            improves = (new_error < old_error) & is_consistent
+            emerges = (old_slope == 0) & (new_error < _CLEARLY_NONZERO * np.abs(slope))
+            is_better = active[rows] & (improves | emerges)
+            best.slope[rows] = np.where(is_better, slope, old_slope)
+            best.error[rows] = np.where(is_better, new_error, old_error)
+            is_accurate = new_error <= _TOLERANCE * np.maximum(largest_slope, np.abs(slope))
+            is_done = is_better & (slope != 0) & is_accurate
+            active[rows] &= ~is_done & (truncation <= _CANCELLATION_MARGIN * rounding)
+            h = h * _STEP_RATIO

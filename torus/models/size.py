@@ -13,5 +13,6 @@ def is_large(model: Model) -> bool:
     """
     layout = model.layout
     has_vectors = len(layout.names) < layout.size
-    is_algebraic = model.mass is not None and not model.has_explicit_form
-    return (has_vectors and layout.size > MOST_DENSE_COMPONENTS) or is_algebraic
+    if has_vectors and layout.size > MOST_DENSE_COMPONENTS:
+        return True  # Decided first, since the test below makes the mass matrix dense.
+    return not model.has_explicit_form

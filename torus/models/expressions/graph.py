@@ -1,7 +1,11 @@
-"""Expressions as a graph in which equal parts are shared, and their exact derivatives.
+"""Expressions as a directed acyclic graph, and their reverse-mode automatic differentiation.
 
-A node is an index, and its arguments have smaller ones. Nothing is ever expanded, so a
-derivative costs a fixed multiple of the expression.
+A node is known by its index, and its arguments have smaller indices. So increasing order is an
+order of computation. Equal subexpressions are one node, and nothing is ever expanded, so a gradient
+costs a fixed multiple of its expression.
+
+A *variable* is an entry of one of three arrays: the inputs x and the weights w, which differ from
+point to point, and the parameters p, which do not.
 """
 
 import math
@@ -11,16 +15,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torus.models.expressions.operations import CONSTANTS, DEFINED, OPERATIONS, called, named
-from torus.models.expressions.parser import Expression, Step, parse
+from torus.models.expressions.operations import (
+    CONSTANTS,
+    DEFINED,
+    OPERATIONS,
+    resolve_call,
+    resolve_name,
+)
+from torus.models.expressions.parser import NEGATION, Expression, Step, parse
 
+# In all expressions of one graph. It bounds the time and memory that their derivatives take.
 MOST_STEPS = 200_000
+# In one expression with its `let` entries written out. It stops a chain of entries that each use
+# the last one twice, whose length doubles with every line.
 LARGEST_EXPANSION = 10_000_000
+# Whole powers up to this become products, which are quicker than pow and lose few roundings.
 _LARGEST_MULTIPLIED_POWER = 16
 
 
 class Node(NamedTuple):
-    """An operation on earlier nodes, a "number", or entry `payload` of "x", "p" or "w"."""
+    """An operation on earlier nodes, or a leaf.
+
+    A leaf's `operation` is "number", with the value as `payload`, or the array "x", "p" or "w",
+    with the index into it as `payload`.
+    """
 
     operation: str
     arguments: tuple[int, ...] = ()
@@ -28,28 +46,44 @@ class Node(NamedTuple):
 
 
 @cache
-def _rule(text: str) -> Expression:
+def _parse_rule(text: str) -> Expression:
     return parse(text, "a built-in rule")
 
 
 class Graph:
+    """A growing set of nodes. A method that adds one returns its index, or that of an equal one."""
+
     def __init__(self) -> None:
         self.nodes: list[Node] = []
-        self.varies: list[bool] = []  # From point to point, rather than with p alone.
-        self._supports: list[int] = []  # One bit for each variable on which the node depends.
+        self.varies: list[bool] = []
+        """For each node, whether it differs from point to point, and not with p alone."""
         self._indices: dict[Node, int] = {}
+        # For each node, a set of bits: one for each variable on which it depends.
+        self._supports: list[int] = []
         self._variable_count = 0
+        # For the result of each expression, its number of steps with all names written out.
         self._expansions: dict[int, int] = {}
         self._steps_read = 0
 
     def variable(self, array: str, index: int) -> int:
+        """Add the entry `index` of the array "x", "p" or "w"."""
         return self._intern(Node(array, (), index))
 
     def number(self, value: float) -> int:
+        """Add a number."""
+        # Adding 0.0 turns −0.0 into 0.0. They compare equal, and so must be one node.
         return self._intern(Node("number", (), float(value) + 0.0))
 
+    def number_at(self, node: int) -> float | None:
+        """Return the value of a node that is a number, and None for any other."""
+        return self.nodes[node].payload if self.nodes[node].operation == "number" else None
+
     def read(self, expression: Expression, scope: Mapping[str, int]) -> int:
-        """Add a user's expression, whose names stand for the nodes in `scope`."""
+        """Add a user's expression, whose names stand for the nodes in `scope`.
+
+        Raises InputError for an unknown name, a constant part that is not finite, or a size beyond
+        MOST_STEPS or LARGEST_EXPANSION.
+        """
         self._steps_read += len(expression.steps)
         if self._steps_read > MOST_STEPS:
             raise expression.error(
@@ -60,16 +94,7 @@ class Graph:
 
         def visit(step: Step, arguments: list[int]) -> int:
             nonlocal expansion
-            if step.kind == "number":
-                node = self.number(float(step.text))
-            elif step.kind == "name":
-                name = named(expression, step, scope)
-                node = scope[name] if name in scope else self.number(CONSTANTS[name])
-            else:
-                node = self.apply(called(expression, step, scope), *arguments)
-            value = self._constant(node)
-            if value is not None and not math.isfinite(value):
-                raise expression.error(step, "this is too large for a double, or is undefined.")
+            node = self._read_step(expression, step, arguments, scope)
             expansion += self._expansions.get(node, 1) if step.kind == "name" else 1
             if expansion > LARGEST_EXPANSION:
                 raise expression.error(
@@ -79,59 +104,69 @@ class Graph:
                 )
             return node
 
-        node = expression.fold(visit)
-        if self.nodes[node].arguments:
-            self._expansions.setdefault(node, expansion)
-        return node
+        result = expression.fold(visit)
+        if self.nodes[result].arguments:
+            self._expansions.setdefault(result, expansion)
+        return result
 
     def apply(self, operation: str, *arguments: int) -> int:
+        """Add an operation of OPERATIONS or DEFINED. More than two arguments are taken in pairs.
+
+        Operations on numbers are carried out, factors of 1 are dropped, and simple powers become
+        roots or products.
+        """
         if operation in DEFINED:
-            return self._follow(DEFINED[operation], {"a": arguments[0]})
+            return self._apply_rule(DEFINED[operation], {"a": arguments[0]})
         if len(arguments) > 2:
             return reduce(lambda a, b: self.apply(operation, a, b), arguments)
-        values = [self._constant(argument) for argument in arguments]
-        if None not in values:
+        numbers = [self.number_at(argument) for argument in arguments]
+        if None not in numbers:
             with np.errstate(all="ignore"):
-                return self.number(OPERATIONS[operation].array(*values))
-        if operation in ("*", "/", "^") and values[1] == 1:
+                return self.number(OPERATIONS[operation].compute(*numbers))
+        if operation in ("*", "/", "^") and numbers[1] == 1:
             return arguments[0]
-        if operation == "*" and values[0] == 1:
+        if operation == "*" and numbers[0] == 1:
             return arguments[1]
-        if operation == "^" and values[1] is not None:
-            if values[1] == 0.5:
+        if operation == "^" and numbers[1] is not None:
+            exponent = numbers[1]
+            if exponent == 0.5:
                 return self.apply("sqrt", arguments[0])
-            if values[1].is_integer() and 0 < abs(values[1]) <= _LARGEST_MULTIPLIED_POWER:
-                return self._whole_power(arguments[0], int(values[1]))
+            if exponent.is_integer() and 0 < abs(exponent) <= _LARGEST_MULTIPLIED_POWER:
+                return self._whole_power(arguments[0], int(exponent))
         if operation in ("+", "*"):
-            arguments = tuple(sorted(arguments))
+            arguments = tuple(sorted(arguments))  # So that a*b and b*a are one node.
         return self._intern(Node(operation, arguments))
 
     def gradient(
         self, seeds: Iterable[tuple[int, int]], variables: Sequence[int]
     ) -> dict[int, int]:
-        """Σ weight · ∂node/∂variables[j] over (node, weight) in seeds, by j; zeros are left out."""
-        wanted = 0
+        """Add the gradient of Σ weight · node, over the pairs (node, weight) in `seeds`.
+
+        The weights are nodes too, and are held constant. Returns for each j the node of the
+        derivative by `variables[j]`, and leaves out those that are zero by their form.
+        """
+        wanted_support = 0
         for variable in variables:
-            wanted |= self._supports[variable]
+            wanted_support |= self._supports[variable]
         adjoints: dict[int, int] = {}
 
-        def add(node: int, term: int) -> None:
+        def accumulate(node: int, term: int) -> None:
             adjoints[node] = self.apply("+", adjoints[node], term) if node in adjoints else term
 
         for node, weight in seeds:
-            add(node, weight)
+            accumulate(node, weight)
         for node in reversed(self.needed(adjoints)):
             operation, arguments, _ = self.nodes[node]
             if node not in adjoints or not arguments:
                 continue
             scope = dict(zip("ab", arguments, strict=False), y=node, g=adjoints[node])
             for argument, rule in zip(arguments, OPERATIONS[operation].adjoints, strict=True):
-                if rule and self._supports[argument] & wanted:
-                    add(argument, self._follow(rule, scope))
+                if rule and self._supports[argument] & wanted_support:
+                    accumulate(argument, self._apply_rule(rule, scope))
         return {j: adjoints[node] for j, node in enumerate(variables) if node in adjoints}
 
     def needed(self, results: Iterable[int]) -> list[int]:
-        """The nodes that the results are made from, themselves included, in computing order."""
+        """Return the results and all nodes that they are made from, in computing order."""
         seen = set(results)
         pending = list(seen)
         while pending:
@@ -142,36 +177,60 @@ class Graph:
         return sorted(seen)
 
     def is_polynomial(self, node: int) -> bool:
-        """Whether this one step keeps a trigonometric polynomial of the points one, or nearly."""
+        """Return whether a node is a sum, product, sine or cosine, as far as the points enter it.
+
+        Any operation on the parameters alone passes, and so does a division by them. The node's
+        arguments are not examined in their turn.
+        """
         operation, arguments, _ = self.nodes[node]
         if operation == "/":
             return not self.varies[arguments[1]]
-        plain = ("+", "-", "*", "(-)", "sin", "cos")
-        return operation in plain or not any(self.varies[argument] for argument in arguments)
+        if operation in ("+", "-", "*", NEGATION, "sin", "cos"):
+            return True
+        return not any(self.varies[argument] for argument in arguments)
 
-    def _constant(self, node: int) -> float | None:
-        return self.nodes[node].payload if self.nodes[node].operation == "number" else None
+    def _read_step(
+        self, expression: Expression, step: Step, arguments: list[int], scope: Mapping[str, int]
+    ) -> int:
+        """Add one step of a user's expression, whose arguments are already nodes."""
+        if step.kind == "number":
+            node = self.number(float(step.text))
+        elif step.kind == "name":
+            name = resolve_name(expression, step, scope)
+            node = scope[name] if name in scope else self.number(CONSTANTS[name])
+        else:
+            node = self.apply(resolve_call(expression, step, scope), *arguments)
+        value = self.number_at(node)
+        if value is not None and not math.isfinite(value):
+            raise expression.error(step, "this is too large for a double, or is undefined.")
+        return node
 
     def _whole_power(self, base: int, exponent: int) -> int:
+        """Add a power with a nonzero whole exponent, by repeated squaring."""
         if exponent < 0:
             return self.apply("/", self.number(1), self._whole_power(base, -exponent))
         if exponent == 1:
             return base
-        half = self._whole_power(base, exponent // 2)
-        square = self.apply("*", half, half)
+        half_power = self._whole_power(base, exponent // 2)
+        square = self.apply("*", half_power, half_power)
         return self.apply("*", square, base) if exponent % 2 else square
 
-    def _follow(self, rule: str, scope: Mapping[str, int]) -> int:
+    def _apply_rule(self, rule: str, scope: Mapping[str, int]) -> int:
+        """Add an adjoint rule or a text of DEFINED. Unlike a user's text, it needs no checks."""
+
         def visit(step: Step, arguments: list[int]) -> int:
             if step.kind == "call":
                 return self.apply(step.text, *arguments)
+            if step.kind == "number":
+                return self.number(float(step.text))
             if step.text in scope:
                 return scope[step.text]
-            return self.number(CONSTANTS.get(step.text) or float(step.text))
+            return self.number(CONSTANTS[step.text])
 
-        return _rule(rule).fold(visit)
+        return _parse_rule(rule).fold(visit)
 
     def _intern(self, node: Node) -> int:
+        """Return the index of a node, which is appended unless the graph has it already."""
         if node not in self._indices:
             support = 0
             if node.operation in ("x", "p", "w"):
@@ -179,10 +238,9 @@ class Graph:
                 self._variable_count += 1
             for argument in node.arguments:
                 support |= self._supports[argument]
+            varies = node.operation in ("x", "w") or any(self.varies[a] for a in node.arguments)
             self._indices[node] = len(self.nodes)
             self.nodes.append(node)
             self._supports.append(support)
-            self.varies.append(
-                node.operation in ("x", "w") or any(self.varies[a] for a in node.arguments)
-            )
+            self.varies.append(varies)
         return self._indices[node]

@@ -1,7 +1,17 @@
-"""One kernel that runs any program, so that a new model waits for no compiler.
+"""A register machine: one kernel that runs any program, so that a new model awaits no compiler.
 
-A program becomes rows (operation, target, a, b) that act on registers. A register holds a value at
-many points, which spreads the cost of decoding a row. The arithmetic is that of kernels.py.
+A program is encoded as an integer matrix `code` and a vector `numbers`. The first row of `code` is
+a header, with the counts of the fixed rows and of the registers. The fixed rows follow: they are
+the same at all points, and are run once. Each row is (operation, register, i, j, position):
+
+    an operation    register ← operation(register i, register j)
+    x, w, p         register ← entry i of that array
+    number          register ← numbers[i]
+    set             entry `position` of the block that starts at i and has the width j ← register
+    add             the same entry of a summed block += the register's sum over the points
+
+A register holds a value at many points, its *lanes*, which spreads the cost of decoding a row. The
+arithmetic is that of a program's own kernel in kernels.py.
 """
 
 from functools import cache
@@ -10,17 +20,21 @@ import numpy as np
 from torus_solvers.arrays import Array
 
 from torus.models.expressions.operations import OPERATIONS
+from torus.models.expressions.parser import NEGATION
 from torus.models.expressions.program import Program
 
 # These get a loop of their own, in vector registers. The others spend their time in a library.
-_ARITHMETIC = ("+", "-", "*", "/", "(-)")
+_ARITHMETIC = ("+", "-", "*", "/", NEGATION)
 _FUNCTIONS = tuple(name for name in OPERATIONS if name not in _ARITHMETIC)
-_CODES = {
-    name: code
-    for code, name in enumerate((*_ARITHMETIC, "x", "w", "number", "p", "set", "add", *_FUNCTIONS))
-}
+_TRANSFERS = ("x", "w", "number", "p", "set", "add")
+_OPCODES = {name: code for code, name in enumerate((*_ARITHMETIC, *_TRANSFERS, *_FUNCTIONS))}
+# Enough points to hide the decoding of a row, and few enough that the registers stay in the cache.
 _LANES = 128
 
+# The kernel cache is keyed by this text, so even a change of names makes every installation compile
+# again. r holds all registers. t, a and b are the offsets in it of the target and the operands.
+# `rest` is the number of points in this pass, and m the number of lanes that a row computes: a
+# fixed row computes one, and copies it to the others.
 _SOURCE = """
 def kernel(code, numbers, x, p, w, out):
     count, fixed, registers = len(x), code[0, 0], code[0, 1]
@@ -61,45 +75,61 @@ def kernel(code, numbers, x, p, w, out):
 
 @cache
 def interpreter_source() -> str:
-    """Of kernel(code, numbers, x, p, w, out), for the code and numbers of `encoded`."""
-    arithmetic, functions = list[str](), list[str]()
+    """Return the source of kernel(code, numbers, x, p, w, out), which runs what `encode` gives."""
+    arithmetic: list[str] = []
     for name in _ARITHMETIC:
+        keyword = "elif" if arithmetic else "if"
         value = OPERATIONS[name].source.format("r[a + k]", "r[b + k]")
-        arithmetic += [f"{'elif' if arithmetic else 'if'} op == {_CODES[name]}:"]
-        arithmetic += ["    for k in range(m):", f"        r[t + k] = {value}"]
+        arithmetic.append(f"{keyword} op == {_OPCODES[name]}:")
+        arithmetic.append("    for k in range(m):")
+        arithmetic.append(f"        r[t + k] = {value}")
+    functions: list[str] = []
     for name in _FUNCTIONS:
-        functions += [f"{'elif' if functions else 'if'} op == {_CODES[name]}:"]
-        functions += [f"    y = {OPERATIONS[name].source.format('u', 'v')}"]
+        keyword = "elif" if functions else "if"
+        value = OPERATIONS[name].source.format("u", "v")
+        functions.append(f"{keyword} op == {_OPCODES[name]}:")
+        functions.append(f"    y = {value}")
     return _SOURCE.format(
         lanes=_LANES,
-        arithmetic="\n".join(" " * 12 + line for line in arithmetic),
-        functions="\n".join(" " * 20 + line for line in functions),
-        **_CODES,
+        arithmetic=_indented(arithmetic, levels=3),
+        functions=_indented(functions, levels=5),
+        **_OPCODES,
     )
 
 
-def encoded(program: Program) -> tuple[Array, Array]:
-    """The rows of a program, and its numbers.
+def _indented(lines: list[str], levels: int) -> str:
+    return "\n".join("    " * levels + line for line in lines)
 
-    The first row counts the rows that are alike at all points, and the registers. A fifth column
-    gives the place of a result in its block.
+
+def encode(program: Program) -> tuple[Array, Array]:
+    """Return the `code` (rows, 5) and the `numbers` from which the interpreter runs a program.
+
+    A temporary's register is used again once the last node that reads it has been computed.
     """
-    nodes, numbers, free = program.graph.nodes, list[float](), list[int]()
-    rows, places, used = [[0] * 5], dict[int, int](), 0
+    rows: list[list[int]] = []
+    numbers: list[float] = []
+    registers: dict[int, int] = {}
+    free_registers: list[int] = []
+    register_count = 0
     for node in (*program.fixed, *program.varying):
-        operation, arguments, payload = nodes[node]
-        places[node], used = (free.pop(), used) if free else (used, used + 1)
+        if free_registers:
+            registers[node] = free_registers.pop()
+        else:
+            registers[node] = register_count
+            register_count += 1
+        operation, arguments, payload = program.graph.nodes[node]
         if arguments:
-            operands = [places[arguments[0]], places[arguments[-1]]]
+            operands = [registers[arguments[0]], registers[arguments[-1]]]
         elif operation == "number":
             operands = [len(numbers), 0]
             numbers.append(payload)
         else:
             operands = [payload, 0]
-        rows.append([_CODES[operation], places[node], *operands, 0])
-        free += [places[spent] for spent in program.spent.get(node, ())]
-    store = _CODES["add" if program.summed else "set"]
-    for start, (width, entries) in zip(program.starts, program.blocks, strict=True):
-        rows += [[store, places[node], start, width, j] for j, node in entries.items()]
-    rows[0][:2] = len(program.fixed), used
-    return np.array(rows, np.int64), np.array(numbers, float)
+        rows.append([_OPCODES[operation], registers[node], *operands, 0])
+        free_registers += [registers[temporary] for temporary in program.freed_after.get(node, ())]
+    store = _OPCODES["add" if program.summed else "set"]
+    for start, block in zip(program.starts, program.blocks, strict=True):
+        for position, node in block.entries.items():
+            rows.append([store, registers[node], start, block.width, position])
+    header = [len(program.fixed), register_count, 0, 0, 0]
+    return np.array([header, *rows], np.int64), np.array(numbers, float)

@@ -1,96 +1,111 @@
-"""Programs as Numba kernels, cached on disk under the hash of their source.
+"""Programs as straight-line Numba kernels, which are cached on disk under the hash of their source.
 
-The source is made of this file's templates, numbered variables and floats. No name that a
-user wrote reaches it.
+Every kernel, the interpreter too, is called as kernel(code, numbers, x, p, w, out). A program's own
+kernel ignores `code` and `numbers`. `out` is flat, and holds the blocks one after another.
+
+The source is made of templates, numbered variables and floats. No name that a user wrote reaches
+it. Any change to the text that is generated here makes every installation compile again.
 """
 
 import hashlib
 import re
 import sys
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache
-from typing import Any, cast
+from typing import Any, TypeAlias, cast
 
+from torus.models.expressions.graph import Node
 from torus.models.expressions.operations import OPERATIONS
 from torus.models.expressions.program import Program
 
-# Numba's compile time grows faster than the length of a function. A longer one is interpreted.
-LONGEST_KERNEL = 1200
+Kernel: TypeAlias = Callable[..., None]
+
+_IMPORTS = "import math\nimport numpy as np\nfrom torus_solvers.jit.kernels import unsigned\n\n"
 
 
-def compile_program(program: Program) -> Callable[..., None]:
-    """A kernel of its own, which takes the interpreter's arguments."""
-    return loaded(kernel_source(program))
+def compile_program(program: Program) -> Kernel:
+    """Return a kernel that runs this one program, from the cache or else newly compiled."""
+    return load_kernel(kernel_source(program))
 
 
 def kernel_source(program: Program) -> str:
+    """Return the source of a program's kernel: the fixed nodes, and a loop over the points k."""
+    nodes = program.graph.nodes
     # Numbering in order of use makes the text independent of what else the graph holds.
     names = {node: f"v{count}" for count, node in enumerate(program.order)}
-
-    def assignment(node: int) -> str:
-        operation, arguments, payload = program.graph.nodes[node]
-        if arguments:
-            value = OPERATIONS[operation].source.format(*(names[a] for a in arguments))
-        elif operation == "number":
-            value = re.sub("inf|nan", r"np.\g<0>", repr(payload))
-        else:
-            value = f"p[{payload}]" if operation == "p" else f"{operation}[k, {payload}]"
-        return f"{names[node]} = {value}"
-
-    before = [assignment(node) for node in program.fixed]
-    loop = [assignment(node) for node in program.varying]
+    before = [f"{names[node]} = {_node_source(nodes[node], names)}" for node in program.fixed]
+    loop = [f"{names[node]} = {_node_source(nodes[node], names)}" for node in program.varying]
     after = []
-    for start, (width, entries) in zip(program.starts, program.blocks, strict=True):
-        for j, node in entries.items():
+    for start, block in zip(program.starts, program.blocks, strict=True):
+        for position, node in block.entries.items():
             if program.summed:
-                before.append(f"s{start + j} = 0.0")
-                loop.append(f"s{start + j} += {names[node]}")
-                after.append(f"out[{start + j}] = s{start + j}")
+                total = f"s{start + position}"
+                before.append(f"{total} = 0.0")
+                loop.append(f"{total} += {names[node]}")
+                after.append(f"out[{start + position}] = {total}")
             else:
-                loop.append(f"out[unsigned({start} * len(x) + {width} * k + {j})] = {names[node]}")
-    body = [*before, "for k in range(len(x)):", *(f"    {s}" for s in loop or ["pass"]), *after]
-    return "def kernel(code, numbers, x, p, w, out):\n" + "".join(f"    {s}\n" for s in body)
+                index = f"{start} * len(x) + {block.width} * k + {position}"
+                loop.append(f"out[unsigned({index})] = {names[node]}")
+    indented_loop = [f"    {line}" for line in loop or ["pass"]]
+    body = [*before, "for k in range(len(x)):", *indented_loop, *after]
+    return "def kernel(code, numbers, x, p, w, out):\n" + "".join(f"    {line}\n" for line in body)
+
+
+def _node_source(node: Node, names: Mapping[int, str]) -> str:
+    """Return the Python expression of a node at the point k, given its arguments' `names`."""
+    if node.arguments:
+        return OPERATIONS[node.operation].source.format(*(names[a] for a in node.arguments))
+    if node.operation == "number":
+        return re.sub("inf|nan", r"np.\g<0>", repr(node.payload))
+    if node.operation == "p":
+        return f"p[{node.payload}]"
+    return f"{node.operation}[k, {node.payload}]"
 
 
 @cache
-def _declared(source: str) -> tuple[Any, Any]:
-    """The function `kernel` of this source, not yet compiled, and its signature."""
+def _declare(source: str) -> tuple[Any, Any]:
+    """Return Numba's dispatcher of a source's `kernel`, not yet compiled, and its signature."""
     import numba
     from torus_solvers.jit.cache import jitted, source_file
 
-    source = (
-        "import math\nimport numpy as np\nfrom torus_solvers.jit.kernels import unsigned\n\n"
-        + source
-    )
+    module_source = _IMPORTS + source
     # Compiled code is linked by name, so every kernel needs a module name of its own.
-    name = "torus_kernel_" + hashlib.sha256(source.encode()).hexdigest()[:32]
-    module = sys.modules[name] = types.ModuleType(name)
-    exec(compile(source, source_file(name, source), "exec"), module.__dict__)
-    points, vector = (numba.types.Array(numba.float64, d, "C", readonly=True) for d in (2, 1))
-    code, out = numba.int64[:, ::1], numba.float64[::1]
-    kernel = jitted(module.kernel, error_model="numpy", no_cfunc_wrapper=True)
-    return kernel, numba.void(code, out, points, vector, points, out)
+    name = "torus_kernel_" + hashlib.sha256(module_source.encode()).hexdigest()[:32]
+    module = types.ModuleType(name)
+    sys.modules[name] = module
+    exec(compile(module_source, source_file(name, module_source), "exec"), module.__dict__)
+    dispatcher = jitted(module.kernel, error_model="numpy", no_cfunc_wrapper=True)
+
+    code = numba.int64[:, ::1]
+    vector = numba.float64[::1]
+    points = numba.types.Array(numba.float64, 2, "C", readonly=True)
+    parameters = numba.types.Array(numba.float64, 1, "C", readonly=True)
+    return dispatcher, numba.void(code, vector, points, parameters, points, vector)
 
 
-def is_at_hand(source: str) -> bool:
-    """Whether its kernel can be had without compiling."""
+def is_cached(source: str) -> bool:
+    """Return whether the kernel with this source can be had without compiling."""
     from torus_solvers.jit.cache import needs_compiling
 
-    return not needs_compiling(*_declared(source))
+    return not needs_compiling(*_declare(source))
 
 
 @cache
-def loaded(source: str) -> Callable[..., None]:
-    """The function `kernel` of this source, compiled."""
-    kernel, signature = _declared(source)
-    if hasattr(kernel, "compile"):  # NUMBA_DISABLE_JIT leaves the function as it is.
-        kernel.compile(signature)
-        kernel.disable_compile()
-    return cast(Callable[..., None], kernel)
+def load_kernel(source: str) -> Kernel:
+    """Return the function `kernel` of this source, from the cache or else newly compiled."""
+    dispatcher, signature = _declare(source)
+    if hasattr(dispatcher, "compile"):  # NUMBA_DISABLE_JIT leaves the function as it is.
+        dispatcher.compile(signature)
+        dispatcher.disable_compile()
+    return cast(Kernel, dispatcher)
 
 
-def unchecked(kernel: Any) -> Any:
-    """A loaded kernel without its test of the arguments' types, which outlasts a single point."""
-    signatures = getattr(kernel, "signatures", ())
-    return kernel.get_overload(signatures[0]) if signatures else kernel
+def without_type_checks(kernel: Kernel) -> Kernel:
+    """Return a loaded kernel's machine code, which trusts its caller for the arguments' types.
+
+    Numba's check of those takes longer than the arithmetic of a single point.
+    """
+    dispatcher: Any = kernel
+    signatures = getattr(dispatcher, "signatures", ())
+    return dispatcher.get_overload(signatures[0]) if signatures else kernel

@@ -1,4 +1,11 @@
-"""The operations of the language: how each is computed, and its derivative."""
+"""The operations of the language: how each is computed, and its derivative.
+
+Derivatives are taken in reverse mode. For y = operation(a, b), let g be the derivative of the final
+result by y. An *adjoint rule* gives g·∂y/∂a or g·∂y/∂b, as an expression in a, b, y and g.
+
+The order of OPERATIONS and each `source` go into the text of the kernels, by which their cache is
+keyed. A change to either makes every installation compile again.
+"""
 
 import math
 from collections.abc import Callable, Collection
@@ -6,28 +13,35 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from torus_solvers.arrays import Array
 
 from torus.formats.names import find, suggestion
-from torus.models.expressions.parser import Expression, Step
+from torus.models.expressions.parser import NEGATION, Expression, Step
 
 CONSTANTS = {"pi": math.pi, "π": math.pi, "golden": 0.6180339887498949}
 
 
 @dataclass(frozen=True)
 class Operation:
-    """y = operation(a) or operation(a, b).
+    """An elementary operation y = operation(a) or y = operation(a, b)."""
 
-    `array` computes it in NumPy, and `source` is its scalar form in a kernel. `adjoints` holds,
-    for each argument, g·∂y/∂argument as an expression, or "" where that is zero.
-    """
-
-    array: Callable[..., Any]
+    compute: Callable[..., Any]
+    """Its NumPy form, for numbers or arrays."""
     source: str
+    """Its scalar form in a kernel, with {0} and {1} for the arguments."""
     adjoints: tuple[str, ...]
+    """The adjoint rule of each argument, or "" where the derivative is zero."""
 
 
-def _special(name: str) -> Callable[..., Any]:
-    def compute(a: Any) -> Any:
+def _from_math(name: str, compute: Callable[..., Any], adjoint: str) -> Operation:
+    """Return an operation of one argument, which kernels take from the module `math`."""
+    return Operation(compute, f"math.{name}({{0}})", (adjoint,))
+
+
+def _from_scipy(name: str) -> Callable[[Array], Array]:
+    """Return a function of scipy.special, whose slow import is put off until the first call."""
+
+    def compute(a: Array) -> Array:
         import scipy.special
 
         return getattr(scipy.special, name)(a)
@@ -35,82 +49,65 @@ def _special(name: str) -> Callable[..., Any]:
     return compute
 
 
-def _unary(name: str, array: Callable[..., Any], adjoint: str) -> tuple[str, Operation]:
-    return name, Operation(array, f"math.{name}({{0}})", (adjoint,))
+def _gate(condition: Array, value: Array) -> Array:
+    return np.where(condition == 0, 0.0, value)
 
 
-# Only derivative rules use this. gate(c, v) is v, or 0 where c = 0 even if v is not finite.
+# gate(c, v) is v, but 0 where c = 0 even if v is not finite. Only adjoint rules may use it.
 GATE = "gate"
 
-OPERATIONS: dict[str, Operation] = dict(
-    [
-        ("+", Operation(np.add, "{0} + {1}", ("g", "g"))),
-        ("-", Operation(np.subtract, "{0} - {1}", ("g", "-g"))),
-        ("*", Operation(np.multiply, "{0} * {1}", ("g*b", "g*a"))),
-        ("/", Operation(np.divide, "{0} / {1}", ("g*(1/b)", "-g*y*(1/b)"))),
-        ("(-)", Operation(np.negative, "-{0}", ("-g",))),
-        (
-            "^",
-            Operation(
-                np.power, "math.pow({0}, {1})", ("g*gate(b, b*a^(b - 1))", "g*gate(y, y*log(a))")
-            ),
-        ),
-        _unary("sqrt", np.sqrt, "g*(0.5/y)"),
-        _unary("exp", np.exp, "g*y"),
-        _unary("expm1", np.expm1, "g*exp(a)"),
-        _unary("log", np.log, "g/a"),
-        _unary("log1p", np.log1p, "g/(1 + a)"),
-        _unary("log2", np.log2, "g/(a*log(2))"),
-        _unary("log10", np.log10, "g/(a*log(10))"),
-        _unary("sin", np.sin, "g*cos(a)"),
-        _unary("cos", np.cos, "-g*sin(a)"),
-        _unary("tan", np.tan, "g*(1 + y^2)"),
-        _unary("asin", np.arcsin, "g/sqrt((1 - a)*(1 + a))"),
-        _unary("acos", np.arccos, "-g/sqrt((1 - a)*(1 + a))"),
-        _unary("atan", np.arctan, "g/(1 + a^2)"),
-        _unary("sinh", np.sinh, "g*cosh(a)"),
-        _unary("cosh", np.cosh, "g*sinh(a)"),
-        _unary("tanh", np.tanh, "g/cosh(a)^2"),
-        _unary("asinh", np.arcsinh, "g/hypot(1, a)"),
-        _unary("acosh", np.arccosh, "g/sqrt((a - 1)*(a + 1))"),
-        _unary("atanh", np.arctanh, "g/((1 - a)*(1 + a))"),
-        _unary("erf", _special("erf"), "g*(2/sqrt(pi)*exp(-a^2))"),
-        _unary("erfc", _special("erfc"), "-g*(2/sqrt(pi)*exp(-a^2))"),
-        ("cbrt", Operation(np.cbrt, "np.cbrt({0})", ("g/(3*y^2)",))),
-        ("abs", Operation(np.abs, "abs({0})", ("g*sign(a)",))),
-        ("sign", Operation(np.sign, "np.sign({0})", ("",))),
-        ("floor", Operation(np.floor, "np.floor({0})", ("",))),
-        ("ceil", Operation(np.ceil, "np.ceil({0})", ("",))),
-        ("mod", Operation(np.mod, "np.mod({0}, {1})", ("g", "-g*floor((a - y)/b + 0.5)"))),
-        ("hypot", Operation(np.hypot, "math.hypot({0}, {1})", ("g*(a/y)", "g*(b/y)"))),
-        (
-            "atan2",
-            Operation(
-                np.arctan2, "math.atan2({0}, {1})", ("g*(b/(a^2 + b^2))", "-g*(a/(a^2 + b^2))")
-            ),
-        ),
-        (
-            "min",
-            Operation(
-                np.minimum,
-                "np.minimum({0}, {1})",
-                ("gate(step(b - a), g*step(b - a))", "gate(step(a - b), g*step(a - b))"),
-            ),
-        ),
-        (
-            "max",
-            Operation(
-                np.maximum,
-                "np.maximum({0}, {1})",
-                ("gate(step(a - b), g*step(a - b))", "gate(step(b - a), g*step(b - a))"),
-            ),
-        ),
-        (
-            GATE,
-            Operation(lambda c, v: np.where(c == 0, 0.0, v), "0.0 if {0} == 0 else {1}", ("", "")),
-        ),
-    ]
-)
+OPERATIONS: dict[str, Operation] = {
+    "+": Operation(np.add, "{0} + {1}", ("g", "g")),
+    "-": Operation(np.subtract, "{0} - {1}", ("g", "-g")),
+    "*": Operation(np.multiply, "{0} * {1}", ("g*b", "g*a")),
+    "/": Operation(np.divide, "{0} / {1}", ("g*(1/b)", "-g*y*(1/b)")),
+    NEGATION: Operation(np.negative, "-{0}", ("-g",)),
+    "^": Operation(
+        np.power, "math.pow({0}, {1})", ("g*gate(b, b*a^(b - 1))", "g*gate(y, y*log(a))")
+    ),
+    "sqrt": _from_math("sqrt", np.sqrt, "g*(0.5/y)"),
+    "exp": _from_math("exp", np.exp, "g*y"),
+    "expm1": _from_math("expm1", np.expm1, "g*exp(a)"),
+    "log": _from_math("log", np.log, "g/a"),
+    "log1p": _from_math("log1p", np.log1p, "g/(1 + a)"),
+    "log2": _from_math("log2", np.log2, "g/(a*log(2))"),
+    "log10": _from_math("log10", np.log10, "g/(a*log(10))"),
+    "sin": _from_math("sin", np.sin, "g*cos(a)"),
+    "cos": _from_math("cos", np.cos, "-g*sin(a)"),
+    "tan": _from_math("tan", np.tan, "g*(1 + y^2)"),
+    "asin": _from_math("asin", np.arcsin, "g/sqrt((1 - a)*(1 + a))"),
+    "acos": _from_math("acos", np.arccos, "-g/sqrt((1 - a)*(1 + a))"),
+    "atan": _from_math("atan", np.arctan, "g/(1 + a^2)"),
+    "sinh": _from_math("sinh", np.sinh, "g*cosh(a)"),
+    "cosh": _from_math("cosh", np.cosh, "g*sinh(a)"),
+    "tanh": _from_math("tanh", np.tanh, "g/cosh(a)^2"),
+    "asinh": _from_math("asinh", np.arcsinh, "g/hypot(1, a)"),
+    "acosh": _from_math("acosh", np.arccosh, "g/sqrt((a - 1)*(a + 1))"),
+    "atanh": _from_math("atanh", np.arctanh, "g/((1 - a)*(1 + a))"),
+    "erf": _from_math("erf", _from_scipy("erf"), "g*(2/sqrt(pi)*exp(-a^2))"),
+    "erfc": _from_math("erfc", _from_scipy("erfc"), "-g*(2/sqrt(pi)*exp(-a^2))"),
+    "cbrt": Operation(np.cbrt, "np.cbrt({0})", ("g/(3*y^2)",)),
+    "abs": Operation(np.abs, "abs({0})", ("g*sign(a)",)),
+    "sign": Operation(np.sign, "np.sign({0})", ("",)),
+    "floor": Operation(np.floor, "np.floor({0})", ("",)),
+    "ceil": Operation(np.ceil, "np.ceil({0})", ("",)),
+    "mod": Operation(np.mod, "np.mod({0}, {1})", ("g", "-g*floor((a - y)/b + 0.5)")),
+    "hypot": Operation(np.hypot, "math.hypot({0}, {1})", ("g*(a/y)", "g*(b/y)")),
+    "atan2": Operation(
+        np.arctan2, "math.atan2({0}, {1})", ("g*(b/(a^2 + b^2))", "-g*(a/(a^2 + b^2))")
+    ),
+    "min": Operation(
+        np.minimum,
+        "np.minimum({0}, {1})",
+        ("gate(step(b - a), g*step(b - a))", "gate(step(a - b), g*step(a - b))"),
+    ),
+    "max": Operation(
+        np.maximum,
+        "np.maximum({0}, {1})",
+        ("gate(step(a - b), g*step(a - b))", "gate(step(b - a), g*step(b - a))"),
+    ),
+    GATE: Operation(_gate, "0.0 if {0} == 0 else {1}", ("", "")),
+}
 
 # Functions of one argument, a, that are written with the operations above.
 DEFINED = {
@@ -123,19 +120,35 @@ DEFINED = {
     "coth": "1/tanh(a)",
 }
 
-_SYNONYMS = {"ln": "log", "pow": "^", "heaviside": "step", "sgn": "sign"} | {
-    "arc" + name[1:]: name for name in ("asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh")
+_SYNONYMS = {
+    "ln": "log",
+    "pow": "^",
+    "heaviside": "step",
+    "sgn": "sign",
+    "arcsin": "asin",
+    "arccos": "acos",
+    "arctan": "atan",
+    "arctan2": "atan2",
+    "arcsinh": "asinh",
+    "arccosh": "acosh",
+    "arctanh": "atanh",
 }
+
 FUNCTIONS = tuple(
     name for name in (*OPERATIONS, *DEFINED, *_SYNONYMS) if name.isidentifier() and name != GATE
 )
+"""The names that users may call."""
 
 
-def called(expression: Expression, step: Step, names: Collection[str]) -> str:
-    """The key in OPERATIONS or DEFINED of what a user's step calls, with its arity checked."""
-    if step.text in ("+", "-", "*", "/", "^", "(-)"):
+def resolve_call(expression: Expression, step: Step, names: Collection[str]) -> str:
+    """Return the key in OPERATIONS or DEFINED of what a step of a user's expression calls.
+
+    Raises InputError for an unknown function, a wrong number of arguments, or an operation on
+    vectors. `names` are those of the values in scope, and serve only for the advice.
+    """
+    if step.text in ("+", "-", "*", "/", "^", NEGATION):
         return step.text
-    if step.text[0] in "@[":
+    if step.text.startswith(("@", "[")):
         raise expression.error(step, "this is for vectors, and needs `arrays` or `model.sizes`.")
     if step.text not in FUNCTIONS:
         if step.text in names or step.text in CONSTANTS:
@@ -143,19 +156,23 @@ def called(expression: Expression, step: Step, names: Collection[str]) -> str:
         else:
             advice = suggestion(step.text, FUNCTIONS)
         raise expression.error(step, f"'{step.text}' is not a function. {advice}")
-    name = _SYNONYMS.get(step.text, step.text)
-    arity = 1 if name in DEFINED else len(OPERATIONS[name].adjoints)
-    if step.arity != arity and not (name in ("min", "max") and step.arity > 2):
+    operation = _SYNONYMS.get(step.text, step.text)
+    arity = 1 if operation in DEFINED else len(OPERATIONS[operation].adjoints)
+    is_long_extremum = operation in ("min", "max") and step.arity > 2
+    if step.arity != arity and not is_long_extremum:
         wanted = "one argument" if arity == 1 else "two arguments"
         raise expression.error(step, f"{step.text} takes {wanted}, not {step.arity}.")
-    return name
+    return operation
 
 
-def named(expression: Expression, step: Step, names: Collection[str]) -> str:
-    """The one of `names`, or failing that of CONSTANTS, that a step refers to."""
-    found = step.text if step.text in CONSTANTS else find(step.text, names)
-    if found is not None:
-        return found
+def resolve_name(expression: Expression, step: Step, names: Collection[str]) -> str:
+    """Return the member of `names`, or else the key of CONSTANTS, that a step refers to.
+
+    Raises InputError, with advice, if there is none.
+    """
+    name = step.text if step.text in CONSTANTS else find(step.text, names)
+    if name is not None:
+        return name
     if step.text in FUNCTIONS:
         advice = f"For the function, write {step.text}(...)."
     elif step.text == "e":

@@ -1,13 +1,15 @@
 """Expressions in vectors and matrices, as entrywise graphs that are joined by linear maps.
 
-Each state, constant vector and result of a linear map is one variable of the graph. So its size,
-and that of its derivatives, does not depend on the number of components.
+A node of the graph stands for a whole vector, and its operation acts entry by entry. Anything that
+mixes entries, such as A @ u, sum(u) or u[3], is a constant matrix times a node. Its result enters
+the graph as a new variable, which is called a *link*. The other variables are the inputs and the
+constant vectors. So the size of the graph, and that of its derivatives, does not depend on the
+number of components.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial, reduce
-from itertools import product
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -16,49 +18,49 @@ from torus_solvers.errors import InputError
 from torus_solvers.linear.products import products
 
 from torus.models.expressions.graph import Graph
-from torus.models.expressions.operations import CONSTANTS, OPERATIONS, called, named
-from torus.models.expressions.parser import Expression, Step, parse
-from torus.models.text import definitions
+from torus.models.expressions.operations import CONSTANTS, OPERATIONS, resolve_call, resolve_name
+from torus.models.expressions.parser import NEGATION, Expression, Step, parse
+from torus.models.text import parse_definitions
+from torus.models.vectors.arrays import DenseOrCsr
 from torus.models.vectors.layout import Layout
 
-_REDUCTIONS = ("sum", "mean")
+NodeValues: TypeAlias = dict[int, Array]
+"""The values of nodes at N points, each in a shape that broadcasts to (N, size), or a number."""
 
 
-class Term(NamedTuple):
+class VectorTerm(NamedTuple):
     """A node of the graph, and its number of entries. A scalar has one."""
 
     node: int
     size: int
 
 
-class Combination(NamedTuple):
-    """Σ weight · matrix, with scalar nodes as the weights."""
+class MatrixTerm(NamedTuple):
+    """The sum Σ weight · matrix. Each part is a scalar's node and a constant matrix."""
 
-    parts: tuple[tuple[int, Any], ...]
+    parts: tuple[tuple[int, DenseOrCsr], ...]
 
     @property
     def shape(self) -> tuple[int, int]:
-        return tuple(self.parts[0][1].shape)
+        _, matrix = self.parts[0]
+        return tuple(matrix.shape)
 
-    @property
-    def transposed(self) -> "Combination":
-        parts = ((weight, matrix.T) for weight, matrix in self.parts)
-        return Combination(
-            tuple((w, m if isinstance(m, np.ndarray) else m.tocsr()) for w, m in parts)
-        )
+    def transposed(self) -> "MatrixTerm":
+        parts = []
+        for weight, matrix in self.parts:
+            transpose = matrix.T if isinstance(matrix, np.ndarray) else matrix.T.tocsr()
+            parts.append((weight, transpose))
+        return MatrixTerm(tuple(parts))
 
 
-class Link(NamedTuple):
-    """A variable that is a matrix times a node."""
+Operand: TypeAlias = VectorTerm | MatrixTerm
 
-    matrix: Any
+
+class LinearLink(NamedTuple):
+    """The definition of a variable as a constant matrix times the node `argument`."""
+
+    matrix: DenseOrCsr
     argument: int
-
-
-def _described(value: Term | Combination) -> str:
-    if isinstance(value, Combination):
-        return "a {} × {} matrix".format(*value.shape)
-    return "a scalar" if value.size == 1 else f"a vector of {value.size} entries"
 
 
 class Formulas:
@@ -68,185 +70,242 @@ class Formulas:
         self,
         inputs: Mapping[str, int],
         parameters: Sequence[str],
-        arrays: Mapping[str, Any],
+        arrays: Mapping[str, DenseOrCsr],
         let: Mapping[str, str],
     ) -> None:
-        self.graph, layout = Graph(), Layout(tuple(inputs), tuple(inputs.values()))
-        self.width = layout.size
-        self.sources: dict[int, slice | Array | Link] = {}
-        """Of each variable: its place among the inputs, its constant (1, size), or a link."""
-        self.sizes: dict[int, int] = {}
+        self.graph = Graph()
         self.parameters = [self.graph.variable("p", j) for j in range(len(parameters))]
-        self.scope: dict[str, Term | Combination] = {
-            name: Term(node, 1) for name, node in zip(parameters, self.parameters, strict=True)
-        }
+        self.sources: dict[int, slice | Array | LinearLink] = {}
+        """For each variable: its place among the inputs, its constant (1, size), or its link."""
+        self.sizes: dict[int, int] = {}
+        """For each variable, its number of entries."""
+        # By the identity of the matrix and the argument's node, so that a product is made once.
+        self._links: dict[tuple[int, int], VectorTerm] = {}
+        self._scope: dict[str, Operand] = {}
+
+        for name, node in zip(parameters, self.parameters, strict=True):
+            self._scope[name] = VectorTerm(node, 1)
+        layout = Layout(tuple(inputs), tuple(inputs.values()))
         for name, place in zip(inputs, layout.slices, strict=True):
-            self.scope[name] = self._variable(place, inputs[name])
+            self._scope[name] = self._add_variable(place, inputs[name])
         for name, array in arrays.items():
-            matrix = Combination(((self.graph.number(1), array),))
-            self.scope[name] = (
-                matrix if array.ndim == 2 else self._variable(array[None], len(array))
-            )
-        self._links: dict[tuple[int, int], Term] = {}
-        for name, expression in definitions(let, self.scope):
-            self.scope[name] = self._value(expression)
+            unit_weight = self.graph.number(1)
+            if array.ndim == 2:
+                self._scope[name] = MatrixTerm(((unit_weight, array),))
+            else:
+                self._scope[name] = self._add_variable(array[None], len(array))
+        for name, expression in parse_definitions(let, self._scope):
+            self._scope[name] = self._read_expression(expression)
 
-    def read(self, text: str, where: str, size: int | None) -> Term:
-        """It must have `size` entries, for which a scalar may stand."""
-        found = self._value(parse(text, where))
-        if isinstance(found, Combination) or found.size not in (1, size or found.size):
-            advice = " Reduce it with sum, mean or an index." * (size == 1)
-            wanted = "a vector" if size is None else _described(Term(0, size))
+    def read(self, text: str, where: str, size: int) -> VectorTerm:
+        """Add an expression with `size` entries, for which a scalar may stand.
+
+        Raises InputError for a mistake in it, or for a result of another size.
+        """
+        result = self._read_expression(parse(text, where))
+        if isinstance(result, MatrixTerm) or result.size not in (1, size):
+            advice = " Reduce it with sum, mean or an index." if size == 1 else ""
+            wanted = _describe_size(size)
             raise InputError(
-                f"{where}: expected {wanted}, but this is {_described(found)}.{advice}"
+                f"{where}: expected {wanted}, but this is {_describe(result)}.{advice}"
             )
-        return Term(found.node, size or found.size)
+        return VectorTerm(result.node, size)
 
-    def read_mass(self, text: str, where: str, state: str) -> Term:
-        """A scalar, a diagonal or a matrix, times the state."""
-        found, term = self._value(parse(text, where)), cast(Term, self.scope[state])
-        is_matrix = isinstance(found, Combination)
-        nodes = (
-            [weight for weight, _ in found.parts]
-            if isinstance(found, Combination)
-            else [found.node]
-        )
+    def read_mass(self, text: str, where: str, state: str) -> VectorTerm:
+        """Add the product of a state with its mass: a scalar, a diagonal's vector, or a matrix.
+
+        Raises InputError if the mass depends on an input, or does not fit the state.
+        """
+        mass = self._read_expression(parse(text, where))
+        vector = self._scope[state]
+        assert isinstance(vector, VectorTerm)
+        nodes = [mass.node] if isinstance(mass, VectorTerm) else [node for node, _ in mass.parts]
         if any(isinstance(self.sources.get(node), slice) for node in self.needed(nodes)):
             raise InputError(
                 f"{where}: this may depend on parameters, but not on states or angles."
             )
-        if isinstance(found, Combination) and found.shape == (term.size, term.size):
-            return self._applied(found, term)
-        if is_matrix or cast(Term, found).size not in (1, term.size):
-            raise InputError(
-                f"{where}: this is {_described(found)}, and '{state}' {_described(term)}."
-            )
-        return Term(self.graph.apply("*", nodes[0], term.node), term.size)
+        if isinstance(mass, MatrixTerm) and mass.shape == (vector.size, vector.size):
+            return self._matrix_times_vector(mass, vector)
+        if isinstance(mass, VectorTerm) and mass.size in (1, vector.size):
+            return VectorTerm(self.graph.apply("*", mass.node, vector.node), vector.size)
+        raise InputError(f"{where}: this is {_describe(mass)}, and '{state}' {_describe(vector)}.")
 
     def needed(self, results: Iterable[int]) -> list[int]:
-        """The nodes that the results are made from, through the links too, in computing order."""
+        """Return the results and all that they are made from, through links, in computing order."""
         order = self.graph.needed(results)
         while True:
-            links = (self.sources.get(node) for node in order)
-            missing = {link.argument for link in links if isinstance(link, Link)} - {*order}
+            sources = (self.sources.get(node) for node in order)
+            arguments = {source.argument for source in sources if isinstance(source, LinearLink)}
+            missing = arguments - set(order)
             if not missing:
                 return order
             order = self.graph.needed([*order, *missing])
 
-    def _variable(self, source: slice | Array | Link, size: int) -> Term:
-        node = self.graph.variable("x", len(self.sources))
-        self.sources[node], self.sizes[node] = source, size
-        return Term(node, size)
-
-    def _linked(self, matrix: Any, term: Term) -> Term:
-        if (key := (id(matrix), term.node)) not in self._links:
-            self._links[key] = self._variable(Link(matrix, term.node), matrix.shape[0])
-        return self._links[key]
-
-    def _applied(self, matrix: Combination, term: Term) -> Term:
-        parts = (self.graph.apply("*", w, self._linked(m, term).node) for w, m in matrix.parts)
-        return Term(reduce(partial(self.graph.apply, "+"), parts), matrix.shape[0])
-
-    def _value(self, expression: Expression) -> Term | Combination:
-        def visit(step: Step, arguments: list[Any]) -> Term | Combination:
-            if step.kind == "number":
-                return Term(self.graph.number(float(step.text)), 1)
-            if step.kind == "name":
-                name = named(expression, step, self.scope)
-                return self.scope.get(name) or Term(self.graph.number(CONSTANTS[name]), 1)
-            if step.text[0] in "@[" or step.text in (*_REDUCTIONS, "transpose"):
-                found = (
-                    self._linear(step.text, *arguments)
-                    if step.arity == 1 + (step.text == "@")
-                    else None
-                )
-            else:
-                found = self._entrywise(called(expression, step, self.scope), arguments)
-            if found is None:
-                shapes = " and ".join(map(_described, arguments))
-                advice = " A matrix times a vector is A @ x." * (
-                    step.text == "*" and "matrix" in shapes
-                )
-                advice += " Indices count from 0." * (step.text[0] == "[")
-                raise expression.error(
-                    step, f"'{step.text.strip('()')}' cannot act on {shapes}.{advice}"
-                )
-            return found
-
-        return expression.fold(visit)
-
-    def _linear(self, operation: str, a: Any, b: Any = None) -> Term | Combination | None:
-        if operation == "transpose":
-            return a.transposed if isinstance(a, Combination) else a
-        if operation == "@":
-            return self._product(a, b)
-        if isinstance(a, Combination):
-            return None
-        if operation in _REDUCTIONS:
-            return self._linked(np.full((1, a.size), 1 / a.size ** (operation == "mean")), a)
-        if not -a.size <= (index := int(operation[1:-1])) < a.size:
-            return None
-        return self._linked(sparse.csr_matrix(([1.0], ([0], [index % a.size])), (1, a.size)), a)
-
-    def _product(self, a: Any, b: Any) -> Term | Combination | None:
-        if isinstance(a, Term) and isinstance(b, Term):
-            both = Term(self.graph.apply("*", a.node, b.node), a.size)
-            return self._linear("sum", both) if a.size == b.size else None
-        if isinstance(a, Term):
-            a, b = b.transposed, a
-        if isinstance(b, Term):
-            return self._applied(a, b) if a.shape[1] == b.size else None
-        if a.shape[1] != b.shape[0]:
-            return None
-        pairs = product(a.parts, b.parts)
-        return Combination(tuple((self.graph.apply("*", v, w), m @ n) for (v, m), (w, n) in pairs))
-
-    def _entrywise(self, operation: str, arguments: list[Any]) -> Term | Combination | None:
-        matrices = [one for one in arguments if isinstance(one, Combination)]
-        if not matrices:
-            sizes = {one.size for one in arguments} - {1}
-            node = self.graph.apply(operation, *(one.node for one in arguments))
-            return Term(node, max(sizes, default=1)) if len(sizes) < 2 else None
-
-        def weighted(matrix: Combination, how: str, *others: int) -> Combination:
-            return Combination(
-                tuple((self.graph.apply(how, w, *others), m) for w, m in matrix.parts)
-            )
-
-        if operation == "(-)":
-            return weighted(matrices[0], "(-)")
-        if (
-            operation in ("+", "-")
-            and len(matrices) == 2
-            and matrices[0].shape == matrices[1].shape
-        ):
-            second = matrices[1] if operation == "+" else weighted(matrices[1], "(-)")
-            return Combination(matrices[0].parts + second.parts)
-        scalars = [one for one in arguments[operation == "/" :] if isinstance(one, Term)]
-        if operation in ("*", "/") and scalars and scalars[0].size == 1:
-            return weighted(matrices[0], operation, scalars[0].node)
-        return None
-
-    def evaluate(self, order: Sequence[int], x: Array, p: Array) -> dict[int, Any]:
-        """Each node's values, in a shape that broadcasts to (N, size)."""
-        values: dict[int, Any] = {}
+    def evaluate(self, order: Sequence[int], x: Array, p: Array) -> NodeValues:
+        """Return the values at points x (N, inputs) of the nodes in an `order` from `needed`."""
+        values: NodeValues = {}
         for node in order:
             operation, arguments, payload = self.graph.nodes[node]
+            source = self.sources.get(node)
             if arguments:
-                values[node] = OPERATIONS[operation].array(*[values[a] for a in arguments])
-            elif operation != "x":
+                values[node] = OPERATIONS[operation].compute(*[values[a] for a in arguments])
+            elif source is None:
                 values[node] = p[payload] if operation == "p" else payload
-            elif isinstance(source := self.sources[node], Link):
-                values[node] = products(
-                    source.matrix, widened(values[source.argument], source.matrix.shape[1])
-                )
+            elif isinstance(source, LinearLink):
+                argument = broadcast_entries(values[source.argument], source.matrix.shape[1])
+                values[node] = products(source.matrix, argument)
+            elif isinstance(source, slice):
+                values[node] = x[:, source]
             else:
-                values[node] = x[:, source] if isinstance(source, slice) else source
+                values[node] = source
         return values
 
+    def _add_variable(self, source: slice | Array | LinearLink, size: int) -> VectorTerm:
+        node = self.graph.variable("x", len(self.sources))
+        self.sources[node] = source
+        self.sizes[node] = size
+        return VectorTerm(node, size)
 
-def widened(values: Any, size: int) -> Array:
-    """With two axes, of which the second has this size."""
+    def _add_link(self, matrix: DenseOrCsr, vector: VectorTerm) -> VectorTerm:
+        """Return the variable that is a constant matrix times a vector."""
+        key = (id(matrix), vector.node)
+        if key not in self._links:
+            self._links[key] = self._add_variable(LinearLink(matrix, vector.node), matrix.shape[0])
+        return self._links[key]
+
+    def _read_expression(self, expression: Expression) -> Operand:
+        return expression.fold(partial(self._read_step, expression))
+
+    def _read_step(self, expression: Expression, step: Step, operands: list[Operand]) -> Operand:
+        """Return the result of one step. Raises InputError if its operands' shapes do not fit."""
+        if step.kind == "number":
+            return VectorTerm(self.graph.number(float(step.text)), 1)
+        if step.kind == "name":
+            name = resolve_name(expression, step, self._scope)
+            if name in self._scope:
+                return self._scope[name]
+            return VectorTerm(self.graph.number(CONSTANTS[name]), 1)
+
+        if step.text == "@":
+            result = self._product(*operands)
+        elif step.text in ("transpose", "sum", "mean") or step.text.startswith("["):
+            result = self._linear_map(step.text, operands[0]) if step.arity == 1 else None
+        else:
+            result = self._entrywise(resolve_call(expression, step, self._scope), operands)
+        if result is None:
+            raise expression.error(step, _explain_mismatch(step.text, operands))
+        return result
+
+    # Each of the operations below returns None if the shapes of its operands do not fit.
+
+    def _linear_map(self, operation: str, operand: Operand) -> Operand | None:
+        """Apply transpose, sum, mean, or an index such as "[3]". A vector is its own transpose."""
+        if isinstance(operand, MatrixTerm):
+            return operand.transposed() if operation == "transpose" else None
+        size = operand.size
+        if operation == "transpose":
+            return operand
+        if operation == "sum":
+            return self._add_link(np.ones((1, size)), operand)
+        if operation == "mean":
+            return self._add_link(np.full((1, size), 1 / size), operand)
+        index = int(operation[1:-1])
+        if not -size <= index < size:
+            return None
+        unit_row = sparse.csr_matrix(([1.0], ([0], [index % size])), (1, size))
+        return self._add_link(unit_row, operand)
+
+    def _product(self, left: Operand, right: Operand) -> Operand | None:
+        """Apply @, with NumPy's meaning for any pair of vectors and matrices."""
+        if isinstance(left, VectorTerm):
+            if isinstance(right, MatrixTerm):
+                return self._product(right.transposed(), left)
+            if left.size != right.size:
+                return None
+            entrywise = VectorTerm(self.graph.apply("*", left.node, right.node), left.size)
+            return self._linear_map("sum", entrywise)
+        if isinstance(right, VectorTerm):
+            return self._matrix_times_vector(left, right) if left.shape[1] == right.size else None
+        if left.shape[1] != right.shape[0]:
+            return None
+        parts = [
+            (self.graph.apply("*", left_weight, right_weight), left_matrix @ right_matrix)
+            for left_weight, left_matrix in left.parts
+            for right_weight, right_matrix in right.parts
+        ]
+        return MatrixTerm(tuple(parts))
+
+    def _matrix_times_vector(self, matrix: MatrixTerm, vector: VectorTerm) -> VectorTerm:
+        """Return Σ weight · (matrix @ vector), with a link for each part. The shapes must fit."""
+        terms = (
+            self.graph.apply("*", weight, self._add_link(constant, vector).node)
+            for weight, constant in matrix.parts
+        )
+        total = reduce(partial(self.graph.apply, "+"), terms)
+        return VectorTerm(total, matrix.shape[0])
+
+    def _entrywise(self, operation: str, operands: list[Operand]) -> Operand | None:
+        """Apply an operation of the scalar language to each entry. Scalars are broadcast."""
+        vectors = [operand for operand in operands if isinstance(operand, VectorTerm)]
+        if len(vectors) < len(operands):
+            return self._matrix_arithmetic(operation, operands)
+        sizes = {vector.size for vector in vectors} - {1}
+        if len(sizes) > 1:
+            return None
+        node = self.graph.apply(operation, *(vector.node for vector in vectors))
+        return VectorTerm(node, max(sizes, default=1))
+
+    def _matrix_arithmetic(self, operation: str, operands: list[Operand]) -> MatrixTerm | None:
+        """Negate, add or subtract matrices, or multiply or divide one by a scalar."""
+        match operands:
+            case [MatrixTerm() as matrix] if operation == NEGATION:
+                return self._reweighted(matrix, NEGATION)
+            case [MatrixTerm() as left, MatrixTerm() as right] if left.shape == right.shape:
+                if operation == "+":
+                    return MatrixTerm(left.parts + right.parts)
+                if operation == "-":
+                    return MatrixTerm(left.parts + self._reweighted(right, NEGATION).parts)
+            case [MatrixTerm() as matrix, VectorTerm(size=1) as scalar] if operation in ("*", "/"):
+                return self._reweighted(matrix, operation, scalar.node)
+            case [VectorTerm(size=1) as scalar, MatrixTerm() as matrix] if operation == "*":
+                return self._reweighted(matrix, operation, scalar.node)
+        return None
+
+    def _reweighted(self, matrix: MatrixTerm, operation: str, *arguments: int) -> MatrixTerm:
+        """Return the matrix with operation(weight, *arguments) in place of each weight."""
+        parts = [
+            (self.graph.apply(operation, weight, *arguments), constant)
+            for weight, constant in matrix.parts
+        ]
+        return MatrixTerm(tuple(parts))
+
+
+def broadcast_entries(values: Array, size: int) -> Array:
+    """Return a node's values with two axes, (N, size) or (1, size), without copying them."""
     if np.ndim(values) == 2 and values.shape[1] == size:
         return values
-    return np.broadcast_to(values, (len(values) if np.ndim(values) else 1, size))
+    rows = len(values) if np.ndim(values) else 1
+    return np.broadcast_to(values, (rows, size))
+
+
+def _describe_size(size: int) -> str:
+    return "a scalar" if size == 1 else f"a vector of {size} entries"
+
+
+def _describe(operand: Operand) -> str:
+    if isinstance(operand, VectorTerm):
+        return _describe_size(operand.size)
+    rows, columns = operand.shape
+    return f"a {rows} × {columns} matrix"
+
+
+def _explain_mismatch(operation: str, operands: list[Operand]) -> str:
+    """Return the message for an operation that cannot act on operands of these shapes."""
+    shapes = " and ".join(map(_describe, operands))
+    advice = ""
+    if operation == "*" and any(isinstance(operand, MatrixTerm) for operand in operands):
+        advice = " A matrix times a vector is A @ x."
+    elif operation.startswith("["):
+        advice = " Indices count from 0."
+    symbol = "-" if operation == NEGATION else operation
+    return f"'{symbol}' cannot act on {shapes}.{advice}"

@@ -14,69 +14,89 @@ from torus.formats.names import find, is_name, suggestion
 from torus.models import declarations
 from torus.models.expressions.values import constant
 
+# A mistyped size is refused before it exhausts the memory.
 MOST_COMPONENTS = 10_000_000
 
 
 @dataclass(frozen=True)
 class Layout:
+    """The names of the states and their numbers of components, which lie one after another."""
+
     names: tuple[str, ...]
     sizes: tuple[int, ...]
 
     @cached_property
     def starts(self) -> Array:
+        """The index of each state's first component, and then n."""
         return np.cumsum([0, *self.sizes])
 
     @property
     def size(self) -> int:
+        """n, the number of all components."""
         return int(self.starts[-1])
 
     @cached_property
     def slices(self) -> tuple[slice, ...]:
-        return tuple(slice(*pair) for pair in pairwise(self.starts.tolist()))
-
-    def component(self, index: int) -> str:
-        i = int(np.searchsorted(self.starts, index, "right")) - 1
-        return self.names[i] + f"[{index - self.starts[i]}]" * (self.sizes[i] > 1)
+        """The components of each state."""
+        return tuple(slice(start, stop) for start, stop in pairwise(self.starts.tolist()))
 
     def __str__(self) -> str:
-        pairs = zip(self.names, self.sizes, strict=True)
-        return str(tuple(name + f"[{size}]" * (size > 1) for name, size in pairs))
+        states = zip(self.names, self.sizes, strict=True)
+        return str(tuple(f"{name}[{size}]" if size > 1 else name for name, size in states))
+
+    def component(self, index: int) -> str:
+        """Return the name of a component: that of a scalar state, or one such as "u[3]"."""
+        state = int(np.searchsorted(self.starts, index, "right")) - 1
+        if self.sizes[state] == 1:
+            return self.names[state]
+        return f"{self.names[state]}[{index - self.starts[state]}]"
 
     def spread(self, values: Array) -> Array:
-        """From one value for each state to one for each component."""
+        """Return a value (n,) for each component, from one for each state."""
         return np.repeat(values, self.sizes)
 
     def largest(self, values: Array) -> Array:
-        """For each state, the largest of these values (n,) of its components."""
+        """Return for each state the largest of its components' values (n,)."""
         return np.asarray(np.maximum.reduceat(values, self.starts[:-1]))
 
     def pooled(self, values: Array) -> Array:
-        """The components of a vector share their units, and so each takes the largest value."""
+        """Return for each component the largest value (n,) in its state, whose units it shares."""
         return self.spread(self.largest(values))
 
-    def joined(self, parts: Sequence[Any], count: int, where: str) -> Array:
-        """States (count, n), from a number, a vector or values (count, size) for each."""
-        found = np.empty((count, self.size))
+    def joined(self, parts: Sequence[Array | float], count: int, where: str) -> Array:
+        """Return components (count, n), from a number, a vector or rows (count, size) per state.
+
+        Raises InputError for a part of the wrong length.
+        """
+        components = np.empty((count, self.size))
         for name, size, place, part in zip(self.names, self.sizes, self.slices, parts, strict=True):
-            if np.shape(part)[-1:] not in ((), (1,), (size,)):
-                raise InputError(f"{where}: '{name}' has {size} entries, not {np.shape(part)[-1]}.")
-            found[:, place] = part
-        return found
+            length = np.shape(part)[-1] if np.ndim(part) else 1
+            if length not in (1, size):
+                raise InputError(f"{where}: '{name}' has {size} entries, not {length}.")
+            components[:, place] = part
+        return components
 
 
-def layout_of(state: tuple[str, ...], sizes: Any, arrays: Mapping[str, Any]) -> Layout:
-    def read(value: Any, where: str) -> int:
+def read_layout(state: tuple[str, ...], sizes: Any, arrays: Mapping[str, Any]) -> Layout:
+    """Return the layout for a user's table `sizes`, or raise InputError.
+
+    A size is a whole number, or the name of an array with that many rows. It is 1 by default.
+    """
+
+    def read_size(value: Any, where: str) -> int:
         if isinstance(value, str) and is_name(value.strip()):
-            if (name := find(value.strip(), arrays)) is None:
+            name = find(value.strip(), arrays)
+            if name is None:
                 raise InputError(
                     f"{where}: there is no array '{value}'. {suggestion(value, arrays)}"
                 )
             return int(arrays[name].shape[0])
-        if not (number := constant(value, where)).is_integer() or number < 1:
+        number = constant(value, where)
+        if not number.is_integer() or number < 1:
             raise InputError(f"{where}: expected a positive whole number or the name of an array.")
         return int(number)
 
-    given = declarations.by_state(sizes, state, "model.sizes", read)
-    if sum(given.values()) > MOST_COMPONENTS:
+    size_of = declarations.table_by_state(sizes, state, "model.sizes", read_size)
+    if sum(size_of.values()) > MOST_COMPONENTS:
         raise InputError(f"model.sizes: the limit is {MOST_COMPONENTS:,} components in all.")
-    return Layout(state, tuple(given.get(name, 1) for name in state))
+    return Layout(state, tuple(size_of.get(name, 1) for name in state))

@@ -1,4 +1,9 @@
-"""Functions of vectors in Python, with a sparse Jacobian, its pattern, or nothing."""
+"""Functions of vectors in Python, with sparse Jacobians that are supplied or found by differences.
+
+The differences are those of Curtis, Powell and Reid: components that share no output have one
+*colour*, and are moved together. They need the Jacobian's sparsity pattern. Unless the user gives
+it, it starts empty, and grows whenever a difference in a random direction contradicts the Jacobian.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,31 +13,32 @@ from scipy import sparse
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
-from torus.models.differences import derivative
+from torus.models.callbacks import SuppliedDerivatives, Vectorized
+from torus.models.differences import ERROR_MARGIN, SlopeEstimate, derivative
 from torus.models.jacobians import Jacobians, PatternJacobians
-from torus.models.python import PythonFunction, Vectorized
+from torus.models.python import PythonFunction
 from torus.models.vectors.layout import Layout
-from torus.models.vectors.patterns import colouring, found_pattern
+from torus.models.vectors.patterns import as_pattern, colour_columns, detect_pattern
 
-CHUNK_ENTRIES = 1 << 17
-# How closely a Jacobian must agree with a difference in a random direction.
-AGREEMENT = 1e-6
-# Each state on which one output depends needs a colour, and so differences, of its own.
-GRADIENT_LIMIT = 2000
-
-
-def as_pattern(matrix: Any) -> Any:
-    found = sparse.csr_matrix(matrix, dtype=float, copy=True)
-    found.sum_duplicates()
-    found.data[:] = 1.0
-    return found
+# Differences keep many temporaries of the size of their points, so they take few at a time.
+_ENTRIES_AT_ONCE = 1 << 17
+# How closely a Jacobian must agree with a difference in a random direction, as a share of the size
+# of its terms. That is well above the error of the differences from which it may itself be made.
+_AGREEMENT = 1e-6
+# Each component on which one output depends needs a colour, and so differences, of its own.
+_MOST_ENTRIES_IN_ROW = 2000
+# Calls on a large model are costly, so its values are checked at only this many points.
+_CHECKED_POINTS = 4
+# A supplied Jacobian takes a call and an assembly for each point, and is checked at fewer still.
+_CHECKED_JACOBIANS = 2
 
 
 class VectorPython(PythonFunction):
-    """f(x, p), or f(x, p, theta). x has an array (size, N) for each state, or is the only one.
+    """A user's f(x, p) or f(x, p, theta), where some states are vectors.
 
-    `jacobian` takes the same arguments at a single point, without the last axis, and returns a
-    matrix (outputs, n).
+    x is a list with an array (size, N) for each vector and (N,) for each scalar, or just the array
+    if there is one state. A supplied `jacobian` takes the same arguments at a single point, without
+    the last axis, and returns a matrix (outputs, n).
     """
 
     def __init__(
@@ -42,76 +48,125 @@ class VectorPython(PythonFunction):
         parameters: Sequence[str],
         outputs: int,
         angles: int,
+        derivatives: SuppliedDerivatives,
         where: str,
-        jacobian: Vectorized | None = None,
-        parameter_jacobian: Vectorized | None = None,
-        pattern: Any = None,
     ) -> None:
-        super().__init__(
-            f, layout.size, parameters, outputs, angles, None, parameter_jacobian, where
-        )
-        self._layout, self._matrix_at = layout, jacobian
-        self._fixed = pattern is not None
-        self._colours: Array | None = None
-        self._pattern = as_pattern((outputs, layout.size) if pattern is None else pattern)
-        if self._pattern.shape != (outputs, layout.size):
+        # The base class would take `jacobian` for a dense one at all points.
+        by_parameters = SuppliedDerivatives(parameter_jacobian=derivatives.parameter_jacobian)
+        super().__init__(f, layout.size, parameters, outputs, angles, by_parameters, where)
+        self._layout = layout
+        self._jacobian_at_point = derivatives.jacobian
+        self._is_pattern_supplied = derivatives.pattern is not None
+        shape = (outputs, layout.size)
+        if self._is_pattern_supplied:
+            self._pattern = as_pattern(derivatives.pattern)
+        else:
+            self._pattern = sparse.csr_matrix(shape)
+        if self._pattern.shape != shape:
             raise InputError(
                 f"pattern: expected {outputs} × {layout.size}, not {self._pattern.shape}."
             )
-
-    def _states_as_given(self, state: Array) -> Any:
-        places = zip(self._layout.slices, self._layout.sizes, strict=True)
-        parts = [state[place] if size > 1 else state[place.start] for place, size in places]
-        return state if len(parts) == 1 else parts
-
-    def _store(self, target: Array, returned: Any, where: str) -> None:
-        """Either an entry for each state, or one array for all."""
-        places = [place for place in self._layout.slices if place.stop <= self.outputs]
-        by_state = isinstance(returned, list | tuple) and len(returned) == len(places)
-        if self.outputs == 1:
-            return super()._store(target, returned, where)
-        pairs = zip(places, returned, strict=True) if by_state else [(slice(None), returned)]
-        for place, part in pairs:
-            shape = target[place].shape
-            allowed = (), shape[1:], shape, (shape[0], 1)
-            if not np.isrealobj(part) or np.shape(part) not in allowed:
-                raise InputError(
-                    f"{where} returned the shape {np.shape(part)} where real numbers of the shape "
-                    f"{shape} are needed: a row for each component, and a column for each point."
-                )
-            target[place] = part
+        # Those of the present pattern, or None until they are needed.
+        self._colours: Array | None = None
 
     def check(self, x: Array, p: Array) -> None:
-        super().check(x[:4], p)
-        if self._matrix_at is None or not len(x):
+        super().check(x[:_CHECKED_POINTS], p)
+        if self._jacobian_at_point is None or not len(x):
             return
-        if self._misses(self.jacobians(x[:2], p, self._states), x[:2], p).any():
+        points = x[:_CHECKED_JACOBIANS]
+        jacobians = self.jacobians(points, p, self._states)
+        if self._count_contradictions(jacobians, points, p).any():
             raise InputError(
                 f"{self._where}: `jacobian` does not agree with differences. Correct it, or leave "
                 "it out."
             )
 
-    def _scale(self, x: Array) -> Array:
+    def jacobians(self, x: Array, p: Array, states: int) -> Jacobians:
+        """Return the sparse Jacobians by all components of the states, whatever `states` is.
+
+        Raises InputError if a supplied pattern lacks entries.
+        """
+        f = self.value(x, p)
+        if self._jacobian_at_point is not None:
+            return self._with_entries(x, p, f, self._supplied_entries(x, p))
+        while True:
+            jacobians = self._with_entries(x, p, f, self._differenced_entries(x, p, f))
+            if not len(x):
+                return jacobians
+            # A contact, say, can bring entries that were not there before.
+            contradictions = self._count_contradictions(jacobians, x, p)
+            if not contradictions.any():
+                return jacobians
+            has_grown = self._extend_pattern(x[contradictions.argmax()], p)
+            if not has_grown:
+                return jacobians  # A kink, at which differences disagree.
+            if self._is_pattern_supplied:
+                raise InputError(
+                    f"{self._where}: `pattern` lacks entries. Correct it, or leave it out."
+                )
+
+    def _state_argument(self, states: Array) -> Array | list[Array]:
+        if len(self._layout.names) == 1:
+            return states
+        places = zip(self._layout.slices, self._layout.sizes, strict=True)
+        return [states[place] if size > 1 else states[place.start] for place, size in places]
+
+    def _store(self, target: Array, returned: Any, where: str) -> None:
+        """Copy a list with an entry for each state, or one array for all, into (outputs, N)."""
+        if self.outputs == 1:
+            super()._store(target, returned, where)
+            return
+        # With delays the layout goes on with the earlier states, which have no outputs.
+        places = [place for place in self._layout.slices if place.stop <= self.outputs]
+        if isinstance(returned, list | tuple) and len(returned) == len(places):
+            for place, part in zip(places, returned, strict=True):
+                _store_rows(target[place], part, where)
+        else:
+            _store_rows(target, returned, where)
+
+    def _with_entries(self, x: Array, p: Array, f: Array, entries: Array) -> Jacobians:
+        """Return the Jacobians that have these entries (N, nonzeros) on the present pattern."""
+
+        def column(j: int) -> Array:
+            return next(self._parameter_columns(x, p, f, [j])) if len(x) else f.copy()
+
+        return PatternJacobians(
+            value=f,
+            pattern=self._pattern,
+            entries=entries,
+            compute_column=column,
+            compute_pullback=lambda weights: self.pullback(x, p, weights),
+        )
+
+    def _state_sizes(self, x: Array) -> Array:
+        """Return a positive size (n,) for each component: the largest modulus in its state."""
         sizes = self._layout.pooled(np.abs(x[:, : self._states]).max(axis=0, initial=0.0))
         return np.where(sizes > 0, sizes, sizes.max() or 1.0)
 
-    def _along(self, x: Array, p: Array, f: Array, direction: Array) -> tuple[Array, Array]:
-        """The derivative in a direction (n,) of the states' own size, and its error."""
+    def _difference_along(self, x: Array, p: Array, f: Array, direction: Array) -> SlopeEstimate:
+        """Return the derivative (N, outputs) in a direction (n,) of the states' own size."""
         padded = np.append(direction, np.zeros(self.inputs - self._states))
-        return derivative(lambda rows, h: self._probe(x[rows] + h * padded, p), f, 1.0)
 
-    def _misses(self, found: Jacobians, x: Array, p: Array) -> Array:
-        """For each point, how many outputs a difference in a random direction contradicts."""
-        direction = self._scale(x) * np.random.default_rng(0).uniform(0.5, 1, self._states)
-        slope, error = self._along(x, p, found.value, direction)
-        size = np.abs(slope) + abs(found.mean()) @ direction
-        wrong = np.abs(found.apply(direction[None]) - slope) > AGREEMENT * size + 100 * error
-        return np.asarray(wrong.sum(axis=1))
+        def shifted(rows: Array | slice, h: float) -> Array:
+            return self._value_or_nan(x[rows] + h * padded, p)
 
-    def _supplied(self, x: Array, p: Array) -> Array:
-        assert self._matrix_at is not None
+        return derivative(shifted, f, size=1.0)
+
+    def _count_contradictions(self, jacobians: Jacobians, x: Array, p: Array) -> Array:
+        """Return for each point in how many outputs a random difference contradicts `jacobians`."""
+        direction = self._state_sizes(x) * np.random.default_rng(0).uniform(0.5, 1, self._states)
+        slope, error = self._difference_along(x, p, jacobians.value, direction)
+        term_sizes = np.abs(slope) + jacobians.term_sizes(direction)
+        allowed = _AGREEMENT * term_sizes + ERROR_MARGIN * error
+        is_wrong = np.abs(jacobians.apply(direction[None]) - slope) > allowed
+        return np.asarray(is_wrong.sum(axis=1))
+
+    def _supplied_entries(self, x: Array, p: Array) -> Array:
+        """Return the user's Jacobians as entries (N, nonzeros) of the pattern, grown to fit."""
+        assert self._jacobian_at_point is not None
         matrices = [
-            sparse.coo_matrix(self._call(self._matrix_at, point, p), dtype=float) for point in x
+            sparse.coo_matrix(self._call(self._jacobian_at_point, point, p), dtype=float)
+            for point in x
         ]
         for matrix in matrices:
             if matrix.shape != self._pattern.shape:
@@ -120,64 +175,67 @@ class VectorPython(PythonFunction):
                     f"{self._pattern.shape}. It gets a single point."
                 )
             self._pattern = as_pattern(self._pattern + as_pattern(matrix))
-        own, n = self._pattern.tocoo(), np.int64(self._states)
-        keys, entries = own.row * n + own.col, np.empty((len(x), own.nnz))
-        for row, matrix in zip(entries, matrices, strict=True):
-            row[:] = np.bincount(
-                np.searchsorted(keys, matrix.row * n + matrix.col), matrix.data, len(row)
-            )
+        # Flat indices into the dense matrix are sorted as the pattern's entries are. They can
+        # overflow 32 bits.
+        width = np.int64(self._states)
+        pattern = self._pattern.tocoo()
+        flat_indices = pattern.row * width + pattern.col
+        entries = np.empty((len(x), pattern.nnz))
+        for k, matrix in enumerate(matrices):
+            positions = np.searchsorted(flat_indices, matrix.row * width + matrix.col)
+            entries[k] = np.bincount(positions, weights=matrix.data, minlength=pattern.nnz)
         return entries
 
-    def _differenced(self, x: Array, p: Array, f: Array) -> Array:
+    def _differenced_entries(self, x: Array, p: Array, f: Array) -> Array:
+        """Return the entries (N, nonzeros) of the pattern, from one difference for each colour."""
         if self._colours is None:
-            self._colours = colouring(self._pattern)
-        own, scale, colours = self._pattern.tocoo(), self._scale(x), self._colours
-        entries, length = np.empty((len(x), own.nnz)), max(1, CHUNK_ENTRIES // self.inputs)
-        for colour in np.unique(colours[own.col]):
-            chosen = np.flatnonzero(colours[own.col] == colour)
-            for first in range(0, len(x), length):
-                some = slice(first, first + length)
-                slope = self._along(x[some], p, f[some], scale * (colours == colour))[0]
-                entries[some, chosen] = slope[:, own.row[chosen]] / scale[own.col[chosen]]
+            self._colours = colour_columns(self._pattern)
+        colours = self._colours
+        pattern = self._pattern.tocoo()
+        sizes = self._state_sizes(x)
+        entries = np.empty((len(x), pattern.nnz))
+        chunk_length = max(1, _ENTRIES_AT_ONCE // self.inputs)
+        for colour in np.unique(colours[pattern.col]):
+            direction = np.where(colours == colour, sizes, 0.0)
+            positions = np.flatnonzero(colours[pattern.col] == colour)
+            rows = pattern.row[positions]
+            columns = pattern.col[positions]
+            for first in range(0, len(x), chunk_length):
+                chunk = slice(first, first + chunk_length)
+                slope = self._difference_along(x[chunk], p, f[chunk], direction).slope
+                entries[chunk, positions] = slope[:, rows] / sizes[columns]
         return entries
 
     def _extend_pattern(self, point: Array, p: Array) -> bool:
-        """By the entries that exist near this point. Whether any is new."""
-        state, angles, before = point[: self._states], point[self._states :], self._pattern.nnz
+        """Add the entries that exist near a point (inputs,), and return whether any is new.
 
-        def call(states: Array) -> Array:
-            return self._probe(np.hstack([states, np.tile(angles, (len(states), 1))]), p)
+        Raises InputError if the pattern becomes too dense for differences.
+        """
+        angles = point[self._states :]
 
-        found = found_pattern(call, state, self._scale(point[None]), self._where)
-        self._pattern, self._colours = as_pattern(self._pattern + found), None
-        if np.diff(self._pattern.indptr).max() > GRADIENT_LIMIT:
+        def values_at(states: Array) -> Array:
+            return self._value_or_nan(np.hstack([states, np.tile(angles, (len(states), 1))]), p)
+
+        sizes = self._state_sizes(point[None])
+        detected = detect_pattern(values_at, point[: self._states], sizes, self._where)
+        count_before = self._pattern.nnz
+        self._pattern = as_pattern(self._pattern + detected)
+        self._colours = None
+        if np.diff(self._pattern.indptr).max() > _MOST_ENTRIES_IN_ROW:
             raise InputError(
-                f"{self._where}: one of its values depends on more than {GRADIENT_LIMIT:,} states, "
-                "too many for differences. Write it as text."
+                f"{self._where}: one of its values depends on more than {_MOST_ENTRIES_IN_ROW:,} "
+                "states, too many for differences. Write it as text."
             )
-        return bool(self._pattern.nnz > before)
+        return bool(self._pattern.nnz > count_before)
 
-    def jacobians(self, x: Array, p: Array, states: int) -> Jacobians:
-        f = self.value(x, p)
-        while True:
-            entries = (
-                self._differenced(x, p, f) if self._matrix_at is None else self._supplied(x, p)
-            )
-            found = PatternJacobians(
-                f,
-                self._pattern,
-                entries,
-                lambda j: next(self._parameter_columns(x, p, f, [j])) if len(x) else f.copy(),
-                lambda weights: self.pullback(x, p, weights),
-            )
-            if self._matrix_at is not None or not len(x):
-                return found
-            # A contact, say, can bring entries that were not there before.
-            if not (misses := self._misses(found, x, p)).any():
-                return found
-            if not self._extend_pattern(x[misses.argmax()], p):
-                return found  # A kink, at which differences disagree.
-            if self._fixed:
-                raise InputError(
-                    f"{self._where}: `pattern` lacks entries. Correct it, or leave it out."
-                )
+
+def _store_rows(target: Array, returned: Any, where: str) -> None:
+    """Copy a number, a row, a column or a full array into (size, N), or raise InputError."""
+    size, count = target.shape
+    allowed_shapes = ((), (count,), (size, 1), (size, count))
+    if not np.isrealobj(returned) or np.shape(returned) not in allowed_shapes:
+        raise InputError(
+            f"{where} returned the shape {np.shape(returned)} where real numbers of the shape "
+            f"{target.shape} are needed: a row for each component, and a column for each point."
+        )
+    target[:] = returned
