@@ -18,11 +18,11 @@ from torus_solvers.parallel.ranks import Ranks
 import torus
 
 WORLD = MPI.COMM_WORLD
-GOLDEN = (5**0.5 - 1) / 2
 ERRORS = {"input": InputError, "numerical": NumericalError, "memory": MemoryError}
 
 
 def report(value):
+    """Print the list of every rank's value once, as JSON."""
     everyone = WORLD.gather(value)
     if is_speaker():
         print(json.dumps(everyone))
@@ -56,6 +56,7 @@ def failing_on_last_rank(failure):
 
 
 def lone(kind, culprits, others):
+    """Raise an error on the ranks whose digits are in `culprits`, while the rest do `others`."""
     # Only the count of steps can end this job in time.
     processes.PATIENCE = processes.PATIENCE_WITH_TORUS_ERRORS = 1e4
     ranks = Ranks(WORLD)
@@ -77,11 +78,13 @@ def lone(kind, culprits, others):
 def healthy():
     """Errors that are collective on one half of a split, with a slow rank, and again and again."""
     processes.PATIENCE = 0.2
-    ranks, caught = Ranks(WORLD.Split(WORLD.rank // 2)), 0
+    ranks = Ranks(WORLD.Split(WORLD.rank // 2))
+    caught = 0
     for turn in range(4):
         try:
             with ending_together(ranks):
-                time.sleep(0.6 * (turn == WORLD.rank))
+                if turn == WORLD.rank:
+                    time.sleep(0.6)
                 if WORLD.rank < 2 and turn != 2:
                     raise NumericalError("on the whole group")
                 ranks.sum(1.0)
@@ -101,19 +104,23 @@ def healthy():
 
 
 def script_whose_model_raises():
+    """Divide by zero inside the model on one rank, with no handler."""
     processes.PATIENCE = 1e4
     forced_curve(failing_on_last_rank(lambda x: 1 / 0)).solve()
 
 
 def script_that_raises(where):
+    """Raise outside any solve, "everywhere" or else on rank 1 alone."""
     processes.PATIENCE = 1.0
     forced_curve()
     if where == "everywhere" or WORLD.rank == 1:
+        # In two parts, since the test counts the phrase and the traceback shows this line.
         raise KeyError("the " + "cause")
     WORLD.Barrier()
 
 
 def callback():
+    """Run out of memory on one rank, inside a function that PETSc calls."""
     from torus_solvers.linear.engines import petsc_engine
 
     petsc_engine.PATIENCE = 1.0
@@ -129,6 +136,7 @@ def callback():
 
 
 def nan():
+    """Report the error that each rank gets when the model gives NaN on one of them."""
     engine = choose_engine("petsc")
     try:
         with ending_together(engine.ranks):
@@ -139,7 +147,7 @@ def nan():
 
 def split():
     """Rank 0 starts PETSc alone. Then come groups of unequal size, single ranks, and all."""
-    found = []
+    mean_squares = []
     if WORLD.rank == 0:
         forced_curve(comm=MPI.COMM_SELF).solve()
     group = WORLD.Split(WORLD.rank // 2)
@@ -148,18 +156,20 @@ def split():
         (0.3 + 0.1 * WORLD.rank, {"comm": MPI.COMM_SELF, "engine": "scipy"}),
         (0.7, {}),
     ):
-        found.append((a, forced_curve(a=a, **options).solve()["square"]))
+        mean_squares.append((a, forced_curve(a=a, **options).solve()["square"]))
     group.Free()
-    report(found)
+    report(mean_squares)
 
 
 def late_options():
+    """Pass options to a PETSc that has already started."""
     choose_engine("petsc")
     options = ["-ksp_type", "bcgs", "-ksp_view", "-log_view"]
     forced_curve(engine=choose_engine("petsc", options=options)).solve()
 
 
 def threads():
+    """Report the threads that the environment asks for, and the most that any library has."""
     from threadpoolctl import threadpool_info
 
     choose_engine("petsc")

@@ -1,191 +1,244 @@
 """A tensor grid on the torus, whose points the ranks share, and its Fourier modes.
 
-Values are (L, n), for this rank's L points. Spectra are (modes, w), for its w of the n columns.
+A function of d angles θ, each of period 1, is the trigonometric polynomial
+
+    x(θ) = Σ_k c_k e^{2πi k·θ}
+
+that takes its values at the grid points. Since x is real, a *spectrum* holds only the c_k whose
+last wave number is not negative.
+
+*Values* are (L, n), for this rank's L points. Spectra are (modes, w), for its w of the n columns.
+So a transform is a transposition between the ranks, and then needs no more communication.
 """
 
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
-from torus_solvers.parallel.trigonometric import (
+from ..arrays import Array
+from ..values import Value
+from .gather import Gather, even_starts
+from .ranks import Ranks
+from .trigonometric import (
     LONGEST_PRODUCT,
-    along,
+    apply_along,
     cardinal,
-    differences,
+    differentiation_matrix,
+    fft_wave_numbers,
     synthesized,
     transformed,
 )
-from torus_solvers.values import Value
 
-from ..arrays import Array
-from .gather import Gather
-from .ranks import Ranks
+# Interpolation takes so few places at a time that their weights have at most this many entries.
+MOST_WEIGHTS = 1 << 20
+
+
+def share_of(count: int, ranks: Ranks) -> int:
+    """Return how many of `count` things each rank gets, if padding makes the shares equal."""
+    return -(-count // ranks.size)
 
 
 class Transposition:
-    """Between all `count` rows of some columns, and some rows of all columns. Collective."""
+    """The exchange between two ways to share a matrix (count, n): by rows and by columns.
+
+    By rows, this rank has the rows `own` with all n columns. By columns, it has all the rows of
+    w = ⌈n / ranks⌉ columns. Making one and using it are collective. On one rank nothing is copied.
+    """
 
     def __init__(self, ranks: Ranks, count: int) -> None:
-        self._ranks, size = ranks, ranks.size
-        self.starts = np.arange(size + 1, dtype=np.int64) * count // size
-        self.own = slice(*self.starts[ranks.rank : ranks.rank + 2].tolist())
-        if size > 1:
+        self._ranks = ranks
+        self.starts = even_starts(count, ranks)
+        self.own = slice(int(self.starts[ranks.rank]), int(self.starts[ranks.rank + 1]))
+        if ranks.size > 1:
+            # What moves is a block of w entries, and a row has one block for each rank.
             rows = np.arange(count, dtype=np.int64)
-            self._to_columns = Gather(ranks, self.starts * size, rows * size + ranks.rank)
-            parts = count * np.arange(size + 1)
-            self._to_rows = Gather(ranks, parts, (rows[self.own, None] + parts[:-1]).ravel())
+            self._to_columns = Gather(
+                ranks, self.starts * ranks.size, rows * ranks.size + ranks.rank
+            )
+            column_starts = count * np.arange(ranks.size + 1)
+            blocks_of_local_rows = rows[self.own, None] + column_starts[:-1]
+            self._to_rows = Gather(ranks, column_starts, blocks_of_local_rows.ravel())
 
     def columns(self, rows: Array) -> Array:
-        """The last ranks' columns are padded with zeros."""
-        size, width = self._ranks.size, -(-rows.shape[1] // self._ranks.size)
-        if size == 1:
+        """Return this rank's columns (count, w) from its rows. Columns beyond n hold zeros."""
+        if self._ranks.size == 1:
             return rows
-        if size * width > rows.shape[1]:
-            rows = np.pad(rows, ((0, 0), (0, size * width - rows.shape[1])))
+        width = share_of(rows.shape[1], self._ranks)
+        padding = self._ranks.size * width - rows.shape[1]
+        if padding:
+            rows = np.pad(rows, ((0, 0), (0, padding)))
         return self._to_columns(rows.reshape(-1, width))
 
     def rows(self, columns: Array, n: int) -> Array:
+        """Return this rank's rows, of n entries each, from its columns (count, w)."""
         if self._ranks.size == 1:
             return columns
-        found = self._to_rows(columns).reshape(-1, self._ranks.size * columns.shape[1])
-        return np.ascontiguousarray(found[:, :n])
+        padded_rows = self._to_rows(columns).reshape(-1, self._ranks.size * columns.shape[1])
+        return np.ascontiguousarray(padded_rows[:, :n])
 
 
 @dataclass(frozen=True, eq=False)
 class Grid(Value):
-    """Each size in `shape` is odd, so that every mode has its conjugate. Methods are collective."""
+    """A grid with shape[i] evenly spaced points in angle i, shared among `ranks`.
+
+    Each size is odd, so that every mode has its conjugate. Points are numbered with the last axis
+    running fastest. The first use of `own`, which `angle` makes too, is collective.
+    """
 
     shape: tuple[int, ...]
     ranks: Ranks
     kept: dict[Any, Any] = field(default_factory=dict, repr=False)
-    """What is built once for each grid, or kept while it serves."""
+    """A cache of what is built once for each grid, or kept while it serves."""
 
     @property
     def size(self) -> int:
+        """The number of points on all ranks together."""
         return math.prod(self.shape)
 
     @cached_property
-    def _points(self) -> Transposition:
+    def _transposition(self) -> Transposition:
         return Transposition(self.ranks, self.size)
 
     @property
     def own(self) -> slice:
-        """This rank's points, with the last axis running fastest."""
-        return self._points.own
+        """The numbers of this rank's points."""
+        return self._transposition.own
 
     def angle(self, axis: int, shift: float = 0.0, period: float = 1.0) -> Array:
-        """(L,)."""
+        """Return period · (θ + shift) (L,), for the angle θ of one axis at this rank's points."""
         size = self.shape[axis]
-        return self._spread(axis % len(self.shape), period * (np.arange(size) / size + shift))
+        along_axis = period * (np.arange(size) / size + shift)
+        return self._at_local_points(axis % len(self.shape), along_axis)
 
     @property
     def angles(self) -> Array:
+        """All angles (L, d) of this rank's points."""
         return np.stack([self.angle(axis) for axis in range(len(self.shape))], axis=1)
 
-    def _spread(self, axis: int, values: Array) -> Array:
-        """From a value for each place along an axis to one for each of this rank's points."""
-        run, own = math.prod(self.shape[axis + 1 :]), self.own
-        turn = np.repeat(values, run)
-        count = -(-own.stop // len(turn)) - own.start // len(turn)
-        return np.tile(turn, count)[own.start % len(turn) :][: own.stop - own.start]
+    def _at_local_points(self, axis: int, along_axis: Array) -> Array:
+        """Return the values (L,) at this rank's points of a function of one axis alone."""
+        local = self.own
+        pattern = np.repeat(along_axis, math.prod(self.shape[axis + 1 :]))
+        first_repeat, skipped = divmod(local.start, len(pattern))
+        end_repeat = -(-local.stop // len(pattern))
+        repeated = np.tile(pattern, end_repeat - first_repeat)
+        return repeated[skipped : skipped + local.stop - local.start]
 
     @cached_property
     def wave_numbers(self) -> Array:
-        """(modes, d). The last is never negative."""
-        axes = [np.fft.ifftshift(np.arange(size) - size // 2) for size in self.shape]
+        """The wave numbers k (modes, d) of a spectrum's rows. The last is never negative."""
+        axes = [fft_wave_numbers(size) for size in self.shape]
         axes[-1] = axes[-1][: self.shape[-1] // 2 + 1]
         return np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
 
     def index(self, wave_numbers: Array) -> Array:
-        """Of modes (..., d) whose last wave number is not negative."""
-        half = (*self.shape[:-1], self.shape[-1] // 2 + 1)
-        return np.asarray(
-            np.ravel_multi_index(tuple(np.moveaxis(wave_numbers, -1, 0)), half, "wrap")
-        )
+        """Return the rows in a spectrum of wave numbers (..., d) whose last is not negative."""
+        spectrum_shape = (*self.shape[:-1], self.shape[-1] // 2 + 1)
+        by_axis = tuple(np.moveaxis(wave_numbers, -1, 0))
+        return np.asarray(np.ravel_multi_index(by_axis, spectrum_shape, mode="wrap"))
 
     @cached_property
-    def _conjugates(self) -> tuple[Array, Array]:
-        """The modes that are conjugates of others in a spectrum, and those others."""
-        flat = np.flatnonzero(self.wave_numbers[:, -1] == 0)
-        partners = self.index(-self.wave_numbers[flat])
-        return flat[partners < flat], partners[partners < flat]
+    def _conjugate_pairs(self) -> tuple[Array, Array]:
+        """The rows of a spectrum that are conjugates of earlier rows, and those earlier rows."""
+        # A spectrum holds both k and −k only where the last wave number is zero.
+        rows = np.flatnonzero(self.wave_numbers[:, -1] == 0)
+        partners = self.index(-self.wave_numbers[rows])
+        is_later = partners < rows
+        return rows[is_later], partners[is_later]
 
     @cached_property
     def independent(self) -> Array:
-        """The modes from which the rest follow. The first is the mean."""
-        return np.setdiff1d(np.arange(len(self.wave_numbers)), self._conjugates[0])
+        """The rows of a spectrum from which the rest follow. The first is the mean."""
+        dependent, _ = self._conjugate_pairs
+        return np.setdiff1d(np.arange(len(self.wave_numbers)), dependent)
 
     def complete(self, spectrum: Array) -> Array:
-        """Fill in the modes that are not independent."""
-        spectrum[self._conjugates[0]] = spectrum[self._conjugates[1]].conj()
+        """Fill in the rows that are not `independent`, in place, and return the spectrum."""
+        dependent, partners = self._conjugate_pairs
+        spectrum[dependent] = spectrum[partners].conj()
         return spectrum
 
     def transform(self, whole: Array) -> Array:
-        """The spectrum of values at all points, with no communication."""
+        """Return the spectrum (modes, w) of values (size, w) at all points, on this rank alone."""
         return transformed(whole.reshape(*self.shape, -1)).reshape(len(self.wave_numbers), -1)
 
     def synthesis(self, spectrum: Array) -> Array:
-        """The inverse of `transform`."""
-        half = spectrum.reshape(*self.shape[:-1], -1, spectrum.shape[1])
-        return synthesized(half).reshape(self.size, -1)
+        """Return the values (size, w) at all points of a spectrum, on this rank alone."""
+        by_axis = spectrum.reshape(*self.shape[:-1], -1, spectrum.shape[1])
+        return synthesized(by_axis).reshape(self.size, -1)
 
     def spectrum(self, values: Array) -> Array:
-        return self.transform(self._points.columns(values))
+        """Return this rank's part of the spectrum of values (L, n). Collective."""
+        return self.transform(self._transposition.columns(values))
 
     def values(self, spectrum: Array, n: int) -> Array:
-        return self._points.rows(self.synthesis(spectrum), n)
+        """Return the values (L, n) of the spectrum of which this is the rank's part. Collective."""
+        return self._transposition.rows(self.synthesis(spectrum), n)
 
     def own_columns(self, row: Array) -> Array:
-        """The part of a row (n,) that goes with this rank's spectra, padded with its last entry."""
-        width = -(-len(row) // self.ranks.size)
+        """Return the entries (w,) of a row (n,) that go with the columns of this rank's spectra.
+
+        Columns beyond n get the last entry.
+        """
+        width = share_of(len(row), self.ranks)
         return row.take(self.ranks.rank * width + np.arange(width), mode="clip")
 
     def largest_sums(self, sums: Array) -> Array:
-        """Of sums (K, w) over modes of this rank's spectra: the largest (K,) of all the columns."""
+        """Return the largest (K,) over all n columns of K sums over modes. Collective.
+
+        `sums` (K, w) has those sums for this rank's part of a spectrum.
+        """
         return self.ranks.max(sums.max(axis=1))
 
     def filtered(self, values: Array, factors: Array) -> Array:
-        """With each mode multiplied by its factor."""
+        """Return the values (L, n) with each mode multiplied by its factor (modes,). Collective."""
         spectrum = self.spectrum(values)
         spectrum *= factors[:, None]
         return self.values(spectrum, values.shape[1])
 
     def derivative(self, values: Array, direction: Array) -> Array:
-        """Along a direction (d,) of the angles."""
+        """Return Σ_i direction[i] ∂x/∂θ_i (L, n), from the values (L, n) of x. Collective."""
         if max(self.shape) > LONGEST_PRODUCT:
             return self.filtered(values, 2j * np.pi * (self.wave_numbers @ direction))
-        whole, found = self._points.columns(values), None
-        for axis in np.flatnonzero(direction) if direction.any() else [0]:
-            matrix = direction[axis] * differences(self.shape[axis])
-            part = along(matrix, whole.reshape(*self.shape, -1), axis).reshape(whole.shape)
-            found = part if found is None else np.add(found, part, out=found)
-        return self._points.rows(cast(Array, found), values.shape[1])
+        columns = self._transposition.columns(values)
+
+        def term(axis: int) -> Array:
+            matrix = direction[axis] * differentiation_matrix(self.shape[axis])
+            return apply_along(matrix, columns.reshape(*self.shape, -1), axis)
+
+        first_axis, *other_axes = np.flatnonzero(direction).tolist() or [0]
+        total = term(first_axis).reshape(columns.shape)
+        for axis in other_axes:
+            total += term(axis).reshape(columns.shape)
+        return self._transposition.rows(total, values.shape[1])
 
     def resampled(self, values: Array, target: "Grid") -> Array:
-        shared = (np.abs(self.wave_numbers) <= np.array(target.shape) // 2).all(axis=1)
+        """Return the values on another grid, with the modes that both grids have. Collective."""
+        is_shared = (np.abs(self.wave_numbers) <= np.array(target.shape) // 2).all(axis=1)
         spectrum = self.spectrum(values)
-        padded = np.zeros((len(target.wave_numbers), spectrum.shape[1]), complex)
-        padded[target.index(self.wave_numbers[shared])] = spectrum[shared]
-        return target.values(padded, values.shape[1])
+        target_spectrum = np.zeros((len(target.wave_numbers), spectrum.shape[1]), complex)
+        target_spectrum[target.index(self.wave_numbers[is_shared])] = spectrum[is_shared]
+        return target.values(target_spectrum, values.shape[1])
 
     def whole(self, values: Array) -> Array:
-        """On every rank, for values of a few columns."""
+        """Return the values at all points on every rank, for a few columns only. Collective."""
         return values if self.ranks.size == 1 else np.concatenate(self.ranks.gather(values))
 
     def interpolated(self, values: Array, angles: Array) -> Array:
-        """(K, n) at angles (K, d) that are alike on all ranks."""
-        found, length = np.empty((len(angles), values.shape[1])), max(1, (1 << 20) // self.size)
-        for first in range(0, len(angles), length):
+        """Return the interpolant (K, n) of values (L, n) at `angles` (K, d). Collective.
+
+        The angles must be the same on all ranks, and so is the result.
+        """
+        local_sums = np.empty((len(angles), values.shape[1]))
+        batch_length = max(1, MOST_WEIGHTS // self.size)
+        for first in range(0, len(angles), batch_length):
+            batch = slice(first, first + batch_length)
             weights = np.ones(1)
             for axis, size in enumerate(self.shape):
-                weights = (
-                    weights
-                    * cardinal(size, angles[first : first + length, axis])[
-                        :, self._spread(axis, np.arange(size))
-                    ]
-                )
-            found[first : first + length] = weights @ values
-        return self.ranks.sum(found)
+                positions = self._at_local_points(axis, np.arange(size))
+                weights = weights * cardinal(size, angles[batch, axis])[:, positions]
+            local_sums[batch] = weights @ values
+        return self.ranks.sum(local_sums)

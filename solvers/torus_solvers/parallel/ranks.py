@@ -1,4 +1,7 @@
-"""The group of processes that share a computation, and the small values that they share."""
+"""The group of processes that share a computation, and the small values that they exchange.
+
+With one process nothing here imports MPI, so the same code runs where none is installed.
+"""
 
 import pickle
 from collections.abc import Callable
@@ -7,18 +10,18 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from torus_solvers.jit.uncompiled import always_compile
-
 from ..arrays import Array
-from .stopping import check_with, polling
+from ..jit.uncompiled import always_compile
+from .stopping import polling, run_check
 
 Item = TypeVar("Item")
 
 
 class Ranks:
-    """An mpi4py communicator, or a single process if there is none.
+    """The processes of an mpi4py communicator, or a single process if `comm` is None.
 
-    Every method is collective, and begins with a wait that notices a failed rank (see lockstep.py).
+    Making one is collective, and so is every method. Each waits first in a counted step, which
+    notices a failed rank (see lockstep.py).
     """
 
     def __init__(self, comm: Any = None) -> None:
@@ -30,9 +33,10 @@ class Ranks:
 
             always_compile()
             self.lockstep = lockstep_of(comm)
-            self._private = self.lockstep.comm
+            self._private_comm = self.lockstep.comm
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle a single process without its communicator. Raises TypeError for several."""
         if self.size > 1:
             raise TypeError(
                 f"This is spread over {self.size} ranks, and cannot be pickled. Store it with "
@@ -40,16 +44,19 @@ class Ranks:
             )
         return Ranks, ()
 
-    def __deepcopy__(self, memo: Any) -> "Ranks":
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Ranks":
         return self
 
     def meet(self) -> None:
-        """A barrier. It must precede a library's own collective calls, which notice no failure."""
+        """Wait for all ranks.
+
+        This must precede a library's own collective calls, which notice no failure.
+        """
         if self.size > 1:
-            self.lockstep.step([self._private.Ibarrier()])
+            self.lockstep.step([self._private_comm.Ibarrier()])
 
     def prepare_petsc(self) -> None:
-        """Before a PETSc object is made: meet, and free the objects that all ranks have dropped."""
+        """Meet, and free the PETSc objects that all ranks have dropped, before another is made."""
         if self.size > 1:
             self.meet()
             from petsc4py import PETSc
@@ -57,75 +64,103 @@ class Ranks:
             PETSc.garbage_cleanup(self.comm)  # type: ignore[attr-defined, unused-ignore]
 
     def sum(self, values: Any) -> Array:
-        """The elementwise sum over ranks of a small real array."""
-        return np.array(values, float, order="C") if self.size == 1 else self._reduce(values, "SUM")
+        """Return the elementwise sum over ranks of a small real array, as a new array."""
+        if self.size == 1:
+            return np.array(values, float, order="C")
+        return self._all_reduce(values, "SUM")
 
     def total(self, value: Any) -> float:
-        """The sum over ranks of one number."""
-        return float(value if self.size == 1 else self._reduce(value, "SUM"))
+        """Return the sum over ranks of one number."""
+        if self.size == 1:
+            return float(value)
+        return float(self._all_reduce(value, "SUM"))
 
     def max(self, values: Any) -> Array:
-        """The elementwise maximum over ranks. NaN counts as infinity, since MPI may drop it."""
-        own = np.fmin(values, np.inf, dtype=float)
-        return np.asarray(own, order="C") if self.size == 1 else self._reduce(own, "MAX")
+        """Return the elementwise maximum over ranks of a small real array, or of flags.
 
-    def _reduce(self, values: Any, operation: str) -> Array:
+        NaN counts as infinity, since MPI may drop it.
+        """
+        without_nan = np.fmin(values, np.inf, dtype=float)
+        if self.size == 1:
+            return np.asarray(without_nan, order="C")
+        return self._all_reduce(without_nan, "MAX")
+
+    def _all_reduce(self, values: Any, operation: str) -> Array:
+        """Return the values combined over several ranks by MPI's operation of this name."""
+        from mpi4py import MPI
+
         result = np.array(values, dtype=float, order="C")
-        if self.size > 1:
-            from mpi4py import MPI
-
-            request = self._private.Iallreduce(MPI.IN_PLACE, result, getattr(MPI, operation))
-            self.lockstep.step([request])
+        request = self._private_comm.Iallreduce(MPI.IN_PLACE, result, getattr(MPI, operation))
+        self.lockstep.step([request])
         return result
 
     def gather(self, item: Item) -> list[Item]:
-        """Every rank's small item, in rank order, on every rank."""
+        """Return every rank's small, picklable item, in rank order, on every rank."""
         if self.size == 1:
             return [item]
-        own = pickle.dumps(item, pickle.HIGHEST_PROTOCOL)
-        length, lengths = np.array([len(own)], np.int64), np.empty(self.size, np.int64)
-        self.lockstep.step([self._private.Iallgather(length, lengths)])
-        packed = np.empty(lengths.sum(), np.uint8)
-        self._private.Allgatherv(np.frombuffer(own, np.uint8), [packed, lengths])
-        return [pickle.loads(part.data) for part in np.split(packed, np.cumsum(lengths)[:-1])]
+        pickled = pickle.dumps(item, pickle.HIGHEST_PROTOCOL)
+        length = np.array([len(pickled)], np.int64)
+        lengths = np.empty(self.size, np.int64)
+        self.lockstep.step([self._private_comm.Iallgather(length, lengths)])
+        # All ranks have just taken that step, so a blocking call is safe.
+        received = np.empty(lengths.sum(), np.uint8)
+        self._private_comm.Allgatherv(np.frombuffer(pickled, np.uint8), [received, lengths])
+        parts = np.split(received, np.cumsum(lengths)[:-1])
+        return [pickle.loads(part.data) for part in parts]
 
     def on_root(self, task: Callable[[], Item]) -> Item:
-        """Run `task` on rank 0. All ranks get its result, or raise its exception.
+        """Run `task` on rank 0. All ranks return its picklable result, or raise its exception.
 
         A task that can be long should call `may_stop` (see stopping.py).
         """
-
-        def wake_and_check() -> None:
-            self.max(True)
-            check_with(self)
-
-        def run() -> Item:
-            with polling(wake_and_check):
-                return task()
-
         if self.size == 1:
-            return run()
-        packed, raised = b"", None
+            return self._run_stoppably(task)
+        outcome = b""
+        original_error = None
         if self.rank == 0:
             try:
-                packed = pickle.dumps((run(), None), pickle.HIGHEST_PROTOCOL)
+                outcome = pickle.dumps((self._run_stoppably(task), None), pickle.HIGHEST_PROTOCOL)
             except Exception as error:
-                packed, raised = _packed_failure(error), error
+                outcome = _pickled_failure(error)
+                original_error = error
+        self._check_until_root_is_done()
+        outcome = self._private_comm.bcast(outcome)
+        result, failure = pickle.loads(outcome)
+        if failure is None:
+            return result
+        # Unlike its copy, the original has its traceback. But all ranks must raise the same type.
+        if original_error is not None and type(original_error) is type(failure):
+            raise original_error
+        raise failure
+
+    def _run_stoppably(self, task: Callable[[], Item]) -> Item:
+        """Run the task on rank 0, so that `may_stop` makes the other ranks join in its check."""
+
+        def wake_others_and_check() -> None:
+            self.max(True)
+            run_check(self)
+
+        with polling(wake_others_and_check):
+            return task()
+
+    def _check_until_root_is_done(self) -> None:
+        """Join in each check that rank 0 asks for, until rank 0 itself comes here.
+
+        Rank 0 puts True into the maximum to ask for a check, and False once its task has ended.
+        """
         while self.max(False):
             with suppress(Exception):  # Rank 0 raises it too, and sends it as the task's failure.
-                check_with(self)
-        packed = self._private.bcast(packed)
-        result, failure = pickle.loads(packed)
-        if failure is not None:
-            raise raised if type(raised) is type(failure) and raised else failure
-        return result
+                run_check(self)
 
 
-def _packed_failure(error: Exception) -> bytes:
-    """Not every exception survives pickling; those that do not are sent as their text."""
+def _pickled_failure(error: Exception) -> bytes:
+    """Return the pickled pair (None, error).
+
+    An exception that does not survive pickling is replaced by a RuntimeError with its text.
+    """
     try:
-        packed = pickle.dumps((None, error))
-        pickle.loads(packed)
+        pickled = pickle.dumps((None, error))
+        pickle.loads(pickled)
     except Exception:
         return pickle.dumps((None, RuntimeError(f"{type(error).__name__}: {error}")))
-    return packed
+    return pickled

@@ -1,6 +1,9 @@
 """A grid of three angles or more, which is large in its points and may have very few columns.
 
-So the ranks share its modes too, in place of the columns: spectra are (this rank's modes, n).
+So the ranks share its modes too, in place of the columns: spectra are (this rank's modes, n). This
+is the slab decomposition of parallel FFTs. A *slab* is all the points with one value of the first
+angle, and a *line* is all the modes that differ only in the first wave number. A rank transforms
+its slabs in the other angles. A transposition then gives it whole lines, to transform in the first.
 """
 
 import math
@@ -9,65 +12,82 @@ from functools import cached_property
 
 import numpy as np
 
-from torus_solvers.arrays import Array
-from torus_solvers.parallel.grid import Grid, Transposition
-from torus_solvers.parallel.ranks import Ranks
-from torus_solvers.parallel.trigonometric import (
-    along,
+from ..arrays import Array
+from .grid import Grid, Transposition, share_of
+from .ranks import Ranks
+from .trigonometric import (
+    apply_along,
     cardinal,
+    complex_transform,
     contracted,
-    differences,
-    resampling,
+    differentiation_matrix,
+    fft_wave_numbers,
+    resampling_matrix,
     synthesized,
     transformed,
-    turned,
 )
 
 
 @dataclass(frozen=True, eq=False)
 class SlabGrid(Grid):
-    """Each rank has whole slabs across the first angle, and whole lines of modes along it."""
+    """A grid of which each rank has whole slabs of points, and whole lines of modes.
+
+    `index`, `independent`, `complete`, `transform` and `synthesis` presume that a rank has all the
+    modes, and so do not serve here on several ranks.
+    """
 
     @cached_property
     def _slabs(self) -> Transposition:
+        """The exchange for a matrix that has a row for each slab."""
         return Transposition(self.ranks, self.shape[0])
 
     @property
     def own(self) -> slice:
-        slabs, each = self._slabs.own, self.size // self.shape[0]
-        return slice(slabs.start * each, slabs.stop * each)
+        slabs = self._slabs.own
+        slab_size = self.size // self.shape[0]
+        return slice(slabs.start * slab_size, slabs.stop * slab_size)
 
     @cached_property
-    def _across(self) -> Array:
-        """The wave numbers (lines, d − 1) of all lines."""
+    def _line_wave_numbers(self) -> Array:
+        """The wave numbers (lines, d − 1) of the lines of all ranks."""
         return Grid(self.shape[1:], Ranks()).wave_numbers
 
     @cached_property
     def wave_numbers(self) -> Array:
-        """(modes, d). The last ranks' are padded with copies of k = 0 that hold nothing."""
-        count, size = -(-len(self._across) // self.ranks.size), self.shape[0]
-        own = self._across[self.ranks.rank * count :][:count]
-        found = np.zeros((size, count, len(self.shape)), np.int16)
-        found[:, : len(own), 0] = np.fft.ifftshift(np.arange(size) - size // 2)[:, None]
-        found[:, : len(own), 1:] = own
-        return found.reshape(-1, len(self.shape))
+        """The wave numbers (modes, d) of this rank's spectra.
 
-    def _block(self, values: Array) -> Array:
+        The last ranks' are padded with copies of k = 0, whose coefficients are zero.
+        """
+        share = share_of(len(self._line_wave_numbers), self.ranks)
+        lines = self._line_wave_numbers[self.ranks.rank * share :][:share]
+        wave_numbers = np.zeros((self.shape[0], share, len(self.shape)), np.int16)
+        wave_numbers[:, : len(lines), 0] = fft_wave_numbers(self.shape[0])[:, None]
+        wave_numbers[:, : len(lines), 1:] = lines
+        return wave_numbers.reshape(-1, len(self.shape))
+
+    def _as_slabs(self, values: Array) -> Array:
+        """Return values (L, n) with an axis for each angle: (this rank's slabs, ..., n)."""
         return values.reshape(-1, *self.shape[1:], values.shape[1])
 
     def spectrum(self, values: Array) -> Array:
-        found, n = transformed(self._block(values), 1), values.shape[1]
-        found = found.reshape(len(found), len(self._across), n)
-        if lacking := -len(self._across) % self.ranks.size:
-            found = np.pad(found, ((0, 0), (0, lacking), (0, 0)))
-        lines = self._slabs.columns(found.reshape(len(found), found.shape[1] * n))
-        return turned(lines, 0, False).reshape(-1, n)
+        n = values.shape[1]
+        line_count = len(self._line_wave_numbers)
+        slab_spectra = transformed(self._as_slabs(values), first_axis=1)
+        slab_count = len(slab_spectra)
+        slab_spectra = slab_spectra.reshape(slab_count, line_count, n)
+        # Padding by whole lines keeps the n columns of each line on one rank.
+        padding = -line_count % self.ranks.size
+        if padding:
+            slab_spectra = np.pad(slab_spectra, ((0, 0), (0, padding), (0, 0)))
+        lines = self._slabs.columns(slab_spectra.reshape(slab_count, (line_count + padding) * n))
+        return complex_transform(lines, 0, inverse=False).reshape(-1, n)
 
     def values(self, spectrum: Array, n: int) -> Array:
-        lines = turned(spectrum.reshape(self.shape[0], -1), 0, True)
-        found = self._slabs.rows(lines, len(self._across) * n)
-        half = found.reshape(len(found), *self.shape[1:-1], self.shape[-1] // 2 + 1, n)
-        return synthesized(half, 1).reshape(-1, n)
+        lines = complex_transform(spectrum.reshape(self.shape[0], -1), 0, inverse=True)
+        slab_spectra = self._slabs.rows(lines, len(self._line_wave_numbers) * n)
+        mode_counts = (*self.shape[1:-1], self.shape[-1] // 2 + 1)
+        slab_spectra = slab_spectra.reshape(len(slab_spectra), *mode_counts, n)
+        return synthesized(slab_spectra, first_axis=1).reshape(-1, n)
 
     def own_columns(self, row: Array) -> Array:
         return row
@@ -75,35 +95,44 @@ class SlabGrid(Grid):
     def largest_sums(self, sums: Array) -> Array:
         return np.asarray(self.ranks.sum(sums).max(axis=1))
 
-    def _through_slabs(self, matrix: Array, block: Array, target: "SlabGrid") -> Array:
-        width = math.prod(block.shape[1:])
-        lines = matrix @ self._slabs.columns(block.reshape(len(block), width))
-        return target._slabs.rows(lines, width).reshape(-1, *block.shape[1:])
+    def _apply_across_slabs(self, matrix: Array, slabs: Array, target: "SlabGrid") -> Array:
+        """Apply a matrix along the first angle, and return the slabs of `target`. Collective."""
+        slab_entries = math.prod(slabs.shape[1:])
+        columns = matrix @ self._slabs.columns(slabs.reshape(len(slabs), slab_entries))
+        return target._slabs.rows(columns, slab_entries).reshape(-1, *slabs.shape[1:])
 
     def derivative(self, values: Array, direction: Array) -> Array:
-        block = self._block(values)
-        found = np.zeros(block.shape)
+        slabs = self._as_slabs(values)
+        total = np.zeros(slabs.shape)
         for axis in np.flatnonzero(direction):
-            matrix = direction[axis] * differences(self.shape[axis])
-            found += (
-                along(matrix, block, axis) if axis else self._through_slabs(matrix, block, self)
-            )
-        return found.reshape(values.shape)
+            matrix = direction[axis] * differentiation_matrix(self.shape[axis])
+            if axis == 0:
+                total += self._apply_across_slabs(matrix, slabs, self)
+            else:
+                total += apply_along(matrix, slabs, axis)
+        return total.reshape(values.shape)
 
     def resampled(self, values: Array, target: Grid) -> Array:
-        slabs = target if isinstance(target, SlabGrid) else SlabGrid(target.shape, self.ranks)
-        first, *matrices = map(resampling, self.shape, target.shape)
-        block = self._block(values)
-        for axis, matrix in enumerate(matrices, 1):
-            block = along(matrix, block, axis)
-        found = self._through_slabs(first, block, slabs).reshape(-1, values.shape[1])
-        return found if slabs is target else slabs.whole(found)[target.own]
+        slab_target = target if isinstance(target, SlabGrid) else SlabGrid(target.shape, self.ranks)
+        matrices = list(map(resampling_matrix, self.shape, target.shape))
+        slabs = self._as_slabs(values)
+        for axis in range(1, len(matrices)):
+            slabs = apply_along(matrices[axis], slabs, axis)
+        result = self._apply_across_slabs(matrices[0], slabs, slab_target)
+        result = result.reshape(-1, values.shape[1])
+        if slab_target is target:
+            return result
+        # A plain grid shares its points differently.
+        return slab_target.whole(result)[target.own]
 
     def interpolated(self, values: Array, angles: Array) -> Array:
         weights = list(map(cardinal, self.shape, angles.T))
         weights[0] = weights[0][:, self._slabs.own]
-        return self.ranks.sum(contracted(self._block(values), weights))
+        return self.ranks.sum(contracted(self._as_slabs(values), weights))
 
 
 def grid_of(shape: tuple[int, ...], ranks: Ranks) -> Grid:
-    return (SlabGrid if len(shape) > 2 else Grid)(shape, ranks)
+    """Return the grid of this shape, in slabs if it has three angles or more."""
+    if len(shape) > 2:
+        return SlabGrid(shape, ranks)
+    return Grid(shape, ranks)

@@ -1,55 +1,73 @@
-"""How long work on rank 0 alone learns that the job must stop.
+"""How a long task that runs on rank 0 alone learns that the job must stop.
 
-Its loops call `may_stop`. Now and then that wakes the ranks that wait in `Ranks.on_root`, and all
-make the caller's check together. So it does not matter which of them got a signal.
+The job names a *check* with `stopping_by`: a collective function that raises on all ranks if it is
+time to stop. The task's loops call `may_stop`. Now and then that wakes the ranks that wait in
+`Ranks.on_root`, and all make the check together. So it does not matter which of them got a signal.
 """
 
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
-# Seconds between checks, each of which costs two reductions.
+# The seconds between checks, each of which costs two reductions.
 INTERVAL = 0.1
 
-_check: ContextVar[Callable[[Any], None] | None] = ContextVar("check", default=None)
+# Its argument is a `Ranks`, whose module imports this one.
+Check: TypeAlias = Callable[[Any], None]
+Content = TypeVar("Content")
+
+_check: ContextVar[Check | None] = ContextVar("check", default=None)
 _poll: ContextVar[Callable[[], None] | None] = ContextVar("poll", default=None)
 
 
+def stopping_by(check: Check) -> AbstractContextManager[None]:
+    """Return a context in which `check(ranks)` may end a task of `Ranks.on_root`.
+
+    It does so by raising on all ranks.
+    """
+    return _holding(_check, check)
+
+
+def may_stop() -> None:
+    """Make the check if one is due, and raise what it raises.
+
+    This is cheap enough for every evaluation of a model. It does nothing outside `Ranks.on_root`.
+    """
+    poll = _poll.get()
+    if poll is not None:
+        poll()
+
+
+def run_check(ranks: Any) -> None:
+    """Make the check of `stopping_by` now, if there is one. Collective."""
+    check = _check.get()
+    if check is not None:
+        check(ranks)
+
+
+def polling(check_on_all_ranks: Callable[[], None]) -> AbstractContextManager[None]:
+    """Return a context in which `may_stop` calls this function, at most once in each INTERVAL.
+
+    It is never called outside `stopping_by`.
+    """
+    next_time = time.monotonic() + INTERVAL
+
+    def poll() -> None:
+        nonlocal next_time
+        if time.monotonic() > next_time:
+            check_on_all_ranks()
+            next_time = time.monotonic() + INTERVAL
+
+    return _holding(_poll, poll if _check.get() else None)
+
+
 @contextmanager
-def _set(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+def _holding(variable: ContextVar[Content], value: Content) -> Iterator[None]:
+    """Give a context variable this value for the length of a block."""
     token = variable.set(value)
     try:
         yield
     finally:
         variable.reset(token)
-
-
-def stopping_by(check: Callable[[Any], None]) -> AbstractContextManager[None]:
-    """A context in which `check(ranks)` may end a task of `on_root`, by raising on all ranks."""
-    return _set(_check, check)
-
-
-def may_stop() -> None:
-    """Cheap enough for every evaluation of a model. It does nothing outside `on_root`."""
-    if poll := _poll.get():
-        poll()
-
-
-def check_with(ranks: Any) -> None:
-    if check := _check.get():
-        check(ranks)
-
-
-def polling(together: Callable[[], None]) -> AbstractContextManager[None]:
-    """A context in which `may_stop` calls `together`, at most once in each interval."""
-    due = time.monotonic() + INTERVAL
-
-    def poll() -> None:
-        nonlocal due
-        if time.monotonic() > due:
-            together()
-            due = time.monotonic() + INTERVAL
-
-    return _set(_poll, poll if _check.get() else None)

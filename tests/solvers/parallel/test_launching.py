@@ -42,8 +42,8 @@ STEP = {"SLURM_STEP_NUM_TASKS": "8", "SLURM_PROCID": "3", "SLURM_STEP_ID": "0"}
 )
 def test_the_innermost_launcher_is_believed(monkeypatch, variables, rank, size):
     monkeypatch.setattr(launchers.os, "environ", variables)
-    found = launchers.launch()
-    assert (found.rank, found.size) == (rank, size)
+    launch = launchers.launch()
+    assert (launch.rank, launch.size) == (rank, size)
 
 
 @pytest.mark.parametrize("step", ["0", "4"])

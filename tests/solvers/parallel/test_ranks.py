@@ -28,8 +28,8 @@ def test_an_error_on_some_ranks_ends_all_with_one_message(mpirun, kind, culprits
 
 
 def test_collective_errors_and_slow_ranks_abort_nothing(mpirun):
-    found = json.loads(mpirun(3, *CHECKS, "healthy").stdout)
-    assert found == [[3, 2, True], [3, 2, True], [0, 1, True]]
+    reports = json.loads(mpirun(3, *CHECKS, "healthy").stdout)
+    assert reports == [[3, 2, True], [3, 2, True], [0, 1, True]]
 
 
 def test_a_script_whose_model_raises_on_one_rank_ends(mpirun):
