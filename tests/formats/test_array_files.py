@@ -9,7 +9,7 @@ import scipy.io
 from scipy import sparse
 
 import torus
-from torus.formats import array_files as arrayfiles
+from torus.formats import array_files
 from torus.models.vectors.arrays import constant_array
 
 MATRIX = np.array([[2.0, -1.5, 0, 0], [-1.5, 2, 0, 0], [0, 0, 0, 4], [0, 0, 3e-7, 0]])
@@ -46,8 +46,8 @@ def save_packed(path):
 
 
 def dense(reference):
-    found = constant_array(str(reference), "arrays.K")
-    return found.toarray() if sparse.issparse(found) else found
+    array = constant_array(str(reference), "arrays.K")
+    return array.toarray() if sparse.issparse(array) else array
 
 
 @pytest.mark.parametrize(
@@ -115,6 +115,6 @@ def test_names_sizes_and_indices_are_checked(tmp_path, monkeypatch):
     for reference, message in wrong.items():
         with pytest.raises(torus.InputError, match=message):
             dense(tmp_path / reference)
-    monkeypatch.setattr(arrayfiles, "LARGEST_ARRAY_FILE", 100)
+    monkeypatch.setattr(array_files, "LARGEST_ARRAY_FILE", 100)
     with pytest.raises(torus.InputError, match="limit"):
         dense(tmp_path / "a.mat:K")

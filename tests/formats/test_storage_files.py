@@ -77,11 +77,11 @@ def test_damage_anywhere_is_refused_or_harmless(written):
             path.write_bytes(content)
             try:
                 file = StoredFile(path, Ranks(), "kind")
-                found = file.part("group/x", 40, 0, 40)
+                values = file.part("group/x", 40, 0, 40)
             except DamagedError:
                 refused += 1
                 continue
-            assert np.array_equal(found, data.ravel()) and file.description["text"] == "é" * 20_000
+            assert np.array_equal(values, data.ravel()) and file.description["text"] == "é" * 20_000
     assert refused > 120
 
 

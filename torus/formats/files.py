@@ -1,4 +1,9 @@
-"""Files that appear whole or not at all, and the errors of reading and writing them."""
+"""Files that appear whole or not at all, and the errors of reading and writing them.
+
+A file is first written as a *draft*, under a hidden name in the same folder, and synced to the
+disk. It is then *published* by a rename, which is atomic. So a crash leaves the old file or the
+new one, and at worst a stray draft.
+"""
 
 import contextlib
 import errno
@@ -16,10 +21,11 @@ from torus_solvers.errors import InputError
 
 from torus.formats.text import plain
 
-# 2 adds columns of text, Fourier grids, cycles, integrals and loci, which a reader of 1 would
-# take for damage, or pass over. What 1 has keeps its meaning, so one reader serves both.
+# Format 2 adds columns of text, Fourier grids, cycles, integrals and loci, which a reader of format
+# 1 would take for damage, or pass over. What 1 has keeps its meaning, so one reader serves both.
 FORMAT_VERSION = 2
 DRAFT_SUFFIX = ".torus-draft"
+_NO_ROOM_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class WriteError(InputError):
@@ -32,19 +38,21 @@ class DamagedError(InputError):
 
 @contextlib.contextmanager
 def writing(path: Path) -> Iterator[None]:
+    """Turn an OSError in the block into a WriteError that names `path` and gives advice."""
     try:
         yield
     except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        advice = (
-            "The disk or the quota is full. Earlier results are intact: make room, then resume."
-            if full
-            else "Check the path and its permissions."
-        )
+        if error.errno in _NO_ROOM_ERRORS:
+            advice = (
+                "The disk or the quota is full. Earlier results are intact: make room, then resume."
+            )
+        else:
+            advice = "Check the path and its permissions."
         raise WriteError(f"Cannot write {path}: {error.strerror or error}. {advice}") from None
 
 
-def require_format(version: Any, path: Path) -> None:
+def require_format(version: object, path: Path) -> None:
+    """Raise DamagedError if a file's format version is no integer, and InputError if too new."""
     if not isinstance(version, int | np.integer):
         raise DamagedError(f"{path} has no format version, so torus did not write it.")
     if version > FORMAT_VERSION:
@@ -55,25 +63,36 @@ def require_format(version: Any, path: Path) -> None:
 
 
 def draft_of(path: Path) -> Path:
-    """A name that no rank of an earlier, killed job can still be writing to."""
+    """Return a new name for a draft of `path`.
+
+    It is random, so that no rank of an earlier, killed job can still be writing to it.
+    """
     return path.with_name(f".{path.name}.{secrets.token_hex(4)}{DRAFT_SUFFIX}")
 
 
 def discard(*paths: Path) -> None:
+    """Delete these files, as far as they exist and can be deleted."""
     for path in paths:
         with contextlib.suppress(OSError):
             path.unlink()
 
 
 def write_at(descriptor: int, data: bytes | memoryview, offset: int) -> None:
-    rest = memoryview(data).cast("B")
-    while len(rest):
-        written = os.pwrite(descriptor, rest, offset)
-        rest, offset = rest[written:], offset + written
+    """Write all the data at this offset of an open file, in as many system calls as it takes."""
+    unwritten = memoryview(data).cast("B")
+    while len(unwritten):
+        written = os.pwrite(descriptor, unwritten, offset)
+        unwritten = unwritten[written:]
+        offset += written
 
 
-def write_ranges(draft: Path, path: Path, ranges: Iterable[tuple[int, Any]], sync: bool) -> None:
-    """One rank's bytes, by their offsets, into the draft of `path` that all ranks share."""
+def write_ranges(
+    draft: Path, path: Path, ranges: Iterable[tuple[int, bytes | memoryview]], sync: bool
+) -> None:
+    """Write one rank's pairs (offset, data) into the draft of `path`, which all ranks share.
+
+    With `sync`, wait until they are on the disk. Raises WriteError if the file system refuses.
+    """
     with writing(path), open(draft, "r+b", buffering=0) as file:
         for offset, data in ranges:
             # On NFS a lock keeps clients from writing back each other's bytes of a shared page.
@@ -85,12 +104,13 @@ def write_ranges(draft: Path, path: Path, ranges: Iterable[tuple[int, Any]], syn
 
 
 def publish(draft: Path, path: Path) -> None:
-    """Give a finished and synced file its name, so that the name survives a power cut too."""
+    """Give a finished and synced draft its name, so that the name survives a power cut too."""
     os.replace(draft, path)
     sync_folder(path.parent)
 
 
 def _sync(path: Path) -> None:
+    """Wait until a file, or a folder's list of names, is on the disk."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
@@ -99,13 +119,14 @@ def _sync(path: Path) -> None:
 
 
 def sync_folder(path: Path) -> None:
+    """Wait until the names in a folder are on the disk, where the file system can tell."""
     with contextlib.suppress(OSError):  # Some network file systems cannot.
         _sync(path)
 
 
 @contextlib.contextmanager
 def _drafting(path: Path) -> Iterator[Path]:
-    """A draft to write and sync, which then becomes `path`."""
+    """Yield a draft for the block to write and sync. Then publish it, or on an error delete it."""
     draft = draft_of(path)
     try:
         with writing(path):
@@ -116,7 +137,10 @@ def _drafting(path: Path) -> Iterator[Path]:
 
 
 def duplicate(source: Path, path: Path) -> None:
-    """By a hard link where there are any, since a point can be large."""
+    """Make `path` a copy of `source`, atomically. Raises WriteError if the file system refuses.
+
+    It is a hard link where those are possible, since a stored point can be large.
+    """
     with _drafting(path) as draft:
         path.parent.mkdir(exist_ok=True)
         try:
@@ -127,11 +151,13 @@ def duplicate(source: Path, path: Path) -> None:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write a text file in UTF-8, atomically. Raises WriteError if the file system refuses."""
     with _drafting(path) as draft, open(draft, "xb", buffering=0) as file:
         write_at(file.fileno(), text.encode(errors="backslashreplace"), 0)
         os.fsync(file.fileno())
 
 
 def write_json(path: Path, value: Mapping[str, Any]) -> None:
-    text = json.dumps(plain(value, True), indent=2, ensure_ascii=False, allow_nan=False)
+    """Write a file of standard JSON as `write_text` does, with null for numbers not finite."""
+    text = json.dumps(plain(value, strict=True), indent=2, ensure_ascii=False, allow_nan=False)
     write_text(path, text + "\n")

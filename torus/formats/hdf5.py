@@ -1,18 +1,21 @@
 """HDF5 files that all ranks write and read together, with the serial HDF5 library.
 
-Rank 0 lays out contiguous datasets. Each rank then writes its own bytes of them. A dataset's
-checksum is a sum over its entries, so it does not depend on how they were spread over ranks.
+Rank 0 lays out contiguous datasets (see hdf5_layout.py). Each rank then writes its own bytes of
+them. A file has these parts:
+
+- The attributes "format", which is the kind of file, and "format_version".
+- The attribute "description", in JSON, which also lists the datasets, and its CRC-32.
+- A group "row", whose attributes are scalar results.
+- The datasets of doubles, and a dataset "checksums" with an entry for each. A checksum is a sum
+  over entries, so it does not depend on how they were spread over ranks.
 """
 
 import contextlib
-import io
 import json
-import math
 import os
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -24,135 +27,72 @@ from torus_solvers.parallel.ranks import Ranks
 
 from torus.formats import files
 from torus.formats.files import DamagedError
+from torus.formats.hdf5_layout import DatasetPlan, FileSkeleton, lay_out
 from torus.formats.text import plain
 
 Item = TypeVar("Item")
+
+# A checksum takes so many entries at a time, so that its work arrays stay in the processor's cache.
 WORDS_AT_ONCE = 1 << 15
+# Checksums wrap round as unsigned integers of 64 bits do.
+_CHECKSUM_MODULUS = 2**64
+# These three are part of the format. The first is 2⁶⁴ over the golden ratio.
+_INDEX_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+_MIXING_MULTIPLIER = np.uint64(0xD6E8FEB86659FD93)
+_HALF_WORD_BITS = np.uint64(32)
+_STORED_DOUBLE = np.dtype("<f8")
+_STORED_WORD = np.dtype("<u8")
 
 
 @dataclass(frozen=True)
 class Dataset:
-    """Doubles of a global `shape`, of which this rank has a run that begins at flat index `start`.
-
-    `part` is collective, and is called once, so that one dataset at a time is in memory.
-    """
+    """An array of doubles to be stored, of which this rank has a run of consecutive entries."""
 
     shape: tuple[int, ...]
+    """The shape of the whole array."""
     axes: str
+    """The names of its axes, for people who open the file."""
     start: int | None
-    """None if every rank has all of it."""
+    """The flat index at which this rank's run begins, or None if every rank has all of it."""
     part: Callable[[], Array]
+    """It returns the run, and may be collective. So only one dataset at a time is in memory."""
 
 
 def checksum(part: Array, start: int) -> int:
-    """Σ mix(bits of entry i, i) mod 2⁶⁴, for entries that begin at flat index `start`."""
-    words, total = part.reshape(-1).view("<u8"), 0
+    """Return Σ_i mix(bits of entry i, i) mod 2⁶⁴, for doubles that begin at flat index `start`.
+
+    The mix is a hash by multiplications and shifts. For each i it is one to one, so a change of any
+    single entry changes the sum.
+    """
+    words = part.reshape(-1).view(_STORED_WORD)
+    total = 0
     for low in range(0, len(words), WORDS_AT_ONCE):
         block = words[low : low + WORDS_AT_ONCE]
-        mixed = np.arange(start + low + 1, start + low + 1 + len(block), dtype=np.uint64)
-        mixed *= np.uint64(0x9E3779B97F4A7C15)
+        first_number = start + low + 1
+        mixed = np.arange(first_number, first_number + len(block), dtype=np.uint64)
+        mixed *= _INDEX_MULTIPLIER
         mixed ^= block
-        mixed ^= mixed >> np.uint64(32)
-        mixed *= np.uint64(0xD6E8FEB86659FD93)
-        mixed ^= mixed >> np.uint64(32)
+        mixed ^= mixed >> _HALF_WORD_BITS
+        mixed *= _MIXING_MULTIPLIER
+        mixed ^= mixed >> _HALF_WORD_BITS
         total += int(mixed.sum())
-    return total % 2**64
+    return total % _CHECKSUM_MODULUS
 
 
 def on_all(ranks: Ranks, task: Callable[[], Item]) -> Item:
-    """Run a task that does not communicate. If it is refused on any rank, all raise that error."""
-    failure = None
+    """Run a task that does not communicate on every rank, and return its result. Collective.
+
+    If it raises InputError on any rank, all raise the error of the lowest such rank.
+    """
+    local_error = None
     try:
         result = task()
     except InputError as error:
-        failure = error
-    for error_of_rank in ranks.gather(failure):
+        local_error = error
+    for error_of_rank in ranks.gather(local_error):
         if error_of_rank is not None:
             raise error_of_rank
     return result
-
-
-class _Layout(io.RawIOBase):
-    """A file that only notes what is written where, since HDF5 cannot recover from a full disk."""
-
-    def __init__(self) -> None:
-        self.pieces: list[tuple[int, bytes]] = []
-        self.size = self._place = 0
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._place = offset + (0, self._place, self.size)[whence]
-        return self._place
-
-    def write(self, data: Any) -> int:
-        self.pieces.append((self._place, bytes(data)))
-        self._place += len(data)
-        self.size = max(self.size, self._place)
-        return len(data)
-
-    def readinto(self, buffer: Any) -> int:
-        found = bytearray(len(buffer))
-        for offset, data in self.pieces:
-            shift = offset - self._place
-            low, high = max(shift, 0), min(shift + len(data), len(found))
-            if low < high:
-                found[low:high] = data[low - shift : high - shift]
-        memoryview(buffer).cast("B")[:] = found
-        self._place += len(found)
-        return len(found)
-
-    def truncate(self, size: int | None = None) -> int:
-        self.size = self._place if size is None else size
-        return self.size
-
-
-@lru_cache(maxsize=256)
-def _type_of(dtype: np.dtype[Any]) -> Any:
-    text = h5py.string_dtype("utf-8", dtype.itemsize)
-    return h5py.h5t.py_create(text if dtype.kind == "S" else dtype, logical=True)
-
-
-def _set_attributes(owner: Any, values: Mapping[str, Any]) -> None:
-    """Texts and numbers. h5py's `attrs` would take several times as long."""
-    scalar = h5py.h5s.create(h5py.h5s.SCALAR)
-    for name, value in values.items():
-        # Strings of fixed length lie under HDF5's own checksums. The others do not.
-        data = np.array(value.encode() if isinstance(value, str) else value)
-        kind = _type_of(data.dtype)
-        h5py.h5a.create(owner, name.encode(), kind, scalar).write(data, kind)
-
-
-def _lay_out(
-    kind: str, description: str, datasets: Mapping[str, Dataset], numbers: Mapping[str, Any]
-) -> tuple[_Layout, dict[str, int]]:
-    """The file's metadata, and where the bytes of each dataset go."""
-    layout, offsets = _Layout(), {}
-    plan = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-    plan.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-    plan.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-    plan.set_obj_track_times(False)
-    naming = h5py.h5p.create(h5py.h5p.LINK_CREATE)
-    naming.set_create_intermediate_group(True)
-    naming.set_char_encoding(h5py.h5t.CSET_UTF8)
-    with h5py.File(layout, "w", libver=("v108", "v108")) as file:
-        header = {
-            "format": kind,
-            "format_version": files.FORMAT_VERSION,
-            "description": description,
-            "description_crc32": zlib.crc32(description.encode()),
-        }
-        _set_attributes(file.id, header)
-        if numbers:
-            _set_attributes(file.create_group("row").id, numbers)
-        shapes = {
-            name: (one.shape, one.axes, h5py.h5t.IEEE_F64LE) for name, one in datasets.items()
-        }
-        shapes["checksums"] = ((len(datasets),), "dataset", h5py.h5t.STD_U64LE)
-        for name, (shape, axes, dtype) in shapes.items():
-            space = h5py.h5s.create_simple(shape)
-            dataset = h5py.h5d.create(file.id, name.encode(), dtype, space, plan, naming)
-            _set_attributes(dataset, {"axes": axes})
-            offsets[name] = dataset.get_offset() if math.prod(shape) else 0
-    return layout, offsets
 
 
 def write_file(
@@ -164,59 +104,103 @@ def write_file(
     numbers: Mapping[str, Any],
     backup: Path | None = None,
 ) -> None:
-    """Collective and atomic. A file that was at `path` becomes `backup`, if that is given."""
+    """Write a file of this kind, atomically, with `numbers` as its row. Collective.
 
-    def begin() -> tuple[Path, dict[str, int]]:
-        text = json.dumps(plain({**description, "datasets": list(datasets)}))
-        layout, offsets = _lay_out(kind, text, datasets, numbers)
-        draft = files.draft_of(path)
-        try:
-            with files.writing(path):
-                path.parent.mkdir(exist_ok=True)
-                with open(draft, "xb", buffering=0) as file:
-                    file.truncate(layout.size)
-                    for offset, data in layout.pieces:
-                        files.write_at(file.fileno(), data, offset)
-        except InputError:
-            files.discard(draft)
-            raise
-        return draft, offsets
+    A file that was at `path` becomes `backup`, if that is given. Raises WriteError on all ranks if
+    the file system refuses.
+    """
 
-    def put(name: str, dataset: Dataset) -> int:
-        part = np.ascontiguousarray(dataset.part(), "<f8").reshape(-1)
-        part, start = part[:0] if dataset.start is None and ranks.rank else part, dataset.start or 0
-        ranges = [(offsets[name] + 8 * start, part.data)] if part.size else []
-        on_all(ranks, lambda: files.write_ranges(draft, path, ranges, False))
-        return checksum(part, start)
+    def create_draft() -> tuple[Path, dict[str, int]]:
+        skeleton = _skeleton_of(kind, description, datasets, numbers)
+        return _write_skeleton(skeleton, path), skeleton.offsets
 
-    def end() -> None:
+    def write_dataset(name: str, dataset: Dataset) -> int:
+        """Write this rank's run of a dataset, and return its checksum."""
+        run = np.ascontiguousarray(dataset.part(), _STORED_DOUBLE).reshape(-1)
+        if dataset.start is None and ranks.rank != 0:
+            run = run[:0]  # Rank 0 writes what all ranks have.
+        start = dataset.start or 0
+        ranges = [(offsets[name] + run.itemsize * start, run.data)] if run.size else []
+        on_all(ranks, lambda: files.write_ranges(draft, path, ranges, sync=False))
+        return checksum(run, start)
+
+    def write_checksums_and_sync(local_checksums: list[int]) -> None:
+        by_dataset = zip(*ranks.gather(local_checksums), strict=True)
+        totals = np.array([sum(parts) % _CHECKSUM_MODULUS for parts in by_dataset], _STORED_WORD)
+        ranges = [(offsets["checksums"], totals.data)] if ranks.rank == 0 and datasets else []
+        on_all(ranks, lambda: files.write_ranges(draft, path, ranges, sync=True))
+
+    def publish_draft() -> None:
         with files.writing(path):
             if backup is not None and path.exists():
                 os.replace(path, backup)
             files.publish(draft, path)
 
-    draft, offsets = ranks.on_root(begin)
+    draft, offsets = ranks.on_root(create_draft)
     try:
-        sums = ranks.gather([put(name, dataset) for name, dataset in datasets.items()])
-        totals = np.array([sum(parts) % 2**64 for parts in zip(*sums, strict=True)], "<u8")
-        last = [(offsets["checksums"], totals.data)] if ranks.rank == 0 and datasets else []
-        on_all(ranks, lambda: files.write_ranges(draft, path, last, True))
-        ranks.on_root(end)
+        local_checksums = [write_dataset(name, dataset) for name, dataset in datasets.items()]
+        write_checksums_and_sync(local_checksums)
+        ranks.on_root(publish_draft)
     finally:
         if ranks.rank == 0:
             files.discard(draft)
 
 
+def _skeleton_of(
+    kind: str,
+    description: Mapping[str, Any],
+    datasets: Mapping[str, Dataset],
+    numbers: Mapping[str, Any],
+) -> FileSkeleton:
+    """Return the skeleton of the file that `write_file` makes of these arguments."""
+    text = json.dumps(plain({**description, "datasets": list(datasets)}))
+    attributes = {
+        "format": kind,
+        "format_version": files.FORMAT_VERSION,
+        "description": text,
+        "description_crc32": zlib.crc32(text.encode()),
+    }
+    plans = {
+        name: DatasetPlan(dataset.shape, dataset.axes, h5py.h5t.IEEE_F64LE)
+        for name, dataset in datasets.items()
+    }
+    plans["checksums"] = DatasetPlan((len(datasets),), "dataset", h5py.h5t.STD_U64LE)
+    return lay_out(attributes, numbers, plans)
+
+
+def _write_skeleton(skeleton: FileSkeleton, path: Path) -> Path:
+    """Create a draft of `path` with its full size and its metadata, and return the draft's name."""
+    draft = files.draft_of(path)
+    try:
+        with files.writing(path):
+            path.parent.mkdir(exist_ok=True)
+            with open(draft, "xb", buffering=0) as file:
+                file.truncate(skeleton.size)
+                for offset, data in skeleton.metadata:
+                    files.write_at(file.fileno(), data, offset)
+    except InputError:
+        files.discard(draft)
+        raise
+    return draft
+
+
 class StoredFile:
-    """An HDF5 file of `write_file`. Making one, and reading from it, are collective."""
+    """A file of this `kind` that `write_file` wrote, with its `description`.
+
+    Making one and reading from it are collective. They raise DamagedError on all ranks if the file
+    is missing or fails a check, and InputError if it may not be read or its format is too new.
+    """
 
     def __init__(self, path: Path, ranks: Ranks, kind: str) -> None:
-        self.path, self.ranks = path, ranks
-        self.description, self._checksums = ranks.on_root(lambda: self._header(kind))
+        self.path = path
+        self.ranks = ranks
+        self.description, self._checksums = ranks.on_root(lambda: self._read_header(kind))
 
     @contextlib.contextmanager
     def _opened(self) -> Iterator[h5py.File]:
+        """Yield the open file, and turn the many errors of a damaged one into DamagedError."""
         try:
+            # A published file never changes, and many shared file systems have no locks.
             with h5py.File(self.path, "r", locking=False) as file:
                 yield file
         except InputError:
@@ -228,7 +212,8 @@ class StoredFile:
         except (OSError, LookupError, ValueError, TypeError, RuntimeError) as error:
             raise DamagedError(f"{self.path} is damaged: {error}.") from None
 
-    def _header(self, kind: str) -> tuple[dict[str, Any], dict[str, int]]:
+    def _read_header(self, kind: str) -> tuple[dict[str, Any], dict[str, int]]:
+        """Return the description and the checksum of each dataset, after checking the header."""
         with self._opened() as file:
             files.require_format(file.attrs.get("format_version"), self.path)
             text = bytes(file.attrs["description"])
@@ -237,26 +222,33 @@ class StoredFile:
             if bytes(file.attrs["format"]).decode() != kind:
                 raise ValueError(f"it is not a {kind}")
             description = json.loads(text)
-            sums = file["checksums"][()].tolist()
-            return description, dict(zip(description["datasets"], sums, strict=True))
+            checksums = file["checksums"][()].tolist()
+            return description, dict(zip(description["datasets"], checksums, strict=True))
 
     def part(self, name: str, rows: int, first: int, count: int) -> Array:
-        """This rank's rows, flat, of a dataset seen as `rows` rows. The ranks must cover it."""
+        """Return, flat, the `count` rows from `first` on of a dataset that has `rows` rows.
 
-        def read() -> tuple[Array, int]:
+        For the checksum to hold, the ranks together must read each row exactly once. A rank that
+        reads all rows gets the whole dataset, whatever its shape.
+        """
+
+        def read_rows() -> tuple[Array, int]:
             with self._opened() as file:
                 dataset = file[name]
-                if not count:
+                if count == 0:
                     return np.empty(0), 0
-                part = dataset[()] if count == rows else dataset[first : first + count]
-                part = np.ascontiguousarray(part, "<f8").reshape(-1)
-                return part, checksum(part, first * (dataset.size // rows))
+                values = dataset[()] if count == rows else dataset[first : first + count]
+                values = np.ascontiguousarray(values, _STORED_DOUBLE).reshape(-1)
+                row_length = dataset.size // rows
+                return values, checksum(values, first * row_length)
 
-        part, own = on_all(self.ranks, read)
-        if sum(self.ranks.gather(own)) % 2**64 != self._checksums[name]:
+        values, local_checksum = on_all(self.ranks, read_rows)
+        total = sum(self.ranks.gather(local_checksum)) % _CHECKSUM_MODULUS
+        if total != self._checksums[name]:
             raise DamagedError(f"{self.path} is damaged: '{name}' fails its checksum.")
-        return part
+        return values
 
     def whole(self, name: str) -> Array:
-        """A small dataset, flat, on every rank."""
-        return self.ranks.gather(self.part(name, 1, 0, int(self.ranks.rank == 0)))[0]
+        """Return a small dataset, flat, on every rank. Only rank 0 reads its entries."""
+        count = 1 if self.ranks.rank == 0 else 0
+        return self.ranks.gather(self.part(name, rows=1, first=0, count=count))[0]

@@ -1,4 +1,8 @@
-"""Text as people save it: encodings, line ends, pasted signs and decimal commas."""
+"""Text as people save it: encodings, line ends, pasted signs and decimal commas.
+
+`where` is what a message calls the file or the key. `plain` goes the other way, and prepares values
+to be written as JSON.
+"""
 
 import codecs
 import math
@@ -11,46 +15,72 @@ from typing import Any
 import numpy as np
 from torus_solvers.errors import InputError
 
-_SIGNS = str.maketrans("−–‐‑﹣－\u00a0\u202f\u2009\u200b\ufeff", "------     ")
-_MARKS = (
+# Messages give the limits on files in this unit.
+MEBIBYTE = 2**20
+# The start of a zip file, which .npz files and the documents of office programs are.
+ZIP_MAGIC = b"PK\3\4"
+
+_TYPESET_MINUS_SIGNS = "−–‐‑﹣－"
+_TYPESET_SPACES = "\u00a0\u202f\u2009\u200b\ufeff"
+_TO_ASCII = str.maketrans(
+    dict.fromkeys(_TYPESET_MINUS_SIGNS, "-") | dict.fromkeys(_TYPESET_SPACES, " ")
+)
+# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# So many first bytes show whether a text without a mark is in UTF-16.
+_PROBED_BYTES = 200
 _DECIMAL_COMMA = re.compile(r"[-+]?[0-9]+,[0-9]+(?:[eE][-+]?[0-9]+)?")
-MAYBE_THOUSANDS = r"[-+]?[1-9][0-9]{0,2}%s[0-9]{3}"
+_AMBIGUOUS_COMMA = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
+    """Return a file's bytes. Raises InputError if it is unreadable or has more than `limit`."""
     try:
         with open(path, "rb") as file:
             data = file.read(limit + 1)
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from None
     if len(data) > limit:
-        raise InputError(f"{path} is larger than the limit of {limit // 2**20} MiB.")
+        raise InputError(f"{path} is larger than the limit of {limit // MEBIBYTE} MiB.")
     return data
 
 
 def decode(data: bytes, where: str) -> str:
-    """UTF-8, UTF-16 or UTF-32, with "\\n" for every line end.
+    """Return the text of bytes in UTF-8, UTF-16 or UTF-32, with "\\n" for every line end.
 
     A legacy code page cannot be told from its bytes, so those bytes become U+FFFD. That is
     harmless in a comment, and the caller refuses it with `require_decoded` where it matters.
+    Raises InputError if the data are not text at all.
     """
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:200]:
-        odd, even = data[1:200:2].count(0), data[0:200:2].count(0)
-        if max(odd, even) > len(data[:200]) // 4:
-            encoding = "utf-16-le" if odd > even else "utf-16-be"
-    text = data.decode(encoding, errors="replace")
-    if "\0" in text or data.startswith(b"PK\3\4"):
+    text = data.decode(_encoding_of(data), errors="replace")
+    if "\0" in text or data.startswith(ZIP_MAGIC):
         raise InputError(f"{where} is not a text file. Save it as plain text in UTF-8.")
-    return re.sub(r"\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")
+    text = re.sub(r"\r+\n|\r", "\n", text)
+    # UTF-8 may have a byte order mark too, and DOS programs end a file with Ctrl-Z.
+    return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def _encoding_of(data: bytes) -> str:
+    """Return the encoding that a byte order mark or the zero bytes show, and otherwise UTF-8."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if data.startswith(mark):
+            return encoding
+    # In UTF-16 an ASCII character has one zero byte. At least half the characters should be such.
+    start = data[:_PROBED_BYTES]
+    even_zeros = start[0::2].count(0)
+    odd_zeros = start[1::2].count(0)
+    if max(odd_zeros, even_zeros) > len(start) // 4:
+        return "utf-16-le" if odd_zeros > even_zeros else "utf-16-be"
+    return "utf-8"
 
 
 def require_decoded(text: str, where: str) -> None:
+    """Raise InputError if the text has characters that `decode` could not read."""
     if "\ufffd" in text:
         raise InputError(
             f"{where}: some characters are in an unknown encoding. Save the file as UTF-8."
@@ -58,16 +88,24 @@ def require_decoded(text: str, where: str) -> None:
 
 
 def plain_signs(text: str) -> str:
-    """Typeset minus signs and spaces as their ASCII forms, one character for one."""
-    return text if text.isascii() else text.translate(_SIGNS)
+    """Return the text with typeset minus signs and spaces in ASCII, one character for one."""
+    return text if text.isascii() else text.translate(_TO_ASCII)
+
+
+def has_ambiguous_comma(number: str) -> bool:
+    """Return whether the comma in a number could mark decimals or thousands, as in 1,234."""
+    return _AMBIGUOUS_COMMA.fullmatch(number) is not None
 
 
 def point_for_comma(text: str, where: str) -> str:
-    """A lone number with a decimal comma, given a point instead. Any other text is unchanged."""
+    """Return a lone number that has a decimal comma with a point instead, and other text as it is.
+
+    Raises InputError if the comma could mark thousands.
+    """
     number = plain_signs(text).strip()
     if not _DECIMAL_COMMA.fullmatch(number):
         return text
-    if re.fullmatch(MAYBE_THOUSANDS % ",", number):
+    if has_ambiguous_comma(number):
         raise InputError(
             f"{where}: the comma in '{number}' could mark decimals or thousands. "
             f"Write {number.replace(',', '.')} or {number.replace(',', '')}."
@@ -76,7 +114,10 @@ def point_for_comma(text: str, where: str) -> str:
 
 
 def plain(value: Any, strict: bool = False) -> Any:
-    """The value in JSON's types. With `strict`, a number that is not finite becomes None."""
+    """Return the value in JSON's types: arrays and tuples as lists, and keys and paths as strings.
+
+    With `strict`, a number that is not finite becomes None. Other types are left as they are.
+    """
     if isinstance(value, float):
         return None if strict and not math.isfinite(value) else float(value)
     if value is None or type(value) in (str, int, bool):
@@ -84,8 +125,13 @@ def plain(value: Any, strict: bool = False) -> Any:
     if isinstance(value, (list, tuple)):
         return [plain(entry, strict) for entry in value]
     if isinstance(value, (np.ndarray, np.generic)):
-        floats = strict and value.dtype.char in "efd"
-        return plain(value.tolist(), strict) if floats or value.dtype.hasobject else value.tolist()
+        holds_floats = value.dtype.char in "efd"
+        # A visit to each entry is slow, so it is made only where an entry may have to change.
+        if value.dtype.hasobject or (strict and holds_floats):
+            return plain(value.tolist(), strict)
+        return value.tolist()
     if isinstance(value, Mapping):
         return {str(key): plain(entry, strict) for key, entry in value.items()}
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value
