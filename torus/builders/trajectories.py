@@ -11,7 +11,6 @@ from torus_solvers.linear.engines.base import Engine
 from torus_solvers.parallel.circle import Circle
 from torus_solvers.parallel.ranks import Ranks
 
-from torus.builders.meshing import REFINEMENTS
 from torus.builders.problem import DEFAULT_TOLERANCE, Problem
 from torus.discretization.equations import Start
 from torus.models import Flow, Function, constant, text_function
@@ -33,6 +32,8 @@ SegmentGuess = Sequence[str] | Callable[[Array], Any]
 """An expression in tau for each state, or a function of τ (N,) that returns one entry for each."""
 # Collocation has a high order, so one interval spans several steps of the integrator.
 STEPS_PER_INTERVAL = 5
+# A guess that leads nowhere may only be unresolved, so it is tried on meshes this much finer.
+REFINEMENTS = (1, 4, 16)
 
 
 class TrajectoryProblem(Problem):
