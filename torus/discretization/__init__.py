@@ -1,1 +1,1 @@
-"""How an invariant object is solved: the interface, a folder for each method, and their catalogue."""
+"""How an invariant object is solved: an interface, a folder for each method, and a catalogue."""

@@ -14,7 +14,7 @@ Equations = TypeVar("Equations", bound=InvarianceEquations)
 
 
 class MeshCodec(ABC, Generic[Equations]):
-    """Writes and reads the equations of one discretization, but for their model. It is collective."""
+    """Writes and reads one discretization's equations, but for their model. It is collective."""
 
     key: ClassVar[str]
     """What the key "field" of a stored point says of such equations."""
@@ -23,7 +23,7 @@ class MeshCodec(ABC, Generic[Equations]):
 
     @abstractmethod
     def stored(self, on: Equations) -> tuple[dict[str, Any], dict[str, Dataset]]:
-        """Return the description of the object, its settings and its mesh, and any arrays of those."""
+        """Return a description of the object, its settings and its mesh, and their arrays."""
 
     @abstractmethod
     def restored(self, file: StoredFile, model: Model, values: Values) -> tuple[Equations, Array]:
@@ -31,7 +31,7 @@ class MeshCodec(ABC, Generic[Equations]):
 
     @abstractmethod
     def dataset(self, on: Equations, x: Array, adjoint: bool = False) -> Dataset:
-        """Lay out values (L, n) at the mesh points, or with `adjoint` the equations' multipliers."""
+        """Lay out values (L, n) at the mesh points, or with `adjoint` Lagrange multipliers."""
 
     @abstractmethod
     def read(self, file: StoredFile, name: str, on: Equations, adjoint: bool = False) -> Array:

@@ -86,7 +86,7 @@ class Discretization(ABC):
     @classmethod
     @abstractmethod
     def objection(cls, invariant: InvariantObject, keys: MeshKeys) -> str | None:
-        """Return why it cannot solve an object with these keys, and what to do, or None if it can."""
+        """Return why it cannot solve an object with these keys, with advice, or else None."""
 
     def working_model(self, model: Model) -> Model:
         """Return the model in the form that its equations need."""
@@ -169,7 +169,7 @@ class Discretization(ABC):
         wave: Array,
         amplitudes: Sequence[float],
     ) -> Iterator[Start]:
-        """Yield the curve or torus x(τ) + ε Re e^{2πiφ} y(τ) about a parent x, for each amplitude ε.
+        """Yield the curve or torus x + ε Re e^{2πiφ} y about a parent x, for each amplitude ε.
 
         `wave` is y as the parent's `full_wave` gives it, and the parent's values have the new ρ.
         """

@@ -112,13 +112,14 @@ class InvarianceEquations(DiscreteEquations):
         return self.changed(least_scale=least, anchors=anchors)
 
     @abstractmethod
-    def _anchor_scales(self, x: Array, values: Values) -> AnchorScales: ...
+    def _anchor_scales(self, x: Array, values: Values) -> AnchorScales:
+        """Measure the states x, at which the equations are about to be anchored."""
 
     @abstractmethod
     def _phase_condition(
         self, x: Array, values: Values, angle: str, scale: Array
     ) -> PhaseCondition:
-        """Return the hyperplane through x that is normal, in this mesh's quadrature, to its tangent."""
+        """Return the hyperplane through x that is normal to its tangent, by this mesh's rule."""
 
     @property
     @abstractmethod
@@ -156,7 +157,7 @@ Slip = Callable[[Array], Array]
 
 
 class LockableEquations(InvarianceEquations):
-    """Equations whose mesh can be the periodic orbit in an Arnold tongue, so that they cross one."""
+    """Equations whose mesh can be the periodic orbit in an Arnold tongue, and so cross one."""
 
     @abstractmethod
     def locked(self, p: int, q: int) -> Self:

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 @dataclass(frozen=True)
 class MeshKeys:
-    """The keys of a job's `solve` table that concern the mesh. None leaves a choice to the solver."""
+    """The keys of a job's `solve` table that concern the mesh. None leaves a choice open."""
 
     q: int | None
     max_q: int | None

@@ -1,0 +1,117 @@
+"""Tongues and breakdown are foretold on Fourier grids, against closed forms and collocation."""
+
+import json
+import sys
+
+import numpy as np
+import pytest
+from branch_checks import SERIAL, circle_map, stop_of, typed
+
+import torus
+
+FOURIER = {"discretization": "fourier"}
+# Adler's equation locks where the detuning is below this.
+PULL = 0.02
+CHAIN = 60
+
+
+def adler(unit=1.0):
+    """A circle whose phase obeys ψ' = w − 1 − PULL sin ψ against the forcing: locked from w = 0.98."""
+    let = {"grow": "1 - (x^2 + y^2)/unit^2", "turn": f"w - {PULL}*(y*cos(th) - x*sin(th))/unit"}
+    return torus.Flow(
+        ["x", "y"],
+        ["grow*x - turn*y", "grow*y + turn*x"],
+        {"w": 0.93, "unit": unit},
+        let=let,
+        forcing={"th": "1"},
+    )
+
+
+def adler_with_a_chain():
+    """The same oscillator drives many damped states, which have a mass and do not act back."""
+    let = {"grow": "1 - x^2 - y^2", "turn": f"w - {PULL}*(y*cos(th) - x*sin(th))"}
+    return torus.Flow(
+        ["x", "y", "z"],
+        ["grow*x - turn*y", "grow*y + turn*x", "x - rate*z"],
+        {"w": 0.93},
+        let=let,
+        forcing={"th": "1"},
+        sizes={"z": CHAIN},
+        mass={"z": "2"},
+        arrays={"rate": np.linspace(1, 5, CHAIN)},
+    )
+
+
+def adler_stop(model, unit=1.0, more=(), **options):
+    guess = [f"{unit}*cos(2*pi*phi)", f"{unit}*sin(2*pi*phi)", *more]
+    problem = torus.torus(model, guess, rho=0.933, tolerance=1e-6, **options)
+    return stop_of(problem, "w", 1.05)
+
+
+def singular_forcing():
+    """Its curve is a filtered log(1 − a cos θ), whose H² norm grows as (1 − a)^(−3/4)."""
+    forcing = {"theta": "pi*(sqrt(5) - 1)"}
+    return torus.Map(["x"], ["0.3*x + log(1 - a*cos(theta))"], {"a": 0.2}, forcing=forcing)
+
+
+def breakdown_stop(**options):
+    problem = torus.curve(
+        singular_forcing(), ["0"], max_q=601, tolerance=1e-7, **FOURIER, **options
+    )
+    return stop_of(problem, "a", 1.1)
+
+
+def test_a_tongue_of_the_circle_map_has_its_known_edges():
+    problem = torus.curve(circle_map(0.47, 0.1), ["phi"], **FOURIER, **SERIAL)
+    resonance = stop_of(problem, "omega", 0.53).details["resonance"]
+    half = 0.1**2 / (8 * np.pi)
+    assert (resonance["p"], resonance["q"]) == (1, 2)
+    assert resonance["edges"] == pytest.approx([0.5 - half, 0.5 + half], abs=0.05 * half)
+
+
+def test_a_narrow_tongue_is_stepped_over_with_a_warning_and_its_mark_left_out():
+    problem = torus.curve(circle_map(0.49, 0.02), ["phi"], tolerance=1e-8, **FOURIER, **SERIAL)
+    branch = problem.follow("omega", 0.51, [0.5])
+    warnings = " ".join(warning for point in branch for warning in point.warnings)
+    assert typed(branch) == ["start", "end"]
+    assert "1/2" in warnings and "left out" in warnings
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-5])
+def test_a_forced_oscillator_locks_where_adlers_equation_does(unit):
+    stop = adler_stop(adler(unit), unit, **FOURIER, **SERIAL)
+    assert stop.cause == "resonance"
+    assert stop.details["resonance"]["edges"] == pytest.approx([1 - PULL, 1 + PULL], abs=PULL / 20)
+
+
+def test_a_large_model_with_a_mass_matrix_locks_there_too():
+    stop = adler_stop(adler_with_a_chain(), more=["0"], **SERIAL)
+    assert stop.cause == "resonance"
+    assert stop.details["resonance"]["edges"][0] == pytest.approx(1 - PULL, abs=PULL / 10)
+
+
+def test_breakdown_is_placed_within_its_stated_uncertainty():
+    stop = breakdown_stop(**SERIAL)
+    breakdown = stop.details["breakdown"]
+    assert stop.cause == "breakdown"
+    assert abs(breakdown["estimate"] - 1) < breakdown["uncertainty"] < 2e-3
+    assert breakdown["exponent"] == pytest.approx(0.75, abs=0.05)
+
+
+def forecasts():
+    edges = adler_stop(adler(), **FOURIER).details["resonance"]["edges"]
+    return [*edges, breakdown_stop().details["breakdown"]["estimate"]]
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_forecasts_under_mpi(mpirun, ranks):
+    lines = mpirun(ranks, sys.executable, __file__).stdout.splitlines()
+    assert json.loads(lines[0]) == pytest.approx([1 - PULL, 1 + PULL, 1], abs=2e-3)
+
+
+if __name__ == "__main__":
+    from mpi4py import MPI
+
+    told = forecasts()
+    if MPI.COMM_WORLD.rank == 0:
+        print(json.dumps(told))
