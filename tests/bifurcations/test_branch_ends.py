@@ -11,9 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torus
-from torus.bifurcations.breakdown import SAMPLES, SPACING, extrapolated
+from torus.bifurcations.breakdown import SAMPLES, SPACING, extrapolate_norms
 from torus.jobs.reading import read_job
 
+# The critical k of the standard map's golden curve.
 GREENE = 0.971635406
 
 
@@ -119,7 +120,7 @@ def test_a_rippled_power_law_is_extrapolated_honestly(power, ripple, phase):
     behind = SPACING ** np.arange(SAMPLES) - 1
     distance = behind + power
     norms = distance**-power * (1 + power * ripple * np.sin(4 * np.log(distance) + phase))
-    found = extrapolated(behind, norms)
+    found = extrapolate_norms(behind, norms)
     assert abs(found.estimate - power) <= found.uncertainty
 
 
@@ -155,3 +156,13 @@ def test_a_curve_that_only_becomes_small_has_not_collapsed():
     equations = ["g*(cos(2)*x - sin(2)*y)", "g*(sin(2)*x + cos(2)*y)"]
     problem = torus.curve(torus.Map(["x", "y"], equations, {"p": 1}, let=let), CIRCLE, **SERIAL)
     assert np.hypot(*problem.follow("p", 1000)[-1](0.0)) == pytest.approx(1e-3)
+
+
+def test_a_norm_that_grows_only_mildly_foretells_no_breakdown():
+    behind = SPACING ** np.arange(SAMPLES) - 1
+    assert extrapolate_norms(behind, 1 + 1 / (behind + 1)) is None
+
+
+def test_too_few_norms_foretell_no_breakdown():
+    behind = SPACING ** np.arange(8) - 1
+    assert extrapolate_norms(behind, (behind + 1) ** -2.0) is None

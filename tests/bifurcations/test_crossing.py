@@ -16,6 +16,7 @@ from stored_checks import assert_same_branch, interrupted
 
 import torus
 from torus.bifurcations.infinite_period import limit_of
+from torus.bifurcations.leaps import noble_number
 
 # Of the tongue 1/2 of the circle map with k = 0.5, from the folds of its 2-cycle.
 EDGES = [0.4902507092, 0.5097492908]
@@ -173,3 +174,22 @@ def test_the_edges_in_a_free_parameter_when_rho_is_varied():
     near = min(np.linspace(0, 1, 21), key=locked_at) + np.array([-0.05, 0.05])
     least = minimize_scalar(locked_at, bounds=near, options={"xatol": 1e-9}).fun
     assert [edge["omega"] for edge in edges] == pytest.approx([least, 1 - least], abs=1e-11)
+
+
+@pytest.mark.parametrize(("p", "q"), [(1, 1), (1, 2), (2, 5), (3, 7)])
+@pytest.mark.parametrize("distance", [-2e-3, 2e-3])
+def test_a_noble_number_lies_where_it_is_wanted_and_its_fraction_ends_in_ones(p, q, distance):
+    remainder = noble_number(p, q, distance)
+    assert remainder - p / q == pytest.approx(distance, rel=0.1)
+    quotients = []
+    for _ in range(12):
+        quotient, fraction = divmod(remainder, 1)
+        quotients.append(quotient)
+        remainder = 1 / fraction
+    assert quotients[6:] == [1] * 6
+
+
+def test_a_period_that_grows_with_the_parameter_has_no_sure_limit():
+    periods = 1.2 ** np.arange(20)
+    last_step = np.log(1.2)
+    assert limit_of(periods, np.log(periods), 1.0, 1e-12).uncertainty > last_step

@@ -12,11 +12,15 @@ SERIAL = {"engine": "scipy"}
 
 
 def delayed_logistic(r=2.03, **options):
+    """Return the delayed logistic map, whose fixed point gives birth to a curve at r = 2."""
     return torus.Map(["x", "y"], ["r*x*(1 - y)", "x"], {"r": r}, **options)
 
 
 def normal_form(a, c=-1.0, turn=0.3137, twist=0.0):
-    """Circles of squared radius s have a + c s − s² = 0 and ρ = turn + twist · s."""
+    """Return a Neimark–Sacker normal form, with a quintic term.
+
+    Its invariant circles of squared radius s have a + c s − s² = 0 and ρ = turn + twist · s.
+    """
     let = {"s": "x^2 + y^2", "g": "1 + (a + c*s - s^2)/4", "w": "2*pi*(turn + twist*s)"}
     return torus.Map(
         ["x", "y"],
@@ -28,27 +32,31 @@ def normal_form(a, c=-1.0, turn=0.3137, twist=0.0):
 
 
 def circle_map(omega, k):
+    """Return Arnold's circle map."""
     equation = "x + omega + k/(2*pi)*sin(2*pi*x)"
     return torus.Map(["x"], [equation], {"omega": omega, "k": k}, angles={"x": 1})
 
 
 def stop_of(problem, *route, **options):
+    """Follow a branch that must stop short, and return the StoppedShort."""
     with pytest.raises(torus.StoppedShort) as caught:
         problem.follow(*route, **options)
     return caught.value
 
 
 def typed(branch):
+    """Return the types of the special points of a branch, in order."""
     return [point.type for point in branch if point.type]
 
 
 def birth(branch):
+    """Return the only Neimark–Sacker point of a branch."""
     (point,) = branch.of_type("neimark-sacker")
     return point
 
 
 def story(**options):
-    """From a fixed point onto its curve, and on to a resonance."""
+    """Go from a fixed point onto its curve and on to a resonance, and return numbers to compare."""
     model = delayed_logistic(1.9)
     points = torus.fixed_point(model, [0.5, 0.5], **options).follow("r", 2.1)
     stop = stop_of(torus.curve(model, birth(points), tolerance=1e-7, **options), "r", 2.2)
@@ -59,6 +67,6 @@ def story(**options):
 if __name__ == "__main__":
     from mpi4py import MPI
 
-    told = story(engine="petsc")
+    numbers = story(engine="petsc")
     if MPI.COMM_WORLD.rank == 0:
-        print(json.dumps(told))
+        print(json.dumps(numbers))

@@ -1,8 +1,10 @@
 """How far a step may go before the multipliers could leave the unit circle and come back.
 
-One can do so by itself, or by colliding with another near the circle, as in a parametric resonance.
-A step goes little beyond where their present speeds would take them to the first, and aims at the
-second.
+A test function would not change sign over such a step, and two bifurcations would be missed. One
+multiplier can leave by itself, or after a collision with another near the circle, as in a
+parametric resonance. The logarithms of the multipliers are extrapolated linearly in arclength. A
+step goes only a little beyond the first crossing that this foretells, and aims at the first
+collision.
 """
 
 import numpy as np
@@ -11,63 +13,85 @@ from torus_solvers.linear.vectors import Vector
 from torus_solvers.nonlinear.branch import BranchState, Goal
 from torus_solvers.nonlinear.singularities import Forecast, Forecaster
 
-from torus.bifurcations.bifurcation import system_at, transversal_logs
+from torus.bifurcations.multipliers import transversal_logs
+from torus.bifurcations.points import system_at
+from torus.problems.system import StagedSystem
 
-# The arclength over which speeds are measured.
-PROBE = 1e-6
-OVERSHOOT = 1.3
-# Nearer to the circle than this, a multiplier is on it: conservative, or just located.
-ON_CIRCLE = 1e-6
-NARROWEST_COLLISION = 1e-3
-SHORTEST = 1e-6
-# Multipliers with a larger |log |μ|| are too far from the circle to reach it in a step.
-FAR = 3.0
+# The arclength of the difference that gives the speeds. It is short, so that no two trade places.
+PROBE_LENGTH = 1e-6
 # A logarithm that seems to move by more than this in the probe has been mistaken for another.
 MISMATCHED = 1e-2
-
-
-def _differences(logs: Array, others: Array) -> Array:
-    found = logs[:, None] - others
-    return found.real + 1j * ((found.imag + np.pi) % (2 * np.pi) - np.pi)
-
-
-def reach(state: BranchState) -> float:
-    """The longest safe step from the state, in arclength."""
-    system = system_at(state)
-
-    def logs_at(u: Vector) -> Array:
-        assert system.equations is not None
-        with np.errstate(all="ignore"):
-            return transversal_logs(system.equations.evaluate(u.states, system.values(u), ()))
-
-    logs = logs_at(state.u)
-    if not len(logs := logs[np.abs(logs.real) < FAR]):
-        return np.inf
-    moves = -_differences(logs, logs_at(state.u.plus(PROBE, state.tangent)))
-    speeds = moves[np.arange(len(logs)), np.abs(moves).argmin(axis=1)] / PROBE
-    # Of a large model's many equal ones, the probe may have found others.
-    logs, speeds = (one[np.abs(speeds) * PROBE < MISMATCHED] for one in (logs, speeds))
-    distances = np.abs(logs.real)
-    with np.errstate(all="ignore"):
-        crossings = -OVERSHOOT * logs.real / speeds.real
-        gaps, closing = _differences(logs, logs), speeds[:, None] - speeds
-        collisions = -(gaps / closing).real
-        # To get out, a pair must part by its distance from the circle, which takes this long.
-        parting = np.maximum(np.maximum.outer(distances, distances), NARROWEST_COLLISION)
-        widths = parting / np.abs(closing)
-    limits = [
-        crossings[(crossings > 0) & (distances > ON_CIRCLE)],
-        np.maximum(collisions, widths)[collisions > 0],
-    ]
-    return max(float(np.concatenate(limits).min(initial=np.inf)), SHORTEST)
+# Multipliers with a larger |log |μ|| are too far from the circle to reach it in a step.
+FAR_FROM_CIRCLE = 3.0
+# Nearer to the circle than this, a multiplier is on it: conservative, or just located.
+ON_CIRCLE = 1e-6
+# A step may go this many times as far as a crossing, so that it brackets it and does not creep up.
+OVERSHOOT = 1.3
+# Collisions are resolved down to this distance between the logarithms, or steps would shrink to 0.
+NARROWEST_COLLISION = 1e-3
+# No step is held below this arclength, so that the branch always moves on.
+SHORTEST_STEP = 1e-6
 
 
 class PeriodicForecaster(Forecaster):
+    """What lies ahead on a branch that is not known to have a shape: only the limit on the step."""
+
     def __init__(self, goal: Goal) -> None:
         self._goal = goal
 
     def forecast(self, state: BranchState) -> Forecast:
         equations = system_at(state).equations
-        return Forecast(
-            reach=np.inf if equations is None or equations.phases is None else reach(state)
-        )
+        if equations is None or equations.phases is None:
+            return Forecast()
+        return Forecast(reach=longest_safe_step(state))
+
+
+def longest_safe_step(state: BranchState) -> float:
+    """Return the arclength that the multipliers allow the next step, or infinity. Collective."""
+    system = system_at(state)
+    logs = _logs_at(system, state.u)
+    logs = logs[np.abs(logs.real) < FAR_FROM_CIRCLE]
+    if not len(logs):
+        return np.inf
+    probed = _logs_at(system, state.u.plus(PROBE_LENGTH, state.tangent))
+    moves = -_differences(logs, probed)
+    nearest = np.abs(moves).argmin(axis=1)
+    speeds = moves[np.arange(len(logs)), nearest] / PROBE_LENGTH
+    # Of a large model's many equal multipliers, the probe may have computed others.
+    is_matched = np.abs(speeds) * PROBE_LENGTH < MISMATCHED
+    logs = logs[is_matched]
+    speeds = speeds[is_matched]
+    with np.errstate(all="ignore"):
+        limits = np.concatenate([_crossing_limits(logs, speeds), _collision_limits(logs, speeds)])
+    return max(float(limits.min(initial=np.inf)), SHORTEST_STEP)
+
+
+def _logs_at(system: StagedSystem, u: Vector) -> Array:
+    """Return the logarithms of the multipliers at u, which need not be a solution."""
+    assert system.equations is not None
+    with np.errstate(all="ignore"):
+        return transversal_logs(system.equations.evaluate(u.states, system.values(u), ()))
+
+
+def _differences(logs: Array, others: Array) -> Array:
+    """Return the matrix logs[i] − others[j], with its imaginary parts wrapped into [−π, π)."""
+    differences = logs[:, None] - others
+    angles = (differences.imag + np.pi) % (2 * np.pi) - np.pi
+    return np.asarray(differences.real + 1j * angles)
+
+
+def _crossing_limits(logs: Array, speeds: Array) -> Array:
+    """Return the longest step for each multiplier that moves towards the unit circle."""
+    steps = -OVERSHOOT * logs.real / speeds.real
+    return np.asarray(steps[(steps > 0) & (np.abs(logs.real) > ON_CIRCLE)])
+
+
+def _collision_limits(logs: Array, speeds: Array) -> Array:
+    """Return the longest step for each two multipliers that move towards each other."""
+    relative_speeds = speeds[:, None] - speeds
+    to_closest_approach = -(_differences(logs, logs) / relative_speeds).real
+    # To get out, a pair must part by its distance from the circle. A step may take that long.
+    distances = np.abs(logs.real)
+    parting = np.maximum(np.maximum.outer(distances, distances), NARROWEST_COLLISION)
+    to_part = parting / np.abs(relative_speeds)
+    return np.asarray(np.maximum(to_closest_approach, to_part)[to_closest_approach > 0])

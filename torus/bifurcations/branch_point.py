@@ -1,7 +1,19 @@
-"""Branch points: a real multiplier crosses +1, or an eigenvalue 0, and the branch does not fold.
+"""Branch points, where two branches cross: transcritical and pitchfork bifurcations.
 
-There is a test for each, in the order of their real parts, so that a multiple one is seen too.
-Along the side of a pitchfork none crosses. There the branch turns, and the fold's test finds it.
+Test. A real multiplier crosses +1, or an eigenvalue of an equilibrium crosses 0:
+
+                   in general       if they pair off as μ and 1/μ
+    multipliers    Re μ − 1         Re (μ + 1/μ)/2 − 1
+    equilibrium    Re λ − |Im λ|    Re λ²
+
+These are sorted, and each is a test of its own. Unlike their product, the determinant, they so show
+a multiple crossing too. They also vanish at a fold, which is looked for first. Along the side of a
+pitchfork no multiplier crosses. There the branch turns, and the test in fold.py finds the point.
+
+Defining system. There is none, since a branch point does not persist without a symmetry.
+
+Switch. The Jacobian has two null vectors. The new branch starts as u + εw, where w is the one that
+is normal to the old branch.
 """
 
 from collections.abc import Iterator, Mapping
@@ -12,81 +24,109 @@ from torus_solvers.arrays import Array
 from torus_solvers.nonlinear.branch import BranchStep
 from torus_solvers.nonlinear.newton import Converged
 
-from torus.bifurcations.bifurcation import (
-    AMPLITUDES,
-    CRITICAL,
-    Bifurcation,
-    Birth,
-    Parent,
-    evaluation_at,
+from torus.bifurcations.amplitudes import AMPLITUDES
+from torus.bifurcations.bifurcation import Bifurcation, Birth, Parent
+from torus.bifurcations.multipliers import (
+    COINCIDENT,
+    CRITICAL_DISTANCE,
     is_paired,
-    is_plain,
     least_angle,
     multiplier_logs,
+    numbered_tests,
     transversal_logs,
-    without_faint_tests,
 )
+from torus.bifurcations.points import evaluation_at, is_plain
 from torus.discretization.equations import Evaluation, Start
 from torus.discretization.interface import Discretization
 from torus.invariants.objects import InvariantObject
 from torus.models.function import Values
 from torus.problems.system import StagedSystem
 
-KIND = "branch-point"
-# In a canard explosion the varied parameter is constant to rounding.
-FLAT = 1e-7
+# A smaller slope of the varied unknown has no sign. In a canard explosion it is zero to rounding.
+FLAT_SLOPE = 1e-7
 
 
 class BranchPoint(Bifurcation):
-    kind = KIND
+    """The tests for a branch point, and their confirmation."""
+
+    kind = "branch-point"
 
     def values(self, evaluation: Evaluation | None) -> dict[str, float]:
-        logs, rests = transversal_logs(evaluation), not len(multiplier_logs(evaluation))
+        logs = transversal_logs(evaluation)
+        is_equilibrium = not len(multiplier_logs(evaluation))
         if is_paired(evaluation):
-            gaps = (logs**2 if rests else np.cosh(logs) - 1).real
+            excesses = (logs**2 if is_equilibrium else np.cosh(logs) - 1).real
+        elif is_equilibrium:
+            excesses = logs.real - np.abs(logs.imag)
         else:
-            gaps = logs.real - np.abs(logs.imag) if rests else np.expm1(logs).real
-        return {f"{self.kind}:{i}": float(gap) for i, gap in enumerate(np.tanh(-np.sort(-gaps)))}
+            excesses = np.expm1(logs).real
+        largest_first = -np.sort(-excesses)
+        return numbered_tests(self.kind, np.tanh(largest_first))
 
     def tests(self, solution: Converged, slopes: Array) -> Mapping[str, float]:
-        plain = is_plain(cast(StagedSystem, solution.iterate.system))
-        return super().tests(solution, slopes) if plain else {}
+        """Evaluate the tests, but only in a system where a multiplier +1 makes it singular."""
+        if not is_plain(cast(StagedSystem, solution.iterate.system)):
+            return {}
+        return super().tests(solution, slopes)
 
     def applies(self, test: str, before: Mapping[str, float]) -> bool:
-        return abs(next(x for name, x in before.items() if name.startswith("fold:"))) > FLAT
+        """Return whether the varied unknown moves. If not, a multiplier +1 is taken as a fold."""
+        varied_slope = next(value for name, value in before.items() if name.startswith("fold:"))
+        return abs(varied_slope) > FLAT_SLOPE
 
     def crossing(self, test: str, before: Mapping[str, float], after: Mapping[str, float]) -> str:
         return self.kind
 
-    def critical(self, logs: Array) -> complex | None:
-        gaps = np.abs(logs)
-        return complex(logs[gaps.argmin()]) if gaps.min(initial=1.0) < CRITICAL else None
+    def critical_log(self, logs: Array) -> complex | None:
+        distances = np.abs(logs)
+        if distances.min(initial=1.0) < CRITICAL_DISTANCE:
+            return complex(logs[distances.argmin()])
+        return None
 
     def confirms(self, solution: Converged) -> bool:
-        """A complex pair that passes close to +1 is none."""
-        log = self.critical(transversal_logs(evaluation := evaluation_at(solution)))
-        return log is not None and (abs(log.imag) <= least_angle(solution) or is_paired(evaluation))
+        """Return whether a multiplier is +1, and not one of a complex pair that passes near it."""
+        evaluation = evaluation_at(solution)
+        critical = self.critical_log(transversal_logs(evaluation))
+        if critical is None:
+            return False
+        return abs(critical.imag) <= least_angle(solution) or is_paired(evaluation)
 
     def settled(self, test: str, point: BranchStep) -> BranchStep:
         return without_faint_tests(point)
 
 
+def without_faint_tests(point: BranchStep) -> BranchStep:
+    """Return a point that has a multiplier +1, with the tests that vanish there set to exactly 0.
+
+    Their signs are noise, from which the next step would find the same point again.
+    """
+    tests = dict(point.state.tests)
+    for name, value in point.state.tests.items():
+        can_vanish = name.startswith((BranchPoint.kind, "hopf", "neimark-sacker"))
+        if can_vanish and abs(value) < COINCIDENT:
+            tests[name] = 0.0
+    return point.changed(tests=tests)
+
+
 class OtherBranch(Birth):
-    """It starts along the null vector that is normal to the old branch."""
+    """The switch to the other branch, along the null vector that is normal to the old one."""
 
     def __init__(self, parent: Parent) -> None:
         assert parent.sideways is not None
-        self._parent, self._way = parent.solution, parent.sideways
+        self._parent = parent.solution
+        self._null_vector = parent.sideways
 
     def values(self) -> Values:
         return self._parent.values
 
     def starts(self, invariant: InvariantObject, discretization: Discretization) -> Iterator[Start]:
-        equations, x = (
-            self._parent.equations.changed(invariant=invariant, settings=discretization.settings),
-            self._parent.x,
+        parent, null_vector = self._parent, self._null_vector
+        equations = parent.equations.changed(invariant=invariant, settings=discretization.settings)
+        at_unit_amplitude = Start(
+            equations,
+            parent.x + null_vector.states,
+            departure=null_vector.states,
+            shifts=null_vector.scalars,
+            scales=null_vector.scales,
         )
-        whole = Start(
-            equations, x + self._way.states, self._way.states, self._way.scalars, self._way.scales
-        )
-        return map(whole.scaled, AMPLITUDES)
+        return map(at_unit_amplitude.scaled, AMPLITUDES)

@@ -1,4 +1,7 @@
-"""What is watched for along a branch. Folds are added for the quantities that steer it."""
+"""The bifurcations that are watched for along a branch, and those whose loci can be followed.
+
+Folds are not among the first: each branch adds a `Fold` for the unknowns that steer it.
+"""
 
 from torus_solvers.arrays import Array
 
@@ -20,8 +23,8 @@ BIFURCATIONS: tuple[Bifurcation, ...] = (
     NeimarkSacker(),
 )
 LOCUS_OF: dict[str, SingularMode] = {
-    one.kind: one
-    for one in (
+    locus.kind: locus
+    for locus in (
         FoldLocus("fold"),
         FoldLocus("tongue"),
         HopfLocus(),
@@ -29,21 +32,30 @@ LOCUS_OF: dict[str, SingularMode] = {
         NeimarkSackerLocus(),
     )
 }
-
-
-def violation(evaluation: Evaluation | None, kind: str = "") -> tuple[str, Violation] | None:
-    """The bifurcation beyond which a point of the type `kind` is no true motion, and how."""
-    found = ((one.kind, one.violation(evaluation, kind == one.kind)) for one in BIFURCATIONS)
-    return next(((name, how) for name, how in found if how), None)
-
-
 NOT_UNIQUE = "so the switch to what is born here is not unique"
 
 
+def violation(evaluation: Evaluation | None, kind: str = "") -> tuple[str, Violation] | None:
+    """Return the kind of bifurcation that makes a solution no true motion, and how, if one does.
+
+    `kind` is the solution's own point.type.
+    """
+    for bifurcation in BIFURCATIONS:
+        finding = bifurcation.violation(evaluation, located=kind == bifurcation.kind)
+        if finding:
+            return bifurcation.kind, finding
+    return None
+
+
 def multiple(kind: str, logs: Array) -> tuple[str, ...]:
-    """A note for a located point, if its critical eigenvalue is multiple."""
-    count = max((one.multiplicity(logs) for one in BIFURCATIONS if one.kind == kind), default=0)
-    note = (
-        f"The critical eigenvalue has the multiplicity {count}, as under a symmetry, {NOT_UNIQUE}."
-    )
-    return (note,) if count > 1 else ()
+    """Return a note if the critical eigenvalue of a point of this type is multiple."""
+    for bifurcation in BIFURCATIONS:
+        if bifurcation.kind != kind:
+            continue
+        count = bifurcation.multiplicity(logs)
+        if count > 1:
+            return (
+                f"The critical eigenvalue has the multiplicity {count}, as under a symmetry, "
+                f"{NOT_UNIQUE}.",
+            )
+    return ()

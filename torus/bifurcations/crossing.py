@@ -1,13 +1,12 @@
 """The way over a wide Arnold tongue: its two edges, and then a curve or torus beyond it.
 
-Beyond the tongue the points bunch where before they were sparse. So the guess there is the last
-solution with its bunching reversed, and ρ is held at a noble number, which no tongue contains.
+locked.py finds the edges, and far_side.py the point beyond. This file decides when to cross, and
+sees to it that no mark or end of the branch is passed over on the way.
 """
 
 from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import cast
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from torus_solvers.errors import NumericalError
@@ -19,213 +18,193 @@ from torus_solvers.nonlinear.newton import Converged, Observer
 from torus_solvers.nonlinear.singularities import Blocked, Singularity, left_out
 from torus_solvers.nonlinear.step_control import StepControl
 
-from torus.bifurcations import locked
-from torus.bifurcations.bifurcation import (
-    shape_at,
-    system_at,
-    targets_between,
-    with_max_growth,
-    with_max_q,
+from torus.bifurcations.far_side import FarSide
+from torus.bifurcations.forecast import TorusForecaster
+from torus.bifurcations.locked import TongueEdges, locate_edges
+from torus.bifurcations.points import shape_at, targets_between
+from torus.bifurcations.resonance import (
+    Tongue,
+    can_lock,
+    stepped_over_notes,
+    tongue_gap,
+    tongues_ahead,
 )
-from torus.bifurcations.forecast import TorusForecaster, at_rho, can_lock
-from torus.bifurcations.resonance import Tongue, is_wide, locking, passed, stepped_over, tongues
 from torus.discretization.shape import Shape
-from torus.models.function import Values
-from torus.problems.system import StagedSystem
 
+# The point.type of the locked orbit at an edge.
 TONGUE = "tongue"
-# The last steps up to a tongue are short and costly. It is crossed from this closeness on, if its
-# far edge is within this share of the branch's range.
-EARLY, SHORT = 0.1, 0.05
-# Distances in ρ to try beyond the tongue, as multiples of that before it.
-DISTANCES = (1.0, 2.0, 0.5, 4.0)
-# What needs this many times the points of the near side is no smooth continuation of it.
-ROUGHER = 16
-GOLDEN = (5**0.5 - 1) / 2
+# The last steps up to a tongue are short and costly. So it is crossed from this closeness on,
+EARLY_CLOSENESS = 0.1
+# if its far edge is within this share of the branch's range, so that little is left out.
+EARLY_RANGE = 0.05
+# A closeness of 1 would stop the branch. It is held at this while a target before the edge is left.
+WAITING_CLOSENESS = 0.99
 
 
-def noble(p: int, q: int, distance: float) -> float:
-    """A number near p/q + distance whose continued fraction ends in ones."""
-    side = 1 if distance > 0 else -1
-    neighbour = -side * pow(p, -1, q) % q
-    whole = max(round((1 / abs(q * distance) - neighbour) / q - GOLDEN), 1)
-    return p / q + side / (q * (q * (whole + GOLDEN) + neighbour))
+class _Passage(NamedTuple):
+    """What a branch is to do at a tongue whose edges are known."""
 
-
-def _values(solution: Converged) -> Values:
-    return cast(StagedSystem, solution.iterate.system).values(solution.iterate.u)
-
-
-@dataclass(frozen=True)
-class _Edges:
-    name: str
-    """The parameter in which they are folds."""
-    near: Converged
-    far: Converged
-
-    def of(self, name: str) -> tuple[float, float]:
-        return _values(self.near)[name], _values(self.far)[name]
+    must_wait: bool = False
+    """Whether a mark or an end comes before the near edge."""
+    ends_inside: bool = False
+    """Whether the branch ends between the edges."""
+    beyond: BranchStep | None = None
+    """The first point after the far edge, if the branch goes on and one was found."""
 
 
 class CrossingForecaster(TorusForecaster):
+    """What lies ahead on a branch that is to cross wide tongues. Methods are collective."""
+
     def __init__(
         self, goal: Goal, control: StepControl, events: EventLocator, observer: Observer | None
     ) -> None:
         super().__init__(goal)
-        self._control, self._events, self._observer = control, events, observer
+        self._control = control
+        self._events = events
+        self._observer = observer
         self._stepper = Stepper(goal, control, events.tests, observer)
-        # What `bridge` learnt at the last point of the tongue ahead: its edges, or why it failed.
-        self._edges: dict[str, _Edges] = {}
+        # What `bridge` has learnt of the tongue ahead, by its name "p/q": its edges, why it cannot
+        # be crossed, and whether a mark or an end before it is still to be reached.
+        self._edges: dict[str, TongueEdges] = {}
         self._failures: dict[str, str] = {}
         self._awaited = ""
-        """The tongue before which a mark or an end is still to be reached."""
 
-    def _locking(self, shape: Shape, tongue: Tongue, tolerance: float) -> Singularity:
-        name, edges = self._goal.name, self._edges.get(str(tongue))
-        found = locking(shape, tongue, name, tolerance, edges.of(name) if edges else None)
-        if failure := self._failures.get(str(tongue)):
-            return replace(
-                found, description=f"{found.description}; it cannot be crossed: {failure}"
-            )
-        awaited = self._awaited == str(tongue)
-        return replace(found, closeness=min(found.closeness, 0.99)) if awaited else found
+    def _gap(self, shape: Shape, tongue: Tongue, tolerance: float) -> Singularity:
+        """Describe a tongue ahead as a gap, with all that `bridge` has learnt of it."""
+        name = self._goal.name
+        edges = self._edges.get(str(tongue))
+        gap = tongue_gap(shape, tongue, name, tolerance, edges.values_of(name) if edges else None)
+        failure = self._failures.get(str(tongue))
+        if failure:
+            return replace(gap, description=f"{gap.description}; it cannot be crossed: {failure}")
+        if self._awaited == str(tongue):
+            return replace(gap, closeness=min(gap.closeness, WAITING_CLOSENESS))
+        return gap
 
     def bridge(self, state: BranchState) -> Iterator[BranchStep]:
-        self._awaited, self._failures = "", {}
-        shape, goal, tolerance = shape_at(state), self._goal, state.system.tolerance
-        if not can_lock(shape) or (tongue := self._due(state, shape)) is None:
+        """Yield the near edge, the far edge and a point beyond, if it is time to cross a tongue.
+
+        If the branch cannot go on beyond it, nothing is yielded until it has come close. Then the
+        edges that it reaches are yielded, and Blocked is raised.
+        """
+        self._awaited = ""
+        self._failures = {}
+        goal, tolerance = self._goal, state.system.tolerance
+        shape = shape_at(state)
+        tongue = self._tongue_to_cross(state, shape) if can_lock(shape) else None
+        if tongue is None:
             return
+        edges = self._edges_of(state, shape, tongue)
+        if edges is None:
+            return
+        near, far = edges.values_of(goal.name)
+        inside = [target for target in goal.targets if (target - near) * (far - target) >= 0]
+        has_end_inside = any(target in goal.ends for target in inside)
         try:
-            edges = self._edges.get(str(tongue)) or self._located(state, shape, tongue)
+            passage = self._plan_passage(state, tongue, edges, has_end_inside)
         except NumericalError as error:
             self._failures = {str(tongue): str(error)}
+            passage = _Passage(ends_inside=has_end_inside)
+        if passage.must_wait:
+            self._awaited = str(tongue)
             return
-        self._edges = {str(tongue): edges}
-        here = goal.value(state)
-        near, far = edges.of(goal.name)
-        inside = [value for value in goal.targets if (value - near) * (far - value) >= 0]
-        earlier = bool(targets_between(goal, here, near))
-        ends_inside, beyond = bool({*inside} & {*goal.ends}), None
-        try:
-            beyond = None if earlier or ends_inside else self._beyond(state, tongue, edges)
-            # A locked orbit's extremes jump, so it only tells where an end is, not whether.
-            if not beyond or self._events.ends_between(state.tests, beyond.state.tests):
-                earlier = earlier or self._ends_before(state, edges.near)
-                ends_inside = ends_inside or self._ends_before(state, edges.far)
-            if earlier:
-                self._awaited = str(tongue)
-                return
-            beyond = self._first_beyond(state, beyond, far) if beyond and not ends_inside else None
-        except NumericalError as error:
-            self._failures, beyond = {str(tongue): str(error)}, None
-        found = self._locking(shape, tongue, tolerance)
-        if beyond is None and found.closeness < 1:
+        gap = self._gap(shape, tongue, tolerance)
+        if passage.beyond is None and gap.closeness < 1:
             return
-        rho, ahead = shape.rotation[0], tongues(shape, shape.rotation[1], tolerance)
-        room = abs(tongue.p / tongue.q - rho)
-        notes = stepped_over([one for one in ahead if abs(one.p / one.q - rho) < room])
+
+        notes = stepped_over_notes(_tongues_before(tongue, shape, tolerance))
         yield BranchStep(edges.near, TONGUE, replace(state, count=state.count + 1), notes)
-        if not ends_inside:
+        if not passage.ends_inside:
             notes = left_out(goal, inside)
             yield BranchStep(edges.far, TONGUE, replace(state, count=state.count + 2), notes)
-        if beyond is None:
-            raise Blocked(found, goal)
+        if passage.beyond is None:
+            raise Blocked(gap, goal)
         self._edges = {}
-        yield beyond.changed(count=state.count + 3)
+        yield passage.beyond.changed(count=state.count + 3)
 
-    def _due(self, state: BranchState, shape: Shape) -> Tongue | None:
-        """The next wide tongue, if the time has come to cross it."""
+    def _tongue_to_cross(self, state: BranchState, shape: Shape) -> Tongue | None:
+        """Return the wide tongue that it is time to cross, if there is one.
+
+        That is one which the branch has reached, or else the nearest if it may be crossed early.
+        """
         goal, tolerance = self._goal, state.system.tolerance
-        ahead = tongues(shape, shape.rotation[1], tolerance)
-        pairs = [(locking(shape, tongue, goal.name, tolerance), tongue) for tongue in ahead]
-        wide = sorted((pair for pair in pairs if not pair[0].passable), key=lambda p: p[0].distance)
-        for place, (found, tongue) in enumerate(wide):
-            short = abs(found.far - goal.value(state)) < SHORT * goal.span(state.origin)
-            if found.closeness >= 1 or (place == 0 and short and found.closeness >= EARLY):
-                return tongue
-        return None
+        ahead = tongues_ahead(shape, tolerance)
+        gaps = {tongue: tongue_gap(shape, tongue, goal.name, tolerance) for tongue in ahead}
+        wide = [tongue for tongue in ahead if not gaps[tongue].passable]
+        wide.sort(key=lambda tongue: gaps[tongue].distance)
+        if not wide:
+            return None
+        nearest = gaps[wide[0]]
+        is_short = abs(nearest.far - goal.value(state)) < EARLY_RANGE * goal.span(state.origin)
+        if is_short and nearest.closeness >= EARLY_CLOSENESS:
+            return wide[0]
+        return next((tongue for tongue in wide if gaps[tongue].closeness >= 1), None)
 
-    def _located(self, state: BranchState, shape: Shape, tongue: Tongue) -> _Edges:
-        system, name = system_at(state), self._goal.name
-        if name == "rho":
-            speeds = np.abs(state.tangent.scalars) / state.scales.scalars
-            pairs = zip(speeds, system.stages.unknowns, strict=True)
-            name = max(pair for pair in pairs if pair[1] not in ("rho", "T"))[1]
-        rough = locking(shape, tongue, name, system.tolerance)
-        low, high = locked.edges(state, tongue, name, (rough.near + rough.far) / 2, self._observer)
-        edges = _Edges(name, *((low, high) if shape.slopes[name] > 0 else (high, low)))
-        near, far = edges.of(name)
-        if not (near - shape.values[name]) * shape.slopes[name] > 0:
-            raise NumericalError("the locked orbit that was found is not the one on the branch")
-        if not abs(far - near) > system.tolerance * abs(shape.slopes[name] / shape.rotation[1]):
-            raise NumericalError("its edges cannot be told apart")
-        return edges
+    def _edges_of(self, state: BranchState, shape: Shape, tongue: Tongue) -> TongueEdges | None:
+        """Return the edges, solving for them only once. A failure is recorded, and gives None."""
+        if str(tongue) not in self._edges:
+            try:
+                edges = locate_edges(state, shape, tongue, self._goal.name, self._observer)
+            except NumericalError as error:
+                self._failures = {str(tongue): str(error)}
+                return None
+            self._edges = {str(tongue): edges}
+        return self._edges[str(tongue)]
+
+    def _plan_passage(
+        self, state: BranchState, tongue: Tongue, edges: TongueEdges, ends_inside: bool
+    ) -> _Passage:
+        """Find where the branch ends or goes on. Raises NumericalError if a solve beyond fails.
+
+        `ends_inside` says that an end in the varied unknown lies between the edges. The branch may
+        also be ended by an event.
+        """
+        near, far = edges.values_of(self._goal.name)
+        must_wait = bool(targets_between(self._goal, self._goal.value(state), near))
+        beyond = None
+        if not (must_wait or ends_inside):
+            beyond = FarSide(self._stepper, state, tongue, edges).first_point()
+        # A locked orbit's extremes jump, so it only tells where an end is, not whether.
+        if beyond is None or self._events.ends_between(state.tests, beyond.state.tests):
+            must_wait = must_wait or self._ends_before(state, edges.near)
+            ends_inside = ends_inside or self._ends_before(state, edges.far)
+        if must_wait or ends_inside or beyond is None:
+            return _Passage(must_wait, ends_inside)
+        return _Passage(beyond=self._first_point_after(far, state, beyond))
 
     def _ends_before(self, state: BranchState, edge: Converged) -> bool:
+        """Return whether an event that ends the branch lies between the state and an edge."""
         tests = self._events.tests(edge, np.zeros(len(state.u.scalars)))
         return self._events.ends_between(state.tests, tests)
 
-    def _beyond(self, state: BranchState, tongue: Tongue, edges: _Edges) -> BranchStep:
-        """A point on the other side, with no other wide tongue on the way to it."""
-        shape, equations = shape_at(state), locked.lockable_at(state)
-        max_q = equations.settings.max_q
-        system = system_at(with_max_growth(state, ROUGHER))
-        fraction = tongue.p / tongue.q
-        near, far = edges.of(edges.name)
-        before, here = fraction - shape.rotation[0], shape.values[edges.name]
-        bunching = (far - near) / (far + near - 2 * here)
+    def _first_point_after(self, far: float, state: BranchState, beyond: BranchStep) -> BranchStep:
+        """Return `beyond`, or the first mark or end after the edge `far` if the leap passed one.
 
-        def solved(distance: float) -> BranchStep:
-            rho = noble(tongue.p, tongue.q, distance)
-            # In the normal form, δ₀² = δ² + w², and the bunching is w/δ₀.
-            stretch = np.hypot(bunching, np.sqrt(1 - bunching**2) * (rho - fraction) / before)
-            values = {
-                name: (1 + stretch) * sum(edges.of(name)) / 2 - stretch * shape.values[name]
-                for name in system.stages.unknowns
-            }
-            share = np.tanh((np.arctanh(bunching) + np.arctanh(bunching / stretch)) / 2)
-            x = equations.slipped(state.u.states, locked.bunched(tongue, share), equations)
-            point = at_rho(self._stepper, state, system, system.vector(x, values), rho)
-            there = shape_at(point.state)
-            onward = there.slopes[edges.name], there.values[edges.name] - far
-            if not min(np.multiply(onward, far - near)) > 0:
-                raise NumericalError("the branch does not go on beyond it")
-            return replace(point, state=with_max_q(point.state, max_q))
-
-        failure = None
-        for distance in before * np.array(DISTANCES):
-            try:
-                point = solved(distance)
-                break
-            except NumericalError as error:
-                failure = failure or NumericalError(f"beyond it, {error}", error.cause)
-        else:
-            raise cast(NumericalError, failure)
-        while True:
-            behind = passed(fraction, shape_at(point.state), system.tolerance)
-            wide = [one for one in behind if is_wide(one, system.tolerance)]
-            # As on the near side, the branch goes no nearer than where the points bunch this much.
-            if not wide or abs(distance) < bunching * abs(before):
-                break
-            with suppress(NumericalError):
-                point = solved(distance / 2)
-            distance /= 2
-        return replace(point, notes=stepped_over(behind))
-
-    def _first_beyond(self, state: BranchState, beyond: BranchStep, far: float) -> BranchStep:
-        """Or else the first mark or end after the far edge, if the way there has passed one."""
-        goal, point, kind = self._goal, beyond, ""
+        A target is left without a type, which the continuation gives it.
+        """
+        point = beyond
+        kind = ""
         if self._events.ends_between(state.tests, beyond.state.tests):
-            point, kind = self._back(point, far), "end"
-        there = goal.value(point.state)
-        if missed := targets_between(goal, far, there):
-            point, kind = self._back(point, min(missed, key=lambda value: abs(value - far))), ""
+            point = self._go_back(point, far)
+            kind = "end"
+        missed = targets_between(self._goal, far, self._goal.value(point.state))
+        if missed:
+            point = self._go_back(point, min(missed, key=lambda target: abs(target - far)))
+            kind = ""
         return replace(point, kind=kind, notes=beyond.notes)
 
-    def _back(self, point: BranchStep, to: float) -> BranchStep:
-        """Towards the tongue, up to this value or to an end that comes first."""
-        state, goal = point.state, Goal(self._goal.index, self._goal.name, to)
+    def _go_back(self, point: BranchStep, to: float) -> BranchStep:
+        """Follow the branch back to this value, or to an ending event, and face forwards again."""
+        state = point.state
+        goal = Goal(self._goal.index, self._goal.name, to)
         turned = replace(state, tangent=state.tangent.times(-1), origin=goal.value(state))
-        way = Continuation(goal, self._control, self._events, None, self._observer)
-        point = next(one for one in way.follow(turned) if one.kind == "end")
-        return point.changed(tangent=point.state.tangent.times(-1), origin=state.origin)
+        way_back = Continuation(goal, self._control, self._events, None, self._observer)
+        end = next(step for step in way_back.follow(turned) if step.kind == "end")
+        return end.changed(tangent=end.state.tangent.times(-1), origin=state.origin)
+
+
+def _tongues_before(tongue: Tongue, shape: Shape, tolerance: float) -> list[Tongue]:
+    """Return the other tongues that lie between a solution and this one."""
+    rho, _ = shape.rotation
+    distance = abs(tongue.rho - rho)
+    return [other for other in tongues_ahead(shape, tolerance) if abs(other.rho - rho) < distance]

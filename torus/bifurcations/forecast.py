@@ -1,61 +1,62 @@
-"""What lies ahead on a branch of curves, orbits or tori."""
+"""What lies ahead on a branch of invariant objects, under any discretization.
+
+Each forecast is read from the `Shape` of the last solution. An object may collapse. A curve or
+torus whose ρ changes meets Arnold tongues, of which the narrow ones are stepped over and a wide one
+stops the branch. One whose ρ is constant may break down. The step is also limited by the
+multipliers, where there are any.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from torus_solvers.errors import NumericalError
-from torus_solvers.linear.vectors import Vector
 from torus_solvers.nonlinear.arclength import Stepper
 from torus_solvers.nonlinear.branch import BranchState, BranchStep
-from torus_solvers.nonlinear.newton import Pin, converge
 from torus_solvers.nonlinear.singularities import Forecast, Singularity
 
-from torus.bifurcations.approach import PeriodicForecaster, reach
-from torus.bifurcations.bifurcation import (
-    equations_at,
-    shape_at,
-    system_at,
-    with_max_growth,
-    with_max_q,
+from torus.bifurcations.approach import PeriodicForecaster, longest_safe_step
+from torus.bifurcations.breakdown import breakdown_forecast
+from torus.bifurcations.collapse import collapse_ahead
+from torus.bifurcations.leaps import leap_to_rho
+from torus.bifurcations.points import equations_at, shape_at, system_at, with_max_growth, with_max_q
+from torus.bifurcations.resonance import (
+    Tongue,
+    can_lock,
+    is_wide,
+    stepped_over_notes,
+    tongue_gap,
+    tongues_ahead,
+    tongues_beside,
+    tongues_passed,
 )
-from torus.bifurcations.breakdown import blow_up
-from torus.bifurcations.collapse import collapse
-from torus.bifurcations.resonance import Tongue, is_wide, locking, passed, stepped_over, tongues
 from torus.discretization.shape import Shape
 from torus.invariants import approximants
 from torus.invariants.objects import InvariantObject
 from torus.models.size import is_large
-from torus.problems.system import StagedSystem
 
-# A doubtful tongue is measured again from so many of its widths away, or at least so far in ρ.
-WIDTHS_AWAY, NEAREST = 30.0, 1e-6
-# If the likeliest few of a step are not real, then neither are the rest.
-MOST_DOUBTED = 2
-
-
-def at_rho(
-    stepper: Stepper, state: BranchState, system: StagedSystem, u: Vector, rho: float
-) -> BranchStep:
-    """A later point of the branch, from the guess u. Holding ρ keeps it out of every tongue."""
-    index = system.stages.unknowns.index("rho")
-    u = Vector(u.states, np.where(np.arange(len(u.scalars)) == index, rho, u.scalars))
-    solution = converge(system.anchored(u), u, Pin(index), True, stepper.observer)
-    return stepper.point(state, solution, state.tangent, state.step, None)
-
-
-def can_lock(shape: Shape) -> bool:
-    return "phi" in shape.invariant.phases and abs(shape.rotation[1]) > 1e-12
-
-
-def _has_cheap_multipliers(invariant: InvariantObject) -> bool:
-    """Their speeds would treble the cost of each point of a large orbit, or of one with delays."""
-    is_costly = is_large(invariant.model) or invariant.model.delays
-    return not (invariant.rotates or (invariant.has_time and is_costly))
+# Tongues down to this share of the tolerance are forecast: even they can spoil a step into them.
+NARROWEST_FORECAST = 1e-2
+# If so many of the likeliest tongues in a step are not real, then neither are the others.
+MOST_VERIFIED = 2
+# A doubtful tongue is measured again from this many of its widths away, which is safely outside it,
+PROBE_WIDTHS = 30.0
+# or from this distance in ρ if that is more, since the equations are singular at p/q itself,
+NEAREST_PROBE = 1e-6
+# but from no more than this share of the distance at which the step began.
+PROBE_SHARE = 0.1
+# A tongue that keeps this share of its width when it is seen from there is real.
+KEPT_WIDTH = 0.1
+# A rational ρ is moved by this share: a few roundings, so that it no longer counts as p/q.
+BESIDE_RATIONAL = 2e-15
+# There q may grow by only this factor, since a fine mesh would hold the singular modes.
+MOST_GROWTH_AT_RATIONAL = 2
 
 
 class TorusForecaster(PeriodicForecaster):
-    _locks = False
+    """What lies ahead on a branch of invariant objects. Methods are collective."""
+
+    _has_seen_real_tongue = False
     """Whether a real tongue has shown that no symmetry rules them out."""
 
     def forecast(self, state: BranchState) -> Forecast:
@@ -65,57 +66,64 @@ class TorusForecaster(PeriodicForecaster):
             return Forecast()
         name = self._goal.name
         tolerance = state.system.tolerance
-        singularities = collapse(state, shape, name)
+        singularities = collapse_ahead(state, shape, name)
         horizon = np.inf
         if can_lock(shape):
-            ahead = tongues(shape, shape.rotation[1], 1e-2 * tolerance)
-            singularities += [self._locking(shape, tongue, tolerance) for tongue in ahead]
+            ahead = tongues_ahead(shape, NARROWEST_FORECAST * tolerance)
+            singularities += [self._gap(shape, tongue, tolerance) for tongue in ahead]
         elif invariant.rotates:
-            breakdown = blow_up(shape, name, equations_at(state).settings.max_q)
+            breakdown = breakdown_forecast(shape, name, equations_at(state).settings.max_q)
             singularities += breakdown.singularities
             horizon = breakdown.horizon
-        longest_step = reach(state) if _has_cheap_multipliers(invariant) else np.inf
-        return Forecast(tuple(singularities), horizon, longest_step)
+        reach = longest_safe_step(state) if _has_cheap_multipliers(invariant) else np.inf
+        return Forecast(tuple(singularities), horizon, reach)
 
-    def _locking(self, shape: Shape, tongue: Tongue, tolerance: float) -> Singularity:
-        return locking(shape, tongue, self._goal.name, tolerance)
-
-    def _passed(self, before: BranchState, after: BranchState) -> list[Tongue]:
-        if not can_lock(stop := shape_at(after)):
-            return []
-        return passed(shape_at(before).rotation[0], stop, after.system.tolerance)
+    def _gap(self, shape: Shape, tongue: Tongue, tolerance: float) -> Singularity:
+        """Describe a tongue ahead as a gap in the varied unknown."""
+        return tongue_gap(shape, tongue, self._goal.name, tolerance)
 
     def require_passable(self, before: BranchState, after: BranchState) -> None:
-        for tongue in self._passed(before, after)[:1]:
-            if is_wide(tongue, after.system.tolerance):
-                raise NumericalError(f"the motion locks in the resonance rho = {tongue}", "locking")
+        """Raise NumericalError if a step has passed a wide tongue."""
+        passed = _tongues_between(before, after)
+        if passed and is_wide(passed[0], after.system.tolerance):
+            raise NumericalError(f"the motion locks in the resonance rho = {passed[0]}", "locking")
 
     def crossed(self, before: BranchState, after: BranchState) -> tuple[str, ...]:
-        found = self._passed(before, after)
-        for tongue in sorted(found, key=lambda tongue: not tongue.likely)[:MOST_DOUBTED]:
-            if self._locks or self._is_real(before, tongue):
-                self._locks = True
-                return stepped_over(found)
-            found.remove(tongue)
+        """Return a note on the narrow tongues in a step, once any tongue has proved to be real."""
+        passed = _tongues_between(before, after)
+        likeliest_first = sorted(passed, key=lambda tongue: not tongue.likely)
+        for tongue in likeliest_first[:MOST_VERIFIED]:
+            if self._has_seen_real_tongue or self._is_real(before, tongue):
+                self._has_seen_real_tongue = True
+                return stepped_over_notes(passed)
+            passed.remove(tongue)
         return ()
 
     def _is_real(self, before: BranchState, tongue: Tongue) -> bool:
-        """Seen from nearby, a true tongue keeps its width. One that shape feigns shrinks away."""
-        (rho, drift), system = shape_at(before).rotation, system_at(before)
-        fraction = tongue.p / tongue.q
+        """Return whether a tongue ahead of `before` is real, by solving ever nearer to it.
+
+        A real one keeps its width, or makes the solve fail. One that the curve's shape feigns has a
+        width in proportion to its distance, and shrinks away.
+        """
+        rho, drift = shape_at(before).rotation
+        system = system_at(before)
+        to_tongue = tongue.rho - rho
         while True:
-            away = np.copysign(max(WIDTHS_AWAY * tongue.width, NEAREST), fraction - rho)
-            away *= min(1.0, 0.1 * abs((fraction - rho) / away))
-            guess = before.u.plus((fraction - away - rho) / drift, before.tangent)
+            offset = np.copysign(max(PROBE_WIDTHS * tongue.width, NEAREST_PROBE), to_tongue)
+            offset *= min(1.0, PROBE_SHARE * abs(to_tongue / offset))
+            probe_rho = tongue.rho - offset
+            guess = before.u.plus((probe_rho - rho) / drift, before.tangent)
             try:
-                near = at_rho(Stepper(self._goal), before, system, guess, fraction - away).state
+                probe = leap_to_rho(Stepper(self._goal), before, system, guess, probe_rho).state
             except NumericalError:
                 return True
-            ahead = tongues(shape_at(near), away, system.tolerance)
-            again = next((one for one in ahead if (one.p, one.q) == (tongue.p, tongue.q)), None)
-            if again is None or again.width > 0.1 * tongue.width:
-                return again is not None
-            tongue = again
+            nearby = tongues_beside(shape_at(probe), offset, system.tolerance)
+            same = [other for other in nearby if (other.p, other.q) == (tongue.p, tongue.q)]
+            if not same:
+                return False
+            if same[0].width > KEPT_WIDTH * tongue.width:
+                return True
+            tongue = same[0]
 
     def is_singular(self, target: float) -> bool:
         return self._goal.name == "rho" and approximants.as_fraction(target) is not None
@@ -123,14 +131,36 @@ class TorusForecaster(PeriodicForecaster):
     def landed(
         self, state: BranchState, target: float, solve: Callable[[BranchState, float], BranchStep]
     ) -> BranchStep | None:
-        """At a rational ρ whose resonant modes are below the tolerance, a modest mesh serves.
+        """Return the point at a rational ρ, if its resonant modes are below the tolerance.
 
-        A value within rounding of p/q lets it exceed q points. A fine one would be singular.
+        It is solved for within rounding of p/q, which lets the mesh exceed q points, and on a
+        modest mesh. Returns None if that solve is not finished.
         """
         max_q = equations_at(state).settings.max_q
-        point = solve(with_max_growth(state, 2), target + 2e-15 * max(1.0, abs(target)))
-        if (check := point.solution.check).unfinished:
+        beside_target = target + BESIDE_RATIONAL * max(1.0, abs(target))
+        point = solve(with_max_growth(state, MOST_GROWTH_AT_RATIONAL), beside_target)
+        check = point.solution.check
+        if check.unfinished:
             return None
         point.state.u.scalars[self._goal.index] = target
+        # A mesh that is chosen at a rational ρ would not suit the next step.
         solution = replace(point.solution, check=replace(check, leaner=lambda: None))
         return BranchStep(solution, "", with_max_q(point.state, max_q))
+
+
+def _has_cheap_multipliers(invariant: InvariantObject) -> bool:
+    """Return whether the object has multipliers whose speeds are worth computing at every point.
+
+    They would treble the cost of each point of a large orbit, or of one with delays.
+    """
+    is_costly = is_large(invariant.model) or invariant.model.delays
+    return not (invariant.rotates or (invariant.has_time and is_costly))
+
+
+def _tongues_between(before: BranchState, after: BranchState) -> list[Tongue]:
+    """Return the tongues between two points, as they are seen from the second, widest first."""
+    shape = shape_at(after)
+    if not can_lock(shape):
+        return []
+    earlier_rho, _ = shape_at(before).rotation
+    return tongues_passed(earlier_rho, shape, after.system.tolerance)

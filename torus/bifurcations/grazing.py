@@ -1,4 +1,11 @@
-"""Grazing, where a segment touches a surface or shrinks to nothing. It ends the branch."""
+"""Grazing, where a segment of a hybrid orbit touches a surface, or shrinks to nothing.
+
+Test. A *margin* is a number that is positive while the segments are a true motion. There is a test
+for each guard, which is the least of its margins, and one for the duration of the shortest segment.
+
+There is no defining system and no switch. Beyond such a point the equations still have solutions,
+but with the wrong sequence of events, so it ends the branch.
+"""
 
 from dataclasses import replace
 
@@ -11,37 +18,50 @@ from torus.segments.guards import Margin
 from torus.simulation.surfaces import TOUCHING
 
 
-def _durations(point: SegmentEvaluation) -> list[Margin]:
-    if not point.equations.transitions:
-        return []
-    durations = np.array([path.T for path in point.paths])
-    who = f"the segment '{point.equations.segments[durations.argmin()].name}'"
-    shrinks = f"{who} shrinks to nothing, so that two events coincide"
-    share = float(durations.min() / (np.abs(durations).sum() or 1.0))
-    return [Margin(share, TOUCHING, shrinks, f"{who} runs backwards in time")]
-
-
 class Grazing(Bifurcation):
+    """The tests for grazing. Only a solution that consists of segments has any."""
+
     kind = "grazing"
 
     def values(self, evaluation: Evaluation | None) -> dict[str, float]:
-        if not isinstance(point := evaluation, SegmentEvaluation):
+        if not isinstance(evaluation, SegmentEvaluation):
             return {}
-        least = (min((one.value for one in margins), default=1.0) for margins in point.margins)
-        values = (*least, *(margin.value for margin in _durations(point)))
-        return {f"grazing:{i}": value for i, value in enumerate(values)}
+        values = [
+            min((margin.value for margin in guard_margins), default=1.0)
+            for guard_margins in evaluation.margins
+        ]
+        values += [margin.value for margin in _duration_margins(evaluation)]
+        return {f"{self.kind}:{index}": value for index, value in enumerate(values)}
 
     def violation(self, evaluation: Evaluation | None, located: bool) -> Violation | None:
+        """Describe the worst margin, unless it is surely positive at a point not `located`."""
         if not isinstance(evaluation, SegmentEvaluation):
             return None
-        # A section without a direction may be met either way.
-        margins = _durations(evaluation) + [
-            margin if guard.surface.direction else replace(margin, value=abs(margin.value))
-            for guard, margins in zip(evaluation.equations.guards, evaluation.margins, strict=True)
-            for margin in margins
-        ]
+        margins = _duration_margins(evaluation) + _guard_margins(evaluation)
         worst = min(margins, key=lambda margin: margin.value / margin.doubt, default=None)
         if worst is None or (worst.value > worst.doubt and not located):
             return None
-        touching = located or worst.value >= -worst.doubt
-        return Violation(worst.at_zero if touching else worst.below, touching)
+        if located or worst.value >= -worst.doubt:
+            return Violation(worst.at_zero, borderline=True)
+        return Violation(worst.below, borderline=False)
+
+
+def _duration_margins(evaluation: SegmentEvaluation) -> list[Margin]:
+    """Return the shortest segment's share of the whole time, or nothing if no events join them."""
+    if not evaluation.equations.transitions:
+        return []
+    durations = np.array([path.T for path in evaluation.paths])
+    share = float(durations.min() / (np.abs(durations).sum() or 1.0))
+    shortest = f"the segment '{evaluation.equations.segments[durations.argmin()].name}'"
+    at_zero = f"{shortest} shrinks to nothing, so that two events coincide"
+    below = f"{shortest} runs backwards in time"
+    return [Margin(share, TOUCHING, at_zero, below)]
+
+
+def _guard_margins(evaluation: SegmentEvaluation) -> list[Margin]:
+    """Return the margins of all guards. A surface without a direction may be met either way."""
+    return [
+        margin if guard.surface.direction else replace(margin, value=abs(margin.value))
+        for guard, margins in zip(evaluation.equations.guards, evaluation.margins, strict=True)
+        for margin in margins
+    ]

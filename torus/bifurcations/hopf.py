@@ -1,6 +1,14 @@
-"""Hopf points, where eigenvalues ±iω cross the imaginary axis, and the orbit that is born at one.
+"""Hopf points, where eigenvalues ±iω of an equilibrium x cross the imaginary axis.
 
-The test is that of a Neimark–Sacker point. The orbit starts as x + ε Re y e^{2πiτ}, with T = 2π/ω.
+Test. Two eigenvalues that are neighbours in their real parts change sides together: see
+`multipliers.pair_tests`. A zero is confirmed if they are a complex pair on the axis.
+
+Defining system. The equations of a periodic orbit with T = 2π/ω, linearized about the constant x,
+have the null vector Re y e^{2πiτ}. That is two scalar equations, with ω as one more unknown: see
+defining.py. The locus ends where ω = 0, at a Bogdanov–Takens point.
+
+Switch. With the eigenvector y of iω, the orbit starts as x + ε Re y e^{2πiτ}, with T = 2π/ω. The
+same guess starts the Lyapunov family of an *elliptic* pair, which stays on the axis.
 """
 
 from collections.abc import Iterator
@@ -11,22 +19,18 @@ from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 from torus_solvers.nonlinear.newton import Converged
 
-from torus.bifurcations.bifurcation import (
-    ALIKE,
-    AMPLITUDES,
-    CRITICAL,
-    Bifurcation,
-    Birth,
-    Parent,
-    evaluation_at,
+from torus.bifurcations.amplitudes import AMPLITUDES, scaled_to_parent
+from torus.bifurcations.bifurcation import Bifurcation, Birth, Parent
+from torus.bifurcations.defining import CriticalMode, ModeMesh, SingularMode
+from torus.bifurcations.multipliers import (
+    COINCIDENT,
+    CRITICAL_DISTANCE,
     is_paired,
     multiplier_logs,
-    sized,
+    pair_tests,
     transversal_logs,
 )
-from torus.bifurcations.defining import CriticalSolve, ModeMesh, SingularMode
-from torus.bifurcations.neimark_sacker import pair_tests
-from torus.discretization.carriers import WaveCarrier
+from torus.bifurcations.points import evaluation_at
 from torus.discretization.equations import Evaluation, Start
 from torus.discretization.interface import Discretization
 from torus.discretization.invariance import InvarianceEquations
@@ -34,85 +38,118 @@ from torus.invariants.guess import constant_guess
 from torus.invariants.objects import InvariantObject
 from torus.models.function import Values
 
-# A double real eigenvalue may be split by the square root of its error.
+FREQUENCY = "locus.frequency"
+# A slower pair may be a double real eigenvalue, which is split by the square root of its error.
 LEAST_FREQUENCY = 1e-5
-# Under a symmetry the mode is not unique, so it is sought this far beside its frequency.
+# A multiple pair makes the bordered system singular, so its mode is sought this share beside ω.
 DETUNING = 1e-4
 
 
-def _count_alike(logs: Array, log: complex) -> int:
-    return int(np.count_nonzero(np.abs(logs - log) < ALIKE))
+def _imaginary_pairs(logs: Array) -> Array:
+    """Return the logs that lie on the upper half of the imaginary axis."""
+    is_complex = logs.imag > LEAST_FREQUENCY
+    is_on_axis = np.abs(logs.real) < CRITICAL_DISTANCE * logs.imag
+    return np.asarray(logs[is_complex & is_on_axis])
+
+
+def _count_coincident(logs: Array, log: complex) -> int:
+    return int(np.count_nonzero(np.abs(logs - log) < COINCIDENT))
 
 
 class Hopf(Bifurcation):
+    """The tests for a Hopf point, and their confirmation."""
+
     kind = "hopf"
 
     def values(self, evaluation: Evaluation | None) -> dict[str, float]:
-        if len(multiplier_logs(evaluation)) or is_paired(evaluation):
+        has_multipliers = len(multiplier_logs(evaluation)) > 0
+        if has_multipliers or is_paired(evaluation):
             return {}
         return pair_tests(self.kind, transversal_logs(evaluation))
 
-    def critical(self, logs: Array) -> complex | None:
-        pairs = logs[(logs.imag > LEAST_FREQUENCY) & (np.abs(logs.real) < CRITICAL * logs.imag)]
+    def critical_log(self, logs: Array) -> complex | None:
+        pairs = _imaginary_pairs(logs)
         return complex(pairs[np.abs(pairs.real).argmin()]) if len(pairs) else None
 
     def multiplicity(self, logs: Array) -> int:
-        """Eigenvalues that differ by 2πi are not alike, as logarithms of multipliers would be."""
-        found = self.critical(logs)
-        return 0 if found is None else _count_alike(logs, found)
+        """Count the eigenvalues at the critical one. Here logs that differ by 2πi are distinct."""
+        critical = self.critical_log(logs)
+        return 0 if critical is None else _count_coincident(logs, critical)
 
     def confirms(self, solution: Converged) -> bool:
-        return self.critical(transversal_logs(evaluation_at(solution))) is not None
+        return self.critical_log(transversal_logs(evaluation_at(solution))) is not None
 
 
 class HopfLocus(SingularMode):
-    kind, waves = Hopf.kind, 2
-    zeros, variable = ("locus.real", "locus.imag"), "locus.frequency"
+    """The defining system of a Hopf point. Its variable is ω."""
 
-    def carrier(self, equations: InvarianceEquations, values: Values) -> ModeMesh:
-        return ModeMesh(
-            *equations.wave_carrier(0.0), {**values, "T": 2 * np.pi / values["locus.frequency"]}
-        )
+    kind = Hopf.kind
+    nullity = 2
+    zeros = ("locus.real", "locus.imag")
+    variable = FREQUENCY
 
-    def by_own(self, slopes: Values, values: Values) -> Values:
-        found = dict(slopes)
-        found["locus.frequency"] = -2 * np.pi * found.pop("T") / values["locus.frequency"] ** 2
-        return found
+    def mode_mesh(self, equations: InvarianceEquations, values: Values) -> ModeMesh:
+        orbit_equations, carrier = equations.wave_carrier(0.0)
+        period = 2 * np.pi / values[FREQUENCY]
+        return ModeMesh(orbit_equations, carrier, {**values, "T": period})
+
+    def chain_rule(self, slopes: Values, values: Values) -> Values:
+        converted = dict(slopes)
+        by_period = converted.pop("T")
+        converted[FREQUENCY] = -2 * np.pi * by_period / values[FREQUENCY] ** 2
+        return converted
 
     def initial(self, logs: Array, time: float) -> float:
-        return cast(complex, Hopf().critical(logs)).imag / time
+        return cast(complex, Hopf().critical_log(logs)).imag / time
 
-    def degenerate(self) -> dict[float, str]:
+    def degenerate_points(self) -> dict[float, str]:
         return {0.0: "a Bogdanov–Takens point"}
 
 
 class BornOrbit(Birth):
+    """The switch to the orbit that is born at a Hopf point, or about an elliptic pair.
+
+    Among several elliptic pairs it takes the one nearest to the period `rough_T`, or else the
+    slowest. Raises InputError if the parent has no pair on the imaginary axis.
+    """
+
     def __init__(self, parent: Parent, rough_T: float | None = None) -> None:
-        own, cocycle, locus = parent.solution, parent.cocycle, HopfLocus()
-        if (near := Hopf().critical(logs := cocycle.nontrivial_logs)) is None:
-            raise InputError(
-                f"The start, point {parent.step} of its branch, is not a Hopf point and has no "
-                'elliptic pair, so no orbit is born there. Choose one with start.type = "hopf".'
-            )
-        if parent.kind != Hopf.kind:
-            # Among several elliptic pairs: that of the rough T, or else the slowest.
-            pairs = [log for log in logs if Hopf().critical(np.array([log])) is not None]
-            wanted = 2 * np.pi * cocycle.base.time / (rough_T or np.inf)
-            near = complex(min(pairs, key=lambda log: abs(log.imag - wanted)))
-        self._parent, self._frequency = own, near.imag / cocycle.base.time
-        aside = DETUNING * (_count_alike(logs, near) > 1)
-        values = {**own.values, "locus.frequency": self._frequency * (1 + aside)}
-        solved = CriticalSolve(locus, own.equations, own.x, values, parent.method)
+        equilibrium = parent.solution
+        equations, x, values = equilibrium
+        log = _chosen_pair(parent, rough_T)
+        self._parent = equilibrium
         self._tolerance = parent.tolerance
-        self._centre = own.equations.function(own.x, own.values)()
-        self._wave = sized(cast(WaveCarrier, solved.carrier).mode(solved.right.states), own)
+        self._frequency = log.imag / parent.cocycle.base.time
+
+        is_multiple = _count_coincident(parent.cocycle.nontrivial_logs, log) > 1
+        detuning = DETUNING if is_multiple else 0.0
+        with_frequency = {**values, FREQUENCY: self._frequency * (1 + detuning)}
+        critical = CriticalMode(HopfLocus(), equations, x, with_frequency, parent.method)
+        self._centre = equations.function(x, values)()
+        self._eigenvector = scaled_to_parent(critical.complex_amplitude(), equilibrium)
 
     def values(self) -> Values:
         return {**self._parent.values, "T": 2 * np.pi / self._frequency}
 
     def starts(self, invariant: InvariantObject, discretization: Discretization) -> Iterator[Start]:
-        guess, ranks = constant_guess(self._centre), self._parent.equations.ranks
+        guess = constant_guess(self._centre)
+        ranks = self._parent.equations.ranks
         start = discretization.first_start(invariant, guess, self.values(), ranks, self._tolerance)
         tau = cast(InvarianceEquations, start.equations).carrier().tau
-        mode = (np.exp(2j * np.pi * tau)[:, None] * self._wave).real
+        mode = (np.exp(2j * np.pi * tau)[:, None] * self._eigenvector).real
         yield from start.displaced(mode, AMPLITUDES)
+
+
+def _chosen_pair(parent: Parent, rough_T: float | None) -> complex:
+    """Return the log of the pair about which the orbit is born, as `BornOrbit` describes."""
+    logs = parent.cocycle.nontrivial_logs
+    critical = Hopf().critical_log(logs)
+    if critical is None:
+        raise InputError(
+            f"The start, point {parent.step} of its branch, is not a Hopf point and has no "
+            'elliptic pair, so no orbit is born there. Choose one with start.type = "hopf".'
+        )
+    if parent.kind == Hopf.kind:
+        return critical
+    wanted = 2 * np.pi * parent.cocycle.base.time / (rough_T or np.inf)
+    return complex(min(_imaginary_pairs(logs), key=lambda log: abs(log.imag - wanted)))

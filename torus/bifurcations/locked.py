@@ -2,12 +2,12 @@
 
 At ρ = p/q exactly, the invariance equations on q points are those of that orbit. Through each
 phase ψ of the curve there is one, at its own value λ(ψ) of the parameter. The folds are where
-λ′ = 0, and the outermost ones are the edges.
+λ′(ψ) = 0, and the outermost two are the edges.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache
+from itertools import pairwise
 from typing import cast
 
 import numpy as np
@@ -18,73 +18,152 @@ from torus_solvers.nonlinear.arclength import tangent_at
 from torus_solvers.nonlinear.branch import BranchState
 from torus_solvers.nonlinear.newton import Converged, Observer, Plane, converge
 
-from torus.bifurcations.bifurcation import system_at
-from torus.bifurcations.resonance import Tongue
-from torus.discretization.invariance import LockableEquations
+from torus.bifurcations.points import lockable_at, system_at
+from torus.bifurcations.resonance import Tongue, tongue_gap
+from torus.discretization.invariance import Slip
+from torus.discretization.shape import Shape
 from torus.problems.stages import rechosen
 from torus.problems.system import StagedSystem
 
-# How many orbits are solved for, in search of the folds.
-PHASES = 10
-# In a share of the distance between the orbit's points. The error in λ is its square.
+# λ′ is sampled at so many phases in its period. That is ample, since λ is nearly a sine.
+PHASE_SAMPLES = 10
+# The accuracy of a fold's phase, in periods of λ. The error in λ is its square.
 PHASE_ACCURACY = 1e-9
+# Each iteration of Brent's method is a solve, and noise in λ′ could keep it going.
+MOST_ROOT_ITERATIONS = 30
+# No stronger bunching than this is undone, since the slip becomes singular as it nears 1.
+MOST_UNDONE_BUNCHING = 0.9
 
 
-def bunched(tongue: Tongue, share: float) -> Callable[[Array], Array]:
-    """The Möbius slip of φ that undoes the bunching of a curve, or with `share` = a reverses it."""
-    wave, turns = share * tongue.phase, 2j * np.pi * tongue.mode
-    return lambda phi: -np.angle(1 + wave * np.exp(turns * phi)) / (np.pi * tongue.mode)
+@dataclass(frozen=True)
+class TongueEdges:
+    """The locked orbits at the two edges of a tongue, in the order in which a branch meets them."""
+
+    parameter: str
+    """The unknown λ in which they are folds."""
+    near: Converged
+    far: Converged
+
+    def values_of(self, name: str) -> tuple[float, float]:
+        """Return a scalar variable at the near edge and at the far one."""
+        return _value_at(self.near, name), _value_at(self.far, name)
 
 
-def lockable_at(state: BranchState) -> LockableEquations:
-    """Return the equations at a point of a branch that crosses tongues."""
-    return cast(LockableEquations, system_at(state).equations)
+def _value_at(orbit: Converged, name: str) -> float:
+    return cast(StagedSystem, orbit.iterate.system).values(orbit.iterate.u)[name]
 
 
-def edges(
-    state: BranchState, tongue: Tongue, name: str, guess: float, observer: Observer | None
-) -> tuple[Converged, Converged]:
-    """The orbits with the least and the greatest value of `name`, which is roughly `guess`."""
-    from scipy.optimize import brentq
+def mobius_slip(tongue: Tongue, strength: float) -> Slip:
+    """Return the slip of φ that acts as a Möbius map of the circle on each period of the bunching.
 
-    old, equations = system_at(state), lockable_at(state)
-    varied, values = old.stages.unknowns.index(name), old.values(state.u)
-    ahead = state.u.plus((guess - values[name]) / state.tangent.scalars[varied], state.tangent)
-    stages = replace(
-        old.stages,
-        zeros=tuple(zero for zero in old.stages.zeros if zero != "phase.phi"),
-        held=rechosen(old.stages, old.stages.held, fix=["rho"]),
-        values=old.values(ahead) | {"rho": tongue.p / tongue.q},
-    )
-    locked = equations.locked(tongue.p, tongue.q)
-    system = StagedSystem(stages, locked, old.method, old.tolerance)
-    index = stages.unknowns.index(name)
-    a = min(tongue.bunching, 0.9)
-    evenly = bunched(tongue, a / (1 + np.sqrt(1 - a * a)))
+    For the bunching a, the `strength` a/(1 + √(1 − a²)) undoes it, and the strength a reverses it.
+    """
+    amplitude = strength * tongue.phase
+    exponent = 2j * np.pi * tongue.mode
+    return lambda phi: -np.angle(1 + amplitude * np.exp(exponent * phi)) / (np.pi * tongue.mode)
 
-    def orbit(share: float) -> Converged:
-        psi = np.array([share / tongue.mode])
+
+def locate_edges(
+    state: BranchState, shape: Shape, tongue: Tongue, varied: str, observer: Observer | None
+) -> TongueEdges:
+    """Solve for the edges of a tongue ahead of `state`, whose shape is `shape`.
+
+    They are folds in the `varied` unknown, or if that is ρ in the parameter that moves fastest.
+    Raises NumericalError unless two distinct edges are found ahead. Collective.
+    """
+    name = _fastest_parameter(state) if varied == "rho" else varied
+    tolerance = state.system.tolerance
+    gap = tongue_gap(shape, tongue, name, tolerance)
+    middle = (gap.near + gap.far) / 2
+    lowest, highest = _LockedOrbits(state, tongue, name, middle, observer).outermost_folds()
+    slope = shape.slopes[name]
+    edges = TongueEdges(name, lowest, highest) if slope > 0 else TongueEdges(name, highest, lowest)
+
+    near, far = edges.values_of(name)
+    if not (near - shape.values[name]) * slope > 0:
+        raise NumericalError("the locked orbit that was found is not the one on the branch")
+    _, drift = shape.rotation
+    if not abs(far - near) > tolerance * abs(slope / drift):
+        raise NumericalError("its edges cannot be told apart")
+    return edges
+
+
+def _fastest_parameter(state: BranchState) -> str:
+    """Return the unknown, other than ρ and T, that moves fastest in the units of its scale."""
+    speeds = np.abs(state.tangent.scalars) / state.scales.scalars
+    names = system_at(state).stages.unknowns
+    named_speeds = zip(speeds, names, strict=True)
+    _, fastest = max((speed, name) for speed, name in named_speeds if name not in ("rho", "T"))
+    return fastest
+
+
+class _LockedOrbits:
+    """The periodic orbits of a tongue, by their phase. The unknown `name` is λ, and near `guess`.
+
+    A phase is given in periods of λ, so that ψ = phase/mode.
+    """
+
+    def __init__(
+        self, state: BranchState, tongue: Tongue, name: str, guess: float, observer: Observer | None
+    ) -> None:
+        self._state = state
+        self._mode = tongue.mode
+        self._observer = observer
+
+        branch = system_at(state)
+        slope = state.tangent.scalars[branch.stages.unknowns.index(name)]
+        arclength = (guess - branch.values(state.u)[name]) / slope
+        predicted = branch.values(state.u.plus(arclength, state.tangent))
+        stages = replace(
+            branch.stages,
+            zeros=tuple(zero for zero in branch.stages.zeros if zero != "phase.phi"),
+            held=rechosen(branch.stages, branch.stages.held, fix=["rho"]),
+            values=predicted | {"rho": tongue.rho},
+        )
+        self._equations = lockable_at(state).locked(tongue.p, tongue.q)
+        self._system = StagedSystem(stages, self._equations, branch.method, branch.tolerance)
+        self._index = stages.unknowns.index(name)
+
+        # Without the bunching, even phases lie evenly along the curve.
+        a = min(tongue.bunching, MOST_UNDONE_BUNCHING)
+        self._unbunch = mobius_slip(tongue, a / (1 + np.sqrt(1 - a * a)))
+
+    def solve(self, phase: float) -> Converged:
+        """Solve for the orbit in the plane normal to the curve at the points of this phase."""
+        psi = np.array([phase / self._mode])
 
         def slip(phi: Array) -> Array:
-            return np.asarray(0 * phi + psi + evenly(psi))
+            return np.asarray(0 * phi + psi + self._unbunch(psi))
 
-        u = system.vector(equations.slipped(state.u.states, slip, locked), stages.values)
-        along = equations.slipped_tangent(state.u.states, slip, locked)
-        normal = Vector(along, np.zeros(len(u.scalars)))
-        through = system.anchored(u)
-        return converge(through, u, Plane(normal, through.linearize(u).scales), True, observer)
+        curve = lockable_at(self._state)
+        x = self._state.u.states
+        points = curve.slipped(x, slip, self._equations)
+        u = self._system.vector(points, self._system.stages.values)
+        along_curve = curve.slipped_tangent(x, slip, self._equations)
+        normal = Vector(along_curve, np.zeros(len(u.scalars)))
+        system = self._system.anchored(u)
+        plane = Plane(normal, system.linearize(u).scales)
+        return converge(system, u, plane, damped=True, observer=self._observer)
 
-    @cache
-    def slope(share: float) -> float:
-        return slope(0.0) if share == 1 else float(tangent_at(orbit(share)).scalars[index])
+    def outermost_folds(self) -> tuple[Converged, Converged]:
+        """Return the folds with the least and the greatest λ, or raise NumericalError."""
+        from scipy.optimize import brentq
 
-    shares = np.linspace(0, 1, PHASES + 1).tolist()
-    folds = [
-        orbit(brentq(slope, low, high, xtol=PHASE_ACCURACY, maxiter=30, disp=False))
-        for low, high in zip(shares, shares[1:], strict=False)
-        if (slope(low) > 0) != (slope(high) > 0)
-    ]
-    if len(folds) < 2:
-        raise NumericalError("the locked orbit has no two folds")
-    folds.sort(key=lambda fold: fold.iterate.u.scalars[index])
-    return folds[0], folds[-1]
+        @cache
+        def slope(phase: float) -> float:
+            # Phase 1 is phase 0, and must get the very same sign.
+            if phase == 1:
+                return slope(0.0)
+            return float(tangent_at(self.solve(phase)).scalars[self._index])
+
+        folds = []
+        for low, high in pairwise(np.linspace(0, 1, PHASE_SAMPLES + 1).tolist()):
+            if (slope(low) > 0) != (slope(high) > 0):
+                phase = brentq(
+                    slope, low, high, xtol=PHASE_ACCURACY, maxiter=MOST_ROOT_ITERATIONS, disp=False
+                )
+                folds.append(self.solve(phase))
+        if len(folds) < 2:
+            raise NumericalError("the locked orbit has no two folds")
+        folds.sort(key=lambda fold: fold.iterate.u.scalars[self._index])
+        return folds[0], folds[-1]

@@ -1,11 +1,18 @@
-"""Neimark–Sacker points, and the curve or torus that is born at one.
+"""Neimark–Sacker points, where multipliers e^{±2πiρ} of a fixed point or an orbit cross the circle.
 
-The test, for each two neighbours in order of size, is the log-modulus nearer to 0 if both lie on
-one side of the unit circle, and else 0. It changes sign only when two cross together, so a neutral
-saddle, with μ₁μ₂ = 1, goes unnoticed.
+Test. Two multipliers that are neighbours in size cross the unit circle together: see
+`multipliers.pair_tests`. A zero is confirmed if they are a complex pair on the circle.
 
-With the multiplier e^{2πiρ} and its solution y(τ) of the variational equation, it starts as
-v(φ, τ) = x(τ) + ε Re e^{2πiφ} y(τ).
+Defining system. The equations of a curve or torus with the rotation number ρ, linearized about the
+parent x(τ), have the null vector Re e^{2πiφ} y(τ). That is two scalar equations, with ρ as one more
+unknown: see defining.py. The locus ends at the strong resonances ρ = 0 and ρ = ½.
+
+Switch. With the solution y(τ) of the variational equation that has the multiplier e^{2πiρ}, the
+curve or torus starts as
+
+    v(φ, τ) = x(τ) + ε Re e^{2πiφ} y(τ).
+
+The same guess starts the family about an *elliptic* pair, which stays on the circle.
 """
 
 from collections.abc import Iterator
@@ -18,22 +25,20 @@ from torus_solvers.eigen.bundles import floquet_vector
 from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.nonlinear.newton import Converged
 
-from torus.bifurcations.bifurcation import (
-    AMPLITUDES,
-    CRITICAL,
+from torus.bifurcations.amplitudes import AMPLITUDES, size_factor
+from torus.bifurcations.bifurcation import Bifurcation, Birth, Parent
+from torus.bifurcations.defining import ModeMesh, SingularMode
+from torus.bifurcations.multipliers import (
+    CRITICAL_DISTANCE,
     LEAST_ANGLE,
     SURE_ANGLE,
-    Bifurcation,
-    Birth,
-    Parent,
-    evaluation_at,
     is_paired,
     least_angle,
     multiplier_logs,
-    size_factor,
+    pair_tests,
     transversal_logs,
 )
-from torus.bifurcations.defining import ModeMesh, SingularMode
+from torus.bifurcations.points import evaluation_at
 from torus.discretization.equations import Evaluation, Start
 from torus.discretization.interface import Discretization, MeshSolution
 from torus.discretization.invariance import InvarianceEquations
@@ -42,107 +47,95 @@ from torus.invariants.objects import InvariantObject
 from torus.models.function import Values
 from torus.stability.cocycles.chain import ChainCocycle
 
-# How near the unit circle a pair must be to confirm a located point, and to be elliptic.
-CONFIRMED, ELLIPTIC = 1e-4, 1e-6
-# How near to p/q, with q ≤ 4, a rotation number is a strong resonance.
-RESONANT = 1e-6
+ROTATION = "locus.rho"
+# A zero of the test is confirmed by a complex pair this near the circle. Real multipliers on either
+# side of it make the test zero too.
+CONFIRMING_DISTANCE = 1e-4
+# At a point that was not located, only a pair this near the circle is elliptic, and not just weak.
+ELLIPTIC_DISTANCE = 1e-6
+# Up to this denominator a resonance is strong: its terms are as large as the normal form's cubic.
+STRONG_DENOMINATOR = 4
+# A rotation number this near a strong resonance is taken to be at it.
+RESONANT_DISTANCE = 1e-6
+# At a rational ρ the equations are singular, and the mesh could not exceed its denominator. That
+# matters up to this denominator,
+SMALL_DENOMINATOR = 1000
+# and within this distance of the fraction.
+RATIONAL_DISTANCE = 1e-9
+# Such a ρ is moved by this, which is irrational and too small to spoil the guess.
+IRRATIONAL_SHIFT = 1e-7 * np.sqrt(2)
+
+
+def _pairs_on_circle(logs: Array, distance: float, angle: float) -> Array:
+    """Return the indices of μ within `distance` of the circle, with angle < arg < π − angle."""
+    is_complex = (logs.imag > angle) & (logs.imag < np.pi - angle)
+    return np.flatnonzero(is_complex & (np.abs(logs.real) <= distance))
 
 
 class NeimarkSacker(Bifurcation):
+    """The tests for a Neimark–Sacker point, and their confirmation."""
+
     kind = "neimark-sacker"
 
     def values(self, evaluation: Evaluation | None) -> dict[str, float]:
-        return {} if is_paired(evaluation) else pair_tests(self.kind, multiplier_logs(evaluation))
+        if is_paired(evaluation):
+            return {}
+        return pair_tests(self.kind, multiplier_logs(evaluation))
 
-    def critical(self, logs: Array) -> complex | None:
-        index = _critical(logs, CRITICAL, LEAST_ANGLE)
-        return None if index is None else complex(logs[index])
+    def critical_log(self, logs: Array) -> complex | None:
+        pairs = logs[_pairs_on_circle(logs, CRITICAL_DISTANCE, LEAST_ANGLE)]
+        return complex(pairs[np.abs(pairs.real).argmin()]) if len(pairs) else None
 
     def confirms(self, solution: Converged) -> bool:
-        least = least_angle(solution)
-        return _critical(transversal_logs(evaluation_at(solution)), CONFIRMED, least) is not None
+        angle = least_angle(solution)
+        logs = transversal_logs(evaluation_at(solution))
+        return len(_pairs_on_circle(logs, CONFIRMING_DISTANCE, angle)) > 0
 
 
 class NeimarkSackerLocus(SingularMode):
-    kind, waves = NeimarkSacker.kind, 2
-    zeros, variable = ("locus.real", "locus.imag"), "locus.rho"
+    """The defining system of a Neimark–Sacker point. Its variable is ρ."""
 
-    def carrier(self, equations: InvarianceEquations, values: Values) -> ModeMesh:
-        return ModeMesh(
-            *equations.wave_carrier(values["locus.rho"]), {**values, "rho": values["locus.rho"]}
-        )
+    kind = NeimarkSacker.kind
+    nullity = 2
+    zeros = ("locus.real", "locus.imag")
+    variable = ROTATION
 
-    def by_own(self, slopes: Values, values: Values) -> Values:
-        return {"locus.rho" if name == "rho" else name: x for name, x in slopes.items()}
+    def mode_mesh(self, equations: InvarianceEquations, values: Values) -> ModeMesh:
+        rho = values[ROTATION]
+        torus_equations, carrier = equations.wave_carrier(rho)
+        return ModeMesh(torus_equations, carrier, {**values, "rho": rho})
+
+    def chain_rule(self, slopes: Values, values: Values) -> Values:
+        return {ROTATION if name == "rho" else name: slope for name, slope in slopes.items()}
 
     def initial(self, logs: Array, time: float) -> float:
-        return cast(complex, NeimarkSacker().critical(logs)).imag / (2 * np.pi)
+        return cast(complex, NeimarkSacker().critical_log(logs)).imag / (2 * np.pi)
 
-    def degenerate(self) -> dict[float, str]:
+    def degenerate_points(self) -> dict[float, str]:
         return {0.0: "a 1:1 resonance", 0.5: "a 1:2 resonance"}
 
 
-def pair_tests(kind: str, logs: Array) -> dict[str, float]:
-    pairs = np.tanh(np.minimum(logs.real[:-1], 0) + np.maximum(logs.real[1:], 0))
-    return {f"{kind}:{i}": float(value) for i, value in enumerate(pairs)}
-
-
-def _critical(found: Array, slack: float, least: float) -> int | None:
-    """The index of a multiplier e^{iθ} with 0 < θ < π, to within `slack` of the unit circle."""
-    logs, angles = np.abs(found.real), found.imag
-    found = (angles > least) & (angles < np.pi - least) & (logs <= slack)
-    return int(np.where(found, logs, np.inf).argmin()) if found.any() else None
-
-
-def critical_wave(
-    cocycle: ChainCocycle, kind: str, step: int, rough_rho: float | None
-) -> tuple[float, Array]:
-    """ρ, and y (L, n) where the blocks start, at the point `step` of a branch, of the type `kind`.
-
-    `rough_rho` chooses among the equivalent rotation numbers; without it, 0 < ρ < ½.
-    """
-    ranks = cocycle.matrices.ranks
-    limits = (CRITICAL, LEAST_ANGLE) if kind == NeimarkSacker.kind else (ELLIPTIC, SURE_ANGLE)
-    logs = cocycle.nontrivial_logs
-    critical = _critical(logs, *limits)
-    if critical is not None and kind != NeimarkSacker.kind:
-        # Among several elliptic pairs: that of the rough ρ, or else the slowest.
-        elliptic = [i for i in range(len(logs)) if _critical(logs[i : i + 1], *limits) is not None]
-        wanted = 2 * np.pi * abs((rough_rho or 0.0) - round(rough_rho or 0.0))
-        critical = min(elliptic, key=lambda i: abs(logs[i].imag - wanted))
-    if critical is None:
-        raise InputError(
-            f"The start, point {step} of its branch, is not a Neimark–Sacker point and has no "
-            "elliptic pair, so nothing is born there. Choose a point of the type neimark-sacker, "
-            "with start.step."
-        )
-    log, chain = logs[critical], cocycle.matrices.multipliers
-    turn = float(log.imag) / (2 * np.pi)
-    index = int(np.hypot(chain.log_moduli - log.real, chain.arguments - log.imag).argmin())
-    ratio = Fraction(turn).limit_denominator(4)
-    if abs(turn - ratio) < RESONANT:
-        raise NumericalError(
-            f"The Neimark–Sacker point is at the strong resonance {ratio}, where no smooth curve "
-            "or torus need be born. Change another parameter a little, and locate the point again.",
-            "resonance",
-        )
-    wave = np.concatenate(ranks.gather(floquet_vector(cocycle.matrices.blocks, ranks, index)))
-    wave = wave * np.exp(2j * np.pi * turn * np.arange(len(wave)) / len(wave))[:, None]
-    sign, shift = equivalent(turn, rough_rho, False)
-    rho = sign * turn + shift
-    # At a rational rho the equations are singular, and the mesh could not exceed its denominator.
-    if abs(rho - Fraction(rho).limit_denominator(1000)) < 1e-9:
-        rho += 1e-7 * np.sqrt(2)
-    return float(rho), wave if sign > 0 else wave.conj()
-
-
 class BornTorus(Birth):
-    """The curve or torus that starts at a Neimark–Sacker point, or about an elliptic pair."""
+    """The switch to the curve or torus at a Neimark–Sacker point, or about an elliptic pair.
+
+    `rough_rho` chooses among several elliptic pairs, and among the equivalent rotation numbers
+    ±ρ + m. Without it the slowest pair is taken, and 0 < ρ < ½. Raises InputError if the parent has
+    no complex pair on the circle, and NumericalError at a strong resonance.
+    """
 
     def __init__(self, parent: Parent, rough_rho: float | None = None) -> None:
         equations, x, values = parent.solution
         cocycle = cast(ChainCocycle, parent.cocycle)
-        rho, wave = critical_wave(cocycle, parent.kind, parent.step, rough_rho)
+        log = _chosen_pair(parent, rough_rho)
+        turn = log.imag / (2 * np.pi)
+        _refuse_strong_resonance(turn)
+        wave = _floquet_solution(cocycle, log, turn)
+
+        sign, whole_turns = equivalent(turn, rough_rho, False)
+        rho = _made_irrational(sign * turn + whole_turns)
+        if sign < 0:
+            wave = wave.conj()
+
         wave, sizes = equations.full_wave(x, cocycle, rho, wave)
         extent = equations.pooled(np.abs(wave).max(axis=0))
         self._wave = wave * size_factor(extent, sizes)
@@ -153,3 +146,57 @@ class BornTorus(Birth):
 
     def starts(self, invariant: InvariantObject, discretization: Discretization) -> Iterator[Start]:
         return discretization.torus_starts(invariant, self._parent, self._wave, AMPLITUDES)
+
+
+def _chosen_pair(parent: Parent, rough_rho: float | None) -> complex:
+    """Return the log, with 0 < Im < π, of the pair about which the curve or torus is born."""
+    logs = parent.cocycle.nontrivial_logs
+    if parent.kind == NeimarkSacker.kind:
+        chosen = NeimarkSacker().critical_log(logs)
+    else:
+        elliptic = logs[_pairs_on_circle(logs, ELLIPTIC_DISTANCE, SURE_ANGLE)]
+        rho = rough_rho or 0.0
+        wanted = 2 * np.pi * abs(rho - round(rho))
+        chosen = min(elliptic, key=lambda log: abs(log.imag - wanted), default=None)
+    if chosen is None:
+        raise InputError(
+            f"The start, point {parent.step} of its branch, is not a Neimark–Sacker point and has "
+            "no elliptic pair, so nothing is born there. Choose a point of the type "
+            "neimark-sacker, with start.step."
+        )
+    return complex(chosen)
+
+
+def _refuse_strong_resonance(rho: float) -> None:
+    """Raise NumericalError if ρ is a fraction whose denominator is at most 4."""
+    fraction = Fraction(rho).limit_denominator(STRONG_DENOMINATOR)
+    if abs(rho - fraction) < RESONANT_DISTANCE:
+        raise NumericalError(
+            f"The Neimark–Sacker point is at the strong resonance {fraction}, where no smooth "
+            "curve or torus need be born. Change another parameter a little, and locate the point "
+            "again.",
+            "resonance",
+        )
+
+
+def _floquet_solution(cocycle: ChainCocycle, log: complex, turn: float) -> Array:
+    """Return the solution y (N, n) with the multiplier e^log, where the cocycle's N blocks start.
+
+    `turn` is the multiplier's argument over 2π. All ranks get the whole of y. Collective.
+    """
+    matrices = cocycle.matrices
+    multipliers = matrices.multipliers
+    distances = np.hypot(multipliers.log_moduli - log.real, multipliers.arguments - log.imag)
+    index = int(distances.argmin())
+    ranks = matrices.ranks
+    periodic_part = np.concatenate(ranks.gather(floquet_vector(matrices.blocks, ranks, index)))
+    count = len(periodic_part)
+    rotation = np.exp(2j * np.pi * turn * np.arange(count) / count)
+    return np.asarray(periodic_part * rotation[:, None])
+
+
+def _made_irrational(rho: float) -> float:
+    """Return ρ, moved a little if it is a fraction with a small denominator."""
+    if abs(rho - Fraction(rho).limit_denominator(SMALL_DENOMINATOR)) < RATIONAL_DISTANCE:
+        return float(rho + IRRATIONAL_SHIFT)
+    return float(rho)

@@ -1,94 +1,122 @@
-"""Period doubling: a multiplier μ crosses −1.
+"""Period doubling, or the flip, where a multiplier μ of a fixed point or an orbit crosses −1.
 
-There is a test for each multiplier, in the order of their real parts. So two that cross together,
-as under a symmetry, or within one step, do not cancel. The doubled solution starts as
-x + ε y for one return, and x − ε y for the next.
+Test. ψ = 1 + Re μ, or 1 + Re (μ + 1/μ)/2 if the multipliers pair off as μ and 1/μ. These are
+sorted, and each is a test of its own. So two that cross within one step, or together as under a
+symmetry, do not cancel as they would in the determinant. A zero is confirmed if μ = −1.
+
+Defining system. The variational equation has an antiperiodic solution, y(τ + 1) = −y(τ). That is a
+wave with the rotation number ½, and gives one scalar equation: see defining.py.
+
+Switch. The doubled solution starts as x + εy for one return, and x − εy for the next.
 """
 
 from collections.abc import Iterator
-from typing import cast
 
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 from torus_solvers.nonlinear.newton import Converged
 
-from torus.bifurcations.bifurcation import (
-    AMPLITUDES,
-    CRITICAL,
-    Bifurcation,
-    Birth,
-    Parent,
-    evaluation_at,
+from torus.bifurcations.amplitudes import AMPLITUDES, scaled_to_parent
+from torus.bifurcations.bifurcation import Bifurcation, Birth, Parent
+from torus.bifurcations.defining import CriticalMode, ModeMesh, SingularMode
+from torus.bifurcations.multipliers import (
+    CRITICAL_DISTANCE,
     is_paired,
     multiplier_logs,
-    sized,
+    numbered_tests,
     transversal_logs,
 )
-from torus.bifurcations.defining import CriticalSolve, ModeMesh, SingularMode
-from torus.discretization.carriers import WaveCarrier
+from torus.bifurcations.points import evaluation_at
 from torus.discretization.equations import Evaluation, Start
 from torus.discretization.interface import Discretization
 from torus.discretization.invariance import InvarianceEquations
 from torus.invariants.objects import InvariantObject
 from torus.models.function import Values
 
-# Under a symmetry the mode is not unique, so it is sought this far beside ρ = ½.
+# A multiple −1 makes the bordered system singular, so its mode is sought this far beside ρ = ½.
 DETUNING = 1e-5
 
 
 class PeriodDoubling(Bifurcation):
+    """The tests for a period doubling, and their confirmation."""
+
     kind = "period-doubling"
 
     def values(self, evaluation: Evaluation | None) -> dict[str, float]:
-        size = np.cosh if is_paired(evaluation) else np.exp
-        gaps = np.tanh(np.sort(1 + size(multiplier_logs(evaluation)).real))
-        return {f"{self.kind}:{i}": float(gap) for i, gap in enumerate(gaps)}
+        from_log = np.cosh if is_paired(evaluation) else np.exp
+        excesses = 1 + from_log(multiplier_logs(evaluation)).real
+        return numbered_tests(self.kind, np.tanh(np.sort(excesses)))
 
-    def critical(self, logs: Array) -> complex | None:
-        gaps = np.abs(1 + np.exp(logs))
-        return complex(logs[gaps.argmin()]) if gaps.min(initial=1.0) < CRITICAL else None
+    def critical_log(self, logs: Array) -> complex | None:
+        distances = np.abs(1 + np.exp(logs))
+        if distances.min(initial=1.0) < CRITICAL_DISTANCE:
+            return complex(logs[distances.argmin()])
+        return None
 
     def confirms(self, solution: Converged) -> bool:
-        """A complex pair can have the real part −1 too."""
-        return self.critical(transversal_logs(evaluation_at(solution))) is not None
+        """Return whether a multiplier is −1, and not one of a complex pair with that real part."""
+        return self.critical_log(transversal_logs(evaluation_at(solution))) is not None
 
 
 class DoublingLocus(SingularMode):
-    """The mode is a wave with ρ = ½, whose cosine and sine are alike and independent."""
+    """The defining system of a period doubling.
 
-    kind, waves, zeros = PeriodDoubling.kind, 2, ("locus.real",)
+    At ρ = ½ both y cos 2πφ and y sin 2πφ are null vectors. They become so together, so there are
+    two borders but only one equation.
+    """
+
+    kind = PeriodDoubling.kind
+    nullity = 2
+    zeros = ("locus.real",)
 
     def __init__(self, rho: float = 0.5) -> None:
         self._rho = rho
 
-    def carrier(self, equations: InvarianceEquations, values: Values) -> ModeMesh:
-        return ModeMesh(*equations.wave_carrier(self._rho), {**values, "rho": self._rho})
+    def mode_mesh(self, equations: InvarianceEquations, values: Values) -> ModeMesh:
+        torus_equations, carrier = equations.wave_carrier(self._rho)
+        return ModeMesh(torus_equations, carrier, {**values, "rho": self._rho})
 
-    def by_own(self, slopes: Values, values: Values) -> Values:
-        return {name: x for name, x in slopes.items() if name != "rho"}
+    def chain_rule(self, slopes: Values, values: Values) -> Values:
+        return {name: slope for name, slope in slopes.items() if name != "rho"}
 
 
 class Doubled(Birth):
+    """The switch to the solution of twice the period.
+
+    Raises InputError if that is a cycle of a map, and the discretization cannot hold one.
+    """
+
     def __init__(self, parent: Parent) -> None:
-        self._parent = own = parent.solution
-        invariant, settings = own.equations.invariant, own.equations.settings
+        self._parent = parent.solution
+        equations, x, values = parent.solution
+        invariant, settings = equations.invariant, equations.settings
         if not (invariant.is_flow or settings.holds_cycles):
             raise InputError(
                 f"{settings.title[0].upper()}{settings.title[1:]} holds no cycle of a map. "
                 "Use the discretization 'collocation'."
             )
-        self.cycle = 2 if invariant.model.forcing or not invariant.is_flow else 1
-        aside = DETUNING * (PeriodDoubling().multiplicity(parent.cocycle.transversal_logs) > 1)
-        solved = CriticalSolve(
-            DoublingLocus(0.5 - aside), own.equations, own.x, own.values, parent.method
-        )
-        wave = cast(WaveCarrier, solved.carrier).mode(solved.right.states)
-        wave = sized((wave * np.exp(-0.5j * np.angle((wave**2).sum()))).real, own)
-        self._wave = np.vstack([wave, -wave])
+        # An autonomous flow has no iterates or forcing periods to count, and just doubles its T.
+        is_autonomous_flow = invariant.is_flow and not invariant.model.forcing
+        self.cycle = 1 if is_autonomous_flow else 2
+
+        is_multiple = PeriodDoubling().multiplicity(parent.cocycle.transversal_logs) > 1
+        locus = DoublingLocus(0.5 - DETUNING if is_multiple else 0.5)
+        critical = CriticalMode(locus, equations, x, values, parent.method)
+        mode = scaled_to_parent(_made_real(critical.complex_amplitude()), parent.solution)
+        self._mode_over_two_returns = np.vstack([mode, -mode])
 
     def values(self) -> Values:
-        return {k: x * (2 if k == "T" else 1) for k, x in self._parent.values.items()}
+        values = dict(self._parent.values)
+        if "T" in values:
+            values["T"] = 2 * values["T"]
+        return values
 
     def starts(self, invariant: InvariantObject, discretization: Discretization) -> Iterator[Start]:
-        return discretization.doubled_starts(invariant, self._parent, self._wave, AMPLITUDES)
+        mode = self._mode_over_two_returns
+        return discretization.doubled_starts(invariant, self._parent, mode, AMPLITUDES)
+
+
+def _made_real(mode: Array) -> Array:
+    """Return the real y, up to its sign, from e^{iα}y. The sum of the squares has the angle 2α."""
+    return np.asarray((mode * np.exp(-0.5j * np.angle((mode**2).sum()))).real)
