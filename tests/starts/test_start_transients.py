@@ -10,9 +10,11 @@ from torus_solvers.errors import NumericalError
 
 import torus
 from torus.models import Flow, Map
-from torus.simulation.dynamics import Dynamics, Trajectory
-from torus.simulation.integrator import Integrator
-from torus.starts import outcomes, simulation
+from torus.simulation import integrator
+from torus.simulation.dense import DenseIntegrator
+from torus.simulation.dynamics import Dynamics
+from torus.simulation.lsoda import LsodaRadau
+from torus.starts import outcomes
 from torus.starts.shooting import attracting_orbit
 from torus.starts.simulation import guess_from_simulation
 
@@ -22,7 +24,7 @@ ANGLES = np.random.default_rng(0).random((2, 200))
 @pytest.fixture
 def impatient(monkeypatch):
     """These transients outlast the usual allowance too, which only takes longer to spend."""
-    monkeypatch.setattr(simulation, "MOST_EVALUATIONS", 100_000)
+    monkeypatch.setattr(integrator, "MOST_EVALUATIONS", 100_000)
 
 
 def radial(growth):
@@ -43,14 +45,14 @@ def test_a_fast_oscillation_that_has_died_out_costs_no_steps(exponent, damping):
     def velocity(t, x):
         return K * np.array([x[1], np.cos(t) - x[0] - damping * x[1]])
 
-    path = Integrator(velocity, np.zeros(2), 0.0, 6.0, (1e-12, 1e-13))
+    path = LsodaRadau(velocity, np.zeros(2), 0.0, 6.0, (1e-12, 1e-13))
     assert path.advance(60_000, 1e3) is None and path.finished
     exact = np.exp(6j) / (1 - K**-2 + 1j * damping / K)
     assert path.states[-1][0] == pytest.approx(exact.real, abs=1e-9)
 
 
 def test_an_ordinary_flow_keeps_the_quick_method():
-    trajectory = Trajectory(Dynamics(van_der_pol(100.0)), [2, 0])
+    trajectory = DenseIntegrator(Dynamics(van_der_pol(100.0)), [2, 0])
     assert len(trajectory.trace(400.0).times) > 4000 and not trajectory.system.stiff
 
 
@@ -117,7 +119,7 @@ def test_an_orbit_under_a_lingering_oscillation(impatient):
 @given(st.floats(0.1, 0.95) | st.floats(1.05, 3))
 def test_shooting_stays_in_the_basin(radius):
     """The origin and the circle of radius 2 attract, and the unit circle parts their basins."""
-    trajectory = Trajectory(Dynamics(radial("1e-5*(s - 1)*(4 - s)")), [radius, 0])
+    trajectory = DenseIntegrator(Dynamics(radial("1e-5*(s - 1)*(4 - s)")), [radius, 0])
     period = 2 * np.pi / (1 + 0.3 * radius**2)
     if radius > 1:
         assert radii(attracting_orbit(trajectory, period, False)) == pytest.approx(2, abs=1e-5)

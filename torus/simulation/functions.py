@@ -1,4 +1,9 @@
-"""Vector fields, surfaces and jumps, as functions of a flow's states and forcing angles."""
+"""Vector fields, surfaces and jumps, as functions of a flow's states and forcing angles.
+
+The forcing angles θ count as further states here, with θ' = ω(p), so that every flow is autonomous.
+The states and the angles together are the flow's *coordinates*. An argument `where` names the
+user's input in error messages.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -19,90 +24,112 @@ Source = str | Callable[..., Any]
 Jump = Mapping[str, str | float] | Sequence[str | float] | Callable[..., Any] | None
 """The new states: those that change by name, or all of them in order."""
 State: TypeAlias = Mapping[str, float | str] | Sequence[float | str] | Array
+"""A state as a user gives it: by name, or in order."""
 
 
 @dataclass(frozen=True, eq=False)
 class Bound:
-    """A function, and the names of its parameters."""
+    """A function f(x, p), bound to the names of its parameters."""
 
     function: Function
     parameters: tuple[str, ...]
 
     def p(self, values: Values) -> Array:
+        """Return the vector (P,) of its parameters, from values by name."""
         return np.array([values[name] for name in self.parameters], float)
 
     def at(self, x: Array, values: Values) -> tuple[Array, Array, Array]:
-        """At one point: the value (m,), and its derivatives (m, n) and (m, P)."""
-        every = np.arange(len(self.parameters))
-        f, dx, dp = self.function.linearize(x[None].copy(), self.p(values), every)
+        """Return f (m,), ∂ₓf (m, n) and ∂ₚf (m, P) at one point x (n,)."""
+        all_columns = np.arange(len(self.parameters))
+        f, dx, dp = self.function.linearize(x[None].copy(), self.p(values), all_columns)
         return f[0], dx[0], dp[:, 0].T
 
 
-class _Extended(Function):
-    """A function with more outputs for the forcing angles, which are its last inputs."""
+class _WithAngleOutputs(Function):
+    """A function with one more output for each forcing angle. Those are its last inputs."""
 
     def __init__(self, inner: Function, angles: int) -> None:
-        self._inner, self._angles = inner, angles
-        self.inputs, self.outputs = inner.inputs, inner.outputs + angles
+        self._inner = inner
+        self._angles = angles
+        self.inputs = inner.inputs
+        self.outputs = inner.outputs + angles
 
     @abstractmethod
-    def _rest(self, x: Array, p: Array, columns: Array) -> tuple[Array, Array, Array]:
-        """The added outputs and their derivatives, in shapes that broadcast over the points."""
+    def _linearize_angles(self, x: Array, p: Array, columns: Array) -> tuple[Array, Array, Array]:
+        """Return `linearize` of the added outputs, in shapes that broadcast over the points."""
 
-    def _joined(self, own: Array, rest: Array, axis: int) -> Array:
-        shape = (*own.shape[:axis], self._angles, *own.shape[axis + 1 :])
-        return np.concatenate([own, np.broadcast_to(rest, shape)], axis)
+    def _append(self, inner_part: Array, angle_part: Array, axis: int) -> Array:
+        """Join the two parts of a value or a derivative, along the `axis` of the outputs."""
+        shape = list(inner_part.shape)
+        shape[axis] = self._angles
+        return np.concatenate([inner_part, np.broadcast_to(angle_part, shape)], axis)
 
     def value(self, x: Array, p: Array) -> Array:
-        return self._joined(self._inner.value(x, p), self._rest(x, p, NO_COLUMNS)[0], 1)
+        f = self._inner.value(x, p)
+        angle_f, _, _ = self._linearize_angles(x, p, NO_COLUMNS)
+        return self._append(f, angle_f, 1)
 
     def linearize(self, x: Array, p: Array, columns: Array) -> tuple[Array, Array, Array]:
-        parts = zip(self._inner.linearize(x, p, columns), self._rest(x, p, columns), strict=True)
-        f, dx, dp = (self._joined(*pair, axis) for pair, axis in zip(parts, (1, 1, 2), strict=True))
-        return f, dx, dp
+        f, dx, dp = self._inner.linearize(x, p, columns)
+        angle_f, angle_dx, angle_dp = self._linearize_angles(x, p, columns)
+        return (
+            self._append(f, angle_f, 1),
+            self._append(dx, angle_dx, 1),
+            self._append(dp, angle_dp, 2),
+        )
 
 
-class _Autonomous(_Extended):
-    """(x, θ)' = (f(x, θ, p), ω(p))."""
+class _AutonomousField(_WithAngleOutputs):
+    """The vector field (x, θ)' = (f(x, θ, p), ω(p))."""
 
     def __init__(self, flow: Model) -> None:
         super().__init__(flow.rhs, len(flow.forcing))
-        self._frequencies, self.polynomial = flow.frequencies, flow.rhs.polynomial
+        self._frequencies = flow.frequencies
+        self.polynomial = flow.rhs.polynomial
 
-    def _rest(self, x: Array, p: Array, columns: Array) -> tuple[Array, Array, Array]:
-        omega, _, slopes = self._frequencies.linearize(np.empty((1, 0)), p, columns)
-        return omega, np.zeros(1), slopes
+    def _linearize_angles(self, x: Array, p: Array, columns: Array) -> tuple[Array, Array, Array]:
+        omega, _, omega_p = self._frequencies.linearize(np.empty((1, 0)), p, columns)
+        return omega, np.zeros(1), omega_p
 
 
-class KeepingAngles(_Extended):
-    """(x, θ) ↦ (g(x, θ, p), θ)."""
+class KeepingAngles(_WithAngleOutputs):
+    """The jump (x, θ) ↦ (g(x, θ, p), θ), through which the forcing runs on."""
 
     def __init__(self, inner: Function, angles: int) -> None:
         super().__init__(inner, angles)
         self.source = inner.source and {"inner": inner.source, "angles": angles}
 
-    def _rest(self, x: Array, p: Array, columns: Array) -> tuple[Array, Array, Array]:
+    def _linearize_angles(self, x: Array, p: Array, columns: Array) -> tuple[Array, Array, Array]:
         return x[:, -self._angles :], np.eye(self.inputs)[-self._angles :], np.zeros(1)
 
 
 class AtPoint(Function):
-    """g(x, p) as a relation of (x, p). With `offset`, y − g(x, p) + offset, of (x, p, y)."""
+    """A function g(x, p) at one point, as a relation among scalars that are all parameters.
+
+    Those are (x, p). With an `offset` they are (x, p, y), and the relation is y − g(x, p) + offset.
+    """
 
     def __init__(self, inner: Function, offset: Array | None = None) -> None:
-        self._inner, self._offset = inner, offset
-        self.inputs, self.outputs = 0, inner.outputs
+        self._inner = inner
+        self._offset = offset
+        self.inputs = 0
+        self.outputs = inner.outputs
         self.source = inner.source and {"inner": inner.source, "offset": offset}
 
     def linearize(self, x: Array, p: Array, columns: Array) -> tuple[Array, Array, Array]:
-        n, last = self._inner.inputs, len(p) - (0 if self._offset is None else self.outputs)
-        f, dx, dp = self._inner.linearize(p[None, :n], p[n:last], np.arange(last - n))
-        slopes = np.vstack([dx[0].T, dp[:, 0]])
+        p_start = self._inner.inputs
+        y_start = len(p) if self._offset is None else len(p) - self.outputs
+        point, parameters, y = np.split(p, [p_start, y_start])
+        f, dx, dp = self._inner.linearize(point[None], parameters, np.arange(len(parameters)))
+        by_scalar = np.vstack([dx[0].T, dp[:, 0]])
         if self._offset is not None:
-            f, slopes = p[last:] - f + self._offset, np.vstack([-slopes, np.eye(self.outputs)])
-        return f, np.zeros((1, self.outputs, 0)), slopes[columns, None]
+            f = y - f + self._offset
+            by_scalar = np.vstack([-by_scalar, np.eye(self.outputs)])
+        return f, np.zeros((1, self.outputs, 0)), by_scalar[columns, None]
 
 
-def require_flow(flow: Any, where: str) -> Flow:
+def require_flow(flow: object, where: str) -> Flow:
+    """Return `flow` if it is a Flow in scalar states, without delays. Else raise InputError."""
     if not isinstance(flow, Flow):
         raise InputError(f"{where}: expected a Flow, not {shown(flow)}.")
     if flow.vectors:
@@ -119,67 +146,92 @@ def require_flow(flow: Any, where: str) -> Flow:
 
 
 def coordinates(flow: Model) -> tuple[str, ...]:
-    """Forcing angles count as states here, so that every flow is autonomous."""
+    """Return the names of the states, and then those of the forcing angles."""
     return flow.state + flow.forcing
 
 
 def space(flow: Model) -> StateSpace:
+    """Return the space of the coordinates, in which each forcing angle has the period 2π."""
     return StateSpace(np.append(flow.periods, np.full(len(flow.forcing), 2 * np.pi)))
 
 
 def vector_field(flow: Model) -> Bound:
-    return Bound(_Autonomous(flow) if flow.forcing else flow.rhs, tuple(flow.parameters))
+    """Return the autonomous vector field on the coordinates."""
+    return Bound(_AutonomousField(flow) if flow.forcing else flow.rhs, tuple(flow.parameters))
 
 
-def state_vector(flow: Model, given: State, where: str) -> Array:
-    """The states and forcing angles. The angles are 0 unless they are given."""
+def state_vector(flow: Model, state: State, where: str) -> Array:
+    """Return the coordinates of a user's state. Forcing angles that it leaves out are 0.
+
+    Raises InputError if a state is missing or unknown.
+    """
     names = coordinates(flow)
-    if not isinstance(given, Mapping):
-        several = np.iterable(given) and not isinstance(given, str)
-        entries: list[Any] = list(given) if several else [given]
+    if not isinstance(state, Mapping):
+        is_sequence = np.iterable(state) and not isinstance(state, str)
+        entries: list[Any] = list(state) if is_sequence else [state]
         if len(entries) not in (len(flow.state), len(names)):
             raise InputError(
                 f"{where}: expected a value for each of {', '.join(flow.state)}, not "
                 f"{len(entries)} values."
             )
-        given = dict(zip(names, entries, strict=False))
-    for name in given.keys() - set(names):
-        raise InputError(f"{where}: there is no state '{name}'. {suggestion(str(name), names)}")
-    for name in set(flow.state) - given.keys():
-        raise InputError(f"{where}: the state '{name}' needs a value.")
-    return np.array([constant(given.get(name, 0.0), f"{where}.{name}") for name in names])
+        state = dict(zip(names, entries, strict=False))
+    for name in state:
+        if name not in names:
+            raise InputError(f"{where}: there is no state '{name}'. {suggestion(str(name), names)}")
+    for name in flow.state:
+        if name not in state:
+            raise InputError(f"{where}: the state '{name}' needs a value.")
+    return np.array([constant(state.get(name, 0.0), f"{where}.{name}") for name in names])
 
 
-def bound(flow: Model, source: Any, outputs: int, more: Iterable[str], where: str) -> Bound:
-    """A function like the flow's own, which may also read the parameters `more`."""
-    let = flow.describe()["model"].get("let", ())
-    taken = {*coordinates(flow), *flow.parameters, *flow.monitors, *let, "T", "rho"}
-    added = {name: 0.0 for name in more if name not in taken}
-    wider = flow._extended(added, {}, None) if added else flow
-    return Bound(wider.function(source, where, outputs, compiled=False), tuple(wider.parameters))
+def bound(
+    flow: Model, source: Any, outputs: int, extra_parameters: Iterable[str], where: str
+) -> Bound:
+    """Return the function of the flow's coordinates that expressions or a callable define.
+
+    It may read all that the flow's equations can, and those `extra_parameters` whose names the
+    flow does not use.
+    """
+    abbreviations = flow.describe()["model"].get("let", ())
+    taken = {*coordinates(flow), *flow.parameters, *flow.monitors, *abbreviations, "T", "rho"}
+    added = {name: 0.0 for name in extra_parameters if name not in taken}
+    extended = flow._extended(added, {}, None) if added else flow
+    function = extended.function(source, where, outputs, compiled=False)
+    return Bound(function, tuple(extended.parameters))
 
 
 def jump_function(
-    source: Model, target: Model, jump: Jump, more: Iterable[str], where: str
+    source: Model, target: Model, jump: Jump, extra_parameters: Iterable[str], where: str
 ) -> Bound:
-    """From the coordinates of one flow to those of the next. Forcing angles run on."""
+    """Return a jump as a function from the coordinates of one flow to those of the next.
+
+    The forcing angles run on, and so do the states that a jump by name does not mention.
+    """
     if target.forcing and target.forcing != source.forcing:
         raise InputError(
             f"{where}: the forcing angles {target.forcing} cannot run on from {source.forcing}. "
             "Give both flows the same `forcing`."
         )
     if jump is None or isinstance(jump, Mapping):
-        changes = dict(jump or {})
-        for name in changes.keys() - set(target.state):
+        jump = _new_states(source, target, jump or {}, where)
+    if isinstance(jump, list | tuple):
+        jump = [text if isinstance(text, str) else repr(constant(text, where)) for text in jump]
+    of_states = bound(source, jump, len(target.state), extra_parameters, where)
+    if not target.forcing:
+        return of_states
+    return Bound(KeepingAngles(of_states.function, len(target.forcing)), of_states.parameters)
+
+
+def _new_states(
+    source: Model, target: Model, changes: Mapping[str, str | float], where: str
+) -> list[str | float]:
+    """Return an expression for each of the target's states, from those that change by name."""
+    for name in changes:
+        if name not in target.state:
             raise InputError(
                 f"{where}: there is no state '{name}' to set. {suggestion(str(name), target.state)}"
             )
-        for name in set(target.state) - set(source.state) - changes.keys():
+    for name in target.state:
+        if name not in source.state and name not in changes:
             raise InputError(f"{where}: the new state '{name}' needs a value.")
-        jump = [changes.get(name, name) for name in target.state]
-    if isinstance(jump, list | tuple):
-        jump = [text if isinstance(text, str) else repr(constant(text, where)) for text in jump]
-    found = bound(source, jump, len(target.state), more, where)
-    if not target.forcing:
-        return found
-    return Bound(KeepingAngles(found.function, len(target.forcing)), found.parameters)
+    return [changes.get(name, name) for name in target.state]

@@ -1,4 +1,9 @@
-"""How a trajectory stands to a surface h(x, p) = 0: where it crosses, and where it grazes."""
+"""How a trajectory stands to a surface h(x, p) = 0: where it crosses, and where it grazes.
+
+The *height* of a state is ±h, with the sign for which the event is a rise through zero. Its *rate*
+is its derivative along the flow. The size of its *terms*, Σ |∂h/∂xᵢ · xᵢ|, sets its rounding error.
+A *profile* is an array (3, K) of these three, at K times.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,16 +15,24 @@ from torus_solvers.errors import InputError, NumericalError
 from torus.models.function import NO_COLUMNS, Values
 from torus.simulation.functions import Bound
 
-# Both are relative to the size of h on a segment. A parabola that pokes through a surface by the
-# second crosses it at about the first, so the two agree on what is too close to call.
-TANGENT = 3e-5
+# A trajectory touches a surface if it comes this near, relative to the size of h on a segment.
 TOUCHING = 1e-9
-# In the same measure, how well the trapezoidal rule on its rate must give each change of h.
+# It is tangent at this slope, in the same measure. A parabola that pokes through by TOUCHING
+# crosses at about this slope, so the two agree on what is too close to call.
+TANGENT = 3e-5
+# In the same measure, how well the trapezoidal rule on the rate must give each change of h.
 RESOLVED = 1e-4
+# The share of the terms by which rounding may spoil a change of h.
+ROUNDING_SHARE = 1e-12
+# These two end the refinement of a profile that is not smooth, or that waves without end.
+MOST_BISECTIONS = 20
 MOST_SAMPLES = 50_000
+# The height is flat at an extremum, so a few steps of regula falsi give it accurately.
+REGULA_FALSI_STEPS = 5
 
 
 def checked_direction(direction: int, allowed: tuple[int, ...], where: str) -> int:
+    """Return the direction of a crossing as an int. Raises InputError unless it is `allowed`."""
     if direction not in allowed:
         raise InputError(
             f"{where}: direction is +1 for a surface's function that rises through zero, and -1 "
@@ -37,59 +50,89 @@ class Surface:
     direction: int
 
     def heights(self, x: Array, rhs: Bound, values: Values) -> Array:
-        """The height at states (N, n), its rate in time, and the size of its terms: (3, N)."""
-        x, sign = np.ascontiguousarray(x), self.direction or 1
-        h, slopes, _ = self.h.function.linearize(x, self.h.p(values), NO_COLUMNS)
-        rates = (slopes[:, 0] * rhs.function.value(x, rhs.p(values))).sum(axis=1)
-        return np.array([sign * h[:, 0], sign * rates, np.abs(slopes[:, 0] * x).sum(axis=1)])
+        """Return the profile (3, K) at the states x (K, n) of the flow `rhs`."""
+        x = np.ascontiguousarray(x)
+        sign = self.direction or 1
+        h, jacobians, _ = self.h.function.linearize(x, self.h.p(values), NO_COLUMNS)
+        gradients = jacobians[:, 0]
+        rates = (gradients * rhs.function.value(x, rhs.p(values))).sum(axis=1)
+        terms = np.abs(gradients * x).sum(axis=1)
+        return np.array([sign * h[:, 0], sign * rates, terms])
 
 
 def profile(
-    heights: Callable[[Array], Array], times: Array, found: Array, size: float, name: str
+    profile_at: Callable[[Array], Array], times: Array, samples: Array, size: float, name: str
 ) -> tuple[Array, Array]:
-    """The samples `found` (3, N) of `heights`, with enough added to be monotone between them."""
+    """Add times to a profile until the height is monotone between them. Return both anew.
 
-    def insert(places: Array, added: Array, values: Array) -> tuple[Array, Array]:
-        return np.insert(times, places + 1, added), np.insert(found, places + 1, values, axis=1)
-
+    `samples` (3, K) are the values of `profile_at` at `times` (K,), and `size` is what the height
+    is already known to reach. Raises NumericalError, with the surface's `name`, if it waves too
+    fast.
+    """
     # A surface may wave faster than the flow does, as a vibrating table under a ball.
-    for _ in range(20):
-        trapezoids = np.diff(times) * (found[1, 1:] + found[1, :-1]) / 2
-        allowed = RESOLVED * max(size, np.abs(found[0]).max()) + 1e-12 * found[2].max()
-        rough = np.flatnonzero(np.abs(np.diff(found[0]) - trapezoids) > allowed)
+    for _ in range(MOST_BISECTIONS):
+        rough = _unresolved_intervals(times, samples, size)
         if not len(rough):
             break
         if len(times) > MOST_SAMPLES:
             raise NumericalError(f"the surface '{name}' varies too fast to follow", "resolution")
         middles = (times[rough] + times[rough + 1]) / 2
-        times, found = insert(rough, middles, heights(middles))
-    turns = np.flatnonzero(found[1, 1:] * found[1, :-1] < 0)
-    if not len(turns):
-        return times, found
-    before = np.array([times[turns], found[1, turns]])
-    after = np.array([times[turns + 1], found[1, turns + 1]])
-    for _ in range(5):
-        tops = before[0] + (after[0] - before[0]) * before[1] / (before[1] - after[1])
-        values = heights(tops)
-        early = values[1] * before[1] > 0
-        before = np.where(early, [tops, values[1]], before)
-        after = np.where(early, after, [tops, values[1]])
-    return insert(turns, tops, values)
+        times = np.insert(times, rough + 1, middles)
+        samples = np.insert(samples, rough + 1, profile_at(middles), axis=1)
+
+    rates = samples[1]
+    turning = np.flatnonzero(rates[1:] * rates[:-1] < 0)
+    if len(turning):
+        extremum_times, extrema = _extrema(profile_at, times, rates, turning)
+        times = np.insert(times, turning + 1, extremum_times)
+        samples = np.insert(samples, turning + 1, extrema, axis=1)
+    return times, samples
+
+
+def _unresolved_intervals(times: Array, samples: Array, size: float) -> Array:
+    """Return the intervals of a profile over which the rates do not explain the change of h."""
+    heights, rates, terms = samples
+    trapezoids = np.diff(times) * (rates[1:] + rates[:-1]) / 2
+    allowed = RESOLVED * max(size, np.abs(heights).max()) + ROUNDING_SHARE * terms.max()
+    return np.flatnonzero(np.abs(np.diff(heights) - trapezoids) > allowed)
+
+
+def _extrema(
+    profile_at: Callable[[Array], Array], times: Array, rates: Array, intervals: Array
+) -> tuple[Array, Array]:
+    """Return the times (m,) and the profile (3, m) where the rate vanishes in these intervals."""
+    left, right = times[intervals], times[intervals + 1]
+    left_rates, right_rates = rates[intervals], rates[intervals + 1]
+    for _ in range(REGULA_FALSI_STEPS):
+        roots = left + (right - left) * left_rates / (left_rates - right_rates)
+        samples = profile_at(roots)
+        is_early = samples[1] * left_rates > 0
+        left = np.where(is_early, roots, left)
+        left_rates = np.where(is_early, samples[1], left_rates)
+        right = np.where(is_early, right, roots)
+        right_rates = np.where(is_early, right_rates, samples[1])
+    return roots, samples
 
 
 def saltation(
     before: Bound, after: Bound, h: Bound, jump: Bound, x: Array, values: Values
 ) -> tuple[Array, Array, dict[str, Array]]:
-    """D, ∂ₓD and ∂ₚD by name, of the zero-time discontinuity mapping at a point x of a surface.
+    """Return D, ∂ₓD and ∂ₚD of the zero-time discontinuity mapping, at a point x of a surface h.
 
-    With λ = (f₂(g) − ∂ₓg f₁) / (∂ₓh f₁),    ∂ₓD = ∂ₓg + λ ∂ₓh    and    ∂ₚD = ∂ₚg + λ ∂ₚh.
+    The flow f₁ `before` meets the surface, the `jump` g is applied, and the flow f₂ `after` goes
+    on. Then D = g, and with λ = (f₂(g) − ∂ₓg f₁) / (∂ₓh f₁),
+
+        ∂ₓD = ∂ₓg + λ ∂ₓh,    ∂ₚD = ∂ₚg + λ ∂ₚh.
+
+    The columns of ∂ₚD come by the names of the parameters.
     """
-    (g, g_x, g_p), (_, h_x, h_p) = jump.at(x, values), h.at(x, values)
+    g, g_x, g_p = jump.at(x, values)
+    _, (h_x,), (h_p,) = h.at(x, values)
     arriving = before.function.value(x[None], before.p(values))[0]
     leaving = after.function.value(g[None], after.p(values))[0]
     with np.errstate(all="ignore"):
-        lam = (leaving - g_x @ arriving) / (h_x[0] @ arriving)
+        lam = (leaving - g_x @ arriving) / (h_x @ arriving)
         by_parameter = dict(zip(jump.parameters, g_p.T, strict=True))
-        for name, slope in zip(h.parameters, h_p[0], strict=True):
+        for name, slope in zip(h.parameters, h_p, strict=True):
             by_parameter[name] = by_parameter.get(name, 0.0) + lam * slope
-        return g, g_x + np.outer(lam, h_x[0]), by_parameter
+        return g, g_x + np.outer(lam, h_x), by_parameter

@@ -4,15 +4,21 @@ The *order* of k is its 1-norm |k|₁.
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from torus_solvers.arrays import Array
 
+# A search among wave vectors tries about this many at most, which bounds its cost.
+MOST_WAVE_VECTORS = 8000
 
+
+@lru_cache(maxsize=64)
 def wave_vectors(dimension: int, order: int) -> Array:
     """Return all integer vectors (K, dimension) with |k|₁ ≤ `order`, the lowest orders first.
 
-    The first is the zero vector, and both k and −k are included.
+    The first is the zero vector, and both k and −k are included. The array is shared among
+    callers, and so is read-only.
     """
     entries = np.arange(-order, order + 1)
     vectors = np.zeros((1, 0), np.int64)
@@ -21,10 +27,12 @@ def wave_vectors(dimension: int, order: int) -> Array:
         last_entry = np.tile(entries, len(vectors))
         vectors = np.column_stack([leading_entries, last_entry])
         vectors = vectors[np.abs(vectors).sum(axis=1) <= order]
-    return vectors[np.argsort(np.abs(vectors).sum(axis=1), kind="stable")]
+    vectors = vectors[np.argsort(np.abs(vectors).sum(axis=1), kind="stable")]
+    vectors.flags.writeable = False
+    return vectors
 
 
-def highest_order(dimension: int, count: int) -> int:
+def highest_order(dimension: int, count: float) -> int:
     """Return the order up to which there are about `count` wave vectors, and at least 2.
 
     The ball |k|₁ ≤ r in d dimensions has the volume (2r)^d / d!.

@@ -1,44 +1,69 @@
-"""How far a guess is from being invariant, and from a set of points."""
+"""How far a guess is from being invariant, and from a set of points. Both are in scaled states."""
 
 import numpy as np
 from scipy.spatial import KDTree
 from torus_solvers.arrays import Array
 
 from torus.invariants.guess import Guess
-from torus.simulation.dynamics import Dynamics, Trajectory
+from torus.simulation.dense import DenseIntegrator
+from torus.simulation.dynamics import Dynamics
+
+# The points at which invariance is tested. A flow has fewer, since each costs an integration.
+MAP_TEST_POINTS = 256
+FLOW_TEST_POINTS = 12
+# The share of T for which a flow is followed. It is short, lest an unstable object be lost.
+FLOW_TEST_DURATION = 0.125
+# A projection starts from the nearest of so many points, which lie about 0.007 turns apart.
+CLOUD_POINTS = 20_000
+# From so near, few Gauss–Newton steps are needed.
+PROJECTION_STEPS = 4
+# In turns, the step of the finite differences along the angles.
+ANGLE_INCREMENT = 1e-7
+# A direction with less than this share of the largest slope is an angle that the guess lacks.
+LEAST_SLOPE = 1e-6
 
 
 def invariance_error(system: Dynamics, guess: Guess, scale: Array) -> float:
-    """How far one iterate, or an eighth of T, takes points of the guess from where it predicts."""
-    phi, tau = np.random.default_rng(0).random((2, 256 if system.is_map else 12))
-    rho, period = guess.rho or 0.0, guess.T or 1.0
-    states, lapse = guess.function(phi, tau), 1.0 if system.is_map else 0.125
+    """Return how far the dynamics take random points of a guess from where it predicts.
+
+    A map is applied once, and a flow for an eighth of T. The error is infinite if it is undefined.
+    """
+    count = MAP_TEST_POINTS if system.is_map else FLOW_TEST_POINTS
+    phi, tau = np.random.default_rng(0).random((2, count))
+    rho = guess.rho or 0.0
     if system.is_map:
-        inputs = np.column_stack([states, *[2 * np.pi * phi] * len(system.forcing)])
+        duration = 1.0
+        forcing_angles = [2 * np.pi * phi] * len(system.forcing)
+        inputs = np.column_stack([guess.function(phi, tau), *forcing_angles])
         images = system.rhs.value(inputs, system.p)
     else:
+        duration = FLOW_TEST_DURATION
+        period = guess.T or 1.0
         if len(system.forcing) == 2:  # Both forcing angles follow from the one time.
-            tau = tau + np.arange(len(tau))
+            tau = tau + np.arange(count)
             phi = rho * tau
-            states = guess.function(phi, tau)
-        pairs = zip(states, tau, strict=True)
-        starts = [Trajectory(system, x, t * period, scale) for x, t in pairs]
-        images = np.array([start.sample(1, lapse * period)[-1] for start in starts])
-    misses = system.wrap(images - guess.function(phi + lapse * rho, tau + lapse)) / scale
+        starts = guess.function(phi, tau)
+        images = np.empty_like(starts)
+        for k, (state, time) in enumerate(zip(starts, tau * period, strict=True)):
+            images[k] = DenseIntegrator(system, state, time, scale).sample(1, duration * period)[-1]
+    predictions = guess.function(phi + duration * rho, tau + duration)
+    misses = system.wrap(images - predictions) / scale
     return float(np.nan_to_num(np.abs(misses).max(), nan=np.inf))
 
 
 def project(system: Dynamics, guess: Guess, states: Array, scale: Array) -> tuple[Array, Array]:
-    """The angles (N, 2) of the points of the guess nearest to `states`, and their distances."""
-    cloud = np.random.default_rng(0).random((20_000, 2))
+    """Return the angles (K, 2) of the guess's points nearest to `states`, and the distances."""
+    cloud = np.random.default_rng(0).random((CLOUD_POINTS, 2))
     tree = KDTree(system.embed(guess.function(*cloud.T), scale))
-    angles = cloud[tree.query(system.embed(states, scale))[1]]
+    _, nearest_in_cloud = tree.query(system.embed(states, scale))
+    angles = cloud[nearest_in_cloud]
     distances = np.full(len(states), np.inf)
-    for _ in range(4):
-        nearest = guess.function(*angles.T)
-        misses = system.wrap(states - nearest) / scale
+    for _ in range(PROJECTION_STEPS):
+        points = guess.function(*angles.T)
+        misses = system.wrap(states - points) / scale
         distances = np.minimum(distances, np.linalg.norm(misses, axis=1))
-        slopes = [(guess.function(*(angles + 1e-7 * e).T) - nearest) / scale for e in np.eye(2)]
-        inverse = np.linalg.pinv(np.stack(slopes, axis=-1) / 1e-7, 1e-6)
-        angles = angles + (inverse @ misses[..., None])[..., 0]
+        shifted = [guess.function(*(angles + ANGLE_INCREMENT * axis).T) for axis in np.eye(2)]
+        differences = np.stack([(moved - points) / scale for moved in shifted], axis=-1)
+        pseudoinverses = np.linalg.pinv(differences / ANGLE_INCREMENT, LEAST_SLOPE)
+        angles = angles + (pseudoinverses @ misses[..., None])[..., 0]
     return angles, distances

@@ -1,127 +1,176 @@
-"""Where the slowly changing envelope of an oscillation comes to rest."""
+"""Extrapolation of a slow transient to the curve or torus on which it would end.
+
+Near a Hopf or Neimark–Sacker point an amplitude r changes slowly, at a relative rate that is about
+linear in r², as in the normal form. So short runs at two amplitudes show where the growth would
+vanish, and the trajectory can *jump* there. This is a secant method on the oscillation's envelope.
+"""
 
 import numpy as np
 from torus_solvers.arrays import Array
 
-from torus.simulation.dynamics import Dynamics, Trajectory
-from torus.starts.fitting import Fit
-from torus.starts.frequencies import birkhoff_mean, spectral_lines
-from torus.starts.tori import Analysis, analyse
+from torus.simulation.averages import birkhoff_mean
+from torus.simulation.dynamics import Dynamics
+from torus.simulation.fourier_fit import Fit
+from torus.simulation.frequency_analysis import Analysis, analyse
+from torus.simulation.integrator import Integrator
+from torus.simulation.methods import small_integrator
+from torus.simulation.settling import Stretch
+from torus.simulation.spectral_lines import spectral_lines
 
-PARTS = 6
-NOTICEABLE = 1e-7  # A change from part to part, in ranges.
-WINDOW = {True: 4096, False: 96}  # In iterates of a map, and in cycles of a flow.
+# Over so many parts of a stretch, chance seldom makes a mean move one way all along.
+DRIFT_PARTS = 6
+# A change from part to part, in ranges, that is above the error of their Birkhoff means.
+NOTICEABLE_DRIFT = 1e-7
+# The length of a short run, in iterates and in cycles. It must part two frequencies.
+RUN_ITERATES = 4096
+RUN_CYCLES = 96
+# A secant method that has not converged after so many jumps will not.
 MOST_JUMPS = 16
-PROBE = 0.2  # The relative change of a squared amplitude that shows how its growth responds.
-CLOSE = 0.01  # A jump, in the same measure, that can be left to Newton's method.
+# The relative change of a squared amplitude that shows how its growth responds.
+PROBE = 0.2
+# In the same measure, a jump so short that it can be left to Newton's method.
+CLOSE = 0.01
+# In the same measure, the limits of a jump. The linear law does not hold much further.
+JUMP_RANGE = (-0.9, 8)
+# An oscillation that has shrunk by this factor is dying out, and leaves no torus.
 VANISHED = 1e-3
+# A state whose mean moves by this share of its range, between the halves of a run, only creeps.
+CREEPING = 0.2
 
 
 def is_drifting(system: Dynamics, states: Array, scale: Array) -> bool:
-    """Whether a state's mean or variance moves one way all along, as on no attractor it does."""
+    """Return whether some state's mean or variance moves one way all along the states (K, n).
+
+    On an attractor neither does.
+    """
     moments = []
-    for part in np.array_split(system.embed(states, scale), PARTS):
+    for part in np.array_split(system.embed(states, scale), DRIFT_PARTS):
         mean = birkhoff_mean(part)
         moments.append(np.r_[mean, birkhoff_mean((part - mean) ** 2)])
     changes = np.diff(moments, axis=0)
-    return bool((changes * np.sign(changes[0]) > NOTICEABLE).all(axis=0).any())
+    return bool((changes * np.sign(changes[0]) > NOTICEABLE_DRIFT).all(axis=0).any())
 
 
 def implicit_jump(drift: Array, jacobian: Array) -> Array:
-    """A long backward Euler step along a drift. It is Newton's step where nothing grows.
+    """Return a long backward Euler step (m,) along a drift (m,) with this Jacobian (m, m).
 
-    Where something does, it is short enough to lead away, as the motion itself would.
+    Where nothing grows it is Newton's step. Where something does, it is short enough to lead away,
+    as the motion itself would.
     """
     growth = max(np.linalg.eigvals(jacobian).real.max(), 0.0)
     return np.linalg.solve(2 * growth * np.eye(len(drift)) - jacobian, drift)
 
 
-def _rescaled(fit: Fit, gains: Array, highest: int) -> Array:
-    """The state at the phases 0, with the amplitude along each phase multiplied by `gains` (d,)."""
-    modes = fit.series.splines
-    for size, gain in zip(modes.shape[1:], gains, strict=True):
-        k = np.abs(np.fft.fftfreq(size, 1 / size))
-        # Harmonic k grows like the k-th power, but the high ones are mostly misfit.
-        weights = (k <= highest) * gain ** np.minimum(k, 2) * np.sinc(k / size) ** 6
-        modes = np.tensordot(np.fft.fft(modes, axis=1, norm="forward"), weights, (1, 0))
-    return np.asarray(modes.real)
+class _ShortRuns:
+    """Runs of one length from any state, with `density` samples in each cycle."""
 
+    def __init__(self, integrator: Integrator, cycle_time: float, density: int) -> None:
+        self.system = integrator.system
+        self._size = integrator.recent_size
+        self._count = (RUN_ITERATES if self.system.is_map else RUN_CYCLES) * density
+        self._step = cycle_time / density
 
-def _heights(states: Array, scale: Array, frequencies: Array) -> Array:
-    """The logarithms (2, d) of the lines near these frequencies, in each half of the states."""
-    # Another amplitude has a slightly different frequency.
-    heights, lines = [], spectral_lines(states / scale).frequencies
-    if len(lines):
-        frequencies = lines[np.abs(np.abs(frequencies)[:, None] - lines).argmin(axis=1)]
-    for half in np.array_split(states / scale, 2):
-        waves = np.exp(2j * np.pi * np.outer(frequencies, np.arange(len(half))))
-        half = half - birkhoff_mean(half)
-        heights.append([np.linalg.norm(birkhoff_mean(wave[:, None] * half)) for wave in waves])
-    return np.asarray(np.log(heights))
-
-
-def _jump(heights: Array) -> Array:
-    """The relative change (d,) of the squared amplitudes after which they would not grow.
-
-    `heights` (d + 1, 2, d) are those of a stretch, and of one with each amplitude raised.
-    """
-    rates, jump = heights[:, 1] - heights[:, 0], np.zeros(heights.shape[-1])
-    # An amplitude that forgets its start finds its own level.
-    slow = np.diag(heights[1:, 1] - heights[0, 1]) > 0.1 * PROBE
-    if slow.any():
-        slopes = (rates[1:] - rates[0]).T / PROBE
-        jump[slow] = implicit_jump(rates[0, slow], slopes[np.ix_(slow, slow)])
-    return np.clip(jump, -0.9, 8)
-
-
-def _scale(system: Dynamics, states: Array, size: Array) -> Array:
-    """A state that only creeps has no range by which to measure its misfit, and takes its size."""
-    scale = system.scale(states, size)
-    early, late = (birkhoff_mean(half) for half in np.array_split(states, 2))
-    creeps = (np.abs(late - early) > 0.2 * system.spread(states)) & ~system.angles
-    return np.where(creeps, np.maximum(scale, size), scale)
+    def run(self, state: Array, time: float) -> Stretch:
+        """Return a run from `state` at `time`, without the quick transient that a start causes."""
+        skipped = self._count // 4
+        integrator = small_integrator(self.system, state, time, self._size)
+        states = integrator.sample(skipped + self._count, self._step)[skipped:]
+        return Stretch(states, time + skipped * self._step, self._step)
 
 
 def settled_torus(
-    trajectory: Trajectory, cycle_time: float, density: int, misfit: float
+    integrator: Integrator, cycle_time: float, density: int, allowed_misfit: float
 ) -> Analysis | None:
-    """The curve or torus towards which a trajectory creeps, or None if there seems to be none.
+    """Return the curve or torus towards which a trajectory creeps, or None if none is found.
 
-    A short stretch is fitted, in the end to within `misfit`, and the next one starts on the fit.
-    That removes a lingering oscillation at another frequency. Each start also has the amplitudes
-    at which their growth would vanish, if it is linear in their squares as in the normal form.
+    A short run is fitted, and the next one starts on the fit, with its amplitudes after a jump.
+    Starting on the fit also removes a lingering oscillation at another frequency. The integrator
+    itself does not move.
     """
-    system = trajectory.system
-    count, step = WINDOW[system.is_map] * density, cycle_time / density
-    lead = count // 4  # For the quick part of the transient that each start causes.
-    state, time, shrinkage = trajectory.state, trajectory.time, np.ones(1)
-
-    def stretch(state: Array, time: float) -> Array:
-        start = Trajectory(system, state, time, trajectory.magnitude)
-        return start.sample(lead + count, step)[lead:]
-
+    system = integrator.system
+    runs = _ShortRuns(integrator, cycle_time, density)
+    state, time = integrator.state, integrator.time
+    total_gains = np.ones(1)
     for jumps in range(MOST_JUMPS):
-        states = stretch(state, time)
-        scale = _scale(system, states, trajectory.size)
-        analysis = analyse(system, states, scale, time + lead * step, step)
+        stretch = runs.run(state, time)
+        scale = _scale(system, stretch.states, integrator.size)
+        analysis = analyse(system, stretch, scale)
         fit, time = analysis.fit, analysis.middle
         if fit is None:
             return None
-        # Imposed phases come last, and an angle that winds has no amplitude.
-        free = np.arange(len(fit.frequencies) - len(system.forcing))
-        free = free[~fit.series.winding[:, free].any(axis=0)]
-        squares = np.ones(len(fit.frequencies))
-        highest = 4 * 2**jumps  # At first a high harmonic may imitate the other frequency.
-        if len(free):
-            probes = np.sqrt([squares, *(squares + PROBE * np.eye(len(squares))[free])])
-            turning = np.outer(np.arange(count + 1), fit.series.winding @ fit.frequencies)
-            runs = (stretch(_rescaled(fit, gains, highest), time) - turning for gains in probes)
-            heights = [_heights(run, scale, fit.frequencies[free]) for run in runs]
-            squares[free] += _jump(np.array(heights))
-        if jumps > 1 and np.abs(squares - 1).max() < CLOSE and fit.error < misfit:
+        # At first a high harmonic may imitate the other frequency.
+        highest_harmonic = 4 * 2**jumps
+        squared_gains = _squared_gains(runs, fit, time, scale, highest_harmonic)
+        if jumps > 1 and np.abs(squared_gains - 1).max() < CLOSE and fit.error < allowed_misfit:
             return analysis
-        shrinkage = shrinkage * np.sqrt(squares)
-        if not shrinkage.min() > VANISHED:
+        gains = np.sqrt(squared_gains)
+        total_gains = total_gains * gains
+        if not total_gains.min() > VANISHED:
             return None
-        state = _rescaled(fit, np.sqrt(squares), highest)
+        state = fit.series.rescaled_origin(gains, highest_harmonic)
     return None
+
+
+def _scale(system: Dynamics, states: Array, size: Array) -> Array:
+    """Return the scale (n,) of a run. A state that only creeps has no range, and takes its size."""
+    scale = system.scale(states, size)
+    early_mean, late_mean = (birkhoff_mean(half) for half in np.array_split(states, 2))
+    creeps = (np.abs(late_mean - early_mean) > CREEPING * system.spread(states)) & ~system.angles
+    return np.where(creeps, np.maximum(scale, size), scale)
+
+
+def _squared_gains(
+    runs: _ShortRuns, fit: Fit, time: float, scale: Array, highest_harmonic: int
+) -> Array:
+    """Return the factors (d,) on the squared amplitudes of a fit at which they would not grow.
+
+    They come from a run that starts on the fit at `time`, and one with each amplitude raised.
+    """
+    series = fit.series
+    squared_gains = np.ones(len(fit.frequencies))
+    # Imposed phases come last, and an angle that winds has no amplitude.
+    free = np.arange(len(fit.frequencies) - len(runs.system.forcing))
+    free = free[~series.winding[:, free].any(axis=0)]
+    if not len(free):
+        return squared_gains
+
+    raised = squared_gains + PROBE * np.eye(len(squared_gains))[free]
+    log_amplitudes = []
+    for gains in np.sqrt([squared_gains, *raised]):
+        states = runs.run(series.rescaled_origin(gains, highest_harmonic), time).states
+        periodic = states - np.outer(np.arange(len(states)), series.winding @ fit.frequencies)
+        log_amplitudes.append(_log_amplitudes(periodic, scale, fit.frequencies[free]))
+    squared_gains[free] += _jump(np.array(log_amplitudes))
+    return squared_gains
+
+
+def _log_amplitudes(states: Array, scale: Array, frequencies: Array) -> Array:
+    """Return log |amplitude| (2, d) of the lines near these frequencies, in each half of a run."""
+    signal = states / scale
+    # Another amplitude has a slightly different frequency.
+    lines = spectral_lines(signal).frequencies
+    if len(lines):
+        frequencies = lines[np.abs(np.abs(frequencies)[:, None] - lines).argmin(axis=1)]
+    amplitudes = []
+    for half in np.array_split(signal, 2):
+        waves = np.exp(2j * np.pi * np.outer(frequencies, np.arange(len(half))))
+        centred = half - birkhoff_mean(half)
+        modes = [birkhoff_mean(wave[:, None] * centred) for wave in waves]
+        amplitudes.append([np.linalg.norm(mode) for mode in modes])
+    return np.asarray(np.log(amplitudes))
+
+
+def _jump(log_amplitudes: Array) -> Array:
+    """Return the relative change (d,) of the squared amplitudes after which they would not grow.
+
+    `log_amplitudes` (d + 1, 2, d) are those of a run, and of one with each amplitude raised.
+    """
+    early, late = log_amplitudes[:, 0], log_amplitudes[:, 1]
+    growth = late - early
+    # An amplitude that forgets its start finds its own level, and needs no jump.
+    is_slow = np.diag(late[1:] - late[0]) > 0.1 * PROBE
+    jump = np.zeros(len(is_slow))
+    if is_slow.any():
+        jacobian = (growth[1:] - growth[0]).T / PROBE
+        jump[is_slow] = implicit_jump(growth[0, is_slow], jacobian[np.ix_(is_slow, is_slow)])
+    return np.clip(jump, *JUMP_RANGE)

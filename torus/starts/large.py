@@ -1,207 +1,245 @@
 """A starting guess from a rough simulation of a large model.
 
-Each stretch is reduced to the coordinates of its few leading shapes, and those are analysed as a
-small model's states are.
+Each stretch is reduced to the coordinates of its leading POD modes, and those are analysed as a
+small model's states are. The *gap* of a stretch is the distance by which it misses repeating
+itself, and its *misfit* is that of the guess made from it. Both are relative to its range.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import cast
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
-from torus_solvers.linear.reduced_basis import leading_rows
-from torus_solvers.linear.vectors import largest_entries
-from torus_solvers.parallel.ranks import Ranks
 
 from torus.invariants.guess import Guess, constant_guess
-from torus.invariants.scales import completed
-from torus.models.angles import StateSpace
 from torus.models.model import Model
-from torus.simulation.dynamics import Dynamics
-from torus.simulation.integrator import Trace
-from torus.simulation.sparse import SparseTrajectory
+from torus.simulation.frequency_analysis import analyse
+from torus.simulation.sdirk import SdirkIntegrator
+from torus.simulation.settling import Observer, Sampling, Stretch, settle
+from torus.simulation.trace import Trace
 from torus.starts import outcomes
 from torus.starts.frequency_basis import torus_guess
 from torus.starts.orbits import Loop, LoopFunction, cycle_length, return_time
-from torus.starts.requests import checked_dynamics, checked_state
-from torus.starts.tori import analyse
+from torus.starts.requests import StartRequest, checked_dynamics, checked_state
+from torus.starts.simulators import Observables, Simulator, simulator_for
+from torus.starts.time_scales import rough_cycle_time
 
-# Misfits, relative to the range of the states: enough at once, and enough when the work is spent.
-GOOD, USABLE = 3e-3, 3e-2
-# Gaps, in the same measure, at which an orbit rules out an equilibrium, and a torus.
-OSCILLATING, CLOSED = 1e-4, 1e-5
+# A misfit that is enough at once. The rough integration is not much better itself.
+GOOD = 3e-3
+# One that is enough when the work allowed is spent.
+USABLE = 3e-2
+# A gap at which an orbit rules out an equilibrium. A dying oscillation would leave a larger one.
+OSCILLATING = 1e-4
+# A gap at which an orbit rules out a torus.
+CLOSED = 1e-5
 # A range below this share of the largest state so far is rest.
 AT_REST = 1e-6
-SHAPES, DENSITY = 8, 16
-# So many steps span a few cycles.
-BUSY = 100
+# The samples in each cycle of a flow. They are few, since each is a whole state.
+DENSITY = 16
+# The first stretch, in cycles or iterates. A torus needs more, to part its two frequencies.
 FIRST_CYCLES = {"orbit": 8, "torus": 32, "curve": 256, "fixed-point": 256, "equilibrium": 8}
-MOST_STRETCHES, MOST_STEPS, MOST_ENTRIES = 10, 200_000, 150_000_000
+# The numbers in a stretch: 1.2 GB.
+MOST_ENTRIES = 150_000_000
+# An orbit is interpolated at so many points, which is finer than it was sampled.
+ORBIT_KNOTS = 129
 
 
-@dataclass(frozen=True)
-class Lifted:
-    """u(φ, τ), from a function for the coordinates of some shapes."""
-
-    coordinates: Callable[[Array, Array], Array]
-    mean: Array
-    shapes: Array
-
-    def __call__(self, phi: Array, tau: Array) -> Array:
-        return np.asarray(self.mean + self.coordinates(phi, tau) @ self.shapes)
+class _Candidate(NamedTuple):
+    guess: Guess | None
+    misfit: float
 
 
-def leading_coordinates(model: Model, states: Array) -> tuple[Array, Array, Array]:
-    """The mean (n,), the shapes (m, n) and their coordinates (N, m). It overwrites the states."""
-    layout, mean = model.layout, states.mean(axis=0)
-    states -= mean
-    ranges = completed(layout.pooled(np.maximum(largest_entries(states), 1e-6 * np.abs(mean))))
-    states /= (units := ranges * np.sqrt(layout.spread(np.array(layout.sizes))))
-    rows = leading_rows(states, min(SHAPES + 4, layout.size, len(states)), Ranks())
-    shapes = np.linalg.svd(rows, full_matrices=False)[2][:SHAPES]
-    return mean, shapes * units, states @ shapes.T
+class _Recurrence(NamedTuple):
+    """How well a stretch repeats, and after how many iterates or periods of the forcing."""
+
+    gap: float
+    length: int
+    orbit: Guess | None
+    """One cycle of a flow, if the gap is usable."""
 
 
-def common_scale(coordinates: Array) -> Array:
-    """The largest range, for each of these coordinates (N, m), since they share their unit."""
-    return np.full(coordinates.shape[1], np.ptp(coordinates, axis=0).max())
+def guess_from_large_simulation(
+    model: Model, initial: ArrayLike, object: str, rho: float | None, T: float | None
+) -> Guess:
+    """Return the object on which a large model's trajectory from `initial` (n,) settles.
+
+    The arguments and the errors are those of `guess_from_simulation`.
+    """
+    request = StartRequest(object, rho, T)
+    checked_dynamics(model, request)
+    simulator = simulator_for(model, checked_state(model, initial, large=True), large=True)
+    return settle(simulator.integrator, _LargeModelObserver(simulator, request))
 
 
-def _small_system(model: Model, count: int) -> Dynamics:
-    """What the analysis asks of a model: its kind and its forcing."""
-    system = Dynamics(model)
-    StateSpace.__init__(system, np.zeros(count))
-    system.names = tuple(f"shape {i + 1}" for i in range(count))
-    return system
+class _LargeModelObserver(Observer[Guess]):
+    """Looks for rest, an orbit, a curve or a 2-torus along the trajectory of a large model."""
 
+    most_stretches = 10
 
-def rough_cycle_time(trajectory: SparseTrajectory, span: float = 1e-9) -> float | None:
-    """A time in which the state moves by a good part of its size, or takes many steps; if any."""
-    # The first step puts the state on the algebraic equations.
-    start = trajectory.sample(1, span)[-1]
-    while (span := 4 * span) < 1e15:
-        steps = trajectory.steps
-        moved = np.abs(trajectory.sample(1, span)[-1] - start).max()
-        if moved > 0.02 * np.abs(start).max() or trajectory.steps > steps + BUSY:
-            return 8 * span if trajectory.steps <= steps + BUSY else span / 2
-    return None
+    def __init__(self, simulator: Simulator, request: StartRequest) -> None:
+        self._simulator = simulator
+        self._integrator = simulator.integrator
+        self._system = system = simulator.integrator.system
+        self._request = request
+        self._stretch_count = 0
+        self._largest_state = 0.0
+        self._best = _Candidate(None, np.inf)
+        # Those of the latest stretch, or None if it was at rest.
+        self._coordinates: Array | None = None
+        # A stretch lasts `_cycles` times `_cycle_time`, with `_density` samples in each.
+        self._cycles = FIRST_CYCLES[request.kind]
+        self._density = 1 if system.is_map else DENSITY
+        if system.is_map:
+            self._cycle_time = 1.0
+        elif system.is_forced:
+            self._cycle_time = 1 / system.forcing[0]
+        else:
+            self._cycle_time = request.T or simulator.find_cycle_time()
+
+    def begin_stretch(self) -> Sampling:
+        self._stretch_count += 1
+        return Sampling(self._cycles * self._density, self._cycle_time / self._density)
+
+    def examine(self, stretch: Stretch) -> Guess | None:
+        if self._is_at_rest(stretch.states):
+            self._coordinates = None
+            return self._examine_rest()
+        observables = self._simulator.observables(stretch.states)
+        del stretch.states  # They may fill the memory, and the coordinates stand for them.
+        self._coordinates = observables.values
+        times = stretch.start + stretch.step * np.arange(len(observables.values))
+        guess, misfit = _fit(observables, times, self._density, self._request)
+        if guess is not None and misfit < self._best.misfit:
+            self._best = _Candidate(observables.expand(guess), misfit)
+        return self._best.guess if self._best.misfit < GOOD else None
+
+    def _is_at_rest(self, states: Array) -> bool:
+        """Return whether the last quarter of the states (K, n) rests, and note their size."""
+        self._largest_state = max(self._largest_state, np.abs(states).max())
+        late_range = np.ptp(states[-len(states) // 4 :], axis=0).max()
+        return bool(late_range <= AT_REST * self._largest_state)
+
+    def _examine_rest(self) -> Guess | None:
+        """Return the resting state if that will do, or None if a slower motion shows.
+
+        Raises NumericalError if a motion is wanted and there is none.
+        """
+        system, integrator = self._system, self._integrator
+        if self._request.kind == "fixed-point" or system.is_forced:
+            period = None if system.is_map else self._cycle_time
+            return replace(constant_guess(integrator.state), T=period)
+        if not system.is_map:
+            # A fast transient may have ended before a slow motion has shown.
+            assert isinstance(integrator, SdirkIntegrator)
+            slower_cycle_time = rough_cycle_time(integrator, self._cycle_time)
+            if slower_cycle_time is not None:
+                self._cycle_time = slower_cycle_time
+                return None
+        if self._request.kind == "equilibrium":
+            return constant_guess(integrator.state)
+        raise outcomes.comes_to_rest()
+
+    def deserves_overtime(self) -> bool:
+        """Allow a first look at a slower motion, whatever the fast transient has cost."""
+        return self._coordinates is None
+
+    def lengthen(self) -> bool:
+        if self._coordinates is None:  # The cycle time has just been lengthened.
+            return True
+        if not self._system.imposed_frequencies():
+            step = self._cycle_time / self._density
+            period = _strongest_period(self._coordinates, step) or 4 * self._cycle_time
+            if not 0.7 < period / self._cycle_time < 1.5:
+                self._cycle_time = period
+                return True
+        # The first stretch holds most of the transient, so its length is given a second chance.
+        entries = self._cycles * self._density * len(self._integrator.state)
+        if self._stretch_count > 1 and 2 * entries <= MOST_ENTRIES:
+            self._cycles *= 2
+        return True
+
+    def conclude(self) -> Guess:
+        guess, misfit = self._best
+        if guess is None or misfit > USABLE:
+            raise outcomes.unresolved(misfit)
+        return replace(guess, remark=outcomes.UNSETTLED)
 
 
 def _strongest_period(coordinates: Array, step: float) -> float | None:
-    """The period of the strongest oscillation, if there are a few of them."""
+    """Return the period of the strongest oscillation, or None unless it is seen three times."""
     window = np.hanning(len(coordinates))[:, None]
     spectrum = np.fft.rfft(window * (coordinates - coordinates.mean(axis=0)), axis=0)
     peak = int((np.abs(spectrum) ** 2).sum(axis=1).argmax())
     return step * len(coordinates) / peak if peak > 2 else None
 
 
-def _periodic(
-    system: Dynamics, coordinates: Array, times: Array, density: int
-) -> tuple[Guess | None, float, int]:
-    """The last cycle, how well the motion repeats, and after how many forcing periods."""
+def _fit(observables: Observables, times: Array, density: int, request: StartRequest) -> _Candidate:
+    """Return a guess for the coordinates, which are sampled at `times` (K,), and its misfit.
+
+    Raises NumericalError if the motion has clearly settled on something else than is wanted.
+    """
+    system, coordinates, scale, _ = observables
+    if len(system.imposed_frequencies()) < 2:
+        recurrence = _recurrence(observables, times, density)
+        if request.kind == "orbit" and recurrence.length == 1 and recurrence.gap < USABLE:
+            # A slow transient hardly shows from one cycle to the next, but it changes the range.
+            early, late = (np.ptp(half, axis=0).max() for half in np.array_split(coordinates, 2))
+            drift = abs(early - late) / scale[0] / 3
+            return _Candidate(recurrence.orbit, max(recurrence.gap, drift))
+        _refuse_periodic(recurrence, request, system.is_map)
+
+    analysis = analyse(system, Stretch(coordinates, times[0], times[1] - times[0]), scale)
+    if analysis.fit is None:
+        return _Candidate(None, np.inf)
+    guess = torus_guess(system, analysis, request)
+    if request.kind in ("curve", "torus"):
+        return _Candidate(guess, analysis.error)
+    if request.kind in ("orbit", "fixed-point") and analysis.error < 0.1 * GOOD:
+        raise outcomes.not_at_rest(guess.rho) if system.is_map else outcomes.not_periodic(guess.rho)
+    return _Candidate(None, np.inf)
+
+
+def _recurrence(observables: Observables, times: Array, density: int) -> _Recurrence:
+    """Return how well the coordinates repeat. They have `density` samples in each cycle."""
     from scipy.interpolate import make_interp_spline
 
-    scale = common_scale(coordinates)
-    spline, length = make_interp_spline(times, coordinates, k=5), 1
-    if system.is_map or len(system.forcing):
+    system, coordinates, scale, _ = observables
+    spline = make_interp_spline(times, coordinates, k=5)
+    if system.imposed_frequencies():
         length, gap = cycle_length(system, coordinates[::density], scale)
-        period, start = times[density] - times[0], times[-1 - density]
+        period = times[density] - times[0]
+        start = times[-1 - density]
     else:
-        fine = np.linspace(times[len(times) // 2], times[-1], 2 * len(times))
-        period, gap = return_time(system, Trace(fine, spline(fine), lambda t: spline(t).T), scale)
-        start = fine[0]
-    if not gap < USABLE or system.is_map:
-        return None, gap, length
-    knots = np.linspace(0, 1, 129)
+        late_times = np.linspace(times[len(times) // 2], times[-1], 2 * len(times))
+        path = Trace(late_times, spline(late_times), lambda t: spline(t).T)
+        period, gap = return_time(system, path, scale)
+        start = late_times[0]
+        length = 1
+    if system.is_map or not gap < USABLE:
+        return _Recurrence(gap, length, None)
+    knots = np.linspace(0, 1, ORBIT_KNOTS)
     loop = Loop.through(system, knots, spline(start + period * knots))
-    return Guess(LoopFunction(loop, True), T=float(period), measured=True), gap, length
+    orbit = Guess(LoopFunction(loop, is_orbit=True), T=float(period), measured=True)
+    return _Recurrence(gap, length, orbit)
 
 
-def guess_from_large_simulation(
-    model: Model, initial: Array, object: str, rho: float | None, T: float | None
-) -> Guess:
-    """As `guess_from_simulation`."""
-    full = checked_dynamics(model, object, rho, T)
-    initial = checked_state(model, initial, True)
-    trajectory, imposed = SparseTrajectory(model, initial), full.is_map + len(full.forcing)
-    cycles, density = FIRST_CYCLES[object], 1 if full.is_map else DENSITY
-    cycle_time = 1.0
-    if not full.is_map:
-        cycle_time = 1 / full.forcing[0] if imposed else T or rough_cycle_time(trajectory) or 1.0
-    size, best = 0.0, (np.inf, cast(Guess | None, None))
-    for stretch in range(MOST_STRETCHES):
-        start, step = trajectory.time, cycle_time / density
-        states = trajectory.sample(cycles * density, step)
-        size = max(size, np.abs(states).max())
-        activity = np.ptp(states[-len(states) // 4 :], axis=0).max()
-        if activity <= AT_REST * size:
-            if object == "fixed-point" or len(full.forcing):
-                period = None if full.is_map else cycle_time
-                return replace(constant_guess(trajectory.state), T=period)
-            # A fast transient may have ended before a slow motion has shown.
-            if not full.is_map and (slower := rough_cycle_time(trajectory, cycle_time)):
-                cycle_time = slower
-                continue
-            if object == "equilibrium":
-                return constant_guess(trajectory.state)
-            raise outcomes.comes_to_rest()
-        mean, shapes, coordinates = leading_coordinates(model, states)
-        del states
-        system = _small_system(model, len(shapes))
-        times = start + step * np.arange(len(coordinates))
-        guess, error = _fitted(system, coordinates, times, density, object, rho, T)
-        if guess is not None and error < best[0]:
-            best = error, replace(guess, function=Lifted(guess.function, mean, shapes))
-        if best[0] < GOOD or trajectory.steps > MOST_STEPS:
-            break
-        found = cycle_time if imposed else _strongest_period(coordinates, step) or 4 * cycle_time
-        if not 0.7 < found / cycle_time < 1.5:
-            cycle_time = found
-        elif stretch and 2 * cycles * density * len(initial) <= MOST_ENTRIES:
-            cycles *= 2
-    if best[1] is None or best[0] > USABLE:
-        raise outcomes.unresolved(best[0])
-    return best[1] if best[0] < GOOD else replace(best[1], remark=outcomes.UNSETTLED)
-
-
-def _fitted(
-    system: Dynamics,
-    coordinates: Array,
-    times: Array,
-    density: int,
-    object: str,
-    rho: float | None,
-    T: float | None,
-) -> tuple[Guess | None, float]:
-    """The guess and its misfit. Raises NumericalError if the motion settles on something else."""
-    scale = common_scale(coordinates)
-    step = times[1] - times[0]
-    if system.is_map + len(system.forcing) < 2:
-        guess, gap, length = _periodic(system, coordinates, times, density)
-        if object == "orbit" and length == 1 and gap < USABLE:
-            # A slow transient hardly shows from one cycle to the next.
-            ends = (np.ptp(part, axis=0).max() for part in np.array_split(coordinates, 2))
-            return guess, max(gap, abs(np.subtract(*ends)) / scale[0] / 3)
-        if object == "equilibrium" and guess and gap < OSCILLATING:
-            raise outcomes.oscillating(cast(float, guess.T))
-        if gap < CLOSED and length == 1 and not system.is_map:
-            raise NumericalError(
-                'The trajectory goes to a periodic orbit, not a torus. Set solve.object = "orbit" '
-                "and continue to a Neimark–Sacker point, or try other parameters.",
-                "periodic orbit",
-            )
-        if gap < CLOSED and length > 1:
-            raise NumericalError(
-                f"The trajectory is locked, and repeats after {length} returns. "
-                f"{outcomes.OUT_OF_TONGUE}",
-                "locked",
-            )
-    analysis = analyse(system, coordinates, scale, times[0], step)
-    if analysis.fit is None:
-        return None, np.inf
-    guess = torus_guess(system, analysis, rho, T)
-    if object in ("orbit", "fixed-point") and analysis.error < 0.1 * GOOD:
-        raise (outcomes.not_at_rest if system.is_map else outcomes.not_periodic)(guess.rho)
-    return (guess, analysis.error) if object in ("curve", "torus") else (None, np.inf)
+def _refuse_periodic(recurrence: _Recurrence, request: StartRequest, is_map: bool) -> None:
+    """Raise NumericalError if the motion repeats so well that it cannot be what is wanted."""
+    gap, length, orbit = recurrence
+    if request.kind == "equilibrium" and orbit is not None and gap < OSCILLATING:
+        assert orbit.T is not None
+        raise outcomes.oscillating(orbit.T)
+    if gap < CLOSED and length == 1 and not is_map:
+        raise NumericalError(
+            'The trajectory goes to a periodic orbit, not a torus. Set solve.object = "orbit" '
+            "and continue to a Neimark–Sacker point, or try other parameters.",
+            "periodic orbit",
+        )
+    if gap < CLOSED and length > 1:
+        raise NumericalError(
+            f"The trajectory is locked, and repeats after {length} returns. "
+            f"{outcomes.OUT_OF_TONGUE}",
+            "locked",
+        )

@@ -1,39 +1,67 @@
-"""Periodic motion: its period, and a spline through one turn of it."""
+"""Periodic motion: its period, and a spline through one turn of it.
+
+A map repeats after some number of iterates. An autonomous flow repeats when it returns to the
+Poincaré section through its start. The *gap* is the largest scaled distance by which either misses.
+"""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from torus_solvers.arrays import Array
+from torus_solvers.arrays import TINY, Array
 
 from torus.invariants.guess import Guess
 from torus.simulation.dynamics import Dynamics
-from torus.simulation.integrator import Trace
+from torus.simulation.trace import Trace
 
+if TYPE_CHECKING:
+    from scipy.interpolate import BSpline
+
+# A longer cycle of a map is not looked for. It would fill a curve as well as a stretch can show.
 LONGEST_CYCLE = 5000
+# A multiplier near −1 brings the second return closer than the first, until both converge. So an
+# earlier return is preferred if its gap is at most this many times the least.
+GAP_FACTOR = 3
+# Among nearly closed returns the factor is this large, so long as the gap stays below the next.
+CLOSED_GAP_FACTOR = 1e4
+LARGEST_CLOSED_GAP = 1e-4
+# Gaps below this are the integrator's noise, and all count as equal.
+NOISE_GAP = 1e-8
+# A path has left its start at this share of its greatest distance from there.
+DEPARTURE = 0.02
+# So many knots of the neighbouring turns are copied, over which a spline forgets its ends.
+OVERLAP_KNOTS = 24
+# An interval of collocation can span several of the integrator's steps, within these counts.
 STEPS_PER_INTERVAL = 5
+FEWEST_INTERVALS = 16
+MOST_INTERVALS = 2000
 
 
 @dataclass(frozen=True)
 class Loop:
-    """A closed curve of period 1, up to the `gain` (n,) of its angles."""
+    """A closed curve x(s) of period 1, but for the `gain` (n,) of its angles in each turn."""
 
-    spline: Any
+    spline: "BSpline"
     gain: Array
 
     @classmethod
     def through(cls, system: Dynamics, knots: Array, states: Array) -> "Loop":
-        """Interpolate lifted states at knots from 0 to 1. The ends are drawn together."""
+        """Return the quintic spline through lifted states (K, n), at knots (K,) from 0 to 1.
+
+        A gap between the ends is closed, by a shift in proportion to s.
+        """
         from scipy.interpolate import make_interp_spline  # Slow to import, and few runs need it.
 
-        gap = states[-1] - states[0]
-        periodic = states - np.outer(knots, gap)
+        net_change = states[-1] - states[0]
+        periodic = states - np.outer(knots, net_change)
         periodic[-1] = periodic[0]
-        # Copies from the neighbouring turns make the spline smooth where it closes.
-        extra = min(len(knots) - 1, 24)
-        knots = np.r_[knots[-extra - 1 : -1] - 1, knots, knots[1 : extra + 1] + 1]
-        periodic = np.vstack([periodic[-extra - 1 : -1], periodic, periodic[1 : extra + 1]])
-        return cls(make_interp_spline(knots, periodic, k=5), system.periods * system.turns(gap))
+        overlap = min(len(knots) - 1, OVERLAP_KNOTS)
+        before = slice(-overlap - 1, -1)
+        after = slice(1, overlap + 1)
+        knots = np.r_[knots[before] - 1, knots, knots[after] + 1]
+        periodic = np.vstack([periodic[before], periodic, periodic[after]])
+        gain = system.periods * system.turns(net_change)
+        return cls(make_interp_spline(knots, periodic, k=5), gain)
 
     def __call__(self, s: Array) -> Array:
         return np.asarray(self.spline(s % 1) + np.multiply.outer(s, self.gain))
@@ -44,7 +72,7 @@ class Loop:
 
 @dataclass(frozen=True)
 class LoopFunction:
-    """u(φ, τ) of a curve, which follows φ, or of an orbit, which follows τ."""
+    """The function u(φ, τ) of a curve, which follows φ, or of an orbit, which follows τ."""
 
     loop: Loop
     is_orbit: bool
@@ -53,75 +81,92 @@ class LoopFunction:
         return self.loop(np.asarray(tau if self.is_orbit else phi))
 
 
-def _first_close(gaps: Array) -> int:
-    """The first return that is about as close as the closest.
-
-    A multiplier near −1 brings the second return closer than the first, until both converge.
-    """
-    return int((gaps <= max(3 * gaps.min(), np.clip(1e4 * gaps.min(), 1e-8, 1e-4))).argmax())
+def _first_close_return(gaps: Array) -> int:
+    """Return the index of the first return that is about as close as the closest."""
+    least = gaps.min()
+    closed_gap = np.clip(CLOSED_GAP_FACTOR * least, NOISE_GAP, LARGEST_CLOSED_GAP)
+    return int((gaps <= max(GAP_FACTOR * least, closed_gap)).argmax())
 
 
 def cycle_length(system: Dynamics, iterates: Array, scale: Array) -> tuple[int, float]:
-    """The number of iterates after which the last ones best repeat, and how closely they do."""
-    recent = iterates[::-1][: min(LONGEST_CYCLE, len(iterates) // 2) + 1]
-    gaps = np.abs(system.wrap(recent[1:] - recent[0]) / scale).max(axis=1)
-    length = _first_close(gaps) + 1
-    cycles = iterates[-2 * length :]
-    return length, float(np.abs(system.wrap(cycles[length:] - cycles[:length]) / scale).max())
+    """Return the length of the cycle that the last iterates (K, n) best repeat, and its gap."""
+    latest_first = iterates[::-1][: min(LONGEST_CYCLE, len(iterates) // 2) + 1]
+    gaps = np.abs(system.wrap(latest_first[1:] - latest_first[0]) / scale).max(axis=1)
+    length = _first_close_return(gaps) + 1
+    changes = system.wrap(iterates[-length:] - iterates[-2 * length : -length])
+    return length, float(np.abs(changes / scale).max())
 
 
 def upward_crossings(system: Dynamics, path: Trace, normal: Array) -> Array:
-    """The steps in which a path crosses the plane through its start, along the `normal` (n,)."""
+    """Return the steps in which a path crosses the plane through its start, along `normal` (n,)."""
     offsets = path.states - path.states[0]
-    heights, turns = system.wrap(offsets) @ normal, system.turns(offsets)
+    heights = system.wrap(offsets) @ normal
     # Where an angle wraps, the height jumps without crossing.
-    continuous = (turns[:-1] == turns[1:]).all(axis=1)
-    return np.flatnonzero((heights[:-1] < 0) & (heights[1:] >= 0) & continuous)
+    turns = system.turns(offsets)
+    is_continuous = (turns[:-1] == turns[1:]).all(axis=1)
+    return np.flatnonzero((heights[:-1] < 0) & (heights[1:] >= 0) & is_continuous)
 
 
 def crossing_time(system: Dynamics, path: Trace, normal: Array, step: int) -> float:
-    """The time of one of the `upward_crossings`."""
+    """Return the time of the crossing within one of the steps that `upward_crossings` gives."""
     from scipy.optimize import brentq
 
     def height(time: float) -> float:
         return float(system.wrap(path.between(time) - path.states[0]) @ normal)
 
     before, after = path.times[step : step + 2]
-    bracketed = height(before) < 0 < height(after)
-    return float(brentq(height, before, after, xtol=1e-300) if bracketed else after)
+    is_bracketed = height(before) < 0 < height(after)
+    return float(brentq(height, before, after, xtol=TINY) if is_bracketed else after)
 
 
 def return_time(system: Dynamics, path: Trace, scale: Array) -> tuple[float, float]:
-    """When an autonomous path comes back to its start, and how closely; the gap may be infinite."""
+    """Return the time after which an autonomous path comes back to its start, and its gap.
+
+    They are NaN and infinity if it never does.
+    """
     start = path.states[0]
     offsets = system.wrap(path.states - start) / scale
     distances = np.abs(offsets).max(axis=1)
     # A chord is safer than the velocity, which is all rounding error on a stiff slow manifold.
-    departure = int((distances > 0.02 * distances.max()).argmax())
+    departure = int((distances > DEPARTURE * distances.max()).argmax())
     normal = offsets[departure] / scale
     steps = upward_crossings(system, path, normal)
     times = [crossing_time(system, path, normal, step) for step in steps[steps >= departure]]
     if not times:
         return np.nan, np.inf
     gaps = np.abs([system.wrap(path.between(time) - start) / scale for time in times]).max(axis=1)
-    first = _first_close(gaps)
+    first = _first_close_return(gaps)
     return float(times[first] - path.times[0]), float(gaps[first])
 
 
 def orbit_guess(system: Dynamics, path: Trace, period: float, start: float | None = None) -> Guess:
-    """One `period` of the path from the time `start`, which becomes τ = 0."""
-    start = path.times[0] if start is None else start
-    knots = (path.times - start) / period
-    knots = np.r_[0.0, knots[(knots > 0) & (knots < 1)], 1.0]
-    # The integrator's first steps, and the last piece, are too short to interpolate through.
-    widths = np.diff(knots)
-    usual = np.median(widths[: max(40, len(widths) // 10)]), np.median(widths[-8:])
-    knots = np.r_[0.0, knots[(knots > 0.5 * usual[0]) & (knots < 1 - 0.3 * usual[1])], 1.0]
+    """Return one `period` of a path as a guess, with a mesh that is graded as its steps are.
 
-    def mesh(intervals: int) -> Array:
+    τ = 0 is at the time `start`, which is by default that of the path's first state.
+    """
+    if start is None:
+        start = path.times[0]
+    knots = _step_knots((path.times - start) / period)
+
+    def graded_mesh(intervals: int) -> Array:
         return np.interp(np.linspace(0, len(knots) - 1, intervals + 1), range(len(knots)), knots)
 
-    fine = mesh(max(64, 2 * (len(knots) - 1)))
-    loop = Loop.through(system, fine, path.between(start + period * fine).T)
-    times = mesh(int(np.clip(len(knots) // STEPS_PER_INTERVAL, 16, 2000)))
-    return Guess(LoopFunction(loop, True), T=float(period), times=times, measured=True)
+    fine_mesh = graded_mesh(max(64, 2 * (len(knots) - 1)))
+    loop = Loop.through(system, fine_mesh, path.between(start + period * fine_mesh).T)
+    intervals = int(np.clip(len(knots) // STEPS_PER_INTERVAL, FEWEST_INTERVALS, MOST_INTERVALS))
+    function = LoopFunction(loop, is_orbit=True)
+    return Guess(function, T=float(period), times=graded_mesh(intervals), measured=True)
+
+
+def _step_knots(taus: Array) -> Array:
+    """Return 0, the times τ of the steps within one period, and 1.
+
+    The integrator's first steps and the last piece are left out if they are far shorter than their
+    neighbours, since a spline through them would magnify errors.
+    """
+    knots = np.r_[0.0, taus[(taus > 0) & (taus < 1)], 1.0]
+    widths = np.diff(knots)
+    early_width = np.median(widths[: max(40, len(widths) // 10)])
+    late_width = np.median(widths[-8:])
+    is_clear_of_ends = (knots > 0.5 * early_width) & (knots < 1 - 0.3 * late_width)
+    return np.asarray(np.r_[0.0, knots[is_clear_of_ends], 1.0])

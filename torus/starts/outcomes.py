@@ -1,4 +1,8 @@
-"""What a trajectory settled on instead of the object asked for, and what to try."""
+"""Diagnoses: what a trajectory settled on instead of the object asked for, and what to try.
+
+Each function returns an error, for its caller to raise. Motion is *locked* if its rotation number
+is a fraction p/q, so that it repeats after q returns.
+"""
 
 from fractions import Fraction
 
@@ -9,8 +13,9 @@ from torus_solvers.errors import NumericalError
 from torus.invariants.approximants import equivalent
 from torus.models.history import EARLIER
 from torus.simulation.dynamics import Dynamics
-from torus.starts.frequencies import Lines
-from torus.starts.tori import Analysis
+from torus.simulation.frequency_analysis import Analysis
+from torus.simulation.spectral_lines import lines_persist
+from torus.starts.requests import StartRequest
 
 ELSEWHERE = (
     "Try other parameters or another initial condition. What does not attract needs start.guess "
@@ -29,8 +34,15 @@ UNSETTLED = (
     "found from there need not attract: check its exponents."
 )
 
+# Below this misfit a stretch is most likely on a curve or torus, and no other fate is looked for.
+# It is the amplitude of the weakest line that the frequency analysis sees.
+LIKELY_MISFIT = 1e-4
+# A cycle that goes round an angle spans half its period or more. This leaves a margin.
+WINDING_SPREAD = 0.45
+
 
 def fixed_point(system: Dynamics, state: Array, slowly: bool = False) -> NumericalError:
+    """Return the error for a trajectory that rests at `state` (n,), or `slowly` nears it."""
     where = ", ".join(
         f"{name} = {x:.6g}"
         for name, x in zip(system.names, state, strict=True)
@@ -41,11 +53,12 @@ def fixed_point(system: Dynamics, state: Array, slowly: bool = False) -> Numeric
 
 
 def comes_to_rest() -> NumericalError:
-    """For a model with too many states to list."""
+    """Return the same error for a model with too many states to list."""
     return NumericalError(f"The trajectory comes to rest. {ELSEWHERE}", "fixed point")
 
 
 def chaos() -> NumericalError:
+    """Return the error for a trajectory that depends sensitively on its start."""
     return NumericalError(
         "The trajectory is chaotic: nearby ones part from it exponentially. In such chaos there "
         f"is no smooth curve, orbit or torus to follow. {ELSEWHERE}",
@@ -54,6 +67,7 @@ def chaos() -> NumericalError:
 
 
 def not_periodic(rho: float | None) -> NumericalError:
+    """Return the error for a flow that fills a torus, where an orbit was asked for."""
     return NumericalError(
         f"The trajectory is quasiperiodic: it fills a torus with rho = {rho:.9g}, not a periodic "
         'orbit. Set solve.object = "torus", or give start.guess for an unstable orbit.',
@@ -62,6 +76,7 @@ def not_periodic(rho: float | None) -> NumericalError:
 
 
 def not_at_rest(rho: float | None) -> NumericalError:
+    """Return the error for a map that fills a curve, where a fixed point was asked for."""
     return NumericalError(
         f"The trajectory is quasiperiodic: it fills a curve with rho = {rho:.9g}. Set "
         'solve.object = "curve", or give start.guess for an unstable fixed point.',
@@ -69,7 +84,17 @@ def not_at_rest(rho: float | None) -> NumericalError:
     )
 
 
-def unresolved(error: float) -> NumericalError:
+def oscillating(period: float) -> NumericalError:
+    """Return the error for a flow that goes to an orbit, where an equilibrium was asked for."""
+    return NumericalError(
+        f"The trajectory goes to a periodic orbit of period {period:.9g}, and not to rest. Set "
+        'solve.object = "orbit". An equilibrium that does not attract needs start.guess.',
+        "periodic orbit",
+    )
+
+
+def unresolved(error: float = np.inf) -> NumericalError:
+    """Return the error for a trajectory with no diagnosis. `error` is its best misfit, if any."""
     misfit = f" (the best fit is off by {error:.1g} of its size)" if np.isfinite(error) else ""
     return NumericalError(
         f"The trajectory does not settle on a smooth curve, orbit or torus{misfit}. The transient "
@@ -80,6 +105,7 @@ def unresolved(error: float) -> NumericalError:
 
 
 def not_invariant() -> NumericalError:
+    """Return the error for samples that outline a curve which is not invariant."""
     return NumericalError(
         "The map does not carry the curve through the samples onto itself. Check the order of "
         "their columns, and that they belong to these parameters; or give more of them.",
@@ -88,6 +114,7 @@ def not_invariant() -> NumericalError:
 
 
 def near_resonance(ratio: Fraction) -> NumericalError:
+    """Return the error for a rotation number that cannot be told from `ratio`."""
     return NumericalError(
         f"The trajectory is locked at rotation number {ratio.numerator}/{ratio.denominator}, or "
         f"too near that to tell. {OUT_OF_TONGUE}",
@@ -96,6 +123,7 @@ def near_resonance(ratio: Fraction) -> NumericalError:
 
 
 def rational_forcing(ratio: Fraction) -> NumericalError:
+    """Return the error for forcing that imposes the rotation number `ratio`."""
     return NumericalError(
         f"The forcing is locked at rotation number {ratio.numerator}/{ratio.denominator}, so one "
         "trajectory does not fill a curve or torus. Change its frequency, or give start.guess.",
@@ -104,116 +132,132 @@ def rational_forcing(ratio: Fraction) -> NumericalError:
 
 
 def _harmonics(system: Dynamics, cycle: Array, scale: Array) -> Array:
-    """The amplitudes of the harmonics of one evenly sampled cycle, without its mean."""
+    """Return the amplitudes of the harmonics of an evenly sampled cycle, with 0 for its mean."""
     amplitudes = np.linalg.norm(np.fft.rfft(system.embed(cycle, scale), axis=0), axis=1)
     amplitudes[0] = 0
     return np.asarray(amplitudes)
 
 
-def _named(p: int, q: int, rho: float | None, oriented: bool) -> str:
-    sign, shift = equivalent(p / q, rho, oriented)
+def _strongest_coprime(amplitudes: Array, q: int) -> int:
+    """Return the strongest harmonic that has no factor in common with q."""
+    is_coprime = np.gcd(np.arange(len(amplitudes)), q) == 1
+    return int(np.where(is_coprime, amplitudes, 0.0).argmax())
+
+
+def _fraction_text(p: int, q: int, rough_rho: float | None, oriented: bool) -> str:
+    """Return the text of the fraction that is equivalent to p/q and nearest to `rough_rho`."""
+    sign, shift = equivalent(p / q, rough_rho, oriented)
     return f"{sign * p + shift * q}/{q}"
 
 
-def _strongest_coprime(amplitudes: Array, q: int) -> int:
-    return int((amplitudes * (np.gcd(np.arange(len(amplitudes)), q) == 1)).argmax())
-
-
-def locked_map(system: Dynamics, cycle: Array, scale: Array, rho: float | None) -> NumericalError:
-    """For one cycle (q, n) of a map."""
-    q = len(cycle)
-    steps = system.at(cycle, np.zeros(q)) - cycle
+def _turns_in_cycle(system: Dynamics, cycle: Array) -> Array:
+    """Return the whole turns (n,) that each angle makes during one cycle (q, n) of a map."""
+    steps = system.evaluate(cycle, np.zeros(len(cycle))) - cycle
     turns = system.turns(steps.sum(axis=0))
-    if not turns.any():  # Perhaps the map reduces its angles: then count the forward steps.
-        wide = system.spread(cycle) >= 0.45 * system.periods
-        turns = system.turns((steps % np.where(system.angles, system.periods, 1)).sum(0)) * wide
-    if q == 1 and not turns.any():
+    if turns.any():
+        return turns
+    # Perhaps the map reduces its angles. Then the steps are counted forwards.
+    forward_steps = steps % np.where(system.angles, system.periods, 1)
+    goes_round = system.spread(cycle) >= WINDING_SPREAD * system.periods
+    return np.where(goes_round, system.turns(forward_steps.sum(axis=0)), 0.0)
+
+
+def locked_map(
+    system: Dynamics, cycle: Array, scale: Array, rough_rho: float | None
+) -> NumericalError:
+    """Return the error for a map that repeats the `cycle` (q, n), with its rotation number."""
+    q = len(cycle)
+    turns = _turns_in_cycle(system, cycle)
+    winds = bool(turns.any())
+    if q == 1 and not winds:
         error = fixed_point(system, cycle[0])
         if system.angles.any():
             return NumericalError(f"{error} On a circle, this is locked at 0/1.", error.cause)
         return error
-    p = (
-        turns[turns != 0][0]
-        if turns.any()
-        else _strongest_coprime(_harmonics(system, cycle, scale), q)
-    )
+    if winds:
+        p = int(turns[turns != 0][0])
+    else:
+        p = _strongest_coprime(_harmonics(system, cycle, scale), q)
     return NumericalError(
         f"The trajectory is locked on an orbit of period {q}, with rotation number "
-        f"{_named(int(p), q, rho, bool(turns.any()))}. {OUT_OF_TONGUE}",
+        f"{_fraction_text(p, q, rough_rho, winds)}. {OUT_OF_TONGUE}",
         "locked",
     )
 
 
 def periodic_flow(
-    system: Dynamics, cycle: Array, scale: Array, period: float, object: str, rho: float | None
+    system: Dynamics, cycle: Array, scale: Array, period: float, request: StartRequest
 ) -> NumericalError:
-    """For one period (N + 1, n) of a flow, evenly sampled and lifted, with both ends."""
+    """Return the error for a flow's orbit, where a torus or a shorter orbit was asked for.
+
+    `cycle` (K + 1, n) is one period, evenly sampled and lifted, with both its ends.
+    """
     amplitudes = _harmonics(system, cycle[:-1], scale)
-    turns = system.turns(cycle[-1] - cycle[0]).astype(int)
-    turns = turns[turns != 0]
-    if len(system.forcing):
+    turns = [int(count) for count in system.turns(cycle[-1] - cycle[0]) if count]
+    # q counts the turns of the forcing, or else of the first angle or the strongest oscillation.
+    if system.is_forced:
         q = round(period * system.forcing[0])
+    elif turns:
+        q = abs(turns.pop(0))
     else:
-        q = abs(int(turns[0])) if len(turns) else int(amplitudes.argmax())
-        turns = turns[1:]
-    p = int(turns[0]) if len(turns) else _strongest_coprime(amplitudes, q)
-    if q == 1 and not len(turns):
+        q = int(amplitudes.argmax())
+    if q == 1 and not turns:
         return NumericalError(
             f"The trajectory goes to a periodic orbit of period {period:.9g}, not a torus; if "
             'there is a torus, the motion on it is locked. Set solve.object = "orbit" and continue '
             "to a Neimark–Sacker point, or try other parameters or another initial condition.",
             "periodic orbit",
         )
-    ratio = _named(p, q, rho, bool(len(turns)))
-    if object == "orbit":
+    p = turns[0] if turns else _strongest_coprime(amplitudes, q)
+    ratio = _fraction_text(p, q, request.rho, bool(turns))
+    if request.kind == "orbit":
         return NumericalError(
             f"The response is subharmonic: it is locked at {ratio} and repeats after {q} forcing "
             f"periods, not one. To follow it, divide the forcing frequency by {q} and multiply "
             f"its angle by {q} in the equations.",
             "locked",
         )
-    kind = "subharmonic" if len(system.forcing) and q > 1 else "periodic"
+    adjective = "subharmonic" if system.is_forced and q > 1 else "periodic"
     return NumericalError(
-        f"The trajectory is locked on a {kind} orbit of period {period:.9g}, with rotation number "
-        f"{ratio}. {OUT_OF_TONGUE}",
+        f"The trajectory is locked on a {adjective} orbit of period {period:.9g}, with rotation "
+        f"number {ratio}. {OUT_OF_TONGUE}",
         "locked",
     )
 
 
-def lines_persist(line: int, now: Lines, old: Lines, ratio: float) -> bool:
-    """Whether the lines up to this one were the same before, as those of a transient are not.
-
-    `ratio` is that of the old time between samples to the new.
-    """
-    if not len(old.frequencies) or line < 0:
-        return False
-    misses = np.abs(now.frequencies[: line + 1, None] * ratio - old.frequencies)
-    ratios = now.amplitudes[: line + 1] / old.amplitudes[misses.argmin(axis=1)]
-    return bool(misses.min(axis=1).max() < 0.02 * old.bin and np.abs(ratios - 1).max() < 0.03)
-
-
-def _persists(line: int, now: Analysis, before: Analysis) -> bool:
-    return lines_persist(line, now.lines, before.lines, before.step / now.step)
-
-
-def extra_frequency(system: Dynamics, now: Analysis, before: Analysis) -> NumericalError | None:
-    """The error if two successive stretches show lines that no single curve or torus has."""
-    lattice = now.lattice
-    if len(lattice.basis) < 2 or now.error < 1e-4:
+def extra_frequency(system: Dynamics, latest: Analysis, earlier: Analysis) -> NumericalError | None:
+    """Return the error if two successive stretches show lines that no one curve or torus has."""
+    lattice = latest.lattice
+    if len(lattice.basis) < 2 or latest.error < LIKELY_MISFIT:
         return None
-    stray = lattice.stray
-    if stray is not None and before.lattice.stray is not None and _persists(stray, now, before):
+
+    def persists_up_to(line: int | None) -> bool:
+        step_ratio = earlier.step / latest.step
+        return line is not None and lines_persist(line + 1, latest.lines, earlier.lines, step_ratio)
+
+    if earlier.lattice.stray is not None and persists_up_to(lattice.stray):
+        return _too_many_frequencies(system)
+    if lattice.cover == earlier.lattice.cover and persists_up_to(lattice.covering):
+        return _disjoint_curves(system, lattice.cover)
+    return None
+
+
+def _too_many_frequencies(system: Dynamics) -> NumericalError:
+    """Return the error for a trajectory that fills a torus of a higher dimension."""
+    if system.is_map:
         what = "two frequencies and fills a 2-torus, not a curve"
-        what = what if system.is_map else "three frequencies or more, too many for a 2-torus"
-        return NumericalError(
-            f'The trajectory has {what}. Ask for a "torus" with more angles, by '
-            f"solve.dimension. {ELSEWHERE}",
-            "quasiperiodic",
-        )
-    covering, count = lattice.covering, lattice.cover
-    if covering is None or count != before.lattice.cover or not _persists(covering, now, before):
-        return None
-    if system.is_map and not len(system.forcing):
+    else:
+        what = "three frequencies or more, too many for a 2-torus"
+    return NumericalError(
+        f'The trajectory has {what}. Ask for a "torus" with more angles, by '
+        f"solve.dimension. {ELSEWHERE}",
+        "quasiperiodic",
+    )
+
+
+def _disjoint_curves(system: Dynamics, count: int) -> NumericalError:
+    """Return the error for returns that visit `count` curves in turn."""
+    if system.is_map and not system.is_forced:
         return NumericalError(
             f"The trajectory visits {count} disjoint curves in turn. Each is an invariant curve of "
             f"the map applied {count} times: write that as the model, or try other parameters.",
@@ -224,12 +268,4 @@ def extra_frequency(system: Dynamics, now: Analysis, before: Analysis) -> Numeri
         f"or points in turn. Divide the forcing frequency by {count} and multiply its angle by "
         f"{count} in the equations, or try other parameters.",
         "quasiperiodic",
-    )
-
-
-def oscillating(period: float) -> NumericalError:
-    return NumericalError(
-        f"The trajectory goes to a periodic orbit of period {period:.9g}, and not to rest. Set "
-        'solve.object = "orbit". An equilibrium that does not attract needs start.guess.',
-        "periodic orbit",
     )

@@ -1,8 +1,9 @@
-"""Checks of what a start is asked to find."""
+"""What a start is asked to find, and the checks that the model can have it."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
@@ -12,23 +13,28 @@ from torus.models.periodicity import require_periodic
 from torus.simulation.dynamics import Dynamics
 
 
-def checked_dynamics(model: Model, object: str, rho: float | None, T: float | None) -> Dynamics:
-    """The model, ready to simulate, if it can have such an object."""
+class StartRequest(NamedTuple):
+    """A kind of object, with rough values that choose among its equivalent frequencies."""
+
+    kind: str
+    rho: float | None = None
+    T: float | None = None
+
+
+def checked_dynamics(model: Model, request: StartRequest) -> Dynamics:
+    """Return the model, ready to simulate. Raises InputError if it can have no such object."""
     system = Dynamics(model)
+    description, kinds = _possible_kinds(system)
+    if request.kind not in kinds:
+        choices = " or ".join(map(repr, kinds))
+        raise InputError(f"{description} has no {request.kind!r}: ask for {choices}.")
+    if request.rho is not None and not np.isfinite(request.rho):
+        raise InputError(f"rho must be finite, not {request.rho}.")
+    if request.T is not None and not 0 < request.T < np.inf:
+        raise InputError(f"T must be positive and finite, not {request.T}.")
     forcing = system.forcing
-    if system.is_map:
-        possible, what = ["curve"] + ["fixed-point"] * (not len(forcing)) + ["torus"], "A map"
-    elif len(forcing) >= 2:
-        possible, what = ["torus"], "A flow with two forcing angles"
-    else:
-        possible, what = ["orbit", "torus"] + ["equilibrium"] * (not len(forcing)), "A flow"
-    if object not in possible:
-        raise InputError(f"{what} has no {object!r}: ask for {' or '.join(map(repr, possible))}.")
-    if rho is not None and not np.isfinite(rho):
-        raise InputError(f"rho must be finite, not {rho}.")
-    if T is not None and not 0 < T < np.inf:
-        raise InputError(f"T must be positive and finite, not {T}.")
-    if not np.isfinite(forcing).all() or (not system.is_map and (forcing[:1] <= 0).any()):
+    has_no_period = system.is_forced and not system.is_map and forcing[0] <= 0
+    if has_no_period or not np.isfinite(forcing).all():
         raise InputError(
             f"The forcing frequencies are {(2 * np.pi * forcing).tolist()}. They must be finite, "
             "and a flow's first must be positive."
@@ -36,8 +42,25 @@ def checked_dynamics(model: Model, object: str, rho: float | None, T: float | No
     return system
 
 
-def checked_state(model: Model, initial: Any, large: bool) -> Array:
-    """The initial condition (n,), at which the model is seen to repeat in its angles."""
+def _possible_kinds(system: Dynamics) -> tuple[str, list[str]]:
+    """Return what a message calls the model, and the kinds of object that it can have."""
+    if system.is_map and system.is_forced:
+        return "A map", ["curve", "torus"]
+    if system.is_map:
+        return "A map", ["curve", "fixed-point", "torus"]
+    if len(system.forcing) >= 2:
+        return "A flow with two forcing angles", ["torus"]
+    if system.is_forced:
+        return "A flow", ["orbit", "torus"]
+    return "A flow", ["orbit", "torus", "equilibrium"]
+
+
+def checked_state(model: Model, initial: ArrayLike, large: bool = False) -> Array:
+    """Return the initial condition (n,).
+
+    Raises InputError if it does not suit the model, if the model is not periodic in its angles
+    there, or if a model with angles is to be simulated as a `large` one.
+    """
     state = np.atleast_1d(finite_array(initial, "The initial condition"))
     if large and model.periods.any():
         raise InputError(

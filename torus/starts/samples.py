@@ -1,35 +1,35 @@
 """A starting guess from sampled points: a trajectory, or points around a curve.
 
 The samples are fitted as they stand, which also serves for what does not attract. If that fit is
-rough, a simulation from the samples replaces it, provided that it finds the same object.
+rough, a simulation from the samples replaces it, provided that it finds the same object. Errors
+and distances are relative to the range of each state.
 """
-
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.interpolate import make_interp_spline
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
 
 from torus.invariants.guess import Guess, constant_guess
 from torus.models import Model
 from torus.models.declarations import finite_array
-from torus.simulation.dynamics import Dynamics, Trajectory
-from torus.simulation.integrator import Trace
+from torus.simulation.dynamics import Dynamics
+from torus.simulation.methods import small_integrator
 from torus.starts import outcomes
-from torus.starts.curves import curve_guess
 from torus.starts.distances import invariance_error, project
-from torus.starts.frequency_basis import torus_guess
-from torus.starts.orbits import Loop, LoopFunction, orbit_guess, return_time
-from torus.starts.requests import checked_dynamics
-from torus.starts.simulation import MOST_SAMPLES, settle
-from torus.starts.tori import analyse
+from torus.starts.requests import StartRequest, checked_dynamics
+from torus.starts.sample_fits import ACCURATE, FEWEST_SAMPLES, SampledMotion, fit_samples
+from torus.starts.simulation import guess_from_trajectory
 
-FEWEST_SAMPLES = 5
-# Errors of invariance, relative to the range of each state.
-ACCURATE = 1e-7
+# An error of invariance from which Newton's method still has a fair chance.
 USABLE = 0.1
+# Rows that the map typically takes this near to the next are iterates, if perhaps rounded ones.
+ITERATE_MISS = 1e-2
+# A simulation has found the object of a fit if it passes the samples within this many of the
+# fit's errors.
+SAME_OBJECT_FACTOR = 30
+# About so many samples are enough for a median distance.
+COMPARED_SAMPLES = 200
 
 
 def guess_from_samples(
@@ -40,59 +40,54 @@ def guess_from_samples(
     rho: float | None = None,
     T: float | None = None,
 ) -> Guess:
-    """The "curve", "orbit" or "torus" that `points` (N, n) sample, at `times` (N,) if known.
+    """Return the "curve", "orbit" or "torus" that `points` (K, n) sample, at `times` if known.
 
     The forcing angles are 0 at time 0, or without times at the first sample. `rho`, `T` and the
-    errors are as for `guess_from_simulation`.
+    errors are as for `guess_from_simulation`. A "fixed-point" is the last sample.
     """
-    system = checked_dynamics(model, object, rho, T)
-    states, clock = _checked_samples(system, points, times)
+    request = StartRequest(object, rho, T)
+    system = checked_dynamics(model, request)
+    states, checked_times = _checked_samples(system, points, times)
     if object == "fixed-point":
         return constant_guess(states[-1])
-    size = system.size(states)
-    scale = system.scale(states[len(states) // 2 :], size)
-    if system.is_map:
-        clock = np.arange(len(states)) + (0.0 if clock is None else clock[0])
-        misses = system.wrap(system.at(states[:-1], clock[:-1]) - states[1:]) / scale
-        is_trajectory = bool(np.median(np.abs(misses).max(axis=1)) < 1e-2)
-    else:
-        states, is_trajectory = system.lift(states), True
-    if not is_trajectory:
-        scale = system.scale(states, size)
+    motion = _sampled_motion(system, states, checked_times)
 
-    fitted, failure, error = None, None, np.inf
+    fitted = None
+    error = np.inf
+    fit_failure = outcomes.not_invariant()
     try:
-        fitted = _fitted(system, states, clock, scale, is_trajectory, object, rho, T)
-        error = invariance_error(system, fitted, scale)
-    except NumericalError as caught:
-        failure = caught
+        fitted = fit_samples(system, motion, request)
+        error = invariance_error(system, fitted, motion.scale)
+    except NumericalError as failure:
+        fit_failure = failure
     if fitted is not None and error < ACCURATE:
         return fitted
+    usable_fit = fitted if error < USABLE else None
 
-    # Only at the first sample is the forcing phase known without times.
-    first = len(system.forcing) and (clock is None or not is_trajectory)
-    row = 0 if first else -1
-    trajectory = Trajectory(system, states[row], 0.0 if clock is None else float(clock[row]))
-    trajectory.size = trajectory.magnitude = size
     try:
-        simulated = settle(trajectory, object, rho, T)
-    except NumericalError as caught:
-        if fitted is not None and error < USABLE:
-            return fitted
-        raise (caught if is_trajectory else failure or outcomes.not_invariant()) from None
-    late = states[-len(states) // 4 :: 1 + len(states) // 800]
-    distance = np.median(project(system, simulated, late, scale)[1])
-    if fitted is not None and error < USABLE:
-        return simulated if distance < min(30 * error, USABLE) else fitted
-    if is_trajectory or distance < 2 * USABLE:
+        simulated = _simulate_from(system, motion, request)
+    except NumericalError as failure:
+        if usable_fit is not None:
+            return usable_fit
+        raise (failure if motion.is_trajectory else fit_failure) from None
+    distance = _distance_from_samples(system, simulated, motion)
+    if usable_fit is not None:
+        return simulated if distance < min(SAME_OBJECT_FACTOR * error, USABLE) else usable_fit
+    # A trajectory may still be far from the attractor to which it leads.
+    if motion.is_trajectory or distance < 2 * USABLE:
         return simulated
-    raise failure or outcomes.not_invariant()
+    raise fit_failure
 
 
 def _checked_samples(
     system: Dynamics, points: ArrayLike, times: ArrayLike | None
 ) -> tuple[Array, Array | None]:
-    states, n = finite_array(points, "The samples"), len(system.names)
+    """Return the states (K, n) and their times (K,) or None, in strictly increasing time.
+
+    Raises InputError if they have the wrong shape, or if the times are not monotone.
+    """
+    states = finite_array(points, "The samples")
+    n = len(system.names)
     if states.ndim == 1 and n == 1:
         states = states[:, None]
     if states.ndim != 2 or states.shape[1] != n or len(states) < FEWEST_SAMPLES:
@@ -110,140 +105,39 @@ def _checked_samples(
     steps = np.diff(clock)
     if (steps < 0).any() or np.count_nonzero(steps) < FEWEST_SAMPLES - 1:
         raise InputError("The times of the samples must increase from row to row, or decrease.")
-    distinct = np.r_[True, steps > 0]
-    return states[distinct], clock[distinct]
+    is_new_time = np.r_[True, steps > 0]
+    return states[is_new_time], clock[is_new_time]
 
 
-def _fitted(
-    system: Dynamics,
-    states: Array,
-    clock: Array | None,
-    scale: Array,
-    is_trajectory: bool,
-    object: str,
-    rho: float | None,
-    T: float | None,
-) -> Guess:
-    """The object through the samples themselves."""
-    forced = len(system.forcing) > 0
-    if forced and (not is_trajectory or (clock is None and object == "orbit")):
-        return _one_forced_turn(system, states, scale)
-    if system.is_map:
-        assert clock is not None
-        try:
-            if is_trajectory:
-                return _fitted_series(system, states, scale, float(clock[0]), 1.0, rho, T)
-        except NumericalError:
-            if forced:
-                raise
-        return curve_guess(system, states, scale, rho)
-    if clock is None:
-        if forced:
-            raise outcomes.unresolved(np.inf)
-        states, clock = _timed(system, states, scale)
-    spline = make_interp_spline(clock, states, k=5 if len(clock) > 5 else 3)
-    if object == "orbit":
-        return _fitted_orbit(system, Trace(clock, states, lambda t: spline(t).T), scale)
-    count = min(round((clock[-1] - clock[0]) / np.median(np.diff(clock))), MOST_SAMPLES)
-    even, step = np.linspace(clock[0], clock[-1], count + 1, retstep=True)
-    return _fitted_series(system, spline(even), scale, float(clock[0]), float(step), rho, T)
+def _sampled_motion(system: Dynamics, states: Array, times: Array | None) -> SampledMotion:
+    """Measure the samples, and find whether they are a trajectory. A flow's always count as one."""
+    size = system.size(states)
+    late_scale = system.scale(states[len(states) // 2 :], size)
+    if not system.is_map:
+        return SampledMotion(system.lift(states), times, size, late_scale, is_trajectory=True)
+    times = np.arange(len(states)) + (0.0 if times is None else times[0])
+    misses = system.wrap(system.evaluate(states[:-1], times[:-1]) - states[1:]) / late_scale
+    if np.median(np.abs(misses).max(axis=1)) < ITERATE_MISS:
+        return SampledMotion(states, times, size, late_scale, is_trajectory=True)
+    return SampledMotion(states, times, size, system.scale(states, size), is_trajectory=False)
 
 
-def _one_forced_turn(system: Dynamics, states: Array, scale: Array) -> Guess:
-    """Samples taken to be evenly spaced over one turn of the forcing angle, from 0."""
-    around = system.lift(np.vstack([states, states[:1]]))
-    chords = np.linalg.norm(np.diff(around, axis=0) / scale, axis=1)
-    if chords[-1] < 0.1 * chords[-2]:  # The last sample repeats the first.
-        around = around[:-1]
-    loop = Loop.through(system, np.linspace(0, 1, len(around)), around)
-    guess = Guess(LoopFunction(loop, not system.is_map), measured=True)
-    rate = float(system.forcing[0])
-    return replace(guess, rho=rate) if system.is_map else replace(guess, T=1 / rate)
+def _simulate_from(system: Dynamics, motion: SampledMotion, request: StartRequest) -> Guess:
+    """Return the object on which a simulation from the last sample settles.
+
+    It starts from the first instead, if the phase of the forcing is known only there.
+    """
+    knows_last_time = motion.times is not None and motion.is_trajectory
+    row = 0 if system.is_forced and not knows_last_time else -1
+    time = 0.0 if motion.times is None else float(motion.times[row])
+    integrator = small_integrator(system, motion.states[row], time)
+    integrator.size = integrator.recent_size = motion.size
+    return guess_from_trajectory(integrator, request)
 
 
-def _lapses(system: Dynamics, states: Array, scale: Array) -> Array:
-    """The times (N − 1,) that an autonomous flow takes between near states, by Simpson's rule."""
-    chords, zeros = np.diff(states, axis=0) / scale, np.zeros(len(states))
-    velocities = system.at(states, zeros)
-    before, after, steps = velocities[:-1], velocities[1:], zeros[1:]
-    with np.errstate(all="ignore"):
-        for _ in range(6):
-            middle = (states[:-1] + states[1:]) / 2 + steps[:, None] * (before - after) / 8
-            mean = (before + 4 * system.at(middle, zeros[1:]) + after) / (6 * scale)
-            steps = (chords * mean).sum(axis=1) / (mean**2).sum(axis=1)
-    return steps
-
-
-def _timed(system: Dynamics, states: Array, scale: Array) -> tuple[Array, Array]:
-    """The samples of an autonomous flow in forward order, and their times."""
-    states = states[np.r_[True, np.diff(states, axis=0).any(axis=1)]]
-    steps = _lapses(system, states, scale)
-    if len(steps) and (steps < 0).all():
-        states, steps = states[::-1], -steps[::-1]
-    if len(states) < FEWEST_SAMPLES or not (np.isfinite(steps) & (steps > 0)).all():
-        raise outcomes.unresolved(np.inf)
-    if np.ptp(steps) < 0.05 * steps.mean():  # Evenly spaced: the scatter is the rule's error.
-        steps = np.full(len(steps), steps.mean())
-    return states, np.r_[0.0, np.cumsum(steps)]
-
-
-def _fitted_series(
-    system: Dynamics,
-    states: Array,
-    scale: Array,
-    start: float,
-    step: float,
-    rho: float | None,
-    T: float | None,
-) -> Guess:
-    """Fit the part of the samples that is freest of a transient, at either end."""
-    count = len(states)
-    parts = [(0, 8), (1, 8), (4, 8), (6, 8), (0, 4)]
-    bounds = [(a * count // 8, b * count // 8) for a, b in parts if (b - a) * count >= 8 * 32]
-    best = None
-    for a, b in bounds:
-        analysis = analyse(system, states[a:b], scale, start + a * step, step)
-        if best is None or analysis.error < 0.5 * best.error:
-            best = analysis
-        if best.error < 0.1 * ACCURATE:
-            break
-    if best is None or best.error > 1e-2:
-        raise outcomes.unresolved(np.inf if best is None else best.error)
-    return torus_guess(system, best, rho, T)
-
-
-def _fitted_orbit(system: Dynamics, path: Trace, scale: Array) -> Guess:
-    """The last period of the samples, or the first if that closes better."""
-    times, states = path.times, path.states
-    duration, last_step = times[-1] - times[0], times[-1] - times[-2]
-    if len(system.forcing):
-        period = 1 / system.forcing[0]
-        if duration + 1.5 * last_step < period:
-            raise outcomes.unresolved(np.inf)
-        start = max(times[0], times[-1] - period)
-        one_turn = orbit_guess(system, path, period, start)
-        assert isinstance(one_turn.function, LoopFunction)
-        knots = np.linspace(0, 1, 2 * min(len(times), 4096) + 1)
-        loop = Loop.through(system, knots, one_turn.function.loop(knots - start / period % 1))
-        return replace(one_turn, function=LoopFunction(loop, True), times=None)
-    backwards = Trace(-times[::-1], states[::-1], lambda t: path.between(-t))
-    period, gap = return_time(system, backwards, scale)
-    early_period, early_gap = return_time(system, path, scale)
-    if early_gap < min(0.1 * gap, 0.02):
-        return orbit_guess(system, path, early_period)
-    if gap < 0.02:
-        return orbit_guess(system, path, period, times[-1] - period)
-    # One period only: the flow closes what is left of the loop.
-    closing = system.wrap(states[0] - states[-1])
-    longest = np.linalg.norm(np.diff(states, axis=0) / scale, axis=1).max()
-    if np.linalg.norm(closing / scale) > 2 * longest:
-        raise outcomes.unresolved(np.inf)
-    ends = np.array([states[-1], states[-1] + closing])
-    (rest,) = _lapses(system, ends, scale)
-    if not duration + rest > 0:
-        raise outcomes.unresolved(np.inf)
-    kept = times < times[-1] + rest - 0.3 * last_step
-    knots = np.r_[times[kept] - times[0], duration + rest] / (duration + rest)
-    loop = Loop.through(system, knots, np.vstack([states[kept], ends[1]]))
-    closed = Trace(knots, loop(knots), lambda tau: loop(tau).T)
-    return replace(orbit_guess(system, closed, 1.0), T=float(duration + rest))
+def _distance_from_samples(system: Dynamics, guess: Guess, motion: SampledMotion) -> float:
+    """Return the median distance of the last quarter of the samples from a guess."""
+    count = len(motion.states)
+    late_states = motion.states[-count // 4 :: 1 + count // (4 * COMPARED_SAMPLES)]
+    _, distances = project(system, guess, late_states, motion.scale)
+    return float(np.median(distances))

@@ -1,112 +1,168 @@
-"""The attracting periodic orbit towards which a trajectory creeps, from its return map."""
+"""Extrapolation of a slow transient to the attracting periodic orbit on which it would end.
+
+This is single shooting for a fixed point of the Poincaré map P. Each *jump* is a long backward
+Euler step along the drift P(x) − x, as in pseudo-transient continuation. So it follows the motion
+away from what repels, and becomes Newton's step near what attracts.
+"""
 
 from copy import copy
-from functools import reduce
 
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.parallel.stopping import may_stop
 
 from torus.invariants.guess import Guess
-from torus.simulation.dynamics import Dynamics, Trajectory
-from torus.simulation.integrator import Trace
+from torus.simulation.averages import birkhoff_mean
+from torus.simulation.dense import DenseIntegrator
+from torus.simulation.dynamics import Dynamics
+from torus.simulation.trace import Trace
 from torus.starts import outcomes
 from torus.starts.envelopes import implicit_jump
-from torus.starts.frequencies import birkhoff_mean
 from torus.starts.orbits import crossing_time, orbit_guess, return_time, upward_crossings
 
-MOST_STATES = 100  # Each step of the integrator costs a dense solve.
+# Each step of the integrator costs a dense solve, which is too slow for more states.
+MOST_STATES = 100
+# Jumps are limited in length, so a far orbit takes many.
 MOST_JUMPS = 60
-STROBES = 64  # Their mean is rid of a superposed oscillation.
-LONGEST_JUMP = 0.3  # In ranges, like the next.
+# In ranges. A longer jump might leave the basin of the attractor.
+LONGEST_JUMP = 0.3
+# After two jumps in a row that are shorter than this, the orbit is reached.
 CLOSE = 1e-3
-WEAKEST = 1e-8  # A contraction over one period that can be told from none.
+# The mean of so many returns is rid of a superposed oscillation.
+AVERAGED_RETURNS = 64
+# The least contraction over one period that can be told from none.
+WEAKEST_CONTRACTION = 1e-8
+# An oscillation that has shrunk by this factor is dying out.
 VANISHED = 1e-4
+# The share of the period over which a chord stands for the direction of the flow.
+CHORD_DURATION = 1e-5
+# The Jacobians that are held at once have about this many entries for each stage.
+ENTRIES_PER_BATCH = 2**18
 
-# The three-stage Radau IIA method, by collocation at its nodes.
+# The Butcher tableau of the three-stage Radau IIA method, by collocation at its nodes.
 _NODES = np.array([0.4 - 0.06**0.5, 0.4 + 0.06**0.5, 1.0])
+# Row i holds 1, c and c² at the node cᵢ.
 _POWERS = _NODES[:, None] ** np.arange(3)
+# Row i integrates the parabola through the nodes from 0 to cᵢ.
 _WEIGHTS = (_POWERS * _NODES[:, None] / np.arange(1, 4)) @ np.linalg.inv(_POWERS)
 
 
-def _monodromy(system: Dynamics, path: Trace, end: float) -> Array:
-    """The derivative (n, n) of the state at the time `end` by the first state."""
-    n, times = len(system.names), np.r_[path.times[path.times < end], end]
-    product, batch = np.eye(n), max(2**18 // n**2, 1)
-    for first in range(0, len(times) - 1, batch):
-        may_stop()
-        knots = times[first : first + batch + 1]
-        widths = np.diff(knots)
-        stages = (knots[:-1, None] + np.outer(widths, _NODES)).ravel()
-        jacobians = system.linearize(path.between(stages).T, stages)[1].reshape(-1, 3, n, n)
-        coupling = np.einsum("k,ij,kjab->kiajb", widths, _WEIGHTS, jacobians)
-        matrices = np.eye(3 * n) - coupling.reshape(-1, 3 * n, 3 * n)
-        steps = np.linalg.solve(matrices, np.tile(np.eye(n), (1, 3, 1)))[:, -n:]
-        product = reduce(lambda earlier, later: later @ earlier, steps, product)
-    return product
+def attracting_orbit(integrator: DenseIntegrator, period: float, beats: bool) -> Guess | None:
+    """Return the orbit of about this period that lies ahead, or None unless one attracts.
+
+    `beats` says that an oscillation of another period is still superposed. The integrator itself
+    does not move. Raises NumericalError if the oscillation dies out altogether.
+    """
+    system = integrator.system
+    n = len(system.names)
+    if n > MOST_STATES:
+        return None
+    state = _first_state(copy(integrator), period, beats)
+    size = integrator.recent_size
+    largest_spread = np.zeros(n)
+    short_jumps = 0
+    for _ in range(MOST_JUMPS):
+        shot = DenseIntegrator(system, state, 0.0, size)
+        path = shot.trace(1.5 * period)
+        size = shot.recent_size
+        spread = system.spread(path.states)
+        scale = system.scale(path.states, size)
+        largest_spread = np.maximum(largest_spread, spread)
+
+        projection = np.eye(n)
+        if not system.is_forced:
+            if (spread <= VANISHED * largest_spread).all():
+                if not beats and _is_stable_at(system, state):
+                    raise outcomes.fixed_point(system, state, slowly=True)
+                return None
+            section_return = _section_return(system, path, scale, period)
+            if section_return is None:
+                return None
+            period, projection = section_return
+        drift = system.wrap(path.between(period) - state) / scale
+        return_jacobian = projection @ _monodromy(system, path, period) * scale / scale[:, None]
+        if short_jumps == 2:
+            return _orbit_if_attracting(system, path, scale, period, return_jacobian)
+
+        jump = scale * implicit_jump(drift, return_jacobian - np.eye(n))
+        # A slow state hardly moves within a period, and may have far to go.
+        activity = (spread / np.where(size > 0, size, 1.0)).max()
+        length = np.abs(jump / np.maximum(scale, min(activity, 1.0) * shot.size)).max()
+        short_jumps = short_jumps + 1 if length < CLOSE else 0
+        state = state + jump / max(length / LONGEST_JUMP, 1.0)
+    return None
+
+
+def _first_state(integrator: DenseIntegrator, period: float, beats: bool) -> Array:
+    """Move on, and return a state (n,) to shoot from, at which any forcing angle is 0."""
+    system = integrator.system
+    if system.is_forced:
+        time_to_whole_period = -integrator.time % period
+        integrator.sample(1, period + time_to_whole_period)
+    state = integrator.state
+    if not beats:
+        return state
+    returns = integrator.sample(AVERAGED_RETURNS, period)
+    return np.asarray(state + birkhoff_mean(system.wrap(returns - state)))
+
+
+def _is_stable_at(system: Dynamics, state: Array) -> bool:
+    _, (jacobian,) = system.linearize(state[None], np.zeros(1))
+    return bool(np.linalg.eigvals(jacobian).real.max() < 0)
+
+
+def _orbit_if_attracting(
+    system: Dynamics, path: Trace, scale: Array, period: float, return_jacobian: Array
+) -> Guess | None:
+    """Return a closed path as a guess, or None unless its Poincaré map contracts."""
+    if not np.abs(np.linalg.eigvals(return_jacobian)).max() < 1 - WEAKEST_CONTRACTION:
+        return None
+    if not system.is_forced:  # The period that was asked for may go round several times.
+        period, _ = return_time(system, path, scale)
+    return orbit_guess(system, path, period)
 
 
 def _section_return(
     system: Dynamics, path: Trace, scale: Array, period: float
 ) -> tuple[float, Array] | None:
-    """When, nearest to `period`, an autonomous path meets the plane across its start again.
+    """Return when, nearest to `period`, an autonomous path meets the plane across its start again.
 
-    With it comes the projection (n, n) along the flow onto that plane.
+    With the time comes the projection (n, n) along the flow onto that plane. Returns None if the
+    path does not come back.
     """
-    start, tick = path.states[0], 1e-5 * period
-    # Chords, since the velocity is all rounding error on a stiff slow manifold.
-    normal = (path.between(tick) - start) / scale**2
+    start = path.states[0]
+    # Chords are used, since the velocity is all rounding error on a stiff slow manifold.
+    moment = CHORD_DURATION * period
+    normal = (path.between(moment) - start) / scale**2
     steps = upward_crossings(system, path, normal)
-    if not len(steps := steps[path.times[steps + 1] > period / 2]):
+    steps = steps[path.times[steps + 1] > period / 2]
+    if not len(steps):
         return None
-    time = crossing_time(system, path, normal, steps[np.abs(path.times[steps] - period).argmin()])
-    along = path.between(time + tick) - path.between(time - tick)
-    return time, np.eye(len(start)) - np.outer(along, normal) / (along @ normal)
+    nearest_step = steps[np.abs(path.times[steps] - period).argmin()]
+    time = crossing_time(system, path, normal, nearest_step)
+    direction = path.between(time + moment) - path.between(time - moment)
+    return time, np.eye(len(start)) - np.outer(direction, normal) / (direction @ normal)
 
 
-def attracting_orbit(trajectory: Trajectory, period: float, beats: bool) -> Guess | None:
-    """The orbit of about this period that lies ahead, or None unless there is one that attracts.
+def _monodromy(system: Dynamics, path: Trace, end: float) -> Array:
+    """Return the derivative (n, n) of the state at the time `end` by the path's first state.
 
-    `beats` says that an oscillation of another period is still superposed. An oscillation
-    that dies out altogether raises a NumericalError.
+    The variational equation is solved by Radau IIA on the path's own steps.
     """
-    system, forced = trajectory.system, len(trajectory.system.forcing) > 0
-    if len(system.names) > MOST_STATES:
-        return None
-    ahead, size = copy(trajectory), trajectory.magnitude
-    if forced:  # On to where the forcing angle is 0.
-        ahead.sample(1, period + -ahead.time % period)
-    state = ahead.state
-    if beats:
-        state = state + birkhoff_mean(system.wrap(ahead.sample(STROBES, period) - state))
-    close, largest = 0, np.zeros(len(state))
-    for _ in range(MOST_JUMPS):
-        start = Trajectory(system, state, 0.0, size)
-        path = start.trace(1.5 * period)
-        size, spread = start.magnitude, system.spread(path.states)
-        scale, largest = system.scale(path.states, size), np.maximum(largest, spread)
-        projection = np.eye(len(state))
-        if not forced:
-            if (spread <= VANISHED * largest).all():
-                jacobian = system.linearize(state[None], np.zeros(1))[1][0]
-                if not beats and np.linalg.eigvals(jacobian).real.max() < 0:
-                    raise outcomes.fixed_point(system, state, slowly=True)
-                return None
-            if (found := _section_return(system, path, scale, period)) is None:
-                return None
-            period, projection = found
-        drift = system.wrap(path.between(period) - state) / scale
-        slopes = projection @ _monodromy(system, path, period) * scale / scale[:, None]
-        if close == 2:
-            if not np.abs(np.linalg.eigvals(slopes)).max() < 1 - WEAKEST:
-                return None
-            # The period that was asked for may go round several times.
-            period = period if forced else return_time(system, path, scale)[0]
-            return orbit_guess(system, path, period)
-        jump = scale * implicit_jump(drift, slopes - np.eye(len(state)))
-        # A slow state hardly moves within a period, and may have far to go.
-        activity = (spread / np.where(size > 0, size, 1.0)).max()
-        length = np.abs(jump / np.maximum(scale, min(activity, 1.0) * start.size)).max()
-        close = close + 1 if length < CLOSE else 0
-        state = state + jump / max(length / LONGEST_JUMP, 1.0)
-    return None
+    n = len(system.names)
+    times = np.r_[path.times[path.times < end], end]
+    steps_per_batch = max(ENTRIES_PER_BATCH // n**2, 1)
+    monodromy = np.eye(n)
+    for first in range(0, len(times) - 1, steps_per_batch):
+        may_stop()
+        knots = times[first : first + steps_per_batch + 1]
+        widths = np.diff(knots)
+        stage_times = (knots[:-1, None] + np.outer(widths, _NODES)).ravel()
+        _, jacobians = system.linearize(path.between(stage_times).T, stage_times)
+        coupling = np.einsum("k,ij,kjab->kiajb", widths, _WEIGHTS, jacobians.reshape(-1, 3, n, n))
+        matrices = np.eye(3 * n) - coupling.reshape(-1, 3 * n, 3 * n)
+        stages = np.linalg.solve(matrices, np.tile(np.eye(n), (1, 3, 1)))
+        # The last stage is at the end of its step.
+        for step_jacobian in stages[:, -n:]:
+            monodromy = step_jacobian @ monodromy
+    return monodromy

@@ -1,4 +1,8 @@
-"""A guess for an orbit that need not attract, from one state near it and a rough period."""
+"""A guess for an orbit that need not attract, from one state near it and a rough period.
+
+The state is followed for a whole period forwards, and also for half a period each way, which parts
+less from a saddle. The way and the period that leave the smallest gap are taken.
+"""
 
 from typing import Any
 
@@ -12,19 +16,30 @@ from torus.invariants.scales import completed
 from torus.models.initial import initial_state
 from torus.models.size import is_large
 from torus.simulation.dynamics import Dynamics
-from torus.simulation.integrator import states_at
+from torus.simulation.lsoda import states_at
 from torus.starts.orbits import Loop, LoopFunction
-from torus.starts.requests import checked_dynamics, checked_state
+from torus.starts.requests import StartRequest, checked_dynamics, checked_state
 
-SAMPLES = 1000  # In the rough period.
-# The periods that are tried, as multiples of the rough one.
-SHORTEST, LONGEST = 0.7, 1.4
-# A trajectory is lost once it is this many times as large as its start.
-LOST = 1e6
+# The samples in the rough period, which resolve the true one to 0.2%.
+SAMPLES = 1000
+# The periods that are tried, as multiples of the rough one. None is the double of another.
+SHORTEST_PERIOD = 0.7
+LONGEST_PERIOD = 1.4
+# A trajectory is integrated in pieces of so many samples, so that all before a failure is kept.
+SAMPLES_PER_PIECE = 100
+# It is lost once it is this many times as large as its start.
+LOST_GROWTH = 1e6
+# An unstable orbit magnifies errors, so these are tight. The second is relative to the start.
+RELATIVE_TOLERANCE = 1e-11
+ABSOLUTE_TOLERANCE = 1e-13
 
 
-def guess_from_state(invariant: InvariantObject, given: Any, T: float | None) -> Guess:
-    """Half a period forwards and half backwards parts least from an unstable orbit."""
+def guess_from_state(invariant: InvariantObject, initial: Any, T: float | None) -> Guess:
+    """Return the nearly closed orbit through a user's state, or that state for an object at rest.
+
+    T is the rough period, which a forced flow does not need. Raises InputError for any other
+    object, and NumericalError if the trajectory is lost within the period.
+    """
     model = invariant.model
     if invariant.rotates or model.delays or (invariant.has_time and is_large(model)):
         raise InputError(
@@ -32,53 +47,64 @@ def guess_from_state(invariant: InvariantObject, given: Any, T: float | None) ->
             "rest. For the object through a state that it does not leave, use start.simulate."
         )
     if model.vectors:
-        given = initial_state(model, given, "start.state")
-    state = checked_state(model, given, False)
+        initial = initial_state(model, initial, "start.state")
+    state = checked_state(model, initial)
     if not invariant.has_time:
         return constant_guess(state)
-    system = checked_dynamics(model.dense(), "orbit", None, T)
-    if len(system.forcing):
-        T, lengths = 1 / system.forcing[0], np.array([SAMPLES])
-    elif T is None:
+    system = checked_dynamics(model.dense(), StartRequest("orbit", T=T))
+    if system.is_forced:
+        return _best_closed_orbit(system, state, 1 / system.forcing[0], np.array([SAMPLES]))
+    if T is None:
         raise InputError("start.state: give a rough period too, in solve.T.")
-    else:
-        lengths = np.arange(SHORTEST * SAMPLES, LONGEST * SAMPLES, 2).astype(int)
+    lengths = np.arange(SHORTEST_PERIOD * SAMPLES, LONGEST_PERIOD * SAMPLES, 2).astype(int)
+    return _best_closed_orbit(system, state, T, lengths)
+
+
+def _best_closed_orbit(system: Dynamics, state: Array, T: float, lengths: Array) -> Guess:
+    """Return the path through `state` that closes best, among even `lengths` in steps T/SAMPLES."""
     ahead = _path(system, state, T, lengths[-1])
     behind = _path(system, state, -T, lengths[-1] // 2)
     scale = completed(np.nanmax(np.abs(ahead[: SAMPLES // 2] - state), axis=0))
-    ways = [ahead[lengths] - state, ahead[lengths // 2] - behind[lengths // 2]]
-    gaps = np.nan_to_num(np.linalg.norm(system.wrap(np.array(ways)) / scale, axis=2), nan=np.inf)
-    both, best = np.unravel_index(gaps.argmin(), gaps.shape)
+    forward_misses = ahead[lengths] - state
+    two_way_misses = ahead[lengths // 2] - behind[lengths // 2]
+    misses = system.wrap(np.array([forward_misses, two_way_misses])) / scale
+    gaps = np.nan_to_num(np.linalg.norm(misses, axis=2), nan=np.inf)
     if not np.isfinite(gaps.min()):
         raise NumericalError(
             "The trajectory from start.state leaves the model's domain within solve.T.",
             "not finite",
         )
-    count, back = lengths[best], both * lengths[best] // 2
-    path = np.vstack([behind[back:0:-1], ahead[: count - back + 1]])
+    is_two_way, best = np.unravel_index(gaps.argmin(), gaps.shape)
+    length = lengths[best]
+    steps_back = length // 2 if is_two_way else 0
+    path = np.vstack([behind[steps_back:0:-1], ahead[: length - steps_back + 1]])
+
     # Its ends are drawn together, and then τ = 0 is put at the state, where the forcing begins.
-    knots = np.linspace(0, 1, count + 1)
-    loop = Loop.through(system, knots, Loop.through(system, knots, path)(knots + back / count))
-    return Guess(LoopFunction(loop, True), T=float(T * count / SAMPLES), measured=True)
+    knots = np.linspace(0, 1, length + 1)
+    closed = Loop.through(system, knots, path)
+    loop = Loop.through(system, knots, closed(knots + steps_back / length))
+    return Guess(LoopFunction(loop, is_orbit=True), T=float(T * length / SAMPLES), measured=True)
 
 
 def _path(system: Dynamics, state: Array, period: float, count: int) -> Array:
-    """States (count + 1, n), with NaN from where the trajectory is lost."""
-    found, size = np.full((count + 1, len(state)), np.nan), np.abs(state).max() or 1.0
-    found[0] = state
+    """Return states (count + 1, n) at steps of period/SAMPLES, with NaN once they are lost."""
+    path = np.full((count + 1, len(state)), np.nan)
+    path[0] = state
+    size = np.abs(state).max() or 1.0
 
     def velocity(time: float, x: Array) -> Array:
-        if not np.abs(x).max() < LOST * size:
+        if not np.abs(x).max() < LOST_GROWTH * size:
             return np.nan * x
-        return np.asarray(system.at(x[None], np.array([time]))[0])
+        return np.asarray(system.evaluate(x[None], np.array([time]))[0])
 
+    tolerances = (RELATIVE_TOLERANCE, ABSOLUTE_TOLERANCE * size)
     # A band as wide as the matrix keeps to LSODA, with no trial of another method.
-    tolerances, band = (1e-11, 1e-13 * size), len(state) - 1
-    for first in range(0, count, SAMPLES // 10):
-        steps = np.arange(first, min(first + SAMPLES // 10, count) + 1)
+    band = len(state) - 1
+    for first in range(0, count, SAMPLES_PER_PIECE):
+        rows = np.arange(first, min(first + SAMPLES_PER_PIECE, count) + 1)
         with np.errstate(all="ignore"):
-            states = states_at(velocity, found[first], steps * period / SAMPLES, tolerances, band)
-        if states is None:
+            piece = states_at(velocity, path[first], rows * period / SAMPLES, tolerances, band)
+        if piece is None:
             break
-        found[steps] = states
-    return found
+        path[rows] = piece
+    return path

@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 from start_checks import GOLDEN
 
 from torus.invariants.approximants import equivalent
-from torus.starts.fitting import fit_series
-from torus.starts.frequencies import Lines, Transform, generate, spectral_lines
+from torus.simulation.fourier_fit import fit_series
+from torus.simulation.generators import generate
+from torus.simulation.spectral_lines import Lines, Transform, spectral_lines
 
 
 @settings(max_examples=25)

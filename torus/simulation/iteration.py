@@ -1,0 +1,55 @@
+"""Iteration of a map x ↦ f(x, θ)."""
+
+import numpy as np
+from torus_solvers.arrays import Array
+from torus_solvers.errors import NumericalError
+from torus_solvers.parallel.stopping import may_stop
+
+from torus.simulation.integrator import MOST_LARGE_STEPS, Integrator, large_escape_error
+
+# An angle that grows loses digits, so its whole turns are removed after this many iterates.
+ITERATES_PER_WRAP = 32
+
+
+class MapIterator(Integrator):
+    """The iterates of a map. A shallow copy moves on independently."""
+
+    def _states_at(self, times: Array, step: float) -> Array:
+        system = self.system
+        n = len(self.state)
+        states = np.empty((len(times), n))
+        states[0] = self.state
+        forcing_angles = system.forcing_angles(times)
+
+        # The loop is the whole cost, so the map reads its arguments from one fixed buffer.
+        inputs = np.empty((1, n + len(system.forcing)))
+        state_input = inputs[0, :n]
+        forcing_input = inputs[0, n:]
+        image = system.rhs.at_point(inputs, system.p)
+        is_forced = system.is_forced
+        has_angles = system.angles.any()
+
+        state = self.state
+        with np.errstate(all="ignore"):
+            for k in range(1, len(times)):
+                may_stop()
+                state_input[...] = state
+                if is_forced:
+                    forcing_input[...] = forcing_angles[k - 1]
+                state = image()
+                if has_angles and k % ITERATES_PER_WRAP == 0:
+                    state = system.wrap(state)
+                states[k] = state
+        system.evaluations += len(times)
+        return states
+
+
+class LargeMapIterator(MapIterator):
+    """The iterates of a large map, with a large model's limit on the work and its messages."""
+
+    @property
+    def is_exhausted(self) -> bool:
+        return self.system.evaluations - self._first_evaluation > MOST_LARGE_STEPS
+
+    def _loss_error(self, states: Array) -> NumericalError:
+        return large_escape_error()
