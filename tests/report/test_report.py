@@ -14,8 +14,9 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
 import torus
-from torus.report.drawing import printable
-from torus.report.markup import measured, tag
+from torus.report.labels import printable
+from torus.report.markup import format_with_uncertainty as measured
+from torus.report.markup import tag
 
 TITLE = '<script>alert(1)</script> $\\oops{$ & "Ω"'
 TURN = "2*pi*phi"

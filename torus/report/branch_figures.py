@@ -1,221 +1,175 @@
-"""Figures along a branch, drawn from its rows."""
+"""Figures of quantities along a branch. They are drawn from its rows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
-from itertools import groupby, pairwise
-from typing import Any
 
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
 from torus.formats.names import shown, suggestion
-from torus.report.data import Inapplicable, ReportData, Undefined, column
-from torus.report.drawing import (
-    BLUE,
-    COLOURS,
-    GREEN,
-    GREY,
-    INK,
-    ORANGE,
-    PURPLE,
-    Drawing,
-    first,
-    label,
-    legend,
-    literal,
-)
+from torus.report.branch_lines import SOLID_OR_DASHED, draw_branch
+from torus.report.data import ReportData
+from torus.report.drawing import Axes, Drawing, Inapplicable, Undefined, truncate
+from torus.report.labels import literal
+from torus.report.panels import COLOURS, GREY, add_legend, label_axes, point_marker, widen_y_axis
 
-LINES = {
-    "": (BLUE, "-"),
-    "attracting": (BLUE, "-"),
-    "repelling": (ORANGE, "--"),
-    "saddle": (PURPLE, "-."),
-    "elliptic": (GREEN, "-"),
-    "undecided": (GREY, ":"),
-}
-# Where colour tells other things apart, or there is no room for four styles.
-DASHES = {word: "-" if style == "-" else "--" for word, (_, style) in LINES.items()}
-MARKERS = {
-    "start": "o",
-    "end": "s",
-    "mark": "D",
-    "fold": "^",
-    "neimark-sacker": "*",
-    "period-doubling": "v",
-    "tongue": "d",
-    "hopf": "h",
-    "branch-point": "X",
-}
-MOST_DOTS = 200
-LOCKED = "locked"
-
-
-def dots(count: int) -> str:
-    return "." if count <= MOST_DOTS else ""
+# The axis of the exponents spans at least this many of their errors, so that zeros look like zeros.
+SPAN_PER_EXPONENT_ERROR = 10
 
 
 def branch(data: ReportData) -> Drawing:
-    x = data.along()
-    names, remark = first([name for name in data.changing if name != data.varied], "quantities")
-    series = {name: column(data.rows, name) for name in names}
-    if not series and data.transversal is not None and data.transversal.size:
-        series = {"largest transversal exponent": data.transversal[:, 0]}
-        remark = " Add a monitor to follow the size of the solution."
+    """Plot each quantity that changes, or the largest transversal exponent if none does."""
+    data.require_branch()
+    names, remark = truncate([name for name in data.changing if name != data.varied], "quantities")
+    series = {name: data.column(name) for name in names}
     if not series:
-        raise Undefined(f"Nothing but {data.varied} changes along the branch. Add a monitor.")
+        exponents = data.transversal_exponents
+        if exponents is None or not exponents.size:
+            raise Undefined(f"Nothing but {data.varied} changes along the branch. Add a monitor.")
+        series = {"largest transversal exponent": exponents[:, 0]}
+        remark = " Add a monitor to follow the size of the solution."
     caption = f"What changes with {data.varied}; straight lines join the computed points."
     if any(data.stability):
         caption += " Their style gives the stability, judged by the signs of the exponents alone."
-    panels = [partial(draw_branch, data, x, name, y) for name, y in series.items()]
+    panels = [partial(draw_branch, data, name, values) for name, values in series.items()]
     return Drawing(caption + remark, panels)
 
 
 def chosen_columns(data: ReportData, x: str | None, y: str | Sequence[str] | None) -> Drawing:
-    data.along()
-    known = [name for name in data.columns if not isinstance(data.rows[0].get(name), str)]
-    names = [] if y is None else [y] if isinstance(y, str) else list(y)
-    for name in (x or data.varied, *names):
-        if name not in known:
-            raise InputError(
-                f"The branch has no column of numbers {shown(name)}. {suggestion(str(name), known)}"
-            )
-    data.varied = x or data.varied
-    if not names:
+    """Plot the columns `y` against the column `x`. Where either is None, choose as `branch` does.
+
+    This makes `x` the varied quantity of `data`. Raises InputError for a name that is not that of a
+    column of numbers.
+    """
+    data.require_branch()
+    x_name = x or data.varied
+    y_names = _as_list(y)
+    numeric = [name for name in data.columns if not isinstance(data.rows[0].get(name), str)]
+    for name in (x_name, *y_names):
+        if name not in numeric:
+            hint = suggestion(str(name), numeric)
+            raise InputError(f"The branch has no column of numbers {shown(name)}. {hint}")
+    data.varied = x_name
+    if not y_names:
         return branch(data)
-    panels = [
-        partial(draw_branch, data, data.along(), name, column(data.rows, name)) for name in names
-    ]
-    return Drawing(f"{', '.join(names)} against {data.varied}.", panels)
+    panels = [partial(draw_branch, data, name, data.column(name)) for name in y_names]
+    return Drawing(f"{', '.join(y_names)} against {x_name}.", panels)
 
 
-def _between(before: str, after: str) -> str:
-    """The stability of a step. A bifurcation point is itself undecided."""
-    decided = {before, after} - {"undecided"}
-    return decided.pop() if len(decided) == 1 else "undecided"
+def _as_list(names: str | Sequence[str] | None) -> list[str]:
+    if names is None:
+        return []
+    return [names] if isinstance(names, str) else list(names)
 
 
-def _steps(data: ReportData) -> list[str]:
-    """The stability of each step, or LOCKED for that from one edge of a tongue to the other."""
-    edges = [row["rho"] if row["point.type"] == "tongue" else np.nan for row in data.rows]
-    pairs = zip(pairwise(edges), pairwise(data.stability), strict=True)
-    return [LOCKED if one == other else _between(*words) for (one, other), words in pairs]
-
-
-def draw_branch(
-    data: ReportData,
-    x: Array,
-    name: str,
-    y: Array,
-    ax: Any,
-    lines: Mapping[str, tuple[str, str]] = LINES,
-    jumps: bool = False,
-) -> None:
-    """With `jumps`, y is not continuous at the edge of a tongue, so no line leads there."""
-    start, types = 0, np.array([row["point.type"] for row in data.rows])
-    joined = np.where(jumps & (types == "tongue"), np.nan, y)
-    for word, steps in groupby(_steps(data)):
-        stop = start + len(list(steps))
-        if word == LOCKED:
-            ax.axvspan(x[start], x[stop], color=ORANGE, alpha=0.25, lw=0.8, label=word)
+def amplitude(data: ReportData) -> Drawing:
+    """Plot the response curve: half the range of each state, or its value if it is at rest."""
+    data.require_branch()
+    # Only equilibria and fixed points have no mesh in any angle.
+    is_at_rest = "mesh.q" not in data.columns and "mesh.intervals" not in data.columns
+    series = {}
+    for name in data.columns_starting("max."):
+        state = name.removeprefix("max.")
+        maxima = data.column(name)
+        if not np.isfinite(maxima).any():
+            continue
+        if is_at_rest:
+            series[state] = maxima
         else:
-            part, (colour, style), marker = slice(start, stop + 1), lines[word], dots(len(x))
-            shown = x[part], joined[part]
-            ax.plot(*shown, color=colour, ls=style, marker=marker, label=word or None)
-        start = stop
-    for kind in filter(None, dict.fromkeys(types.tolist())):
-        marker, here = MARKERS.get(kind, "P"), types == kind
-        size = 10 if marker == "*" else 5.5
-        ax.plot(x[here], y[here], marker, ms=size, mfc="white", mec=INK, label=literal(kind))
-    for ending in (data.info, data.info.get("first_way", {})):
-        _draw_stop(data, ending, ax)
-    if noise := _noise(y[np.isfinite(y)], data.tolerance):
-        _span_at_least(ax, max(100 * noise, 0.1 * np.nanmax(np.abs(y))))
-    label(ax, data.varied, name)
-    legend(ax)
+            series[f"amplitude of {state}"] = (maxima - data.column(f"min.{state}")) / 2
+    if not series:
+        raise Inapplicable("The rows have no extremes of any state.")
+
+    names, remark = truncate(list(series), "states")
+    caption = "Each state" if is_at_rest else "Half the range, (max − min)/2, of each state"
+    caption += f" against {data.varied}."
+    if any(data.stability):
+        caption += " Lines are solid where the solution attracts, and dashed where it does not."
+    if any(row["point.type"] == "tongue" for row in data.rows):
+        caption += " Tongues are shaded, and their edges show the locked orbit."
+    draw = partial(draw_branch, data, styles=SOLID_OR_DASHED, jumps_at_tongues=True)
+    return Drawing(caption + remark, [partial(draw, name, series[name]) for name in names])
 
 
-def _noise(values: Array, tolerance: float) -> float:
-    """The spread of a quantity that is constant but for the solver's errors, or else 0."""
-    spread, size = np.ptp(values) if len(values) else 0.0, np.abs(values).max(initial=0.0)
-    # A quantity in tiny units may be as small, but it would not keep turning back.
-    jitters = size < tolerance and np.count_nonzero(np.diff(np.sign(np.diff(values)))) > 1
-    return float(spread) if spread < tolerance * size or jitters else 0.0
+def lyapunov(data: ReportData) -> Drawing:
+    """Plot the Lyapunov exponents: the largest few in colours, and the others in grey."""
+    varied = data.require_branch()
+    exponents = data.exponents
+    if not exponents.size:
+        raise Inapplicable("Only a fixed point, a curve, an orbit or a torus has exponents.")
+    unit = "per unit time" if data.is_flow else "per iterate"
+    errors = data.column("error.lyapunov")
 
+    def draw(ax: Axes) -> None:
+        finite_exponents = np.where(np.isfinite(exponents), exponents, np.nan)
+        for i, values in enumerate(finite_exponents.T):
+            if i < len(COLOURS):
+                ax.plot(varied, values, marker=point_marker(len(varied)), label=f"lyapunov.{i + 1}")
+            else:
+                ax.plot(varied, values, color=GREY, lw=0.6, zorder=1, label="others")
+        ax.axhline(0, color=GREY, lw=0.6, zorder=0)
+        widen_y_axis(ax, SPAN_PER_EXPONENT_ERROR * float(np.median(errors)))
+        label_axes(ax, data.varied, f"exponent {unit}")
+        add_legend(ax)
 
-def _span_at_least(ax: Any, span: float) -> None:
-    """Keep the vertical axis from magnifying errors into features."""
-    low, high = ax.get_ylim()
-    if high - low < span < np.inf:
-        ax.set_ylim((low + high - span) / 2, (low + high + span) / 2)
-
-
-def _draw_stop(data: ReportData, details: Mapping[str, Any], ax: Any) -> None:
-    for name in ("breakdown", "collapse", "infinite_period"):
-        if (found := details.get(name)) and found.get("parameter") == data.varied:
-            middle, half = found["estimate"], found.get("uncertainty") or 0.0
-            ax.axvline(middle, color=ORANGE, lw=0.8, label=name.replace("_", " "))
-            ax.axvspan(middle - half, middle + half, color=ORANGE, alpha=0.2, lw=0)
-    if (found := details.get("resonance")) and found.get("parameter") == data.varied:
-        name = f"locked {found['p']}/{found['q']}"
-        ax.axvspan(*sorted(found["edges"]), color=ORANGE, alpha=0.25, lw=0.8, label=name)
+    if data.zero_exponent_count:
+        caption = "Each free phase has an exact zero; another that reaches zero changes stability."
+    else:
+        caption = "An exponent that reaches zero marks a change of stability."
+    largest_error = np.fmax.reduce(errors)
+    caption += f" The largest estimated error is {largest_error:.1e}."
+    if np.isneginf(exponents).any():
+        caption += " Exponents of −∞ are left out."
+    return Drawing(caption, [draw])
 
 
 def sensitivities(data: ReportData) -> Drawing:
-    x, names = data.along(), [name for name in data.columns if name.startswith("d(")]
+    """Plot the columns d(quantity)/d(parameter), with a panel for each quantity."""
+    varied = data.require_branch()
+    derivatives = _derivatives_by_numerator(data)
+    numerators, remark = truncate(list(derivatives), "quantities")
+    if any(len(derivatives[numerator]) > len(COLOURS) for numerator in numerators):
+        remark += f" Each panel has only the {len(COLOURS)} largest."
+
+    def draw(numerator: str, ax: Axes) -> None:
+        for name, values in _largest_series(derivatives[numerator], len(COLOURS)).items():
+            ax.plot(varied, values, marker=point_marker(len(values)), label=literal(name))
+        label_axes(ax, data.varied, f"{numerator}/d(·)")
+        add_legend(ax)
+
+    caption = (
+        "Derivatives by each parameter, from the adjoint, with the other parameters held. They are "
+        "not slopes of the branch, and a gap means that they are undefined."
+    )
+    return Drawing(caption + remark, [partial(draw, numerator) for numerator in numerators])
+
+
+def _derivatives_by_numerator(data: ReportData) -> dict[str, dict[str, Array]]:
+    """Group the columns of sensitivities by numerator, as in {"d(rho)": {"d(rho)/d(b)": values}}.
+
+    Columns without a finite value are left out. Raises Undefined if that leaves none, and
+    Inapplicable if the branch has no such columns at all.
+    """
+    names = data.columns_starting("d(")
     if not names:
         raise Inapplicable("No sensitivities were computed. Add a monitor.")
     groups: dict[str, dict[str, Array]] = {}
     for name in names:
-        if np.isfinite(values := column(data.rows, name)).any():
-            groups.setdefault(name.partition(")/d(")[0] + ")", {})[name] = values
-    if not groups:
-        reason = data.solution and data.solution.sensitivities.undefined
-        raise Undefined(f"The sensitivities are undefined{f': {reason}' if reason else ''}.")
-    shown, remark = first(list(groups), "quantities")
-    if any(len(groups[of]) > len(COLOURS) for of in shown):
-        remark += f" Each panel has only the {len(COLOURS)} largest."
-    return Drawing(
-        "Derivatives by each parameter, from the adjoint, with the other parameters held. They are "
-        f"not slopes of the branch, and a gap means that they are undefined.{remark}",
-        [partial(_draw_slopes, x, data.varied, of, _largest(groups[of])) for of in shown],
-    )
+        values = data.column(name)
+        if np.isfinite(values).any():
+            numerator = name.partition(")/d(")[0] + ")"
+            groups.setdefault(numerator, {})[name] = values
+    if groups:
+        return groups
+    if data.solution is not None and data.solution.sensitivities.undefined:
+        raise Undefined(
+            f"The sensitivities are undefined: {data.solution.sensitivities.undefined}."
+        )
+    raise Undefined("The sensitivities are undefined.")
 
 
-def _largest(series: dict[str, Array]) -> dict[str, Array]:
-    ranked = sorted(series, key=lambda name: -np.nanmax(np.abs(series[name])))
-    return {name: values for name, values in series.items() if name in ranked[: len(COLOURS)]}
-
-
-def _draw_slopes(x: Array, varied: str, of: str, series: dict[str, Array], ax: Any) -> None:
-    for name, values in series.items():
-        ax.plot(x, values, marker=dots(len(values)), label=literal(name))
-    label(ax, varied, f"{of}/d(·)")
-    legend(ax)
-
-
-def lyapunov(data: ReportData) -> Drawing:
-    x, rates = data.along(), data.exponents
-    if not rates.size:
-        raise Inapplicable("Only a fixed point, a curve, an orbit or a torus has exponents.")
-    unit = "per unit time" if data.is_flow else "per iterate"
-    errors = column(data.rows, "error.lyapunov")
-
-    def draw(ax: Any) -> None:
-        for i, values in enumerate(np.where(np.isfinite(rates), rates, np.nan).T):
-            if i < len(COLOURS):
-                ax.plot(x, values, marker=dots(len(x)), label=f"lyapunov.{i + 1}")
-            else:
-                ax.plot(x, values, color=GREY, lw=0.6, zorder=1, label="others")
-        ax.axhline(0, color=GREY, lw=0.6, zorder=0)
-        _span_at_least(ax, 10 * float(np.median(errors)))
-        label(ax, data.varied, f"exponent {unit}")
-        legend(ax)
-
-    caption = "An exponent that reaches zero marks a change of stability."
-    if data.phases:
-        caption = "Each free phase has an exact zero; another that reaches zero changes stability."
-    caption += f" The largest estimated error is {np.fmax.reduce(errors):.1e}."
-    if np.isneginf(rates).any():
-        caption += " Exponents of −∞ are left out."
-    return Drawing(caption, [draw])
+def _largest_series(series: dict[str, Array], count: int) -> dict[str, Array]:
+    """Return the `count` series that reach the largest magnitudes, in their original order."""
+    largest = sorted(series, key=lambda name: -np.nanmax(np.abs(series[name])))[:count]
+    return {name: values for name, values in series.items() if name in largest}

@@ -1,102 +1,69 @@
-"""A figure as data. Making one samples the solution on all ranks; drawing it needs only one."""
+"""What a figure returns: a `Drawing`, or an error that says why there is none.
 
-import re
+A *figure* is a function from a `ReportData` to a `Drawing`. It works in two stages:
+
+1. The function itself computes the numbers. All ranks call it, so it may evaluate the solution.
+2. The drawing's *panels* put those numbers on Matplotlib axes. They are called later, perhaps
+   several times and on one rank only, so a panel must never evaluate the solution.
+
+catalogue.py has an example, and panels.py the colours and the steps that panels share.
+"""
+
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
-import numpy as np
-from torus_solvers.arrays import Array
+from torus_solvers.errors import InputError
 
-BLUE, ORANGE, GREEN, PURPLE, GREY, INK = (
-    "#0b62a4",
-    "#d55e00",
-    "#00875f",
-    "#a04a9b",
-    "#8a9199",
-    "#1c2329",
-)
-COLOURS = (BLUE, ORANGE, GREEN, PURPLE, "#c99700", "#56b4e9")
-MOST_PANELS = 6
-# A phase response below this share of the largest is the solver's error, and must look blank.
-BLANK = 1e-4
-# Control characters, and what XML forbids.
-_UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+# Matplotlib is slow to import, so figures take this type from here and only canvas.py loads it.
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+else:
+    Axes = Any
+
+Panel = Callable[[Axes], None]
+"""A function that draws on the axes that it is given."""
 Item = TypeVar("Item")
+
+# More panels side by side would be too small at the width of a page. page.css assumes this number.
+MOST_PANELS_ACROSS = 3
+# Two rows of three panels, or a line in each of the six colours, are still easy to read.
+MOST_ITEMS = 6
 
 
 @dataclass(frozen=True)
 class Drawing:
+    """A figure whose numbers are computed, and which is ready to be rendered."""
+
     caption: str
-    panels: Sequence[Callable[[Any], None]]
-    """Each draws on one Matplotlib Axes."""
+    """Plain text, in whole sentences, that tells how to read the panels."""
+    panels: Sequence[Panel]
+    """At least one. Each gets axes of its own."""
     projection: str | None = None
+    """Matplotlib's name for the kind of all those axes, such as "3d". None gives plane ones."""
 
 
-def printable(text: object) -> str:
-    return _UNPRINTABLE.sub("\ufffd", str(text))
+class Undefined(InputError):
+    """The figure suits this kind of result, but has no meaning for this particular one.
+
+    An example is the phase response of a forced orbit. The page shows the message in the figure's
+    place, and `torus.plot` lets the error through.
+    """
 
 
-def literal(text: str) -> str:
-    """A label that Matplotlib neither typesets as mathematics nor hides from a legend."""
-    text = printable(text if len(text) <= 48 else text[:47] + "…").replace("$", r"\$")
-    return "\u200b" + text if text.startswith("_") else text
+class Inapplicable(Undefined):
+    """The figure is for another kind of result, as a Poincaré section is for a fixed point.
+
+    The page leaves the figure out, and `torus.plot` lets the error through.
+    """
 
 
-def label(ax: Any, x: str, y: str) -> None:
-    ax.set_xlabel(literal(x))
-    ax.set_ylabel(literal(y))
+def truncate(items: Sequence[Item], plural: str, most: int = MOST_ITEMS) -> tuple[list[Item], str]:
+    """Return the first `most` items, and a remark to append to the caption.
 
-
-def legend(ax: Any) -> None:
-    """Above the axes, where it hides no data. A label that repeats stands once."""
-    handles, labels = ax.get_legend_handles_labels()
-    if entries := dict(zip(labels, handles, strict=True)):
-        widths = [5 + len(name) for name in entries]
-        columns = len(widths) if sum(widths) <= 50 else max(50 // max(widths), 1)
-        ax.legend(
-            entries.values(),
-            entries.keys(),
-            loc="lower right",
-            bbox_to_anchor=(1, 1),
-            ncols=columns,
-            frameon=False,
-            fontsize="small",
-            borderaxespad=0.1,
-            handlelength=1.6,
-            columnspacing=1.0,
-            handletextpad=0.4,
-        )
-
-
-def first(items: Sequence[Item], what: str, most: int = MOST_PANELS) -> tuple[list[Item], str]:
-    """As many as a figure has room for, and a remark for its caption if others are left out."""
-    remark = f" Only {most} of the {len(items)} {what} are drawn." if len(items) > most else ""
-    return list(items[:most]), remark
-
-
-def positive(values: Any) -> Any:
-    """For a logarithmic axis: NaN in place of what it cannot show."""
-    values = np.asarray(values, float)
-    return np.where(np.isfinite(values) & (values > 0), values, np.nan)
-
-
-def symbol_of(angle: str) -> str:
-    return angle.replace("phi", "φ").replace("tau", "τ")
-
-
-def draw_field(
-    x: Array,
-    y: Array,
-    values: Array,
-    limits: tuple[float, float],
-    title: str,
-    angles: Sequence[str],
-    ax: Any,
-) -> None:
-    """Colours over two angles."""
-    colours = {"cmap": "RdBu_r", "vmin": limits[0], "vmax": limits[1]}
-    image = ax.pcolormesh(x, y, values, shading="gouraud", rasterized=True, **colours)
-    ax.figure.colorbar(image, ax=ax).outline.set_visible(False)
-    ax.set_title(literal(title), fontsize="medium")
-    label(ax, *map(symbol_of, angles))
+    The remark is empty if all items fit. Otherwise it starts with a space, and calls the items by
+    the noun `plural`: " Only 6 of the 9 states are drawn."
+    """
+    if len(items) <= most:
+        return list(items), ""
+    return list(items[:most]), f" Only {most} of the {len(items)} {plural} are drawn."

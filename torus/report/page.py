@@ -1,4 +1,11 @@
-"""The report: one HTML file with no script, and nothing to fetch."""
+"""The report: one HTML file with no script, and nothing to fetch.
+
+It opens with a summary, and has a section each for the branch, the ladder, the solution, the solver
+and the run's provenance. A section holds those of its figures that apply, and then its tables.
+
+All ranks compute the drawings and the solution's tables. The first alone renders and writes them.
+canvas.py is imported only there, so that the other ranks never load Matplotlib.
+"""
 
 import base64
 from collections.abc import Sequence
@@ -9,80 +16,139 @@ from torus_solvers.errors import InputError, TorusError
 from torus_solvers.parallel.ranks import Ranks
 
 from torus.formats import files
-from torus.report import summary, tables
+from torus.report import diagram, summary, tables
 from torus.report.catalogue import FIGURES
-from torus.report.data import Inapplicable, ReportData
-from torus.report.diagram import diagram
-from torus.report.drawing import Drawing
-from torus.report.markup import Markup, joined, tag
+from torus.report.data import ReportData
+from torus.report.drawing import MOST_PANELS_ACROSS, Drawing, Inapplicable
+from torus.report.markup import Markup, tag
+from torus.stability.spectrum import Spectrum
 
-FORMATS = ("png", "pdf")
-POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+IMAGE_FORMATS = ("png", "pdf")
+# The browser itself then refuses any script, and anything from outside the file.
+CONTENT_SECURITY_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
 Drawings = dict[str, Drawing | str]
-"""Each figure that applies, or the reason why it is undefined."""
+"""For the name of each figure that applies: its drawing, or the reason why it is undefined."""
 
 
 def write_page(
     data: ReportData, ranks: Ranks, path: Path, figures: Path | None, format: str
 ) -> None:
-    """All ranks sample the solution, and the first one draws and writes."""
-    _prepare(ranks, figures, format)
-    spectrum, why_none = None, data.why_no_point if data.solution is None else ""
-    if data.solution is not None and data.phases is not None:
-        try:
-            spectrum = data.solution.spectrum()
-        except TorusError as error:
-            why_none = str(error)
-    drawings: Drawings = {}
-    for name, entry in FIGURES.items():
-        if name == "diagram":
-            continue
-        try:
-            drawings[name] = entry.drawing(data)
-        except Inapplicable:
-            continue
-        except TorusError as error:
-            drawings[name] = str(error)
+    """Write the report of one branch to `path`. Collective.
 
-    listed = tables.point(data.solution) if data.solution else []
-    listed += tables.spectrum(spectrum) if spectrum else []
+    If `figures` is a folder, each figure is also saved there, in the `format` "png" or "pdf".
+    Raises InputError for another format, or if a file cannot be written.
+    """
+    _prepare_figure_folder(ranks, figures, format)
+    spectrum, why_no_verdict = _spectrum_or_reason(data)
+    drawings = _compute_drawings(data)
+    point_tables = []
+    if data.solution is not None:
+        point_tables += tables.values_and_sensitivities(data.solution)
+    if spectrum is not None:
+        point_tables += tables.stability(spectrum)
 
     def write() -> None:
-        top = summary.summary(data, spectrum, why_none)
-        files.write_text(path, _page(data, top, drawings, listed))
+        overview = summary.summary_section(data, spectrum, why_no_verdict)
+        sections = _sections(data, drawings, point_tables)
+        links = [tag("a", name, href=f"#{_section_id(name)}") for name in sections]
+        page = _document(summary.title(data), tag("nav", *links), overview, *sections.values())
+        files.write_text(path, page)
         if figures is not None:
-            _save(drawings, figures, format)
+            _save_figures(drawings, figures, format)
 
     ranks.on_root(write)
 
 
-def _prepare(ranks: Ranks, figures: Path | None, format: str) -> None:
-    if format not in FORMATS:
+def write_diagram(
+    branches: Sequence[ReportData], path: Path, figures: Path | None, format: str
+) -> None:
+    """Write a page with the branches' bifurcation diagram, and each one's typed points. Collective.
+
+    `figures` and `format` are as for `write_page`.
+    """
+    ranks = branches[0].ranks
+    _prepare_figure_folder(ranks, figures, format)
+    drawing = diagram.of_branches(branches)
+
+    def write() -> None:
+        sections = [tag("section", tag("div", _figure("diagram", drawing), class_="figures"))]
+        for number, data in enumerate(branches, 1):
+            heading = tag("h2", summary.title(data) if data.run else f"Branch {number}")
+            overview = summary.summary_section(data, spectrum=None, why_no_verdict="")
+            typed_points = tag("div", tables.typed_points(data), class_="figures")
+            sections.append(tag("section", heading, overview, typed_points))
+        files.write_text(path, _document(FIGURES["diagram"].title, Markup(), *sections))
+        if figures is not None:
+            _save_figures({"diagram": drawing}, figures, format)
+
+    ranks.on_root(write)
+
+
+def _spectrum_or_reason(data: ReportData) -> tuple[Spectrum | None, str]:
+    """Return the point's spectrum and "", or None and why there is none. Collective.
+
+    A point that is no invariant set is not expected to have a spectrum, so its reason is "" too.
+    """
+    if data.solution is None:
+        return None, data.why_no_point
+    if data.zero_exponent_count is None:
+        return None, ""
+    try:
+        return data.solution.spectrum(), ""
+    except TorusError as error:
+        return None, str(error)
+
+
+def _compute_drawings(data: ReportData) -> Drawings:
+    """Try every figure of the catalogue. One that fails does not stop the others. Collective."""
+    drawings: Drawings = {}
+    for name, entry in FIGURES.items():
+        # The diagram has a page of its own, which `write_diagram` writes.
+        if name == "diagram":
+            continue
+        try:
+            drawings[name] = entry.figure(data)
+        except Inapplicable:
+            continue
+        except TorusError as error:
+            drawings[name] = str(error)
+    return drawings
+
+
+def _prepare_figure_folder(ranks: Ranks, folder: Path | None, format: str) -> None:
+    """Check the format and make the folder, if any, before the costly work starts. Collective."""
+    if format not in IMAGE_FORMATS:
         raise InputError(f"format: expected 'png' or 'pdf', not {format!r}.")
-    if figures is not None:
-        ranks.on_root(lambda: _make_folder(figures))
+    if folder is None:
+        return
+
+    def make_folder() -> None:
+        with files.writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+
+    ranks.on_root(make_folder)
 
 
-def _make_folder(folder: Path) -> None:
-    with files.writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-
-
-def _save(drawings: Drawings, folder: Path, format: str) -> None:
-    from torus.report.canvas import rendered
+def _save_figures(drawings: Drawings, folder: Path, format: str) -> None:
+    """Save each figure that is defined as the file name.format in the folder."""
+    from torus.report.canvas import render
 
     for name, drawing in drawings.items():
         if isinstance(drawing, Drawing):
-            path, image = folder / f"{name}.{format}", rendered(drawing, format)
+            image = render(drawing, format)
+            path = folder / f"{name}.{format}"
             with files.writing(path):
                 path.write_bytes(image)
 
 
 def _figure(name: str, drawing: Drawing | str) -> Markup:
+    """Return a figure as HTML: its panels and its caption, or the reason why it is not drawn."""
     title = FIGURES[name].title
     if isinstance(drawing, str):
         reason = tag("p", "Not drawn. ", drawing, class_="reason")
         return tag("figure", tag("h3", title), reason, id=name)
+
     from torus.report.canvas import svg_panels
 
     images = [
@@ -95,12 +161,19 @@ def _figure(name: str, drawing: Drawing | str) -> Markup:
         tag("div", *images, class_="panels"),
         tag("figcaption", drawing.caption),
         id=name,
-        class_=f"across-{min(len(images), 3)}",
+        class_=f"across-{min(len(images), MOST_PANELS_ACROSS)}",
     )
 
 
-def _page(data: ReportData, top: Markup, drawings: Drawings, point_tables: list[Markup]) -> str:
-    contents = {
+def _section_id(name: str) -> str:
+    return f"part-{name.lower()}"
+
+
+def _sections(
+    data: ReportData, drawings: Drawings, point_tables: list[Markup]
+) -> dict[str, Markup]:
+    """Return the sections that have a figure or a table, by name and in the page's order."""
+    tables_by_section = {
         "Branch": [tables.typed_points(data)],
         "Ladder": tables.ladder(data),
         "Solution": point_tables,
@@ -108,50 +181,30 @@ def _page(data: ReportData, top: Markup, drawings: Drawings, point_tables: list[
         "Provenance": tables.provenance(data),
     }
     sections = {}
-    for section, listed in contents.items():
-        drawn = [
-            _figure(k, drawing) for k, drawing in drawings.items() if FIGURES[k].section == section
+    for section, section_tables in tables_by_section.items():
+        section_figures = [
+            _figure(name, drawing)
+            for name, drawing in drawings.items()
+            if FIGURES[name].section == section
         ]
-        if drawn or any(listed):
-            sections[section] = tag(
-                "section",
-                tag("h2", summary.place(data) if section == "Solution" else section),
-                tag("div", *drawn, *listed, class_="figures"),
-                id=f"part-{section.lower()}",
-            )
-    links = (tag("a", name, href=f"#part-{name.lower()}") for name in sections)
-    return _document(summary.title(data), tag("nav", *links), top, joined(sections.values()))
+        if not section_figures and not any(section_tables):
+            continue
+        heading = summary.point_heading(data) if section == "Solution" else section
+        contents = tag("div", *section_figures, *section_tables, class_="figures")
+        sections[section] = tag("section", tag("h2", heading), contents, id=_section_id(section))
+    return sections
 
 
-def _document(title: str, links: Markup, *parts: Markup) -> str:
+def _document(title: str, navigation: Markup, *sections: Markup) -> str:
+    """Return a whole HTML document, with the style sheet inside it."""
     style = resources.files("torus.report").joinpath("page.css").read_text(encoding="utf-8")
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
         tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
-        tag("meta", content=POLICY, **{"http-equiv": "Content-Security-Policy"}),
+        tag("meta", content=CONTENT_SECURITY_POLICY, **{"http-equiv": "Content-Security-Policy"}),
         tag("title", title),
         tag("style", Markup(style)),
     )
-    body = tag("body", tag("header", tag("h1", title), links), *parts)
+    body = tag("body", tag("header", tag("h1", title), navigation), *sections)
     return f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n"
-
-
-def write_diagram(
-    branches: Sequence[ReportData], path: Path, figures: Path | None, format: str
-) -> None:
-    """One page for several branches, with the typed points of each."""
-    _prepare(branches[0].ranks, figures, format)
-    drawing = diagram(branches)
-
-    def write() -> None:
-        parts = [tag("section", tag("div", _figure("diagram", drawing), class_="figures"))]
-        for i, data in enumerate(branches, 1):
-            heading = tag("h2", summary.title(data) if data.run else f"Branch {i}")
-            listed = tag("div", tables.typed_points(data), class_="figures")
-            parts.append(tag("section", heading, summary.summary(data, None, ""), listed))
-        files.write_text(path, _document(FIGURES["diagram"].title, Markup(), *parts))
-        if figures is not None:
-            _save({"diagram": drawing}, figures, format)
-
-    branches[0].ranks.on_root(write)

@@ -1,138 +1,186 @@
-"""Figures of the linearized dynamics about one point, and of its smoothness."""
+"""Figures of the linearized dynamics about the point, and of its smoothness.
 
+On a curve or a torus, Γ_ρ is the linearized invariance operator: the transfer operator of one
+return, less the identity. A Lyapunov exponent λ per return gives it eigenvalues on a circle of
+radius e^λ about −1. The circles of the free phases are *tangential*, and the others *transversal*.
+The projected operator Γ̂_ρ has the tangential eigenvalues moved to −1. See docs/diagnostics.md.
+"""
+
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 from torus_solvers.arrays import Array
 
 from torus.models.size import is_large
-from torus.report.data import Inapplicable, ReportData, Undefined
-from torus.report.drawing import BLUE, GREY, INK, ORANGE, Drawing, label, legend, positive
-from torus.report.geometry import is_higher
-from torus.stability.spectrum import on_circle
+from torus.report.data import ReportData
+from torus.report.drawing import Axes, Drawing, Inapplicable, Undefined
+from torus.report.panels import BLUE, GREY, INK, ORANGE, add_legend, for_log_axis, label_axes
+from torus.report.sampling import has_rotation_vector
+from torus.results.solution import Solution
+from torus.stability.spectrum import EigenvalueCircle, Spectrum, on_circle
 
-MOST_EIGENVALUES = 1200
-MOST_ON_A_CIRCLE = 250
-# Beyond these the unit circle would be too small to read.
+# With more eigenvalues on a circle their dots would merge, so the circle is drawn as a line.
+MOST_DOTS_ON_A_CIRCLE = 250
+# The same for all circles together, since each dot adds to the size of the page.
+MOST_EIGENVALUE_DOTS = 1200
+# A larger circle is left out, since beside it the unit circle would be too small to read.
 LARGEST_RADIUS = 12.0
+# A larger multiplier is drawn at this modulus, for the same reason.
 LARGEST_MULTIPLIER = 3.0
-# A smaller circle is drawn as a dot.
-LEAST_RADIUS = 0.01
-TURN = np.linspace(0, 2 * np.pi, 181)
+# A smaller circle would be invisible, and is drawn as a dot.
+SMALLEST_RADIUS = 0.01
+# The angles of a drawn circle, two degrees apart.
+FULL_TURN = np.linspace(0, 2 * np.pi, 181)
+
+# The caption of `decay` spells this number out.
+PERTURBED_TRAJECTORIES = 12
+# They start at least this many times the solution's error away, so that there is a decay to see.
+PERTURBATION_PER_ERROR = 100
+# Relative to the states' scales. Distances level off near its square, which must exceed rounding.
+SMALLEST_PERTURBATION = 1e-6
+# A larger perturbation might leave the range of the linearization.
+LARGEST_PERTURBATION = 1e-2
 
 
-def _complex_plane(ax: Any, centre: float, name: str) -> None:
-    ax.plot(centre + np.cos(TURN), np.sin(TURN), color=GREY, lw=0.7, ls="--", zorder=1)
-    ax.set_aspect("equal", "datalim")
-    label(ax, f"Re {name}", f"Im {name}")
-    legend(ax)
-
-
-def spectrum(data: ReportData) -> Drawing:
-    point = data.point("curve", "torus")
-    found = point.spectrum()
-    circles = [one for one in found.circles if one.log_radius <= np.log(LARGEST_RADIUS)]
-    apart = (
-        not is_higher(point)
-        and found.q <= MOST_ON_A_CIRCLE
-        and found.q * len(circles) <= MOST_EIGENVALUES
+def spectra(data: ReportData) -> Drawing:
+    """Plot the eigenvalues of Γ_ρ, and beside them those of Γ̂_ρ if it is defined."""
+    point = data.require_point("curve", "torus")
+    spectrum = point.spectrum()
+    circles = [circle for circle in spectrum.circles if circle.log_radius <= np.log(LARGEST_RADIUS)]
+    has_room_for_dots = (
+        not has_rotation_vector(point)
+        and spectrum.q <= MOST_DOTS_ON_A_CIRCLE
+        and spectrum.q * len(circles) <= MOST_EIGENVALUE_DOTS
     )
+    draw = partial(_draw_circles, circles, spectrum.q if has_room_for_dots else None)
+    panels = [partial(draw, projected=False)]
+    if not point.discrete.stability.why_no_frame:
+        panels.append(partial(draw, projected=True))
+    return Drawing(_spectra_caption(point, spectrum, circles), panels)
 
-    def draw(hat: bool, ax: Any) -> None:
-        for one in circles:
-            colour, name = (ORANGE, "tangential") if one.tangential else (BLUE, "transversal")
-            angles = (one.argument + 2 * np.pi * np.arange(found.q)) / found.q if apart else TURN
-            if (hat and one.tangential) or one.log_radius < np.log(LEAST_RADIUS):
-                ax.plot(-1, 0, "o", color=colour, ms=6 if one.tangential else 3, label=name)
-            else:
-                z = on_circle(one.log_radius, angles)
-                ax.plot(z.real, z.imag, "." if apart else "-", color=colour, label=name)
-        ax.plot(0, 0, "+", color=INK, ms=9)
-        ax.text(0.03, 0.97, r"$\hat\Gamma_\rho$" if hat else r"$\Gamma_\rho$", va="top",
-                fontsize="x-large", transform=ax.transAxes)  # fmt: skip
-        _complex_plane(ax, -1.0, "z")
 
-    of = " of the return map" if "T" in point.values else ""
+def _spectra_caption(point: Solution, spectrum: Spectrum, drawn: Sequence[EigenvalueCircle]) -> str:
+    """Return the caption of `spectra`, which shows the circles `drawn` of the spectrum."""
+    subject = "The eigenvalues of the return map" if "T" in point.values else "The eigenvalues"
     caption = (
-        f"The eigenvalues{of} lie on circles about −1, {found.q:,} on each, and one inside the "
+        f"{subject} lie on circles about −1, {spectrum.q:,} on each, and one inside the "
         "dashed unit circle contracts."
     )
-    stability = point.discrete.stability
-    projected = not stability.why_no_frame
-    caption += " Only the outer circles are known." * (len(found.circles) < point.model.layout.size)
-    if not projected:
-        caption += f" The projected operator is undefined: {stability.why_no_frame}."
-    elif any(one.tangential for one in circles):
+    if len(spectrum.circles) < point.model.layout.size:
+        caption += " Only the outer circles are known."
+    why_no_projection = point.discrete.stability.why_no_frame
+    if why_no_projection:
+        caption += f" The projected operator is undefined: {why_no_projection}."
+    elif any(circle.tangential for circle in drawn):
         caption += (
             " Projection moves the tangential ones to −1; normal hyperbolicity needs the rest to "
             "stay clear of 0 (+)."
         )
     else:
         caption += " No phase is free, so projection changes nothing."
-    if beyond := len(found.circles) - len(circles):
-        caption += f" Circles with a radius above {LARGEST_RADIUS:g} are left out: {beyond}."
-    return Drawing(caption, [partial(draw, hat) for hat in (False, True)[: 1 + projected]])
+    left_out = len(spectrum.circles) - len(drawn)
+    if left_out:
+        caption += f" Circles with a radius above {LARGEST_RADIUS:g} are left out: {left_out}."
+    return caption
+
+
+def _draw_circles(
+    circles: Sequence[EigenvalueCircle], q: int | None, ax: Axes, *, projected: bool
+) -> None:
+    """Draw the spectrum of Γ_ρ or Γ̂_ρ: q dots on each circle, or a whole line if q is None."""
+    for circle in circles:
+        colour = ORANGE if circle.tangential else BLUE
+        label = "tangential" if circle.tangential else "transversal"
+        is_projected_out = projected and circle.tangential
+        if is_projected_out or circle.log_radius < np.log(SMALLEST_RADIUS):
+            ax.plot(-1, 0, "o", color=colour, ms=6 if circle.tangential else 3, label=label)
+        elif q is None:
+            z = on_circle(circle.log_radius, FULL_TURN)
+            ax.plot(z.real, z.imag, "-", color=colour, label=label)
+        else:
+            z = on_circle(circle.log_radius, (circle.argument + 2 * np.pi * np.arange(q)) / q)
+            ax.plot(z.real, z.imag, ".", color=colour, label=label)
+    ax.plot(0, 0, "+", color=INK, ms=9)
+    operator = r"$\hat\Gamma_\rho$" if projected else r"$\Gamma_\rho$"
+    ax.text(0.03, 0.97, operator, va="top", fontsize="x-large", transform=ax.transAxes)
+    _frame_complex_plane(ax, centre=-1.0, symbol="z")
+
+
+def _frame_complex_plane(ax: Axes, centre: float, symbol: str) -> None:
+    """Add the unit circle about a real centre, equal scales, the axes' names and the legend."""
+    ax.plot(centre + np.cos(FULL_TURN), np.sin(FULL_TURN), color=GREY, lw=0.7, ls="--", zorder=1)
+    ax.set_aspect("equal", "datalim")
+    label_axes(ax, f"Re {symbol}", f"Im {symbol}")
+    add_legend(ax)
 
 
 def multipliers(data: ReportData) -> Drawing:
-    circles = data.point("fixed-point", "orbit", "hybrid-orbit").spectrum().circles
+    """Plot the Floquet multipliers of a periodic orbit or a fixed point, with the unit circle."""
+    # With q = 1, each circle of the spectrum holds one multiplier, in polar form.
+    circles = data.require_point("fixed-point", "orbit", "hybrid-orbit").spectrum().circles
+    largest_log = np.log(LARGEST_MULTIPLIER)
 
-    def draw(ax: Any) -> None:
-        for one in circles:
-            far = one.log_radius > np.log(LARGEST_MULTIPLIER)
-            z = np.exp(min(one.log_radius, np.log(LARGEST_MULTIPLIER)) + 1j * one.argument)
-            if one.tangential:
+    def draw(ax: Axes) -> None:
+        for circle in circles:
+            z = np.exp(min(circle.log_radius, largest_log) + 1j * circle.argument)
+            if circle.tangential:
                 ax.plot(z.real, z.imag, "o", ms=9, mfc="none", color=ORANGE, label="trivial")
-            elif far:
-                name = f"beyond {LARGEST_MULTIPLIER:g}"
-                ax.plot(z.real, z.imag, "X", ms=8, color=BLUE, label=name)
+            elif circle.log_radius > largest_log:
+                label = f"beyond {LARGEST_MULTIPLIER:g}"
+                ax.plot(z.real, z.imag, "X", ms=8, color=BLUE, label=label)
             else:
                 ax.plot(z.real, z.imag, "o", ms=5, color=BLUE, label="transversal")
-        _complex_plane(ax, 0.0, "μ")
+        _frame_complex_plane(ax, centre=0.0, symbol="μ")
 
-    return Drawing(
+    caption = (
         "A multiplier inside the dashed unit circle contracts. Leaving it at +1 is a fold, at −1 a "
-        "period doubling, and as a complex pair a Neimark–Sacker bifurcation.",
-        [draw],
+        "period doubling, and as a complex pair a Neimark–Sacker bifurcation."
     )
+    return Drawing(caption, [draw])
 
 
 def eigenvalues(data: ReportData) -> Drawing:
-    values = cast(Array, data.point("equilibrium").eigenvalues)
+    """Plot the eigenvalues of an equilibrium, with the imaginary axis."""
+    values = cast(Array, data.require_point("equilibrium").eigenvalues)
 
-    def draw(ax: Any) -> None:
+    def draw(ax: Axes) -> None:
         ax.axvline(0, color=GREY, lw=0.7, ls="--")
         ax.plot(values.real, values.imag, "o", ms=5, color=BLUE)
-        label(ax, "Re λ", "Im λ")
+        label_axes(ax, "Re λ", "Im λ")
 
-    return Drawing(
+    caption = (
         "An eigenvalue left of the dashed line contracts. Crossing it at 0 is a fold or a branch "
-        "point, and as a complex pair a Hopf bifurcation.",
-        [draw],
+        "point, and as a complex pair a Hopf bifurcation."
     )
+    return Drawing(caption, [draw])
 
 
 def decay(data: ReportData) -> Drawing:
-    point = data.point("fixed-point", "curve", "orbit", "torus")
-    invariant = point.discrete.stability.function.invariant
+    """Plot how simulated trajectories approach the solution, beside the rate that is predicted."""
+    point = data.require_point("fixed-point", "curve", "orbit", "torus")
+    stability = point.discrete.stability
+    invariant = stability.function.invariant
     if is_large(invariant.model) or invariant.model.delays:
         raise Inapplicable("This figure is drawn only for small models without delays.")
     if len(invariant.phases) == invariant.model.layout.size:
         raise Undefined(f"The {point.object} fills the state space, so nothing can approach it.")
-    size = 10.0 ** np.ceil(np.log10(np.clip(100 * point.discrete.stability.estimate, 1e-6, 1e-2)))
-    distances = positive(point.decay(*[0.0] * len(invariant.angles), size=size, count=12))
-    time = point.spectrum().decay_time
+    size = _perturbation_size(stability.estimate)
+    start_angles = [0.0] * len(invariant.angles)
+    distances = for_log_axis(point.decay(*start_angles, size=size, count=PERTURBED_TRAJECTORIES))
+    decay_time = point.spectrum().decay_time
 
-    def draw(ax: Any) -> None:
-        turns = np.arange(len(distances))
-        ax.semilogy(turns, distances, color=BLUE, lw=0.7, alpha=0.6)
-        if time:
+    def draw(ax: Axes) -> None:
+        returns = np.arange(len(distances))
+        ax.semilogy(returns, distances, color=BLUE, lw=0.7, alpha=0.6)
+        if decay_time:
+            # The prediction never levels off, and must not stretch the axis.
             ax.set_ylim(ax.get_ylim())
-            rate = np.nanmax(distances[0]) * np.exp(-turns / time)
-            ax.plot(turns, positive(rate), color=ORANGE, ls="--", label="slowest exponent")
-        label(ax, "return" if invariant.is_flow else "iterate", "distance")
-        legend(ax)
+            predicted = for_log_axis(np.nanmax(distances[0]) * np.exp(-returns / decay_time))
+            ax.plot(returns, predicted, color=ORANGE, ls="--", label="slowest exponent")
+        label_axes(ax, "return" if invariant.is_flow else "iterate", "distance")
+        add_legend(ax)
 
     caption = f"Twelve trajectories start {size:.0e} of the states' scales away, and approach "
     if invariant.phases:
@@ -145,24 +193,36 @@ def decay(data: ReportData) -> Drawing:
     return Drawing(caption, [draw])
 
 
+def _perturbation_size(solution_error: float) -> float:
+    """Return a power of ten that is, within limits, well above the solution's relative error."""
+    wanted = PERTURBATION_PER_ERROR * solution_error
+    size = np.clip(wanted, SMALLEST_PERTURBATION, LARGEST_PERTURBATION)
+    return 10.0 ** np.ceil(np.log10(size))
+
+
 def fourier(data: ReportData) -> Drawing:
-    point = data.point("curve", "torus")
+    """Plot the decay of the solution's Fourier modes in φ, which shows how smooth it is."""
+    point = data.require_point("curve", "torus")
     modes = point.spectrum().fourier
     assert modes is not None
-    amplitudes = positive(modes.amplitudes)
+    amplitudes = for_log_axis(modes.amplitudes)
     if not np.isfinite(amplitudes[modes.wave_numbers > 0]).any():
         raise Undefined("The periodic part of the solution is constant in φ: it has no modes.")
 
-    def draw(ax: Any) -> None:
+    def draw(ax: Axes) -> None:
         ax.semilogy(modes.wave_numbers, amplitudes, ".", color=BLUE)
         ax.locator_params(axis="x", nbins=5, integer=True)
-        label(ax, "wave number k", "amplitude")
+        label_axes(ax, "wave number k", "amplitude")
 
-    where = " at τ = 0" if point.object == "torus" else ""
-    where = " along φ1, with the other angles at 0" if is_higher(point) else where
-    return Drawing(
+    if has_rotation_vector(point):
+        where = " along φ1, with the other angles at 0"
+    elif point.object == "torus":
+        where = " at τ = 0"
+    else:
+        where = ""
+    caption = (
         f"The largest Fourier mode in φ of each band of wave numbers{where}. On a mesh that "
         "resolves the solution they fall to the tolerance or below; here the highest quarter "
-        f"holds a share of {modes.tail:.1e}.",
-        [draw],
+        f"holds a share of {modes.tail:.1e}."
     )
+    return Drawing(caption, [draw])

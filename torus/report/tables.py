@@ -1,4 +1,4 @@
-"""The tables of a report."""
+"""The tables of a report, as HTML. A table that would have no rows is empty markup."""
 
 import json
 from collections.abc import Iterator, Mapping
@@ -8,47 +8,64 @@ import numpy as np
 
 from torus.invariants.kinds import RESTING
 from torus.report.data import ReportData
-from torus.report.leading_shapes import has_vectors
-from torus.report.markup import Markup, measured, number, table
+from torus.report.markup import Markup, format_number, format_with_uncertainty, table
+from torus.report.pod_modes import has_vectors
 from torus.results.solution import Solution
 from torus.stability.spectrum import Spectrum
 
-LONGEST_VALUE = 4000
-# Beyond this, the exponential leaves the range of doubles.
+# In characters. A job may hold long lists of numbers, which would swamp the page.
+LONGEST_JOB_VALUE = 4000
+# Beyond about this, the exponential leaves the range of doubles.
 LARGEST_LOG = 700
+# Of an estimated error or another measure of the solver's work, only the size matters.
+ERROR_DIGITS = 2
+# Diagnostics of stability come without an error, so few digits are shown.
+DIAGNOSTIC_DIGITS = 4
+# Enough to tell a multiplier near the unit circle from one on it.
+MULTIPLIER_DIGITS = 6
 
 
 def typed_points(data: ReportData) -> Markup:
-    """The last row stands too, since a branch that stops gives it no type."""
+    """Return the table of a branch's points that have a type, such as folds, and of its last.
+
+    The last is there because a branch that stops short gives it no type.
+    """
     if len(data.rows) < 2:
         return Markup()
-    names = list(dict.fromkeys([data.varied, *data.changing]))
-    meshes = [name for name in ("mesh.q", "mesh.intervals") if name in data.columns]
-    stability = ["stability"] * any(data.stability)
-    rows = [
-        [
-            row["point.step"],
-            f"{row.get('point.criticality') or ''} {row['point.type'] or 'last'}".strip(),
-            *[word] * len(stability),
-        ]
-        + [row.get(name) for name in (*names, *meshes)]
-        + [number(row.get("error.estimate"), 2)]
-        for row, word in zip(data.rows, data.stability, strict=True)
-        if row["point.type"] or row is data.rows[-1]
-    ]
-    head = ["step", "type", *stability, *names, *meshes, "error.estimate"]
-    return table("Typed points", head, rows)
+    quantities = list(dict.fromkeys([data.varied, *data.changing]))
+    mesh_sizes = [name for name in ("mesh.q", "mesh.intervals") if name in data.columns]
+    columns = [*quantities, *mesh_sizes]
+    has_stability = any(data.stability)
+
+    header = ["step", "type", "stability"] if has_stability else ["step", "type"]
+    header += [*columns, "error.estimate"]
+    lines = []
+    for row, stability_word in zip(data.rows, data.stability, strict=True):
+        if not row["point.type"] and row is not data.rows[-1]:
+            continue
+        criticality = row.get("point.criticality") or ""
+        point_type = row["point.type"] or "last"
+        cells = [row["point.step"], f"{criticality} {point_type}".strip()]
+        if has_stability:
+            cells.append(stability_word)
+        cells += [row.get(name) for name in columns]
+        cells.append(format_number(row.get("error.estimate"), ERROR_DIGITS))
+        lines.append(cells)
+    return table("Typed points", header, lines)
 
 
 def ladder(data: ReportData) -> list[Markup]:
-    limits = [
-        [name, measured(one["value"], one["uncertainty"]), one["method"]]
-        if one["uncertainty"] is not None
-        else [name, one["value"], "too few rungs for an uncertainty"]
-        for name, one in data.info.get("ladder", {}).get("limits", {}).items()
-    ]
+    """Return the tables of a ladder's limits as q → ∞, and of its rungs."""
+    limits = []
+    for name, limit in data.info.get("ladder", {}).get("limits", {}).items():
+        if limit["uncertainty"] is None:
+            limits.append([name, limit["value"], "too few rungs for an uncertainty"])
+        else:
+            value = format_with_uncertainty(limit["value"], limit["uncertainty"])
+            limits.append([name, value, limit["method"]])
     rungs = [
-        [row["point.step"], row["mesh.q"], number(row["error.estimate"], 2)] for row in data.rungs
+        [row["point.step"], row["mesh.q"], format_number(row["error.estimate"], ERROR_DIGITS)]
+        for row in data.rungs
     ]
     return [
         table("Limits as q → ∞", ["quantity", "limit", "method"], limits),
@@ -56,72 +73,88 @@ def ladder(data: ReportData) -> list[Markup]:
     ]
 
 
-def point(solution: Solution) -> list[Markup]:
-    """Collective."""
-    found = solution.sensitivities
-    slopes = [[to, *(by[to] for by in found.table.values())] for to in found.held if found.table]
-    work = [
-        [name, value if name.startswith(("max.", "min.")) else number(value, 2)]
-        for name, value in solution.diagnostics.items()
-        if not name.startswith("lyapunov.")
+def values_and_sensitivities(point: Solution) -> list[Markup]:
+    """Return the tables of a solution's values and of their derivatives. Collective.
+
+    The values include its diagnostics other than exponents, and its scalar states if it is at rest.
+    """
+    values: list[tuple[str, object]] = list(point.values.items())
+    if point.object in RESTING and not has_vectors(point):
+        values += zip(point.model.state, point().tolist(), strict=True)
+    for name, value in point.diagnostics.items():
+        if name.startswith(("max.", "min.")):
+            values.append((name, value))
+        elif not name.startswith("lyapunov."):
+            values.append((name, format_number(value, ERROR_DIGITS)))
+
+    gradients = point.sensitivities.table
+    parameters = point.sensitivities.held if gradients else ()
+    derivatives = [
+        [parameter, *(gradient[parameter] for gradient in gradients.values())]
+        for parameter in parameters
     ]
-    states = []
-    if solution.object in RESTING and not has_vectors(solution):
-        states = list(zip(solution.model.state, solution().tolist(), strict=True))
-    return [
-        table("Values", (), [*solution.values.items(), *states, *work]),
-        table("Sensitivities", ["by", *(f"d({of})" for of in found.table)], slopes),
-    ]
+    header = ["by", *(f"d({quantity})" for quantity in gradients)]
+    return [table("Values", (), values), table("Sensitivities", header, derivatives)]
 
 
-def spectrum(found: Spectrum) -> list[Markup]:
-    rows: list[list[object]] = [
-        [f"lyapunov.{i}", measured(*pair)]
-        for i, pair in enumerate(zip(found.lyapunov, found.lyapunov_errors, strict=True), 1)
-    ]
+def stability(spectrum: Spectrum) -> list[Markup]:
+    """Return the tables of the exponents with other diagnostics, and of any Floquet multipliers."""
+    diagnostics: list[tuple[str, str | None]] = []
+    exponents = zip(spectrum.lyapunov, spectrum.lyapunov_errors, strict=True)
+    for i, (exponent, error) in enumerate(exponents, 1):
+        diagnostics.append((f"lyapunov.{i}", format_with_uncertainty(exponent, error)))
+    projected = spectrum.gamma_hat
     scalars = {
-        "decay_time": found.decay_time,
-        "bundle_angle": found.bundle_angle,
-        "gamma.smallest_divisor": found.gamma.smallest_divisor,
-        "gamma_hat.radius": found.gamma_hat.radius,
+        "decay_time": spectrum.decay_time,
+        "bundle_angle": spectrum.bundle_angle,
+        "gamma.smallest_divisor": spectrum.gamma.smallest_divisor,
+        "gamma_hat.radius": projected.radius,
     }
-    rows += [[name, number(value, 4)] for name, value in scalars.items()]
-    norm, error = found.gamma_hat.inverse_norm, found.gamma_hat.inverse_norm_error
-    rows.append(["gamma_hat.inverse_norm", None if norm is None else measured(norm, error)])
-    multipliers = [
-        [_exponential(one.log_radius), number(one.argument / (2 * np.pi), 6)]
-        for one in found.circles
-        if found.multipliers is not None
-    ]
+    for name, value in scalars.items():
+        diagnostics.append((name, format_number(value, DIAGNOSTIC_DIGITS)))
+    inverse_norm = None
+    if projected.inverse_norm is not None:
+        inverse_norm = format_with_uncertainty(projected.inverse_norm, projected.inverse_norm_error)
+    diagnostics.append(("gamma_hat.inverse_norm", inverse_norm))
+
+    multipliers = []
+    if spectrum.multipliers is not None:
+        for circle in spectrum.circles:
+            turns = format_number(circle.argument / (2 * np.pi), MULTIPLIER_DIGITS)
+            multipliers.append([_format_modulus(circle.log_radius), turns])
     return [
-        table("Diagnostics", (), rows),
+        table("Diagnostics", (), diagnostics),
         table("Floquet multipliers", ["modulus", "argument / 2π"], multipliers),
     ]
 
 
-def _exponential(log: float) -> str:
-    return f"exp({log:.6g})" if LARGEST_LOG < abs(log) < np.inf else number(float(np.exp(log)), 6)
-
-
-def _flattened(value: Any, name: str = "") -> Iterator[tuple[str, str]]:
-    if isinstance(value, Mapping):
-        for key, item in value.items():
-            yield from _flattened(item, f"{name}.{key}" if name else key)
-    else:
-        text = json.dumps(value, ensure_ascii=False)
-        yield name, text if len(text) <= LONGEST_VALUE else text[:LONGEST_VALUE] + " …"
+def _format_modulus(logarithm: float) -> str:
+    """Return the number with this logarithm, as "exp(…)" if a double cannot hold it."""
+    if LARGEST_LOG < abs(logarithm) < np.inf:
+        return f"exp({logarithm:.{MULTIPLIER_DIGITS}g})"
+    return format_number(float(np.exp(logarithm)), MULTIPLIER_DIGITS)
 
 
 def provenance(data: ReportData) -> list[Markup]:
-    info = data.info
-    attempts = [
-        ["resumed" if i else "started", f"{one['started']}, {one['engine']}, ranks: {one['ranks']}"]
-        for i, one in enumerate(info.get("attempts", ()))
-    ]
-    timings = [
-        [f"time: {name}", f"{time:,.2f} s"] for name, time in info.get("timings", {}).items()
-    ]
-    return [
-        table("Job", (), list(_flattened(data.job))),
-        table("Computation", (), [*attempts, *timings, *info.get("versions", {}).items()]),
-    ]
+    """Return the tables of a stored run's job, and of when, how long and with what it ran."""
+    computation = []
+    for i, attempt in enumerate(data.info.get("attempts", ())):
+        details = f"{attempt['started']}, {attempt['engine']}, ranks: {attempt['ranks']}"
+        computation.append(("resumed" if i else "started", details))
+    for name, seconds in data.info.get("timings", {}).items():
+        computation.append((f"time: {name}", f"{seconds:,.2f} s"))
+    computation += data.info.get("versions", {}).items()
+    return [table("Job", (), list(_flatten(data.job))), table("Computation", (), computation)]
+
+
+def _flatten(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    """Yield the dotted key of each leaf of nested mappings, with its value as JSON, cut short."""
+    for key, value in tree.items():
+        name = f"{prefix}.{key}" if prefix else key
+        if isinstance(value, Mapping):
+            yield from _flatten(value, name)
+            continue
+        text = json.dumps(value, ensure_ascii=False)
+        if len(text) > LONGEST_JOB_VALUE:
+            text = text[:LONGEST_JOB_VALUE] + " …"
+        yield name, text
