@@ -9,10 +9,12 @@ BRUSSELATOR = {"A": 2, "B": 5.45, "L": 0.6, "a": 0.3, "omega": 5.34}
 
 
 def line(points):
+    """Return the Laplacian on so many inner points of [0, 1], with Dirichlet conditions."""
     return sparse.diags([1.0, -2.0, 1.0], [-1, 0, 1], (points, points)) * (points + 1) ** 2
 
 
 def brusselator(laplacian, forced=True, **parameters):
+    """Return the Brusselator with diffusion. Its boundary holds the equilibrium (A, B/A)."""
     drive = "a*cos(theta)" if forced else "0*a*omega"
     return torus.Flow(
         ["x", "y"],
@@ -30,12 +32,16 @@ def brusselator(laplacian, forced=True, **parameters):
 
 
 def ring(points):
+    """Return the second differences of so many points on a ring."""
     offsets = [1 - points, -1, 0, 1, points - 1]
     return sparse.diags([1.0, 1.0, -2.0, 1.0, 1.0], offsets, (points, points))
 
 
 def plane_wave(points, forced):
-    """With k = 4 sin²(2π/points), the wave has the power 1 − dk and the frequency c (1 − dk)."""
+    """Return a ring of complex Ginzburg–Landau oscillators, and a guess of its wave of number 2.
+
+    With k = 4 sin²(2π/points), the wave has the power 1 − dk and the frequency c (1 − dk).
+    """
     model = torus.Flow(
         ["x", "y"],
         ["g*x + c*R*y + d*(D @ x)", "g*y - c*R*x + d*(D @ y)"],
@@ -51,8 +57,13 @@ def plane_wave(points, forced):
 
 
 def wave_exponents(points):
-    """Of the unforced wave, from the 2 × 2 problem of each side band in the rotating frame."""
-    d, waves = 0.125 / np.sin(2 * np.pi / points) ** 2, np.arange(points)
+    """Return the Lyapunov exponents of the unforced `plane_wave`, with the largest first.
+
+    They come from the 2 × 2 problem of each side band in the rotating frame.
+    """
+    d = 0.125 / np.sin(2 * np.pi / points) ** 2
+    waves = np.arange(points)
+    ones = np.ones(points)
     gain = 0.5 * (1 + 0.6j)
 
     def loss(k):
@@ -60,15 +71,18 @@ def wave_exponents(points):
 
     blocks = np.array(
         [
-            [-loss(2 + waves) - gain, 0 * waves - gain],
-            [0 * waves - gain.conjugate(), -loss(2 - waves) - gain.conjugate()],
+            [-loss(2 + waves) - gain, -gain * ones],
+            [-gain.conjugate() * ones, -loss(2 - waves) - gain.conjugate()],
         ]
     )
     return np.sort(np.linalg.eigvals(np.moveaxis(blocks, -1, 0)).real.ravel())[::-1]
 
 
 def string(points, **options):
-    """M u'' + C u' + K u + f(u) = g: a string on a hardening bed, in linear finite elements."""
+    """Return a forced string on a hardening bed, in linear finite elements.
+
+    It has the form M u'' + C u' + K u + f(u) = g.
+    """
     h = 1 / (points + 1)
     M = sparse.diags([1.0, 4.0, 1.0], [-1, 0, 1], (points, points)) * h / 6
     return torus.Flow(

@@ -1,11 +1,17 @@
-"""Equations on one mesh: unknowns x (L, n) at this rank's mesh points, and as many equations.
+"""The interface between a discretization and the solvers: equations on one mesh.
 
-They read scalar variables by name, and offer named functionals, such as phase conditions and
-averages, to the scalar stages of a problem. This is all that Newton's method and the adjoint know of
-a discretization. Invariant objects extend it in `invariance.py`, and segments fill it in directly.
+    F(x, s) = 0
+
+The states x are (L, n), at this rank's L mesh points, and there are as many equations. The scalar
+variables s are read by name: the model's parameters, and such others as ρ and T. The equations
+also offer named *functionals* g(x, s), such as phase conditions and averages, from which a problem
+builds its scalar equations.
+
+`DiscreteEquations` is F on one mesh. An `Evaluation` is F with its derivatives at one (x, s).
+This is all that Newton's method and the adjoint know of a discretization. Invariant objects extend
+it in `invariance.py`, and segments fill it in directly.
 """
 
-import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -22,71 +28,7 @@ from torus.invariants.interpolant import Interpolant
 from torus.models.function import Values
 from torus.stability.cocycles.base import Cocycle
 
-
-@dataclass(frozen=True)
-class Gradient:
-    """The derivative of a scalar by this rank's states (L, n) and by the scalar variables."""
-
-    states: Array | None
-    scalars: Values
-    size: float = 0.0
-    """How much it changes when the states change by their typical sizes."""
-
-
-@dataclass(frozen=True)
-class Transfer:
-    """The field and its unknowns on another mesh, and the way to carry a direction there."""
-
-    equations: "DiscreteEquations"
-    x: Array
-    carry: Callable[[Array], Array]
-
-
-@dataclass(frozen=True)
-class Start:
-    """A first guess on its mesh."""
-
-    equations: "DiscreteEquations | None"
-    x: Array
-    departure: Array | None = None
-    """At a bifurcation, the part (L, n) of x by which it has left the old branch."""
-    shifts: Values = dataclasses.field(default_factory=dict)
-    """The same of the scalars, which the values do not yet have."""
-    scales: tuple[Array, Values] | None = None
-    """At a branch point, those of the states and scalars in which the departure is normal."""
-
-    def metric(self, unknowns: Sequence[str]) -> Scales | None:
-        if self.scales is None:
-            return None
-        return Scales(self.scales[0], np.array([self.scales[1].get(k, 1.0) for k in unknowns]))
-
-    def displaced(self, mode: Array, amplitudes: Sequence[float]) -> Iterator["Start"]:
-        """Yield this start with a mode (L, n) added as its departure, at each amplitude."""
-        for amplitude in amplitudes:
-            yield Start(self.equations, self.x + amplitude * mode, amplitude * mode)
-
-    def scaled(self, factor: float) -> "Start":
-        """With so many times its departure."""
-        assert self.departure is not None
-        x, shifts = (
-            self.x + (factor - 1) * self.departure,
-            {k: factor * s for k, s in self.shifts.items()},
-        )
-        return Start(self.equations, x, factor * self.departure, shifts, self.scales)
-
-
-@dataclass(frozen=True)
-class Accuracy:
-    """A field's judgement of its mesh."""
-
-    estimate: float = 0.0
-    finer: Transfer | None = None
-    leaner: Callable[[], Transfer | None] = lambda: None
-    columns: Values = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
-
-
-# Estimates have the size of the error, and are read as bounds on it.
+# Estimates have only the size of the error, but are read as bounds on it. So they get this factor.
 SAFETY = 2.5
 
 ROUGH_MONITOR = "A monitor is too rough to average to the tolerance: see error.monitors."
@@ -95,138 +37,255 @@ ILL_CONDITIONED = (
 )
 
 ErrorOf = Callable[[Array], float]
-"""SAFETY times the solution's relative change that a defect (L, n) in its equations causes."""
+"""Gives SAFETY times the relative change of a solution that a defect (L, n) in its equations
+causes. It is collective, and costs a linear solve."""
+
+
+@dataclass(frozen=True)
+class Gradient:
+    """The derivative of a scalar quantity by the states and by the scalar variables."""
+
+    states: Array | None
+    """The derivative (L, n) by this rank's states, or None if it is zero."""
+    scalars: Values
+    """The derivative by each scalar variable, by name. That by a missing name is zero."""
+    size: float = 0.0
+    """How much the quantity changes when all states change by their typical sizes."""
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """A solution that has been moved to another mesh."""
+
+    equations: "DiscreteEquations"
+    """The equations on the new mesh."""
+    x: Array
+    """The states (L, n), interpolated to the new mesh."""
+    carry: Callable[[Array], Array]
+    """Interpolates a change of the states, such as a branch's tangent, from the old mesh to the
+    new one. It is collective."""
+
+
+@dataclass(frozen=True)
+class Start:
+    """A first guess for Newton's method, with the equations on whose mesh it lies.
+
+    A start that switches branches is the bifurcation point plus a small step off the old branch.
+    The last three fields describe that step.
+    """
+
+    equations: "DiscreteEquations | None"
+    """The equations on the guess's mesh, or None for a problem of scalar equations alone."""
+    x: Array
+    """The guessed states (L, n)."""
+    departure: Array | None = None
+    """The step's part (L, n) in the states, which x already includes. None if there is no step."""
+    shifts: Values = field(default_factory=dict)
+    """The step's part in the scalar variables, which is still to be added to their values."""
+    scales: tuple[Array, Values] | None = None
+    """At a branch point, the units of the states (n,) and of the scalar variables in which the
+    step is normal to the old branch."""
+
+    def metric(self, unknowns: Sequence[str]) -> Scales | None:
+        """Return its `scales` with the scalars in the order of `unknowns`, if it has any."""
+        if self.scales is None:
+            return None
+        state_scale, scalar_scales = self.scales
+        return Scales(state_scale, np.array([scalar_scales.get(name, 1.0) for name in unknowns]))
+
+    def displaced(self, mode: Array, amplitudes: Sequence[float]) -> Iterator["Start"]:
+        """Yield this start with a mode (L, n) added as its departure, at each amplitude."""
+        for amplitude in amplitudes:
+            yield Start(self.equations, self.x + amplitude * mode, amplitude * mode)
+
+    def scaled(self, factor: float) -> "Start":
+        """Return the start whose step off the old branch is `factor` times this one's."""
+        assert self.departure is not None
+        x = self.x + (factor - 1) * self.departure
+        shifts = {name: factor * shift for name, shift in self.shifts.items()}
+        return Start(self.equations, x, factor * self.departure, shifts, self.scales)
+
+
+@dataclass(frozen=True, eq=False)
+class Sideways:
+    """At a branch point, the null vector of the Jacobian that is normal to the branch."""
+
+    states: Array
+    """The null vector's part (L, n) in the states."""
+    scalars: Values
+    """The null vector's part in each scalar unknown, by name."""
+    scales: tuple[Array, Values]
+    """The units of the states (n,) and of the scalar unknowns in which it is normal."""
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The discretization error of a solution, and the mesh that would suit it better."""
+
+    estimate: float = 0.0
+    """The estimated error, relative to the scales of the states. It includes SAFETY."""
+    finer: Transfer | None = None
+    """The solution on a finer mesh, if it must be solved again there. None accepts this mesh."""
+    leaner: Callable[[], Transfer | None] = lambda: None
+    """Moves the solution to a coarser mesh if this one is wasteful, and otherwise gives None.
+    It is collective."""
+    columns: Values = field(default_factory=dict)
+    """Further columns for the solution's row in a table, such as error.monitors."""
+    warnings: tuple[str, ...] = ()
+    """Sentences that tell the user why an accepted solution may not be what was asked for."""
 
 
 class Evaluation(ABC):
-    """A field's equations and their derivatives at one point. Methods are collective."""
+    """The equations F(x, s) and their derivatives at one point (x, s). Methods are collective."""
 
     residual: Array
+    """F (L, n), at this rank's mesh points."""
     scale: Array
-    """Typical sizes of the states (n,)."""
+    """The typical size (n,) of each state, to which errors and tolerances are relative."""
     moving: Sequence[str] = ()
-    """The scalar unknowns of the system that asked for it."""
+    """The names of the scalar variables that are unknowns. The system that is solved sets it."""
     magnitude: Array
-    """Sizes (n,) of the largest terms in the equations, which set the level of rounding."""
+    """The sizes (n,) of the largest terms in the equations, which set the level of rounding."""
     steps: float
-    """Over how many points the effect of a parameter adds up, within one return."""
+    """The factor from a parameter's effect on one equation to its effect over a whole return.
+    Where each equation is one step of a trajectory, it is the number of those steps."""
 
     @property
     def rotates(self) -> bool:
-        """Whether the solution is a curve or a torus, which is known without its cocycle."""
+        """Whether the solution is a curve or a torus. Asking does not compute the cocycle."""
         return False
 
     @abstractmethod
     def derivative_samples(self) -> Array:
-        """Return numbers (L, ...) that are finite just where a point's derivatives are."""
+        """Return numbers (L, ...) that are finite at just those mesh points where ∂F/∂x is."""
 
     def without_unfolding(self) -> Self:
-        """Return a copy with the residual of the model's own equations, for error estimates."""
+        """Return the evaluation whose residual has no unfolding terms, for error estimates."""
         return self
 
     @abstractmethod
     def operator(self, method: Method) -> Operator:
-        """The derivative of the residual by x."""
+        """Return ∂F/∂x, with the preconditioner that `method` asks for."""
 
     @abstractmethod
     def column(self, name: str) -> Array | None:
-        """The derivative (L, n) of the residual by a scalar variable, or None if it is zero."""
+        """Return the derivative (L, n) of F by one scalar variable, or None if it is zero."""
 
     @abstractmethod
     def pullback(self, multiplier: Array) -> Values:
-        """Σ_k multiplier_k · column_k for every scalar variable at once."""
+        """Return λᵀ ∂F/∂s by the names of the variables s, for multipliers λ (L, n).
+
+        The products are summed over all ranks.
+        """
 
     @abstractmethod
     def transposed(self, multiplier: Array) -> Array:
-        """The same by the states (L, n), up to terms that are the same at all states."""
+        """Return (∂F/∂x)ᵀ λ (L, n), for multipliers λ (L, n).
+
+        It may leave out terms that do not depend on x, since only its differences are used.
+        """
 
     @abstractmethod
-    def functional(self, name: str) -> float: ...
+    def functional(self, name: str) -> float:
+        """Return the value of a functional, such as a phase condition or a monitor's average."""
 
     @abstractmethod
     def gradient(self, name: str) -> Gradient:
-        """The derivative of a functional."""
+        """Return the derivative of the functional with this name."""
 
     def least_sizes(self) -> Values:
-        """Typical sizes of the scalar variables that stand for states."""
+        """Return typical sizes of the scalar variables that stand for states, by their names."""
         return {}
 
     def extremes(self) -> dict[str, tuple[float, float]]:
-        """The least and the greatest value of each state, by name, between mesh points too."""
+        """Return the least and the greatest value of each state, also between mesh points."""
         return {}
 
     @abstractmethod
     def place(self, point: int) -> str:
-        """Where one of this rank's points is, for a message about a value that is not finite."""
+        """Return words that say where one of this rank's mesh points is. It is not collective.
+
+        They end a message about a value that is not finite.
+        """
 
     @cached_property
     def cocycle(self) -> Cocycle | None:
-        """The linearized dynamics, if the solution is an invariant set."""
+        """The linearized dynamics about the solution, or None if there is none to analyse."""
         return None
 
 
 class DiscreteEquations(ABC):
-    """Equations on one mesh. It is immutable."""
+    """The equations F(x, s) = 0 on one mesh. It is immutable: another mesh is another object.
+
+    Methods that take states x (L, n) are collective. Their `values` are the scalar variables s.
+    """
 
     @property
     @abstractmethod
     def kind(self) -> str:
-        """What its solutions are, such as "curve"."""
+        """The word for its solutions, such as "curve"."""
 
     @property
     @abstractmethod
     def phases(self) -> tuple[str, ...] | None:
-        """The angles along which solutions can slide. None if those are not invariant sets."""
+        """The angles along which its solutions can slide. None if they are not invariant sets."""
 
     @abstractmethod
     def evaluate(self, x: Array, values: Values, free: Sequence[str]) -> Evaluation:
-        """`free` names the variables whose columns are sure to be needed."""
+        """Evaluate the equations and their derivatives at the states x and these values.
+
+        `free` names the variables whose columns are sure to be needed, so that they may be
+        computed in the same pass.
+        """
 
     @abstractmethod
     def accuracy(self, point: Any, error_of: ErrorOf, tolerance: float) -> Accuracy:
-        """Of its evaluation at a solution. Raises NumericalError if no mesh can resolve that."""
+        """Estimate the discretization error of a solution, and choose its next mesh. Collective.
+
+        `point` is what `evaluate` returned at the solution. Raises NumericalError if no mesh that
+        is allowed can resolve it.
+        """
 
     @abstractmethod
-    def function(self, x: Array, values: Values) -> Interpolant: ...
+    def function(self, x: Array, values: Values) -> Interpolant:
+        """Return the solution with the states x as a function, which is known between points."""
 
     @abstractmethod
     def weights(self) -> Array | float:
-        """Quadrature weights, which broadcast to this rank's states. Each state's sum to 1."""
+        """Return quadrature weights that broadcast to (L, n). Those of each state sum to 1."""
 
     @abstractmethod
     def mesh_sizes(self) -> dict[str, int]:
-        """The columns mesh.* of a solution."""
+        """Return the sizes of the mesh, as the columns mesh.* of a solution."""
 
     def require_room(self, borders: int, method: Method) -> None:  # noqa: B027
-        """Raise InputError if this mesh is too large to solve on."""
+        """Raise InputError if a solve with `borders` scalar unknowns would not fit. Collective."""
 
     def anchored(self, x: Array, values: Values) -> "DiscreteEquations":
-        """The field whose phase conditions, and least scales, refer to x."""
+        """Return the equations whose phase conditions and least scales refer to the states x."""
         return self
 
     def pooled(self, values: Array) -> Array:
-        """From a size (n,) for each component, the largest among those that share their units."""
+        """Give each of the sizes (n,) the largest among the components that share its units."""
         return values
 
     def single_cover(self, x: Array, values: Values, error: float) -> tuple[Start, Values] | None:
-        """If a solution of this accuracy goes over its object several times, one of those."""
+        """Return a start that covers the object once, if the solution x covers it several times.
+
+        The start comes with its own values. `error` is the relative error of x. Returns None if x
+        is a single cover.
+        """
         return None
 
     def via_coarser(
         self, start: Start, values: Values, solve: Callable[[Start], tuple[Start, Values]]
     ) -> tuple[Start, Values]:
-        """Improve a start on this mesh, if it pays to `solve` on a coarser one first."""
+        """Return a start on this mesh and its values, improved on a coarser mesh if that pays.
+
+        `solve` takes a start on any mesh to a solution and its values. Collective.
+        """
         return start, values
 
     def recentred(self, x: Array, values: Values) -> Transfer | None:
-        """A mesh on which linear solves at these values are faster."""
+        """Move x to a mesh on which linear solves at these values are faster, if there is one."""
         return None
-
-
-@dataclass(frozen=True, eq=False)
-class Sideways:
-    """At a branch point, the null vector that is normal to the branch in these scales."""
-
-    states: Array
-    scalars: Values
-    scales: tuple[Array, Values]

@@ -97,6 +97,19 @@ class Pencil:
         matrices = [*self._all_jacobians, self._mass] if with_mass else self._all_jacobians
         return np.asarray(reduce(add, map(abs, matrices)) @ sizes)
 
+    def significant_sizes(self, terms: Array) -> Array:
+        """Return the least size (n,) at which each component rivals the `terms` (n,) of some row.
+
+        For the component j that is the least terms_i / |J_ij|, among the rows i in which both are
+        positive. It is infinite if there is no such row. The delayed Jacobians are left out.
+        """
+        moduli = abs(self._jacobian).tocoo()
+        row_terms = terms[moduli.row]
+        counts = (row_terms > 0) & (moduli.data > 0)
+        sizes = np.full(self.size, np.inf)
+        np.minimum.at(sizes, moduli.col[counts], row_terms[counts] / moduli.data[counts])
+        return sizes
+
     def mass_diagonal(self) -> Array:
         """Return the diagonal (n,) of M."""
         return np.asarray(self._mass.diagonal())
@@ -149,6 +162,9 @@ class Pencil:
         shifts must lie in the upper half plane, in the order of their distance from `origin`.
         `room` is the number of entries that all factors together may have. `preconditioner` is
         "lu" or "amg" to force that method. Raises NumericalError if a matrix is singular.
+
+        Multigrid leaves the delayed terms out, and so do bands of shifts that share their factors.
+        Those terms count only in dense inverses, and where all shifts have factors of their own.
         """
         jacobian, mass = self._jacobian, self._mass
         delayed = list(zip(self._all_jacobians[1:], delay_factors, strict=True))

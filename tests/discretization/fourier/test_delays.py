@@ -22,15 +22,19 @@ CIRCLE = ["2*cos(2*pi*tau)", "-2*sin(2*pi*tau)"]
 
 
 def by_steps(slope, past, state, delay, count):
-    """The last of so many stretches of one delay each, as a function of time."""
+    """Integrate z′ = slope(z, z(t − delay)) by the method of steps, from a `past` and a `state`.
+
+    Returns the last of `count` stretches of one delay each, as a function of time.
+    """
     for k in range(count):
 
         def now(t, z, past=past):
             return slope(z, past(t - delay))
 
         span = (k * delay, (k + 1) * delay)
-        found = solve_ivp(now, span, state, "DOP853", dense_output=True, rtol=1e-11, atol=1e-12)
-        past, state = found.sol, found.y[:, -1]
+        stretch = solve_ivp(now, span, state, "DOP853", dense_output=True, rtol=1e-11, atol=1e-12)
+        past = stretch.sol
+        state = stretch.y[:, -1]
     return past
 
 
@@ -51,19 +55,20 @@ def test_a_linear_response_and_its_exponents(d, k):
         (1j * k * np.exp(-1j * d) / gain).real / abs(gain) ** 2, abs=1e-7
     )
     roots = np.sort([lambertw(-k * d * np.exp(d), j).real / d - 1 for j in range(-8, 9)])[::-1]
-    found = point.spectrum()
+    spectrum = point.spectrum()
     assert (
-        np.abs(found.lyapunov - roots[: len(found.lyapunov)])
-        <= np.array(found.lyapunov_errors) + 1e-12
+        np.abs(spectrum.lyapunov - roots[: len(spectrum.lyapunov)])
+        <= np.array(spectrum.lyapunov_errors) + 1e-12
     ).all()
-    assert found.lyapunov_errors[0] < 1e-5 and found.verdict == (
+    assert spectrum.lyapunov_errors[0] < 1e-5 and spectrum.verdict == (
         "saddle" if roots[0] > 0 else "attracting"
     )
 
 
 def test_a_kick_shifts_the_phase_as_predicted():
     point = torus.orbit(FEEDBACK, CIRCLE, engine="scipy").solve()
-    T, kick = point["T"], np.array([1e-4, 2e-4])
+    T = point["T"]
+    kick = np.array([1e-4, 2e-4])
 
     def slope(z, past):
         return z[1], 0.3 * (1 - z[0] ** 2) * z[1] - z[0] + 0.1 * past[0]
@@ -78,7 +83,8 @@ def test_two_delays_in_python_and_in_a_monitor():
     def rhs(x, p, past):
         return x[1], 0.3 * (1 - x[0] ** 2) * x[1] - x[0] + 0.1 * past[0][0] - 0.05 * past[1][1]
 
-    monitors, parameters = {"lagged": "x*delay(x, 2*d)"}, {"d": 4.5}
+    monitors = {"lagged": "x*delay(x, 2*d)"}
+    parameters = {"d": 4.5}
     text = ["v", "0.3*(1 - x^2)*v - x + 0.1*delay(x, 2*d) - 0.05*delay(v, 1)"]
     models = (
         torus.Flow(["x", "v"], text, parameters, monitors=monitors),
@@ -97,20 +103,8 @@ def test_two_delays_in_python_and_in_a_monitor():
 
 
 def test_the_mackey_glass_orbit_doubles(tmp_path):
-    assert (
-        main(
-            [
-                "run",
-                "--example",
-                "mackey-glass",
-                "--engine",
-                "scipy",
-                "--out",
-                str(tmp_path / "run"),
-            ]
-        )
-        == 0
-    )
+    arguments = ["--example", "mackey-glass", "--engine", "scipy", "--out", str(tmp_path / "run")]
+    assert main(["run", *arguments]) == 0
     run = torus.load(tmp_path / "run")
     (doubling,) = run.of_type("period-doubling")
     d, T = doubling["d"], doubling["T"]
@@ -120,12 +114,14 @@ def test_the_mackey_glass_orbit_doubles(tmp_path):
 
     path = by_steps(slope, lambda t: doubling(t / T), doubling(0.0) + 1e-5, d, 30)
     # What is left of a kick, beside its shift of the phase, changes its sign in each period.
-    shift, time = 1e-5 * doubling.phase_response(0.0)[0], 29.5 * d
+    shift = 1e-5 * doubling.phase_response(0.0)[0]
+    time = 29.5 * d
     earlier = by_steps(
         slope, lambda t: doubling(t / T), doubling(0.0) + 1e-5, d, int((time - T) / d) + 1
     )
     gaps = [
-        one(t)[0] - doubling(t / T + shift)[0] for one, t in ((path, time), (earlier, time - T))
+        stretch(t)[0] - doubling(t / T + shift)[0]
+        for stretch, t in ((path, time), (earlier, time - T))
     ]
     assert gaps[0] / gaps[1] == pytest.approx(-1, abs=0.01)
     assert [run[0].stability, run[-1].stability] == ["attracting", "saddle"]
@@ -191,17 +187,17 @@ def test_what_is_no_constant_delay_is_refused(kind, text, words, start):
 
 
 def on_ranks():
-    """Prints what must not depend on the ranks."""
+    """Print what must not depend on the ranks."""
     model = read_job(JOBS / "delay-torus.toml").model
     circle = [text.replace("tau", "phi") for text in CIRCLE]
     point = torus.torus(model, circle, tolerance=1e-7, exponents=3).solve()
-    found = [*point["rho", "d(rho)/d(d)", "lyapunov.2"], *point.phase_response(0.1, 0.2)]
-    print(json.dumps(found) + "\n", end="")
+    results = [*point["rho", "d(rho)/d(d)", "lyapunov.2"], *point.phase_response(0.1, 0.2)]
+    print(json.dumps(results) + "\n", end="")
 
 
 def test_results_do_not_depend_on_the_ranks(mpirun):
     code = "import test_delays as t; t.on_ranks()"
     runs = [mpirun(k, sys.executable, "-c", code, cwd=Path(__file__).parent) for k in (2, 3)]
-    found = np.array([json.loads(line) for run in runs for line in run.stdout.splitlines()])
-    assert found == pytest.approx(np.tile(found[0], (5, 1)), abs=1e-6)
-    assert found[0, :2] == pytest.approx([0.455958991323, 0.0212328458], abs=1e-6)
+    results = np.array([json.loads(line) for run in runs for line in run.stdout.splitlines()])
+    assert results == pytest.approx(np.tile(results[0], (5, 1)), abs=1e-6)
+    assert results[0, :2] == pytest.approx([0.455958991323, 0.0212328458], abs=1e-6)

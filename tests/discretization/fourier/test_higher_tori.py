@@ -27,7 +27,7 @@ FLAT = ["phi1", "phi2", 0.2]
 
 
 def oscillators(k):
-    """Three limit cycles. Uncoupled, they turn at the rates w − s and attract at the rate 2."""
+    """Return three limit cycles. Uncoupled, they turn at the rates w − s and attract at 2."""
     let = {f"r{j}": f"x{j}^2 + y{j}^2" for j in "123"}
     equations = []
     for j, other in zip("123", "231", strict=True):
@@ -38,7 +38,7 @@ def oscillators(k):
 
 
 def turning(**parameters):
-    """Two phases that pull at each other."""
+    """Return a map of two phases that pull at each other."""
     equations = ["x + w1 + k*sin(2*pi*(y - x))/(2*pi)", "y + w2"]
     parameters = {"w1": 2**0.5 - 1, "w2": 0.43, "k": 0.0} | parameters
     return torus.Map(["x", "y"], equations, parameters, angles={"x": 1, "y": 1})
@@ -50,6 +50,8 @@ def forced():
 
 
 def integrated(state, time, start=0.0):
+    """Return the state at `time` of the model FORCED, by direct integration from `start`."""
+
     def slope(t, z):
         return z[1], 0.3 * (1 - z[0] ** 2) * z[1] - z[0] + 0.5 * np.cos(TONES * t).sum()
 
@@ -59,8 +61,10 @@ def integrated(state, time, start=0.0):
 @settings(max_examples=20)
 @given(st.lists(st.sampled_from([1, 3, 5, 7]), min_size=3, max_size=5), st.integers(1, 6))
 def test_slabs_transform_as_numpy_does(shape, n):
-    grid, random = SlabGrid(tuple(shape), Ranks()), np.random.default_rng(n)
-    values, direction = random.standard_normal((grid.size, n)), random.standard_normal(len(shape))
+    grid = SlabGrid(tuple(shape), Ranks())
+    random = np.random.default_rng(n)
+    values = random.standard_normal((grid.size, n))
+    direction = random.standard_normal(len(shape))
     modes = np.fft.rfftn(values.reshape(*shape, n), axes=range(len(shape)), norm="forward")
     assert grid.spectrum(values) == pytest.approx(modes.reshape(-1, n), abs=1e-12)
     assert grid.values(grid.spectrum(values), n) == pytest.approx(values, abs=1e-12)
@@ -118,7 +122,7 @@ def test_another_number_of_frequencies_is_said(dimension, words):
     with pytest.raises(torus.NumericalError, match=words):
         torus.torus(
             FORCED if dimension > 2 else oscillators(0.0),
-            simulate=[1, 0] * (1 + 2 * (dimension == 2)),
+            simulate=[1, 0] if dimension > 2 else [1, 0, 1, 0, 1, 0],
             dimension=dimension,
         )
 
@@ -140,14 +144,14 @@ def test_a_map_finds_its_rotation_vector(start):
     point = torus.torus(SHEARED, **start, engine="scipy").solve()
     assert point["rho.1", "rho.2"] == pytest.approx(RHO, abs=1e-9)
     assert abs(point["Y2"] - 0.06) < point["error.estimate"] + 1e-12
-    found = point.spectrum()
-    k = found.gamma.divisors[0].wave_number
-    assert found.gamma.divisors[0].at_rho == pytest.approx(
+    spectrum = point.spectrum()
+    k = spectrum.gamma.divisors[0].wave_number
+    assert spectrum.gamma.divisors[0].at_rho == pytest.approx(
         abs(np.exp(2j * np.pi * RHO @ k) - 1), abs=1e-6
     )
-    circle = np.exp(-2j * np.pi * found.wave_vectors() @ RHO) - 1
-    assert found.eigenvalues()[:, 0] == pytest.approx(circle, abs=1e-6)
-    assert found.gamma_hat.radius == pytest.approx(0.5, abs=1e-6)
+    circle = np.exp(-2j * np.pi * spectrum.wave_vectors() @ RHO) - 1
+    assert spectrum.eigenvalues()[:, 0] == pytest.approx(circle, abs=1e-6)
+    assert spectrum.gamma_hat.radius == pytest.approx(0.5, abs=1e-6)
 
 
 def test_one_rho_is_held_and_varied_while_the_other_is_free():
@@ -178,11 +182,13 @@ def test_a_near_resonance_is_named():
 )
 def test_a_saddle_needs_continuous_bundles(coupling, verdict):
     """The Schrödinger cocycle has the exponent log(coupling/2), and in its spectrum no bundles."""
-    energy = 3.0 * (not coupling)
+    energy = 0.0 if coupling else 3.0
     equations = [f"({energy} + {coupling}*cos(a) + 0.3*cos(b))*x - y", "x"]
     model = torus.Map(["x", "y"], equations, forcing={"a": "pi*(sqrt(5) - 1)", "b": "2*pi*sqrt(2)"})
     point = torus.torus(model, [0, 0], engine="scipy").solve()
-    rows, total, steps = np.array([1.0, 0.3]), 0.0, np.arange(50_000)
+    rows = np.array([1.0, 0.3])
+    total = 0.0
+    steps = np.arange(50_000)
     terms = (
         energy
         + coupling * np.cos(np.pi * (5**0.5 - 1) * steps)
@@ -190,13 +196,16 @@ def test_a_saddle_needs_continuous_bundles(coupling, verdict):
     )
     for term in terms:
         rows = np.array([term * rows[0] - rows[1], rows[0]])
-        total, rows = total + np.log(size := np.hypot(*rows)), rows / size
+        size = np.hypot(*rows)
+        total += np.log(size)
+        rows = rows / size
     assert abs(point["lyapunov.1"] - total / len(steps)) < point["error.lyapunov.1"] + 2e-4
     assert point.spectrum().verdict == verdict
 
 
 def test_vectors_with_a_mass_under_three_tones():
-    rates, tones = np.linspace(1, 5, 50), np.array([1.0, 2**0.5, 3**0.5])
+    rates = np.linspace(1, 5, 50)
+    tones = np.array([1.0, 2**0.5, 3**0.5])
     model = torus.Flow(
         ["u"],
         ["-r*u + cos(a) + cos(b) + cos(c)"],
@@ -229,7 +238,8 @@ def test_mistakes_are_named(arguments, words):
 
 
 def test_a_ladder_is_stored_and_reported(tmp_path, capsys):
-    out, job = str(tmp_path / "run"), [str(JOBS / "map-torus.toml"), "--engine", "scipy"]
+    out = str(tmp_path / "run")
+    job = [str(JOBS / "map-torus.toml"), "--engine", "scipy"]
     assert main(["run", *job, "--dry-run"]) == 0 and "9 × 9" in capsys.readouterr().out
     assert (
         main(["ladder", *job, "--set", "continuation.to=0.1", "--max-q", "900", "--out", out]) == 0
@@ -247,20 +257,20 @@ def test_a_ladder_is_stored_and_reported(tmp_path, capsys):
 
 
 def on_ranks():
-    """Prints what must not depend on the ranks."""
+    """Print what must not depend on the ranks."""
     flow = torus.torus(FORCED, CIRCLE, dimension=3, rho=0.44, tolerance=1e-7).solve()
     torus.run(torus.torus(SHEARED, FLAT), sys.argv[1], overwrite=True)
     stored = torus.load(sys.argv[1])[-1]
-    found = [
+    results = [
         *flow["rho.2", "d(x2)/d(a)", "lyapunov.2", "max.v"],
         *flow.asymptotic_phase([2, 0], tau=[0, 0]),
     ]
-    found += [
+    results += [
         *stored["rho.1", "d(rho.2)/d(s)", "min.Y"],
         *stored.spectrum().lyapunov,
         *stored(0.1, 0.2),
     ]
-    print(json.dumps(np.round(found, 12).tolist()) + "\n", end="")
+    print(json.dumps(np.round(results, 12).tolist()) + "\n", end="")
 
 
 def test_results_do_not_depend_on_the_ranks(mpirun, tmp_path):

@@ -49,31 +49,31 @@ def job(tmp_path):
 
 
 def on_ranks():
-    """Prints what must not depend on the ranks."""
+    """Print what must not depend on the ranks."""
     model, guess = plane_wave(30, forced=True)
     wave = torus.torus(model, guess, rho=0.15).solve()
     orbit = torus.orbit(string(31), simulate=[0, 0]).solve()
     plate = torus.orbit(
         brusselator(square(24)[""], B=4.5), [2, 2.25], preconditioner="amg", exponents=1
     ).solve()
-    rest = torus.fixed_point(torus.Map(["x"], ["cos(x)"], sizes={"x": 50}), [0.7]).solve()
-    found = [*wave["rho", "d(rho)/d(c)", "lyapunov.1"], *wave.phase_response(0.2, 0.3)[:2]]
-    found += [*orbit["u2", "d(u2)/d(m)", "lyapunov.1"], *plate["x2", "d(x2)/d(L)"], rest()[0]]
+    fixed = torus.fixed_point(torus.Map(["x"], ["cos(x)"], sizes={"x": 50}), [0.7]).solve()
+    results = [*wave["rho", "d(rho)/d(c)", "lyapunov.1"], *wave.phase_response(0.2, 0.3)[:2]]
+    results += [*orbit["u2", "d(u2)/d(m)", "lyapunov.1"], *plate["x2", "d(x2)/d(L)"], fixed()[0]]
     points = wave.discrete.system.ranks.gather(len(wave.discrete.x))
     assert max(points) - min(points) <= 1 and wave.spectrum().verdict == "saddle"
     if wave.discrete.system.ranks.rank == 0:
-        print(json.dumps(found))
+        print(json.dumps(results))
 
 
 def test_results_do_not_depend_on_the_ranks(mpirun):
     script = "import test_large_runs; test_large_runs.on_ranks()"
-    one, *others = (
+    serial, *others = (
         json.loads(mpirun(k, sys.executable, "-c", script, cwd=Path(__file__).parent).stdout)
         for k in (1, 2, 3)
     )
-    assert one[:2] == pytest.approx([0.15, 0.25]) and one[-1] == pytest.approx(0.7390851332)
+    assert serial[:2] == pytest.approx([0.15, 0.25]) and serial[-1] == pytest.approx(0.7390851332)
     for other in others:
-        assert other == pytest.approx(one, rel=1e-5)
+        assert other == pytest.approx(serial, rel=1e-5)
 
 
 def test_a_run_holds_its_arrays_and_resumes_on_other_ranks(job, cli, monkeypatch):

@@ -58,6 +58,13 @@ def test_products_and_sizes():
     assert pencil.largest_entries() == (abs(J).max(), abs(M).max())
 
 
+def test_significant_sizes_skip_zero_entries_and_rows_without_terms():
+    J = sparse.csr_matrix([[2.0, -8.0, 0.0], [-5.0, 1.0, 7.0], [9.0, 9.0, 9.0]])
+    J[1, 2] = 0.0  # It stays a stored entry.
+    sizes = Pencil(J).significant_sizes(np.array([4.0, 5.0, 0.0]))
+    assert sizes.tolist() == [1.0, 0.5, np.inf]
+
+
 def test_derived_pencils_keep_what_they_do_not_replace():
     pencil, J, M, delayed = random_pencil(np.random.default_rng(1), 5)
     identity = np.eye(5)

@@ -1,4 +1,7 @@
-"""The stored form of a solution on a Fourier grid."""
+"""The stored form of a solution on a Fourier grid. Every key that is spelled here is format.
+
+A dataset has a row for each point of the grid, with τ running fastest.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -9,6 +12,7 @@ from torus_solvers.parallel.slabs import grid_of
 
 from torus.discretization.codec import MeshCodec
 from torus.discretization.fourier.equations import FourierEquations
+from torus.discretization.fourier.function import adjoint_factor
 from torus.discretization.fourier.settings import FourierSettings
 from torus.formats.hdf5 import Dataset, StoredFile
 from torus.invariants.objects import InvariantObject
@@ -16,25 +20,18 @@ from torus.models import Model
 from torus.models.function import Values
 
 
-def _factor(on: FourierEquations, adjoint: bool) -> float:
-    """From the multipliers of the equations to the paper's λ_de or λ_map."""
-    return on.grid.size * (1.0 if on.invariant.is_flow else -1.0) if adjoint else 1.0
-
-
 class FourierCodec(MeshCodec[FourierEquations]):
+    """Writes and reads `FourierEquations`. Multipliers are stored as the adjoint function."""
+
     key = "fourier"
     # On a large grid, those of the imposed frequencies would be most of the file.
     omits_zero_adjoints = True
 
     def stored(self, on: FourierEquations) -> tuple[dict[str, Any], dict[str, Dataset]]:
-        given, layout = on.invariant, on.model.layout
         description = {
-            "subject": {"object": given.kind, "q": on.settings.q, "max_q": on.settings.max_q}
-            | {"intervals": on.settings.intervals, "exponents": on.settings.exponents}
-            | {"dimension": given.dimension, "sizes": on.settings.sizes, "cycle": given.cycle}
-            | {"unfolded": given.unfolded},
+            "subject": _subject(on.invariant, on.settings),
             "grid": {"shape": on.grid.shape, "tolerance": on.tolerance},
-            "least_scale": layout.largest(on.least_scale),
+            "least_scale": on.model.layout.largest(on.least_scale),
         }
         winding = Dataset((on.winding.size,), "angle, state", None, lambda: on.winding)
         return description, {"winding": winding}
@@ -42,41 +39,68 @@ class FourierCodec(MeshCodec[FourierEquations]):
     def restored(
         self, file: StoredFile, model: Model, values: Values
     ) -> tuple[FourierEquations, Array]:
-        stored = file.description
-        given, grid = stored["subject"], stored["grid"]
-        invariant = InvariantObject(
-            model,
-            given["object"],
-            dimension=given["dimension"],
-            unfolded=tuple(given["unfolded"]),
-            cycle=given["cycle"],
+        description = file.description
+        equations = FourierEquations(
+            invariant=_invariant_of(description["subject"], model),
+            settings=_settings_of(description["subject"]),
+            grid=grid_of(tuple(description["grid"]["shape"]), file.ranks),
+            winding=file.whole("winding").reshape(-1, model.layout.size),
+            least_scale=model.layout.spread(np.array(description["least_scale"], float)),
+            tolerance=description["grid"]["tolerance"],
         )
-        settings = FourierSettings(
-            q=given["q"],
-            max_q=given["max_q"],
-            intervals=given["intervals"],
-            exponents=given["exponents"],
-            sizes=given["sizes"] and tuple(given["sizes"]),
-        )
-        on = FourierEquations(
-            invariant,
-            settings,
-            grid_of(tuple(grid["shape"]), file.ranks),
-            file.whole("winding").reshape(-1, model.layout.size),
-            model.layout.spread(np.array(stored["least_scale"], float)),
-            grid["tolerance"],
-        )
-        x = self.read(file, "states", on)
-        return replace(on.anchored(x, values), least_scale=on.least_scale), x
+        x = self.read(file, "states", equations)
+        # Anchoring may raise the least scales, and the solution was judged by the stored ones.
+        anchored = replace(equations.anchored(x, values), least_scale=equations.least_scale)
+        return anchored, x
 
     def dataset(self, on: FourierEquations, x: Array, adjoint: bool = False) -> Dataset:
-        """A row for each point of the grid, with τ running fastest."""
-        n, factor = x.shape[1], _factor(on, adjoint)
-        return Dataset((on.grid.size, n), "point, state", on.grid.own.start * n, lambda: factor * x)
+        n = x.shape[1]
+        factor = adjoint_factor(on) if adjoint else 1.0
+        first_entry = on.grid.own.start * n
+        return Dataset((on.grid.size, n), "point, state", first_entry, lambda: factor * x)
 
     def read(
         self, file: StoredFile, name: str, on: FourierEquations, adjoint: bool = False
     ) -> Array:
-        own = on.grid.own
-        part = file.part(name, on.grid.size, own.start, own.stop - own.start)
-        return part.reshape(-1, on.model.layout.size) / _factor(on, adjoint)
+        points = on.grid.own
+        factor = adjoint_factor(on) if adjoint else 1.0
+        part = file.part(name, on.grid.size, points.start, points.stop - points.start)
+        return part.reshape(-1, on.model.layout.size) / factor
+
+
+def _subject(invariant: InvariantObject, settings: FourierSettings) -> dict[str, Any]:
+    """Return the stored table "subject", which describes both the object and the settings."""
+    return {
+        "object": invariant.kind,
+        "q": settings.q,
+        "max_q": settings.max_q,
+        "intervals": settings.intervals,
+        "exponents": settings.exponents,
+        "dimension": invariant.dimension,
+        "sizes": settings.sizes,
+        "cycle": invariant.cycle,
+        "unfolded": invariant.unfolded,
+    }
+
+
+def _invariant_of(subject: dict[str, Any], model: Model) -> InvariantObject:
+    """Return the object of this model that a stored "subject" describes."""
+    return InvariantObject(
+        model,
+        subject["object"],
+        dimension=subject["dimension"],
+        unfolded=tuple(subject["unfolded"]),
+        cycle=subject["cycle"],
+    )
+
+
+def _settings_of(subject: dict[str, Any]) -> FourierSettings:
+    """Return the settings that a stored "subject" describes."""
+    sizes = subject["sizes"]
+    return FourierSettings(
+        q=subject["q"],
+        max_q=subject["max_q"],
+        intervals=subject["intervals"],
+        exponents=subject["exponents"],
+        sizes=None if sizes is None else tuple(sizes),
+    )

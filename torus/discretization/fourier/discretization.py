@@ -35,6 +35,10 @@ SECOND_GRID = {1: 31, 2: 31, 3: 19, 4: 13, 5: 13}
 USUAL_BORDERS = 2
 # Rungs of a ladder that are closer than this, in points, would agree without having converged.
 LEAST_RATIO = 1.5
+# Rungs are chosen among so many multiples of a grid, whose steps are far finer than that ratio.
+CANDIDATE_RUNGS = 2000
+# The smallest of those multiples, since a ladder may start far below the grid of its solution.
+LEAST_MULTIPLE = 0.1
 
 
 def next_sizes(base: Sequence[int], q: int, max_q: int) -> tuple[int, ...] | None:
@@ -42,7 +46,7 @@ def next_sizes(base: Sequence[int], q: int, max_q: int) -> tuple[int, ...] | Non
 
     Every angle gains points. Returns None if no such grid has at most `max_q`.
     """
-    factors = np.geomspace(0.1, LONGEST_AXIS / max(base), 2000)
+    factors = np.geomspace(LEAST_MULTIPLE, LONGEST_AXIS / max(base), CANDIDATE_RUNGS)
     candidates = np.maximum(np.outer(factors, base).astype(int), 2) | 1
     points = candidates.prod(axis=1, dtype=float)
     last = candidates[points <= q].max(axis=0, initial=1)
@@ -179,7 +183,7 @@ class FourierDiscretization(Discretization):
     def next_rung(
         self, base: InvarianceEquations, values: Values, q: int, max_q: int
     ) -> Self | None:
-        """A grid has the true ρ, so its rungs are just finer grids of like proportions."""
+        """Return a finer grid of like proportions. A grid has the true ρ, so any size will do."""
         proportions = cast(FourierEquations, base).grid.shape[: len(base.invariant.circles)]
         sizes = next_sizes(proportions, q, max_q)
         if sizes is None:

@@ -1,4 +1,9 @@
-"""Fixed points, curves, orbits and tori by Fourier collocation."""
+"""The invariance equations on a Fourier grid as the rest of the program sees them.
+
+`FourierResidual` has the equations themselves, on which the other files of this folder build.
+`FourierEquations` adds the methods of the interface that need those files. `fourier_start` makes
+the first such equations from a guess.
+"""
 
 import math
 from collections.abc import Sequence
@@ -13,16 +18,18 @@ from torus_solvers.parallel.slabs import grid_of
 
 from torus.discretization.carriers import WAVE_POINTS, Carrier, WaveCarrier
 from torus.discretization.equations import Accuracy, ErrorOf, Start, Transfer
-from torus.discretization.fourier.accuracy import fourier_accuracy, shells, truncation
-from torus.discretization.fourier.covers import single_basis
+from torus.discretization.fourier.accuracy import fourier_accuracy
+from torus.discretization.fourier.covers import single_cover_matrix
 from torus.discretization.fourier.evaluation import FourierEvaluation
 from torus.discretization.fourier.function import FourierFunction
 from torus.discretization.fourier.memory import most_points
 from torus.discretization.fourier.operator import FourierOperator
+from torus.discretization.fourier.refinement import half_again
 from torus.discretization.fourier.residual import FourierResidual, axes_of
-from torus.discretization.fourier.resonances import felt_resonance
+from torus.discretization.fourier.resonances import bunching_resonance
 from torus.discretization.fourier.settings import FourierSettings
 from torus.discretization.fourier.shape import FourierShape
+from torus.discretization.fourier.truncation import extrapolated_tail, shell_sizes
 from torus.discretization.shape import BranchDirection
 from torus.invariants.guess import Guess, guess_of
 from torus.invariants.objects import InvariantObject
@@ -31,16 +38,34 @@ from torus.invariants.scales import completed
 from torus.models.function import Values
 from torus.stability.cocycles.base import Cocycle, Reduction
 
+# Solves on a wave's grid locate a bifurcation, and so get this share of the solution's tolerance.
+WAVE_TOLERANCE_SHARE = 1e-2
+# A flow's wave is to be small beside so many scales at most, lest an offset make it too large.
+MOST_SCALES_FOR_WAVE = 3
+# A frequency that moves by less than this has only been rounded, and keeps its exact value.
+FREQUENCY_ROUNDING = 1e-12
+
+# A guess is only rough, so the first grid need not resolve it beyond this relative error.
+GUESS_ERROR = 1e-2
+# An axis of the first grid stops growing at so many points, since a guess may have jumps.
+MOST_FIRST_POINTS = 300
+# The first grid stays so many times below the limit of a grid, to leave room for refinement.
+ROOM_TO_REFINE = 4
+# The winding of a guess is read at this angle, away from any jump that a formula has at 0.
+GENERIC_ANGLE = 0.1
+
 
 class FourierEquations(FourierResidual):
+    """The equations of a fixed point, an equilibrium, a curve, an orbit or a torus on one grid."""
+
     def evaluate(self, x: Array, values: Values, free: Sequence[str]) -> FourierEvaluation:
         return FourierEvaluation(self, x, values)
 
     def accuracy(self, point: FourierEvaluation, error_of: ErrorOf, tolerance: float) -> Accuracy:
+        operator = cast(FourierOperator, point.last_operator)
+        # Between the grid's points, the interpolant may leave the domain of the model.
         with np.errstate(all="ignore"):
-            return fourier_accuracy(
-                point, cast(FourierOperator, point.last_operator), error_of, tolerance
-            )
+            return fourier_accuracy(point, operator, error_of, tolerance)
 
     def function(self, x: Array, values: Values) -> FourierFunction:
         return FourierFunction(self, x, values)
@@ -49,70 +74,96 @@ class FourierEquations(FourierResidual):
         return FourierShape(self, direction)
 
     def nearby_resonance(self, x: Array, values: Values) -> Resonance | None:
-        return felt_resonance(self, x, values)
+        return bunching_resonance(self, x, values)
+
+    # The critical modes of bifurcations.
 
     def carrier(self) -> Carrier:
         tau = self.grid.angle(-1)
-        return Carrier(0 * tau, tau)
+        return Carrier(np.zeros_like(tau), tau)
 
     def wave_carrier(self, rho: float) -> tuple["FourierEquations", WaveCarrier]:
         parent = self.grid
+        has_time = self.invariant.has_time
+        # The new angle comes first, and nothing winds along it.
         shape: tuple[int, ...] = (WAVE_POINTS,)
-        winding = 0 * self.winding
-        if self.invariant.has_time:
+        winding = np.zeros_like(self.winding)
+        if has_time:
             shape = (WAVE_POINTS, *parent.shape)
             winding = np.vstack([winding, self.winding])
-        # The grid is kept, since it holds the factors of the preconditioner.
+        # `kept` is the parent grid's cache, keyed by the class that an entry serves. Reusing the
+        # wave's grid reuses the factors of the preconditioner, which are in its own cache.
         grid = parent.kept.setdefault(WaveCarrier, Grid(shape, self.ranks))
-        tolerance = 1e-2 * self.tolerance
         child = FourierEquations(
-            self.invariant.child(), self.settings, grid, winding, self.least_scale, tolerance
+            invariant=self.invariant.child(),
+            settings=self.settings,
+            grid=grid,
+            winding=winding,
+            least_scale=self.least_scale,
+            tolerance=WAVE_TOLERANCE_SHARE * self.tolerance,
         )
-        tau = grid.angle(-1) if self.invariant.has_time else 0 * grid.angle(-1)
-        phi = grid.angle(0) - rho * tau
+        theta = grid.angle(0)
+        tau = grid.angle(-1) if has_time else np.zeros_like(theta)
         sources = np.arange(grid.own.start, grid.own.stop) % parent.size
-        return child, WaveCarrier(phi, tau, sources, parent.size, parent.own, self.ranks)
+        carrier = WaveCarrier(theta - rho * tau, tau, sources, parent.size, parent.own, self.ranks)
+        return child, carrier
 
     def finer_in_time(self, x: Array, values: Values) -> Transfer:
         coarse = self.grid
-        count = coarse.shape[-1]
-        fine = coarse.kept.get(Transfer) or Grid((count + count // 4 * 2 + 2,), self.ranks)
-        coarse.kept[Transfer] = fine
-        finer = replace(self, grid=fine, anchors={})
-        x = finer.wound(coarse.resampled(self.wound(x, -1), fine))
-        return Transfer(finer.anchored(x, values), x, lambda change: coarse.resampled(change, fine))
+        # As for a wave, the coarse grid's cache holds the fine grid for the sake of its factors.
+        if Transfer not in coarse.kept:
+            coarse.kept[Transfer] = Grid((half_again(coarse.shape[-1]),), self.ranks)
+        fine = coarse.kept[Transfer]
+        equations = replace(self, grid=fine, anchors={})
+
+        def carry(periodic: Array) -> Array:
+            return coarse.resampled(periodic, fine)
+
+        x = equations.with_winding(carry(self.periodic_part(x)))
+        return Transfer(equations.anchored(x, values), x, carry)
 
     def full_wave(self, x: Array, cocycle: Cocycle, rho: float, wave: Array) -> tuple[Array, Array]:
-        """Its form is the periodic part y e^{−2πiρτ} at even times."""
+        """Return the periodic part y e^{−2πiρτ} at even times, and the states' sizes (n,)."""
         periodic = cast(Reduction, cocycle.reduction).lifted_wave(wave[0], rho)
         scale, sizes = self.sizes(x)
-        return periodic, np.minimum(
-            sizes, 3 * completed(scale)
-        ) if self.invariant.is_flow else sizes
+        if self.invariant.is_flow:
+            sizes = np.minimum(sizes, MOST_SCALES_FOR_WAVE * completed(scale))
+        return periodic, sizes
+
+    # Multiple covers.
 
     def single_cover(self, x: Array, values: Values, error: float) -> tuple[Start, Values] | None:
-        invariant, function = self.invariant, self.function(x, values)
-        if (basis := single_basis(self, x, error)) is None:
+        matrix = single_cover_matrix(self, x, error)
+        if matrix is None:
             return None
-        whole, rates = guess_of(function), np.linalg.solve(basis, self.rates(values))
-        time, count = rates[-1] if invariant.is_flow else 1.0, len(self.axes)
+        invariant = self.invariant
+        multiple_cover = guess_of(self.function(x, values))
 
         def once(phi: Array, tau: Array) -> Array:
-            own = np.column_stack([phi, *[tau] * invariant.is_flow])[:, -count:]
-            return whole.at(invariant.places(own @ basis.T))
+            angles = np.column_stack([phi, tau] if invariant.is_flow else [phi])
+            theta = angles[:, -len(self.axes) :]
+            return multiple_cover.at(invariant.places(theta @ matrix.T))
 
-        changes = dict(zip(invariant.rhos, (rates / time).tolist(), strict=False))
-        changes |= {"T": values["T"] / time} if invariant.is_flow else {}
-        start = Start(
-            *fourier_start(
-                invariant, self.settings, Guess(once), self.ranks, self.tolerance, self.grid.shape
-            )
+        equations, states = fourier_start(
+            invariant, self.settings, Guess(once), self.ranks, self.tolerance, self.grid.shape
         )
-        return start, {**values, **{k: x for k, x in changes.items() if abs(x - values[k]) > 1e-12}}
+        return Start(equations, states), self._single_cover_values(matrix, values)
 
-
-# The first grid resolves the guess so well, if this many points in each angle can.
-ROUGH, MOST_FIRST_POINTS = 1e-2, 300
+    def _single_cover_values(self, matrix: Array, values: Values) -> Values:
+        """Return the values with the ρ and T of u(Bθ), for this matrix B."""
+        is_flow = self.invariant.is_flow
+        rates = np.linalg.solve(matrix, self.rates(values))
+        # The new τ turns so many times in the old T, and must turn once in the new one.
+        returns = rates[-1] if is_flow else 1.0
+        frequencies = dict(zip(self.invariant.rhos, (rates / returns).tolist(), strict=False))
+        if is_flow:
+            frequencies["T"] = values["T"] / returns
+        changed = {
+            name: frequency
+            for name, frequency in frequencies.items()
+            if abs(frequency - values[name]) > FREQUENCY_ROUNDING
+        }
+        return {**values, **changed}
 
 
 def fourier_start(
@@ -123,35 +174,39 @@ def fourier_start(
     tolerance: float,
     least: Sequence[int] | None = None,
 ) -> tuple[FourierEquations, Array]:
-    axes, model = axes_of(invariant), invariant.model
+    """Sample a guess on the first grid that resolves it roughly, within the limits. Collective.
 
-    def at(angles: Array) -> Array:
-        return guess.at(invariant.places(angles))
-
-    corners = at(0.1 + np.eye(len(axes) + 1, len(axes), -1))
-    winding = model.space.turns(corners[1:] - corners[0]) * model.periods
+    `least` has the points along each angle from which the grid grows, if not the usual ones.
+    Returns the equations, which are not yet anchored, and the states (L, n).
+    """
+    winding = _winding_of(invariant, guess)
+    least_scale = np.zeros(invariant.model.layout.size)
     shape = settings.first_shape(invariant, least)
     while True:
-        equations = FourierEquations(
-            invariant,
-            settings,
-            grid_of(shape, ranks),
-            winding,
-            np.zeros(model.layout.size),
-            tolerance,
-        )
-        x = at(equations.grid.angles)
-        tails = [
-            truncation(one)[0] for one in shells(equations, x, completed(equations.sizes(x)[0]))
-        ]
-        grows = [
-            tail > ROUGH and size < MOST_FIRST_POINTS
-            for tail, size in zip(tails, shape, strict=True)
-        ]
-        finer = settings.first_shape(
-            invariant,
-            [size + 2 * (size // 4) * more for size, more in zip(shape, grows, strict=True)],
-        )
-        if finer == shape or math.prod(finer) > most_points(len(shape)) // 4:
+        grid = grid_of(shape, ranks)
+        equations = FourierEquations(invariant, settings, grid, winding, least_scale, tolerance)
+        x = guess.at(invariant.places(grid.angles))
+        finer = settings.first_shape(invariant, _points_for_guess(equations, x))
+        if finer == shape or math.prod(finer) > most_points(len(shape)) // ROOM_TO_REFINE:
             return equations, x
         shape = finer
+
+
+def _winding_of(invariant: InvariantObject, guess: Guess) -> Array:
+    """Return the whole periods (d, n) that the angle states of a guess gain along each axis."""
+    model = invariant.model
+    d = len(axes_of(invariant))
+    # One place, and then the same after a turn of each axis.
+    angles = GENERIC_ANGLE + np.eye(d + 1, d, -1)
+    states = guess.at(invariant.places(angles))
+    return np.asarray(model.space.turns(states[1:] - states[0]) * model.periods)
+
+
+def _points_for_guess(equations: FourierEquations, x: Array) -> list[int]:
+    """Return the grid's shape, with about half as many points more where it leaves x unresolved."""
+    shells = shell_sizes(equations, x, completed(equations.sizes(x)[0]))
+    shape = list(equations.grid.shape)
+    for axis, points in enumerate(equations.grid.shape):
+        if extrapolated_tail(shells[axis]).error > GUESS_ERROR and points < MOST_FIRST_POINTS:
+            shape[axis] += 2 * (points // 4)
+    return shape

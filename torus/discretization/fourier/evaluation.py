@@ -10,14 +10,16 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
 from torus_solvers.linear.engines.base import Method
+from torus_solvers.linear.reduced_basis import ReducedBasis
 from torus_solvers.linear.vectors import Borders, Vector
 from torus_solvers.parallel.grid import Grid
 from torus_solvers.parallel.profiling import logged
 
-from torus.discretization.fourier.extremes import grid_extremes, slab_extremes
+from torus.discretization.fourier.extremes import state_extremes
 from torus.discretization.fourier.function import FourierFunction
 from torus.discretization.fourier.operator import FourierOperator
 from torus.discretization.fourier.point import FourierPoint
+from torus.discretization.fourier.projection import projected_jacobians
 from torus.discretization.fourier.residual import FourierResidual
 from torus.models.function import Values
 from torus.stability.cocycles.base import Cocycle
@@ -43,12 +45,11 @@ class FourierEvaluation(FourierPoint, VariationalEquation):
         return self.last_operator
 
     def extremes(self) -> dict[str, tuple[float, float]]:
-        if len(self.equations.axes) > 2:
-            return slab_extremes(self.equations, self.x)
-        return grid_extremes(self.equations, self.x)
+        return state_extremes(self.equations, self.x)
 
     @cached_property
     def cocycle(self) -> Cocycle | None:
+        """The cocycle of a reduced model with the leading exponents, or None if none is found."""
         with suppress(NumericalError), np.errstate(all="ignore"), logged("Exponents"):
             return leading_cocycle(copy(self), self.equations.settings.exponents)
         return None
@@ -61,7 +62,10 @@ class FourierEvaluation(FourierPoint, VariationalEquation):
         return self.equations.inputs(self.x, self.values if with_past else None)
 
     def jacobian_times(self, changes: Array) -> Array:
-        return self.factor * self.by_states.apply(changes)
+        return self.return_time * self.local_jacobians.apply(changes)
+
+    def projected_jacobians(self, basis: ReducedBasis, accuracy: float) -> Array:
+        return projected_jacobians(self, basis, accuracy)
 
     def tangent(self, angle: str) -> Array:
         return self.equations.tangent(self.x, self.values, angle)
@@ -70,14 +74,18 @@ class FourierEvaluation(FourierPoint, VariationalEquation):
         return self.function.sampled(values, *angles)
 
     def resampled(self, shape: Sequence[int]) -> Self:
-        return type(self)(*self.equations.resampled(self.x, shape, Grid), self.values)
+        equations, x = self.equations.resampled(self.x, shape, make_grid=Grid)
+        return type(self)(equations, x, self.values)
 
     def phase_responses(self, method: Method) -> list[Array]:
-        """They come from the Jacobian's left null vectors, whose products with the tangents are 1 or 0."""
+        """Solve for the response (L, n) of each free phase, from the Jacobian's left null vectors.
+
+        The borders pick those whose mean products with the advanced tangents are 1 or 0.
+        """
         phases = self.invariant.phases
         operator = FourierOperator(self, method)
         rows = tuple(self.tangent(angle) / self.scale**2 for angle in phases)
-        columns = tuple(self.landing(angle) for angle in phases)
+        columns = tuple(self.advanced_tangent(angle) for angle in phases)
         borders = Borders(columns, rows, np.zeros((len(phases), len(phases))))
         solver = operator.solver(borders, np.ones(len(phases)))
         responses = []

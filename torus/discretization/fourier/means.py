@@ -1,4 +1,11 @@
-"""The systems T J̄ − symbol · M of the modes, with the mean Jacobian. The ranks share them."""
+"""The preconditioner's fine level: the Jacobian with ∂ₓf replaced by its mean J̄ over the grid.
+
+That operator has constant coefficients, so each Fourier mode k has a system of its own,
+
+    (T J̄ − symbol_k M) z_k = r_k,
+
+to which delays add their terms. A `Pencil` solves all of them roughly, and the ranks share them.
+"""
 
 from typing import Any
 
@@ -6,79 +13,121 @@ import numpy as np
 from torus_solvers.arrays import EPSILON, Array
 from torus_solvers.errors import NumericalError
 from torus_solvers.linear.vectors import largest_entries
-from torus_solvers.parallel.grid import Transposition
+from torus_solvers.parallel.grid import Grid, Transposition
 from torus_solvers.parallel.profiling import logged
 from torus_solvers.parallel.slabs import SlabGrid
 
 from torus.discretization.fourier.point import FourierPoint
 
-# The mean Jacobian may be singular at a mode where the true one is not.
+# The mean Jacobian may be singular at a mode where the true one is not, so it decays by this more.
 DAMPING = 1e-2
-# The entries that the modes' factors may have: at least so many, and so many for each unknown.
-LEAST_ROOM, ROOM_PER_UNKNOWN = 2e7, 3
-# Rounding is imitated by so many signs, which then repeat.
-SIGNS = 1 << 20
+# The factors of all modes together may always have so many entries, which any machine can hold.
+LEAST_ROOM = 2e7
+# Or so many for each unknown, which keeps them small beside the Krylov basis.
+ROOM_PER_UNKNOWN = 3
+# Rounding is imitated by about so many numbers, which then repeat, to bound their cost.
+NOISE_SAMPLES = 1 << 20
+# The typical relative error of one rounding, which is at most EPSILON / 2.
+TYPICAL_ROUNDING = EPSILON / 4
 
 
 class MeanSolver:
-    """`extra` is a matrix to add to J̄."""
+    """A rough solver of the systems of all modes, at one point. It is collective throughout.
 
-    def __init__(self, point: FourierPoint, preconditioner: str, extra: Any = None) -> None:
-        grid, layout = point.equations.grid, point.equations.model.layout
-        self._grid, self._n, symbol = grid, layout.size, point.damped(DAMPING)
-        origin = DAMPING + (not point.equations.invariant.is_flow)
-        pencil = point.mean_pencil if extra is None else point.mean_pencil.plus(extra)
-        dense = pencil.solves_densely(preconditioner)
-        self._shared, modes = (
-            None,
-            np.arange(len(symbol)) if isinstance(grid, SlabGrid) else grid.independent,
-        )
-        if not dense:
-            modes = modes[np.argsort(np.abs(symbol - origin)[modes], kind="stable")]
-        self._modes: Any = slice(None) if dense and isinstance(grid, SlabGrid) else modes
-        if not isinstance(grid, SlabGrid):
-            self._shared = grid.kept.get(Transposition) or Transposition(grid.ranks, len(modes))
-            grid.kept[Transposition], modes = self._shared, modes[self._shared.own]
-        # The sparse solvers take the upper half plane, to which conjugates bring the rest.
-        self._mirrored = None if dense else (symbol[modes].imag < 0)[:, None]
-        weights = np.column_stack([symbol, *(point.delayed.factors if point.delayed else ())])[
-            modes
-        ]
-        shifts, *factors = self._conjugated(weights).T
-        failed = False
-        room = max(LEAST_ROOM, ROOM_PER_UNKNOWN * grid.size * layout.size) / grid.ranks.size
+    `preconditioner` is as for `Pencil.rough_solver`. `correction` is a sparse matrix to add to
+    T J̄, if any. Raises NumericalError on all ranks if a system is singular on any.
+    """
+
+    noise: float
+    """The relative change of the solution that rounding in the equations causes."""
+
+    def __init__(self, point: FourierPoint, preconditioner: str, correction: Any = None) -> None:
+        grid = point.equations.grid
+        self._grid = grid
+        self._n = point.equations.model.layout.size
+        symbol = point.damped_symbol(DAMPING)
+        origin = point.neutral_symbol + DAMPING
+        pencil = point.mean_pencil if correction is None else point.mean_pencil.plus(correction)
+        is_dense = pencil.solves_densely(preconditioner)
+        modes = self._share_modes(symbol, origin, is_dense)
+
+        # The sparse solvers take the upper half plane, to which conjugation brings the others.
+        self._is_mirrored = None if is_dense else (symbol[modes].imag < 0)[:, None]
+        all_delay_factors = point.delayed.delay_factors if point.delayed else ()
+        coefficients = np.column_stack([symbol, *all_delay_factors])[modes]
+        shifts, *delay_factors = self._mirror(coefficients).T
+
+        room = max(LEAST_ROOM, ROOM_PER_UNKNOWN * grid.size * self._n) / grid.ranks.size
+        is_singular = False
         try:
-            self._solver = pencil.rough_solver(shifts, factors, origin, room, preconditioner)
+            self._solver = pencil.rough_solver(shifts, delay_factors, origin, room, preconditioner)
         except NumericalError:
-            failed = True
-        if grid.ranks.max(failed):
+            is_singular = True
+        if grid.ranks.max(is_singular):
             raise NumericalError("the mean of the linearized system is singular", "singular")
-        self.noise = self._noise(point)
+        self.noise = self._response_to_rounding(point)
 
-    def _noise(self, point: FourierPoint) -> float:
-        """The relative change of the solution that rounding in the equations causes."""
+    def _share_modes(self, symbol: Array, origin: float, is_dense: bool) -> Array:
+        """Order the modes and share them out. Returns the indices of those that this rank solves.
+
+        On a `SlabGrid` each rank's spectra already have all components of some modes. On another
+        grid they have some components of all modes, and are transposed for each solve.
+        """
         grid = self._grid
-        # By one size for all, since the Jacobian's rounding does not shrink with a component.
-        terms = point.mean_pencil.term_sizes(np.maximum(point.scale, point.magnitude))
-        index = np.arange(min(grid.size, SIGNS // self._n + 11), dtype=float)[:, None]
-        signs = np.cos(index**2 * 0.7 + np.arange(self._n) ** 2 * (1 + index % grid.shape[-1]))
-        signs = signs.take(np.arange(grid.own.start, grid.own.stop) % len(signs), axis=0)
-        response = largest_entries(self.solve(EPSILON / 4 * terms * signs, False)) / point.scale
-        return float(grid.ranks.max(response.max()))
+        is_slab = isinstance(grid, SlabGrid)
+        modes = np.arange(len(symbol)) if is_slab else grid.independent
+        if not is_dense:
+            modes = modes[np.argsort(np.abs(symbol - origin)[modes], kind="stable")]
+        # Where all modes are taken in their own order, a slice saves copying each spectrum.
+        self._modes: Array | slice = slice(None) if is_dense and is_slab else modes
+        self._transposition = None if is_slab else _transposition(grid, len(modes))
+        return modes if self._transposition is None else modes[self._transposition.own]
 
-    def _conjugated(self, rows: Array) -> Array:
-        if self._mirrored is not None:
-            np.conjugate(rows, out=rows, where=self._mirrored)
+    def _mirror(self, rows: Array) -> Array:
+        """Conjugate, in place, the rows of the modes in the lower half plane, and return all."""
+        if self._is_mirrored is not None:
+            np.conjugate(rows, out=rows, where=self._is_mirrored)
         return rows
 
-    def solve(self, r: Array, transposed: bool) -> Array:
-        spectrum, shared = self._grid.spectrum(r), self._shared
-        rows = (
-            spectrum[self._modes] if shared is None else shared.rows(spectrum[self._modes], self._n)
-        )
+    def _response_to_rounding(self, point: FourierPoint) -> float:
+        """Return the largest relative change of a state for a residual of the size of rounding."""
+        # By the size of each whole state, since the rounding does not shrink with one component.
+        terms = point.mean_pencil.term_sizes(np.maximum(point.scale, point.magnitude))
+        rounding = TYPICAL_ROUNDING * terms * _erratic_numbers(self._grid, self._n)
+        response = largest_entries(self.solve(rounding, False)) / point.scale
+        return float(self._grid.ranks.max(response.max()))
+
+    def solve(self, residual: Array, transposed: bool) -> Array:
+        """Solve the mean system, or its transpose, for a residual (L, n). Returns (L, n)."""
+        spectrum = self._grid.spectrum(residual)
+        transposition = self._transposition
+        rows = spectrum[self._modes]
+        if transposition is not None:
+            rows = transposition.rows(rows, self._n)
         with logged("Modes"):
-            rows = self._conjugated(self._solver.solve(self._conjugated(rows), transposed))
-        spectrum[self._modes] = rows if shared is None else shared.columns(rows)
-        return self._grid.values(
-            spectrum if shared is None else self._grid.complete(spectrum), self._n
-        )
+            rows = self._mirror(self._solver.solve(self._mirror(rows), transposed))
+        if transposition is None:
+            spectrum[self._modes] = rows
+        else:
+            spectrum[self._modes] = transposition.columns(rows)
+            spectrum = self._grid.complete(spectrum)
+        return self._grid.values(spectrum, self._n)
+
+
+def _transposition(grid: Grid, modes: int) -> Transposition:
+    """Return the exchange that gives each rank all components of some of these many modes."""
+    # `kept` is the grid's cache, in which a class is the key of the one object of its kind. Setting
+    # up the exchange takes communication, and it serves all solvers on the grid.
+    if Transposition not in grid.kept:
+        grid.kept[Transposition] = Transposition(grid.ranks, modes)
+    transposition: Transposition = grid.kept[Transposition]
+    return transposition
+
+
+def _erratic_numbers(grid: Grid, n: int) -> Array:
+    """Return numbers (L, n) in [−1, 1] that look random, but do not depend on the ranks."""
+    # The 11 points more keep the period from vanishing on a huge model.
+    period = min(grid.size, NOISE_SAMPLES // n + 11)
+    points = np.arange(period, dtype=float)[:, None]
+    chirp = np.cos(points**2 * 0.7 + np.arange(n) ** 2 * (1 + points % grid.shape[-1]))
+    return np.asarray(chirp.take(np.arange(grid.own.start, grid.own.stop) % period, axis=0))

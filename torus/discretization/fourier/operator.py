@@ -1,13 +1,19 @@
-"""The Jacobian on a grid, with its two-level preconditioner.
+"""The Jacobian A on a grid, with a multiplicative two-level preconditioner.
 
-One level is the mean Jacobian, mode by mode. The other sees the neutral directions: a Galerkin
-model on up to two angles, and the tangents on more. Factors are kept while they serve.
+With two approximate inverses K₁ and K₂, the preconditioner takes a residual r to
+
+    x = K₁ r,        x + K₂ (r − A x).
+
+One level is the mean Jacobian, mode by mode (`means.py`). The other sees the neutral directions.
+It is a Galerkin model (`galerkin.py`), or with a rotation vector the tangents (`tangential.py`).
+
+Factoring is costly, so the operators at later points of a grid reuse the factors of an earlier one
+until their solves slow down.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -16,82 +22,98 @@ from torus_solvers.linear.unbounded import UnboundedOperator
 from torus_solvers.linear.vectors import balancing_units, scale_states
 from torus_solvers.parallel.profiling import logged
 
-from torus.discretization.fourier.galerkin import Galerkin
+from torus.discretization.fourier.galerkin import GalerkinSolver
 from torus.discretization.fourier.means import MeanSolver
 from torus.discretization.fourier.point import FourierPoint
-from torus.discretization.fourier.tangential import Tangential
+from torus.discretization.fourier.tangential import TangentSolver
 
-# Factors are kept until a digit takes this many times the iterations that it took at best.
+# Linear solves go to this share of the tolerance at most, where their error no longer shows.
+SOLVE_SHARE = 1e-2
+# Factors are kept until a digit takes this many times the iterations that it took at best,
 SLOWDOWN = 1.5
-# With fewer unknowns, factoring costs less than the iterations that it saves.
-CHEAP = 400
+# and this many more, so that one extra iteration in a very short solve does not count.
+SLOWDOWN_MARGIN = 0.5
+# A solve for no more digits than this is too short to tell how fast the factors are at best.
+FEWEST_DIGITS = 1.5
+# With no more unknowns than this, factoring costs less than the iterations that it saves.
+CHEAP_TO_FACTOR = 400
 
 
 @dataclass
 class _Factors:
-    """What a grid keeps from one operator to the next."""
+    """The levels of a preconditioner, which a grid keeps from one operator to the next."""
 
     owner: object
+    """The token of the operator at whose point they were made. The operator itself would keep the
+    arrays of that point alive."""
     mean: MeanSolver
-    tangential: Tangential | None
-    galerkin: Galerkin | None = None
-    best: float = np.inf
-    """The fewest iterations for each digit."""
-    due: bool = False
+    tangential: TangentSolver | None
+    galerkin: GalerkinSolver | None = None
+    """It is made only once a system is to be solved, as judging a residual does not need it."""
+    best_iterations_per_digit: float = np.inf
+    is_stale: bool = False
+    """Whether solves have slowed down so much that the next operator should factor again."""
 
 
 class FourierOperator(UnboundedOperator):
+    """The Jacobian of the equations by the states, at one point. Making one is collective."""
+
     def __init__(self, point: FourierPoint, method: Method) -> None:
-        self._point, self.method, self._token, grid = point, method, object(), point.equations.grid
-        self.shape, self.size = point.x.shape, grid.size * point.x.shape[1]
-        self.units, self.accuracy = balancing_units(point.scale), 1e-2 * point.equations.tolerance
+        grid = point.equations.grid
+        self.method = method
+        self.shape = point.x.shape
+        self.size = grid.size * point.x.shape[1]
+        self.units = balancing_units(point.scale)
+        self.accuracy = SOLVE_SHARE * point.equations.tolerance
         self.typical_norm = float(point.scale.max()) * math.sqrt(self.size)
-        self._plain, self._factors = (
-            bool((self.units == 1).all()),
-            grid.kept.get(_Factors) or self._factored(),
-        )
+        self._point = point
+        self._token = object()
+        self._is_balanced = bool((self.units == 1).all())
+        # `kept` is the grid's cache, in which a class is the key of the one object of its kind.
+        # So these are the factors that were made last on this grid, by any operator.
+        self._factors: _Factors = grid.kept.get(_Factors) or self._factor_levels()
         self.noise = self._factors.mean.noise
 
-    def _factored(self) -> _Factors:
-        kept = (equations := self._point.equations).grid.kept
-        kept[_Factors] = None
+    # The age of the factors.
+
+    def _factor_levels(self) -> _Factors:
+        """Factor all but the Galerkin level at this point, and leave them in the grid's cache."""
+        point = self._point
+        equations = point.equations
+        # If factoring fails, the next operator must not take up the old factors.
+        equations.grid.kept[_Factors] = None
         with logged("Factorization"):
-            along = (
-                Tangential(self._point)
-                if equations.invariant.is_higher and equations.phases
-                else None
-            )
-            mean = MeanSolver(self._point, self.method.preconditioner, along and along.damping)
-            kept[_Factors] = found = _Factors(self._token, mean, along)
-        return found
+            tangential = None
+            if equations.invariant.is_higher and equations.phases:
+                tangential = TangentSolver(point)
+            correction = tangential.mean_correction if tangential else None
+            mean = MeanSolver(point, self.method.preconditioner, correction)
+        factors = _Factors(self._token, mean, tangential)
+        equations.grid.kept[_Factors] = factors
+        return factors
 
     def renewed(self, needed: bool) -> bool:
-        factors = self._factors
         # The tangents of another point would bring back the small divisors.
-        cheap = self.size <= CHEAP or factors.tangential is not None
-        again = (needed or factors.due or cheap) and factors.owner is not self._token
-        if again:
-            self._factors = factors = self._factored()
-            self.noise = factors.mean.noise
-        if factors.galerkin is None and not self._point.equations.invariant.is_higher:
+        is_never_reused = self.size <= CHEAP_TO_FACTOR or self._factors.tangential is not None
+        is_inherited = self._factors.owner is not self._token
+        renews = is_inherited and (needed or self._factors.is_stale or is_never_reused)
+        if renews:
+            self._factors = self._factor_levels()
+            self.noise = self._factors.mean.noise
+        if self._factors.galerkin is None and not self._point.equations.invariant.is_higher:
             with logged("Factorization"):
-                factors.galerkin = Galerkin(self._point)
-        return again
+                self._factors.galerkin = GalerkinSolver(self._point)
+        return renews
 
     def served(self, iterations: int, digits: float) -> None:
-        factors, rate = self._factors, iterations / (digits + 1)
-        factors.due |= rate > SLOWDOWN * factors.best + 0.5
-        if digits > 1.5:
-            factors.best = min(factors.best, rate)
+        factors = self._factors
+        per_digit = iterations / (digits + 1)
+        if per_digit > SLOWDOWN * factors.best_iterations_per_digit + SLOWDOWN_MARGIN:
+            factors.is_stale = True
+        if digits > FEWEST_DIGITS:
+            factors.best_iterations_per_digit = min(factors.best_iterations_per_digit, per_digit)
 
-    def _in_units(
-        self, action: Callable[[Array, bool], Array], x: Array, transposed: bool
-    ) -> Array:
-        if self._plain:
-            return action(x, transposed)
-        units = 1 / self.units if transposed else self.units
-        found = action(scale_states(x, units), transposed)
-        return scale_states(found, 1 / units)
+    # Products and approximate solves.
 
     def apply(self, x: Array, result: Array, transposed: bool = False) -> None:
         result[:] = self._in_units(self._point.product, x, transposed)
@@ -100,24 +122,53 @@ class FourierOperator(UnboundedOperator):
         return self._factors.mean.solve(residual, False)
 
     def inverse(self, r: Array, transposed: bool) -> Array:
-        return self._in_units(self._two_levels, r, transposed)
+        return self._in_units(self._precondition, r, transposed)
 
-    def _two_levels(self, r: Array, transposed: bool) -> Array:
-        factors, point, motion = self._factors, self._point, None
-        levels: list[Any] = [factors.tangential, factors.mean]
-        if factors.tangential:
+    def _in_units(
+        self, action: Callable[[Array, bool], Array], x: Array, transposed: bool
+    ) -> Array:
+        """Apply a linear map that works in the model's units to an x (L, n) that is in `units`."""
+        if self._is_balanced:
+            return action(x, transposed)
+        units = 1 / self.units if transposed else self.units
+        image = action(scale_states(x, units), transposed)
+        return scale_states(image, 1 / units)
+
+    def _precondition(self, r: Array, transposed: bool) -> Array:
+        """Apply both levels, or their transpose, to a residual (L, n) in the model's units."""
+        mean = self._factors.mean
+        tangential = self._factors.tangential
+        galerkin = self._factors.galerkin
+        if tangential is not None:
             # Transversal changes shear along the tangents, and so come first.
-            first, second = levels if transposed else levels[::-1]
-            x = first.solve(r, transposed)
-        elif factors.galerkin and (modes := factors.galerkin.solve(r, transposed)) is not None:
-            x, second = factors.galerkin.states(modes), factors.mean
-            if factors.galerkin.is_exact:
-                return x
-            # The motion of a few shapes costs far less than that of all the components.
-            symbol = point.symbol.conj() if transposed else point.symbol
-            motion = factors.galerkin.states(symbol[:, None] * modes)
-        else:
-            return factors.mean.solve(r, transposed)
-        product = point.product(x, transposed, motion)
-        x += second.solve(np.subtract(r, product, out=product), transposed)
-        return np.asarray(x)
+            if transposed:
+                return self._correct(tangential.solve(r, True), r, mean, True)
+            return self._correct(mean.solve(r, False), r, tangential, False)
+
+        spectrum = None if galerkin is None else galerkin.solve(r, transposed)
+        if galerkin is None or spectrum is None:
+            return mean.solve(r, transposed)
+        x = galerkin.states(spectrum)
+        if galerkin.is_exact:
+            return x
+        # The motion of a few POD coordinates costs far less than that of all the components.
+        symbol = self._point.symbol.conj() if transposed else self._point.symbol
+        motion = galerkin.states(symbol[:, None] * spectrum)
+        return self._correct(x, r, mean, transposed, motion)
+
+    def _correct(
+        self,
+        x: Array,
+        r: Array,
+        level: MeanSolver | TangentSolver,
+        transposed: bool,
+        motion: Array | None = None,
+    ) -> Array:
+        """Add a level's solution for r − A x to x, in place, and return x.
+
+        `motion` is that of x, if it is known.
+        """
+        product = self._point.product(x, transposed, motion)
+        remainder = np.subtract(r, product, out=product)
+        x += level.solve(remainder, transposed)
+        return x

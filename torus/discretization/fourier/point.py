@@ -1,81 +1,131 @@
-"""The equations on a grid, and their derivatives, at one point."""
+"""The equations on a grid, and their derivatives, at one point (u, p, ρ, T).
+
+With T = 1 and M = I for a map, the residual and its derivative by u are
+
+    F = T f(u, p) − M · motion(u),        ∂ᵤF δ = T ∂ₓf δ − M · motion(δ).
+
+The Jacobian is never assembled: ∂ₓf acts point by point, and the motion mode by mode.
+`residual.py` defines the motion and its symbol.
+"""
 
 from functools import cached_property, lru_cache, reduce
 from operator import add
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 from scipy import sparse
 from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
 from torus_solvers.linear.pencil import Pencil
-from torus_solvers.linear.reduced_basis import ReducedBasis
 
 from torus.discretization.equations import Gradient
-from torus.discretization.fourier.delayed import Delayed, at_each_time, jacobians_on, pointwise
+from torus.discretization.fourier.delayed import (
+    DelayedJacobians,
+    jacobians_on_grid,
+    without_delays,
+)
 from torus.discretization.fourier.residual import FourierResidual
 from torus.discretization.invariance import InvarianceEvaluation
 from torus.invariants.scales import completed
 from torus.invariants.unfolding import Landings
 from torus.models.delays import by_time
 from torus.models.function import Values
+from torus.models.jacobians import Jacobians
 
-FEWEST_FOR_SKETCH, SKETCH = 50_000, 100
-# A delay that is continued to zero may land this far below it.
-ROUNDING = 1e-9
+# A delay that is continued to zero may land below it, by this share of T or of the longest delay.
+DELAY_ROUNDING = 1e-9
 
 
 @lru_cache(maxsize=4)
 def _identity_pencil(size: int) -> Pencil:
+    """Return the pencil with M = I, which all points of a model without a mass matrix share."""
     return Pencil.of_mass(sparse.identity(size, format="csr"))
 
 
 class FourierPoint(InvarianceEvaluation):
+    """The residual and its derivatives at the states x (L, n) and these values.
+
+    Making one is collective, and raises NumericalError if a delay is negative.
+    """
+
     equations: FourierResidual
+    p: Array
+    """The model's parameters, as a vector."""
+    return_time: float
+    """T, or 1 for an object that has none."""
+    symbol: Array
+    """The factor (modes,) by which the motion acts on each mode."""
+    jacobians: Jacobians
+    """The derivatives of f by u on the whole grid, and by the parameters."""
+    delayed: DelayedJacobians | None
+    """The same object if the model has delays, and otherwise None."""
+    local_jacobians: Jacobians
+    """The derivatives of f by the states at each time, point by point."""
 
     def __init__(self, equations: FourierResidual, x: Array, values: Values) -> None:
-        model, n = equations.model, x.shape[1]
-        self.equations, self.x, self.values, self.p = equations, x, values, model.vector(values)
-        self.factor, self.symbol = values.get("T", 1.0), equations.symbol(values)
-        if (lags := model.lags(self.p)).min(initial=0.0) < -ROUNDING * np.abs(lags).max(
-            initial=self.factor
-        ):
-            raise NumericalError(f"a delay becomes negative, {lags.min():.3g}", "negative delay")
-        self.jacobians = jacobians_on(equations, model.rhs, x, values)
-        self.delayed = self.jacobians if isinstance(self.jacobians, Delayed) else None
-        self.by_states = self.delayed.inner if self.delayed else self.jacobians
-        """By the states at each time, point by point."""
-        motion = equations.motion(x, values)
-        self.inertia = None if model.mass is None else model.mass.jacobians(motion, self.p, n)
-        self.residual = equations.mismatch(
-            self.jacobians.value, motion if self.inertia is None else self.inertia.value, values
-        )
+        model = equations.model
+        self.equations = equations
+        self.x = x
+        self.values = values
+        self.p = model.vector(values)
+        self.return_time = values.get("T", 1.0)
+        self.symbol = equations.symbol(values)
+        self._require_nonnegative_delays()
+
+        self.jacobians = jacobians_on_grid(equations, model.rhs, x, values)
+        self.delayed = self.jacobians if isinstance(self.jacobians, DelayedJacobians) else None
+        self.local_jacobians = self.delayed.local if self.delayed else self.jacobians
+        self._frequency_columns: dict[str, Array] = {}
+
+        inertia = equations.motion(x, values)
+        self._mass_jacobians: Jacobians | None = None
+        if model.mass is not None:
+            self._mass_jacobians = model.mass.jacobians(inertia, self.p, x.shape[1])
+            inertia = self._mass_jacobians.value
+        self.residual = equations.residual_from(self.jacobians.value, inertia, values)
+
         scale, self.magnitude = equations.sizes(x)
         self.scale = completed(scale)
+        # A residual r changes a state of mass m by about r/m in a return.
         masses = model.layout.largest(np.abs(self.mass_pencil.mass_diagonal()))
         self.steps = 1 / min(masses[masses > 0], default=1.0)
-        self._frequency_columns: dict[str, Array] = {}
         self.add_unfolding()
 
+    def _require_nonnegative_delays(self) -> None:
+        delays = self.equations.model.lags(self.p)
+        rounding = DELAY_ROUNDING * np.abs(delays).max(initial=self.return_time)
+        if delays.min(initial=0.0) < -rounding:
+            raise NumericalError(f"a delay becomes negative, {delays.min():.3g}", "negative delay")
+
     def derivative_samples(self) -> Array:
-        """What a sound Jacobian does to any vector is finite."""
-        images = pointwise(self.jacobians).apply(self.scale[None])
+        """Return the sum (L, 1) of ∂ₓf times the scales, which any infinite entry would spoil."""
+        images = without_delays(self.jacobians).apply(self.scale[None])
         return np.asarray(images @ np.ones((len(self.scale), 1)))
 
+    def place(self, point: int) -> str:
+        component = int(np.isfinite(self.residual[point]).argmin())
+        name = self.equations.model.layout.component(component)
+        return f"in the equation of {name}, at {name} = {self.x[point, component]:.6g}"
+
     def _landings(self) -> Landings:
-        equations, is_flow = self.equations, self.equations.invariant.is_flow
-        x, shift = self.x, np.zeros(len(equations.axes))
-        if not is_flow:
-            x, shift = equations.motion(self.x, self.values), equations.rates(self.values)
+        """Return the grid's own points for a flow, and their images θ + ω for a map."""
+        equations = self.equations
+        grid = equations.grid
+        if equations.invariant.is_flow:
+            x = self.x
+            shift = np.zeros(len(equations.axes))
+        else:
+            x = equations.motion(self.x, self.values)
+            shift = equations.rates(self.values)
 
         def swings(angle: str) -> tuple[Array, Array]:
             axis = equations.axes.index(angle)
-            return equations.grid.filtered(
-                equations.wound(x, -1), equations.grid.wave_numbers[:, axis] != 0
-            ), equations.winding[axis]
+            varies = grid.wave_numbers[:, axis] != 0
+            return grid.filtered(equations.periodic_part(x), varies), equations.winding[axis]
 
         return Landings(equations.inputs(x, None, shift), swings)
+
+    # The pencils and symbols of preconditioners.
 
     @property
     def lags(self) -> Array:
@@ -84,175 +134,159 @@ class FourierPoint(InvarianceEvaluation):
 
     @cached_property
     def _mass_matrix(self) -> Any:
-        n, mass = self.x.shape[1], self.equations.model.mass
-        return None if mass is None else mass.jacobians(np.zeros((1, n)), self.p, n).mean()
+        """M as a sparse matrix, or None if it is the identity."""
+        mass = self.equations.model.mass
+        if mass is None:
+            return None
+        n = self.x.shape[1]
+        return mass.jacobians(np.zeros((1, n)), self.p, n).mean()
 
     @cached_property
     def mass_pencil(self) -> Pencil:
-        """The mass matrix alone."""
-        n = self.x.shape[1]
-        return (
-            _identity_pencil(n) if self._mass_matrix is None else Pencil.of_mass(self._mass_matrix)
-        )
+        """The mass matrix alone. It is not collective."""
+        if self._mass_matrix is None:
+            return _identity_pencil(self.x.shape[1])
+        return Pencil.of_mass(self._mass_matrix)
 
     @cached_property
     def mean_pencil(self) -> Pencil:
         """The mass matrix, with T ∂ₓf averaged over the grid. Collective."""
-        model = self.equations.model
-        share = self.factor * len(self.x) / self.equations.grid.size
-        whole = reduce(add, self.equations.ranks.gather(share * self.by_states.mean())).tocsr()
-        present, *past = by_time(whole, model.times)
+        equations = self.equations
+        weight = self.return_time * len(self.x) / equations.grid.size
+        mean = reduce(add, equations.ranks.gather(weight * self.local_jacobians.mean())).tocsr()
+        present, *past = by_time(mean, equations.model.times)
         delayed = list(zip(past, self.lags, strict=True))
-        return Pencil(present, self._mass_matrix, delayed, model.layout.sizes)
+        return Pencil(present, self._mass_matrix, delayed, equations.model.layout.sizes)
 
-    def damped(self, damping: float) -> Array:
-        """The symbol, as if every direction decayed by so much more in a return."""
-        return self.symbol + damping * (1.0 if self.equations.invariant.is_flow else self.symbol)
+    @property
+    def neutral_symbol(self) -> float:
+        """The symbol of the mode k = 0, which the motion leaves at rest."""
+        return 0.0 if self.equations.invariant.is_flow else 1.0
+
+    def damped_symbol(self, damping: float) -> Array:
+        """Return the symbol that makes every direction decay by `damping` more in a return."""
+        if self.equations.invariant.is_flow:
+            return self.symbol + damping
+        return self.symbol + damping * self.symbol
+
+    # Derivatives by the states.
 
     def mass_times(self, x: Array, transposed: bool = False) -> Array:
-        if self.inertia is None:
+        """Return M or Mᵀ times each row of x (L, n). If M = I, that is x itself and no copy."""
+        mass = self._mass_jacobians
+        if mass is None:
             return x
-        return self.inertia.transposed(x) if transposed else self.inertia.apply(x)
+        return mass.transposed(x) if transposed else mass.apply(x)
 
-    def product(self, x: Array, transposed: bool, motion: Array | None = None) -> Array:
-        """The derivative of the residual by the states, times x, whose `motion` may be known."""
-        found, grid = (
-            self.jacobians.transposed(x) if transposed else self.jacobians.apply(x),
-            self.equations.grid,
-        )
-        found *= self.factor
-        if motion is None and self.equations.invariant.is_flow:
-            motion = grid.derivative(x, self.equations.rates(self.values) * (-1) ** transposed)
-        elif motion is None:
-            motion = grid.filtered(x, self.symbol.conj() if transposed else self.symbol)
-        found -= self.mass_times(motion, transposed)
-        return found
+    def _motion_of_change(self, change: Array, transposed: bool) -> Array:
+        """Apply the motion, or its transpose, to a periodic function (L, n)."""
+        grid = self.equations.grid
+        if self.equations.invariant.is_flow:
+            rates = self.equations.rates(self.values)
+            return grid.derivative(change, -rates if transposed else rates)
+        return grid.filtered(change, self.symbol.conj() if transposed else self.symbol)
+
+    def product(self, change: Array, transposed: bool, motion: Array | None = None) -> Array:
+        """Return ∂ᵤF, or its transpose, times a change (L, n). Collective.
+
+        A caller that knows the change's `motion`, or its transposed motion, saves a transform.
+        """
+        product = self.jacobians.transposed(change) if transposed else self.jacobians.apply(change)
+        product *= self.return_time
+        if motion is None:
+            motion = self._motion_of_change(change, transposed)
+        product -= self.mass_times(motion, transposed)
+        return product
 
     def transposed(self, multiplier: Array) -> Array:
         return self.product(multiplier, True)
 
-    def projected_jacobians(self, shapes: ReducedBasis, accuracy: float) -> Array:
-        """T ∂ₓf in these shapes, for each time at all points of the grid (points, times, r, r).
+    # Derivatives by the scalar variables.
 
-        On a large model they are nearly combinations of those at a few points, found by a sketch.
+    def advanced_tangent(self, angle: str) -> Array:
+        """Return −∂F/∂ω (L, n), as the rates ω change in the direction of this angle. Collective.
+
+        For a map that is the tangent at the image θ + ω. For a flow without delays it is M times
+        the tangent.
         """
-        jacobians, mixture, r = self.by_states, None, shapes.rank
-        times, n = self.equations.model.times, self.x.shape[1]
-        if (
-            self.equations.grid.size * n > FEWEST_FOR_SKETCH * self.equations.ranks.size
-            and not shapes.is_complete
-        ):
-            probes = np.random.default_rng(0).standard_normal(
-                (-(-SKETCH // r) + 1, r)
-            ) * shapes.coordinate_scale(self.scale)
-            sketch = np.hstack(
-                [
-                    shapes.project(apply(row[None]))
-                    for apply in at_each_time(jacobians, times)
-                    for row in shapes.lift(probes)
-                ]
-            )
-            sketch -= sketch.mean(axis=0)
-            sketch = np.hstack(
-                [sketch / (np.abs(sketch).max(axis=0) + 1e-300), np.ones((len(sketch), 1))]
-            )
-            triangle, order = scipy.linalg.qr(sketch.T, mode="r", pivoting=True)
-            count = int((np.abs(np.diag(triangle)) > accuracy * abs(triangle[0, 0])).sum())
-            inputs = self.equations.inputs(self.x, self.values)
-            if count < 0.7 * min(sketch.shape):
-                mixture = np.empty((len(sketch), count))
-                mixture[order] = scipy.linalg.solve_triangular(
-                    triangle[:count, :count], triangle[:count]
-                ).T
-                jacobians = self.equations.model.rhs.jacobians(
-                    inputs[order[:count]], self.p, n * times
-                )
-        count = len(jacobians.value)
-        blocks = self.factor * np.stack(
-            [shapes.projected_operators(one, count) for one in at_each_time(jacobians, times)], 1
-        )
-        return self.equations.grid.whole(
-            blocks if mixture is None else np.tensordot(mixture, blocks, 1)
-        )
-
-    def landing(self, angle: str) -> Array:
-        """How the residual falls when the motion gains on that angle."""
         equations = self.equations
         x = self.x if equations.invariant.is_flow else equations.motion(self.x, self.values)
-        found = self.mass_times(equations.tangent(x, self.values, angle))
-        if self.delayed:
-            return found - self.factor * self.delayed.by_rates(
-                equations.direction(self.values, angle)
-            )
-        return found
+        tangent = self.mass_times(equations.tangent(x, self.values, angle))
+        if self.delayed is None:
+            return tangent
+        direction = equations.direction(self.values, angle)
+        return tangent - self.return_time * self.delayed.by_rates(direction)
 
-    def _by_frequency(self, name: str) -> Array:
+    def _by_return_time(self) -> Array:
+        """Return ∂F/∂T (L, n)."""
+        if self.delayed is None:
+            return self.jacobians.value
+        return self.jacobians.value + self.return_time * self.delayed.by_return_time()
+
+    def _frequency_column(self, name: str) -> Array:
+        """Return the derivative (L, n) of F by T or by one ρ, which is computed only once."""
         if name not in self._frequency_columns:
-            invariant, found = self.equations.invariant, self.jacobians.value
-            if name != "T":
-                found = -self.landing(invariant.circles[invariant.rhos.index(name)])
-            elif self.delayed:
-                found = found + self.factor * self.delayed.by_time()
-            self._frequency_columns[name] = found
+            invariant = self.equations.invariant
+            if name == "T":
+                column = self._by_return_time()
+            else:
+                column = -self.advanced_tangent(invariant.circles[invariant.rhos.index(name)])
+            self._frequency_columns[name] = column
         return self._frequency_columns[name]
 
-    def column(self, name: str) -> Array | None:
-        if name not in (parameters := list(self.equations.model.parameters)):
-            return (
-                self._by_frequency(name)
-                if name in self.equations.invariant.frequencies
-                else self.unfoldings.get(name)
-            )
-        found = self.factor * self.jacobians.column(parameters.index(name))
-        return (
-            found if self.inertia is None else found - self.inertia.column(parameters.index(name))
-        )
+    def _parameter_column(self, parameter: int) -> Array:
+        """Return the derivative (L, n) of F by the parameter with this index."""
+        column = self.return_time * self.jacobians.column(parameter)
+        if self._mass_jacobians is None:
+            return column
+        return column - self._mass_jacobians.column(parameter)
 
-    def _by_parameter(self, slopes: Array) -> dict[str, float]:
-        return dict(
-            zip(
-                self.equations.model.parameters,
-                self.equations.ranks.sum(slopes).tolist(),
-                strict=True,
-            )
-        )
+    def column(self, name: str) -> Array | None:
+        parameters = list(self.equations.model.parameters)
+        if name in parameters:
+            return self._parameter_column(parameters.index(name))
+        if name in self.equations.invariant.frequencies:
+            return self._frequency_column(name)
+        return self.unfoldings.get(name)
+
+    def _summed_by_parameter(self, shares: Array) -> dict[str, float]:
+        """Sum each rank's share (P,) of derivatives by the parameters, and name the sums."""
+        sums = self.equations.ranks.sum(shares).tolist()
+        return dict(zip(self.equations.model.parameters, sums, strict=True))
 
     def pullback(self, multiplier: Array) -> Values:
-        slopes = self.factor * self.jacobians.pullback(multiplier)
-        if self.inertia is not None:
-            slopes -= self.inertia.pullback(multiplier)
-        sums = {
-            k: self.equations.ranks.total(np.vdot(multiplier, self._by_frequency(k)))
-            for k in self.equations.invariant.frequencies
+        shares = self.return_time * self.jacobians.pullback(multiplier)
+        if self._mass_jacobians is not None:
+            shares -= self._mass_jacobians.pullback(multiplier)
+        by_frequency = {
+            name: self.equations.ranks.total(np.vdot(multiplier, self._frequency_column(name)))
+            for name in self.equations.invariant.frequencies
         }
-        return self._by_parameter(slopes) | sums
+        return self._summed_by_parameter(shares) | by_frequency
 
-    def monitor(self, name: str) -> Array:
-        """Its values (L,)."""
-        return self.equations.model.monitors[name].value(
-            self.equations.inputs(self.x, self.values), self.p
-        )[:, 0]
+    # Averages of monitors.
+
+    def monitor_values(self, name: str) -> Array:
+        """Return the values (L,) of a monitor at this rank's points. Collective."""
+        inputs = self.equations.inputs(self.x, self.values)
+        return self.equations.model.monitors[name].value(inputs, self.p)[:, 0]
 
     def average(self, name: str) -> float:
         equations = self.equations
-        return equations.ranks.total(self.monitor(name).sum()) / equations.grid.size
+        return equations.ranks.total(self.monitor_values(name).sum()) / equations.grid.size
 
     def average_gradient(self, name: str) -> Gradient:
         equations = self.equations
-        found = jacobians_on(equations, equations.model.monitors[name], self.x, self.values)
+        monitor = equations.model.monitors[name]
+        jacobians = jacobians_on_grid(equations, monitor, self.x, self.values)
         weights = np.full((len(self.x), 1), 1 / equations.grid.size)
-        states = found.transposed(weights)
-        size = equations.ranks.total((np.abs(states) @ self.scale).sum())
-        scalars = self._by_parameter(found.pullback(weights))
-        if isinstance(found, Delayed):
-            changes = [found.by_rates(unit) for unit in np.eye(len(equations.axes))[:-1]]
-            sums = equations.ranks.sum(
-                [np.vdot(weights, one) for one in (*changes, found.by_time())]
-            )
-            scalars |= zip(equations.invariant.frequencies, sums.tolist(), strict=False)
-        return Gradient(states, scalars, size)
-
-    def place(self, point: int) -> str:
-        index = int(np.isfinite(self.residual[point]).argmin())
-        name = self.equations.model.layout.component(index)
-        return f"in the equation of {name}, at {name} = {self.x[point, index]:.6g}"
+        by_states = jacobians.transposed(weights)
+        size = equations.ranks.total((np.abs(by_states) @ self.scale).sum())
+        by_scalars = self._summed_by_parameter(jacobians.pullback(weights))
+        if isinstance(jacobians, DelayedJacobians):
+            # Only through its delays does a monitor depend on each ρ and on T.
+            columns = [jacobians.by_rates(axis) for axis in np.eye(len(equations.axes))[:-1]]
+            columns.append(jacobians.by_return_time())
+            sums = equations.ranks.sum([np.vdot(weights, column) for column in columns])
+            by_scalars |= zip(equations.invariant.frequencies, sums.tolist(), strict=False)
+        return Gradient(by_states, by_scalars, size)

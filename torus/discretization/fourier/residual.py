@@ -1,10 +1,19 @@
-"""The invariance equations on a grid of the angles θ, which turn at the rates ω = (ρ…, 1).
+"""The invariance equations by Fourier collocation, which is also called the pseudospectral method.
+
+The unknown is a function u(θ) of d angles, by its values on an even grid. The angles are the
+grid's *axes*, and turn at the *rates* ω = (ρ…, 1), where the 1 is that of a flow's τ:
 
     map:   f(u(θ), p) = u(θ + ω)
     flow:  T f(u, p) = M (ω·∂) u
 
-A delay d shifts θ by −ω d/T. A torus has v(φ, τ) = u(φ + ρτ, τ).
-Phase conditions are ∫ ⟨∂u₀, u − u₀⟩ = 0.
+A torus of a flow is then v(φ, τ) = u(φ + ρτ, τ). A delay d shifts θ by −ω d/T. A phase condition
+is ∫ ⟨∂u₀, u − u₀⟩ = 0, for an earlier solution u₀.
+
+The *motion* is u(θ + ω) or (ω·∂) u. It multiplies the Fourier mode with the wave numbers k by the
+*symbol*, which is e^{2πi k·ω} for a map and 2πi k·ω for a flow.
+
+A state that is an angle may wind round. Then u(θ) = (a periodic part) + θ · winding, and only the
+periodic part is transformed.
 """
 
 import math
@@ -12,11 +21,12 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import add
-from typing import Self, cast
+from typing import Self
 
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.linear.engines.base import Method
+from torus_solvers.linear.pencil import Pencil
 from torus_solvers.linear.vectors import largest_entries, signed_extremes
 from torus_solvers.parallel.grid import Grid
 from torus_solvers.parallel.ranks import Ranks
@@ -31,19 +41,38 @@ from torus.invariants.phase_conditions import PhaseCondition
 from torus.invariants.scales import LEAST_SHARE, SHARE_OF_TERMS, completed
 from torus.models.function import Values
 
-FAINT = 1e-5
+# A state below this share of the largest scale, and of the size that would matter to any equation,
+# is taken for noise. A tolerance relative to its own size could not be met.
+NOISE_SHARE = 1e-5
+
+
+def axes_of(invariant: InvariantObject) -> tuple[str, ...]:
+    """Return the names of the axes of an object's grid.
+
+    A fixed point is a curve of one point, and an equilibrium is such an orbit, with T = 1.
+    """
+    return invariant.angles or ("tau" if invariant.is_flow else "phi",)
 
 
 @dataclass(frozen=True, eq=False)
 class FourierResidual(InvarianceEquations):
+    """The equations on one grid: their residual, their scales and their phase conditions.
+
+    States x are the values (L, n) of u at this rank's points. Methods that take them are
+    collective, but for `periodic_part` and `with_winding`.
+    """
+
     invariant: InvariantObject
     settings: FourierSettings
     grid: Grid
     winding: Array
-    """What u gains in one turn of each angle (d, n), which is whole periods of the angle states."""
+    """What u gains in one turn of each axis (d, n), which is whole periods of the angle states."""
     least_scale: Array
     tolerance: float
+    """The relative error that solutions may have. It also says how far linear solves go."""
     anchors: Mapping[str, PhaseCondition] = field(default_factory=dict)
+
+    # The grid.
 
     @property
     def ranks(self) -> Ranks:
@@ -59,140 +88,196 @@ class FourierResidual(InvarianceEquations):
 
     @property
     def axes(self) -> tuple[str, ...]:
+        """The names of the d angles θ."""
         return axes_of(self.invariant)
 
     def weights(self) -> Array:
-        """Each state counts once, however many components it has."""
+        """Return weights (n,) by which each state counts once, however many components it has."""
         layout = self.model.layout
-        return 1 / (self.grid.size * layout.spread(np.array(layout.sizes, float)))
+        components = layout.spread(np.array(layout.sizes, float))
+        return 1 / (self.grid.size * components)
 
     def mesh_sizes(self) -> dict[str, int]:
-        invariant, shape = self.invariant, self.grid.shape
-        sizes = shape[: len(invariant.circles)]
-        found = {"mesh.q": math.prod(sizes)} if sizes else {}
+        invariant = self.invariant
+        in_phi = self.grid.shape[: len(invariant.circles)]
+        columns = {}
+        if in_phi:
+            columns["mesh.q"] = math.prod(in_phi)
         if invariant.is_higher:
-            found |= {f"mesh.q.{k}": size for k, size in enumerate(sizes, 1)}
-        found |= {"mesh.cycle": invariant.cycle} if invariant.cycle > 1 else {}
-        return found | ({"mesh.intervals": shape[-1]} if invariant.has_time else {})
+            columns |= {f"mesh.q.{number}": size for number, size in enumerate(in_phi, 1)}
+        if invariant.cycle > 1:
+            columns["mesh.cycle"] = invariant.cycle
+        if invariant.has_time:
+            columns["mesh.intervals"] = self.grid.shape[-1]
+        return columns
 
     def require_room(self, borders: int, method: Method) -> None:
         require_grid_room(self.model.layout.size, self.grid.size, borders, method)
 
+    # The rotation.
+
     def rates(self, values: Values) -> Array:
-        return np.append(self.invariant.rotation(values), [1.0] * self.invariant.is_flow)[
-            -len(self.axes) :
-        ]
+        """Return ω (d,), the angle by which each axis turns in a return."""
+        rates = self.invariant.rotation(values).astype(float)
+        if self.invariant.is_flow:
+            rates = np.append(rates, 1.0)
+        # The rotation of an orbit is that of one φ at rest, for which its grid has no axis.
+        return rates[-len(self.axes) :]
 
     def direction(self, values: Values, angle: str) -> Array:
-        """In which θ moves with φ or with τ."""
-        return (
-            self.rates(values) if angle == "tau" else np.eye(len(self.axes))[self.axes.index(angle)]
-        )
+        """Return ∂θ/∂φ or ∂θ/∂τ (d,), for the angle of v with this name."""
+        if angle == "tau":
+            return self.rates(values)
+        return np.eye(len(self.axes))[self.axes.index(angle)]
 
     def lags(self, values: Values) -> Array:
-        """The delays, in returns."""
+        """Return the delays, in returns."""
         return self.model.lags(self.model.vector(values)) / values.get("T", 1.0)
 
     def symbol(self, values: Values) -> Array:
-        """The factor by which the motion acts on each mode."""
-        found = 2j * np.pi * (self.grid.wave_numbers @ self.rates(values))
-        return np.asarray(found if self.invariant.is_flow else np.exp(found))
+        """Return the factor (modes,) by which the motion acts on each mode of the grid."""
+        exponents = 2j * np.pi * (self.grid.wave_numbers @ self.rates(values))
+        return np.asarray(exponents if self.invariant.is_flow else np.exp(exponents))
 
-    def wound(self, x: Array, turns: float = 1.0) -> Array:
-        """x + turns · θ · winding. With −1, its periodic part."""
-        return x + turns * self.grid.angles @ self.winding if self.winding.any() else x
+    # Spectral operations on u.
+
+    @property
+    def winds(self) -> bool:
+        """Whether some state is an angle that goes round."""
+        return bool(self.winding.any())
+
+    def without_winding(self) -> Self:
+        """Return the equations for periodic functions on the same grid, such as changes of u."""
+        return replace(self, winding=np.zeros_like(self.winding))
+
+    def periodic_part(self, x: Array) -> Array:
+        """Return u − θ · winding. If nothing winds, that is x itself and no copy."""
+        return x - self.grid.angles @ self.winding if self.winds else x
+
+    def with_winding(self, periodic: Array) -> Array:
+        """Return the states that have this periodic part."""
+        return periodic + self.grid.angles @ self.winding if self.winds else periodic
 
     def shifted(self, x: Array, shift: Array) -> Array:
-        """u(θ + shift)."""
+        """Return u(θ + shift), for a shift (d,)."""
         factors = np.exp(2j * np.pi * (self.grid.wave_numbers @ shift))
-        found = self.wound(self.grid.filtered(self.wound(x, -1), factors))
-        return found + shift @ self.winding if self.winding.any() else found
+        shifted = self.with_winding(self.grid.filtered(self.periodic_part(x), factors))
+        return shifted + shift @ self.winding if self.winds else shifted
 
-    def slope(self, x: Array, direction: Array) -> Array:
-        """(direction·∂) u."""
-        periodic = self.wound(x, -1)
+    def derivative(self, x: Array, direction: Array) -> Array:
+        """Return (direction·∂) u, for a direction (d,)."""
+        periodic = self.periodic_part(x)
         # An offset would leave its rounding in the derivative.
         mean = self.ranks.sum(periodic.sum(axis=0)) / self.grid.size
-        found = self.grid.derivative(periodic - mean, direction)
-        return found + direction @ self.winding if self.winding.any() else found
+        derivative = self.grid.derivative(periodic - mean, direction)
+        return derivative + direction @ self.winding if self.winds else derivative
 
     def tangent(self, x: Array, values: Values, angle: str) -> Array:
-        """∂_φ v or ∂_τ v."""
-        return self.slope(x, self.direction(values, angle))
+        """Return ∂_φ v or ∂_τ v (L, n), for the angle with this name."""
+        return self.derivative(x, self.direction(values, angle))
 
     def motion(self, x: Array, values: Values) -> Array:
-        """What the mass multiplies, or what a map's image must equal."""
-        return (self.slope if self.invariant.is_flow else self.shifted)(x, self.rates(values))
+        """Return (ω·∂) u for a flow, or u(θ + ω) for a map."""
+        if self.invariant.is_flow:
+            return self.derivative(x, self.rates(values))
+        return self.shifted(x, self.rates(values))
+
+    # The residual.
 
     def inputs(self, x: Array, values: Values | None, shift: Array | float = 0.0) -> Array:
-        """The model's inputs for x = u(θ + shift). Without values, those of its instant form."""
-        n, forced, shifts = x.shape[1], self.invariant.forced_axes, shift + np.zeros(len(self.axes))
-        lags = () if values is None else self.lags(values)
-        if not (forced or len(lags)):
-            return x
-        found = np.empty((len(x), n * (1 + len(lags)) + len(forced)))
-        found[:, :n] = x
-        for j, lag in enumerate(lags, 1):
-            found[:, j * n : (j + 1) * n] = self.shifted(x, -lag * self.rates(cast(Values, values)))
-        for column, axis in enumerate(forced, -len(forced)):
-            found[:, column] = self.grid.angle(axis, shifts[axis], 2 * np.pi * self.invariant.cycle)
-        return found
+        """Return what the model takes (L, inputs) at the points θ + shift, where u is x.
 
-    def mismatch(self, f: Array, inertia: Array, values: Values) -> Array:
-        """The residual, from the right-hand side and the mass times the motion."""
+        That is the states, then the states at each earlier time, and then the forcing angles in
+        radians. Without `values` the earlier states are left out, as `model.instant()` expects.
+        """
+        n = x.shape[1]
+        forced_axes = self.invariant.forced_axes
+        lags = () if values is None else self.lags(values)
+        if not (forced_axes or len(lags)):
+            return x
+        inputs = np.empty((len(x), n * (1 + len(lags)) + len(forced_axes)))
+        inputs[:, :n] = x
+        for time, lag in enumerate(lags, 1):
+            assert values is not None
+            inputs[:, time * n : (time + 1) * n] = self.shifted(x, -lag * self.rates(values))
+        shifts = shift + np.zeros(len(self.axes))
+        radians_per_turn = 2 * np.pi * self.invariant.cycle
+        for column, axis in enumerate(forced_axes, -len(forced_axes)):
+            inputs[:, column] = self.grid.angle(axis, shifts[axis], radians_per_turn)
+        return inputs
+
+    def residual_from(self, f: Array, inertia: Array, values: Values) -> Array:
+        """Return the residual (L, n) from its two sides: f, and the mass times the motion."""
         if self.invariant.is_flow:
             return values.get("T", 1.0) * f - inertia
-        return self.model.space.wrap(f - inertia) if self.model.periods.any() else f - inertia
+        if self.model.periods.any():
+            return self.model.space.wrap(f - inertia)
+        return f - inertia
 
     def residual(self, x: Array, values: Values, shift: Array | float = 0.0) -> Array:
-        """For x = u(θ + shift)."""
-        model, p, motion = self.model, self.model.vector(values), self.motion(x, values)
+        """Return the residual (L, n) at the points θ + shift, where u is x."""
+        model = self.model
+        p = model.vector(values)
+        motion = self.motion(x, values)
         inertia = motion if model.mass is None else model.mass.value(motion, p)
-        return self.mismatch(model.rhs.value(self.inputs(x, values, shift), p), inertia, values)
+        f = model.rhs.value(self.inputs(x, values, shift), p)
+        return self.residual_from(f, inertia, values)
 
-    def extremes(self, x: Array) -> tuple[Array, Array]:
-        """The least and the greatest value (n,) of each component."""
-        high, low = self.ranks.max(signed_extremes(x))
-        return -low, high
+    # Scales and phase conditions.
 
     def pooled(self, values: Array) -> Array:
         return self.model.layout.pooled(values)
 
     def sizes(self, x: Array) -> tuple[Array, Array]:
-        """The scale (n,) of each component, which is that of its vector, and their magnitude."""
-        (low, high), periods = self.extremes(x), self.model.periods
-        magnitude = self.pooled(np.maximum(high, -low))
-        scale = np.maximum(self.pooled(high - low) / 2, SHARE_OF_TERMS * magnitude)
-        return np.maximum(np.where(periods > 0, periods / 2, scale), self.least_scale), magnitude
+        """Return the scale (n,) and the largest modulus (n,) of the state of each component.
 
-    def _unfelt(self, x: Array, values: Values, scale: Array) -> Array:
-        """Scales for states that are mere noise, as velocities at rest are, and 0 for the others.
-
-        A state that is truly small is as large as the other terms in some equation.
+        The scale is half the state's range, or half the period of an angle. It is never below
+        `least_scale`, nor far below the modulus.
         """
-        magnitude, model = self.sizes(x)[1], self.model.instant()
-        if not (small := scale < FAINT * scale.max()).any():
-            return 0 * scale
+        high, negated_low = self.ranks.max(signed_extremes(x))
+        magnitude = self.pooled(np.maximum(high, negated_low))
+        amplitude = self.pooled(high + negated_low) / 2
+        scale = np.maximum(amplitude, SHARE_OF_TERMS * magnitude)
+        periods = self.model.periods
+        scale = np.where(periods > 0, periods / 2, scale)
+        return np.maximum(scale, self.least_scale), magnitude
+
+    def _noise_scales(self, x: Array, values: Values, scale: Array) -> Array:
+        """Return scales (n,) for states that are mere noise, as velocities at rest are, else 0.
+
+        A state that is small only by its units is as large as the other terms in some equation.
+        Noise is not, and is given a share of the size at which it would be.
+        """
+        magnitude = self.sizes(x)[1]
+        is_small = scale < NOISE_SHARE * scale.max()
+        if not is_small.any():
+            return np.zeros_like(scale)
         with np.errstate(all="ignore"):
-            found = model.rhs.jacobians(
-                self.inputs(x * ~small, None), model.vector(values), len(scale)
-            )
-            slopes = abs(
-                reduce(add, self.ranks.gather(found.mean() * len(x) / self.grid.size))
-            ).tocoo()
-            terms = self.ranks.max(largest_entries(found.value)) + slopes @ (magnitude * ~small)
-            felt, used = np.full(len(scale), np.inf), (terms[slopes.row] > 0) & (slopes.data > 0)
-            np.minimum.at(felt, slopes.col[used], terms[slopes.row[used]] / slopes.data[used])
-        felt = -self.pooled(-felt)
-        return np.where(
-            small & (magnitude < FAINT * felt), np.minimum(SHARE_OF_TERMS * felt, scale.max()), 0.0
+            significant = self._significant_sizes(x, values, magnitude, ~is_small)
+        is_noise = is_small & (magnitude < NOISE_SHARE * significant)
+        return np.where(is_noise, np.minimum(SHARE_OF_TERMS * significant, scale.max()), 0.0)
+
+    def _significant_sizes(self, x: Array, values: Values, magnitude: Array, keep: Array) -> Array:
+        """Return the least size (n,) at which each state would rival the terms of some equation.
+
+        The terms are those that remain when the components outside the mask `keep` (n,) are zero.
+        """
+        model = self.model.instant()
+        jacobians = model.rhs.jacobians(
+            self.inputs(x * keep, None), model.vector(values), len(magnitude)
         )
+        share_of_mean = jacobians.mean() * len(x) / self.grid.size
+        pencil = Pencil(reduce(add, self.ranks.gather(share_of_mean)))
+        terms = self.ranks.max(largest_entries(jacobians.value))
+        terms = terms + pencil.term_sizes(magnitude * keep)
+        # The least among the components of each state.
+        return -self.pooled(-pencil.significant_sizes(terms))
 
     def _anchor_scales(self, x: Array, values: Values) -> AnchorScales:
         scale = self.sizes(x)[0]
-        least = np.maximum(LEAST_SHARE * scale, self._unfelt(x, values, scale))
+        least = np.maximum(LEAST_SHARE * scale, self._noise_scales(x, values, scale))
         return AnchorScales(
-            completed(np.maximum(scale, least)), np.maximum(self.least_scale, least)
+            scale=completed(np.maximum(scale, least)), least=np.maximum(self.least_scale, least)
         )
 
     def _phase_condition(
@@ -201,20 +286,28 @@ class FourierResidual(InvarianceEquations):
         normal = self.tangent(x, values, angle) * (self.weights() / scale**2)
         return PhaseCondition.through(x, normal, scale, self.ranks)
 
+    # Other grids.
+
     def resampled(
-        self, x: Array, shape: Iterable[int], kind: Callable[..., Grid] = grid_of
+        self, x: Array, shape: Iterable[int], make_grid: Callable[..., Grid] = grid_of
     ) -> tuple[Self, Array]:
-        other = replace(self, grid=kind(tuple(map(int, shape)), self.ranks), anchors={})
-        return other, other.wound(self.grid.resampled(self.wound(x, -1), other.grid))
+        """Return the equations on a grid of this shape, not yet anchored, and x interpolated there.
+
+        `make_grid` takes the shape and the ranks, and so decides how those share the grid.
+        """
+        grid = make_grid(tuple(map(int, shape)), self.ranks)
+        equations = replace(self, grid=grid, anchors={})
+        periodic = self.grid.resampled(self.periodic_part(x), grid)
+        return equations, equations.with_winding(periodic)
 
     def moved(self, x: Array, values: Values, shape: Iterable[int]) -> Transfer:
-        other, x = self.resampled(x, shape)
+        """Move a solution for good to a grid of this shape, and anchor the equations there."""
+        equations, x = self.resampled(x, shape)
+        # `kept` is the grid's cache. The old grid lives on in `carry`, and the factors of its
+        # preconditioner must not stay in memory beside those of the new one.
         self.grid.kept.clear()
-        return Transfer(
-            other.anchored(x, values), x, lambda change: self.grid.resampled(change, other.grid)
-        )
 
+        def carry(change: Array) -> Array:
+            return self.grid.resampled(change, equations.grid)
 
-def axes_of(invariant: InvariantObject) -> tuple[str, ...]:
-    """A fixed point is a curve of one point, and an equilibrium such an orbit, with T = 1."""
-    return invariant.angles or ("tau" if invariant.is_flow else "phi",)
+        return Transfer(equations.anchored(x, values), x, carry)

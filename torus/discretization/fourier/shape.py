@@ -5,7 +5,6 @@ There ∂_τ v = (ρ ∂_φ + ∂_τ) u needs no evaluation of the model, so mas
 special case.
 """
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -17,13 +16,13 @@ from torus.discretization.shape import BranchDirection, Shape, Trend
 
 
 class FourierShape(Shape):
-    """Each state counts once in it, however many components the state has."""
+    """The shape of a solution on a grid. Each state counts once, whatever its components."""
 
     def __init__(self, equations: FourierResidual, direction: BranchDirection) -> None:
         super().__init__(equations.invariant, direction)
         self._equations = equations
         self._grid = equations.grid
-        self._periodic = replace(equations, winding=0 * equations.winding)
+        self._periodic = equations.without_winding()
         self._axes = np.eye(len(equations.axes))
 
     @cached_property
@@ -37,12 +36,12 @@ class FourierShape(Shape):
     def _slopes(self, axis: int) -> tuple[Array, Array]:
         """Return the derivatives (L, n) of u and of u′ along one axis of the grid."""
         along = self._axes[axis]
-        slope = self._equations.slope(self.direction.x, along)
-        return slope, self._periodic.slope(self.direction.change, along)
+        slope = self._equations.derivative(self.direction.x, along)
+        return slope, self._periodic.derivative(self.direction.change, along)
 
     @cached_property
     def radius(self) -> Trend:
-        """From the mean square of the derivative by the first angle."""
+        """The root mean square of the derivative by the first angle, over 2π."""
         slope, slope_change = self._slopes(0)
         weights = self._equations.weights() / (2 * np.pi * self.direction.scale) ** 2
         sums = [np.sum(weights * slope**2), 2 * np.sum(weights * slope * slope_change)]
@@ -69,8 +68,9 @@ class FourierShape(Shape):
     def _second_derivatives(self) -> tuple[Array, Array]:
         slope, slope_change = self._slopes(0)
         by_phi = self._axes[0]
-        bends = self._periodic.slope(slope, by_phi), self._periodic.slope(slope_change, by_phi)
-        return self._on_section(bends)
+        bend = self._periodic.derivative(slope, by_phi)
+        bend_change = self._periodic.derivative(slope_change, by_phi)
+        return self._on_section((bend, bend_change))
 
     @cached_property
     def _by_tau(self) -> tuple[Array, Array]:
