@@ -109,7 +109,7 @@ class Parameterization(Interpolant):
 def products_with_rows(
     function: Callable[..., Array], rows: Array, angles: Sequence[Array]
 ) -> Array:
-    """Return function(*angles) @ rows.T, with only a few of the function's values held at a time."""
+    """Return function(*angles) @ rows.T, holding only a few of its values at a time."""
     flat = [angle.ravel() for angle in angles]
     length = max(1, ENTRIES_AT_ONCE // rows.shape[1])
     parts = [

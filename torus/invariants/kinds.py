@@ -1,7 +1,10 @@
 """The kinds of invariant object. It imports nothing, so that jobs are checked without delay."""
 
+# The objects that each kind of model has.
 OBJECTS = {"map": ("curve", "fixed-point", "torus"), "flow": ("equilibrium", "orbit", "torus")}
+# The number of angles of each object but a torus, which may have any number from two on.
 DIMENSIONS = {"equilibrium": 0, "fixed-point": 0, "curve": 1, "orbit": 1}
+# The objects that have no angles.
 RESTING = ("equilibrium", "fixed-point")
 # The objects on which each bifurcation can be followed.
 LOCI = {
@@ -18,5 +21,6 @@ LARGEST_Q = 2_000_000_000
 
 
 def named(kind: str) -> str:
-    """With its article."""
-    return f"{'an' if kind[0] in 'eo' else 'a'} {kind.replace('-', ' ')}"
+    """Return a kind of object with its article, as in "an orbit" or "a fixed point"."""
+    article = "an" if kind[0] in "eo" else "a"
+    return f"{article} {kind.replace('-', ' ')}"

@@ -1,4 +1,20 @@
-"""What is being computed: an invariant object of a model, on any mesh."""
+"""What is being computed: an invariant object of a model, on any mesh.
+
+An object is a function v of its angles, each of period 1, on which the motion is a rigid rotation:
+
+    map:   M(v(φ), p) = v(φ + ρ)
+    flow:  ∂_τ v = T f(v, p),   v(φ, 1) = v(φ + ρ, 0)
+
+    kind                        angles           frequencies
+    equilibrium, fixed point    none             none
+    curve (of a map)            φ                ρ
+    orbit (of a flow)           τ                T
+    torus of a flow             φ₁ … φ_k, τ      ρ₁ … ρ_k, T
+    torus of a map              φ₁ … φ_k         ρ₁ … ρ_k
+
+An angle is *imposed* if it is one of the model's forcing angles, and otherwise *free*. A flow's
+first forcing angle is τ. A solution can slide along each free angle, which is called a *phase*.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -48,85 +64,111 @@ class InvariantObject:
 
     @property
     def has_time(self) -> bool:
-        """Whether it has τ and T, as all of a flow's but an equilibrium do."""
+        """Whether it has τ and T, as all objects of a flow do but an equilibrium."""
         return self.is_flow and self.kind != "equilibrium"
 
     @property
     def rotates(self) -> bool:
+        """Whether it has an angle φ."""
         return self.kind in ("curve", "torus")
+
+    @property
+    def rotates_smoothly(self) -> bool:
+        """Whether it has an angle φ and is not locked, so that it exists between mesh points."""
+        return self.rotates and not self.locked
 
     @cached_property
     def circles(self) -> tuple[str, ...]:
-        """The angles φ, which a return turns by ρ. Those that forcing imposes come first."""
-        count = DIMENSIONS.get(self.kind, self.dimension) - self.is_flow
+        """The names of the angles φ, which a return turns by ρ. The imposed ones come first."""
+        count = DIMENSIONS.get(self.kind, self.dimension)
+        if self.has_time:
+            count -= 1
         return ("phi",) if count == 1 else tuple(f"phi{k + 1}" for k in range(count))
 
     @property
     def is_higher(self) -> bool:
-        """Whether ρ is a vector."""
+        """Whether it has several angles φ, so that ρ is a vector."""
         return len(self.circles) > 1
 
     @property
     def angles(self) -> tuple[str, ...]:
-        return self.circles + ("tau",) * self.has_time
+        """The names of all its angles."""
+        return (*self.circles, "tau") if self.has_time else self.circles
 
     @cached_property
     def rhos(self) -> tuple[str, ...]:
-        return tuple(f"rho.{name[3:]}".rstrip(".") for name in self.circles)
+        """The name of each φ's rotation number: "rho", or "rho.1", "rho.2" and so on."""
+        count = len(self.circles)
+        return ("rho",) if count == 1 else tuple(f"rho.{k + 1}" for k in range(count))
 
     @property
     def frequencies(self) -> tuple[str, ...]:
         """The names of those of ρ and T that it has."""
-        return self.rhos + ("T",) * self.has_time
+        return (*self.rhos, "T") if self.has_time else self.rhos
 
     @property
     def imposed(self) -> int:
         """How many of the angles φ forcing imposes."""
-        return max(len(self.model.forcing) - self.is_flow, 0)
+        count = len(self.model.forcing)
+        return max(count - 1, 0) if self.is_flow else count
 
     @property
     def imposed_rho(self) -> bool:
+        """Whether it has angles φ, and forcing imposes them all."""
         return 0 < self.imposed == len(self.circles)
 
     @property
     def free_rhos(self) -> tuple[str, ...]:
+        """The names of the rotation numbers that forcing does not impose."""
         return self.rhos[self.imposed :]
 
     @property
     def phases(self) -> tuple[str, ...]:
         """The angles along which the solution can slide, so that each needs a phase condition."""
-        free = () if self.locked else self.circles[self.imposed :]
-        return free + ("tau",) * (self.has_time and not self.model.forcing)
+        free_circles = () if self.locked else self.circles[self.imposed :]
+        is_tau_free = self.has_time and not self.model.forcing
+        return (*free_circles, "tau") if is_tau_free else free_circles
 
     @property
     def forced_axes(self) -> list[int]:
-        """Where each forcing angle is among the angles (φ…, τ)."""
-        return ([-1] * self.is_flow + list(range(len(self.circles))))[: len(self.model.forcing)]
+        """The index of each forcing angle in a row (φ…, τ), where that of τ is −1."""
+        axes = list(range(len(self.circles)))
+        if self.is_flow:
+            axes.insert(0, -1)
+        return axes[: len(self.model.forcing)]
 
     def rotation(self, values: Values) -> Array:
-        """ρ for each φ. A fixed point and an orbit count as having one φ, at rest."""
+        """Return the ρ of each φ. An object without a φ counts as having one, with ρ = 0."""
         return np.array([values[name] for name in self.rhos] or [0.0])
 
     def places(self, angles: Array) -> Array:
-        """From its own angles (K, d) to (φ…, τ), with a 0 for a φ or a τ that it lacks."""
-        before = not self.circles and self.is_flow
-        return np.pad(angles, ((0, 0), (int(before), int(not self.is_flow))))
+        """Return its angles (K, d) as rows (φ…, τ), with a 0 for an orbit's φ and a map's τ."""
+        zeros_before = 1 if self.is_flow and not self.circles else 0
+        zeros_after = 0 if self.is_flow else 1
+        return np.pad(angles, ((0, 0), (zeros_before, zeros_after)))
 
     def child(self) -> "InvariantObject":
         """Return the object with one more angle, which is born from this one."""
         return replace(self, kind=CHILDREN[self.kind], dimension=2)
 
     def broadcast(self, angles: Sequence[Any]) -> tuple[Array, ...]:
-        """φ… and τ from the angles that a user gives, with 0 for one that it lacks."""
+        """Return a user's angles as arrays φ…, τ of one shape, with 0 for a φ or τ that it lacks.
+
+        Raises InputError unless they are as many as its own, finite, and of compatible shapes.
+        """
         if len(angles) != len(self.angles):
             raise InputError(
                 f"This {self.kind} is a function of ({', '.join(self.angles)}), "
                 f"but the number of angles given is {len(angles)}."
             )
-        given = {k: finite_array(a, "The angles") for k, a in zip(self.angles, angles, strict=True)}
-        names = (*(self.circles or ("phi",)), "tau")
+        arrays = {
+            name: finite_array(angle, "The angles")
+            for name, angle in zip(self.angles, angles, strict=True)
+        }
+        circles = self.circles or ("phi",)
+        names = (*circles, "tau")
         try:
-            return tuple(np.broadcast_arrays(*(given.get(name, 0.0) for name in names)))
+            return tuple(np.broadcast_arrays(*(arrays.get(name, 0.0) for name in names)))
         except ValueError:
             raise InputError(
                 f"The shapes of {' and '.join(names)} do not broadcast together."

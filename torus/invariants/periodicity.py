@@ -1,4 +1,9 @@
-"""Whether a solution's equations and monitors repeat in the angles that it goes round."""
+"""Whether a solution's equations and monitors repeat in the angles that it goes round.
+
+A model is checked on the guess, but a parameter may spoil a period along a branch, as m does in
+cos(mθ). So each solution is checked again, at some of its points. Angles are *coupled* if the
+equations repeat only when they turn together, as those of two pendula with a spring between them.
+"""
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -17,42 +22,70 @@ from torus.models.periodicity import (
 
 
 def angle_warnings(model: Model, inputs: Array, p: Array, gains: Array, ranks: Ranks) -> list[str]:
-    """Raises InputError if the equations do not, which a parameter may bring about on the way.
+    """Return warnings about parameters and monitors that do not respect the angles. Collective.
 
-    `gains` (d, n) are what the states gain in one turn of each of the solution's own angles.
+    `inputs` (K, inputs) are the model's inputs at some of this rank's points, and `p` are its
+    parameters. `gains` (d, n) are what the states gain in one turn of each of the solution's
+    angles. Raises InputError if the equations do not repeat in an angle, and NumericalError if the
+    solution parts angles that are coupled.
     """
-    coupled = ranks.max(aperiodic_angles(model, inputs, p)) > 0
-    gains, together = (
-        np.hstack([gains, np.zeros((len(gains), len(model.forcing)))]),
-        np.zeros(len(coupled)),
-    )
-    if coupled.any():
-        found = ranks.gather(coupled_gain(model, inputs, p, coupled) if len(inputs) else None)
-        together = next(gain for gain in found if gain is not None)
-    refuse_aperiodic(model, coupled & (together == 0))
-
-    def closes(monitor: str | None) -> bool:
-        return not ranks.max(not all(repeats(model, inputs, p, gain, monitor) for gain in gains))
-
-    if together.any() and not closes(None):
+    input_gains = np.hstack([gains, np.zeros((len(gains), len(model.forcing)))])
+    joint_turn = _joint_turn(model, inputs, p, ranks)
+    if joint_turn.any() and not _closes(model, inputs, p, input_gains, None, ranks):
         raise NumericalError(
             "the equations repeat only when their coupled angles turn together, and on this "
             "solution those part, so it does not close"
         )
-    spoiling = ranks.max(aperiodic_parameters(model, inputs, p, together)) > 0
+    spoils_period = ranks.max(aperiodic_parameters(model, inputs, p, joint_turn)) > 0
     warnings = [
         f"The equations repeat in their angles only at this value of '{name}', so sensitivities "
         "to it have no meaning."
-        for name in np.array(list(model.parameters))[spoiling]
+        for name in np.array(list(model.parameters))[spoils_period]
     ]
-    forced = np.arange(len(coupled)) >= len(model.periods)
-    for monitor in model.monitors if gains.any() or forced.any() else ():
+    if input_gains.any() or model.forcing:
+        warnings += _monitor_warnings(model, inputs, p, input_gains, ranks)
+    return warnings
+
+
+def _joint_turn(model: Model, inputs: Array, p: Array, ranks: Ranks) -> Array:
+    """Return what the inputs gain in one turn of the coupled angles, or zeros. Collective.
+
+    Raises InputError for an angle in which the equations repeat neither alone nor with others.
+    """
+    is_aperiodic = ranks.max(aperiodic_angles(model, inputs, p)) > 0
+    turn = np.zeros(len(is_aperiodic))
+    if is_aperiodic.any():
+        local_turn = coupled_gain(model, inputs, p, is_aperiodic) if len(inputs) else None
+        turn = next(gain for gain in ranks.gather(local_turn) if gain is not None)
+    refuse_aperiodic(model, is_aperiodic & (turn == 0))
+    return turn
+
+
+def _closes(
+    model: Model, inputs: Array, p: Array, gains: Array, monitor: str | None, ranks: Ranks
+) -> bool:
+    """Return whether a monitor, or with None the equations, repeat after each gain. Collective."""
+    closes_here = all(repeats(model, inputs, p, gain, monitor) for gain in gains)
+    return not ranks.max(not closes_here)
+
+
+def _monitor_warnings(
+    model: Model, inputs: Array, p: Array, gains: Array, ranks: Ranks
+) -> list[str]:
+    """Return a warning for each monitor that is not periodic in an angle that winds. Collective."""
+    is_forcing = np.arange(gains.shape[1]) >= len(model.periods)
+    warnings = []
+    for monitor in model.monitors:
         # A monitor such as the difference of two angles repeats only when both turn.
-        winding = forced if closes(monitor) else forced | gains.any(axis=0)
-        spoiled = winding & (ranks.max(aperiodic_angles(model, inputs, p, monitor)) > 0)
-        warnings += [
-            f"The monitor '{monitor}' is not periodic in {input_name(model, angle)}, which winds, "
-            "so its value depends on where the phase starts."
-            for angle in np.flatnonzero(spoiled)[:1]
-        ]
+        if _closes(model, inputs, p, gains, monitor, ranks):
+            is_suspect = is_forcing
+        else:
+            is_suspect = is_forcing | gains.any(axis=0)
+        is_aperiodic = ranks.max(aperiodic_angles(model, inputs, p, monitor)) > 0
+        culprits = np.flatnonzero(is_suspect & is_aperiodic)
+        if len(culprits):
+            warnings.append(
+                f"The monitor '{monitor}' is not periodic in {input_name(model, culprits[0])}, "
+                "which winds, so its value depends on where the phase starts."
+            )
     return warnings

@@ -4,8 +4,8 @@ For each free angle θ, and a reference solution v₀ at which it is anchored, t
 
     ∫ ⟨∂_θ v₀, v − v₀⟩ = 0.
 
-On any mesh that is one linear equation in the states. A `StatePin` replaces the integrals by conditions
-on the first mesh point, so that the object passes through a given state.
+On any mesh that is one linear equation in the states. A `StatePin` replaces the integrals by
+conditions on the first mesh point, so that the object passes through a given state.
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,13 @@
-"""Typical sizes of states, so that no result depends on the units of a model."""
+"""Typical sizes of states, so that no result depends on the units of a model.
+
+The *scale* of a state is half its range over the solution, and that of an angle half its period.
+Errors and tolerances are relative to it. The *magnitude* of a state x_i is the size of the largest
+terms in its equation,
+
+    max(|x_i|, Σ_j |V_ij x_j|)   over all links, whose derivatives are V,
+
+which sets the level of rounding. A state that hardly varies takes its scale from its magnitude.
+"""
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -10,54 +19,71 @@ from torus_solvers.parallel.ranks import Ranks
 SHARE_OF_TERMS = 1e-2
 # A state may shrink to this share of its former size before its tolerance stops following it.
 LEAST_SHARE = 1e-3
-NOISE = 1e-11
+# A scale below this share of the largest may be only what rounding leaves of a zero.
+NOISE_SHARE = 1e-11
+# A kernel takes an array in every argument, so this stands for None.
 _NO_BLOCKS = np.empty((0, 0, 0))
 
 
 @kernel
-def _fill_sizes(x: Array, blocks: Array, found: Array) -> None:
-    """max x, max −x and max Σ_j |V_ij x_j| for each state. `blocks` may be empty."""
-    fill_extremes(x, found)
+def _fill_maxima(x: Array, blocks: Array, maxima: Array) -> None:
+    """Fill the rows of `maxima` (3, n) with max x_i, max −x_i and max Σ_j |V_ij x_j|.
+
+    `blocks` are the V (L, n, n) of the states x (L, n). If they are empty, the last row is zero.
+    """
+    fill_extremes(x, maxima)
     for i in range(x.shape[1]):
-        terms = 0.0
+        largest = 0.0
         for k in range(len(blocks)):
             total = 0.0
             for j in range(x.shape[1]):
                 total += abs(blocks[k, i, j] * x[k, j])
-            terms = total if total > terms else terms
-        found[2, i] = terms
+            largest = total if total > largest else largest
+        maxima[2, i] = largest
 
 
 @kernel
-def _to_scales(found: Array, periods: Array, least: Array) -> None:
-    """From those three rows, write the scales and the magnitudes over the first two."""
+def _overwrite_with_sizes(maxima: Array, periods: Array, least: Array) -> None:
+    """Replace the first two rows of `maxima` (3, n) by the scales and the magnitudes."""
     for i in range(len(periods)):
-        high, low = found[0, i], found[1, i]
-        magnitude = max(high, low, found[2, i])
-        scale = (
-            periods[i] / 2 if periods[i] > 0 else max((high + low) / 2, SHARE_OF_TERMS * magnitude)
-        )
-        found[0, i], found[1, i] = max(scale, least[i]), magnitude
+        highest = maxima[0, i]
+        minus_lowest = maxima[1, i]
+        magnitude = max(highest, minus_lowest, maxima[2, i])
+        if periods[i] > 0:
+            scale = periods[i] / 2
+        else:
+            scale = max((highest + minus_lowest) / 2, SHARE_OF_TERMS * magnitude)
+        maxima[0, i] = max(scale, least[i])
+        maxima[1, i] = magnitude
 
 
 def state_sizes(
     x: Array, blocks: Array | None, periods: Array, least: Array, ranks: Ranks
 ) -> tuple[Array, Array]:
-    """The scale (n,) of the states x (L, n), zero if unknown, and their largest terms."""
-    _fill_sizes(x, _NO_BLOCKS if blocks is None else blocks, found := np.empty((3, x.shape[1])))
-    _to_scales(found := ranks.max(found), periods, least)
-    return found[0], found[1]
+    """Return the scales (n,) and the magnitudes (n,) of the states x (L, n). Collective.
+
+    `blocks` (L, n, n) are the links' derivatives, if they are known. `periods` (n,) are zero but
+    for angles. No scale is below `least` (n,), but one may be zero: see `completed`.
+    """
+    maxima = np.empty((3, x.shape[1]))
+    _fill_maxima(x, _NO_BLOCKS if blocks is None else blocks, maxima)
+    sizes = ranks.max(maxima)
+    _overwrite_with_sizes(sizes, periods, least)
+    return sizes[0], sizes[1]
 
 
-def variations(x: Array, ranks: Ranks) -> Array:
-    """Half the range (n,) of each state."""
-    high, low = ranks.max(signed_extremes(x))
-    return np.asarray((high + low) / 2)
+def half_ranges(x: Array, ranks: Ranks) -> Array:
+    """Return half the range (n,) of each of the states x (L, n). Collective."""
+    highest, minus_lowest = ranks.max(signed_extremes(x))
+    return np.asarray((highest + minus_lowest) / 2)
 
 
 def completed(scale: Array) -> Array:
-    """A state that is zero, or only noise beside the others, borrows the largest scale."""
+    """Return the scales (n,), with the largest in place of any that is zero or mere noise.
+
+    If all are zero, they become 1.
+    """
     if is_balanced(scale):
         return scale
     largest = scale.max(initial=0.0)
-    return np.where(scale > NOISE * largest, scale, largest or 1.0)
+    return np.where(scale > NOISE_SHARE * largest, scale, largest or 1.0)

@@ -1,7 +1,12 @@
 """Unfolding terms ε·D, which make the dependent equations of a conservative system independent.
 
-D must change the integral or the action, and is otherwise arbitrary. Since ε comes out as zero, no
-derivative of D is needed.
+Each first integral, and in a symplectic system each action, makes one of the invariance equations
+follow from the others. So an unknown ε is added for each:
+
+    residual + ε·D = 0.
+
+The direction D must change the integral or the action, and is otherwise arbitrary. Nothing else
+changes that quantity, so a closed solution has ε = 0, and no derivative of D is needed.
 """
 
 from collections.abc import Callable, Collection
@@ -18,7 +23,16 @@ from torus.models import conservation
 from torus.models.function import Values
 from torus.models.model import Model
 
+# The name of an ε is this, followed by that of its integral or angle.
 PREFIX = "unfolding."
+# A discretization conserves only up to its error, so ε may be this many times the estimate.
+DRIFT_PER_ERROR = 100
+# An ε below this is rounding, however small the error estimate is.
+ROUNDING_DRIFT = 1e-12
+# A moving parameter is changed by this share, to leave a value that is conservative by accident.
+NUDGE_SHARE = 1e-3
+# That share is of the parameter's size plus this, so that one at zero moves too.
+LEAST_PARAMETER_SIZE = 1e-2
 
 
 class Landings(NamedTuple):
@@ -35,7 +49,10 @@ class Landings(NamedTuple):
 def unfolding_directions(
     invariant: InvariantObject, values: Values, landings: Landings, scale: Array, ranks: Ranks
 ) -> dict[str, Array]:
-    """Return each D (L, n) by the name of its ε, as large as the states' `scale`. Collective."""
+    """Return each D (L, n) by the name of its ε. Collective.
+
+    D is as large as the states' `scale` (n,), so that ε is their relative drift in a return.
+    """
     model = invariant.model
     p = model.vector(values)
     directions = {}
@@ -58,21 +75,25 @@ def _changing_action(model: Model, p: Array, landings: Landings, angle: str, sca
     if not winding.any():
         return swing
     # A circle that winds encloses nothing by swelling. It must move the way that speeds it up.
-    pull = np.tile(winding / scale**2, (len(landings.inputs), 1))
-    direction = model.rhs.jacobians(landings.inputs, p, len(scale)).transposed(pull)
-    direction *= scale**2 * (model.periods == 0)
+    along_winding = np.tile(winding / scale**2, (len(landings.inputs), 1))
+    direction = model.rhs.jacobians(landings.inputs, p, len(scale)).transposed(along_winding)
+    direction *= np.where(model.periods == 0, scale**2, 0.0)
     return direction
 
 
 def require_vanishing(invariant: InvariantObject, values: Values, error: float) -> None:
-    """For a solution with this relative error."""
+    """Raise NumericalError if an ε is larger than a solution's relative `error` explains.
+
+    The model then does not conserve what it was said to, and the solution is not one of its own.
+    """
     for name in invariant.unfolded:
-        if abs(drift := values[PREFIX + name]) > 100 * error + 1e-12:
-            what = f"the integral '{name}'" if name in invariant.model.integrals else "the action"
+        drift = abs(values[PREFIX + name])
+        if drift > DRIFT_PER_ERROR * error + ROUNDING_DRIFT:
+            is_integral = name in invariant.model.integrals
+            quantity = f"the integral '{name}'" if is_integral else "the action"
             raise NumericalError(
-                f"{what} is not conserved here: the states drift across its level by "
-                f"{abs(drift):.1e} "
-                "of their size in a return",
+                f"{quantity} is not conserved here: the states drift across its level by "
+                f"{drift:.1e} of their size in a return",
                 "not conserved",
             )
 
@@ -80,7 +101,16 @@ def require_vanishing(invariant: InvariantObject, values: Values, error: float) 
 def preserved_on(
     model: Model, inputs: Array, p: Array, ranks: Ranks, moving: Collection[str]
 ) -> str:
-    """Collective."""
-    p = p + 1e-3 * (np.abs(p) + 1e-2) * np.array([name in moving for name in model.parameters])
-    some = np.concatenate(ranks.gather(inputs[:: len(inputs) // conservation.PROBES + 1]))
-    return str(ranks.gather(conservation.preserved(model, some, p))[0])
+    """Return what the model preserves on a solution: "symplectic", "volume" or "". Collective.
+
+    `inputs` (L, inputs) are the model's at this rank's points. The answer must outlast a small
+    change of the parameters that are `moving` along the branch.
+    """
+    is_moving = np.array([name in moving for name in model.parameters], bool)
+    nudges = NUDGE_SHARE * (np.abs(p) + LEAST_PARAMETER_SIZE)
+    nudged = p + np.where(is_moving, nudges, 0.0)
+    stride = len(inputs) // conservation.PROBES + 1
+    samples = np.concatenate(ranks.gather(inputs[::stride]))
+    verdicts = ranks.gather(conservation.preserved(model, samples, nudged))
+    # All ranks take the first one's verdict, so that rounding cannot make them disagree.
+    return str(verdicts[0])

@@ -1,4 +1,8 @@
-"""The stored form of fixed points, curves, orbits and tori."""
+"""The stored form of a collocation mesh, and of values on it. Every key here is format.
+
+Values are stored in grid order, with an axis for each angle that the object has and one for the
+state. So a file can be read without knowing p, and by any number of ranks.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -6,6 +10,7 @@ from typing import Any
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.parallel.circle import Circle
+from torus_solvers.parallel.ranks import Ranks
 
 from torus.discretization.codec import MeshCodec
 from torus.discretization.collocation.equations import CollocationEquations
@@ -18,98 +23,153 @@ from torus.models import Model
 from torus.models.function import Values
 
 
-def _factor(on: CollocationEquations, adjoint: bool) -> float:
-    """From the multipliers of the links' equations to the paper's λ_de or λ_map."""
-    return on.mesh.circle.q * (1.0 if on.invariant.is_flow else -1.0) if adjoint else 1.0
-
-
 class CollocationCodec(MeshCodec[CollocationEquations]):
+    """Writes and reads the equations of collocation."""
+
     key = "invariant"
 
     def stored(self, on: CollocationEquations) -> tuple[dict[str, Any], dict[str, Dataset]]:
-        given, mesh, circle = on.invariant, on.mesh, on.mesh.circle
-        # Other anchors are made anew at every point.
+        # Only the first-order scheme keeps its phase conditions. Others are made anew when read.
         anchors = on.anchors if on.settings.first_order else {}
         description = {
-            "subject": {"object": given.kind, "q": on.settings.q, "max_q": on.settings.max_q}
-            | {
-                "first_order": on.settings.first_order,
-                "degree": on.settings.degree,
-                "intervals": on.settings.intervals,
-                "locked": given.locked,
-                "cycle": given.cycle,
-                "unfolded": given.unfolded,
-            },
-            "mesh": {"p": circle.p, "q": circle.q, "times": mesh.times, "winding": mesh.winding}
-            | {"wrapping": mesh.wrapping, "least_q": mesh.least_q, "direct": mesh.direct},
+            "subject": _describe_subject(on.invariant, on.settings),
+            "mesh": _describe_mesh(on.mesh),
             "least_scale": on.least_scale,
-            "anchors": {name: anchor.level for name, anchor in anchors.items()},
+            "anchors": {name: condition.level for name, condition in anchors.items()},
         }
-        datasets = {}
-        if given.rotates:
-            datasets["phi"] = Dataset((circle.q,), "phi", circle.first, circle.grid_phases)
-        if given.is_flow:
-            times = mesh.times if on.ranks.rank == 0 else mesh.times[:0]
-            datasets["tau"] = Dataset((mesh.run,), "tau", 0, lambda: times[:-1])
-            datasets["adjoint_tau"] = Dataset((mesh.run,), "tau", 0, lambda: times[1:])
-        return description, datasets | {
-            f"anchors/{k}": self.dataset(on, a.row) for k, a in anchors.items()
-        }
+        datasets = _coordinate_datasets(on)
+        for name, condition in anchors.items():
+            datasets[f"anchors/{name}"] = self.dataset(on, condition.row)
+        return description, datasets
 
     def restored(
         self, file: StoredFile, model: Model, values: Values
     ) -> tuple[CollocationEquations, Array]:
-        stored = file.description
-        given, mesh = stored["subject"], stored["mesh"]
-        intervals = tuple(one) if isinstance(one := given["intervals"], list) else one
-        settings = CollocationSettings(
-            q=given["q"],
-            max_q=given["max_q"],
-            intervals=intervals,
-            degree=given["degree"],
-            first_order=given["first_order"],
-        )
-        locked, direct = given.get("locked", False), mesh.get("direct", False)
-        arrays = np.array(mesh["times"]), np.array(mesh["winding"]), np.array(mesh["wrapping"])
-        on = CollocationEquations(
-            InvariantObject(
-                model.dense(),
-                given["object"],
-                locked=locked,
-                cycle=given.get("cycle", 1),
-                unfolded=tuple(given.get("unfolded", ())),
-            ),
-            settings,
-            Mesh(Circle(mesh["p"], mesh["q"], file.ranks), *arrays, mesh["least_q"], direct),
-            np.array(stored["least_scale"], float),
+        description = file.description
+        equations = CollocationEquations(
+            _restore_object(description["subject"], model),
+            _restore_settings(description["subject"]),
+            _restore_mesh(description["mesh"], file.ranks),
+            np.array(description["least_scale"], float),
         )
         anchors = {
-            name: PhaseCondition(self.read(file, f"anchors/{name}", on), level)
-            for name, level in stored["anchors"].items()
+            name: PhaseCondition(self.read(file, f"anchors/{name}", equations), level)
+            for name, level in description["anchors"].items()
         }
-        x = self.read(file, "states", on)
-        anchored = replace(on, anchors=anchors).anchored(x, values)
-        return replace(anchored, least_scale=on.least_scale), x
+        x = self.read(file, "states", equations)
+        anchored = replace(equations, anchors=anchors).anchored(x, values)
+        # Anchoring may raise the least scales, which must come back as they were stored.
+        return replace(anchored, least_scale=equations.least_scale), x
 
     def dataset(self, on: CollocationEquations, x: Array, adjoint: bool = False) -> Dataset:
-        """In φ order, with the axes that the object has."""
         mesh, n = on.mesh, x.shape[1]
-        axes = dict(zip(on.invariant.angles, on.mesh_sizes().values(), strict=False))
-        axes |= ({"cycle": mesh.run} if mesh.run > 1 and not axes else {}) | {"state": n}
+        lengths = {"phi": mesh.circle.q, "tau": mesh.steps}
+        axes = {angle: lengths[angle] for angle in on.invariant.angles}
+        if mesh.steps > 1 and not axes:
+            axes["cycle"] = mesh.steps
+        axes["state"] = n
 
-        def part() -> Array:
-            ordered = mesh.circle.to_grid_order(mesh.grid(x))
-            ordered *= _factor(on, adjoint)
+        def local_part() -> Array:
+            ordered = mesh.circle.to_grid_order(mesh.by_return(x))
+            ordered *= _storage_factor(on, adjoint)
             return ordered
 
-        return Dataset(
-            tuple(axes.values()), ", ".join(axes), mesh.circle.first * mesh.run * n, part
-        )
+        first_entry = mesh.circle.first * mesh.steps * n
+        return Dataset(tuple(axes.values()), ", ".join(axes), first_entry, local_part)
 
     def read(
         self, file: StoredFile, name: str, on: CollocationEquations, adjoint: bool = False
     ) -> Array:
-        circle, n = on.mesh.circle, len(on.mesh.winding)
+        circle = on.mesh.circle
+        n = len(on.mesh.winding)
         part = file.part(name, circle.q, circle.first, circle.count)
-        part /= _factor(on, adjoint)
-        return circle.to_orbit_order(part.reshape(circle.count, on.mesh.run, n)).reshape(-1, n)
+        part /= _storage_factor(on, adjoint)
+        return circle.to_orbit_order(part.reshape(circle.count, on.mesh.steps, n)).reshape(-1, n)
+
+
+def _storage_factor(equations: CollocationEquations, adjoint: bool) -> float:
+    """Return 1 for states, and the factor from the links' multipliers to the adjoint function.
+
+    That function is the paper's λ_de for a flow and its λ_map for a map.
+    """
+    if not adjoint:
+        return 1.0
+    sign = 1.0 if equations.invariant.is_flow else -1.0
+    return equations.mesh.circle.q * sign
+
+
+def _coordinate_datasets(equations: CollocationEquations) -> dict[str, Dataset]:
+    """Return the angles along the stored axes. Multipliers belong to the ends of the intervals."""
+    mesh, circle = equations.mesh, equations.mesh.circle
+    datasets = {}
+    if equations.invariant.rotates:
+        datasets["phi"] = Dataset((circle.q,), "phi", circle.first, circle.grid_phases)
+    if equations.invariant.is_flow:
+        # All ranks know the times, and the first writes them.
+        times = mesh.times if equations.ranks.rank == 0 else mesh.times[:0]
+        datasets["tau"] = Dataset((mesh.steps,), "tau", 0, lambda: times[:-1])
+        datasets["adjoint_tau"] = Dataset((mesh.steps,), "tau", 0, lambda: times[1:])
+    return datasets
+
+
+def _describe_subject(invariant: InvariantObject, settings: CollocationSettings) -> dict[str, Any]:
+    """Return the table "subject", which holds the object and the settings together."""
+    return {
+        "object": invariant.kind,
+        "q": settings.q,
+        "max_q": settings.max_q,
+        "first_order": settings.first_order,
+        "degree": settings.degree,
+        "intervals": settings.intervals,
+        "locked": invariant.locked,
+        "cycle": invariant.cycle,
+        "unfolded": invariant.unfolded,
+    }
+
+
+def _restore_object(subject: dict[str, Any], model: Model) -> InvariantObject:
+    """Return the object of a table "subject", in which all keys but its kind are optional."""
+    return InvariantObject(
+        model.dense(),
+        subject["object"],
+        locked=subject.get("locked", False),
+        cycle=subject.get("cycle", 1),
+        unfolded=tuple(subject.get("unfolded", ())),
+    )
+
+
+def _restore_settings(subject: dict[str, Any]) -> CollocationSettings:
+    """Return the settings of a table "subject"."""
+    intervals = subject["intervals"]
+    return CollocationSettings(
+        q=subject["q"],
+        max_q=subject["max_q"],
+        intervals=tuple(intervals) if isinstance(intervals, list) else intervals,
+        degree=subject["degree"],
+        first_order=subject["first_order"],
+    )
+
+
+def _describe_mesh(mesh: Mesh) -> dict[str, Any]:
+    """Return the table "mesh". It leaves out `narrow`, which is only a shortcut."""
+    return {
+        "p": mesh.circle.p,
+        "q": mesh.circle.q,
+        "times": mesh.times,
+        "winding": mesh.winding,
+        "wrapping": mesh.wrapping,
+        "least_q": mesh.least_q,
+        "direct": mesh.direct,
+    }
+
+
+def _restore_mesh(table: dict[str, Any], ranks: Ranks) -> Mesh:
+    """Return the mesh of a table "mesh", shared among these ranks."""
+    return Mesh(
+        Circle(table["p"], table["q"], ranks),
+        times=np.array(table["times"]),
+        winding=np.array(table["winding"]),
+        wrapping=np.array(table["wrapping"]),
+        least_q=table["least_q"],
+        direct=table.get("direct", False),
+    )

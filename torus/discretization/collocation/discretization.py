@@ -13,12 +13,14 @@ from torus_solvers.linear.engines.base import Method
 from torus_solvers.parallel.circle import Circle
 from torus_solvers.parallel.ranks import Ranks
 
-from torus.discretization.collocation import guesses, rungs
+from torus.discretization.collocation import rungs
 from torus.discretization.collocation.codec import CollocationCodec
 from torus.discretization.collocation.equations import CollocationEquations
 from torus.discretization.collocation.mesh import Mesh
+from torus.discretization.collocation.remeshing import move_to
 from torus.discretization.collocation.settings import FIRST_Q, CollocationSettings
 from torus.discretization.collocation.sizing import size_report
+from torus.discretization.collocation.starts import first_times, start_from_guess, start_from_states
 from torus.discretization.equations import Start
 from torus.discretization.interface import Discretization, MeshSolution, Prospect, SizeReport
 from torus.discretization.invariance import InvarianceEquations
@@ -34,7 +36,7 @@ from torus.stepping.time_mesh import DEFAULT_DEGREE
 MOST_COMPONENTS = 2000
 # A guess that leads nowhere may only be unresolved, so it is tried on meshes this much finer.
 # A torus is refined in both angles, which makes the last of them too costly.
-REFINEMENTS = (1, 4, 16)
+REFINEMENTS: tuple[int, ...] = (1, 4, 16)
 # A continuation has at least its parameter and one frequency as scalar unknowns.
 USUAL_BORDERS = 2
 
@@ -122,7 +124,7 @@ class CollocationDiscretization(Discretization):
         rho: float | None,
         method: Method,
     ) -> None:
-        intervals = len(guesses.first_times(invariant, self.settings, None)) - 1
+        intervals = len(first_times(invariant, self.settings, None)) - 1
         q = self._honoured_q(invariant, earlier, rho, varied=True)
         self.settings.require_room(invariant, q * intervals, USUAL_BORDERS, method)
 
@@ -149,7 +151,7 @@ class CollocationDiscretization(Discretization):
         ranks: Ranks,
         tolerance: float,
     ) -> Start:
-        return guesses.start_from(invariant, self.settings, guess, values, ranks, 1)
+        return start_from_guess(invariant, self.settings, guess, values, ranks, refinement=1)
 
     def starts(
         self,
@@ -161,21 +163,23 @@ class CollocationDiscretization(Discretization):
     ) -> Iterator[Start]:
         adapts_in_phi = invariant.rotates and not self.settings.q
         adapts_in_tau = invariant.is_flow and not self.settings.intervals
-        refinements = REFINEMENTS[:-1] if invariant.kind == "torus" else REFINEMENTS[:]
+        refinements = REFINEMENTS[:-1] if invariant.kind == "torus" else REFINEMENTS
+        if not (adapts_in_phi or adapts_in_tau):
+            refinements = refinements[:1]
         ranks = method.engine.ranks
-        for refinement in refinements if adapts_in_phi or adapts_in_tau else refinements[:1]:
-            yield guesses.start_from(invariant, self.settings, guess, values, ranks, refinement)
+        for refinement in refinements:
+            yield start_from_guess(invariant, self.settings, guess, values, ranks, refinement)
 
     def restart(
         self, invariant: InvariantObject, solution: MeshSolution, tolerance: float
     ) -> Start:
         earlier = cast(CollocationEquations, solution.equations)
-        # The q of a locked orbit is its period, and no choice.
-        settings = (
-            replace(self.settings, q=earlier.settings.q) if invariant.locked else self.settings
-        )
+        settings = self.settings
+        if invariant.locked:
+            # The q of a locked orbit is its period, and no choice.
+            settings = replace(settings, q=earlier.settings.q)
         equations = replace(earlier, invariant=invariant, settings=settings)
-        return guesses.start_at(equations, solution.x, solution.values)
+        return start_from_states(equations, solution.x, solution.values)
 
     def torus_starts(
         self,
@@ -189,14 +193,14 @@ class CollocationDiscretization(Discretization):
         centre = np.concatenate(ranks.gather(parent.x))
         n = centre.shape[1]
         least = FIRST_Q[invariant.model.kind]
-        p, q, direct = self.settings.lattice(invariant, parent.values["rho"], least)
+        p, q, direct = self.settings.choose_lattice(invariant, parent.values["rho"], least)
         mesh = Mesh(Circle(p, q, ranks), old.times, old.winding, old.wrapping, least, direct)
         equations = CollocationEquations(invariant, self.settings, mesh, np.zeros(n))
         mode = (np.exp(2j * np.pi * mesh.circle.phases())[:, None, None] * wave).real
         for amplitude in amplitudes:
             departure = amplitude * mode
             x = (centre + departure).reshape(-1, n)
-            yield guesses.start_at(equations, x, parent.values, departure.reshape(-1, n))
+            yield start_from_states(equations, x, parent.values, departure.reshape(-1, n))
 
     def doubled_starts(
         self,
@@ -209,15 +213,15 @@ class CollocationDiscretization(Discretization):
         times = np.append(old.mesh.times[:-1], 1 + old.mesh.times) / 2
         mesh = replace(old.mesh, times=times)
         equations = CollocationEquations(invariant, self.settings, mesh, old.least_scale)
-        gains = old.evaluate(parent.x, parent.values, ()).gains
-        x = np.vstack([parent.x, parent.x + gains])
+        tau_winding = old.evaluate(parent.x, parent.values, ()).tau_winding
+        x = np.vstack([parent.x, parent.x + tau_winding])
         values = dict(parent.values)
         if "T" in values:
             values["T"] *= 2
         # A single rank has all the points of a cycle, and the others have none.
         wave = wave[: len(x)]
         for amplitude in amplitudes:
-            yield guesses.start_at(equations, x + amplitude * wave, values, amplitude * wave)
+            yield start_from_states(equations, x + amplitude * wave, values, amplitude * wave)
 
     def next_rung(
         self, base: InvarianceEquations, values: Values, q: int, max_q: int
@@ -230,11 +234,11 @@ class CollocationDiscretization(Discretization):
     def rung_start(self, source: MeshSolution, method: Method) -> Start:
         equations = replace(cast(CollocationEquations, source.equations), settings=self.settings)
         wanted = cast(int, self.settings.q)
-        p, q = self.settings.approximant(equations.invariant, source.values["rho"], wanted)
+        p, q = self.settings.chain_approximant(equations.invariant, source.values["rho"], wanted)
         mesh = replace(
             equations.mesh, circle=Circle(p, q, equations.ranks), least_q=q, direct=False
         )
-        move = equations.moved(source.x, source.values, mesh)
+        move = move_to(equations, source.x, source.values, mesh)
         return Start(move.equations, move.x)
 
     def ladder_shortfall(self, values: Values, q: int, max_q: int) -> str | None:

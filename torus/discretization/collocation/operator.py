@@ -1,8 +1,8 @@
-"""The derivative of the invariance equations by the states, with the solver that suits the mesh.
+"""The derivative V − S of the invariance equations by the states, with the mesh's kind of solver.
 
-At ρ = p/k, a wave e^{2πikφ} along a free phase only renames the points of a solution. It is a null
-vector, and a solution exists only if nothing locks, as under a symmetry. A direct solve then
-leaves those waves alone.
+At ρ = m/k, a wave e^{2πikφ} along a free phase only renames the points of a solution. It is a null
+vector, and a solution exists only if nothing locks, as under a symmetry. A chain mesh stops at k
+points and holds no such *resonant wave*. A direct solve is told of them, and leaves them alone.
 """
 
 import numpy as np
@@ -19,32 +19,38 @@ from torus.discretization.collocation.function import CollocationFunction
 ON_FRACTION = 1e-8
 
 
-def operator_of(
+def linearized_operator(
     function: CollocationFunction, blocks: Array, shift: Shift, scale: Array, method: Method
 ) -> Operator:
+    """Return V − S about a solution, for the blocks V (L, n, n) and the shift S. Collective."""
     if not function.equations.mesh.direct:
         return ChainOperator(blocks, shift, scale, method)
     return DirectOperator(blocks, shift, scale, method, _resonant_waves(function, scale))
 
 
 def _resonant_waves(function: CollocationFunction, scale: Array) -> tuple[Array, Array] | None:
-    """The null vectors at τ = 0 and their duals, each (q_local, m, n), if there are any."""
-    equations, circle, phases = (
-        function.equations,
-        function.equations.mesh.circle,
-        function.invariant.phases,
-    )
+    """Return the m resonant waves at τ = 0 and their duals, each (q_local, m, n), if any exist.
+
+    There is a cosine and a sine for each resonant wave number, along the tangent of each phase.
+    """
+    equations, rho = function.equations, function.rho
+    circle = equations.mesh.circle
+    phases = equations.phases
     k = np.arange(1, (circle.q + 1) // 2)
-    k = k[np.abs(k * function.rho - np.rint(k * function.rho)) < ON_FRACTION * k]
-    if "phi" not in phases or not len(k):
+    resonant_k = k[np.abs(k * rho - np.rint(k * rho)) < ON_FRACTION * k]
+    if "phi" not in phases or not len(resonant_k):
         return None
-    section, phi = equations.mesh.grid(function.x)[:, 0], circle.phases()
-    along = [equations.phi_slope(section, lattice.WHOLE)]
+
+    section = equations.mesh.section(function.x)
+    phi = circle.phases()
+    directions = [equations.phi_slope(section, lattice.WHOLE)]
     if "tau" in phases:
-        along.append(function.velocity(section, phi, 0 * phi))
-    tangents = np.stack(along, axis=1)
+        directions.append(function.velocity(section, phi, np.zeros_like(phi)))
+    tangents = np.stack(directions, axis=1)
     duals = np.linalg.pinv(tangents / scale).swapaxes(1, 2) / scale
-    angles = 2 * np.pi * np.outer(phi, k)
+
+    angles = 2 * np.pi * np.outer(phi, resonant_k)
+    # This factor makes the waves orthonormal over the q points.
     waves = np.hstack([np.cos(angles), np.sin(angles)])[..., None, None] * np.sqrt(2 / circle.q)
-    shape = (circle.count, 2 * len(k) * len(phases), len(scale))
+    shape = (circle.count, 2 * len(resonant_k) * len(phases), len(scale))
     return (waves * tangents[:, None]).reshape(shape), (waves * duals[:, None]).reshape(shape)

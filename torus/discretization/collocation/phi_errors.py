@@ -1,14 +1,20 @@
-"""The error of the mesh in φ, and the choice of the next one.
+"""The error of the mesh in φ, relative to the scales of the states.
 
-The estimate adds the solution's response to a wider stencil for the shift, its highest Fourier
-modes, and its residual between the mesh points, which reveals aliasing and pulses.
+The estimate is the sum of three parts:
+
+    truncation   the size of the solution's highest Fourier modes
+    stencil      its response to a wider stencil for the shift by ρ
+    aliasing     its residual between the mesh points, which also reveals narrow pulses
+
+The average of a monitor is a trapezoidal rule. Its error is judged from the same rule between the
+mesh points, and from the highest modes of the integrand.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 from torus_solvers.arrays import Array
-from torus_solvers.errors import NumericalError
 from torus_solvers.linear.chain import Shift, balanced_blocks
 from torus_solvers.linear.vectors import greatest, largest_entries
 from torus_solvers.parallel import lattice
@@ -16,168 +22,173 @@ from torus_solvers.parallel.circle import Circle
 from torus_solvers.parallel.lattice import BETWEEN
 
 from torus.discretization.collocation.evaluation import CollocationEvaluation
-from torus.discretization.collocation.mesh import Mesh
-from torus.discretization.collocation.settings import FIRST_Q, SPARE_LINKS
+from torus.discretization.collocation.settings import SPARE_LINKS
 from torus.discretization.equations import SAFETY, ErrorOf
-from torus.invariants import approximants
 from torus.stepping.pulses import SAMPLES
+
+# Modes that fall by less than this factor from q/4 to q/2 may not fall at all beyond.
+LEAST_DECAY = 4
 
 
 @dataclass(frozen=True)
 class PhiErrors:
+    """The relative errors that the mesh in φ causes. The defaults are for an object without φ."""
+
     total: float = 0.0
+    """The error of the solution."""
     by_monitor: tuple[float, ...] = ()
-    derivative: float = 0.0
+    """The error of each monitor's average, in the model's order."""
+    blocks: float = 0.0
+    """The relative size of the blocks' highest modes, or 0 on a mesh too large to refine for it."""
     stencil: float = 0.0
     """The part of the total that a wider stencil would remove."""
 
     @property
     def monitors(self) -> float:
+        """The largest error of any monitor."""
         return max(self.by_monitor, default=0.0)
 
 
-def relative_size(point: CollocationEvaluation, links: Array) -> float:
-    flat = links.reshape(-1, len(point.scale))
+def relative_size(point: CollocationEvaluation, changes: Array) -> float:
+    """Return the largest entry of changes (..., n) of the states, over their scale. Collective."""
+    flat = changes.reshape(-1, len(point.scale))
     return greatest(point.equations.ranks.max(largest_entries(flat)) / point.scale)
 
 
+def has_spare_links(point: CollocationEvaluation) -> bool:
+    """Return whether the mesh is small enough to be refined for monitors and derivatives."""
+    equations = point.equations
+    return equations.mesh.total_links < SPARE_LINKS[equations.model.kind]
+
+
 def phi_errors(
-    point: CollocationEvaluation, error_of: ErrorOf, sizes: dict[str, float]
+    point: CollocationEvaluation, error_of: ErrorOf, monitor_sizes: Mapping[str, float]
 ) -> PhiErrors:
-    equations, values, x = point.equations, point.values, point.x
-    mesh, circle, own = equations.mesh, equations.mesh.circle, point.shift
-    periodic = mesh.wound(mesh.grid(x), -1)
+    """Estimate the errors in φ of a curve or torus. Collective.
+
+    `monitor_sizes` has the size against which the sum of each monitor's integrals is judged.
+    """
+    equations = point.equations
+    mesh, circle = equations.mesh, equations.mesh.circle
+    periodic = mesh.periodic_part(mesh.by_return(point.x))
     # Interpolation errs by a seventh of these modes, and a direct solve adds little to that.
     margin = 1.0 if mesh.direct else SAFETY
-    total = margin * relative_size(point, lattice.highest_modes(circle, periodic))
+    truncation = margin * relative_size(point, lattice.highest_modes(circle, periodic))
 
-    wide, of_stencil = equations.shift(values, lattice.WIDE), 0.0
-    if equations.offset(values) != 0 and not mesh.direct:
-        stencil = dict(zip(wide.offsets, -wide.weights, strict=True))
-        for place, weight in zip(own.offsets, own.weights, strict=True):
-            stencil[place] = stencil.get(place, 0.0) + weight
-        # The weights sum to zero. Rounding in the largest must not spoil that.
-        centre = own.offsets[int(own.weights.argmax())]
-        stencil[centre] -= sum(stencil.values())
-        defect = np.zeros(periodic.shape)
-        defect[:, -1] = circle.combine(
-            periodic[:, 0], list(stencil), np.array(list(stencil.values()))
-        )
-        total += (of_stencil := error_of(defect.reshape(x.shape)))
-        del defect
+    wide_shift = equations.shift(point.values, lattice.WIDE)
+    stencil = 0.0
+    if equations.offset(point.values) != 0 and not mesh.direct:
+        stencil = error_of(_stencil_defect(point, periodic, wide_shift))
 
-    slip = BETWEEN / circle.q
-    stencil_between = lattice.value_stencil(circle, BETWEEN, lattice.WIDE)
-    between = mesh.wound(circle.combine(periodic, *stencil_between)).reshape(x.shape)
-    between += slip * mesh.winding
-    links = equations.links(between, values, None, slip)
-    monitors = []
-    for name, size in sizes.items():
-        function = equations.invariant.model.monitors[name]
-        parts = mesh.grid(point.links.integrals(function)).sum(axis=1)
-        change = abs(equations.ranks.sum(links.integrals(function).sum() - parts.sum()))
-        monitors.append(
-            float(np.nan_to_num(np.maximum(change, _aliased_sum(circle, parts)) / size))
-        )
-    aliased = relative_size(
-        point, _run_sums(equations.mismatch(links.image, between, values, wide), wide)
-    )
-    model = equations.invariant.model
-    plain = all(function.polynomial for function in (model.rhs, *model.monitors.values()))
-    if model.kind == "map" and circle.q < SAMPLES and not plain:
-        residual, dense = _densely(point, wide, sizes)
-        aliased, monitors = max(aliased, residual), list(map(max, monitors, dense))
-    total += SAFETY * aliased
+    aliasing, by_monitor = _errors_between_points(point, periodic, wide_shift, monitor_sizes)
+    if _may_hide_pulses(point):
+        residual, dense_errors = _errors_on_dense_circle(point, wide_shift, monitor_sizes)
+        aliasing = max(aliasing, residual)
+        by_monitor = list(map(max, by_monitor, dense_errors))
 
-    derivative = 0.0
-    if own.links < SPARE_LINKS[equations.invariant.model.kind] and circle.q > 1:
-        derivative = lattice.tail(circle, mesh.grid(balanced_blocks(point.blocks, point.scale)))
-    return PhiErrors(total, tuple(monitors), derivative, of_stencil)
+    blocks = 0.0
+    if has_spare_links(point) and circle.q > 1:
+        blocks = lattice.tail(circle, mesh.by_return(balanced_blocks(point.blocks, point.scale)))
+    total = truncation + stencil + SAFETY * aliasing
+    return PhiErrors(total, tuple(by_monitor), blocks, stencil)
 
 
-def _run_sums(links: Array, shift: Shift) -> Array:
-    return links if shift.run == 1 else links.reshape(-1, shift.run, links.shape[1]).sum(axis=1)
+def _stencil_defect(point: CollocationEvaluation, periodic: Array, wide_shift: Shift) -> Array:
+    """Return the change (L, n) of the residual if the shift took the wide stencil. Collective.
 
-
-def _aliased_sum(circle: Circle, parts: Array) -> float:
-    """The error of the sum of parts (q_local,) over φ, from its modes near q/4 and q/2.
-
-    These are extrapolated to mode q if they fall fast, and taken as they are if they do not.
+    The stencils are subtracted before they are applied, so that rounding hides no small change.
     """
-    near_half, near_quarter = circle.ranks.sum(
-        np.array([np.abs(lattice.highest_modes(circle, parts[:, None], s)).sum() for s in (1, 2)])
-    )
-    return float(near_half * min(1.0, 4 * near_half / near_quarter) ** 2) if near_quarter else 0.0
+    shift = point.shift
+    difference = dict(zip(wide_shift.offsets, -wide_shift.weights, strict=True))
+    for offset, weight in zip(shift.offsets, shift.weights, strict=True):
+        difference[offset] = difference.get(offset, 0.0) + weight
+    # The weights sum to zero. Rounding in the largest must not spoil that.
+    centre = shift.offsets[int(shift.weights.argmax())]
+    difference[centre] -= sum(difference.values())
+    weights = np.array(list(difference.values()))
+    defect = np.zeros(periodic.shape)
+    defect[:, -1] = shift.circle.combine(periodic[:, 0], list(difference), weights)
+    return defect.reshape(point.x.shape)
 
 
-def finer_in_phi(
-    point: CollocationEvaluation, errors: PhiErrors, tolerance: float, allowed: float
-) -> Mesh:
-    """It aims at `tolerance`, and raises NumericalError if it cannot reach `allowed`."""
-    mesh, invariant, q = (
-        point.equations.mesh,
-        point.equations.invariant,
-        point.equations.mesh.circle.q,
-    )
-    if mesh.narrow and errors.stencil > 1e-3 * tolerance:
-        return replace(mesh, narrow=False)
-    too_coarse = errors.total > tolerance
-    rough = errors.monitors > tolerance or errors.derivative > 1e3 * allowed
-    spare = point.shift.links < SPARE_LINKS[invariant.model.kind]
-    if point.equations.settings.q or not (too_coarse or (rough and spare)):
-        return mesh
-    # The error of an analytic function falls exponentially with q.
-    growth = np.log(tolerance / 10) / np.log(min(errors.total, 0.1)) if too_coarse else 2.0
-    finer = point.equations.with_points(
-        int(np.ceil(q * np.clip(growth, 1.3, 3.0))), point.values["rho"]
-    )
-    if finer.circle.q > q:
-        return finer
-    if errors.total <= allowed:
-        return mesh
-    exact = None if invariant.imposed_rho else approximants.as_fraction(point.values["rho"])
-    if exact is not None and exact[1] <= q:
-        raise NumericalError(
-            f"rho = {exact[0]}/{exact[1]} is rational, and this resonance leaves an error of "
-            f"{errors.total:.1e}, above the tolerance; take an irrational rho nearby, or give "
-            f"q = {exact[1]} to accept the periodic orbit",
-            "resonance",
-        )
-    raise NumericalError(
-        f"q = {q} leaves an error of {errors.total:.1e}, above the tolerance, and max_q = "
-        f"{point.equations.largest_q} allows no finer mesh",
-        "resolution",
-    )
-
-
-def leaner_in_phi(point: CollocationEvaluation, errors: PhiErrors, tolerance: float) -> Mesh:
-    mesh, invariant = point.equations.mesh, point.equations.invariant
-    worst = max(errors.total, errors.monitors, errors.derivative / 1e3)
-    if (
-        point.equations.settings.q
-        or mesh.least_q < 2 * FIRST_Q[invariant.model.kind]
-        or worst > 1e-3 * tolerance
-    ):
-        return mesh
-    halved = lattice.highest_modes(mesh.circle, mesh.wound(mesh.grid(point.x), -1), stride=2)
-    if relative_size(point, halved) > 1e-2 * tolerance:
-        return mesh
-    leaner = point.equations.with_points(int(0.55 * mesh.circle.q), point.values["rho"])
-    return leaner if leaner.circle.q < mesh.circle.q else mesh
-
-
-def _densely(
-    point: CollocationEvaluation, wide: Shift, sizes: dict[str, float]
+def _errors_between_points(
+    point: CollocationEvaluation,
+    periodic: Array,
+    wide_shift: Shift,
+    monitor_sizes: Mapping[str, float],
 ) -> tuple[float, list[float]]:
-    """The relative residual of a curve, and the errors of its monitors, on a far finer circle."""
-    equations, mesh, model = point.equations, point.equations.mesh, point.equations.invariant.model
-    dense, ahead = Circle(1, SAMPLES, equations.ranks), np.zeros(point.x.shape)
-    wide.subtract(periodic := mesh.wound(mesh.grid(point.x), -1)[:, 0], ahead)
-    x, ahead = lattice.resampled(mesh.circle, np.stack([periodic, ahead], 1), dense).swapaxes(0, 1)
-    phi, on_dense = dense.phases()[:, None], replace(equations, mesh=replace(mesh, circle=dense))
-    links = on_dense.links(x + phi * mesh.winding, point.values, None)
-    residual = model.space.wrap(links.image + ahead - (phi + point.values["rho"]) * mesh.winding)
-    sums = [links.integrals(model.monitors[name]).sum() / SAMPLES for name in sizes]
-    changes = np.abs(equations.ranks.sum(sums) - [point.functional(name) for name in sizes])
-    errors = np.nan_to_num(changes * mesh.circle.q / list(sizes.values()))
-    return relative_size(point, np.nan_to_num(residual)), errors.tolist()
+    """Return the relative residual and the monitors' errors on a displaced mesh. Collective."""
+    equations = point.equations
+    mesh, circle = equations.mesh, equations.mesh.circle
+    displacement = BETWEEN / circle.q
+    stencil = lattice.value_stencil(circle, BETWEEN, lattice.WIDE)
+    x = mesh.with_winding(circle.combine(periodic, *stencil)).reshape(point.x.shape)
+    x += displacement * mesh.winding
+    links = equations.links(x, point.values, None, displacement)
+
+    monitor_errors = []
+    for name, size in monitor_sizes.items():
+        monitor = equations.model.monitors[name]
+        integrals = mesh.by_return(point.links.integrals(monitor)).sum(axis=1)
+        change = abs(equations.ranks.sum(links.integrals(monitor).sum() - integrals.sum()))
+        error = np.maximum(change, _trapezoidal_error(circle, integrals)) / size
+        monitor_errors.append(float(np.nan_to_num(error)))
+
+    residual = equations.subtract_successors(links.image, x, point.values, wide_shift)
+    if mesh.steps > 1:
+        # The links' residuals add up over a return.
+        residual = mesh.by_return(residual).sum(axis=1)
+    return relative_size(point, residual), monitor_errors
+
+
+def _trapezoidal_error(circle: Circle, terms: Array) -> float:
+    """Estimate the error of the sum over φ of `terms` (q_local,), which is mode q. Collective.
+
+    That mode is extrapolated from those near q/4 and q/2 if they fall quickly. If they do not, it
+    is taken to be as large as those near q/2.
+    """
+    local_sizes = [
+        np.abs(lattice.highest_modes(circle, terms[:, None], stride)).sum() for stride in (1, 2)
+    ]
+    near_half, near_quarter = circle.ranks.sum(np.array(local_sizes))
+    if not near_quarter:
+        return 0.0
+    decay = min(1.0, LEAST_DECAY * near_half / near_quarter)
+    return float(near_half * decay**2)
+
+
+def _may_hide_pulses(point: CollocationEvaluation) -> bool:
+    """Return whether a map or its monitors could have a pulse that falls between all the samples.
+
+    A polynomial has none, and the errors in τ look for those of a flow.
+    """
+    model = point.equations.model
+    is_polynomial = all(function.polynomial for function in (model.rhs, *model.monitors.values()))
+    return model.kind == "map" and point.equations.mesh.circle.q < SAMPLES and not is_polynomial
+
+
+def _errors_on_dense_circle(
+    point: CollocationEvaluation, wide_shift: Shift, monitor_sizes: Mapping[str, float]
+) -> tuple[float, list[float]]:
+    """Return a curve's relative residual and its monitors' errors at many points. Collective."""
+    equations = point.equations
+    mesh, model = equations.mesh, equations.model
+    periodic = mesh.periodic_part(mesh.by_return(point.x))[:, 0]
+    minus_successors = np.zeros(point.x.shape)
+    wide_shift.subtract(periodic, minus_successors)
+
+    dense = Circle(1, SAMPLES, equations.ranks)
+    both = lattice.resampled(mesh.circle, np.stack([periodic, minus_successors], 1), dense)
+    periodic, minus_successors = both.swapaxes(0, 1)
+    phi = dense.phases()[:, None]
+    dense_equations = replace(equations, mesh=replace(mesh, circle=dense))
+    links = dense_equations.links(periodic + phi * mesh.winding, point.values, None)
+    successors_ramp = (phi + point.values["rho"]) * mesh.winding
+    residual = model.space.wrap(links.image + minus_successors - successors_ramp)
+
+    local_parts = [links.integrals(model.monitors[name]).sum() / SAMPLES for name in monitor_sizes]
+    dense_averages = equations.ranks.sum(local_parts)
+    changes = np.abs(dense_averages - [point.functional(name) for name in monitor_sizes])
+    # The sizes are those of sums over the q points, and not of averages.
+    monitor_errors = np.nan_to_num(changes * mesh.circle.q / list(monitor_sizes.values()))
+    return relative_size(point, np.nan_to_num(residual)), monitor_errors.tolist()

@@ -1,4 +1,4 @@
-"""The derivatives of a collocation solution from which its shape is measured, by local stencils."""
+"""The derivatives from which the shape of a collocation solution is measured, by local stencils."""
 
 from functools import cached_property
 
@@ -12,14 +12,14 @@ from torus.discretization.shape import BranchDirection, Shape, Trend
 
 
 class CollocationShape(Shape):
-    """Its section is the first link of each return."""
+    """The shape of a collocation solution, whose section is the first link of each return."""
 
     def __init__(self, equations: CollocationResidual, direction: BranchDirection) -> None:
         super().__init__(equations.invariant, direction)
         self._equations = equations
         self._mesh = equations.mesh
-        self._section = self._mesh.grid(direction.x)[:, 0]
-        self._section_change = self._mesh.grid(direction.change)[:, 0]
+        self._section = self._mesh.section(direction.x)
+        self._section_change = self._mesh.section(direction.change)
 
     @property
     def circle(self) -> Circle:
@@ -27,11 +27,11 @@ class CollocationShape(Shape):
 
     @property
     def points(self) -> int:
-        return self.circle.q * self._mesh.run
+        return self._mesh.total_links
 
     @cached_property
     def radius(self) -> Trend:
-        """Of a curve or torus from its speed in φ, and of an orbit from its spread about its mean."""
+        """A curve's or torus's speed in φ over 2π, or an orbit's spread, as a root mean square."""
         ranks = self.circle.ranks
         if self.invariant.rotates:
             means = self.squared_speed.sum(axis=0) / (4 * np.pi**2 * self.circle.q)

@@ -4,8 +4,8 @@ from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.linear import limits
 from torus_solvers.linear.engines.base import Method
 
-from torus.discretization.collocation.guesses import first_times
 from torus.discretization.collocation.settings import FIRST_Q, CollocationSettings
+from torus.discretization.collocation.starts import first_times
 from torus.discretization.interface import Prospect, SizeReport
 from torus.invariants.objects import InvariantObject
 
@@ -20,7 +20,7 @@ def _first_q(invariant: InvariantObject, settings: CollocationSettings, prospect
     if prospect.rough_rho is None:
         return least
     try:
-        return settings.lattice(invariant, prospect.rough_rho, least)[1]
+        return settings.choose_lattice(invariant, prospect.rough_rho, least).q
     except NumericalError:
         return least
 
