@@ -10,6 +10,7 @@ import torus
 from torus.jobs.building import problem_of
 from torus.jobs.reading import read_job
 
+# For each example, the parameter that is varied and its last value.
 ENDS = {
     "golden-curve": ("r2", -0.16),
     "paper-table": ("r2", -0.16),
@@ -28,20 +29,25 @@ CIRCLE = ["cos(2*pi*phi)", "sin(2*pi*phi)"]
 
 @cache
 def solved(name, to=None, *settings, engine="scipy", comm=None):
+    """Return the last point of an example's branch, followed to `to` or to its entry in ENDS.
+
+    `settings` override job keys. `comm` is a function that gives a communicator, since that itself
+    cannot be a key of the cache.
+    """
     vary, end = ENDS[name]
     problem = problem_of(read_job(name, list(settings)), choose_engine(engine, comm and comm()))
     return problem.follow(vary, end if to is None else to)[-1]
 
 
 def skew_product(extra, **parameters):
-    """The rigid golden rotation of a circle, with further states whose equations are given."""
+    """Solve for the golden rotation of a circle, with further states that follow `extra`."""
     state = ["x", *"yzw"[: len(extra)]]
     model = torus.Map(state, ["x + golden", *extra], parameters, angles={"x": 1})
     return torus.curve(model, ["phi"] + ["0"] * len(extra), rho="golden", engine="scipy").solve()
 
 
 def linearized(solution, x, angles=None):
-    """The right-hand side and its derivative by the states, at points (K, n)."""
+    """Return the right-hand side and its derivative by the states, at points (K, n)."""
     model = solution.model
     inputs = np.ascontiguousarray(x if angles is None else np.column_stack([x, *angles]))
     p = np.array(list(model.parameters.values()))
@@ -50,13 +56,14 @@ def linearized(solution, x, angles=None):
 
 
 def iterated(solution, x, count):
+    """Return points (K, n) after so many iterates of an unforced map."""
     for _ in range(count):
         x = linearized(solution, x)[0]
     return x
 
 
 def integrated(solution, x, times, push=lambda t, x: 0.0, tolerance=1e-11):
-    """The trajectory of a flow with at most one forcing angle, which is 2πt/T."""
+    """Return the trajectory of a flow with at most one forcing angle, which is 2πt/T."""
     model, rate = solution.model, 2 * np.pi / solution["T"]
     p = np.array(list(model.parameters.values()))
 
@@ -69,7 +76,7 @@ def integrated(solution, x, times, push=lambda t, x: 0.0, tolerance=1e-11):
 
 
 def monodromy(solution, x):
-    """The derivative of an autonomous flow over the time T, from the variational equation."""
+    """Return the derivative of an autonomous flow over the time T, by the variational equation."""
     n = len(x)
 
     def slope(t, y):

@@ -1,5 +1,11 @@
-"""Computing the spectral diagnostics of a solution."""
+"""From the stability of a solution to its `Spectrum`, with warnings about what is uncertain.
 
+On a mesh of q points, each exponent λ gives Γ_ρ a circle of q eigenvalues e^{λ + iθ} − 1. The
+circle of a free phase φ passes through zero, and its eigenvalues e^{2πikρ} − 1 are the *small
+divisors*.
+"""
+
+from dataclasses import dataclass, field
 from types import MappingProxyType
 
 import numpy as np
@@ -12,124 +18,200 @@ from torus.stability.cocycles.equilibrium import EquilibriumCocycle
 from torus.stability.cocycles.rotation import CircleCocycle, RotationVectorCocycle
 from torus.stability.exponents import MARGIN
 from torus.stability.frame import smallest_angle
-from torus.stability.hyperbolicity import NEUTRAL, Stability
+from torus.stability.hyperbolicity import Stability
 from torus.stability.spectrum import Divisor, EigenvalueCircle, Gamma, GammaHat, Spectrum, on_circle
+from torus.stability.verdict import NEUTRAL
 
-DIVISORS = 8
-# ρ − p/q moves no divisor by more than half this many places.
-SEARCHED_STEPS = 128
+# So many of the smallest divisors are listed, which is enough to show the leading resonances.
+LISTED_DIVISORS = 8
+# So many of the mesh's smallest divisors are searched. ρ − p/q moves none by more than half as far.
+SEARCHED_DIVISORS = 128
+# A relative error above this, of exponents or bundles, shows in printed digits and gets a warning.
+NOTABLE_ERROR = 1e-5
+# The same for the norm of the inverse, of which fewer digits matter.
+NOTABLE_NORM_ERROR = 1e-2
+# Bundles at a smaller angle than this, in radians, amplify perturbations a hundredfold.
+NOTABLE_ANGLE = 0.01
+# An error counts up to this, over q. So no neighbour of a null eigenvalue, at 2π/q, counts as null.
+LARGEST_NULL_ERROR = 0.1
+
+
+@dataclass(frozen=True)
+class _Bundles:
+    """The smallest angle of each bundle with the rest, and the bundles' relative error."""
+
+    angles: dict[str, float] = field(default_factory=dict)
+    error: float | None = None
 
 
 def spectrum_of(stability: Stability, warnings: tuple[str, ...]) -> Spectrum:
-    """`warnings` are those of the solution."""
-    cocycle, rates, (verdict, reason) = stability.cocycle, stability.exponents, stability.verdict
-    circle, time, notes = cocycle.circle, cocycle.base.time, [*warnings, *rates.notes]
-    errors = rates.all_errors
-    along = (rates.order >= len(rates.transversal)).tolist()
-    pairs = zip(stability.log_multipliers.tolist(), along, strict=True)
-    circles = tuple(EigenvalueCircle(log.real, log.imag, tangential) for log, tangential in pairs)
-    if (large := errors > 1e-5 * np.maximum(time, np.abs(rates.all))).any():
-        notes.append(f"The exponents are uncertain by up to {errors[large].max() / time:.1e}.")
+    """Compute all diagnostics. Their warnings follow those of the solution. Collective."""
+    cocycle, exponents = stability.cocycle, stability.exponents
+    verdict = stability.verdict
+    time = cocycle.base.time
+    circles = _eigenvalue_circles(stability)
+    notes = [*warnings, *exponents.notes]
+    errors = exponents.all_errors
+    is_uncertain = errors > NOTABLE_ERROR * np.maximum(time, np.abs(exponents.all))
+    if is_uncertain.any():
+        largest_error = errors[is_uncertain].max() / time
+        notes.append(f"The exponents are uncertain by up to {largest_error:.1e}.")
 
-    angles, bundle_error, gamma_hat = {}, None, GammaHat()
+    bundles = _Bundles()
+    gamma_hat = GammaHat()
     if stability.why_no_blocks:
-        gamma_hat = GammaHat(
-            None if isinstance(cocycle, EquilibriumCocycle) else _radius(stability)
-        )
+        if not isinstance(cocycle, EquilibriumCocycle):
+            gamma_hat = GammaHat(_transversal_radius(stability))
     elif stability.why_no_frame:
         notes.append(
             f"The bundles and the projected operator are undefined: {stability.why_no_frame}."
         )
     else:
-        angles, bundle_error = {"tangent": smallest_angle(stability.frame)}, stability.frame.error
-        if verdict == "saddle" and stability.splitting is not None:
-            angles |= stability.splitting.angles
-            bundle_error = max(bundle_error, stability.splitting.roughness)
-        elif verdict == "saddle":
-            notes.append("bundle_angle leaves out the stable and unstable bundles: not resolved.")
-        if bundle_error > 1e-5:
-            notes.append(f"The bundles and phase responses are uncertain by {bundle_error:.1e}.")
-        if stability.rotates and min(angles.values()) < 0.01:
-            notes.append(
-                "The bundles nearly touch. Either normal hyperbolicity is about to be lost, or the "
-                "states have very different units."
-            )
+        bundles = _measure_bundles(stability, notes)
         gamma_hat = _gamma_hat(stability, notes)
-    slowest = float(rates.transversal.max(initial=-np.inf))
+
+    if isinstance(cocycle, RotationVectorCocycle):
+        gamma = _gamma_on_grid(cocycle, circles, errors)
+    else:
+        gamma = _gamma_on_circle(cocycle, circles, errors)
     return Spectrum(
-        verdict,
-        reason,
-        tuple(notes),
-        tuple((rates.all / time).tolist()),
-        tuple((errors / time).tolist()),
-        -(time if isinstance(cocycle, EquilibriumCocycle) else 1) / slowest
-        if verdict == "attracting"
-        else None,
-        min(angles.values(), default=None),
-        MappingProxyType(angles),
-        bundle_error,
-        _gamma(cocycle, circles, errors),
-        gamma_hat,
-        circles,
-        stability.regularity() if stability.rotates else None,
-        int(circle.p),
-        int(circle.q),
-        stability,
+        verdict=verdict.word,
+        reason=verdict.reason,
+        warnings=tuple(notes),
+        lyapunov=tuple((exponents.all / time).tolist()),
+        lyapunov_errors=tuple((errors / time).tolist()),
+        decay_time=_decay_time(stability),
+        bundle_angle=min(bundles.angles.values(), default=None),
+        bundle_angles=MappingProxyType(bundles.angles),
+        bundle_error=bundles.error,
+        gamma=gamma,
+        gamma_hat=gamma_hat,
+        circles=circles,
+        fourier=stability.regularity() if stability.rotates else None,
+        p=int(cocycle.circle.p),
+        q=int(cocycle.circle.q),
+        _stability=stability,
     )
 
 
-def _radius(stability: Stability) -> float:
+def _eigenvalue_circles(stability: Stability) -> tuple[EigenvalueCircle, ...]:
+    """Return the circle of each reported exponent."""
+    logs = stability.log_multipliers.tolist()
+    is_tangential = stability.exponents.is_exact_zero.tolist()
+    return tuple(
+        EigenvalueCircle(log.real, log.imag, tangential)
+        for log, tangential in zip(logs, is_tangential, strict=True)
+    )
+
+
+def _decay_time(stability: Stability) -> float | None:
+    """Return in how many returns perturbations shrink by e, or for an equilibrium in what time."""
+    if stability.verdict.word != "attracting":
+        return None
+    cocycle = stability.cocycle
+    slowest = float(stability.exponents.transversal.max(initial=-np.inf))
+    unit = cocycle.base.time if isinstance(cocycle, EquilibriumCocycle) else 1
+    return -unit / slowest
+
+
+def _measure_bundles(stability: Stability, notes: list[str]) -> _Bundles:
+    """Return the angles and the error of the bundles, and add any warnings to `notes`."""
+    angles = {"tangent": smallest_angle(stability.frame)}
+    error = stability.frame.error
+    if stability.verdict.word == "saddle":
+        splitting = stability.splitting
+        if splitting is None:
+            notes.append("bundle_angle leaves out the stable and unstable bundles: not resolved.")
+        else:
+            angles |= splitting.angles
+            error = max(error, splitting.roughness)
+    if error > NOTABLE_ERROR:
+        notes.append(f"The bundles and phase responses are uncertain by {error:.1e}.")
+    if stability.rotates and min(angles.values()) < NOTABLE_ANGLE:
+        notes.append(
+            "The bundles nearly touch. Either normal hyperbolicity is about to be lost, or the "
+            "states have very different units."
+        )
+    return _Bundles(angles, error)
+
+
+def _transversal_radius(stability: Stability) -> float:
+    """Return e^λ for the largest transversal exponent λ, or 0 if there is none."""
     with np.errstate(over="ignore"):
         return float(np.exp(stability.exponents.transversal).max(initial=0.0))
 
 
 def _gamma_hat(stability: Stability, notes: list[str]) -> GammaHat:
-    radius = _radius(stability)
-    if stability.verdict[0] == NEUTRAL and stability.rotates:
+    """Return the diagnostics of Γ̂_ρ, and add any warnings to `notes`."""
+    radius = _transversal_radius(stability)
+    if stability.verdict.word == NEUTRAL and stability.rotates:
         return GammaHat(radius)
     try:
         norm, error = operators.inverse_norm(stability)
     except NumericalError:
-        norm, error = np.inf, np.inf
+        norm = error = np.inf
     if not np.isfinite(norm + error):
         notes.append("gamma_hat.inverse_norm is left out: the operator is too ill-conditioned.")
         return GammaHat(radius)
-    if error > 1e-2 * norm:
+    if error > NOTABLE_NORM_ERROR * norm:
         notes.append(f"gamma_hat.inverse_norm is uncertain by up to {error:.1e}.")
     return GammaHat(radius, norm, error)
 
 
-def _gamma(cocycle: Cocycle, circles: tuple[EigenvalueCircle, ...], errors: Array) -> Gamma:
-    if isinstance(cocycle, RotationVectorCocycle):
-        return _higher_gamma(cocycle, circles, errors)
-    circle, q = cocycle.circle, int(cocycle.circle.q)
-    nearest = 2 * np.pi * np.array([0, 1, -1][:q])
-    sizes = np.array([np.abs(on_circle(c.log_radius, (c.argument + nearest) / q)) for c in circles])
-    null = sizes <= MARGIN * np.minimum(errors[:, None], 0.1 / q)
-    divisors = []
-    if isinstance(cocycle, CircleCocycle) and cocycle.matrices.has_small_divisors:
-        for steps in range(1, min(SEARCHED_STEPS, q // 2) + 1):
-            k = steps * circle.neighbour % q
-            k -= q * (2 * k > q)
-            sines = np.abs(2 * np.sin(np.pi * np.array([steps, steps + k * cocycle.offset]) / q))
-            divisors.append(Divisor(abs(k), *sines.tolist()))
-    return Gamma(
-        int(null.sum()),
-        None if null.all() else float(sizes[~null].min()),
-        tuple(sorted(divisors, key=lambda one: one.at_rho)[:DIVISORS]),
+def _gamma_on_circle(
+    cocycle: Cocycle, circles: tuple[EigenvalueCircle, ...], errors: Array
+) -> Gamma:
+    """Return the diagnostics of Γ_ρ with at most one angle φ. `errors` are the exponents'."""
+    q = int(cocycle.circle.q)
+    # Only the three eigenvalues of each circle that lie nearest to zero can matter.
+    turns = 2 * np.pi * np.array([0, 1, -1][:q])
+    moduli = np.array(
+        [np.abs(on_circle(circle.log_radius, (circle.argument + turns) / q)) for circle in circles]
     )
+    is_null = moduli <= MARGIN * np.minimum(errors[:, None], LARGEST_NULL_ERROR / q)
+    smallest = None if is_null.all() else float(moduli[~is_null].min())
+    divisors: tuple[Divisor, ...] = ()
+    if isinstance(cocycle, CircleCocycle) and cocycle.matrices.has_small_divisors:
+        divisors = _smallest_divisors(cocycle)
+    return Gamma(int(is_null.sum()), smallest, divisors)
 
 
-def _higher_gamma(
+def _smallest_divisors(cocycle: CircleCocycle) -> tuple[Divisor, ...]:
+    """Return the smallest divisors at ρ, among the wave numbers that the mesh holds.
+
+    The wave number k with kp = j mod q has the divisor 2 sin(πj/q) on the mesh. At ρ, j moves by
+    k (qρ − p).
+    """
+    q = int(cocycle.circle.q)
+    divisors = []
+    for j in range(1, min(SEARCHED_DIVISORS, q // 2) + 1):
+        k = j * cocycle.circle.neighbour % q
+        if 2 * k > q:
+            k -= q
+        places = np.array([j, j + k * cocycle.offset])
+        on_mesh, at_rho = np.abs(2 * np.sin(np.pi * places / q)).tolist()
+        divisors.append(Divisor(abs(k), on_mesh, at_rho))
+    divisors.sort(key=lambda divisor: divisor.at_rho)
+    return tuple(divisors[:LISTED_DIVISORS])
+
+
+def _gamma_on_grid(
     cocycle: RotationVectorCocycle, circles: tuple[EigenvalueCircle, ...], errors: Array
 ) -> Gamma:
-    k = np.indices(cocycle.sizes).reshape(len(cocycle.sizes), -1).T - np.array(cocycle.sizes) // 2
-    k = k[len(k) // 2 + 1 :] if cocycle.base.phases else k[:0]
-    sines = np.abs(2 * np.sin(np.pi * (k @ cocycle.rotation)))
-    divisors = [
-        Divisor(tuple(k[i].tolist()), *[float(sines[i])] * 2) for i in np.argsort(sines)[:DIVISORS]
-    ]
-    sizes = np.abs([on_circle(one.log_radius, np.zeros(1))[0] for one in circles])
-    null = sizes <= MARGIN * errors
-    others = [*sizes[~null].tolist(), *(one.at_rho for one in divisors)]
-    return Gamma(int(null.sum()), min(others, default=None), tuple(divisors))
+    """Return the diagnostics of Γ_ρ for a rotation vector, whose grid has the true divisors."""
+    sizes = cocycle.sizes
+    wave_vectors = np.indices(sizes).reshape(len(sizes), -1).T - np.array(sizes) // 2
+    if cocycle.base.phases:
+        # The zero vector is in the middle, and those before it mirror those after it.
+        wave_vectors = wave_vectors[len(wave_vectors) // 2 + 1 :]
+    else:
+        wave_vectors = wave_vectors[:0]
+    values = np.abs(2 * np.sin(np.pi * (wave_vectors @ cocycle.rotation)))
+    divisors = tuple(
+        Divisor(tuple(wave_vectors[i].tolist()), float(values[i]), float(values[i]))
+        for i in np.argsort(values)[:LISTED_DIVISORS]
+    )
+    moduli = np.abs([on_circle(circle.log_radius, np.zeros(1))[0] for circle in circles])
+    is_null = moduli <= MARGIN * errors
+    nonzero = [*moduli[~is_null].tolist(), *(divisor.at_rho for divisor in divisors)]
+    return Gamma(int(is_null.sum()), min(nonzero, default=None), divisors)

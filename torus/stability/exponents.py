@@ -1,8 +1,9 @@
-"""Lyapunov exponents, each with an estimate of its own error.
+"""The Lyapunov exponents of a cocycle, each with an estimate of its own error.
 
-Each phase has the exponent 0, and the sum is a plain average, which settles a single transversal
-exponent. Several come from the multipliers, or from trajectories if the cocycle rotates. They are
-found again on finer steps, and about a solution that is off by its error.
+Each phase, integral and action has the exponent 0. The sum of all exponents is a plain average,
+which settles a single transversal one. Several come from the multipliers, or from trajectories if
+the cocycle rotates. They are found again on finer steps, and on a cycle also about a solution that
+is off by its error. A symplectic model has them in pairs ±λ.
 """
 
 from dataclasses import dataclass
@@ -13,96 +14,125 @@ from torus_solvers.arrays import Array
 from torus_solvers.parallel.profiling import logged
 
 from torus.stability.cocycles.base import Cocycle
-from torus.stability.trajectories import exponent_sizes
+from torus.stability.rates import Rates, error_scales
+from torus.stability.volume import VolumeRate
 
+# The least relative error of a solution, and of an exponent: some tens of rounding errors.
 ROUNDING = 1e-14
-# An exponent has a sign once it exceeds its estimated error by this factor.
+# An exponent has a sign once it exceeds its error by this factor, as errors are only estimates.
 MARGIN = 3.0
+# The model is tested for a symplectic form only if all pairs λ_i + λ_{n+1−i} are below this.
+PAIRING_TOLERANCE = 1e-4
+
+STIFF_NOTE = (
+    "The fastest exponents of this stiff flow are estimated from its eigenvalues, "
+    "so only their sum is accurate."
+)
+NOT_INVERTIBLE_NOTE = (
+    "det V changes sign along the curve, so the map is not invertible there, and "
+    "the innermost circle of eigenvalues converges slowly in q."
+)
 
 
 @dataclass(frozen=True)
 class Exponents:
-    """Per return: one iterate of a map, or the time T of a flow."""
+    """The Lyapunov exponents per return: one iterate of a map, or the time T of a flow."""
 
     transversal: Array
-    """Largest first."""
+    """Those that nothing forces to be zero, largest first."""
     errors: Array
-    phases: int
-    """How many more there are, of phases, integrals and actions, which are exactly zero."""
+    """The estimated error of each of those."""
+    exact_zeros: int
+    """How many more there are, of phases, integrals and actions."""
     notes: tuple[str, ...] = ()
+    """Warnings for the user."""
     invertible: bool = True
     """Whether det V keeps its sign."""
-    shown: int | None = None
+    reported: int | None = None
+    """How many of the largest are reported, or None for all."""
+
+    def _with_zeros(self, values: Array) -> Array:
+        return np.append(values, np.zeros(self.exact_zeros))
 
     @cached_property
-    def order(self) -> Array:
-        """Sorts the transversal exponents followed by the zeros."""
-        return np.argsort(-np.append(self.transversal, np.zeros(self.phases)), kind="stable")[
-            : self.shown
-        ]
+    def _order(self) -> Array:
+        """The indices of the reported exponents, among the transversal ones and then the zeros."""
+        descending = np.argsort(-self._with_zeros(self.transversal), kind="stable")
+        return descending[: self.reported]
 
-    @property
-    def undecided(self) -> Array:
-        """Which transversal exponents may be zero."""
-        return ~(np.abs(self.transversal) > MARGIN * self.errors)
+    def aligned(self, values: Array) -> Array:
+        """Arrange a value for each transversal exponent like `all`, with 0 for the exact zeros."""
+        return self._with_zeros(values)[self._order]
 
     @property
     def all(self) -> Array:
-        return np.append(self.transversal, np.zeros(self.phases))[self.order]
+        """The reported exponents, with the exact zeros among them, largest first."""
+        return self.aligned(self.transversal)
 
     @property
     def all_errors(self) -> Array:
-        return np.append(self.errors, np.zeros(self.phases))[self.order]
+        """The error of each of `all`."""
+        return self.aligned(self.errors)
+
+    @property
+    def is_exact_zero(self) -> Array:
+        """Which of `all` belong to a phase, an integral or an action."""
+        return self._order >= len(self.transversal)
+
+    @property
+    def undecided(self) -> Array:
+        """Which transversal exponents may be zero, or are not numbers."""
+        return ~(np.abs(self.transversal) > MARGIN * self.errors)
 
 
 def exponents(cocycle: Cocycle, estimate: float) -> Exponents:
-    """`estimate` is the relative error of the solution."""
-    phases, notes, push = len(cocycle.base.phases), [], max(estimate, ROUNDING)
-    count = cocycle.count
+    """Compute the exponents about a solution with the relative error `estimate`. Collective."""
+    solution_error = max(estimate, ROUNDING)
     with np.errstate(all="ignore"), logged("Exponents"):
         total = cocycle.volume_rate()
-        if count <= cocycle.base.conserved:
-            found = errors = np.zeros(count)
-        elif total is not None and count == 1:
-            found, errors = np.full((2, count), [[total.value], [total.error]] if total else 0.0)
-        else:
-            found, errors, guessed = cocycle.transversal_rates(total, push)
-            if guessed:
-                notes.append(
-                    "The fastest exponents of this stiff flow are estimated from its eigenvalues, "
-                    "so only their sum is accurate."
-                )
-    if not (invertible := total is None or total.invertible):
-        notes.append(
-            "det V changes sign along the curve, so the map is not invertible there, and "
-            "the innermost circle of eigenvalues converges slowly in q."
-        )
+        values, errors, is_stiff = _transversal_rates(cocycle, total, solution_error)
+    invertible = total is None or total.invertible
+    notes = []
+    if is_stiff:
+        notes.append(STIFF_NOTE)
+    if not invertible:
+        notes.append(NOT_INVERTIBLE_NOTE)
+
+    exact_zeros = len(cocycle.base.phases)
     if cocycle.base.conserved:
-        neutral = np.argsort(np.abs(found))[: cocycle.base.conserved]
-        found, errors, phases = (
-            np.delete(found, neutral),
-            np.delete(errors, neutral),
-            phases + len(neutral),
-        )
-    order = np.argsort(-found, kind="stable")
-    errors = np.where(np.isnan(errors), np.inf, errors) + (push + ROUNDING) * exponent_sizes(found)
-    found, errors = found[order], errors[order]
-    # The error of one of a pair shows in their sum. Few others sum to so little.
-    paired = (
-        len(found)
-        and np.abs(found + found[::-1]).max() < 1e-4
-        and phases + len(found) == cocycle.size
-    )
-    if paired and cocycle.preserved == "symplectic":
-        found, errors = (
-            (found - found[::-1]) / 2,
-            np.maximum(errors, errors[::-1]) + np.abs(found + found[::-1]) / 2,
-        )
-    return Exponents(
-        found,
-        errors,
-        phases,
-        tuple(notes),
-        invertible,
-        cocycle.reduction.reported if cocycle.reduction else None,
-    )
+        conserved = np.argsort(np.abs(values))[: cocycle.base.conserved]
+        values = np.delete(values, conserved)
+        errors = np.delete(errors, conserved)
+        exact_zeros += len(conserved)
+
+    errors = np.where(np.isnan(errors), np.inf, errors)
+    errors = errors + (solution_error + ROUNDING) * error_scales(values)
+    descending = np.argsort(-values, kind="stable")
+    values = values[descending]
+    errors = errors[descending]
+
+    has_all_directions = exact_zeros + len(values) == cocycle.size
+    if _come_in_pairs(values) and has_all_directions and cocycle.preserved == "symplectic":
+        values, errors = _symmetrized(values, errors)
+    reported = cocycle.reduction.reported if cocycle.reduction else None
+    return Exponents(values, errors, exact_zeros, tuple(notes), invertible, reported)
+
+
+def _transversal_rates(cocycle: Cocycle, total: VolumeRate | None, solution_error: float) -> Rates:
+    """Return the transversal exponents, without any work if conservation or their sum fix them."""
+    if cocycle.count <= cocycle.base.conserved:
+        return Rates(np.zeros(cocycle.count), np.zeros(cocycle.count))
+    if total is not None and cocycle.count == 1:
+        return Rates(np.array([total.value]), np.array([total.error]))
+    return cocycle.transversal_rates(total, solution_error)
+
+
+def _come_in_pairs(values: Array) -> bool:
+    """Return whether sorted exponents are about symmetric to zero."""
+    return len(values) > 0 and bool(np.abs(values + values[::-1]).max() < PAIRING_TOLERANCE)
+
+
+def _symmetrized(values: Array, errors: Array) -> tuple[Array, Array]:
+    """Return sorted exponents as exact pairs ±λ, and errors that include each pair's mismatch."""
+    mismatch = np.abs(values + values[::-1]) / 2
+    return (values - values[::-1]) / 2, np.maximum(errors, errors[::-1]) + mismatch

@@ -1,11 +1,18 @@
-"""Whether an object is normally hyperbolic, and its invariant splitting if so."""
+"""The stability of one solution: its exponents, invariant bundles and phase responses.
+
+About a normally hyperbolic object the state space splits into the tangents of the free phases, a
+stable bundle and an unstable one. The *fibres* are the subspaces of the last two at one point.
+`Stability` computes each part when it is first needed, and refuses what does not exist. The rules
+of the verdict are in `verdict.py`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, TypeAlias, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.linear.engines.base import Method
@@ -16,143 +23,143 @@ from torus.stability.cocycles.chain import ChainCocycle
 from torus.stability.cocycles.cycle import CycleCocycle
 from torus.stability.cocycles.equilibrium import EquilibriumCocycle
 from torus.stability.cocycles.rotation import RotationCocycle
-from torus.stability.exponents import MARGIN, Exponents, exponents
+from torus.stability.exponents import Exponents, exponents
 from torus.stability.frame import Frame, tangential_projection
 from torus.stability.regularity import Regularity, section_regularity
 from torus.stability.saddles import Splitting
 from torus.stability.transfer import SmoothMatrices
+from torus.stability.verdict import NEUTRAL as NEUTRAL
+from torus.stability.verdict import Verdict, judge, judge_by_signs, why_phases_are_not_isolated
 
-NEUTRAL, ELLIPTIC = "not normally hyperbolic", "elliptic"
 # Bundles with a larger relative error than this may not exist at all.
-UNRESOLVED = 0.1
-# At a point that was located as a bifurcation, an exponent below this is the one that crosses.
-CROSSING = 1e-6
+LARGEST_BUNDLE_ERROR = 0.1
+# A single transversal exponent below this, beyond its error, means that area is preserved.
+ZERO_EXPONENT = 1e-10
+# Its error counts up to this size only, so that a poor estimate is not taken for conservation.
+LARGEST_CREDITED_ERROR = 1e-7
+
+Angles: TypeAlias = tuple[Any, ...]
+"""A number or an array for each angle of the object. They broadcast to the shape (...)."""
 
 
 @dataclass(frozen=True, eq=False)
 class Stability:
-    """The linearized dynamics about a solution. Each part is computed when first needed."""
+    """The linearized dynamics about a solution. Methods and computed properties are collective."""
 
     cocycle: Cocycle
     method: Method
+    """How linear systems are solved."""
     estimate: float
     """The relative error of the solution."""
     kink: str | None = None
     """Why the dynamics have only one-sided derivatives here, if that is so."""
 
-    @property
-    def _has_events(self) -> InputError:
-        return InputError(
-            f"This needs a smooth model, and the {self.cocycle.base.name} has events."
-        )
-
-    @property
-    def chain(self) -> ChainCocycle:
-        """The cocycle, if its transfer matrices are the derivatives in the model's own states."""
-        if self.why_no_blocks:
-            raise InputError(self.why_no_blocks)
-        return cast(ChainCocycle, self.cocycle)
-
-    @property
-    def smooth(self) -> SmoothMatrices:
-        """Those matrices, if the model has no events either."""
-        if not isinstance(self.chain.matrices, SmoothMatrices):
-            raise self._has_events
-        return self.chain.matrices
-
-    def require_smooth(self) -> None:
-        """Raise InputError unless the model has no events, and all its directions are known."""
-        _ = self.smooth
-
-    @property
-    def function(self) -> Parameterization:
-        """The solution, as a smooth function of its angles."""
-        if self.cocycle.base.function is None:
-            raise self._has_events
-        return self.cocycle.base.function
+    # What kind of solution it is.
 
     @property
     def rotates(self) -> bool:
         """Whether the solution is a curve or a torus."""
         return isinstance(self.cocycle, RotationCocycle)
 
-    def with_responses(self, *angles: Any) -> tuple[Array, Array]:
-        """The states (..., n), and the responses (..., k, n) of all free phases."""
-        states, _, responses = self.frame.at(*angles)
-        return states, responses
-
     @property
     def why_no_blocks(self) -> str | None:
         """Why the cocycle's blocks are not the derivatives in the model's own states, if so."""
         return None
 
+    @property
+    def chain(self) -> ChainCocycle:
+        """The cocycle, with its transfer matrices. Raises InputError with `why_no_blocks`."""
+        if self.why_no_blocks:
+            raise InputError(self.why_no_blocks)
+        return cast(ChainCocycle, self.cocycle)
+
+    @property
+    def smooth_matrices(self) -> SmoothMatrices:
+        """The matrices of `chain`. Raises InputError if the model has events."""
+        matrices = self.chain.matrices
+        if not isinstance(matrices, SmoothMatrices):
+            raise self._events_error()
+        return matrices
+
+    @property
+    def function(self) -> Parameterization:
+        """The solution as a function of its angles. Raises InputError if the model has events."""
+        if self.cocycle.base.function is None:
+            raise self._events_error()
+        return self.cocycle.base.function
+
+    def require_smooth(self) -> None:
+        """Raise InputError unless the model has no events, and all its directions are known."""
+        _ = self.smooth_matrices
+
+    def _events_error(self) -> InputError:
+        name = self.cocycle.base.name
+        return InputError(f"This needs a smooth model, and the {name} has events.")
+
     def regularity(self) -> Regularity:
+        """Measure the smoothness in φ of a curve or torus."""
         return section_regularity(*self.function.periodic_section())
+
+    # Exponents and multipliers.
 
     @cached_property
     def exponents(self) -> Exponents:
+        """The Lyapunov exponents per return, with their errors."""
         return exponents(self.cocycle, self.estimate)
 
     @cached_property
     def arguments(self) -> Array:
-        """Of the transversal multipliers of the whole chain."""
+        """The argument of the whole chain's multiplier, for each transversal exponent."""
         return self.cocycle.arguments(len(self.exponents.transversal))
 
     @property
     def log_multipliers(self) -> Array:
-        """Complex (n,), largest first. The real parts are per return, and the others per chain."""
-        rates = self.exponents
-        return rates.all + 1j * np.append(self.arguments, np.zeros(rates.phases))[rates.order]
+        """The reported exponents per return, largest first, plus i times their `arguments`."""
+        return self.exponents.all + 1j * self.exponents.aligned(self.arguments)
 
     @property
     def multipliers(self) -> Array | None:
+        """The Floquet multipliers of a periodic orbit or a fixed point, and otherwise None."""
         if not isinstance(self.cocycle, CycleCocycle):
             return None
         with np.errstate(all="ignore"):
-            values = np.exp(logs := self.log_multipliers)
-        values.imag[logs.imag % np.pi == 0] = 0.0
-        return values
+            logs = self.log_multipliers
+            multipliers = np.exp(logs)
+        is_real = logs.imag % np.pi == 0
+        multipliers.imag[is_real] = 0.0
+        return multipliers
 
     @property
     def eigenvalues(self) -> Array | None:
-        return (
-            self.log_multipliers / self.cocycle.base.time
-            if isinstance(self.cocycle, EquilibriumCocycle)
-            else None
-        )
+        """The leading eigenvalues of an equilibrium, and otherwise None."""
+        if not isinstance(self.cocycle, EquilibriumCocycle):
+            return None
+        return self.log_multipliers / self.cocycle.base.time
+
+    # The bundles.
 
     @cached_property
-    def _why_neutral(self) -> str | None:
-        if self.kink or self.cocycle.why_degenerate:
-            return self.kink or self.cocycle.why_degenerate
-        cocycle, rates = self.cocycle, self.exponents
-        if cocycle.base.conserved and cocycle.base.phases:
-            return "it lies in a family, along which the frequencies change"
-        # On an orbit only a second multiplier at +1 interferes with the phase.
-        resonant = self.rotates | (np.abs(self.arguments) <= 1e-6 + MARGIN * rates.errors)
-        if cocycle.base.phases and (rates.undecided & resonant).any():
-            return "a transversal exponent is zero within its error"
-        return None
-
-    @cached_property
-    def _frame(self) -> Frame | str | None:
-        """The frame, or why there is none."""
-        if self._why_neutral:
-            return self._why_neutral
+    def _frame_or_reason(self) -> Frame | str | None:
+        """The frame, or why none exists. It is None for a cocycle that does not solve for one."""
+        if reason := why_phases_are_not_isolated(self):
+            return reason
         try:
             with np.errstate(all="ignore"):
                 frame = self.cocycle.frame(replace(self.method, preconditioner="orbit"))
         except NumericalError as error:
             return f"its tangential and transversal directions cannot be separated ({error})"
-        if frame is not None and not frame.error < UNRESOLVED:
+        if frame is not None and not frame.error < LARGEST_BUNDLE_ERROR:
             return f"the mesh does not resolve its bundles (relative error {frame.error:.1e})"
         return frame
 
     @property
     def why_no_frame(self) -> str | None:
-        return self._frame if isinstance(self._frame, str) else None
+        """Why the phases have no responses, if that is so."""
+        outcome = self._frame_or_reason
+        return outcome if isinstance(outcome, str) else None
 
     def require_frame(self) -> None:
+        """Raise NumericalError if the phases have no responses."""
         if self.why_no_frame:
             raise NumericalError(
                 f"This {self.cocycle.base.name} has no phase response and no "
@@ -162,94 +169,35 @@ class Stability:
 
     @property
     def frame(self) -> Frame:
+        """The tangents and phase responses. Raises NumericalError if there are none."""
         self.require_frame()
-        return cast(Frame, self._frame)
+        return cast(Frame, self._frame_or_reason)
 
     @cached_property
     def splitting(self) -> Splitting | None:
-        """Of a saddle, if its bundles can be told apart."""
+        """The stable and unstable bundles of a saddle, or None if they cannot be told apart."""
         try:
-            found = self.cocycle.splitting(self.exponents.transversal)
+            splitting = self.cocycle.splitting(self.exponents.transversal)
         except NumericalError:
             return None
-        if found is None:
+        if splitting is None:
             return None
-        return found if found.roughness < UNRESOLVED * min(found.angles.values()) else None
+        is_resolved = splitting.roughness < LARGEST_BUNDLE_ERROR * min(splitting.angles.values())
+        return splitting if is_resolved else None
+
+    # What follows from them.
 
     @cached_property
-    def _conservative(self) -> tuple[str, str] | None:
-        """The verdict where exponents are zero for a reason, and not by chance."""
-        cocycle, rates = self.cocycle, self.exponents
-        if cocycle.base.conserved and not len(rates.transversal):
-            return ELLIPTIC, "Every direction across it leads to another of its family."
-        if not rates.undecided.any() or not cocycle.preserved:
-            return None
-        if (rates.transversal[~rates.undecided] > 0).any():
-            largest = rates.transversal[0] / cocycle.base.time
-            return (
-                "saddle",
-                f"It is unstable at the rate {largest:.6g}, and also has neutral directions.",
-            )
-        turning = cocycle.turning_speeds(self.arguments) > 3 * np.sqrt(rates.errors)
-        if rates.errors.max() < UNRESOLVED / 100 and len(turning) % 2 == 0 and turning.all():
-            return (
-                ELLIPTIC,
-                "The system is conservative, and small perturbations neither grow nor decay.",
-            )
-        return None
-
-    @cached_property
-    def verdict(self) -> tuple[str, str]:
-        """One of five words, and the reason for it."""
-        cocycle, rates = self.cocycle, self.exponents
-        found, errors = rates.transversal / cocycle.base.time, rates.errors / cocycle.base.time
-        if self.kink:
-            return NEUTRAL, f"The linearization does not hold: {self.kink}."
-        if cocycle.why_degenerate:
-            return NEUTRAL, f"It is no smooth {cocycle.base.name}: {cocycle.why_degenerate}."
-        if conservative := self._conservative:
-            return conservative
-        if len(found) == 0:
-            return "attracting", "It fills the state space, so no direction leads away from it."
-        nearest = int(np.lexsort((np.abs(found), ~rates.undecided))[0])
-        value = f"{found[nearest]:.6g} (estimated error {errors[nearest]:.1e})"
-        if rates.undecided.any():
-            return NEUTRAL, f"The transversal exponent {value} cannot be told from zero."
-        if not self.cocycle.is_uniform(int((found > 0).sum())):
-            return NEUTRAL, (
-                "The imposed rho is rational, so each phi has exponents of its own, and their "
-                "signs differ from those of the averages."
-            )
-        if self.rotates and not cocycle.base.conserved and self.why_no_frame:
-            return NEUTRAL, f"Hyperbolicity is not established: {self.why_no_frame}."
-        if (found < 0).all():
-            return "attracting", f"All transversal exponents are negative, the largest {value}."
-        if (found > 0).all() and not rates.invertible:
-            return NEUTRAL, "It repels on average, but not uniformly, since det V has zeros."
-        if (found > 0).all():
-            return "repelling", f"All transversal exponents are positive, the smallest {value}."
-        if self.rotates and self.splitting is None:
-            return NEUTRAL, (
-                "The transversal exponents have both signs, but no continuous stable and unstable "
-                "bundles were found."
-            )
-        return "saddle", f"The transversal exponents have both signs; nearest to zero is {value}."
+    def verdict(self) -> Verdict:
+        """Whether and how the solution is normally hyperbolic."""
+        return judge(self)
 
     def by_signs(self, located: bool) -> str:
-        """The column point.stability. Unlike the verdict, it does not look for the bundles."""
-        rates, found = self.exponents, self.exponents.transversal
-        unstable, crossing = int((found > 0).sum()), located and (np.abs(found) < CROSSING).any()
-        if not (self.kink or self.cocycle.why_degenerate or crossing) and self._conservative:
-            return self._conservative[0]
-        if self.kink or self.cocycle.why_degenerate or crossing or rates.undecided.any():
-            return "undecided"
-        if len(found) and not self.cocycle.is_uniform(unstable):
-            return "undecided"
-        if unstable < len(found) or not unstable:
-            return "saddle" if unstable else "attracting"
-        return "repelling" if rates.invertible else "undecided"
+        """Return the column point.stability, for a point that may be `located` as a bifurcation."""
+        return judge_by_signs(self, located)
 
     def require_attracting(self, what: str) -> None:
+        """Raise NumericalError unless the solution attracts. `what` names that which needs it."""
         word, reason = self.verdict
         if word != "attracting":
             raise NumericalError(
@@ -259,67 +207,101 @@ class Stability:
             )
 
     def why_degenerate(self, responding: Sequence[str], on_locus: bool) -> str | None:
-        """Why the variables `responding` are not functions of the others, if that is known."""
+        """Return why the variables `responding` are no functions of the others, if that is known.
+
+        `on_locus` says that the problem has a locus's equations, which make a locked set regular.
+        """
         cocycle = self.cocycle
         if cocycle.why_degenerate:
             return None if on_locus else cocycle.why_degenerate
         has_free_phi = any(angle != "tau" for angle in cocycle.base.phases)
-        if not (has_free_phi and cocycle.size == len(cocycle.base.phases) + 1):
+        has_single_exponent = cocycle.size == len(cocycle.base.phases) + 1
+        only_frequencies_respond = all(
+            name.partition(".")[0] in ("rho", "T") for name in responding
+        )
+        if not (has_free_phi and has_single_exponent and only_frequencies_respond):
             return None
-        if {name.partition(".")[0] for name in responding} <= {"rho", "T"}:
-            rates = self.exponents
-            if abs(rates.transversal[0]) < 1e-10 + min(rates.errors[0], 1e-7):
-                return (
-                    "the system preserves area, so invariant curves of many rotation numbers exist "
-                    "at the same parameters, and rho is not a function of them"
-                )
+        error = min(self.exponents.errors[0], LARGEST_CREDITED_ERROR)
+        if abs(self.exponents.transversal[0]) < ZERO_EXPONENT + error:
+            return (
+                "the system preserves area, so invariant curves of many rotation numbers exist "
+                "at the same parameters, and rho is not a function of them"
+            )
         return None
 
-    def tangent(self, angles: tuple[Any, ...], along: str | None) -> Array:
-        matrices = self.smooth
-        angle = self._chosen(along, self.function.invariant.angles, "angle")
+    # Values at any angles.
+
+    def tangent(self, angles: Angles, along: str | None) -> Array:
+        """Return the derivative (..., n) of the states by the angle `along`, or by the first."""
+        matrices = self.smooth_matrices
+        angle = self._angle(along)
         if angle != "tau" and matrices.has_small_divisors and not self.why_no_frame:
+            # The frame's tangent is free of the rounding that differences in φ amplify.
             return self.frame.at(*angles).tangents[..., 0, :]
         return matrices.tangent(angle, *angles)
 
-    def response_along(self, directions: Array, angles: tuple[Any, ...], of: str | None) -> Array:
+    def response(self, angles: Angles, of: str | None) -> Array:
+        """Return the gradient (..., n) of the asymptotic phase `of`, or of the first free one."""
+        index = self._phase_index(of)
+        return self.frame.at(*angles).responses[..., index, :]
+
+    def response_along(self, directions: Array, angles: Angles, of: str | None) -> Array:
         """Return the response (..., m) of a phase to kicks along these directions (m, n)."""
-        return products_with_rows(lambda *some: self.response(some, of), directions, angles)
+        return products_with_rows(lambda *chunk: self.response(chunk, of), directions, angles)
 
-    def response(self, angles: tuple[Any, ...], of: str | None) -> Array:
-        index = self.cocycle.base.phases.index(self.free_phase(of))
-        return self.frame.at(*angles)[2][..., index, :]
+    def states_and_responses(self, *angles: ArrayLike) -> tuple[Array, Array]:
+        """Return the states (..., n), and the responses (..., k, n) of all free phases."""
+        samples = self.frame.at(*angles)
+        return samples.states, samples.responses
 
-    def projections(self, angles: tuple[Any, ...]) -> tuple[Array, Array]:
-        along = tangential_projection(*self.frame.at(*angles)[1:])
-        return along, np.eye(along.shape[-1]) - along
+    def projections(self, angles: Angles) -> tuple[Array, Array]:
+        """Return the projections (..., n, n) on the tangential and on the transversal bundle."""
+        samples = self.frame.at(*angles)
+        tangential = tangential_projection(samples.tangents, samples.responses)
+        return tangential, np.eye(tangential.shape[-1]) - tangential
 
-    def fibres(self, angles: tuple[Any, ...], kind: str) -> Array:
+    def fibres(self, angles: Angles, kind: str) -> Array:
+        """Return orthonormal columns (..., n, dimension) of the "stable" or "unstable" bundle.
+
+        Raises NumericalError unless the solution attracts, repels, or is a resolved saddle.
+        """
         word, reason = self.verdict
-        if word == "saddle" and (found := self.splitting) is not None:
-            bundle = found.circle, found.projectors[kind], found.dimensions[kind]
-            return self.smooth.basis(*bundle, kind == "stable", *angles)
+        is_stable = kind == "stable"
+        splitting = self.splitting if word == "saddle" else None
+        if splitting is not None:
+            projectors, dimension = splitting.projectors[kind], splitting.dimensions[kind]
+            matrices = self.smooth_matrices
+            return matrices.basis(splitting.circle, projectors, dimension, is_stable, *angles)
         if word not in ("attracting", "repelling"):
             raise NumericalError(f"No invariant fibres were found. {reason}", "no splitting")
-        columns = self.frame.at(*angles)[2].swapaxes(-1, -2)
-        kernel = np.linalg.qr(columns, "complete")[0][..., columns.shape[-1] :]
-        return kernel if (kind == "stable") == (word == "attracting") else kernel[..., :0]
+        # One bundle is empty, and the other is the kernel of the responses.
+        normals = self.frame.at(*angles).responses.swapaxes(-1, -2)
+        transversal = np.linalg.qr(normals, "complete")[0][..., normals.shape[-1] :]
+        return transversal if is_stable == (word == "attracting") else transversal[..., :0]
+
+    # Names that the user gives.
 
     def free_phase(self, name: str | None = None) -> str:
-        why = " Forcing imposes one, and where forcing sets the phase no kick shifts it for long."
-        return self._chosen(
-            name,
-            self.cocycle.base.phases,
-            "free phase",
-            why if self.cocycle.base.forcing_angles else "",
-        )
+        """Return the free phase `name`, or the first. Raises InputError if there is none such."""
+        hint = ""
+        if self.cocycle.base.forcing_angles:
+            hint = (
+                " Forcing imposes one, and where forcing sets the phase no kick shifts it for long."
+            )
+        return self._choose(name, self.cocycle.base.phases, "free phase", hint)
 
-    def _chosen(self, name: str | None, known: tuple[str, ...], what: str, why: str = "") -> str:
+    def _phase_index(self, name: str | None) -> int:
+        return self.cocycle.base.phases.index(self.free_phase(name))
+
+    def _angle(self, name: str | None) -> str:
+        return self._choose(name, self.function.invariant.angles, "angle")
+
+    def _choose(self, name: str | None, known: tuple[str, ...], what: str, hint: str = "") -> str:
+        """Return `name`, or by default the first `known` one. Raises InputError for any other."""
         kind = self.cocycle.base.name
         if not known:
-            raise InputError(f"This {kind} has no {what}.{why}")
+            raise InputError(f"This {kind} has no {what}.{hint}")
         if name is not None and name not in known:
-            raise InputError(
-                f"{name!r} is no {what} of this {kind}.{why} Take {' or '.join(known)}."
-            )
+            choices = " or ".join(known)
+            raise InputError(f"{name!r} is no {what} of this {kind}.{hint} Take {choices}.")
         return name or known[0]

@@ -1,9 +1,13 @@
-"""Γ_ρ and Γ̂_ρ on the section τ = 0, with V the derivative of the map or of the return map.
+"""The linearized invariance operator Γ_ρ and its projection Γ̂_ρ, on the section τ = 0.
 
-Γ_ρ δ(φ) = V(φ − ρ) δ(φ − ρ) − δ(φ),    Γ̂_ρ δ(φ) = V(φ − ρ) q_tr(φ − ρ) δ(φ − ρ) − δ(φ)
+With V the derivative of the map or of the return map, and q_tr = I − q_tg the projection on the
+transversal bundle,
+
+    Γ_ρ δ(φ) = V(φ − ρ) δ(φ − ρ) − δ(φ),    Γ̂_ρ δ(φ) = V(φ − ρ) q_tr(φ − ρ) δ(φ − ρ) − δ(φ).
+
+Γ_ρ has small divisors from the tangents. Γ̂_ρ has a bounded inverse on a normally hyperbolic
+object, and its norm is found by the Lanczos method. The flag `hat` selects Γ̂_ρ.
 """
-
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -22,127 +26,195 @@ from torus.stability.hyperbolicity import Stability
 from torus.stability.transfer import FINE_Q
 from torus.stepping.substeps import RESOLVED
 
+# The relative error aimed at in the norm, which is a diagnostic and needs few digits.
 NORM_TOLERANCE = 1e-4
+# The Lanczos method may use this share of it, so that the change between meshes can be seen.
+LANCZOS_TOLERANCE = 0.3 * NORM_TOLERANCE
+# Before so many steps the estimate may rest on a plateau, below the true norm.
+FEWEST_LANCZOS_STEPS = 30
+# Each step costs two solves, and this bounds the work.
 MOST_LANCZOS_STEPS = 400
+# A new Lanczos vector below this share of the largest eigenvalue is rounding, and ends the method.
+BREAKDOWN = 1e-13
+# The least relative error of a block: a few rounding errors.
+BLOCK_ROUNDING = 1e-15
+# Beside entries above this, rounding leaves too little of the identity in Γ̂_ρ.
 LARGEST_BLOCK = 1e13
+# The first mesh for the norm has at least so many points, to hold short waves.
 FEWEST_POINTS = 512
+# The meshes for the norm stop growing at so many entries of blocks, to bound the work.
 MOST_ENTRIES = 400_000
 
 
 def return_blocks(stability: Stability, hat: bool) -> Array:
-    """V, or V q_tr, of a whole return (q_local, n, n), in orbit order."""
+    """Return V, or with `hat` V q_tr, of each whole return (q_local, n, n), in orbit order.
+
+    Raises NumericalError if that overflows, or needs a frame that does not exist. Collective.
+    """
     matrices = stability.chain.matrices
     circle, n = matrices.circle, matrices.size
     with np.errstate(all="ignore"):
-        grid = matrices.by_return(blocks := matrices.resolved.blocks)
-        while (run := grid.shape[1]) > 1:
-            pairs = grid[:, 1::2] @ grid[:, : run - 1 : 2]
-            grid = np.concatenate([pairs, grid[:, run - run % 2 :]], axis=1)
-        product, missed = grid[:, 0], np.zeros(circle.count)
+        blocks = matrices.resolved.blocks
+        product = _product_over_steps(matrices.by_return(blocks))
+        missed_volumes = np.zeros(circle.count)
         if len(stability.exponents.transversal) == 1:
-            missed = matrices.missed_volumes(blocks)
-        stiff = circle.ranks.max(np.abs(missed).max(initial=0.0)) > RESOLVED
-        if hat or (stiff and not stability.why_no_frame):
-            along = product @ _projection(stability.frame, circle)
+            missed_volumes = matrices.missed_volumes(blocks)
+        is_stiff = circle.ranks.max(np.abs(missed_volumes).max(initial=0.0)) > RESOLVED
+        if hat or (is_stiff and not stability.why_no_frame):
+            tangential = product @ _section_projection(stability.frame, circle)
             # Liouville's formula knows the one transversal factor that stiff steps get wrong.
-            product = (product - along) * np.exp(missed)[:, None, None] + (0 if hat else along)
+            product = (product - tangential) * np.exp(missed_volumes)[:, None, None]
+            product += 0 if hat else tangential
     if not np.isfinite(circle.ranks.sum(np.vdot(product, product))):
         raise NumericalError("The derivative of the return map overflows.", "not finite")
     return product[:, :n, :n]
 
 
-def _projection(frame: Frame, circle: Circle) -> Array:
-    own = frame.matrices
-    along = tangential_projection(
-        *(own.by_return(a)[:, 0] for a in (frame.tangents, frame.responses))
-    )
-    return along if own.circle is circle else lattice.resampled(own.circle, along, circle)
+def _product_over_steps(blocks: Array) -> Array:
+    """Multiply the N blocks of each return (q_local, N, n, n) in pairs, until one is left."""
+    while (run := blocks.shape[1]) > 1:
+        products = blocks[:, 1::2] @ blocks[:, : run - 1 : 2]
+        blocks = np.concatenate([products, blocks[:, run - run % 2 :]], axis=1)
+    return blocks[:, 0]
 
 
-def sparse_rows(stability: Stability, hat: bool, transposed: bool, rational: bool) -> Any:
-    """This rank's rows in CSR format. Entry j·n + i is state i at φ = j/q."""
-    cocycle, blocks = stability.chain, return_blocks(stability, hat)
+def _section_projection(frame: Frame, circle: Circle) -> Array:
+    """Return q_tg (q_local, n, n) at τ = 0 on `circle`, from a frame that may be on a finer one."""
+    matrices = frame.matrices
+    tangents = matrices.by_return(frame.tangents)[:, 0]
+    responses = matrices.by_return(frame.responses)[:, 0]
+    projection = tangential_projection(tangents, responses)
+    if matrices.circle is circle:
+        return projection
+    return lattice.resampled(matrices.circle, projection, circle)
+
+
+def sparse_rows(
+    stability: Stability, hat: bool, transposed: bool, rational: bool
+) -> sparse.csr_matrix:
+    """Return this rank's rows of the operator or its transpose. Collective.
+
+    Entry j·n + i is state i at φ = j/q. The value at φ − ρ is interpolated by a stencil, or with
+    `rational` taken at φ − p/q.
+    """
+    cocycle = stability.chain
+    blocks = return_blocks(stability, hat)
     circle, n = cocycle.circle, blocks.shape[1]
-    half = lattice.WIDE if circle.q < FINE_Q else lattice.OPERATOR
+    half_width = lattice.WIDE if circle.q < FINE_Q else lattice.OPERATOR
     place = 0.0 if rational else -cocycle.offset
-    offsets, weights = lattice.value_stencil(circle, place, half, turns=-1)
-    own = np.arange(circle.first, circle.first + circle.count)
+    offsets, weights = lattice.value_stencil(circle, place, half_width, turns=-1)
+
+    # Each block row has a block for each point of the stencil, and last the block −I.
+    points = np.arange(circle.first, circle.first + circle.count)
     entries = np.empty((circle.count, len(offsets) + 1, n, n))
     columns = np.empty(entries.shape[:2], np.int64)
-    entries[:, -1], columns[:, -1] = -np.eye(n), own
+    entries[:, -1] = -np.eye(n)
+    columns[:, -1] = points
     for i, (offset, weight) in enumerate(zip(offsets, weights, strict=True)):
-        source = blocks.swapaxes(1, 2) if transposed else blocks
-        moved = circle.combine(source, [0 if transposed else offset], np.array([weight]))
-        entries[:, i] = circle.to_grid_order(moved)
-        columns[:, i] = (own + (-offset if transposed else offset) * circle.p % circle.q) % circle.q
+        if transposed:
+            weighted = circle.combine(blocks.swapaxes(1, 2), [0], np.array([weight]))
+            turns = -offset
+        else:
+            weighted = circle.combine(blocks, [offset], np.array([weight]))
+            turns = offset
+        entries[:, i] = circle.to_grid_order(weighted)
+        columns[:, i] = (points + turns * circle.p % circle.q) % circle.q
+
     shape = (circle.count * n, circle.q * n)
     if circle.count == 0:
         return sparse.csr_matrix(shape)
-    starts = np.arange(circle.count + 1) * columns.shape[1]
-    rows = sparse.bsr_matrix((entries.reshape(-1, n, n), columns.ravel(), starts), shape).tocsr()
+    row_starts = np.arange(circle.count + 1) * columns.shape[1]
+    data = (entries.reshape(-1, n, n), columns.ravel(), row_starts)
+    rows = sparse.bsr_matrix(data, shape).tocsr()
     rows.sum_duplicates()
     return rows
 
 
 def inverse_norm(stability: Stability) -> tuple[float, float]:
-    """‖Γ̂_ρ⁻¹‖ in L², and its estimated error.
+    """Return ‖Γ̂_ρ⁻¹‖ in L², and its estimated error. Collective.
 
     The largest response may be to a wave far shorter than any that the solution holds. So it is
-    sought on meshes of its own, which are refined until it settles.
+    sought on meshes of its own, which are refined until it settles. Raises NumericalError if the
+    operator is too ill-conditioned.
     """
-    cocycle, rates, blocks = stability.chain, stability.exponents, return_blocks(stability, True)
+    cocycle = stability.chain
+    exponents = stability.exponents.transversal
+    blocks = return_blocks(stability, hat=True)
     circle, n = cocycle.circle, blocks.shape[1]
-    # Errors in the blocks move the smallest singular value by as much.
-    size = float(circle.ranks.max(np.abs(blocks).max(initial=0.0)))
-    noise = (1 + size) * (1e-15 + stability.frame.error + stability.estimate)
-    if size > LARGEST_BLOCK:
+    largest_entry = float(circle.ranks.max(np.abs(blocks).max(initial=0.0)))
+    # This moves the smallest singular value by as much, and so the norm by that times its square.
+    block_error = (1 + largest_entry) * (
+        BLOCK_ROUNDING + stability.frame.error + stability.estimate
+    )
+    if largest_entry > LARGEST_BLOCK:
         raise NumericalError("rounding hides all but the fastest directions", "singular")
     if not stability.rotates:
-        norm, error = _lanczos(circle, blocks)
-        return norm, error + noise * norm**2
+        norm, lanczos_error = _lanczos_inverse_norm(circle, blocks)
+        return norm, lanczos_error + block_error * norm**2
+
     with np.errstate(over="ignore"):
-        least = float((1 / np.abs(np.expm1(rates.transversal))).max(initial=0.0))
-    most = max(MOST_ENTRIES // (n * n), 2 * FEWEST_POINTS)
-    points, found = int(np.clip(circle.q, FEWEST_POINTS, most // 4)), [np.inf]
+        # The spectrum has a circle of radius e^λ about −1 for each exponent λ.
+        spectral_radius = float((1 / np.abs(np.expm1(exponents))).max(initial=0.0))
+    most_points = max(MOST_ENTRIES // (n * n), 2 * FEWEST_POINTS)
+    points = int(np.clip(circle.q, FEWEST_POINTS, most_points // 4))
+    previous = None
     while True:
-        other = closest_circle(cocycle.rho, points, circle)
-        norm, error = _lanczos(other, lattice.resampled(circle, blocks, other))
-        found.append(max(norm, least))
-        change, points = abs(found[-1] - found[-2]), other.q + 1
-        if change < NORM_TOLERANCE * found[-1] or (points > most and len(found) > 2):
-            return found[-1], change + error + noise * found[-1] ** 2
+        mesh = closest_circle(cocycle.rho, points, circle)
+        norm, lanczos_error = _lanczos_inverse_norm(mesh, lattice.resampled(circle, blocks, mesh))
+        norm = max(norm, spectral_radius)
+        points = mesh.q + 1
+        if previous is not None:
+            change = abs(norm - previous)
+            if change < NORM_TOLERANCE * norm or points > most_points:
+                return norm, change + lanczos_error + block_error * norm**2
+        previous = norm
 
 
-def _lanczos(circle: Circle, blocks: Array) -> tuple[float, float]:
-    """The norm of the inverse of a chain, from below, and what the iteration may still lack."""
-    ranks, shape = circle.ranks, blocks.shape[:2]
+def _lanczos_inverse_norm(circle: Circle, blocks: Array) -> tuple[float, float]:
+    """Return a lower bound of ‖A⁻¹‖ for the cyclic chain A of these blocks, and what it may lack.
+
+    It is the root of the largest Ritz value of the Lanczos method on A⁻ᵀA⁻¹.
+    """
+    ranks = circle.ranks
+    shape = blocks.shape[:2]
     # Hundreds of solves repay the storing of the factors.
     chain = ChainFactors(np.ascontiguousarray(blocks), ranks, HouseholderElimination)
     factors = BorderedFactors(chain, Borders((), (), np.zeros((0, 0))), shape)
+    no_scalars = np.zeros(0)
+
     # A start with all wavelengths that does not depend on the number of ranks.
     index = 1.0 + circle.first * shape[1] + np.arange(shape[0] * shape[1]).reshape(shape)
-    vector, older, middle = np.sin(index**2), np.zeros(shape), np.empty(shape)
-    diagonal, beside = list[float](), [ranks.total(np.vdot(vector, vector)) ** 0.5]
+    vector = np.sin(index**2)
+    length = ranks.total(np.vdot(vector, vector)) ** 0.5
+    previous_vector = np.zeros(shape)
+    solved_once = np.empty(shape)
+    diagonal: list[float] = []
+    off_diagonal: list[float] = []
     norms = [0.0]
     for step in range(1, MOST_LANCZOS_STEPS + 1):
-        vector /= beside[-1]
+        vector /= length
         image = np.empty(shape)
-        factors.solve(vector, np.zeros(0), middle)
-        factors.solve(middle, np.zeros(0), image, transposed=True)
+        factors.solve(vector, no_scalars, solved_once)
+        factors.solve(solved_once, no_scalars, image, transposed=True)
         diagonal.append(ranks.total(np.vdot(vector, image)))
-        image -= diagonal[-1] * vector + beside[-1] * older
-        top = (
-            eigvalsh_tridiagonal(diagonal, beside[1:], "i", (step - 1,) * 2)
-            if step > 1
-            else diagonal
-        )
-        norms.append(float(np.sqrt(top[0])))
-        beside.append(ranks.total(np.vdot(image, image)) ** 0.5)
-        older, vector = vector, image
-        if beside[-1] <= 1e-13 * norms[-1] ** 2:
-            return norms[-1], 0.0
+        image -= diagonal[-1] * vector + length * previous_vector
+        norm = float(np.sqrt(_largest_eigenvalue(diagonal, off_diagonal)))
+        norms.append(norm)
+        length = ranks.total(np.vdot(image, image)) ** 0.5
+        off_diagonal.append(length)
+        previous_vector, vector = vector, image
+        if length <= BREAKDOWN * norm**2:
+            return norm, 0.0
         # At the edge of a continuous spectrum the error falls as 1/step².
-        error = (norms[-1] - norms[step // 2]) / 3
-        if step >= 30 and error < 0.3 * NORM_TOLERANCE * norms[-1]:
+        error = (norm - norms[step // 2]) / 3
+        if step >= FEWEST_LANCZOS_STEPS and error < LANCZOS_TOLERANCE * norm:
             break
-    return norms[-1], error
+    return norm, error
+
+
+def _largest_eigenvalue(diagonal: list[float], off_diagonal: list[float]) -> float:
+    """Return the largest eigenvalue of a symmetric tridiagonal matrix."""
+    last = len(diagonal) - 1
+    if last == 0:
+        return diagonal[0]
+    return float(eigvalsh_tridiagonal(diagonal, off_diagonal, "i", (last, last))[0])

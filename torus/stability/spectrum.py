@@ -1,4 +1,10 @@
-"""The spectral diagnostics of a solution. docs/diagnostics.md says how to read them."""
+"""The spectral diagnostics of a solution. docs/diagnostics.md says how to read them.
+
+They describe the operators Γ_ρ and Γ̂_ρ of `operators.py`. If δ(φ) is an eigenfunction of Γ_ρ with
+the eigenvalue z, then e^{2πikφ} δ(φ) is one with (1 + z) e^{−2πikρ} − 1. So the eigenvalues lie on
+circles about −1, with the radius e^λ for each Lyapunov exponent λ. Γ̂_ρ has the same transversal
+circles, and the tangential ones shrink to the point −1.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -25,6 +31,7 @@ class EigenvalueCircle:
     log_radius: float
     argument: float
     tangential: bool
+    """Whether it belongs to a phase, an integral or an action."""
 
 
 @dataclass(frozen=True)
@@ -38,14 +45,20 @@ class Divisor:
 
 @dataclass(frozen=True)
 class Gamma:
+    """The eigenvalues z of Γ_ρ that lie at or near zero."""
+
     null_eigenvalues: int
+    """How many are zero within their errors."""
     smallest_divisor: float | None
     """The least |z| beyond the null eigenvalues."""
     divisors: tuple[Divisor, ...]
+    """The smallest of a free phase φ, in the order of their size at ρ."""
 
 
 @dataclass(frozen=True)
 class GammaHat:
+    """The extent of the spectrum of Γ̂_ρ, and the norm of its inverse in L²."""
+
     radius: float | None = None
     """The largest |1 + z|."""
     inverse_norm: float | None = None
@@ -56,8 +69,9 @@ class GammaHat:
 class Spectrum:
     """What `solution.spectrum()` returns. A quantity that does not exist is None.
 
-    Exponents are per iterate or per unit time. Γ_ρ and Γ̂_ρ belong to the map, or to a flow's return
-    map at τ = 0. Under MPI the attributes are alike on all ranks, and methods are collective.
+    Exponents are per iterate or per unit time. Γ_ρ and Γ̂_ρ belong to the map, or to a flow's
+    return map at τ = 0. Under MPI the attributes are alike on all ranks, and methods are
+    collective.
     """
 
     verdict: str
@@ -82,7 +96,7 @@ class Spectrum:
     _solution: Any = field(default=None, repr=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """By way of its solution, since a cocycle holds factorizations and closures."""
+        """Pickle it by way of its solution, since a cocycle holds factorizations and closures."""
         return getattr, (self._solution, "spectrum")
 
     def __repr__(self) -> str:
@@ -95,6 +109,7 @@ class Spectrum:
 
     @property
     def multipliers(self) -> Array | None:
+        """The Floquet multipliers (n,) of an orbit or a fixed point, largest first."""
         return self._stability.multipliers
 
     @property
@@ -104,50 +119,53 @@ class Spectrum:
         return cocycle.sizes if isinstance(cocycle, RotationVectorCocycle) else ()
 
     def wave_numbers(self) -> Array:
-        """This rank's share of −q/2 < k ≤ q/2, increasing. With several φ, they only count rows."""
-        circle = self._stability.cocycle.circle
-        return np.arange(circle.first, circle.first + circle.count) - (self.q - 1) // 2
+        """Return this rank's share of −q/2 < k ≤ q/2, increasing.
+
+        With several angles φ, they only count the rows of `wave_vectors()`.
+        """
+        return self._local_points() - (self.q - 1) // 2
 
     def wave_vectors(self) -> Array:
-        """For each of `wave_numbers()`, a row with the wave number along each φ."""
+        """Return a row for each of `wave_numbers()`, with the wave number along each φ."""
         sizes = self._grid_sizes or (self.q,)
-        indices = np.unravel_index(self.wave_numbers() + (self.q - 1) // 2, sizes)
+        indices = np.unravel_index(self._local_points(), sizes)
         return np.column_stack(indices) - (np.array(sizes) - 1) // 2
 
     def eigenvalues(self, *, hat: bool = False, rational: bool = False) -> Array:
-        """Of Γ_ρ or Γ̂_ρ: a row for each of `wave_numbers()` and a column for each circle.
+        """Return the eigenvalues of Γ_ρ, or with `hat` those of Γ̂_ρ.
 
-        With `rational`, the radii too are those at p/q, as for `operator(rational=True)`.
+        There is a row for each of `wave_numbers()` and a column for each circle. With `rational`,
+        the radii too are those at p/q, as for `operator(rational=True)`.
         """
         if hat:
             self._stability.require_frame()
         circles = self._rational_circles() if rational else self.circles
-        turns = self.wave_numbers() * (self.p % self.q) % self.q
-        if isinstance(cocycle := self._stability.cocycle, RotationVectorCocycle):
-            turns = self.q * (self.wave_vectors() @ cocycle.rotation % 1)
-        turns = np.where(2 * turns > self.q, turns - self.q, turns)
-        values = np.empty((len(turns), len(circles)), complex)
-        for i, one in enumerate(circles):
-            angles = (one.argument - 2 * np.pi * turns) / self.q
-            values[:, i] = -1.0 if hat and one.tangential else on_circle(one.log_radius, angles)
+        shifts = self._wave_shifts()
+        values = np.empty((len(shifts), len(circles)), complex)
+        for i, circle in enumerate(circles):
+            if hat and circle.tangential:
+                values[:, i] = -1.0
+            else:
+                angles = (circle.argument - 2 * np.pi * shifts) / self.q
+                values[:, i] = on_circle(circle.log_radius, angles)
         return values
 
     def eigenfunction(self, circle: int, wave_number: int = 0) -> tuple[complex, Array]:
-        """An eigenvalue of Γ at p/q, and its function (q_local, n) at this rank's φ = j/q.
+        """Return an eigenvalue of Γ at p/q, and its function (q_local, n) at this rank's φ = j/q.
 
         `circle` counts from 0. A transversal eigenfunction of Γ is one of Γ̂ too.
         """
         matrices = self._stability.chain.matrices
         if not (isinstance(circle, Integral) and isinstance(wave_number, Integral)):
             raise InputError("The circle and the wave number must be whole numbers.")
-        mesh, k = matrices.circle, int(wave_number) % self.q
+        k = int(wave_number) % self.q
         vectors = floquet_vector(matrices.blocks, matrices.ranks, int(circle))
-        own = np.arange(mesh.first, mesh.first + mesh.count)
-        wave = np.exp(2j * np.pi * (k * own % self.q) / self.q)
-        one = self._rational_circles()[circle]
-        angle = (one.argument - 2 * np.pi * (k * self.p % self.q)) / self.q
-        section = mesh.to_grid_order(matrices.by_return(vectors)[:, 0, : matrices.size])
-        return complex(on_circle(one.log_radius, angle)), wave[:, None] * section
+        chosen = self._rational_circles()[circle]
+        angle = (chosen.argument - 2 * np.pi * (k * self.p % self.q)) / self.q
+        eigenvalue = complex(on_circle(chosen.log_radius, angle))
+        section = matrices.by_return(vectors)[:, 0, : matrices.size]
+        wave = np.exp(2j * np.pi * (k * self._local_points() % self.q) / self.q)
+        return eigenvalue, wave[:, None] * matrices.circle.to_grid_order(section)
 
     def operator(
         self,
@@ -157,7 +175,7 @@ class Spectrum:
         transposed: bool = False,
         rational: bool = False,
     ) -> Any:
-        """Γ_ρ or Γ̂_ρ, in which entry j·n + i is state i at φ = j/q.
+        """Return the matrix of Γ_ρ, or with `hat` of Γ̂_ρ. Entry j·n + i is state i at φ = j/q.
 
         "scipy" gives this rank's rows as a CSR matrix, and "petsc" a distributed Mat. The rotation
         by ρ is a high-order interpolation, or with `rational` the permutation by p/q.
@@ -175,9 +193,17 @@ class Spectrum:
         return cast(Any, engine).exported(rows)
 
     def summary(self) -> dict[str, Any]:
-        """All the diagnostics, fit for strict JSON: what is undefined or infinite is None."""
+        """Return all diagnostics, fit for strict JSON: what is undefined or infinite is None."""
         gamma, hat = self.gamma, self.gamma_hat
-        found: dict[str, Any] = {
+        divisors = [
+            {"wave_number": each.wave_number, "on_mesh": each.on_mesh, "at_rho": each.at_rho}
+            for each in gamma.divisors
+        ]
+        circles = [
+            {"log_radius": c.log_radius, "argument": c.argument, "tangential": c.tangential}
+            for c in self.circles
+        ]
+        summary: dict[str, Any] = {
             "verdict": self.verdict,
             "reason": self.reason,
             "warnings": self.warnings,
@@ -190,45 +216,60 @@ class Spectrum:
             "gamma": {
                 "null_eigenvalues": gamma.null_eigenvalues,
                 "smallest_divisor": gamma.smallest_divisor,
-                "divisors": [
-                    {"wave_number": one.wave_number, "on_mesh": one.on_mesh, "at_rho": one.at_rho}
-                    for one in gamma.divisors
-                ],
+                "divisors": divisors,
             },
             "gamma_hat": {
                 "radius": hat.radius,
                 "inverse_norm": hat.inverse_norm,
                 "inverse_norm_error": hat.inverse_norm_error,
             },
-            "circles": [
-                {"log_radius": c.log_radius, "argument": c.argument, "tangential": c.tangential}
-                for c in self.circles
-            ],
+            "circles": circles,
         }
-        if (modes := self.fourier) is not None:
+        if self.fourier is not None:
             sizes = self._grid_sizes
-            found["mesh"] = {"q": self.q, "sizes": sizes} if sizes else {"p": self.p, "q": self.q}
-            found["fourier"] = {"tail": modes.tail, "decay_rate": modes.decay_rate}
-            found["sobolev"] = {f"H{order}": norm for order, norm in modes.sobolev.items()}
-        if (values := self.multipliers) is not None:
-            found["multipliers"] = [
+            summary["mesh"] = {"q": self.q, "sizes": sizes} if sizes else {"p": self.p, "q": self.q}
+            summary["fourier"] = {"tail": self.fourier.tail, "decay_rate": self.fourier.decay_rate}
+            summary["sobolev"] = {f"H{order}": norm for order, norm in self.fourier.sobolev.items()}
+        multipliers = self.multipliers
+        if multipliers is not None:
+            summary["multipliers"] = [
                 dict(real=z.real, imag=z.imag, log_modulus=c.log_radius, argument=c.argument)
-                for z, c in zip(values.tolist(), self.circles, strict=True)
+                for z, c in zip(multipliers.tolist(), self.circles, strict=True)
             ]
-        if (values := self._stability.eigenvalues) is not None:
-            found["eigenvalues"] = [{"real": z.real, "imag": z.imag} for z in values.tolist()]
-        return dict(plain(found, strict=True))
+        eigenvalues = self._stability.eigenvalues
+        if eigenvalues is not None:
+            summary["eigenvalues"] = [
+                {"real": z.real, "imag": z.imag} for z in eigenvalues.tolist()
+            ]
+        return dict(plain(summary, strict=True))
+
+    def _local_points(self) -> Array:
+        """Return this rank's share of 0 ≤ j < q."""
+        mesh = self._stability.cocycle.circle
+        return np.arange(mesh.first, mesh.first + mesh.count)
+
+    def _wave_shifts(self) -> Array:
+        """Return how far a return turns each wave, in q-ths of a turn from −q/2 to q/2."""
+        cocycle = self._stability.cocycle
+        if isinstance(cocycle, RotationVectorCocycle):
+            shifts = self.q * (self.wave_vectors() @ cocycle.rotation % 1)
+        else:
+            shifts = self.wave_numbers() * (self.p % self.q) % self.q
+        return np.where(2 * shifts > self.q, shifts - self.q, shifts)
 
     def _rational_circles(self) -> list[EigenvalueCircle]:
-        chain, along = self._stability.cocycle.chain_multipliers()
-        return [
-            EigenvalueCircle(log / self.q, argument, i in along)
-            for i, (log, argument) in enumerate(zip(chain.log_moduli, chain.arguments, strict=True))
-        ][: len(self.circles)]
+        """Return the circles at p/q, from the multipliers of the mesh as a periodic orbit."""
+        chain, tangential = self._stability.cocycle.chain_multipliers()
+        logs = zip(chain.log_moduli, chain.arguments, strict=True)
+        circles = [
+            EigenvalueCircle(log_modulus / self.q, argument, i in tangential)
+            for i, (log_modulus, argument) in enumerate(logs)
+        ]
+        return circles[: len(self.circles)]
 
 
-def on_circle(log_radius: float, angles: Any) -> Any:
-    """e^{log_radius + i angles} − 1, with its relative accuracy kept near zero."""
+def on_circle(log_radius: float, angles: Array | float) -> Array:
+    """Return e^{log_radius + i angles} − 1, with its relative accuracy kept near zero."""
     with np.errstate(all="ignore"):
         real = np.expm1(log_radius) * np.cos(angles) - 2 * np.sin(angles / 2) ** 2
         values = np.array(real, complex)

@@ -34,7 +34,7 @@ class Steps:
     blocks: Array
     """(L, n, n)."""
     tangents: Array
-    """(L, k, n), of the k free phases, where each step starts. On a rotation, where each return does."""
+    """(L, k, n), of the k free phases, where each step starts, or on a rotation each return."""
     damping: Array
     """What the blocks miss of each exponent (n,), slowest first, as in a stiff flow."""
 
@@ -106,7 +106,7 @@ class TransferMatrices(ABC):
         return None
 
     def missed_volumes(self, blocks: Array) -> Array:
-        """Return what log det of each return (q_local,) of these blocks lacks, as in a stiff flow."""
+        """Return what log det of each return (q_local,) of these blocks lacks by stiffness."""
         return np.zeros(self.circle.count)
 
     @abstractmethod
@@ -125,7 +125,7 @@ class TransferMatrices(ABC):
         return steps
 
     def offsets(self, push: float) -> Array:
-        """Return a change (n,) of the states by this share of their scales, in no special direction."""
+        """Return an irregular change (n,) of the states, by this share of their scales."""
         return push * self.scale * np.cos(IRREGULAR_ANGLE * np.arange(len(self.scale)))
 
     def shift(self) -> Shift:
@@ -146,7 +146,7 @@ class TransferMatrices(ABC):
 
 
 class StateMatrices(TransferMatrices):
-    """Transfer matrices in the model's own states, and not in the coordinates of a reduced basis."""
+    """Transfer matrices in the model's own states, and not in reduced coordinates."""
 
     @abstractmethod
     def between(self, rows: Sequence[Array], *angles: Any) -> FrameSamples:
@@ -157,7 +157,7 @@ class StateMatrices(TransferMatrices):
         """
 
     def neighbourhood(self, link: int) -> list[tuple[float, float]]:
-        """Return each angle at which one of this rank's blocks starts, with the mesh width there."""
+        """Return each angle at which this rank's block `link` starts, with its mesh width."""
         return []
 
 
@@ -170,7 +170,7 @@ class SmoothMatrices(StateMatrices):
 
     @abstractmethod
     def inputs(self, states: Array, *angles: Any) -> Array:
-        """Return what the model's functions take for states (K, n): those, and the forcing angles."""
+        """Return the model's inputs for states (K, n): those, and the forcing angles."""
 
     @abstractmethod
     def basis(
@@ -184,7 +184,8 @@ class SmoothMatrices(StateMatrices):
 
     @abstractmethod
     def quadrature(self, duals: Array, circle: Circle, pieces: int) -> Iterator[tuple[Array, ...]]:
-        """Yield weights (K,), the model's inputs and the duals (K, k, n), at the nodes of a rule.
+        """Yield weights (K,), the model's inputs and duals (K, k, n) at the nodes of a rule.
 
-        The rule is on `circle`, with every interval cut in `pieces`. `duals` are at the blocks' ends.
+        The rule is on `circle`, with every interval cut in `pieces`. `duals` are given where the
+        blocks end.
         """

@@ -11,7 +11,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -21,6 +21,7 @@ from torus_solvers.parallel.circle import Circle
 
 from torus.invariants.interpolant import Parameterization
 from torus.stability.frame import Frame
+from torus.stability.rates import Rates
 from torus.stability.saddles import Splitting
 from torus.stability.volume import VolumeRate
 
@@ -44,7 +45,7 @@ class InvariantSet:
     conserved: int = 0
     """How many transversal exponents are the zeros of integrals and actions."""
     preserves: Callable[[Collection[str]], str] = _nothing_preserved
-    """Gives "symplectic", "volume" or "": what the model keeps, a little way along these parameters."""
+    """Gives "symplectic", "volume" or "": what the model keeps as these parameters move."""
     function: Parameterization | None = None
     """None for a hybrid orbit, which is no smooth function of its angle."""
 
@@ -66,7 +67,7 @@ class InvariantSet:
 
 
 class Reduction(ABC):
-    """How a cocycle that has only the leading directions of a large model stands to the full one."""
+    """How a cocycle of only the leading directions of a large model stands to the full one."""
 
     count: int
     """How many transversal exponents it resolves, from the largest down."""
@@ -93,15 +94,6 @@ class Reduction(ABC):
 
         `start` is y at τ = 0 in the reduced coordinates, and e^{2πiρ} is its multiplier.
         """
-
-
-class Rates(NamedTuple):
-    """Transversal exponents with their errors."""
-
-    values: Array
-    errors: Array
-    from_frozen_eigenvalues: bool = False
-    """Whether the fastest rest on the local eigenvalues of a stiff flow, and not on its steps."""
 
 
 class Cocycle(ABC):
@@ -171,7 +163,7 @@ class Cocycle(ABC):
         """Return how far neutral directions with these arguments are from being real."""
 
     def frame(self, method: Method) -> Frame | None:
-        """Solve for the tangents and their duals, or return None if there is no chain to solve on."""
+        """Solve for the tangents and their duals, or return None if there is no chain for that."""
         return None
 
     def splitting(self, exponents: Array) -> Splitting | None:

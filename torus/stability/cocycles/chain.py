@@ -12,15 +12,15 @@ from torus_solvers.eigen.periodic_schur import Multipliers
 from torus_solvers.linear.engines.base import Method
 
 from torus.stability import volume
-from torus.stability.cocycles.base import Cocycle, InvariantSet, Rates, Reduction
-from torus.stability.frame import Frame, frame_of
-from torus.stability.saddles import Splitting, splitting_of
-from torus.stability.trajectories import apart, exponent_sizes
+from torus.stability.cocycles.base import Cocycle, InvariantSet, Reduction
+from torus.stability.frame import Frame, solve_frame
+from torus.stability.rates import Rates, error_scales, rate_distance
+from torus.stability.saddles import Splitting, circle_splitting
 from torus.stability.transfer import Steps, TransferMatrices
 from torus.stability.volume import VolumeRate
 
 # Steps are halved until an exponent changes by less than this share of its size.
-GOOD_ENOUGH = 1e-7
+STEP_TOLERANCE = 1e-7
 # Each level doubles the cost, so the steps are halved at most five times.
 MOST_LEVELS = 6
 # The error of a rate that is taken from frozen eigenvalues, as a share of what those add to it.
@@ -59,18 +59,20 @@ class ChainCocycle(Cocycle):
         return np.abs(np.sin(arguments))
 
     def frame(self, method: Method) -> Frame | None:
-        return frame_of(self.matrices, method)
+        return solve_frame(self.matrices, method)
 
     def splitting(self, exponents: Array) -> Splitting | None:
         unstable = int((exponents > 0).sum())
         neutral = len(self.base.phases) + self.base.conserved
-        return splitting_of(self.matrices, self.rho, self.offset, unstable, neutral)
+        return circle_splitting(self.matrices, self.rho, self.offset, unstable, neutral)
 
     @abstractmethod
     def rates_on(self, steps: Steps, total: VolumeRate | None) -> Rates:
         """Return the transversal exponents of these steps, and the errors of finding them."""
 
-    def _response(self, rates: Array, total: VolumeRate | None, push: float) -> Array | float:
+    def _error_from_solution(
+        self, rates: Array, total: VolumeRate | None, push: float
+    ) -> Array | float:
         """Return what an error `push` of the solution adds to the errors of these exponents."""
         return 0.0
 
@@ -78,7 +80,7 @@ class ChainCocycle(Cocycle):
         matrices = self.matrices
         steps = matrices.resolved
         rates, errors, _ = self.rates_on(steps, total)
-        response = self._response(rates, total, solution_error)
+        of_solution = self._error_from_solution(rates, total, solution_error)
         change: Array = np.zeros(len(rates))
         if total is not None:
             # This is all that is known if no finer steps can be had.
@@ -91,9 +93,11 @@ class ChainCocycle(Cocycle):
             steps = finer
             previous = rates
             rates, errors, _ = self.rates_on(steps, total)
-            change = 2 * apart(rates, previous)
+            change = 2 * rate_distance(rates, previous)
             frozen = _frozen_errors(steps, len(rates))
-            if (change <= GOOD_ENOUGH * exponent_sizes(rates) + frozen + 3 * errors).all():
+            # Finer steps cannot show a change that lies within the other errors.
+            tolerance = STEP_TOLERANCE * error_scales(rates) + frozen + 3 * errors
+            if (change <= tolerance).all():
                 break
         frozen = _frozen_errors(steps, len(rates))
         if total is not None:
@@ -101,7 +105,7 @@ class ChainCocycle(Cocycle):
             frozen[-1] = frozen[:-1].sum()
             errors[-1] += total.error
         of_reduction = self.reduction.errors if self.reduction else 0.0
-        errors = errors + change + response + frozen + of_reduction
+        errors = errors + change + of_solution + frozen + of_reduction
         return Rates(rates, errors, bool(frozen.max() > NOTABLE_FROZEN_ERROR))
 
 

@@ -11,15 +11,14 @@ from torus_solvers.eigen.periodic_schur import multipliers
 from torus_solvers.linear.chain import balanced_blocks
 from torus_solvers.linear.vectors import balancing_units
 
-from torus.stability.cocycles.base import Rates
 from torus.stability.cocycles.chain import ChainCocycle
-from torus.stability.trajectories import apart, closed
+from torus.stability.rates import Rates, completed_by_sum, rate_distance
 from torus.stability.transfer import Steps
 from torus.stability.volume import VolumeRate
 
 
 class CycleCocycle(ChainCocycle):
-    """Its blocks make one period."""
+    """The cocycle whose blocks make one period."""
 
     @cached_property
     def transversal_logs(self) -> Array:
@@ -56,12 +55,14 @@ class CycleCocycle(ChainCocycle):
     def rates_on(self, steps: Steps, total: VolumeRate | None) -> Rates:
         is_known = steps is self.matrices.resolved
         logs = self.transversal_logs if is_known else self._transversal_logs_on(steps)
-        rates = closed(logs.real[:-1], total.value) if total else logs.real
+        rates = completed_by_sum(logs.real[:-1], total.value) if total else logs.real
         return Rates(rates, np.zeros(len(logs)))
 
-    def _response(self, rates: Array, total: VolumeRate | None, push: float) -> Array | float:
+    def _error_from_solution(
+        self, rates: Array, total: VolumeRate | None, push: float
+    ) -> Array | float:
         pushed = self.matrices.steps(0, push)
-        return 2 * apart(self.rates_on(pushed, total).values, rates) if pushed else 0.0
+        return 2 * rate_distance(self.rates_on(pushed, total).values, rates) if pushed else 0.0
 
     def arguments(self, count: int) -> Array:
         is_single = self.size <= len(self.base.phases) + 1

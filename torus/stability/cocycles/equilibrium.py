@@ -9,7 +9,8 @@ from torus_solvers.arrays import Array
 from torus_solvers.eigen.periodic_schur import Multipliers
 from torus_solvers.parallel.circle import Circle
 
-from torus.stability.cocycles.base import Cocycle, InvariantSet, Rates, Reduction
+from torus.stability.cocycles.base import Cocycle, InvariantSet, Reduction
+from torus.stability.rates import Rates
 from torus.stability.volume import VolumeRate
 
 

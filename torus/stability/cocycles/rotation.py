@@ -14,20 +14,17 @@ from torus_solvers.parallel import lattice
 from torus_solvers.parallel.circle import Circle
 
 from torus.invariants import approximants
-from torus.stability.cocycles.base import InvariantSet, Rates, Reduction
+from torus.stability.cocycles.base import InvariantSet, Reduction
 from torus.stability.cocycles.chain import ChainCocycle
 from torus.stability.frame import Frame
+from torus.stability.rates import Rates, completed_by_sum
 from torus.stability.saddles import Splitting, grid_splitting
-from torus.stability.trajectories import (
-    closed,
-    sampled_on_circle,
-    sampled_on_grid,
-    trajectory_rates,
-)
+from torus.stability.sampling import sampled_on_circle, sampled_on_grid
+from torus.stability.trajectories import trajectory_rates
 from torus.stability.transfer import Steps, TransferMatrices
 from torus.stability.volume import VolumeRate
 
-# A rational forcing is examined orbit by orbit up to this period. Longer orbits nearly fill the circle.
+# A rational forcing is examined orbit by orbit up to this period. Longer ones fill the circle.
 LONGEST_PERIOD = 100
 # How many of those periodic orbits are examined.
 ORBITS = 32
@@ -70,7 +67,7 @@ class CircleCocycle(RotationCocycle):
         if self.offset == 0:
             return self._periodic_rates(steps, total)
         samples = sampled_on_circle(self.matrices, steps, self.rho)
-        return Rates(*trajectory_rates(self.matrices, samples, steps, self.count, total))
+        return trajectory_rates(self.matrices, samples, steps, self.count, total)
 
     def _periodic_rates(self, steps: Steps, total: VolumeRate | None) -> Rates:
         """Return the exponents of the mesh as a periodic orbit, whose tangents may drift."""
@@ -80,7 +77,7 @@ class CircleCocycle(RotationCocycle):
         rates = rates + steps.damping[-len(rates) :]
         drift = np.abs(chain.log_moduli[tangential]).sum() / self.circle.q
         errors = np.full(len(rates), drift)
-        return Rates(closed(rates[:-1], total.value) if total else rates, errors)
+        return Rates(completed_by_sum(rates[:-1], total.value) if total else rates, errors)
 
     def arguments(self, count: int) -> Array:
         matrices = self.matrices
@@ -150,7 +147,7 @@ class RotationVectorCocycle(RotationCocycle):
 
     def rates_on(self, steps: Steps, total: VolumeRate | None) -> Rates:
         samples = sampled_on_grid(self.matrices, steps, self.sizes, self.rotation)
-        return Rates(*trajectory_rates(self.matrices, samples, steps, self.count, total))
+        return trajectory_rates(self.matrices, samples, steps, self.count, total)
 
     def arguments(self, count: int) -> Array:
         return np.zeros(count)

@@ -1,130 +1,188 @@
-"""Shapes that hold the leading directions of the linearized dynamics of a large model.
+"""A POD basis that holds the leading directions of the linearized dynamics of a large model.
 
-They begin as the solution's own and the slowest modes of the mean Jacobian. Then they grow by what
-a reduced model's leading directions leave as their residual in the full one.
+It starts from the POD modes of the solution itself, and the slowest modes of the mean pencil (M,
+J). Those come from the Rayleigh–Ritz method on block Krylov spaces: of (J − σM)⁻¹M at several
+shifts σ for a flow, and of J for a map.
+
+It then grows by residual enrichment. A leading direction δ of the reduced model leaves the residual
+J(θ) δ − M δ′ in the full one. The preconditioned residuals are added to the basis, as in Davidson's
+method. All vectors are rows, in units of the states' scales.
 """
 
 from collections.abc import Callable
 from functools import cached_property
-from itertools import chain
 
 import numpy as np
 import scipy.linalg
-from torus_solvers.arrays import Array
+from torus_solvers.arrays import TINY, Array
 from torus_solvers.linear.reduced_basis import ReducedBasis
 
 from torus.stability.reduced.linearized import VariationalEquation
 
-# States up to this size keep all their components.
-COMPLETE = 24
-OF_SOLUTION, LEAST_WEIGHT, LEAST_CORRECTION = 12, 1e-6, 1e-5
-# Random starts, which is the largest multiplicity that is sure to be found, and steps from each.
-STARTS, DEPTH = 4, 4
-# The slowest modes are sought near these multiples of the solution's strongest frequency.
+# Fields of up to so many components keep them all, since a basis would hardly be smaller.
+MOST_UNREDUCED = 24
+# The most POD modes of the solution. They hold its tangents, and leave room for the others.
+MOST_SOLUTION_MODES = 12
+# A mode of the solution or of a Krylov space with a smaller singular value adds next to nothing.
+LEAST_WEIGHT = 1e-6
+# A Ritz vector is left out if the basis misses less of it than this. Enrichment finds the rest.
+LEAST_RITZ_WEIGHT = 1e-2
+# A smaller correction is left out. An exponent's error is about the product of two such.
+LEAST_CORRECTION = 1e-5
+# The random starts of a Krylov space, which is the largest multiplicity that is sure to be found.
+KRYLOV_STARTS = 4
+# The steps from each start that a flow's Krylov space keeps. Few do, as there are several shifts.
+KRYLOV_DEPTH = 4
+# The shifts σ, as multiples of the solution's strongest frequency. They lie to the right of the
+# imaginary axis, to favour the modes that decay least. The first also preconditions residuals.
 SHIFTS = (1.0, 0.05, 0.05 + 1j, 0.05 + 3j, 0.05 + 9j)
-SAMPLES, GROWTH = 20, 10
+# The residuals of all grid points are mixed into so many random sums, each of which costs a solve.
+RESIDUAL_MIXTURES = 20
+# The most modes that one enrichment adds. It is half the mixtures, which then sample them well.
+MOST_NEW_MODES = 10
 # Of modes that decay alike, to within this share of their frequencies, the slower leads.
-TIE = 1e-8
+FREQUENCY_TIE = 1e-8
+# A solution whose Fourier modes have less power than this is constant, and has no frequency.
+NEGLIGIBLE_POWER = 1e-20
+# The least frequency per return, which keeps the shifts away from the zero exponents of phases.
+LEAST_FREQUENCY = 0.5
+# A shift of this share of the pencil's largest rate keeps a singular J from stopping the factors.
+REGULARIZING_SHIFT = 1e-13
+# A Ritz value above this multiple of the frequency is an infinite one, of an algebraic equation.
+INFINITE_RITZ_VALUE = 1e12
 
 
 class Subspace:
-    def __init__(self, point: VariationalEquation, count: int) -> None:
-        """For `count` directions."""
-        self._point = point
-        self.shapes = ReducedBasis.first(point.invariant.model.layout.sizes, COMPLETE)
-        if self.shapes.is_complete:
-            return
-        samples, self._random = (
-            point.x / (point.scale * point.grid.size**0.5),
-            np.random.default_rng(0),
-        )
-        self.shapes = self.shapes.extended(samples, OF_SOLUTION, LEAST_WEIGHT, point.grid.ranks)
-        self._pencil = point.mean_pencil.without_delays()
-        self._frequency = self._strongest_frequency()
-        self.shapes = self.shapes.extended(self._slowest(3 * count + 4), count + 8, 1e-2)
+    """The growing `basis` for `count` leading directions. Building it is collective."""
 
-    def _strongest_frequency(self) -> float:
-        point, grid = self._point, self._point.grid
-        if point.invariant.kind == "equilibrium":
+    def __init__(self, equation: VariationalEquation, count: int) -> None:
+        self._equation = equation
+        self._is_flow = equation.invariant.is_flow
+        self.basis = ReducedBasis.first(equation.invariant.model.layout.sizes, MOST_UNREDUCED)
+        if self.basis.is_complete:
+            return
+        self._random = np.random.default_rng(0)
+        grid = equation.grid
+        snapshots = equation.x / (equation.scale * grid.size**0.5)
+        self.basis = self.basis.extended(snapshots, MOST_SOLUTION_MODES, LEAST_WEIGHT, grid.ranks)
+        self._pencil = equation.mean_pencil.without_delays()
+        self._frequency = self._typical_frequency()
+        # The mean pencil only approximates the dynamics, so it supplies more modes than are wanted.
+        ritz_vectors = self._slowest_ritz_vectors(3 * count + 4)
+        self.basis = self.basis.extended(ritz_vectors, count + 8, LEAST_RITZ_WEIGHT)
+
+    def enrich(self, equation: VariationalEquation, amplitudes: Array, rates: Array) -> float:
+        """Add the full model's residuals of some reduced directions to the basis. Collective.
+
+        `amplitudes` and their reduced `rates` are (L, times, r), at this rank's points of the grid
+        of `equation`. Returns the norm of what the basis missed of the corrections before it grew.
+        """
+        basis, grid = self.basis, equation.grid
+        residuals = equation.jacobian_times(
+            np.hstack([basis.lift(at_time) for at_time in amplitudes.swapaxes(0, 1)])
+        )
+        residuals -= equation.mass_times(basis.lift(rates[:, 0]))
+        weights = self._random.standard_normal((RESIDUAL_MIXTURES, grid.size))[:, grid.own]
+        weights = weights / (RESIDUAL_MIXTURES * grid.size) ** 0.5
+        corrections = self._preconditioner(grid.ranks.sum(weights @ residuals)) / equation.scale
+        self.basis = basis.extended(corrections, MOST_NEW_MODES, LEAST_CORRECTION)
+        return float(np.linalg.norm(corrections - basis.lift(basis.project(corrections))))
+
+    def _typical_frequency(self) -> float:
+        """Return the angular frequency of the solution's strongest mode, or a slow rate at rest."""
+        equation, grid = self._equation, self._equation.grid
+        if equation.invariant.kind == "equilibrium":
             return self._slow_rate()
-        power = np.abs(grid.spectrum(point.x / point.scale)) ** 2
-        power = grid.ranks.sum(power.sum(axis=1))[1:]
-        return max(abs(point.symbol[1 + power.argmax()]), 0.5) if power.sum() > 1e-20 else 2 * np.pi
+        power = np.abs(grid.spectrum(equation.x / equation.scale)) ** 2
+        varying_power = grid.ranks.sum(power.sum(axis=1))[1:]
+        if varying_power.sum() > NEGLIGIBLE_POWER:
+            return max(abs(equation.symbol[1 + varying_power.argmax()]), LEAST_FREQUENCY)
+        return 2 * np.pi
 
     def _slow_rate(self) -> float:
-        """About the size of the fourth eigenvalue from zero, since the first may vanish."""
-        point = self._point
-        pencil = self._pencil
-        largest_jacobian, largest_mass = pencil.largest_entries()
-        solve = pencil.factor_shifted(1e-13 * largest_jacobian / largest_mass).solve
-        rows, logs = (
-            np.random.default_rng(0).standard_normal((STARTS, len(point.scale))),
-            list[float](),
-        )
-        for _ in range(2 * DEPTH):
-            images = solve(pencil.mass_times(rows * point.scale)) / point.scale
-            columns, triangle = np.linalg.qr(images.T)
-            rows, logs = columns.T, [*logs, np.log(np.abs(np.diag(triangle))[-2:] + 1e-300).mean()]
-        return float(point.grid.ranks.max(np.exp(-np.mean(logs[DEPTH:]))))
+        """Estimate the size of the third and fourth eigenvalues from zero, as the first may vanish.
 
-    def _inverse(self, shift: complex) -> Callable[[Array], Array]:
+        The method is inverse subspace iteration, of which the first half only aligns the vectors.
+        """
+        pencil, scale = self._pencil, self._equation.scale
+        largest_jacobian, largest_mass = pencil.largest_entries()
+        factors = pencil.factor_shifted(REGULARIZING_SHIFT * largest_jacobian / largest_mass)
+        rows = np.random.default_rng(0).standard_normal((KRYLOV_STARTS, len(scale)))
+        log_growth = []
+        for _ in range(2 * KRYLOV_DEPTH):
+            images = factors.solve(pencil.mass_times(rows * scale)) / scale
+            orthonormal, triangle = np.linalg.qr(images.T)
+            rows = orthonormal.T
+            growth = np.abs(np.diag(triangle))
+            log_growth.append(np.log(growth[-2:] + TINY).mean())
+        rate = np.exp(-np.mean(log_growth[KRYLOV_DEPTH:]))
+        return float(self._equation.grid.ranks.max(rate))
+
+    def _shifted_inverse(self, shift: complex) -> Callable[[Array], Array]:
+        """Factor J − σM for σ = `shift` times the frequency, and return its solve."""
         return self._pencil.factor_shifted(shift * self._frequency).solve
 
     @cached_property
-    def _smoothed(self) -> Callable[[Array], Array]:
-        return self._inverse(SHIFTS[0]) if self._point.invariant.is_flow else np.asarray
+    def _preconditioner(self) -> Callable[[Array], Array]:
+        """The solve that damps the fast modes in a flow's residuals. A map needs none."""
+        return self._shifted_inverse(SHIFTS[0]) if self._is_flow else np.asarray
 
-    def _krylov(self, shift: complex) -> Array:
-        """Rows in the units of the scales, in which the modes near the shift stand out."""
-        point, is_flow = self._point, self._point.invariant.is_flow
-        solve = self._smoothed if shift == SHIFTS[0] or not is_flow else self._inverse(shift)
-        rows = np.random.default_rng(SHIFTS.index(shift)).standard_normal(
-            (STARTS, len(point.scale))
-        )
-        found = np.zeros((0, len(point.scale)))
-        multiply = self._pencil.mass_times if is_flow else self._pencil.jacobian_times
-        for step in range(DEPTH + 4 if is_flow else 8 * DEPTH):
-            rows = solve(multiply(rows * point.scale)) / point.scale
+    def _krylov_rows(self, shift: complex) -> Array:
+        """Return real rows that span a block Krylov space, in which the slow modes stand out.
+
+        For a flow those are the modes near the shift. For a map the shift only picks the start.
+        """
+        scale = self._equation.scale
+        if self._is_flow:
+            multiply = self._pencil.mass_times
+            solve = self._preconditioner if shift == SHIFTS[0] else self._shifted_inverse(shift)
+            smoothing_steps = KRYLOV_DEPTH
+            kept_steps = KRYLOV_DEPTH
+        else:
+            # Powers separate the modes more slowly than inverses do, but cost little.
+            multiply = self._pencil.jacobian_times
+            solve = np.asarray
+            smoothing_steps = 6 * KRYLOV_DEPTH
+            kept_steps = 2 * KRYLOV_DEPTH
+        random = np.random.default_rng(SHIFTS.index(shift))
+        rows = random.standard_normal((KRYLOV_STARTS, len(scale)))
+        space = np.zeros((0, len(scale)))
+        for step in range(smoothing_steps + kept_steps):
+            rows = solve(multiply(rows * scale)) / scale
+            # One pass of Gram–Schmidt leaves rounding along the space.
             for _ in range(2):
-                rows = rows - rows @ found.conj().T @ found
+                rows = rows - rows @ space.conj().T @ space
             rows = np.linalg.qr(rows.T)[0].T
-            # The first steps only smooth the random start.
-            found = np.vstack([found, rows]) if step >= (4 if is_flow else 6 * DEPTH) else found
-        return np.vstack([found.real, found.imag]) if np.iscomplexobj(found) else found
+            if step >= smoothing_steps:
+                space = np.vstack([space, rows])
+        return np.vstack([space.real, space.imag]) if np.iscomplexobj(space) else space
 
-    def _slowest(self, count: int) -> Array:
-        """Ritz vectors of the mean Jacobian, as real rows of length 1."""
-        point, ranks = self._point, self._point.grid.ranks
-        own = [self._krylov(shift) for shift in SHIFTS[ranks.rank :: ranks.size]]
-        wide = self.shapes.extended(
-            np.vstack(list(chain(*ranks.gather(own)))), 5 * STARTS * DEPTH, 1e-6
+    def _slowest_ritz_vectors(self, count: int) -> Array:
+        """Return the real and imaginary parts of `count` unit Ritz vectors of the mean pencil."""
+        ranks = self._equation.grid.ranks
+        local_spaces = [self._krylov_rows(shift) for shift in SHIFTS[ranks.rank :: ranks.size]]
+        search_space = self.basis.extended(
+            np.vstack([rows for of_rank in ranks.gather(local_spaces) for rows in of_rank]),
+            len(SHIFTS) * KRYLOV_STARTS * KRYLOV_DEPTH,
+            LEAST_WEIGHT,
         )
-        scale = wide.coordinate_scale(point.scale)
-        J = self._pencil.projected_jacobian(wide) * scale
-        M = self._pencil.projected_mass(wide) * scale
-        sizes = np.abs(M).max(axis=1, keepdims=True)
-        sizes = np.where(sizes > 0, sizes, np.abs(J).max(axis=1, keepdims=True) + 1e-300)
-        values, vectors = scipy.linalg.eig(J / sizes, M / sizes)
-        rates = (
-            values.real - TIE * np.abs(values.imag) if point.invariant.is_flow else np.abs(values)
-        )
-        rates = np.where(np.abs(values) < 1e12 * self._frequency, rates, -np.inf)
-        chosen = vectors[:, np.argsort(-rates, kind="stable")[:count]].T
-        chosen = chosen / np.linalg.norm(chosen, axis=1, keepdims=True)
-        # All ranks must take the same shapes, whatever their rounding.
-        return wide.lift(ranks.gather(np.vstack([chosen.real, chosen.imag]))[0])
+        scale = search_space.coordinate_scale(self._equation.scale)
+        jacobian = self._pencil.projected_jacobian(search_space) * scale
+        mass = self._pencil.projected_mass(search_space) * scale
+        # The rows are equilibrated by M, or by J where they are algebraic.
+        mass_sizes = np.abs(mass).max(axis=1, keepdims=True)
+        jacobian_sizes = np.abs(jacobian).max(axis=1, keepdims=True) + TINY
+        row_sizes = np.where(mass_sizes > 0, mass_sizes, jacobian_sizes)
+        values, vectors = scipy.linalg.eig(jacobian / row_sizes, mass / row_sizes)
 
-    def grow(self, point: VariationalEquation, directions: Array, rates: Array) -> float:
-        """From amplitudes (L, times, r) and their reduced rates. Gives what they lack."""
-        shapes, grid = self.shapes, point.grid
-        residual = point.jacobian_times(
-            np.hstack([shapes.lift(one) for one in directions.swapaxes(0, 1)])
-        )
-        residual -= point.mass_times(shapes.lift(rates[:, 0]))
-        mixture = (
-            self._random.standard_normal((SAMPLES, grid.size))[:, grid.own]
-            / (SAMPLES * grid.size) ** 0.5
-        )
-        corrections = self._smoothed(grid.ranks.sum(mixture @ residual)) / point.scale
-        self.shapes = shapes.extended(corrections, GROWTH, LEAST_CORRECTION)
-        return float(np.linalg.norm(corrections - shapes.lift(shapes.project(corrections))))
+        if self._is_flow:
+            growth = values.real - FREQUENCY_TIE * np.abs(values.imag)
+        else:
+            growth = np.abs(values)
+        is_finite = np.abs(values) < INFINITE_RITZ_VALUE * self._frequency
+        growth = np.where(is_finite, growth, -np.inf)
+        slowest = vectors[:, np.argsort(-growth, kind="stable")[:count]].T
+        slowest = slowest / np.linalg.norm(slowest, axis=1, keepdims=True)
+        # All ranks must take the same vectors, whatever their rounding.
+        of_first_rank = ranks.gather(np.vstack([slowest.real, slowest.imag]))[0]
+        return search_space.lift(of_first_rank)

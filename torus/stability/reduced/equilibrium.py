@@ -1,118 +1,202 @@
-"""The leading eigenvalues of an equilibrium: the roots of Σⱼ Jⱼ exp(−λdⱼ) − λM."""
+"""The search for the leading eigenvalues of an equilibrium.
 
-from dataclasses import replace
+They are the λ at which the characteristic matrix Δ(λ) = Σ_j J_j e^{−λd_j} − λM is singular, with
+the delays d_j and d_0 = 0. A trial's eigenvalues are Ritz values, from the Rayleigh–Ritz method on
+the reduced basis. Residual inverse iteration enriches that: a Ritz pair (λ, x) adds Δ(σ)⁻¹ Δ(λ) x,
+with a shift σ near λ. `refinement.py` describes the other steps.
+
+An equilibrium has no return. The reciprocal of a typical rate of the model stands for its time.
+"""
+
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import scipy.linalg
 from torus_solvers.arrays import EPSILON, Array
 from torus_solvers.linear.pencil import Pencil, PencilFactors
+from torus_solvers.parallel.circle import Circle
 
 from torus.stability.cocycles.base import Cocycle
 from torus.stability.cocycles.equilibrium import EquilibriumCocycle
-from torus.stability.reduced.enrichment import TIE, Subspace
+from torus.stability.reduced.enrichment import FREQUENCY_TIE, MOST_UNREDUCED
 from torus.stability.reduced.model import ReducedModel
-from torus.stability.reduced.refinement import ALL_AT_REST, FIRST_NODES, MOST_ROUNDS, Refinement
+from torus.stability.reduced.refinement import (
+    FIRST_NODES,
+    MOST_ENRICHMENTS,
+    NEUTRAL_EXPONENT,
+    Refinement,
+    Trial,
+)
 
-# Shapes are added until the eigenvalues near the imaginary axis change by less, and the others.
-NEAREST_AIM, OTHER_AIM = 1e-11, 1e-7
-# A shift lies this far from its eigenvalue, and serves others up to five times as far.
-ASIDE = 0.01
-SLOW = 1e-3
+# An eigenvalue whose real part is below this share of the typical rate may soon cross the axis.
+NEAR_AXIS = 0.1
+# The relative tolerance of those, which is tight since bifurcations are located with them.
+NEAR_AXIS_TOLERANCE = 1e-11
+# The relative tolerance of the others, which are only reported.
+OTHER_TOLERANCE = 1e-7
+# A change within this multiple of an eigenvalue's estimated rounding error is not significant.
+ROUNDING_MARGIN = 10
+# A correction below this is the rounding of a unit vector, and does not enter the basis.
+LEAST_CORRECTION = 1e-13
+# If all corrections are that small, the basis adds at most this error to an exponent.
+INVARIANT_BASIS_ERROR = 1e-12
+# A shift lies this share of its eigenvalue away from it, so that Δ(σ) is not singular.
+SHIFT_DISTANCE = 0.01
+# Its factors also serve other eigenvalues up to so many times as far, since they are costly.
+SHIFT_REACH = 5
+# If all eigenvalues are below this, the model's unit of time is too short to be typical.
+SLOW_RATE = 1e-3
 
 
-def _typical_rate(values: Array) -> float:
-    """1, unless the units of time make all eigenvalues much faster or slower."""
-    sizes = np.sort(np.abs(values))
-    if len(sizes) > 1 and 0 < sizes[-1] < SLOW:
-        return float(sizes[-1])
-    return max(float(sizes[1]), 1.0) if len(sizes) > 1 else 1.0
+@dataclass(frozen=True, eq=False)
+class EigenTrial(Trial):
+    """A trial whose exponents are the real parts of its eigenvalues, over the typical `rate`."""
+
+    rate: float
+    eigenvalues: Array
+    """(m,), by decreasing real part. Of a pair, the one in the upper half plane is first."""
+    eigenvectors: Array
+    """The columns (m, m)."""
+    rounding_errors: Array
+    """What rounding may do to each exponent (m,)."""
 
 
-class EquilibriumRefinement(Refinement):
-    """The search for a reduced model of an equilibrium, by inverse iteration on its eigenvectors."""
+class EquilibriumRefinement(Refinement[EigenTrial]):
+    """The search for a reduced model of an equilibrium."""
 
-    _all_reported_up_to = ALL_AT_REST
-    _rate = 0.0
+    all_reported_up_to = MOST_UNREDUCED
 
     def cocycle(self) -> Cocycle:
-        changes = self._refine()
-        reduction = self._reduction(changes, tangential=np.zeros(0, int), slip=0.0)
-        base = replace(self._base(), time=1 / self._rate)
-        logs = self._values[: reduction.count] / self._rate
-        return EquilibriumCocycle(base, self.circle, len(self.reduced.scale), logs, reduction)
+        trial, basis_changes = self._enrich_basis()
+        trial, past_changes = self._lengthen_past(trial, section_points=1)
+        changes = trial.padded(basis_changes) + past_changes + trial.rounding_errors
+        reduction = self._reduction(trial, changes, tangent_error=0.0)
+        base = replace(self._base(trial), time=1 / trial.rate)
+        logs = trial.eigenvalues[: reduction.count] / trial.rate
+        return EquilibriumCocycle(base, Circle(0, 1, self.ranks), trial.model.size, logs, reduction)
 
-    def _first_run(self) -> int:
-        return 1
+    def _enrich_basis(self) -> tuple[EigenTrial, Array]:
+        """Make the first trial, and enrich its basis until the eigenvalues settle."""
+        equation = self.equation
+        model, _ = self._first_model()
+        trial = self._measure(model, rate=None)
+        changes = np.zeros(model.size)
+        inputs = equation.grid.whole(equation.model_inputs(True))
+        if model.basis.is_complete:
+            return trial, changes
 
-    def _wanted(self, logs: Array) -> int:
-        # A pair stays together, so that a Hopf point is seen whole.
-        count = min(max(self.shown, int((logs > -1e-6).sum()) + 2), self._telling(logs), len(logs))
-        return count + bool(self._values[count - 1].imag > 0)
-
-    def _measure(self, generators: Array | None = None) -> Array:
-        balanced, change = scipy.linalg.matrix_balance(self.reduced.generators[0])
-        values, left, right = self.ranks.gather(scipy.linalg.eig(balanced, left=True))[0]
-        order = np.lexsort((-values.imag, TIE * np.abs(values.imag) - values.real))
-        self._values, self._vectors = values[order], change @ right[:, order]
-        self._rate = self._rate or _typical_rate(values)
-        # A double eigenvalue moves with the square root of an error.
-        size, overlaps = (
-            np.abs(balanced).sum(axis=0).max(),
-            np.abs((left.conj() * right).sum(axis=0)),
-        )
-        self._rounding = (4 * EPSILON * size / np.maximum(overlaps, EPSILON**0.5))[order]
-        self._logs = self._values.real / self._rate
-        return self._logs
-
-    def _halved(self, logs: Array) -> Array:
-        return np.asarray(self._rounding / self._rate)
-
-    def _settled(self, change: Array, other_aim: float) -> bool:
-        values = self._values[: self._wanted(self._logs)] / self._rate
-        aims = np.where(np.abs(values.real) < 0.1, NEAREST_AIM, OTHER_AIM) * np.maximum(
-            np.abs(values), 1
-        )
-        return bool(
-            (change[: len(aims)] <= aims + 10 * self._halved(self._logs)[: len(aims)]).all()
-        )
-
-    def _grown(self, subspace: Subspace) -> tuple[Array, Array]:
-        point, logs = self.point, self._measure()
-        change, factors = np.zeros(len(logs)), dict[complex, PencilFactors]()
-        inputs = point.grid.whole(point.model_inputs(True))
-        for _ in range(MOST_ROUNDS * (not subspace.shapes.is_complete)):
-            pencil = point.mean_pencil
-            rows = self.ranks.on_root(partial(self._corrections, pencil, inputs, factors))
-            shapes = self.reduced.shapes.extended(rows, 2 * len(rows), 1e-13)
-            if shapes.block_ranks == self.reduced.shapes.block_ranks:
-                return logs, np.minimum(change, 1e-12)
-            self.reduced = ReducedModel(point, shapes, FIRST_NODES)
-            logs, change = self._measured_again(logs)
-            if self._settled(change, OTHER_AIM):
+        factors: dict[complex, PencilFactors] = {}
+        for _ in range(MOST_ENRICHMENTS):
+            pencil = equation.mean_pencil
+            rows = self.ranks.on_root(partial(self._corrections, trial, pencil, inputs, factors))
+            basis = model.basis.extended(rows, 2 * len(rows), LEAST_CORRECTION)
+            if basis.block_ranks == model.basis.block_ranks:
+                return trial, np.minimum(changes, INVARIANT_BASIS_ERROR)
+            model = ReducedModel(equation, basis, FIRST_NODES)
+            earlier_exponents = trial.exponents
+            trial = self._measure(model, trial.rate)
+            changes = trial.changes_from(earlier_exponents)
+            if self._has_settled(trial, changes):
                 break
-        return logs, change
+        return trial, changes
+
+    def _with_longer_past(self, trial: EigenTrial, model: ReducedModel) -> EigenTrial:
+        return self._measure(model, trial.rate)
+
+    def _measure(self, model: ReducedModel, rate: float | None) -> EigenTrial:
+        """Solve a model's eigenproblem. The first trial chooses the `rate`, and others keep it."""
+        balanced, balancing = scipy.linalg.matrix_balance(model.generators[0])
+        # All ranks must decide alike, whatever their rounding.
+        values, left, right = self.ranks.gather(scipy.linalg.eig(balanced, left=True))[0]
+        order = np.lexsort((-values.imag, FREQUENCY_TIE * np.abs(values.imag) - values.real))
+        eigenvalues = values[order]
+        if rate is None:
+            rate = _typical_rate(values)
+        # An eigenvalue's condition is 1/overlap, but a double one moves by the root of an error.
+        norm = np.abs(balanced).sum(axis=0).max()
+        overlaps = np.abs((left.conj() * right).sum(axis=0))
+        rounding = 4 * EPSILON * norm / np.maximum(overlaps, EPSILON**0.5)
+        return EigenTrial(
+            model=model,
+            exponents=eigenvalues.real / rate,
+            rate=rate,
+            eigenvalues=eigenvalues,
+            eigenvectors=balancing @ right[:, order],
+            rounding_errors=rounding[order] / rate,
+        )
+
+    def _wanted(self, trial: EigenTrial) -> int:
+        """Count those reported, or all that do not decay and two more."""
+        exponents = trial.exponents
+        not_decaying = int((exponents > -NEUTRAL_EXPONENT).sum())
+        count = max(self.reported, not_decaying + 2)
+        count = min(count, self._worth_resolving(trial.model, exponents), len(exponents))
+        # A pair stays together, so that a Hopf point is seen whole.
+        splits_pair = trial.eigenvalues[count - 1].imag > 0
+        return count + 1 if splits_pair else count
+
+    def _has_settled(self, trial: EigenTrial, changes: Array) -> bool:
+        wanted = self._wanted(trial)
+        values = trial.eigenvalues[:wanted] / trial.rate
+        relative = np.where(np.abs(values.real) < NEAR_AXIS, NEAR_AXIS_TOLERANCE, OTHER_TOLERANCE)
+        tolerances = relative * np.maximum(np.abs(values), 1)
+        rounding = ROUNDING_MARGIN * trial.rounding_errors[:wanted]
+        return bool((changes[:wanted] <= tolerances + rounding).all())
 
     def _corrections(
-        self, pencil: Pencil, inputs: Array, factors: dict[complex, PencilFactors]
+        self,
+        trial: EigenTrial,
+        pencil: Pencil,
+        inputs: Array,
+        factors: dict[complex, PencilFactors],
     ) -> Array:
-        """What a step of inverse iteration adds to each leading eigenvector, as real rows."""
-        point, reduced, found = self.point, self.reduced, []
-        model, lags = point.invariant.model, np.append(0.0, point.lags)
-        jacobian = model.rhs.jacobians(inputs, point.p, len(point.scale) * len(lags)).apply
-        for i in np.flatnonzero(self._values[: self._wanted(self._logs)].imag >= 0):
-            value = self._values[i]
-            vector = reduced.shapes.lift(reduced.with_slaved(self._vectors[:, i][None], [0])[:, 0])
-            vector /= np.linalg.norm(vector / point.scale)
-            past = np.kron(np.exp(-value * lags), vector)
-            residual = (
-                jacobian(past.real.copy())
-                + 1j * jacobian(past.imag.copy())
-                - value * pencil.mass_times(vector[0])
-            )
-            aside = ASIDE * max(abs(value), self._rate)
-            shift = next((one for one in factors if abs(one - value) < 5 * aside), value + aside)
-            if shift not in factors:
-                factors[shift] = pencil.factor_shifted(shift)
-            found.append(factors[shift].solve(residual)[0] / point.scale)
-        return np.vstack([np.real(found), np.imag(found)])
+        """Return what a step of inverse iteration adds to each wanted eigenvector, as real rows.
+
+        `inputs` are the model's at the equilibrium. `factors` keeps those of Δ(σ) for each shift,
+        and gains any new ones. It is not collective.
+        """
+        equation, model = self.equation, trial.model
+        scale = equation.scale
+        lags = np.append(0.0, equation.lags)
+        rhs = self.invariant.model.rhs
+        jacobian_times = rhs.jacobians(inputs, equation.p, len(scale) * len(lags)).apply
+        corrections = []
+        # The conjugate of an eigenvector has the same real and imaginary parts.
+        for i in np.flatnonzero(trial.eigenvalues[: self._wanted(trial)].imag >= 0):
+            value = trial.eigenvalues[i]
+            amplitudes = model.amplitudes(trial.eigenvectors[:, i][None], [0])
+            vector = model.basis.lift(amplitudes[:, 0])
+            vector /= np.linalg.norm(vector / scale)
+            at_lags = np.kron(np.exp(-value * lags), vector)
+            image = jacobian_times(at_lags.real.copy()) + 1j * jacobian_times(at_lags.imag.copy())
+            residual = image - value * pencil.mass_times(vector[0])
+            inverse = _factors_near(value, trial.rate, pencil, factors)
+            corrections.append(inverse.solve(residual)[0] / scale)
+        return np.vstack([np.real(corrections), np.imag(corrections)])
+
+
+def _factors_near(
+    value: complex, rate: float, pencil: Pencil, factors: dict[complex, PencilFactors]
+) -> PencilFactors:
+    """Return the factors of Δ(σ) for a shift near an eigenvalue, from `factors` or added to it."""
+    distance = SHIFT_DISTANCE * max(abs(value), rate)
+    for shift, known in factors.items():
+        if abs(shift - value) < SHIFT_REACH * distance:
+            return known
+    shift = value + distance
+    factors[shift] = pencil.factor_shifted(shift)
+    return factors[shift]
+
+
+def _typical_rate(eigenvalues: Array) -> float:
+    """Return 1, unless the unit of time makes the eigenvalues faster, or all of them much slower.
+
+    The smallest one does not count as fast or slow, since it vanishes at a fold.
+    """
+    sizes = np.sort(np.abs(eigenvalues))
+    if len(sizes) <= 1:
+        return 1.0
+    if 0 < sizes[-1] < SLOW_RATE:
+        return float(sizes[-1])
+    return max(float(sizes[1]), 1.0)

@@ -2,8 +2,8 @@
 
 from torus.stability.cocycles.base import Cocycle
 from torus.stability.reduced.equilibrium import EquilibriumRefinement
+from torus.stability.reduced.floquet import FloquetRefinement
 from torus.stability.reduced.linearized import VariationalEquation
-from torus.stability.reduced.refinement import Refinement
 from torus.stability.reduced.rotation_vector import RotationVectorRefinement
 
 
@@ -16,4 +16,4 @@ def leading_cocycle(equation: VariationalEquation, exponents: int | None) -> Coc
         return EquilibriumRefinement(equation, exponents).cocycle()
     if equation.invariant.is_higher:
         return RotationVectorRefinement(equation, exponents).cocycle()
-    return Refinement(equation, exponents).cocycle()
+    return FloquetRefinement(equation, exponents).cocycle()

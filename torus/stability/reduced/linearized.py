@@ -73,7 +73,7 @@ class VariationalEquation(ABC):
 
     @abstractmethod
     def projected_jacobians(self, basis: ReducedBasis, accuracy: float) -> Array:
-        """Return T ∂ₓf in a basis, at all points of the grid (points, times, r, r), on every rank."""
+        """Return T ∂ₓf in a basis (points, times, r, r), for the whole grid on every rank."""
 
     @abstractmethod
     def tangent(self, angle: str) -> Array:

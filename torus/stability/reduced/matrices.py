@@ -32,8 +32,8 @@ class ReducedMatrices(TransferMatrices):
         run: int,
         offset: float,
     ) -> None:
-        invariant = reduced.point.invariant
-        units = np.ones(len(reduced.scale))
+        invariant = reduced.equation.invariant
+        units = np.ones(reduced.size)
         super().__init__(circle, blocks, units, invariant.phases, invariant.is_flow)
         self._reduced = reduced
         self._section = section
@@ -45,7 +45,7 @@ class ReducedMatrices(TransferMatrices):
         tau = later + np.arange(self._run) / self._run
         tangents = np.empty((len(self.blocks), len(self.phases), self.size))
         for i, angle in enumerate(self.phases):
-            full = self._reduced.point.tangent(angle)
+            full = self._reduced.equation.tangent(angle)
             coordinates = self._reduced.coordinates(full, self._section, tau)
             tangents[:, i] = coordinates.reshape(-1, self.size)
         return tangents
@@ -65,10 +65,10 @@ class ReducedMatrices(TransferMatrices):
         """Only a complete basis has the whole trace, and only a single exponent needs it."""
         reduced = self._reduced
         is_single = self.size == len(self.phases) + 1
-        if not (self.keeps_orientation and reduced.shapes.is_complete and is_single):
+        if not (self.keeps_orientation and reduced.basis.is_complete and is_single):
             return None
         mean_trace = np.trace(reduced.generators.mean(axis=0))
-        outermost = np.trace(reduced.generators - reduced.smoothed(), axis1=1, axis2=2)
+        outermost = np.trace(reduced.generators - reduced.smoothed_generators(), axis1=1, axis2=2)
         return VolumeRate(float(mean_trace), float(np.abs(outermost).max()))
 
     def steps(self, level: int, push: float = 0.0) -> Steps | None:
@@ -109,5 +109,5 @@ class BasisReduction(Reduction):
         count = reduced.grid.size
         times = np.arange(count) / count
         periodic = reduced.carried(start) * np.exp(-2j * np.pi * rho * times)[:, None]
-        amplitudes = reduced.with_slaved(periodic, slice(count))[:, 0]
-        return reduced.shapes.lift(amplitudes)
+        amplitudes = reduced.amplitudes(periodic, slice(count))[:, 0]
+        return reduced.basis.lift(amplitudes)

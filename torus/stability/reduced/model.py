@@ -1,10 +1,22 @@
-"""The linearized dynamics in a few shapes: δ' = A(θ) δ for a flow, or δ ↦ A(θ) δ for a map."""
+"""The Galerkin projection of a large model's variational equation on a reduced basis.
+
+A perturbation is δ = Σ_i a_i u_i, with the vectors u_i of the basis and the *amplitudes* a (r,).
+With the projected mass matrix M and Jacobian J(θ), they follow M a′ = J(θ) a, or a ↦ J(θ) a for a
+map. Two steps make that an explicit equation y′ = A(θ) y, or y ↦ A(θ) y, for the *coordinates* y
+(m,):
+
+1. With delays, the past of the amplitudes at some nodes is added to the unknowns. This is the
+   pseudospectral method of `models/history.py`.
+2. Unknowns with a zero row of M are algebraic, and a Schur complement eliminates them.
+
+The matrices A(θ) are the *generators*. Each coordinate is in units of its typical size.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -17,145 +29,236 @@ from torus_solvers.parallel.trigonometric import cardinal
 from torus.models.history import Past
 from torus.stability.reduced.linearized import VariationalEquation
 
+# So many entries of propagators are made at once, which keeps them in the processor's cache.
 CHUNK_ENTRIES = 1 << 16
 # In returns. A shorter delay changes the leading exponents by less than their errors.
 SHORTEST_DELAY = 1e-9
+# The accuracy asked of the projected Jacobians, which is below that aimed at in the exponents.
+PROJECTION_ACCURACY = 1e-7
+# The steps from one grid point to the next when a direction is carried along, which keep it smooth.
+STEPS_PER_CELL = 4
 
 
 @dataclass(frozen=True)
 class Section:
-    """This rank's K points among the tensor product of these values of each φ, at τ = 0."""
+    """The K points at τ = 0 from which this rank's returns start."""
 
     angles: Sequence[Array]
-    own: Any = field(default_factory=lambda: slice(None))
+    """The values of each angle φ. The points are taken from their tensor product."""
+    local: slice = field(default_factory=lambda: slice(None))
+    """Which of those points are this rank's."""
+
+
+class _History(NamedTuple):
+    """How the unknowns hold the past: after the r amplitudes, the `remembered` at each node."""
+
+    lags: Array
+    """How many returns back each node lies. There are none without delays."""
+    remembered: Array
+    """The indices of the amplitudes that the model reads at earlier times."""
+    readout: Array
+    """The matrix (times · r, unknowns) that gives the amplitudes now and at each delay."""
 
 
 class ReducedModel:
-    """`generators` (points, m, m) are in the units `scale` (m,), without algebraic coordinates.
+    """A variational equation in a reduced basis, with `nodes` points of the past if it has delays.
 
-    With delays, the last coordinates are the past at so many `nodes`, `lags` returns back.
+    Every rank holds the whole of it. Building it is collective, and raises NumericalError if the
+    algebraic equations do not determine their states.
     """
 
-    def __init__(self, point: VariationalEquation, shapes: ReducedBasis, nodes: int) -> None:
-        self.point, self.shapes, self.grid = point, shapes, point.grid
-        units, self.nodes = shapes.coordinate_scale(point.scale), nodes
-        mass, blocks = self._with_history(
-            point.mass_pencil.projected_mass(shapes) * units,
-            point.projected_jacobians(shapes, 1e-7) * units,
+    generators: Array
+    """A(θ) at all points of the grid (points, m, m)."""
+
+    def __init__(self, equation: VariationalEquation, basis: ReducedBasis, nodes: int) -> None:
+        self.equation = equation
+        self.basis = basis
+        self.grid = equation.grid
+        self._amplitude_scale = basis.coordinate_scale(equation.scale)
+        # The Jacobians are large, so no name keeps them alive beyond this call.
+        self._history, mass, jacobians = _with_history(
+            equation.mass_pencil.projected_mass(basis) * self._amplitude_scale,
+            equation.projected_jacobians(basis, PROJECTION_ACCURACY) * self._amplitude_scale,
+            equation.lags,
+            nodes,
         )
-        self._units = units = np.append(units, np.tile(units[self._kept], len(self.lags)))
-        self.free = free = np.abs(mass).max(axis=1) > 0
-        self.scale = units[free]
+        past_scale = np.tile(self._amplitude_scale[self._history.remembered], self.past_nodes)
+        differential = np.abs(mass).max(axis=1) > 0
+        algebraic = ~differential
+        self._is_differential = differential
+        self._scale = np.append(self._amplitude_scale, past_scale)[differential]
+
+        undetermined = NumericalError(
+            "the algebraic equations do not determine their states", "singular"
+        )
         try:
-            self._slaved = -np.linalg.solve(
-                blocks[:, ~free][..., ~free], blocks[:, ~free][..., free]
+            # At each grid point, this matrix gives the algebraic unknowns from the coordinates.
+            self._elimination = -np.linalg.solve(
+                jacobians[:, algebraic][..., algebraic], jacobians[:, algebraic][..., differential]
             )
-            if not free.all():
-                blocks = blocks[:, free][..., free] + blocks[:, free][..., ~free] @ self._slaved
-            self.generators: Array = np.linalg.inv(mass[free][:, free]) @ blocks
+            if algebraic.any():
+                jacobians = (
+                    jacobians[:, differential][..., differential]
+                    + jacobians[:, differential][..., algebraic] @ self._elimination
+                )
+            self.generators = np.linalg.inv(mass[differential][:, differential]) @ jacobians
         except np.linalg.LinAlgError:
-            self.generators = np.nan * blocks
-        if not np.isfinite(self.generators).all() or mass[:, ~free].any() or not free.any():
-            raise NumericalError(
-                "the algebraic equations do not determine their states", "singular"
-            )
+            raise undetermined from None
+        if not np.isfinite(self.generators).all() or mass[:, algebraic].any() or not self.size:
+            raise undetermined
 
-    def _with_history(self, mass: Array, parts: Array) -> tuple[Array, Array]:
-        delays, r = self.point.lags, len(mass)
-        self._kept = kept = np.flatnonzero(parts[:, 1:].any(axis=(0, 1, 2)))
-        if not len(kept) or delays.max() < SHORTEST_DELAY:
-            self.lags, self._reads = np.zeros(0), np.tile(np.eye(r), (1 + len(delays), 1))
-            return mass, parts.sum(axis=1)
-        past, size = Past.of(delays, self.nodes), r + self.nodes * len(kept)
-        points = np.eye(size)[np.r_[kept, r:size]]
-        self.lags, earlier = past.lags[1:], np.kron(past.delayed, np.eye(r)[:, kept]) @ points
-        self._reads = np.vstack([np.eye(r, size), earlier])
-        blocks = np.empty((len(parts), size, size))
-        blocks[:, :r] = parts.swapaxes(1, 2).reshape(len(parts), r, -1) @ self._reads
-        blocks[:, r:] = np.kron(past.rates, np.eye(len(kept))) @ points
-        return scipy.linalg.block_diag(mass, np.eye(size - r)), blocks
+    @property
+    def size(self) -> int:
+        """m, the number of coordinates."""
+        return len(self._scale)
 
-    def coordinates(self, x: Array, section: Section, tau: Array) -> Array:
-        """(K, len(tau), m), of a change (L, n) on the trajectories from the section."""
-        whole = self.grid.whole(self.shapes.project(x))
-        past = [self._at(whole[:, self._kept], section, tau - lag) for lag in self.lags]
-        found = np.concatenate([self._at(whole, section, tau), *past], axis=2)
-        return np.asarray(found.swapaxes(0, 1)[..., self.free] / self.scale)
+    @property
+    def past_nodes(self) -> int:
+        """The number of earlier times that the coordinates hold, which is 0 without delays."""
+        return len(self._history.lags)
 
-    def with_slaved(self, coordinates: Array, points: Any) -> Array:
-        """The shapes' amplitudes (K, times, r) in the model's units, at these grid points."""
-        found = np.empty((len(coordinates), len(self.free)), coordinates.dtype)
-        found[:, self.free] = coordinates
-        found[:, ~self.free] = np.einsum("kij,kj->ki", self._slaved[points], coordinates)
-        r = self.shapes.rank
-        return np.asarray(
-            (found @ self._reads.T).reshape(len(found), len(self._reads) // r, r) * self._units[:r]
-        )
+    @property
+    def coordinates_per_node(self) -> int:
+        """The number of coordinates that each of those brings."""
+        return len(self._history.remembered)
 
-    def smoothed(self) -> Array:
-        """The generators without their outermost modes, which shows what the grid's error does."""
+    def coordinates(self, change: Array, section: Section, tau: Array) -> Array:
+        """Return the coordinates (K, len(tau), m) of a change (L, n) of the solution. Collective.
+
+        They are taken at the times `tau` on the trajectories from the section.
+        """
+        amplitudes = self.grid.whole(self.basis.project(change))
+        past = [
+            self._along_trajectories(amplitudes[:, self._history.remembered], section, tau - lag)
+            for lag in self._history.lags
+        ]
+        present = self._along_trajectories(amplitudes, section, tau)
+        unknowns = np.concatenate([present, *past], axis=2).swapaxes(0, 1)
+        return np.asarray(unknowns[..., self._is_differential] / self._scale)
+
+    def amplitudes(self, coordinates: Array, points: slice | list[int]) -> Array:
+        """Return the amplitudes (K, times, r) of coordinates (K, m) at K points of the grid.
+
+        They are in the model's units, now and at each delay.
+        """
+        differential = self._is_differential
+        count = len(coordinates)
+        unknowns = np.empty((count, len(differential)), coordinates.dtype)
+        unknowns[:, differential] = coordinates
+        unknowns[:, ~differential] = np.einsum("kij,kj->ki", self._elimination[points], coordinates)
+        readout = self._history.readout
+        rank = self.basis.rank
+        amplitudes = (unknowns @ readout.T).reshape(count, len(readout) // rank, rank)
+        return np.asarray(amplitudes * self._amplitude_scale)
+
+    def smoothed_generators(self) -> Array:
+        """Return the generators without their outermost Fourier modes, to show the grid's error."""
         grid = self.grid
         spectrum = grid.transform(self.generators)
         orders = np.array(grid.shape) // 2
-        spectrum[((np.abs(grid.wave_numbers) == orders) & (orders > 0)).any(axis=1)] = 0.0
+        is_outermost = ((np.abs(grid.wave_numbers) == orders) & (orders > 0)).any(axis=1)
+        spectrum[is_outermost] = 0.0
         return grid.synthesis(spectrum).reshape(self.generators.shape)
 
     @cached_property
     def tail(self) -> float:
-        """The size of those modes, relative to how much the generators vary."""
+        """The size of the generators' outermost modes, relative to their variation or to 1."""
         variation = np.abs(self.generators - self.generators.mean(axis=0)).max()
-        return float(np.abs(self.generators - self.smoothed()).max() / max(variation, 1.0))
+        outermost = np.abs(self.generators - self.smoothed_generators()).max()
+        return float(outermost / max(variation, 1.0))
 
-    def _at(self, values: Array, section: Section, tau: Array) -> Array:
-        """Values (points, ...) at (len(tau), K, ...), on the trajectories from the section."""
-        invariant, shape, count = self.point.invariant, self.grid.shape, 1
-        last, width = shape[-1] if invariant.is_flow else 1, math.prod(values.shape[1:])
-        lines = (
-            cardinal(last, tau) @ values.reshape(self.grid.size // last, last, width)
-        ).swapaxes(0, 1)
-        sizes = shape if invariant.rotates else (1,)
-        for phi, rho, size in zip(
-            section.angles, invariant.rotation(self.point.values), sizes, strict=False
-        ):
-            weights = cardinal(size, (phi + rho * tau[:, None]).ravel())
-            rest = lines[0].size // max(count * size, 1)
-            lines = weights.reshape(len(tau), 1, len(phi), size) @ lines.reshape(
-                len(tau), count, size, rest
-            )
-            count *= len(phi)
-        return np.asarray(lines.reshape(len(tau), count, *values.shape[1:])[:, section.own])
+    def blocks(self, section: Section, steps: int, run: int, generators: Array) -> Array:
+        """Return the transfer matrices (K · run, m, m) of the returns from the section.
 
-    def blocks(self, phi: Section, steps: int, run: int, generators: Array | None = None) -> Array:
-        """`run` blocks for the return from each φ, in so many steps. Both are powers of 2."""
-        m, generators = len(self.scale), self.generators if generators is None else generators
-        if not self.point.invariant.is_flow:
-            return self._at(generators, phi, np.zeros(1))[0]
-        each, parts = steps // run, list[Array]()
-        length = min(
-            1
-            << int(np.log2(max(CHUNK_ENTRIES / (math.prod(map(len, phi.angles)) * m * m + 1), 1))),
-            steps,
-        )
-        for first in range(0, steps, length):
-            tau = np.arange(first, first + length)
-            early, late = (self._at(generators, phi, (tau + c) / steps) for c in NODES)
-            found = propagators(early, late, 1 / steps)
-            while len(found) * each > length and len(found) > 1:
-                found = found[1::2] @ found[::2]
-            parts.append(found @ parts.pop() if first % each else found)
-        return np.ascontiguousarray(np.concatenate(parts).swapaxes(0, 1)).reshape(-1, m, m)
+        A flow's return is integrated in so many `steps`, whose propagators are multiplied into
+        `run` blocks. Both numbers are powers of 2. The one block of a map is its generator.
+        """
+        if not self.equation.invariant.is_flow:
+            return self._along_trajectories(generators, section, np.zeros(1))[0]
+        m = self.size
+        steps_per_block = steps // run
+        entries_per_step = math.prod(map(len, section.angles)) * m * m
+        affordable = max(CHUNK_ENTRIES / (entries_per_step + 1), 1)
+        chunk_length = min(1 << int(np.log2(affordable)), steps)
+        chunks: list[Array] = []
+        for first in range(0, steps, chunk_length):
+            products = self._propagators(generators, section, first, chunk_length, steps)
+            while len(products) * steps_per_block > chunk_length and len(products) > 1:
+                products = products[1::2] @ products[::2]
+            if first % steps_per_block:
+                # The chunk is shorter than a block, and continues the one before it.
+                products = products @ chunks.pop()
+            chunks.append(products)
+        return np.ascontiguousarray(np.concatenate(chunks).swapaxes(0, 1)).reshape(-1, m, m)
 
     def carried(self, start: Array) -> Array:
-        """A direction (m,) at each point of the grid of an orbit or a fixed point."""
-        found, steps = [start], 4 * self.grid.size
-        for first in range(0, steps - 4, 4):
-            early, late = (
-                self._at(
-                    self.generators, Section([np.zeros(1)]), (first + np.arange(4) + c) / steps
-                )
-                for c in NODES
-            )
-            found.append(
-                reduce(np.matmul, propagators(early, late, 1 / steps)[:, 0][::-1]) @ found[-1]
-            )
-        return np.array(found)
+        """Return the solution (points, m) from `start` at τ = 0, on the grid of a cycle."""
+        origin = Section([np.zeros(1)])
+        steps = STEPS_PER_CELL * self.grid.size
+        path = [start]
+        for first in range(0, steps - STEPS_PER_CELL, STEPS_PER_CELL):
+            factors = self._propagators(self.generators, origin, first, STEPS_PER_CELL, steps)[:, 0]
+            path.append(reduce(np.matmul, factors[::-1]) @ path[-1])
+        return np.array(path)
+
+    def _propagators(
+        self, generators: Array, section: Section, first: int, count: int, steps: int
+    ) -> Array:
+        """Return the propagators (count, K, m, m) of some of a return's `steps`, from `first`."""
+        indices = np.arange(first, first + count)
+        early, late = (
+            self._along_trajectories(generators, section, (indices + node) / steps)
+            for node in NODES
+        )
+        return propagators(early, late, 1 / steps)
+
+    def _along_trajectories(self, values: Array, section: Section, tau: Array) -> Array:
+        """Interpolate values (points, ...) on the grid to the trajectories from the section.
+
+        At the time τ those are at the grid's angles (φ + ρτ, τ). The interpolation is
+        trigonometric, first in τ and then in each φ. Returns (len(tau), K, ...).
+        """
+        invariant = self.equation.invariant
+        times = self.grid.shape[-1] if invariant.is_flow else 1
+        width = math.prod(values.shape[1:])
+        lines = values.reshape(self.grid.size // times, times, width)
+        lines = (cardinal(times, tau) @ lines).swapaxes(0, 1)
+
+        sizes = self.grid.shape if invariant.rotates else (1,)
+        rotation = invariant.rotation(self.equation.values)
+        # The axes of `lines` are the time, the points done so far, this φ, and all that remains.
+        done = 1
+        for phi, rho, size in zip(section.angles, rotation, sizes, strict=False):
+            weights = cardinal(size, (phi + rho * tau[:, None]).ravel())
+            weights = weights.reshape(len(tau), 1, len(phi), size)
+            remaining = lines[0].size // max(done * size, 1)
+            lines = weights @ lines.reshape(len(tau), done, size, remaining)
+            done *= len(phi)
+        return np.asarray(lines.reshape(len(tau), done, *values.shape[1:])[:, section.local])
+
+
+def _with_history(
+    mass: Array, jacobians: Array, delays: Array, nodes: int
+) -> tuple[_History, Array, Array]:
+    """Turn a linear delay equation into an ordinary one, with its past at so many `nodes`.
+
+    `jacobians` (points, times, r, r) act on the amplitudes now and at each of the `delays`. Returns
+    the layout of the unknowns, their mass matrix, and their Jacobian at each point.
+    """
+    r = len(mass)
+    remembered = np.flatnonzero(jacobians[:, 1:].any(axis=(0, 1, 2)))
+    if not len(remembered) or delays.max() < SHORTEST_DELAY:
+        readout = np.tile(np.eye(r), (1 + len(delays), 1))
+        return _History(np.zeros(0), remembered, readout), mass, jacobians.sum(axis=1)
+
+    past = Past.of(delays, nodes)
+    size = r + nodes * len(remembered)
+    # These rows pick the remembered amplitudes from the unknowns, now and at each node.
+    at_nodes = np.eye(size)[np.r_[remembered, r:size]]
+    at_delays = np.kron(past.delayed, np.eye(r)[:, remembered]) @ at_nodes
+    readout = np.vstack([np.eye(r, size), at_delays])
+    extended = np.empty((len(jacobians), size, size))
+    extended[:, :r] = jacobians.swapaxes(1, 2).reshape(len(jacobians), r, -1) @ readout
+    extended[:, r:] = np.kron(past.rates, np.eye(len(remembered))) @ at_nodes
+    extended_mass = scipy.linalg.block_diag(mass, np.eye(size - r))
+    return _History(past.lags[1:], remembered, readout), extended_mass, extended

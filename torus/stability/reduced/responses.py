@@ -1,15 +1,16 @@
-"""The stability of a large model: its leading exponents, with phase responses from the full model."""
+"""The stability of a large model: leading exponents, and phase responses from the full model."""
 
 from functools import cached_property
-from typing import Any, NoReturn, cast
+from typing import NoReturn, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 from torus_solvers.linear.engines.base import Method
 
 from torus.stability.cocycles.base import Cocycle, Reduction
-from torus.stability.hyperbolicity import Stability
+from torus.stability.hyperbolicity import Angles, Stability
 
 NEEDS_DENSE_BLOCKS = (
     "This needs the dense blocks of the discretization 'collocation'. A Fourier grid has only the "
@@ -40,10 +41,10 @@ class LeadingStability(Stability):
         return self._reduction.phase_responses(self.method)
 
     def _response_of(self, phase: str | None) -> Array:
-        index = self.cocycle.base.phases.index(self.free_phase(phase))
+        index = self._phase_index(phase)
         return self._responses[index]
 
-    def with_responses(self, *angles: Any) -> tuple[Array, Array]:
+    def states_and_responses(self, *angles: ArrayLike) -> tuple[Array, Array]:
         states = self.function(*angles)
         count = len(self.cocycle.base.phases)
         responses = states[..., :0]
@@ -51,19 +52,19 @@ class LeadingStability(Stability):
             responses = self._reduction.sampled(np.hstack(self._responses), *angles)
         return states, responses.reshape(*states.shape[:-1], count, states.shape[-1])
 
-    def response(self, angles: tuple[Any, ...], of: str | None) -> Array:
+    def response(self, angles: Angles, of: str | None) -> Array:
         return self._reduction.sampled(self._response_of(of), *angles)
 
-    def response_along(self, directions: Array, angles: tuple[Any, ...], of: str | None) -> Array:
+    def response_along(self, directions: Array, angles: Angles, of: str | None) -> Array:
         return self._reduction.sampled(self._response_of(of) @ directions.T, *angles)
 
-    def tangent(self, angles: tuple[Any, ...], along: str | None) -> Array:
-        angle = self._chosen(along, self.function.invariant.angles, "angle")
+    def tangent(self, angles: Angles, along: str | None) -> Array:
+        angle = self._angle(along)
         return self._reduction.sampled(self._reduction.tangent(angle), *angles)
 
-    def projections(self, angles: tuple[Any, ...]) -> NoReturn:
+    def projections(self, angles: Angles) -> NoReturn:
         self.require_frame()
         raise InputError(NEEDS_DENSE_BLOCKS)
 
-    def fibres(self, angles: tuple[Any, ...], kind: str) -> NoReturn:
+    def fibres(self, angles: Angles, kind: str) -> NoReturn:
         raise InputError(NEEDS_DENSE_BLOCKS)

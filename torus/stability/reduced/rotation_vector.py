@@ -1,6 +1,8 @@
-"""The linearized dynamics on a torus with a rotation vector.
+"""The search for a reduced model of a torus with a rotation vector.
 
-Its blocks lie on a tensor grid of the angles φ, and are multiplied along the true rotation.
+It takes the steps of `floquet.py`. But the returns start from a tensor grid of the angles φ, which
+no rotation maps to itself, so there are no multipliers. A trial interpolates its blocks along a
+short trajectory of the true rotation, and takes weighted Birkhoff averages of their growth.
 """
 
 import math
@@ -12,88 +14,133 @@ from torus_solvers.eigen.birkhoff import bump, weighted_growth
 from torus_solvers.parallel.circle import Circle
 from torus_solvers.parallel.trigonometric import cardinal, contracted
 
-from torus.stability.cocycles.base import Cocycle
+from torus.stability.cocycles.base import Cocycle, InvariantSet
 from torus.stability.cocycles.rotation import RotationVectorCocycle
 from torus.stability.reduced.enrichment import Subspace
+from torus.stability.reduced.floquet import ChainTrial, FloquetRefinement, SectionMesh
+from torus.stability.reduced.linearized import VariationalEquation
 from torus.stability.reduced.matrices import BasisReduction, ReducedMatrices
 from torus.stability.reduced.model import ReducedModel, Section
-from torus.stability.reduced.refinement import FIRST_NODES, Refinement
+from torus.stability.reduced.refinement import FIRST_NODES
 
-# The solution is thinned to the first of these numbers of points at which its Jacobian's outermost
-# modes are below ENOUGH. The exponents are averages, and change far less than that.
-THINNED, ENOUGH, MOST_ENTRIES = (5_000, 60_000, 400_000), 1e-6, 8_000_000
-# The most work for the section's blocks, as points × coordinates³, and its most points.
-SECTION_WORK, SECTION_POINTS = 3e7, 12_000
+# The solution's grid is thinned to the first of these numbers of points that resolves the Jacobian.
+THINNED_POINTS = (5_000, 60_000, 400_000)
+# That is so if its tail is below this. The exponents are averages, and change far less.
+NEGLIGIBLE_TAIL = 1e-6
+# The most entries of the generators on the thinned grid, to bound the memory.
+MOST_ENTRIES = 8_000_000
+# The coordinates that a large model's basis is expected to reach, before any is known.
+EXPECTED_RANK = 60
+# The coordinates that the past is expected to add, with delays.
+EXPECTED_PAST = 16
+# The most work for one step of the section's blocks, as points × coordinates³.
+MOST_SECTION_WORK = 3e7
+# The most points of the section, since each sample of a trajectory reads them all.
+MOST_SECTION_POINTS = 12_000
+# The returns of a trial's trajectory. It can be short, as only changes are judged.
 TRIAL_RETURNS = 256
+# Exponents that are closer than this do not separate within that trajectory.
+UNSEPARATED = 10 / TRIAL_RETURNS
+# A trial follows so many directions beyond the reported ones, in case more are wanted.
+SPARE_DIRECTIONS = 6
+# Of axes that have been thinned alike, this small preference thins the longest next.
+LENGTH_PREFERENCE = 1e-6
 
 
-def _thinned(shape: Sequence[int], most: float) -> tuple[int, ...]:
-    sizes = np.array(shape)
-    while sizes.prod() > most and sizes.max() > 3:
-        sizes[np.where(sizes > 3, sizes / shape + 1e-6 * sizes, 0).argmax()] -= 2
-    return tuple(sizes.tolist())
+class RotationVectorRefinement(FloquetRefinement):
+    """The search on a tensor grid. A mesh's circle only shares the points among the ranks."""
 
-
-class RotationVectorRefinement(Refinement):
-    """`circle` only says how the ranks share the points of the section."""
+    def __init__(self, equation: VariationalEquation, exponents: int | None) -> None:
+        super().__init__(equation, exponents)
+        self._rotation = self.invariant.rotation(equation.values)
 
     def _first_model(self) -> tuple[ReducedModel, Subspace]:
-        full, x, values = self.point, self.point.x, self.point.values
-        self.rotation, n = full.invariant.rotation(values), x.shape[1]
-        most = MOST_ENTRIES / max(min(n, 60) + 16 * (full.invariant.model.times > 1), 1) ** 2
-        for points in THINNED:
-            shape = _thinned(full.grid.shape, min(points, most))
-            point = full.resampled(shape)
-            subspace = Subspace(point, self.shown)
-            found = ReducedModel(point, subspace.shapes, FIRST_NODES)
-            if (
-                shape == full.grid.shape
-                or points > most
-                or (found.tail < ENOUGH and not self.phases)
-            ):
+        """Project the equation on as thin a grid as will do. Tangents need all that fit."""
+        full_shape = self.equation.grid.shape
+        expected_size = min(self.equation.x.shape[1], EXPECTED_RANK)
+        if self.invariant.model.times > 1:
+            expected_size += EXPECTED_PAST
+        most_points = MOST_ENTRIES / max(expected_size, 1) ** 2
+        for points in THINNED_POINTS:
+            shape = _thinned(full_shape, min(points, most_points))
+            equation = self.equation.resampled(shape)
+            subspace = Subspace(equation, self.reported)
+            model = ReducedModel(equation, subspace.basis, FIRST_NODES)
+            if shape == full_shape or points > most_points:
                 break
-        return found, subspace
+            if model.tail < NEGLIGIBLE_TAIL and not self.phase_count:
+                break
+        return model, subspace
 
-    def _take_circle(self, least: int) -> None:
-        """With about `least` points along each φ."""
-        shape = np.array(self.reduced.grid.shape[: len(self.rotation)])
-        wanted = np.maximum(shape * least // shape.max(), 3) | 1
-        most = min(SECTION_POINTS, SECTION_WORK / len(self.reduced.scale) ** 3)
-        self.sizes = _thinned(wanted.tolist(), most)
-        self.circle = Circle(1, math.prod(self.sizes), self.ranks)
-        own = slice(self.circle.first, self.circle.first + self.circle.count)
-        self._section = Section([np.arange(size) / size for size in self.sizes], own)
+    def _halve_steps(self, trial: ChainTrial) -> tuple[ChainTrial, Array]:
+        """A short trajectory mixes close exponents, so each gets the sum of their errors."""
+        trial, errors = super()._halve_steps(trial)
+        are_mixed = np.abs(trial.exponents[:, None] - trial.exponents) < UNSEPARATED
+        return trial, np.asarray(are_mixed @ errors)
 
-    def _points(self) -> int:
-        return 3 * max(self.reduced.grid.shape[: len(self.rotation)]) // 2
+    def _mesh(self, model: ReducedModel, points: int) -> SectionMesh:
+        """Return a tensor grid in the model's proportions, with `points` along its longest axis."""
+        shape = np.array(model.grid.shape[: len(self._rotation)])
+        odd_sizes = np.maximum(shape * points // shape.max(), 3) | 1
+        most_points = min(MOST_SECTION_POINTS, MOST_SECTION_WORK / model.size**3)
+        sizes = _thinned(odd_sizes.tolist(), most_points)
+        circle = Circle(1, math.prod(sizes), self.ranks)
+        local = slice(circle.first, circle.first + circle.count)
+        return SectionMesh(circle, Section([np.arange(size) / size for size in sizes], local))
 
-    def _successive(self) -> Array:
-        whole = super()._successive().reshape(*self.sizes, -1)
-        phi = np.outer(self.rotation, np.arange(TRIAL_RETURNS)) % 1
-        found = contracted(whole, list(map(cardinal, self.sizes, phi)))
-        return found.reshape(-1, *self.blocks.shape[1:])
+    def _final_points(self, model: ReducedModel) -> int:
+        """A return is a product of generators, and so has more modes than they do."""
+        return 3 * max(model.grid.shape[: len(self._rotation)]) // 2
 
-    def _growth(self) -> Array:
-        m = self.blocks.shape[1]
-        start = np.random.default_rng(0).standard_normal((m, min(m, self.shown + 6)))
-        blocks = self._successive().reshape(TRIAL_RETURNS, -1, m, m)
-        found = weighted_growth(blocks, bump(TRIAL_RETURNS), np.linalg.qr(start)[0].T.copy())
+    def _exponents(self, blocks: Array, mesh: SectionMesh) -> tuple[Array, None]:
+        """Only the leading exponents are followed, and the others are given as −∞."""
+        m = blocks.shape[1]
+        directions = min(m, self.reported + SPARE_DIRECTIONS)
+        start = np.random.default_rng(0).standard_normal((m, directions))
+        frame = np.linalg.qr(start)[0].T.copy()
+        trajectory = self._successive_blocks(blocks, mesh).reshape(TRIAL_RETURNS, -1, m, m)
+        growth = weighted_growth(trajectory, bump(TRIAL_RETURNS), frame)
         # All ranks must decide alike, whatever their rounding.
-        return np.append(self.ranks.gather(-np.sort(-found))[0], np.full(m - len(found), -np.inf))
+        leading = self.ranks.gather(-np.sort(-growth))[0]
+        return np.append(leading, np.full(m - directions, -np.inf)), None
 
-    def _tangential(self, matrices: ReducedMatrices) -> Array:
-        return np.argsort(np.abs(self._logs))[: len(self.phases)]
+    def _successive_blocks(self, blocks: Array, mesh: SectionMesh) -> Array:
+        sizes = _sizes(mesh)
+        on_grid = np.concatenate(self.ranks.gather(blocks)).reshape(*sizes, -1)
+        phi = np.outer(self._rotation, np.arange(TRIAL_RETURNS)) % 1
+        weights = list(map(cardinal, sizes, phi))
+        return contracted(on_grid, weights).reshape(-1, *blocks.shape[1:])
 
-    def _halved(self, logs: Array) -> Array:
-        """A short trajectory mixes close exponents, so they share the sum of their changes."""
-        change = super()._halved(logs)
-        return np.asarray((np.abs(self._logs[:, None] - self._logs) < 10 / TRIAL_RETURNS) @ change)
+    def _tangential(self, trial: ChainTrial, matrices: ReducedMatrices) -> Array:
+        return np.argsort(np.abs(trial.exponents))[: self.phase_count]
 
-    def _over_base(self, matrices: ReducedMatrices, reduction: BasisReduction) -> Cocycle:
-        return RotationVectorCocycle(self._base(), matrices, self.sizes, self.rotation, reduction)
+    def _tangent_error(self, matrices: ReducedMatrices, run: int) -> float:
+        images = matrices.tangents() @ matrices.blocks.swapaxes(1, 2)
+        defects = images - matrices.tangents_at(1 / run)
+        squares = self.ranks.sum([(rows**2).sum(axis=(0, 2)) for rows in (defects, images)])
+        return run * float(np.sqrt(squares[0] / squares[1]).sum())
 
-    def _slip(self, matrices: ReducedMatrices) -> float:
-        images = matrices.tangents() @ self.blocks.swapaxes(1, 2)
-        gaps = images - matrices.tangents_at(1 / self._run)
-        squares = self.ranks.sum([(one**2).sum(axis=(0, 2)) for one in (gaps, images)])
-        return self._run * float(np.sqrt(squares[0] / squares[1]).sum())
+    def _cocycle_of(
+        self,
+        trial: ChainTrial,
+        base: InvariantSet,
+        matrices: ReducedMatrices,
+        reduction: BasisReduction,
+    ) -> Cocycle:
+        sizes = _sizes(trial.resolution.mesh)
+        return RotationVectorCocycle(base, matrices, sizes, self._rotation, reduction)
+
+
+def _sizes(mesh: SectionMesh) -> tuple[int, ...]:
+    """Return the number of points along each angle φ."""
+    return tuple(len(phi) for phi in mesh.section.angles)
+
+
+def _thinned(shape: Sequence[int], most_points: float) -> tuple[int, ...]:
+    """Shrink odd sizes in about equal proportion, to at most so many points or to 3 each."""
+    sizes = np.array(shape)
+    while sizes.prod() > most_points and sizes.max() > 3:
+        kept_shares = sizes / shape + LENGTH_PREFERENCE * sizes
+        axis = np.where(sizes > 3, kept_shares, 0).argmax()
+        sizes[axis] -= 2
+    return tuple(sizes.tolist())
