@@ -1,1 +1,1 @@
-"""The problems that users put together."""
+"""The problems that users put together: algebraic ones, invariant objects and trajectories."""

@@ -1,13 +1,21 @@
-"""Fixed points, curves, orbits and tori as problems to which users can add stages."""
+"""Equilibria, fixed points, curves, orbits and tori, as problems to which users can add stages.
+
+The discretization supplies the invariance equations on a mesh. The scalar stages around them are,
+in this order,
+
+- the model's parameters, which are held, and the frequencies ρ and T, which respond;
+- a phase condition for each angle along which the object can slide;
+- the model's monitors, averaged over the object;
+- the equations by which forcing imposes ρ and T;
+- for a conservative model, the unfolding of `unfolding.py`;
+- for a locus, the defining equations of its bifurcation.
+"""
 
 import os
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from copy import copy
 from dataclasses import replace
 from typing import Any, ClassVar, Self, cast
 
-import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 from torus_solvers.linear.engines.base import Engine
@@ -15,42 +23,33 @@ from torus_solvers.linear.engines.base import Engine
 from torus.bifurcations.bifurcation import Birth
 from torus.bifurcations.catalogue import LOCUS_OF, NOT_UNIQUE
 from torus.bifurcations.defining import SingularMode
-from torus.builders.conserving import actions, held_integrals, start_inputs, through
-from torus.builders.problem import DEFAULT_TOLERANCE, Problem
-from torus.builders.starting import given_start, starting_values
-from torus.builders.switching import chosen_point, from_point
+from torus.builders.problem import DEFAULT_TOLERANCE
+from torus.builders.starting import Beginning, StartArguments, first_guess, starting_values
+from torus.builders.switching import chosen_point, start_from_point
+from torus.builders.unfolding import UnfoldingProblem
 from torus.discretization.equations import Start
 from torus.discretization.invariance import InvarianceEquations
 from torus.invariants.guess import Given, Guess
 from torus.invariants.kinds import OBJECTS, named
-from torus.invariants.unfolding import PREFIX
 from torus.models import Model
-from torus.models.conservation import require_conserved
 from torus.models.function import Values
-from torus.models.initial import initial_state
 from torus.problems import stages as staging
 from torus.problems.forcing import Imposed
 from torus.results.branch import Branch
 from torus.results.solution import Solution
-from torus.settings.jobs import settled_at
+from torus.settings.jobs import checked_moves
 from torus.settings.readers import as_arguments, read_arguments
-from torus.settings.rules import settled_solve
+from torus.settings.rules import checked_solve, warn_at_users_line
 from torus.settings.tables import SolveSettings, StartSettings
 from torus.storage.code import Code
 
 
-def _equations_of(start: object) -> InvarianceEquations | None:
-    """Return the equations of a start that is an earlier solution."""
-    return start.discrete.on_mesh.equations if isinstance(start, Solution) else None
-
-
-class InvariantProblem(Problem):
-    """What the problems of all invariant objects share."""
+class InvariantProblem(UnfoldingProblem):
+    """The problem of an invariant object of a model. Each subclass names one kind of object."""
 
     _kind: ClassVar[str]
-    _state: Array | None
-    _usual: tuple[str, ...] | None = None
-    """What is held in the sensitivities, if a continuation holds something else."""
+    _locus_unknowns: tuple[str, ...] = ()
+    """The parameter that adjusts to hold a bifurcation, and the frequency of its mode, if any."""
 
     def __init__(
         self,
@@ -82,7 +81,9 @@ class InvariantProblem(Problem):
         exponents: int | None = None,
         warn: Callable[[str], None] | None = None,
     ) -> None:
-        """Give exactly one of `guess`, `simulate`, `state` and `samples` as the start.
+        """Set up the problem for `model`, a `Map` or a `Flow`. Collective.
+
+        Give exactly one of `guess`, `simulate`, `state` and `samples` as the start.
 
         - `guess` is an expression or a number for each state, a function of the object's angles
           that returns the states, an earlier `Solution`, or a `Branch`.
@@ -92,42 +93,63 @@ class InvariantProblem(Problem):
           or the path of a start file.
         - `type` chooses the point of a branch, and switches to what is born there.
         - `at`, such as {"a": 0.3}, first moves a solution to other parameter values.
-        - `engine` and `comm` are as for a `Problem`.
+
+        These say what is solved for:
+
+        - `rho` is the rotation number, and `T` the period or return time. Both are only rough,
+          unless `free` names a parameter, which then adjusts so that ρ is held.
+        - `dimension` is the number of a torus's angles, by default 2 or as many as are imposed.
+        - `locus` is a bifurcation, such as "fold", at which the solution is held by the parameter
+          in `free`. The guess must be such a point, or a branch that has one.
+
+        These say how:
+
+        - `discretization` is "collocation" or "fourier", by default the one that suits the model.
+        - `q` is the number of points in φ. By default it adapts, up to `max_q`.
+        - `intervals` is the number of intervals in τ, or a fixed mesh from 0 to 1, and `degree`
+          that of the polynomials on them.
+        - `scheme` is "high-order", or "first-order" for forward differences in φ.
+        - `exponents` is the number of leading Lyapunov exponents that "fourier" gives.
+        - `tolerance`, `engine`, `comm`, `preconditioner` and `operator` are as for a `Problem`.
         - `warn` is told how a file was read, or that a simulation had not settled. By default it
           is `warnings.warn`.
 
-        The other keywords are the keys of a job's `solve` table, in docs/job-file.md. Where a job
-        is refused for a key that has no effect, such as `q` for an orbit, Python warns.
+        docs/job-file.md has the defaults, under the keys of the same names. Where a job is refused
+        for a key that has no effect, such as `q` for an orbit, Python warns.
         """
-        kind = self._kind
-        if not isinstance(model, Model) or kind not in OBJECTS[model.kind]:
-            needed = " or a ".join(name.title() for name in OBJECTS if kind in OBJECTS[name])
-            raise InputError(f"{named(kind).capitalize()} needs a {needed}, not {model!r}.")
-        mesh = {"q": q, "max_q": max_q, "scheme": scheme, "degree": degree, "intervals": intervals}
-        mesh |= {"discretization": discretization, "exponents": exponents, "dimension": dimension}
-        mesh |= {"locus": locus}
-        solve = read_arguments(SolveSettings, "solve", object=kind, rho=rho, T=T, free=free, **mesh)
+        self._require_model(model)
+        solve = read_arguments(
+            SolveSettings,
+            "solve",
+            object=self._kind,
+            rho=rho,
+            T=T,
+            free=free,
+            q=q,
+            max_q=max_q,
+            scheme=scheme,
+            degree=degree,
+            intervals=intervals,
+            discretization=discretization,
+            exponents=exponents,
+            dimension=dimension,
+            locus=locus,
+        )
         with as_arguments():
-            solve = settled_solve(solve, model, strict=False)
-            start = read_arguments(StartSettings, "start", at=at, type=type)
-            moves = settled_at(start.at, solve, model) or {}
-        invariant, self._discretization = solve.discretized(model)
-        remarks, given = list[str](), cast(Any, guess)
-        wanted, self._holders = solve.rough(invariant), solve.holders(invariant)
+            solve = checked_solve(solve, model, strict=False)
+            start_keys = read_arguments(StartSettings, "start", at=at, type=type)
+            moves = checked_moves(start_keys.at, solve, model)
+        self._invariant, self._discretization = solve.discretized(model)
+        self._holders = solve.holders(self._invariant)
+        rough = solve.rough(self._invariant)
+
+        point = None
+        source: Given | Beginning | None
         if isinstance(guess, Solution | Branch):
-            guess = chosen_point(
-                guess, kind, type or (locus if isinstance(guess, Branch) else None)
-            )
-            invariant, given = from_point(
-                invariant, self._discretization, guess, type, locus, wanted
-            )
-            remarks = [text for text in guess.warnings if NOT_UNIQUE in text and given is not guess]
-        elif moves or type or locus:
-            name = "at" if moves else "type" if type else "locus"
-            raise InputError(
-                f"{name}: this needs a solution or a branch as the guess, and there is none."
-            )
-        self._invariant, model = invariant, invariant.model
+            point, source = self._set_out_from(guess, type, locus, rough)
+        else:
+            _refuse_without_point(at=moves, type=type, locus=locus)
+            source = guess
         super().__init__(
             tolerance=tolerance,
             engine=engine,
@@ -135,207 +157,232 @@ class InvariantProblem(Problem):
             preconditioner=preconditioner,
             operator=operator,
         )
-        held_rho = wanted.get("rho") if self._holders else None
+        arguments = StartArguments(source, simulate, state, samples, times)
+        values = self._make_guess(arguments, point, rough, warn)
+
+        self._add_object_stages(values)
+        self._hold_rotation_numbers(rough, values)
+        sampled = cast(Guess, self._guess) if point is None else point
+        values |= self._hold_integrals(sampled, simulate if state is None else state, values)
+        if locus:
+            self._add_locus(LOCUS_OF[locus], solve.free, cast(Solution, point))
+        self._move_to(moves, values)
+
+    def add_average(self, name: str, source: Any) -> Self:
+        """Add the monitor `name`: the average of `source` over the object.
+
+        `source` is an expression in the states and parameters, or a Python function with the same
+        arguments as the model's own.
+        """
+        self._require_new([name])
+        model = self._invariant.model.with_monitors({name: source})
+        self._invariant = replace(self._invariant, model=model)
+        self._declare_functions([name], is_zero=False)
+        return self
+
+    # The steps of setting it up.
+
+    def _require_model(self, model: object) -> None:
+        """Raise InputError unless this is a model of a kind that has such an object."""
+        kind = self._kind
+        if not isinstance(model, Model) or kind not in OBJECTS[model.kind]:
+            needed = " or a ".join(name.title() for name in OBJECTS if kind in OBJECTS[name])
+            raise InputError(f"{named(kind).capitalize()} needs a {needed}, not {model!r}.")
+
+    def _set_out_from(
+        self, earlier: Solution | Branch, point_type: str | None, locus: str | None, rough: Values
+    ) -> tuple[Solution, Beginning]:
+        """Choose the point of an earlier result, and return it with the start that it gives.
+
+        The object inherits from the point, as it does its number of periods after a doubling.
+        """
+        default_type = locus if isinstance(earlier, Branch) else None
+        point = chosen_point(earlier, self._kind, point_type or default_type)
+        self._invariant, start = start_from_point(
+            self._invariant, self._discretization, point, point_type, locus, rough
+        )
+        return point, start
+
+    def _make_guess(
+        self,
+        arguments: StartArguments,
+        point: Solution | None,
+        rough: Values,
+        warn: Callable[[str], None] | None,
+    ) -> dict[str, float]:
+        """Make and check the guess, and return its parameters and frequencies. Collective.
+
+        `point` is the earlier solution from which it comes, if any.
+        """
+        invariant = self._invariant
+        held_rho = rough.get("rho") if self._holders else None
         self._discretization.require_first_room(
-            invariant, _equations_of(guess), held_rho, self._method
+            invariant, _equations_of(point), held_rho, self._method
         )
-        self._guess = given_start(
-            invariant, self._method.engine.ranks, given, simulate, state, samples, times, wanted
-        )
-        for remark in filter(None, [*remarks, getattr(self._guess, "remark", "")]):
+        guess = first_guess(invariant, self._method.engine.ranks, arguments, rough)
+        for remark in _remarks_on(guess, point):
             if warn is None:
-                warnings.warn(remark, stacklevel=2)
+                warn_at_users_line(remark)
             else:
                 warn(remark)
-        self._guess, values = starting_values(invariant, self._guess, wanted)
-        self.add_parameters({name: values[name] for name in model.parameters})
-        self._add_variables({name: values[name] for name in invariant.frequencies})
-        self._declare([f"phase.{angle}" for angle in invariant.phases], is_zero=True)
-        self._declare(list(model.monitors), is_zero=False)
-        if model.forcing:
-            self._relate(Imposed(invariant).relation)
-        for name, parameter in self._holders.items():
-            self.free(parameter).fix(**{name: wanted.get(name, values[name])})
-            self._origins[name] = values[name]
-        initial = simulate if state is None else state
-        values |= self._conserve(
-            guess if isinstance(guess, Solution) else self._guess, initial, values
-        )
-        self._responding = solve.free if locus else ()
-        if locus:
-            self._add_locus(LOCUS_OF[locus], cast(Solution, guess))
-        self._origins |= {name: values[name] for name in moves}
-        self._moves = tuple(moves)
-        self.fix(**moves)
+        self._guess, values = starting_values(invariant, guess, rough)
+        return values
 
-    def _add_locus(self, locus: SingularMode, point: Solution) -> None:
-        self.free(*self._responding).fix(*self._invariant.rhos)
-        if name := locus.variable:
-            if (value := point.values.get(name)) is None:
+    def _add_object_stages(self, values: Values) -> None:
+        """Add the parameters, the frequencies, the phase conditions, monitors and the forcing."""
+        invariant = self._invariant
+        model = invariant.model
+        self.add_parameters({name: values[name] for name in model.parameters})
+        self._declare_variables({name: values[name] for name in invariant.frequencies})
+        self._declare_functions([f"phase.{angle}" for angle in invariant.phases], is_zero=True)
+        self._declare_functions(list(model.monitors), is_zero=False)
+        if model.forcing:
+            self._add_relation(Imposed(invariant).relation)
+
+    def _hold_rotation_numbers(self, wanted: Values, values: Values) -> None:
+        """Hold each ρ for which a parameter adjusts, as `wanted` or else at its starting value."""
+        for rho, parameter in self._holders.items():
+            self.free(parameter)
+            self.fix(**{rho: wanted.get(rho, values[rho])})
+            self._origins[rho] = values[rho]
+
+    def _add_locus(self, locus: SingularMode, free: tuple[str, ...], point: Solution) -> None:
+        """Hold the solution at the bifurcation that `point` is at, with `free` responding."""
+        self.free(*free)
+        self.fix(*self._invariant.rhos)
+        self._locus_unknowns = free
+        if locus.variable:
+            frequency = point.values.get(locus.variable)
+            if frequency is None:
+                # The point was located on a branch, and does not come from a locus.
                 cocycle = point.discrete.stability.cocycle
-                value = locus.initial(cocycle.nontrivial_logs, cocycle.base.time)
-            self._add_variables({name: value})
-            self._responding += (name,)
-        self._declare(locus.zeros, is_zero=True)
+                frequency = locus.initial(cocycle.nontrivial_logs, cocycle.base.time)
+            self._declare_variables({locus.variable: frequency})
+            self._locus_unknowns += (locus.variable,)
+        self._declare_functions(locus.zeros, is_zero=True)
         self._stages = replace(self._stages, locus=locus)
 
-    def _conserve(self, start: Any, initial: Any, values: Values) -> dict[str, float]:
-        """Hold the integrals at their values in the initial state, or else over the start."""
-        invariant, model, self._state = self._invariant, self._invariant.model, None
-        self._actions: tuple[str, ...] = ()
-        if not (
-            model.integrals or (invariant.free_rhos and not self._holders and not invariant.locked)
-        ):
-            return {}
-        inputs, p = start_inputs(invariant, start, self._method.engine.ranks), model.vector(values)
-        require_conserved(model, inputs, p)
-        held = held_integrals(invariant, inputs, p, isinstance(self._guess, Birth))
-        self._unfold(held)
-        self._actions = (
-            () if self._holders or invariant.locked else actions(self._invariant, inputs, p)
-        )
-        if initial is not None:
-            self._state = (
-                initial_state(model, initial, "start")
-                if model.vectors
-                else np.array(initial, float, ndmin=1)
-            )
-            inputs = np.append(self._state, np.zeros(len(model.forcing)))[None]
-        stored = start.values if isinstance(start, Solution) else {}
-        levels = {
-            name: stored.get(name, float(model.monitors[name].value(inputs, p).mean()))
-            for name in held
-        }
-        self.fix(**levels)
-        return levels
+    def _move_to(self, targets: Values, values: Values) -> None:
+        """Hold quantities at `targets`, which the first solve reaches from the start's `values`."""
+        self._origins |= {name: values[name] for name in targets}
+        self._moves = tuple(targets)
+        self.fix(**targets)
 
-    def _unfold(self, names: Sequence[str]) -> None:
-        self._invariant = replace(self._invariant, unfolded=(*self._invariant.unfolded, *names))
-        self._add_variables({PREFIX + name: 0.0 for name in names})
+    # What a solve asks of it.
 
-    def _prepared(self, vary: str | None) -> Problem:
-        """An action is left to a user who has freed a parameter, or added a stage, to unfold it."""
-        problem, stages, invariant = copy(self), self._stages, self._invariant
-        added = any(not name.startswith(("phase.", "forcing.")) for name in stages.zeros)
-        if self._actions and not added and {*self._parameters} <= {*self.held}:
-            rhos = [invariant.rhos[invariant.circles.index(angle)] for angle in self._actions]
-            problem._unfold(self._actions)
-            if (
-                problem._state is not None
-                and problem.deficit == len(self.held) + len(rhos)
-                and not {*rhos} & {*self.held}
-            ):
-                problem._guess = found = problem._through_state()
-                problem._stages = replace(
-                    problem._stages,
-                    values={**stages.values, **{k: found[k] for k in problem._stages.variables}},
-                )
-            problem.fix(
-                [name for name in rhos if name not in self.held][: problem.deficit - len(self.held)]
-            )
-        spare = [
-            name for name in (*invariant.free_rhos, *invariant.unfolded) if name in problem.held
-        ]
-        if (
-            vary
-            and vary not in problem.held
-            and problem._invariant.unfolded
-            and len(problem.held) == problem.deficit
-        ):
-            problem._usual = problem.held
-            problem.free(spare[:1])
-        return problem
-
-    def _through_state(self) -> Solution:
-        problem, p = copy(self), self._invariant.model.vector(self._stages.values)
-        problem._guess, pin = through(
-            self._invariant, cast(Guess, self._guess), cast(Array, self._state), p
-        )
-        problem._invariant, problem._actions = replace(self._invariant, pin=pin), ()
-        problem._declare([name for name in pin[1] if name.startswith("through.")], is_zero=True)
-        return problem.solve()
-
-    def _require_mesh(self, vary: str | None) -> None:
+    def _require_suitable_mesh(self, vary: str | None) -> None:
         if "rho" in self.held:
             rho = self._stages.values["rho"]
             earlier = _equations_of(self._guess)
             self._discretization.require_suited_to(self._invariant, earlier, rho, vary == "rho")
 
-    def add_average(self, name: str, source: Any) -> Self:
-        """A monitor: the average over the object of an expression or a Python function."""
-        self._require_new([name])
-        model = self._invariant.model.with_monitors({name: source})
-        self._invariant = replace(self._invariant, model=model)
-        self._declare([name], is_zero=False)
-        return self
-
     def _starts(self) -> Iterator[Start]:
-        values = {**self._stages.values}
-        values |= {name: value for name, value in self._origins.items() if name in self.held}
-        invariant, discretization, start = self._invariant, self._discretization, self._guess
-        if isinstance(start, Birth):
-            yield from start.starts(invariant, discretization)
-        elif isinstance(start, Solution):
-            earlier = start.discrete.on_mesh._replace(values=values)
-            yield discretization.restart(invariant, earlier, self._tolerance)
+        """Yield the guess on its meshes, at the values that it has before anything is moved."""
+        origins = {name: value for name, value in self._origins.items() if name in self.held}
+        values = {**self._stages.values, **origins}
+        guess = self._guess
+        if isinstance(guess, Birth):
+            yield from guess.starts(self._invariant, self._discretization)
+        elif isinstance(guess, Solution):
+            earlier = guess.discrete.on_mesh._replace(values=values)
+            yield self._discretization.restart(self._invariant, earlier, self._tolerance)
         else:
-            yield from discretization.starts(
-                invariant, start, values, self._method, self._tolerance
+            yield from self._discretization.starts(
+                self._invariant, guess, values, self._method, self._tolerance
             )
 
     def _independent(self) -> tuple[str, ...]:
-        """All parameters, with ρ and T responding, unless added equations leave too few free."""
-        if self._usual:
-            return self._usual
+        """Return all parameters if they isolate a solution, so that ρ and T respond to them.
+
+        Otherwise return what is held, with each held ρ exchanged for the parameter that holds it.
+        """
+        if self._usually_held:
+            return self._usually_held
         if len(self._parameters) == self.deficit and not self._stages.locus:
             return self._parameters
-        swapped = {k: x for k, x in self._holders.items() if k in self.held and x not in self.held}
-        return staging.rechosen(self._stages, self.held, list(swapped.values()), list(swapped))
+        exchanged = {
+            rho: parameter
+            for rho, parameter in self._holders.items()
+            if rho in self.held and parameter not in self.held
+        }
+        return staging.rechosen(
+            self._stages, self.held, fix=list(exchanged.values()), free=list(exchanged)
+        )
 
     def _differentiated(self) -> tuple[str, ...]:
-        return (*self._responding, *self._invariant.frequencies, *self._stages.monitors)
+        return (*self._locus_unknowns, *self._invariant.frequencies, *self._stages.monitors)
 
     def _code(self) -> Code:
         return Code(self._invariant.model, self._stages.relations)
 
     def _tables(self) -> dict[str, Any]:
-        given, tables = self._invariant, super()._tables()
-        solve = {"object": given.kind} | self._discretization.job_keys(given)
+        """Return the job for run.json, with the model and the keys that choose this problem."""
+        invariant = self._invariant
+        solve = {"object": invariant.kind} | self._discretization.job_keys(invariant)
         if locus := self._stages.locus:
-            solve |= {"locus": locus.kind, "free": self._responding[:1]}
+            solve |= {"locus": locus.kind, "free": self._locus_unknowns[:1]}
+        tables = super()._tables()
         tables["solve"] |= {key: value for key, value in solve.items() if value is not None}
-        return given.model.describe() | tables
+        return invariant.model.describe() | tables
+
+
+def _equations_of(start: Beginning | None) -> InvarianceEquations | None:
+    """Return the equations of a start that is an earlier solution."""
+    return start.discrete.on_mesh.equations if isinstance(start, Solution) else None
+
+
+def _refuse_without_point(**arguments: object) -> None:
+    """Raise InputError if one of these arguments, which all refer to an earlier point, is given."""
+    for name, value in arguments.items():
+        if value:
+            raise InputError(
+                f"{name}: this needs a solution or a branch as the guess, and there is none."
+            )
+
+
+def _remarks_on(guess: Beginning, point: Solution | None) -> list[str]:
+    """Return what the user should know of a guess, and of the point from which it was made."""
+    remarks = []
+    if point is not None and guess is not point:
+        remarks += [warning for warning in point.warnings if NOT_UNIQUE in warning]
+    if isinstance(guess, Guess) and guess.remark:
+        remarks.append(guess.remark)
+    return remarks
 
 
 class equilibrium(InvariantProblem):
-    """The problem f(x, p) = 0, for a `Flow` without forcing."""
+    """The problem f(x, p) = 0 of an equilibrium x, for a `Flow` without forcing."""
 
     _kind = "equilibrium"
 
 
 class fixed_point(InvariantProblem):
-    """The problem M(x, p) = x, for a `Map` without forcing."""
+    """The problem M(x, p) = x of a fixed point x, for a `Map` without forcing."""
 
     _kind = "fixed-point"
 
 
 class curve(InvariantProblem):
-    """The problem M(v(φ), p) = v(φ + ρ), for a `Map`.
+    """The problem M(v(φ), p) = v(φ + ρ) of an invariant curve v, for a `Map`.
 
-    With `free`, that parameter adjusts and ρ is held.
+    The angle φ has period 1, and the rotation number ρ is an unknown. With `free`, that parameter
+    adjusts and ρ is held.
     """
 
     _kind = "curve"
 
 
 class orbit(InvariantProblem):
-    """The problem v' = T f(v, p), v(1) = v(0), for a `Flow`."""
+    """The problem v' = T f(v, p), v(1) = v(0) of a periodic orbit v with period T, for a `Flow`."""
 
     _kind = "orbit"
 
 
 class torus(InvariantProblem):
-    """The problem ∂_τ v = T f(v, p), v(φ, 1) = v(φ + ρ, 0). `free` is as for a curve.
+    """The problem ∂_τ v = T f(v, p), v(φ, 1) = v(φ + ρ, 0) of an invariant torus v.
+
+    In the return time T, the flow turns the circles τ = const by the rotation number ρ. With
+    `free`, that parameter adjusts and ρ is held.
 
     With a `dimension` above 2, and for a map, φ and ρ are vectors. `rho` and `free` then have an
     entry for each angle that forcing does not impose.
@@ -344,4 +391,5 @@ class torus(InvariantProblem):
     _kind = "torus"
 
 
+# The class of each value of a job's solve.object.
 PROBLEMS = {problem._kind: problem for problem in (equilibrium, fixed_point, curve, orbit, torus)}

@@ -1,12 +1,15 @@
-"""Problems built in stages: variables, zero functions Φ(u) = 0 and monitors Ψ(u) = μ."""
+"""Problems that are built in stages: variables u, zero functions Φ(u) = 0 and monitors Ψ(u) = μ.
 
-import re
+`Problem` is the builder that users change step by step. `posed` freezes it for one solve or one
+continuation. A subclass adds states on a mesh, by overriding the methods at the end of the class.
+`problems/stages.py` defines the terms.
+"""
+
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
-from functools import partial
-from typing import Any, Self, cast
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 from torus_solvers.errors import InputError
@@ -17,36 +20,41 @@ from torus.branches.driver import solutions
 from torus.branches.posed import PosedProblem
 from torus.branches.watching import Watcher
 from torus.branches.ways import in_order
+from torus.builders.formulas import Formula, formula_relation
 from torus.discretization.equations import Start
 from torus.formats.names import is_name
-from torus.models import constant, names_in, python_function, text_function
+from torus.models import constant, text_function
 from torus.problems import stages as staging
 from torus.problems.relations import Relation
-from torus.problems.stages import Stages
+from torus.problems.stages import Dependencies, Stages
 from torus.results.branch import Branch, StoppedShort
 from torus.results.solution import Solution
 from torus.settings.readers import read_arguments
 from torus.settings.tables import ContinuationSettings, SolveSettings
 from torus.storage.code import Code
 
+# The relative error that is aimed for. It leaves several digits to rounding and ill-conditioning.
 DEFAULT_TOLERANCE = 1e-9
-Formula = str | Callable[[Any], Any]
-"""An expression, or a function of one argument that holds the named quantities."""
+# A held value within this share of the one at the guess is the same, and needs no way to it.
+SAME_VALUE = 1e-9
+
 Names = str | Iterable[str]
 
 
 class Problem:
-    """Add stages, choose what is held, then `solve` or `follow`. Stages bring their adjoint terms.
+    """A system of equations in named scalars, which is built in stages.
+
+    Add stages, choose what is held, then `solve` or `follow`. Each stage brings its adjoint terms,
+    so every solution has sensitivities. Methods that change the problem return it, to be chained.
 
     Parameters are held and variables and monitors are not, until `fix` or `free` says otherwise.
     As many quantities must be held as `deficit` says, and an error tells which to fix or free.
-    A formula is an expression, or a function such as `lambda u: u.y / u.x`.
-
-    `engine` is "petsc" or "scipy", by default PETSc where it imports. `comm` is an mpi4py
-    communicator, by default all ranks.
+    A formula is an expression, or a function such as `lambda u: u.y / u.x`. A value is a number, or
+    a constant expression such as "2*pi".
     """
 
     _distributed = True
+    """Whether the ranks share one solve. Otherwise each of them solves the whole problem."""
 
     def __init__(
         self,
@@ -57,6 +65,15 @@ class Problem:
         preconditioner: str = "orbit",
         operator: str | None = None,
     ) -> None:
+        """Make an empty problem.
+
+        - `tolerance` is the target for the error, relative to each unknown's typical size.
+        - `engine` is "petsc" or "scipy", by default PETSc where it imports.
+        - `comm` is an mpi4py communicator, by default all ranks.
+        - `preconditioner` is "orbit", "amg" or "lu", for the linear solves on a mesh.
+        - `operator` is "assembled" for a sparse Jacobian, or "matrix-free" for direct products,
+          which take less memory. By default PETSc assembles and SciPy does not.
+        """
         solve = read_arguments(
             SolveSettings,
             "solve",
@@ -67,8 +84,10 @@ class Problem:
         self._tolerance = solve.tolerance or DEFAULT_TOLERANCE
         self._engine = choose_engine(engine, comm)
         self._method = solve.method(self._engine if self._distributed else alone(self._engine))
-        self._stages = Stages((), (), (), {}, {}, ())
+        self._stages = Stages(variables=(), zeros=(), monitors=(), relations={}, values={}, held=())
         self._parameters: tuple[str, ...] = ()
+        # The values at the guess of quantities that may be held elsewhere. The first solve starts
+        # from these. `_moves` names the ones that the user asked to move.
         self._origins: dict[str, float] = {}
         self._moves: tuple[str, ...] = ()
 
@@ -90,65 +109,68 @@ class Problem:
     def add_variables(
         self, values: Mapping[str, float | str] | None = None, /, **named: float | str
     ) -> Self:
-        """Unknowns, with their starting values."""
+        """Add scalar unknowns, with their starting values in a mapping or as keywords."""
         start = {name: constant(value, name) for name, value in {**(values or {}), **named}.items()}
         self._require_new(start)
-        return self._add_variables(start)
-
-    def _add_variables(self, start: Mapping[str, float]) -> Self:
-        stages = self._stages
-        self._stages = replace(
-            stages, variables=(*stages.variables, *start), values={**stages.values, **start}
-        )
-        return self
+        return self._declare_variables(start)
 
     def add_parameters(
         self, values: Mapping[str, float | str] | None = None, /, **named: float | str
     ) -> Self:
-        """Variables that are held at these values."""
+        """Add variables as `add_variables` does, and hold them at these values."""
         names = (*(values or ()), *named)
-        self.add_variables(values, **named).fix(*names)
+        self.add_variables(values, **named)
         self._parameters += names
-        return self
+        return self.fix(*names)
 
     def add_zero(self, name: str, formula: Formula) -> Self:
-        """The equation formula = 0, in the variables, parameters and monitors so far."""
-        return self._relate(self._relation(name, formula, True))
+        """Add the equation formula = 0, in the variables, parameters and monitors so far.
+
+        Sensitivities to `name` are those to a violation of this equation.
+        """
+        return self._add_formula(name, formula, is_zero=True)
 
     def add_monitor(self, name: str, formula: Formula) -> Self:
-        """A named quantity, which can then be held, varied, differentiated or used in formulas."""
-        return self._relate(self._relation(name, formula, False))
+        """Name the value of a formula, which can then be held, varied, differentiated or read."""
+        return self._add_formula(name, formula, is_zero=False)
 
     def glue(self, first: Names, second: Names) -> Self:
-        """The zero function first − second, named "first=second", or one for each pair of names."""
-        first, second = staging.listed(first), staging.listed(second)
+        """Make two quantities equal, by the zero function first − second, named "first=second".
+
+        Two lists of names give one such function for each pair.
+        """
+        first = staging.listed(first)
+        second = staging.listed(second)
         if len(first) != len(second):
             raise InputError(f"glue: {len(first)} names cannot be paired with {len(second)}.")
         staging.require_known(self._stages, (*first, *second), "glue")
-        function = text_function(["a - b"], [], ["a", "b"], compiled=False)
+        difference = text_function(["a - b"], [], ["a", "b"], compiled=False)
         with self._all_or_nothing():
             for pair in zip(first, second, strict=True):
-                self._relate(Relation(("=".join(pair),), function, pair, True))
+                self._add_relation(Relation(("=".join(pair),), difference, pair, is_zero=True))
         return self
 
     def fix(self, /, *names: Names, **values: float | str) -> Self:
-        """Hold variables or monitors: at the given values, or else at their starting values."""
-        held = staging.rechosen(self._stages, self.held, fix=[*staging.joined(names), *values])
-        given = {name: constant(value, name) for name, value in values.items()}
-        self._stages = replace(self._stages, held=held, values={**self._stages.values, **given})
+        """Hold variables or monitors: `names` at their starting values, and keywords as given."""
+        held = staging.rechosen(self._stages, self.held, fix=[*staging.flattened(names), *values])
+        numbers = {name: constant(value, name) for name, value in values.items()}
+        self._stages = replace(self._stages, held=held, values={**self._stages.values, **numbers})
         return self
 
     def free(self, *names: Names) -> Self:
         """Let parameters, or anything else that is held, respond."""
-        self._stages = replace(
-            self._stages, held=staging.rechosen(self._stages, self.held, free=staging.joined(names))
-        )
+        held = staging.rechosen(self._stages, self.held, free=staging.flattened(names))
+        self._stages = replace(self._stages, held=held)
         return self
 
     def solve(self) -> Solution:
-        """One solution, with its sensitivities. Raises NumericalError if none is found."""
+        """Find one solution by Newton's method, with its sensitivities. Collective.
+
+        Raises InputError if the wrong quantities are held, and NumericalError if none is found.
+        """
         with Watcher(self._engine.ranks) as watcher:
-            return watcher.point(next(solutions(posed(self), None, watcher.iterate))[0])
+            solution, _ = next(solutions(posed(self), None, watcher.iterate))
+            return watcher.point(solution)
 
     def follow(
         self,
@@ -164,16 +186,21 @@ class Problem:
         resonances: str | None = None,
         callback: Callable[[Solution], object] | None = None,
     ) -> Branch:
-        """The branch on which the held quantity `vary` goes to the value `to`, through `marks`.
+        """Follow the branch on which the held quantity `vary` goes to the value `to`. Collective.
 
-        With two values in `to` it goes both ways. It ends earlier where a column reaches its value
-        in `until`. Turning points of `vary`, and of the quantities in `folds`, are located, and
-        with `resonances="cross"` the edges of wide tongues. Raises StoppedShort, which holds the
-        points so far, if an end is not reached. So does the KeyboardInterrupt of a Ctrl-C, as
-        `branch`. `callback` is given each point as it is found.
+        With two values in `to` it goes both ways. It has a point exactly at each of the `marks`,
+        and ends earlier where a column reaches its value in `until`. Turning points of `vary`, and
+        of the quantities in `folds`, are located.
+
+        `step` and `max_step` are the first and the longest arclength step, with the whole range as
+        1, and `max_points` limits the points on each way. A wide resonance tongue stops the branch,
+        unless `resonances="cross"`, which locates its edges and goes on. `callback` is given each
+        point as it is found.
+
+        Raises StoppedShort if an end is not reached. Its `branch` holds the points so far, and so
+        does that of the KeyboardInterrupt of a Ctrl-C.
         """
-        steps = {"step": step, "max_step": max_step, "max_points": max_points}
-        way = read_arguments(
+        continuation = read_arguments(
             ContinuationSettings,
             "continuation",
             vary=vary,
@@ -182,13 +209,15 @@ class Problem:
             folds=folds,
             until=until,
             resonances=resonances,
-            **steps,
+            step=step,
+            max_step=max_step,
+            max_points=max_points,
         )
         points: list[Solution] = []
         try:
-            with Watcher(self._engine.ranks, way.vary, callback) as watcher:
-                found = solutions(posed(self, way.vary), way, watcher.iterate)
-                in_order((solution for solution, _ in found), points, watcher.point)
+            with Watcher(self._engine.ranks, continuation.vary, callback) as watcher:
+                steps = solutions(posed(self, continuation.vary), continuation, watcher.iterate)
+                in_order((solution for solution, _ in steps), points, watcher.point)
         except (StoppedShort, KeyboardInterrupt) as stop:
             cast(Any, stop).branch = Branch(tuple(points))
             if isinstance(stop, KeyboardInterrupt):
@@ -196,9 +225,14 @@ class Problem:
             raise
         return Branch(tuple(points))
 
+    # The steps of adding a stage.
+
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
-        """A stage that is refused halfway leaves no trace, so that it can be tried again."""
+        """Undo a stage that is refused halfway, so that it can be tried again.
+
+        A shallow copy is enough, because stages replace attributes and never change them in place.
+        """
         before = dict(vars(self))
         try:
             yield
@@ -207,6 +241,7 @@ class Problem:
             raise
 
     def _require_new(self, names: Iterable[str], identifiers: bool = True) -> None:
+        """Refuse names that are in use, and with `identifiers` those that no formula can spell."""
         stages = self._stages
         for name in names:
             if identifiers and not is_name(name):
@@ -216,36 +251,16 @@ class Problem:
             if name in (*stages.variables, *stages.zeros, *stages.monitors):
                 raise InputError(f"The name '{name}' is already in use.")
 
-    def _relation(self, name: str, formula: Formula, is_zero: bool) -> Relation:
-        self._require_new([name])
-        known = (*self._stages.variables, *self._stages.monitors)
-        if callable(formula):
-            called = python_function(partial(_of_named, formula), 0, known, 1, where=name)
-            return Relation((name,), called, known, is_zero)
-        # The entries of a rotation vector are spelled as names.
-        spelled = {k: k.replace(".", "__") if k.startswith("rho.") else k for k in known}
-        formula = (
-            re.sub(r"\brho\.\d", lambda found: spelled.get(found[0], found[0]), formula)
-            if isinstance(formula, str)
-            else formula
+    def _declare_variables(self, start: Mapping[str, float]) -> Self:
+        """Add variables without a check of their names, which may have dots."""
+        stages = self._stages
+        self._stages = replace(
+            stages, variables=(*stages.variables, *start), values={**stages.values, **start}
         )
-        # With every name in scope, an unknown one is reported beside the nearest valid one.
-        text_function([formula], [], list(spelled.values()), where=name, compiled=False)
-        used = names_in(formula, name)
-        reads = tuple(read for read in known if spelled[read] in used)
-        function = text_function(
-            [formula], [], [spelled[k] for k in reads], where=name, compiled=False
-        )
-        return Relation((name,), function, reads, is_zero)
-
-    def _relate(self, relation: Relation) -> Self:
-        self._declare(relation.names, relation.is_zero)
-        relations = {**self._stages.relations, **dict.fromkeys(relation.names, relation)}
-        self._stages = replace(self._stages, relations=relations)
         return self
 
-    def _declare(self, names: Sequence[str], is_zero: bool) -> None:
-        """Zero functions or monitors, which come from a relation or from the field."""
+    def _declare_functions(self, names: Sequence[str], is_zero: bool) -> None:
+        """Add zero functions or monitors by name. Without a relation, they are functionals."""
         self._require_new(names, identifiers=False)
         stages = self._stages
         if is_zero:
@@ -253,68 +268,101 @@ class Problem:
         else:
             self._stages = replace(stages, monitors=(*stages.monitors, *names))
 
-    def _prepared(self, vary: str | None) -> "Problem":
-        """With the stages that depend on all that the user has chosen."""
+    def _add_relation(self, relation: Relation) -> Self:
+        self._declare_functions(relation.names, relation.is_zero)
+        relations = {**self._stages.relations, **dict.fromkeys(relation.names, relation)}
+        self._stages = replace(self._stages, relations=relations)
         return self
 
-    def _require_mesh(self, vary: str | None) -> None:
-        """Refuse a mesh that does not suit what is held."""
+    def _add_formula(self, name: str, formula: Formula, is_zero: bool) -> Self:
+        self._require_new([name])
+        known = (*self._stages.variables, *self._stages.monitors)
+        return self._add_relation(formula_relation(name, formula, known, is_zero))
+
+    # What subclasses override.
+
+    def _prepared(self, vary: str | None) -> "Problem":
+        """Return the problem with any last stages, which depend on all that the user has chosen.
+
+        `vary` is what a continuation will vary, or None for one solve. `self` does not change.
+        """
+        return self
+
+    def _require_suitable_mesh(self, vary: str | None) -> None:
+        """Raise InputError if the mesh does not suit what is held."""
 
     def _starts(self) -> Iterator[Start]:
+        """Yield the first guess of the states, on each mesh that is worth a try."""
         if not self._stages.variables:
             raise InputError("The problem is empty. Add variables and zero functions first.")
         yield Start(None, np.zeros((0, 0)))
 
-    def _code(self) -> Code:
-        return Code(None, self._stages.relations)
-
-    def _tables(self) -> dict[str, Any]:
-        """What run.json records as the job."""
-        stages = self._stages
-        names = {"variables": stages.variables, "zeros": stages.zeros, "monitors": stages.monitors}
-        return {
-            "parameters": {name: stages.values[name] for name in self._parameters},
-            "solve": {"tolerance": self._tolerance},
-            "stages": names | {"held": {name: stages.values.get(name) for name in stages.held}},
-        }
-
-    def _reach(self) -> Mapping[str, Sequence[str]]:
-        """The variables on which each of the field's functionals depends, if not on all."""
+    def _dependencies(self) -> Dependencies:
+        """Return the variables on which each functional depends, if it does not on all."""
         return {}
 
     def _independent(self) -> tuple[str, ...]:
-        """What is held in the sensitivities that every solution carries."""
+        """Return what is held in the sensitivities that every solution carries."""
         return self.held
 
     def _differentiated(self) -> tuple[str, ...]:
-        """Whose sensitivities every solution carries, unless they are held there."""
+        """Return the quantities whose sensitivities every solution carries, unless independent."""
         return (*self._stages.variables, *self._stages.monitors)
 
+    def _code(self) -> Code:
+        """Return the problem's functions, which reading its stored points may need."""
+        return Code(None, self._stages.relations)
 
-def recorded(problem: Problem) -> tuple[Engine, dict[str, Any], Code]:
-    """The ranks that store its run, its description, and the functions that cannot be stored."""
-    return problem._engine, problem._tables(), problem._code()
+    def _tables(self) -> dict[str, Any]:
+        """Return what run.json records as the job."""
+        stages = self._stages
+        return {
+            "parameters": {name: stages.values[name] for name in self._parameters},
+            "solve": {"tolerance": self._tolerance},
+            "stages": {
+                "variables": stages.variables,
+                "zeros": stages.zeros,
+                "monitors": stages.monitors,
+                "held": {name: stages.values.get(name) for name in stages.held},
+            },
+        }
+
+
+class ProblemRecord(NamedTuple):
+    """What is needed to store a run of a problem."""
+
+    engine: Engine
+    """The engine of all ranks that store the run, even if each of them solves alone."""
+    tables: dict[str, Any]
+    code: Code
+
+
+def recorded(problem: Problem) -> ProblemRecord:
+    """Return a problem's engine, its description for run.json, and its functions."""
+    return ProblemRecord(problem._engine, problem._tables(), problem._code())
 
 
 def posed(problem: Problem, vary: str | None = None) -> PosedProblem:
-    """The problem as it stands, for a solve or for a continuation in `vary`."""
-    problem = problem._prepared(vary)
+    """Freeze a problem as it stands, for a solve or for a continuation in `vary`. Collective.
+
+    Later changes to the problem do not reach the result. Raises InputError if what is held does not
+    isolate a solution, or does not suit the mesh.
+    """
+    problem = copy(problem._prepared(vary))
     if vary is not None:
         staging.require_known(problem._stages, [vary], "vary")
-        problem = copy(problem).fix(vary)
-    staging.require_square(problem._stages, problem.held, problem._reach())
-    problem._require_mesh(vary)
+        problem.fix(vary)
+    staging.require_square(problem._stages, problem.held, problem._dependencies())
+    problem._require_suitable_mesh(vary)
     independent = problem._independent()
     differentiated = tuple(name for name in problem._differentiated() if name not in independent)
     stages = replace(problem._stages, independent=independent, differentiated=differentiated)
     origins = {
-        name: value
-        for name, value in problem._origins.items()
-        if name in stages.held and abs(value - stages.values[name]) > 1e-9 * abs(value)
+        name: origin
+        for name, origin in problem._origins.items()
+        if name in stages.held and abs(origin - stages.values[name]) > SAME_VALUE * abs(origin)
     }
-    moves, starts = tuple(name for name in problem._moves if name in origins), copy(problem)._starts
-    return PosedProblem(stages, problem._method, problem._tolerance, starts, origins, moves)
-
-
-def _of_named(formula: Callable[[Any], Any], _: Any, named: Any) -> list[Any]:
-    return [formula(named)]
+    moves = tuple(name for name in problem._moves if name in origins)
+    return PosedProblem(
+        stages, problem._method, problem._tolerance, problem._starts, origins, moves
+    )

@@ -1,4 +1,9 @@
-"""A computed point as the start of a problem: its own branch, one born there, or its locus."""
+"""A computed point as the start of a new problem.
+
+The new problem may go on along the point's own branch, follow the locus of its bifurcation, or
+*switch* to what is born there. That is the other branch at a branch point, the doubled object at a
+period doubling, or an object with one more angle at a Hopf or Neimark–Sacker point.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -11,6 +16,7 @@ from torus.bifurcations.branch_point import OtherBranch
 from torus.bifurcations.hopf import BornOrbit
 from torus.bifurcations.neimark_sacker import BornTorus
 from torus.bifurcations.period_doubling import Doubled
+from torus.builders.starting import Beginning
 from torus.discretization.interface import Discretization
 from torus.invariants.guess import Guess, guess_of
 from torus.invariants.kinds import named
@@ -20,11 +26,43 @@ from torus.models.model import Model
 from torus.results.branch import Branch
 from torus.results.solution import Solution
 
-BIRTHS = {
+# For a parent and its child with one more angle, the type of the point where the child is born.
+BIRTHS: dict[tuple[str | None, str], str] = {
     ("equilibrium", "orbit"): "hopf",
     ("fixed-point", "curve"): "neimark-sacker",
     ("orbit", "torus"): "neimark-sacker",
 }
+# The types of point at which another object of the same kind branches off.
+SAME_KIND_BIRTHS = ("branch-point", "period-doubling")
+# A Lyapunov exponent below this may be a zero with its numerical error.
+NEUTRAL_EXPONENT = 1e-6
+
+
+# Choosing the point.
+
+
+def chosen_point(start: Branch | Solution, object: str, point_type: str | None) -> Solution:
+    """Return the point from which a problem for an `object` sets out, as `chosen_step` picks it.
+
+    A solution is its own point. Raises InputError if there is none of the type that is asked for.
+    """
+    if isinstance(start, Solution):
+        if point_type not in (None, start.type):
+            raise InputError(
+                f"The start is point {start.step}, of the type '{start.type}' and not "
+                f"'{point_type}'."
+            )
+        return start
+    types = [row["point.type"] for row in start.rows]
+    # A run on disk keeps the solutions of only some of its points.
+    stored = getattr(start, "stored_steps", range(len(start)))
+    branch_object = start[stored[-1]].object if stored else None
+    try:
+        neutral = may_be_elliptic(start.rows)
+        step = chosen_step(types, stored, (branch_object, object), point_type, neutral)
+        return cast(Solution, start[step])
+    except InputError as error:
+        raise InputError(f"The branch cannot be the start: {error}") from None
 
 
 def chosen_step(
@@ -34,122 +72,138 @@ def chosen_step(
     kind: str | None,
     neutral: bool,
 ) -> int:
-    """The point of a branch to start from. `objects` are the branch's own and the wanted one."""
-    elliptic = kind is None and neutral
-    if (
-        kind is None
-        and objects[0] != objects[1]
-        and (kind := BIRTHS.get(cast(Any, objects))) is None
-    ):
-        raise InputError(f"it holds no {objects[1]}, and nothing from which one is born.")
-    # With no such point, the last one may be elliptic.
-    kind = None if elliptic and kind not in types else kind
-    steps = [
-        i
-        for i in stored
-        if (types[i] == kind if kind else types[i] != "tongue" or len(stored) == 1)
-    ]
-    if not steps:
-        known = ", ".join(sorted({*types} - {""}))
-        lacking = f"no {objects[1]}, and " * (objects[0] != objects[1])
-        raise InputError(
-            f"it holds {lacking}no {kind or 'stored'} point. Its types are: {known or 'none'}."
-        )
-    return max(steps)
+    """Return the number of the last stored point of a branch that can start a problem.
+
+    `types` has the type of every point, and `stored` the numbers of those with a solution.
+    `objects` are the branch's kind of object and the wanted one. The point must have the type
+    `kind`, which by default is the one at which the wanted object is born, if the two differ.
+    `neutral` says that the last point may be elliptic, so that it can serve where there is no such
+    bifurcation. Raises InputError if no point will do.
+    """
+    branch_object, wanted_object = objects
+    if kind is None and branch_object != wanted_object:
+        if objects not in BIRTHS:
+            raise InputError(f"it holds no {wanted_object}, and nothing from which one is born.")
+        if BIRTHS[objects] in types or not neutral:
+            kind = BIRTHS[objects]
+    if kind:
+        candidates = [step for step in stored if types[step] == kind]
+    else:
+        # The edge of a tongue is a locked orbit, and so only a last resort.
+        candidates = [step for step in stored if types[step] != "tongue" or len(stored) == 1]
+    if candidates:
+        return max(candidates)
+    lacking = f"no {kind or 'stored'} point"
+    if branch_object != wanted_object:
+        lacking = f"no {wanted_object}, and {lacking}"
+    known_types = ", ".join(sorted({*types} - {""})) or "none"
+    raise InputError(f"it holds {lacking}. Its types are: {known_types}.")
 
 
 def may_be_elliptic(rows: Sequence[Mapping[str, Any]]) -> bool:
-    """Whether the last point has two exponents of 0 or more."""
-    rates = [x for name, x in (rows[-1] if rows else {}).items() if name.startswith("lyapunov.")]
-    return sum(abs(x) < 1e-6 for x in rates) > 1
+    """Return whether the last row of a branch has at least two Lyapunov exponents near zero."""
+    if not rows:
+        return False
+    exponents = [value for name, value in rows[-1].items() if name.startswith("lyapunov.")]
+    return len([exponent for exponent in exponents if abs(exponent) < NEUTRAL_EXPONENT]) >= 2
 
 
-def chosen_point(start: Branch | Solution, object: str, kind: str | None) -> Solution:
-    if isinstance(start, Solution):
-        if kind not in (None, start.type):
-            raise InputError(
-                f"The start is point {start.step}, of the type '{start.type}' and not '{kind}'."
-            )
-        return start
-    types = [row["point.type"] for row in start.rows]
-    stored = getattr(start, "stored_steps", range(len(start)))
-    own = start[stored[-1]].object if stored else None
-    try:
-        return cast(
-            Solution,
-            start[chosen_step(types, stored, (own, object), kind, may_be_elliptic(start.rows))],
-        )
-    except InputError as error:
-        raise InputError(f"The branch cannot be the start: {error}") from None
+# Starting from it.
 
 
-def _require_alike(
-    invariant: InvariantObject, discretization: Discretization, point: Solution
-) -> InvariantObject:
+def start_from_point(
+    invariant: InvariantObject,
+    discretization: Discretization,
+    point: Solution,
+    point_type: str | None,
+    locus: str | None,
+    rough: Values,
+) -> tuple[InvariantObject, Beginning]:
+    """Return the object with what it inherits from a point, and its start there. Collective.
+
+    The start is a `Birth` if the object is of another kind than the point, or if `point_type`, the
+    type that the user asked for, calls for a switch. Otherwise it is the point itself, or a guess
+    made of it if the discretization differs. The `rough` frequencies choose among several critical
+    modes. Raises InputError if the point cannot start this problem.
+    """
+    _require_same_phase_space(invariant, point)
+    equations = point.discrete.on_mesh.equations
+    earlier = equations.invariant
+    _require_related_object(invariant, discretization, earlier)
+    _require_suited_to_locus(invariant, point, locus)
+
+    is_child = point.object != invariant.kind
+    switches = is_child or (not locus and point_type in SAME_KIND_BIRTHS)
+    # An equilibrium has no mesh, so any discretization can take over what is born from it.
+    needs_same_discretization = locus or (switches and point.object != "equilibrium")
+    has_same_discretization = discretization.made(equations)
+    if needs_same_discretization and not has_same_discretization:
+        raise InputError("What is born at a bifurcation, and its locus, need its discretization.")
+    if switches:
+        birth = _birth_at(point, is_child, point_type, rough)
+        return replace(invariant, cycle=earlier.cycle * birth.cycle), birth
+    invariant = replace(invariant, cycle=earlier.cycle, locked=earlier.locked)
+    if has_same_discretization:
+        return invariant, point
+    return invariant, _as_guess(point, invariant.model)
+
+
+def _require_same_phase_space(invariant: InvariantObject, point: Solution) -> None:
+    """Refuse a point that is neither this object nor its parent, or has other states or forcing."""
     if point.object is None or point.segments:
         raise InputError(
             "The start is not an equilibrium, a fixed point, a curve, an orbit or a torus."
         )
-    related = point.object == invariant.kind or (point.object, invariant.kind) in BIRTHS
-    if (
-        not related
-        or point.model.layout != invariant.model.layout
-        or point.model.kind != invariant.model.kind
-    ):
+    model = invariant.model
+    is_related = point.object == invariant.kind or (point.object, invariant.kind) in BIRTHS
+    if not is_related or point.model.layout != model.layout or point.model.kind != model.kind:
         raise InputError(
             f"The start is {named(point.object)} with the states {point.model.layout}, and the "
-            f"problem {named(invariant.kind)} with {invariant.model.layout}."
+            f"problem {named(invariant.kind)} with {model.layout}."
         )
-    if len(point.model.forcing) != len(invariant.model.forcing):
+    if len(point.model.forcing) != len(model.forcing):
         raise InputError("The start and the problem differ in their imposed angles.")
-    own = point.discrete.on_mesh.equations.invariant
-    if len(own.angles) + (point.object != invariant.kind) != len(invariant.angles):
+
+
+def _require_related_object(
+    invariant: InvariantObject, discretization: Discretization, earlier: InvariantObject
+) -> None:
+    """Refuse an earlier object with the wrong number of angles, or a cycle that cannot be held."""
+    new_angles = 0 if earlier.kind == invariant.kind else 1
+    if len(earlier.angles) + new_angles != len(invariant.angles):
         raise InputError(
-            f"The start has {len(own.angles)} angles, and the problem {len(invariant.angles)}. "
+            f"The start has {len(earlier.angles)} angles, and the problem {len(invariant.angles)}. "
             "Set solve.dimension to match, or use a guess or a simulation."
         )
-    if (
-        own.cycle > 1
-        and not own.is_flow
-        and (invariant.rotates or not discretization.settings.holds_cycles)
-    ):
+    is_cycle_of_map = earlier.cycle > 1 and not earlier.is_flow
+    if is_cycle_of_map and (invariant.rotates or not discretization.settings.holds_cycles):
         raise InputError(
             "A cycle of a map starts only a cycle, under 'collocation'. For the curves about it, "
-            f"take the map applied {own.cycle} times as the model."
+            f"take the map applied {earlier.cycle} times as the model."
         )
-    return own
 
 
-def from_point(
-    invariant: InvariantObject,
-    discretization: Discretization,
-    point: Solution,
-    kind: str | None,
-    locus: str | None,
-    rough: Values,
-) -> tuple[InvariantObject, Guess | Solution | Birth]:
-    """The object with what it inherits, and its start. `kind` is the type that was asked for."""
-    own = _require_alike(invariant, discretization, point)
-    is_same_method = discretization.made(point.discrete.on_mesh.equations)
-    invariant, same = replace(invariant, cycle=own.cycle), point.object == invariant.kind
-    earlier = point.discrete.system.stages.locus
-    if locus and not (same and locus in (point.type, earlier and earlier.kind)):
-        raise InputError(
-            f"The start, point {point.step} of its branch, is no {locus} point of "
-            f"{named(invariant.kind)}."
-        )
-    if own.locked and locus != "tongue":
+def _require_suited_to_locus(
+    invariant: InvariantObject, point: Solution, locus: str | None
+) -> None:
+    """Refuse a point that is not on the locus, and a tongue's edge for all but its own locus."""
+    if locus:
+        earlier_locus = point.discrete.system.stages.locus
+        is_on_locus = earlier_locus is not None and earlier_locus.kind == locus
+        if point.object != invariant.kind or not (point.type == locus or is_on_locus):
+            raise InputError(
+                f"The start, point {point.step} of its branch, is no {locus} point of "
+                f"{named(invariant.kind)}."
+            )
+    if point.discrete.on_mesh.equations.invariant.locked and locus != "tongue":
         raise InputError(
             f"The start is the locked orbit at the edge of a tongue, and no {point.object}. "
             'Choose a point beside it, or set solve.locus = "tongue".'
         )
-    switches = not (same and (locus or kind not in ("branch-point", "period-doubling")))
-    if not is_same_method and (locus or (switches and point.object != "equilibrium")):
-        raise InputError("What is born at a bifurcation, and its locus, need its discretization.")
-    if not switches:
-        invariant = replace(invariant, locked=True) if own.locked else invariant
-        start = point if is_same_method else _as_guess(point, invariant.model)
-        return invariant, start
+
+
+def _birth_at(point: Solution, is_child: bool, point_type: str | None, rough: Values) -> Birth:
+    """Return the start of what is born at a point: a child with one more angle, or its like."""
     discrete = point.discrete
     parent = Parent(
         point.type,
@@ -160,19 +214,15 @@ def from_point(
         discrete.system.tolerance,
         discrete.sideways,
     )
-    if same:
-        birth: Birth = OtherBranch(parent) if kind == "branch-point" else Doubled(parent)
-    else:
-        birth = (
-            BornOrbit(parent, rough.get("T"))
-            if point.object == "equilibrium"
-            else BornTorus(parent, rough.get("rho"))
-        )
-    return replace(invariant, cycle=own.cycle * birth.cycle), birth
+    if not is_child:
+        return OtherBranch(parent) if point_type == "branch-point" else Doubled(parent)
+    if point.object == "equilibrium":
+        return BornOrbit(parent, rough.get("T"))
+    return BornTorus(parent, rough.get("rho"))
 
 
 def _as_guess(solution: Solution, model: Model) -> Guess:
+    """Return a solution as a guess for any mesh, with those of its parameters that `model` has."""
     guess = guess_of(solution.discrete.parameterization)
-    return replace(
-        guess, parameters={k: x for k, x in guess.parameters.items() if k in model.parameters}
-    )
+    shared = {name: value for name, value in guess.parameters.items() if name in model.parameters}
+    return replace(guess, parameters=shared)

@@ -1,21 +1,38 @@
-"""Problems whose stages include trajectory segments, sections and jumps."""
+"""Multipoint boundary-value problems, built from trajectory segments, sections and jumps.
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+A *segment* solves x' = T f(x, p) on 0 ≤ τ ≤ 1. Its start x(0) and its duration T are variables, and
+its end x(1) is a list of monitors. So boundary conditions are ordinary scalar stages, such as
+
+    a *section*   h(x(1), p) = 0,
+    a *jump*      x₂(0) − g(x₁(1), p) = 0.
+
+A section also brings a *guard*, which checks that the segment does not cross it early or touch it.
+"""
+
+from collections.abc import Iterator, Mapping
 from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
 from torus_solvers.arrays import Array
-from torus_solvers.errors import InputError, NumericalError
+from torus_solvers.errors import InputError
 from torus_solvers.linear.engines.base import Engine
 from torus_solvers.parallel.circle import Circle
 from torus_solvers.parallel.ranks import Ranks
 
 from torus.builders.problem import DEFAULT_TOLERANCE, Problem
+from torus.builders.segment_guesses import (
+    Profile,
+    SampledGuess,
+    SegmentGuess,
+    profile_of,
+    sample_guess,
+)
 from torus.discretization.equations import Start
-from torus.models import Flow, Function, constant, text_function
+from torus.models import Flow, Function, constant
 from torus.models.function import Values
 from torus.problems.relations import Relation
+from torus.problems.stages import Dependencies
 from torus.segments.equations import SegmentEquations
 from torus.segments.function import index_of
 from torus.segments.guards import Guard
@@ -25,19 +42,16 @@ from torus.simulation.events import integrate
 from torus.simulation.functions import AtPoint, Bound, Jump, Source, State
 from torus.simulation.hybrid import Transition
 from torus.simulation.surfaces import Surface, checked_direction
-from torus.stepping.time_mesh import FEWEST_INTERVALS, MOST_INTERVALS
 from torus.storage.code import Code
 
-SegmentGuess = Sequence[str] | Callable[[Array], Any]
-"""An expression in tau for each state, or a function of τ (N,) that returns one entry for each."""
-# Collocation has a high order, so one interval spans several steps of the integrator.
-STEPS_PER_INTERVAL = 5
 # A guess that leads nowhere may only be unresolved, so it is tried on meshes this much finer.
 REFINEMENTS = (1, 4, 16)
+# A section is crossed as its function falls, in either way, or as it rises.
+DIRECTIONS = (-1, 0, 1)
 
 
 class TrajectoryProblem(Problem):
-    """A `Problem` that also takes segments of flows. See docs/staged-problems.md.
+    """A `Problem` that also takes trajectory segments of flows. See docs/staged-problems.md.
 
     Only the parameters start out held, and boundary conditions are ordinary stages.
     Segments are small, so under MPI every rank solves the whole problem.
@@ -45,11 +59,15 @@ class TrajectoryProblem(Problem):
 
     _distributed = False
     segments: tuple[Segment, ...] = ()
-    _guesses: tuple[Callable[[Array], Array] | None, ...] = ()
+    _profiles: tuple[Profile | None, ...] = ()
+    """The user's guess of each segment, or None where it is integrated."""
     _averages: Mapping[str, tuple[int, Function]] = MappingProxyType({})
+    """For each average, the index of its segment and its integrand."""
     _guards: tuple[Guard, ...] = ()
     _transitions: tuple[Transition, ...] = ()
-    _from_flows: Values = MappingProxyType({})
+    """The event that ends each segment of a hybrid orbit."""
+    _flow_parameters: Values = MappingProxyType({})
+    """The parameters that came in with a flow, with the values that it gave them."""
 
     def add_segment(
         self,
@@ -62,17 +80,20 @@ class TrajectoryProblem(Problem):
         until: Source | None = None,
         direction: int = 0,
     ) -> Segment:
-        """x' = T f(x, p), with its start and duration as variables, and its end as monitors.
+        """Add a segment x' = T f(x, p) of `flow`, on 0 ≤ τ ≤ 1, and return it.
 
-        The result's `start`, `end`, `T` and `parameters` are their names: x_start, x_end and T, or
-        a_x_start and so on with `name="a"`. The flow's monitors are averaged over the segment.
+        Its start and its duration become variables, with the starting values `start` and `T`, and
+        its end becomes monitors. The result's `start`, `end`, `T` and `parameters` are their names:
+        x_start, x_end and T, or a_x_start and so on with `name="a"`. The flow's monitors are
+        averaged over the segment. Parameters of one name are one parameter.
+
         Forcing angles are further states after the others: they start at 0 unless given, and the
         end does not reduce them modulo 2π. T may be zero or negative.
 
         The first guess is integrated from `start`. For a flow that is too unstable for that, give
-        `guess`: an expression in tau for each state, as in ["1 - tau", "-1"]. With `until`, the
-        segment ends on that section, and T may be left out. Parameters of one name are one
-        parameter.
+        `guess` in its place: an expression in tau for each state, as in ["1 - tau", "-1"]. With
+        `until` and `direction`, the segment ends on that section, as by `add_section`. T may then
+        be left out, if there is a `start`.
         """
         segment = Segment(name, functions.require_flow(flow, "add_segment"))
         if (start is None) == (guess is None):
@@ -83,18 +104,16 @@ class TrajectoryProblem(Problem):
             raise InputError(f"Give each segment a name of its own: {name!r} will not do.")
         with self._all_or_nothing():
             self._share_parameters(flow)
-            values = self._stages.values
-            shape = None if guess is None else _shape(flow, guess, values, constant(T or 0, "T"))
-            given: Any = start if shape is None else shape(np.zeros(1))[0]
-            x = functions.state_vector(flow, given, "start")
+            profile = None
+            if guess is not None:
+                profile = profile_of(flow, guess, self._stages.values, constant(T or 0, "T"))
+                start = profile(np.zeros(1))[0]
+            assert start is not None
+            x = functions.state_vector(flow, start, "start")
             if T is None:
                 assert until is not None
                 T, direction = self._first_crossing(segment, x, until, direction)
-            self.add_variables({**dict(zip(segment.start, x.tolist(), strict=True)), segment.T: T})
-            self._declare(segment.end, is_zero=False)
-            self.segments, self._guesses = (*self.segments, segment), (*self._guesses, shape)
-            for monitor, integrand in flow.monitors.items():
-                self._average(segment.named(monitor), len(self.segments) - 1, integrand)
+            self._append_segment(segment, profile, x, T)
             if until is not None:
                 self.add_section(segment, until, direction)
         return segment
@@ -102,161 +121,171 @@ class TrajectoryProblem(Problem):
     def add_section(
         self, segment: Segment | str, surface: Source, direction: int = 0, name: str | None = None
     ) -> Self:
-        """The zero function h(x(1), p), which the segment must meet transversally.
+        """Make a segment end on a surface, by the zero function h(x(1), p).
 
-        With direction +1 or −1, the end must be the first place where h rises or falls through 0.
+        `segment` is a segment or its name. `surface` is h, as an expression or a function like the
+        flow's, and must be met transversally. With `direction` +1 or −1, the end must be the first
+        place where h rises or falls through 0. By default `name` is "section", or "a_section" for
+        the segment "a".
         """
-        i = index_of(segment, self.segments)
-        name = name or self.segments[i].named("section")
-        h = functions.bound(self.segments[i].flow, surface, 1, self._scalars(), name)
-        return self._end_on(
-            i, name, Surface(name, h, checked_direction(direction, (-1, 0, 1), name))
-        )
+        index = index_of(segment, self.segments)
+        name = name or self.segments[index].named("section")
+        h = functions.bound(self.segments[index].flow, surface, 1, self._shared_variables(), name)
+        section = Surface(name, h, checked_direction(direction, DIRECTIONS, name))
+        self._add_end_condition(index, name, section)
+        self._guards += (Guard(index, section, ends=True),)
+        return self
 
     def add_jump(self, first: Segment | str, second: Segment | str, jump: Jump = None) -> Self:
-        """The zero functions x₂(0) − g(x₁(1), p), named like "first_jump_x". By default g(x) = x.
+        """Join the end of `first` to the start of `second`, by the equations x₂(0) = g(x₁(1), p).
 
-        The two flows may have different states. Angles may differ by as many whole turns as they
-        do in the first guess.
+        `jump` is g: the states that change by name, all of them in order, or a function. By default
+        g(x) = x. The zero functions are named like "first_jump_x". The two flows may have different
+        states. Angles may differ by as many whole turns as they do in the first guess.
         """
-        i, k = index_of(first, self.segments), index_of(second, self.segments)
-        one, other = self.segments[i], self.segments[k]
-        g = functions.jump_function(one.flow, other.flow, jump, self._scalars(), one.named("jump"))
-        return self._jump(i, k, g)
+        source_index = index_of(first, self.segments)
+        target_index = index_of(second, self.segments)
+        source = self.segments[source_index]
+        target = self.segments[target_index]
+        g = functions.jump_function(
+            source.flow, target.flow, jump, self._shared_variables(), source.named("jump")
+        )
+        return self._add_jump_condition(source_index, target_index, g)
 
     def add_average(self, name: str, source: Source, segment: Segment | str | None = None) -> Self:
-        """A monitor: the average in time of a function of the states, over one segment or all."""
+        """Add the monitor `name`: the average in time of `source`, over one segment or all.
+
+        `source` is an expression in the states and parameters, or a function like the flow's. An
+        average over several segments also adds that of each, named like "a_name".
+        """
         self._require_new([name])
         if not self.segments:
             raise InputError("Add a segment before its averages.")
-        chosen = (
-            range(len(self.segments)) if segment is None else [index_of(segment, self.segments)]
-        )
-        integrands = {i: self.segments[i].flow.function(source, name, 1) for i in chosen}
+        if segment is None:
+            indices = list(range(len(self.segments)))
+        else:
+            indices = [index_of(segment, self.segments)]
+        integrands = [self.segments[index].flow.function(source, name, 1) for index in indices]
         with self._all_or_nothing():
-            for i, integrand in integrands.items():
-                self._average(
-                    name if len(chosen) == 1 else self.segments[i].named(name), i, integrand
-                )
-            return self if len(chosen) == 1 else self._overall(name)
+            if len(indices) == 1:
+                self._add_segment_average(name, indices[0], integrands[0])
+                return self
+            for index, integrand in zip(indices, integrands, strict=True):
+                self._add_segment_average(self.segments[index].named(name), index, integrand)
+            return self._add_overall_average(name)
 
-    def _overall(self, name: str) -> Self:
-        """The average over all segments, from the average on each."""
-        total = " + ".join(f"{one.T}*{one.named(name)}" for one in self.segments)
-        return self.add_monitor(name, f"({total})/({' + '.join(one.T for one in self.segments)})")
+    # The steps of adding these stages.
 
-    def _average(self, name: str, i: int, integrand: Function) -> None:
-        self._declare([name], is_zero=False)
-        self._averages = {**self._averages, name: (i, integrand)}
-
-    def _end_on(self, i: int, name: str, surface: Surface) -> Self:
-        reads = (*self.segments[i].end, *surface.h.parameters)
-        self._relate(Relation((name,), AtPoint(surface.h.function), reads, True))
-        self._guards += (Guard(i, surface, ends=True),)
-        return self
-
-    def _jump(self, i: int, k: int, g: Bound) -> Self:
-        one, other, values = self.segments[i], self.segments[k], self._stages.values
-        turns: Array = np.zeros(len(other.start))
-        if (space := functions.space(other.flow)).angles.any():
-            landing = g.at(self._first_guess(i)[1][-1], values)[0]
-            turns = space.periods * space.turns(landing - [values[v] for v in other.start])
-        names = tuple(one.named(f"jump_{name}") for name in functions.coordinates(other.flow))
-        reads = (*one.end, *g.parameters, *other.start)
-        return self._relate(Relation(names, AtPoint(g.function, turns), reads, True))
+    def _append_segment(
+        self, segment: Segment, profile: Profile | None, start: Array, T: float | str
+    ) -> None:
+        """Add a segment with its variables, its end, and the averages of its flow's monitors."""
+        index = len(self.segments)
+        start_values = dict(zip(segment.start, start.tolist(), strict=True))
+        self.add_variables({**start_values, segment.T: T})
+        self._declare_functions(segment.end, is_zero=False)
+        self.segments += (segment,)
+        self._profiles += (profile,)
+        for monitor, integrand in segment.flow.monitors.items():
+            self._add_segment_average(segment.named(monitor), index, integrand)
 
     def _share_parameters(self, flow: Flow) -> None:
+        """Add a flow's new parameters. Raises InputError if another flow gave other values."""
         for name, value in flow.parameters.items():
-            if self._from_flows.get(name, value) != value:
+            earlier = self._flow_parameters.get(name, value)
+            if earlier != value:
                 raise InputError(
-                    f"Two flows give the parameter '{name}' the values {self._from_flows[name]} "
+                    f"Two flows give the parameter '{name}' the values {earlier} "
                     f"and {value}. Rename one, or set it with add_parameters before the segments."
                 )
-        scalars = self._scalars()
-        new = {name: value for name, value in flow.parameters.items() if name not in scalars}
+        shared = self._shared_variables()
+        new = {name: value for name, value in flow.parameters.items() if name not in shared}
         self.add_parameters(new)
-        self._from_flows = {**self._from_flows, **new}
+        self._flow_parameters = {**self._flow_parameters, **new}
 
-    def _scalars(self) -> list[str]:
-        """The variables that belong to no segment."""
-        own = {name for one in self.segments for name in (*one.start, one.T)}
-        return [name for name in self._stages.variables if name not in own]
+    def _shared_variables(self) -> list[str]:
+        """Return the variables that are neither the start nor the duration of a segment."""
+        of_segments = {name for segment in self.segments for name in (*segment.start, segment.T)}
+        return [name for name in self._stages.variables if name not in of_segments]
 
     def _first_crossing(
-        self, segment: Segment, x: Array, until: Source, direction: int
+        self, segment: Segment, start: Array, until: Source, direction: int
     ) -> tuple[float, int]:
+        """Integrate up to a section, and return the time and the direction of the crossing."""
         name = segment.named("section")
-        h = functions.bound(segment.flow, until, 1, self._scalars(), name)
-        signs = [direction] if checked_direction(direction, (-1, 0, 1), name) else [1, -1]
+        h = functions.bound(segment.flow, until, 1, self._shared_variables(), name)
+        signs = [direction] if checked_direction(direction, DIRECTIONS, name) else [1, -1]
         surfaces = [Surface(name, h, sign) for sign in signs]
-        leg = integrate(segment.flow, self._stages.values, x, None, surfaces, surfaces)
+        leg = integrate(segment.flow, self._stages.values, start, None, surfaces, surfaces)
         assert leg.surface is not None
         return float(leg.times[-1]), leg.surface.direction
 
-    def _first_guess(self, i: int, refinement: int = 1) -> tuple[Array, Array]:
-        """A mesh in τ, and the states on it."""
-        segment, shape, values = self.segments[i], self._guesses[i], self._stages.values
-        x, T = np.array([values[name] for name in segment.start]), values[segment.T]
-        if shape is not None or T == 0:
-            times = np.linspace(0, 1, 2 * FEWEST_INTERVALS * refinement + 1)
-            return times, np.tile(x, (len(times), 1)) if shape is None else shape(times)
-        try:
-            leg = integrate(segment.flow, values, x, T)
-        except NumericalError as error:
-            raise NumericalError(
-                f"There is no first guess for {segment.T} = {T:g}: {error}. Take a shorter "
-                "duration or another start, or give the segment a `guess`.",
-                error.cause,
-            ) from None
-        steps = len(leg.times) - 1
-        count = min(max(steps // STEPS_PER_INTERVAL, FEWEST_INTERVALS) * refinement, MOST_INTERVALS)
-        times = np.interp(np.linspace(0, steps, count + 1), np.arange(steps + 1), leg.times / T)
-        return times, leg.between(T * times).T
+    def _add_end_condition(self, index: int, name: str, surface: Surface) -> None:
+        """Add the zero function h(x(1), p) of a segment, without a guard."""
+        reads = (*self.segments[index].end, *surface.h.parameters)
+        self._add_relation(Relation((name,), AtPoint(surface.h.function), reads, is_zero=True))
+
+    def _add_jump_condition(self, source_index: int, target_index: int, g: Bound) -> Self:
+        """Add the zero functions x₂(0) − g(x₁(1), p), up to the whole turns in the first guess."""
+        source = self.segments[source_index]
+        target = self.segments[target_index]
+        space = functions.space(target.flow)
+        winding: Array = np.zeros(len(target.start))
+        if space.angles.any():
+            values = self._stages.values
+            landing = g.at(self._sampled_guess(source_index).states[-1], values)[0]
+            gap = landing - [values[name] for name in target.start]
+            winding = space.periods * space.turns(gap)
+        names = tuple(source.named(f"jump_{name}") for name in functions.coordinates(target.flow))
+        reads = (*source.end, *g.parameters, *target.start)
+        mismatch = AtPoint(g.function, winding)
+        return self._add_relation(Relation(names, mismatch, reads, is_zero=True))
+
+    def _add_segment_average(self, name: str, index: int, integrand: Function) -> None:
+        self._declare_functions([name], is_zero=False)
+        self._averages = {**self._averages, name: (index, integrand)}
+
+    def _add_overall_average(self, name: str) -> Self:
+        """Add the mean of the segments' averages of this name, weighted by their durations."""
+        integral = " + ".join(f"{segment.T}*{segment.named(name)}" for segment in self.segments)
+        return self.add_monitor(name, f"({integral})/({self._total_duration()})")
+
+    def _total_duration(self) -> str:
+        """Return the expression for the sum of all durations."""
+        return " + ".join(segment.T for segment in self.segments)
+
+    # What a solve asks of it.
+
+    def _sampled_guess(self, index: int, refinement: int = 1) -> SampledGuess:
+        profile = self._profiles[index]
+        return sample_guess(self.segments[index], profile, self._stages.values, refinement)
 
     def _equations(self, meshes: tuple[Array, ...]) -> SegmentEquations:
-        parts = self._averages, self._guards, self._transitions
-        return SegmentEquations(Circle(0, 1, Ranks()), self.segments, meshes, *parts)
-
-    def _code(self) -> Code:
-        return Code(None, self._stages.relations, self._equations(()))
+        """Return the collocation equations, with a mesh in τ for each segment, on one rank."""
+        circle = Circle(0, 1, Ranks())
+        return SegmentEquations(
+            circle, self.segments, meshes, self._averages, self._guards, self._transitions
+        )
 
     def _starts(self) -> Iterator[Start]:
+        """Yield the first guess of all segments, on ever finer meshes."""
         if not self.segments:
             raise InputError("The problem has no segment. Call add_segment, or use a Problem.")
         for refinement in REFINEMENTS:
-            guesses = [self._first_guess(i, refinement) for i in range(len(self.segments))]
-            equations = self._equations(tuple(times for times, _ in guesses))
-            yield Start(equations, equations.spread({i: x for i, (_, x) in enumerate(guesses)}))
+            guesses = [self._sampled_guess(i, refinement) for i in range(len(self.segments))]
+            equations = self._equations(tuple(guess.times for guess in guesses))
+            states = {index: guess.states for index, guess in enumerate(guesses)}
+            yield Start(equations, equations.spread(states))
 
-    def _reach(self) -> Mapping[str, Sequence[str]]:
-        reads = [(*one.start, one.T, *one.parameters) for one in self.segments]
-        ends = {name: reads[i] for i, one in enumerate(self.segments) for name in one.end}
-        return ends | {name: reads[i] for name, (i, _) in self._averages.items()}
+    def _dependencies(self) -> Dependencies:
+        """Return for each end and each average its segment's start, duration and parameters."""
+        reads = [(*segment.start, segment.T, *segment.parameters) for segment in self.segments]
+        ends = {name: reads[i] for i, segment in enumerate(self.segments) for name in segment.end}
+        averages = {name: reads[index] for name, (index, _) in self._averages.items()}
+        return ends | averages
 
-
-def _shape(
-    flow: Flow, guess: SegmentGuess, values: Mapping[str, float], T: float
-) -> Callable[[Array], Array]:
-    """A guess as a function from τ (N,) to the states and forcing angles (N, n)."""
-    p = functions.vector_field(flow).p(values)
-    rates = T * flow.rates(p)
-    texts = None
-    if not callable(guess):
-        sources = [guess] if isinstance(guess, str) else [str(text) for text in guess]
-        texts = text_function(
-            sources, ["tau"], list(flow.parameters), where="guess", compiled=False
-        )
-
-    def shape(tau: Array) -> Array:
-        rows = guess(tau) if callable(guess) else texts and texts.value(tau[:, None], p).T
-        if not isinstance(rows, list | tuple | np.ndarray) or len(rows) != len(flow.state):
-            raise InputError(f"guess: expected one entry for each of {', '.join(flow.state)}.")
-        states = np.column_stack([np.broadcast_to(row, tau.shape) for row in rows])
-        if not np.isfinite(states).all():
-            raise InputError("guess: it is not finite for all tau from 0 to 1.")
-        return np.hstack([states, np.outer(tau, rates)])
-
-    return shape
+    def _code(self) -> Code:
+        return Code(None, self._stages.relations, self._equations(()))
 
 
 def trajectory(
@@ -272,10 +301,12 @@ def trajectory(
     preconditioner: str = "orbit",
     operator: str | None = None,
 ) -> TrajectoryProblem:
-    """The initial-value problem: from a held start, for a held time T or `until` a section.
+    """Return the initial-value problem of `flow` from the held state `start`.
 
-    The section is where the expression `until` first rises (`direction` +1) or falls (−1) through
-    zero, or does either (0). The solution's `segments` name its start, its end and its duration.
+    It runs for the held time `T`, or `until` a section, for which a `T` is only a guess. The
+    section is where the expression `until` first rises (`direction` +1) or falls (−1) through zero,
+    or does either (0). The solution's `segments` name its start, its end and its duration. The
+    other keywords are as for a `Problem`.
     """
     problem = TrajectoryProblem(
         tolerance=tolerance,
@@ -285,4 +316,7 @@ def trajectory(
         operator=operator,
     )
     segment = problem.add_segment(flow, start, T, until=until, direction=direction)
-    return problem.fix(segment.start) if until is not None else problem.fix(segment.start, "T")
+    problem.fix(segment.start)
+    if until is None:
+        problem.fix(segment.T)
+    return problem

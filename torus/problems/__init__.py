@@ -1,1 +1,1 @@
-"""The staged problem and its adjoint."""
+"""The staged problem: its stages, the system that Newton's method solves, and its adjoint."""

@@ -1,10 +1,17 @@
-"""Sensitivities: one transposed solve for each quantity, all on the same factors.
+"""Sensitivities by the adjoint method: one transposed solve for each quantity, on shared factors.
 
-With F = (Φ, Ψ_held − μ) and u the responding unknowns, a solves DFᵀa = DΨ_kᵀ. Then
+Let F = (R, Φ, Ψ_held − μ) be the system of `system.py`, u its unknowns, and p the held variables.
+For a quantity Ψₖ, the *adjoint* a solves
 
-    δΨ_k = a · (δΦ, δμ) + (∂ₚΨ_k − a · ∂ₚF) δp
+    DFᵀ a = (∂ᵤΨₖ)ᵀ.
 
-for violations Φ(u) = δΦ and changes of the held variables p. The paper's λ and η are the negatives.
+If the zero functions are *violated*, so that Φ(u) = δΦ, and what is held changes by δμ and δp, then
+
+    δΨₖ = a · (0, δΦ, δμ) + (∂ₚΨₖ − a · ∂ₚF) δp.
+
+The adjoint variables λ and η of Dankowicz and Sieber (2022) are the negatives of a.
+
+The direct method solves DF δu = −∂ₚF δp + (0, δΦ, δμ) for each change instead, and checks this.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -25,30 +32,36 @@ from torus.problems.system import StagedLinearization, StagedSystem, borders_of,
 
 # Beyond this gain, errors at the default tolerance would swamp a sensitivity.
 LARGEST_GAIN = 1e7
+# No iteration corrects a sensitivity, so its linear solve is tighter than the default tolerance.
+SOLVE_ACCURACY = 1e-10
+# A least-squares fit counts as exact if its relative residual is no more than rounding leaves.
+EXACT_FIT = 1e-14
 SINGULAR = (
     "the problem is singular, or nearly so, when they are all held: this happens at a fold, "
     "where the solutions come in a family, as when an integral is missing from model.integrals, "
-    "and along a trajectory "
-    "that magnifies errors too much"
+    "and along a trajectory that magnifies errors too much"
 )
 
 
 @dataclass(frozen=True)
 class Sensitivities:
-    """`self[of, to]` is d(of)/d(to), for `to` a held quantity or the violation of a zero function.
+    """The derivatives of a solution's quantities: `self[of, to]` is d(of)/d(to).
 
-    A sequence of names in either place adds an axis, so two give a Jacobian.
-    All are NaN if `undefined` gives a reason.
+    `to` is a held quantity, or a zero function, which then stands for its violation. A sequence of
+    names in either place adds an axis, so two give a Jacobian. All are NaN if `undefined` gives a
+    reason.
     """
 
     table: Mapping[str, Mapping[str, float]]
+    """The derivatives, as `table[of][to]`."""
     held: tuple[str, ...]
     """The quantities that do not respond."""
     links: Mapping[str, Array] = field(repr=False)
-    """For each quantity, its derivative (L, n) by violations of this rank's link equations."""
+    """For each quantity, its derivative (L, n) by violations of this rank's discrete equations."""
     undefined: str | None = None
-    """Why there are none, if that is so."""
+    """Why there are no sensitivities, or None if there are."""
     krylov: int = 0
+    """The most Krylov iterations that any of the linear solves took."""
 
     def __getitem__(self, key: tuple[str | Iterable[str], str | Iterable[str]]) -> Any:
         if not isinstance(key, tuple) or len(key) != 2:
@@ -64,7 +77,10 @@ class Sensitivities:
         return self.table[of][to]
 
     def eta(self, of: str) -> dict[str, float]:
-        """The paper's adjoint variables η and λ of the scalar stages, for η = 1 on `of`."""
+        """Return the paper's adjoint variables η and λ of the scalar stages, for η = 1 on `of`.
+
+        They are the negatives of the sensitivities of `of`, to held quantities and to violations.
+        """
         if of not in self.table:
             raise InputError(f"'{of}' was not differentiated. {suggestion(of, self.table)}")
         return {name: -value for name, value in self.table[of].items()}
@@ -78,9 +94,13 @@ def sensitivities(
     reason: str | None = None,
     direct: bool = False,
 ) -> Sensitivities:
-    """To what the system holds, unless there is a `reason` why they are undefined.
+    """Differentiate the quantities `of` by what `system` holds, and by violations. Collective.
 
-    By the adjoint, or with `direct` by a forward solve for each held quantity and violation.
+    `point` is a linearization at the solution, which may have been made with other quantities held.
+    `rough` names the functionals that have no reliable derivative. With `direct`, the direct method
+    takes the place of the adjoint one.
+
+    All entries are NaN if the caller gives a `reason` why they are undefined, or if a solve fails.
     """
     stages = system.stages
     if reason is None and of:
@@ -93,106 +113,159 @@ def sensitivities(
         )
         try:
             with np.errstate(all="ignore"), logged("Adjoint"):
-                return _Derivatives(system, replace(point, quantities=quantities)).sensitivities(
-                    of, direct
-                )
+                solver = _SensitivitySolver(system, replace(point, quantities=quantities))
+                return solver.differentiate(of, direct)
         except NumericalError as error:
             reason = SINGULAR if error.cause == "singular" else str(error)
     table = {name: dict.fromkeys((*stages.held, *stages.zeros), np.nan) for name in of}
     return Sensitivities(table, stages.held, {}, reason)
 
 
-class _Derivatives:
+class _SensitivitySolver:
+    """The Jacobian DF at a solution, with the borders of what is held. Methods are collective.
+
+    *Slopes* are arrays with a row for each differentiated quantity. They have a column for each
+    held variable, and then one for each scalar equation.
+    """
+
     def __init__(self, system: StagedSystem, point: StagedLinearization) -> None:
         stages = system.stages
-        self.stages, self.point, self.ranks = stages, point, system.ranks
-        self.rows = [point.quantities.gradient(name) for name in stages.scalar_equations]
-        self.parameters = [name for name in stages.held if name in stages.variables]
-        self.sizes = {**point.sizes, **{name: point.sizes[name] or 1.0 for name in stages.unknowns}}
-        self.zero = np.zeros(point.residual.states.shape)
-        for name, row in zip(stages.scalar_equations, self.rows, strict=True):
-            if row.states is not None and not self._is_finite(self._row(row)):
+        self._stages = stages
+        self._point = point
+        self._ranks = system.ranks
+        self._held_variables = [name for name in stages.held if name in stages.variables]
+        self._zero_states = np.zeros(point.residual.states.shape)
+        self._equation_gradients = [
+            point.quantities.gradient(name) for name in stages.scalar_equations
+        ]
+        for name, gradient in zip(stages.scalar_equations, self._equation_gradients, strict=True):
+            if gradient.states is not None and not self._is_finite(self._by_unknowns(gradient)):
                 raise NumericalError(f"'{name}' is prescribed, and has no derivative")
-        scale = np.array([self.sizes[name] for name in stages.unknowns])
-        self._borders = borders_of(stages, point.evaluation, self.rows)
-        self.solver = point.solver(self._borders, scale)
+        # A variable that was held at zero when the point was linearized has no size there.
+        unknown_sizes = {name: point.sizes[name] or 1.0 for name in stages.unknowns}
+        self._sizes = {**point.sizes, **unknown_sizes}
+        self._unknown_sizes = np.array([self._sizes[name] for name in stages.unknowns])
+        self._borders = borders_of(stages, point.evaluation, self._equation_gradients)
+        self._solver = point.solver(self._borders, self._unknown_sizes)
+
+    def differentiate(self, of: Sequence[str], direct: bool) -> Sensitivities:
+        """Return the sensitivities of the quantities `of`, by the adjoint or the direct method."""
+        gradients = {name: self._point.quantities.gradient(name) for name in of}
+        links: dict[str, Array] = {}
+        if direct:
+            slopes = self._direct_slopes(list(gradients.values()))
+        else:
+            slopes, links = self._adjoint_slopes(gradients)
+        table = {name: self._named(row) for name, row in zip(gradients, slopes, strict=True)}
+        return Sensitivities(table, self._stages.held, links, None, self._solver.most_iterations)
+
+    def _named(self, slopes: Array) -> Mapping[str, float]:
+        """Return one row of slopes by name, with NaN for those that are not finite."""
+        stages = self._stages
+        # Adding zero turns −0 into 0.
+        numbers = np.where(np.isfinite(slopes), slopes + 0.0, np.nan).tolist()
+        by_name = dict(zip((*self._held_variables, *stages.scalar_equations), numbers, strict=True))
+        return MappingProxyType({name: by_name[name] for name in (*stages.held, *stages.zeros)})
+
+    def _by_unknowns(self, gradient: Gradient) -> Vector:
+        """Return the part ∂ᵤ of a gradient."""
+        states = self._zero_states if gradient.states is None else gradient.states
+        scalars = [gradient.scalars.get(name, 0.0) for name in self._stages.unknowns]
+        return Vector(states, np.array(scalars))
+
+    def _by_held(self, gradients: Sequence[Gradient]) -> Array:
+        """Return the parts ∂ₚ of some gradients, as an array (gradients, held variables)."""
+        held = self._held_variables
+        rows = [[gradient.scalars.get(name, 0.0) for name in held] for gradient in gradients]
+        return np.array(rows).reshape(len(gradients), len(held))
 
     def _is_finite(self, row: Vector) -> bool:
-        return bool(np.isfinite(self.ranks.sum(row.states.sum()) + row.scalars.sum()))
+        return bool(np.isfinite(self._ranks.sum(row.states.sum()) + row.scalars.sum()))
 
-    def _row(self, gradient: Gradient) -> Vector:
-        scalars = [gradient.scalars.get(name, 0.0) for name in self.stages.unknowns]
-        return Vector(self.zero if gradient.states is None else gradient.states, np.array(scalars))
+    def _adjoint_slopes(self, gradients: Mapping[str, Gradient]) -> tuple[Array, dict[str, Array]]:
+        """Return the slopes, and by name the part (L, n) of each adjoint that multiplies R.
 
-    def _by_parameter(self, gradients: Sequence[Gradient]) -> Array:
-        slopes = [[one.scalars.get(name, 0.0) for name in self.parameters] for one in gradients]
-        return np.array(slopes).reshape(len(gradients), len(self.parameters))
-
-    def sensitivities(self, of: Sequence[str], direct: bool) -> Sensitivities:
-        gradients = [self.point.quantities.gradient(name) for name in of]
-        slopes, links = self._direct(gradients) if direct else self._adjoint(gradients)
-        names, table = (*self.parameters, *self.stages.scalar_equations), {}
-        for name, row in zip(of, slopes, strict=True):
-            found = dict(
-                zip(names, np.where(np.isfinite(row), row + 0.0, np.nan).tolist(), strict=True)
-            )
-            order = (*self.stages.held, *self.stages.zeros)
-            table[name] = MappingProxyType({key: found[key] for key in order})
-        kept = {name: a for name, a in zip(of, links, strict=False) if a is not None}
-        return Sensitivities(table, self.stages.held, kept, None, self.solver.most_iterations)
-
-    def _adjoint(self, gradients: Sequence[Gradient]) -> tuple[Array, list[Array | None]]:
-        evaluation, coupling = self.point.evaluation, self._by_parameter(self.rows)
-        slopes, links = [], list[Array | None]()
-        for gradient, own in zip(gradients, self._by_parameter(gradients), strict=True):
-            row = self._row(gradient)
-            if not self._is_finite(row):
-                slopes.append(np.full(len(own) + len(self.rows), np.nan))
-                links.append(None)
+        A quantity whose gradient is not finite gets NaN slopes, and no adjoint.
+        """
+        equations_by_held = self._by_held(self._equation_gradients)
+        partials = self._by_held(list(gradients.values()))
+        slopes = []
+        links = {}
+        for (name, gradient), partial in zip(gradients.items(), partials, strict=True):
+            rhs = self._by_unknowns(gradient)
+            if not self._is_finite(rhs):
+                slopes.append(np.full(len(partial) + len(self._equation_gradients), np.nan))
                 continue
-            a = self._imposed(gradient) or self.solver.solve(row, 1e-10, transposed=True)
-            self._require_moderate(a, gradient)
-            pulled = (
-                evaluation.pullback(a.states) if evaluation and a.states is not self.zero else {}
-            )
-            through = a.scalars @ coupling + [pulled.get(name, 0.0) for name in self.parameters]
-            slopes.append(np.append(own - through, a.scalars))
-            links.append(a.states)
+            adjoint = self._algebraic_adjoint(gradient)
+            if adjoint is None:
+                adjoint = self._solver.solve(rhs, SOLVE_ACCURACY, transposed=True)
+            self._require_moderate_gain(adjoint, gradient)
+            through_equations = adjoint.scalars @ equations_by_held + self._pullback(adjoint)
+            slopes.append(np.append(partial - through_equations, adjoint.scalars))
+            links[name] = adjoint.states
         return np.array(slopes), links
 
-    def _imposed(self, gradient: Gradient) -> Vector | None:
-        """The adjoint of what equations without states settle, such as a forced period."""
-        alone = [row.states is None for row in self.rows]
-        if gradient.states is not None or not any(alone) or self.point.evaluation is None:
-            return None
-        sizes = np.array([self.sizes[name] for name in self.stages.unknowns])
-        corner, target = (
-            self._borders.corner[alone].T * sizes[:, None],
-            self._row(gradient).scalars * sizes,
-        )
-        found = np.zeros(len(alone))
-        found[alone] = np.linalg.lstsq(corner, target, rcond=None)[0]
-        exact = np.abs(corner @ found[alone] - target).max() <= 1e-14 * np.abs(target).max()
-        return Vector(self.zero, found) if exact else None
+    def _pullback(self, adjoint: Vector) -> list[float]:
+        """Return a · ∂ₚR, with an entry for each held variable."""
+        evaluation = self._point.evaluation
+        if not evaluation or adjoint.states is self._zero_states:
+            return [0.0] * len(self._held_variables)
+        by_name = evaluation.pullback(adjoint.states)
+        return [by_name.get(name, 0.0) for name in self._held_variables]
 
-    def _require_moderate(self, a: Vector, gradient: Gradient) -> None:
-        steps = self.point.evaluation.steps if self.point.evaluation else 1
-        links = self.ranks.sum((np.abs(a.states) @ self.point.scales.states).sum())
-        rows = np.abs(a.scalars) @ [size_of(row, self.sizes) for row in self.rows]
-        if links / steps + rows > LARGEST_GAIN * size_of(gradient, self.sizes):
+    def _algebraic_adjoint(self, gradient: Gradient) -> Vector | None:
+        """Return the adjoint without a large solve, or None if that is not possible.
+
+        It is possible for a quantity that the equations without states determine, such as a forced
+        period. Its gradient is a combination of their rows, and the weights are the adjoint.
+        """
+        is_algebraic = [equation.states is None for equation in self._equation_gradients]
+        if gradient.states is not None or not any(is_algebraic) or self._point.evaluation is None:
+            return None
+        matrix = self._borders.corner[is_algebraic].T * self._unknown_sizes[:, None]
+        target = self._by_unknowns(gradient).scalars * self._unknown_sizes
+        weights = np.zeros(len(is_algebraic))
+        weights[is_algebraic] = np.linalg.lstsq(matrix, target, rcond=None)[0]
+        misfit = np.abs(matrix @ weights[is_algebraic] - target).max()
+        if misfit <= EXACT_FIT * np.abs(target).max():
+            return Vector(self._zero_states, weights)
+        return None
+
+    def _require_moderate_gain(self, adjoint: Vector, gradient: Gradient) -> None:
+        """Raise NumericalError if relative errors in the equations are magnified too much.
+
+        The gain is the quantity's change when every equation is violated by its typical size,
+        over the quantity's own typical size.
+        """
+        point = self._point
+        steps = point.evaluation.steps if point.evaluation else 1
+        from_states = self._ranks.sum((np.abs(adjoint.states) @ point.scales.states).sum())
+        equation_sizes = [size_of(equation, self._sizes) for equation in self._equation_gradients]
+        from_scalars = np.abs(adjoint.scalars) @ equation_sizes
+        if from_states / steps + from_scalars > LARGEST_GAIN * size_of(gradient, self._sizes):
             raise NumericalError(SINGULAR, "singular")
 
-    def _direct(self, gradients: Sequence[Gradient]) -> tuple[Array, list[Array | None]]:
-        pushes = []
-        for name, scalars in zip(self.parameters, self._by_parameter(self.rows).T, strict=True):
-            column = self.point.evaluation.column(name) if self.point.evaluation else None
-            pushes.append(Vector(self.zero if column is None else -column, -scalars))
-        pushes += [Vector(self.zero, unit) for unit in np.eye(len(self.rows))]
-        slopes = np.zeros((len(gradients), len(pushes)))
-        slopes[:, : len(self.parameters)] = self._by_parameter(gradients)
-        for j, push in enumerate(pushes):
-            change = self.solver.solve(push, 1e-10)
-            for i, row in enumerate(map(self._row, gradients)):
-                links = self.ranks.sum(np.vdot(row.states, change.states))
-                slopes[i, j] += links + row.scalars @ change.scalars
-        return slopes, []
+    def _direct_slopes(self, gradients: Sequence[Gradient]) -> Array:
+        """Return the slopes, by one forward solve for each of their columns."""
+        right_sides = self._direct_right_sides()
+        slopes = np.zeros((len(gradients), len(right_sides)))
+        slopes[:, : len(self._held_variables)] = self._by_held(gradients)
+        for j, rhs in enumerate(right_sides):
+            change = self._solver.solve(rhs, SOLVE_ACCURACY)
+            for i, gradient in enumerate(gradients):
+                row = self._by_unknowns(gradient)
+                through_states = self._ranks.sum(np.vdot(row.states, change.states))
+                slopes[i, j] += through_states + row.scalars @ change.scalars
+        return slopes
+
+    def _direct_right_sides(self) -> list[Vector]:
+        """Return −∂ₚF for each held variable, and then a unit vector for each scalar equation."""
+        evaluation = self._point.evaluation
+        equations_by_held = self._by_held(self._equation_gradients)
+        right_sides = []
+        for name, scalars in zip(self._held_variables, equations_by_held.T, strict=True):
+            column = evaluation.column(name) if evaluation else None
+            states = self._zero_states if column is None else -column
+            right_sides.append(Vector(states, -scalars))
+        units = np.eye(len(self._equation_gradients))
+        return right_sides + [Vector(self._zero_states, unit) for unit in units]

@@ -1,4 +1,12 @@
-"""The equations by which forcing imposes ρ and T."""
+"""The equations by which forcing imposes the rotation numbers ρ and the return time T.
+
+With the forcing frequencies ω(p), and c periods of the first of them in a return, they are
+
+    for a map:   ρₖ − ωₖ/2π = 0,
+    for a flow:  T − 2πc/ω₁ = 0  and  ρₖ − ωₖ₊₁/ω₁ = 0.
+
+As zero functions they leave ρ and T ordinary unknowns, which follow any parameter that ω reads.
+"""
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -9,32 +17,44 @@ from torus.problems.relations import Relation
 
 
 class Imposed(Function):
-    """What forcing says of ρ and T. Its parameters are the model's, then the ones it sets.
+    """The zero functions that impose ρ and T on an object, one for each forcing angle.
 
-    map: ρ − ω/2π.    flow: T − 2π/ω₁, and for each further angle ρₖ − ωₖ₊₁/ω₁.
+    The function has no inputs. Its parameters are the model's, followed by the frequencies `names`.
     """
 
     def __init__(self, invariant: InvariantObject) -> None:
-        self._model, self.inputs, self.outputs = invariant.model, 0, len(invariant.model.forcing)
-        self._turn = 2 * np.pi * invariant.cycle
-        self.names = (*["T"] * invariant.is_flow, *invariant.rhos)[: self.outputs]
+        self._model = invariant.model
+        self._angle_per_return = 2 * np.pi * invariant.cycle
+        self.inputs = 0
+        self.outputs = len(invariant.model.forcing)
+        frequencies = ("T", *invariant.rhos) if invariant.is_flow else invariant.rhos
+        self.names = frequencies[: self.outputs]
 
     def imposed(self, p: Array) -> tuple[Array, Array]:
-        """The values (outputs,), and their derivatives (P, outputs) by the model's parameters."""
-        omega, _, slopes = self._model.frequencies.linearize(np.empty((1, 0)), p, np.arange(len(p)))
-        omega, slopes = omega[0], slopes[:, 0]
+        """Return the values (outputs,) that the forcing gives `names`, and their derivatives.
+
+        The derivatives (P, outputs) are by the model's parameters p (P,).
+        """
+        no_inputs = np.empty((1, 0))
+        omega, _, omega_slopes = self._model.frequencies.linearize(no_inputs, p, np.arange(len(p)))
+        omega = omega[0]
+        omega_slopes = omega_slopes[:, 0]
         if self._model.kind == "map":
-            return omega / (2 * np.pi), slopes / (2 * np.pi)
-        values = np.append(self._turn, omega[1:]) / omega[0]
-        above = np.column_stack([np.zeros(len(p)), slopes[:, 1:]])
-        return values, (above - slopes[:, :1] * values) / omega[0]
+            return omega / (2 * np.pi), omega_slopes / (2 * np.pi)
+        numerators = np.append(self._angle_per_return, omega[1:])
+        numerator_slopes = np.column_stack([np.zeros(len(p)), omega_slopes[:, 1:]])
+        values = numerators / omega[0]
+        return values, (numerator_slopes - omega_slopes[:, :1] * values) / omega[0]
 
     def linearize(self, x: Array, p: Array, columns: Array) -> tuple[Array, Array, Array]:
-        values, slopes = self.imposed(p[: -self.outputs])
+        model_parameters = p[: -self.outputs]
+        frequencies = p[-self.outputs :]
+        values, slopes = self.imposed(model_parameters)
         by_parameter = np.vstack([-slopes, np.eye(self.outputs)])[columns, None]
-        return (p[-self.outputs :] - values)[None], np.zeros((1, self.outputs, 0)), by_parameter
+        return (frequencies - values)[None], np.zeros((1, self.outputs, 0)), by_parameter
 
     @property
     def relation(self) -> Relation:
-        names = tuple(f"forcing.{name}" for name in self.names)
-        return Relation(names, self, (*self._model.parameters, *self.names), True)
+        """These equations as a stage, whose zero functions are named like "forcing.T"."""
+        zeros = tuple(f"forcing.{name}" for name in self.names)
+        return Relation(zeros, self, (*self._model.parameters, *self.names), is_zero=True)

@@ -1,4 +1,9 @@
-"""A stage that holds a solution at a bifurcation, by zero functions of its linearization."""
+"""The interface of a locus: a stage that holds a solution at a bifurcation.
+
+A locus adds scalar zero functions of the solution's linearization, which vanish where that has a
+critical mode. One more parameter then responds, so that a continuation traces the bifurcation in
+two parameters.
+"""
 
 from abc import ABC, abstractmethod
 
@@ -9,15 +14,23 @@ from torus.discretization.equations import Evaluation, Gradient, Transfer
 
 
 class Locus(ABC):
+    """The defining equations of one kind of bifurcation. Methods are collective."""
+
     kind: str
+    """The type of the points that it follows, such as "fold"."""
     zeros: tuple[str, ...]
+    """The names of its zero functions."""
     variable: str | None = None
-    """The frequency that it brings, if any."""
+    """The name of the critical mode's frequency, if that is a further unknown."""
 
     @abstractmethod
     def conditions(self, point: Evaluation, method: Method) -> dict[str, tuple[float, Gradient]]:
-        """The value and the derivative of each of its zero functions."""
+        """Return the value and the gradient of each zero function at a point, by name."""
 
     @abstractmethod
     def on_finer_mesh(self, point: Evaluation, method: Method) -> tuple[Array, Transfer | None]:
-        """Their values there, and the way there if the mesh may change."""
+        """Evaluate the zero functions on a finer mesh, to estimate their error on this one.
+
+        Returns their values in the order of `zeros`, and the transfer to the finer mesh, which is
+        None if the mesh may not change.
+        """

@@ -1,8 +1,28 @@
-"""The extended problem Φ(u) = 0, Ψ(u) = μ, in the form that Newton and continuation take."""
+"""A staged problem on one mesh, as the system F(u) = 0 that Newton's method and continuation take.
+
+The unknowns are the states x (L, n), the variables y that are not held, and the values μ of the
+monitors that a continuation follows. With the discrete equations R, the zero functions Φ and the
+monitors Ψ, the equations and their bordered Jacobian are
+
+                                      x      y     μ
+    R(x, y)              = 0       ┌ ∂ₓR │ ∂ᵧR    0 ┐
+                                   │─────┼──────────│      ┌ A │ B ┐
+    Φ(x, y)              = 0       │ ∂ₓΦ │ ∂ᵧΦ    0 │  =   │───┼───│
+    Ψ_held(x, y) − value = 0       │ ∂ₓΨ │ ∂ᵧΨ    0 │      └ C │ D ┘
+    Ψ_followed(x, y) − μ = 0       └ ∂ₓΨ │ ∂ᵧΨ   −I ┘
+
+A is the discretization's large operator. The columns B, the rows C and the corner D are the few
+dense borders, which are assembled here. In a continuation there is one more column than rows.
+
+Every unknown and every scalar equation is given a typical size, to which tolerances are relative.
+The error that a defect d in the equations causes is estimated by the Newton correction DF⁻¹d.
+"""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Protocol
 
 import numpy as np
 from torus_solvers.arrays import EPSILON, Array
@@ -31,27 +51,52 @@ from torus.discretization.invariance import InvarianceEquations
 from torus.invariants.objects import InvariantObject
 from torus.invariants.unfolding import PREFIX, require_vanishing
 from torus.models.function import Values
-from torus.problems.relations import Quantities
+from torus.problems.relations import Conditions, Quantities
 from torus.problems.stages import Stages
+
+# An equation adds up several terms, so its rounding error is taken as this many of the largest's.
+ROUNDINGS_PER_EQUATION = 8
+# An unknown that nothing feels keeps this share of its starting size, so that it may pass zero.
+SHARE_OF_START = 0.1
+# An error estimate needs only a few digits of its linear solve.
+ESTIMATE_ACCURACY = 1e-3
+# With a close preconditioner the first iterate has the right size, which is enough for an estimate.
+CLOSE_ESTIMATE_ACCURACY = 0.3
+# A cheaper mesh is tried only if a locus's error is this far below the tolerance, since the
+# discretization chooses that mesh without regard to the critical mode.
+LOCUS_SHARE_FOR_COARSENING = 1e-2
+# Newton's method may leave this share of the tolerance as its error. The remainder is the mesh's.
+NEWTON_SHARE = 0.1
 
 
 @dataclass(frozen=True)
 class StagedLinearization(Linearization):
+    """F and DF at a point, with the named quantities from which they were assembled."""
+
     evaluation: Evaluation | None
+    """The discrete equations at the point. None if the problem is algebraic."""
     quantities: Quantities
     sizes: Values
-    """Typical sizes of all variables."""
+    """Typical sizes of all variables, and of the followed monitors."""
 
 
 @dataclass(frozen=True)
 class StagedCheck(MeshCheck):
+    """The check of a mesh that is fine enough, with the discretization's own report on it."""
+
     accuracy: Accuracy = Accuracy()
+
+
+class _ErrorOfDefect(Protocol):
+    """Estimates the relative error that defects in R (L, n) and in the scalar equations cause."""
+
+    def __call__(self, defect: Array, scalar_defect: Array | None = None) -> float: ...
 
 
 def borders_of(
     stages: Stages, evaluation: Evaluation | None, gradients: Sequence[Gradient]
 ) -> Borders:
-    """The columns of the scalar unknowns, and the rows of the scalar equations."""
+    """Assemble B, C and D from the gradients of `stages.scalar_equations`. Collective."""
     corner = np.zeros((len(gradients), len(stages.unknowns)))
     for i, (name, gradient) in enumerate(zip(stages.scalar_equations, gradients, strict=True)):
         corner[i] = [gradient.scalars.get(unknown, 0.0) for unknown in stages.unknowns]
@@ -61,235 +106,313 @@ def borders_of(
         None if name in stages.followed or evaluation is None else evaluation.column(name)
         for name in stages.unknowns
     )
-    return Borders(columns, tuple(gradient.states for gradient in gradients), corner)
+    rows = tuple(gradient.states for gradient in gradients)
+    return Borders(columns, rows, corner)
 
 
 def size_of(gradient: Gradient, sizes: Values) -> float:
-    """How much a quantity changes when all that it depends on changes by its typical size."""
+    """Return how much a quantity changes when all that it reads changes by its typical size."""
     terms = (abs(slope) * sizes[name] for name, slope in gradient.scalars.items() if sizes[name])
     return gradient.size + sum(term for term in terms if math.isfinite(term))
 
 
 class StagedSystem(System):
-    """Without a field it is algebraic, and its states have the shape (0, 0)."""
+    """The scalar stages of a problem, joined to its discrete equations on one mesh.
+
+    If `equations` is None the problem is algebraic, and its states have the shape (0, 0).
+    """
 
     def __init__(
         self, stages: Stages, equations: DiscreteEquations | None, method: Method, tolerance: float
     ) -> None:
-        self.stages, self.equations, self.method, self.tolerance = (
-            stages,
-            equations,
-            method,
-            tolerance,
-        )
+        self.stages = stages
+        self.equations = equations
+        self.method = method
+        self.tolerance = tolerance
         self.ranks = method.engine.ranks
 
     @property
     def invariant(self) -> InvariantObject | None:
-        """The invariant object that it solves for, if that is what it does."""
+        """The invariant object that it solves for. None for segments and algebraic problems."""
         equations = self.equations
         return equations.invariant if isinstance(equations, InvarianceEquations) else None
 
     def vector(self, x: Array, values: Values) -> Vector:
+        """Return the unknowns u, from the states x (L, n) and the scalars by name."""
         return Vector(x, np.array([values[name] for name in self.stages.unknowns], float))
 
     def values(self, u: Vector) -> dict[str, float]:
-        return {
-            **self.stages.values,
-            **dict(zip(self.stages.unknowns, u.scalars.tolist(), strict=True)),
-        }
+        """Return the scalars by name: the unknowns from u, and the others as they are held."""
+        unknowns = dict(zip(self.stages.unknowns, u.scalars.tolist(), strict=True))
+        return {**self.stages.values, **unknowns}
+
+    def on(self, equations: DiscreteEquations) -> "StagedSystem":
+        """Return the system with the same stages and other discrete equations."""
+        return StagedSystem(self.stages, equations, self.method, self.tolerance)
+
+    # The residual and the Jacobian.
 
     def linearize(self, u: Vector) -> StagedLinearization:
-        stages, values = self.stages, self.values(u)
+        """Evaluate F and DF at u. Raises NumericalError where either is not finite. Collective."""
+        stages = self.stages
+        values = self.values(u)
         variables = {name: values[name] for name in stages.variables}
         with np.errstate(all="ignore"), logged("Evaluation"):
-            evaluation = None
-            if self.equations is not None:
-                evaluation = self.equations.evaluate(u.states, variables, stages.unknowns)
-                evaluation.moving = stages.unknowns
-                self._require_finite(evaluation)
-            conditions = (
-                stages.locus.conditions(evaluation, self.method)
-                if stages.locus and evaluation
-                else {}
-            )
+            evaluation = self._evaluate(u.states, variables)
+            conditions: Conditions = {}
+            if stages.locus and evaluation:
+                conditions = stages.locus.conditions(evaluation, self.method)
             quantities = Quantities(variables, evaluation, stages.relations, (), conditions)
             gradients = [quantities.gradient(name) for name in stages.scalar_equations]
             borders = borders_of(stages, evaluation, gradients)
+            column_sizes = self._column_sizes(evaluation, borders)
             sizes = {name: abs(value) for name, value in variables.items()}
-            effects = self._effects(evaluation, borders)
-            sizes |= self._unknown_sizes(values, evaluation, effects, conditions)
+            sizes |= self._unknown_sizes(values, evaluation, column_sizes, conditions)
+
         targets = [
             0.0 if name in stages.zeros else values[name] for name in stages.scalar_equations
         ]
-        residual = [
-            quantities.value(k) - x for k, x in zip(stages.scalar_equations, targets, strict=True)
-        ]
-        for name, value, row in zip(
-            stages.scalar_equations, residual, borders.corner.tolist(), strict=True
-        ):
-            if not math.isfinite(value + sum(row)):
-                raise NumericalError(f"'{name}' or its derivative is not finite", "not finite")
-        pairs = zip(gradients, targets, strict=True)
-        row_scales = np.array([size_of(one, sizes) + abs(x) or 1.0 for one, x in pairs], float)
-        sizes |= {name: row_scales[stages.scalar_equations.index(name)] for name in stages.followed}
-        scale = evaluation.scale if evaluation else np.zeros(0)
-        terms = greatest(evaluation.magnitude / scale) if evaluation else 1.0
-        # An unknown with a large offset moves only in steps, which the residual feels.
-        terms = max(terms, greatest(effects * np.abs(u.scalars)) / 8)
+        scalar_residual = self._scalar_residual(quantities, targets, borders.corner)
+        row_scales = _row_scales(gradients, targets, sizes)
+        for name in stages.followed:
+            sizes[name] = row_scales[stages.scalar_equations.index(name)]
+
+        rounding = _rounding_level(evaluation, column_sizes, u.scalars)
         operator = evaluation.operator(self.method) if evaluation else None
-        noise = operator.noise if operator else 0.0
+        state_scales = evaluation.scale if evaluation else np.zeros(0)
         return StagedLinearization(
-            residual=Vector(
-                evaluation.residual if evaluation else u.states, np.array(residual, float)
-            ),
+            residual=Vector(evaluation.residual if evaluation else u.states, scalar_residual),
             operator=operator,
             borders=borders,
-            scales=Scales(scale, np.array([sizes[name] for name in stages.unknowns])),
+            scales=Scales(state_scales, np.array([sizes[name] for name in stages.unknowns])),
             row_scales=row_scales,
-            rounding=8 * EPSILON * max(float(terms), 1.0) + noise,
+            rounding=rounding + (operator.noise if operator else 0.0),
             evaluation=evaluation,
             quantities=quantities,
             sizes=sizes,
         )
 
+    def _evaluate(self, x: Array, variables: Values) -> Evaluation | None:
+        """Evaluate R and its derivatives, if the problem has states. Collective."""
+        if self.equations is None:
+            return None
+        evaluation = self.equations.evaluate(x, variables, self.stages.unknowns)
+        evaluation.moving = self.stages.unknowns
+        self._require_finite(evaluation)
+        return evaluation
+
     def _require_finite(self, evaluation: Evaluation) -> None:
-        residual, blocks = evaluation.residual, evaluation.derivative_samples()
-        if math.isfinite(self.ranks.total(np.vdot(residual, residual) + np.vdot(blocks, blocks))):
+        """Raise NumericalError, with the first bad place, unless R and A are finite. Collective."""
+        residual = evaluation.residual
+        derivatives = evaluation.derivative_samples()
+        squares = np.vdot(residual, residual) + np.vdot(derivatives, derivatives)
+        if math.isfinite(self.ranks.total(squares)):
             return
-        sound = np.isfinite(
-            (residual**2).sum(axis=1) + (blocks**2).sum(axis=tuple(range(1, blocks.ndim)))
-        )
-        own = None if sound.all() else evaluation.place(int(sound.argmin()))
-        place = next(filter(None, self.ranks.gather(own)), "")
+        within_point = tuple(range(1, derivatives.ndim))
+        is_finite = np.isfinite((residual**2).sum(axis=1) + (derivatives**2).sum(axis=within_point))
+        local_place = None if is_finite.all() else evaluation.place(int(is_finite.argmin()))
+        place = next(filter(None, self.ranks.gather(local_place)), "")
         raise NumericalError(
             f"the model or its derivative is not finite (NaN or infinity) {place}", "not finite"
         )
 
-    def _effects(self, evaluation: Evaluation | None, borders: Borders) -> Array:
-        """How much the residual changes with each unknown, in the states' scales."""
+    def _scalar_residual(
+        self, quantities: Quantities, targets: Sequence[float], corner: Array
+    ) -> Array:
+        """Return each scalar equation's value less its target.
+
+        Raises NumericalError if one of them, or its row of the corner D, is not finite.
+        """
+        names = self.stages.scalar_equations
+        residual = [
+            quantities.value(name) - target for name, target in zip(names, targets, strict=True)
+        ]
+        for name, value, row in zip(names, residual, corner.tolist(), strict=True):
+            if not math.isfinite(value + sum(row)):
+                raise NumericalError(f"'{name}' or its derivative is not finite", "not finite")
+        return np.array(residual, float)
+
+    # Sizes and norms.
+
+    def _column_sizes(self, evaluation: Evaluation | None, borders: Borders) -> Array:
+        """Return the largest entry of each column of B, in the states' scales. Collective."""
         if evaluation is None:
             return np.zeros(len(borders.columns))
-        own = [
-            0.0 if one is None else greatest(largest_entries(one) / evaluation.scale)
-            for one in borders.columns
+        local_sizes = [
+            0.0 if column is None else greatest(largest_entries(column) / evaluation.scale)
+            for column in borders.columns
         ]
-        return self.ranks.max(own)
+        return self.ranks.max(local_sizes)
 
     def _unknown_sizes(
         self,
         values: Values,
         evaluation: Evaluation | None,
-        effects: Array,
-        conditions: Mapping[str, tuple[float, Gradient]],
+        column_sizes: Array,
+        conditions: Conditions,
     ) -> Values:
-        """An unknown near zero is measured by the change of it that the states would feel."""
-        steps, known = (evaluation.steps, evaluation.least_sizes()) if evaluation else (1.0, {})
+        """Return the typical size of each scalar unknown: its modulus, but at least a floor.
+
+        The floor is the one that the discrete equations know, if any. Otherwise it is the change
+        that would move the states by their own scale within a return, and at most 1. Raises
+        NumericalError if a column of B is not finite.
+        """
+        steps = evaluation.steps if evaluation else 1.0
+        known_floors = evaluation.least_sizes() if evaluation else {}
+        effects = (steps * column_sizes).tolist()
         sizes = {}
-        for name, effect in zip(self.stages.unknowns, (steps * effects).tolist(), strict=True):
+        for name, effect in zip(self.stages.unknowns, effects, strict=True):
             if not math.isfinite(effect):
                 raise NumericalError(f"the derivative by '{name}' is not finite", "not finite")
-            if not effect:  # A state that rests at zero feels nothing, but its critical mode may.
-                slopes = (
-                    abs(one.scalars.get(name, 0.0)) / one.size for _, one in conditions.values()
-                )
-                effect = max(slopes, default=0.0)
-            start = abs(self.stages.values[name])
-            least = 1 / max(effect, 1.0) if effect else 1e-1 * start or 1.0
-            sizes[name] = max(abs(values[name]), known.get(name) or least)
+            # A state that rests at zero feels no parameter, but its critical mode may.
+            effect = effect or _effect_on_locus(name, conditions)
+            if effect:
+                floor = 1 / max(effect, 1.0)
+            else:
+                floor = SHARE_OF_START * abs(self.stages.values[name]) or 1.0
+            sizes[name] = max(abs(values[name]), known_floors.get(name) or floor)
         return sizes
 
     def weights(self) -> Array | float:
         return self.equations.weights() if self.equations else 1.0
 
     def largest(self, vector: Vector) -> Array:
-        found = super().largest(vector)
-        return self.equations.pooled(found) if self.equations else found
+        """Return each state's greatest modulus (n,), pooled among like components. Collective."""
+        moduli = super().largest(vector)
+        return self.equations.pooled(moduli) if self.equations else moduli
 
     def extremes(self, u: Vector) -> tuple[Array, Array]:
+        """Return each state's extremes (n,), pooled among like components. Collective."""
         low, high = super().extremes(u)
-        return (
-            (-self.equations.pooled(-low), self.equations.pooled(high))
-            if self.equations
-            else (low, high)
-        )
+        if not self.equations:
+            return low, high
+        return -self.equations.pooled(-low), self.equations.pooled(high)
 
-    def on(self, equations: DiscreteEquations) -> "StagedSystem":
-        return StagedSystem(self.stages, equations, self.method, self.tolerance)
+    # Meshes and errors.
 
     def anchored(self, u: Vector) -> "StagedSystem":
-        return (
-            self.on(self.equations.anchored(u.states, self.values(u))) if self.equations else self
-        )
+        if not self.equations:
+            return self
+        return self.on(self.equations.anchored(u.states, self.values(u)))
 
     def recentred(self, u: Vector) -> Remesh | None:
-        return (
-            self._remesh(self.equations.recentred(u.states, self.values(u)), u)
-            if self.equations
-            else None
-        )
+        if not self.equations:
+            return None
+        return self._remesh(self.equations.recentred(u.states, self.values(u)), u)
 
-    def _remesh(self, move: Transfer | None, u: Vector) -> Remesh | None:
-        if move is None:
+    def _remesh(self, transfer: Transfer | None, u: Vector) -> Remesh | None:
+        """Extend a transfer of the states to the whole system, whose scalars stay as they are.
+
+        Raises NumericalError if the new mesh does not fit in memory.
+        """
+        if transfer is None:
             return None
         try:
-            move.equations.require_room(len(u.scalars), self.method)
+            transfer.equations.require_room(len(u.scalars), self.method)
         except InputError as error:
             raise NumericalError(f"the next mesh is too large: {error}", "memory") from None
-        carry = move.carry
+        # The closure holds this function alone, and so does not keep the transfer's states alive.
+        carry = transfer.carry
         return Remesh(
-            self.on(move.equations),
-            Vector(move.x, u.scalars),
+            self.on(transfer.equations),
+            Vector(transfer.x, u.scalars),
             lambda direction: Vector(carry(direction.states), direction.scalars),
         )
 
     def check(self, u: Vector, linearization: Linearization, cancelling: Corrector) -> MeshCheck:
+        """Estimate the error of the converged solution u, and propose other meshes. Collective.
+
+        Returns a plain `MeshCheck` if a finer mesh is needed, and otherwise a `StagedCheck`. Raises
+        NumericalError if no permitted mesh will do, or if an unfolding parameter is not zero.
+        """
         assert isinstance(linearization, StagedLinearization)
-        scales, operator, residual = (
-            linearization.scales,
-            linearization.operator,
-            linearization.residual,
-        )
-
-        drifts = np.array([name.startswith(PREFIX) for name in self.stages.unknowns], bool)
-        point = linearization.evaluation and linearization.evaluation.without_unfolding()
-
-        def error_of(defect: Array, scalars: Array | None = None) -> float:
-            scalars = np.zeros(len(self.stages.scalar_equations)) if scalars is None else scalars
-            change = cancelling(
-                Vector(defect, scalars), 0.3 if operator and operator.close else 1e-3
-            )
-            states = self.largest(change) / scales.states
-            moves = np.concatenate([states, abs(change.scalars) / scales.scalars * ~drifts])
-            return SAFETY * greatest(moves)
-
+        error_of = partial(self._error_of_defect, linearization, cancelling)
+        evaluation = linearization.evaluation
         accuracy = Accuracy()
-        if self.equations is not None:
+        if self.equations is not None and evaluation:
+            point = evaluation.without_unfolding()
             accuracy = self.equations.accuracy(point, error_of, self.tolerance)
-        if accuracy.finer is None and (locus := self.stages.locus) and linearization.evaluation:
-            # The critical mode may vary faster than the solution does.
-            values, finer = locus.on_finer_mesh(linearization.evaluation, self.method)
-            defects = dict(zip(locus.zeros, values.tolist(), strict=True))
-            error = error_of(
-                0 * u.states, np.array([defects.get(k, 0.0) for k in self.stages.scalar_equations])
-            )
-            accuracy = replace(
-                accuracy,
-                estimate=max(accuracy.estimate, error),
-                finer=finer if error > self.tolerance else None,
-                leaner=accuracy.leaner if error < 1e-2 * self.tolerance else lambda: None,
-            )
+            if accuracy.finer is None:
+                accuracy = self._with_locus_error(accuracy, u, evaluation, error_of)
         if accuracy.finer is not None:
             return MeshCheck(accuracy.estimate, self._remesh(accuracy.finer, u))
-        left = error_of(residual.states, residual.scalars)
+
+        newton_error = error_of(linearization.residual.states, linearization.residual.scalars)
+        estimate = max(accuracy.estimate, newton_error)
         if invariant := self.invariant:
-            require_vanishing(
-                invariant, self.values(u), max(accuracy.estimate, left, self.tolerance)
-            )
+            require_vanishing(invariant, self.values(u), max(estimate, self.tolerance))
         return StagedCheck(
-            max(accuracy.estimate, left),
+            estimate,
             leaner=lambda: self._remesh(accuracy.leaner(), u),
-            unfinished=left > 0.1 * SAFETY * self.tolerance,
-            left=left,
+            unfinished=newton_error > NEWTON_SHARE * SAFETY * self.tolerance,
+            left=newton_error,
             accuracy=accuracy,
         )
+
+    def _error_of_defect(
+        self,
+        linearization: Linearization,
+        corrector: Corrector,
+        defect: Array,
+        scalar_defect: Array | None = None,
+    ) -> float:
+        """Return SAFETY times the largest relative change of u that cancels a defect. Collective.
+
+        `defect` (L, n) is that of R, and `scalar_defect` that of the scalar equations, by default
+        zero. Unfolding parameters do not count, since they are no part of the solution.
+        """
+        if scalar_defect is None:
+            scalar_defect = np.zeros(len(self.stages.scalar_equations))
+        operator = linearization.operator
+        accuracy = CLOSE_ESTIMATE_ACCURACY if operator and operator.close else ESTIMATE_ACCURACY
+        change = corrector(Vector(defect, scalar_defect), accuracy)
+        weights = [0.0 if name.startswith(PREFIX) else 1.0 for name in self.stages.unknowns]
+        state_errors = self.largest(change) / linearization.scales.states
+        scalar_errors = abs(change.scalars) / linearization.scales.scalars * weights
+        return SAFETY * greatest(np.concatenate([state_errors, scalar_errors]))
+
+    def _with_locus_error(
+        self, accuracy: Accuracy, u: Vector, evaluation: Evaluation, error_of: _ErrorOfDefect
+    ) -> Accuracy:
+        """Revise the judgement of a mesh by the error of a locus's conditions, if there are any.
+
+        The critical mode may vary faster than the solution does, and so need a finer mesh.
+        """
+        locus = self.stages.locus
+        if not locus:
+            return accuracy
+        finer_values, finer = locus.on_finer_mesh(evaluation, self.method)
+        defects = dict(zip(locus.zeros, finer_values.tolist(), strict=True))
+        scalar_defect = np.array([defects.get(name, 0.0) for name in self.stages.scalar_equations])
+        error = error_of(0 * u.states, scalar_defect)
+        may_coarsen = error < LOCUS_SHARE_FOR_COARSENING * self.tolerance
+        return replace(
+            accuracy,
+            estimate=max(accuracy.estimate, error),
+            finer=finer if error > self.tolerance else None,
+            leaner=accuracy.leaner if may_coarsen else lambda: None,
+        )
+
+
+def _effect_on_locus(name: str, conditions: Conditions) -> float:
+    """Return the largest relative derivative of a locus's conditions by a variable, or 0."""
+    slopes = (
+        abs(gradient.scalars.get(name, 0.0)) / gradient.size for _, gradient in conditions.values()
+    )
+    return max(slopes, default=0.0)
+
+
+def _row_scales(gradients: Sequence[Gradient], targets: Sequence[float], sizes: Values) -> Array:
+    """Return the typical size of the terms in each scalar equation, or 1 where all vanish."""
+    pairs = zip(gradients, targets, strict=True)
+    return np.array(
+        [size_of(gradient, sizes) + abs(target) or 1.0 for gradient, target in pairs], float
+    )
+
+
+def _rounding_level(evaluation: Evaluation | None, column_sizes: Array, scalars: Array) -> float:
+    """Return the relative residual that the rounding of terms and of scalar unknowns can cause."""
+    largest_term = greatest(evaluation.magnitude / evaluation.scale) if evaluation else 1.0
+    # An unknown with a large offset moves only in steps of one rounding, which the residual feels.
+    offset_term = greatest(column_sizes * np.abs(scalars)) / ROUNDINGS_PER_EQUATION
+    return ROUNDINGS_PER_EQUATION * EPSILON * max(float(max(largest_term, offset_term)), 1.0)

@@ -1,4 +1,7 @@
-"""Rules that tie a job's start and continuation to its model and its solve."""
+"""Rules that tie a job's start and continuation to its model and to its table `solve`.
+
+They need no solve and no simulation, so a mistake is reported before any work starts.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -9,155 +12,218 @@ from torus_solvers.errors import InputError
 from torus.formats.names import find, shown, suggestion
 from torus.invariants.guess import guess_from
 from torus.invariants.kinds import named
+from torus.invariants.objects import InvariantObject
 from torus.models import conservation, evaluate
 from torus.models.expressions.values import constant
 from torus.models.initial import initial_state
 from torus.models.model import Model
-from torus.settings.rules import adjustable, settled_solve
+from torus.settings.rules import adjustable_name, checked_solve
 from torus.settings.tables import STARTS, ContinuationSettings, Job, SolveSettings, StartSettings
+
+# With no start at hand, conservation is probed at inputs in this range. It avoids 0 and 1, where
+# terms tend to vanish or to be singular.
+PROBE_RANGE = (0.3, 0.7)
 
 
 def settled(job: Job, trim_marks: bool = False) -> Job:
-    """The job with its names matched to the model's, or an InputError if its keys conflict."""
-    solve = settled_solve(job.solve, job.model)
-    _start(job.start, solve, job.model)
-    job = replace(
-        job, solve=solve, start=replace(job.start, at=settled_at(job.start.at, solve, job.model))
-    )
+    """Return the job with its names spelled as the model's. Raises InputError if its keys conflict.
+
+    Marks outside the range of the continuation are refused, or with `trim_marks` dropped.
+    """
+    solve = checked_solve(job.solve, job.model)
+    _check_start_keys(job.start, solve)
+    _check_start_values(job.start, solve.invariant(job.model))
+    start = replace(job.start, at=checked_moves(job.start.at, solve, job.model) or None)
+    job = replace(job, solve=solve, start=start)
     if job.continuation is None:
         return job
-    return replace(job, continuation=_continuation(job.continuation, job, trim_marks))
+    return replace(job, continuation=_checked_continuation(job.continuation, job, trim_marks))
 
 
-def _start(start: StartSettings, solve: SolveSettings, model: Model) -> None:
-    given = [key for key in STARTS if getattr(start, key) is not None]
-    if len(given) != 1:
-        found = " and ".join(given) or "none"
-        raise InputError(f"start: give exactly one of {', '.join(STARTS)}; found {found}.")
+# The start.
+
+
+def checked_moves(
+    at: Mapping[str, float] | None, solve: SolveSettings, model: Model
+) -> dict[str, float]:
+    """Return the values to which start.at moves a solution, under the model's spelling of names.
+
+    Raises InputError unless each name is an integral, or a parameter that is held.
+    """
+    moves = {
+        adjustable_name(name, model, "start.at", integrals=True): value
+        for name, value in (at or {}).items()
+    }
+    if "rho" in moves and "rho" not in model.parameters:
+        raise InputError("start.at: to move rho, give solve.rho and hold it with solve.free.")
+    for name in moves:
+        if name in solve.free:
+            raise InputError(f"start.at: '{name}' is in solve.free, so it cannot be prescribed.")
+    return moves
+
+
+def _check_start_keys(start: StartSettings, solve: SolveSettings) -> None:
+    """Refuse a job without exactly one start, or with keys that need a run which it lacks."""
+    starts = [key for key in STARTS if getattr(start, key) is not None]
+    if len(starts) != 1:
+        listing = " and ".join(starts) or "none"
+        raise InputError(f"start: give exactly one of {', '.join(STARTS)}; found {listing}.")
+    if start.run is not None:
+        return
     for key in ("step", "type"):
-        if getattr(start, key) is not None and start.run is None:
+        if getattr(start, key) is not None:
             raise InputError(f"start.{key}: this picks a point of start.run, which is not given.")
-    if solve.locus and start.run is None:
+    if solve.locus:
         raise InputError(
             f"solve.locus: give start.run, a run with a point of the type {solve.locus}."
         )
-    if start.at is not None and start.run is None:
+    if start.at is not None:
         raise InputError(
             "start.at: this moves a point of start.run, which is not given. Other starts take "
             "their values from [parameters]."
         )
-    angles = dict.fromkeys((invariant := solve.invariant(model)).angles, 0.0)
+
+
+def _check_start_values(start: StartSettings, invariant: InvariantObject) -> None:
+    """Evaluate an initial condition, or a guess where all angles are 0, to expose its faults."""
+    model = invariant.model
     if model.vectors:
         if start.simulate is not None:
             initial_state(model, start.simulate, "start.simulate")
         if start.guess is not None:
-            guess_from(start.guess, invariant).at(np.zeros((1, max(len(invariant.circles), 1) + 1)))
+            origin = np.zeros((1, max(len(invariant.circles), 1) + 1))
+            guess_from(start.guess, invariant).at(origin)
         return
-    for i, entry in enumerate(start.simulate or ()):
-        constant(entry, f"start.simulate[{i + 1}]")
-    for key, entries in (
-        ("guess", start.guess),
-        ("simulate", start.simulate),
-        ("state", start.state),
-    ):
+    for i, entry in enumerate(start.simulate or (), 1):
+        constant(entry, f"start.simulate[{i}]")
+    for key in ("guess", "simulate", "state"):
+        entries = getattr(start, key)
         if entries is not None and len(entries) != len(model.state):
             raise InputError(
                 f"start.{key}: expected one entry for each state, {len(model.state)} in all, "
                 f"not {len(entries)}."
             )
-    for i, guess in enumerate(start.guess or ()):
-        evaluate(guess, {**model.parameters, **angles}, f"start.guess[{i + 1}]")
+    scope = {**model.parameters, **dict.fromkeys(invariant.angles, 0.0)}
+    for i, expression in enumerate(start.guess or (), 1):
+        evaluate(expression, scope, f"start.guess[{i}]")
 
 
-def settled_at(
-    at: Mapping[str, float] | None, solve: SolveSettings, model: Model
-) -> dict[str, float] | None:
-    found = {
-        adjustable(name, model, "start.at", moved=True): value for name, value in (at or {}).items()
-    }
-    if "rho" in found and "rho" not in model.parameters:
-        raise InputError("start.at: to move rho, give solve.rho and hold it with solve.free.")
-    for name in found.keys() & {*solve.free}:
-        raise InputError(f"start.at: '{name}' is in solve.free, so it cannot be prescribed.")
-    return found or None
+# The continuation.
 
 
-def _until(until: Mapping[str, float], job: Job) -> dict[str, float]:
-    model, invariant, found = job.model, job.solve.invariant(job.model), {}
-    responding = (*invariant.frequencies, *model.monitors)
-    responding += (*job.solve.free, "locus.frequency", "locus.rho") * bool(job.solve.locus)
-    known = [*model.parameters, *responding]
-    known += [f"{word}.{name}" for name in model.state for word in ("max", "min")]
-    known += [f"d({of})/d({to})" for of in responding for to in model.parameters]
-    for name, value in until.items():
-        # How many exponents there are is known only from the first point.
-        if (column := find(name, known)) is None and not name.startswith("lyapunov."):
-            raise InputError(
-                f"continuation.until: there is no column {shown(name)}. {suggestion(name, known)}"
-            )
-        found[column or name] = value
-    return found
-
-
-def _may_conserve(model: Model) -> bool:
-    inputs = np.linspace(0.3, 0.7, model.rhs.inputs)[None]
-    return bool(
-        model.integrals or conservation.preserved(model, inputs, model.vector(model.parameters))
-    )
-
-
-def _continuation(
+def _checked_continuation(
     continuation: ContinuationSettings, job: Job, trim_marks: bool
 ) -> ContinuationSettings:
-    model, solve = job.model, job.solve
-    invariant = solve.invariant(model)
-    family = bool(model.integrals) and "tau" in invariant.phases
-    vary = adjustable(
-        continuation.vary,
-        model,
-        "continuation.vary",
-        (*(invariant.rhos or ["rho"]), *["T"] * family),
-        True,
-    )
-    if vary not in (*model.parameters, *model.integrals, "T"):
-        if vary not in invariant.free_rhos:
-            reason = (
-                f"the forcing sets {vary}"
-                if invariant.rotates
-                else f"{named(solve.object)} has no rho"
-            )
-            raise InputError(f"continuation.vary: {reason}. Vary a parameter.")
-        if vary not in solve.holders(invariant) and not _may_conserve(model):
-            raise InputError(
-                f"continuation.vary: to vary {vary}, name in solve.free the parameter that adjusts."
-            )
-    elif vary in solve.free:
-        raise InputError(
-            f"continuation.vary: '{vary}' is also in solve.free, so it cannot be prescribed. "
-            "Vary another parameter, or free rho."
-        )
+    """Return the table `continuation` in its standard form, or raise InputError."""
+    invariant = job.solve.invariant(job.model)
+    vary = _checked_vary(continuation.vary, job.solve, invariant)
     step, max_step = continuation.step, continuation.max_step
     if step is not None and max_step is not None and step > max_step:
         raise InputError(f"continuation.step: {step:g} is above max_step, {max_step:g}.")
     marks = tuple(dict.fromkeys(continuation.marks))
-    first, ends = {**model.parameters, **solve.rough(invariant)}.get(vary), continuation.ends
-    if vary not in model.parameters and vary not in solve.holders(invariant):
-        first = None  # It is measured on the start.
-    if job.start.run is not None:  # A stored point brings its own value, which is not known here.
-        first = (job.start.at or {}).get(vary)
-    if len(ends) == 2 and first is not None and not min(ends) <= first <= max(ends):
+    span = _checked_span(vary, _starting_value(vary, job, invariant), continuation.ends)
+    if span is not None:
+        marks = _marks_within(span, marks, vary, trim_marks)
+    until = _checked_until(continuation.until, job.solve, invariant) if continuation.until else None
+    return replace(continuation, vary=vary, marks=marks, until=until)
+
+
+def _checked_vary(name: str, solve: SolveSettings, invariant: InvariantObject) -> str:
+    """Return the model's spelling of continuation.vary, if that quantity can be prescribed."""
+    model = invariant.model
+    frequencies = invariant.rhos or ("rho",)
+    if model.integrals and "tau" in invariant.phases:
+        # The level of an integral gives a family, along which T changes.
+        frequencies += ("T",)
+    vary = adjustable_name(name, model, "continuation.vary", frequencies, integrals=True)
+    if vary in (*model.parameters, *model.integrals, "T"):
+        if vary in solve.free:
+            raise InputError(
+                f"continuation.vary: '{vary}' is also in solve.free, so it cannot be prescribed. "
+                "Vary another parameter, or free rho."
+            )
+        return vary
+    if vary not in invariant.free_rhos:
+        if invariant.rotates:
+            reason = f"the forcing sets {vary}"
+        else:
+            reason = f"{named(solve.object)} has no rho"
+        raise InputError(f"continuation.vary: {reason}. Vary a parameter.")
+    if vary not in solve.holders(invariant) and not _may_conserve(model):
         raise InputError(
-            f"continuation.to: the start, {vary} = {first:.12g}, is not between {ends[0]:.12g} "
+            f"continuation.vary: to vary {vary}, name in solve.free the parameter that adjusts."
+        )
+    return vary
+
+
+def _may_conserve(model: Model) -> bool:
+    """Return whether the model seems conservative, so that ρ may vary at fixed parameters."""
+    if model.integrals:
+        return True
+    inputs = np.linspace(*PROBE_RANGE, model.rhs.inputs)[None]
+    return bool(conservation.preserved(model, inputs, model.vector(model.parameters)))
+
+
+def _starting_value(vary: str, job: Job, invariant: InvariantObject) -> float | None:
+    """Return the value at which the varied quantity starts, or None if the job does not tell."""
+    if job.start.run is not None:
+        # A stored point brings its own value, unless it is moved first.
+        return (job.start.at or {}).get(vary)
+    if vary in job.model.parameters or vary in job.solve.holders(invariant):
+        return {**job.model.parameters, **job.solve.rough(invariant)}.get(vary)
+    # Anything else is measured on the start.
+    return None
+
+
+def _checked_span(
+    vary: str, start: float | None, ends: tuple[float, ...]
+) -> tuple[float, float] | None:
+    """Return the two values between which the branch runs, or None if only one is known.
+
+    Raises InputError if it goes both ways from a start that is not between its ends.
+    """
+    if len(ends) == 1:
+        return None if start is None else (start, ends[0])
+    if start is not None and not min(ends) <= start <= max(ends):
+        raise InputError(
+            f"continuation.to: the start, {vary} = {start:.12g}, is not between {ends[0]:.12g} "
             f"and {ends[1]:.12g}."
         )
-    if len(ends := ends if first is None else (first, *ends)[-2:]) == 2:
-        low, high = sorted(ends)
-        outside = [mark for mark in marks if not low <= mark <= high]
-        if outside and not trim_marks:
+    return ends[0], ends[1]
+
+
+def _marks_within(
+    span: tuple[float, float], marks: tuple[float, ...], vary: str, trim: bool
+) -> tuple[float, ...]:
+    """Return the marks within the span. Raises InputError for any other, unless `trim` is set."""
+    low, high = sorted(span)
+    outside = [mark for mark in marks if not low <= mark <= high]
+    if outside and not trim:
+        raise InputError(
+            f"continuation.marks: {outside[0]:.12g} is outside the range of {vary}, "
+            f"from {span[0]:.12g} to {span[1]:.12g}."
+        )
+    return tuple(mark for mark in marks if low <= mark <= high)
+
+
+def _checked_until(
+    until: Mapping[str, float], solve: SolveSettings, invariant: InvariantObject
+) -> dict[str, float]:
+    """Return continuation.until under the names of the branch's columns, or raise InputError."""
+    model = invariant.model
+    responding = [*invariant.frequencies, *model.monitors]
+    if solve.locus:
+        responding += [*solve.free, "locus.frequency", "locus.rho"]
+    columns = [*model.parameters, *responding]
+    columns += [f"{extreme}.{name}" for name in model.state for extreme in ("max", "min")]
+    columns += [f"d({of})/d({to})" for of in responding for to in model.parameters]
+    limits = {}
+    for name, value in until.items():
+        column = find(name, columns)
+        # How many exponents there are is known only from the first point.
+        if column is None and not name.startswith("lyapunov."):
             raise InputError(
-                f"continuation.marks: {outside[0]:.12g} is outside the range of {vary}, "
-                f"from {ends[0]:.12g} to {ends[1]:.12g}."
+                f"continuation.until: there is no column {shown(name)}. {suggestion(name, columns)}"
             )
-        marks = tuple(mark for mark in marks if low <= mark <= high)
-    until = _until(continuation.until, job) if continuation.until else None
-    return replace(continuation, vary=vary, marks=marks, until=until)
+        limits[column or name] = value
+    return limits

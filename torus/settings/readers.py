@@ -1,10 +1,17 @@
-"""Kinds of value in a job file, and tables whose dataclass fields declare their keys."""
+"""Readers of the values in a job, and of the tables whose dataclass fields declare their keys.
+
+A *reader* is a function `read(value, where)`. It takes a value as TOML or Python gives it, and
+returns it in the one form that the program uses, or raises InputError. `where` is the value's
+place, such as "solve.rho", and opens every message. Any number may be a constant expression.
+
+A *table* is a dataclass, each of whose fields names its reader through `key` or `required`.
+"""
 
 import dataclasses
 import math
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -18,64 +25,92 @@ from torus.models.expressions.values import constant
 Reader = Callable[[Any, str], Any]
 Table = TypeVar("Table")
 
+# An unknown key of this length or more is abbreviated, so that it cannot flood a message.
+OVERLONG_KEY = 120
+# More intervals in τ than this are taken for a slip of the keyboard.
+MOST_GIVEN_INTERVALS = 1_000_000
+# The name of a table before one of its keys. Of the keys of `start`, only `at` loses it.
+TABLE_PREFIX = r"\b(solve|start(?=\.at)|continuation)\.(?=\w)"
+
+
+# Tables.
+
 
 def key(read: Reader, default: Any = None) -> Any:
-    """A dataclass field that `read(value, where)` fills from the key of the same name."""
+    """Return a dataclass field that `read` fills from the key of the same name."""
     return dataclasses.field(default=default, metadata={"read": read})
 
 
 def required(read: Reader) -> Any:
+    """Return a field as `key` does, for a key that must be given."""
     return key(read, dataclasses.MISSING)
 
 
-def read_table(kind: type[Table], given: Any, where: str) -> Table:
-    fields = {field.name: field for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
-    require_known(given, fields, where)
+def read_table(table_type: type[Table], entries: Any, where: str) -> Table:
+    """Make a table from a mapping of its keys to their values.
+
+    Raises InputError for a key that is unknown or missing, or whose reader refuses its value.
+    """
+    fields = {field.name: field for field in dataclasses.fields(table_type)}  # type: ignore[arg-type]
+    require_known(entries, fields, where)
     for name, field in fields.items():
-        if field.default is dataclasses.MISSING and name not in given:
+        if field.default is dataclasses.MISSING and name not in entries:
             raise InputError(f"{where}.{name}: this key is missing.")
-    return kind(**{k: fields[k].metadata["read"](v, f"{where}.{k}") for k, v in given.items()})
+    values = {}
+    for name, entry in entries.items():
+        read = fields[name].metadata["read"]
+        values[name] = read(entry, f"{where}.{name}")
+    return table_type(**values)
+
+
+def read_arguments(table_type: type[Table], where: str, **arguments: Any) -> Table:
+    """Make a table from Python arguments, of which None stands for one that is left out."""
+    entries = {name: value for name, value in arguments.items() if value is not None}
+    with as_arguments():
+        return read_table(table_type, entries, where)
 
 
 @contextmanager
 def as_arguments() -> Iterator[None]:
-    """In Python, messages name an argument without the table that it has in a job."""
+    """Reword any InputError for a Python caller, to whom the key "solve.rho" is just "rho"."""
     try:
         yield
     except InputError as error:
-        raise InputError(
-            re.sub(r"\b(solve|start(?=\.at)|continuation)\.(?=\w)", "", str(error))
-        ) from None
-
-
-def read_arguments(kind: type[Table], where: str, **given: Any) -> Table:
-    with as_arguments():
-        return read_table(kind, {k: v for k, v in given.items() if v is not None}, where)
+        raise InputError(re.sub(TABLE_PREFIX, "", str(error))) from None
 
 
 def write_table(table: Any) -> dict[str, Any]:
-    """What `read_table` would read back, in the types of JSON."""
-    given = {
-        k: "inf" if v == math.inf else v for k, v in vars(table).items() if v not in (None, ())
-    }
-    return dict(plain(given))
+    """Return the keys of a table that are set, in the types of JSON, for `read_table` to read."""
+    entries = {}
+    for name, value in vars(table).items():
+        if value not in (None, ()):
+            entries[name] = "inf" if value == math.inf else value
+    return dict(plain(entries))
 
 
-def require_table(given: Any, where: str) -> None:
-    if not isinstance(given, Mapping):
-        raise InputError(f"{where}: expected a table, [{where}], not {shown(given)}.")
+def require_table(entries: Any, where: str) -> None:
+    """Raise InputError unless `entries` is a mapping."""
+    if not isinstance(entries, Mapping):
+        raise InputError(f"{where}: expected a table, [{where}], not {shown(entries)}.")
 
 
-def require_known(given: Any, known: Collection[str], where: str) -> None:
-    require_table(given, where)
-    for name in given:
-        if name not in known:
-            place = f"{where}.{name}" if where else name
-            place = place if place.isprintable() and len(place) < 120 else shown(place)
-            raise InputError(f"{place}: unknown key. {suggestion(name, known)}")
+def require_known(entries: Any, known: Collection[str], where: str) -> None:
+    """Raise InputError unless `entries` is a mapping whose keys are all `known`."""
+    require_table(entries, where)
+    for name in entries:
+        if name in known:
+            continue
+        place = f"{where}.{name}" if where else name
+        if not place.isprintable() or len(place) >= OVERLONG_KEY:
+            place = shown(place)
+        raise InputError(f"{place}: unknown key. {suggestion(name, known)}")
+
+
+# Text.
 
 
 def text(value: Any, where: str) -> str:
+    """Read a string."""
     if not isinstance(value, str):
         raise InputError(f"{where}: expected text in quotes, not {shown(value)}.")
     require_decoded(value, where)
@@ -83,12 +118,30 @@ def text(value: Any, where: str) -> str:
 
 
 def path(value: Any, where: str) -> Path:
-    if not text(value, where).strip() or "\0" in value:
+    """Read a path, which need not exist."""
+    name = text(value, where)
+    if not name.strip() or "\0" in name:
         raise InputError(f"{where}: expected a path, not {shown(value)}.")
-    return Path(value)
+    return Path(name)
+
+
+def choice(*options: str) -> Reader:
+    """Return a reader of one of these words, which ignores case and surrounding blanks."""
+
+    def read(value: Any, where: str) -> str:
+        chosen = text(value, where).strip().lower()
+        if chosen not in options:
+            raise InputError(f"{where}: {shown(value)} is unknown. {suggestion(chosen, options)}")
+        return chosen
+
+    return read
+
+
+# Numbers.
 
 
 def positive(value: Any, where: str) -> float:
+    """Read a finite number above zero."""
     number = constant(value, where)
     if number <= 0:
         raise InputError(f"{where}: expected a positive number, not {number:g}.")
@@ -96,6 +149,8 @@ def positive(value: Any, where: str) -> float:
 
 
 def between(least: float, most: float) -> Reader:
+    """Return a reader of a number from `least` to `most`, inclusive."""
+
     def read(value: Any, where: str) -> float:
         number = constant(value, where)
         if not least <= number <= most:
@@ -106,6 +161,8 @@ def between(least: float, most: float) -> Reader:
 
 
 def whole(least: int, most: int) -> Reader:
+    """Return a reader of a whole number from `least` to `most`, which may be written as a float."""
+
     def read(value: Any, where: str) -> int:
         number = constant(value, where)
         if not number.is_integer() or not least <= number <= most:
@@ -118,80 +175,89 @@ def whole(least: int, most: int) -> Reader:
     return read
 
 
-def choice(*options: str) -> Reader:
-    def read(value: Any, where: str) -> str:
-        chosen = text(value, where).strip().lower()
-        if chosen not in options:
-            raise InputError(f"{where}: {shown(value)} is unknown. {suggestion(chosen, options)}")
-        return chosen
+def limit(value: Any, where: str) -> float:
+    """Read an upper limit: a positive number, or infinity for none."""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    return math.inf if str(value) == "inf" else positive(value, where)
 
-    return read
+
+def count_limit(value: Any, where: str) -> float:
+    """Read an upper limit on a count, and round it up to a whole number if it is finite."""
+    most = limit(value, where)
+    return most if math.isinf(most) else math.ceil(most)
+
+
+# Collections.
+
+
+def _is_single(value: Any) -> bool:
+    return isinstance(value, str) or not np.iterable(value)
 
 
 def listed(read: Reader) -> Reader:
-    """A list, for which a lone entry may stand."""
+    """Return a reader of a list of what `read` reads, as a tuple. A lone entry is a list of one."""
 
     def read_all(value: Any, where: str) -> tuple[Any, ...]:
-        if isinstance(value, str) or not np.iterable(value):
+        if _is_single(value):
             return (read(value, where),)
-        return tuple(read(entry, f"{where}[{i + 1}]") for i, entry in enumerate(value))
+        return tuple(read(entry, f"{where}[{i}]") for i, entry in enumerate(value, 1))
 
     return read_all
 
 
 def ends(value: Any, where: str) -> float | tuple[float, ...]:
-    """A number, or two different ones."""
-    found = listed(constant)(value, where)
-    if len(found) not in (1, 2) or len(set(found)) < len(found):
-        raise InputError(
-            f"{where}: expected a number, or two different ones as in [0.5, 2], not {shown(value)}."
-        )
-    return found if len(found) == 2 else float(found[0])
+    """Read where a branch ends: a number, or two different ones."""
+    numbers = listed(constant)(value, where)
+    if len(numbers) == 1:
+        return float(numbers[0])
+    if len(numbers) == 2 and numbers[0] != numbers[1]:
+        return numbers
+    raise InputError(
+        f"{where}: expected a number, or two different ones as in [0.5, 2], not {shown(value)}."
+    )
 
 
-def numbers(value: Any, where: str) -> dict[str, float] | None:
-    """A table of names and numbers. TOML reads a name such as max.x as a table within it."""
+def named_numbers(value: Any, where: str) -> dict[str, float] | None:
+    """Read a mapping of names to numbers, or None for an empty one.
+
+    TOML takes a name such as max.x for a table within the table, so nested names are joined again.
+    """
     if not isinstance(value, Mapping):
         raise InputError(
             f"{where}: expected names with their values, as in {{ a = 1.5 }}, not {shown(value)}."
         )
-    found: dict[str, float] = {}
-    for given, entry in value.items():
-        name = text(given, where).strip()
+    numbers: dict[str, float] = {}
+    for raw_name, entry in value.items():
+        name = text(raw_name, where).strip()
         if isinstance(entry, Mapping):
-            found |= {
-                f"{name}.{k}": x for k, x in (numbers(entry, f"{where}.{name}") or {}).items()
-            }
+            nested = named_numbers(entry, f"{where}.{name}") or {}
+            numbers |= {f"{name}.{suffix}": number for suffix, number in nested.items()}
         else:
-            found[name] = constant(entry, f"{where}.{name}")
-    return found or None
+            numbers[name] = constant(entry, f"{where}.{name}")
+    return numbers or None
 
 
-def limit(value: Any, where: str) -> float:
-    """A positive number, or infinity for none."""
-    value = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
-    return math.inf if str(value) == "inf" else positive(value, where)
+def initial_value(value: Any, where: str) -> float | tuple[float, ...] | str:
+    """Read the initial value of one state: a number, or a list of them for a vector.
 
-
-def initial_value(value: Any, where: str) -> Any:
-    """A number, or for a vector a list of them, or an expression that may name arrays."""
+    An expression that is no constant is returned as text, since it may name the model's arrays. One
+    that opens with a bracket is a continued fraction, and must be a constant.
+    """
     if isinstance(value, list | tuple):
         return listed(constant)(value, where)
-    if isinstance(value, str) and not value.lstrip().startswith("["):
-        with suppress(InputError):
-            return constant(value, where)
-        return value
-    return constant(value, where)
+    try:
+        return constant(value, where)
+    except InputError:
+        if isinstance(value, str) and not value.lstrip().startswith("["):
+            return value
+        raise
 
 
-def count_limit(value: Any, where: str) -> float:
-    return found if math.isinf(found := limit(value, where)) else math.ceil(found)
-
-
-def mesh(value: Any, where: str) -> int | tuple[float, ...]:
-    """A number of intervals, or the mesh points themselves."""
-    if isinstance(value, str) or not np.iterable(value):
-        return int(whole(1, 1_000_000)(value, where))
+def time_mesh(value: Any, where: str) -> int | tuple[float, ...]:
+    """Read a mesh in τ: a number of intervals, or points that increase from 0 to 1."""
+    if _is_single(value):
+        return int(whole(1, MOST_GIVEN_INTERVALS)(value, where))
     times = tuple(listed(constant)(value, where))
     if len(times) < 2 or times[0] != 0 or times[-1] != 1 or not (np.diff(times) > 0).all():
         raise InputError(f"{where}: mesh points must increase from 0 to 1.")
