@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from stored_checks import SHORT, assert_same_branch, interrupted
 
 import torus
-from torus.branches.ladder import limit_of
+from torus.branches.extrapolation import limit_of
 from torus.discretization.collocation.rungs import next_q
 
 GOLDEN = (5**0.5 - 1) / 2

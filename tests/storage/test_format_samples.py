@@ -14,7 +14,7 @@ from torus.bifurcations.catalogue import LOCUS_OF
 from torus.cli import main
 from torus.formats.files import FORMAT_VERSION
 from torus.report import canvas
-from torus.storage.codecs import CODECS
+from torus.storage.systems import CODECS
 
 SAMPLES = DATA / "format-1"
 SECOND = SAMPLES.with_name("format-2")

@@ -1,6 +1,14 @@
-"""From a problem to its solutions: the first solve, the continuation, and each point's analysis."""
+"""From a problem to its solutions: the first solve, the continuation, and each point's analysis.
 
-from collections.abc import Callable, Generator, Iterator, Mapping
+The pseudo-arclength continuation itself is in `torus_solvers.nonlinear`. This module chooses the
+events that it watches for, follows one way or both (see `ways.py`), and says why a way fell short.
+
+A converged point holds the factors of its Jacobian, which are the largest arrays of a run. So that
+two sets are never alive at once, points are handed over in lists of one item, which the receiver
+empties, and names are deleted before a generator yields.
+"""
+
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, cast
 
@@ -14,7 +22,7 @@ from torus_solvers.nonlinear.newton import Converged, Observer
 from torus_solvers.nonlinear.singularities import Forecaster
 
 from torus.bifurcations.approach import PeriodicForecaster
-from torus.bifurcations.bifurcation import evaluation_at, is_plain
+from torus.bifurcations.bifurcation import Bifurcation, evaluation_at, is_plain
 from torus.bifurcations.branch_point import BranchPoint
 from torus.bifurcations.catalogue import BIFURCATIONS, violation
 from torus.bifurcations.crossing import TONGUE, CrossingForecaster
@@ -23,20 +31,21 @@ from torus.bifurcations.endings import SETTLED, Ending, Rows, ending, infinite_p
 from torus.bifurcations.fold import Fold
 from torus.bifurcations.forecast import TorusForecaster
 from torus.bifurcations.islands import IslandForecaster
-from torus.branches import ways
-from torus.branches.analysis import analysed, analysed_step
+from torus.branches.analysis import analyse, analyse_step
 from torus.branches.first import first_solution
-from torus.branches.posed import PosedProblem, along
+from torus.branches.posed import PosedProblem, set_up_continuation
 from torus.branches.until import Until
+from torus.branches.ways import Progress, require_between, solve_start_again
 from torus.discretization.invariance import InvarianceEquations, LockableEquations
 from torus.invariants.unfolding import PREFIX
-from torus.problems.stages import require_square
+from torus.problems.stages import Stages, require_square
 from torus.problems.system import StagedSystem
 from torus.results.branch import StoppedShort
 from torus.results.solution import Solution
 from torus.settings.tables import ContinuationSettings
 
-Points = Generator[tuple[Solution, BranchState | None], None, StoppedShort | None]
+WayPoints = Generator[tuple[Solution, BranchState | None], None, StoppedShort | None]
+"""It yields the points of one way with their checkpoints, and returns why it fell short, if so."""
 
 
 def solutions(
@@ -47,175 +56,253 @@ def solutions(
     history: Rows = (),
     start: Callable[[], Solution] | None = None,
 ) -> Iterator[tuple[Solution, BranchState | None]]:
-    """Each point, with the state from which the rest follow. Raises StoppedShort at a failure.
+    """Yield each point of a branch, with the state from which it can be resumed, if it can.
 
-    To go on from `state`, give the rows up to it, and a way to get the first point. A branch that
-    goes both ways gives its start twice: see ways.py.
+    Without the continuation settings `way` there is just one point. A branch that goes both ways
+    yields its start twice. To resume from `state`, give the rows up to it as `history`, and as
+    `start` a function that loads the first point. Raises StoppedShort after the last point, if an
+    end was not reached. Collective.
     """
     if way is None:
         require_square(problem.stages, problem.stages.held)
-        first = first_solution(problem, problem.stages, None, observer)
-        if invalid := violation(evaluation_at(first)):
-            raise StoppedShort(f"There is no valid solution here: {invalid[1].reason}.", invalid[0])
-        yield analysed(first, 0, "start"), None
+        solved = first_solution(problem, problem.stages, None, observer)
+        violated = violation(evaluation_at(solved))
+        if violated:
+            cause, breach = violated
+            raise StoppedShort(f"There is no valid solution here: {breach.reason}.", cause)
+        yield analyse(solved, 0, "start"), None
         return
-    branch = _Branch(problem, way, observer, list(history))
-    stop = yield from (branch.resume(state) if state else branch.begin())
-    if branch.progress.first_way and not (stop and stop.cause == "closed loop"):
-        stop = yield from branch.turn(branch.start or cast(Any, start)(), stop)
-    if stop := branch.progress.outcome(stop):
+
+    follower = _BranchFollower(problem, way, observer, list(history))
+    if state is None:
+        stop = yield from follower.begin()
+    else:
+        stop = yield from follower.resume(state)
+    is_closed_loop = stop is not None and stop.cause == "closed loop"
+    if follower.progress.first_way and not is_closed_loop:
+        stop = yield from follower.turn(start, stop)
+    stop = follower.progress.outcome(stop)
+    if stop is not None:
         raise stop
 
 
-class _Branch:
-    """Each method gives the points of one way, and returns the reason if that stops short."""
+class _BranchFollower:
+    """The continuation of one branch. `begin`, `resume` and `turn` each follow one way of it."""
 
-    state: BranchState
+    _state: BranchState
+    """That of the latest point. It is not set before the first."""
 
     def __init__(
         self,
         problem: PosedProblem,
-        way: ContinuationSettings,
+        settings: ContinuationSettings,
         observer: Observer | None,
         rows: list[Mapping[str, Any]],
     ) -> None:
-        self._problem, self._way, self._observer, self._rows = problem, way, observer, rows
-        self._stages, self._onward, self._control = along(problem.stages, way)
-        turning = [self._stages.unknowns.index(k) for k in dict.fromkeys((way.vary, *way.folds))]
-        until = Until(way.until or {}, lambda solved: analysed(solved, 0, "").row)
-        self._events = EventLocator(
-            [Fold(turning), *BIFURCATIONS * (not self._stages.locus), until]
-        )
-        self.progress, self.start = ways.Progress(), cast(Solution | None, None)
+        self._problem = problem
+        self._settings = settings
+        self._observer = observer
+        self._rows = rows
+        self._stages, self._onward, self._control = set_up_continuation(problem.stages, settings)
+        self._events = _event_locator(self._stages, settings)
+        # The start is kept during the first way, since the onward way begins from it too.
+        self._start: Solution | None = None
+        self.progress = Progress()
 
     @property
     def _goal(self) -> Goal:
         return self.progress.goal(self._onward)
 
-    def begin(self) -> Points:
-        ways.require_between(self._onward, self._stages.values.get(self._way.vary))
-        handed = [first_solution(self._problem, self._stages, self._onward, self._observer)]
-        self.progress = ways.begun(self._onward, handed[0])
-        return (yield from self._follow(handed))
-
-    def resume(self, state: BranchState) -> Points:
-        self.progress, self.state = ways.Progress.taken_from(_resumed(state, self._problem.method))
-        return None if self.progress.ended else (yield from self._follow([]))
-
-    def turn(self, start: Solution, stop: StoppedShort | None) -> Points:
-        self._rows[:] = self._rows[:0:-1]
-        self.progress, self.start = self.progress.turned(len(self._rows), stop), None
-        handed = [ways.solved_again(start, self.state, self._onward, self._observer)]
-        del start
-        return (yield from self._follow(handed))
-
-    def _forecaster(self, system: StagedSystem) -> Forecaster | None:
-        """Return what looks ahead on this branch. Raises InputError if it cannot cross as asked."""
-        goal, equations, stages = self._goal, system.equations, system.stages
-        crosses = self._way.resonances == "cross"
-        if crosses and not isinstance(equations, LockableEquations):
-            _refuse_if_it_can_lock(system)
-            crosses = False
-        if stages.locus:
-            return LocusForecaster(goal)
-        if crosses and f"{PREFIX}phi" in stages.unknowns:
-            stepper = Stepper(goal, self._control, self._events.tests, self._observer)
-            return IslandForecaster(goal, stepper)
-        if crosses:
-            return CrossingForecaster(goal, self._control, self._events, self._observer)
-        if system.invariant:
-            return TorusForecaster(goal)
-        return PeriodicForecaster(goal) if equations else None
-
-    def _steps(self, first: list[Converged]) -> Iterator[BranchStep]:
-        """`first` may hold a solution to begin with. It is taken out, so that it can be freed."""
-        goal, control, events, observer = self._goal, self._control, self._events, self._observer
-        system = cast(StagedSystem, first[0].iterate.system if first else self.state.system)
-        ahead = self._forecaster(system)
-        del system
-        if first:
-            yield Continuation(goal, control, events).begin(first.pop())
-        self._require_bounded()
-        for point in Continuation(goal, control, events, ahead, observer).follow(self.state):
-            handed = [point]
-            del point
-            yield handed.pop()
-            self._require_bounded()
-
     @property
-    def _own_rows(self) -> Rows:
+    def _rows_of_way(self) -> Rows:
         return self._rows[self.progress.start :]
 
-    def _require_bounded(self) -> None:
-        if self.progress.ended or (self._way.until or {}).get("T", 0) > self._rows[-1].get("T", 0):
-            return
-        if found := infinite_period(self.state, self._goal, self._own_rows, SETTLED):
-            raise self._stop(found)
+    def begin(self) -> WayPoints:
+        """Solve for the start, and follow the first way, or the only one."""
+        require_between(self._onward, self._stages.values.get(self._settings.vary))
+        handover = [first_solution(self._problem, self._stages, self._onward, self._observer)]
+        self.progress = Progress.at_start(self._onward, handover[0])
+        return (yield from self._follow(handover))
 
-    def _stop(self, found: Ending) -> StoppedShort:
-        vary, rows = self._way.vary, self._rows
-        at_edge = rows and rows[-1]["point.type"] == TONGUE
-        place = f"{vary} = {rows[-1][vary] if at_edge else self._goal.value(self.state):.10g}"
-        reason = f"The branch stops at {place}: {found.reason}."
-        return StoppedShort(reason, found.cause, found.details)
+    def resume(self, checkpoint: BranchState) -> WayPoints:
+        """Follow the rest of the way on which a checkpoint lies."""
+        checkpoint = _refresh_checkpoint(checkpoint, self._problem.method)
+        self.progress, self._state = Progress.from_checkpoint(checkpoint)
+        del checkpoint
+        if self.progress.ended:
+            return None
+        return (yield from self._follow([]))
 
-    def _follow(self, first: list[Converged]) -> Points:
+    def turn(
+        self, load_start: Callable[[], Solution] | None, stop: StoppedShort | None
+    ) -> WayPoints:
+        """Follow the onward way. `stop` is why the first way fell short, if it did.
+
+        `load_start` is needed if the first way was resumed, so that its start is not at hand.
+        """
+        start = self._start
+        if start is None:
+            assert load_start is not None
+            start = load_start()
+        self._start = None
+        self._rows[:] = self._rows[:0:-1]  # Reversed, and without the start, which comes again.
+        self.progress = Progress.after_turn(len(self._rows), stop)
+        handover = [solve_start_again(start, self._state, self._onward, self._observer)]
+        del start
+        return (yield from self._follow(handover))
+
+    def _follow(self, handover: list[Converged]) -> WayPoints:
+        """Follow one way, from the solution in `handover` or else from the latest state.
+
+        A point that is no true motion, as one past grazing, ends the way. It is itself reported
+        only if it lies on the border. A failure before there is any point is raised.
+        """
         try:
-            for point in self._steps(first):
-                self.state = point.state
-                invalid = violation(evaluation_at(point.solution), point.kind)
-                if invalid is None or invalid[1].borderline:
-                    kind = invalid[0] if invalid else point.kind
-                    solution = analysed_step(point, len(self._rows), kind, self._goal.index)
+            for point in self._steps(handover):
+                self._state = point.state
+                kind = point.kind
+                breach = None
+                violated = violation(evaluation_at(point.solution), kind)
+                if violated:
+                    kind, breach = violated
+                if breach is None or breach.borderline:
+                    solution = analyse_step(point, len(self._rows), kind, self._goal.index)
                     del point  # Its factors are freed before the caller works.
-                    self._rows.append(solution.row)
-                    self.progress = replace(self.progress, ended=kind == "end")
-                    if kind == "start" and self.progress.first_way:
-                        self.start = solution
-                    # A locked orbit is not on the branch of curves, which cannot go on from it.
-                    yield solution, None if kind == TONGUE else self.progress.kept_in(self.state)
-                if invalid:
-                    return self._stop(Ending(invalid[1].reason, invalid[0]))
+                    self._record(solution)
+                    yield solution, self._checkpoint(kind)
+                if breach is not None:
+                    return self._stopped_short(Ending(breach.reason, kind))
             return None
         except StoppedShort as stop:
             return stop
         except NumericalError as error:
-            if not hasattr(self, "state"):
+            if not hasattr(self, "_state"):
                 raise
             # Its traceback holds the factors of the attempt that failed.
             error.__context__ = None
             failure = error.with_traceback(None)
-        return self._stop(ending(failure, self.state, self._goal, self._own_rows, self._observer))
+        explanation = ending(failure, self._state, self._goal, self._rows_of_way, self._observer)
+        return self._stopped_short(explanation)
+
+    def _steps(self, handover: list[Converged]) -> Iterator[BranchStep]:
+        """Yield the continuation's points, beginning with the solution in `handover`, if any.
+
+        The caller must set `_state` and add a row for each point before it asks for the next.
+        """
+        goal = self._goal
+        system = handover[0].iterate.system if handover else self._state.system
+        forecaster = self._forecaster(cast(StagedSystem, system))
+        del system
+        if handover:
+            yield Continuation(goal, self._control, self._events).begin(handover.pop())
+        self._require_bounded_period()
+        continuation = Continuation(goal, self._control, self._events, forecaster, self._observer)
+        for point in continuation.follow(self._state):
+            outgoing = [point]
+            del point
+            yield outgoing.pop()
+            self._require_bounded_period()
+
+    def _forecaster(self, system: StagedSystem) -> Forecaster | None:
+        """Return what looks ahead on this branch. Raises InputError if it cannot cross as asked."""
+        goal = self._goal
+        crosses_tongues = self._settings.resonances == "cross"
+        if crosses_tongues and not isinstance(system.equations, LockableEquations):
+            _require_no_locking(system)
+            crosses_tongues = False
+        if system.stages.locus:
+            return LocusForecaster(goal)
+        # In a family of conservative curves, a resonance is a chain of islands and not a tongue.
+        if crosses_tongues and f"{PREFIX}phi" in system.stages.unknowns:
+            stepper = Stepper(goal, self._control, self._events.tests, self._observer)
+            return IslandForecaster(goal, stepper)
+        if crosses_tongues:
+            return CrossingForecaster(goal, self._control, self._events, self._observer)
+        if system.invariant is not None:
+            return TorusForecaster(goal)
+        if system.equations is not None:
+            return PeriodicForecaster(goal)
+        return None
+
+    def _record(self, solution: Solution) -> None:
+        """Add the row of a new point, and note if it is the start or an end."""
+        self._rows.append(solution.row)
+        self.progress = replace(self.progress, ended=solution.type == "end")
+        if solution.type == "start" and self.progress.first_way:
+            self._start = solution
+
+    def _checkpoint(self, kind: str) -> BranchState | None:
+        """Return the state from which to resume after the latest point, which has this type."""
+        if kind == TONGUE:
+            # A locked orbit is not on the branch of curves, which cannot go on from it.
+            return None
+        return self.progress.to_checkpoint(self._state)
+
+    def _require_bounded_period(self) -> None:
+        """Raise StoppedShort if the period diverges, unless `until` awaits a longer one."""
+        if self.progress.ended:
+            return
+        awaited_period = (self._settings.until or {}).get("T", 0)
+        if awaited_period > self._rows[-1].get("T", 0):
+            return
+        divergence = infinite_period(self._state, self._goal, self._rows_of_way, SETTLED)
+        if divergence:
+            raise self._stopped_short(divergence)
+
+    def _stopped_short(self, explanation: Ending) -> StoppedShort:
+        """Return the error that says where and why the present way stops."""
+        vary = self._settings.vary
+        is_at_tongue = bool(self._rows) and self._rows[-1]["point.type"] == TONGUE
+        value = self._rows[-1][vary] if is_at_tongue else self._goal.value(self._state)
+        reason = f"The branch stops at {vary} = {value:.10g}: {explanation.reason}."
+        return StoppedShort(reason, explanation.cause, explanation.details)
 
 
-def _refuse_if_it_can_lock(system: StagedSystem) -> None:
+def _event_locator(stages: Stages, settings: ContinuationSettings) -> EventLocator:
+    """Return the locator of folds, of other bifurcations, and of the ends in `until`."""
+    turning_names = dict.fromkeys((settings.vary, *settings.folds))
+    fold = Fold([stages.unknowns.index(name) for name in turning_names])
+    return EventLocator([fold, *_watched_bifurcations(stages), Until(settings.until or {})])
+
+
+def _watched_bifurcations(stages: Stages) -> Sequence[Bifurcation]:
+    """Return all kinds, or none on a locus, every point of which is a bifurcation already."""
+    return () if stages.locus else BIFURCATIONS
+
+
+def _require_no_locking(system: StagedSystem) -> None:
     """Raise InputError if the rotation number of a free angle moves along the branch."""
     stages = system.stages
-    moving = [name for name in stages.unknowns if name.partition(".")[0] == "rho"]
-    if any(f"phase.phi{name.removeprefix('rho').lstrip('.')}" in stages.zeros for name in moving):
-        mesh = cast(InvarianceEquations, system.equations).settings.title
-        raise InputError(
-            f"resonances: {mesh} cannot hold a locked orbit, so it crosses no tongues. "
-            "Use the discretization 'collocation', or hold rho with a free parameter."
-        )
+    for name in stages.unknowns:
+        # The angle phi has the rotation number rho, and phi2 has rho.2.
+        stem, _, number = name.partition(".")
+        if stem == "rho" and f"phase.phi{number}" in stages.zeros:
+            title = cast(InvarianceEquations, system.equations).settings.title
+            raise InputError(
+                f"resonances: {title} cannot hold a locked orbit, so it crosses no tongues. "
+                "Use the discretization 'collocation', or hold rho with a free parameter."
+            )
 
 
-def _resumed(state: BranchState, method: Method) -> BranchState:
-    """With today's method and test functions, which those of the checkpoint need not be."""
-    old = cast(StagedSystem, state.system)
-    system = StagedSystem(old.stages, old.equations, method, old.tolerance)
+def _refresh_checkpoint(state: BranchState, method: Method) -> BranchState:
+    """Give a checkpoint the present method and test functions, which need not be those it had.
+
+    A test that it already has keeps its value, a new one is evaluated, and one that is no longer
+    watched is dropped. Collective.
+    """
+    stored = cast(StagedSystem, state.system)
+    system = StagedSystem(stored.stages, stored.equations, method, stored.tolerance)
     evaluation = system.linearize(state.u).evaluation
-    watched = (one for one in BIFURCATIONS if is_plain(system) or not isinstance(one, BranchPoint))
-    fresh = {
-        name: x
-        for one in watched
-        for name, x in one.values(evaluation).items()
-        if not old.stages.locus
+    present_tests: dict[str, float] = {}
+    for bifurcation in _watched_bifurcations(system.stages):
+        if is_plain(system) or not isinstance(bifurcation, BranchPoint):
+            present_tests |= bifurcation.values(evaluation)
+
+    always_watched = (Fold.kind, Until.kind)
+    kept = {
+        name: value
+        for name, value in state.tests.items()
+        if name in present_tests or name.startswith(always_watched)
     }
-    own = (Fold.kind, Until.kind)
-    kept = {name: x for name, x in state.tests.items() if name in fresh or name.startswith(own)}
-    return replace(
-        state,
-        system=system,
-        tests=kept | {name: x for name, x in fresh.items() if name not in kept},
-    )
+    added = {name: value for name, value in present_tests.items() if name not in kept}
+    return replace(state, system=system, tests=kept | added)

@@ -1,7 +1,13 @@
-"""A problem at the moment when it is solved, and its form for a continuation."""
+"""A problem that is ready to be solved, and the form that it takes for a continuation.
+
+A problem is square: as many of its quantities are *held* at given values as its dimensional
+deficit asks for. A continuation sets one of them free, the *varied* quantity, and so gets a curve
+of solutions.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from torus_solvers.errors import InputError
 from torus_solvers.linear.engines.base import Method
@@ -17,34 +23,62 @@ from torus.settings.tables import ContinuationSettings
 
 @dataclass(frozen=True)
 class PosedProblem:
+    """The equations of a problem, the way to solve them, and the guesses to start from."""
+
     stages: Stages
     method: Method
     tolerance: float
     starts: Callable[[], Iterator[Start]]
-    """The guess, on ever finer meshes for as long as those are worth a try."""
+    """It yields the guess, on ever finer meshes for as long as those are worth a try."""
     origins: Values = field(default_factory=dict)
     """The values that held quantities have at the guess, where these are not the wanted ones."""
     moves: tuple[str, ...] = ()
-    """Those of them that the user asked to move."""
+    """Those of the `origins` that the user asked to move."""
 
-    def system(self, stages: Stages, on: DiscreteEquations | None) -> StagedSystem:
-        return StagedSystem(stages, on, self.method, self.tolerance)
+    def system(self, stages: Stages, equations: DiscreteEquations | None) -> StagedSystem:
+        """Return the system of these stages and equations, with this method and tolerance."""
+        return StagedSystem(stages, equations, self.method, self.tolerance)
 
 
-def along(stages: Stages, way: ContinuationSettings) -> tuple[Stages, Goal, StepControl]:
-    """The stages with the varied quantity set free, and the goal in terms of their unknowns."""
-    require_known(stages, [way.vary], "vary")
-    require_known(stages, way.folds, "folds")
-    require_square(stages, rechosen(stages, stages.held, fix=[way.vary]))
-    held = rechosen(stages, stages.held, free=[way.vary])
-    for name in way.folds:
+class ContinuationSetup(NamedTuple):
+    """What a continuation in one quantity needs."""
+
+    stages: Stages
+    """The stages in which the varied quantity is free."""
+    goal: Goal
+    """The ends and marks, with the index of the varied quantity among the scalar unknowns."""
+    control: StepControl
+
+
+def set_up_continuation(stages: Stages, settings: ContinuationSettings) -> ContinuationSetup:
+    """Set the varied quantity free, and state the goal in terms of the unknowns that result.
+
+    Raises InputError if a name is unknown, if the problem is not square while the varied quantity
+    is held, or if `folds` or `until` names a quantity that cannot move.
+    """
+    vary = settings.vary
+    require_known(stages, [vary], "vary")
+    require_known(stages, settings.folds, "folds")
+    require_square(stages, rechosen(stages, stages.held, fix=[vary]))
+    held = rechosen(stages, stages.held, free=[vary])
+    for name in settings.folds:
         if name in held:
             raise InputError(f"folds: '{name}' is held, so it has no turning points.")
-    for name in way.until or ():
+    for name in settings.until or ():
         if name in held:
             raise InputError(f"until: '{name}' is held, so it never reaches another value.")
-    followed = tuple(name for name in stages.monitors if name in (way.vary, *way.folds))
+
+    followed = tuple(name for name in stages.monitors if name in (vary, *settings.folds))
     stages = replace(stages, held=held, followed=followed)
-    index, most = stages.unknowns.index(way.vary), way.max_points or Goal.max_points
-    control = StepControl(way.step or StepControl.first, way.max_step or StepControl.longest)
-    return stages, Goal(index, way.vary, way.ends[-1], way.marks, most, *way.ends[:-1]), control
+    ends = settings.ends
+    goal = Goal(
+        index=stages.unknowns.index(vary),
+        name=vary,
+        to=ends[-1],
+        marks=settings.marks,
+        max_points=settings.max_points or Goal.max_points,
+        behind=ends[0] if len(ends) > 1 else None,
+    )
+    first_step = settings.step or StepControl.first
+    longest_step = settings.max_step or StepControl.longest
+    return ContinuationSetup(stages, goal, StepControl(first_step, longest_step))

@@ -1,7 +1,9 @@
-"""A branch that goes both ways from its start, and the points that lead along each way.
+"""A branch that goes both ways from its start, because its goal has an end on either side.
 
-The way to the first of the two ends is followed first. Then the start comes again, with the last
-step's number: the points so far are to be put in reverse order, and the other way goes on from it.
+The *first way* leads to the first of the two ends. Then comes the *turn*: the start is given again,
+with the last step's number. The points so far are to be put in reverse order, and the *onward way*
+goes from the start to the second end. So the points finally run from one end to the other. A branch
+with one end has only the onward way.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -19,89 +21,114 @@ from torus.results.solution import Solution
 
 @dataclass(frozen=True)
 class Progress:
-    """How far a branch has come. A checkpoint keeps it, so its names are format."""
+    """How far a branch has come. A checkpoint keeps it, so the names of its fields are format."""
 
     first_way: bool = False
-    """Whether another way is still to come."""
+    """Whether this is the first way, so that another is still to come."""
     start: int = 0
-    """The step of the start."""
+    """The step number of the start, which is not 0 after the turn."""
     ended: bool = False
+    """Whether the present way has reached its end."""
     stop: Mapping[str, Any] | None = None
-    """Why the first way fell short."""
+    """The reason, cause and details with which the first way fell short, if it did."""
 
-    def kept_in(self, state: BranchState) -> BranchState:
+    @classmethod
+    def at_start(cls, onward: Goal, first: Converged) -> Self:
+        """Return the progress at the first solution. Raises InputError if the ends lie to one side.
+
+        What is born at a bifurcation has only one way to go, and so has a start at the first end.
+        """
+        is_born = not isinstance(first.iterate.closure, Pin)
+        if is_born:
+            return cls()
+        origin = float(first.iterate.u.scalars[onward.index])
+        require_between(onward, origin)
+        return cls(first_way=onward.behind not in (None, origin))
+
+    def to_checkpoint(self, state: BranchState) -> BranchState:
+        """Return the state with this progress as its memo, and with both ways' points counted."""
         return replace(state, count=state.count + self.start, memo=dict(vars(self)))
 
     @classmethod
-    def taken_from(cls, state: BranchState) -> tuple[Self, BranchState]:
-        progress = cls(**state.memo)
-        return progress, replace(state, count=state.count - progress.start)
+    def from_checkpoint(cls, checkpoint: BranchState) -> tuple[Self, BranchState]:
+        """Return the progress and the state that `to_checkpoint` joined."""
+        progress = cls(**checkpoint.memo)
+        return progress, replace(checkpoint, count=checkpoint.count - progress.start)
 
-    def turned(self, start: int, stop: StoppedShort | None) -> "Progress":
+    @classmethod
+    def after_turn(cls, start_step: int, stop: StoppedShort | None) -> Self:
+        """Return the progress at the turn. `stop` is why the first way fell short, if it did."""
         if stop is None:
-            return Progress(start=start)
-        found = {"reason": str(stop), "cause": stop.cause, "details": stop.details}
-        return Progress(start=start, stop=found)
+            return cls(start=start_step)
+        record = {"reason": str(stop), "cause": stop.cause, "details": stop.details}
+        return cls(start=start_step, stop=record)
 
     def goal(self, onward: Goal) -> Goal:
+        """Return the goal of the present way, given that of the onward way."""
         if not self.first_way or onward.behind is None:
             return onward
         return replace(onward, to=onward.behind, behind=onward.to)
 
-    def outcome(self, stop: StoppedShort | None) -> StoppedShort | None:
-        """Of both ways. If both fell short, the first one's cause and details are set apart."""
+    def outcome(self, last_stop: StoppedShort | None) -> StoppedShort | None:
+        """Return the error of the whole branch, if any, given that of the way that came last.
+
+        If both ways fell short, the first one's cause and details are under the detail "first_way".
+        """
         if self.stop is None:
-            return stop
-        reason, cause, details = (self.stop[key] for key in ("reason", "cause", "details"))
-        if stop is None:
+            return last_stop
+        reason = self.stop["reason"]
+        cause = self.stop["cause"]
+        details = self.stop["details"]
+        if last_stop is None:
             return StoppedShort(f"{reason} The other way reached its end.", cause, details)
-        both = {**stop.details, "first_way": {"cause": cause, **details}}
-        return StoppedShort(f"{reason} On the other way: {stop}", stop.cause, both)
+        both = {**last_stop.details, "first_way": {"cause": cause, **details}}
+        return StoppedShort(f"{reason} On the other way: {last_stop}", last_stop.cause, both)
 
 
 def require_between(goal: Goal, origin: float | None) -> None:
-    if (
-        origin is not None
-        and not min(goal.ends) <= origin <= max(goal.ends)
-        and goal.behind is not None
-    ):
+    """Raise InputError if a goal has two ends, and the start is known not to lie between them."""
+    if origin is None or goal.behind is None:
+        return
+    if not min(goal.ends) <= origin <= max(goal.ends):
         raise InputError(
             f"to: the start, {goal.name} = {origin:.12g}, is not between {goal.behind:.12g} and "
             f"{goal.to:.12g}."
         )
 
 
-def begun(goal: Goal, first: Converged) -> Progress:
-    """What is born at a bifurcation has only one way to go, and so has a start at one end."""
-    origin, pinned = (
-        float(first.iterate.u.scalars[goal.index]),
-        isinstance(first.iterate.closure, Pin),
-    )
-    require_between(goal, origin if pinned else None)
-    return Progress(first_way=pinned and goal.behind not in (None, origin))
-
-
-def solved_again(
+def solve_start_again(
     start: Solution, state: BranchState, goal: Goal, observer: Observer | None
 ) -> Converged:
+    """Converge at the start once more, on its own mesh, to begin the onward way. Collective.
+
+    `state` is any point of the branch, and gives the stages, the method and the tolerance.
+    """
     system = cast(StagedSystem, state.system)
-    if (equations := start.discrete.system.equations) is not None:
+    equations = start.discrete.system.equations
+    if equations is not None:
         system = system.on(equations)
     u = system.vector(start.discrete.x, start.values)
-    return converge(system.anchored(u), u, Pin(goal.index), True, observer)
+    return converge(system.anchored(u), u, Pin(goal.index), damped=True, observer=observer)
 
 
 def is_turn(solution: Solution, earlier: Sequence[Any]) -> bool:
+    """Return whether a solution is the start given again, after the `earlier` points or rows."""
     return solution.type == "start" and bool(earlier)
 
 
 def in_order(
     points: Iterator[Solution], into: list[Solution], told: Callable[[Solution], object]
 ) -> None:
-    """Collect the points from one end of the branch to the other."""
+    """Collect the points in the list `into`, in order from one end of the branch to the other.
+
+    `told` is called with each new point, and so only once with the start. If `points` raises an
+    error, the list holds all that came before.
+    """
     for solution in points:
-        if turns := is_turn(solution, into):
-            into[:] = (replace(one, step=i) for i, one in enumerate(into[:0:-1]))
-        into.append(solution)
-        if not turns:
+        if is_turn(solution, into):
+            first_way_reversed = into[:0:-1]  # Without the start, which comes again.
+            into[:] = [replace(point, step=step) for step, point in enumerate(first_way_reversed)]
+            into.append(solution)
+        else:
+            into.append(solution)
             told(solution)

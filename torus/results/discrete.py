@@ -1,4 +1,8 @@
-"""The unknowns of a solution on their mesh, and all that is derived from them."""
+"""The unknowns of a solution on their mesh, and what is derived from them on demand.
+
+That is the interpolant, the stability analysis, and the sensitivities. Whatever evaluates the
+equations is collective.
+"""
 
 from collections.abc import Mapping, Sequence
 from copy import copy
@@ -27,8 +31,9 @@ from torus.stability.reduced.responses import stability_of
 from torus.stability.spectrum import Spectrum
 from torus.stepping.step_errors import jump_warning
 
-# The relative drift in a return, for a relative change of a parameter.
-SPOILS = 1e-4
+# An unfolding variable is the relative drift in a return, and stays zero while the model conserves.
+# A slope above this, by a relative change of a parameter, is taken as more than numerical error.
+LARGEST_DRIFT_SLOPE = 1e-4
 AT_BRANCH_POINT = "two branches cross here"
 NO_EXPONENTS = (
     "The exponents are left out: they overflow, or the algebraic equations do not determine the "
@@ -36,27 +41,45 @@ NO_EXPONENTS = (
 )
 
 
-def stability_at(point: Evaluation | None, method: Method, estimate: float) -> Stability | None:
-    if point is None or point.cocycle is None:
+def stability_at(
+    evaluation: Evaluation | None, method: Method, estimate: float
+) -> Stability | None:
+    """Return the stability analysis of a solution with the relative error `estimate`.
+
+    Returns None if the solution has no cocycle. Collective.
+    """
+    if evaluation is None or evaluation.cocycle is None:
         return None
-    invalid = violation(point)
-    return stability_of(point.cocycle, method, estimate, invalid[1].reason if invalid else None)
+    return stability_of(evaluation.cocycle, method, estimate, _why_invalid(evaluation))
+
+
+def _why_invalid(evaluation: Evaluation | None) -> str | None:
+    """Return why a solution is no true motion, or is at the border of those, as at grazing."""
+    violated = violation(evaluation)
+    if violated is None:
+        return None
+    _, breach = violated
+    return breach.reason
 
 
 @dataclass(frozen=True, eq=False)
 class DiscreteSolution(Value):
-    """What storage, figures and restarts read. It is no part of the public interface."""
+    """What storage, figures and restarts read of a solution. It is not public."""
 
     system: StagedSystem
     x: Array
+    """The states (L, n) at this rank's mesh points."""
     values: Values
+    """The values of the variables and the monitors."""
     estimate: float
-    """The relative error."""
+    """The estimate of the relative error."""
     warnings: tuple[str, ...]
     sideways: Sideways | None = None
+    """At a branch point, the null vector that leads to the other branch."""
 
     @property
     def equations(self) -> DiscreteEquations:
+        """The equations on the mesh. Raises InputError if there are only scalar ones."""
         if self.system.equations is None:
             raise InputError(
                 "Only the values and sensitivities of this problem are known: it has no function "
@@ -71,6 +94,7 @@ class DiscreteSolution(Value):
 
     @cached_property
     def function(self) -> Interpolant:
+        """The solution between the mesh points."""
         return self.equations.function(self.x, self.values)
 
     @property
@@ -80,77 +104,115 @@ class DiscreteSolution(Value):
 
     @cached_property
     def stability(self) -> Stability:
-        found = stability_at(
-            self.equations.evaluate(self.x, self.values, ()), self.system.method, self.estimate
-        )
-        if found is None and self.equations.phases is not None:
+        """The analysis of the linearized dynamics.
+
+        Raises InputError if the solution is no invariant set, and NumericalError if it is one but
+        has no cocycle.
+        """
+        evaluation = self.equations.evaluate(self.x, self.values, ())
+        stability = stability_at(evaluation, self.system.method, self.estimate)
+        if stability is not None:
+            return stability
+        if self.equations.phases is not None:
             raise NumericalError(NO_EXPONENTS, "singular")
-        if found is None:
-            raise InputError("Only a fixed point, a curve, an orbit or a torus has a spectrum.")
-        return found
+        raise InputError("Only a fixed point, a curve, an orbit or a torus has a spectrum.")
 
     @property
     def is_periodic(self) -> bool:
+        """Whether it is an invariant set without a rotation, as an orbit or a fixed point is."""
         equations = self.system.equations
         return equations is not None and equations.phases is not None and not self.stability.rotates
 
     @cached_property
     def spectrum(self) -> Spectrum:
-        # A copy, which has no caches, so that the two do not hold each other in memory.
-        return replace(spectrum_of(self.stability, self.warnings), _solution=replace(self))
+        """The full diagnosis of the linearized dynamics."""
+        spectrum = spectrum_of(self.stability, self.warnings)
+        # It gets a copy, which has no caches, so that the two do not hold each other in memory.
+        return replace(spectrum, _solution=replace(self))
 
     def linearization(self) -> StagedLinearization:
+        """Linearize the whole system at this solution."""
         return self.system.linearize(self.system.vector(self.x, self.values))
 
     def sensitivities(
         self,
-        point: StagedLinearization,
+        linearization: StagedLinearization,
         of: Sequence[str],
         held: Sequence[str],
         direct: bool = False,
         stability: Stability | None = None,
     ) -> Sensitivities:
-        """`point` is the linearization here, which may already have its factors."""
-        system, evaluation, reason = copy(self.system), point.evaluation, None
-        system.stages = stages = replace(system.stages, held=tuple(held), followed=())
-        if found := violation(evaluation):
-            reason = found[1].reason
-        elif stability := stability or stability_at(evaluation, system.method, self.estimate):
-            reason = stability.why_degenerate(stages.unknowns, stages.locus is not None)
-        # The warnings are the one record of this that every stored point has.
-        rough = [name for name in stages.monitors if jump_warning(name) in self.warnings]
-        reason = reason or (AT_BRANCH_POINT if self.sideways else None)
-        drifts = [
-            name for name in stages.unknowns if name.startswith(PREFIX) and name not in of and of
-        ]
-        slopes = sensitivities(system, point, [*of, *drifts], rough, reason, direct)
-        slopes = _conserving(slopes, drifts, self.values) if drifts else slopes
-        if stability and stability.cocycle.why_degenerate and stages.locus:
+        """Return the derivatives of the quantities `of` by those that are `held`.
+
+        `linearization` is that at this solution, and may already have its factors. `stability`
+        saves work if it is at hand. With `direct`, forward differentiation replaces the adjoint.
+        All derivatives are undefined at a point that is invalid, degenerate or a branch point.
+        """
+        stages = replace(self.system.stages, held=tuple(held), followed=())
+        system = copy(self.system)
+        system.stages = stages
+
+        why_undefined = _why_invalid(linearization.evaluation)
+        if why_undefined is None:
+            if stability is None:
+                stability = stability_at(linearization.evaluation, system.method, self.estimate)
+            if stability is not None:
+                why_undefined = stability.why_degenerate(stages.unknowns, stages.locus is not None)
+        if not why_undefined:
+            why_undefined = AT_BRANCH_POINT if self.sideways else None
+
+        # The warnings are the one record of a jumping integrand that every stored point has.
+        jumping = [name for name in stages.monitors if jump_warning(name) in self.warnings]
+        # The unfolding variables are differentiated too, to see which parameters make them grow.
+        drifts = []
+        if of:
+            drifts = [
+                name for name in stages.unknowns if name.startswith(PREFIX) and name not in of
+            ]
+        slopes = sensitivities(
+            system, linearization, [*of, *drifts], jumping, why_undefined, direct
+        )
+        if drifts:
+            slopes = _keep_conservative(slopes, drifts, self.values)
+        if stability is not None and stability.cocycle.why_degenerate and stages.locus:
+            # On the locus of a locked orbit ρ is a fraction, and cannot be changed a little.
             return replace(slopes, held=tuple(name for name in slopes.held if name != "rho"))
         return slopes
 
-    def weight(self, of: str, slopes: Mapping[str, float], average: str) -> float:
-        """With what factor an average enters the Lagrangian of `of`, which drives λ_de."""
-        if not any(average in relation.reads for relation in self.system.stages.relations.values()):
-            return float(average == of) - slopes.get(average, 0.0)
+    def weight_of_average(self, of: str, slopes: Mapping[str, float], average: str) -> float:
+        """Return the factor with which an average enters the Lagrangian of the quantity `of`.
+
+        The average's integrand drives the adjoint λ_de with this weight. `slopes` are the
+        sensitivities of `of`, which are the negatives of the Lagrange multipliers.
+        """
+        relations = self.system.stages.relations.values()
+        if not any(average in relation.reads for relation in relations):
+            direct_slope = 1.0 if average == of else 0.0
+            return direct_slope - slopes.get(average, 0.0)
         quantities = self.linearization().quantities
-        through = sum(slope * quantities.slope(name, average) for name, slope in slopes.items())
-        return quantities.slope(of, average) - through
+        through_constraints = sum(
+            slope * quantities.slope(name, average) for name, slope in slopes.items()
+        )
+        return quantities.slope(of, average) - through_constraints
 
 
-def _conserving(found: Sensitivities, drifts: Sequence[str], values: Values) -> Sensitivities:
-    """Without the unfoldings, and with NaN for what would make one grow, as a damping of 0 does."""
-    spoilt = {
-        k
-        for k in found.held
-        for name in drifts
-        if abs(found.table[name][k]) * (abs(values[k]) or 1.0) > SPOILS
-    }
+def _keep_conservative(
+    slopes: Sensitivities, drifts: Sequence[str], values: Values
+) -> Sensitivities:
+    """Put NaN for each parameter whose change would end a conservation law, as a damping of 0.
+
+    Such a parameter makes one of the unfolding variables `drifts` grow. Their own sensitivities
+    are then left out.
+    """
+    spoiling = set()
+    for parameter in slopes.held:
+        size = abs(values[parameter]) or 1.0
+        if any(abs(slopes.table[name][parameter]) * size > LARGEST_DRIFT_SLOPE for name in drifts):
+            spoiling.add(parameter)
     table = {
-        of: {k: np.nan if k in spoilt else x for k, x in by.items()}
-        for of, by in found.table.items()
+        of: {by: np.nan if by in spoiling else slope for by, slope in row.items()}
+        for of, row in slopes.table.items()
         if of not in drifts
     }
-    return replace(
-        found, table=table, links={k: a for k, a in found.links.items() if k not in drifts}
-    )
+    adjoints = {of: adjoint for of, adjoint in slopes.links.items() if of not in drifts}
+    return replace(slopes, table=table, links=adjoints)

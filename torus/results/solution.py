@@ -1,4 +1,8 @@
-"""A computed solution of any problem: its values, its function, and what follows from them."""
+"""A computed solution of any problem: its values, its function, and what follows from them.
+
+`Solution` is the public face of a point. It checks arguments, and leaves the work to its
+`DiscreteSolution`, to that one's interpolant, and to `torus.stability`.
+"""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,13 +17,17 @@ from torus.formats.names import suggestion
 from torus.models import Model
 from torus.problems.adjoint import Sensitivities
 from torus.problems.stages import listed, rechosen, require_known, require_square
-from torus.results import printing
 from torus.results.discrete import DiscreteSolution
+from torus.results.printing import format_values
 from torus.segments.segment import Segment
 from torus.settings.readers import whole
+from torus.simulation.hybrid import Transition
 from torus.stability import perturbations, phases
 from torus.stability.operators import return_blocks
 from torus.stability.spectrum import Spectrum
+
+# Only these can have a Hopf or Neimark–Sacker point, and so the column point.criticality.
+OBJECTS_WITH_CRITICALITY = ("equilibrium", "fixed-point", "orbit")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,49 +48,57 @@ class Solution:
     type: str
     """The column point.type, such as "fold". An ordinary point has none."""
     values: Mapping[str, float]
-    """Of the variables, parameters and monitors."""
+    """The values of the variables, parameters and monitors, by name."""
     sensitivities: Sensitivities = field(repr=False)
-    """Those in the columns d(…)/d(…)."""
+    """The derivatives in the columns d(…)/d(…)."""
     diagnostics: Mapping[str, float] = field(repr=False)
     """The columns lyapunov.*, mesh.*, error.*, solver.*, max.* and min.*."""
     warnings: tuple[str, ...] = field(repr=False)
     """Reasons to doubt some of its numbers."""
     newton_residuals: tuple[float, ...] = field(repr=False)
-    """The relative residual of each iterate."""
+    """The relative residual of each iterate of Newton's method."""
     discrete: DiscreteSolution = field(repr=False)
+    """The unknowns on their mesh, which are not public."""
     stability: str = field(default="", repr=False)
-    """Of an invariant set: attracting, repelling, saddle or undecided, by its exponents' signs."""
+    """An invariant set is attracting, repelling, saddle or undecided, by its exponents' signs."""
     criticality: str = field(default="", repr=False)
-    """Of a Hopf or Neimark–Sacker point: supercritical, subcritical or undecided."""
+    """A Hopf or Neimark–Sacker point is supercritical, subcritical or undecided."""
 
     @property
     def row(self) -> dict[str, Any]:
         """Its row of branch.csv. A value that is undefined is NaN."""
-        slopes = {
-            f"d({of})/d({to})": by[to]
-            for of, by in self.sensitivities.table.items()
-            for to in self.sensitivities.held
-        }
-        point = {"point.step": self.step, "point.type": self.type}
-        stability = {"point.stability": self.stability} if self.stability else {}
-        if self.stability and self.object in ("equilibrium", "fixed-point", "orbit"):
-            stability["point.criticality"] = self.criticality
-        return {**point, **self.values, **slopes, **self.diagnostics, **stability}
+        row: dict[str, Any] = {"point.step": self.step, "point.type": self.type, **self.values}
+        for of, slopes in self.sensitivities.table.items():
+            for held in self.sensitivities.held:
+                row[f"d({of})/d({held})"] = slopes[held]
+        row.update(self.diagnostics)
+        if self.stability:
+            row["point.stability"] = self.stability
+            if self.object in OBJECTS_WITH_CRITICALITY:
+                row["point.criticality"] = self.criticality
+        return row
 
     def __repr__(self) -> str:
-        what = " ".join(filter(None, (self.stability, self.object or "solution")))
-        where = f"step {self.step}" + f" ({self.type})" * bool(self.type)
-        return f"<Solution: {what} at {where}, {printing.listed(self.values, list(self.values))}>"
+        title = self.object or "solution"
+        if self.stability:
+            title = f"{self.stability} {title}"
+        place = f"step {self.step}"
+        if self.type:
+            place += f" ({self.type})"
+        return f"<Solution: {title} at {place}, {format_values(self.values, list(self.values))}>"
 
     def __contains__(self, name: object) -> bool:
         return name in self.row
 
     def __getitem__(self, name: str | Sequence[str]) -> Any:
+        """Return one column of the row, or an array of several. Raises InputError if unknown."""
         if isinstance(name, tuple | list):
-            return np.array([self[one] for one in name])
+            return np.array([self[column] for column in name])
         if not isinstance(name, str):
             raise InputError(f"Ask a solution for a quantity by its name, not for {name!r}.")
-        row = self.values if name in self.values else self.row
+        if name in self.values:
+            return self.values[name]
+        row = self.row
         if name not in row:
             raise InputError(f"A solution has no '{name}'. {suggestion(name, row)}")
         return row[name]
@@ -95,12 +111,13 @@ class Solution:
         free: str | Iterable[str] = (),
         direct: bool = False,
     ) -> Sensitivities:
-        """Sensitivities of any variables or monitors, with more held (`fix`) or fewer (`free`).
+        """Return the sensitivities of any variables or monitors to the quantities that are held.
 
-        The choice starts from `self.sensitivities.held`. With `direct`, forward differentiation
-        takes the place of the adjoint, as a cross-check.
+        Those are `self.sensitivities.held`, with the ones in `fix` and without the ones in `free`.
+        With `direct`, forward differentiation takes the place of the adjoint, as a cross-check.
         """
-        stages, of = self.discrete.system.stages, listed(of)
+        stages = self.discrete.system.stages
+        of = listed(of)
         held = rechosen(stages, stages.independent, listed(fix), listed(free))
         require_known(stages, of, "of")
         require_square(stages, held)
@@ -114,9 +131,12 @@ class Solution:
 
     @property
     def object(self) -> str | None:
-        """One of equilibrium, fixed-point, curve, orbit, torus, trajectory and hybrid-orbit."""
-        on = self.discrete.system.equations
-        return None if on is None else on.kind
+        """One of equilibrium, fixed-point, curve, orbit, torus, trajectory and hybrid-orbit.
+
+        It is None if the problem has only scalar unknowns.
+        """
+        equations = self.discrete.system.equations
+        return None if equations is None else equations.kind
 
     @property
     def model(self) -> Model:
@@ -126,53 +146,64 @@ class Solution:
 
     @property
     def segments(self) -> tuple[Segment, ...]:
+        """The segments of a trajectory or a hybrid orbit. Other solutions have none."""
         return getattr(self.discrete.system.equations, "segments", ())
 
     @property
+    def _transitions(self) -> tuple[Transition, ...]:
+        return getattr(self.discrete.system.equations, "transitions", ())
+
+    @property
     def events(self) -> tuple[str, ...]:
-        """The event that ends each segment of a hybrid orbit."""
-        return tuple(
-            way.surface.name for way in getattr(self.discrete.system.equations, "transitions", ())
-        )
+        """The name of the event that ends each segment of a hybrid orbit."""
+        return tuple(transition.surface.name for transition in self._transitions)
 
     @property
     def modes(self) -> tuple[str, ...]:
-        return tuple(
-            way.source for way in getattr(self.discrete.system.equations, "transitions", ())
-        )
+        """The name of the mode in which each segment of a hybrid orbit runs."""
+        return tuple(transition.source for transition in self._transitions)
 
-    def _angles(self, given: tuple[Any, ...], tau: Any, segment: Any) -> tuple[Any, ...]:
+    def _positional(
+        self, angles: tuple[Any, ...], tau: Any, segment: Segment | str | None
+    ) -> tuple[Any, ...]:
+        """Return the interpolant's arguments: the angles, then `tau` and `segment` if given."""
         if segment is not None and not self.segments:
             raise InputError("This solution has no segments.")
-        return (*given, *(one for one in (tau, segment) if one is not None))
+        by_keyword = [argument for argument in (tau, segment) if argument is not None]
+        return (*angles, *by_keyword)
 
     def __call__(
         self, *angles: Any, tau: Any = None, segment: Segment | str | None = None
     ) -> Array:
-        """The states. After whole returns, angle states hold up to their periods.
+        """Return the states (..., n) at these angles.
 
-        A segment gives its forcing angles too.
+        After whole returns, a state that is an angle is right up to a multiple of its period. A
+        segment gives its forcing angles too.
         """
-        return self.discrete.function(*self._angles(angles, tau, segment))
+        return self.discrete.function(*self._positional(angles, tau, segment))
 
     def adjoint(
         self, of: str, *angles: Any, tau: Any = None, segment: Segment | str | None = None
     ) -> Array:
-        """The paper's λ_map(φ) of a map, or λ_de(φ, τ) of a flow, for η = 1 on the quantity `of`.
+        """Return the adjoint function of the quantity `of`, with η = 1 on that quantity.
 
-        λ_bc(φ) is λ_de(φ, 1). λ_ps and the other η are in `self.sensitivities.eta(of)`.
+        It is the paper's λ_map(φ) of a map, or λ_de(φ, τ) of a flow. λ_bc(φ) is λ_de(φ, 1), and
+        λ_ps and the other η are in `self.sensitivities.eta(of)`. Raises NumericalError where the
+        sensitivities are undefined.
         """
-        found = self.sensitivities if of in self.sensitivities.links else self.differentiate(of)
-        if of not in found.links:
-            reason = found.undefined or "its derivative is not finite"
+        sensitivities = self.sensitivities
+        if of not in sensitivities.links:
+            sensitivities = self.differentiate(of)
+        if of not in sensitivities.links:
+            reason = sensitivities.undefined or "its derivative is not finite"
             raise NumericalError(f"The adjoint of {of} is undefined: {reason}.", "singular")
-        weight = partial(self.discrete.weight, of, found.table[of])
+        weight = partial(self.discrete.weight_of_average, of, sensitivities.table[of])
         return self.discrete.function.adjoint(
-            found.links[of], weight, *self._angles(angles, tau, segment)
+            sensitivities.links[of], weight, *self._positional(angles, tau, segment)
         )
 
     def spectrum(self) -> Spectrum:
-        """The verdict, exponents, bundles and operators. See docs/diagnostics.md."""
+        """Return the verdict, exponents, bundles and operators. See docs/diagnostics.md."""
         return self.discrete.spectrum
 
     @property
@@ -182,7 +213,10 @@ class Solution:
 
     @property
     def eigenvalues(self) -> Array | None:
-        """Those of an equilibrium, by decreasing real part; of a large model, the leading ones."""
+        """The eigenvalues of an equilibrium, by decreasing real part.
+
+        A large model has only the leading ones.
+        """
         return self.discrete.stability.eigenvalues if self.object == "equilibrium" else None
 
     @property
@@ -198,7 +232,8 @@ class Solution:
         if not self.discrete.is_periodic or self.discrete.stability.why_no_blocks:
             return None
         stability = self.discrete.stability
-        return stability.cocycle.circle.ranks.sum(return_blocks(stability, False).sum(axis=0))
+        local_part = return_blocks(stability, False).sum(axis=0)
+        return stability.cocycle.circle.ranks.sum(local_part)
 
     def phase_response(
         self,
@@ -207,29 +242,34 @@ class Solution:
         tau: Any = None,
         segment: Segment | str | None = None,
     ) -> Array:
-        """q_φ, or q_τ for an orbit or with `of="tau"`: the gradient of an asymptotic phase.
+        """Return the gradient of an asymptotic phase: q_φ, or q_τ for an orbit or `of="tau"`.
 
-        That of a hybrid orbit is a time: a small kick δx brings all later events forward by q·δx.
+        The phase of a hybrid orbit is a time: a small kick δx brings all later events forward by
+        q·δx.
         """
-        return self.discrete.stability.response(self._angles(angles, tau, segment), of)
+        return self.discrete.stability.response(self._positional(angles, tau, segment), of)
 
     def tangent(self, *angles: Any, along: str | None = None) -> Array:
-        """∂_φ v, or ∂_τ v for an orbit or with `along="tau"`."""
+        """Return ∂_φ v, or ∂_τ v for an orbit or with `along="tau"`."""
         return self.discrete.stability.tangent(angles, along)
 
     def projections(self, *angles: Any) -> tuple[Array, Array]:
-        """q_tg and q_tr, each (..., n, n): onto the free phases' tangents, and along them."""
+        """Return the projections q_tg and q_tr, each (..., n, n).
+
+        The first is onto the tangents of the free phases, and the second is along them.
+        """
         return self.discrete.stability.projections(angles)
 
     def fibres(self, *angles: Any, unstable: bool = False) -> Array:
-        """Orthonormal columns (..., n, m) that span the stable, or the unstable, directions."""
+        """Return orthonormal columns (..., n, m) that span the stable or `unstable` directions."""
         return self.discrete.stability.fibres(angles, "unstable" if unstable else "stable")
 
     def asymptotic_phase(self, x: Any, *, tau: Any = None, returns: int = 0) -> Array:
-        """The angles of the trajectories that the points x (..., n) approach: (φ, τ) on a torus.
+        """Return the angles of the trajectories that the points x (..., n) approach.
 
-        The error is of second order in the distance that is left after following the points for
-        `returns` iterates or periods. A forced model needs `tau`: its forcing angles over 2π.
+        On a torus they are (φ, τ). The error is of second order in the distance that is left after
+        following the points for `returns` iterates or periods. A forced model needs `tau`: its
+        forcing angles over 2π.
         """
         returns = whole(0, phases.MOST_RETURNS)(returns, "returns")
         return phases.asymptotic_phase(self.discrete.stability, x, tau, returns)
@@ -237,9 +277,10 @@ class Solution:
     def decay(
         self, *angles: float, size: float = 1e-4, count: int = 20, returns: int | None = None
     ) -> Array:
-        """Distances (returns + 1, count) of perturbed trajectories from their predicted ones.
+        """Return the distances (returns + 1, count) of perturbed trajectories from predicted ones.
 
-        They start from v(angles), at `size` times the states' scales, and level off near size².
+        The trajectories start from v(angles), perturbed by `size` times the states' scales. The
+        distances level off near size².
         """
         count = whole(1, phases.MOST_RETURNS)(count, "count")
         if returns is not None:
@@ -247,11 +288,11 @@ class Solution:
         return phases.decay(self.discrete.stability, angles, size, count, returns)
 
     def frequency_shift(self, perturbation: Any) -> perturbations.FrequencyShift:
-        """dρ/dε and dT/dε for the equations f + εg, where g is given as a model's equations are."""
+        """Return dρ/dε and dT/dε for f + εg, where g is given as a model's equations are."""
         return perturbations.frequency_shift(self.discrete.stability, perturbation)
 
     def phase_equations(self, forcing: Any, *, time: str = "t") -> Callable[[float, Any], Array]:
-        """The reduced dynamics of f + g, as a function of (t, angles).
+        """Return the reduced dynamics of f + g, as a function of (t, angles).
 
         For a flow it gives d(angles)/dt, as `solve_ivp` wants; for a map, the next φ. g is a
         function g(t, x), or texts in the model's names and `time`.

@@ -1,6 +1,13 @@
-"""The error of the segments, from the response to halving every interval, and their next meshes."""
+"""The error of the segments by step halving, and the meshes that follow from it.
 
-from collections.abc import Mapping
+The *defect* of an interval is the change in its image when it is crossed in two half steps. The
+error of the solution is its linear response to all defects. Each segment is charged a share of that
+in proportion to its own defects, and is remeshed for an equal share of the tolerance. The
+*secondary* errors are those of the derivatives and the averages, which are found by halving too.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -16,63 +23,133 @@ from torus.stepping.time_mesh import SECONDARY, TimeErrors
 # Up to this size a mesh is also refined for the sake of averages and derivatives.
 SPARE_INTERVALS = 2000
 # Derivatives may be this many times less accurate than the tolerance before there is a warning.
-UNREMARKED = 1e3
+WARNING_FACTOR = 1e3
+# The sum of the secondary errors is judged by no tighter tolerance, since it sums rounding too.
+LEAST_SECONDARY_TOLERANCE = 1e-10
+# The same for the trivial multiplier, which has the rounding of a long product of matrices.
+LEAST_MULTIPLIER_TOLERANCE = 1e-11
+INACCURATE_DERIVATIVES = (
+    "Averages or sensitivities may be less accurate than the states: the equations are "
+    "stiff, or a function is not smooth."
+)
 
 
-def _errors(
-    path: SegmentCurve, integrands: Mapping[str, Function], circle: Circle
-) -> tuple[Array, Array, list[str]]:
-    """Each interval's defect (N, n), and the relative error (N,) of its derivatives and averages.
+class _HalvingErrors(NamedTuple):
+    """What halving each of the N intervals of one segment shows."""
 
-    Also the names of the integrands that jump.
+    defects: Array
+    """The change (N, n) in each interval's image."""
+    secondary: Array
+    """The largest relative error (N,) among each interval's derivatives and averages."""
+    jumping: list[str]
+    """The names of the averages whose integrands jump."""
+
+
+def segment_accuracy(
+    evaluation: SegmentEvaluation, error_of: ErrorOf, tolerance: float
+) -> Accuracy:
+    """Estimate the error of a solution, and propose finer meshes if it needs them.
+
+    Raises NumericalError if a segment would need too many intervals.
     """
+    equations = evaluation.equations
+    paths = evaluation.paths
+    halvings = [
+        _halving_errors(path, equations.integrands_of(index), equations.circle)
+        for index, path in enumerate(paths)
+    ]
+    defect = equations.spread({index: halving.defects for index, halving in enumerate(halvings)})
+    estimate = error_of(defect) if np.isfinite(defect).all() else np.inf
+    defect_sum = _sum_of_errors(_relative_sizes(defect, evaluation.scale)) or 1.0
+    mesh_errors = [
+        _mesh_errors(path, halving, defect_sum, estimate)
+        for path, halving in zip(paths, halvings, strict=True)
+    ]
+
+    segment_tolerance = tolerance / len(paths)
+    finer_meshes = [
+        errors.finer(segment_tolerance, SPARE_INTERVALS, fixed_count=False)
+        for errors in mesh_errors
+    ]
+    finer = equations.transfer(paths, finer_meshes)
+
+    def leaner() -> Transfer | None:
+        meshes = [
+            errors.leaner(segment_tolerance, SPARE_INTERVALS, fixed_count=False)
+            for errors in mesh_errors
+        ]
+        return equations.transfer(paths, meshes)
+
+    warnings = _secondary_warnings(halvings, tolerance)
+    if finer is None:
+        warnings += _multiplier_warnings(evaluation, tolerance)
+    return Accuracy(estimate, finer, leaner, warnings=tuple(warnings))
+
+
+def _halving_errors(
+    path: SegmentCurve, integrands: Mapping[str, Function], circle: Circle
+) -> _HalvingErrors:
+    """Halve every interval of a segment, over which these integrands are averaged."""
     whole = path.links
-    steps = StepErrors(path.links, path.scale, circle, range(len(path.rhs.parameters)))
-    errors = [steps.of_blocks(), steps.of_columns()]
+    halved = StepErrors(whole, path.scale, circle, range(len(path.rhs.parameters)))
+    secondary = [halved.of_blocks(), halved.of_columns()]
     for integrand in integrands.values():
         response = float((np.abs(whole.pullback(None, integrand).x) @ path.scale).sum())
         size = integral_size(whole.integrals(integrand), response, circle.ranks)
-        errors.append(steps.of_integrals(integrand)[1] / size)
+        integral_errors = halved.of_integrals(integrand)[1]
+        secondary.append(integral_errors / size)
     jumping = [
-        name for name, integrand in integrands.items() if steps.jumps(integrand, circle.ranks)
+        name for name, integrand in integrands.items() if halved.jumps(integrand, circle.ranks)
     ]
-    return steps.image - whole.image, np.nan_to_num(errors).max(axis=0), jumping
+    return _HalvingErrors(halved.image - whole.image, np.nan_to_num(secondary).max(axis=0), jumping)
 
 
-def segment_accuracy(point: SegmentEvaluation, error_of: ErrorOf, tolerance: float) -> Accuracy:
-    equations, paths = point.equations, point.paths
-    found = [
-        _errors(path, equations.averages_of(i), equations.circle) for i, path in enumerate(paths)
-    ]
-    defect = equations.spread({i: own for i, (own, _, _) in enumerate(found)})
-    total = error_of(defect) if np.isfinite(defect).all() else np.inf
-    everywhere = np.nan_to_num((np.abs(defect) / point.scale).max(axis=1), nan=1.0).sum() or 1.0
-    errors = []
-    for path, (own, secondary, _) in zip(paths, found, strict=True):
-        local = (np.abs(own) / path.scale).max(axis=1)
-        share = np.nan_to_num(local, nan=1.0).sum() / everywhere
-        weighted = np.minimum(SECONDARY * len(local) * secondary, 1.0)
-        degree = path.links.intervals.degree
-        errors.append(TimeErrors(path.times, degree, local, weighted, share and share * total))
-    limits = (tolerance / len(paths), SPARE_INTERVALS, False)
-    finer = equations.moved(paths, [own.finer(*limits) for own in errors])
-    warnings = [jump_warning(name) for _, _, names in found for name in names]
-    if sum(secondary.sum() for _, secondary, _ in found) > UNREMARKED * max(tolerance, 1e-10):
-        warnings.insert(
-            0,
-            "Averages or sensitivities may be less accurate than the states: the equations are "
-            "stiff, or a function is not smooth.",
-        )
-    if finer is None and point.cocycle and point.cocycle.base.phases:
-        # One multiplier is exactly 1, which tests all the derivatives at once.
-        chain = point.cocycle.chain_multipliers()[0]
-        miss = np.hypot(chain.log_moduli, chain.arguments).min()
-        if not miss <= UNREMARKED * max(tolerance, 1e-11):
-            warnings.append(
-                f"The multiplier 1 is off by {miss:.1e}, and the others may be as inaccurate."
-            )
+def _relative_sizes(defects: Array, scale: Array) -> Array:
+    """Return the largest entry (N,) of each defect (N, n), relative to the scale."""
+    return np.asarray((np.abs(defects) / scale).max(axis=1))
 
-    def leaner() -> Transfer | None:
-        return equations.moved(paths, [own.leaner(*limits) for own in errors])
 
-    return Accuracy(total, finer, leaner, warnings=tuple(warnings))
+def _sum_of_errors(errors: Array) -> float:
+    """Return the sum of relative errors, in which a step that failed counts as 1."""
+    return np.nan_to_num(errors, nan=1.0).sum()
+
+
+def _mesh_errors(
+    path: SegmentCurve, halving: _HalvingErrors, defect_sum: float, estimate: float
+) -> TimeErrors:
+    """Return the errors from which one segment's next mesh is chosen.
+
+    `defect_sum` is the sum of the relative defects of all segments, and `estimate` the error that
+    they cause together.
+    """
+    local = _relative_sizes(halving.defects, path.scale)
+    share = _sum_of_errors(local) / defect_sum
+    # A segment without a defect has no error, even if the estimate is infinite.
+    segment_error = share * estimate if share else 0.0
+    secondary = np.minimum(SECONDARY * len(local) * halving.secondary, 1.0)
+    return TimeErrors(path.times, path.links.intervals.degree, local, secondary, segment_error)
+
+
+def _secondary_warnings(halvings: Sequence[_HalvingErrors], tolerance: float) -> list[str]:
+    """Return warnings of inaccurate derivatives or averages, and of each integrand that jumps."""
+    warnings = []
+    secondary_sum = sum(halving.secondary.sum() for halving in halvings)
+    if secondary_sum > WARNING_FACTOR * max(tolerance, LEAST_SECONDARY_TOLERANCE):
+        warnings.append(INACCURATE_DERIVATIVES)
+    warnings += [jump_warning(name) for halving in halvings for name in halving.jumping]
+    return warnings
+
+
+def _multiplier_warnings(evaluation: SegmentEvaluation, tolerance: float) -> list[str]:
+    """Return a warning if an autonomous hybrid orbit has no multiplier close to 1.
+
+    One is exactly 1, which tests all the derivatives at once.
+    """
+    cocycle = evaluation.cocycle
+    if cocycle is None or not cocycle.base.phases:
+        return []
+    multipliers = cocycle.chain_multipliers()[0]
+    miss = np.hypot(multipliers.log_moduli, multipliers.arguments).min()
+    if miss <= WARNING_FACTOR * max(tolerance, LEAST_MULTIPLIER_TOLERANCE):
+        return []
+    return [f"The multiplier 1 is off by {miss:.1e}, and the others may be as inaccurate."]

@@ -1,8 +1,12 @@
-"""All the segments of a problem as one chain.
+"""The layout of all the segments of a problem as one cyclic chain, as in multiple shooting.
 
-A segment with N intervals has N + 1 links. The first N are collocation steps. The last one has
-V = 0, and its image is the start of the next segment, which is a set of scalar variables. States
-of the same name share a column of the chain, and a column that a segment lacks is zero there.
+A segment with N intervals has N + 1 mesh points, and so N + 1 links. The first N are collocation
+steps. The last is a *restart*: its image is the start of the next segment, which is a set of scalar
+variables, so its derivative by the states is zero. The problem's scalar equations tie the starts to
+the ends, if anything does.
+
+Arrays on the chain have the shape (L, n), with a column for each name that any segment has among
+its coordinates. A column that a segment lacks is zero in its rows.
 """
 
 from collections.abc import Mapping, Sequence
@@ -26,15 +30,20 @@ from torus.simulation.hybrid import Transition
 
 @dataclass(frozen=True, eq=False)
 class SegmentChain(DiscreteEquations):
+    """The segments of a problem and their meshes. `SegmentEquations` adds their evaluation."""
+
     circle: Circle
     """A single point, on one rank."""
     segments: tuple[Segment, ...]
     meshes: tuple[Array, ...]
+    """The points in τ of each segment."""
     averages: Mapping[str, tuple[int, Function]]
+    """For each average by name, the index of its segment, and its integrand."""
     guards: tuple[Guard, ...]
     transitions: tuple[Transition, ...] = ()
     """The event at the end of each segment, if they close up to a periodic orbit."""
-    least: Array | float = 0.0
+    least_scale: Array | float = 0.0
+    """The least typical sizes (n,) of the states, once it is `anchored`."""
 
     @property
     def kind(self) -> str:
@@ -42,84 +51,112 @@ class SegmentChain(DiscreteEquations):
 
     @property
     def phases(self) -> tuple[str, ...] | None:
-        return ("tau",) * (not self.segments[0].flow.forcing) if self.transitions else None
+        if not self.transitions:
+            return None
+        is_forced = bool(self.segments[0].flow.forcing)
+        return () if is_forced else ("tau",)
 
     def mesh_sizes(self) -> dict[str, int]:
         return {"mesh.intervals": int(self.offsets[-1]) - len(self.segments)}
 
     @cached_property
     def names(self) -> list[str]:
-        every = (name for one in self.segments for name in functions.coordinates(one.flow))
-        return list(dict.fromkeys(every))
+        """The coordinate in each of the n columns."""
+        coordinates = (functions.coordinates(segment.flow) for segment in self.segments)
+        return list(dict.fromkeys(name for names in coordinates for name in names))
 
     @cached_property
-    def slots(self) -> list[Array]:
-        """The columns of each segment."""
-        own = (functions.coordinates(segment.flow) for segment in self.segments)
-        return [np.array([self.names.index(name) for name in names]) for names in own]
+    def columns(self) -> list[Array]:
+        """For each segment, the indices of the columns that hold its coordinates."""
+        coordinates = (functions.coordinates(segment.flow) for segment in self.segments)
+        return [np.array([self.names.index(name) for name in names]) for names in coordinates]
 
     @cached_property
     def offsets(self) -> Array:
-        """Segment i has the links offsets[i]:offsets[i + 1]."""
+        """Segment i has the rows offsets[i]:offsets[i + 1]."""
         return np.cumsum([0, *map(len, self.meshes)])
 
-    def part(self, links: Array, i: int) -> Array:
-        """A copy of what belongs to segment i."""
-        return np.ascontiguousarray(links[self.offsets[i] : self.offsets[i + 1], self.slots[i]])
-
-    def averages_of(self, i: int) -> dict[str, Function]:
-        return {name: integrand for name, (k, integrand) in self.averages.items() if k == i}
+    def part(self, array: Array, index: int) -> Array:
+        """Return a copy of one segment's rows and columns of an array (L, n)."""
+        rows = slice(self.offsets[index], self.offsets[index + 1])
+        return np.ascontiguousarray(array[rows, self.columns[index]])
 
     def spread(self, parts: Mapping[int, Array]) -> Array:
-        """Links (L, n) that are zero except for the leading links of some segments."""
-        links = np.zeros((self.offsets[-1], len(self.names)))
-        for i, part in parts.items():
-            links[self.offsets[i] : self.offsets[i] + len(part), self.slots[i]] = part
-        return links
+        """Return the array (L, n) that has these parts, by the index of their segment.
+
+        A part fills the leading rows of its segment. All other entries are zero.
+        """
+        array = np.zeros((self.offsets[-1], len(self.names)))
+        for index, part in parts.items():
+            first_row = self.offsets[index]
+            array[first_row : first_row + len(part), self.columns[index]] = part
+        return array
+
+    def integrands_of(self, index: int) -> dict[str, Function]:
+        """Return the integrands of the averages over one segment, by name."""
+        return {
+            name: integrand for name, (owner, integrand) in self.averages.items() if owner == index
+        }
 
     def sizes(self, x: Array) -> tuple[Array, Array]:
-        """The scale (n,) of the states, and their magnitude."""
+        """Return the scale (n,) of each state over all segments, and its largest terms (n,)."""
         periods = np.zeros(len(self.names))
-        scale, magnitude = np.zeros((2, len(self.names)))
-        for i, (segment, slots) in enumerate(zip(self.segments, self.slots, strict=True)):
-            periods[slots] = functions.space(segment.flow).periods
-            own = state_sizes(
-                self.part(x, i), None, periods[slots], scale[slots], self.circle.ranks
+        scale = np.zeros(len(self.names))
+        magnitude = np.zeros(len(self.names))
+        for index, (segment, columns) in enumerate(zip(self.segments, self.columns, strict=True)):
+            periods[columns] = functions.space(segment.flow).periods
+            # The scale so far is passed as the least one, so that the largest prevails.
+            segment_scale, segment_magnitude = state_sizes(
+                self.part(x, index), None, periods[columns], scale[columns], self.circle.ranks
             )
-            scale[slots], magnitude[slots] = own[0], np.maximum(own[1], magnitude[slots])
-        scale = np.maximum(scale, self.least)
-        scale[periods == 0] = completed(scale[periods == 0])
+            scale[columns] = segment_scale
+            magnitude[columns] = np.maximum(segment_magnitude, magnitude[columns])
+        scale = np.maximum(scale, self.least_scale)
+        not_angles = periods == 0
+        scale[not_angles] = completed(scale[not_angles])
         return scale, magnitude
 
     def paths(self, x: Array, values: Values) -> list[SegmentCurve]:
-        scale = self.sizes(x)[0]
+        """Return each segment of the states x (L, n) as a function of τ."""
+        scale, _ = self.sizes(x)
         return [
-            SegmentCurve(segment, self.meshes[i], self.part(x, i), values, scale[self.slots[i]])
+            SegmentCurve(segment, self.meshes[i], self.part(x, i), values, scale[self.columns[i]])
             for i, segment in enumerate(self.segments)
         ]
 
     def weights(self) -> Array:
-        widths = [np.gradient(np.pad(times, 1, "edge"))[1:-1] for times in self.meshes]
-        return np.concatenate(widths)[:, None] / len(widths)
+        """Return the weights (L, 1) of the trapezoidal rule, in which all segments count alike."""
+        trapezoidal = [np.gradient(np.pad(times, 1, "edge"))[1:-1] for times in self.meshes]
+        return np.concatenate(trapezoidal)[:, None] / len(trapezoidal)
 
     def anchored(self, x: Array, values: Values) -> Self:
+        scale, _ = replace(self, least_scale=0.0).sizes(x)
         # Without a floor, a state on its way to zero would never seem to converge.
-        return replace(self, least=LEAST_SHARE * replace(self, least=0.0).sizes(x)[0])
+        return replace(self, least_scale=LEAST_SHARE * scale)
 
-    def moved(
+    def transfer(
         self, paths: Sequence[SegmentCurve], meshes: Sequence[Array | None]
     ) -> Transfer | None:
-        """To other meshes. A segment for which there is None keeps its own."""
+        """Move a solution to other meshes. A segment whose new mesh is None keeps its own.
+
+        Returns None if all do. The states move by collocation steps, and directions, which solve
+        no differential equation, by cubic splines.
+        """
         if all(mesh is None for mesh in meshes):
             return None
-        chosen = [old if new is None else new for old, new in zip(self.meshes, meshes, strict=True)]
-        other = replace(self, meshes=tuple(chosen))
+        new_meshes = tuple(
+            old if new is None else new for old, new in zip(self.meshes, meshes, strict=True)
+        )
+        target = replace(self, meshes=new_meshes)
 
-        def interpolated(links: Array) -> Array:
-            from scipy.interpolate import CubicSpline
+        def carry(direction: Array) -> Array:
+            from scipy.interpolate import CubicSpline  # It is slow to import, and often not needed.
 
-            splines = (CubicSpline(old, self.part(links, i)) for i, old in enumerate(self.meshes))
-            return other.spread({i: spline(chosen[i]) for i, spline in enumerate(splines)})
+            parts = {}
+            for index, old_mesh in enumerate(self.meshes):
+                spline = CubicSpline(old_mesh, self.part(direction, index))
+                parts[index] = spline(new_meshes[index])
+            return target.spread(parts)
 
-        x = other.spread({i: path(chosen[i]) for i, path in enumerate(paths)})
-        return Transfer(other, x, interpolated)
+        x = target.spread({index: path(new_meshes[index]) for index, path in enumerate(paths)})
+        return Transfer(target, x, carry)

@@ -1,4 +1,8 @@
-"""Trajectory segments, and the hybrid orbits that are made of them, by collocation."""
+"""The discrete equations of trajectory segments, and of the hybrid orbits that are made of them.
+
+This joins the layout in `chain.py` to its evaluation, its error estimate and its interpolant, each
+of which needs that layout.
+"""
 
 from collections.abc import Sequence
 
@@ -14,10 +18,13 @@ from torus.segments.function import SegmentFunction
 
 
 class SegmentEquations(SegmentChain):
+    """The collocation equations of all the segments of a problem."""
+
     def evaluate(self, x: Array, values: Values, free: Sequence[str]) -> SegmentEvaluation:
         return SegmentEvaluation(self, x, values)
 
     def accuracy(self, point: SegmentEvaluation, error_of: ErrorOf, tolerance: float) -> Accuracy:
+        # A halved step may overflow. That counts as a large error, and needs no warning.
         with np.errstate(all="ignore"):
             return segment_accuracy(point, error_of, tolerance)
 

@@ -1,4 +1,8 @@
-"""Computed segments, and their adjoint functions, between the mesh points."""
+"""Computed segments, and their adjoint functions, between the mesh points.
+
+A place is given as a time 0 ≤ τ ≤ 1 and a segment. Without a segment, τ is the *overall* time,
+which runs through all segments in proportion to their durations.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,70 +19,100 @@ from torus.segments.chain import SegmentChain
 from torus.segments.segment import Segment, SegmentCurve
 from torus.simulation import functions
 
+# An overall time at a junction belongs to the later segment. One that is earlier by this share of
+# a segment still belongs to that segment after rounding, and so lies before the jump.
+JUNCTION_GAP = 1e-12
+
+SegmentSampler = Callable[[int, Array], Array]
+"""It gives values (K, ...) on the segment with some index, at that segment's own times (K,)."""
+
 
 @dataclass(frozen=True, eq=False)
 class SegmentFunction(Interpolant):
-    """Of 0 ≤ τ ≤ 1 and a segment. Without one, τ runs through all, by their durations."""
+    """The segments of a solution as a function of τ, and optionally of a segment or its name."""
 
     equations: SegmentChain
     paths: Sequence[SegmentCurve]
 
     @property
     def model(self) -> Model:
+        """The flow of the first segment."""
         return self.equations.segments[0].flow
 
     @property
     def scale(self) -> Array:
+        """The scale of the first segment's coordinates."""
         return self.paths[0].scale
 
     @property
-    def _edges(self) -> Array:
-        reached = np.cumsum([0.0, *(path.T for path in self.paths)])
-        return reached / reached[-1]
+    def _junctions(self) -> Array:
+        """The overall times at which the segments start, followed by 1."""
+        elapsed = np.cumsum([0.0, *(path.T for path in self.paths)])
+        return elapsed / elapsed[-1]
 
     @property
     def times(self) -> Array:
-        """Each segment's last point lies just before its end, and so before the jump."""
+        """The overall times of the mesh points. Each segment's last one is just before its end."""
         if len(self.paths) == 1:
             return self.paths[0].times
-        spans = zip(self.paths, self._edges, (1 - 1e-12) * np.diff(self._edges), strict=False)
+        junctions = self._junctions
+        widths = (1 - JUNCTION_GAP) * np.diff(junctions)
+        spans = zip(self.paths, junctions[:-1], widths, strict=True)
         return np.concatenate([start + width * path.times for path, start, width in spans])
 
     def __call__(self, *angles: Any) -> Array:
-        return self.sampled(lambda i, tau: self.paths[i](tau), *angles)
+        return self.sample(lambda index, tau: self.paths[index](tau), *angles)
 
     def adjoint(self, multiplier: Array, weight: Callable[[str], float], *angles: Any) -> Array:
-        def within(i: int, tau: Array) -> Array:
-            cells, rest = self.paths[i].rest(tau)
-            return rest.adjoint(
-                self.equations.part(multiplier, i)[cells], self.equations.averages_of(i), weight
-            )
+        def adjoint_on_segment(index: int, tau: Array) -> Array:
+            intervals, remaining = self.paths[index].steps_to_mesh(tau)
+            at_interval_ends = self.equations.part(multiplier, index)[intervals]
+            return remaining.adjoint(at_interval_ends, self.equations.integrands_of(index), weight)
 
-        return self.sampled(within, *angles)
+        return self.sample(adjoint_on_segment, *angles)
 
-    def sampled(
-        self, within: Callable[[int, Array], Array], tau: Any, segment: Segment | str | None = None
+    def sample(
+        self, sampler: SegmentSampler, tau: Any, segment: Segment | str | None = None
     ) -> Array:
-        """`within` gives values (K, ...) at times (K,) of one segment."""
-        flat, segments = np.asarray(tau, float).ravel(), self.equations.segments
-        if not ((flat >= 0) & (flat <= 1)).all():
+        """Return the sampler's values at times τ of any shape, on one segment or overall.
+
+        The result has the shape of τ, followed by that of a value. Raises InputError if a τ is
+        outside [0, 1], or if the segment is unknown, or is needed and not given.
+        """
+        times = np.asarray(tau, float).ravel()
+        if not ((times >= 0) & (times <= 1)).all():
             raise InputError("tau is a share of the duration, so it must lie between 0 and 1.")
-        if segment is not None or len(segments) == 1:
-            result = within(0 if segment is None else index_of(segment, segments), flat)
-            return result.reshape(*np.shape(tau), *result.shape[1:])
-        if len({functions.coordinates(one.flow) for one in segments}) > 1:
+        segments = self.equations.segments
+        if segment is not None:
+            samples = sampler(index_of(segment, segments), times)
+        elif len(segments) == 1:
+            samples = sampler(0, times)
+        else:
+            samples = self._sample_overall(sampler, times)
+        return samples.reshape(*np.shape(tau), *samples.shape[1:])
+
+    def _sample_overall(self, sampler: SegmentSampler, times: Array) -> Array:
+        """Return the sampler's values (K, ...) at the overall times (K,)."""
+        segments = self.equations.segments
+        if len({functions.coordinates(segment.flow) for segment in segments}) > 1:
             raise InputError("The segments have different states. Name the one that you want.")
         if not all(path.T > 0 for path in self.paths):
             raise InputError("Not all durations are positive. Name the segment that you want.")
-        owners = np.minimum(np.searchsorted(self._edges, flat, "right"), len(segments)) - 1
-        local = np.clip((flat - self._edges[owners]) / np.diff(self._edges)[owners], 0.0, 1.0)
-        parts = np.concatenate([within(i, local[owners == i]) for i in range(len(segments))])
-        places = np.argsort(np.argsort(owners, kind="stable"))
-        return parts[places].reshape(*np.shape(tau), *parts.shape[1:])
+        junctions = self._junctions
+        owners = np.minimum(np.searchsorted(junctions, times, "right"), len(segments)) - 1
+        local_times = np.clip((times - junctions[owners]) / np.diff(junctions)[owners], 0.0, 1.0)
+        by_segment = np.concatenate(
+            [sampler(index, local_times[owners == index]) for index in range(len(segments))]
+        )
+        sorting = np.argsort(owners, kind="stable")
+        unsorting = np.argsort(sorting)
+        return by_segment[unsorting]
 
 
 def index_of(segment: Segment | str, segments: tuple[Segment, ...]) -> int:
-    name, names = getattr(segment, "name", segment), [one.name for one in segments]
+    """Return the index of a segment, or of its name. Raises InputError if none has that name."""
+    name = getattr(segment, "name", segment)
+    names = [candidate.name for candidate in segments]
     if name not in names:
         raise InputError(f"There is no segment {name!r}. {suggestion(str(name), names)}")
     return names.index(name)

@@ -1,6 +1,10 @@
-"""The functions of a stored problem. Text is stored. Python code is supplied by its owner."""
+"""The models and functions of a stored problem, as they are rebuilt when it is read.
 
-from abc import ABC, abstractmethod
+What a user wrote as text is stored, and is compiled again. Python functions cannot be stored, so
+the user may supply them once more, as `Code`. One that is not supplied is replaced by a *refusal*,
+which raises `AbsentCode` when it is called. So all that needs no such function still works.
+"""
+
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
@@ -9,19 +13,23 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
-from torus.discretization.equations import DiscreteEquations
-from torus.formats.hdf5 import Dataset, StoredFile
+from torus.formats.hdf5 import StoredFile
 from torus.models import Flow, Function, Map, Model, text_function
-from torus.models.function import Values
 from torus.models.model import TABLES
 from torus.problems.relations import Relation
 from torus.segments.equations import SegmentEquations
 from torus.simulation.functions import AtPoint, KeepingAngles
 from torus.storage.arrays import stored_arrays
 
-# The keys in which a given model must agree with the stored one: always, and if both are text.
-_DECLARED = ("kind", "state", "angles", "forcing", "sizes", "mass", "delays")
-_WRITTEN = ("equations", "let", "integrals")
+Description = Mapping[str, Any]
+"""What `Model.describe` gives: the table "model", the "parameters", "monitors" and "arrays"."""
+
+# The keys of the table "model" in which a supplied model must agree with the stored one.
+DECLARED_KEYS = ("kind", "state", "angles", "forcing", "sizes", "mass", "delays")
+# Those in which it must agree too, if both are text.
+TEXT_KEYS = ("equations", "let", "integrals")
+# Those in which it must agree if the stored point is only a start: its states must fit.
+LAYOUT_KEYS = ("kind", "state", "sizes")
 
 
 @dataclass(frozen=True)
@@ -30,16 +38,20 @@ class Code:
 
     model: Model | None = None
     relations: Mapping[str, Relation] = field(default_factory=dict)
+    """The stages that were added to the problem, by name."""
     segments: SegmentEquations | None = None
+    """The equations of a problem of segments, without meshes."""
     exact: bool = True
     """Whether the model must be the one that made the run, as it need not be for a start."""
 
 
 class AbsentCode(InputError):
-    pass
+    """A Python function was needed that is neither stored nor supplied."""
 
 
-def refusal(what: str, wanted: str) -> Callable[..., NoReturn]:
+def _refusal(what: str, wanted: str) -> Callable[..., NoReturn]:
+    """Return a stand-in for the function `what`, which asks for the `wanted` model or problem."""
+
     def refuse(*_: Any) -> NoReturn:
         raise AbsentCode(
             f"This needs {what}, which a stored run does not hold. "
@@ -49,85 +61,121 @@ def refusal(what: str, wanted: str) -> Callable[..., NoReturn]:
     return refuse
 
 
-class _Absent(Function):
+class _AbsentFunction(Function):
+    """A refusal in the form of a `Function`."""
+
     def __init__(self, what: str) -> None:
-        self.inputs, self.outputs, self._refuse = 0, 1, refusal(what, "problem")
+        self.inputs = 0
+        self.outputs = 1
+        self._refuse = _refusal(what, "problem")
 
     def linearize(self, x: Array, p: Array, columns: Array) -> NoReturn:
         self._refuse()
 
 
-def function_from(source: Mapping[str, Any] | None, what: str) -> Function:
-    """The function with this `source`, or one that refuses to work."""
+def restore_function(source: Mapping[str, Any] | None, what: str) -> Function:
+    """Rebuild a function from its stored `source`, which is None for Python code.
+
+    `what` names the function in messages.
+    """
     if source is None:
-        return _Absent(what)
+        return _AbsentFunction(what)
     if "texts" in source:
-        names = source["inputs"], source["parameters"], source["let"]
-        return text_function(source["texts"], *names, what, compiled=False)
-    inner = function_from(source["inner"], what)
+        return text_function(
+            source["texts"],
+            source["inputs"],
+            source["parameters"],
+            source["let"],
+            what,
+            compiled=False,
+        )
+    inner = restore_function(source["inner"], what)
     if "angles" in source:
         return KeepingAngles(inner, source["angles"])
-    return AtPoint(inner, None if source["offset"] is None else np.array(source["offset"], float))
+    offset = None if source["offset"] is None else np.array(source["offset"], float)
+    return AtPoint(inner, offset)
 
 
-def model_from(stored: Mapping[str, Any], code: Code, file: StoredFile | None = None) -> Model:
-    """The given model, or else the stored text, with refusals in place of Python functions."""
-    given = code.model and code.model.declared()
-    table, refuse = stored["model"], refusal("the model's Python functions", "model")
-    monitors = {k: f if isinstance(f, str) else refuse for k, f in stored["monitors"].items()}
-    if given is None:
-        equations = table["equations"] if isinstance(table["equations"], list) else refuse
-        tables = {key: table.get(key, {}) for key in TABLES}
-        tables["arrays"] = stored_arrays(file, stored.get("arrays", {})) if file else {}
-        tables["delays"] = table.get("delays", ())
-        tables["integrals"] = {
-            k: f if isinstance(f, str) else refuse for k, f in table.get("integrals", {}).items()
-        }
-        kind = Map if table["kind"] == "map" else Flow
-        return kind(table["state"], equations, stored["parameters"], monitors=monitors, **tables)
-    if not code.exact:
-        own = given.describe()["model"]
-        fits = all(own.get(key) == table.get(key) for key in ("kind", "state", "sizes"))
-        same = given.parameters.keys() <= stored["parameters"].keys()
-        return model_from(stored, Code(given if fits and same else None), file)
-    described = given.describe()["model"]
-    is_text = isinstance(table["equations"], list) and isinstance(described["equations"], list)
-    for key in _DECLARED + _WRITTEN * is_text:
-        if described.get(key) != table.get(key):
+def is_text_model(description: Description) -> bool:
+    """Return whether a described model has its equations as text, and not as Python code."""
+    return isinstance(description["model"]["equations"], list)
+
+
+def restore_model(stored: Description, code: Code, file: StoredFile | None = None) -> Model:
+    """Return the supplied model at the stored parameters, or else rebuild the stored one.
+
+    `file` holds the arrays of a model that has any. Raises InputError if the supplied model is not
+    the stored one. If the code need not be `exact`, a model that does not fit is ignored.
+    """
+    if code.model is None:
+        return _model_from_text(stored, file)
+    model = code.model.declared()
+    if not code.exact and not _fits_as_start(model, stored):
+        return _model_from_text(stored, file)
+    require_same_model(model, stored)
+
+    # The run may have added parameters and monitors. One that is Python code stays the model's.
+    monitors = {
+        name: monitor
+        for name, monitor in _with_refusals(stored["monitors"]).items()
+        if isinstance(monitor, str) or name not in model.monitors
+    }
+    if not monitors and model.parameters.keys() == stored["parameters"].keys():
+        return model.with_parameters(stored["parameters"])
+    return model._extended(stored["parameters"], monitors, model._origin)
+
+
+def require_same_model(model: Model, stored: Description) -> None:
+    """Raise InputError if a model differs from the stored one, as far as descriptions can tell.
+
+    The values of the parameters may differ, and the stored model may have more of them.
+    """
+    supplied = model.describe()
+    keys: tuple[str, ...] = DECLARED_KEYS
+    if is_text_model(stored) and is_text_model(supplied):
+        keys += TEXT_KEYS
+    for key in keys:
+        supplied_entry = supplied["model"].get(key)
+        stored_entry = stored["model"].get(key)
+        if supplied_entry != stored_entry:
             raise InputError(
                 f"This is not the model that made the run: its model.{key} is "
-                f"{described.get(key)}, and the run's is {table.get(key)}."
+                f"{supplied_entry}, and the run's is {stored_entry}."
             )
-    if given.describe().get("arrays") != stored.get("arrays"):
+    if supplied.get("arrays") != stored.get("arrays"):
         raise InputError("This is not the model that made the run: its arrays differ.")
-    if extra := sorted(given.parameters.keys() - stored["parameters"].keys()):
+    extra = sorted(model.parameters.keys() - stored["parameters"].keys())
+    if extra:
         raise InputError(f"This is not the model that made the run, which has no '{extra[0]}'.")
-    monitors = {k: f for k, f in monitors.items() if isinstance(f, str) or k not in given.monitors}
-    if not monitors and given.parameters.keys() == stored["parameters"].keys():
-        return given.with_parameters(stored["parameters"])
-    return given._extended(stored["parameters"], monitors, given._origin)
 
 
-class Codec(ABC):
-    """The stored form of one kind of field. Its keys are format, and so are spelled out."""
+def _fits_as_start(model: Model, stored: Description) -> bool:
+    """Return whether a model has the stored one's states, and no parameter that the other lacks."""
+    table = model.describe()["model"]
+    has_same_layout = all(table.get(key) == stored["model"].get(key) for key in LAYOUT_KEYS)
+    return has_same_layout and model.parameters.keys() <= stored["parameters"].keys()
 
-    omits_zero_adjoints = False
-    """Whether an adjoint that is zero everywhere is only named, to save its room."""
 
-    @abstractmethod
-    def stored(self, on: Any) -> tuple[dict[str, Any], dict[str, Dataset]]:
-        """The description of a field, and any arrays of its own."""
+def _model_refusal() -> Callable[..., NoReturn]:
+    return _refusal("the model's Python functions", "model")
 
-    @abstractmethod
-    def restored(
-        self, file: StoredFile, code: Code, values: Values
-    ) -> tuple[DiscreteEquations, Array]:
-        """The field, and the dataset "states" on it."""
 
-    @abstractmethod
-    def dataset(self, on: Any, x: Array, adjoint: bool = False) -> Dataset:
-        """Of values (L, n) at the field's points, or of the multipliers of its equations."""
+def _with_refusals(functions: Mapping[str, Any]) -> dict[str, Any]:
+    """Return stored monitors or integrals, with a refusal for each one that is not text."""
+    return {
+        name: text if isinstance(text, str) else _model_refusal()
+        for name, text in functions.items()
+    }
 
-    @abstractmethod
-    def read(self, file: StoredFile, name: str, on: Any, adjoint: bool = False) -> Array:
-        """The inverse of `dataset`."""
+
+def _model_from_text(stored: Description, file: StoredFile | None) -> Model:
+    """Rebuild a model from its description, with refusals in place of Python functions."""
+    table = stored["model"]
+    equations = table["equations"] if is_text_model(stored) else _model_refusal()
+    options = {key: table.get(key, {}) for key in TABLES}
+    options["arrays"] = {} if file is None else stored_arrays(file, stored.get("arrays", {}))
+    options["delays"] = table.get("delays", ())
+    options["integrals"] = _with_refusals(table.get("integrals", {}))
+    monitors = _with_refusals(stored["monitors"])
+    model_type = Map if table["kind"] == "map" else Flow
+    return model_type(table["state"], equations, stored["parameters"], monitors=monitors, **options)

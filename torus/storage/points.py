@@ -1,42 +1,47 @@
-"""Solutions and checkpoints as HDF5 files. Every function is collective."""
+"""Solutions and checkpoints as HDF5 files.
 
-from contextlib import suppress
-from dataclasses import replace
+Both hold a system with its states, as `systems.py` stores them. A *point* adds the results of its
+analysis. A *checkpoint* adds what a continuation needs in order to go on: the tangent, the scales,
+the step size and the test functions. Every key is format. Reading and writing are collective.
+"""
+
+from collections.abc import Mapping
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any, NoReturn, cast
+from typing import Any, cast
 
 import numpy as np
 from torus_solvers.arrays import Array
-from torus_solvers.errors import InputError
 from torus_solvers.linear.engines.base import Engine
-from torus_solvers.linear.vectors import Vector, largest_entries
+from torus_solvers.linear.vectors import Vector
 from torus_solvers.nonlinear.branch import BranchState
 from torus_solvers.nonlinear.system import Scales
 from torus_solvers.parallel.ranks import Ranks
 
-from torus.discretization.equations import Sideways
-from torus.formats.hdf5 import StoredFile, write_file
-from torus.models.function import Values
+from torus.discretization.equations import DiscreteEquations, Sideways
+from torus.discretization.invariance import InvarianceEquations
+from torus.formats.hdf5 import Dataset, StoredFile, write_file
 from torus.problems.adjoint import Sensitivities
-from torus.problems.relations import Quantities
-from torus.problems.system import StagedSystem, size_of
+from torus.problems.system import StagedSystem
 from torus.results.discrete import DiscreteSolution
 from torus.results.solution import Solution
-from torus.storage.code import AbsentCode, Code
-from torus.storage.codecs import codec_of, restored, stored_form
+from torus.storage.code import Code
+from torus.storage.systems import codec_of, decode_system, encode_system
+from torus.storage.verification import needs_verification, require_still_solved
 
-POINT, CHECKPOINT = "torus point", "torus checkpoint"
-# A checkpoint lists these among the values of its test functions.
-TRAIT, PENDING = ".start:", ".owed"
-# The code that made a point leaves at most this many times its residual, plus this share of the
-# terms' sizes, since another machine rounds otherwise.
-RESIDUAL_GROWTH, ROUNDING = 10, 1e-10
+# The kinds of file.
+POINT = "torus point"
+CHECKPOINT = "torus checkpoint"
+# Among the values of its test functions, a checkpoint lists two other things under names that
+# begin with a dot: the traits of the start, and a flag for a target that is still to be reported.
+START_TRAIT_PREFIX = ".start:"
+TARGET_PENDING = ".owed"
 
 
 def save_point(path: Path, solution: Solution, ranks: Ranks) -> None:
-    system, found = solution.discrete.system, solution.sensitivities
-    description, datasets = stored_form(system, solution.discrete.x)
+    """Write a solution to a file, with its adjoints and its row."""
+    discrete = solution.discrete
+    description, datasets = encode_system(discrete.system, discrete.x)
     description["point"] = {
         "step": solution.step,
         "type": solution.type,
@@ -47,107 +52,128 @@ def save_point(path: Path, solution: Solution, ranks: Ranks) -> None:
         "stability": solution.stability,
         "criticality": solution.criticality,
     }
-    description["sensitivities"] = {
-        "table": found.table,
-        "held": found.held,
-        "undefined": found.undefined,
-        "krylov": found.krylov,
-    }
-    if on := system.equations:
-        codec = codec_of(on)[1]
-        zero = [
-            of
-            for of, a in found.links.items()
-            if codec.omits_zero_adjoints and not ranks.max(a.any())
-        ]
-        description["sensitivities"] |= {"vanishing": zero} if zero else {}
-        datasets |= {
-            f"adjoints/{of}": codec.dataset(on, a, True)
-            for of, a in found.links.items()
-            if of not in zero
-        }
-    if on and (sideways := solution.discrete.sideways):
-        datasets["sideways"] = codec.dataset(on, sideways.states)
-        sizes = cast(Any, on).invariant.model.layout.largest(sideways.scales[0])
-        description["point"]["sideways"] = {
-            "scalars": sideways.scalars,
-            "states": sizes,
-            "scales": sideways.scales[1],
-        }
+    equations = discrete.system.equations
+    description["sensitivities"], adjoint_datasets = _encode_sensitivities(
+        solution.sensitivities, equations, ranks
+    )
+    datasets |= adjoint_datasets
+    if equations is not None and discrete.sideways is not None:
+        description["point"]["sideways"] = _describe_sideways(discrete.sideways, equations)
+        datasets["sideways"] = codec_of(equations).dataset(equations, discrete.sideways.states)
     write_file(path, ranks, POINT, description, datasets, solution.row)
 
 
 def load_point(path: Path, engine: Engine, code: Code) -> Solution:
+    """Read a solution, spread over the ranks of `engine`.
+
+    Raises InputError if `code` is not that which made it.
+    """
     file = StoredFile(path, engine.ranks, POINT)
-    stored = file.description
-    point, found = stored["point"], stored["sensitivities"]
-    values, diagnostics = MappingProxyType(point["values"]), MappingProxyType(point["diagnostics"])
-    system, x = restored(file, engine, code, values)
-    is_text = "model" in stored and isinstance(stored["model"]["model"]["equations"], list)
-    stages = any(not name.startswith("forcing.") for name in code.relations)
-    has_python = stages or ((code.model or code.segments) and not is_text)
-    # The first release stored only the values of segments, as the field "other".
-    if code.exact and has_python and stored["field"] != "other":
-        _require_solved(path, system, x, values, diagnostics["error.residual"])
-    adjoints = {}
-    if on := system.equations:
-        names = (name for name in stored["datasets"] if name.startswith("adjoints/"))
-        adjoints = {
-            name.partition("/")[2]: codec_of(on)[1].read(file, name, on, True) for name in names
-        }
-        adjoints |= dict.fromkeys(found.get("vanishing", ()), np.zeros(x.shape))
-    slopes = Sensitivities(
-        found["table"], tuple(found["held"]), adjoints, found["undefined"], found["krylov"]
-    )
-    warnings, residuals = tuple(point["warnings"]), tuple(point["newton_residuals"])
-    discrete = DiscreteSolution(system, x, values, diagnostics["error.estimate"], warnings)
-    if on and "sideways" in point:
-        way, states = point["sideways"], codec_of(on)[1].read(file, "sideways", on)
-        scales = cast(Any, on).invariant.model.layout.spread(np.array(way["states"])), way["scales"]
-        discrete = replace(discrete, sideways=Sideways(states, way["scalars"], scales))
-    parts = values, slopes, diagnostics, warnings, residuals, discrete
+    point = file.description["point"]
+    values = MappingProxyType(point["values"])
+    diagnostics = MappingProxyType(point["diagnostics"])
+    warnings = tuple(point["warnings"])
+    system, x = decode_system(file, engine, code, values)
+    if needs_verification(file.description, code):
+        require_still_solved(path, system, x, values, diagnostics["error.residual"])
+
+    sensitivities = _read_sensitivities(file, system.equations, x.shape)
+    sideways = None
+    if system.equations is not None and "sideways" in point:
+        sideways = _read_sideways(file, system.equations)
+    estimate = diagnostics["error.estimate"]
     return Solution(
-        point["step"],
-        point["type"],
-        *parts,
-        point.get("stability", ""),
-        point.get("criticality", ""),
+        step=point["step"],
+        type=point["type"],
+        values=values,
+        sensitivities=sensitivities,
+        diagnostics=diagnostics,
+        warnings=warnings,
+        newton_residuals=tuple(point["newton_residuals"]),
+        discrete=DiscreteSolution(system, x, values, estimate, warnings, sideways),
+        stability=point.get("stability", ""),
+        criticality=point.get("criticality", ""),
     )
 
 
-def _require_solved(path: Path, system: StagedSystem, x: Array, values: Values, was: float) -> None:
-    """Python functions cannot be compared, but their values at the stored point can."""
+def _encode_sensitivities(
+    sensitivities: Sensitivities, equations: DiscreteEquations | None, ranks: Ranks
+) -> tuple[dict[str, Any], dict[str, Dataset]]:
+    """Return the description of the sensitivities, and a dataset "adjoints/NAME" for each adjoint.
 
-    def refuse(what: str) -> NoReturn:
-        raise InputError(
-            f"This is not the model that made the run: {what} at {path}. Use the model's code and "
-            "stages as they were then."
-        )
+    If the codec omits adjoints that are zero, they are listed under the key "vanishing".
+    """
+    description: dict[str, Any] = {
+        "table": sensitivities.table,
+        "held": sensitivities.held,
+        "undefined": sensitivities.undefined,
+        "krylov": sensitivities.krylov,
+    }
+    if equations is None:
+        return description, {}
+    codec = codec_of(equations)
+    adjoints = sensitivities.links
+    vanishing = []
+    if codec.omits_zero_adjoints:
+        vanishing = [name for name, adjoint in adjoints.items() if not ranks.max(adjoint.any())]
+    if vanishing:
+        description["vanishing"] = vanishing
+    datasets = {
+        f"adjoints/{name}": codec.dataset(equations, adjoint, adjoint=True)
+        for name, adjoint in adjoints.items()
+        if name not in vanishing
+    }
+    return description, datasets
 
-    stages, point, allowed = system.stages, None, RESIDUAL_GROWTH * was
-    with np.errstate(all="ignore"):
-        if system.equations is not None:
-            point = system.equations.evaluate(x, values, ())
-            worst = system.ranks.max(largest_entries(point.residual))
-            if not (worst <= allowed + ROUNDING * np.maximum(point.scale, point.magnitude)).all():
-                refuse(f"it leaves a residual of {worst.max():.1e} in place of {was:.1e}")
-        quantities = Quantities(
-            {name: values[name] for name in stages.variables}, point, stages.relations
-        )
-        sizes = {name: abs(values[name]) for name in stages.variables}
-        for name in (k for k in (*stages.zeros, *stages.monitors) if not k.startswith("locus.")):
-            with suppress(AbsentCode):
-                found, wanted = quantities.value(name), values.get(name, 0.0)
-                size = abs(wanted) + size_of(quantities.gradient(name), sizes)
-                if abs(found - wanted) > allowed + ROUNDING * size:
-                    refuse(f"'{name}' is {found:.10g} in place of {wanted:.10g}")
+
+def _read_sensitivities(
+    file: StoredFile, equations: DiscreteEquations | None, shape: tuple[int, ...]
+) -> Sensitivities:
+    """Read the sensitivities of a point whose states, and so its adjoints, have this shape."""
+    stored = file.description["sensitivities"]
+    adjoints: dict[str, Array] = {}
+    if equations is not None:
+        codec = codec_of(equations)
+        for dataset in file.description["datasets"]:
+            if dataset.startswith("adjoints/"):
+                name = dataset.removeprefix("adjoints/")
+                adjoints[name] = codec.read(file, dataset, equations, adjoint=True)
+        adjoints |= dict.fromkeys(stored.get("vanishing", ()), np.zeros(shape))
+    held = tuple(stored["held"])
+    return Sensitivities(stored["table"], held, adjoints, stored["undefined"], stored["krylov"])
+
+
+def _describe_sideways(sideways: Sideways, equations: DiscreteEquations) -> dict[str, Any]:
+    """Return the scalars and the scales of a branch point's null vector.
+
+    Of a vector state only the largest scale is kept, so that the description stays short.
+    """
+    layout = cast(InvarianceEquations, equations).invariant.model.layout
+    state_scales, scalar_scales = sideways.scales
+    return {
+        "scalars": sideways.scalars,
+        "states": layout.largest(state_scales),
+        "scales": scalar_scales,
+    }
+
+
+def _read_sideways(file: StoredFile, equations: DiscreteEquations) -> Sideways:
+    """Read the null vector of a branch point."""
+    stored = file.description["point"]["sideways"]
+    states = codec_of(equations).read(file, "sideways", equations)
+    layout = cast(InvarianceEquations, equations).invariant.model.layout
+    state_scales = layout.spread(np.array(stored["states"]))
+    return Sideways(states, stored["scalars"], (state_scales, stored["scales"]))
 
 
 def save_checkpoint(path: Path, state: BranchState, backup: Path, ranks: Ranks) -> None:
+    """Write the state of a continuation to `path`. The file that was there becomes `backup`."""
     system = cast(StagedSystem, state.system)
-    description, datasets = stored_form(system, state.u.states)
-    tests = {**state.tests, **{TRAIT + name: value for name, value in state.start_traits.items()}}
-    tests |= {PENDING: 1.0} if state.target_pending else {}
+    description, datasets = encode_system(system, state.u.states)
+    tests = dict(state.tests)
+    tests |= {START_TRAIT_PREFIX + name: value for name, value in state.start_traits.items()}
+    if state.target_pending:
+        tests[TARGET_PENDING] = 1.0
     description |= {
         "cursor": {
             "step": state.step,
@@ -165,29 +191,42 @@ def save_checkpoint(path: Path, state: BranchState, backup: Path, ranks: Ranks) 
             "offsets": state.offsets,
         },
     }
-    if on := system.equations:
-        datasets["tangent"] = codec_of(on)[1].dataset(on, state.tangent.states)
+    equations = system.equations
+    if equations is not None:
+        datasets["tangent"] = codec_of(equations).dataset(equations, state.tangent.states)
     write_file(path, ranks, CHECKPOINT, description, datasets, {}, backup)
 
 
 def load_checkpoint(path: Path, engine: Engine, code: Code) -> BranchState:
+    """Read the state of a continuation, spread over the ranks of `engine`."""
     file = StoredFile(path, engine.ranks, CHECKPOINT)
-    stored, place, scales = file.description, file.description["cursor"], file.description["scales"]
-    system, x = restored(file, engine, code, stored["values"])
-    slopes = codec_of(on)[1].read(file, "tangent", on) if (on := system.equations) else x
+    stored = file.description
+    system, x = decode_system(file, engine, code, stored["values"])
+    equations = system.equations
+    if equations is None:
+        tangent_states = x  # Both are empty.
+    else:
+        tangent_states = codec_of(equations).read(file, "tangent", equations)
+
+    cursor = stored["cursor"]
+    scales = stored["scales"]
+    entries: Mapping[str, float] = cursor["tests"]
+    start_traits = {
+        name.removeprefix(START_TRAIT_PREFIX): value
+        for name, value in entries.items()
+        if name.startswith(START_TRAIT_PREFIX)
+    }
     return BranchState(
         system=system,
         u=system.vector(x, stored["values"]),
-        tangent=Vector(slopes, np.array(stored["slopes"], float)),
+        tangent=Vector(tangent_states, np.array(stored["slopes"], float)),
         scales=Scales(np.array(scales["states"], float), np.array(scales["scalars"], float)),
-        step=place["step"],
-        tests={name: value for name, value in place["tests"].items() if name[0] != "."},
-        origin=place["origin"],
-        count=place["count"],
-        start_traits={
-            k.removeprefix(TRAIT): x for k, x in place["tests"].items() if k.startswith(TRAIT)
-        },
-        target_pending=PENDING in place["tests"],
+        step=cursor["step"],
+        tests={name: value for name, value in entries.items() if not name.startswith(".")},
+        origin=cursor["origin"],
+        count=cursor["count"],
+        start_traits=start_traits,
+        target_pending=TARGET_PENDING in entries,
         offsets=tuple(scales.get("offsets", ())),
-        memo=place.get("memo", {}),
+        memo=cursor.get("memo", {}),
     )

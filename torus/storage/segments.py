@@ -1,4 +1,8 @@
-"""The stored form of segments and hybrid orbits. Every rank holds them whole."""
+"""The stored form of segments and hybrid orbits. Every rank holds them whole.
+
+The description has each segment's model, and the problem's *structure*: its averages, guards and
+events. The dataset "tau" has the meshes of all segments, end to end. Every key is format.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,7 +14,6 @@ from torus_solvers.errors import InputError
 from torus_solvers.parallel.circle import Circle
 from torus_solvers.parallel.ranks import Ranks
 
-from torus.discretization.equations import DiscreteEquations
 from torus.formats.hdf5 import Dataset, StoredFile
 from torus.formats.text import plain
 from torus.models import Flow
@@ -21,111 +24,130 @@ from torus.segments.segment import Segment
 from torus.simulation.functions import Bound
 from torus.simulation.hybrid import Transition
 from torus.simulation.surfaces import Surface
-from torus.storage.code import Code, Codec, function_from, model_from
+from torus.storage.code import (
+    Code,
+    is_text_model,
+    require_same_model,
+    restore_function,
+    restore_model,
+)
+from torus.storage.codec import Codec
 
 
-def _bound(function: Bound) -> dict[str, Any]:
-    return {"source": function.function.source, "parameters": function.parameters}
+class SegmentCodec(Codec[SegmentEquations]):
+    """The codec of trajectories and hybrid orbits."""
 
-
-def _bound_from(stored: Mapping[str, Any], what: str) -> Bound:
-    return Bound(function_from(stored["source"], what), tuple(stored["parameters"]))
-
-
-def _surface(surface: Surface) -> dict[str, Any]:
-    return {"name": surface.name, "direction": surface.direction, **_bound(surface.h)}
-
-
-def _surface_from(stored: Mapping[str, Any]) -> Surface:
-    return Surface(
-        stored["name"], _bound_from(stored, f"the surface '{stored['name']}'"), stored["direction"]
-    )
-
-
-def _structure(on: SegmentEquations) -> dict[str, Any]:
-    return {
-        "averages": {
-            name: {"segment": i, "source": f.source} for name, (i, f) in on.averages.items()
-        },
-        "guards": [
-            {
-                "segment": one.segment,
-                "surface": _surface(one.surface),
-                "ends": one.ends,
-                "resumes": one.resumes,
-            }
-            for one in on.guards
-        ],
-        "events": [
-            {
-                "surface": _surface(way.surface),
-                "jump": _bound(way.jump),
-                "mode": way.source,
-                "to": way.target,
-            }
-            for way in on.transitions
-        ],
-    }
-
-
-def _field_from(stored: Mapping[str, Any], code: Code) -> SegmentEquations:
-    def flow_from(given: Mapping[str, Any]) -> Flow:
-        # One model cannot be that of every segment, so it stands in only for Python code.
-        is_text = isinstance(given["model"]["equations"], list) and len(stored["segments"]) > 1
-        return cast(Flow, model_from(given, Code() if is_text else code))
-
-    flows = {name: flow_from(given) for name, given in stored["segments"].items()}
-    averages = {
-        name: (one["segment"], function_from(one["source"], f"the average '{name}'"))
-        for name, one in stored["averages"].items()
-    }
-    guards = tuple(
-        Guard(one["segment"], _surface_from(one["surface"]), one["ends"], one["resumes"])
-        for one in stored["guards"]
-    )
-    transitions = tuple(
-        Transition(
-            _surface_from(way["surface"]),
-            _bound_from(way["jump"], "a jump"),
-            way["mode"],
-            way["to"],
-        )
-        for way in stored["events"]
-    )
-    segments = tuple(Segment(name, flow) for name, flow in flows.items())
-    return SegmentEquations(Circle(0, 1, Ranks()), segments, (), averages, guards, transitions)
-
-
-class SegmentCodec(Codec):
-    def stored(self, on: SegmentEquations) -> tuple[dict[str, Any], dict[str, Dataset]]:
-        flows = {one.name: one.flow.describe() for one in on.segments}
-        mesh = {"points": list(map(len, on.meshes)), "states": on.names}
-        times = Dataset((int(on.offsets[-1]),), "point", None, lambda: np.concatenate(on.meshes))
-        description = {"segments": flows, **_structure(on), "mesh": mesh, "least_scale": on.least}
+    def encode(self, equations: SegmentEquations) -> tuple[dict[str, Any], dict[str, Dataset]]:
+        description = {
+            "segments": {segment.name: segment.flow.describe() for segment in equations.segments},
+            **_describe_structure(equations),
+            "mesh": {"points": [len(mesh) for mesh in equations.meshes], "states": equations.names},
+            "least_scale": equations.least_scale,
+        }
+        point_count = int(equations.offsets[-1])
+        times = Dataset((point_count,), "point", None, lambda: np.concatenate(equations.meshes))
         return description, {"tau": times}
 
-    def restored(
+    def decode(
         self, file: StoredFile, code: Code, values: Values
-    ) -> tuple[DiscreteEquations, Array]:
-        stored, on = file.description, code.segments
-        if on is None:
-            on = _field_from(stored, code)
+    ) -> tuple[SegmentEquations, Array]:
+        stored = file.description
+        if code.segments is None:
+            equations = _restore_equations(stored, code)
         else:
-            given = plain(_structure(on))
-            if [one.name for one in on.segments] != list(stored["segments"]) or any(
-                given[key] != stored[key] for key in given
-            ):
-                raise InputError("This is not the problem that made the run: its segments differ.")
-            for one in on.segments:
-                model_from(stored["segments"][one.name], Code(one.flow))
-        meshes = np.split(file.whole("tau"), np.cumsum(stored["mesh"]["points"])[:-1])
-        on = replace(on, meshes=tuple(meshes), least=np.array(stored["least_scale"], float))
-        return on, self.read(file, "states", on)
+            equations = code.segments
+            _require_same_segments(equations, stored)
+        boundaries = np.cumsum(stored["mesh"]["points"])[:-1]
+        meshes = tuple(np.split(file.whole("tau"), boundaries))
+        least_scale = np.array(stored["least_scale"], float)
+        equations = replace(equations, meshes=meshes, least_scale=least_scale)
+        return equations, self.read(file, "states", equations)
 
-    def dataset(self, on: SegmentEquations, x: Array, adjoint: bool = False) -> Dataset:
+    def dataset(self, equations: SegmentEquations, x: Array, adjoint: bool = False) -> Dataset:
         return Dataset(x.shape, "point, state", None, lambda: x)
 
     def read(
-        self, file: StoredFile, name: str, on: SegmentEquations, adjoint: bool = False
+        self, file: StoredFile, name: str, equations: SegmentEquations, adjoint: bool = False
     ) -> Array:
-        return file.whole(name).reshape(-1, len(on.names))
+        return file.whole(name).reshape(-1, len(equations.names))
+
+
+def _describe_structure(equations: SegmentEquations) -> dict[str, Any]:
+    """Return the description of the averages, the guards and the events."""
+    averages = {
+        name: {"segment": index, "source": integrand.source}
+        for name, (index, integrand) in equations.averages.items()
+    }
+    guards = [
+        {
+            "segment": guard.segment,
+            "surface": _describe_surface(guard.surface),
+            "ends": guard.ends,
+            "resumes": guard.resumes,
+        }
+        for guard in equations.guards
+    ]
+    events = [
+        {
+            "surface": _describe_surface(transition.surface),
+            "jump": _describe_function(transition.jump),
+            "mode": transition.source,
+            "to": transition.target,
+        }
+        for transition in equations.transitions
+    ]
+    return {"averages": averages, "guards": guards, "events": events}
+
+
+def _describe_surface(surface: Surface) -> dict[str, Any]:
+    return {"name": surface.name, "direction": surface.direction, **_describe_function(surface.h)}
+
+
+def _describe_function(bound: Bound) -> dict[str, Any]:
+    return {"source": bound.function.source, "parameters": bound.parameters}
+
+
+def _require_same_segments(equations: SegmentEquations, stored: Mapping[str, Any]) -> None:
+    """Raise InputError unless supplied equations have the stored segments, structure and models."""
+    structure = plain(_describe_structure(equations))
+    has_same_names = [segment.name for segment in equations.segments] == list(stored["segments"])
+    if not has_same_names or any(structure[key] != stored[key] for key in structure):
+        raise InputError("This is not the problem that made the run: its segments differ.")
+    for segment in equations.segments:
+        require_same_model(segment.flow.declared(), stored["segments"][segment.name])
+
+
+def _restore_equations(stored: Mapping[str, Any], code: Code) -> SegmentEquations:
+    """Rebuild the equations from their description, as yet without meshes."""
+    has_several = len(stored["segments"]) > 1
+    segments = []
+    for name, description in stored["segments"].items():
+        # One model cannot be that of every segment, so it stands in only for Python code.
+        segment_code = Code() if has_several and is_text_model(description) else code
+        segments.append(Segment(name, cast(Flow, restore_model(description, segment_code))))
+    averages = {
+        name: (average["segment"], restore_function(average["source"], f"the average '{name}'"))
+        for name, average in stored["averages"].items()
+    }
+    guards = tuple(
+        Guard(guard["segment"], _restore_surface(guard["surface"]), guard["ends"], guard["resumes"])
+        for guard in stored["guards"]
+    )
+    transitions = tuple(_restore_transition(event) for event in stored["events"])
+    circle = Circle(0, 1, Ranks())
+    return SegmentEquations(circle, tuple(segments), (), averages, guards, transitions)
+
+
+def _restore_transition(stored: Mapping[str, Any]) -> Transition:
+    surface = _restore_surface(stored["surface"])
+    jump = _restore_bound(stored["jump"], "a jump")
+    return Transition(surface, jump, stored["mode"], stored["to"])
+
+
+def _restore_surface(stored: Mapping[str, Any]) -> Surface:
+    name = stored["name"]
+    return Surface(name, _restore_bound(stored, f"the surface '{name}'"), stored["direction"])
+
+
+def _restore_bound(stored: Mapping[str, Any], what: str) -> Bound:
+    return Bound(restore_function(stored["source"], what), tuple(stored["parameters"]))

@@ -1,0 +1,123 @@
+"""The first point of a branch that is born at a bifurcation.
+
+The guess is the old solution plus a small multiple of the critical mode, its *departure*. Newton's
+method holds the size of that, and solves for the varied parameter, which moves away from its value
+at the bifurcation: as the square of the size, or in proportion to it at a transcritical point.
+
+Everything here is collective.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple, cast
+
+import numpy as np
+from torus_solvers.errors import InputError, NumericalError
+from torus_solvers.nonlinear.branch import Goal
+from torus_solvers.nonlinear.newton import Converged, Observer
+
+from torus.branches.homotopy import solve_from
+from torus.branches.posed import PosedProblem, set_up_continuation
+from torus.discretization.equations import Start
+from torus.problems.stages import Stages
+from torus.problems.system import StagedSystem
+from torus.settings.tables import ContinuationSettings
+
+# A target within this relative distance is the bifurcation itself, as when its value was retyped.
+SAME_VALUE = 1e-7
+# The first point must use less than this share of the way to the next target, to leave room.
+LARGEST_SHARE = 0.5
+# A departure that went too far is shrunk to aim at this share, safely below the largest one.
+AIMED_SHARE = 0.2
+
+
+class PosedStart(NamedTuple):
+    """A guess, with the problem and the stages whose origins and values belong to it."""
+
+    problem: PosedProblem
+    stages: Stages
+    start: Start
+
+
+def depart(
+    problem: PosedProblem,
+    stages: Stages,
+    start: Start,
+    goal: Goal | None,
+    observer: Observer | None,
+) -> Converged:
+    """Return a first point off a bifurcation, so near it that no mark or end is passed over.
+
+    `stages` are those of the continuation towards `goal`. Raises InputError if there is no goal,
+    or if it is the bifurcation itself.
+    """
+    if goal is None:
+        raise InputError(
+            "What is born at a bifurcation has no size there. Add a continuation, in the "
+            "parameter that makes it grow."
+        )
+    origin = stages.values[goal.name]
+    span = max((end - origin for end in goal.ends), key=abs)
+    if abs(span) <= SAME_VALUE * abs(origin):
+        raise InputError(f"to: {goal.name} = {goal.to:g} is the bifurcation itself. Go further.")
+    negligible = SAME_VALUE * max(abs(span), abs(origin))
+    distances = [target - origin for target in goal.targets if abs(target - origin) > negligible]
+    # The branch may leave on the side away from its goal, and must not go far there either.
+    distances.append(-span)
+
+    without_origins = replace(problem, origins={})
+    # Only at a branch point can the opposite departure lead to the other side.
+    may_reverse = start.scales is not None
+    while True:
+        solved = solve_from(without_origins, stages, start, None, observer)
+        move = solved.iterate.u.scalars[goal.index] - origin
+        if may_reverse and move * span < 0:
+            may_reverse = False
+            with suppress(NumericalError):
+                opposite = solve_from(without_origins, stages, start.scaled(-1), None, observer)
+                opposite_move = opposite.iterate.u.scalars[goal.index] - origin
+                if opposite_move * span > 0:
+                    solved = opposite
+                    move = opposite_move
+                    start = start.scaled(-1)
+        share = max(move / distance for distance in distances)
+        # With rho held elsewhere the bifurcation has moved too, and shrinking would not help.
+        if share < LARGEST_SHARE or problem.origins:
+            return solved
+        start = start.scaled(np.sqrt(AIMED_SHARE / share))
+
+
+def step_off_bifurcation(
+    problem: PosedProblem,
+    stages: Stages,
+    start: Start,
+    goal: Goal | None,
+    observer: Observer | None,
+) -> PosedStart:
+    """Turn a start at a bifurcation into an ordinary one, just off it.
+
+    It departs along one of the problem's `moves`: the varied one if that is among them, or else
+    the first. The origins of the result are the values of the moves at the new point, from which a
+    homotopy leads to the wanted ones. Any other start is returned as it is.
+    """
+    if start.departure is None:
+        return PosedStart(problem, stages, start)
+    name = goal.name if goal and goal.name in problem.moves else problem.moves[0]
+    moved = {key: value for key, value in problem.origins.items() if key in problem.moves}
+    unmoved = {key: value for key, value in problem.origins.items() if key not in moved}
+
+    at_bifurcation = replace(problem.stages, values={**stages.values, **moved})
+    settings = ContinuationSettings(vary=name, to=problem.stages.values[name])
+    leaving = set_up_continuation(at_bifurcation, settings)
+    leaving_problem = replace(problem, origins=unmoved)
+    iterate = depart(leaving_problem, leaving.stages, start, leaving.goal, observer).iterate
+
+    system = cast(StagedSystem, iterate.system)
+    reached = system.values(iterate.u)
+    origins = {key: reached[key] for key in (name, *moved)}
+    wanted = {key: stages.values[key] for key in origins}
+    return PosedStart(
+        replace(problem, origins=origins),
+        replace(stages, values=reached | wanted),
+        Start(system.equations, iterate.u.states),
+    )
