@@ -14,7 +14,7 @@ from torus_solvers.linear.engines.choice import choose_engine
 from torus_solvers.parallel.processes import ending_together
 
 from torus.branches.watching import Watcher
-from torus.builders.problem import Problem, recorded
+from torus.builders.problem import Problem, problem_record
 from torus.jobs.interrupts import EXIT_INTERRUPTED, Interruption, Interrupts
 from torus.jobs.provenance import STANDARD_KEYS
 from torus.jobs.reading import read_job
@@ -144,7 +144,7 @@ def load(
         raise InputError(f"model: expected a Map, a Flow or a Problem, not {model!r}.")
     current = Folder(folder).current()
     if isinstance(model, Problem):
-        _, _, code = recorded(model)
+        _, _, code = problem_record(model)
     else:
         code = Code(model)
     get_engine = cache(lambda: choose_engine(engine, comm))

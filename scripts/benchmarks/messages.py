@@ -17,8 +17,8 @@ from torus_solvers.linear.engines.choice import choose_engine
 from torus_solvers.parallel.ranks import Ranks
 
 from torus.branches.driver import solutions
-from torus.builders.problem import posed
-from torus.jobs.building import problem_of
+from torus.builders.problem import pose_problem
+from torus.jobs.building import build_job_problem
 from torus.jobs.reading import read_job
 
 # Steps differ in their numbers of iterations, so the counts are averaged over a few.
@@ -48,7 +48,7 @@ def measure_traffic(q: int, r2: float) -> tuple[Traffic, Ranks]:
         raise SystemExit("One rank sends nothing. Start at least two.")
     settings = [f"solve.q={q}", f"continuation.marks=[{r2}]", "continuation.max_step=0.1"]
     job = read_job("golden-curve", settings)
-    problem = posed(problem_of(job, engine), "r2")
+    problem = pose_problem(build_job_problem(job, engine), "r2")
     points = (point for point, _ in solutions(problem, job.continuation))
     for point in points:
         if point.type == "mark":

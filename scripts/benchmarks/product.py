@@ -15,8 +15,8 @@ from torus_solvers.linear.factorization import ChainFactors
 from torus_solvers.nonlinear.newton import Iterate
 
 import torus
-from torus.builders.problem import posed
-from torus.jobs.building import problem_of
+from torus.builders.problem import pose_problem
+from torus.jobs.building import build_job_problem
 from torus.jobs.reading import read_job
 
 # The linear solve of a timed Newton step is tight enough to compare with a direct one.
@@ -47,13 +47,13 @@ def _curve(q: int, *settings: str, parameters: int = 0) -> torus.Problem:
     job = read_job("golden-curve", [f"solve.q={q}", "parameters.r2=-0.16", *settings])
     if parameters:
         job = replace(job, model=_with_parameters(job.model, parameters))
-    return problem_of(job, choose_engine("petsc"))
+    return build_job_problem(job, choose_engine("petsc"))
 
 
 def _torus(q: int, intervals: int) -> torus.Problem:
     """Return the torus of the forced van der Pol oscillator on this mesh."""
     settings = [f"solve.q={q}", f"solve.intervals={intervals}", "parameters.a=0.3"]
-    return problem_of(read_job("forced-van-der-pol", settings), choose_engine("petsc"))
+    return build_job_problem(read_job("forced-van-der-pol", settings), choose_engine("petsc"))
 
 
 def _time_first_step(problem: torus.Problem, repeats: int = 5) -> dict[str, Any] | None:
@@ -61,7 +61,7 @@ def _time_first_step(problem: torus.Problem, repeats: int = 5) -> dict[str, Any]
 
     Rank 0 returns the seconds, the new scalars and the Krylov iterations.
     """
-    posed_problem = posed(problem)
+    posed_problem = pose_problem(problem)
     start = next(posed_problem.starts())
     system = posed_problem.system(posed_problem.stages, start.field)
     u = system.vector(start.x, posed_problem.stages.values)
@@ -92,7 +92,7 @@ def torus_solve(q: int, intervals: int) -> Any:
     """Solve for the torus, and return its row on rank 0."""
     problem = _torus(q, intervals)
     row = problem.solve().row
-    return row if posed(problem).method.engine.ranks.rank == 0 else None
+    return row if pose_problem(problem).method.engine.ranks.rank == 0 else None
 
 
 def curve_process(q: int, operator: str = "assembled") -> dict[str, Any]:
@@ -136,7 +136,7 @@ def branch(example: str, column: str, engine: str = "scipy") -> dict[str, Any]:
     job = read_job(example)
     continuation = job.continuation
     assert continuation is not None
-    problem = problem_of(job, choose_engine(engine))
+    problem = build_job_problem(job, choose_engine(engine))
     seconds, points = fastest(
         lambda: problem.follow(continuation.vary, continuation.to, continuation.marks)
     )

@@ -21,9 +21,9 @@ copyreg.pickle(MappingProxyType, lambda view: (_read_only_view, (dict(view),)))
 class Value:
     """A base for dataclasses that are pickled and copied without their caches.
 
-    Cached properties are left out. A field named `kept` is a cache too, and comes back empty.
+    Cached properties are left out. A field named `cache` is a cache too, and comes back empty.
     """
 
     def __getstate__(self) -> dict[str, Any]:
         names = [field.name for field in fields(self)]  # type: ignore[arg-type]
-        return {name: {} if name == "kept" else getattr(self, name) for name in names}
+        return {name: {} if name == "cache" else getattr(self, name) for name in names}

@@ -16,7 +16,7 @@ CHAIN = 60
 
 
 def adler(unit=1.0):
-    """A circle whose phase obeys ψ' = w − 1 − PULL sin ψ against the forcing: locked from w = 0.98."""
+    """A circle whose phase against the forcing obeys ψ' = w − 1 − PULL sin ψ."""
     let = {"grow": "1 - (x^2 + y^2)/unit^2", "turn": f"w - {PULL}*(y*cos(th) - x*sin(th))/unit"}
     return torus.Flow(
         ["x", "y"],

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from torus.branches.extrapolation import error_floor
-from torus.branches.ladder import limits
+from torus.branches.ladder import column_limits
 
 ROW = {
     "point.type": "rung",
@@ -33,4 +33,4 @@ def test_a_mesh_in_time_makes_the_whole_estimate_a_floor():
 
 
 def test_only_finite_results_that_are_not_held_have_limits():
-    assert list(limits([ROW], ["a"], 1e-8)) == ["b", "d(b)/d(a)", "d(b)/d(c)", "lyapunov.1"]
+    assert list(column_limits([ROW], ["a"], 1e-8)) == ["b", "d(b)/d(a)", "d(b)/d(c)", "lyapunov.1"]

@@ -3,21 +3,21 @@
 import pytest
 from torus_solvers.errors import InputError
 
-from torus.formats.names import find, is_name, shown, suggestion
+from torus.formats.names import is_name, matching_name, quoted, suggestion
 from torus.formats.text import decode, point_for_comma
 
 
 def test_names_take_subscripts_but_no_middle_dot():
     assert is_name("ω₁")
     assert not any(map(is_name, ["a·b", "", "1a", "a" * 101, 3]))
-    assert find("\u00b5", ["\u03bc"]) == "\u03bc"
+    assert matching_name("\u00b5", ["\u03bc"]) == "\u03bc"
 
 
 def test_messages_stay_short():
     assert suggestion("z", [f"a{i}" for i in range(30)]).endswith("a19, ....")
     assert suggestion("z", []) == "None is defined here."
-    assert len(shown("x" * 1000)) == 70
-    assert shown(10**5000) == "a number of more than 60 digits"
+    assert len(quoted("x" * 1000)) == 70
+    assert quoted(10**5000) == "a number of more than 60 digits"
 
 
 @pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-32", "utf-8-sig"])

@@ -12,7 +12,7 @@ from torus_solvers.parallel.ranks import Ranks
 
 from torus.formats.files import FORMAT_VERSION, DamagedError
 from torus.formats.hdf5 import Dataset, StoredFile, checksum, write_file
-from torus.jobs.interrupts import seconds
+from torus.jobs.interrupts import wall_time_seconds
 from torus.storage.table import append_row, read_table, write_table
 
 
@@ -93,7 +93,12 @@ def test_a_later_format_is_refused(written):
 
 
 def test_wall_times():
-    assert [seconds(t) for t in (90, "1.5", "01:02:03", "2-00:00:10")] == [90, 1.5, 3723, 172810]
+    assert [wall_time_seconds(t) for t in (90, "1.5", "01:02:03", "2-00:00:10")] == [
+        90,
+        1.5,
+        3723,
+        172810,
+    ]
     for wrong in ("10:00", "soon", 0, "nan", "1:99:00"):
         with pytest.raises(InputError, match="HH:MM:SS"):
-            seconds(wrong)
+            wall_time_seconds(wrong)

@@ -7,12 +7,12 @@ from torus_solvers.errors import InputError, NumericalError
 import torus
 from torus.invariants.extent import require_extent
 from torus.invariants.frequency_fit import suggested_frequencies
-from torus.invariants.guess import guess_from
+from torus.invariants.guess import guess_from_formulas
+from torus.invariants.guess_checks import oriented
 from torus.invariants.objects import InvariantObject
 from torus.invariants.probe_points import winding_of
-from torus.invariants.probing import oriented
 from torus.invariants.resonances import nearest_resonance
-from torus.invariants.scales import completed
+from torus.invariants.scales import positive_scales
 
 ROTATION = torus.Map({"x": "cos(a)*x - sin(a)*y", "y": "sin(a)*x + cos(a)*y"}, {"a": 2.0})
 OSCILLATOR = torus.Flow({"x": "-w*y", "y": "w*x"}, {"w": 3.0})
@@ -22,7 +22,7 @@ ORBIT = InvariantObject(OSCILLATOR, "orbit")
 
 def circle(invariant, sense=1):
     (angle,) = invariant.angles
-    return guess_from([f"cos(2*pi*{angle})", f"{sense}*sin(2*pi*{angle})"], invariant)
+    return guess_from_formulas([f"cos(2*pi*{angle})", f"{sense}*sin(2*pi*{angle})"], invariant)
 
 
 def test_the_fitted_frequencies_are_those_of_a_rigid_rotation():
@@ -43,7 +43,7 @@ def test_a_guess_is_turned_to_go_with_the_motion(invariant, values, sense):
 
 def test_a_guess_that_does_not_close_is_refused():
     with pytest.raises(InputError, match="'y' does not have period 1 in phi"):
-        winding_of(CURVE, guess_from(["cos(2*pi*phi)", "sin(phi)"], CURVE))
+        winding_of(CURVE, guess_from_formulas(["cos(2*pi*phi)", "sin(phi)"], CURVE))
 
 
 @pytest.mark.parametrize(
@@ -67,5 +67,5 @@ def test_an_exact_resonance_is_named_by_its_lowest_multiple():
 
 
 def test_a_state_without_a_size_borrows_one():
-    assert completed(np.array([5.0, 1e-3, 1e-14, 0.0])).tolist() == [5.0, 1e-3, 5.0, 5.0]
-    assert completed(np.zeros(2)).tolist() == [1.0, 1.0]
+    assert positive_scales(np.array([5.0, 1e-3, 1e-14, 0.0])).tolist() == [5.0, 1e-3, 5.0, 5.0]
+    assert positive_scales(np.zeros(2)).tolist() == [1.0, 1.0]

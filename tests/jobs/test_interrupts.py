@@ -95,7 +95,7 @@ def test_a_fit_of_samples_stops(tmp_path, monkeypatch):
 def test_the_extrapolation_of_a_breakdown_stops_and_is_resumed(tmp_path, monkeypatch):
     job = ["run", "--example", "standard-map", "--set", "solve.max_q=2584", "--out", str(tmp_path)]
     with monkeypatch.context() as patch:
-        signal_within(patch, endings, "breakdown_of")
+        signal_within(patch, endings, "estimate_breakdown")
         assert main([*job, "--engine", "scipy"]) == 75
     assert main(["resume", str(tmp_path), "--engine", "scipy"]) == 3
     found = torus.load(tmp_path).info["breakdown"]

@@ -12,7 +12,7 @@ from torus_solvers.linear.engines.choice import choose_engine
 from torus_solvers.parallel import memory
 
 import torus
-from torus.jobs.building import problem_of
+from torus.jobs.building import build_job_problem
 from torus.jobs.reading import read_job
 from torus.jobs.sizing import dry_run
 
@@ -112,7 +112,7 @@ def test_the_estimate_is_near_what_a_solve_allocates():
     for q in (987, 46368):
         job = read_job("golden-curve", ["parameters.r2=-0.1", f"solve.q={q}"])
         tracemalloc.start()
-        dict(problem_of(job, engine).solve().row)
+        dict(build_job_problem(job, engine).solve().row)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
     assert 0.5 < peak / (q * limits.bytes_per_link(2, 2, Method(engine))) < 1.5

@@ -6,8 +6,8 @@ from scipy import sparse
 from torus_solvers.errors import InputError
 
 from torus.models import Flow, Map, Model, python_function, text_function
-from torus.models.conservation import preserved, require_conserved
-from torus.models.history import Past, with_history
+from torus.models.conservation import preserved_structure, require_conserved
+from torus.models.history import HistoryCollocation, with_history
 from torus.models.periodicity import aperiodic_parameters, require_periodic
 from torus.models.size import is_large
 
@@ -40,7 +40,9 @@ def test_angles_stand_for_the_time(text, frequencies):
 def test_the_history_has_the_characteristic_roots_of_the_delay_equation():
     """x' = −(π/2) x(t − 1) has the roots ±iπ/2. y is never read earlier, and so has no past."""
     model = Flow({"x": "-pi/2*delay(x, 1)", "y": "-y"})
-    ordinary, state = with_history(model, Past.of(np.ones(1), 10), np.array([0.3, 0.5]))
+    ordinary, state = with_history(
+        model, HistoryCollocation.of(np.ones(1), 10), np.array([0.3, 0.5])
+    )
     assert state.tolist() == [0.3, 0.5] + [0.3] * 10
     jacobian = ordinary.rhs.jacobians(state[None], NO_PARAMETERS, len(state)).mean().toarray()
     assert np.abs(np.linalg.eigvals(jacobian) - 0.5j * np.pi).min() < 1e-10
@@ -58,7 +60,7 @@ def test_the_history_has_the_characteristic_roots_of_the_delay_equation():
 )
 def test_what_is_preserved(model, structure):
     points = np.tile(POINTS, model.layout.size // 2)
-    assert preserved(model, points, NO_PARAMETERS) == structure
+    assert preserved_structure(model, points, NO_PARAMETERS) == structure
 
 
 def test_an_integral_is_tested_with_the_mass():

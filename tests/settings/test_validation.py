@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import torus
-from torus.jobs.building import problem_of
+from torus.jobs.building import build_job_problem
 from torus.jobs.reading import job_from_tables
 
 FLOW = torus.Flow(["x", "v"], ["v", "mu*(1 - x^2)*v - x"], {"mu": 0.5})
@@ -19,7 +19,7 @@ def as_job(solve, way):
     job = job_from_tables(FLOW.describe() | tables | {"start": {"guess": GUESS}})
     assert job_from_tables(job.resolved()).continuation == job.continuation
     given = {key: x for key, x in vars(job.continuation).items() if key != "store"}
-    return problem_of(job, "scipy").follow(**given)
+    return build_job_problem(job, "scipy").follow(**given)
 
 
 def in_python(solve, way):

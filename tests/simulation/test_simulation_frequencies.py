@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from start_checks import GOLDEN
 
-from torus.invariants.approximants import equivalent
+from torus.invariants.approximants import nearest_equivalent
 from torus.simulation.fourier_fit import fit_series
 from torus.simulation.generators import generate
 from torus.simulation.spectral_lines import Lines, Transform, spectral_lines
@@ -63,8 +63,8 @@ def test_fit_recovers_a_torus_function_and_its_frequencies():
 
 @given(st.floats(-5, 5), st.floats(-5, 5))
 def test_the_equivalent_rotation_number_is_the_nearest(measured, rough):
-    sign, shift = equivalent(measured, rough)
+    sign, shift = nearest_equivalent(measured, rough)
     nearest = min(abs(s * measured + m - rough) for s in (1, -1) for m in range(-11, 12))
     assert abs(sign * measured + shift - rough) == pytest.approx(nearest, abs=1e-12)
-    sign, shift = equivalent(measured, None)
+    sign, shift = nearest_equivalent(measured, None)
     assert -1e-12 <= sign * measured + shift <= 0.5 + 1e-12

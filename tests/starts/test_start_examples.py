@@ -7,13 +7,13 @@ import pytest
 from scipy.integrate import solve_ivp
 from torus_solvers.linear.engines.choice import choose_engine
 
-from torus.jobs.building import problem_of
+from torus.jobs.building import build_job_problem
 from torus.jobs.reading import read_job
 
 
 def last_point(name, *overrides):
     job = read_job(name, overrides)
-    problem = problem_of(job, choose_engine("scipy"))
+    problem = build_job_problem(job, choose_engine("scipy"))
     return problem.follow(job.continuation.vary, job.continuation.to)[-1]
 
 

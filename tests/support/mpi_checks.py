@@ -178,7 +178,7 @@ def threads():
 
 def rank_counts(*counts):
     """A curve and a torus on the first ranks of the world, for each count."""
-    from torus.jobs.building import problem_of
+    from torus.jobs.building import build_job_problem
     from torus.jobs.reading import read_job
 
     rows = []
@@ -190,7 +190,7 @@ def rank_counts(*counts):
             flow = read_job("forced-van-der-pol", ["solve.q=21", "solve.intervals=12"])
             # Some MPIs spin while they wait, which makes many ranks on few cores slow.
             jobs = (curve, flow) if count <= 3 else (curve,)
-            rows.append([dict(problem_of(job, engine).solve().row) for job in jobs])
+            rows.append([dict(build_job_problem(job, engine).solve().row) for job in jobs])
         Ranks(WORLD).meet()
     report(rows)
 
@@ -199,12 +199,12 @@ def peak_memory():
     """The peak of NumPy's allocations in a solve, on one rank and on each of all."""
     import tracemalloc
 
-    from torus.jobs.building import problem_of
+    from torus.jobs.building import build_job_problem
     from torus.jobs.reading import read_job
 
     def peak(comm, q):
         job = read_job("golden-curve", ["parameters.r2=-0.1", f"solve.q={q}"])
-        problem = problem_of(job, choose_engine("petsc", comm))
+        problem = build_job_problem(job, choose_engine("petsc", comm))
         tracemalloc.start()
         dict(problem.solve().row)
         most = tracemalloc.get_traced_memory()[1]

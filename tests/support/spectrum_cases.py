@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 from torus_solvers.linear.engines.choice import choose_engine
 
 import torus
-from torus.jobs.building import problem_of
+from torus.jobs.building import build_job_problem
 from torus.jobs.reading import read_job
 
 # For each example, the parameter that is varied and its last value.
@@ -35,7 +35,9 @@ def solved(name, to=None, *settings, engine="scipy", comm=None):
     cannot be a key of the cache.
     """
     vary, end = ENDS[name]
-    problem = problem_of(read_job(name, list(settings)), choose_engine(engine, comm and comm()))
+    problem = build_job_problem(
+        read_job(name, list(settings)), choose_engine(engine, comm and comm())
+    )
     return problem.follow(vary, end if to is None else to)[-1]
 
 

@@ -22,24 +22,13 @@ from torus_solvers.linear.engines.base import Method
 from torus_solvers.nonlinear.events import Detector
 from torus_solvers.nonlinear.newton import Converged
 
-from torus.bifurcations.multipliers import COINCIDENT, is_paired, transversal_logs
-from torus.bifurcations.points import evaluation_at, is_plain
-from torus.discretization.equations import Evaluation, Sideways, Start
+from torus.bifurcations.multipliers import COINCIDENT
+from torus.bifurcations.points import evaluation_at
+from torus.discretization.equations import Evaluation, Start, TransverseNullVector
 from torus.discretization.interface import Discretization, MeshSolution
 from torus.invariants.objects import InvariantObject
 from torus.models.function import Values
 from torus.stability.cocycles.base import Cocycle
-
-__all__ = [
-    "Bifurcation",
-    "Birth",
-    "Parent",
-    "Violation",
-    "evaluation_at",
-    "is_paired",
-    "is_plain",
-    "transversal_logs",
-]
 
 
 @dataclass(frozen=True)
@@ -55,11 +44,11 @@ class Bifurcation(Detector):
     """A kind of special point whose tests depend on the solution alone. Methods are collective."""
 
     @abstractmethod
-    def values(self, evaluation: Evaluation | None) -> Mapping[str, float]:
+    def test_values(self, evaluation: Evaluation | None) -> Mapping[str, float]:
         """Evaluate the test functions at a solution. There are none if this kind cannot occur."""
 
     def tests(self, solution: Converged, slopes: Array) -> Mapping[str, float]:
-        return self.values(evaluation_at(solution))
+        return self.test_values(evaluation_at(solution))
 
     def critical_log(self, logs: Array) -> complex | None:
         """Return the one of `logs` that is critical for this kind, or None if none is."""
@@ -93,7 +82,7 @@ class Parent:
     cocycle: Cocycle
     method: Method
     tolerance: float
-    sideways: Sideways | None = None
+    sideways: TransverseNullVector | None = None
     """At a branch point, the null vector that is normal to its branch."""
 
 

@@ -35,7 +35,7 @@ from torus.bifurcations.multipliers import (
     numbered_tests,
     transversal_logs,
 )
-from torus.bifurcations.points import evaluation_at, is_plain
+from torus.bifurcations.points import evaluation_at, is_one_parameter_family
 from torus.discretization.equations import Evaluation, Start
 from torus.discretization.interface import Discretization
 from torus.invariants.objects import InvariantObject
@@ -51,7 +51,7 @@ class BranchPoint(Bifurcation):
 
     kind = "branch-point"
 
-    def values(self, evaluation: Evaluation | None) -> dict[str, float]:
+    def test_values(self, evaluation: Evaluation | None) -> dict[str, float]:
         logs = transversal_logs(evaluation)
         is_equilibrium = not len(multiplier_logs(evaluation))
         if is_paired(evaluation):
@@ -65,7 +65,7 @@ class BranchPoint(Bifurcation):
 
     def tests(self, solution: Converged, slopes: Array) -> Mapping[str, float]:
         """Evaluate the tests, but only in a system where a multiplier +1 makes it singular."""
-        if not is_plain(cast(StagedSystem, solution.iterate.system)):
+        if not is_one_parameter_family(cast(StagedSystem, solution.iterate.system)):
             return {}
         return super().tests(solution, slopes)
 
@@ -91,7 +91,7 @@ class BranchPoint(Bifurcation):
             return False
         return abs(critical.imag) <= least_angle(solution) or is_paired(evaluation)
 
-    def settled(self, test: str, point: BranchStep) -> BranchStep:
+    def settle(self, test: str, point: BranchStep) -> BranchStep:
         return without_faint_tests(point)
 
 
@@ -126,7 +126,7 @@ class OtherBranch(Birth):
             equations,
             parent.x + null_vector.states,
             departure=null_vector.states,
-            shifts=null_vector.scalars,
+            scalar_departure=null_vector.scalars,
             scales=null_vector.scales,
         )
         return map(at_unit_amplitude.scaled, AMPLITUDES)

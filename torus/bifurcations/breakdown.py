@@ -113,7 +113,7 @@ def breakdown_forecast(shape: Shape, name: str, max_q: int | None) -> Forecast:
     return Forecast((stop,), horizon)
 
 
-def breakdown_of(
+def estimate_breakdown(
     state: BranchState, goal: Goal, observer: Observer | None = None
 ) -> Breakdown | None:
     """Estimate the p* that lies ahead of the last point of a branch, by solving for more points.

@@ -35,7 +35,7 @@ LOCUS_OF: dict[str, SingularMode] = {
 NOT_UNIQUE = "so the switch to what is born here is not unique"
 
 
-def violation(evaluation: Evaluation | None, kind: str = "") -> tuple[str, Violation] | None:
+def first_violation(evaluation: Evaluation | None, kind: str = "") -> tuple[str, Violation] | None:
     """Return the kind of bifurcation that makes a solution no true motion, and how, if one does.
 
     `kind` is the solution's own point.type.
@@ -47,7 +47,7 @@ def violation(evaluation: Evaluation | None, kind: str = "") -> tuple[str, Viola
     return None
 
 
-def multiple(kind: str, logs: Array) -> tuple[str, ...]:
+def multiplicity_notes(kind: str, logs: Array) -> tuple[str, ...]:
     """Return a note if the critical eigenvalue of a point of this type is multiple."""
     for bifurcation in BIFURCATIONS:
         if bifurcation.kind != kind:

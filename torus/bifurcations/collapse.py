@@ -15,7 +15,7 @@ from torus_solvers.nonlinear.singularities import Singularity
 from torus.bifurcations.points import equations_at
 from torus.discretization.shape import Shape
 from torus.invariants.objects import InvariantObject
-from torus.stability.exponents import exponents
+from torus.stability.exponents import compute_exponents
 
 # An object has collapsed once both its radius and the arclength that is left are below this.
 VANISHING = 0.03
@@ -73,5 +73,5 @@ def _is_nearly_neutral(state: BranchState, shape: Shape) -> bool:
         return False
     if cocycle.base.conserved:
         return True
-    transversal = exponents(cocycle, 0.0).transversal
+    transversal = compute_exponents(cocycle, 0.0).transversal
     return bool((np.abs(transversal) < NEUTRAL_EXPONENT).any())

@@ -15,7 +15,7 @@ from torus_solvers.nonlinear.branch import BranchState, BranchStep, Goal
 from torus_solvers.nonlinear.continuation import Continuation
 from torus_solvers.nonlinear.events import EventLocator
 from torus_solvers.nonlinear.newton import Converged, Observer
-from torus_solvers.nonlinear.singularities import Blocked, Singularity, left_out
+from torus_solvers.nonlinear.singularities import Blocked, Singularity, omitted_mark_notes
 from torus_solvers.nonlinear.step_control import StepControl
 
 from torus.bifurcations.far_side import FarSide
@@ -115,7 +115,7 @@ class CrossingForecaster(TorusForecaster):
         notes = stepped_over_notes(_tongues_before(tongue, shape, tolerance))
         yield BranchStep(edges.near, TONGUE, replace(state, count=state.count + 1), notes)
         if not passage.ends_inside:
-            notes = left_out(goal, inside)
+            notes = omitted_mark_notes(goal, inside)
             yield BranchStep(edges.far, TONGUE, replace(state, count=state.count + 2), notes)
         if passage.beyond is None:
             raise Blocked(gap, goal)

@@ -74,7 +74,7 @@ class SingularMode(Locus):
         """Turn derivatives by the values of the `ModeMesh` into those by the problem's `values`."""
         return slopes
 
-    def initial(self, logs: Array, time: float) -> float:
+    def initial_variable(self, logs: Array, time: float) -> float:
         """Return its `variable` at a located point with these logs, whose return takes `time`."""
         return 0.0
 
@@ -210,7 +210,10 @@ class CriticalMode:
         def normalized(direction: Array) -> Array:
             return np.asarray(direction / ranks.sum(np.sum(weights * direction**2)) ** 0.5)
 
-        B = [normalized(column) * evaluation.scale / evaluation.steps for column in columns]
+        B = [
+            normalized(column) * evaluation.scale / evaluation.steps_per_return
+            for column in columns
+        ]
         C = [normalized(row) * weights / evaluation.scale for row in rows]
         scalar_sizes = [1.0] * len(B)
         if self._has_free_period:

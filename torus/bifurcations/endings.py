@@ -15,7 +15,7 @@ from torus_solvers.nonlinear.branch import BranchState, Goal
 from torus_solvers.nonlinear.newton import Observer
 from torus_solvers.nonlinear.singularities import Blocked
 
-from torus.bifurcations.breakdown import breakdown_of
+from torus.bifurcations.breakdown import estimate_breakdown
 from torus.bifurcations.degenerate import DEGENERATE_CAUSE
 from torus.bifurcations.infinite_period import Extrapolation, limit_of, lingers
 from torus.bifurcations.points import equations_at, shape_at, system_at
@@ -27,7 +27,7 @@ FADED_SHARE = 0.05
 ZERO_EXPONENT = 1e-6
 # With this uncertainty, relative to the branch's range, the limit of an infinite period is known
 # well enough to stop there.
-SETTLED = 1e-6
+SETTLED_UNCERTAINTY = 1e-6
 # With this one it is still good enough to explain why no step succeeds.
 PLAUSIBLE = 1e-3
 # The values themselves are known only to the tolerance, so no limit need be surer than this many.
@@ -55,7 +55,7 @@ class Ending:
     details: Mapping[str, Any] = field(default_factory=dict)
 
 
-def ending(
+def explain_ending(
     error: NumericalError,
     state: BranchState,
     goal: Goal,
@@ -76,7 +76,7 @@ def ending(
     if error.cause in EXPLAINED_CAUSES:
         return _as_raised(error)
 
-    unbounded = infinite_period(state, goal, rows, PLAUSIBLE)
+    unbounded = infinite_period_ending(state, goal, rows, PLAUSIBLE)
     if unbounded:
         return replace(unbounded, reason=f"{unbounded.reason}. On the way there, {error}")
     system = system_at(state)
@@ -89,7 +89,7 @@ def ending(
     explanation = _nearby_resonance(error, state) or _lost_hyperbolicity(error, invariant, rows)
     if explanation:
         return explanation
-    if invariant.is_higher:
+    if invariant.has_rotation_vector:
         return _as_raised(error)
     return _breakdown_or_advice(error, invariant, state, goal, observer)
 
@@ -156,7 +156,7 @@ def _breakdown_or_advice(
     observer: Observer | None,
 ) -> Ending:
     """Return a breakdown before the goal as the ending, or else the error, with any advice."""
-    breakdown = breakdown_of(state, goal, observer)
+    breakdown = estimate_breakdown(state, goal, observer)
     if breakdown is None:
         if error.cause == "resolution" and not isinstance(error, Blocked):
             advice = "no norm is seen to blow up, so max_q is the limit: raise it, or the tolerance"
@@ -177,7 +177,9 @@ def _breakdown_or_advice(
     )
 
 
-def infinite_period(state: BranchState, goal: Goal, rows: Rows, share: float) -> Ending | None:
+def infinite_period_ending(
+    state: BranchState, goal: Goal, rows: Rows, share: float
+) -> Ending | None:
     """Return an infinite period as the ending, if a branch of orbits is seen to tend to one.
 
     The limit must be known to this `share` of the branch's range. After a failure that is
@@ -195,7 +197,7 @@ def infinite_period(state: BranchState, goal: Goal, rows: Rows, share: float) ->
     allowed_uncertainty = max(share * size, LIMIT_TOLERANCES * tolerance * abs(here))
     if limit is None or limit.uncertainty > allowed_uncertainty:
         return None
-    if share == SETTLED and _may_reach_target(goal, here, limit, tolerance * size):
+    if share == SETTLED_UNCERTAINTY and _may_reach_target(goal, here, limit, tolerance * size):
         return None
     if not lingers(system.equations.function(state.u.states, system.values(state.u))):
         return None

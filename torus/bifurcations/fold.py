@@ -67,7 +67,7 @@ class Fold(Detector):
         ]
         return BranchPoint.kind if turns and keeps_sign and all(keeps_sign) else ""
 
-    def settled(self, test: str, point: BranchStep) -> BranchStep:
+    def settle(self, test: str, point: BranchStep) -> BranchStep:
         return without_faint_tests(point)
 
 

@@ -62,7 +62,7 @@ class TorusForecaster(PeriodicForecaster):
     def forecast(self, state: BranchState) -> Forecast:
         shape = shape_at(state)
         invariant = shape.invariant
-        if invariant.is_higher:
+        if invariant.has_rotation_vector:
             return Forecast()
         name = self._goal.name
         tolerance = state.system.tolerance
@@ -88,7 +88,7 @@ class TorusForecaster(PeriodicForecaster):
         if passed and is_wide(passed[0], after.system.tolerance):
             raise NumericalError(f"the motion locks in the resonance rho = {passed[0]}", "locking")
 
-    def crossed(self, before: BranchState, after: BranchState) -> tuple[str, ...]:
+    def notes_on_gaps(self, before: BranchState, after: BranchState) -> tuple[str, ...]:
         """Return a note on the narrow tongues in a step, once any tongue has proved to be real."""
         passed = _tongues_between(before, after)
         likeliest_first = sorted(passed, key=lambda tongue: not tongue.likely)
@@ -128,7 +128,7 @@ class TorusForecaster(PeriodicForecaster):
     def is_singular(self, target: float) -> bool:
         return self._goal.name == "rho" and approximants.as_fraction(target) is not None
 
-    def landed(
+    def land_on(
         self, state: BranchState, target: float, solve: Callable[[BranchState, float], BranchStep]
     ) -> BranchStep | None:
         """Return the point at a rational ρ, if its resonant modes are below the tolerance.
@@ -140,7 +140,7 @@ class TorusForecaster(PeriodicForecaster):
         beside_target = target + BESIDE_RATIONAL * max(1.0, abs(target))
         point = solve(with_max_growth(state, MOST_GROWTH_AT_RATIONAL), beside_target)
         check = point.solution.check
-        if check.unfinished:
+        if check.needs_polishing:
             return None
         point.state.u.scalars[self._goal.index] = target
         # A mesh that is chosen at a rational ρ would not suit the next step.

@@ -23,7 +23,7 @@ class Grazing(Bifurcation):
 
     kind = "grazing"
 
-    def values(self, evaluation: Evaluation | None) -> dict[str, float]:
+    def test_values(self, evaluation: Evaluation | None) -> dict[str, float]:
         if not isinstance(evaluation, SegmentEvaluation):
             return {}
         values = [
@@ -38,10 +38,10 @@ class Grazing(Bifurcation):
         if not isinstance(evaluation, SegmentEvaluation):
             return None
         margins = _duration_margins(evaluation) + _guard_margins(evaluation)
-        worst = min(margins, key=lambda margin: margin.value / margin.doubt, default=None)
-        if worst is None or (worst.value > worst.doubt and not located):
+        worst = min(margins, key=lambda margin: margin.value / margin.uncertainty, default=None)
+        if worst is None or (worst.value > worst.uncertainty and not located):
             return None
-        if located or worst.value >= -worst.doubt:
+        if located or worst.value >= -worst.uncertainty:
             return Violation(worst.at_zero, borderline=True)
         return Violation(worst.below, borderline=False)
 

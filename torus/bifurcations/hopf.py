@@ -61,7 +61,7 @@ class Hopf(Bifurcation):
 
     kind = "hopf"
 
-    def values(self, evaluation: Evaluation | None) -> dict[str, float]:
+    def test_values(self, evaluation: Evaluation | None) -> dict[str, float]:
         has_multipliers = len(multiplier_logs(evaluation)) > 0
         if has_multipliers or is_paired(evaluation):
             return {}
@@ -99,7 +99,7 @@ class HopfLocus(SingularMode):
         converted[FREQUENCY] = -2 * np.pi * by_period / values[FREQUENCY] ** 2
         return converted
 
-    def initial(self, logs: Array, time: float) -> float:
+    def initial_variable(self, logs: Array, time: float) -> float:
         return cast(complex, Hopf().critical_log(logs)).imag / time
 
     def degenerate_points(self) -> dict[float, str]:

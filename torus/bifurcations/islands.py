@@ -13,7 +13,7 @@ from torus_solvers.errors import NumericalError
 from torus_solvers.linear.vectors import Vector
 from torus_solvers.nonlinear.arclength import Stepper
 from torus_solvers.nonlinear.branch import BranchState, BranchStep, Goal
-from torus_solvers.nonlinear.singularities import left_out
+from torus_solvers.nonlinear.singularities import omitted_mark_notes
 
 from torus.bifurcations.forecast import TorusForecaster
 from torus.bifurcations.leaps import LEAP_DISTANCES, MOST_LEAP_GROWTH, leap_to_rho, noble_number
@@ -56,7 +56,7 @@ class IslandForecaster(TorusForecaster):
             passed = targets_between(goal, goal.value(state), goal.value(point.state))
             if not any(target in goal.ends for target in passed):
                 note = f"Crossed the resonance rho = {resonance}, a gap in the family."
-                yield replace(point, notes=(note, *left_out(goal, passed)))
+                yield replace(point, notes=(note, *omitted_mark_notes(goal, passed)))
                 return
 
     def _resonance_to_cross(self, state: BranchState, shape: Shape) -> Tongue | None:

@@ -22,7 +22,7 @@ from torus.bifurcations.points import lockable_at, system_at
 from torus.bifurcations.resonance import Tongue, tongue_gap
 from torus.discretization.invariance import Slip
 from torus.discretization.shape import Shape
-from torus.problems.stages import rechosen
+from torus.problems.stages import held_after
 from torus.problems.system import StagedSystem
 
 # λ′ is sampled at so many phases in its period. That is ample, since λ is nearly a sine.
@@ -117,7 +117,7 @@ class _LockedOrbits:
         stages = replace(
             branch.stages,
             zeros=tuple(zero for zero in branch.stages.zeros if zero != "phase.phi"),
-            held=rechosen(branch.stages, branch.stages.held, fix=["rho"]),
+            held=held_after(branch.stages, branch.stages.held, fix=["rho"]),
             values=predicted | {"rho": tongue.rho},
         )
         self._equations = lockable_at(state).locked(tongue.p, tongue.q)

@@ -80,7 +80,7 @@ def is_paired(evaluation: Evaluation | None) -> bool:
     cocycle = evaluation.cocycle
     if not (may_cancel and cocycle and cocycle.preserved):
         return False
-    form = cocycle.base.preserves(evaluation.moving)
+    form = cocycle.base.preserves(evaluation.scalar_unknowns)
     if not form:
         return False
     if form == "symplectic":

@@ -42,7 +42,7 @@ from torus.bifurcations.points import evaluation_at
 from torus.discretization.equations import Evaluation, Start
 from torus.discretization.interface import Discretization, MeshSolution
 from torus.discretization.invariance import InvarianceEquations
-from torus.invariants.approximants import equivalent
+from torus.invariants.approximants import nearest_equivalent
 from torus.invariants.objects import InvariantObject
 from torus.models.function import Values
 from torus.stability.cocycles.chain import ChainCocycle
@@ -77,7 +77,7 @@ class NeimarkSacker(Bifurcation):
 
     kind = "neimark-sacker"
 
-    def values(self, evaluation: Evaluation | None) -> dict[str, float]:
+    def test_values(self, evaluation: Evaluation | None) -> dict[str, float]:
         if is_paired(evaluation):
             return {}
         return pair_tests(self.kind, multiplier_logs(evaluation))
@@ -108,7 +108,7 @@ class NeimarkSackerLocus(SingularMode):
     def chain_rule(self, slopes: Values, values: Values) -> Values:
         return {ROTATION if name == "rho" else name: slope for name, slope in slopes.items()}
 
-    def initial(self, logs: Array, time: float) -> float:
+    def initial_variable(self, logs: Array, time: float) -> float:
         return cast(complex, NeimarkSacker().critical_log(logs)).imag / (2 * np.pi)
 
     def degenerate_points(self) -> dict[float, str]:
@@ -131,7 +131,7 @@ class BornTorus(Birth):
         _refuse_strong_resonance(turn)
         wave = _floquet_solution(cocycle, log, turn)
 
-        sign, whole_turns = equivalent(turn, rough_rho, False)
+        sign, whole_turns = nearest_equivalent(turn, rough_rho, False)
         rho = _made_irrational(sign * turn + whole_turns)
         if sign < 0:
             wave = wave.conj()

@@ -43,7 +43,7 @@ class PeriodDoubling(Bifurcation):
 
     kind = "period-doubling"
 
-    def values(self, evaluation: Evaluation | None) -> dict[str, float]:
+    def test_values(self, evaluation: Evaluation | None) -> dict[str, float]:
         from_log = np.cosh if is_paired(evaluation) else np.exp
         excesses = 1 + from_log(multiplier_logs(evaluation)).real
         return numbered_tests(self.kind, np.tanh(np.sort(excesses)))
@@ -81,7 +81,7 @@ class DoublingLocus(SingularMode):
         return {name: slope for name, slope in slopes.items() if name != "rho"}
 
 
-class Doubled(Birth):
+class BornDoubled(Birth):
     """The switch to the solution of twice the period.
 
     Raises InputError if that is a cycle of a map, and the discretization cannot hold one.

@@ -14,7 +14,7 @@ from torus_solvers.nonlinear.newton import Converged
 from torus.discretization.equations import Evaluation
 from torus.discretization.invariance import InvarianceEquations, LockableEquations
 from torus.discretization.shape import BranchDirection, Shape
-from torus.invariants.unfolding import PREFIX as UNFOLDING_PREFIX
+from torus.invariants.unfolding import UNFOLDING_PREFIX as UNFOLDING_PREFIX
 from torus.problems.system import StagedLinearization, StagedSystem
 
 
@@ -71,7 +71,7 @@ def targets_between(goal: Goal, start: float, stop: float) -> list[float]:
     return [target for target in goal.targets if (target - start) * (stop - target) > 0]
 
 
-def is_plain(system: StagedSystem) -> bool:
+def is_one_parameter_family(system: StagedSystem) -> bool:
     """Return whether a system is the usual one-parameter family of an invariant object.
 
     That is so if just one parameter or integral moves, the period is free, and the only added

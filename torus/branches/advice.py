@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 from torus_solvers.errors import NumericalError
 
-from torus.bifurcations.bifurcation import transversal_logs
+from torus.bifurcations.multipliers import transversal_logs
 from torus.discretization.equations import Start
 from torus.discretization.invariance import InvarianceEquations
 from torus.invariants.resonances import nearest_resonance

@@ -12,11 +12,12 @@ import numpy as np
 from torus_solvers.nonlinear.branch import BranchStep
 from torus_solvers.nonlinear.newton import Converged
 
-from torus.bifurcations.bifurcation import evaluation_at, is_paired, transversal_logs
-from torus.bifurcations.catalogue import multiple
+from torus.bifurcations.catalogue import multiplicity_notes
+from torus.bifurcations.multipliers import is_paired, transversal_logs
+from torus.bifurcations.points import evaluation_at
 from torus.branches.criticality import criticality
-from torus.discretization.equations import ILL_CONDITIONED, Sideways
-from torus.invariants.unfolding import PREFIX
+from torus.discretization.equations import ILL_CONDITIONED, TransverseNullVector
+from torus.invariants.unfolding import UNFOLDING_PREFIX
 from torus.problems.adjoint import Sensitivities
 from torus.problems.stages import Stages
 from torus.problems.system import StagedCheck, StagedLinearization, StagedSystem
@@ -33,7 +34,7 @@ def analyse(
     step: int,
     kind: str,
     notes: tuple[str, ...] = (),
-    sideways: Sideways | None = None,
+    sideways: TransverseNullVector | None = None,
 ) -> Solution:
     """Return the solution at a converged point, with this step number and type.
 
@@ -60,7 +61,7 @@ def analyse(
     if stability is None and is_invariant_set:
         warnings.append(NO_EXPONENTS)
     warnings += _sensitivity_warnings(sensitivities, stages)
-    if check.unfinished and check.estimate > system.tolerance:
+    if check.needs_polishing and check.estimate > system.tolerance:
         warnings.append(ILL_CONDITIONED)
     warnings += [f"'{name}' is not finite." for name in values if not np.isfinite(values[name])]
     warnings += notes
@@ -78,7 +79,7 @@ def analyse(
         warnings=discrete.warnings,
         newton_residuals=solved.log.residuals,
         discrete=discrete,
-        stability="" if stability is None else stability.by_signs(is_bifurcation),
+        stability="" if stability is None else stability.verdict_by_signs(is_bifurcation),
     )
 
 
@@ -94,7 +95,7 @@ def analyse_step(point: BranchStep, step: int, kind: str, index: int) -> Solutio
     evaluation = evaluation_at(point.solution)
     # Multipliers that come as μ and 1/μ are critical only where they meet, so that is no news.
     if not is_paired(evaluation):
-        notes += multiple(kind, transversal_logs(evaluation))
+        notes += multiplicity_notes(kind, transversal_logs(evaluation))
     solution = analyse(point.solution, step, kind, notes, _named_null_vector(point))
     return replace(solution, criticality=criticality(point, index))
 
@@ -159,7 +160,7 @@ def _sensitivity_warnings(sensitivities: Sensitivities, stages: Stages) -> list[
         if not stages.differentiated:
             return []
         return [f"Sensitivities to the parameters are undefined: {sensitivities.undefined}."]
-    is_unfolded = any(name.startswith(PREFIX) for name in stages.unknowns)
+    is_unfolded = any(name.startswith(UNFOLDING_PREFIX) for name in stages.unknowns)
     if not (is_unfolded and sensitivities.table):
         return []
     rows = sensitivities.table.values()
@@ -172,7 +173,7 @@ def _sensitivity_warnings(sensitivities: Sensitivities, stages: Stages) -> list[
     ]
 
 
-def _named_null_vector(point: BranchStep) -> Sideways | None:
+def _named_null_vector(point: BranchStep) -> TransverseNullVector | None:
     """Return the second null vector of a branch point, with scalars and scales by name."""
     null_vector = point.sideways
     if null_vector is None:
@@ -181,4 +182,4 @@ def _named_null_vector(point: BranchStep) -> Sideways | None:
     scales = point.state.scales
     scalars = dict(zip(names, null_vector.scalars.tolist(), strict=True))
     scalar_scales = dict(zip(names, scales.scalars.tolist(), strict=True))
-    return Sideways(null_vector.states, scalars, (scales.states, scalar_scales))
+    return TransverseNullVector(null_vector.states, scalars, (scales.states, scalar_scales))

@@ -15,10 +15,12 @@ import numpy as np
 from torus_solvers.errors import NumericalError
 from torus_solvers.nonlinear.branch import BranchStep
 
-from torus.bifurcations.bifurcation import Parent, evaluation_at, is_plain, transversal_logs
-from torus.bifurcations.catalogue import multiple
+from torus.bifurcations.bifurcation import Parent
+from torus.bifurcations.catalogue import multiplicity_notes
 from torus.bifurcations.hopf import BornOrbit, Hopf
+from torus.bifurcations.multipliers import transversal_logs
 from torus.bifurcations.neimark_sacker import BornTorus, NeimarkSacker
+from torus.bifurcations.points import evaluation_at, is_one_parameter_family
 from torus.branches.homotopy import solve_from
 from torus.branches.posed import PosedProblem
 from torus.discretization.catalogue import discretization_of
@@ -47,9 +49,9 @@ def criticality(point: BranchStep, index: int) -> str:
     if point.kind not in (Hopf.kind, NeimarkSacker.kind) or invariant is None:
         return ""
     is_map_cycle = invariant.cycle > 1 and not invariant.is_flow
-    if not is_plain(system) or is_map_cycle:
+    if not is_one_parameter_family(system) or is_map_cycle:
         return "undecided"
-    if multiple(point.kind, transversal_logs(evaluation_at(point.solution))):
+    if multiplicity_notes(point.kind, transversal_logs(evaluation_at(point.solution))):
         return "undecided"
 
     child_side = _side_of_child(point, index)

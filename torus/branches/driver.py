@@ -22,22 +22,29 @@ from torus_solvers.nonlinear.newton import Converged, Observer
 from torus_solvers.nonlinear.singularities import Forecaster
 
 from torus.bifurcations.approach import PeriodicForecaster
-from torus.bifurcations.bifurcation import Bifurcation, evaluation_at, is_plain
+from torus.bifurcations.bifurcation import Bifurcation
 from torus.bifurcations.branch_point import BranchPoint
-from torus.bifurcations.catalogue import BIFURCATIONS, violation
+from torus.bifurcations.catalogue import BIFURCATIONS, first_violation
 from torus.bifurcations.crossing import TONGUE, CrossingForecaster
 from torus.bifurcations.degenerate import LocusForecaster
-from torus.bifurcations.endings import SETTLED, Ending, Rows, ending, infinite_period
+from torus.bifurcations.endings import (
+    SETTLED_UNCERTAINTY,
+    Ending,
+    Rows,
+    explain_ending,
+    infinite_period_ending,
+)
 from torus.bifurcations.fold import Fold
 from torus.bifurcations.forecast import TorusForecaster
 from torus.bifurcations.islands import IslandForecaster
+from torus.bifurcations.points import evaluation_at, is_one_parameter_family
 from torus.branches.analysis import analyse, analyse_step
 from torus.branches.first import first_solution
 from torus.branches.posed import PosedProblem, set_up_continuation
 from torus.branches.until import Until
 from torus.branches.ways import Progress, require_between, solve_start_again
 from torus.discretization.invariance import InvarianceEquations, LockableEquations
-from torus.invariants.unfolding import PREFIX
+from torus.invariants.unfolding import UNFOLDING_PREFIX
 from torus.problems.stages import Stages, require_square
 from torus.problems.system import StagedSystem
 from torus.results.branch import StoppedShort
@@ -66,7 +73,7 @@ def solutions(
     if way is None:
         require_square(problem.stages, problem.stages.held)
         solved = first_solution(problem, problem.stages, None, observer)
-        violated = violation(evaluation_at(solved))
+        violated = first_violation(evaluation_at(solved))
         if violated:
             cause, breach = violated
             raise StoppedShort(f"There is no valid solution here: {breach.reason}.", cause)
@@ -162,7 +169,7 @@ class _BranchFollower:
                 self._state = point.state
                 kind = point.kind
                 breach = None
-                violated = violation(evaluation_at(point.solution), kind)
+                violated = first_violation(evaluation_at(point.solution), kind)
                 if violated:
                     kind, breach = violated
                 if breach is None or breach.borderline:
@@ -181,7 +188,9 @@ class _BranchFollower:
             # Its traceback holds the factors of the attempt that failed.
             error.__context__ = None
             failure = error.with_traceback(None)
-        explanation = ending(failure, self._state, self._goal, self._rows_of_way, self._observer)
+        explanation = explain_ending(
+            failure, self._state, self._goal, self._rows_of_way, self._observer
+        )
         return self._stopped_short(explanation)
 
     def _steps(self, handover: list[Converged]) -> Iterator[BranchStep]:
@@ -213,7 +222,7 @@ class _BranchFollower:
         if system.stages.locus:
             return LocusForecaster(goal)
         # In a family of conservative curves, a resonance is a chain of islands and not a tongue.
-        if crosses_tongues and f"{PREFIX}phi" in system.stages.unknowns:
+        if crosses_tongues and f"{UNFOLDING_PREFIX}phi" in system.stages.unknowns:
             stepper = Stepper(goal, self._control, self._events.tests, self._observer)
             return IslandForecaster(goal, stepper)
         if crosses_tongues:
@@ -245,7 +254,9 @@ class _BranchFollower:
         awaited_period = (self._settings.until or {}).get("T", 0)
         if awaited_period > self._rows[-1].get("T", 0):
             return
-        divergence = infinite_period(self._state, self._goal, self._rows_of_way, SETTLED)
+        divergence = infinite_period_ending(
+            self._state, self._goal, self._rows_of_way, SETTLED_UNCERTAINTY
+        )
         if divergence:
             raise self._stopped_short(divergence)
 
@@ -295,8 +306,8 @@ def _refresh_checkpoint(state: BranchState, method: Method) -> BranchState:
     evaluation = system.linearize(state.u).evaluation
     present_tests: dict[str, float] = {}
     for bifurcation in _watched_bifurcations(system.stages):
-        if is_plain(system) or not isinstance(bifurcation, BranchPoint):
-            present_tests |= bifurcation.values(evaluation)
+        if is_one_parameter_family(system) or not isinstance(bifurcation, BranchPoint):
+            present_tests |= bifurcation.test_values(evaluation)
 
     always_watched = (Fold.kind, Until.kind)
     kept = {

@@ -76,7 +76,7 @@ class _GuessCorrector:
     def solve(self, start: Start, values: Values) -> Converged:
         """Solve from the states of `start` and these scalars, to which its shifts are added."""
         unknowns = self.stages.unknowns
-        shifts = {name: start.shifts.get(name, 0.0) for name in unknowns}
+        shifts = {name: start.scalar_departure.get(name, 0.0) for name in unknowns}
         shifted = {name: values[name] + shift for name, shift in shifts.items() if shift}
         system = self.problem.system(self.stages, start.equations)
         values = _with_missing_monitors(system, start.x, {**values, **shifted})

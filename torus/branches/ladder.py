@@ -19,7 +19,7 @@ from torus.branches.posed import PosedProblem
 from torus.discretization.catalogue import discretization_of
 from torus.discretization.equations import Start
 from torus.discretization.interface import Discretization
-from torus.problems.stages import rechosen
+from torus.problems.stages import held_after
 from torus.results.branch import StoppedShort
 from torus.results.solution import Solution
 
@@ -90,7 +90,7 @@ def shortfall(highest: Solution, max_q: int) -> str | None:
     return discretization.ladder_shortfall(highest.values, _mesh_q(highest), max_q)
 
 
-def limits(
+def column_limits(
     rows: Sequence[Mapping[str, Any]], held: Sequence[str], tolerance: float
 ) -> dict[str, Limit]:
     """Return the limit of each column of the rungs' rows that is a result and is not held.
@@ -124,7 +124,7 @@ def _solve_rung(
         yield rung.rung_start(source.discrete.on_mesh, system.method)
 
     stages = replace(system.stages, values=dict(source.values), followed=())
-    stages = replace(stages, held=rechosen(stages, stages.held, fix=held))
+    stages = replace(stages, held=held_after(stages, stages.held, fix=held))
     problem = PosedProblem(stages, system.method, system.tolerance, starts)
     solution, _ = next(solutions(problem, None, observer))
     return solution

@@ -16,7 +16,7 @@ from torus_solvers.nonlinear.step_control import StepControl
 
 from torus.discretization.equations import DiscreteEquations, Start
 from torus.models.function import Values
-from torus.problems.stages import Stages, rechosen, require_known, require_square
+from torus.problems.stages import Stages, held_after, require_known, require_square
 from torus.problems.system import StagedSystem
 from torus.settings.tables import ContinuationSettings
 
@@ -59,8 +59,8 @@ def set_up_continuation(stages: Stages, settings: ContinuationSettings) -> Conti
     vary = settings.vary
     require_known(stages, [vary], "vary")
     require_known(stages, settings.folds, "folds")
-    require_square(stages, rechosen(stages, stages.held, fix=[vary]))
-    held = rechosen(stages, stages.held, free=[vary])
+    require_square(stages, held_after(stages, stages.held, fix=[vary]))
+    held = held_after(stages, stages.held, free=[vary])
     for name in settings.folds:
         if name in held:
             raise InputError(f"folds: '{name}' is held, so it has no turning points.")

@@ -116,7 +116,7 @@ def is_turn(solution: Solution, earlier: Sequence[Any]) -> bool:
     return solution.type == "start" and bool(earlier)
 
 
-def in_order(
+def collect_in_order(
     points: Iterator[Solution], into: list[Solution], told: Callable[[Solution], object]
 ) -> None:
     """Collect the points in the list `into`, in order from one end of the branch to the other.

@@ -14,10 +14,10 @@ from dataclasses import replace
 import numpy as np
 from torus_solvers.arrays import Array
 
-from torus.invariants.guess import Guess, guess_of
+from torus.invariants.guess import Guess, guess_from_solution
 from torus.invariants.objects import InvariantObject, StatePin
-from torus.invariants.probing import guess_inputs, probes
-from torus.invariants.scales import completed
+from torus.invariants.probe_points import guess_inputs, probes
+from torus.invariants.scales import positive_scales
 from torus.models import Model, conservation
 from torus.results.solution import Solution
 
@@ -40,7 +40,7 @@ THROUGH = "through."
 def sample_inputs(invariant: InvariantObject, start: Guess | Solution) -> Array:
     """Return the model's inputs at some points of a guess or of a solution. Collective."""
     if not isinstance(start, Guess):
-        start = guess_of(start.discrete.parameterization)
+        start = guess_from_solution(start.discrete.parameterization)
     places = probes(invariant)
     return guess_inputs(invariant, start, places[:: len(places) // SAMPLES])
 
@@ -61,11 +61,11 @@ def independent_integrals(
     """
     model = invariant.model
     if is_born:
-        inputs = conservation.spread(inputs)[np.arange(len(inputs)) % conservation.PROBES]
+        inputs = conservation.perturbed_probes(inputs)[np.arange(len(inputs)) % conservation.PROBES]
     names = []
     basis = np.zeros((0, len(inputs) * model.layout.size))
     for name in model.integrals:
-        gradients = conservation.gradient(model, name, inputs, p)
+        gradients = conservation.monitor_gradient(model, name, inputs, p)
         if not invariant.angles and _is_near_critical_point(invariant, gradients, inputs, p):
             continue
         direction = gradients.ravel() / (np.linalg.norm(gradients) or 1.0)
@@ -104,7 +104,7 @@ def angles_with_actions(invariant: InvariantObject, inputs: Array, p: Array) -> 
     free_angles = tuple(angle for angle in invariant.phases if angle != "tau")
     if not free_angles:
         return ()
-    structure = conservation.preserved(model, inputs, p)
+    structure = conservation.preserved_structure(model, inputs, p)
     codimension = model.layout.size - len(invariant.phases) - len(invariant.unfolded)
     if structure == "symplectic":
         count = min(codimension, len(free_angles))
@@ -126,12 +126,14 @@ def pin_to_state(
     """
     model = invariant.model
     places = probes(invariant)
-    columns = [-1 if name == "tau" else invariant.circles.index(name) for name in invariant.phases]
+    columns = [
+        -1 if name == "tau" else invariant.phi_angles.index(name) for name in invariant.phases
+    ]
     phase_axes = np.eye(places.shape[1])[columns]
-    scale = completed(np.ptp(guess.at(places), axis=0))
+    scale = positive_scales(np.ptp(guess.at(places), axis=0))
 
     origin = _nearest_place(model, guess, state, phase_axes, scale)
-    guess = _with_origin(guess, origin, invariant.is_higher)
+    guess = _with_origin(guess, origin, invariant.has_rotation_vector)
     at_origin = guess.at(0 * phase_axes[:1])
     normals = _pin_normals(invariant, guess, at_origin, state, p, phase_axes, scale)
     # Angle states are taken on the same turn as the guess has them.
@@ -189,7 +191,7 @@ def _pin_normals(
     behind = guess.at(-ANGLE_STEP * phase_axes)
     tangents = (ahead - behind) / scale
     integral_gradients = [
-        conservation.gradient(model, name, state_inputs(model, state), p)[0] * scale
+        conservation.monitor_gradient(model, name, state_inputs(model, state), p)[0] * scale
         for name in invariant.unfolded
         if name in model.integrals
     ]

@@ -20,7 +20,7 @@ from torus_solvers.linear.engines.base import Engine
 
 from torus.builders.problem import DEFAULT_TOLERANCE
 from torus.builders.trajectories import TrajectoryProblem
-from torus.formats.names import shown
+from torus.formats.names import quoted
 from torus.models.periodicity import require_periodic
 from torus.segments.guards import Guard
 from torus.simulation import functions
@@ -202,7 +202,7 @@ def hybrid_orbit(
     the last of them. That also finds unstable orbits. The other keywords are as for a `Problem`.
     """
     if not isinstance(system, Hybrid):
-        raise InputError(f"A hybrid orbit needs a Hybrid, not {shown(system)}.")
+        raise InputError(f"A hybrid orbit needs a Hybrid, not {quoted(system)}.")
     if events is not None:
         _require_count("events", events)
     _require_count("max_events", max_events)

@@ -29,12 +29,12 @@ from torus.builders.switching import chosen_point, start_from_point
 from torus.builders.unfolding import UnfoldingProblem
 from torus.discretization.equations import Start
 from torus.discretization.invariance import InvarianceEquations
-from torus.invariants.guess import Given, Guess
-from torus.invariants.kinds import OBJECTS, named
+from torus.invariants.guess import Guess, GuessFormulas
+from torus.invariants.kinds import OBJECTS, with_article
 from torus.models import Model
 from torus.models.function import Values
 from torus.problems import stages as staging
-from torus.problems.forcing import Imposed
+from torus.problems.forcing import ForcingEquations
 from torus.results.branch import Branch
 from torus.results.solution import Solution
 from torus.settings.jobs import checked_moves
@@ -54,7 +54,7 @@ class InvariantProblem(UnfoldingProblem):
     def __init__(
         self,
         model: Model,
-        guess: Given | Solution | Branch | None = None,
+        guess: GuessFormulas | Solution | Branch | None = None,
         *,
         simulate: Sequence[float] | None = None,
         samples: Array | str | os.PathLike[str] | None = None,
@@ -141,10 +141,10 @@ class InvariantProblem(UnfoldingProblem):
             moves = checked_moves(start_keys.at, solve, model)
         self._invariant, self._discretization = solve.discretized(model)
         self._holders = solve.holders(self._invariant)
-        rough = solve.rough(self._invariant)
+        rough = solve.given_frequencies(self._invariant)
 
         point = None
-        source: Given | Beginning | None
+        source: GuessFormulas | Beginning | None
         if isinstance(guess, Solution | Branch):
             point, source = self._set_out_from(guess, type, locus, rough)
         else:
@@ -187,7 +187,7 @@ class InvariantProblem(UnfoldingProblem):
         kind = self._kind
         if not isinstance(model, Model) or kind not in OBJECTS[model.kind]:
             needed = " or a ".join(name.title() for name in OBJECTS if kind in OBJECTS[name])
-            raise InputError(f"{named(kind).capitalize()} needs a {needed}, not {model!r}.")
+            raise InputError(f"{with_article(kind).capitalize()} needs a {needed}, not {model!r}.")
 
     def _set_out_from(
         self, earlier: Solution | Branch, point_type: str | None, locus: str | None, rough: Values
@@ -237,7 +237,7 @@ class InvariantProblem(UnfoldingProblem):
         self._declare_functions([f"phase.{angle}" for angle in invariant.phases], is_zero=True)
         self._declare_functions(list(model.monitors), is_zero=False)
         if model.forcing:
-            self._add_relation(Imposed(invariant).relation)
+            self._add_relation(ForcingEquations(invariant).relation)
 
     def _hold_rotation_numbers(self, wanted: Values, values: Values) -> None:
         """Hold each ρ for which a parameter adjusts, as `wanted` or else at its starting value."""
@@ -256,7 +256,7 @@ class InvariantProblem(UnfoldingProblem):
             if frequency is None:
                 # The point was located on a branch, and does not come from a locus.
                 cocycle = point.discrete.stability.cocycle
-                frequency = locus.initial(cocycle.nontrivial_logs, cocycle.base.time)
+                frequency = locus.initial_variable(cocycle.nontrivial_logs, cocycle.base.time)
             self._declare_variables({locus.variable: frequency})
             self._locus_unknowns += (locus.variable,)
         self._declare_functions(locus.zeros, is_zero=True)
@@ -305,7 +305,7 @@ class InvariantProblem(UnfoldingProblem):
             for rho, parameter in self._holders.items()
             if rho in self.held and parameter not in self.held
         }
-        return staging.rechosen(
+        return staging.held_after(
             self._stages, self.held, fix=list(exchanged.values()), free=list(exchanged)
         )
 

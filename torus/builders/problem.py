@@ -1,7 +1,7 @@
 """Problems that are built in stages: variables u, zero functions Φ(u) = 0 and monitors Ψ(u) = μ.
 
-`Problem` is the builder that users change step by step. `posed` freezes it for one solve or one
-continuation. A subclass adds states on a mesh, by overriding the methods at the end of the class.
+`Problem` is the builder that users change step by step. `pose_problem` freezes it for one solve or
+one continuation. A subclass adds states on a mesh, by overriding the last methods of the class.
 `problems/stages.py` defines the terms.
 """
 
@@ -14,12 +14,12 @@ from typing import Any, NamedTuple, Self, cast
 import numpy as np
 from torus_solvers.errors import InputError
 from torus_solvers.linear.engines.base import Engine
-from torus_solvers.linear.engines.choice import alone, choose_engine
+from torus_solvers.linear.engines.choice import choose_engine, single_rank_engine
 
 from torus.branches.driver import solutions
 from torus.branches.posed import PosedProblem
 from torus.branches.watching import Watcher
-from torus.branches.ways import in_order
+from torus.branches.ways import collect_in_order
 from torus.builders.formulas import Formula, formula_relation
 from torus.discretization.equations import Start
 from torus.formats.names import is_name
@@ -83,7 +83,9 @@ class Problem:
         )
         self._tolerance = solve.tolerance or DEFAULT_TOLERANCE
         self._engine = choose_engine(engine, comm)
-        self._method = solve.method(self._engine if self._distributed else alone(self._engine))
+        self._method = solve.method(
+            self._engine if self._distributed else single_rank_engine(self._engine)
+        )
         self._stages = Stages(variables=(), zeros=(), monitors=(), relations={}, values={}, held=())
         self._parameters: tuple[str, ...] = ()
         # The values at the guess of quantities that may be held elsewhere. The first solve starts
@@ -152,14 +154,14 @@ class Problem:
 
     def fix(self, /, *names: Names, **values: float | str) -> Self:
         """Hold variables or monitors: `names` at their starting values, and keywords as given."""
-        held = staging.rechosen(self._stages, self.held, fix=[*staging.flattened(names), *values])
+        held = staging.held_after(self._stages, self.held, fix=[*staging.flattened(names), *values])
         numbers = {name: constant(value, name) for name, value in values.items()}
         self._stages = replace(self._stages, held=held, values={**self._stages.values, **numbers})
         return self
 
     def free(self, *names: Names) -> Self:
         """Let parameters, or anything else that is held, respond."""
-        held = staging.rechosen(self._stages, self.held, free=staging.flattened(names))
+        held = staging.held_after(self._stages, self.held, free=staging.flattened(names))
         self._stages = replace(self._stages, held=held)
         return self
 
@@ -169,7 +171,7 @@ class Problem:
         Raises InputError if the wrong quantities are held, and NumericalError if none is found.
         """
         with Watcher(self._engine.ranks) as watcher:
-            solution, _ = next(solutions(posed(self), None, watcher.iterate))
+            solution, _ = next(solutions(pose_problem(self), None, watcher.iterate))
             return watcher.point(solution)
 
     def follow(
@@ -216,8 +218,10 @@ class Problem:
         points: list[Solution] = []
         try:
             with Watcher(self._engine.ranks, continuation.vary, callback) as watcher:
-                steps = solutions(posed(self, continuation.vary), continuation, watcher.iterate)
-                in_order((solution for solution, _ in steps), points, watcher.point)
+                steps = solutions(
+                    pose_problem(self, continuation.vary), continuation, watcher.iterate
+                )
+                collect_in_order((solution for solution, _ in steps), points, watcher.point)
         except (StoppedShort, KeyboardInterrupt) as stop:
             cast(Any, stop).branch = Branch(tuple(points))
             if isinstance(stop, KeyboardInterrupt):
@@ -337,12 +341,12 @@ class ProblemRecord(NamedTuple):
     code: Code
 
 
-def recorded(problem: Problem) -> ProblemRecord:
+def problem_record(problem: Problem) -> ProblemRecord:
     """Return a problem's engine, its description for run.json, and its functions."""
     return ProblemRecord(problem._engine, problem._tables(), problem._code())
 
 
-def posed(problem: Problem, vary: str | None = None) -> PosedProblem:
+def pose_problem(problem: Problem, vary: str | None = None) -> PosedProblem:
     """Freeze a problem as it stands, for a solve or for a continuation in `vary`. Collective.
 
     Later changes to the problem do not reach the result. Raises InputError if what is held does not

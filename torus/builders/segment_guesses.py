@@ -15,7 +15,7 @@ from torus.models import Flow, text_function
 from torus.models.function import Values
 from torus.segments.segment import Segment
 from torus.simulation import functions
-from torus.simulation.events import integrate
+from torus.simulation.events import integrate_leg
 from torus.stepping.time_mesh import FEWEST_INTERVALS, MOST_INTERVALS
 
 SegmentGuess = Sequence[str] | Callable[[Array], Any]
@@ -41,7 +41,7 @@ def profile_of(flow: Flow, guess: SegmentGuess, values: Values, T: float) -> Pro
 
     The profile raises InputError where the guess lacks an entry for a state, or is not finite.
     """
-    p = functions.vector_field(flow).p(values)
+    p = functions.vector_field(flow).parameter_vector(values)
     angle_rates = T * flow.rates(p)
     entries_at = guess if callable(guess) else _parsed(flow, guess, p)
 
@@ -80,7 +80,7 @@ def sample_guess(
         states = np.tile(start, (len(times), 1)) if profile is None else profile(times)
         return SampledGuess(times, states)
     try:
-        leg = integrate(segment.flow, values, start, T)
+        leg = integrate_leg(segment.flow, values, start, T)
     except NumericalError as error:
         raise NumericalError(
             f"There is no first guess for {segment.T} = {T:g}: {error}. Take a shorter "

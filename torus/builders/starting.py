@@ -16,14 +16,15 @@ from torus_solvers.errors import InputError
 from torus_solvers.parallel.ranks import Ranks
 
 from torus.bifurcations.bifurcation import Birth
-from torus.invariants.guess import Given, Guess, guess_from
+from torus.invariants.frequency_fit import suggested_frequencies
+from torus.invariants.guess import Guess, GuessFormulas, guess_from_formulas
+from torus.invariants.guess_checks import check_guess, oriented
 from torus.invariants.objects import InvariantObject
-from torus.invariants.probing import check_guess, oriented, suggested_frequencies
 from torus.models import Model
 from torus.models.function import Values
 from torus.models.initial import initial_state
 from torus.models.size import is_large
-from torus.problems.forcing import Imposed
+from torus.problems.forcing import ForcingEquations
 from torus.results.solution import Solution
 from torus.starts.states import guess_from_state
 
@@ -34,7 +35,7 @@ Beginning = Guess | Solution | Birth
 class StartArguments(NamedTuple):
     """The arguments of a problem that describe its start. One of the first four must be given."""
 
-    guess: Given | Beginning | None
+    guess: GuessFormulas | Beginning | None
     simulate: Sequence[float] | None
     state: Sequence[float] | None
     samples: Array | str | os.PathLike[str] | None
@@ -56,7 +57,7 @@ def first_guess(
     if isinstance(guess, Guess | Solution | Birth):
         return guess
     if guess is not None:
-        return guess_from(guess, invariant)
+        return guess_from_formulas(guess, invariant)
     if state is not None:
         return guess_from_state(invariant, state, rough.get("T"))
     if simulate is not None:
@@ -82,7 +83,7 @@ def _require_samples_usable(invariant: InvariantObject) -> None:
     """Raise InputError if no guess of this object can be fitted to samples."""
     if invariant.kind == "equilibrium":
         raise InputError("Samples start no equilibrium. Give its rough state as the guess.")
-    if invariant.is_higher or invariant.model.delays or is_large(invariant.model):
+    if invariant.has_rotation_vector or invariant.model.delays or is_large(invariant.model):
         raise InputError(
             "Samples start only small models without algebraic equations or delays, and no torus "
             "with a rotation vector. Use a guess, a simulation or a stored point."
@@ -113,7 +114,7 @@ def _settle(
     The model is the object's own in the form that is integrated. For a delay equation,
     `guess_from_history` supplies that form.
     """
-    if invariant.is_higher:
+    if invariant.has_rotation_vector:
         from torus.starts.higher import guess_of_higher_torus
 
         return guess_of_higher_torus(replace(invariant, model=model), initial, rough, large)
@@ -170,9 +171,9 @@ def _known_values(invariant: InvariantObject, guess: Beginning, rough: Values) -
 
 def _imposed_frequencies(invariant: InvariantObject, values: Values) -> dict[str, float]:
     """Return the ρ and T that forcing sets. Raises InputError unless they are finite and T > 0."""
-    forcing = Imposed(invariant)
+    forcing = ForcingEquations(invariant)
     with np.errstate(all="ignore"):
-        frequencies, _ = forcing.imposed(invariant.model.vector(values))
+        frequencies, _ = forcing.imposed_frequencies(invariant.model.vector(values))
     if not np.isfinite(frequencies).all() or (invariant.is_flow and frequencies[0] <= 0):
         raise InputError("model.forcing: frequencies must be finite, and the first positive.")
     return dict(zip(forcing.names, frequencies.tolist(), strict=True))

@@ -15,11 +15,11 @@ from torus.bifurcations.bifurcation import Birth, Parent
 from torus.bifurcations.branch_point import OtherBranch
 from torus.bifurcations.hopf import BornOrbit
 from torus.bifurcations.neimark_sacker import BornTorus
-from torus.bifurcations.period_doubling import Doubled
+from torus.bifurcations.period_doubling import BornDoubled
 from torus.builders.starting import Beginning
 from torus.discretization.interface import Discretization
-from torus.invariants.guess import Guess, guess_of
-from torus.invariants.kinds import named
+from torus.invariants.guess import Guess, guess_from_solution
+from torus.invariants.kinds import with_article
 from torus.invariants.objects import InvariantObject
 from torus.models.function import Values
 from torus.models.model import Model
@@ -158,8 +158,8 @@ def _require_same_phase_space(invariant: InvariantObject, point: Solution) -> No
     is_related = point.object == invariant.kind or (point.object, invariant.kind) in BIRTHS
     if not is_related or point.model.layout != model.layout or point.model.kind != model.kind:
         raise InputError(
-            f"The start is {named(point.object)} with the states {point.model.layout}, and the "
-            f"problem {named(invariant.kind)} with {model.layout}."
+            f"The start is {with_article(point.object)} with the states {point.model.layout}, "
+            f"and the problem {with_article(invariant.kind)} with {model.layout}."
         )
     if len(point.model.forcing) != len(model.forcing):
         raise InputError("The start and the problem differ in their imposed angles.")
@@ -193,7 +193,7 @@ def _require_suited_to_locus(
         if point.object != invariant.kind or not (point.type == locus or is_on_locus):
             raise InputError(
                 f"The start, point {point.step} of its branch, is no {locus} point of "
-                f"{named(invariant.kind)}."
+                f"{with_article(invariant.kind)}."
             )
     if point.discrete.on_mesh.equations.invariant.locked and locus != "tongue":
         raise InputError(
@@ -215,7 +215,7 @@ def _birth_at(point: Solution, is_child: bool, point_type: str | None, rough: Va
         discrete.sideways,
     )
     if not is_child:
-        return OtherBranch(parent) if point_type == "branch-point" else Doubled(parent)
+        return OtherBranch(parent) if point_type == "branch-point" else BornDoubled(parent)
     if point.object == "equilibrium":
         return BornOrbit(parent, rough.get("T"))
     return BornTorus(parent, rough.get("rho"))
@@ -223,6 +223,6 @@ def _birth_at(point: Solution, is_child: bool, point_type: str | None, rough: Va
 
 def _as_guess(solution: Solution, model: Model) -> Guess:
     """Return a solution as a guess for any mesh, with those of its parameters that `model` has."""
-    guess = guess_of(solution.discrete.parameterization)
+    guess = guess_from_solution(solution.discrete.parameterization)
     shared = {name: value for name, value in guess.parameters.items() if name in model.parameters}
     return replace(guess, parameters=shared)

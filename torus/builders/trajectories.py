@@ -28,24 +28,22 @@ from torus.builders.segment_guesses import (
     profile_of,
     sample_guess,
 )
-from torus.discretization.equations import Start
+from torus.discretization.equations import REFINEMENTS, Start
 from torus.models import Flow, Function, constant
 from torus.models.function import Values
 from torus.problems.relations import Relation
 from torus.problems.stages import Dependencies
 from torus.segments.equations import SegmentEquations
-from torus.segments.function import index_of
+from torus.segments.function import segment_index
 from torus.segments.guards import Guard
 from torus.segments.segment import Segment
 from torus.simulation import functions
-from torus.simulation.events import integrate
-from torus.simulation.functions import AtPoint, Bound, Jump, Source, State
+from torus.simulation.events import integrate_leg
+from torus.simulation.functions import AtPoint, BoundFunction, Jump, Source, State
 from torus.simulation.hybrid import Transition
 from torus.simulation.surfaces import Surface, checked_direction
 from torus.storage.code import Code
 
-# A guess that leads nowhere may only be unresolved, so it is tried on meshes this much finer.
-REFINEMENTS = (1, 4, 16)
 # A section is crossed as its function falls, in either way, or as it rises.
 DIRECTIONS = (-1, 0, 1)
 
@@ -128,9 +126,11 @@ class TrajectoryProblem(Problem):
         place where h rises or falls through 0. By default `name` is "section", or "a_section" for
         the segment "a".
         """
-        index = index_of(segment, self.segments)
+        index = segment_index(segment, self.segments)
         name = name or self.segments[index].named("section")
-        h = functions.bound(self.segments[index].flow, surface, 1, self._shared_variables(), name)
+        h = functions.bind_function(
+            self.segments[index].flow, surface, 1, self._shared_variables(), name
+        )
         section = Surface(name, h, checked_direction(direction, DIRECTIONS, name))
         self._add_end_condition(index, name, section)
         self._guards += (Guard(index, section, ends=True),)
@@ -143,8 +143,8 @@ class TrajectoryProblem(Problem):
         g(x) = x. The zero functions are named like "first_jump_x". The two flows may have different
         states. Angles may differ by as many whole turns as they do in the first guess.
         """
-        source_index = index_of(first, self.segments)
-        target_index = index_of(second, self.segments)
+        source_index = segment_index(first, self.segments)
+        target_index = segment_index(second, self.segments)
         source = self.segments[source_index]
         target = self.segments[target_index]
         g = functions.jump_function(
@@ -164,7 +164,7 @@ class TrajectoryProblem(Problem):
         if segment is None:
             indices = list(range(len(self.segments)))
         else:
-            indices = [index_of(segment, self.segments)]
+            indices = [segment_index(segment, self.segments)]
         integrands = [self.segments[index].flow.function(source, name, 1) for index in indices]
         with self._all_or_nothing():
             if len(indices) == 1:
@@ -213,10 +213,10 @@ class TrajectoryProblem(Problem):
     ) -> tuple[float, int]:
         """Integrate up to a section, and return the time and the direction of the crossing."""
         name = segment.named("section")
-        h = functions.bound(segment.flow, until, 1, self._shared_variables(), name)
+        h = functions.bind_function(segment.flow, until, 1, self._shared_variables(), name)
         signs = [direction] if checked_direction(direction, DIRECTIONS, name) else [1, -1]
         surfaces = [Surface(name, h, sign) for sign in signs]
-        leg = integrate(segment.flow, self._stages.values, start, None, surfaces, surfaces)
+        leg = integrate_leg(segment.flow, self._stages.values, start, None, surfaces, surfaces)
         assert leg.surface is not None
         return float(leg.times[-1]), leg.surface.direction
 
@@ -225,7 +225,7 @@ class TrajectoryProblem(Problem):
         reads = (*self.segments[index].end, *surface.h.parameters)
         self._add_relation(Relation((name,), AtPoint(surface.h.function), reads, is_zero=True))
 
-    def _add_jump_condition(self, source_index: int, target_index: int, g: Bound) -> Self:
+    def _add_jump_condition(self, source_index: int, target_index: int, g: BoundFunction) -> Self:
         """Add the zero functions x₂(0) − g(x₁(1), p), up to the whole turns in the first guess."""
         source = self.segments[source_index]
         target = self.segments[target_index]

@@ -39,7 +39,7 @@ from torus.builders.problem import Problem
 from torus.builders.starting import Beginning
 from torus.invariants.guess import Guess
 from torus.invariants.objects import InvariantObject
-from torus.invariants.unfolding import PREFIX
+from torus.invariants.unfolding import UNFOLDING_PREFIX
 from torus.models.conservation import require_conserved
 from torus.models.function import Values
 from torus.models.initial import initial_state
@@ -107,7 +107,7 @@ class UnfoldingProblem(Problem):
     def _unfold(self, names: Sequence[str]) -> None:
         """Add a term εD and its unknown ε for each of these integrals, or angles with an action."""
         self._invariant = replace(self._invariant, unfolded=(*self._invariant.unfolded, *names))
-        self._declare_variables({PREFIX + name: 0.0 for name in names})
+        self._declare_variables({UNFOLDING_PREFIX + name: 0.0 for name in names})
 
     def _prepared(self, vary: str | None) -> Self:
         """Return a copy with its actions unfolded, and with room to hold `vary`. Collective."""
@@ -132,7 +132,7 @@ class UnfoldingProblem(Problem):
     def _hold_actions(self) -> None:
         """Unfold the actions, and hold as many of their ρ as the deficit asks for. Collective."""
         invariant = self._invariant
-        rhos = [invariant.rhos[invariant.circles.index(angle)] for angle in self._actions]
+        rhos = [invariant.rhos[invariant.phi_angles.index(angle)] for angle in self._actions]
         unheld_rhos = [name for name in rhos if name not in self.held]
         self._unfold(self._actions)
         missing = self.deficit - len(self.held)

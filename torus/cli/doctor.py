@@ -159,7 +159,7 @@ def _check_cache() -> Finding:
 
 def _check_memory(engine: "Engine") -> Iterator[Finding]:
     """Yield the free memory, where the system tells it. Collective."""
-    from torus_solvers.linear.limits import readable, room
+    from torus_solvers.linear.limits import format_bytes, tightest_memory_limit
 
-    if memory := room(engine.ranks):
-        yield Finding(OK, "memory", f"{readable(memory.free)} free {memory.name}")
+    if memory := tightest_memory_limit(engine.ranks):
+        yield Finding(OK, "memory", f"{format_bytes(memory.free)} free {memory.name}")

@@ -68,7 +68,7 @@ def _export_to_paraview(data: ReportData, path: Path) -> None:
     """Write the report's point for ParaView. Raises InputError if it has none."""
     if data.solution is None:
         raise InputError(f"Nothing can go to ParaView. {data.why_no_point}")
-    paraview.export(paraview.exportable(data.solution, path), path)
+    paraview.export(paraview.require_exportable(data.solution, path), path)
     say(f"Wrote {path}")
 
 

@@ -30,6 +30,8 @@ from torus.stability.cocycles.base import Cocycle
 
 # Estimates have only the size of the error, but are read as bounds on it. So they get this factor.
 SAFETY = 2.5
+# A guess that leads nowhere may only be unresolved, so it is tried on meshes this much finer.
+REFINEMENTS: tuple[int, ...] = (1, 4, 16)
 
 ROUGH_MONITOR = "A monitor is too rough to average to the tolerance: see error.monitors."
 ILL_CONDITIONED = (
@@ -80,7 +82,7 @@ class Start:
     """The guessed states (L, n)."""
     departure: Array | None = None
     """The step's part (L, n) in the states, which x already includes. None if there is no step."""
-    shifts: Values = field(default_factory=dict)
+    scalar_departure: Values = field(default_factory=dict)
     """The step's part in the scalar variables, which is still to be added to their values."""
     scales: tuple[Array, Values] | None = None
     """At a branch point, the units of the states (n,) and of the scalar variables in which the
@@ -102,12 +104,12 @@ class Start:
         """Return the start whose step off the old branch is `factor` times this one's."""
         assert self.departure is not None
         x = self.x + (factor - 1) * self.departure
-        shifts = {name: factor * shift for name, shift in self.shifts.items()}
+        shifts = {name: factor * shift for name, shift in self.scalar_departure.items()}
         return Start(self.equations, x, factor * self.departure, shifts, self.scales)
 
 
 @dataclass(frozen=True, eq=False)
-class Sideways:
+class TransverseNullVector:
     """At a branch point, the null vector of the Jacobian that is normal to the branch."""
 
     states: Array
@@ -142,11 +144,11 @@ class Evaluation(ABC):
     """F (L, n), at this rank's mesh points."""
     scale: Array
     """The typical size (n,) of each state, to which errors and tolerances are relative."""
-    moving: Sequence[str] = ()
+    scalar_unknowns: Sequence[str] = ()
     """The names of the scalar variables that are unknowns. The system that is solved sets it."""
     magnitude: Array
     """The sizes (n,) of the largest terms in the equations, which set the level of rounding."""
-    steps: float
+    steps_per_return: float
     """The factor from a parameter's effect on one equation to its effect over a whole return.
     Where each equation is one step of a trajectory, it is the number of those steps."""
 

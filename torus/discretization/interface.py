@@ -22,6 +22,9 @@ from torus.invariants.objects import InvariantObject
 from torus.models import Model
 from torus.models.function import Values
 
+# Before a problem is complete, it is sized for a varied parameter and one frequency as its borders.
+USUAL_BORDERS = 2
+
 
 class MeshSolution(NamedTuple):
     """States (L, n) with the equations on whose mesh they lie, and their parameters, ρ and T."""

@@ -13,7 +13,12 @@ from torus_solvers.errors import InputError
 
 from torus.formats.array_files import ARRAY_ADVICE, named_arrays, require_expandable
 from torus.formats.array_readers import DOUBLE_BYTES
-from torus.formats.sample_tables import SampleTable, both_ways, named_columns, names_all_states
+from torus.formats.sample_tables import (
+    SampleTable,
+    named_columns,
+    names_all_states,
+    tables_of_matrix,
+)
 
 # Every table is tried against the model, which would take long for a whole saved workspace.
 MOST_ARRAYS = 256
@@ -34,7 +39,7 @@ def array_tables(data: bytes, format: str, state: Sequence[str], where: str) -> 
         raise InputError(f"{where} holds more than {MOST_ARRAYS} arrays. Save the samples alone.")
     if "" in arrays:
         lone_array = arrays[""]
-        return both_ways(lone_array.reshape(len(lone_array), -1), len(state), literal=True)
+        return tables_of_matrix(lone_array.reshape(len(lone_array), -1), len(state), literal=True)
     return _tables_of_variables(arrays, state, where)
 
 
@@ -67,7 +72,7 @@ def _tables_of_variables(
     tables = [_table_of_vectors(vectors, state, where) for vectors in vectors_by_length.values()]
     matrices = {name: array for name, array in arrays.items() if array.ndim == 2}
     for name, matrix in matrices.items():
-        for table in both_ways(matrix, len(state), literal=False, variable=name):
+        for table in tables_of_matrix(matrix, len(state), literal=False, variable=name):
             vectors = vectors_by_length.get(len(table.columns[0]), {})
             tables.append(_with_vectors(table, vectors, state, where))
     return sorted(tables, key=lambda table: (not table.literal, -len(table.columns[0])))

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 from torus_solvers.errors import InputError
 
-from torus.formats.text import plain
+from torus.formats.text import json_compatible
 
 # Format 2 adds columns of text, Fourier grids, cycles, integrals and loci, which a reader of format
 # 1 would take for damage, or pass over. What 1 has keeps its meaning, so one reader serves both.
@@ -159,5 +159,7 @@ def write_text(path: Path, text: str) -> None:
 
 def write_json(path: Path, value: Mapping[str, Any]) -> None:
     """Write a file of standard JSON as `write_text` does, with null for numbers not finite."""
-    text = json.dumps(plain(value, strict=True), indent=2, ensure_ascii=False, allow_nan=False)
+    text = json.dumps(
+        json_compatible(value, strict=True), indent=2, ensure_ascii=False, allow_nan=False
+    )
     write_text(path, text + "\n")

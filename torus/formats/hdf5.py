@@ -28,7 +28,7 @@ from torus_solvers.parallel.ranks import Ranks
 from torus.formats import files
 from torus.formats.files import DamagedError
 from torus.formats.hdf5_layout import DatasetPlan, FileSkeleton, lay_out
-from torus.formats.text import plain
+from torus.formats.text import json_compatible
 
 Item = TypeVar("Item")
 
@@ -79,7 +79,7 @@ def checksum(part: Array, start: int) -> int:
     return total % _CHECKSUM_MODULUS
 
 
-def on_all(ranks: Ranks, task: Callable[[], Item]) -> Item:
+def run_on_all_ranks(ranks: Ranks, task: Callable[[], Item]) -> Item:
     """Run a task that does not communicate on every rank, and return its result. Collective.
 
     If it raises InputError on any rank, all raise the error of the lowest such rank.
@@ -121,14 +121,14 @@ def write_file(
             run = run[:0]  # Rank 0 writes what all ranks have.
         start = dataset.start or 0
         ranges = [(offsets[name] + run.itemsize * start, run.data)] if run.size else []
-        on_all(ranks, lambda: files.write_ranges(draft, path, ranges, sync=False))
+        run_on_all_ranks(ranks, lambda: files.write_ranges(draft, path, ranges, sync=False))
         return checksum(run, start)
 
     def write_checksums_and_sync(local_checksums: list[int]) -> None:
         by_dataset = zip(*ranks.gather(local_checksums), strict=True)
         totals = np.array([sum(parts) % _CHECKSUM_MODULUS for parts in by_dataset], _STORED_WORD)
         ranges = [(offsets["checksums"], totals.data)] if ranks.rank == 0 and datasets else []
-        on_all(ranks, lambda: files.write_ranges(draft, path, ranges, sync=True))
+        run_on_all_ranks(ranks, lambda: files.write_ranges(draft, path, ranges, sync=True))
 
     def publish_draft() -> None:
         with files.writing(path):
@@ -153,7 +153,7 @@ def _skeleton_of(
     numbers: Mapping[str, Any],
 ) -> FileSkeleton:
     """Return the skeleton of the file that `write_file` makes of these arguments."""
-    text = json.dumps(plain({**description, "datasets": list(datasets)}))
+    text = json.dumps(json_compatible({**description, "datasets": list(datasets)}))
     attributes = {
         "format": kind,
         "format_version": files.FORMAT_VERSION,
@@ -242,7 +242,7 @@ class StoredFile:
                 row_length = dataset.size // rows
                 return values, checksum(values, first * row_length)
 
-        values, local_checksum = on_all(self.ranks, read_rows)
+        values, local_checksum = run_on_all_ranks(self.ranks, read_rows)
         total = sum(self.ranks.gather(local_checksum)) % _CHECKSUM_MODULUS
         if total != self._checksums[name]:
             raise DamagedError(f"{self.path} is damaged: '{name}' fails its checksum.")

@@ -35,7 +35,7 @@ def is_name(text: object) -> bool:
     )
 
 
-def find(name: str, known: Collection[str]) -> str | None:
+def matching_name(name: str, known: Collection[str]) -> str | None:
     """Return the known name that `name` means, or None.
 
     That is the name itself, or else the only one with the same letters under other code points,
@@ -64,7 +64,7 @@ def suggestion(name: str, known: Collection[str]) -> str:
     return f"Choose from: {', '.join(listed)}."
 
 
-def shown(value: object) -> str:
+def quoted(value: object) -> str:
     """Return a user's value as it may stand in a message: short, and free of control characters."""
     if isinstance(value, int) and value.bit_length() > _MOST_QUOTED_BITS:
         return "a number of more than 60 digits"

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
-from torus.formats.names import find
+from torus.formats.names import matching_name
 
 # With more columns than these beside the states, an array is taken to lie the other way.
 MOST_SPARE_COLUMNS = 64
@@ -64,7 +64,7 @@ def names_all_states(named: Sequence[int | None]) -> bool:
 
 def _columns_of_state(name: str, labels: Sequence[str], state: Sequence[str]) -> list[int]:
     """Return the columns labelled `name`, or failing that, so labelled in another case."""
-    spelling = find(name, set(labels))
+    spelling = matching_name(name, set(labels))
     if spelling is not None:
         return [column for column, label in enumerate(labels) if label == spelling]
     return [
@@ -83,7 +83,7 @@ def _columns_of_time(labels: Sequence[str]) -> list[int]:
     ]
 
 
-def both_ways(matrix: Array, n: int, literal: bool, variable: str = "") -> list[SampleTable]:
+def tables_of_matrix(matrix: Array, n: int, literal: bool, variable: str = "") -> list[SampleTable]:
     """Return the tables of a matrix without labels, as it stands and transposed.
 
     A way that has far more columns than the model's n states is left out. `literal` applies only

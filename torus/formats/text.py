@@ -1,7 +1,7 @@
 """Text as people save it: encodings, line ends, pasted signs and decimal commas.
 
-`where` is what a message calls the file or the key. `plain` goes the other way, and prepares values
-to be written as JSON.
+`where` is what a message calls the file or the key. `json_compatible` goes the other way, and
+prepares values to be written as JSON.
 """
 
 import codecs
@@ -113,7 +113,7 @@ def point_for_comma(text: str, where: str) -> str:
     return number.replace(",", ".")
 
 
-def plain(value: Any, strict: bool = False) -> Any:
+def json_compatible(value: Any, strict: bool = False) -> Any:
     """Return the value in JSON's types: arrays and tuples as lists, and keys and paths as strings.
 
     With `strict`, a number that is not finite becomes None. Other types are left as they are.
@@ -123,15 +123,15 @@ def plain(value: Any, strict: bool = False) -> Any:
     if value is None or type(value) in (str, int, bool):
         return value
     if isinstance(value, (list, tuple)):
-        return [plain(entry, strict) for entry in value]
+        return [json_compatible(entry, strict) for entry in value]
     if isinstance(value, (np.ndarray, np.generic)):
         holds_floats = value.dtype.char in "efd"
         # A visit to each entry is slow, so it is made only where an entry may have to change.
         if value.dtype.hasobject or (strict and holds_floats):
-            return plain(value.tolist(), strict)
+            return json_compatible(value.tolist(), strict)
         return value.tolist()
     if isinstance(value, Mapping):
-        return {str(key): plain(entry, strict) for key, entry in value.items()}
+        return {str(key): json_compatible(entry, strict) for key, entry in value.items()}
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     return value

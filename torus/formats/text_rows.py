@@ -14,7 +14,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
-from torus.formats.names import shown
+from torus.formats.names import quoted
 from torus.formats.text import has_ambiguous_comma
 
 _FINITE_NUMBER = re.compile(r"[-+]?(?:[0-9]++[.,]?[0-9]*+|[.,][0-9]++)(?:[eEdD][-+]?[0-9]++)?")
@@ -117,7 +117,7 @@ def parse_numbers(rows: Sequence[Row], columns: Sequence[int], width: int, where
             cell = cells[column]
             if not _FINITE_NUMBER.fullmatch(cell):
                 raise InputError(
-                    f"{where}, line {line}, column {column + 1}: {shown(cell)} is not a finite "
+                    f"{where}, line {line}, column {column + 1}: {quoted(cell)} is not a finite "
                     "number. Write plain numbers, with no units or thousands separators."
                 )
             numbers.append(cell)
@@ -125,7 +125,7 @@ def parse_numbers(rows: Sequence[Row], columns: Sequence[int], width: int, where
     if doubtful is not None:
         raise InputError(
             f"{where}, line {rows[doubtful // len(columns)].line}: the comma in "
-            f"{shown(numbers[doubtful])} could mark decimals or thousands. "
+            f"{quoted(numbers[doubtful])} could mark decimals or thousands. "
             "Use decimal points throughout, and no thousands separators."
         )
     in_python_syntax = " ".join(numbers).translate(str.maketrans(",dD", ".ee"))

@@ -22,9 +22,9 @@ from torus_solvers.errors import InputError
 from torus.formats.sample_tables import (
     UNIT,
     SampleTable,
-    both_ways,
     named_columns,
     names_all_states,
+    tables_of_matrix,
 )
 from torus.formats.text import plain_signs, require_decoded
 from torus.formats.text_rows import (
@@ -219,7 +219,7 @@ class _Sheet:
         """Return the tables of the numeric columns, as they stand and transposed."""
         width = self._numeric_columns[-1] + 1
         matrix = parse_numbers(rows, self._numeric_columns, width, self._where)
-        return both_ways(matrix, len(self._state), literal)
+        return tables_of_matrix(matrix, len(self._state), literal)
 
 
 def _often_numeric_columns(numeric_rows: Sequence[Row]) -> set[int]:

@@ -160,7 +160,9 @@ def approximant_with(rho: float, q: int, forced: bool) -> tuple[int, int] | None
     return p, q
 
 
-def equivalent(measured: float, rough: float | None, oriented: bool = False) -> tuple[int, int]:
+def nearest_equivalent(
+    measured: float, rough: float | None, oriented: bool = False
+) -> tuple[int, int]:
     """Return the sign ±1 and the integer m that bring sign·measured + m nearest to `rough`.
 
     All such numbers describe the same motion. Without `rough`, the result lies in [0, ½].

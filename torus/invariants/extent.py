@@ -23,7 +23,7 @@ def require_extent(invariant: InvariantObject, values: Values, extents: Values) 
         raise NumericalError("the period T became negative: the guess runs against the flow")
     if extents.get("tau", 1.0) < COLLAPSED:
         raise NumericalError(f"the {invariant.kind} collapsed onto a single point", "collapse")
-    least_extent = min((extents.get(name, 1.0) for name in invariant.circles), default=1.0)
+    least_extent = min((extents.get(name, 1.0) for name in invariant.phi_angles), default=1.0)
     if least_extent < COLLAPSED:
         remnant = _without_one_angle(invariant)
         raise NumericalError(f"the {invariant.kind} collapsed onto {remnant}", "collapse")
@@ -31,6 +31,6 @@ def require_extent(invariant: InvariantObject, values: Values, extents: Values) 
 
 def _without_one_angle(invariant: InvariantObject) -> str:
     """Return the words for what is left of a curve or torus that loses an angle φ."""
-    if invariant.is_higher:
+    if invariant.has_rotation_vector:
         return "one of fewer dimensions"
     return "a periodic orbit" if invariant.is_flow else "a fixed point"

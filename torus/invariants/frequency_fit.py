@@ -10,7 +10,7 @@ is the mean advance of an angle state that winds, or else the shift that best al
 
 import numpy as np
 from torus_solvers.arrays import Array
-from torus_solvers.eigen.birkhoff import bump
+from torus_solvers.eigen.birkhoff import birkhoff_weights
 from torus_solvers.errors import InputError, NumericalError
 
 from torus.invariants.guess import Guess
@@ -103,7 +103,7 @@ class FrequencyFit:
     def rotation_of_map(self) -> list[float]:
         """Return the ρ of each angle φ of a map."""
         winding = winding_of(self._invariant, self._guess)
-        if self._invariant.is_higher:
+        if self._invariant.has_rotation_vector:
             return self._rotation_vector(winding)
         if winding.any():
             return [self._mean_advance(winding[0])]
@@ -115,7 +115,7 @@ class FrequencyFit:
         An angle's ρ is the phase that the map adds to its first Fourier mode. If states wind along
         it, their mean advance is used instead. The means are weighted Birkhoff averages.
         """
-        averaging = bump(len(self._states))
+        averaging = birkhoff_weights(len(self._states))
         waves = averaging * np.exp(-2j * np.pi * self._places[:, :-1].T)
         modes = waves @ (self._states * self._weights)
         mapped_modes = waves @ (self._image * self._weights)

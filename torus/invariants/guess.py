@@ -21,12 +21,12 @@ from torus_solvers.errors import InputError
 from torus.invariants.interpolant import Parameterization
 from torus.invariants.objects import InvariantObject
 from torus.models import Model, evaluate
-from torus.models.typed import from_sympy
+from torus.models.symbolic import from_sympy
 
 # A solution suggests at most this many points in φ. Its own mesh may be far finer than it needs.
 MOST_SUGGESTED_POINTS = 1000
 
-Given = Sequence[str | float] | Callable[..., Sequence[Array | float]]
+GuessFormulas = Sequence[str | float] | Callable[..., Sequence[Array | float]]
 """One expression or number for each state, or a function of the object's angles that gives them."""
 
 
@@ -89,7 +89,7 @@ class _Constant:
 # From what a user writes.
 
 
-def guess_from(given: Given, invariant: InvariantObject) -> Guess:
+def guess_from_formulas(given: GuessFormulas, invariant: InvariantObject) -> Guess:
     """Return the guess that a user's formulas describe. Their faults show when it is evaluated."""
     formulas = from_sympy(given)
     if isinstance(formulas, str):
@@ -98,11 +98,11 @@ def guess_from(given: Given, invariant: InvariantObject) -> Guess:
 
 
 def _evaluate_formulas(
-    formulas: Given, invariant: InvariantObject, phi: Array, tau: Array
+    formulas: GuessFormulas, invariant: InvariantObject, phi: Array, tau: Array
 ) -> Array:
     """Return the states (K, n) at the angles. Raises InputError if the formulas are faulty."""
     model = invariant.model
-    all_angles = dict(zip(invariant.circles, np.atleast_2d(phi.T), strict=False), tau=tau)
+    all_angles = dict(zip(invariant.phi_angles, np.atleast_2d(phi.T), strict=False), tau=tau)
     angles = {name: all_angles[name] for name in invariant.angles}
     if model.vectors:
         return _evaluate_vector_formulas(formulas, model, angles, len(tau))
@@ -118,7 +118,7 @@ def _evaluate_formulas(
 
 
 def _evaluate_vector_formulas(
-    formulas: Given, model: Model, angles: Mapping[str, Array], count: int
+    formulas: GuessFormulas, model: Model, angles: Mapping[str, Array], count: int
 ) -> Array:
     """Return the states (count, n) of a model whose states are vectors.
 
@@ -135,7 +135,7 @@ def _evaluate_vector_formulas(
     texts = [entry if isinstance(entry, str) else "0" for entry in entries]
     # The nameless scalar gives the result `count` rows, even if the object has no angles.
     scope: dict[str, float | Array] = {**model.parameters, **angles, "": np.zeros(count)}
-    from_texts = model.vectors.states(texts, scope, "start.guess")
+    from_texts = model.vectors.evaluate_states(texts, scope, "start.guess")
     numbers = [_numeric_part(*pair) for pair in zip(entries, layout.sizes, strict=True)]
     return from_texts + layout.joined(numbers, count, "start.guess")
 
@@ -157,13 +157,15 @@ def _require_entries(count: int, states: int) -> None:
 # From a solution.
 
 
-def guess_of(function: Parameterization) -> Guess:
+def guess_from_solution(function: Parameterization) -> Guess:
     """Return a solution of any discretization as a guess. The guess's function is collective."""
     invariant, values = function.invariant, function.values
     points = function.points_in_phi
     return Guess(
         partial(_sample_solution, function),
-        rho=tuple(invariant.rotation(values)) if invariant.is_higher else values.get("rho"),
+        rho=tuple(invariant.rotation(values))
+        if invariant.has_rotation_vector
+        else values.get("rho"),
         T=values.get("T"),
         parameters={name: values[name] for name in function.model.parameters},
         points=None if points is None else min(points, MOST_SUGGESTED_POINTS),
@@ -180,7 +182,7 @@ def _sample_solution(function: Parameterization, phi: Array, tau: Array) -> Arra
     rotation = invariant.rotation(function.values)
     for rank, (asked_phi, asked_tau) in enumerate(ranks.gather((phi, tau))):
         initial_phi = asked_phi.T - np.outer(rotation, asked_tau)
-        angles = list(initial_phi[: len(invariant.circles)])
+        angles = list(initial_phi[: len(invariant.phi_angles)])
         if invariant.has_time:
             angles.append(asked_tau)
         states = function(*angles)

@@ -5,10 +5,10 @@ OBJECTS = {"map": ("curve", "fixed-point", "torus"), "flow": ("equilibrium", "or
 # The number of angles of each object but a torus, which may have any number from two on.
 DIMENSIONS = {"equilibrium": 0, "fixed-point": 0, "curve": 1, "orbit": 1}
 # The objects that have no angles.
-RESTING = ("equilibrium", "fixed-point")
+POINT_KINDS = ("equilibrium", "fixed-point")
 # The objects on which each bifurcation can be followed.
 LOCI = {
-    "fold": (*RESTING, "orbit"),
+    "fold": (*POINT_KINDS, "orbit"),
     "hopf": ("equilibrium",),
     "period-doubling": ("fixed-point", "orbit"),
     "neimark-sacker": ("fixed-point", "orbit"),
@@ -20,7 +20,7 @@ MOST_ANGLES = 8
 LARGEST_Q = 2_000_000_000
 
 
-def named(kind: str) -> str:
+def with_article(kind: str) -> str:
     """Return a kind of object with its article, as in "an orbit" or "a fixed point"."""
     article = "an" if kind[0] in "eo" else "a"
     return f"{article} {kind.replace('-', ' ')}"

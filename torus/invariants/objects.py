@@ -78,7 +78,7 @@ class InvariantObject:
         return self.rotates and not self.locked
 
     @cached_property
-    def circles(self) -> tuple[str, ...]:
+    def phi_angles(self) -> tuple[str, ...]:
         """The names of the angles φ, which a return turns by ρ. The imposed ones come first."""
         count = DIMENSIONS.get(self.kind, self.dimension)
         if self.has_time:
@@ -86,19 +86,19 @@ class InvariantObject:
         return ("phi",) if count == 1 else tuple(f"phi{k + 1}" for k in range(count))
 
     @property
-    def is_higher(self) -> bool:
+    def has_rotation_vector(self) -> bool:
         """Whether it has several angles φ, so that ρ is a vector."""
-        return len(self.circles) > 1
+        return len(self.phi_angles) > 1
 
     @property
     def angles(self) -> tuple[str, ...]:
         """The names of all its angles."""
-        return (*self.circles, "tau") if self.has_time else self.circles
+        return (*self.phi_angles, "tau") if self.has_time else self.phi_angles
 
     @cached_property
     def rhos(self) -> tuple[str, ...]:
         """The name of each φ's rotation number: "rho", or "rho.1", "rho.2" and so on."""
-        count = len(self.circles)
+        count = len(self.phi_angles)
         return ("rho",) if count == 1 else tuple(f"rho.{k + 1}" for k in range(count))
 
     @property
@@ -115,7 +115,7 @@ class InvariantObject:
     @property
     def imposed_rho(self) -> bool:
         """Whether it has angles φ, and forcing imposes them all."""
-        return 0 < self.imposed == len(self.circles)
+        return 0 < self.imposed == len(self.phi_angles)
 
     @property
     def free_rhos(self) -> tuple[str, ...]:
@@ -125,14 +125,14 @@ class InvariantObject:
     @property
     def phases(self) -> tuple[str, ...]:
         """The angles along which the solution can slide, so that each needs a phase condition."""
-        free_circles = () if self.locked else self.circles[self.imposed :]
+        free_circles = () if self.locked else self.phi_angles[self.imposed :]
         is_tau_free = self.has_time and not self.model.forcing
         return (*free_circles, "tau") if is_tau_free else free_circles
 
     @property
     def forced_axes(self) -> list[int]:
         """The index of each forcing angle in a row (φ…, τ), where that of τ is −1."""
-        axes = list(range(len(self.circles)))
+        axes = list(range(len(self.phi_angles)))
         if self.is_flow:
             axes.insert(0, -1)
         return axes[: len(self.model.forcing)]
@@ -143,7 +143,7 @@ class InvariantObject:
 
     def places(self, angles: Array) -> Array:
         """Return its angles (K, d) as rows (φ…, τ), with a 0 for an orbit's φ and a map's τ."""
-        zeros_before = 1 if self.is_flow and not self.circles else 0
+        zeros_before = 1 if self.is_flow and not self.phi_angles else 0
         zeros_after = 0 if self.is_flow else 1
         return np.pad(angles, ((0, 0), (zeros_before, zeros_after)))
 
@@ -165,7 +165,7 @@ class InvariantObject:
             name: finite_array(angle, "The angles")
             for name, angle in zip(self.angles, angles, strict=True)
         }
-        circles = self.circles or ("phi",)
+        circles = self.phi_angles or ("phi",)
         names = (*circles, "tau")
         try:
             return tuple(np.broadcast_arrays(*(arrays.get(name, 0.0) for name in names)))

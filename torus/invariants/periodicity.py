@@ -17,7 +17,7 @@ from torus.models.periodicity import (
     coupled_gain,
     input_name,
     refuse_aperiodic,
-    repeats,
+    repeats_after,
 )
 
 
@@ -65,7 +65,7 @@ def _closes(
     model: Model, inputs: Array, p: Array, gains: Array, monitor: str | None, ranks: Ranks
 ) -> bool:
     """Return whether a monitor, or with None the equations, repeat after each gain. Collective."""
-    closes_here = all(repeats(model, inputs, p, gain, monitor) for gain in gains)
+    closes_here = all(repeats_after(model, inputs, p, gain, monitor) for gain in gains)
     return not ranks.max(not closes_here)
 
 

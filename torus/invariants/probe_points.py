@@ -27,8 +27,8 @@ CLOSING_GAP = 1e-2
 
 def probes(invariant: InvariantObject) -> Array:
     """Return rows (φ…, τ) that cover the torus. A single φ is evenly spaced and increasing."""
-    if invariant.is_higher:
-        steps = np.sqrt(PRIMES[: len(invariant.circles) + 1])
+    if invariant.has_rotation_vector:
+        steps = np.sqrt(PRIMES[: len(invariant.phi_angles) + 1])
         return np.outer(np.arange(HIGHER_PROBES), steps) % 1
     indices = np.arange(PROBES)
     return np.column_stack([indices / PROBES, (indices * TAU_STEP + FIRST_TAU) % 1])
@@ -53,14 +53,15 @@ def winding_of(invariant: InvariantObject, guess: Guess) -> Array:
     allowed_gaps = CLOSING_GAP * model.layout.pooled(np.abs(states).max(axis=0)) + TINY
     turns = np.eye(places.shape[1])
     windings = []
-    for name, turn in zip(invariant.circles or ("phi",), turns, strict=False):
+    for name, turn in zip(invariant.phi_angles or ("phi",), turns, strict=False):
         change = guess.at(places + turn) - states
         winding = model.space.turns(change[0]) * model.periods
         is_open = np.abs(change - winding).max(axis=0) > allowed_gaps
         if is_open.any():
             raise InputError(
-                f"start.guess: '{model.layout.component(int(is_open.argmax()))}' does not have "
-                f"period 1 in {name}. Write cos(2*pi*{name}), not cos({name}). A state that winds "
+                f"start.guess: '{model.layout.component_name(int(is_open.argmax()))}' does not "
+                f"have period 1 in {name}. Write cos(2*pi*{name}), not cos({name}). "
+                "A state that winds "
                 "must be listed in model.angles, and advance by whole periods."
             )
         windings.append(winding)

@@ -63,7 +63,7 @@ def state_sizes(
     """Return the scales (n,) and the magnitudes (n,) of the states x (L, n). Collective.
 
     `blocks` (L, n, n) are the links' derivatives, if they are known. `periods` (n,) are zero but
-    for angles. No scale is below `least` (n,), but one may be zero: see `completed`.
+    for angles. No scale is below `least` (n,), but one may be zero: see `positive_scales`.
     """
     maxima = np.empty((3, x.shape[1]))
     _fill_maxima(x, _NO_BLOCKS if blocks is None else blocks, maxima)
@@ -78,7 +78,7 @@ def half_ranges(x: Array, ranks: Ranks) -> Array:
     return np.asarray((highest + minus_lowest) / 2)
 
 
-def completed(scale: Array) -> Array:
+def positive_scales(scale: Array) -> Array:
     """Return the scales (n,), with the largest in place of any that is zero or mere noise.
 
     If all are zero, they become 1.

@@ -24,7 +24,7 @@ from torus.models.function import Values
 from torus.models.model import Model
 
 # The name of an ε is this, followed by that of its integral or angle.
-PREFIX = "unfolding."
+UNFOLDING_PREFIX = "unfolding."
 # A discretization conserves only up to its error, so ε may be this many times the estimate.
 DRIFT_PER_ERROR = 100
 # An ε below this is rounding, however small the error estimate is.
@@ -58,14 +58,14 @@ def unfolding_directions(
     directions = {}
     for name in invariant.unfolded:
         if name in model.integrals:
-            direction = conservation.gradient(model, name, landings.inputs, p) * scale**2
+            direction = conservation.monitor_gradient(model, name, landings.inputs, p) * scale**2
         else:
             direction = _changing_action(model, p, landings, name, scale)
         size = float(ranks.max((largest_entries(direction) / scale).max()))
         direction = direction * landings.shares / (size or 1.0)
         if model.mass is not None:
             direction = model.mass.value(direction, p)
-        directions[PREFIX + name] = direction
+        directions[UNFOLDING_PREFIX + name] = direction
     return directions
 
 
@@ -87,7 +87,7 @@ def require_vanishing(invariant: InvariantObject, values: Values, error: float) 
     The model then does not conserve what it was said to, and the solution is not one of its own.
     """
     for name in invariant.unfolded:
-        drift = abs(values[PREFIX + name])
+        drift = abs(values[UNFOLDING_PREFIX + name])
         if drift > DRIFT_PER_ERROR * error + ROUNDING_DRIFT:
             is_integral = name in invariant.model.integrals
             quantity = f"the integral '{name}'" if is_integral else "the action"
@@ -111,6 +111,6 @@ def preserved_on(
     nudged = p + np.where(is_moving, nudges, 0.0)
     stride = len(inputs) // conservation.PROBES + 1
     samples = np.concatenate(ranks.gather(inputs[::stride]))
-    verdicts = ranks.gather(conservation.preserved(model, samples, nudged))
+    verdicts = ranks.gather(conservation.preserved_structure(model, samples, nudged))
     # All ranks take the first one's verdict, so that rounding cannot make them disagree.
     return str(verdicts[0])

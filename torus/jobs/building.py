@@ -19,7 +19,7 @@ from torus.storage.points import POINT, load_point
 from torus.storage.runs import Run, open_run, read_contents
 
 
-def problem_of(
+def build_job_problem(
     job: Job,
     engine: Engine,
     guess: Solution | None = None,

@@ -45,7 +45,7 @@ class Interruption(Exception):
         return Interruption, (self.signal,)
 
 
-def seconds(limit: float | str) -> float:
+def wall_time_seconds(limit: float | str) -> float:
     """Return a wall-time limit in seconds, from a number of seconds or from [D-]HH:MM:SS.
 
     Raises InputError unless it is positive and finite.
@@ -69,7 +69,7 @@ class Interrupts:
     """
 
     def __init__(self, wall_time: float | str | None = None) -> None:
-        allowed_seconds = math.inf if wall_time is None else seconds(wall_time)
+        allowed_seconds = math.inf if wall_time is None else wall_time_seconds(wall_time)
         self._deadline = time.monotonic() + allowed_seconds
         self._noted_signal = _NO_REASON
         self._earlier_handlers: dict[int, Any] = {}

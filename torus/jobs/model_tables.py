@@ -12,7 +12,7 @@ from typing import Any
 from torus_solvers.errors import InputError
 
 from torus.formats.array_files import split_array_name
-from torus.formats.names import find, suggestion
+from torus.formats.names import matching_name, suggestion
 from torus.formats.text import require_decoded
 from torus.invariants.kinds import OBJECTS
 from torus.jobs.examples import EXAMPLE_ARRAY
@@ -125,7 +125,7 @@ def _match_parameters(
     used_words = set(re.findall(r"\w+", expressions))
     matched = {}
     for name, value in parameters.items():
-        declared_name = find(name, declared)
+        declared_name = matching_name(name, declared)
         if declared_name is None and name not in used_words:
             raise InputError(
                 f"parameters.{name}: the model has no such parameter. {suggestion(name, declared)}"

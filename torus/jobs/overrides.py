@@ -9,7 +9,7 @@ from typing import Any
 
 from torus_solvers.errors import InputError
 
-from torus.formats.names import shown
+from torus.formats.names import quoted
 from torus.jobs import toml
 from torus.jobs.examples import EXAMPLE_ARRAY
 from torus.settings.tables import POINT_KEYS, STARTS
@@ -42,7 +42,7 @@ def apply_override(tables: dict[str, Any], override: str) -> str:
     left, equals, right = override.partition("=")
     parts = [part.strip().strip("\"'") for part in left.split(".")]
     if not equals or not all(parts):
-        raise InputError(f"--set {shown(override)}: expected key=value, such as solve.q=377.")
+        raise InputError(f"--set {quoted(override)}: expected key=value, such as solve.q=377.")
     dotted_key = ".".join(parts)
     *table_names, name = parts
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from torus_solvers.errors import InputError
 
-from torus.formats.names import shown, suggestion
+from torus.formats.names import quoted, suggestion
 from torus.formats.text import read_bytes
 from torus.models import Model
 
@@ -21,7 +21,7 @@ def split_reference(reference: str) -> tuple[Path, str]:
     file, _, name = reference.rpartition(":")
     name = name.strip()
     if not file or not name.isidentifier():
-        raise InputError(f'model.python: expected "file.py:name", not {shown(reference)}.')
+        raise InputError(f'model.python: expected "file.py:name", not {quoted(reference)}.')
     return Path(file), name
 
 
@@ -53,7 +53,7 @@ def load_model(path: Path, name: str) -> tuple[Model, str]:
         advice = suggestion(name, candidates)
         raise InputError(f"model.python: {path.name} has no '{name}'. {advice}")
     if not isinstance(model, Model):
-        raise InputError(f"model.python: '{name}' gives {shown(model)}, not a Map or a Flow.")
+        raise InputError(f"model.python: '{name}' gives {quoted(model)}, not a Map or a Flow.")
     return model, source.decode(errors="replace")
 
 

@@ -13,7 +13,7 @@ from typing import Any
 
 from torus_solvers.errors import InputError
 
-from torus.formats.names import shown, suggestion
+from torus.formats.names import quoted, suggestion
 from torus.formats.text import decode, read_bytes, require_decoded
 from torus.invariants.kinds import OBJECTS
 from torus.jobs import toml
@@ -22,7 +22,7 @@ from torus.jobs.model_tables import read_model
 from torus.jobs.overrides import apply_override
 from torus.jobs.paths import absolute_path
 from torus.settings import readers
-from torus.settings.jobs import settled
+from torus.settings.jobs import checked_job
 from torus.settings.tables import (
     MODEL_KEYS,
     ContinuationSettings,
@@ -90,7 +90,7 @@ def _read_source(source: str | os.PathLike[str]) -> tuple[str, Path]:
     is_bare_name = path.name == where and not path.suffix
     if is_bare_name and not os.path.lexists(path):
         advice = suggestion(where, example_names())
-        raise InputError(f"There is no job file or example {shown(where)}. {advice}")
+        raise InputError(f"There is no job file or example {quoted(where)}. {advice}")
     text = decode(read_bytes(path, LARGEST_JOB_FILE), where)
     return text, path.absolute().parent
 
@@ -137,7 +137,7 @@ def _build_job(
     solve = readers.read_table(SolveSettings, solve_table, "solve")
     title = readers.text(tables["title"], "title") if "title" in tables else None
     job = Job(model=model, solve=solve, start=start, continuation=continuation, title=title)
-    return settled(job, trim_marks)
+    return checked_job(job, trim_marks)
 
 
 def _with_object(solve_table: Mapping[str, Any], model_kind: str) -> dict[str, Any]:

@@ -27,7 +27,7 @@ from torus_solvers.parallel.stopping import stopping_by
 from torus.branches import ladder
 from torus.branches.driver import solutions
 from torus.branches.ways import is_turn
-from torus.builders.problem import posed
+from torus.builders.problem import pose_problem
 from torus.formats import files
 from torus.formats.files import WriteError
 from torus.jobs import building, provenance
@@ -284,7 +284,7 @@ class _Attempt:
         task, recorder = self.task, self.recorder
         state = recorder.reopen_branch(task.code, self._warn) if self.is_resumed else None
         self._begin()
-        problem = posed(task.build_problem(self._stored_guess(), self._warn), task.varied)
+        problem = pose_problem(task.build_problem(self._stored_guess(), self._warn), task.varied)
         recorder.charge_time("start")
         load_start = partial(recorder.load_point, 0, task.code)
         history = tuple(recorder.rows)
@@ -367,7 +367,7 @@ class _Attempt:
         assert recorder.last is not None
         system = recorder.last.discrete.system
         held = [*system.stages.held, *self._varied_names()]
-        limits = ladder.limits(recorder.rungs, held, system.tolerance)
+        limits = ladder.column_limits(recorder.rungs, held, system.tolerance)
         recorder.info["ladder"]["limits"] = {
             name: {"value": limit.value, "uncertainty": limit.uncertainty, "method": limit.method}
             for name, limit in limits.items()

@@ -8,14 +8,16 @@ from torus_solvers.parallel.ranks import Ranks
 
 from torus.discretization.interface import Prospect
 from torus.invariants.objects import InvariantObject
-from torus.problems.forcing import Imposed
+from torus.problems.forcing import ForcingEquations
 from torus.settings.tables import Job
 
 
 def _known_rho(job: Job, invariant: InvariantObject) -> float | None:
     """Return the ρ of the first point, if it is imposed or held."""
     if invariant.imposed_rho:
-        frequencies = Imposed(invariant).imposed(job.model.vector(job.model.parameters))[0]
+        frequencies = ForcingEquations(invariant).imposed_frequencies(
+            job.model.vector(job.model.parameters)
+        )[0]
         return float(frequencies[-1])
     is_held = bool(set(job.solve.free) - {"rho"})
     return cast(float, job.solve.rho) if is_held else None
@@ -36,8 +38,8 @@ def _prospect(job: Job, invariant: InvariantObject) -> Prospect:
 def _free_memory(ranks: Ranks) -> list[str]:
     """Return the lines on how much memory a rank has. Collective."""
     lines = ["Memory is an estimate, and leaves out about 250 MB a rank for the libraries."]
-    if room := limits.room(ranks):
-        lines.append(f"Free {room.name}: {limits.readable(room.free / room.ranks)} a rank.")
+    if room := limits.tightest_memory_limit(ranks):
+        lines.append(f"Free {room.name}: {limits.format_bytes(room.free / room.ranks)} a rank.")
     return lines
 
 

@@ -9,15 +9,15 @@ from torus_solvers.errors import InputError
 from torus_solvers.linear.engines.base import Engine
 from torus_solvers.parallel.ranks import Ranks
 
-from torus.builders.problem import Problem, recorded
+from torus.builders.problem import Problem, problem_record
 from torus.formats.hdf5 import StoredFile
-from torus.formats.text import plain
+from torus.formats.text import json_compatible
 from torus.invariants.kinds import LARGEST_Q
-from torus.jobs.building import problem_of
+from torus.jobs.building import build_job_problem
 from torus.jobs.reading import job_from_tables
 from torus.results.solution import Solution
-from torus.settings.tables import WAY_KEYS, ContinuationSettings, Job
-from torus.storage.arrays import ARRAYS, stored_arrays
+from torus.settings.tables import BRANCH_KEYS, ContinuationSettings, Job
+from torus.storage.arrays import ARRAYS, read_arrays
 from torus.storage.code import Code
 from torus.storage.folder import Folder
 
@@ -65,10 +65,10 @@ def job_task(job: Job, engine: Engine, max_q: int | None = None) -> Task:
     """Return the task of a job. Its problem is built only once the task runs."""
     return Task(
         engine=engine,
-        tables=plain(job.resolved(), strict=True),
+        tables=json_compatible(job.resolved(), strict=True),
         job=job,
         code=Code(job.model),
-        build_problem=lambda guess, warn: problem_of(job, engine, guess, warn),
+        build_problem=lambda guess, warn: build_job_problem(job, engine, guess, warn),
         continuation=job.continuation,
         max_q=max_q,
     )
@@ -78,15 +78,15 @@ def problem_task(
     problem: Problem, continuation: ContinuationSettings | None, max_q: int | None
 ) -> Task:
     """Return the task of a problem that was built in Python."""
-    engine, tables, code = recorded(problem)
+    engine, tables, code = problem_record(problem)
     if continuation is not None:
-        settings = {key: getattr(continuation, key) for key in (*WAY_KEYS, "store")}
+        settings = {key: getattr(continuation, key) for key in (*BRANCH_KEYS, "store")}
         tables["continuation"] = {
             key: value for key, value in settings.items() if value is not None
         }
     return Task(
         engine=engine,
-        tables=plain(tables, strict=True),
+        tables=json_compatible(tables, strict=True),
         job=None,
         code=code,
         build_problem=lambda guess, warn: problem,
@@ -110,7 +110,7 @@ def stored_job(info: Mapping[str, Any], folder: Path) -> Job:
         tables = dict(info["job"])
         if "arrays" in tables and "python" not in tables["model"]:
             file = StoredFile(Folder(folder).latest().arrays, Ranks(), ARRAYS)
-            tables["arrays"] = stored_arrays(file, tables["arrays"])
+            tables["arrays"] = read_arrays(file, tables["arrays"])
         return job_from_tables(tables, folder)
     except InputError as error:
         raise InputError(f"The job in {Folder(folder).info}: {error}") from None

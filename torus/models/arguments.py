@@ -12,7 +12,7 @@ from torus_solvers.errors import InputError
 from torus.models import declarations, tones
 from torus.models.callbacks import SuppliedDerivatives, Vectorized
 from torus.models.expressions.values import constant
-from torus.models.typed import from_sympy
+from torus.models.symbolic import from_sympy
 from torus.models.vectors.layout import Layout
 
 if TYPE_CHECKING:

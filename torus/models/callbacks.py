@@ -13,7 +13,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
-from torus.formats.names import find, suggestion
+from torus.formats.names import matching_name, suggestion
 
 Vectorized: TypeAlias = Callable[..., Any]
 
@@ -43,7 +43,7 @@ class Parameters(Mapping[str, float]):
     def __getitem__(self, key: str) -> float:
         if not isinstance(key, str):
             raise InputError(f"p[{key!r}]: ask for a parameter by its name, as p['b'] or p.b.")
-        name = find(key, self.__dict__)
+        name = matching_name(key, self.__dict__)
         if name is None:
             raise KeyError(f"no parameter '{key}'. {suggestion(key, self.__dict__)}")
         return self.__dict__[name]

@@ -19,7 +19,7 @@ from torus.models.model import Model
 # An identity that fails at all fails at almost every point, so a few are enough.
 PROBES = 8
 # Larger models are not tested for volume or a symplectic form, whose dense eigenvalues cost n³.
-MOST_DENSE = 200
+MOST_TESTED_COMPONENTS = 200
 # The probes move by this share of each input's range: well above the tolerances, and still nearby.
 _DISPLACEMENT = 1e-2
 # Added to the size of an input that has no range, so that one that is zero moves too.
@@ -30,7 +30,7 @@ _TOLERANCE = 1e-7
 _EXACT_TOLERANCE = 1e-11
 
 
-def spread(inputs: Array) -> Array:
+def perturbed_probes(inputs: Array) -> Array:
     """Return PROBES of the points, moved off any surface on which something vanishes by chance."""
     sample = inputs[np.arange(PROBES) * len(inputs) // PROBES]
     ranges = np.ptp(inputs, axis=0)
@@ -39,7 +39,9 @@ def spread(inputs: Array) -> Array:
     return np.asarray(sample + _DISPLACEMENT * sizes * noise)
 
 
-def gradient(model: Model, name: str, inputs: Array, p: Array, width: int | None = None) -> Array:
+def monitor_gradient(
+    model: Model, name: str, inputs: Array, p: Array, width: int | None = None
+) -> Array:
     """Return a monitor's gradient (N, width) by its first inputs, by default the states."""
     jacobians = model.monitors[name].jacobians(inputs, p, width or model.layout.size)
     return jacobians.transposed(np.ones((len(inputs), 1)))
@@ -52,7 +54,7 @@ def require_conserved(model: Model, inputs: Array, p: Array) -> None:
     """
     if not model.integrals:
         return
-    probes = spread(inputs)
+    probes = perturbed_probes(inputs)
     with np.errstate(all="ignore"):
         f = _explicit_rhs(model, probes, p)
         if f is None:  # With algebraic equations, only the unfolding can tell.
@@ -87,7 +89,7 @@ def _change_of_integral(
 ) -> tuple[Array, Array]:
     """Return an integral's change (N,) in a unit of time, and the size (N,) of its terms."""
     frequencies = np.tile(model.rates(p), (len(probes), 1))
-    slopes = gradient(model, name, probes, p, width=probes.shape[1])
+    slopes = monitor_gradient(model, name, probes, p, width=probes.shape[1])
     if model.kind == "flow":
         terms = slopes * np.hstack([f, frequencies])
         return terms.sum(axis=1), np.abs(terms).sum(axis=1)
@@ -97,16 +99,16 @@ def _change_of_integral(
     return changes[:, 0], np.abs(slopes * probes).sum(axis=1)
 
 
-def preserved(model: Model, inputs: Array, p: Array) -> str:
+def preserved_structure(model: Model, inputs: Array, p: Array) -> str:
     """Return the most that the model preserves near these points: "symplectic", "volume" or "".
 
     It is "" too where no test is made: with delays, algebraic equations or too many components.
     """
     n = model.layout.size
-    if model.delays or n > MOST_DENSE or not model.has_explicit_form:
+    if model.delays or n > MOST_TESTED_COMPONENTS or not model.has_explicit_form:
         return ""
     with np.errstate(all="ignore"):
-        jacobians = model.dense().rhs.linearize(spread(inputs), p, NO_COLUMNS)[1][..., :n]
+        jacobians = model.dense().rhs.linearize(perturbed_probes(inputs), p, NO_COLUMNS)[1][..., :n]
         jacobians = jacobians[np.isfinite(jacobians).all(axis=(1, 2))]
         if not len(jacobians):
             return ""

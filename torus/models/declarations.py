@@ -11,7 +11,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
-from torus.formats.names import LONGEST_NAME, find, is_name, shown, suggestion
+from torus.formats.names import LONGEST_NAME, is_name, matching_name, quoted, suggestion
 from torus.formats.text import point_for_comma
 from torus.models.expressions.values import constant
 
@@ -51,7 +51,7 @@ def entry_labels(where: str, count: int) -> list[str]:
 def table(entries: Any, where: str, convert: Callable[[Any, str], Entry]) -> dict[str, Entry]:
     """Return a table of names, with each value read by `convert(value, where)`."""
     if not isinstance(entries, Mapping):
-        raise InputError(f"{where}: expected names with their values, not {shown(entries)}.")
+        raise InputError(f"{where}: expected names with their values, not {quoted(entries)}.")
     _require_few(entries, where)
     return {_name(key, where): convert(value, f"{where}.{key}") for key, value in entries.items()}
 
@@ -62,7 +62,7 @@ def table_by_state(
     """Return a table, as `table` does, whose names must be among the states."""
     by_state = {}
     for key, value in table(entries, where, convert).items():
-        name = find(key, state)
+        name = matching_name(key, state)
         if name is None:
             raise InputError(f"{where}.{key}: this is not a state. {suggestion(key, state)}")
         by_state[name] = value
@@ -74,7 +74,7 @@ def states(names: Any) -> tuple[str, ...]:
     if isinstance(names, str):
         names = names.replace(",", " ").split()
     if not isinstance(names, Sequence | np.ndarray) or not len(names):
-        raise InputError(f'model.state: expected names such as ["x", "y"], not {shown(names)}.')
+        raise InputError(f'model.state: expected names such as ["x", "y"], not {quoted(names)}.')
     _require_few(names, "model.state")
     return tuple(_name(entry, "model.state") for entry in names)
 
@@ -184,7 +184,7 @@ def _name(value: object, where: str) -> str:
     """Return a name that expressions can use."""
     if not is_name(value):
         raise InputError(
-            f"{where}: {shown(value)} is not a name. A name starts with a letter, goes on with "
+            f"{where}: {quoted(value)} is not a name. A name starts with a letter, goes on with "
             f"letters, digits or '_', and has at most {LONGEST_NAME} characters."
         )
     return str(value)

@@ -15,7 +15,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
-from torus.formats.names import find, suggestion
+from torus.formats.names import matching_name, suggestion
 from torus.models.callbacks import Parameters, Vectorized
 from torus.models.expressions.parser import Expression, Step, parse
 from torus.models.expressions.values import names_in
@@ -97,7 +97,7 @@ class DelayTable:
         if len(arguments) != 2:
             raise expression.error(call, usage)
         state_text, delay_text = arguments
-        state = find(state_text, self._state)
+        state = matching_name(state_text, self._state)
         if state is None:
             raise expression.error(call, f"{usage} {suggestion(state_text, self._state)}")
         if _delay_calls(parse(delay_text, expression.where)):
@@ -184,14 +184,14 @@ class WithoutDelays(Function):
 
     def jacobians(self, x: Array, p: Array, states: int) -> Jacobians:
         delayed = self._delayed.jacobians(self._at_all_times(x), p, states * self._times)
-        return Folded(delayed, self._times)
+        return SummedJacobians(delayed, self._times)
 
     def _at_all_times(self, x: Array) -> Array:
         """Return the inputs of f, in which the present states are repeated for each delay."""
         return np.hstack([np.tile(x[:, : self._n], self._times), x[:, self._n :]])
 
 
-class Folded(Jacobians):
+class SummedJacobians(Jacobians):
     """The sum J + Σ J_j over all times, for a change of the states that is the same at each."""
 
     def __init__(self, delayed: Jacobians, times: int) -> None:
@@ -213,10 +213,10 @@ class Folded(Jacobians):
         return self._delayed.pullback(weights)
 
     def mean(self) -> "csr_matrix":
-        return reduce(add, by_time(self._delayed.mean(), self._times)).tocsr()
+        return reduce(add, split_by_time(self._delayed.mean(), self._times)).tocsr()
 
 
-def by_time(matrix: "csr_matrix", times: int) -> "list[csr_matrix]":
+def split_by_time(matrix: "csr_matrix", times: int) -> "list[csr_matrix]":
     """Split a Jacobian (outputs, n · times) into J and the J_j, each (outputs, n)."""
     if times == 1:
         return [matrix]  # A slice would copy it.

@@ -33,7 +33,7 @@ _PROBE_OFFSET = 0.1
 
 
 @dataclass(frozen=True)
-class Past:
+class HistoryCollocation:
     """The collocation matrices, which act on the values at the present and the N earlier nodes."""
 
     lags: Array
@@ -46,7 +46,7 @@ class Past:
     """The matrix (N + 1, N + 1) that gives the Chebyshev coefficients."""
 
     @classmethod
-    def of(cls, delays: Array, count: int) -> "Past":
+    def of(cls, delays: Array, count: int) -> "HistoryCollocation":
         """Return the matrices for these delays, with N = `count` earlier nodes."""
         from scipy.special import roots_jacobi
 
@@ -64,7 +64,7 @@ class Past:
         )
 
 
-def with_history(model: Model, past: Past, state: Array) -> tuple[Model, Array]:
+def with_history(model: Model, past: HistoryCollocation, state: Array) -> tuple[Model, Array]:
     """Return the ordinary equation of a delay model, and its z for the constant history `state`.
 
     Only the states that the equations read at an earlier time have a past. An angle's past is kept
@@ -75,7 +75,7 @@ def with_history(model: Model, past: Past, state: Array) -> tuple[Model, Array]:
     is_remembered = _remembered_states(model, state)
     # These take, from x, the components that have a past, and the angles among them.
     remembered = sparse.identity(n, format="csr")[
-        np.flatnonzero(model.layout.spread(is_remembered))
+        np.flatnonzero(model.layout.per_component(is_remembered))
     ]
     angles = remembered @ sparse.diags((model.periods > 0).astype(float))
     angles_at_nodes = sparse.kron(np.ones((count, 1)), angles)
@@ -125,7 +125,7 @@ def _remembered_states(model: Model, state: Array) -> Array:
         jacobians = model.rhs.jacobians(probes, model.vector(model.parameters), n * model.times)
         by_past = jacobians.transposed(random.standard_normal((_PROBES, n)))[:, n:]
     is_read = (by_past.reshape(-1, n) != 0).any(axis=0)
-    return model.layout.largest(is_read)
+    return model.layout.largest_per_state(is_read)
 
 
 def _extended_layout(layout: Layout, is_remembered: Array, count: int) -> Layout:

@@ -30,6 +30,6 @@ def initial_state(model: Model, condition: Any, where: str) -> Array:
     texts = [entry if isinstance(entry, str) else "0" for entry in entries]
     numbers = [0.0 if isinstance(entry, str) else finite_array(entry, where) for entry in entries]
     assert model.vectors is not None
-    from_texts = model.vectors.states(texts, model.parameters, where)
+    from_texts = model.vectors.evaluate_states(texts, model.parameters, where)
     from_numbers = layout.joined(numbers, 1, where)
     return finite_array((from_texts + from_numbers)[0], where)

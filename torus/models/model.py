@@ -15,7 +15,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
-from torus.formats.names import find, shown, suggestion
+from torus.formats.names import matching_name, quoted, suggestion
 from torus.models import declarations
 from torus.models.angles import StateSpace
 from torus.models.arguments import ModelDeclaration, check_arguments
@@ -25,7 +25,7 @@ from torus.models.expressions.values import constant
 from torus.models.function import Function, Values
 from torus.models.python import PythonFunction
 from torus.models.scope import Scope
-from torus.models.typed import from_sympy
+from torus.models.symbolic import from_sympy
 from torus.models.vectors.explicit import ExplicitRhs
 from torus.models.vectors.layout import Layout
 
@@ -200,7 +200,7 @@ class Model:
         """
         if self.vectors is None or self._before_dense:
             return self
-        names = tuple(map(self.layout.component, range(self.layout.size)))
+        names = tuple(map(self.layout.component_name, range(self.layout.size)))
         rhs = self.rhs if self.mass is None else ExplicitRhs(self.rhs, self.mass)
         before = {"state": self.state, "rhs": self.rhs, "mass": self.mass}
         return self._changed(state=names, rhs=rhs, mass=None, _before_dense=before)
@@ -240,7 +240,7 @@ class Model:
         """Return the same model at other parameter values. Nothing is compiled again."""
         parameters = dict(self.parameters)
         for key, value in from_sympy({**values, **named}).items():
-            name = find(str(key), parameters)
+            name = matching_name(str(key), parameters)
             if name is None:
                 raise InputError(
                     f"parameters.{key}: the model has no such parameter. "
@@ -312,7 +312,7 @@ class Model:
             )
         kind = table.get("kind")
         if kind not in ("map", "flow"):
-            raise InputError(f"model.kind: expected 'map' or 'flow', not {shown(kind)}.")
+            raise InputError(f"model.kind: expected 'map' or 'flow', not {quoted(kind)}.")
         model_class = Map if kind == "map" else Flow
         return model_class(
             table.get("state"),
@@ -370,7 +370,7 @@ def _build(
 
 def _component_periods(angles: Mapping[str, float], layout: Layout) -> Array:
     """Return the read-only period (n,) of each component, or 0 where it is not an angle."""
-    periods = layout.spread(np.array([angles.get(name, 0.0) for name in layout.names]))
+    periods = layout.per_component(np.array([angles.get(name, 0.0) for name in layout.names]))
     periods.flags.writeable = False
     return periods
 

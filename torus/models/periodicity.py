@@ -65,7 +65,7 @@ def input_name(model: Model, index: int) -> str:
     n = model.layout.size
     if index >= n:
         return model.forcing[index - n]
-    return model.layout.component(index).partition("[")[0]
+    return model.layout.component_name(index).partition("[")[0]
 
 
 def require_periodic(model: Model, inputs: Array, p: Array, coupled: bool = True) -> None:
@@ -118,7 +118,9 @@ def aperiodic_angles(model: Model, inputs: Array, p: Array, monitor: str | None 
     return is_aperiodic
 
 
-def repeats(model: Model, inputs: Array, p: Array, gain: Array, monitor: str | None = None) -> bool:
+def repeats_after(
+    model: Model, inputs: Array, p: Array, gain: Array, monitor: str | None = None
+) -> bool:
     """Return whether a flow, or a monitor, is the same after the inputs have grown by `gain`."""
     if not len(inputs) or not gain.any():
         return True
@@ -139,7 +141,7 @@ def coupled_gain(model: Model, inputs: Array, p: Array, aperiodic: Array) -> Arr
         for signs in islice(sign_choices, _MOST_SIGN_CHOICES):
             gain = np.zeros(len(aperiodic))
             gain[states] = model.periods[states] * (1, *signs)
-            if repeats(model, inputs, p, gain):
+            if repeats_after(model, inputs, p, gain):
                 return gain
     return np.zeros(len(aperiodic))
 

@@ -28,7 +28,7 @@ from torus_solvers.parallel.profiling import logged
 from torus.discretization.equations import Gradient
 from torus.formats.names import suggestion
 from torus.problems.relations import Quantities
-from torus.problems.system import StagedLinearization, StagedSystem, borders_of, size_of
+from torus.problems.system import StagedLinearization, StagedSystem, borders_of, typical_change
 
 # Beyond this gain, errors at the default tolerance would swamp a sensitivity.
 LARGEST_GAIN = 1e7
@@ -238,11 +238,15 @@ class _SensitivitySolver:
         over the quantity's own typical size.
         """
         point = self._point
-        steps = point.evaluation.steps if point.evaluation else 1
+        steps = point.evaluation.steps_per_return if point.evaluation else 1
         from_states = self._ranks.sum((np.abs(adjoint.states) @ point.scales.states).sum())
-        equation_sizes = [size_of(equation, self._sizes) for equation in self._equation_gradients]
+        equation_sizes = [
+            typical_change(equation, self._sizes) for equation in self._equation_gradients
+        ]
         from_scalars = np.abs(adjoint.scalars) @ equation_sizes
-        if from_states / steps + from_scalars > LARGEST_GAIN * size_of(gradient, self._sizes):
+        if from_states / steps + from_scalars > LARGEST_GAIN * typical_change(
+            gradient, self._sizes
+        ):
             raise NumericalError(SINGULAR, "singular")
 
     def _direct_slopes(self, gradients: Sequence[Gradient]) -> Array:

@@ -16,7 +16,7 @@ from torus.models import Function
 from torus.problems.relations import Relation
 
 
-class Imposed(Function):
+class ForcingEquations(Function):
     """The zero functions that impose ρ and T on an object, one for each forcing angle.
 
     The function has no inputs. Its parameters are the model's, followed by the frequencies `names`.
@@ -30,7 +30,7 @@ class Imposed(Function):
         frequencies = ("T", *invariant.rhos) if invariant.is_flow else invariant.rhos
         self.names = frequencies[: self.outputs]
 
-    def imposed(self, p: Array) -> tuple[Array, Array]:
+    def imposed_frequencies(self, p: Array) -> tuple[Array, Array]:
         """Return the values (outputs,) that the forcing gives `names`, and their derivatives.
 
         The derivatives (P, outputs) are by the model's parameters p (P,).
@@ -49,7 +49,7 @@ class Imposed(Function):
     def linearize(self, x: Array, p: Array, columns: Array) -> tuple[Array, Array, Array]:
         model_parameters = p[: -self.outputs]
         frequencies = p[-self.outputs :]
-        values, slopes = self.imposed(model_parameters)
+        values, slopes = self.imposed_frequencies(model_parameters)
         by_parameter = np.vstack([-slopes, np.eye(self.outputs)])[columns, None]
         return (frequencies - values)[None], np.zeros((1, self.outputs, 0)), by_parameter
 

@@ -89,7 +89,7 @@ def require_known(stages: Stages, names: Iterable[str], where: str) -> None:
             )
 
 
-def rechosen(
+def held_after(
     stages: Stages, held: Iterable[str], fix: Sequence[str] = (), free: Sequence[str] = ()
 ) -> tuple[str, ...]:
     """Return `held` with the names in `fix` added, and then those in `free` taken out.

@@ -49,7 +49,7 @@ from torus.discretization.equations import (
 )
 from torus.discretization.invariance import InvarianceEquations
 from torus.invariants.objects import InvariantObject
-from torus.invariants.unfolding import PREFIX, require_vanishing
+from torus.invariants.unfolding import UNFOLDING_PREFIX, require_vanishing
 from torus.models.function import Values
 from torus.problems.relations import Conditions, Quantities
 from torus.problems.stages import Stages
@@ -110,7 +110,7 @@ def borders_of(
     return Borders(columns, rows, corner)
 
 
-def size_of(gradient: Gradient, sizes: Values) -> float:
+def typical_change(gradient: Gradient, sizes: Values) -> float:
     """Return how much a quantity changes when all that it reads changes by its typical size."""
     terms = (abs(slope) * sizes[name] for name, slope in gradient.scalars.items() if sizes[name])
     return gradient.size + sum(term for term in terms if math.isfinite(term))
@@ -197,7 +197,7 @@ class StagedSystem(System):
         if self.equations is None:
             return None
         evaluation = self.equations.evaluate(x, variables, self.stages.unknowns)
-        evaluation.moving = self.stages.unknowns
+        evaluation.scalar_unknowns = self.stages.unknowns
         self._require_finite(evaluation)
         return evaluation
 
@@ -257,7 +257,7 @@ class StagedSystem(System):
         that would move the states by their own scale within a return, and at most 1. Raises
         NumericalError if a column of B is not finite.
         """
-        steps = evaluation.steps if evaluation else 1.0
+        steps = evaluation.steps_per_return if evaluation else 1.0
         known_floors = evaluation.least_sizes() if evaluation else {}
         effects = (steps * column_sizes).tolist()
         sizes = {}
@@ -319,14 +319,14 @@ class StagedSystem(System):
             lambda direction: Vector(carry(direction.states), direction.scalars),
         )
 
-    def check(self, u: Vector, linearization: Linearization, cancelling: Corrector) -> MeshCheck:
+    def check(self, u: Vector, linearization: Linearization, correction: Corrector) -> MeshCheck:
         """Estimate the error of the converged solution u, and propose other meshes. Collective.
 
         Returns a plain `MeshCheck` if a finer mesh is needed, and otherwise a `StagedCheck`. Raises
         NumericalError if no permitted mesh will do, or if an unfolding parameter is not zero.
         """
         assert isinstance(linearization, StagedLinearization)
-        error_of = partial(self._error_of_defect, linearization, cancelling)
+        error_of = partial(self._error_of_defect, linearization, correction)
         evaluation = linearization.evaluation
         accuracy = Accuracy()
         if self.equations is not None and evaluation:
@@ -344,8 +344,8 @@ class StagedSystem(System):
         return StagedCheck(
             estimate,
             leaner=lambda: self._remesh(accuracy.leaner(), u),
-            unfinished=newton_error > NEWTON_SHARE * SAFETY * self.tolerance,
-            left=newton_error,
+            needs_polishing=newton_error > NEWTON_SHARE * SAFETY * self.tolerance,
+            newton_error=newton_error,
             accuracy=accuracy,
         )
 
@@ -364,9 +364,15 @@ class StagedSystem(System):
         if scalar_defect is None:
             scalar_defect = np.zeros(len(self.stages.scalar_equations))
         operator = linearization.operator
-        accuracy = CLOSE_ESTIMATE_ACCURACY if operator and operator.close else ESTIMATE_ACCURACY
+        accuracy = (
+            CLOSE_ESTIMATE_ACCURACY
+            if operator and operator.preconditioner_is_close
+            else ESTIMATE_ACCURACY
+        )
         change = corrector(Vector(defect, scalar_defect), accuracy)
-        weights = [0.0 if name.startswith(PREFIX) else 1.0 for name in self.stages.unknowns]
+        weights = [
+            0.0 if name.startswith(UNFOLDING_PREFIX) else 1.0 for name in self.stages.unknowns
+        ]
         state_errors = self.largest(change) / linearization.scales.states
         scalar_errors = abs(change.scalars) / linearization.scales.scalars * weights
         return SAFETY * greatest(np.concatenate([state_errors, scalar_errors]))
@@ -406,7 +412,7 @@ def _row_scales(gradients: Sequence[Gradient], targets: Sequence[float], sizes: 
     """Return the typical size of the terms in each scalar equation, or 1 where all vanish."""
     pairs = zip(gradients, targets, strict=True)
     return np.array(
-        [size_of(gradient, sizes) + abs(target) or 1.0 for gradient, target in pairs], float
+        [typical_change(gradient, sizes) + abs(target) or 1.0 for gradient, target in pairs], float
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
-from torus.formats.names import shown, suggestion
+from torus.formats.names import quoted, suggestion
 from torus.report.branch_lines import SOLID_OR_DASHED, draw_branch
 from torus.report.data import ReportData
 from torus.report.drawing import Axes, Drawing, Inapplicable, Undefined, truncate
@@ -49,7 +49,7 @@ def chosen_columns(data: ReportData, x: str | None, y: str | Sequence[str] | Non
     for name in (x_name, *y_names):
         if name not in numeric:
             hint = suggestion(str(name), numeric)
-            raise InputError(f"The branch has no column of numbers {shown(name)}. {hint}")
+            raise InputError(f"The branch has no column of numbers {quoted(name)}. {hint}")
     data.varied = x_name
     if not y_names:
         return branch(data)

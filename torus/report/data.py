@@ -22,12 +22,12 @@ from torus_solvers.parallel.ranks import Ranks
 
 from torus.api import load
 from torus.builders.problem import DEFAULT_TOLERANCE
-from torus.formats.names import shown
+from torus.formats.names import quoted
 from torus.report.drawing import Inapplicable
 from torus.results.branch import Branch
 from torus.results.printing import DERIVED, Rows, columns_of
 from torus.results.solution import Solution
-from torus.stability.exponents import MARGIN
+from torus.stability.exponents import SIGN_MARGIN
 from torus.storage.runs import Run, StoredBranch
 
 Source = Branch | Solution | str | os.PathLike[str]
@@ -74,7 +74,7 @@ class ReportData:
             source = load(source)
         if not isinstance(source, Branch | Solution):
             raise InputError(
-                f"Expected a run, its folder, a branch or a solution, not {shown(source)}."
+                f"Expected a run, its folder, a branch or a solution, not {quoted(source)}."
             )
         self.branch = Branch((source,)) if isinstance(source, Solution) else source
         self.run = source if isinstance(source, Run) else None
@@ -94,7 +94,7 @@ class ReportData:
         count = len(self.rows)
         if not (isinstance(step, Integral) and -count <= int(step) < count):
             valid_steps = f"the steps are 0 to {count - 1}" if count else "there are none"
-            raise InputError(f"There is no step {shown(step)}: {valid_steps}.")
+            raise InputError(f"There is no step {quoted(step)}: {valid_steps}.")
         self.solution = self.branch[int(step)]
 
     def _choose_last_point(self) -> None:
@@ -241,7 +241,7 @@ class ReportData:
         exponents = self.transversal_exponents
         if exponents is None or all(recorded):
             return recorded
-        margins = MARGIN * self._transversal_part(self._exponent_errors())
+        margins = SIGN_MARGIN * self._transversal_part(self._exponent_errors())
         return [_stability_by_signs(*row) for row in zip(exponents, margins, strict=True)]
 
     def _exponent_errors(self) -> Array:

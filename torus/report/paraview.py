@@ -16,7 +16,7 @@ from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
 
 from torus.formats import files
-from torus.invariants.kinds import RESTING
+from torus.invariants.kinds import POINT_KINDS
 from torus.report import sampling
 from torus.report.coordinates import sample_response, sample_states
 from torus.report.embedding import embed
@@ -34,13 +34,13 @@ VTK_QUAD = 9  # And for one with four.
 NUMPY_TYPES = {"Float64": "<f8", "Int64": "<i8", "UInt8": "u1"}
 
 
-def exportable(solution: object, path: Path) -> Solution:
+def require_exportable(solution: object, path: Path) -> Solution:
     """Return the solution, or raise InputError if it or the file's name does not suit ParaView."""
     if path.suffix.lower() != ".vtu":
         raise InputError(
             f"ParaView knows this format by its ending, so name the file {path.stem}.vtu."
         )
-    if not isinstance(solution, Solution) or solution.object in (None, *RESTING):
+    if not isinstance(solution, Solution) or solution.object in (None, *POINT_KINDS):
         raise InputError(
             "Only a solution that is a curve, an orbit, a torus or a trajectory goes to ParaView."
         )
@@ -48,7 +48,7 @@ def exportable(solution: object, path: Path) -> Solution:
 
 
 def export(point: Solution, path: Path) -> None:
-    """Sample a solution that `exportable` accepts, and write it to a .vtu file. Collective."""
+    """Write a solution that `require_exportable` accepts to a .vtu file. Collective."""
     angles = _export_angles(point)
     states = sample_states(point, *angles)
     angle_names = sampling.angle_names(point)

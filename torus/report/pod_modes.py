@@ -16,7 +16,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 
 from torus.invariants.objects import InvariantObject
-from torus.invariants.probing import probes
+from torus.invariants.probe_points import probes
 from torus.results.solution import Solution
 
 # A figure has colours for no more amplitudes than this.
@@ -79,7 +79,7 @@ def _decompose(point: Solution) -> PodModes:
     angles = _snapshot_angles(point.discrete.parameterization.invariant)
     snapshots = point(*angles).reshape(-1, layout.size)
     state_scales = layout.pooled(point.discrete.function.scale)
-    state_lengths = layout.spread(np.array(layout.sizes))
+    state_lengths = layout.per_component(np.array(layout.sizes))
     units = state_scales * np.sqrt(state_lengths)
 
     mean = snapshots.mean(axis=0)

@@ -29,7 +29,7 @@ TRANSVERSAL_SPEED_RATIO = 0.05
 GLOBAL_RETURN_SHARE = 0.9
 
 
-class _Candidate(NamedTuple):
+class _Crossings(NamedTuple):
     """A state's upward crossings of a level, bracketed on the grid."""
 
     state: Coordinate
@@ -78,7 +78,7 @@ def _height(state: Coordinate, level: float) -> Array:
     return np.sin(state.radians) if state.winds else state.values - level
 
 
-def _bracket_crossings(state: Coordinate, tau: Array) -> _Candidate | None:
+def _bracket_crossings(state: Coordinate, tau: Array) -> _Crossings | None:
     """Find and rate the cells of the grid in which a state crosses its level upwards, if any."""
     level = _level(state)
     height = _height(state, level)
@@ -95,10 +95,10 @@ def _bracket_crossings(state: Coordinate, tau: Array) -> _Candidate | None:
     # The ratio is at most 1, so a transversal, global section beats any other.
     merit = speed_ratio + 1 if is_good else speed_ratio
     phi_indices, tau_indices = np.nonzero(crosses)
-    return _Candidate(state, level, phi_indices, tau_indices, merit)
+    return _Crossings(state, level, phi_indices, tau_indices, merit)
 
 
-def _bisect(point: Solution, section: _Candidate, phi: Array, tau: Array) -> Array:
+def _bisect(point: Solution, section: _Crossings, phi: Array, tau: Array) -> Array:
     """Return all states (K, m) at the K crossings bracketed on the grid (φ, τ). Collective."""
     crossing_phi = phi[section.phi_indices, 0]
     before = tau[section.phi_indices, section.tau_indices]

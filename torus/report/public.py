@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 from torus_solvers.errors import InputError
 
-from torus.formats.names import shown
+from torus.formats.names import quoted
 from torus.report import diagram, paraview
 from torus.report.branch_figures import chosen_columns
 from torus.report.catalogue import FIGURES
@@ -38,7 +38,7 @@ def plot(
     Returns the Matplotlib figure. One that is undefined raises an error that says why.
     """
     if not isinstance(what, str) or what not in FIGURES:
-        raise InputError(f"There is no figure {shown(what)}. Choose from: {', '.join(FIGURES)}.")
+        raise InputError(f"There is no figure {quoted(what)}. Choose from: {', '.join(FIGURES)}.")
     chooses_columns = x is not None or y is not None
     if chooses_columns and (what != "branch" or isinstance(source, list | tuple)):
         raise InputError('x and y choose the columns of the figure "branch", of one branch.')
@@ -85,7 +85,7 @@ def write_report(
 def write_paraview(solution: Solution, path: PathLike) -> Path:
     """Write a curve, an orbit or a torus, with its states and phase responses, to a .vtu file."""
     path = Path(path)
-    paraview.export(paraview.exportable(solution, path), path)
+    paraview.export(paraview.require_exportable(solution, path), path)
     return path
 
 

@@ -19,7 +19,7 @@ from torus.report.drawing import Axes, Drawing, Inapplicable, Undefined
 from torus.report.panels import BLUE, GREY, INK, ORANGE, add_legend, for_log_axis, label_axes
 from torus.report.sampling import has_rotation_vector
 from torus.results.solution import Solution
-from torus.stability.spectrum import EigenvalueCircle, Spectrum, on_circle
+from torus.stability.spectrum import EigenvalueCircle, Spectrum, eigenvalues_on_circle
 
 # With more eigenvalues on a circle their dots would merge, so the circle is drawn as a line.
 MOST_DOTS_ON_A_CIRCLE = 250
@@ -97,10 +97,12 @@ def _draw_circles(
         if is_projected_out or circle.log_radius < np.log(SMALLEST_RADIUS):
             ax.plot(-1, 0, "o", color=colour, ms=6 if circle.tangential else 3, label=label)
         elif q is None:
-            z = on_circle(circle.log_radius, FULL_TURN)
+            z = eigenvalues_on_circle(circle.log_radius, FULL_TURN)
             ax.plot(z.real, z.imag, "-", color=colour, label=label)
         else:
-            z = on_circle(circle.log_radius, (circle.argument + 2 * np.pi * np.arange(q)) / q)
+            z = eigenvalues_on_circle(
+                circle.log_radius, (circle.argument + 2 * np.pi * np.arange(q)) / q
+            )
             ax.plot(z.real, z.imag, ".", color=colour, label=label)
     ax.plot(0, 0, "+", color=INK, ms=9)
     operator = r"$\hat\Gamma_\rho$" if projected else r"$\Gamma_\rho$"
@@ -166,7 +168,7 @@ def decay(data: ReportData) -> Drawing:
         raise Inapplicable("This figure is drawn only for small models without delays.")
     if len(invariant.phases) == invariant.model.layout.size:
         raise Undefined(f"The {point.object} fills the state space, so nothing can approach it.")
-    size = _perturbation_size(stability.estimate)
+    size = _perturbation_size(stability.solution_error)
     start_angles = [0.0] * len(invariant.angles)
     distances = for_log_axis(point.decay(*start_angles, size=size, count=PERTURBED_TRAJECTORIES))
     decay_time = point.spectrum().decay_time

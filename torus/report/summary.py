@@ -8,8 +8,8 @@ from typing import Literal
 
 from torus.report.data import ReportData
 from torus.report.markup import Markup, format_number, format_with_uncertainty, tag
-from torus.stability.hyperbolicity import NEUTRAL
 from torus.stability.spectrum import Spectrum
+from torus.stability.verdict import NEUTRAL
 
 # Further warnings are folded away, so that they do not push the figures out of sight.
 UNFOLDED_WARNINGS = 6

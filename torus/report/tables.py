@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torus.invariants.kinds import RESTING
+from torus.invariants.kinds import POINT_KINDS
 from torus.report.data import ReportData
 from torus.report.markup import Markup, format_number, format_with_uncertainty, table
 from torus.report.pod_modes import has_vectors
@@ -79,7 +79,7 @@ def values_and_sensitivities(point: Solution) -> list[Markup]:
     The values include its diagnostics other than exponents, and its scalar states if it is at rest.
     """
     values: list[tuple[str, object]] = list(point.values.items())
-    if point.object in RESTING and not has_vectors(point):
+    if point.object in POINT_KINDS and not has_vectors(point):
         values += zip(point.model.state, point().tolist(), strict=True)
     for name, value in point.diagnostics.items():
         if name.startswith(("max.", "min.")):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from torus_solvers.arrays import Array
 
-from torus.invariants.kinds import RESTING
+from torus.invariants.kinds import POINT_KINDS
 from torus.report.data import ReportData
 from torus.report.drawing import Axes, Drawing, Inapplicable, truncate
 from torus.report.panels import INK, add_colour_bar, add_legend, label_axes
@@ -36,7 +36,7 @@ def space_time(data: ReportData) -> Drawing:
     invariant = equations.invariant
     if invariant.is_flow:
         returns = np.linspace(0, FLOW_RETURNS[str(point.object)], TIME_SAMPLES)
-        start_phi = [0.0] * len(invariant.circles)
+        start_phi = [0.0] * len(invariant.phi_angles)
         trajectory = point(*start_phi, returns)
     else:
         returns = np.arange(MAP_ITERATES + 1.0)
@@ -67,10 +67,10 @@ def mean_and_pod_modes(data: ReportData) -> Drawing:
 
     Each mode is scaled by the square root of its share of the variance.
     """
-    point = data.require_point(*RESTING, "curve", "orbit", "torus")
+    point = data.require_point(*POINT_KINDS, "curve", "orbit", "torus")
     vectors, remark = _vector_states(point)
     pod = pod_modes(point)
-    mode_count = 0 if point.object in RESTING else min(DRAWN_MODES, len(pod.modes))
+    mode_count = 0 if point.object in POINT_KINDS else min(DRAWN_MODES, len(pod.modes))
 
     def draw(name: str, components: slice, ax: Axes) -> None:
         ax.plot(pod.mean[components], color=INK, lw=0.9, label="mean", rasterized=True)

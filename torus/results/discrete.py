@@ -16,12 +16,12 @@ from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.linear.engines.base import Method
 from torus_solvers.values import Value
 
-from torus.bifurcations.catalogue import violation
-from torus.discretization.equations import DiscreteEquations, Evaluation, Sideways
+from torus.bifurcations.catalogue import first_violation
+from torus.discretization.equations import DiscreteEquations, Evaluation, TransverseNullVector
 from torus.discretization.interface import MeshSolution
 from torus.discretization.invariance import InvarianceEquations
 from torus.invariants.interpolant import Interpolant, Parameterization
-from torus.invariants.unfolding import PREFIX
+from torus.invariants.unfolding import UNFOLDING_PREFIX
 from torus.models.function import Values
 from torus.problems.adjoint import Sensitivities, sensitivities
 from torus.problems.system import StagedLinearization, StagedSystem
@@ -55,7 +55,7 @@ def stability_at(
 
 def _why_invalid(evaluation: Evaluation | None) -> str | None:
     """Return why a solution is no true motion, or is at the border of those, as at grazing."""
-    violated = violation(evaluation)
+    violated = first_violation(evaluation)
     if violated is None:
         return None
     _, breach = violated
@@ -74,7 +74,7 @@ class DiscreteSolution(Value):
     estimate: float
     """The estimate of the relative error."""
     warnings: tuple[str, ...]
-    sideways: Sideways | None = None
+    sideways: TransverseNullVector | None = None
     """At a branch point, the null vector that leads to the other branch."""
 
     @property
@@ -167,7 +167,9 @@ class DiscreteSolution(Value):
         drifts = []
         if of:
             drifts = [
-                name for name in stages.unknowns if name.startswith(PREFIX) and name not in of
+                name
+                for name in stages.unknowns
+                if name.startswith(UNFOLDING_PREFIX) and name not in of
             ]
         slopes = sensitivities(
             system, linearization, [*of, *drifts], jumping, why_undefined, direct

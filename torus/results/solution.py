@@ -16,7 +16,7 @@ from torus_solvers.errors import InputError, NumericalError
 from torus.formats.names import suggestion
 from torus.models import Model
 from torus.problems.adjoint import Sensitivities
-from torus.problems.stages import listed, rechosen, require_known, require_square
+from torus.problems.stages import held_after, listed, require_known, require_square
 from torus.results.discrete import DiscreteSolution
 from torus.results.printing import format_values
 from torus.segments.segment import Segment
@@ -118,7 +118,7 @@ class Solution:
         """
         stages = self.discrete.system.stages
         of = listed(of)
-        held = rechosen(stages, stages.independent, listed(fix), listed(free))
+        held = held_after(stages, stages.independent, listed(fix), listed(free))
         require_known(stages, of, "of")
         require_square(stages, held)
         for name in of:

@@ -18,7 +18,7 @@ from torus.models import Function
 from torus.segments.evaluation import SegmentEvaluation
 from torus.segments.segment import SegmentCurve
 from torus.stepping.step_errors import StepErrors, integral_size, jump_warning
-from torus.stepping.time_mesh import SECONDARY, TimeErrors
+from torus.stepping.time_mesh import SECONDARY_FACTOR, TimeErrors
 
 # Up to this size a mesh is also refined for the sake of averages and derivatives.
 SPARE_INTERVALS = 2000
@@ -92,7 +92,7 @@ def _halving_errors(
     """Halve every interval of a segment, over which these integrands are averaged."""
     whole = path.links
     halved = StepErrors(whole, path.scale, circle, range(len(path.rhs.parameters)))
-    secondary = [halved.of_blocks(), halved.of_columns()]
+    secondary = [halved.of_blocks(), halved.of_parameter_derivatives()]
     for integrand in integrands.values():
         response = float((np.abs(whole.pullback(None, integrand).x) @ path.scale).sum())
         size = integral_size(whole.integrals(integrand), response, circle.ranks)
@@ -126,7 +126,7 @@ def _mesh_errors(
     share = _sum_of_errors(local) / defect_sum
     # A segment without a defect has no error, even if the estimate is infinite.
     segment_error = share * estimate if share else 0.0
-    secondary = np.minimum(SECONDARY * len(local) * halving.secondary, 1.0)
+    secondary = np.minimum(SECONDARY_FACTOR * len(local) * halving.secondary, 1.0)
     return TimeErrors(path.times, path.links.intervals.degree, local, secondary, segment_error)
 
 

@@ -19,7 +19,7 @@ from torus_solvers.arrays import Array
 from torus_solvers.parallel.circle import Circle
 
 from torus.discretization.equations import DiscreteEquations, Transfer
-from torus.invariants.scales import LEAST_SHARE, completed, state_sizes
+from torus.invariants.scales import LEAST_SHARE, positive_scales, state_sizes
 from torus.models import Function
 from torus.models.function import Values
 from torus.segments.guards import Guard
@@ -113,7 +113,7 @@ class SegmentChain(DiscreteEquations):
             magnitude[columns] = np.maximum(segment_magnitude, magnitude[columns])
         scale = np.maximum(scale, self.least_scale)
         not_angles = periods == 0
-        scale[not_angles] = completed(scale[not_angles])
+        scale[not_angles] = positive_scales(scale[not_angles])
         return scale, magnitude
 
     def paths(self, x: Array, values: Values) -> list[SegmentCurve]:

@@ -18,7 +18,7 @@ from torus.stability.cocycles.base import InvariantSet
 from torus.stability.cocycles.cycle import CycleCocycle
 from torus.stability.transfer import FrameSamples, StateMatrices, Steps
 from torus.stepping.gauss import Collocation
-from torus.stepping.substeps import RESOLVED, missed_volumes, substeps
+from torus.stepping.substeps import RESOLVED_VOLUME, missed_volumes, substeps
 
 
 def hybrid_cocycle(function: SegmentFunction, scale: Array) -> CycleCocycle:
@@ -94,7 +94,7 @@ class HybridMatrices(StateMatrices):
         damping = np.zeros(self.size)
         segment_steps = []
         for path, columns in zip(self._function.paths, self._equations.columns, strict=True):
-            is_resolved = abs(missed_volumes(path.links).sum()) <= RESOLVED
+            is_resolved = abs(missed_volumes(path.links).sum()) <= RESOLVED_VOLUME
             refined = substeps(path.links, self.circle, not is_resolved, level, offsets[columns])
             if refined is not None:
                 steps, missed = refined

@@ -47,7 +47,7 @@ class SegmentEvaluation(Evaluation):
         self.equations = equations
         self.paths = equations.paths(x, values)
         self.scale, self.magnitude = equations.sizes(x)
-        self.steps = len(x)
+        self.steps_per_return = len(x)
         self._x = x
 
         # A start variable enters the residual of the restart before its segment. For the first

@@ -84,7 +84,7 @@ class SegmentFunction(Interpolant):
             raise InputError("tau is a share of the duration, so it must lie between 0 and 1.")
         segments = self.equations.segments
         if segment is not None:
-            samples = sampler(index_of(segment, segments), times)
+            samples = sampler(segment_index(segment, segments), times)
         elif len(segments) == 1:
             samples = sampler(0, times)
         else:
@@ -109,7 +109,7 @@ class SegmentFunction(Interpolant):
         return by_segment[unsorting]
 
 
-def index_of(segment: Segment | str, segments: tuple[Segment, ...]) -> int:
+def segment_index(segment: Segment | str, segments: tuple[Segment, ...]) -> int:
     """Return the index of a segment, or of its name. Raises InputError if none has that name."""
     name = getattr(segment, "name", segment)
     names = [candidate.name for candidate in segments]

@@ -12,7 +12,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 
 from torus.segments.segment import SegmentCurve
-from torus.simulation.surfaces import TANGENT, TOUCHING, Surface, profile
+from torus.simulation.surfaces import TANGENT, TOUCHING, Surface, refine_profile
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Margin:
     """A number that is positive while a segment is valid, with words for when it is not."""
 
     value: float
-    doubt: float
+    uncertainty: float
     """Within this distance the value cannot be told from zero."""
     at_zero: str
     """What happens to the segment where the value is zero."""
@@ -84,14 +84,14 @@ class Guard:
         """
 
         def samples_at_states(x: Array) -> Array:
-            samples = self.surface.heights(x, path.rhs, path.values)
+            samples = self.surface.profile_at(x, path.rhs, path.values)
             return samples * [[1.0], [path.T], [1.0]]
 
         def samples_at_times(tau: Array) -> Array:
             return samples_at_states(path(tau))
 
         on_mesh = samples_at_states(path.states)
-        return profile(samples_at_times, path.times, on_mesh, 0.0, self.surface.name)
+        return refine_profile(samples_at_times, path.times, on_mesh, 0.0, self.surface.name)
 
     def _arrival_margin(self, rate: float, subject: str) -> Margin:
         """Return the margin of a segment that ends on the surface, where the height must rise."""

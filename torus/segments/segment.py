@@ -67,7 +67,7 @@ class SegmentCurve:
     scale: Array
 
     @cached_property
-    def rhs(self) -> functions.Bound:
+    def rhs(self) -> functions.BoundFunction:
         """The vector field f, with the forcing angles as further states."""
         return functions.vector_field(self.segment.flow)
 
@@ -82,7 +82,7 @@ class SegmentCurve:
 
     def velocity(self, x: Array) -> Array:
         """Return f at the states x (K, n), which is their rate in time and not in τ."""
-        return self.rhs.function.value(x, self.rhs.p(self.values))
+        return self.rhs.function.value(x, self.rhs.parameter_vector(self.values))
 
     def __call__(self, tau: Array) -> Array:
         """Return the states (K, n) at the times τ (K,)."""
@@ -103,7 +103,7 @@ class SegmentCurve:
 
         With `derivatives`, the steps are differentiated by x, by T and by every parameter.
         """
-        p = self.rhs.p(self.values)
+        p = self.rhs.parameter_vector(self.values)
         # The forcing angles are among the states, so no angles are prescribed.
         intervals = Intervals(
             rhs=self.rhs.function,

@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 from torus_solvers.errors import InputError
 
-from torus.formats.names import find, shown, suggestion
-from torus.invariants.guess import guess_from
-from torus.invariants.kinds import named
+from torus.formats.names import matching_name, quoted, suggestion
+from torus.invariants.guess import guess_from_formulas
+from torus.invariants.kinds import with_article
 from torus.invariants.objects import InvariantObject
 from torus.models import conservation, evaluate
 from torus.models.expressions.values import constant
@@ -25,7 +25,7 @@ from torus.settings.tables import STARTS, ContinuationSettings, Job, SolveSettin
 PROBE_RANGE = (0.3, 0.7)
 
 
-def settled(job: Job, trim_marks: bool = False) -> Job:
+def checked_job(job: Job, trim_marks: bool = False) -> Job:
     """Return the job with its names spelled as the model's. Raises InputError if its keys conflict.
 
     Marks outside the range of the continuation are refused, or with `trim_marks` dropped.
@@ -91,8 +91,8 @@ def _check_start_values(start: StartSettings, invariant: InvariantObject) -> Non
         if start.simulate is not None:
             initial_state(model, start.simulate, "start.simulate")
         if start.guess is not None:
-            origin = np.zeros((1, max(len(invariant.circles), 1) + 1))
-            guess_from(start.guess, invariant).at(origin)
+            origin = np.zeros((1, max(len(invariant.phi_angles), 1) + 1))
+            guess_from_formulas(start.guess, invariant).at(origin)
         return
     for i, entry in enumerate(start.simulate or (), 1):
         constant(entry, f"start.simulate[{i}]")
@@ -147,7 +147,7 @@ def _checked_vary(name: str, solve: SolveSettings, invariant: InvariantObject) -
         if invariant.rotates:
             reason = f"the forcing sets {vary}"
         else:
-            reason = f"{named(solve.object)} has no rho"
+            reason = f"{with_article(solve.object)} has no rho"
         raise InputError(f"continuation.vary: {reason}. Vary a parameter.")
     if vary not in solve.holders(invariant) and not _may_conserve(model):
         raise InputError(
@@ -161,7 +161,7 @@ def _may_conserve(model: Model) -> bool:
     if model.integrals:
         return True
     inputs = np.linspace(*PROBE_RANGE, model.rhs.inputs)[None]
-    return bool(conservation.preserved(model, inputs, model.vector(model.parameters)))
+    return bool(conservation.preserved_structure(model, inputs, model.vector(model.parameters)))
 
 
 def _starting_value(vary: str, job: Job, invariant: InvariantObject) -> float | None:
@@ -170,7 +170,7 @@ def _starting_value(vary: str, job: Job, invariant: InvariantObject) -> float | 
         # A stored point brings its own value, unless it is moved first.
         return (job.start.at or {}).get(vary)
     if vary in job.model.parameters or vary in job.solve.holders(invariant):
-        return {**job.model.parameters, **job.solve.rough(invariant)}.get(vary)
+        return {**job.model.parameters, **job.solve.given_frequencies(invariant)}.get(vary)
     # Anything else is measured on the start.
     return None
 
@@ -219,11 +219,12 @@ def _checked_until(
     columns += [f"d({of})/d({to})" for of in responding for to in model.parameters]
     limits = {}
     for name, value in until.items():
-        column = find(name, columns)
+        column = matching_name(name, columns)
         # How many exponents there are is known only from the first point.
         if column is None and not name.startswith("lyapunov."):
             raise InputError(
-                f"continuation.until: there is no column {shown(name)}. {suggestion(name, columns)}"
+                f"continuation.until: there is no column {quoted(name)}. "
+                f"{suggestion(name, columns)}"
             )
         limits[column or name] = value
     return limits

@@ -18,8 +18,8 @@ from typing import Any, TypeVar
 import numpy as np
 from torus_solvers.errors import InputError
 
-from torus.formats.names import shown, suggestion
-from torus.formats.text import plain, require_decoded
+from torus.formats.names import quoted, suggestion
+from torus.formats.text import json_compatible, require_decoded
 from torus.models.expressions.values import constant
 
 Reader = Callable[[Any, str], Any]
@@ -85,13 +85,13 @@ def write_table(table: Any) -> dict[str, Any]:
     for name, value in vars(table).items():
         if value not in (None, ()):
             entries[name] = "inf" if value == math.inf else value
-    return dict(plain(entries))
+    return dict(json_compatible(entries))
 
 
 def require_table(entries: Any, where: str) -> None:
     """Raise InputError unless `entries` is a mapping."""
     if not isinstance(entries, Mapping):
-        raise InputError(f"{where}: expected a table, [{where}], not {shown(entries)}.")
+        raise InputError(f"{where}: expected a table, [{where}], not {quoted(entries)}.")
 
 
 def require_known(entries: Any, known: Collection[str], where: str) -> None:
@@ -102,7 +102,7 @@ def require_known(entries: Any, known: Collection[str], where: str) -> None:
             continue
         place = f"{where}.{name}" if where else name
         if not place.isprintable() or len(place) >= OVERLONG_KEY:
-            place = shown(place)
+            place = quoted(place)
         raise InputError(f"{place}: unknown key. {suggestion(name, known)}")
 
 
@@ -112,7 +112,7 @@ def require_known(entries: Any, known: Collection[str], where: str) -> None:
 def text(value: Any, where: str) -> str:
     """Read a string."""
     if not isinstance(value, str):
-        raise InputError(f"{where}: expected text in quotes, not {shown(value)}.")
+        raise InputError(f"{where}: expected text in quotes, not {quoted(value)}.")
     require_decoded(value, where)
     return value
 
@@ -121,7 +121,7 @@ def path(value: Any, where: str) -> Path:
     """Read a path, which need not exist."""
     name = text(value, where)
     if not name.strip() or "\0" in name:
-        raise InputError(f"{where}: expected a path, not {shown(value)}.")
+        raise InputError(f"{where}: expected a path, not {quoted(value)}.")
     return Path(name)
 
 
@@ -131,7 +131,7 @@ def choice(*options: str) -> Reader:
     def read(value: Any, where: str) -> str:
         chosen = text(value, where).strip().lower()
         if chosen not in options:
-            raise InputError(f"{where}: {shown(value)} is unknown. {suggestion(chosen, options)}")
+            raise InputError(f"{where}: {quoted(value)} is unknown. {suggestion(chosen, options)}")
         return chosen
 
     return read
@@ -168,7 +168,7 @@ def whole(least: int, most: int) -> Reader:
         if not number.is_integer() or not least <= number <= most:
             raise InputError(
                 f"{where}: expected a whole number from {least} to the limit of {most:,}, "
-                f"not {shown(value)}."
+                f"not {quoted(value)}."
             )
         return int(number)
 
@@ -214,7 +214,7 @@ def ends(value: Any, where: str) -> float | tuple[float, ...]:
     if len(numbers) == 2 and numbers[0] != numbers[1]:
         return numbers
     raise InputError(
-        f"{where}: expected a number, or two different ones as in [0.5, 2], not {shown(value)}."
+        f"{where}: expected a number, or two different ones as in [0.5, 2], not {quoted(value)}."
     )
 
 
@@ -225,7 +225,7 @@ def named_numbers(value: Any, where: str) -> dict[str, float] | None:
     """
     if not isinstance(value, Mapping):
         raise InputError(
-            f"{where}: expected names with their values, as in {{ a = 1.5 }}, not {shown(value)}."
+            f"{where}: expected names with their values, as in {{ a = 1.5 }}, not {quoted(value)}."
         )
     numbers: dict[str, float] = {}
     for raw_name, entry in value.items():

@@ -15,8 +15,8 @@ from dataclasses import replace
 from torus_solvers.errors import InputError
 
 from torus.discretization.catalogue import chosen_discretization
-from torus.formats.names import find, shown, suggestion
-from torus.invariants.kinds import LOCI, MOST_ANGLES, OBJECTS, named
+from torus.formats.names import matching_name, quoted, suggestion
+from torus.invariants.kinds import LOCI, MOST_ANGLES, OBJECTS, with_article
 from torus.invariants.objects import InvariantObject
 from torus.models import Model
 from torus.settings.tables import SolveSettings
@@ -38,7 +38,7 @@ def checked_solve(solve: SolveSettings, model: Model, strict: bool = True) -> So
     _check_discretization(solve, invariant, strict)
     solve = replace(solve, free=_standard_free(solve, invariant))
     _check_rotation_keys(solve, invariant, strict)
-    if invariant.is_higher:
+    if invariant.has_rotation_vector:
         _check_rotation_vector(solve, invariant)
     else:
         _check_single_rotation(solve, strict)
@@ -61,9 +61,9 @@ def adjustable_name(
     known = [*model.parameters, *(frequencies or ["rho"])]
     if integrals:
         known += model.integrals
-    spelling = find(name.strip(), known)
+    spelling = matching_name(name.strip(), known)
     if spelling is None:
-        raise InputError(f"{where}: {shown(name)} is not a parameter. {suggestion(name, known)}")
+        raise InputError(f"{where}: {quoted(name)} is not a parameter. {suggestion(name, known)}")
     return spelling
 
 
@@ -97,7 +97,7 @@ def _check_object(solve: SolveSettings, model: Model, strict: bool) -> None:
         raise InputError(f'solve.object: a {model.kind} has no "{kind}". Use {options}.')
     if kind in ("orbit", "curve") and len(model.forcing) > 1:
         raise InputError(
-            f'solve.object: two imposed angles, or more, give a "torus", not {named(kind)}.'
+            f'solve.object: two imposed angles, or more, give a "torus", not {with_article(kind)}.'
         )
     if kind == "equilibrium":
         if model.forcing:
@@ -155,7 +155,7 @@ def _check_rotation_keys(solve: SolveSettings, invariant: InvariantObject, stric
         _check_locus(solve, solve.locus, invariant)
         _reject_keys(solve, ("rho", "q"), "a locus takes it from its start", strict)
     elif not invariant.rotates:
-        reason = f"{named(solve.object)} has no rotation number rho"
+        reason = f"{with_article(solve.object)} has no rotation number rho"
         _reject_keys(with_parameters_only, ("rho", "free"), reason)
         _reject_keys(solve, ("free", "q", "max_q"), reason, strict)
     elif invariant.imposed_rho:
@@ -166,8 +166,8 @@ def _check_rotation_keys(solve: SolveSettings, invariant: InvariantObject, stric
 
 def _check_locus(solve: SolveSettings, locus: str, invariant: InvariantObject) -> None:
     """Refuse a locus that the object cannot have, or that lacks its one responding parameter."""
-    if solve.object not in LOCI[locus] or invariant.is_higher:
-        message = f"solve.locus: {named(solve.object)} has no {locus}."
+    if solve.object not in LOCI[locus] or invariant.has_rotation_vector:
+        message = f"solve.locus: {with_article(solve.object)} has no {locus}."
         options = [f'"{name}"' for name in LOCI[locus] if name in OBJECTS[invariant.model.kind]]
         if options:
             message += f" Take the object {' or '.join(options)}."

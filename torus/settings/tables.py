@@ -41,7 +41,17 @@ STARTS = ("guess", "simulate", "state", "file", "run")
 # The keys of `start` that choose a point of start.run, or move it.
 POINT_KEYS = ("step", "type", "at")
 # The keys of `continuation` that decide which points are computed.
-WAY_KEYS = ("vary", "to", "marks", "folds", "step", "max_step", "max_points", "until", "resonances")
+BRANCH_KEYS = (
+    "vary",
+    "to",
+    "marks",
+    "folds",
+    "step",
+    "max_step",
+    "max_points",
+    "until",
+    "resonances",
+)
 # The prefixes of columns that describe the computation, and do not vary smoothly along a branch.
 BOOKKEEPING = ("point.", "mesh.", "error.", "solver.")
 MODEL_KEYS = (
@@ -120,7 +130,7 @@ class SolveSettings:
         assembled = engine.assembles if self.operator is None else self.operator == "assembled"
         return Method(engine, self.preconditioner, assembled)
 
-    def rough(self, invariant: InvariantObject) -> dict[str, float]:
+    def given_frequencies(self, invariant: InvariantObject) -> dict[str, float]:
         """Return those of the object's ρ and T that are given, by name.
 
         They are only starting values, except for a ρ that is held.
@@ -138,7 +148,7 @@ class SolveSettings:
         if self.locus:
             return {}
         # With a rotation vector, the entry "rho" keeps the place of an angle whose ρ stays free.
-        free = self.free if invariant.is_higher else self.free_parameters
+        free = self.free if invariant.has_rotation_vector else self.free_parameters
         pairs = zip(invariant.free_rhos, free, strict=False)
         return {rho: parameter for rho, parameter in pairs if parameter != "rho"}
 

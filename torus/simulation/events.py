@@ -15,9 +15,9 @@ from torus_solvers.errors import NumericalError
 
 from torus.models import Model
 from torus.models.function import Values
-from torus.simulation.functions import Bound, coordinates, vector_field
+from torus.simulation.functions import BoundFunction, coordinates, vector_field
 from torus.simulation.lsoda import LsodaRadau
-from torus.simulation.surfaces import TANGENT, TOUCHING, Surface, profile
+from torus.simulation.surfaces import TANGENT, TOUCHING, Surface, refine_profile
 from torus.simulation.trace import Trace
 
 # The relative tolerance. It is well below TOUCHING, so that no error looks like a crossing.
@@ -79,7 +79,7 @@ class _SurfaceScanner:
     """
 
     def __init__(
-        self, surface: Surface, rhs: Bound, values: Values, sizes: Array, may_pass: bool
+        self, surface: Surface, rhs: BoundFunction, values: Values, sizes: Array, may_pass: bool
     ) -> None:
         self._surface = surface
         self._rhs = rhs
@@ -92,7 +92,7 @@ class _SurfaceScanner:
         self._has_left_surface = False
 
     def _profile_at(self, x: Array) -> Array:
-        return self._surface.heights(x, self._rhs, self._values)
+        return self._surface.profile_at(x, self._rhs, self._values)
 
     def scan(self, batch: Trace) -> _Encounter | None:
         """Return the first encounter with the surface in the next batch of steps, if any."""
@@ -102,7 +102,7 @@ class _SurfaceScanner:
             gradient = surface.h.at(batch.states[0], self._values)[1][0]
             self._largest_terms = np.nan_to_num(np.abs(gradient)) @ self._state_sizes
             self._first_rate = samples[1, 0]
-        times, (heights, rates, terms) = profile(
+        times, (heights, rates, terms) = refine_profile(
             lambda t: self._profile_at(batch.between(t).T),
             batch.times,
             samples,
@@ -153,7 +153,7 @@ class _SurfaceScanner:
         from scipy.optimize import brentq
 
         h = self._surface.h.function
-        p = self._surface.h.p(self._values)
+        p = self._surface.h.parameter_vector(self._values)
 
         def height(time: float) -> float:
             return float(h.value(batch.between(time)[None], p)[0, 0])
@@ -178,7 +178,7 @@ def _first_critical_interval(
     return first + int(critical[0]) if len(critical) else None
 
 
-def integrate(
+def integrate_leg(
     flow: Model,
     values: Values,
     start: Array,
@@ -198,7 +198,7 @@ def integrate(
     """
     rhs = vector_field(flow)
     sizes = np.abs(start) if sizes is None else np.maximum(sizes, np.abs(start))
-    stepper = _stepper(flow, rhs.p(values), start, duration, sizes)
+    stepper = _stepper(flow, rhs.parameter_vector(values), start, duration, sizes)
     scanners = [
         _SurfaceScanner(surface, rhs, values, sizes, surface in passing) for surface in surfaces
     ]

@@ -14,7 +14,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
-from torus.formats.names import shown, suggestion
+from torus.formats.names import quoted, suggestion
 from torus.models import Flow, Function, Model, constant
 from torus.models.angles import StateSpace
 from torus.models.function import NO_COLUMNS, Values
@@ -28,20 +28,22 @@ State: TypeAlias = Mapping[str, float | str] | Sequence[float | str] | Array
 
 
 @dataclass(frozen=True, eq=False)
-class Bound:
+class BoundFunction:
     """A function f(x, p), bound to the names of its parameters."""
 
     function: Function
     parameters: tuple[str, ...]
 
-    def p(self, values: Values) -> Array:
+    def parameter_vector(self, values: Values) -> Array:
         """Return the vector (P,) of its parameters, from values by name."""
         return np.array([values[name] for name in self.parameters], float)
 
     def at(self, x: Array, values: Values) -> tuple[Array, Array, Array]:
         """Return f (m,), ∂ₓf (m, n) and ∂ₚf (m, P) at one point x (n,)."""
         all_columns = np.arange(len(self.parameters))
-        f, dx, dp = self.function.linearize(x[None].copy(), self.p(values), all_columns)
+        f, dx, dp = self.function.linearize(
+            x[None].copy(), self.parameter_vector(values), all_columns
+        )
         return f[0], dx[0], dp[:, 0].T
 
 
@@ -131,7 +133,7 @@ class AtPoint(Function):
 def require_flow(flow: object, where: str) -> Flow:
     """Return `flow` if it is a Flow in scalar states, without delays. Else raise InputError."""
     if not isinstance(flow, Flow):
-        raise InputError(f"{where}: expected a Flow, not {shown(flow)}.")
+        raise InputError(f"{where}: expected a Flow, not {quoted(flow)}.")
     if flow.vectors:
         raise InputError(
             f"{where}: trajectories and hybrid systems have dense blocks, and take no `sizes`, "
@@ -155,9 +157,11 @@ def space(flow: Model) -> StateSpace:
     return StateSpace(np.append(flow.periods, np.full(len(flow.forcing), 2 * np.pi)))
 
 
-def vector_field(flow: Model) -> Bound:
+def vector_field(flow: Model) -> BoundFunction:
     """Return the autonomous vector field on the coordinates."""
-    return Bound(_AutonomousField(flow) if flow.forcing else flow.rhs, tuple(flow.parameters))
+    return BoundFunction(
+        _AutonomousField(flow) if flow.forcing else flow.rhs, tuple(flow.parameters)
+    )
 
 
 def state_vector(flow: Model, state: State, where: str) -> Array:
@@ -184,9 +188,9 @@ def state_vector(flow: Model, state: State, where: str) -> Array:
     return np.array([constant(state.get(name, 0.0), f"{where}.{name}") for name in names])
 
 
-def bound(
+def bind_function(
     flow: Model, source: Any, outputs: int, extra_parameters: Iterable[str], where: str
-) -> Bound:
+) -> BoundFunction:
     """Return the function of the flow's coordinates that expressions or a callable define.
 
     It may read all that the flow's equations can, and those `extra_parameters` whose names the
@@ -197,12 +201,12 @@ def bound(
     added = {name: 0.0 for name in extra_parameters if name not in taken}
     extended = flow._extended(added, {}, None) if added else flow
     function = extended.function(source, where, outputs, compiled=False)
-    return Bound(function, tuple(extended.parameters))
+    return BoundFunction(function, tuple(extended.parameters))
 
 
 def jump_function(
     source: Model, target: Model, jump: Jump, extra_parameters: Iterable[str], where: str
-) -> Bound:
+) -> BoundFunction:
     """Return a jump as a function from the coordinates of one flow to those of the next.
 
     The forcing angles run on, and so do the states that a jump by name does not mention.
@@ -216,10 +220,12 @@ def jump_function(
         jump = _new_states(source, target, jump or {}, where)
     if isinstance(jump, list | tuple):
         jump = [text if isinstance(text, str) else repr(constant(text, where)) for text in jump]
-    of_states = bound(source, jump, len(target.state), extra_parameters, where)
+    of_states = bind_function(source, jump, len(target.state), extra_parameters, where)
     if not target.forcing:
         return of_states
-    return Bound(KeepingAngles(of_states.function, len(target.forcing)), of_states.parameters)
+    return BoundFunction(
+        KeepingAngles(of_states.function, len(target.forcing)), of_states.parameters
+    )
 
 
 def _new_states(

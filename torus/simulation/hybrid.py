@@ -15,11 +15,11 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
 
-from torus.formats.names import shown, suggestion
+from torus.formats.names import quoted, suggestion
 from torus.models import Flow, constant, declarations
 from torus.simulation import functions
-from torus.simulation.events import Leg, integrate
-from torus.simulation.functions import Bound, Jump, Source, State
+from torus.simulation.events import Leg, integrate_leg
+from torus.simulation.functions import BoundFunction, Jump, Source, State
 from torus.simulation.surfaces import TANGENT, Surface, checked_direction, saltation
 
 # The name of the mode, in a system that is given as one flow.
@@ -54,7 +54,7 @@ class Transition:
     """An event as it applies in one mode, `source`, from which it leads to the mode `target`."""
 
     surface: Surface
-    jump: Bound
+    jump: BoundFunction
     source: str
     target: str
     crossing: tuple[Source, int] | None = None
@@ -144,7 +144,7 @@ class Hybrid:
         """Check an event, and add its transition to each mode in which it applies."""
         where = f"events.{name}"
         if not isinstance(event, Event):
-            raise InputError(f"{where}: expected an Event, not {shown(event)}.")
+            raise InputError(f"{where}: expected an Event, not {quoted(event)}.")
         direction = checked_direction(event.direction, (-1, 1), where)
         sources = list(self.modes) if event.mode is None else [event.mode]
         for source in sources:
@@ -152,7 +152,7 @@ class Hybrid:
             target = source
             if event.to is not None:
                 target = _known_name(event.to, self.modes, "mode", where)
-            h = functions.bound(flow, event.surface, 1, self.parameters, f"{where}.surface")
+            h = functions.bind_function(flow, event.surface, 1, self.parameters, f"{where}.surface")
             jump = functions.jump_function(
                 flow, self.modes[target], event.jump, self.parameters, f"{where}.jump"
             )
@@ -243,7 +243,7 @@ class Hybrid:
         """Return a leg of no duration, if x is on a surface and about to cross it."""
         rhs = functions.vector_field(self.modes[mode])
         for transition in self._transitions[mode].values():
-            height, rate, terms = transition.surface.heights(x[None], rhs, self.parameters)[:, 0]
+            height, rate, terms = transition.surface.profile_at(x[None], rhs, self.parameters)[:, 0]
             if abs(height) <= STARTS_ON_SURFACE * terms and rate > 0:
                 return Leg(np.zeros(1), x[None], lambda _: x, transition.surface)
         return None
@@ -271,12 +271,14 @@ class Hybrid:
             if previous is None or transition.crossing == previous.crossing
         ]
         size_vector = np.array([sizes.get(name, 0.0) for name in functions.coordinates(flow)])
-        return integrate(flow, self.parameters, x, duration, surfaces, passing, size_vector, clock)
+        return integrate_leg(
+            flow, self.parameters, x, duration, surfaces, passing, size_vector, clock
+        )
 
     def _jump(self, transition: Transition, x: Array, clock: float) -> Array:
         """Return the state just after a transition from x, with its forcing angles in [0, 2π)."""
         jump = transition.jump
-        landing = jump.function.value(x[None], jump.p(self.parameters))[0]
+        landing = jump.function.value(x[None], jump.parameter_vector(self.parameters))[0]
         if not np.isfinite(landing).all():
             raise NumericalError(
                 f"the jump of the event '{transition.surface.name}' is not finite at "
@@ -300,7 +302,7 @@ class Hybrid:
         h = transition.surface.h
 
         (height,), (gradient,), _ = h.at(x, values)
-        velocity = before.function.value(x[None], before.p(values))[0]
+        velocity = before.function.value(x[None], before.parameter_vector(values))[0]
         steepness = np.linalg.norm(gradient)
         if not abs(height) <= ON_SURFACE * steepness * np.linalg.norm(x):
             raise InputError(f"The state is not on the surface '{event}': there h = {height:.6g}.")

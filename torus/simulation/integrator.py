@@ -18,7 +18,6 @@ from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
 
 from torus.simulation.dynamics import Dynamics
-from torus.simulation.lsoda import states_at as states_at
 
 # A state has gone to infinity at this multiple of the initial size, or of 1. By then rounding has
 # erased all that is of the initial size.

@@ -13,7 +13,7 @@ from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
 
 from torus.models.function import NO_COLUMNS, Values
-from torus.simulation.functions import Bound
+from torus.simulation.functions import BoundFunction
 
 # A trajectory touches a surface if it comes this near, relative to the size of h on a segment.
 TOUCHING = 1e-9
@@ -46,21 +46,21 @@ class Surface:
     """The event at which the height, direction · h, rises through zero. Direction 0 is either."""
 
     name: str
-    h: Bound
+    h: BoundFunction
     direction: int
 
-    def heights(self, x: Array, rhs: Bound, values: Values) -> Array:
+    def profile_at(self, x: Array, rhs: BoundFunction, values: Values) -> Array:
         """Return the profile (3, K) at the states x (K, n) of the flow `rhs`."""
         x = np.ascontiguousarray(x)
         sign = self.direction or 1
-        h, jacobians, _ = self.h.function.linearize(x, self.h.p(values), NO_COLUMNS)
+        h, jacobians, _ = self.h.function.linearize(x, self.h.parameter_vector(values), NO_COLUMNS)
         gradients = jacobians[:, 0]
-        rates = (gradients * rhs.function.value(x, rhs.p(values))).sum(axis=1)
+        rates = (gradients * rhs.function.value(x, rhs.parameter_vector(values))).sum(axis=1)
         terms = np.abs(gradients * x).sum(axis=1)
         return np.array([sign * h[:, 0], sign * rates, terms])
 
 
-def profile(
+def refine_profile(
     profile_at: Callable[[Array], Array], times: Array, samples: Array, size: float, name: str
 ) -> tuple[Array, Array]:
     """Add times to a profile until the height is monotone between them. Return both anew.
@@ -115,7 +115,12 @@ def _extrema(
 
 
 def saltation(
-    before: Bound, after: Bound, h: Bound, jump: Bound, x: Array, values: Values
+    before: BoundFunction,
+    after: BoundFunction,
+    h: BoundFunction,
+    jump: BoundFunction,
+    x: Array,
+    values: Values,
 ) -> tuple[Array, Array, dict[str, Array]]:
     """Return D, ∂ₓD and ∂ₚD of the zero-time discontinuity mapping, at a point x of a surface h.
 
@@ -128,8 +133,8 @@ def saltation(
     """
     g, g_x, g_p = jump.at(x, values)
     _, (h_x,), (h_p,) = h.at(x, values)
-    arriving = before.function.value(x[None], before.p(values))[0]
-    leaving = after.function.value(g[None], after.p(values))[0]
+    arriving = before.function.value(x[None], before.parameter_vector(values))[0]
+    leaving = after.function.value(g[None], after.parameter_vector(values))[0]
     with np.errstate(all="ignore"):
         lam = (leaving - g_x @ arriving) / (h_x @ arriving)
         by_parameter = dict(zip(jump.parameters, g_p.T, strict=True))

@@ -16,10 +16,17 @@ from torus.stability import operators
 from torus.stability.cocycles.base import Cocycle
 from torus.stability.cocycles.equilibrium import EquilibriumCocycle
 from torus.stability.cocycles.rotation import CircleCocycle, RotationVectorCocycle
-from torus.stability.exponents import MARGIN
+from torus.stability.exponents import SIGN_MARGIN
 from torus.stability.frame import smallest_angle
 from torus.stability.hyperbolicity import Stability
-from torus.stability.spectrum import Divisor, EigenvalueCircle, Gamma, GammaHat, Spectrum, on_circle
+from torus.stability.spectrum import (
+    Divisor,
+    EigenvalueCircle,
+    Gamma,
+    GammaHat,
+    Spectrum,
+    eigenvalues_on_circle,
+)
 from torus.stability.verdict import NEUTRAL
 
 # So many of the smallest divisors are listed, which is enough to show the leading resonances.
@@ -166,9 +173,12 @@ def _gamma_on_circle(
     # Only the three eigenvalues of each circle that lie nearest to zero can matter.
     turns = 2 * np.pi * np.array([0, 1, -1][:q])
     moduli = np.array(
-        [np.abs(on_circle(circle.log_radius, (circle.argument + turns) / q)) for circle in circles]
+        [
+            np.abs(eigenvalues_on_circle(circle.log_radius, (circle.argument + turns) / q))
+            for circle in circles
+        ]
     )
-    is_null = moduli <= MARGIN * np.minimum(errors[:, None], LARGEST_NULL_ERROR / q)
+    is_null = moduli <= SIGN_MARGIN * np.minimum(errors[:, None], LARGEST_NULL_ERROR / q)
     smallest = None if is_null.all() else float(moduli[~is_null].min())
     divisors: tuple[Divisor, ...] = ()
     if isinstance(cocycle, CircleCocycle) and cocycle.matrices.has_small_divisors:
@@ -211,7 +221,9 @@ def _gamma_on_grid(
         Divisor(tuple(wave_vectors[i].tolist()), float(values[i]), float(values[i]))
         for i in np.argsort(values)[:LISTED_DIVISORS]
     )
-    moduli = np.abs([on_circle(circle.log_radius, np.zeros(1))[0] for circle in circles])
-    is_null = moduli <= MARGIN * errors
+    moduli = np.abs(
+        [eigenvalues_on_circle(circle.log_radius, np.zeros(1))[0] for circle in circles]
+    )
+    is_null = moduli <= SIGN_MARGIN * errors
     nonzero = [*moduli[~is_null].tolist(), *(divisor.at_rho for divisor in divisors)]
     return Gamma(int(is_null.sum()), min(nonzero, default=None), divisors)

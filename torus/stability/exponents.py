@@ -20,7 +20,7 @@ from torus.stability.volume import VolumeRate
 # The least relative error of a solution, and of an exponent: some tens of rounding errors.
 ROUNDING = 1e-14
 # An exponent has a sign once it exceeds its error by this factor, as errors are only estimates.
-MARGIN = 3.0
+SIGN_MARGIN = 3.0
 # The model is tested for a symplectic form only if all pairs λ_i + λ_{n+1−i} are below this.
 PAIRING_TOLERANCE = 1e-4
 
@@ -82,10 +82,10 @@ class Exponents:
     @property
     def undecided(self) -> Array:
         """Which transversal exponents may be zero, or are not numbers."""
-        return ~(np.abs(self.transversal) > MARGIN * self.errors)
+        return ~(np.abs(self.transversal) > SIGN_MARGIN * self.errors)
 
 
-def exponents(cocycle: Cocycle, estimate: float) -> Exponents:
+def compute_exponents(cocycle: Cocycle, estimate: float) -> Exponents:
     """Compute the exponents about a solution with the relative error `estimate`. Collective."""
     solution_error = max(estimate, ROUNDING)
     with np.errstate(all="ignore"), logged("Exponents"):

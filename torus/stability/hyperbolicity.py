@@ -23,13 +23,17 @@ from torus.stability.cocycles.chain import ChainCocycle
 from torus.stability.cocycles.cycle import CycleCocycle
 from torus.stability.cocycles.equilibrium import EquilibriumCocycle
 from torus.stability.cocycles.rotation import RotationCocycle
-from torus.stability.exponents import Exponents, exponents
+from torus.stability.exponents import Exponents, compute_exponents
 from torus.stability.frame import Frame, tangential_projection
 from torus.stability.regularity import Regularity, section_regularity
 from torus.stability.saddles import Splitting
 from torus.stability.transfer import SmoothMatrices
-from torus.stability.verdict import NEUTRAL as NEUTRAL
-from torus.stability.verdict import Verdict, judge, judge_by_signs, why_phases_are_not_isolated
+from torus.stability.verdict import (
+    Verdict,
+    judge,
+    judge_by_signs,
+    why_phases_are_not_isolated,
+)
 
 # Bundles with a larger relative error than this may not exist at all.
 LARGEST_BUNDLE_ERROR = 0.1
@@ -49,7 +53,7 @@ class Stability:
     cocycle: Cocycle
     method: Method
     """How linear systems are solved."""
-    estimate: float
+    solution_error: float
     """The relative error of the solution."""
     kink: str | None = None
     """Why the dynamics have only one-sided derivatives here, if that is so."""
@@ -105,7 +109,7 @@ class Stability:
     @cached_property
     def exponents(self) -> Exponents:
         """The Lyapunov exponents per return, with their errors."""
-        return exponents(self.cocycle, self.estimate)
+        return compute_exponents(self.cocycle, self.solution_error)
 
     @cached_property
     def arguments(self) -> Array:
@@ -192,7 +196,7 @@ class Stability:
         """Whether and how the solution is normally hyperbolic."""
         return judge(self)
 
-    def by_signs(self, located: bool) -> str:
+    def verdict_by_signs(self, located: bool) -> str:
         """Return the column point.stability, for a point that may be `located` as a bifurcation."""
         return judge_by_signs(self, located)
 

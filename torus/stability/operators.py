@@ -24,7 +24,7 @@ from torus.invariants.approximants import closest_circle
 from torus.stability.frame import Frame, tangential_projection
 from torus.stability.hyperbolicity import Stability
 from torus.stability.transfer import FINE_Q
-from torus.stepping.substeps import RESOLVED
+from torus.stepping.substeps import RESOLVED_VOLUME
 
 # The relative error aimed at in the norm, which is a diagnostic and needs few digits.
 NORM_TOLERANCE = 1e-4
@@ -59,7 +59,7 @@ def return_blocks(stability: Stability, hat: bool) -> Array:
         missed_volumes = np.zeros(circle.count)
         if len(stability.exponents.transversal) == 1:
             missed_volumes = matrices.missed_volumes(blocks)
-        is_stiff = circle.ranks.max(np.abs(missed_volumes).max(initial=0.0)) > RESOLVED
+        is_stiff = circle.ranks.max(np.abs(missed_volumes).max(initial=0.0)) > RESOLVED_VOLUME
         if hat or (is_stiff and not stability.why_no_frame):
             tangential = product @ _section_projection(stability.frame, circle)
             # Liouville's formula knows the one transversal factor that stiff steps get wrong.
@@ -100,7 +100,7 @@ def sparse_rows(
     cocycle = stability.chain
     blocks = return_blocks(stability, hat)
     circle, n = cocycle.circle, blocks.shape[1]
-    half_width = lattice.WIDE if circle.q < FINE_Q else lattice.OPERATOR
+    half_width = lattice.WIDE if circle.q < FINE_Q else lattice.OPERATOR_HALF_WIDTH
     place = 0.0 if rational else -cocycle.offset
     offsets, weights = lattice.value_stencil(circle, place, half_width, turns=-1)
 
@@ -144,7 +144,7 @@ def inverse_norm(stability: Stability) -> tuple[float, float]:
     largest_entry = float(circle.ranks.max(np.abs(blocks).max(initial=0.0)))
     # This moves the smallest singular value by as much, and so the norm by that times its square.
     block_error = (1 + largest_entry) * (
-        BLOCK_ROUNDING + stability.frame.error + stability.estimate
+        BLOCK_ROUNDING + stability.frame.error + stability.solution_error
     )
     if largest_entry > LARGEST_BLOCK:
         raise NumericalError("rounding hides all but the fastest directions", "singular")

@@ -81,7 +81,7 @@ def frequency_shift(stability: Stability, source: Any) -> FrequencyShift:
     shifts = dict(zip(invariant.phases, (time * means).tolist(), strict=True))
     # Adding zero turns −0.0 into 0.0.
     period_shift = -time * shifts.get("tau", 0.0) + 0.0 if invariant.is_flow else None
-    error = time * (change + term_size * (frame.error + stability.estimate))
+    error = time * (change + term_size * (frame.error + stability.solution_error))
     return FrequencyShift(shifts.get("phi"), period_shift, error)
 
 

@@ -21,7 +21,7 @@ from torus.invariants.interpolant import Parameterization
 from torus.models.declarations import finite_array
 from torus.models.model import Model
 from torus.models.size import is_large
-from torus.simulation.integrator import states_at
+from torus.simulation.lsoda import states_at
 from torus.stability.hyperbolicity import Angles, Stability
 
 # A distance in units of the states' scales, beyond which a first-order phase means little.
@@ -216,7 +216,7 @@ def _angles_after(
     rotation = invariant.rotation(function.values)
     rotated = [(angle + turns * rho) % 1.0 for angle, rho in zip(phi, rotation, strict=True)]
     # An orbit or a fixed point is given a φ at rest, which is none of its own angles.
-    later = rotated[: len(invariant.circles)]
+    later = rotated[: len(invariant.phi_angles)]
     if invariant.has_time:
         later.append(np.broadcast_to(tau % 1.0, turns.shape).copy())
     return later

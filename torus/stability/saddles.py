@@ -16,7 +16,7 @@ from torus_solvers.eigen.bundles import invariant_bundles
 from torus_solvers.errors import NumericalError
 from torus_solvers.parallel import lattice
 from torus_solvers.parallel.circle import Circle
-from torus_solvers.parallel.trigonometric import outermost, shifted
+from torus_solvers.parallel.trigonometric import shifted, truncation_estimate
 
 from torus.invariants.approximants import closest_circle
 from torus.stability.sampling import condensed_steps, gathered_rows, transversal_blocks
@@ -132,5 +132,5 @@ def grid_splitting(
     angle = float(np.arcsin(min(sine, 1.0)))
     projectors = ((basis @ basis.swapaxes(1, 2)).reshape(*sizes, -1) for basis in (left, right))
     # Noise of size 1 at the points has modes of about 1/√points.
-    roughness = max(map(outermost, projectors)) * points**0.5
+    roughness = max(map(truncation_estimate, projectors)) * points**0.5
     return Splitting(matrices.circle, {}, {}, {"unstable": angle}, roughness)

@@ -21,7 +21,11 @@ from torus_solvers.linear.chain import balanced_blocks
 from torus_solvers.linear.vectors import balancing_units
 from torus_solvers.parallel import lattice
 from torus_solvers.parallel.circle import Circle
-from torus_solvers.parallel.trigonometric import cardinal, contracted, outermost
+from torus_solvers.parallel.trigonometric import (
+    cardinal_weights,
+    tensor_interpolant,
+    truncation_estimate,
+)
 
 from torus.invariants import approximants
 from torus.stability.transfer import Steps, TransferMatrices
@@ -118,8 +122,8 @@ def sampled_on_grid(
     entries = rows.reshape(*sizes, -1)
 
     def rows_at(phi: Array) -> Array:
-        weights = list(map(cardinal, sizes, phi.T))
-        return contracted(entries, weights).reshape(len(phi), *rows.shape[-2:])
+        weights = list(map(cardinal_weights, sizes, phi.T))
+        return tensor_interpolant(entries, weights).reshape(len(phi), *rows.shape[-2:])
 
     return SampledCocycle(
         rows_at=rows_at,
@@ -127,7 +131,7 @@ def sampled_on_grid(
         rotation=lambda length: rotation,
         blocks_per_sample=blocks.shape[1],
         returns_per_sample=1,
-        interpolation_error=outermost(entries),
+        interpolation_error=truncation_estimate(entries),
         longest_stretch=min(MOST_STRETCH_PRODUCTS / rows.size, LONGEST_GRID_STRETCH),
     )
 
@@ -259,6 +263,6 @@ def _replicated_interpolant(circle: Circle, rows: Array) -> Callable[[Array], Ar
     entries = np.concatenate(circle.ranks.gather(local))
 
     def rows_at(phi: Array) -> Array:
-        return (cardinal(circle.q, phi[:, 0]) @ entries).reshape(len(phi), *shape)
+        return (cardinal_weights(circle.q, phi[:, 0]) @ entries).reshape(len(phi), *shape)
 
     return rows_at

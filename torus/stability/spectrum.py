@@ -17,7 +17,7 @@ from torus_solvers.eigen.bundles import floquet_vector
 from torus_solvers.errors import InputError
 from torus_solvers.linear.engines.choice import choose_engine
 
-from torus.formats.text import plain
+from torus.formats.text import json_compatible
 from torus.stability import operators
 from torus.stability.cocycles.rotation import RotationVectorCocycle
 from torus.stability.hyperbolicity import Stability
@@ -147,7 +147,7 @@ class Spectrum:
                 values[:, i] = -1.0
             else:
                 angles = (circle.argument - 2 * np.pi * shifts) / self.q
-                values[:, i] = on_circle(circle.log_radius, angles)
+                values[:, i] = eigenvalues_on_circle(circle.log_radius, angles)
         return values
 
     def eigenfunction(self, circle: int, wave_number: int = 0) -> tuple[complex, Array]:
@@ -162,7 +162,7 @@ class Spectrum:
         vectors = floquet_vector(matrices.blocks, matrices.ranks, int(circle))
         chosen = self._rational_circles()[circle]
         angle = (chosen.argument - 2 * np.pi * (k * self.p % self.q)) / self.q
-        eigenvalue = complex(on_circle(chosen.log_radius, angle))
+        eigenvalue = complex(eigenvalues_on_circle(chosen.log_radius, angle))
         section = matrices.by_return(vectors)[:, 0, : matrices.size]
         wave = np.exp(2j * np.pi * (k * self._local_points() % self.q) / self.q)
         return eigenvalue, wave[:, None] * matrices.circle.to_grid_order(section)
@@ -190,7 +190,7 @@ class Spectrum:
             engine = choose_engine("petsc", engine.ranks.comm)
             if engine.ranks.size > 1:
                 raise InputError("This solution lives on one rank. Solve it with engine='petsc'.")
-        return cast(Any, engine).exported(rows)
+        return cast(Any, engine).export_matrix(rows)
 
     def summary(self) -> dict[str, Any]:
         """Return all diagnostics, fit for strict JSON: what is undefined or infinite is None."""
@@ -241,7 +241,7 @@ class Spectrum:
             summary["eigenvalues"] = [
                 {"real": z.real, "imag": z.imag} for z in eigenvalues.tolist()
             ]
-        return dict(plain(summary, strict=True))
+        return dict(json_compatible(summary, strict=True))
 
     def _local_points(self) -> Array:
         """Return this rank's share of 0 ≤ j < q."""
@@ -268,7 +268,7 @@ class Spectrum:
         return circles[: len(self.circles)]
 
 
-def on_circle(log_radius: float, angles: Array | float) -> Array:
+def eigenvalues_on_circle(log_radius: float, angles: Array | float) -> Array:
     """Return e^{log_radius + i angles} − 1, with its relative accuracy kept near zero."""
     with np.errstate(all="ignore"):
         real = np.expm1(log_radius) * np.cos(angles) - 2 * np.sin(angles / 2) ** 2

@@ -9,7 +9,7 @@ They agree once the exponents have separated, or are equal. Until then their spr
 
 import numpy as np
 from torus_solvers.arrays import Array
-from torus_solvers.eigen.birkhoff import bump, weighted_growth
+from torus_solvers.eigen.birkhoff import birkhoff_weights, weighted_growth
 
 from torus.stability.rates import Rates, completed_by_sum, rate_distance
 from torus.stability.sampling import CHUNK_ENTRIES, GOLDEN, SampledCocycle, transversal_blocks
@@ -61,7 +61,7 @@ class _Trajectories:
         chunk_length = max(1, CHUNK_ENTRIES // (run * n * n))
         chunks = -(-length // chunk_length)
         growth = np.zeros(self._frames.shape[:2])
-        for weights in np.array_split(bump(length), chunks):
+        for weights in np.array_split(birkhoff_weights(length), chunks):
             angles = self._phi[local, None] + np.outer(np.arange(len(weights)), rho)
             rows = samples.rows_at(angles.reshape(-1, len(rho)))
             blocks = transversal_blocks(rows, run, len(self._matrices.phases))

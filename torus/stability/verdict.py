@@ -15,7 +15,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 
 from torus.stability.cocycles.base import Cocycle
-from torus.stability.exponents import MARGIN, Exponents
+from torus.stability.exponents import SIGN_MARGIN, Exponents
 from torus.stability.saddles import Splitting
 
 NEUTRAL = "not normally hyperbolic"
@@ -120,7 +120,7 @@ def _conservative_verdict(evidence: Evidence) -> Verdict | None:
         reason = f"It is unstable at the rate {largest:.6g}, and also has neutral directions."
         return Verdict("saddle", reason)
     # An error ε splits a double real multiplier by √ε, so only faster turning is real.
-    turns = cocycle.turning_speeds(evidence.arguments) > MARGIN * np.sqrt(exponents.errors)
+    turns = cocycle.turning_speeds(evidence.arguments) > SIGN_MARGIN * np.sqrt(exponents.errors)
     turn_in_pairs = len(turns) % 2 == 0 and turns.all()
     if exponents.errors.max() < LARGEST_ELLIPTIC_ERROR and turn_in_pairs:
         reason = "The system is conservative, and small perturbations neither grow nor decay."
@@ -162,7 +162,7 @@ def why_phases_are_not_isolated(evidence: Evidence) -> str | None:
     if cocycle.base.conserved and cocycle.base.phases:
         return "it lies in a family, along which the frequencies change"
     # On an orbit only a second multiplier at +1 interferes with the phase.
-    is_positive = np.abs(evidence.arguments) <= ZERO_ARGUMENT + MARGIN * exponents.errors
+    is_positive = np.abs(evidence.arguments) <= ZERO_ARGUMENT + SIGN_MARGIN * exponents.errors
     resonates = evidence.rotates | is_positive
     if cocycle.base.phases and (exponents.undecided & resonates).any():
         return "a transversal exponent is zero within its error"

@@ -99,7 +99,7 @@ def _log_integral(circle: Circle, values: Array) -> float:
     Near a simple zero, at a share s of its cell, d is a smooth multiple of 2 sin π(φ − φ₀). The
     logarithm of that has the integral 0, and sums over the mesh to log |2 sin πs|.
     """
-    margin = lattice.DERIVATIVE
+    margin = lattice.DERIVATIVE_HALF_WIDTH
     end = circle.first + circle.count
     window = circle.window(circle.to_grid_order(values), circle.first - margin, end + margin)
     local = window[margin:-margin]

@@ -13,7 +13,7 @@ from math import gcd
 import numpy as np
 from torus_solvers.arrays import Array
 
-from torus.invariants.approximants import equivalent
+from torus.invariants.approximants import nearest_equivalent
 from torus.invariants.guess import Guess
 from torus.simulation.dynamics import Dynamics
 from torus.simulation.fourier_fit import Fit
@@ -104,7 +104,7 @@ def _curve_rotation(system: Dynamics, fit: Fit, rough_rho: float | None) -> tupl
     frequency = float(fit.frequencies[0])
     winding = _first_winding_state(system, fit)
     if winding is None:
-        sign, shift = equivalent(frequency, rough_rho)
+        sign, shift = nearest_equivalent(frequency, rough_rho)
         return sign, sign * frequency + shift
 
     state, (turns,) = winding
@@ -116,7 +116,7 @@ def _curve_rotation(system: Dynamics, fit: Fit, rough_rho: float | None) -> tupl
     is_lift = (extra_turns == extra_turns[0]).all() and extra_turns[0] % turns == 0
     advance = orientation * frequency
     advance = advance + extra_turns[0] / abs(turns) if is_lift else advance % 1
-    sign, shift = equivalent(advance, rough_rho, oriented=True)
+    sign, shift = nearest_equivalent(advance, rough_rho, oriented=True)
     return sign * orientation, sign * advance + shift
 
 
@@ -130,7 +130,7 @@ def _forced_rows(system: Dynamics, fit: Fit, rates: Array, rough_rho: float | No
     if winding is not None:
         _, (free_turns, forced_turns) = winding
         phi_row = np.array([np.sign(free_turns), round(forced_turns / abs(free_turns))])
-    sign, shift = equivalent(phi_row @ rates / rates[1], rough_rho, winding is not None)
+    sign, shift = nearest_equivalent(phi_row @ rates / rates[1], rough_rho, winding is not None)
     return np.array([sign * phi_row + [0, shift], [0, 1]])
 
 
@@ -183,5 +183,5 @@ def _with_phi_row(tau_row: Array, rates: Array, rough_rho: float | None) -> Arra
         phi_row = np.array([c, (c * b - 1) // a])
     else:
         phi_row = np.array([b, 0])
-    sign, shift = equivalent(phi_row @ rates / (tau_row @ rates), rough_rho)
+    sign, shift = nearest_equivalent(phi_row @ rates / (tau_row @ rates), rough_rho)
     return np.array([sign * phi_row + shift * tau_row, tau_row])

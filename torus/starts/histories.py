@@ -16,7 +16,7 @@ from torus_solvers.errors import InputError
 from torus.invariants.guess import Guess
 from torus.models import Model
 from torus.models.declarations import finite_array
-from torus.models.history import Past, with_history
+from torus.models.history import HistoryCollocation, with_history
 from torus.starts.simulators import Simulator, simulator_for
 
 # The numbers of points in the past that are tried. The last is used even if it is too few.
@@ -53,7 +53,7 @@ def guess_from_history(
     if not delays.any():
         return settle(model.instant(), state)
     for point_count in POINT_COUNTS:
-        past = Past.of(delays, point_count)
+        past = HistoryCollocation.of(delays, point_count)
         ordinary_model, start = with_history(model, past, state)
         if _resolves_past(simulator_for(ordinary_model, start, large), past, n, delays.max()):
             break
@@ -61,7 +61,9 @@ def guess_from_history(
     return replace(guess, function=_Present(guess.function, n))
 
 
-def _resolves_past(simulator: Simulator, past: Past, n: int, longest_delay: float) -> bool:
+def _resolves_past(
+    simulator: Simulator, past: HistoryCollocation, n: int, longest_delay: float
+) -> bool:
     """Run a trial, and return whether the last Chebyshev modes of the past are negligible.
 
     The first n components of the simulated state are the present.

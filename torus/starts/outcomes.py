@@ -10,7 +10,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import NumericalError
 
-from torus.invariants.approximants import equivalent
+from torus.invariants.approximants import nearest_equivalent
 from torus.models.history import EARLIER
 from torus.simulation.dynamics import Dynamics
 from torus.simulation.frequency_analysis import Analysis
@@ -146,7 +146,7 @@ def _strongest_coprime(amplitudes: Array, q: int) -> int:
 
 def _fraction_text(p: int, q: int, rough_rho: float | None, oriented: bool) -> str:
     """Return the text of the fraction that is equivalent to p/q and nearest to `rough_rho`."""
-    sign, shift = equivalent(p / q, rough_rho, oriented)
+    sign, shift = nearest_equivalent(p / q, rough_rho, oriented)
     return f"{sign * p + shift * q}/{q}"
 
 

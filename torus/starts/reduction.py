@@ -14,7 +14,7 @@ from torus_solvers.linear.vectors import largest_entries
 from torus_solvers.parallel.ranks import Ranks
 
 from torus.invariants.guess import Guess
-from torus.invariants.scales import completed
+from torus.invariants.scales import positive_scales
 from torus.models.model import Model
 
 # A guess need only be rough, since Newton's method supplies the rest.
@@ -26,7 +26,7 @@ LEAST_SHARE_OF_MEAN = 1e-6
 
 
 @dataclass(frozen=True)
-class PodModes:
+class TrajectoryModes:
     """The mean (n,) of a trajectory, and its leading modes (m, n)."""
 
     mean: Array
@@ -42,13 +42,13 @@ class _Expanded:
     """The states u(φ, τ), from their coordinates. Unlike a closure, it can go to other ranks."""
 
     coordinates: Callable[[Array, Array], Array]
-    pod: PodModes
+    pod: TrajectoryModes
 
     def __call__(self, phi: Array, tau: Array) -> Array:
         return np.asarray(self.pod.mean + self.coordinates(phi, tau) @ self.pod.modes)
 
 
-def decompose(model: Model, states: Array) -> tuple[PodModes, Array]:
+def decompose(model: Model, states: Array) -> tuple[TrajectoryModes, Array]:
     """Return the leading modes of the states (K, n), and the coordinates (K, m).
 
     Each field weighs the same, whatever its unit and its number of components. The states are
@@ -58,13 +58,13 @@ def decompose(model: Model, states: Array) -> tuple[PodModes, Array]:
     mean = states.mean(axis=0)
     states -= mean
     amplitudes = np.maximum(largest_entries(states), LEAST_SHARE_OF_MEAN * np.abs(mean))
-    field_sizes = layout.spread(np.array(layout.sizes))
-    units = completed(layout.pooled(amplitudes)) * np.sqrt(field_sizes)
+    field_sizes = layout.per_component(np.array(layout.sizes))
+    units = positive_scales(layout.pooled(amplitudes)) * np.sqrt(field_sizes)
     states /= units
     rank = min(MOST_POD_MODES + SPARE_POD_MODES, layout.size, len(states))
     sketch = leading_rows(states, rank, Ranks())
     modes = np.linalg.svd(sketch, full_matrices=False)[2][:MOST_POD_MODES]
-    return PodModes(mean, modes * units), states @ modes.T
+    return TrajectoryModes(mean, modes * units), states @ modes.T
 
 
 def common_scale(coordinates: Array) -> Array:

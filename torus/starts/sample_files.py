@@ -9,7 +9,7 @@ from torus_solvers.errors import InputError
 
 from torus.formats.array_files import LARGEST_ARRAY_FILE, array_format, unpacked
 from torus.formats.array_tables import array_tables
-from torus.formats.sample_tables import both_ways
+from torus.formats.sample_tables import tables_of_matrix
 from torus.formats.text import decode, read_bytes
 from torus.formats.text_tables import text_tables
 from torus.invariants.guess import Guess
@@ -49,7 +49,9 @@ def guess_from_source(
             if len(points) == n:
                 points = points.T  # As solve_ivp gives them.
             elif min(points.shape) > n and times is None:
-                points, times, remark = best_reading(both_ways(points, n, False), system, "samples")
+                points, times, remark = best_reading(
+                    tables_of_matrix(points, n, False), system, "samples"
+                )
     guess = samples.guess_from_samples(model, points, times, object, rho, T)
     return replace(guess, remark=f"{remark} {guess.remark}".strip())
 

@@ -4,7 +4,7 @@ from numpy.typing import ArrayLike
 from torus_solvers.errors import NumericalError
 
 from torus.invariants.guess import Guess, constant_guess
-from torus.invariants.kinds import RESTING
+from torus.invariants.kinds import POINT_KINDS
 from torus.models import Model
 from torus.simulation.integrator import Integrator
 from torus.simulation.methods import small_integrator
@@ -34,7 +34,7 @@ def guess_from_simulation(
 
 def guess_from_trajectory(integrator: Integrator, request: StartRequest) -> Guess:
     """Do the same for a small model's integrator, from wherever it stands."""
-    if request.kind in RESTING:
+    if request.kind in POINT_KINDS:
         return _resting_state(integrator)
     return settle(integrator, SmallModelObserver(integrator, request))
 

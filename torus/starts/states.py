@@ -12,7 +12,7 @@ from torus_solvers.errors import InputError, NumericalError
 
 from torus.invariants.guess import Guess, constant_guess
 from torus.invariants.objects import InvariantObject
-from torus.invariants.scales import completed
+from torus.invariants.scales import positive_scales
 from torus.models.initial import initial_state
 from torus.models.size import is_large
 from torus.simulation.dynamics import Dynamics
@@ -64,7 +64,7 @@ def _best_closed_orbit(system: Dynamics, state: Array, T: float, lengths: Array)
     """Return the path through `state` that closes best, among even `lengths` in steps T/SAMPLES."""
     ahead = _path(system, state, T, lengths[-1])
     behind = _path(system, state, -T, lengths[-1] // 2)
-    scale = completed(np.nanmax(np.abs(ahead[: SAMPLES // 2] - state), axis=0))
+    scale = positive_scales(np.nanmax(np.abs(ahead[: SAMPLES // 2] - state), axis=0))
     forward_misses = ahead[lengths] - state
     two_way_misses = ahead[lengths // 2] - behind[lengths // 2]
     misses = system.wrap(np.array([forward_misses, two_way_misses])) / scale

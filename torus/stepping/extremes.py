@@ -30,7 +30,7 @@ HALO = lattice.WIDE + 2
 # The step of the differences, in mesh widths: well above rounding, and well within a parabola.
 PROBE = 2e-3
 # The most that the Newton step may move, in mesh widths. A flat peak would send it anywhere.
-FURTHEST = 0.3
+LONGEST_POLISHING_MOVE = 0.3
 # Over so short a move, the parabola through those differences errs by less than the mesh does.
 TRUSTED_MOVE = 1e-4
 
@@ -89,8 +89,8 @@ def by_state(layout: Layout, low: Array, high: Array) -> dict[str, tuple[float, 
 
     A vector has the extremes of all its entries.
     """
-    least = _negated(layout.largest(-low)).tolist()
-    greatest = layout.largest(high).tolist()
+    least = _negated(layout.largest_per_state(-low)).tolist()
+    greatest = layout.largest_per_state(high).tolist()
     return dict(zip(layout.names, zip(least, greatest, strict=True), strict=True))
 
 
@@ -203,7 +203,9 @@ def _polish(exact: Solution, side: Array, n: int, places: Array, widths: Array) 
     # Along an axis on which the height is not concave, this goes uphill as far as it may.
     curvatures, axes = np.linalg.eigh(hessians)
     steps = np.einsum("kij,ki->kj", axes, gradients) / -np.minimum(curvatures, -TINY)
-    moves = np.einsum("kij,kj->ik", axes, np.clip(PROBE * steps, -FURTHEST, FURTHEST))
+    moves = np.einsum(
+        "kij,kj->ik", axes, np.clip(PROBE * steps, -LONGEST_POLISHING_MOVE, LONGEST_POLISHING_MOVE)
+    )
     moves[widths <= 0] = 0.0
     if np.abs(moves).max(initial=0.0) < TRUSTED_MOVE and np.isfinite(probed).all():
         vertices = centre + (moves.T * gradients).sum(axis=1) / (2 * PROBE)

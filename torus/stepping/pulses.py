@@ -15,7 +15,7 @@ from torus.stepping.gauss import Collocation, Intervals
 from torus.stepping.tableaux import gauss_tableau
 
 # Over a whole solution. They see a Gaussian pulse down to a width of 1e-5 of the period.
-SAMPLES = 1 << 14
+PULSE_SAMPLES = 1 << 14
 # The dense rule must be finer than that of two pieces, with which it is compared.
 FEWEST_PIECES = 3
 # Where a function is smooth, two pieces gain far more over one than many gain over two.
@@ -34,7 +34,7 @@ def hidden_integrals(steps: Collocation, function: Function, circle: Circle) -> 
     hidden_means = np.zeros((links, function.outputs))
     if function.polynomial or links == 0:
         return hidden_means
-    wanted_pieces = np.ceil(intervals.widths * SAMPLES / (intervals.degree * circle.q))
+    wanted_pieces = np.ceil(intervals.widths * PULSE_SAMPLES / (intervals.degree * circle.q))
     pieces = np.maximum(wanted_pieces, FEWEST_PIECES).astype(int)
     shifts = np.repeat(circle.phases() - 0.5 + 0.5 / circle.q, links // circle.count)
 

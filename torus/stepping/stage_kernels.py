@@ -19,7 +19,15 @@ from typing import Any, TypeAlias
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.jit.kernels import inlined, kernel, unsigned
-from torus_solvers.jit.lanes import LANES, any_greater, carved, if_greater, load, room_for, store
+from torus_solvers.jit.lanes import (
+    LANES,
+    allocate_lanes,
+    any_greater,
+    if_greater,
+    lanes_view,
+    load,
+    store,
+)
 
 Lanes: TypeAlias = Any
 """One number for each of eight intervals, or an array of such. Only Numba has a type for it."""
@@ -158,8 +166,8 @@ def iterate(
     dx_width = dx.shape[3]
     derivatives = n + len(extra) if len(blocks) > 0 else 0
     matrix_width = size if len(dx) > 0 else 0
-    lane_slopes = carved(room, 0, (size, 1))
-    system = carved(room, size, (size, 1 + derivatives + matrix_width))
+    lane_slopes = lanes_view(room, 0, (size, 1))
+    system = lanes_view(room, size, (size, 1 + derivatives + matrix_width))
     for first in range(0, links, LANES):
         count = LANES if first + LANES <= links else links - first
         width = load(widths, first, 1, count)
@@ -224,7 +232,7 @@ def iterate(
 def workspace(size: int, sides: int) -> Array:
     """Return memory for the lanes of `size` = s·n slopes, and of a system with so many sides."""
     matrix_width = size if size < SMALLEST_FOR_LAPACK else 0
-    return room_for(size * (1 + sides + matrix_width))
+    return allocate_lanes(size * (1 + sides + matrix_width))
 
 
 @kernel
@@ -239,7 +247,7 @@ def _solve_in_lanes(
 ) -> None:
     """Overwrite `rhs` (sides, s, K, n), which is in the balancing units, with the solutions."""
     sides, s, links, n = rhs.shape
-    system = carved(room, 0, (s * n, sides + s * n))
+    system = lanes_view(room, 0, (s * n, sides + s * n))
     for first in range(0, links, LANES):
         count = LANES if first + LANES <= links else links - first
         span = load(spans, first, 1, count)

@@ -69,7 +69,8 @@ def halves(
 class StepErrors:
     """The errors of this rank's steps `whole`, for states of the sizes `scale` (n,).
 
-    `image` (L, n) is a more exact image. `columns` must be those of `whole` for `of_columns`.
+    `image` (L, n) is a more exact image. `columns` must be those of `whole` for
+    `of_parameter_derivatives`.
     """
 
     def __init__(
@@ -88,7 +89,7 @@ class StepErrors:
         change = self._second.blocks @ self._first.blocks - self._whole.blocks
         return np.asarray((np.abs(change) @ self._scale / self._scale).max(axis=1))
 
-    def of_columns(self) -> Array:
+    def of_parameter_derivatives(self) -> Array:
         """Return the largest error (L,) of the derivatives by the parameters.
 
         Each is relative to its sum over all intervals. A state at rest needs no mesh at all, but

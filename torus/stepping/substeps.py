@@ -18,7 +18,7 @@ from torus.stepping.tableaux import radau_tableau
 from torus.stepping.volumes import log_volumes, signed_logs
 
 # Missed volumes below this show that Gauss's steps resolve every direction.
-RESOLVED = 1e-7
+RESOLVED_VOLUME = 1e-7
 # With an odd number, R has no real zero.
 RADAU_STAGES = 5
 # A stiff flow's intervals are at least halved. That at most doubles the solution's own blocks, and

@@ -25,7 +25,7 @@ FEWEST_INTERVALS = 8
 # This ends a refinement that cannot succeed, as on equations that are not smooth.
 MOST_INTERVALS = 20_000
 # Derivatives and monitors may be less accurate than the solution by this factor.
-SECONDARY = 30.0
+SECONDARY_FACTOR = 30.0
 # No step can be asked for a smaller error.
 ROUNDING = 2e-16
 # This is added to each local error, so that their sum is never zero.
@@ -85,7 +85,7 @@ class TimeErrors:
             is_uneven = np.percentile(pieces, UNEVEN_PERCENTILE) > UNEVEN_RATIO * pieces.mean()
             return self._equidistributed(pieces, count) if too_coarse and is_uneven else None
 
-        poor_secondary = self.secondary.max() > MARGIN * SECONDARY * tolerance
+        poor_secondary = self.secondary.max() > MARGIN * SECONDARY_FACTOR * tolerance
         if not (too_coarse or (poor_secondary and count < NEARLY_SPENT * spare)):
             return None
         if count >= MOST_INTERVALS:
@@ -117,7 +117,7 @@ class TimeErrors:
         for_solution = (local / max(aim, ROUNDING)) ** power
 
         secondary = np.where(np.isnan(self.secondary), 1.0, self.secondary)
-        for_secondary = (secondary / (SECONDARY * tolerance)) ** power
+        for_secondary = (secondary / (SECONDARY_FACTOR * tolerance)) ** power
         for_secondary *= min(1.0, spare / max(for_secondary.sum(), 1.0))
         pieces = np.maximum(for_solution, for_secondary).clip(FEWEST_PIECES, MOST_PIECES)
 

@@ -31,7 +31,7 @@ def array_datasets(model: Model | None) -> dict[str, Dataset]:
     }
 
 
-def stored_arrays(file: StoredFile, fingerprints: Mapping[str, Any]) -> dict[str, Any]:
+def read_arrays(file: StoredFile, fingerprints: Mapping[str, Any]) -> dict[str, Any]:
     """Read a model's arrays from a file. Collective.
 
     `fingerprints` is the part of the model's description that names each array and has its shape.

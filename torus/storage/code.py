@@ -19,7 +19,7 @@ from torus.models.model import TABLES
 from torus.problems.relations import Relation
 from torus.segments.equations import SegmentEquations
 from torus.simulation.functions import AtPoint, KeepingAngles
-from torus.storage.arrays import stored_arrays
+from torus.storage.arrays import read_arrays
 
 Description = Mapping[str, Any]
 """What `Model.describe` gives: the table "model", the "parameters", "monitors" and "arrays"."""
@@ -173,7 +173,7 @@ def _model_from_text(stored: Description, file: StoredFile | None) -> Model:
     table = stored["model"]
     equations = table["equations"] if is_text_model(stored) else _model_refusal()
     options = {key: table.get(key, {}) for key in TABLES}
-    options["arrays"] = {} if file is None else stored_arrays(file, stored.get("arrays", {}))
+    options["arrays"] = {} if file is None else read_arrays(file, stored.get("arrays", {}))
     options["delays"] = table.get("delays", ())
     options["integrals"] = _with_refusals(table.get("integrals", {}))
     monitors = _with_refusals(stored["monitors"])

@@ -17,7 +17,7 @@ from torus_solvers.errors import InputError
 from torus_solvers.parallel.ranks import Ranks
 
 from torus.formats import files
-from torus.formats.hdf5 import Dataset, on_all, write_file
+from torus.formats.hdf5 import Dataset, run_on_all_ranks, write_file
 from torus.stability.spectrum import Spectrum
 
 # The last two columns are left empty if there is no gamma_hat.
@@ -119,7 +119,7 @@ def _write_in_rank_order(path: Path, header: bytes, chunks: list[bytes], ranks: 
 
     try:
         ranks.on_root(write_header)
-        on_all(ranks, lambda: files.write_ranges(draft, path, ranges, True))
+        run_on_all_ranks(ranks, lambda: files.write_ranges(draft, path, ranges, True))
         ranks.on_root(publish)
     finally:
         if ranks.rank == 0:

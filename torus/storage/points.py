@@ -18,7 +18,7 @@ from torus_solvers.nonlinear.branch import BranchState
 from torus_solvers.nonlinear.system import Scales
 from torus_solvers.parallel.ranks import Ranks
 
-from torus.discretization.equations import DiscreteEquations, Sideways
+from torus.discretization.equations import DiscreteEquations, TransverseNullVector
 from torus.discretization.invariance import InvarianceEquations
 from torus.formats.hdf5 import Dataset, StoredFile, write_file
 from torus.problems.adjoint import Sensitivities
@@ -143,7 +143,9 @@ def _read_sensitivities(
     return Sensitivities(stored["table"], held, adjoints, stored["undefined"], stored["krylov"])
 
 
-def _describe_sideways(sideways: Sideways, equations: DiscreteEquations) -> dict[str, Any]:
+def _describe_sideways(
+    sideways: TransverseNullVector, equations: DiscreteEquations
+) -> dict[str, Any]:
     """Return the scalars and the scales of a branch point's null vector.
 
     Of a vector state only the largest scale is kept, so that the description stays short.
@@ -152,18 +154,18 @@ def _describe_sideways(sideways: Sideways, equations: DiscreteEquations) -> dict
     state_scales, scalar_scales = sideways.scales
     return {
         "scalars": sideways.scalars,
-        "states": layout.largest(state_scales),
+        "states": layout.largest_per_state(state_scales),
         "scales": scalar_scales,
     }
 
 
-def _read_sideways(file: StoredFile, equations: DiscreteEquations) -> Sideways:
+def _read_sideways(file: StoredFile, equations: DiscreteEquations) -> TransverseNullVector:
     """Read the null vector of a branch point."""
     stored = file.description["point"]["sideways"]
     states = codec_of(equations).read(file, "sideways", equations)
     layout = cast(InvarianceEquations, equations).invariant.model.layout
-    state_scales = layout.spread(np.array(stored["states"]))
-    return Sideways(states, stored["scalars"], (state_scales, stored["scales"]))
+    state_scales = layout.per_component(np.array(stored["states"]))
+    return TransverseNullVector(states, stored["scalars"], (state_scales, stored["scales"]))
 
 
 def save_checkpoint(path: Path, state: BranchState, backup: Path, ranks: Ranks) -> None:

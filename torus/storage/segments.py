@@ -15,13 +15,13 @@ from torus_solvers.parallel.circle import Circle
 from torus_solvers.parallel.ranks import Ranks
 
 from torus.formats.hdf5 import Dataset, StoredFile
-from torus.formats.text import plain
+from torus.formats.text import json_compatible
 from torus.models import Flow
 from torus.models.function import Values
 from torus.segments.equations import SegmentEquations
 from torus.segments.guards import Guard
 from torus.segments.segment import Segment
-from torus.simulation.functions import Bound
+from torus.simulation.functions import BoundFunction
 from torus.simulation.hybrid import Transition
 from torus.simulation.surfaces import Surface
 from torus.storage.code import (
@@ -103,13 +103,13 @@ def _describe_surface(surface: Surface) -> dict[str, Any]:
     return {"name": surface.name, "direction": surface.direction, **_describe_function(surface.h)}
 
 
-def _describe_function(bound: Bound) -> dict[str, Any]:
+def _describe_function(bound: BoundFunction) -> dict[str, Any]:
     return {"source": bound.function.source, "parameters": bound.parameters}
 
 
 def _require_same_segments(equations: SegmentEquations, stored: Mapping[str, Any]) -> None:
     """Raise InputError unless supplied equations have the stored segments, structure and models."""
-    structure = plain(_describe_structure(equations))
+    structure = json_compatible(_describe_structure(equations))
     has_same_names = [segment.name for segment in equations.segments] == list(stored["segments"])
     if not has_same_names or any(structure[key] != stored[key] for key in structure):
         raise InputError("This is not the problem that made the run: its segments differ.")
@@ -149,5 +149,5 @@ def _restore_surface(stored: Mapping[str, Any]) -> Surface:
     return Surface(name, _restore_bound(stored, f"the surface '{name}'"), stored["direction"])
 
 
-def _restore_bound(stored: Mapping[str, Any], what: str) -> Bound:
-    return Bound(restore_function(stored["source"], what), tuple(stored["parameters"]))
+def _restore_bound(stored: Mapping[str, Any], what: str) -> BoundFunction:
+    return BoundFunction(restore_function(stored["source"], what), tuple(stored["parameters"]))

@@ -12,16 +12,16 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 from torus_solvers.linear.engines.base import Engine, Method
-from torus_solvers.linear.engines.choice import alone
+from torus_solvers.linear.engines.choice import single_rank_engine
 
 from torus.bifurcations.catalogue import LOCUS_OF
 from torus.discretization.catalogue import DISCRETIZATIONS, discretization_of
 from torus.discretization.equations import DiscreteEquations
 from torus.discretization.invariance import InvarianceEquations
 from torus.formats.hdf5 import Dataset, StoredFile
-from torus.formats.text import plain
+from torus.formats.text import json_compatible
 from torus.models.function import Values
-from torus.problems.forcing import Imposed
+from torus.problems.forcing import ForcingEquations
 from torus.problems.relations import Relation
 from torus.problems.stages import Stages
 from torus.problems.system import StagedSystem
@@ -89,7 +89,7 @@ def decode_system(
         equations, x = CODECS[stored["field"]].decode(file, code, values)
     stages = _restore_stages(stored["stages"], _restore_relations(stored, code, equations))
     if isinstance(equations, SegmentEquations):
-        engine = alone(engine)
+        engine = single_rank_engine(engine)
     method = Method(engine, stored["method"]["preconditioner"], stored["method"]["assembled"])
     return StagedSystem(stages, equations, method, stored["tolerance"]), x
 
@@ -144,7 +144,7 @@ def _restore_relations(
     """
     relations = dict(code.relations)
     if isinstance(equations, InvarianceEquations) and equations.invariant.model.forcing:
-        forcing = Imposed(equations.invariant).relation
+        forcing = ForcingEquations(equations.invariant).relation
         relations |= dict.fromkeys(forcing.names, forcing)
 
     formulas = {name: entry for entry in stored.get("formulas", ()) for name in entry["names"]}
@@ -155,7 +155,10 @@ def _restore_relations(
             is_zero = name in stored["stages"]["zeros"]
             relation = Relation(tuple(formula["names"]), function, tuple(reads), is_zero)
             relations |= dict.fromkeys(relation.names, relation)
-        elif name in formulas and plain(relations[name].function.source) != formula["source"]:
+        elif (
+            name in formulas
+            and json_compatible(relations[name].function.source) != formula["source"]
+        ):
             raise InputError(
                 f"This is not the problem that made the run: its stage '{name}' differs."
             )

@@ -18,7 +18,7 @@ from torus.discretization.equations import Evaluation
 from torus.models.function import Values
 from torus.problems.relations import Quantities
 from torus.problems.stages import Stages
-from torus.problems.system import StagedSystem, size_of
+from torus.problems.system import StagedSystem, typical_change
 from torus.storage.code import AbsentCode, Code, is_text_model
 
 # The same code leaves a residual of the same order as the stored one: at most this many times it.
@@ -81,7 +81,7 @@ def _require_same_scalars(
         with suppress(AbsentCode):
             computed = quantities.value(name)
             expected = values.get(name, 0.0)
-            size = abs(expected) + size_of(quantities.gradient(name), variable_sizes)
+            size = abs(expected) + typical_change(quantities.gradient(name), variable_sizes)
             if abs(computed - expected) > RESIDUAL_GROWTH * stored_residual + ROUNDING_SHARE * size:
                 raise _wrong_code(path, f"'{name}' is {computed:.10g} in place of {expected:.10g}")
 

@@ -18,7 +18,7 @@ from ..jit.kernels import kernel
 MOST_LOOPED_STATES = 16
 
 
-def bump(count: int) -> Array:
+def birkhoff_weights(count: int) -> Array:
     """Return the weights w (count,) at the midpoints of equal cells, scaled to sum to 1."""
     t = (np.arange(count) + 0.5) / count
     weights = np.exp(-1 / (t * (1 - t)))

@@ -14,7 +14,7 @@ import numpy as np
 from ..arrays import TINY, Array
 
 # The Gauss points of a step, on [0, 1].
-NODES = 0.5 + np.array([-1, 1]) * 3**0.5 / 6
+GAUSS_NODES = 0.5 + np.array([-1, 1]) * 3**0.5 / 6
 # [[α, β], [β, α]]
 _WEIGHTS = 0.25 + np.array([[1, -1], [-1, 1]]) * 3**0.5 / 6
 # Matrices are taken in chunks of so many entries, whose powers stay in the processor's cache.
@@ -57,7 +57,7 @@ def exponentials(A: Array) -> Array:
 
 
 def propagators(early: Array, late: Array, step: float) -> Array:
-    """Return the propagators (..., n, n) of steps of this length, from A at their two `NODES`."""
+    """Return the propagators (..., n, n) of steps of this length, from A at their Gauss nodes."""
     n = early.shape[-1]
     result = np.empty(early.shape)
     flat = result.reshape(-1, n, n)

@@ -3,7 +3,7 @@
 A sweep along one short chain, or the elimination of one small matrix, waits for each result in
 turn. With a problem in each lane, the same code solves LANES of them in that time. Lanes have
 +, −, ·, /, `abs`, `math.sqrt` and `math.copysign`, and mix with floats. `if_greater` takes the
-place of a branch. `load` and `store` move lanes from and to ordinary arrays, and `carved` makes
+place of a branch. `load` and `store` move lanes from and to ordinary arrays, and `lanes_view` makes
 arrays of lanes. Indices are not checked.
 
 In Python, lanes are views along one more axis of an array. So a kernel that may run there must not
@@ -285,13 +285,13 @@ def _lower_store(
 # Arrays of lanes.
 
 
-def room_for(count: int) -> Array:
+def allocate_lanes(count: int) -> Array:
     """Return uninitialized memory for `count` values of lanes, and one more for their alignment."""
     return np.empty(LANES * (count + 1))
 
 
-def carved(room: Array, start: int, shape: tuple[int, ...]) -> Any:
-    """Return a view of memory from `room_for`, as an array of lanes with this shape.
+def lanes_view(room: Array, start: int, shape: tuple[int, ...]) -> Any:
+    """Return a view of memory from `allocate_lanes`, as an array of lanes with this shape.
 
     The view begins `start` values of lanes after the first aligned address. In Python it has a
     further last axis, of length LANES.
@@ -301,7 +301,7 @@ def carved(room: Array, start: int, shape: tuple[int, ...]) -> Any:
     return room[first : first + math.prod(shape) * LANES].reshape(*shape, LANES)
 
 
-@type_callable(carved)
+@type_callable(lanes_view)
 def _type_carved(_context: Any) -> Callable[..., Any]:
     """Give the result an axis for each entry of the shape."""
 
@@ -312,7 +312,7 @@ def _type_carved(_context: Any) -> Callable[..., Any]:
     return signature_for
 
 
-@lower_builtin(carved, types.Array, types.intp, types.UniTuple)
+@lower_builtin(lanes_view, types.Array, types.intp, types.UniTuple)
 def _lower_carved(
     context: Any, builder: ir.IRBuilder, signature: Any, arguments: Sequence[ir.Value]
 ) -> ir.Value:

@@ -240,7 +240,7 @@ class ChainOperator(Operator):
         self.units = balancing_units(scale)
         self.typical_norm = float(scale.max()) * math.sqrt(q)
         self.nearly_exact = shift.slip < NEARLY_EXACT * q
-        self.close = shift.slip * q < 1
+        self.preconditioner_is_close = shift.slip * q < 1
         self._blocks = balanced_blocks(blocks, scale)
         self._shift = shift
         self._restarts = restarts
@@ -251,7 +251,7 @@ class ChainOperator(Operator):
         """Return the circle's matrices, filled with this operator's values. Collective."""
         shift, engine = self._shift, self.method.engine
         n = self.shape[1]
-        kept = shift.circle.kept
+        kept = shift.circle.cache
         layout = _ChainMatrices.layout_of(shift, n, engine)
         matrices: _ChainMatrices | None = kept.get(_ChainMatrices)
         if matrices and matrices.layout == layout and matrices.owner is self._token:

@@ -191,7 +191,7 @@ class DirectOperator(Operator):
     """
 
     nearly_exact = True
-    close = True
+    preconditioner_is_close = True
 
     def __init__(
         self,

@@ -58,7 +58,7 @@ def bytes_per_link(n: int, borders: int, method: Method) -> int:
     return int(8 * doubles)
 
 
-def readable(size: float) -> str:
+def format_bytes(size: float) -> str:
     """Return a number of bytes as text in GB, MB or kB. A negative number counts as zero."""
     if size >= 1e9:
         return f"{size / 1e9:,.1f} GB"
@@ -100,7 +100,7 @@ def _check_indices(links: int, n: int, borders: int, method: Method) -> None:
 
 
 @dataclass(frozen=True)
-class Room:
+class MemoryLimit:
     """A limit on memory: its name, how many ranks share it, and its free bytes."""
 
     name: str
@@ -108,7 +108,7 @@ class Room:
     free: int
 
 
-def room(ranks: Ranks) -> Room | None:
+def tightest_memory_limit(ranks: Ranks) -> MemoryLimit | None:
     """Return the limit that leaves the fewest bytes to a rank, or None if unknown. Collective."""
     # What an earlier mesh took is released or reused, so it counts as free.
     reusable_here = min(held_bytes(), _largest_granted)
@@ -121,20 +121,20 @@ def room(ranks: Ranks) -> Room | None:
             sharers[pool.key] += 1
             reusable[pool.key] += reusable_of_rank
     limits = [
-        Room(pool.name, sharers[key], pool.free + reusable[key])
+        MemoryLimit(pool.name, sharers[key], pool.free + reusable[key])
         for key, pool in distinct_pools.items()
     ]
     return min(limits, key=lambda limit: limit.free / limit.ranks, default=None)
 
 
-def shortage(needed: int, ranks: Ranks, granted: bool) -> Room | None:
+def shortage(needed: int, ranks: Ranks, granted: bool) -> MemoryLimit | None:
     """Return the limit that `needed` bytes on each rank would break, or None. Collective.
 
     `granted` says that the caller will allocate the bytes if they fit, so that later meshes can
     count on reusing them.
     """
     global _largest_granted
-    tightest = room(ranks) if needed * ranks.size > NEGLIGIBLE_BYTES else None
+    tightest = tightest_memory_limit(ranks) if needed * ranks.size > NEGLIGIBLE_BYTES else None
     if tightest is not None and needed * tightest.ranks > tightest.free:
         return tightest
     if granted:
@@ -171,7 +171,7 @@ def check_room(
     leaner = "" if is_leanest else ", or use the operator 'matrix-free' with 'orbit'"
     raise InputError(
         f"A mesh of {links:,} points with {n} states needs about "
-        f"{readable(needed * limit.ranks)} of memory{sharing}, "
-        f"but only {readable(limit.free)} is free {limit.name}. About {fitting:,} points would "
+        f"{format_bytes(needed * limit.ranks)} of memory{sharing}, "
+        f"but only {format_bytes(limit.free)} is free {limit.name}. About {fitting:,} points would "
         f"fit. Lower q or max_q, or ask for more memory or nodes{leaner}."
     )

@@ -6,7 +6,7 @@ parts of complex vectors of n components, with the vector of one shift in each l
 
 from ..arrays import Array
 from ..jit.kernels import kernel, unsigned
-from ..jit.lanes import carved, load, room_for, store
+from ..jit.lanes import allocate_lanes, lanes_view, load, store
 
 # The tasks of `relax`. They share a kernel, since each begins with a row's residual.
 FORWARDS, BACKWARDS, RESIDUAL = range(3)
@@ -31,9 +31,9 @@ def relax(
     ignore. J and M are real values on one CSR pattern. b, x and `residual` are lane vectors, and z
     (K, 2) has the real and imaginary parts of the shifts.
     """
-    b_lanes = carved(b, 0, (n, 2))
-    x_lanes = carved(x, 0, (n, 2))
-    residual_lanes = carved(residual, 0, (n, 2))
+    b_lanes = lanes_view(b, 0, (n, 2))
+    x_lanes = lanes_view(x, 0, (n, 2))
+    residual_lanes = lanes_view(residual, 0, (n, 2))
     z_real = load(z, 0, 2, len(z))
     z_imag = load(z, 1, 2, len(z))
     for step in range(n):
@@ -73,8 +73,8 @@ def add_product(
     pointers: Array, columns: Array, values: Array, n: int, x: Array, into: Array
 ) -> None:
     """Add A x to `into`, for a real CSR matrix A of n columns and for lane vectors."""
-    source = carved(x, 0, (n, 2))
-    target = carved(into, 0, (len(pointers) - 1, 2))
+    source = lanes_view(x, 0, (n, 2))
+    target = lanes_view(into, 0, (len(pointers) - 1, 2))
     for i in range(len(target)):
         real, imag = target[i, 0], target[i, 1]
         for entry in range(unsigned(pointers[i]), unsigned(pointers[i + 1])):
@@ -89,7 +89,7 @@ def add_product(
 def _copy_lanes(rows: Array, vector: Array, into_lanes: bool) -> None:
     """Copy between a lane vector and up to LANES complex rows, seen as floats (K, 2n)."""
     count, width = rows.shape
-    lanes = carved(vector, 0, (width,))
+    lanes = lanes_view(vector, 0, (width,))
     for k in range(width):
         if into_lanes:
             lanes[k] = load(rows, k, width, count)
@@ -99,7 +99,7 @@ def _copy_lanes(rows: Array, vector: Array, into_lanes: bool) -> None:
 
 def pack(rows: Array) -> Array:
     """Return the lane vector of up to LANES contiguous complex rows (K, n)."""
-    vector = room_for(2 * rows.shape[1])
+    vector = allocate_lanes(2 * rows.shape[1])
     _copy_lanes(rows.view(float), vector, True)
     return vector
 
@@ -111,6 +111,6 @@ def unpack(vector: Array, rows: Array) -> None:
 
 def zero_vector(n: int) -> Array:
     """Return a lane vector of n zeros."""
-    vector = room_for(2 * n)
+    vector = allocate_lanes(2 * n)
     vector.fill(0.0)
     return vector

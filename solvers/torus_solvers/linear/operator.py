@@ -79,7 +79,7 @@ class Operator(ABC):
     """The norm that states of their typical size have."""
     nearly_exact: bool
     """Whether one pass of the preconditioner often suffices, so that no basis need be stored."""
-    close: bool
+    preconditioner_is_close: bool
     """Whether the preconditioner alone gets every mode right to within a third."""
     noise = 0.0
     """The relative error of a solution that rounding in a product causes, if that matters."""

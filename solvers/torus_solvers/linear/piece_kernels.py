@@ -13,7 +13,7 @@ from typing import Any
 
 from ..arrays import Array
 from ..jit.kernels import inlined, kernel
-from ..jit.lanes import LANES, carved, load, room_for, store
+from ..jit.lanes import LANES, allocate_lanes, lanes_view, load, store
 from . import chain_kernels
 
 # An odd length keeps the lanes' data out of each other's sets of the cache.
@@ -26,7 +26,7 @@ def workspace(n: int) -> Array:
     """Return the memory from which `sweep` carves its arrays, for blocks of size n."""
     matrices = (6 * LENGTH + 2) * n * n
     vectors = (LENGTH + 2) * n
-    return room_for(matrices + vectors)
+    return allocate_lanes(matrices + vectors)
 
 
 @inlined
@@ -65,13 +65,13 @@ def sweep(
     vector_at = 6 * block_entries
     ends_at = vector_at + n * LENGTH
     folded_at = ends_at + 2 * n
-    V = carved(memory, 0, (LENGTH, n, n))
-    spikes = carved(memory, block_entries, (LENGTH, n, n))
-    transforms = carved(memory, 2 * block_entries, (LENGTH, 2 * n, 2 * n))
-    x = carved(memory, vector_at, (LENGTH, n))
-    ends = carved(memory, ends_at, (2, n))
-    folded = carved(memory, folded_at, (n, 2 * n))
-    flat = carved(memory, 0, (folded_at + 2 * n * n,))
+    V = lanes_view(memory, 0, (LENGTH, n, n))
+    spikes = lanes_view(memory, block_entries, (LENGTH, n, n))
+    transforms = lanes_view(memory, 2 * block_entries, (LENGTH, 2 * n, 2 * n))
+    x = lanes_view(memory, vector_at, (LENGTH, n))
+    ends = lanes_view(memory, ends_at, (2, n))
+    folded = lanes_view(memory, folded_at, (n, 2 * n))
+    flat = lanes_view(memory, 0, (folded_at + 2 * n * n,))
     for batch in range(pieces // LANES):
         _load_batch(blocks, batch, pieces, block_entries, flat)
         chain_kernels.factor(size, V, None, transforms, spikes, folded)

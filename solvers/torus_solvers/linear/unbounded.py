@@ -33,7 +33,7 @@ class UnboundedOperator(Operator):
     """An operator A that has no matrix, but has an approximate inverse K."""
 
     nearly_exact = False
-    close = True
+    preconditioner_is_close = True
     # Its scaled residual has been preconditioned, and so is already near to the error.
     residual_margin = 1e-2
     accuracy: float
@@ -44,15 +44,15 @@ class UnboundedOperator(Operator):
         """Return the rough change of states (L, n) that a residual means, in the model's units."""
 
     @abstractmethod
-    def inverse(self, r: Array, transposed: bool) -> Array:
+    def approximate_inverse(self, r: Array, transposed: bool) -> Array:
         """Return K r, or Kᵀr, for r (L, n). Until it is renewed, K is one fixed linear map."""
 
     @abstractmethod
-    def renewed(self, needed: bool) -> bool:
+    def renew(self, needed: bool) -> bool:
         """Factor K again if that is `needed` or due, unless it is new. Return whether it did."""
 
     @abstractmethod
-    def served(self, iterations: int, digits: float) -> None:
+    def record_solve(self, iterations: int, digits: float) -> None:
         """Record that a solve took so many iterations for so many digits, to judge K's age by."""
 
     def forcing_term(self, residual: float, reduction: float) -> float:
@@ -64,7 +64,7 @@ class UnboundedOperator(Operator):
         return LeftSolver(self, borders, scalar_scale)
 
     def factor(self, borders: Borders) -> Preconditioner:
-        self.renewed(False)
+        self.renew(False)
         return _BlockElimination(self, borders)
 
     def sparse_rows(self) -> Any:
@@ -105,7 +105,7 @@ class _BlockElimination(Preconditioner):
         if transposed not in self._complements:
             self._complements[transposed] = self._schur_complement(borders, transposed)
         complement = self._complements[transposed]
-        x[:] = self._operator.inverse(r, transposed)
+        x[:] = self._operator.approximate_inverse(r, transposed)
         y = complement.inverse @ self._ranks.sum(s - _row_products(borders, x))
         for response, weight in zip(complement.responses, y, strict=True):
             if response is not None:
@@ -115,7 +115,7 @@ class _BlockElimination(Preconditioner):
     def _schur_complement(self, borders: Borders, transposed: bool) -> _SchurComplement:
         """Form and invert D − C K B. Raises NumericalError if it is singular. Collective."""
         responses = [
-            None if column is None else self._operator.inverse(column, transposed)
+            None if column is None else self._operator.approximate_inverse(column, transposed)
             for column in borders.columns
         ]
         by_column = self._ranks.sum([_row_products(borders, response) for response in responses])
@@ -131,7 +131,7 @@ class _BlockElimination(Preconditioner):
         for column, weight in zip(borders.columns, y, strict=True):
             if column is not None and weight:
                 r = r - weight * column
-        x[:] = self._operator.inverse(r, transposed)
+        x[:] = self._operator.approximate_inverse(r, transposed)
         return np.asarray(y)
 
 
@@ -169,10 +169,10 @@ class LeftSolver(BorderedSolver):
                 tolerance = max(tolerance, operator.accuracy, operator.noise)
                 solution = super()._solve_flat(preconditioned, tolerance, transposed)
             except NumericalError:
-                if not operator.renewed(True):
+                if not operator.renew(True):
                     raise
                 # The cached Schur complements belong to the old factors.
                 vars(self).pop("_preconditioner", None)
             else:
-                operator.served(self.last_iterations, -math.log10(tolerance))
+                operator.record_solve(self.last_iterations, -math.log10(tolerance))
                 return solution

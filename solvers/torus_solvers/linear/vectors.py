@@ -65,7 +65,7 @@ class Borders:
         return Borders(self.rows, self.columns, self.corner.T)
 
 
-def unit(size: int, index: int) -> Array:
+def unit_vector(size: int, index: int) -> Array:
     """Return the unit vector (size,) whose entry `index` is 1."""
     vector = np.zeros(size)
     vector[index] = 1.0

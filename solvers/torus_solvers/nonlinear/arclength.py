@@ -16,7 +16,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import NumericalError
-from ..linear.vectors import Vector, unit
+from ..linear.vectors import Vector, unit_vector
 from .branch import BranchState, BranchStep, Goal
 from .metric import first_scales, next_scales, raised_scales, without_offsets
 from .newton import Converged, Observer, Pin, Plane, converge
@@ -244,7 +244,7 @@ class Stepper:
 def tangent_at(solution: Converged) -> Vector:
     """Return the null vector of DF on which the row of the closure gives 1."""
     u = solution.iterate.u
-    last_row = Vector(np.zeros(u.states.shape), unit(len(u.scalars), -1))
+    last_row = Vector(np.zeros(u.states.shape), unit_vector(len(u.scalars), -1))
     return solution.iterate.solver.solve(last_row, TANGENT_ACCURACY)
 
 

@@ -20,7 +20,7 @@ from .arclength import Stepper
 from .branch import BranchState, BranchStep, Goal
 from .events import EventLocator
 from .newton import Converged, Observer
-from .singularities import Blocked, Forecast, Forecaster, Singularity, left_out
+from .singularities import Blocked, Forecast, Forecaster, Singularity, omitted_mark_notes
 from .step_control import StepControl, quantized
 
 # A step is stretched by up to this factor to land on a target, so that no tiny step remains.
@@ -236,7 +236,7 @@ class Continuation:
 
         if gap is None:
             with suppress(NumericalError):
-                point = self._forecaster.landed(state, target, solve)
+                point = self._forecaster.land_on(state, target, solve)
                 if point:
                     return self._annotate(state, point)
         if target not in self.goal.ends:
@@ -329,8 +329,8 @@ class Continuation:
 
     def _annotate(self, state: BranchState, point: BranchStep) -> BranchStep:
         """Give a point its type, and notes on the gaps and marks passed since `state`."""
-        notes = self._forecaster.crossed(state, point.state)
-        notes += left_out(self.goal, self._passed_targets(state, point.state))
+        notes = self._forecaster.notes_on_gaps(state, point.state)
+        notes += omitted_mark_notes(self.goal, self._passed_targets(state, point.state))
         return self._label_target(replace(point, notes=notes))
 
     def _label_target(self, point: BranchStep) -> BranchStep:

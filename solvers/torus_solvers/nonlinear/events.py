@@ -66,7 +66,7 @@ class Detector(ABC):
         """Return whether a zero of a test is truly a point of this type."""
         return True
 
-    def settled(self, test: str, point: BranchStep) -> BranchStep:
+    def settle(self, test: str, point: BranchStep) -> BranchStep:
         """Return the point to report for a zero that was located."""
         return point
 
@@ -105,7 +105,7 @@ class EventLocator:
             if detector.confirms(zero.solution):
                 # The sign at the zero is noise. The next step must see the zero as passed.
                 point = zero.changed(tests={**zero.state.tests, name: -state.tests[name]})
-                point = detector.settled(name, replace(point, kind=detector.kind, test=name))
+                point = detector.settle(name, replace(point, kind=detector.kind, test=name))
                 length = distance
             del zero, located  # The factors of a refused point are freed before the next search.
         return point, length

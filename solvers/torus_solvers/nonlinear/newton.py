@@ -19,7 +19,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import NumericalError
 from ..linear.operator import LinearSolver
-from ..linear.vectors import Vector, greatest, unit
+from ..linear.vectors import Vector, greatest, unit_vector
 from ..parallel.profiling import logged
 from .system import Linearization, MeshCheck, Remesh, Scales, System
 
@@ -95,13 +95,13 @@ class Iterate:
         """The solver for DF(u), with the closure as its last row."""
         row: tuple[Array | None, Array] | None = None
         if isinstance(self.closure, Pin):
-            row = None, unit(len(self.u.scalars), self.closure.index)
+            row = None, unit_vector(len(self.u.scalars), self.closure.index)
         elif isinstance(self.closure, Plane):
             normal = self.system.dual_row(self.closure.normal, self.closure.scales)
             row = normal.states, normal.scalars
         return self.linearization.closed(row)
 
-    def cancelling(self, residual: Vector, tolerance: float) -> Vector:
+    def correction(self, residual: Vector, tolerance: float) -> Vector:
         """Return the δ that satisfies the closure and DF δ = `residual`, to a relative accuracy."""
         closing_rows = 0 if self.closure is None else 1
         scalars = np.concatenate([residual.scalars, np.zeros(closing_rows)])
@@ -157,10 +157,10 @@ def converge(
         with logged("Newton"):
             iterate = newton.run(damped, fewest_steps=1 if polishing else 0)
         with logged("Error estimate"):
-            check = iterate.system.check(iterate.u, iterate.linearization, iterate.cancelling)
+            check = iterate.system.check(iterate.u, iterate.linearization, iterate.correction)
         log = newton.log_with_krylov(iterate)
 
-        if check.finer is None and (polishing or not check.unfinished):
+        if check.finer is None and (polishing or not check.needs_polishing):
             _require_regular(check, system.tolerance)
             return Converged(iterate, check, log)
         polishing = check.finer is None
@@ -178,9 +178,9 @@ def _same_mesh(system: System, u: Vector) -> Remesh:
 
 def _require_regular(check: MeshCheck, tolerance: float) -> None:
     """Raise NumericalError if the residual is small and yet leaves a large error."""
-    if check.left > max(LARGEST_ERROR, LARGEST_ERROR_IN_TOLERANCES * tolerance):
+    if check.newton_error > max(LARGEST_ERROR, LARGEST_ERROR_IN_TOLERANCES * tolerance):
         raise NumericalError(
-            f"the residual is small, but leaves an error of {check.left:.1e}: the "
+            f"the residual is small, but leaves an error of {check.newton_error:.1e}: the "
             "linearized system is nearly singular",
             "singular",
         )
@@ -289,7 +289,7 @@ class _Newton:
                 demanded = (1 - SUFFICIENT_DECREASE * damping) * merit
                 accepted = _merit(trial, equation_scales) < demanded
                 if not accepted:
-                    next_step = trial.cancelling(
+                    next_step = trial.correction(
                         trial.linearization.residual, MONOTONICITY_ACCURACY
                     )
                     accepted = self.system.norm(next_step, scales) < (1 - damping / 2) * length
@@ -310,7 +310,7 @@ def _newton_step(iterate: Iterate, target: float) -> Vector:
     residual = iterate.relative_residual
     reduction = target / max(residual, target)
     accuracy = iterate.linearization.forcing_term(residual, reduction)
-    return iterate.cancelling(iterate.linearization.residual, accuracy)
+    return iterate.correction(iterate.linearization.residual, accuracy)
 
 
 def _merit(iterate: Iterate, equation_scales: Scales) -> float:

@@ -51,7 +51,7 @@ def _target_name(goal: Goal, value: float) -> str:
     return f"the {kind} {goal.name} = {value:.12g}"
 
 
-def left_out(goal: Goal, marks: Iterable[float]) -> tuple[str, ...]:
+def omitted_mark_notes(goal: Goal, marks: Iterable[float]) -> tuple[str, ...]:
     """Return a note for each of these marks, which lie inside a gap."""
     return tuple(
         f"The mark {goal.name} = {mark:.12g} is left out: it lies inside a resonance."
@@ -80,7 +80,7 @@ class Forecaster:
     def require_passable(self, before: BranchState, after: BranchState) -> None:
         """Raise NumericalError if a gap between two points must not be stepped over."""
 
-    def crossed(self, before: BranchState, after: BranchState) -> tuple[str, ...]:
+    def notes_on_gaps(self, before: BranchState, after: BranchState) -> tuple[str, ...]:
         """Return notes on the gaps between two points."""
         return ()
 
@@ -92,7 +92,7 @@ class Forecaster:
         """Return whether the equations are singular at this value of the varied unknown."""
         return False
 
-    def landed(
+    def land_on(
         self, state: BranchState, target: float, solve: Callable[[BranchState, float], BranchStep]
     ) -> BranchStep | None:
         """Return the point at a singular target, if there is one.

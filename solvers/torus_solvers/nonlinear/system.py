@@ -117,9 +117,9 @@ class MeshCheck:
     """Where to solve again, if the solution is not yet accurate enough."""
     leaner: Callable[[], Remesh | None] = lambda: None
     """Proposes a cheaper or better placed mesh for the next solution."""
-    unfinished: bool = False
+    needs_polishing: bool = False
     """Whether the error left by Newton's method, not by the mesh, is too large."""
-    left: float = 0.0
+    newton_error: float = 0.0
     """The relative error left by Newton's method."""
 
 
@@ -153,7 +153,7 @@ class System(ABC):
         """Propose another mesh, if linear solves at u would be slow on this one. Collective."""
 
     @abstractmethod
-    def check(self, u: Vector, linearization: Linearization, cancelling: Corrector) -> MeshCheck:
+    def check(self, u: Vector, linearization: Linearization, correction: Corrector) -> MeshCheck:
         """Estimate the error of the converged solution u, and propose other meshes.
 
         Raises NumericalError if no permitted mesh meets the tolerance. Collective.

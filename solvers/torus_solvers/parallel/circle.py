@@ -35,7 +35,7 @@ class Circle(Value):
     p: int
     q: int
     ranks: Ranks
-    kept: dict[Any, Any] = field(default_factory=dict, repr=False)
+    cache: dict[Any, Any] = field(default_factory=dict, repr=False)
     """A cache of what is built once for each mesh: the plans of stencils, and matrices."""
 
     @cached_property
@@ -114,7 +114,7 @@ class Circle(Value):
     ) -> Array:
         """Do as `combine` does, in whichever order the values are, by a plan that is kept."""
         key = tuple(offsets)
-        if key not in self.kept:
-            self.kept[key] = StencilPlan(self.ranks, self.starts, key)
-        plan: StencilPlan = self.kept[key]
+        if key not in self.cache:
+            self.cache[key] = StencilPlan(self.ranks, self.starts, key)
+        plan: StencilPlan = self.cache[key]
         return plan.apply(values, weights, into)

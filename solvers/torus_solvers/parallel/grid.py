@@ -25,7 +25,7 @@ from .ranks import Ranks
 from .trigonometric import (
     LONGEST_PRODUCT,
     apply_along,
-    cardinal,
+    cardinal_weights,
     differentiation_matrix,
     fft_wave_numbers,
     synthesized,
@@ -44,14 +44,14 @@ def share_of(count: int, ranks: Ranks) -> int:
 class Transposition:
     """The exchange between two ways to share a matrix (count, n): by rows and by columns.
 
-    By rows, this rank has the rows `own` with all n columns. By columns, it has all the rows of
+    By rows, this rank has the rows `local` with all n columns. By columns, it has all the rows of
     w = ⌈n / ranks⌉ columns. Making one and using it are collective. On one rank nothing is copied.
     """
 
     def __init__(self, ranks: Ranks, count: int) -> None:
         self._ranks = ranks
         self.starts = even_starts(count, ranks)
-        self.own = slice(int(self.starts[ranks.rank]), int(self.starts[ranks.rank + 1]))
+        self.local = slice(int(self.starts[ranks.rank]), int(self.starts[ranks.rank + 1]))
         if ranks.size > 1:
             # What moves is a block of w entries, and a row has one block for each rank.
             rows = np.arange(count, dtype=np.int64)
@@ -59,7 +59,7 @@ class Transposition:
                 ranks, self.starts * ranks.size, rows * ranks.size + ranks.rank
             )
             column_starts = count * np.arange(ranks.size + 1)
-            blocks_of_local_rows = rows[self.own, None] + column_starts[:-1]
+            blocks_of_local_rows = rows[self.local, None] + column_starts[:-1]
             self._to_rows = Gather(ranks, column_starts, blocks_of_local_rows.ravel())
 
     def columns(self, rows: Array) -> Array:
@@ -85,12 +85,12 @@ class Grid(Value):
     """A grid with shape[i] evenly spaced points in angle i, shared among `ranks`.
 
     Each size is odd, so that every mode has its conjugate. Points are numbered with the last axis
-    running fastest. The first use of `own`, which `angle` makes too, is collective.
+    running fastest. The first use of `local`, which `angle` makes too, is collective.
     """
 
     shape: tuple[int, ...]
     ranks: Ranks
-    kept: dict[Any, Any] = field(default_factory=dict, repr=False)
+    cache: dict[Any, Any] = field(default_factory=dict, repr=False)
     """A cache of what is built once for each grid, or kept while it serves."""
 
     @property
@@ -103,9 +103,9 @@ class Grid(Value):
         return Transposition(self.ranks, self.size)
 
     @property
-    def own(self) -> slice:
+    def local(self) -> slice:
         """The numbers of this rank's points."""
-        return self._transposition.own
+        return self._transposition.local
 
     def angle(self, axis: int, shift: float = 0.0, period: float = 1.0) -> Array:
         """Return period · (θ + shift) (L,), for the angle θ of one axis at this rank's points."""
@@ -120,7 +120,7 @@ class Grid(Value):
 
     def _at_local_points(self, axis: int, along_axis: Array) -> Array:
         """Return the values (L,) at this rank's points of a function of one axis alone."""
-        local = self.own
+        local = self.local
         pattern = np.repeat(along_axis, math.prod(self.shape[axis + 1 :]))
         first_repeat, skipped = divmod(local.start, len(pattern))
         end_repeat = -(-local.stop // len(pattern))
@@ -178,7 +178,7 @@ class Grid(Value):
         """Return the values (L, n) of the spectrum of which this is the rank's part. Collective."""
         return self._transposition.rows(self.synthesis(spectrum), n)
 
-    def own_columns(self, row: Array) -> Array:
+    def local_columns(self, row: Array) -> Array:
         """Return the entries (w,) of a row (n,) that go with the columns of this rank's spectra.
 
         Columns beyond n get the last entry.
@@ -223,7 +223,7 @@ class Grid(Value):
         target_spectrum[target.index(self.wave_numbers[is_shared])] = spectrum[is_shared]
         return target.values(target_spectrum, values.shape[1])
 
-    def whole(self, values: Array) -> Array:
+    def gathered(self, values: Array) -> Array:
         """Return the values at all points on every rank, for a few columns only. Collective."""
         return values if self.ranks.size == 1 else np.concatenate(self.ranks.gather(values))
 
@@ -239,6 +239,6 @@ class Grid(Value):
             weights = np.ones(1)
             for axis, size in enumerate(self.shape):
                 positions = self._at_local_points(axis, np.arange(size))
-                weights = weights * cardinal(size, angles[batch, axis])[:, positions]
+                weights = weights * cardinal_weights(size, angles[batch, axis])[:, positions]
             local_sums[batch] = weights @ values
         return self.ranks.sum(local_sums)

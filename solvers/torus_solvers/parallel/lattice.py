@@ -27,11 +27,11 @@ from .circle import Circle
 
 # The half-width in the invariance equation. It can be small, since it only bridges the gap between
 # ρ and p/q, and its error has that gap as a factor.
-OPERATOR = 4
+OPERATOR_HALF_WIDTH = 4
 # The half-width there on a mesh that is far finer than its solution needs.
 NARROW = 1
 # The half-width for slopes in φ, whose error has no such small factor.
-DERIVATIVE = 8
+DERIVATIVE_HALF_WIDTH = 8
 # The half-width where the error must lie well below that of the other stencils.
 WIDE = 16
 # In place of a half-width: all q points, with trigonometric polynomials in place of Lagrange's.

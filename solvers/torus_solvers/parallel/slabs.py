@@ -17,13 +17,13 @@ from .grid import Grid, Transposition, share_of
 from .ranks import Ranks
 from .trigonometric import (
     apply_along,
-    cardinal,
+    cardinal_weights,
     complex_transform,
-    contracted,
     differentiation_matrix,
     fft_wave_numbers,
     resampling_matrix,
     synthesized,
+    tensor_interpolant,
     transformed,
 )
 
@@ -42,8 +42,8 @@ class SlabGrid(Grid):
         return Transposition(self.ranks, self.shape[0])
 
     @property
-    def own(self) -> slice:
-        slabs = self._slabs.own
+    def local(self) -> slice:
+        slabs = self._slabs.local
         slab_size = self.size // self.shape[0]
         return slice(slabs.start * slab_size, slabs.stop * slab_size)
 
@@ -89,7 +89,7 @@ class SlabGrid(Grid):
         slab_spectra = slab_spectra.reshape(len(slab_spectra), *mode_counts, n)
         return synthesized(slab_spectra, first_axis=1).reshape(-1, n)
 
-    def own_columns(self, row: Array) -> Array:
+    def local_columns(self, row: Array) -> Array:
         return row
 
     def largest_sums(self, sums: Array) -> Array:
@@ -123,12 +123,12 @@ class SlabGrid(Grid):
         if slab_target is target:
             return result
         # A plain grid shares its points differently.
-        return slab_target.whole(result)[target.own]
+        return slab_target.gathered(result)[target.local]
 
     def interpolated(self, values: Array, angles: Array) -> Array:
-        weights = list(map(cardinal, self.shape, angles.T))
-        weights[0] = weights[0][:, self._slabs.own]
-        return self.ranks.sum(contracted(self._as_slabs(values), weights))
+        weights = list(map(cardinal_weights, self.shape, angles.T))
+        weights[0] = weights[0][:, self._slabs.local]
+        return self.ranks.sum(tensor_interpolant(self._as_slabs(values), weights))
 
 
 def grid_of(shape: tuple[int, ...], ranks: Ranks) -> Grid:

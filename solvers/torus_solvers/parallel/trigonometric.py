@@ -18,7 +18,7 @@ import scipy  # It loads scipy.fft on first use.
 
 from ..arrays import Array
 from ..jit.kernels import kernel
-from ..jit.lanes import LANES, carved, load, room_for, store
+from ..jit.lanes import LANES, allocate_lanes, lanes_view, load, store
 
 # Along an axis of up to so many points, a dense product is faster than an FFT of an odd length.
 LONGEST_PRODUCT = 128
@@ -58,7 +58,7 @@ def differentiation_matrix(size: int) -> Array:
     return np.pi * (-1.0) ** distances / sines
 
 
-def cardinal(size: int, angles: Array) -> Array:
+def cardinal_weights(size: int, angles: Array) -> Array:
     """Return the weights (K, size) of trigonometric interpolation at `angles` (K,).
 
     They are the cardinal functions of the points j/size, which are periodic sinc functions.
@@ -75,7 +75,7 @@ def cardinal(size: int, angles: Array) -> Array:
 def resampling_matrix(size: int, target: int) -> Array:
     """Return the matrix (target, size) between two odd sizes that keeps the modes they share."""
     if target >= size:
-        return cardinal(size, np.arange(target) / target)
+        return cardinal_weights(size, np.arange(target) / target)
     return resampling_matrix(target, size).T * (target / size)
 
 
@@ -105,8 +105,8 @@ def _symmetric_transform(
     """
     count, size, width = x.shape
     half = len(cosines)
-    even = carved(room, 0, (half, 2))  # The real and imaginary parts of x_j + x_{−j}.
-    odd = carved(room, 2 * half, (half, 2))  # Those of x_j − x_{−j}.
+    even = lanes_view(room, 0, (half, 2))  # The real and imaginary parts of x_j + x_{−j}.
+    odd = lanes_view(room, 2 * half, (half, 2))  # Those of x_j − x_{−j}.
     for line in range(count):
         for start in range(0, width, 2 * LANES):
             # The last lanes overlap those before them, so that none is spare.
@@ -151,7 +151,9 @@ def complex_transform(values: Array, axis: int, inverse: bool) -> Array:
     half = size // 2 + 1
     cosines = matrix[:half, :half].real.copy()
     sines = matrix[:half, :half].imag.copy()
-    _symmetric_transform(cosines, sines, lines.view(float), result.view(float), room_for(4 * half))
+    _symmetric_transform(
+        cosines, sines, lines.view(float), result.view(float), allocate_lanes(4 * half)
+    )
     return result.reshape(values.shape)
 
 
@@ -224,7 +226,7 @@ def _tensor_weights(weights: Sequence[Array]) -> Array:
     return reduce(rowwise_kronecker, weights)
 
 
-def contracted(values: Array, weights: Sequence[Array]) -> Array:
+def tensor_interpolant(values: Array, weights: Sequence[Array]) -> Array:
     """Return the interpolant (K, columns) of real values on a grid of two angles or more.
 
     `weights` has the weights (K, size) of the K places along each angle. The first half of the
@@ -247,7 +249,7 @@ def contracted(values: Array, weights: Sequence[Array]) -> Array:
     return result
 
 
-def outermost(values: Array) -> float:
+def truncation_estimate(values: Array) -> float:
     """Return the largest coefficient of a highest wave number, relative to the largest of all.
 
     That estimates the error of truncation. An angle with a single point has no such wave number.
@@ -267,6 +269,6 @@ def shifted(values: Array, shifts: Array) -> Array:
     """Return the interpolant at θ + shifts for each grid point θ, with a shift for each angle."""
     for axis, shift in enumerate(shifts):
         size = values.shape[axis]
-        weights = cardinal(size, np.arange(size) / size + shift)
+        weights = cardinal_weights(size, np.arange(size) / size + shift)
         values = apply_along(weights, values, axis)
     return values

@@ -14,7 +14,15 @@ from torus_solvers.jit.kernels import (
     scratch,
     unsigned,
 )
-from torus_solvers.jit.lanes import LANES, any_greater, carved, if_greater, load, room_for, store
+from torus_solvers.jit.lanes import (
+    LANES,
+    allocate_lanes,
+    any_greater,
+    if_greater,
+    lanes_view,
+    load,
+    store,
+)
 
 
 @pytest.fixture(autouse=True)
@@ -24,7 +32,7 @@ def no_allowance(monkeypatch):
 
 @kernel
 def compare_columns(pairs, count, room, result):
-    work = carved(room, 1, (1, 2))
+    work = lanes_view(room, 1, (1, 2))
     work[0, 0] = load(pairs, 0, 2, count)
     work[0, 1] = load(pairs, 1, 2, count)
     a, b = work[0, 0], work[0, 1]
@@ -38,7 +46,7 @@ def test_each_lane_computes_alone_and_spare_ones_touch_nothing(function, count):
     a = np.arange(LANES, dtype=float)
     b = np.resize([1.5, -2.0], LANES)
     result = np.full(LANES, np.nan)
-    exceeds = function(np.column_stack([a, b]), count, room_for(3), result)
+    exceeds = function(np.column_stack([a, b]), count, allocate_lanes(3), result)
     assert exceeds == (a[:count] > 6).any()
     assert np.array_equal(result[:count], np.where(a > b, abs(a - b) / 4, -a * b)[:count])
     assert np.isnan(result[count:]).all()

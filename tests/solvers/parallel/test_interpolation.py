@@ -6,7 +6,7 @@ from torus_solvers.parallel import lattice
 from torus_solvers.parallel.circle import Circle
 from torus_solvers.parallel.ranks import Ranks
 from torus_solvers.parallel.slabs import grid_of
-from torus_solvers.parallel.trigonometric import cardinal, outermost
+from torus_solvers.parallel.trigonometric import cardinal_weights, truncation_estimate
 
 CIRCLE = Circle(55, 89, Ranks())
 
@@ -15,7 +15,7 @@ def wave(phi):
     return np.sin(2 * np.pi * phi)
 
 
-@pytest.mark.parametrize("half", [lattice.DERIVATIVE, lattice.WHOLE])
+@pytest.mark.parametrize("half", [lattice.DERIVATIVE_HALF_WIDTH, lattice.WHOLE])
 def test_stencils_give_values_and_slopes_after_a_turn(half):
     phi = CIRCLE.phases()
     target = phi + (CIRCLE.p + 0.3) / CIRCLE.q
@@ -51,10 +51,10 @@ def test_the_derivative_of_a_plane_wave(shape, speed):
 
 def test_an_even_size_interpolates_its_highest_cosine():
     angles = np.array([0.1, 0.77])
-    interpolant = cardinal(6, angles) @ (-1.0) ** np.arange(6)
+    interpolant = cardinal_weights(6, angles) @ (-1.0) ** np.arange(6)
     np.testing.assert_allclose(interpolant, np.cos(6 * np.pi * angles))
 
 
 def test_an_angle_with_one_point_has_no_outermost_mode():
     values = 1 + 0.2 * np.cos(4 * np.pi * np.arange(5) / 5)
-    assert outermost(values.reshape(1, 5, 1)) == pytest.approx(0.1)
+    assert truncation_estimate(values.reshape(1, 5, 1)) == pytest.approx(0.1)

@@ -33,7 +33,7 @@ from torus.stability.transfer import FINE_Q, FrameSamples, SmoothMatrices, Steps
 from torus.stability.volume import VolumeRate
 from torus.stepping.gauss import Collocation
 from torus.stepping.step_errors import halves
-from torus.stepping.substeps import RESOLVED, substeps
+from torus.stepping.substeps import RESOLVED_VOLUME, substeps
 from torus.stepping.tableaux import gauss_tableau
 from torus.stepping.volumes import log_volumes, signed_logs
 
@@ -66,7 +66,7 @@ class CollocationMatrices(SmoothMatrices):
         self._mesh = mesh
         self._is_flow = invariant.is_flow
         self._gauss_steps = links.collocation if isinstance(links, FlowLinks) else None
-        self._half_width = lattice.WIDE if self.circle.q < FINE_Q else lattice.OPERATOR
+        self._half_width = lattice.WIDE if self.circle.q < FINE_Q else lattice.OPERATOR_HALF_WIDTH
 
     # The growth of volumes.
 
@@ -96,7 +96,7 @@ class CollocationMatrices(SmoothMatrices):
             return volume.mean_log_determinant(circle, self.blocks) if is_smooth else None
         rate = volume.mean(circle, self._log_volumes)
         error = self._mean_missed_volume()
-        if not error < RESOLVED:
+        if not error < RESOLVED_VOLUME:
             # In a stiff flow the blocks are no check on the integral, so it is taken again.
             halved = sum(log_volumes(half) for half in halves(self._gauss_steps, False))
             error = 2 * abs(volume.mean(circle, np.asarray(halved)) - rate)
@@ -123,7 +123,7 @@ class CollocationMatrices(SmoothMatrices):
 
     def _flow_steps(self, whole: Collocation, level: int, push: float) -> Steps | None:
         """Return the links' steps `whole`, cut into pieces as `level` and stiffness require."""
-        is_stiff = not self._mean_missed_volume() <= RESOLVED
+        is_stiff = not self._mean_missed_volume() <= RESOLVED_VOLUME
         if level == 1 and not (is_stiff or push):
             halved = self._halved_steps(whole)
             if halved is not None:

@@ -21,8 +21,14 @@ from torus.discretization.collocation.remeshing import move_to
 from torus.discretization.collocation.settings import FIRST_Q, CollocationSettings
 from torus.discretization.collocation.sizing import size_report
 from torus.discretization.collocation.starts import first_times, start_from_guess, start_from_states
-from torus.discretization.equations import Start
-from torus.discretization.interface import Discretization, MeshSolution, Prospect, SizeReport
+from torus.discretization.equations import REFINEMENTS, Start
+from torus.discretization.interface import (
+    USUAL_BORDERS,
+    Discretization,
+    MeshSolution,
+    Prospect,
+    SizeReport,
+)
 from torus.discretization.invariance import InvarianceEquations
 from torus.discretization.settings import MeshKeys
 from torus.invariants.guess import Guess
@@ -34,16 +40,11 @@ from torus.stepping.time_mesh import DEFAULT_DEGREE
 
 # Beyond this many components, the dense blocks of one mesh take gigabytes.
 MOST_COMPONENTS = 2000
-# A guess that leads nowhere may only be unresolved, so it is tried on meshes this much finer.
-# A torus is refined in both angles, which makes the last of them too costly.
-REFINEMENTS: tuple[int, ...] = (1, 4, 16)
-# A continuation has at least its parameter and one frequency as scalar unknowns.
-USUAL_BORDERS = 2
 
 
 def _unsupported(invariant: InvariantObject) -> str | None:
     """Return what it cannot solve of this object, if anything."""
-    if invariant.is_higher:
+    if invariant.has_rotation_vector:
         return "tori with a rotation vector"
     return "delays" if invariant.model.delays else None
 
@@ -163,6 +164,7 @@ class CollocationDiscretization(Discretization):
     ) -> Iterator[Start]:
         adapts_in_phi = invariant.rotates and not self.settings.q
         adapts_in_tau = invariant.is_flow and not self.settings.intervals
+        # A torus is refined in both angles, which makes the finest mesh too costly.
         refinements = REFINEMENTS[:-1] if invariant.kind == "torus" else REFINEMENTS
         if not (adapts_in_phi or adapts_in_tau):
             refinements = refinements[:1]

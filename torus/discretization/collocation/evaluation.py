@@ -49,7 +49,7 @@ class CollocationEvaluation(InvarianceEvaluation):
         self.equations = equations
         self.x = x
         self.values = values
-        self.steps = equations.mesh.steps
+        self.steps_per_return = equations.mesh.steps
         self.links = equations.links(x, values, free)
         self.blocks = self.links.blocks
         self.scale, self.magnitude = equations.sizes(x, self.blocks)
@@ -108,7 +108,9 @@ class CollocationEvaluation(InvarianceEvaluation):
     def _rho_column(self) -> Array:
         """The derivative (L, n) of the residual by ρ."""
         equations, mesh = self.equations, self.equations.mesh
-        half_width = FORWARD_PAIR if equations.settings.first_order else lattice.DERIVATIVE
+        half_width = (
+            FORWARD_PAIR if equations.settings.first_order else lattice.DERIVATIVE_HALF_WIDTH
+        )
         offset = equations.offset(self.values)
         landing_slope = equations.phi_slope(mesh.section(self.x), half_width, offset, turns=1)
         through_forcing = self.links.columns.get("rho")

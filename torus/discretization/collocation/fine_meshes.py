@@ -49,7 +49,11 @@ def via_coarser(
     Returns the start as it is if that solve fails, or if it leaves a bifurcation. Collective.
     """
     invariant, settings, mesh = equations.invariant, equations.settings, equations.mesh
-    if start.departure is not None or start.shifts or not _is_very_fine(invariant, settings, mesh):
+    if (
+        start.departure is not None
+        or start.scalar_departure
+        or not _is_very_fine(invariant, settings, mesh)
+    ):
         return start, values
     most = int(COARSE_SHARE * mesh.circle.q)
     adaptive = replace(equations, settings=replace(settings, q=None, max_q=most))

@@ -24,7 +24,7 @@ from torus_solvers.parallel.lattice import BETWEEN
 from torus.discretization.collocation.evaluation import CollocationEvaluation
 from torus.discretization.collocation.settings import SPARE_LINKS
 from torus.discretization.equations import SAFETY, ErrorOf
-from torus.stepping.pulses import SAMPLES
+from torus.stepping.pulses import PULSE_SAMPLES
 
 # Modes that fall by less than this factor from q/4 to q/2 may not fall at all beyond.
 LEAST_DECAY = 4
@@ -164,7 +164,9 @@ def _may_hide_pulses(point: CollocationEvaluation) -> bool:
     """
     model = point.equations.model
     is_polynomial = all(function.polynomial for function in (model.rhs, *model.monitors.values()))
-    return model.kind == "map" and point.equations.mesh.circle.q < SAMPLES and not is_polynomial
+    return (
+        model.kind == "map" and point.equations.mesh.circle.q < PULSE_SAMPLES and not is_polynomial
+    )
 
 
 def _errors_on_dense_circle(
@@ -177,7 +179,7 @@ def _errors_on_dense_circle(
     minus_successors = np.zeros(point.x.shape)
     wide_shift.subtract(periodic, minus_successors)
 
-    dense = Circle(1, SAMPLES, equations.ranks)
+    dense = Circle(1, PULSE_SAMPLES, equations.ranks)
     both = lattice.resampled(mesh.circle, np.stack([periodic, minus_successors], 1), dense)
     periodic, minus_successors = both.swapaxes(0, 1)
     phi = dense.phases()[:, None]
@@ -186,7 +188,9 @@ def _errors_on_dense_circle(
     successors_ramp = (phi + point.values["rho"]) * mesh.winding
     residual = model.space.wrap(links.image + minus_successors - successors_ramp)
 
-    local_parts = [links.integrals(model.monitors[name]).sum() / SAMPLES for name in monitor_sizes]
+    local_parts = [
+        links.integrals(model.monitors[name]).sum() / PULSE_SAMPLES for name in monitor_sizes
+    ]
     dense_averages = equations.ranks.sum(local_parts)
     changes = np.abs(dense_averages - [point.functional(name) for name in monitor_sizes])
     # The sizes are those of sums over the q points, and not of averages.

@@ -35,7 +35,7 @@ from torus.discretization.invariance import AnchorScales, InvarianceEquations
 from torus.invariants import approximants
 from torus.invariants.objects import InvariantObject
 from torus.invariants.phase_conditions import PhaseCondition, phase_name
-from torus.invariants.scales import LEAST_SHARE, completed, state_sizes
+from torus.invariants.scales import LEAST_SHARE, positive_scales, state_sizes
 from torus.models.angles import StateSpace
 from torus.models.function import Values
 
@@ -108,7 +108,7 @@ class CollocationResidual(InvarianceEquations):
         """
         periods = self.invariant.model.periods
         scale, magnitude = state_sizes(x, blocks, periods, self.least_scale, self.ranks)
-        return completed(scale), magnitude
+        return positive_scales(scale), magnitude
 
     # The residual.
 
@@ -154,7 +154,7 @@ class CollocationResidual(InvarianceEquations):
     def _scheme_half_width(self) -> int:
         if self.settings.first_order:
             return FORWARD_PAIR
-        return lattice.NARROW if self.mesh.narrow else lattice.OPERATOR
+        return lattice.NARROW if self.mesh.narrow else lattice.OPERATOR_HALF_WIDTH
 
     def subtract_successors(self, image: Array, x: Array, values: Values, shift: Shift) -> Array:
         """Overwrite `image` (L, n) with the residual image − Sx, and return it.
@@ -212,7 +212,7 @@ class CollocationResidual(InvarianceEquations):
         self, x: Array, values: Values, angle: str, scale: Array
     ) -> PhaseCondition:
         if not self.settings.first_order:
-            normal = self._weighted_tangent(x, values, angle, CENTRAL) / completed(scale) ** 2
+            normal = self._weighted_tangent(x, values, angle, CENTRAL) / positive_scales(scale) ** 2
             return self.hyperplane(normal, x)
         # The paper's scheme keeps its first conditions, and weighs all states alike.
         if phase_name(angle) in self.anchors:

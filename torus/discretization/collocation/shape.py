@@ -44,13 +44,13 @@ class CollocationShape(Shape):
         return Trend.of_square(*ranks.sum(sums))
 
     def _by_phi(self, periodic: Array) -> Array:
-        stencil = lattice.slope_stencil(self.circle, 0, lattice.DERIVATIVE)
+        stencil = lattice.slope_stencil(self.circle, 0, lattice.DERIVATIVE_HALF_WIDTH)
         return self.circle.combine(periodic, *stencil)
 
     @cached_property
     def _first_derivatives(self) -> tuple[Array, Array]:
         scale = self.direction.scale
-        slope = self._equations.phi_slope(self._section, lattice.DERIVATIVE)
+        slope = self._equations.phi_slope(self._section, lattice.DERIVATIVE_HALF_WIDTH)
         return slope / scale, self._by_phi(self._section_change) / scale
 
     def _second_derivatives(self) -> tuple[Array, Array]:

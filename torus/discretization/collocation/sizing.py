@@ -70,7 +70,7 @@ def size_report(
         local_links = -(-q // ranks) * intervals
         table.append(
             f"{name:<6}{q:>15,}{q * intervals * n + borders:>17,}{local_links * n:>17,}"
-            f"{limits.readable(local_links * link_bytes):>15}"
+            f"{limits.format_bytes(local_links * link_bytes):>15}"
         )
     table += _caveats(invariant, settings, prospect, first_q, intervals)
 

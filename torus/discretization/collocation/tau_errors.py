@@ -14,7 +14,7 @@ from torus.discretization.collocation.evaluation import CollocationEvaluation
 from torus.discretization.collocation.links import FlowLinks
 from torus.discretization.equations import ErrorOf
 from torus.stepping.step_errors import StepErrors
-from torus.stepping.time_mesh import SECONDARY, TimeErrors
+from torus.stepping.time_mesh import SECONDARY_FACTOR, TimeErrors
 
 
 class TauErrors(NamedTuple):
@@ -57,7 +57,7 @@ def tau_errors(
         signed_sum, squares = ranks.sum(np.array([signed.sum(), largest @ largest]))
         monitor_error = max(monitor_error, abs(float(signed_sum)), float(np.sqrt(squares)))
         # Each link is judged as if all had its error, and without the leeway that blocks get.
-        secondary = np.maximum(secondary, SECONDARY * mesh.circle.q * mesh.steps * largest)
+        secondary = np.maximum(secondary, SECONDARY_FACTOR * mesh.circle.q * mesh.steps * largest)
         if steps.jumps(monitor, ranks):
             jumping.append(name)
 

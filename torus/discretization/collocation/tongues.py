@@ -27,7 +27,7 @@ def slipped_states(mesh: Mesh, x: Array, slip: Slip, target: Mesh) -> Array:
 def slipped_slopes(equations: CollocationResidual, x: Array, slip: Slip, target: Mesh) -> Array:
     """Return ∂_φ v at (φ + slip(φ), τ) for the links of `target`, from the states x (L, n)."""
     mesh = equations.mesh
-    slopes = equations.phi_slope(mesh.by_return(x), lattice.DERIVATIVE)
+    slopes = equations.phi_slope(mesh.by_return(x), lattice.DERIVATIVE_HALF_WIDTH)
     return lattice.resampled(mesh.circle, slopes, target.circle, slip).reshape(-1, x.shape[1])
 
 

@@ -31,7 +31,7 @@ class FourierCodec(MeshCodec[FourierEquations]):
         description = {
             "subject": _subject(on.invariant, on.settings),
             "grid": {"shape": on.grid.shape, "tolerance": on.tolerance},
-            "least_scale": on.model.layout.largest(on.least_scale),
+            "least_scale": on.model.layout.largest_per_state(on.least_scale),
         }
         winding = Dataset((on.winding.size,), "angle, state", None, lambda: on.winding)
         return description, {"winding": winding}
@@ -45,7 +45,7 @@ class FourierCodec(MeshCodec[FourierEquations]):
             settings=_settings_of(description["subject"]),
             grid=grid_of(tuple(description["grid"]["shape"]), file.ranks),
             winding=file.whole("winding").reshape(-1, model.layout.size),
-            least_scale=model.layout.spread(np.array(description["least_scale"], float)),
+            least_scale=model.layout.per_component(np.array(description["least_scale"], float)),
             tolerance=description["grid"]["tolerance"],
         )
         x = self.read(file, "states", equations)
@@ -56,13 +56,13 @@ class FourierCodec(MeshCodec[FourierEquations]):
     def dataset(self, on: FourierEquations, x: Array, adjoint: bool = False) -> Dataset:
         n = x.shape[1]
         factor = adjoint_factor(on) if adjoint else 1.0
-        first_entry = on.grid.own.start * n
+        first_entry = on.grid.local.start * n
         return Dataset((on.grid.size, n), "point, state", first_entry, lambda: factor * x)
 
     def read(
         self, file: StoredFile, name: str, on: FourierEquations, adjoint: bool = False
     ) -> Array:
-        points = on.grid.own
+        points = on.grid.local
         factor = adjoint_factor(on) if adjoint else 1.0
         part = file.part(name, on.grid.size, points.start, points.stop - points.start)
         return part.reshape(-1, on.model.layout.size) / factor

@@ -17,7 +17,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 
 from torus.discretization.fourier.residual import FourierResidual
-from torus.models.delays import Folded
+from torus.models.delays import SummedJacobians
 from torus.models.function import Function, Values
 from torus.models.jacobians import Jacobians
 
@@ -111,7 +111,7 @@ def without_delays(jacobians: Jacobians) -> Jacobians:
     They act point by point, so their products are not collective.
     """
     if isinstance(jacobians, DelayedJacobians):
-        return Folded(jacobians.local, len(jacobians.delay_factors) + 1)
+        return SummedJacobians(jacobians.local, len(jacobians.delay_factors) + 1)
     return jacobians
 
 

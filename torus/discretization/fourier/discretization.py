@@ -13,7 +13,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.linear.engines.base import Method
 from torus_solvers.parallel.ranks import Ranks
-from torus_solvers.parallel.trigonometric import cardinal
+from torus_solvers.parallel.trigonometric import cardinal_weights
 
 from torus.discretization.equations import Start
 from torus.discretization.fourier.codec import FourierCodec
@@ -21,18 +21,22 @@ from torus.discretization.fourier.equations import FourierEquations, fourier_sta
 from torus.discretization.fourier.memory import require_grid_room
 from torus.discretization.fourier.settings import FIRST_POINTS, LONGEST_AXIS, FourierSettings
 from torus.discretization.fourier.sizing import size_report
-from torus.discretization.interface import Discretization, MeshSolution, Prospect, SizeReport
+from torus.discretization.interface import (
+    USUAL_BORDERS,
+    Discretization,
+    MeshSolution,
+    Prospect,
+    SizeReport,
+)
 from torus.discretization.invariance import InvarianceEquations
 from torus.discretization.settings import MeshKeys
-from torus.invariants.guess import Guess, guess_of
+from torus.invariants.guess import Guess, guess_from_solution
 from torus.invariants.objects import InvariantObject
 from torus.models.function import Values
 
 # A guess that leads nowhere may only be unresolved, so it is tried on a second grid. These are its
 # points along each angle, by the number of angles.
 SECOND_GRID = {1: 31, 2: 31, 3: 19, 4: 13, 5: 13}
-# A continuation has at least its parameter and one frequency as scalar unknowns.
-USUAL_BORDERS = 2
 # Rungs of a ladder that are closer than this, in points, would agree without having converged.
 LEAST_RATIO = 1.5
 # Rungs are chosen among so many multiples of a grid, whose steps are far finer than that ratio.
@@ -92,7 +96,7 @@ class FourierDiscretization(Discretization):
             "scheme": "high-order",
             "discretization": settings.name,
             "exponents": settings.exponents,
-            "dimension": invariant.dimension if invariant.is_higher else None,
+            "dimension": invariant.dimension if invariant.has_rotation_vector else None,
         }
 
     def require_first_room(
@@ -154,13 +158,13 @@ class FourierDiscretization(Discretization):
         amplitudes: Sequence[float],
     ) -> Iterator[Start]:
         old = cast(FourierEquations, parent.equations)
-        centre = Guess(guess_of(old.function(parent.x, parent.values)).function)
+        centre = Guess(guess_from_solution(old.function(parent.x, parent.values)).function)
         least = (FIRST_POINTS, old.grid.shape[-1])[: len(invariant.angles)]
         equations, x = fourier_start(
             invariant, self.settings, centre, old.ranks, old.tolerance, least
         )
         angles = equations.grid.angles
-        periodic = cardinal(len(wave), angles[:, -1]) @ wave
+        periodic = cardinal_weights(len(wave), angles[:, -1]) @ wave
         mode = (np.exp(2j * np.pi * angles[:, :1]) * periodic).real
         return Start(equations, x).displaced(mode, amplitudes)
 
@@ -172,19 +176,19 @@ class FourierDiscretization(Discretization):
         amplitudes: Sequence[float],
     ) -> Iterator[Start]:
         old = cast(FourierEquations, parent.equations)
-        once = guess_of(old.function(parent.x, parent.values)).function
+        once = guess_from_solution(old.function(parent.x, parent.values)).function
         twice = Guess(lambda phi, tau: once(phi, 2 * tau))
         equations, x = fourier_start(
             invariant, self.settings, twice, old.ranks, old.tolerance, [len(wave)]
         )
-        mode = cardinal(len(wave), equations.carrier().tau) @ wave
+        mode = cardinal_weights(len(wave), equations.carrier().tau) @ wave
         return Start(equations, x).displaced(mode, amplitudes)
 
     def next_rung(
         self, base: InvarianceEquations, values: Values, q: int, max_q: int
     ) -> Self | None:
         """Return a finer grid of like proportions. A grid has the true ρ, so any size will do."""
-        proportions = cast(FourierEquations, base).grid.shape[: len(base.invariant.circles)]
+        proportions = cast(FourierEquations, base).grid.shape[: len(base.invariant.phi_angles)]
         sizes = next_sizes(proportions, q, max_q)
         if sizes is None:
             return None

@@ -31,10 +31,10 @@ from torus.discretization.fourier.settings import FourierSettings
 from torus.discretization.fourier.shape import FourierShape
 from torus.discretization.fourier.truncation import extrapolated_tail, shell_sizes
 from torus.discretization.shape import BranchDirection
-from torus.invariants.guess import Guess, guess_of
+from torus.invariants.guess import Guess, guess_from_solution
 from torus.invariants.objects import InvariantObject
 from torus.invariants.resonances import Resonance
-from torus.invariants.scales import completed
+from torus.invariants.scales import positive_scales
 from torus.models.function import Values
 from torus.stability.cocycles.base import Cocycle, Reduction
 
@@ -91,9 +91,9 @@ class FourierEquations(FourierResidual):
         if has_time:
             shape = (WAVE_POINTS, *parent.shape)
             winding = np.vstack([winding, self.winding])
-        # `kept` is the parent grid's cache, keyed by the class that an entry serves. Reusing the
+        # `cache` is the parent grid's cache, keyed by the class that an entry serves. Reusing the
         # wave's grid reuses the factors of the preconditioner, which are in its own cache.
-        grid = parent.kept.setdefault(WaveCarrier, Grid(shape, self.ranks))
+        grid = parent.cache.setdefault(WaveCarrier, Grid(shape, self.ranks))
         child = FourierEquations(
             invariant=self.invariant.child(),
             settings=self.settings,
@@ -104,16 +104,18 @@ class FourierEquations(FourierResidual):
         )
         theta = grid.angle(0)
         tau = grid.angle(-1) if has_time else np.zeros_like(theta)
-        sources = np.arange(grid.own.start, grid.own.stop) % parent.size
-        carrier = WaveCarrier(theta - rho * tau, tau, sources, parent.size, parent.own, self.ranks)
+        sources = np.arange(grid.local.start, grid.local.stop) % parent.size
+        carrier = WaveCarrier(
+            theta - rho * tau, tau, sources, parent.size, parent.local, self.ranks
+        )
         return child, carrier
 
     def finer_in_time(self, x: Array, values: Values) -> Transfer:
         coarse = self.grid
         # As for a wave, the coarse grid's cache holds the fine grid for the sake of its factors.
-        if Transfer not in coarse.kept:
-            coarse.kept[Transfer] = Grid((half_again(coarse.shape[-1]),), self.ranks)
-        fine = coarse.kept[Transfer]
+        if Transfer not in coarse.cache:
+            coarse.cache[Transfer] = Grid((half_again(coarse.shape[-1]),), self.ranks)
+        fine = coarse.cache[Transfer]
         equations = replace(self, grid=fine, anchors={})
 
         def carry(periodic: Array) -> Array:
@@ -127,7 +129,7 @@ class FourierEquations(FourierResidual):
         periodic = cast(Reduction, cocycle.reduction).lifted_wave(wave[0], rho)
         scale, sizes = self.sizes(x)
         if self.invariant.is_flow:
-            sizes = np.minimum(sizes, MOST_SCALES_FOR_WAVE * completed(scale))
+            sizes = np.minimum(sizes, MOST_SCALES_FOR_WAVE * positive_scales(scale))
         return periodic, sizes
 
     # Multiple covers.
@@ -137,7 +139,7 @@ class FourierEquations(FourierResidual):
         if matrix is None:
             return None
         invariant = self.invariant
-        multiple_cover = guess_of(self.function(x, values))
+        multiple_cover = guess_from_solution(self.function(x, values))
 
         def once(phi: Array, tau: Array) -> Array:
             angles = np.column_stack([phi, tau] if invariant.is_flow else [phi])
@@ -204,7 +206,7 @@ def _winding_of(invariant: InvariantObject, guess: Guess) -> Array:
 
 def _points_for_guess(equations: FourierEquations, x: Array) -> list[int]:
     """Return the grid's shape, with about half as many points more where it leaves x unresolved."""
-    shells = shell_sizes(equations, x, completed(equations.sizes(x)[0]))
+    shells = shell_sizes(equations, x, positive_scales(equations.sizes(x)[0]))
     shape = list(equations.grid.shape)
     for axis, points in enumerate(equations.grid.shape):
         if extrapolated_tail(shells[axis]).error > GUESS_ERROR and points < MOST_FIRST_POINTS:

@@ -24,7 +24,7 @@ from torus.discretization.fourier.delayed import without_delays
 from torus.discretization.fourier.point import FourierPoint
 from torus.discretization.fourier.residual import FourierResidual
 from torus.discretization.fourier.truncation import extrapolated_tail, shell_sizes
-from torus.stepping.pulses import SAMPLES
+from torus.stepping.pulses import PULSE_SAMPLES
 from torus.stepping.step_errors import integral_size
 
 # No axis aims below this many times the effect of rounding, which its highest modes would show.
@@ -71,7 +71,7 @@ class ErrorTarget:
             tolerance=tolerance,
             per_axis=max(share, NOISE_MARGIN * noise, LEAST_AIM),
             adapts=np.array([points is None for points in given]),
-            sum_suffices=invariant.is_higher,
+            sum_suffices=invariant.has_rotation_vector,
         )
 
     def missed_by(self, errors: Array, other_error: float = 0.0) -> Array:
@@ -205,7 +205,7 @@ def _blame_aliasing_on_axes(
     so there the shares are those of truncation, if that can explain the aliasing.
     """
     is_explained = error.aliasing < UNEXPLAINED * error.by_axis.sum()
-    if point.equations.invariant.is_higher and is_explained:
+    if point.equations.invariant.has_rotation_vector and is_explained:
         blame = error.by_axis
     else:
         blame = np.array(
@@ -238,7 +238,7 @@ def _pulse_errors(point: FourierPoint, known_defect: float) -> tuple[Array, list
     errors = np.zeros(len(shape))
     averages = []
     for axis, points in enumerate(shape):
-        dense_points = min(SAMPLES, DENSE_UNKNOWNS * points // unknowns) | 1
+        dense_points = min(PULSE_SAMPLES, DENSE_UNKNOWNS * points // unknowns) | 1
         if points == 1 or dense_points <= 2 * points:
             continue
         dense, x = equations.resampled(point.x, (*shape[:axis], dense_points, *shape[axis + 1 :]))

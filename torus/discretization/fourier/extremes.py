@@ -16,7 +16,7 @@ from torus_solvers.parallel.grid import Grid
 from torus_solvers.parallel.ranks import Ranks
 
 from torus.discretization.fourier.residual import FourierResidual
-from torus.stepping.extremes import FURTHEST, by_state
+from torus.stepping.extremes import LONGEST_POLISHING_MOVE, by_state
 
 # The greatest values are those of u, and the least are those of −u.
 SIGNS = (1, -1)
@@ -83,7 +83,7 @@ def _climb(wave_numbers: Array, shape: tuple[int, ...], spectra: Array, angles: 
         curvatures, axes = np.linalg.eigh(negated_hessians)
         # Along an axis that does not curve down, this gives the longest step uphill.
         steps = np.einsum("pij,pi->pj", axes, gradients) / np.maximum(curvatures, TINY)
-        steps = np.clip(steps, -2 * FURTHEST, 2 * FURTHEST)
+        steps = np.clip(steps, -2 * LONGEST_POLISHING_MOVE, 2 * LONGEST_POLISHING_MOVE)
         places = places + np.einsum("pij,pj->pi", axes, steps)
     return _Tops(heights, places * widths)
 
@@ -96,11 +96,11 @@ def _maxima_by_oversampling(equations: FourierResidual, x: Array) -> Array:
     grid = equations.grid
     layout = equations.model.layout
     spectrum = grid.spectrum(x)
-    components = grid.own_columns(np.arange(layout.size))
+    components = grid.local_columns(np.arange(layout.size))
     # The last ranks' spectra are padded with columns that repeat the index of the last component.
     is_genuine = np.diff(components, prepend=-1) > 0
     is_genuine &= grid.ranks.rank * len(components) < layout.size
-    states = layout.spread(np.arange(len(layout.names)))[components]
+    states = layout.per_component(np.arange(len(layout.names)))[components]
 
     fine = Grid(tuple(OVERSAMPLING * size if size > 1 else 1 for size in grid.shape), Ranks())
     low, high = _extremes_on_grid(grid, spectrum)
@@ -216,7 +216,7 @@ def _grid_peaks(grid: Grid, values: Array) -> _PeakPlaces:
     width = values.shape[1]
     flat = values.ravel()
     local = _indices_of_largest(flat, HIGHEST_POINTS)
-    gathered = grid.ranks.gather((flat[local], local + grid.own.start * width))
+    gathered = grid.ranks.gather((flat[local], local + grid.local.start * width))
     heights, entries = map(np.concatenate, zip(*gathered, strict=True))
     # Ties go by the index, so that their order does not depend on the ranks.
     descending = np.lexsort((entries, -heights))[:HIGHEST_POINTS]

@@ -16,7 +16,7 @@ from torus_solvers.parallel.ranks import Ranks
 from torus.discretization.fourier.residual import FourierResidual
 from torus.invariants.interpolant import Parameterization, PeriodicSection
 from torus.invariants.objects import InvariantObject
-from torus.invariants.scales import completed
+from torus.invariants.scales import positive_scales
 from torus.models.function import Values
 
 # `nearest` only starts an iteration, so it searches among no more samples than this.
@@ -52,7 +52,7 @@ class FourierFunction(Parameterization):
 
     @cached_property
     def scale(self) -> Array:
-        return completed(self.equations.sizes(self.x)[0])
+        return positive_scales(self.equations.sizes(self.x)[0])
 
     def _grid_angles(self, angles: Sequence[Any]) -> Array:
         """Return the θ (..., d) that belong to angles (φ…, τ) which broadcast together."""

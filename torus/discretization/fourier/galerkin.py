@@ -113,7 +113,7 @@ class GalerkinSolver:
             return None
         grid = self._grid
         weights = self._weights[:, None]
-        spectrum = grid.transform(grid.whole(self._basis.project(residual)))
+        spectrum = grid.transform(grid.gathered(self._basis.project(residual)))
         retained = spectrum[self._modes] * weights
         rhs = np.stack([retained.real, retained.imag], axis=1).ravel()
         if transposed:
@@ -127,7 +127,7 @@ class GalerkinSolver:
 
     def states(self, spectrum: Array) -> Array:
         """Return the states (L, n) of a spectrum such as `solve` gives. It is not collective."""
-        return self._basis.lift(self._grid.synthesis(spectrum)[self._grid.own])
+        return self._basis.lift(self._grid.synthesis(spectrum)[self._grid.local])
 
 
 def _pod_basis(point: FourierPoint) -> ReducedBasis:

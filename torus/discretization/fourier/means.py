@@ -81,7 +81,7 @@ class MeanSolver:
         # Where all modes are taken in their own order, a slice saves copying each spectrum.
         self._modes: Array | slice = slice(None) if is_dense and is_slab else modes
         self._transposition = None if is_slab else _transposition(grid, len(modes))
-        return modes if self._transposition is None else modes[self._transposition.own]
+        return modes if self._transposition is None else modes[self._transposition.local]
 
     def _mirror(self, rows: Array) -> Array:
         """Conjugate, in place, the rows of the modes in the lower half plane, and return all."""
@@ -116,11 +116,11 @@ class MeanSolver:
 
 def _transposition(grid: Grid, modes: int) -> Transposition:
     """Return the exchange that gives each rank all components of some of these many modes."""
-    # `kept` is the grid's cache, in which a class is the key of the one object of its kind. Setting
+    # In the grid's cache, a class is the key of the one object of its kind. Setting
     # up the exchange takes communication, and it serves all solvers on the grid.
-    if Transposition not in grid.kept:
-        grid.kept[Transposition] = Transposition(grid.ranks, modes)
-    transposition: Transposition = grid.kept[Transposition]
+    if Transposition not in grid.cache:
+        grid.cache[Transposition] = Transposition(grid.ranks, modes)
+    transposition: Transposition = grid.cache[Transposition]
     return transposition
 
 
@@ -130,4 +130,4 @@ def _erratic_numbers(grid: Grid, n: int) -> Array:
     period = min(grid.size, NOISE_SAMPLES // n + 11)
     points = np.arange(period, dtype=float)[:, None]
     chirp = np.cos(points**2 * 0.7 + np.arange(n) ** 2 * (1 + points % grid.shape[-1]))
-    return np.asarray(chirp.take(np.arange(grid.own.start, grid.own.stop) % period, axis=0))
+    return np.asarray(chirp.take(np.arange(grid.local.start, grid.local.stop) % period, axis=0))

@@ -2,7 +2,7 @@
 
 from torus_solvers.errors import InputError
 from torus_solvers.linear.engines.base import Method, restart_length
-from torus_solvers.linear.limits import readable, shortage
+from torus_solvers.linear.limits import format_bytes, shortage
 
 BYTES_PER_NUMBER = 8  # A double.
 # Arrays of the size of the solution beside the Krylov basis, fitted to measured resident memory.
@@ -42,8 +42,9 @@ def require_grid_room(
     if limit := shortage(needed, engine.ranks, granted):
         raise InputError(
             f"A grid of {points:,} points with {n:,} states needs about "
-            f"{readable(needed * limit.ranks)} of memory, but only {readable(limit.free)} is free "
-            f"{limit.name}. Raise the tolerance, or ask for more memory or nodes."
+            f"{format_bytes(needed * limit.ranks)} of memory, but only "
+            f"{format_bytes(limit.free)} is free {limit.name}. "
+            "Raise the tolerance, or ask for more memory or nodes."
         )
 
 

@@ -69,9 +69,9 @@ class FourierOperator(UnboundedOperator):
         self._point = point
         self._token = object()
         self._is_balanced = bool((self.units == 1).all())
-        # `kept` is the grid's cache, in which a class is the key of the one object of its kind.
+        # `cache` is the grid's cache, in which a class is the key of the one object of its kind.
         # So these are the factors that were made last on this grid, by any operator.
-        self._factors: _Factors = grid.kept.get(_Factors) or self._factor_levels()
+        self._factors: _Factors = grid.cache.get(_Factors) or self._factor_levels()
         self.noise = self._factors.mean.noise
 
     # The age of the factors.
@@ -81,18 +81,18 @@ class FourierOperator(UnboundedOperator):
         point = self._point
         equations = point.equations
         # If factoring fails, the next operator must not take up the old factors.
-        equations.grid.kept[_Factors] = None
+        equations.grid.cache[_Factors] = None
         with logged("Factorization"):
             tangential = None
-            if equations.invariant.is_higher and equations.phases:
+            if equations.invariant.has_rotation_vector and equations.phases:
                 tangential = TangentSolver(point)
             correction = tangential.mean_correction if tangential else None
             mean = MeanSolver(point, self.method.preconditioner, correction)
         factors = _Factors(self._token, mean, tangential)
-        equations.grid.kept[_Factors] = factors
+        equations.grid.cache[_Factors] = factors
         return factors
 
-    def renewed(self, needed: bool) -> bool:
+    def renew(self, needed: bool) -> bool:
         # The tangents of another point would bring back the small divisors.
         is_never_reused = self.size <= CHEAP_TO_FACTOR or self._factors.tangential is not None
         is_inherited = self._factors.owner is not self._token
@@ -100,12 +100,15 @@ class FourierOperator(UnboundedOperator):
         if renews:
             self._factors = self._factor_levels()
             self.noise = self._factors.mean.noise
-        if self._factors.galerkin is None and not self._point.equations.invariant.is_higher:
+        if (
+            self._factors.galerkin is None
+            and not self._point.equations.invariant.has_rotation_vector
+        ):
             with logged("Factorization"):
                 self._factors.galerkin = GalerkinSolver(self._point)
         return renews
 
-    def served(self, iterations: int, digits: float) -> None:
+    def record_solve(self, iterations: int, digits: float) -> None:
         factors = self._factors
         per_digit = iterations / (digits + 1)
         if per_digit > SLOWDOWN * factors.best_iterations_per_digit + SLOWDOWN_MARGIN:
@@ -121,7 +124,7 @@ class FourierOperator(UnboundedOperator):
     def scaled_residual(self, residual: Array) -> Array:
         return self._factors.mean.solve(residual, False)
 
-    def inverse(self, r: Array, transposed: bool) -> Array:
+    def approximate_inverse(self, r: Array, transposed: bool) -> Array:
         return self._in_units(self._precondition, r, transposed)
 
     def _in_units(

@@ -26,9 +26,9 @@ from torus.discretization.fourier.delayed import (
 )
 from torus.discretization.fourier.residual import FourierResidual
 from torus.discretization.invariance import InvarianceEvaluation
-from torus.invariants.scales import completed
+from torus.invariants.scales import positive_scales
 from torus.invariants.unfolding import Landings
-from torus.models.delays import by_time
+from torus.models.delays import split_by_time
 from torus.models.function import Values
 from torus.models.jacobians import Jacobians
 
@@ -85,10 +85,10 @@ class FourierPoint(InvarianceEvaluation):
         self.residual = equations.residual_from(self.jacobians.value, inertia, values)
 
         scale, self.magnitude = equations.sizes(x)
-        self.scale = completed(scale)
+        self.scale = positive_scales(scale)
         # A residual r changes a state of mass m by about r/m in a return.
-        masses = model.layout.largest(np.abs(self.mass_pencil.mass_diagonal()))
-        self.steps = 1 / min(masses[masses > 0], default=1.0)
+        masses = model.layout.largest_per_state(np.abs(self.mass_pencil.mass_diagonal()))
+        self.steps_per_return = 1 / min(masses[masses > 0], default=1.0)
         self.add_unfolding()
 
     def _require_nonnegative_delays(self) -> None:
@@ -104,7 +104,7 @@ class FourierPoint(InvarianceEvaluation):
 
     def place(self, point: int) -> str:
         component = int(np.isfinite(self.residual[point]).argmin())
-        name = self.equations.model.layout.component(component)
+        name = self.equations.model.layout.component_name(component)
         return f"in the equation of {name}, at {name} = {self.x[point, component]:.6g}"
 
     def _landings(self) -> Landings:
@@ -154,7 +154,7 @@ class FourierPoint(InvarianceEvaluation):
         equations = self.equations
         weight = self.return_time * len(self.x) / equations.grid.size
         mean = reduce(add, equations.ranks.gather(weight * self.local_jacobians.mean())).tocsr()
-        present, *past = by_time(mean, equations.model.times)
+        present, *past = split_by_time(mean, equations.model.times)
         delayed = list(zip(past, self.lags, strict=True))
         return Pencil(present, self._mass_matrix, delayed, equations.model.layout.sizes)
 
@@ -230,7 +230,7 @@ class FourierPoint(InvarianceEvaluation):
             if name == "T":
                 column = self._by_return_time()
             else:
-                column = -self.advanced_tangent(invariant.circles[invariant.rhos.index(name)])
+                column = -self.advanced_tangent(invariant.phi_angles[invariant.rhos.index(name)])
             self._frequency_columns[name] = column
         return self._frequency_columns[name]
 

@@ -58,7 +58,7 @@ def projected_jacobians(point: FourierPoint, basis: ReducedBasis, accuracy: floa
     )
     if skeleton is not None:
         blocks = np.tensordot(skeleton.coefficients, blocks, 1)
-    return equations.grid.whole(blocks)
+    return equations.grid.gathered(blocks)
 
 
 def _sketch(point: FourierPoint, basis: ReducedBasis) -> Array:

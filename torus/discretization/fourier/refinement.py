@@ -130,12 +130,12 @@ def _within_limits(equations: FourierResidual, wanted: Array) -> Array:
     """
     shape = np.array(equations.grid.shape)
     max_q = equations.settings.max_q
-    phi = slice(len(equations.invariant.circles))
+    phi = slice(len(equations.invariant.phi_angles))
     allowed = np.maximum(np.minimum(wanted, LONGEST_AXIS), shape)
     while max_q and allowed[phi].prod() > max_q and (allowed > shape)[phi].any():
         most_grown = (allowed / shape)[phi].argmax()
         allowed[most_grown] -= 2
-    is_limited_by_user = max_q and equations.invariant.is_higher
+    is_limited_by_user = max_q and equations.invariant.has_rotation_vector
     if allowed.prod() > most_points(len(shape)) and not is_limited_by_user:
         return shape
     return np.asarray(allowed)
@@ -144,7 +144,7 @@ def _within_limits(equations: FourierResidual, wanted: Array) -> Array:
 def _unresolved(equations: FourierResidual, estimate: float) -> NumericalError:
     """Return the error to raise for a grid that is too coarse, and may not grow."""
     advice = "; sharp features suit the discretization 'collocation'"
-    if equations.invariant.is_higher or equations.model.delays:
+    if equations.invariant.has_rotation_vector or equations.model.delays:
         advice = ""
     points = " × ".join(map(str, equations.grid.shape))
     return NumericalError(

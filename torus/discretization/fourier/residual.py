@@ -38,7 +38,7 @@ from torus.discretization.fourier.settings import LONGEST_AXIS, FourierSettings
 from torus.discretization.invariance import AnchorScales, InvarianceEquations
 from torus.invariants.objects import InvariantObject
 from torus.invariants.phase_conditions import PhaseCondition
-from torus.invariants.scales import LEAST_SHARE, SHARE_OF_TERMS, completed
+from torus.invariants.scales import LEAST_SHARE, SHARE_OF_TERMS, positive_scales
 from torus.models.function import Values
 
 # A state below this share of the largest scale, and of the size that would matter to any equation,
@@ -80,11 +80,11 @@ class FourierResidual(InvarianceEquations):
 
     @property
     def largest_q(self) -> int:
-        return int(self.settings.max_q or LONGEST_AXIS ** len(self.invariant.circles))
+        return int(self.settings.max_q or LONGEST_AXIS ** len(self.invariant.phi_angles))
 
     @property
     def _holds_first_point(self) -> bool:
-        return bool(self.grid.own.start == 0)
+        return bool(self.grid.local.start == 0)
 
     @property
     def axes(self) -> tuple[str, ...]:
@@ -94,16 +94,16 @@ class FourierResidual(InvarianceEquations):
     def weights(self) -> Array:
         """Return weights (n,) by which each state counts once, however many components it has."""
         layout = self.model.layout
-        components = layout.spread(np.array(layout.sizes, float))
+        components = layout.per_component(np.array(layout.sizes, float))
         return 1 / (self.grid.size * components)
 
     def mesh_sizes(self) -> dict[str, int]:
         invariant = self.invariant
-        in_phi = self.grid.shape[: len(invariant.circles)]
+        in_phi = self.grid.shape[: len(invariant.phi_angles)]
         columns = {}
         if in_phi:
             columns["mesh.q"] = math.prod(in_phi)
-        if invariant.is_higher:
+        if invariant.has_rotation_vector:
             columns |= {f"mesh.q.{number}": size for number, size in enumerate(in_phi, 1)}
         if invariant.cycle > 1:
             columns["mesh.cycle"] = invariant.cycle
@@ -277,7 +277,8 @@ class FourierResidual(InvarianceEquations):
         scale = self.sizes(x)[0]
         least = np.maximum(LEAST_SHARE * scale, self._noise_scales(x, values, scale))
         return AnchorScales(
-            scale=completed(np.maximum(scale, least)), least=np.maximum(self.least_scale, least)
+            scale=positive_scales(np.maximum(scale, least)),
+            least=np.maximum(self.least_scale, least),
         )
 
     def _phase_condition(
@@ -303,9 +304,9 @@ class FourierResidual(InvarianceEquations):
     def moved(self, x: Array, values: Values, shape: Iterable[int]) -> Transfer:
         """Move a solution for good to a grid of this shape, and anchor the equations there."""
         equations, x = self.resampled(x, shape)
-        # `kept` is the grid's cache. The old grid lives on in `carry`, and the factors of its
+        # `cache` is the grid's cache. The old grid lives on in `carry`, and the factors of its
         # preconditioner must not stay in memory beside those of the new one.
-        self.grid.kept.clear()
+        self.grid.cache.clear()
 
         def carry(change: Array) -> Array:
             return self.grid.resampled(change, equations.grid)

@@ -12,7 +12,7 @@ from torus_solvers.arrays import TINY, Array
 
 from torus.discretization.fourier.residual import FourierResidual
 from torus.invariants.resonances import Resonance
-from torus.invariants.scales import completed
+from torus.invariants.scales import positive_scales
 from torus.models.function import Values
 
 # Only a mode whose k·ρ is this near to an integer is resonant. Others are the shape of the torus.
@@ -27,11 +27,11 @@ def bunching_resonance(equations: FourierResidual, x: Array, values: Values) -> 
     It is None unless ρ is a vector and some phase is free.
     """
     invariant = equations.invariant
-    if not (invariant.is_higher and equations.phases):
+    if not (invariant.has_rotation_vector and equations.phases):
         return None
     grid = equations.grid
     rho = invariant.rotation(values)
-    scale = completed(equations.sizes(x)[0])
+    scale = positive_scales(equations.sizes(x)[0])
     in_phi = grid.wave_numbers[:, : len(rho)]
     turns = grid.wave_numbers @ equations.rates(values)
     # In a flow, the wave number in τ already stands for the integer m.

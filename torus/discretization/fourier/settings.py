@@ -34,8 +34,8 @@ class FourierSettings(MeshSettings):
         if angle == "tau":
             return cast(int | None, self.intervals)
         if self.sizes:
-            return self.sizes[invariant.circles.index(angle)]
-        return self.q and round(self.q ** (1 / max(len(invariant.circles), 1)))
+            return self.sizes[invariant.phi_angles.index(angle)]
+        return self.q and round(self.q ** (1 / max(len(invariant.phi_angles), 1)))
 
     def first_shape(
         self, invariant: InvariantObject, least: Sequence[int] | None = None
@@ -49,7 +49,7 @@ class FourierSettings(MeshSettings):
             return (1,)
         usual = FIRST_POINTS - 2 if len(angles) > MANY_ANGLES else FIRST_POINTS
         sizes = dict(zip(angles, least or [usual] * len(angles), strict=False))
-        while self.max_q and math.prod(sizes[phi] | 1 for phi in invariant.circles) > self.max_q:
-            widest = max(invariant.circles, key=sizes.__getitem__)
+        while self.max_q and math.prod(sizes[phi] | 1 for phi in invariant.phi_angles) > self.max_q:
+            widest = max(invariant.phi_angles, key=sizes.__getitem__)
             sizes[widest] = (sizes[widest] | 1) - 2
         return tuple((self.given_points(invariant, a) or size) | 1 for a, size in sizes.items())

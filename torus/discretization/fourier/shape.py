@@ -51,7 +51,7 @@ class FourierShape(Shape):
     def _section_points(self) -> tuple[Array, Array]:
         """This rank's points with τ = 0: their places among its points, and along the circle."""
         points_in_tau = self._grid.size // self.circle.q
-        points = np.arange(self._grid.own.start, self._grid.own.stop)
+        points = np.arange(self._grid.local.start, self._grid.local.stop)
         local = np.flatnonzero(points % points_in_tau == 0)
         return local, points[local] // points_in_tau
 

@@ -26,7 +26,7 @@ def size_report(
     first = settings.first_shape(invariant)
     require_grid_room(n, math.prod(first), borders, method, granted=False)
     if not invariant.angles:
-        memory = limits.readable(grid_bytes(n, 1, borders, ranks))
+        memory = limits.format_bytes(grid_bytes(n, 1, borders, ranks))
         return SizeReport("", [f"It has {n + borders:,} unknowns, and takes {memory} a rank."])
 
     finer = [settings.first_shape(invariant, [points] * len(first)) for points in LISTED_POINTS]
@@ -35,7 +35,7 @@ def size_report(
     table = [f"{'grid':<{width}}{'unknowns':>17}{'memory a rank':>15}"]
     for shape in dict.fromkeys([first, *allowed]):
         points = math.prod(shape)
-        memory = limits.readable(grid_bytes(n, points, borders, ranks))
+        memory = limits.format_bytes(grid_bytes(n, points, borders, ranks))
         table.append(
             f"{' × '.join(map(str, shape)):<{width}}{points * n + borders:>17,}{memory:>15}"
         )

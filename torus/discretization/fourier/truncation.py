@@ -36,7 +36,7 @@ def shell_sizes(equations: FourierResidual, x: Array, scale: Array) -> list[Arra
     relative to its `scale` (n,).
     """
     grid = equations.grid
-    moduli = np.abs(grid.spectrum(equations.periodic_part(x))) / grid.own_columns(scale)
+    moduli = np.abs(grid.spectrum(equations.periodic_part(x))) / grid.local_columns(scale)
     # A spectrum leaves out the conjugates of these modes.
     moduli *= np.where(grid.wave_numbers[:, -1:] > 0, 2.0, 1.0)
     modes = len(moduli)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from torus_solvers.errors import InputError
 
-from torus.formats.names import shown, suggestion
+from torus.formats.names import quoted, suggestion
 
 _FOLDER = Path(__file__).parent
 # An entry of [arrays] that starts so names a built-in array, and not a file. See arrays.py.
@@ -31,4 +31,4 @@ def example_summary(name: str) -> str:
 def require_example(name: str) -> None:
     """Raise InputError, with the nearest name, if there is no such example."""
     if name not in example_names():
-        raise InputError(f"There is no example {shown(name)}. {suggestion(name, example_names())}")
+        raise InputError(f"There is no example {quoted(name)}. {suggestion(name, example_names())}")

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from torus_solvers.arrays import Array
 
-from torus.formats.names import find, suggestion
+from torus.formats.names import matching_name, suggestion
 from torus.models.expressions.parser import NEGATION, Expression, Step
 
 CONSTANTS = {"pi": math.pi, "π": math.pi, "golden": 0.6180339887498949}
@@ -170,7 +170,7 @@ def resolve_name(expression: Expression, step: Step, names: Collection[str]) -> 
 
     Raises InputError, with advice, if there is none.
     """
-    name = step.text if step.text in CONSTANTS else find(step.text, names)
+    name = step.text if step.text in CONSTANTS else matching_name(step.text, names)
     if name is not None:
         return name
     if step.text in FUNCTIONS:

@@ -17,7 +17,7 @@ from typing import NamedTuple, TypeVar
 
 from torus_solvers.errors import InputError
 
-from torus.formats.names import LONGEST_NAME, continues_name, shown
+from torus.formats.names import LONGEST_NAME, continues_name, quoted
 from torus.formats.text import plain_signs
 
 # In characters. It bounds the time and memory that one text in a job file can take.
@@ -98,7 +98,7 @@ class Expression:
 def checked_text(text: object, where: str) -> str:
     """Return `text`. Raises InputError unless it is a string that is short enough to parse."""
     if not isinstance(text, str):
-        raise InputError(f"{where}: expected an expression as text, not {shown(text)}.")
+        raise InputError(f"{where}: expected an expression as text, not {quoted(text)}.")
     if len(text) > LONGEST_EXPRESSION:
         raise InputError(
             f"{where}: the expression has {len(text):,} characters, and the limit is "
@@ -197,7 +197,7 @@ class _Parser:
     def _unexpected(self, wanted: str) -> InputError:
         """Return the error for a current token that is not what the grammar wants."""
         token = self._token
-        actual = "the end" if token.kind == "end" else shown(token.text)
+        actual = "the end" if token.kind == "end" else quoted(token.text)
         advice = ""
         if token.kind in ("name", "number", "("):
             advice = " Write a product with '*', and a function's argument in parentheses."

@@ -14,7 +14,7 @@ from typing import Any, SupportsFloat
 
 from torus_solvers.errors import InputError
 
-from torus.formats.names import shown
+from torus.formats.names import quoted
 from torus.formats.text import plain_signs
 from torus.models.expressions.graph import Graph
 from torus.models.expressions.parser import LONGEST_EXPRESSION, NEGATION
@@ -117,7 +117,7 @@ def continued_fraction(text: str, where: str) -> Fraction:
     repeating = _terms(groups.get("repeating", ""))
     if match is None or 0 in leading + repeating:
         raise InputError(
-            f"{where}: {shown(text)} is not a continued fraction. Write [0; 2, 3], or with a "
+            f"{where}: {quoted(text)} is not a continued fraction. Write [0; 2, 3], or with a "
             "repeating tail [0; 2, (1)]. The terms after ';' are positive whole numbers."
         )
     previous_p, previous_q = 1, 0

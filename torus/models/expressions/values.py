@@ -11,7 +11,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
-from torus.formats.names import shown
+from torus.formats.names import quoted
 from torus.formats.text import point_for_comma
 from torus.models.expressions import precise
 from torus.models.expressions.graph import Graph
@@ -65,11 +65,11 @@ def constant(
     elif isinstance(value, str):
         number = _precise_value(parse(point_for_comma(value, where), where), names)
     elif isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise InputError(f"{where}: expected a number, not {shown(value)}.")
+        raise InputError(f"{where}: expected a number, not {quoted(value)}.")
     else:
         number = value
     if not precise.fits_double(number):
-        raise InputError(f"{where}: expected a finite number, not {shown(value)}.")
+        raise InputError(f"{where}: expected a finite number, not {quoted(value)}.")
     return float(number)
 
 

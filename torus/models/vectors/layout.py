@@ -10,7 +10,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 
-from torus.formats.names import find, is_name, suggestion
+from torus.formats.names import is_name, matching_name, suggestion
 from torus.models import declarations
 from torus.models.expressions.values import constant
 
@@ -44,24 +44,24 @@ class Layout:
         states = zip(self.names, self.sizes, strict=True)
         return str(tuple(f"{name}[{size}]" if size > 1 else name for name, size in states))
 
-    def component(self, index: int) -> str:
+    def component_name(self, index: int) -> str:
         """Return the name of a component: that of a scalar state, or one such as "u[3]"."""
         state = int(np.searchsorted(self.starts, index, "right")) - 1
         if self.sizes[state] == 1:
             return self.names[state]
         return f"{self.names[state]}[{index - self.starts[state]}]"
 
-    def spread(self, values: Array) -> Array:
+    def per_component(self, values: Array) -> Array:
         """Return a value (n,) for each component, from one for each state."""
         return np.repeat(values, self.sizes)
 
-    def largest(self, values: Array) -> Array:
+    def largest_per_state(self, values: Array) -> Array:
         """Return for each state the largest of its components' values (n,)."""
         return np.asarray(np.maximum.reduceat(values, self.starts[:-1]))
 
     def pooled(self, values: Array) -> Array:
         """Return for each component the largest value (n,) in its state, whose units it shares."""
-        return self.spread(self.largest(values))
+        return self.per_component(self.largest_per_state(values))
 
     def joined(self, parts: Sequence[Array | float], count: int, where: str) -> Array:
         """Return components (count, n), from a number, a vector or rows (count, size) per state.
@@ -85,7 +85,7 @@ def read_layout(state: tuple[str, ...], sizes: Any, arrays: Mapping[str, Any]) -
 
     def read_size(value: Any, where: str) -> int:
         if isinstance(value, str) and is_name(value.strip()):
-            name = find(value.strip(), arrays)
+            name = matching_name(value.strip(), arrays)
             if name is None:
                 raise InputError(
                     f"{where}: there is no array '{value}'. {suggestion(value, arrays)}"

@@ -60,7 +60,7 @@ class Vocabulary:
         ]
         return VectorText(formulas, results, inputs=self.layout.size)
 
-    def states(
+    def evaluate_states(
         self, texts: Sequence[str], scalars: Mapping[str, Array | float], where: str
     ) -> Array:
         """Return the values (N, n) of one expression for each state.

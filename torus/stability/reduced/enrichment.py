@@ -82,7 +82,7 @@ class Subspace:
             np.hstack([basis.lift(at_time) for at_time in amplitudes.swapaxes(0, 1)])
         )
         residuals -= equation.mass_times(basis.lift(rates[:, 0]))
-        weights = self._random.standard_normal((RESIDUAL_MIXTURES, grid.size))[:, grid.own]
+        weights = self._random.standard_normal((RESIDUAL_MIXTURES, grid.size))[:, grid.local]
         weights = weights / (RESIDUAL_MIXTURES * grid.size) ** 0.5
         corrections = self._preconditioner(grid.ranks.sum(weights @ residuals)) / equation.scale
         self.basis = basis.extended(corrections, MOST_NEW_MODES, LEAST_CORRECTION)

@@ -82,7 +82,7 @@ class EquilibriumRefinement(Refinement[EigenTrial]):
         model, _ = self._first_model()
         trial = self._measure(model, rate=None)
         changes = np.zeros(model.size)
-        inputs = equation.grid.whole(equation.model_inputs(True))
+        inputs = equation.grid.gathered(equation.model_inputs(True))
         if model.basis.is_complete:
             return trial, changes
 

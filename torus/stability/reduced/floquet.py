@@ -255,7 +255,7 @@ class FloquetRefinement(Refinement[ChainTrial]):
             frames.append(frame)
         last_pass = np.hstack(frames[-len(blocks) :])
 
-        local = model.grid.own
+        local = model.grid.local
         weights = random.standard_normal((model.grid.size, last_pass.shape[1]))[local]
         mixtures = weights @ last_pass.T / len(blocks) ** 0.5
         del weights  # It has a column for every direction at every block.

@@ -14,6 +14,6 @@ def leading_cocycle(equation: VariationalEquation, exponents: int | None) -> Coc
     """
     if equation.invariant.kind == "equilibrium":
         return EquilibriumRefinement(equation, exponents).cocycle()
-    if equation.invariant.is_higher:
+    if equation.invariant.has_rotation_vector:
         return RotationVectorRefinement(equation, exponents).cocycle()
     return FloquetRefinement(equation, exponents).cocycle()

@@ -21,12 +21,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 from torus_solvers.arrays import Array
-from torus_solvers.eigen.exponential import NODES, propagators
+from torus_solvers.eigen.exponential import GAUSS_NODES, propagators
 from torus_solvers.errors import NumericalError
 from torus_solvers.linear.reduced_basis import ReducedBasis
-from torus_solvers.parallel.trigonometric import cardinal
+from torus_solvers.parallel.trigonometric import cardinal_weights
 
-from torus.models.history import Past
+from torus.models.history import HistoryCollocation
 from torus.stability.reduced.linearized import VariationalEquation
 
 # So many entries of propagators are made at once, which keeps them in the processor's cache.
@@ -127,7 +127,7 @@ class ReducedModel:
 
         They are taken at the times `tau` on the trajectories from the section.
         """
-        amplitudes = self.grid.whole(self.basis.project(change))
+        amplitudes = self.grid.gathered(self.basis.project(change))
         past = [
             self._along_trajectories(amplitudes[:, self._history.remembered], section, tau - lag)
             for lag in self._history.lags
@@ -208,7 +208,7 @@ class ReducedModel:
         indices = np.arange(first, first + count)
         early, late = (
             self._along_trajectories(generators, section, (indices + node) / steps)
-            for node in NODES
+            for node in GAUSS_NODES
         )
         return propagators(early, late, 1 / steps)
 
@@ -222,14 +222,14 @@ class ReducedModel:
         times = self.grid.shape[-1] if invariant.is_flow else 1
         width = math.prod(values.shape[1:])
         lines = values.reshape(self.grid.size // times, times, width)
-        lines = (cardinal(times, tau) @ lines).swapaxes(0, 1)
+        lines = (cardinal_weights(times, tau) @ lines).swapaxes(0, 1)
 
         sizes = self.grid.shape if invariant.rotates else (1,)
         rotation = invariant.rotation(self.equation.values)
         # The axes of `lines` are the time, the points done so far, this φ, and all that remains.
         done = 1
         for phi, rho, size in zip(section.angles, rotation, sizes, strict=False):
-            weights = cardinal(size, (phi + rho * tau[:, None]).ravel())
+            weights = cardinal_weights(size, (phi + rho * tau[:, None]).ravel())
             weights = weights.reshape(len(tau), 1, len(phi), size)
             remaining = lines[0].size // max(done * size, 1)
             lines = weights @ lines.reshape(len(tau), done, size, remaining)
@@ -251,7 +251,7 @@ def _with_history(
         readout = np.tile(np.eye(r), (1 + len(delays), 1))
         return _History(np.zeros(0), remembered, readout), mass, jacobians.sum(axis=1)
 
-    past = Past.of(delays, nodes)
+    past = HistoryCollocation.of(delays, nodes)
     size = r + nodes * len(remembered)
     # These rows pick the remembered amplitudes from the unknowns, now and at each node.
     at_nodes = np.eye(size)[np.r_[remembered, r:size]]

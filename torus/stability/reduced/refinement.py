@@ -187,7 +187,7 @@ def _preserved(equation: VariationalEquation, leading: Array, moving: Collection
     It must do so as the parameters `moving` move, too.
     """
     model = equation.invariant.model
-    if model.layout.size > conservation.MOST_DENSE:
+    if model.layout.size > conservation.MOST_TESTED_COMPONENTS:
         # Only the exponents can tell: a damped structure would show some decay.
         is_undamped = model.integrals and leading.min() > -NEUTRAL_EXPONENT - leading.max()
         return "volume" if is_undamped else ""

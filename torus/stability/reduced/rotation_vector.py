@@ -10,9 +10,9 @@ from collections.abc import Sequence
 
 import numpy as np
 from torus_solvers.arrays import Array
-from torus_solvers.eigen.birkhoff import bump, weighted_growth
+from torus_solvers.eigen.birkhoff import birkhoff_weights, weighted_growth
 from torus_solvers.parallel.circle import Circle
-from torus_solvers.parallel.trigonometric import cardinal, contracted
+from torus_solvers.parallel.trigonometric import cardinal_weights, tensor_interpolant
 
 from torus.stability.cocycles.base import Cocycle, InvariantSet
 from torus.stability.cocycles.rotation import RotationVectorCocycle
@@ -99,7 +99,7 @@ class RotationVectorRefinement(FloquetRefinement):
         start = np.random.default_rng(0).standard_normal((m, directions))
         frame = np.linalg.qr(start)[0].T.copy()
         trajectory = self._successive_blocks(blocks, mesh).reshape(TRIAL_RETURNS, -1, m, m)
-        growth = weighted_growth(trajectory, bump(TRIAL_RETURNS), frame)
+        growth = weighted_growth(trajectory, birkhoff_weights(TRIAL_RETURNS), frame)
         # All ranks must decide alike, whatever their rounding.
         leading = self.ranks.gather(-np.sort(-growth))[0]
         return np.append(leading, np.full(m - directions, -np.inf)), None
@@ -108,8 +108,8 @@ class RotationVectorRefinement(FloquetRefinement):
         sizes = _sizes(mesh)
         on_grid = np.concatenate(self.ranks.gather(blocks)).reshape(*sizes, -1)
         phi = np.outer(self._rotation, np.arange(TRIAL_RETURNS)) % 1
-        weights = list(map(cardinal, sizes, phi))
-        return contracted(on_grid, weights).reshape(-1, *blocks.shape[1:])
+        weights = list(map(cardinal_weights, sizes, phi))
+        return tensor_interpolant(on_grid, weights).reshape(-1, *blocks.shape[1:])
 
     def _tangential(self, trial: ChainTrial, matrices: ReducedMatrices) -> Array:
         return np.argsort(np.abs(trial.exponents))[: self.phase_count]

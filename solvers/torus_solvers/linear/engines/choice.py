@@ -44,7 +44,7 @@ def choose_engine(
     return engine
 
 
-def alone(engine: Engine) -> Engine:
+def single_rank_engine(engine: Engine) -> Engine:
     """Return an engine on this rank only, for a small problem that every rank solves in full."""
     if engine.ranks.size == 1:
         return engine

@@ -81,7 +81,7 @@ class PetscEngine(Engine):
         self.ranks.prepare_petsc()
         return AijMatrix(pointers, columns, first, size, self._comm)
 
-    def exported(self, rows: Any) -> Any:
+    def export_matrix(self, rows: Any) -> Any:
         """Return a square Mat for the user to keep, from this rank's CSR rows. Collective."""
         self.ranks.prepare_petsc()
         pointers = rows.indptr.astype(PETSc.IntType)

@@ -34,7 +34,7 @@ REVERSAL_MARGIN = 1e-3
 
 def _axis(invariant: InvariantObject, angle: str) -> int:
     """Return the index of an angle in a row (φ…, τ)."""
-    return -1 if angle == "tau" else invariant.circles.index(angle)
+    return -1 if angle == "tau" else invariant.phi_angles.index(angle)
 
 
 def check_guess(invariant: InvariantObject, guess: Guess, values: Values) -> None:
@@ -72,7 +72,7 @@ def oriented(invariant: InvariantObject, guess: Guess, values: Values) -> Guess:
 
 def _forward_signs(invariant: InvariantObject) -> Array:
     """Return a 1 for each column of a row (φ…, τ)."""
-    return np.ones(max(len(invariant.circles), 1) + 1)
+    return np.ones(max(len(invariant.phi_angles), 1) + 1)
 
 
 def _oriented_by_trial(invariant: InvariantObject, guess: Guess, values: Values) -> Guess:
