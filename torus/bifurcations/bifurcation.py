@@ -1,7 +1,6 @@
 """The interface of a bifurcation.
 
-Each kind has a file with up to four parts, after Kuznetsov, *Elements of Applied Bifurcation
-Theory*, chapter 10:
+Each kind has a file with up to four parts:
 
     test functions    numbers that change sign along a branch at such a point    `Bifurcation`
     confirmation      a check that a zero of a test is truly such a point        `Bifurcation`

@@ -1,4 +1,4 @@
-"""The breakdown of a curve or torus, from the blow-up of a Sobolev norm (Calleja, de la Llave).
+"""The breakdown of a curve or torus, from the blow-up of a Sobolev norm.
 
 Near the critical value p* of the varied unknown,
 

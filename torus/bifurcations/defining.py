@@ -1,4 +1,4 @@
-"""The minimally augmented defining system of a bifurcation (Griewank and Reddien; Govaerts).
+"""The minimally augmented defining system of a bifurcation.
 
 At a bifurcation some linearized invariance equations A have a null vector, the *critical mode*.
 With borders B and C that make the matrix regular, solve

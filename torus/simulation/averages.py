@@ -1,7 +1,7 @@
 """Weighted Birkhoff averages along a trajectory.
 
 On a quasiperiodic trajectory a plain mean of N samples errs by O(1/N). With a smooth weight that
-vanishes at both ends, the error falls faster than any power of 1/N (Das and Yorke, 2018).
+vanishes at both ends, the error falls faster than any power of 1/N.
 """
 
 import numpy as np

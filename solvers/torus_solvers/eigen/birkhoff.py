@@ -6,7 +6,7 @@ On a smooth quasiperiodic trajectory, means with the weights
 
     w(t) ∝ exp(−1 / (t (1 − t))),    0 < t < 1,
 
-converge faster than any power of their length (Das and Yorke).
+converge faster than any power of their length.
 """
 
 import numpy as np

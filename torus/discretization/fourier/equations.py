@@ -91,7 +91,7 @@ class FourierEquations(FourierResidual):
         if has_time:
             shape = (WAVE_POINTS, *parent.shape)
             winding = np.vstack([winding, self.winding])
-        # `cache` is the parent grid's cache, keyed by the class that an entry serves. Reusing the
+        # The parent grid's cache is keyed by the class that an entry serves. Reusing the
         # wave's grid reuses the factors of the preconditioner, which are in its own cache.
         grid = parent.cache.setdefault(WaveCarrier, Grid(shape, self.ranks))
         child = FourierEquations(

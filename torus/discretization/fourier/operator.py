@@ -69,7 +69,7 @@ class FourierOperator(UnboundedOperator):
         self._point = point
         self._token = object()
         self._is_balanced = bool((self.units == 1).all())
-        # `cache` is the grid's cache, in which a class is the key of the one object of its kind.
+        # In the grid's cache, a class is the key of the one object of its kind.
         # So these are the factors that were made last on this grid, by any operator.
         self._factors: _Factors = grid.cache.get(_Factors) or self._factor_levels()
         self.noise = self._factors.mean.noise

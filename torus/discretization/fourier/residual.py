@@ -304,7 +304,7 @@ class FourierResidual(InvarianceEquations):
     def moved(self, x: Array, values: Values, shape: Iterable[int]) -> Transfer:
         """Move a solution for good to a grid of this shape, and anchor the equations there."""
         equations, x = self.resampled(x, shape)
-        # `cache` is the grid's cache. The old grid lives on in `carry`, and the factors of its
+        # The old grid lives on in `carry`, and the factors of its
         # preconditioner must not stay in memory beside those of the new one.
         self.grid.cache.clear()
 
