@@ -152,6 +152,25 @@ class InvarianceEquations(DiscreteEquations):
         """
 
 
+class MeshParameterization(Parameterization):
+    """The interpolant of this rank's states x (L, n) on the mesh of some equations."""
+
+    equations: InvarianceEquations
+    x: Array
+
+    @property
+    def invariant(self) -> InvariantObject:
+        return self.equations.invariant
+
+    @property
+    def ranks(self) -> Ranks:
+        return self.equations.ranks
+
+    @property
+    def points_in_phi(self) -> int | None:
+        return self.equations.mesh_sizes().get("mesh.q")
+
+
 Slip = Callable[[Array], Array]
 """A periodic function s(φ), which gives the new parameterization v(φ + s(φ))."""
 

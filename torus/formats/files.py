@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 from torus_solvers.errors import InputError
 
-from torus.formats.text import json_compatible
+from torus.formats.json_values import json_compatible
 
 # Format 2 adds columns of text, Fourier grids, cycles, integrals and loci, which a reader of format
 # 1 would take for damage, or pass over. What 1 has keeps its meaning, so one reader serves both.

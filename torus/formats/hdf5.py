@@ -28,7 +28,7 @@ from torus_solvers.parallel.ranks import Ranks
 from torus.formats import files
 from torus.formats.files import DamagedError
 from torus.formats.hdf5_layout import DatasetPlan, FileSkeleton, lay_out
-from torus.formats.text import json_compatible
+from torus.formats.json_values import json_compatible
 
 Item = TypeVar("Item")
 

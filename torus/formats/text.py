@@ -1,18 +1,12 @@
 """Text as people save it: encodings, line ends, pasted signs and decimal commas.
 
-`where` is what a message calls the file or the key. `json_compatible` goes the other way, and
-prepares values to be written as JSON.
+`where` is what a message calls the file or the key.
 """
 
 import codecs
-import math
-import os
 import re
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 from torus_solvers.errors import InputError
 
 # Messages give the limits on files in this unit.
@@ -111,27 +105,3 @@ def point_for_comma(text: str, where: str) -> str:
             f"Write {number.replace(',', '.')} or {number.replace(',', '')}."
         )
     return number.replace(",", ".")
-
-
-def json_compatible(value: Any, strict: bool = False) -> Any:
-    """Return the value in JSON's types: arrays and tuples as lists, and keys and paths as strings.
-
-    With `strict`, a number that is not finite becomes None. Other types are left as they are.
-    """
-    if isinstance(value, float):
-        return None if strict and not math.isfinite(value) else float(value)
-    if value is None or type(value) in (str, int, bool):
-        return value
-    if isinstance(value, (list, tuple)):
-        return [json_compatible(entry, strict) for entry in value]
-    if isinstance(value, (np.ndarray, np.generic)):
-        holds_floats = value.dtype.char in "efd"
-        # A visit to each entry is slow, so it is made only where an entry may have to change.
-        if value.dtype.hasobject or (strict and holds_floats):
-            return json_compatible(value.tolist(), strict)
-        return value.tolist()
-    if isinstance(value, Mapping):
-        return {str(key): json_compatible(entry, strict) for key, entry in value.items()}
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    return value

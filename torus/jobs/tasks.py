@@ -11,7 +11,7 @@ from torus_solvers.parallel.ranks import Ranks
 
 from torus.builders.problem import Problem, problem_record
 from torus.formats.hdf5 import StoredFile
-from torus.formats.text import json_compatible
+from torus.formats.json_values import json_compatible
 from torus.invariants.kinds import LARGEST_Q
 from torus.jobs.building import build_job_problem
 from torus.jobs.reading import job_from_tables

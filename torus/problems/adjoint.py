@@ -28,7 +28,8 @@ from torus_solvers.parallel.profiling import logged
 from torus.discretization.equations import Gradient
 from torus.formats.names import suggestion
 from torus.problems.relations import Quantities
-from torus.problems.system import StagedLinearization, StagedSystem, borders_of, typical_change
+from torus.problems.sizes import typical_change
+from torus.problems.system import StagedLinearization, StagedSystem, borders_of
 
 # Beyond this gain, errors at the default tolerance would swamp a sensitivity.
 LARGEST_GAIN = 1e7

@@ -25,10 +25,10 @@ from functools import partial
 from typing import Protocol
 
 import numpy as np
-from torus_solvers.arrays import EPSILON, Array
+from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.linear.engines.base import Method
-from torus_solvers.linear.vectors import Borders, Vector, greatest, largest_entries
+from torus_solvers.linear.vectors import Borders, Vector, greatest
 from torus_solvers.nonlinear.system import (
     Corrector,
     Linearization,
@@ -52,12 +52,14 @@ from torus.invariants.objects import InvariantObject
 from torus.invariants.unfolding import UNFOLDING_PREFIX, require_vanishing
 from torus.models.function import Values
 from torus.problems.relations import Conditions, Quantities
+from torus.problems.sizes import (
+    equation_sizes,
+    largest_column_entries,
+    rounding_level,
+    unknown_sizes,
+)
 from torus.problems.stages import Stages
 
-# An equation adds up several terms, so its rounding error is taken as this many of the largest's.
-ROUNDINGS_PER_EQUATION = 8
-# An unknown that nothing feels keeps this share of its starting size, so that it may pass zero.
-SHARE_OF_START = 0.1
 # An error estimate needs only a few digits of its linear solve.
 ESTIMATE_ACCURACY = 1e-3
 # With a close preconditioner the first iterate has the right size, which is enough for an estimate.
@@ -110,12 +112,6 @@ def borders_of(
     return Borders(columns, rows, corner)
 
 
-def typical_change(gradient: Gradient, sizes: Values) -> float:
-    """Return how much a quantity changes when all that it reads changes by its typical size."""
-    terms = (abs(slope) * sizes[name] for name, slope in gradient.scalars.items() if sizes[name])
-    return gradient.size + sum(term for term in terms if math.isfinite(term))
-
-
 class StagedSystem(System):
     """The scalar stages of a problem, joined to its discrete equations on one mesh.
 
@@ -165,19 +161,19 @@ class StagedSystem(System):
             quantities = Quantities(variables, evaluation, stages.relations, (), conditions)
             gradients = [quantities.gradient(name) for name in stages.scalar_equations]
             borders = borders_of(stages, evaluation, gradients)
-            column_sizes = self._column_sizes(evaluation, borders)
+            column_sizes = largest_column_entries(evaluation, borders, self.ranks)
             sizes = {name: abs(value) for name, value in variables.items()}
-            sizes |= self._unknown_sizes(values, evaluation, column_sizes, conditions)
+            sizes |= unknown_sizes(stages, values, evaluation, column_sizes, conditions)
 
         targets = [
             0.0 if name in stages.zeros else values[name] for name in stages.scalar_equations
         ]
         scalar_residual = self._scalar_residual(quantities, targets, borders.corner)
-        row_scales = _row_scales(gradients, targets, sizes)
+        row_scales = equation_sizes(gradients, targets, sizes)
         for name in stages.followed:
             sizes[name] = row_scales[stages.scalar_equations.index(name)]
 
-        rounding = _rounding_level(evaluation, column_sizes, u.scalars)
+        rounding = rounding_level(evaluation, column_sizes, u.scalars)
         operator = evaluation.operator(self.method) if evaluation else None
         state_scales = evaluation.scale if evaluation else np.zeros(0)
         return StagedLinearization(
@@ -232,46 +228,7 @@ class StagedSystem(System):
                 raise NumericalError(f"'{name}' or its derivative is not finite", "not finite")
         return np.array(residual, float)
 
-    # Sizes and norms.
-
-    def _column_sizes(self, evaluation: Evaluation | None, borders: Borders) -> Array:
-        """Return the largest entry of each column of B, in the states' scales. Collective."""
-        if evaluation is None:
-            return np.zeros(len(borders.columns))
-        local_sizes = [
-            0.0 if column is None else greatest(largest_entries(column) / evaluation.scale)
-            for column in borders.columns
-        ]
-        return self.ranks.max(local_sizes)
-
-    def _unknown_sizes(
-        self,
-        values: Values,
-        evaluation: Evaluation | None,
-        column_sizes: Array,
-        conditions: Conditions,
-    ) -> Values:
-        """Return the typical size of each scalar unknown: its modulus, but at least a floor.
-
-        The floor is the one that the discrete equations know, if any. Otherwise it is the change
-        that would move the states by their own scale within a return, and at most 1. Raises
-        NumericalError if a column of B is not finite.
-        """
-        steps = evaluation.steps_per_return if evaluation else 1.0
-        known_floors = evaluation.least_sizes() if evaluation else {}
-        effects = (steps * column_sizes).tolist()
-        sizes = {}
-        for name, effect in zip(self.stages.unknowns, effects, strict=True):
-            if not math.isfinite(effect):
-                raise NumericalError(f"the derivative by '{name}' is not finite", "not finite")
-            # A state that rests at zero feels no parameter, but its critical mode may.
-            effect = effect or _effect_on_locus(name, conditions)
-            if effect:
-                floor = 1 / max(effect, 1.0)
-            else:
-                floor = SHARE_OF_START * abs(self.stages.values[name]) or 1.0
-            sizes[name] = max(abs(values[name]), known_floors.get(name) or floor)
-        return sizes
+    # Norms.
 
     def weights(self) -> Array | float:
         return self.equations.weights() if self.equations else 1.0
@@ -398,27 +355,3 @@ class StagedSystem(System):
             finer=finer if error > self.tolerance else None,
             leaner=accuracy.leaner if may_coarsen else lambda: None,
         )
-
-
-def _effect_on_locus(name: str, conditions: Conditions) -> float:
-    """Return the largest relative derivative of a locus's conditions by a variable, or 0."""
-    slopes = (
-        abs(gradient.scalars.get(name, 0.0)) / gradient.size for _, gradient in conditions.values()
-    )
-    return max(slopes, default=0.0)
-
-
-def _row_scales(gradients: Sequence[Gradient], targets: Sequence[float], sizes: Values) -> Array:
-    """Return the typical size of the terms in each scalar equation, or 1 where all vanish."""
-    pairs = zip(gradients, targets, strict=True)
-    return np.array(
-        [typical_change(gradient, sizes) + abs(target) or 1.0 for gradient, target in pairs], float
-    )
-
-
-def _rounding_level(evaluation: Evaluation | None, column_sizes: Array, scalars: Array) -> float:
-    """Return the relative residual that the rounding of terms and of scalar unknowns can cause."""
-    largest_term = greatest(evaluation.magnitude / evaluation.scale) if evaluation else 1.0
-    # An unknown with a large offset moves only in steps of one rounding, which the residual feels.
-    offset_term = greatest(column_sizes * np.abs(scalars)) / ROUNDINGS_PER_EQUATION
-    return ROUNDINGS_PER_EQUATION * EPSILON * max(float(max(largest_term, offset_term)), 1.0)

@@ -18,8 +18,9 @@ from typing import Any, TypeVar
 import numpy as np
 from torus_solvers.errors import InputError
 
+from torus.formats.json_values import json_compatible
 from torus.formats.names import quoted, suggestion
-from torus.formats.text import json_compatible, require_decoded
+from torus.formats.text import require_decoded
 from torus.models.expressions.values import constant
 
 Reader = Callable[[Any, str], Any]

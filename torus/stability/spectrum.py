@@ -17,7 +17,7 @@ from torus_solvers.eigen.bundles import floquet_vector
 from torus_solvers.errors import InputError
 from torus_solvers.linear.engines.choice import choose_engine
 
-from torus.formats.text import json_compatible
+from torus.formats.json_values import json_compatible
 from torus.stability import operators
 from torus.stability.cocycles.rotation import RotationVectorCocycle
 from torus.stability.hyperbolicity import Stability

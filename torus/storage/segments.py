@@ -15,7 +15,7 @@ from torus_solvers.parallel.circle import Circle
 from torus_solvers.parallel.ranks import Ranks
 
 from torus.formats.hdf5 import Dataset, StoredFile
-from torus.formats.text import json_compatible
+from torus.formats.json_values import json_compatible
 from torus.models import Flow
 from torus.models.function import Values
 from torus.segments.equations import SegmentEquations

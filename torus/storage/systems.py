@@ -19,7 +19,7 @@ from torus.discretization.catalogue import DISCRETIZATIONS, discretization_of
 from torus.discretization.equations import DiscreteEquations
 from torus.discretization.invariance import InvarianceEquations
 from torus.formats.hdf5 import Dataset, StoredFile
-from torus.formats.text import json_compatible
+from torus.formats.json_values import json_compatible
 from torus.models.function import Values
 from torus.problems.forcing import ForcingEquations
 from torus.problems.relations import Relation

@@ -17,8 +17,9 @@ from torus_solvers.linear.vectors import largest_entries
 from torus.discretization.equations import Evaluation
 from torus.models.function import Values
 from torus.problems.relations import Quantities
+from torus.problems.sizes import typical_change
 from torus.problems.stages import Stages
-from torus.problems.system import StagedSystem, typical_change
+from torus.problems.system import StagedSystem
 from torus.storage.code import AbsentCode, Code, is_text_model
 
 # The same code leaves a residual of the same order as the stored one: at most this many times it.

@@ -15,12 +15,11 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.parallel import lattice
 from torus_solvers.parallel.circle import Circle
-from torus_solvers.parallel.ranks import Ranks
 
 from torus.discretization.collocation.links import flow_intervals, forcing_angles
 from torus.discretization.collocation.residual import CollocationResidual
-from torus.invariants.interpolant import Parameterization, PeriodicSection
-from torus.invariants.objects import InvariantObject
+from torus.discretization.invariance import MeshParameterization
+from torus.invariants.interpolant import PeriodicSection
 from torus.models.function import Values
 from torus.stepping.gauss import Collocation
 
@@ -45,24 +44,12 @@ class Places:
 
 
 @dataclass(frozen=True, eq=False)
-class CollocationFunction(Parameterization):
+class CollocationFunction(MeshParameterization):
     """The interpolant of this rank's states x (L, n). Collective methods need the same places."""
 
     equations: CollocationResidual
     x: Array
     values: Values
-
-    @property
-    def invariant(self) -> InvariantObject:
-        return self.equations.invariant
-
-    @property
-    def ranks(self) -> Ranks:
-        return self.equations.ranks
-
-    @property
-    def points_in_phi(self) -> int | None:
-        return self.equations.mesh_sizes().get("mesh.q")
 
     @property
     def times(self) -> Array:

@@ -11,11 +11,10 @@ from typing import Any
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.parallel.circle import Circle
-from torus_solvers.parallel.ranks import Ranks
 
 from torus.discretization.fourier.residual import FourierResidual
-from torus.invariants.interpolant import Parameterization, PeriodicSection
-from torus.invariants.objects import InvariantObject
+from torus.discretization.invariance import MeshParameterization
+from torus.invariants.interpolant import PeriodicSection
 from torus.invariants.scales import positive_scales
 from torus.models.function import Values
 
@@ -26,24 +25,12 @@ MOST_ENTRIES = 1 << 24
 
 
 @dataclass(frozen=True, eq=False)
-class FourierFunction(Parameterization):
+class FourierFunction(MeshParameterization):
     """The interpolant of states x (L, n). Methods are collective, with like angles on all ranks."""
 
     equations: FourierResidual
     x: Array
     values: Values
-
-    @property
-    def invariant(self) -> InvariantObject:
-        return self.equations.invariant
-
-    @property
-    def ranks(self) -> Ranks:
-        return self.equations.ranks
-
-    @property
-    def points_in_phi(self) -> int | None:
-        return self.equations.mesh_sizes().get("mesh.q")
 
     @property
     def times(self) -> Array:
