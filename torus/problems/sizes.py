@@ -63,10 +63,8 @@ def unknown_sizes(
             raise NumericalError(f"the derivative by '{name}' is not finite", "not finite")
         # A state that rests at zero feels no parameter, but its critical mode may.
         effect = effect or _effect_on_locus(name, conditions)
-        if effect:
-            floor = 1 / max(effect, 1.0)
-        else:
-            floor = SHARE_OF_START * abs(stages.values[name]) or 1.0
+        unfelt_floor = SHARE_OF_START * abs(stages.values[name]) or 1.0
+        floor = 1 / max(effect, 1.0) if effect else unfelt_floor
         sizes[name] = max(abs(values[name]), known_floors.get(name) or floor)
     return sizes
 
