@@ -190,7 +190,7 @@ class _TaskRequest:
             raise InputError("overrides, engine and comm are for a job. A problem has its own.")
         keys = self.continuation
         if not keys:
-            return problem_task(problem, None, self.max_q)
+            return problem_task(problem, continuation=None, max_q=self.max_q)
         if "vary" not in keys or "to" not in keys:
             raise InputError(f"With {', '.join(keys)}, give both vary and to.")
         continuation = read_arguments(ContinuationSettings, "continuation", **keys, store=store)

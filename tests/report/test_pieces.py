@@ -65,6 +65,12 @@ def test_what_is_cut_short_says_so():
     assert "cut short" in long_table and long_table.count("<tr>") == 200
 
 
+def test_a_wide_table_without_a_header_says_that_it_is_cut_short():
+    assert "cut short" not in table("t", header=(), rows=[[1], [1] * 24])
+    wide_table = table("t", header=(), rows=[[1], [1] * 25])
+    assert "cut short" in wide_table and wide_table.count("<td>") == 1 + 24
+
+
 def test_axes_that_cannot_take_a_drawing_are_refused():
     two_panels = Drawing("", [lambda ax: None] * 2)
     with pytest.raises(torus.InputError, match="expected a Matplotlib Axes, not a Figure"):

@@ -1,7 +1,7 @@
 """The `torus` command.
 
 Importing this package must not import NumPy. Its threads have to be limited before it loads, and
-the help should appear at once.
+the help should appear at once. Of the processes of a launch, only one prints: the *speaker*.
 """
 
 import contextlib

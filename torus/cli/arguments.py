@@ -160,7 +160,7 @@ def _check_petsc_options(parser: argparse.ArgumentParser, args: argparse.Namespa
     """Refuse words after the lone -- that would be ignored without notice."""
     if args.petsc_options and "engine" not in args:
         parser.error(f"`torus {args.command}` takes no PETSc options.")
-    # Every flag but --set has the name of the attribute that it sets.
+    # A flag that sets an attribute has that attribute's name, except for --set.
     torus_flags = {f"--{name.replace('_', '-')}" for name in vars(args)} | {"--set"}
     for word in args.petsc_options:
         flag, _, _ = word.partition("=")

@@ -24,7 +24,7 @@ EXIT_STATUSES = {"done": 0, "stopped": 3, "interrupted": EXIT_INTERRUPTED}
 
 def start_run(args: Namespace, interrupts: Interrupts) -> int:
     """Do `torus run` or `torus ladder`, and return the exit status. Collective."""
-    engine = choose_engine(args.engine, None, args.petsc_options)
+    engine = choose_engine(args.engine, options=args.petsc_options)
     interrupts.listen()
     max_q = args.max_q if args.command == "ladder" else None
     with ending_together(engine.ranks):
@@ -43,7 +43,7 @@ def start_run(args: Namespace, interrupts: Interrupts) -> int:
 
 def resume_run(args: Namespace, interrupts: Interrupts) -> int:
     """Do `torus resume`, and return the exit status. Collective."""
-    engine = choose_engine(args.engine, None, args.petsc_options)
+    engine = choose_engine(args.engine, options=args.petsc_options)
     interrupts.listen()
     folder = Folder(args.folder)
     with ending_together(engine.ranks):

@@ -76,7 +76,7 @@ class Display(Listener):
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._set_status("")
+        self._erase_status()
 
     def iterate(self, steps: int, residual: float) -> None:
         now = time.monotonic()
@@ -116,7 +116,7 @@ class Display(Listener):
         self._share_done = None
 
     def warning(self, message: str) -> None:
-        self._set_status("")
+        self._erase_status()
         complain(f"warning: {message}")
 
     def remarks(self) -> list[str]:
@@ -155,7 +155,8 @@ class Display(Listener):
         columns = {"point.step": _ProgressColumn(counter_title, 4, "d"), **quantities}
         columns |= {name: column for name, column in _DIAGNOSTICS.items() if name in row}
         if self._on_terminal:
-            _drop_columns_to_fit(columns, shutil.get_terminal_size().columns - len("  start"))
+            room_for_type = len("  start")
+            _drop_columns_to_fit(columns, shutil.get_terminal_size().columns - room_for_type)
         heading = " ".join(column.title.rjust(column.width) for column in columns.values())
         if heading != self._heading:
             lead = "\n" if self._heading else self._introduction()
@@ -172,9 +173,12 @@ class Display(Listener):
 
     def _print_line(self, text: str) -> None:
         """Print a line that stays, in the place of the status line."""
-        self._set_status("")
+        self._erase_status()
         say(text)
         self._last_output_time = time.monotonic()
+
+    def _erase_status(self) -> None:
+        self._set_status(text="")
 
     def _set_status(self, text: str) -> None:
         """Replace the status line on a terminal. An empty text erases it."""
@@ -203,7 +207,7 @@ def _quantity_columns(names: list[str], least_width: int, number_format: str) ->
 
 
 def _drop_columns_to_fit(columns: _Columns, room: int) -> None:
-    """Remove dispensable columns in place, until a row has at most `room` characters."""
+    """Remove dispensable columns in place, while there are any and a row exceeds `room`."""
     for name in _DISPENSABLE:
         if sum(column.width + 1 for column in columns.values()) > room:
             columns.pop(name, None)

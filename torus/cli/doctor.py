@@ -47,7 +47,7 @@ def _findings() -> Iterator[Finding]:
         engine = choose_engine("petsc" if _petsc_is_installed() else None)
     except InputError as error:
         yield Finding(FAULT, "engine", str(error))
-        yield _check_threads(None)
+        yield _check_threads(engine=None)
         yield _check_cache()
         return
     if engine.name == "petsc":

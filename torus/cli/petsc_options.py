@@ -4,7 +4,8 @@ import ctypes
 
 from torus_solvers.linear.engines.base import Engine
 
-# PETSc reads the options that start so only when it shuts down, so they seem unused until then.
+# Options that start so are never reported. PETSc reads most of them only when it shuts down, so
+# they seem unused until then.
 READ_AT_EXIT = (
     "log_",
     "options_",
@@ -37,6 +38,7 @@ def unused_option_warnings(engine: Engine) -> list[str]:
     warnings = []
     for name in PETSc.Options().getAll():
         was_used = ctypes.c_int(0)
+        # The null pointer stands for PETSc's global database of options.
         options_used(None, name.encode(), ctypes.byref(was_used))
         if not was_used.value and not name.startswith(READ_AT_EXIT):
             warnings.append(f"PETSc has not used the option -{name}. Check its spelling.")

@@ -26,7 +26,7 @@ from torus.storage.runs import Run, open_run, read_contents
 
 def print_spectrum(args: Namespace) -> int:
     """Do `torus spectrum`: print a point's spectral diagnostics as JSON. Collective."""
-    engine = choose_engine(args.engine, None, args.petsc_options)
+    engine = choose_engine(args.engine, options=args.petsc_options)
     with ending_together(engine.ranks):
         run = _open_with_model(args.folder, engine, needs_model=True)
         point = _choose_point(run, args.step)
@@ -40,7 +40,7 @@ def print_spectrum(args: Namespace) -> int:
 
 def write_report_files(args: Namespace) -> int:
     """Do `torus report`: write the page of one run, or the diagram of several. Collective."""
-    engine = choose_engine(args.engine, None, args.petsc_options)
+    engine = choose_engine(args.engine, options=args.petsc_options)
     with ending_together(engine.ranks):
         is_diagram = bool(args.others)
         if is_diagram and (args.step is not None or args.paraview is not None):
@@ -99,4 +99,5 @@ def _choose_point(run: Run, step: int | None) -> Solution:
     if step is not None:
         return run[step]
     series = run.rungs if run.rungs.stored_steps else run
+    # With no stored point, the index −1 makes the series say why there is none.
     return series[max(series.stored_steps, default=-1)]

@@ -1,8 +1,8 @@
 """Parsers of the array files of NumPy, SciPy, MATLAB, Matrix Market and PETSc.
 
-Each takes a file's bytes and yields its dense and sparse arrays with their names. A lone array may
-have the name "", and the fields of a structure are named "structure.field". Nothing is ever
-unpickled. A damaged file may raise any exception.
+Each takes a file's bytes, or for Matrix Market its text, and yields its dense and sparse arrays
+with their names. A lone array may have the name "", and the fields of a structure are named
+"structure.field". Nothing is ever unpickled. A damaged file may raise any exception.
 
 A small file can stand for huge arrays. So before a parser expands anything, it passes the number of
 bytes to `check_size`, which raises if they are too many.
@@ -54,7 +54,7 @@ _COMPRESSED_PIECE_BYTES = 2**14
 
 
 def read_npy(data: bytes, name: str = "") -> Iterator[NamedArray]:
-    """Yield the array of a .npy file under `name`, or each of its fields. Objects are skipped."""
+    """Yield the array of a .npy file under `name`, or its fields, unless it holds objects."""
     stream = io.BytesIO(data)
     if np.lib.format.read_magic(stream) == (1, 0):
         shape, is_fortran, dtype = np.lib.format.read_array_header_1_0(stream)
@@ -100,7 +100,7 @@ def read_mat(data: bytes, check_size: SizeCheck) -> Iterator[NamedArray]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # They are about variables that are of no use here.
         variables = loadmat(io.BytesIO(data), simplify_cells=True)
-    yield from _arrays_in_structure(variables, "")
+    yield from _arrays_in_structure(variables, prefix="")
 
 
 def _check_compressed_elements(data: bytes, check_size: SizeCheck) -> None:
@@ -134,7 +134,7 @@ def _arrays_in_structure(structure: dict[str, Any], prefix: str) -> Iterator[Nam
 
 
 def _read_hdf5_mat(data: bytes, check_size: SizeCheck) -> Iterator[NamedArray]:
-    """Yield the real arrays of MATLAB's version 7.3, which stores dense ones transposed."""
+    """Yield the sparse and the floating-point arrays of version 7.3. It transposes dense ones."""
     import h5py
 
     def holds_floats(item: Any) -> bool:

@@ -1,7 +1,9 @@
 """The tables of samples that NumPy's and MATLAB's files may hold.
 
 A file may have one matrix, a vector for each state, or a matrix of states beside a vector of times,
-and other variables too. Every way to see it as a `SampleTable` is offered to the caller.
+and other variables too. The caller is offered each plausible way to see it as a `SampleTable`: a
+list of columns with an entry for each sample. A table is *literal* if it takes the file at face
+value. `where` is what a message calls the file.
 """
 
 from collections.abc import Sequence
@@ -37,7 +39,8 @@ def array_tables(data: bytes, format: str, state: Sequence[str], where: str) -> 
         )
     if len(arrays) > MOST_ARRAYS:
         raise InputError(f"{where} holds more than {MOST_ARRAYS} arrays. Save the samples alone.")
-    if "" in arrays:
+    has_unnamed_array = "" in arrays
+    if has_unnamed_array:
         lone_array = arrays[""]
         return tables_of_matrix(lone_array.reshape(len(lone_array), -1), len(state), literal=True)
     return _tables_of_variables(arrays, state, where)

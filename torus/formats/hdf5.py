@@ -5,7 +5,7 @@ them. A file has these parts:
 
 - The attributes "format", which is the kind of file, and "format_version".
 - The attribute "description", in JSON, which also lists the datasets, and its CRC-32.
-- A group "row", whose attributes are scalar results.
+- A group "row", whose attributes are scalar results, if there are any.
 - The datasets of doubles, and a dataset "checksums" with an entry for each. A checksum is a sum
   over entries, so it does not depend on how they were spread over ranks.
 """
@@ -46,16 +46,16 @@ _STORED_WORD = np.dtype("<u8")
 
 @dataclass(frozen=True)
 class Dataset:
-    """An array of doubles to be stored, of which this rank has a run of consecutive entries."""
+    """An array of doubles to be stored, of which this rank has a *part*: consecutive entries."""
 
     shape: tuple[int, ...]
     """The shape of the whole array."""
     axes: str
     """The names of its axes, for people who open the file."""
     start: int | None
-    """The flat index at which this rank's run begins, or None if every rank has all of it."""
+    """The flat index at which this rank's part begins, or None if every rank has all of it."""
     part: Callable[[], Array]
-    """It returns the run, and may be collective. So only one dataset at a time is in memory."""
+    """A function that returns the part, so that only one is in memory. It may be collective."""
 
 
 def checksum(part: Array, start: int) -> int:
@@ -115,14 +115,14 @@ def write_file(
         return _write_skeleton(skeleton, path), skeleton.offsets
 
     def write_dataset(name: str, dataset: Dataset) -> int:
-        """Write this rank's run of a dataset, and return its checksum."""
-        run = np.ascontiguousarray(dataset.part(), _STORED_DOUBLE).reshape(-1)
+        """Write this rank's part of a dataset, and return its checksum."""
+        part = np.ascontiguousarray(dataset.part(), _STORED_DOUBLE).reshape(-1)
         if dataset.start is None and ranks.rank != 0:
-            run = run[:0]  # Rank 0 writes what all ranks have.
+            part = part[:0]  # Rank 0 writes what all ranks have.
         start = dataset.start or 0
-        ranges = [(offsets[name] + run.itemsize * start, run.data)] if run.size else []
+        ranges = [(offsets[name] + part.itemsize * start, part.data)] if part.size else []
         run_on_all_ranks(ranks, lambda: files.write_ranges(draft, path, ranges, sync=False))
-        return checksum(run, start)
+        return checksum(part, start)
 
     def write_checksums_and_sync(local_checksums: list[int]) -> None:
         by_dataset = zip(*ranks.gather(local_checksums), strict=True)
@@ -249,6 +249,6 @@ class StoredFile:
         return values
 
     def whole(self, name: str) -> Array:
-        """Return a small dataset, flat, on every rank. Only rank 0 reads its entries."""
+        """Return a whole dataset, flat, on every rank. Only rank 0 reads its entries."""
         count = 1 if self.ranks.rank == 0 else 0
         return self.ranks.gather(self.part(name, rows=1, first=0, count=count))[0]

@@ -2,7 +2,7 @@
 
 A file can often be read in several ways: with or without a header, as it stands or transposed. The
 readers return a `SampleTable` for each way, and the caller chooses the one that fits the model.
-`where` is what a message calls the file or the line.
+`state` has the names of the model's states. `where` is what a message calls the file or the line.
 """
 
 import re
@@ -75,7 +75,7 @@ def _columns_of_state(name: str, labels: Sequence[str], state: Sequence[str]) ->
 
 
 def _columns_of_time(labels: Sequence[str]) -> list[int]:
-    """Return the columns labelled "t" or "time"."""
+    """Return the columns labelled "t" or "time", or "T" if all labels are in capitals."""
     # Among small letters, a capital T is as often a temperature or a period.
     symbols = ("t", "T") if "".join(labels).isupper() else ("t",)
     return [

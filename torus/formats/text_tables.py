@@ -1,7 +1,8 @@
 """The tables of samples that a text file may hold.
 
 A file has *titles*, any of which may be a *header* that labels the columns, and then a *body*. The
-body begins at the first row that has numbers in just those columns where most rows have them.
+body begins at the first row that has numbers in just the *numeric* columns: those that hold a
+number in the middle row, or often. A table is *literal* if it takes the file at face value.
 These readings are tried in turn, and the first that applies is taken:
 
 1. A header names every state.
@@ -107,7 +108,7 @@ class _Sheet:
         """Return the ways to read a row as a header, with the likeliest first.
 
         Those are the titles with a label for each column, from the body upwards, and then the
-        titles with one label fewer.
+        titles with one label fewer. Last come the first rows that are no comments, of any width.
         """
         spellings = [(row, labels) for row in reversed(self._titles) for labels in _spellings(row)]
         headers = [
@@ -138,7 +139,8 @@ class _Sheet:
 
     def tables_with_row_labels(self) -> list[SampleTable]:
         """Read each row as a column, if the rows begin with labels that name every state."""
-        if 0 in self._numeric_columns or len(self.body) > _MOST_TITLE_ROWS:
+        begins_with_number = 0 in self._numeric_columns
+        if begins_with_number or len(self.body) > _MOST_TITLE_ROWS:
             return []
         named = self._named_columns([row.cells[0] for row in self.body], self.body[0].line)
         if not names_all_states(named):
@@ -174,7 +176,7 @@ class _Sheet:
         if numeric_columns(title_cells) and not any(table.literal for table in tables):
             tables = _with_remark(tables, f"Line {titles[-1].line} is taken for a title.")
 
-        # pandas labels columns 0, 1, …, but that may be a point too.
+        # pandas labels columns 0, 1, …, but that row may be a sample too.
         column_numbers = [str(column) for column in range(self._width)]
         if self.body[0].cells[: self._width] == column_numbers:
             remark = f"Line {self._body_line} is taken for column numbers."

@@ -13,7 +13,7 @@ from torus.formats.hdf5 import StoredFile
 from torus.results.solution import Solution
 from torus.settings.readers import write_table
 from torus.settings.tables import Job
-from torus.storage.code import Code
+from torus.storage.code import Code, is_text_model
 from torus.storage.folder import Folder
 from torus.storage.points import POINT, load_point
 from torus.storage.runs import Run, open_run, read_contents
@@ -74,6 +74,7 @@ def _default_step(job: Job, run: Run, folder: Folder, engine: Engine) -> int:
     A locus of the job's own kind of object goes on from its last stored point, unless the job names
     a type. Otherwise `chosen_step` picks the point by its type.
     """
+    # With no stored point, the index −1 makes the run say why there is none.
     last_step = run.points.require_stored(max(run.stored_steps, default=-1))
     description = StoredFile(folder.branch.point(last_step), engine.ranks, POINT).description
     stored_object = description.get("subject", {}).get("object")
@@ -96,7 +97,7 @@ def load_starting_point(path: Path, job: Job, engine: Engine) -> Solution:
         description = StoredFile(path, engine.ranks, POINT).description
         if "model" not in description:
             raise InputError(f"{path} is not an invariant object of a model.")
-        has_text_equations = isinstance(description["model"]["model"]["equations"], list)
+        has_text_equations = is_text_model(description["model"])
         stand_in = None if has_text_equations else job.model
         return load_point(path, engine, Code(stand_in, exact=False))
     except InputError as error:

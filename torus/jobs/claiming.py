@@ -1,7 +1,8 @@
 """What a task does with the folder that it finds: start, resume, replace a run, or refuse.
 
-A run that replaces another begins as its *successor*: see storage/folder.py. Nothing here is
-collective, and rank 0 alone calls it.
+A *task* is a job or a problem from Python, ready to run. A run that replaces another begins in a
+hidden subfolder, as its *successor*: see storage/folder.py. Nothing here is collective, and rank 0
+alone calls it.
 """
 
 from collections.abc import Mapping
@@ -40,8 +41,8 @@ def claim_folder(task: Task, folder: Folder, overwrite: bool, resume: bool) -> F
     if plan.is_finished:
         return plan
     folder.claim()
-    if folder.current() is not folder:
-        # A job was killed as it replaced a run.
+    was_killed_while_replacing = folder.current() is not folder
+    if was_killed_while_replacing:
         folder.adopt_successor()
     # Another job may have written between the first plan and the claim.
     plan = _plan(task, folder, overwrite, resume)
@@ -63,7 +64,7 @@ def _plan(task: Task, folder: Folder, overwrite: bool, resume: bool) -> FolderPl
         if plan is not None:
             return plan
     folder.require_usable(overwrite)
-    return FolderPlan(None, as_successor=folder.holds_results())
+    return FolderPlan(resumed_info=None, as_successor=folder.holds_results())
 
 
 def _plan_resume(task: Task, folder: Folder) -> FolderPlan | None:
@@ -73,7 +74,8 @@ def _plan_resume(task: Task, folder: Folder) -> FolderPlan | None:
     """
     latest = folder.latest()
     current = folder.current()
-    if latest is not current:
+    has_successor_without_rows = latest is not current
+    if has_successor_without_rows:
         successor_info = latest.read_info()
         if not _first_difference(task, successor_info):
             return FolderPlan(successor_info, as_successor=True)
@@ -81,7 +83,7 @@ def _plan_resume(task: Task, folder: Folder) -> FolderPlan | None:
         return None
     info = current.read_info()
     if current.holds_nothing_to_lose():
-        return FolderPlan(None)
+        return FolderPlan(resumed_info=None)
     if table := _first_difference(task, info):
         raise InputError(
             f"The run in {folder.shown} is of another problem: it differs in '{table}'. "

@@ -107,6 +107,6 @@ class Interrupts:
             local_reason = _WALL_TIME_IS_UP
         reason = int(ranks.max(local_reason))
         if reason == _WALL_TIME_IS_UP:
-            raise Interruption(None)
+            raise Interruption(number=None)
         if reason != _NO_REASON:
             raise Interruption(signal.Signals(reason))

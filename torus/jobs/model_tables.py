@@ -31,7 +31,7 @@ def read_model(
     """Return the model of a job's tables, whose paths are relative to `folder`.
 
     `file_parameters` are the parameters that the job file itself declares, before any override.
-    They serve to find typos. It is None for tables that a program wrote, which have none.
+    They serve to find typos. It is None for tables that a program wrote, and so have no typos.
     """
     table = dict(tables["model"])
     parameters = tables.get("parameters", {})
@@ -45,11 +45,11 @@ def read_model(
     }
 
     if "python" in table:
-        is_typed = file_parameters is not None
-        if arrays and is_typed:
+        is_hand_written = file_parameters is not None
+        if arrays and is_hand_written:
             name = next(iter(arrays))
             raise InputError(f"arrays.{name}: model.python gives the whole model, with its arrays.")
-        return _read_python_model(table, parameters, monitors, folder, find_typos=is_typed)
+        return _read_python_model(table, parameters, monitors, folder, find_typos=is_hand_written)
 
     _require_text_model_keys(table)
     if file_parameters is not None:

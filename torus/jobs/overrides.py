@@ -17,6 +17,7 @@ from torus.settings.tables import POINT_KEYS, STARTS
 _PATH_KEYS = ("start.file", "start.run", "model.python")
 # These stay text even where they look like a number or a date.
 _TEXT_KEYS = (*_PATH_KEYS, "title")
+# For these, a text such as [a, b] that is not valid TOML is taken as a list of texts.
 _LIST_KEYS = (
     "model.state",
     "model.equations",

@@ -1,7 +1,7 @@
 """From a job file to a checked `Job`.
 
-Every refusal of a job's content starts with the key that it is about, as in "solve.q: ...". From
-that key `read_job` finds the line, and puts it in front.
+Once the TOML is parsed, a refusal starts with the key that it is about, as in "solve.q: ...". From
+that key `read_job` finds the line, if it has one, and puts it in front.
 """
 
 import dataclasses
@@ -162,7 +162,7 @@ def _read_start(table: Mapping[str, Any], folder: Path) -> StartSettings:
 
 def _require_known_keys(tables: Mapping[str, Any]) -> None:
     """Raise InputError for an unknown or misplaced key, or a value where a table belongs."""
-    _require_keys_among(tables, _TOP_LEVEL_KEYS, "")
+    _require_keys_among(tables, _TOP_LEVEL_KEYS, table_name="")
     for table_name, known_keys in _KEYS_OF_TABLES.items():
         _require_keys_among(tables.get(table_name, {}), known_keys, table_name)
     for table_name in _TABLES_OF_NAMES:

@@ -1,15 +1,16 @@
 """A task from its start, or from its checkpoint, to its end, written to a folder as it goes.
 
-A task first follows its branch, or solves once, and then climbs its ladder if it has one. An
-*attempt* is the part of this that one launch of the program does. It leaves the run with a status:
+A *task* is a job or a problem from Python, ready to run. It first follows its branch, or solves
+once, and then climbs its ladder if it has one. An *attempt* is the part of this that one launch of
+the program does. Unless it is killed, or refused before its first point, it leaves a status:
 
     done          the end was reached
     stopped       a NumericalError ended it short of that
     interrupted   a signal or the wall time ended the attempt, and a resume goes on
     failed        any other exception ended it
 
-A run that replaces another is written to the folder's *successor* until it has its first point:
-see storage/folder.py.
+A run that replaces another is written to a hidden subfolder, the *successor*, until it has its
+first point: see storage/folder.py.
 """
 
 import contextlib
@@ -299,7 +300,8 @@ class _Attempt:
                 self.listener.turn(solution)
                 continue
             self._record_point(solution, next_state)
-            if solution.step == len(history):
+            is_first_of_attempt = solution.step == len(history)
+            if is_first_of_attempt:
                 for message in self.listener.remarks():
                     self._warn(message)
 

@@ -19,6 +19,7 @@ def _known_rho(job: Job, invariant: InvariantObject) -> float | None:
             job.model.vector(job.model.parameters)
         )[0]
         return float(frequencies[-1])
+    # A job holds ρ by letting some parameter adjust in its place.
     is_held = bool(set(job.solve.free) - {"rho"})
     return cast(float, job.solve.rho) if is_held else None
 
@@ -35,7 +36,7 @@ def _prospect(job: Job, invariant: InvariantObject) -> Prospect:
     )
 
 
-def _free_memory(ranks: Ranks) -> list[str]:
+def _memory_lines(ranks: Ranks) -> list[str]:
     """Return the lines on how much memory a rank has. Collective."""
     lines = ["Memory is an estimate, and leaves out about 250 MB a rank for the libraries."]
     if room := limits.tightest_memory_limit(ranks):
@@ -56,4 +57,4 @@ def dry_run(job: Job, engine: Engine) -> str:
         f"The {invariant.kind} has {invariant.model.layout.size:,} states{report.where}, "
         f"on {ranks} with the engine {engine.name}."
     )
-    return "\n".join([heading, *report.table, *_free_memory(engine.ranks), *report.remarks])
+    return "\n".join([heading, *report.table, *_memory_lines(engine.ranks), *report.remarks])

@@ -1,4 +1,4 @@
-"""Figures of quantities along a branch. They are drawn from its rows."""
+"""Figures of quantities along a branch. They are drawn from its rows, one for each point."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -14,12 +14,12 @@ from torus.report.drawing import Axes, Drawing, Inapplicable, Undefined, truncat
 from torus.report.labels import literal
 from torus.report.panels import COLOURS, GREY, add_legend, label_axes, point_marker, widen_y_axis
 
-# The axis of the exponents spans at least this many of their errors, so that zeros look like zeros.
+# The axis of the exponents spans at least this many median errors, so that zeros look like zeros.
 SPAN_PER_EXPONENT_ERROR = 10
 
 
 def branch(data: ReportData) -> Drawing:
-    """Plot each quantity that changes, or the largest transversal exponent if none does."""
+    """Plot the first few quantities that change, or else the largest transversal exponent."""
     data.require_branch()
     names, remark = truncate([name for name in data.changing if name != data.varied], "quantities")
     series = {name: data.column(name) for name in names}
@@ -64,7 +64,7 @@ def _as_list(names: str | Sequence[str] | None) -> list[str]:
 
 
 def amplitude(data: ReportData) -> Drawing:
-    """Plot the response curve: half the range of each state, or its value if it is at rest."""
+    """Plot the response curve: half the range of the first few states, or at rest their values."""
     data.require_branch()
     # Only equilibria and fixed points have no mesh in any angle.
     is_at_rest = "mesh.q" not in data.columns and "mesh.intervals" not in data.columns

@@ -88,7 +88,7 @@ def draw_branch(
     line_values = np.where(point_types == "tongue", np.nan, values) if jumps_at_tongues else values
     _draw_steps(varied, line_values, _step_stabilities(data), styles, ax)
     _mark_typed_points(varied, values, point_types, ax)
-    # A run that goes both ways from its start records the end of each way.
+    # If a run stops short on both ways from its start, the earlier stop is under "first_way".
     for ending in (data.info, data.info.get("first_way", {})):
         _mark_stop(ending, data.varied, ax)
     noise = _noise_of_constant(values[np.isfinite(values)], data.tolerance)
@@ -106,7 +106,8 @@ def _step_stabilities(data: ReportData) -> list[str]:
         joins_edges = row["point.type"] == next_row["point.type"] == "tongue"
         # A bifurcation point is itself undecided, so the step's other end speaks for the step.
         decided = set(ends) - {"undecided"}
-        if joins_edges and row["rho"] == next_row["rho"]:
+        crosses_one_tongue = joins_edges and row["rho"] == next_row["rho"]
+        if crosses_one_tongue:
             stabilities.append(LOCKED)
         elif len(decided) == 1:
             stabilities.append(decided.pop())
@@ -149,9 +150,17 @@ def _mark_typed_points(x: Array, y: Array, point_types: Array, ax: Axes) -> None
             continue
         marker = POINT_MARKERS.get(point_type, OTHER_POINT_MARKER)
         # A star looks much smaller than the other markers of its size.
-        size = 10 if marker == "*" else 5.5
+        marker_size = 10 if marker == "*" else 5.5
         rows = point_types == point_type
-        ax.plot(x[rows], y[rows], marker, ms=size, mfc="white", mec=INK, label=literal(point_type))
+        ax.plot(
+            x[rows],
+            y[rows],
+            marker,
+            ms=marker_size,
+            mfc="white",
+            mec=INK,
+            label=literal(point_type),
+        )
 
 
 def _mark_stop(ending: Mapping[str, Any], varied: str, ax: Axes) -> None:

@@ -18,9 +18,9 @@ Then give it a line in `FIGURES`, and one in docs/report.md:
 
     "period": Entry("Branch", "The period", branch_figures.period),
 
-The page tries every figure on every result, so each must refuse what it cannot draw, by raising
-`Inapplicable` or `Undefined` (see drawing.py). A figure evaluates the solution through the methods
-that all discretizations share, and never asks which one it has.
+The page tries every figure but the diagram on every result, so each must refuse what it cannot
+draw, by raising `Inapplicable` or `Undefined` (see drawing.py). A figure evaluates the solution
+through the methods that all discretizations share, and never asks which one it has.
 """
 
 from collections.abc import Callable

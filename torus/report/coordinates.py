@@ -1,8 +1,9 @@
 """The coordinates in which figures show a solution, and their values at given angles.
 
-They are the model's states. For a model of vectors, the amplitudes of the leading POD modes take
-their place, and figures treat those as states. A state *winds* if it is an angle that goes around
-on the solution, as that of a rotating pendulum does.
+They are the model's states. For a model of vectors, the amplitudes of the leading modes of a proper
+orthogonal decomposition (POD) take their place, and figures treat those as states. In shapes, m is
+their number. A state *winds* if it is an angle that goes around on the solution, as that of a
+rotating pendulum does.
 """
 
 from collections.abc import Sequence
@@ -61,30 +62,30 @@ class Coordinate:
         return 2 * (self.values - self.values.min()) / np.ptp(self.values) - 1
 
 
-def names_and_scales(point: Solution) -> tuple[Sequence[str], Array]:
+def names_and_scales(solution: Solution) -> tuple[Sequence[str], Array]:
     """Return the names of the states or POD modes, and their typical sizes. Collective."""
-    if has_vectors(point):
-        names = pod_modes(point).names
+    if has_vectors(solution):
+        names = pod_modes(solution).names
         return names, np.ones(len(names))
-    return point.model.state, point.discrete.function.scale
+    return solution.model.state, solution.discrete.function.scale
 
 
-def sample_values(point: Solution, *angles: Array) -> Array:
+def sample_values(solution: Solution, *angles: Array) -> Array:
     """Return the states or the POD amplitudes (..., m) at these angles. Collective.
 
     A solution made of segments gives its forcing angles too, after its states.
     """
-    if not has_vectors(point):
-        return point(*angles)
-    pod = pod_modes(point)
-    return point.discrete.function.components(pod.duals, pod.mean, *angles)
+    if not has_vectors(solution):
+        return solution(*angles)
+    pod = pod_modes(solution)
+    return solution.discrete.function.components(pod.duals, pod.mean, *angles)
 
 
-def sample_states(point: Solution, *angles: Array) -> list[Coordinate]:
+def sample_states(solution: Solution, *angles: Array) -> list[Coordinate]:
     """Return each state or POD amplitude as a coordinate, sampled at these angles. Collective."""
-    names, scales = names_and_scales(point)
-    values = np.moveaxis(sample_values(point, *angles), -1, 0)[: len(names)]
-    periods = np.zeros(len(names)) if has_vectors(point) else point.model.periods
+    names, scales = names_and_scales(solution)
+    values = np.moveaxis(sample_values(solution, *angles), -1, 0)[: len(names)]
+    periods = np.zeros(len(names)) if has_vectors(solution) else solution.model.periods
     ranges = np.ptp(values.reshape(len(values), -1), axis=1)
     winding_periods = np.where(ranges > WINDING_RANGE * periods, periods, 0.0)
     return [
@@ -93,14 +94,14 @@ def sample_states(point: Solution, *angles: Array) -> list[Coordinate]:
     ]
 
 
-def sample_response(point: Solution, *angles: Array, phase: str | None = None) -> Array:
+def sample_response(solution: Solution, *angles: Array, phase: str | None = None) -> Array:
     """Return the response (..., m) of a phase to a kick of each state or POD mode. Collective.
 
     `phase` is the name of a free angle. By default it is that of `Solution.phase_response`.
     """
-    if not has_vectors(point):
-        return point.phase_response(*angles, of=phase)
-    return point.discrete.stability.response_along(pod_modes(point).modes, angles, phase)
+    if not has_vectors(solution):
+        return solution.phase_response(*angles, of=phase)
+    return solution.discrete.stability.response_along(pod_modes(solution).modes, angles, phase)
 
 
 def winding_first(states: Sequence[Coordinate]) -> list[Coordinate]:

@@ -87,9 +87,9 @@ class ReportData:
         if step is None:
             self._choose_last_point()
         else:
-            self._choose_point(step)
+            self._choose_point_at(step)
 
-    def _choose_point(self, step: int) -> None:
+    def _choose_point_at(self, step: int) -> None:
         """Take the solution at this step as the point. Raises InputError if there is none."""
         count = len(self.rows)
         if not (isinstance(step, Integral) and -count <= int(step) < count):
@@ -235,7 +235,8 @@ class ReportData:
     def stability(self) -> list[str]:
         """A word for each row, such as "attracting" or "saddle", or "" where there is none.
 
-        Stored runs need not have the column point.stability. Then the exponents' signs decide.
+        They are those of the column point.stability. If any row lacks its word, the signs of the
+        transversal exponents decide for all rows, provided that those exponents are known.
         """
         recorded = [row.get("point.stability", "") for row in self.rows]
         exponents = self.transversal_exponents

@@ -18,7 +18,7 @@ from torus.report.panels import COLOURS, INK, add_legend, label_axes
 
 # This guards against a list of runs so long that the diagram would be unreadable and slow to draw.
 MOST_BRANCHES = 100
-# For each varied parameter. It leaves room for the panels of other parameters and of loci.
+# The most states drawn for each varied parameter. It leaves room for the other panels.
 MOST_STATES = 4
 
 
@@ -30,9 +30,9 @@ def of_one_branch(data: ReportData) -> Drawing:
 def of_branches(branches: Sequence[ReportData]) -> Drawing:
     """Plot the bifurcation diagram of all the branches that have two points or more.
 
-    Ordinary branches that vary the same parameter share a panel for each state, and loci in the
-    same two parameters share one panel. Raises InputError for too many branches, and Undefined if
-    there is nothing to draw.
+    Ordinary branches that vary the same parameter share a panel for each of the first few states,
+    and loci in the same two parameters share one panel. Raises InputError for too many branches,
+    and Undefined if there is nothing to draw.
     """
     if len(branches) > MOST_BRANCHES:
         raise InputError(f"A diagram takes at most {MOST_BRANCHES} runs, not {len(branches)}.")
@@ -81,7 +81,8 @@ def _draw_extremes(branches: list[ReportData], state: str, ax: Axes) -> None:
         for extreme in ("max", "min"):
             values = data.column(f"{extreme}.{state}")
             draw_branch(data, state, values, ax, styles, jumps_at_tongues=True)
-        # With many branches, only bifurcations keep their markers and their entries in the legend.
+        # A diagram may hold many branches, so the lines and the requested points (start, marks and
+        # end) lose their markers and their entries in the legend.
         for line in ax.lines[first_new_line:]:
             if line.get_label() in (*styles, *REQUESTED_POINTS):
                 line.set(label=None, marker="")

@@ -1,7 +1,8 @@
 """Positions in three-dimensional space for the samples of a loop or a torus.
 
-Where up to three states show the object, they are the axes. But an object that winds, or a forced
-torus, would not close in those. Then one angle θ is bent into a ring of radius R,
+Where up to three states show the object, they are the axes. But an object would not close in those
+if it is a forced torus, or if a state *winds*: is an angle that goes around on it. Then, or with
+too few states, one angle θ is bent into a ring of radius R,
 
     (x, y, z) = ((R + outward) cos θ, (R + outward) sin θ, upward),
 
@@ -47,11 +48,11 @@ class _CrossSection(NamedTuple):
     phrases: list[str]
 
 
-def embed(point: Solution, angles: Sequence[Array], states: list[Coordinate]) -> Embedding:
+def embed(solution: Solution, angles: Sequence[Array], states: list[Coordinate]) -> Embedding:
     """Place in space the `states` that were sampled at `angles`. Collective."""
-    forcing = _forcing_angles(point, angles)
+    forcing = _forcing_angles(solution, angles)
     states = winding_first(states)
-    if point.object == "torus":
+    if solution.object == "torus":
         states_suffice = len(states) >= 3 and not forcing
     else:
         states_suffice = len(states) >= 2
@@ -60,23 +61,25 @@ def embed(point: Solution, angles: Sequence[Array], states: list[Coordinate]) ->
     return _around_ring(angles[0], forcing, states)
 
 
-def _forcing_angles(point: Solution, angles: Sequence[Array]) -> list[Coordinate]:
+def _forcing_angles(solution: Solution, angles: Sequence[Array]) -> list[Coordinate]:
     """Return the model's forcing angles, in radians, at the solution's `angles`. Collective.
 
     A torus with a rotation vector gives none, since only a slice of it is shown.
     """
-    if has_rotation_vector(point):
+    if has_rotation_vector(solution):
         return []
-    if point.segments:
-        turns = list(point(*angles).T[len(point.model.state) :] / (2 * np.pi))
+    # Segments carry their forcing angles after their states. On an invariant object the first
+    # forcing angle is the object's last angle, and on a torus a second one is φ + ρτ.
+    if solution.segments:
+        turns = list(solution(*angles).T[len(solution.model.state) :] / (2 * np.pi))
     else:
         turns = [angles[-1]]
-    if point.object == "torus":
+    if solution.object == "torus":
         phi, tau = angles
-        turns.append(phi + point["rho"] * tau)
+        turns.append(phi + solution["rho"] * tau)
     return [
         Coordinate(name, 2 * np.pi * turn, period=2 * np.pi)
-        for name, turn in zip(point.model.forcing, turns, strict=False)
+        for name, turn in zip(solution.model.forcing, turns, strict=False)
     ]
 
 
@@ -101,7 +104,7 @@ def _around_ring(phase: Array, forcing: list[Coordinate], states: list[Coordinat
     candidates = [*forcing, *states]
     ring = candidates.pop(0) if candidates[0].winds else Coordinate("the phase", phase, period=1.0)
     # Nameless zeros stand in where the model has too few states for a cross-section.
-    zeros = Coordinate("", np.zeros_like(phase))
+    zeros = Coordinate(name="", values=np.zeros_like(phase))
     section = _cross_section([*candidates, zeros, zeros])
 
     radius = RING_RADIUS + section.outward
@@ -109,7 +112,7 @@ def _around_ring(phase: Array, forcing: list[Coordinate], states: list[Coordinat
     y = radius * np.sin(ring.radians)
     phrases = ", ".join([f"{ring.name} goes around the ring", *section.phrases])
     points = np.stack([x, y, section.upward], -1)
-    return Embedding(points, (), f"bent and rescaled so that {phrases}")
+    return Embedding(points, axis_names=(), description=f"bent and rescaled so that {phrases}")
 
 
 def _cross_section(candidates: list[Coordinate]) -> _CrossSection:

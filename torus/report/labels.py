@@ -4,7 +4,7 @@ import re
 
 # In characters. A longer label would crowd out the axes that it belongs to.
 LONGEST_LABEL = 48
-# Control characters, and what XML forbids.
+# Control characters other than the tab and the newline, and what else XML forbids.
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 _REPLACEMENT_CHARACTER = "\ufffd"
 _ZERO_WIDTH_SPACE = "\u200b"

@@ -26,22 +26,22 @@ FIBRE_COUNT = 40
 FIBRE_HALF_LENGTH = 0.055
 
 
-def is_locked(point: Solution) -> bool:
+def is_locked(solution: Solution) -> bool:
     """Return whether the motion on an invariant object is locked on a periodic orbit."""
-    return not point.segments and point.discrete.stability.function.invariant.locked
+    return not solution.segments and solution.discrete.stability.function.invariant.locked
 
 
 def curve(data: ReportData) -> Drawing:
     """Plot an invariant curve in a plane, with the tangents of its fibres where they are known."""
-    point = data.require_point("curve")
-    phi = loop_angles(point)
-    states = sample_states(point, phi)
+    solution = data.require_point("curve")
+    phi = loop_angles(solution)
+    states = sample_states(solution, phi)
     plane = choose_plane(Coordinate("φ", phi), states)
     base_indices = np.arange(FIBRE_COUNT) * (len(phi) - 1) // FIBRE_COUNT
     tangents: dict[str, Array] = {}
     remark = ""
     if len(states) > 1:
-        tangents, remark = _fibre_tangents(point, phi[base_indices], plane)
+        tangents, remark = _fibre_tangents(solution, phi[base_indices], plane)
 
     def draw(ax: Axes) -> None:
         _draw_loop(plane, ax)
@@ -55,23 +55,23 @@ def curve(data: ReportData) -> Drawing:
 
 def orbit(data: ReportData) -> Drawing:
     """Plot a periodic orbit, a hybrid orbit or a trajectory in a plane."""
-    point = data.require_point(*TIME_LOOPS)
-    tau = loop_angles(point)
-    states = sample_states(point, tau)
+    solution = data.require_point(*TIME_LOOPS)
+    tau = loop_angles(solution)
+    states = sample_states(solution, tau)
     plane = choose_plane(Coordinate("τ", tau), states)
     caption = f"The orbit{_projection_remark(states)}, with a dot at τ = 0."
-    if point.object != "trajectory":
-        caption += f" Its period is {point['T']:.10g}."
-    if len(point.segments) > 1 or point.events:
+    if solution.object != "trajectory":
+        caption += f" Its period is {solution['T']:.10g}."
+    if len(solution.segments) > 1 or solution.events:
         caption += " Straight lines stand for jumps."
     return Drawing(caption, [partial(_draw_loop, plane)])
 
 
 def states_against_angle(data: ReportData) -> Drawing:
-    """Plot the graph of each state over φ for a curve, or over τ for an orbit or a trajectory."""
-    point = data.require_point("curve", *TIME_LOOPS)
-    angle = Coordinate(loop_symbol(point), loop_angles(point, MOST_GRAPH_PIECES))
-    states, remark = truncate(sample_states(point, angle.values), "states")
+    """Plot the first few states over φ for a curve, or over τ for an orbit or a trajectory."""
+    solution = data.require_point("curve", *TIME_LOOPS)
+    angle = Coordinate(loop_symbol(solution), loop_angles(solution, MOST_GRAPH_PIECES))
+    states, remark = truncate(sample_states(solution, angle.values), "states")
 
     def draw(ax: Axes) -> None:
         for state in states:
@@ -79,7 +79,7 @@ def states_against_angle(data: ReportData) -> Drawing:
         label_axes(ax, angle.name, "state")
         add_legend(ax)
 
-    if point.object in TIME_LOOPS:
+    if solution.object in TIME_LOOPS:
         meaning = "time over the whole duration"
     else:
         meaning = "which an iterate advances by ρ"
@@ -98,7 +98,7 @@ def _draw_loop(plane: CoordinatePlane, ax: Axes) -> None:
 
 
 def _fibre_tangents(
-    point: Solution, phi: Array, plane: CoordinatePlane
+    solution: Solution, phi: Array, plane: CoordinatePlane
 ) -> tuple[dict[str, Array], str]:
     """Return the fibres' directions (K, 2) in the plane at the angles φ (K,), by their labels.
 
@@ -106,14 +106,15 @@ def _fibre_tangents(
     of one dimension is projected on the plane, one of n − 1 is cut by it, and others are left out.
     Collective.
     """
-    if has_vectors(point) or point.discrete.stability.why_no_blocks:
+    # Fibres need the dense Jacobian blocks in the very states that are drawn.
+    if has_vectors(solution) or solution.discrete.stability.why_no_blocks:
         return {}, ""
-    if is_locked(point):
+    if is_locked(solution):
         return {}, "The motion is locked on a periodic orbit."
-    if not point.discrete.equations.phases and point.spectrum().verdict != "saddle":
+    if not solution.discrete.equations.phases and solution.spectrum().verdict != "saddle":
         return {}, "Forcing imposes the phase, so each fibre is the whole state space at its φ."
     try:
-        bases = {"stable": point.fibres(phi), "unstable": point.fibres(phi, unstable=True)}
+        bases = {"stable": solution.fibres(phi), "unstable": solution.fibres(phi, unstable=True)}
     except NumericalError as error:
         return {}, str(error)
 
@@ -131,7 +132,7 @@ def _fibre_tangents(
             tangents[f"{kind} fibres, cut by the plane"] = cut
     if not tangents:
         return {}, "Its fibres have too many dimensions to draw."
-    if point.spectrum().verdict == "attracting":
+    if solution.spectrum().verdict == "attracting":
         remark = "The short lines are tangent to stable fibres, whose points share one phase."
     else:
         remark = "The short lines are tangent to its fibres; it does not attract."

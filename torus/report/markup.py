@@ -90,6 +90,9 @@ def table(title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -
     for row in rows[:MOST_ROWS]:
         lines.append(tag("tr", *(tag("td", format_number(cell)) for cell in row[:MOST_COLUMNS])))
     parts = [tag("h3", title), tag("div", tag("table", *lines), class_="scroll")]
-    if len(rows) > MOST_ROWS or len(header) > MOST_COLUMNS:
+    column_count = max(len(row) for row in (header, *rows))
+    if len(rows) > MOST_ROWS or column_count > MOST_COLUMNS:
         parts.append(tag("p", "This table is cut short. The run's files hold all of it."))
-    return tag("div", *parts, class_="table wide" if len(header) > MOST_NARROW_COLUMNS else "table")
+    return tag(
+        "div", *parts, class_="table wide" if column_count > MOST_NARROW_COLUMNS else "table"
+    )

@@ -4,7 +4,9 @@ It opens with a summary, and has a section each for the branch, the ladder, the 
 and the run's provenance. A section holds those of its figures that apply, and then its tables.
 
 All ranks compute the drawings and the solution's tables. The first alone renders and writes them.
-canvas.py is imported only there, so that the other ranks never load Matplotlib.
+canvas.py is imported only while rendering, so that the other ranks never load Matplotlib.
+
+*The point* is the one solution of the branch that the report looks at closely.
 """
 
 import base64
@@ -92,7 +94,8 @@ def _spectrum_or_reason(data: ReportData) -> tuple[Spectrum | None, str]:
     """
     if data.solution is None:
         return None, data.why_no_point
-    if data.zero_exponent_count is None:
+    is_invariant_set = data.zero_exponent_count is not None
+    if not is_invariant_set:
         return None, ""
     try:
         return data.solution.spectrum(), ""
@@ -101,7 +104,7 @@ def _spectrum_or_reason(data: ReportData) -> tuple[Spectrum | None, str]:
 
 
 def _compute_drawings(data: ReportData) -> Drawings:
-    """Try every figure of the catalogue. One that fails does not stop the others. Collective."""
+    """Try every figure but the diagram. A TorusError in one leaves the others be. Collective."""
     drawings: Drawings = {}
     for name, entry in FIGURES.items():
         # The diagram has a page of its own, which `write_diagram` writes.

@@ -1,8 +1,8 @@
 """The export of a curve, an orbit or a torus as an unstructured grid in VTK's XML format (.vtu).
 
-A loop becomes a chain of lines, and a torus a sheet of quadrilaterals. Their points are placed as
-embedding.py says, and carry the arrays angle.<angle>, <state> and q_<phase>.<state>: the angles,
-the states and the phase responses.
+A *loop* (a curve, an orbit or a trajectory) becomes a chain of lines, and a torus a sheet of
+quadrilaterals. Their points are placed as embedding.py says, and carry the arrays angle.<angle>,
+<state> and q_<phase>.<state>: the angles, the states and, where defined, the phase responses.
 """
 
 import base64
@@ -47,31 +47,31 @@ def require_exportable(solution: object, path: Path) -> Solution:
     return solution
 
 
-def export(point: Solution, path: Path) -> None:
+def export(solution: Solution, path: Path) -> None:
     """Write a solution that `require_exportable` accepts to a .vtu file. Collective."""
-    angles = _export_angles(point)
-    states = sample_states(point, *angles)
-    angle_names = sampling.angle_names(point)
+    angles = _export_angles(solution)
+    states = sample_states(solution, *angles)
+    angle_names = sampling.angle_names(solution)
     arrays = {f"angle.{name}": values for name, values in zip(angle_names, angles, strict=True)}
     arrays |= {state.name: state.values for state in states}
     # Where the bundles are undefined, the states are still worth having.
     with contextlib.suppress(NumericalError):
-        for phase in point.discrete.equations.phases or ():
-            response = sample_response(point, *angles, phase=phase)
+        for phase in solution.discrete.equations.phases or ():
+            response = sample_response(solution, *angles, phase=phase)
             arrays |= {f"q_{phase}.{state.name}": response[..., state.index] for state in states}
-    positions = embed(point, angles[-2:], states).points
-    ranks = point.discrete.system.ranks
+    positions = embed(solution, angles[-2:], states).points
+    ranks = solution.discrete.system.ranks
     ranks.on_root(lambda: files.write_text(path, _vtu_document(positions, arrays)))
 
 
-def _export_angles(point: Solution) -> Sequence[Array]:
+def _export_angles(solution: Solution) -> Sequence[Array]:
     """Return the samples of each angle. With a rotation vector, only the last two go around."""
-    if sampling.has_rotation_vector(point):
-        last = len(sampling.angle_names(point)) - 1
-        return sampling.slice_grid(point, (last - 1, last), SLICE_CELLS)
-    if point.object == "torus":
-        return sampling.torus_grid(point, TORUS_CELLS)
-    return [sampling.loop_angles(point, MOST_LOOP_PIECES)]
+    if sampling.has_rotation_vector(solution):
+        last = len(sampling.angle_names(solution)) - 1
+        return sampling.slice_grid(solution, (last - 1, last), SLICE_CELLS)
+    if solution.object == "torus":
+        return sampling.torus_grid(solution, TORUS_CELLS)
+    return [sampling.loop_angles(solution, MOST_LOOP_PIECES)]
 
 
 def _cells(grid_shape: tuple[int, ...]) -> tuple[Array, int]:

@@ -1,4 +1,7 @@
-"""Lines in the plane of two coordinates: the choice of the two, and the framing of their axes."""
+"""Lines in the plane of two coordinates: the choice of the two, and the framing of their axes.
+
+A coordinate *winds* if it is an angle that goes around on the solution.
+"""
 
 from typing import NamedTuple
 
@@ -21,7 +24,7 @@ class CoordinatePlane(NamedTuple):
 
 
 def choose_plane(angle: Coordinate, states: list[Coordinate]) -> CoordinatePlane:
-    """Return the two states that best show a loop, or the graph of a single one over the angle."""
+    """Return two states, preferring those that wind or vary, or the angle and the only state."""
     if len(states) == 1:
         return CoordinatePlane(angle, states[0])
     return CoordinatePlane(*winding_first(states)[:2])

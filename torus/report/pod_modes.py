@@ -50,17 +50,17 @@ class PodModes:
 _CACHE: "WeakKeyDictionary[Solution, PodModes]" = WeakKeyDictionary()
 
 
-def has_vectors(point: Solution) -> bool:
+def has_vectors(solution: Solution) -> bool:
     """Return whether any state of the solution's model has more than one component."""
-    layout = point.model.layout
+    layout = solution.model.layout
     return len(layout.sizes) < layout.size
 
 
-def pod_modes(point: Solution) -> PodModes:
+def pod_modes(solution: Solution) -> PodModes:
     """Return the leading POD modes of a solution, which are computed only once. Collective."""
-    if point not in _CACHE:
-        _CACHE[point] = _decompose(point)
-    return _CACHE[point]
+    if solution not in _CACHE:
+        _CACHE[solution] = _decompose(solution)
+    return _CACHE[solution]
 
 
 def _snapshot_angles(invariant: InvariantObject) -> Sequence[Array]:
@@ -73,24 +73,24 @@ def _snapshot_angles(invariant: InvariantObject) -> Sequence[Array]:
     return np.meshgrid(*[one_turn] * angle_count)
 
 
-def _decompose(point: Solution) -> PodModes:
+def _decompose(solution: Solution) -> PodModes:
     """Compute the POD by a singular value decomposition of weighted snapshots. Collective."""
-    layout = point.model.layout
-    angles = _snapshot_angles(point.discrete.parameterization.invariant)
-    snapshots = point(*angles).reshape(-1, layout.size)
-    state_scales = layout.pooled(point.discrete.function.scale)
+    layout = solution.model.layout
+    angles = _snapshot_angles(solution.discrete.parameterization.invariant)
+    snapshots = solution(*angles).reshape(-1, layout.size)
+    state_scales = layout.pooled(solution.discrete.function.scale)
     state_lengths = layout.per_component(np.array(layout.sizes))
     units = state_scales * np.sqrt(state_lengths)
 
     mean = snapshots.mean(axis=0)
-    _, singular_values, vectors = np.linalg.svd((snapshots - mean) / units, full_matrices=False)
-    vectors = vectors[:MOST_MODES]
+    _, singular_values, directions = np.linalg.svd((snapshots - mean) / units, full_matrices=False)
+    directions = directions[:MOST_MODES]
     total_variance = singular_values @ singular_values
     variance_shares = singular_values[:MOST_MODES] ** 2 / (total_variance or 1.0)
 
     # A singular vector's sign is arbitrary. A ramp fixes it even for a mode whose sum is zero.
     ramp = np.linspace(1, 2, layout.size)
-    vectors = vectors * np.sign(vectors @ ramp)[:, None]
-    # Rounding may lead ranks to different vectors, so all take those of the first.
-    vectors = point.discrete.system.ranks.gather(vectors)[0]
-    return PodModes(mean, vectors * units, vectors / units, variance_shares)
+    directions = directions * np.sign(directions @ ramp)[:, None]
+    # Rounding may lead ranks to different directions, so all take those of the first.
+    directions = solution.discrete.system.ranks.gather(directions)[0]
+    return PodModes(mean, directions * units, directions / units, variance_shares)

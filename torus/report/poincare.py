@@ -1,8 +1,8 @@
 """A Poincaré section of a torus v(φ, τ) of an autonomous flow.
 
 The section is the set at which one state rises through a level: its mean, or 0 for a state that
-winds. Each line φ = constant of a grid is a trajectory over one return. Crossings are bracketed
-between its samples, and located by bisection in τ.
+*winds*, as an angle that goes around does. Each line φ = constant of a grid is a trajectory over
+one return. Crossings are bracketed between its samples, and located by bisection in τ.
 """
 
 from dataclasses import replace
@@ -17,9 +17,10 @@ from torus.report.plane import CoordinatePlane
 from torus.report.sampling import torus_grid
 from torus.results.solution import Solution
 
-# Along each angle. It is also about the number of dots on the section.
+# Cells along each angle, which `torus_grid` halves for a model with many states. The section has
+# about one dot for each cell in φ.
 GRID_CELLS = 128
-# Only the first few states are tried, which are those that the other figures show.
+# Only so many states are tried for the section: those that wind, and then the first that vary.
 MOST_CANDIDATES = 4
 # These shrink a cell of the grid by a factor of 16,384, far below what a picture can show.
 BISECTIONS = 14
@@ -42,13 +43,13 @@ class _Crossings(NamedTuple):
     """The ratio of the slowest crossing's speed to the fastest's, plus 1 for a good section."""
 
 
-def poincare_section(point: Solution) -> tuple[CoordinatePlane, str]:
+def poincare_section(solution: Solution) -> tuple[CoordinatePlane, str]:
     """Return the points of the best section in two other states, and its equation as text.
 
     The model needs three states or more. Raises Undefined if no state has a crossing. Collective.
     """
-    phi, tau = torus_grid(point, GRID_CELLS)
-    states = winding_first(sample_states(point, phi, tau))
+    phi, tau = torus_grid(solution, GRID_CELLS)
+    states = winding_first(sample_states(solution, phi, tau))
     trials = [_bracket_crossings(state, tau) for state in states[:MOST_CANDIDATES] if state.varies]
     candidates = [candidate for candidate in trials if candidate is not None]
     if not candidates:
@@ -56,7 +57,7 @@ def poincare_section(point: Solution) -> tuple[CoordinatePlane, str]:
             "No state crosses its mean value upwards, so there is no plane to cut with."
         )
     best = max(candidates, key=lambda candidate: candidate.merit)
-    crossings = _bisect(point, best, phi, tau)
+    crossings = _bisect(solution, best, phi, tau)
     other_states = [state for state in states if state is not best.state]
     plane = CoordinatePlane(
         *(replace(state, values=crossings[:, state.index]) for state in other_states[:2])
@@ -98,14 +99,14 @@ def _bracket_crossings(state: Coordinate, tau: Array) -> _Crossings | None:
     return _Crossings(state, level, phi_indices, tau_indices, merit)
 
 
-def _bisect(point: Solution, section: _Crossings, phi: Array, tau: Array) -> Array:
+def _bisect(solution: Solution, section: _Crossings, phi: Array, tau: Array) -> Array:
     """Return all states (K, m) at the K crossings bracketed on the grid (φ, τ). Collective."""
     crossing_phi = phi[section.phi_indices, 0]
     before = tau[section.phi_indices, section.tau_indices]
     after = tau[section.phi_indices, section.tau_indices + 1]
     for _ in range(BISECTIONS):
         middle = (before + after) / 2
-        values = sample_values(point, crossing_phi, middle)
+        values = sample_values(solution, crossing_phi, middle)
         state = replace(section.state, values=values[:, section.state.index])
         is_below = _height(state, section.level) < 0
         before = np.where(is_below, middle, before)

@@ -23,60 +23,60 @@ MOST_LOOP_PIECES = 4096
 MOST_GRAPH_PIECES = 2048
 # Along each angle of a torus, enough for its surface to look smooth.
 TORUS_CELLS = 96
-# A sample of a phase response costs O(n³), so with more states than this a grid is half as fine.
+# A sample of a phase response costs O(n³), so with more states `torus_grid` is half as fine.
 MOST_STATES_ON_FINE_GRID = 8
 
 
-def has_rotation_vector(point: Solution) -> bool:
+def has_rotation_vector(solution: Solution) -> bool:
     """Return whether the solution is a torus with several angles φ₁, φ₂, …."""
-    return "rho.2" in point.values
+    return "rho.2" in solution.values
 
 
-def angle_names(point: Solution) -> tuple[str, ...]:
+def angle_names(solution: Solution) -> tuple[str, ...]:
     """Return the names of the solution's angles, in the order in which it takes them."""
-    invariant = point.discrete.system.invariant
+    invariant = solution.discrete.system.invariant
     return ("tau",) if invariant is None else invariant.angles
 
 
-def loop_symbol(point: Solution) -> str:
+def loop_symbol(solution: Solution) -> str:
     """Return "τ" for an orbit or a trajectory, and "φ" for anything else."""
-    return "τ" if point.object in TIME_LOOPS else "φ"
+    return "τ" if solution.object in TIME_LOOPS else "φ"
 
 
-def _times(point: Solution, pieces: int) -> Array:
+def _times(solution: Solution, pieces: int) -> Array:
     """Return values (pieces + 1,) of τ from 0 to 1, which crowd where the mesh does."""
-    mesh = point.discrete.function.times
+    mesh = solution.discrete.function.times
     fractional_indices = np.linspace(0, len(mesh) - 1, pieces + 1)
     return np.interp(fractional_indices, np.arange(len(mesh)), mesh)
 
 
-def loop_angles(point: Solution, most_pieces: int = MOST_LOOP_PIECES) -> Array:
+def loop_angles(solution: Solution, most_pieces: int = MOST_LOOP_PIECES) -> Array:
     """Return values (K,) of the angle that `loop_symbol` names, more of them on a finer mesh."""
-    mesh_points = np.prod(list(point.discrete.equations.mesh_sizes().values()))
+    mesh_points = np.prod(list(solution.discrete.equations.mesh_sizes().values()))
     pieces = int(np.clip(SAMPLES_PER_MESH_POINT * mesh_points, FEWEST_LOOP_PIECES, most_pieces))
-    if point.object in TIME_LOOPS:
-        return _times(point, pieces)
+    if solution.object in TIME_LOOPS:
+        return _times(solution, pieces)
     return np.linspace(0, 1, pieces + 1)
 
 
-def torus_grid(point: Solution, cells: int = TORUS_CELLS) -> tuple[Array, Array]:
+def torus_grid(solution: Solution, cells: int = TORUS_CELLS) -> tuple[Array, Array]:
     """Return φ and τ on a square grid over a torus. φ changes along axis 0, and τ along axis 1.
 
     The grid has `cells` cells each way, or half as many for a model with many states.
     """
-    if len(point.model.state) > MOST_STATES_ON_FINE_GRID:
+    if len(solution.model.state) > MOST_STATES_ON_FINE_GRID:
         cells //= 2
-    phi, tau = np.meshgrid(np.linspace(0, 1, cells + 1), _times(point, cells), indexing="ij")
+    phi, tau = np.meshgrid(np.linspace(0, 1, cells + 1), _times(solution, cells), indexing="ij")
     return phi, tau
 
 
-def slice_grid(point: Solution, axes: tuple[int, int], cells: tuple[int, int]) -> list[Array]:
+def slice_grid(solution: Solution, axes: tuple[int, int], cells: tuple[int, int]) -> list[Array]:
     """Return all the angles of a torus on a regular grid over two of them. The others are 0.
 
     `axes` are the indices of the two, and each array has the shape (cells[0] + 1, cells[1] + 1).
     """
     first, second = np.meshgrid(*(np.linspace(0, 1, count + 1) for count in cells), indexing="ij")
-    angles = [np.zeros_like(first) for _ in angle_names(point)]
+    angles = [np.zeros_like(first) for _ in angle_names(solution)]
     angles[axes[0]] = first
     angles[axes[1]] = second
     return angles

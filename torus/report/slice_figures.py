@@ -25,16 +25,16 @@ CURVE_PIECES = 128
 CURVE_COUNT = len(COLOURS)
 
 
-def states_on_slices(point: Solution) -> Drawing:
-    """Plot states in colours over each pair of neighbouring angles. Collective."""
-    names = angle_names(point)
+def states_on_slices(solution: Solution) -> Drawing:
+    """Plot states in colours over the first few pairs of neighbouring angles. Collective."""
+    names = angle_names(solution)
     pairs, remark = truncate(list(pairwise(range(len(names)))), "pairs of angles")
     states_per_slice = max(SHARED_PANELS // len(pairs), 1)
     panels = []
     for i, j in pairs:
-        angles = slice_grid(point, (i, j), SLICE_CELLS)
-        states = sample_states(point, *angles)
-        # A state that winds shows little but a ramp of colour, so it comes last.
+        angles = slice_grid(solution, (i, j), SLICE_CELLS)
+        states = sample_states(solution, *angles)
+        # A state that winds, as an angle that goes around, is mostly a ramp, so it comes last.
         states.sort(key=lambda state: (state.winds, not state.varies))
         for state in states[:states_per_slice]:
             # The colours must not magnify the errors of a constant.
@@ -45,17 +45,17 @@ def states_on_slices(point: Solution) -> Drawing:
     return Drawing(f"States over two of the torus's angles, with any others at 0.{remark}", panels)
 
 
-def sections(point: Solution) -> Drawing:
+def sections(solution: Solution) -> Drawing:
     """Plot the curves that each angle φ traces at a few values of its neighbour. Collective."""
-    names = angle_names(point)
-    circles = [i for i, name in enumerate(names) if name != "tau"]
+    names = angle_names(solution)
+    phi_axes = [i for i, name in enumerate(names) if name != "tau"]
     # Each angle turns at fixed values of the next, and the last at those of the one before.
-    pairs, remark = truncate([*pairwise(circles), (circles[-1], circles[-2])], "angles")
+    pairs, remark = truncate([*pairwise(phi_axes), (phi_axes[-1], phi_axes[-2])], "angles")
     panels = []
     for turning, fixed in pairs:
-        angles = slice_grid(point, (turning, fixed), (CURVE_PIECES, CURVE_COUNT))
+        angles = slice_grid(solution, (turning, fixed), (CURVE_PIECES, CURVE_COUNT))
         angle = Coordinate(angle_symbol(names[turning]), angles[turning])
-        plane = choose_plane(angle, sample_states(point, *angles))
+        plane = choose_plane(angle, sample_states(solution, *angles))
         panels.append(partial(_draw_curves, plane, angle_symbol(names[fixed])))
     caption = "Each curve is one turn of an angle φ at a fixed value of another. The rest are 0."
     return Drawing(caption + remark, panels)

@@ -100,7 +100,7 @@ def _use_integer_ticks(axis: Any) -> None:
 
 
 def newton(data: ReportData) -> Drawing:
-    """Plot the residual of each of Newton's iterates at the point."""
+    """Plot the residual of each of Newton's iterates at the report's chosen solution."""
     if data.solution is None:
         raise Inapplicable(data.why_no_point)
     residuals = for_log_axis(data.solution.newton_residuals)

@@ -1,4 +1,4 @@
-"""Figures of the linearized dynamics about the point, and of its smoothness.
+"""Figures of the linearized dynamics about the report's chosen solution, and of its smoothness.
 
 On a curve or a torus, Γ_ρ is the linearized invariance operator: the transfer operator of one
 return, less the identity. A Lyapunov exponent λ per return gives it eigenvalues on a circle of
@@ -46,31 +46,35 @@ LARGEST_PERTURBATION = 1e-2
 
 def spectra(data: ReportData) -> Drawing:
     """Plot the eigenvalues of Γ_ρ, and beside them those of Γ̂_ρ if it is defined."""
-    point = data.require_point("curve", "torus")
-    spectrum = point.spectrum()
+    solution = data.require_point("curve", "torus")
+    spectrum = solution.spectrum()
     circles = [circle for circle in spectrum.circles if circle.log_radius <= np.log(LARGEST_RADIUS)]
     has_room_for_dots = (
-        not has_rotation_vector(point)
+        not has_rotation_vector(solution)
         and spectrum.q <= MOST_DOTS_ON_A_CIRCLE
         and spectrum.q * len(circles) <= MOST_EIGENVALUE_DOTS
     )
     draw = partial(_draw_circles, circles, spectrum.q if has_room_for_dots else None)
     panels = [partial(draw, projected=False)]
-    if not point.discrete.stability.why_no_frame:
+    has_projection = not solution.discrete.stability.why_no_frame
+    if has_projection:
         panels.append(partial(draw, projected=True))
-    return Drawing(_spectra_caption(point, spectrum, circles), panels)
+    return Drawing(_spectra_caption(solution, spectrum, circles), panels)
 
 
-def _spectra_caption(point: Solution, spectrum: Spectrum, drawn: Sequence[EigenvalueCircle]) -> str:
+def _spectra_caption(
+    solution: Solution, spectrum: Spectrum, drawn: Sequence[EigenvalueCircle]
+) -> str:
     """Return the caption of `spectra`, which shows the circles `drawn` of the spectrum."""
-    subject = "The eigenvalues of the return map" if "T" in point.values else "The eigenvalues"
+    is_flow = "T" in solution.values
+    subject = "The eigenvalues of the return map" if is_flow else "The eigenvalues"
     caption = (
         f"{subject} lie on circles about −1, {spectrum.q:,} on each, and one inside the "
         "dashed unit circle contracts."
     )
-    if len(spectrum.circles) < point.model.layout.size:
+    if len(spectrum.circles) < solution.model.layout.size:
         caption += " Only the outer circles are known."
-    why_no_projection = point.discrete.stability.why_no_frame
+    why_no_projection = solution.discrete.stability.why_no_frame
     if why_no_projection:
         caption += f" The projected operator is undefined: {why_no_projection}."
     elif any(circle.tangential for circle in drawn):
@@ -161,17 +165,19 @@ def eigenvalues(data: ReportData) -> Drawing:
 
 def decay(data: ReportData) -> Drawing:
     """Plot how simulated trajectories approach the solution, beside the rate that is predicted."""
-    point = data.require_point("fixed-point", "curve", "orbit", "torus")
-    stability = point.discrete.stability
+    solution = data.require_point("fixed-point", "curve", "orbit", "torus")
+    stability = solution.discrete.stability
     invariant = stability.function.invariant
     if is_large(invariant.model) or invariant.model.delays:
         raise Inapplicable("This figure is drawn only for small models without delays.")
     if len(invariant.phases) == invariant.model.layout.size:
-        raise Undefined(f"The {point.object} fills the state space, so nothing can approach it.")
-    size = _perturbation_size(stability.solution_error)
+        raise Undefined(f"The {solution.object} fills the state space, so nothing can approach it.")
+    perturbation = _perturbation_size(stability.solution_error)
     start_angles = [0.0] * len(invariant.angles)
-    distances = for_log_axis(point.decay(*start_angles, size=size, count=PERTURBED_TRAJECTORIES))
-    decay_time = point.spectrum().decay_time
+    distances = for_log_axis(
+        solution.decay(*start_angles, size=perturbation, count=PERTURBED_TRAJECTORIES)
+    )
+    decay_time = solution.spectrum().decay_time
 
     def draw(ax: Axes) -> None:
         returns = np.arange(len(distances))
@@ -184,7 +190,9 @@ def decay(data: ReportData) -> Drawing:
         label_axes(ax, "return" if invariant.is_flow else "iterate", "distance")
         add_legend(ax)
 
-    caption = f"Twelve trajectories start {size:.0e} of the states' scales away, and approach "
+    caption = (
+        f"Twelve trajectories start {perturbation:.0e} of the states' scales away, and approach "
+    )
     if invariant.phases:
         caption += (
             "those that their asymptotic phases predict. They level off at the error of that "
@@ -204,8 +212,8 @@ def _perturbation_size(solution_error: float) -> float:
 
 def fourier(data: ReportData) -> Drawing:
     """Plot the decay of the solution's Fourier modes in φ, which shows how smooth it is."""
-    point = data.require_point("curve", "torus")
-    modes = point.spectrum().fourier
+    solution = data.require_point("curve", "torus")
+    modes = solution.spectrum().fourier
     assert modes is not None
     amplitudes = for_log_axis(modes.amplitudes)
     if not np.isfinite(amplitudes[modes.wave_numbers > 0]).any():
@@ -216,9 +224,9 @@ def fourier(data: ReportData) -> Drawing:
         ax.locator_params(axis="x", nbins=5, integer=True)
         label_axes(ax, "wave number k", "amplitude")
 
-    if has_rotation_vector(point):
+    if has_rotation_vector(solution):
         where = " along φ1, with the other angles at 0"
-    elif point.object == "torus":
+    elif solution.object == "torus":
         where = " at τ = 0"
     else:
         where = ""

@@ -1,6 +1,7 @@
 """The top of a report: the verdict on the point's stability, how the run ended, and the warnings.
 
-Each statement is a *card*: a box with a heading, a few words in bold, and an explanation.
+*The point* is the one solution of the branch that the report looks at closely. Each statement is a
+*card*: a box with a heading, a few words in bold, and an explanation.
 """
 
 from collections.abc import Sequence
@@ -25,7 +26,7 @@ STATUS_WORDS = {
     "failed": "Failed",
     "running": "Still running",
 }
-# The ends of a branch that run.json may estimate, and what each is extrapolated from.
+# Those estimated ends of a branch in run.json that get a card, and what each is extrapolated from.
 EXTRAPOLATED_ENDS = {
     "breakdown": "the blow-up of the H² norm",
     "infinite_period": "the growth of the period",
@@ -81,7 +82,7 @@ def _card(tone: Tone, heading: str, statement: str, explanation: str) -> Markup:
 
 
 def _run_cards(data: ReportData) -> list[Markup]:
-    """Return a card on how a stored run ended, and one for each estimated end of its branch."""
+    """Return a card on how a stored run ended, and one for each of its EXTRAPOLATED_ENDS."""
     run = data.run
     if run is None:
         return []

@@ -19,7 +19,7 @@ LONGEST_JOB_VALUE = 4000
 LARGEST_LOG = 700
 # Of an estimated error or another measure of the solver's work, only the size matters.
 ERROR_DIGITS = 2
-# Diagnostics of stability come without an error, so few digits are shown.
+# Few digits are shown of those diagnostics of stability that come without an error.
 DIAGNOSTIC_DIGITS = 4
 # Enough to tell a multiplier near the unit circle from one on it.
 MULTIPLIER_DIGITS = 6
@@ -94,7 +94,7 @@ def values_and_sensitivities(point: Solution) -> list[Markup]:
         for parameter in parameters
     ]
     header = ["by", *(f"d({quantity})" for quantity in gradients)]
-    return [table("Values", (), values), table("Sensitivities", header, derivatives)]
+    return [table("Values", header=(), rows=values), table("Sensitivities", header, derivatives)]
 
 
 def stability(spectrum: Spectrum) -> list[Markup]:
@@ -123,7 +123,7 @@ def stability(spectrum: Spectrum) -> list[Markup]:
             turns = format_number(circle.argument / (2 * np.pi), MULTIPLIER_DIGITS)
             multipliers.append([_format_modulus(circle.log_radius), turns])
     return [
-        table("Diagnostics", (), diagnostics),
+        table("Diagnostics", header=(), rows=diagnostics),
         table("Floquet multipliers", ["modulus", "argument / 2π"], multipliers),
     ]
 
@@ -144,7 +144,10 @@ def provenance(data: ReportData) -> list[Markup]:
     for name, seconds in data.info.get("timings", {}).items():
         computation.append((f"time: {name}", f"{seconds:,.2f} s"))
     computation += data.info.get("versions", {}).items()
-    return [table("Job", (), list(_flatten(data.job))), table("Computation", (), computation)]
+    return [
+        table("Job", header=(), rows=list(_flatten(data.job))),
+        table("Computation", header=(), rows=computation),
+    ]
 
 
 def _flatten(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:

@@ -25,11 +25,11 @@ MOST_SECTION_PIECES = 1024
 
 def surface(data: ReportData) -> Drawing:
     """Plot a torus as a surface in space, with its curve τ = 0 and one trajectory."""
-    point = data.require_point("torus")
-    if sampling.has_rotation_vector(point):
-        return slice_figures.states_on_slices(point)
-    angles = sampling.torus_grid(point)
-    embedding = embed(point, angles, sample_states(point, *angles))
+    solution = data.require_point("torus")
+    if sampling.has_rotation_vector(solution):
+        return slice_figures.states_on_slices(solution)
+    angles = sampling.torus_grid(solution)
+    embedding = embed(solution, angles, sample_states(solution, *angles))
     caption = (
         f"The torus, {embedding.description}. The orange curve is τ = 0, and the blue one a "
         "trajectory over one return."
@@ -70,23 +70,23 @@ def _draw_surface(embedding: Embedding, ax: Any) -> None:
 
 def section(data: ReportData) -> Drawing:
     """Plot a Poincaré section: stroboscopic if the flow is forced, and else by a state's level."""
-    point = data.require_point("torus")
-    if sampling.has_rotation_vector(point):
-        return slice_figures.sections(point)
-    if point.model.forcing:
-        phi = sampling.loop_angles(point, MOST_SECTION_PIECES)
-        states = sample_states(point, phi, np.zeros_like(phi))
+    solution = data.require_point("torus")
+    if sampling.has_rotation_vector(solution):
+        return slice_figures.sections(solution)
+    if solution.model.forcing:
+        phi = sampling.loop_angles(solution, MOST_SECTION_PIECES)
+        states = sample_states(solution, phi, np.zeros_like(phi))
         plane = choose_plane(Coordinate("φ", phi), states)
         line_style = "-"
-        caption = f"The states whenever {point.model.forcing[0]} is a multiple of 2π"
-        section_dimension = point.model.layout.size
-    elif point.model.layout.size < 3:
+        caption = f"The states whenever {solution.model.forcing[0]} is a multiple of 2π"
+        section_dimension = solution.model.layout.size
+    elif solution.model.layout.size < 3:
         raise Undefined("The torus fills the state space, so a section is a whole circle.")
     else:
-        plane, equation = poincare_section(point)
+        plane, equation = poincare_section(solution)
         line_style = "."
         caption = f"Where the torus crosses {equation} upwards"
-        section_dimension = point.model.layout.size - 1
+        section_dimension = solution.model.layout.size - 1
     if section_dimension > 2:
         caption += ", in projection"
 

@@ -29,19 +29,19 @@ DRAWN_MODES = 3
 
 
 def space_time(data: ReportData) -> Drawing:
-    """Plot each vector along one trajectory as an image, with components across and time up."""
-    point = data.require_point("curve", "orbit", "torus")
-    vectors, remark = _vector_states(point)
-    equations: Any = point.discrete.equations
+    """Plot the first few vectors along a trajectory as images: components across, and time up."""
+    solution = data.require_point("curve", "orbit", "torus")
+    vectors, remark = _vector_states(solution)
+    equations: Any = solution.discrete.equations
     invariant = equations.invariant
     if invariant.is_flow:
-        returns = np.linspace(0, FLOW_RETURNS[str(point.object)], TIME_SAMPLES)
+        returns = np.linspace(0, FLOW_RETURNS[str(solution.object)], TIME_SAMPLES)
         start_phi = [0.0] * len(invariant.phi_angles)
-        trajectory = point(*start_phi, returns)
+        trajectory = solution(*start_phi, returns)
     else:
         returns = np.arange(MAP_ITERATES + 1.0)
-        trajectory = point(*np.outer(invariant.rotation(point.values), returns))
-    times = returns * point.values.get("T", 1.0)
+        trajectory = solution(*np.outer(invariant.rotation(solution.values), returns))
+    times = returns * solution.values.get("T", 1.0)
     time_label = "time" if invariant.is_flow else "iterate"
 
     panels = [
@@ -63,14 +63,15 @@ def _draw_history(name: str, values: Array, times: Array, time_label: str, ax: A
 
 
 def mean_and_pod_modes(data: ReportData) -> Drawing:
-    """Plot each vector's mean and, unless it is at rest, its part of the leading POD modes.
+    """Plot the first few vectors' means and, unless at rest, their parts of the leading modes.
 
-    Each mode is scaled by the square root of its share of the variance.
+    Those are the modes of a proper orthogonal decomposition (POD). Each is scaled by the square
+    root of its share of the variance.
     """
-    point = data.require_point(*POINT_KINDS, "curve", "orbit", "torus")
-    vectors, remark = _vector_states(point)
-    pod = pod_modes(point)
-    mode_count = 0 if point.object in POINT_KINDS else min(DRAWN_MODES, len(pod.modes))
+    solution = data.require_point(*POINT_KINDS, "curve", "orbit", "torus")
+    vectors, remark = _vector_states(solution)
+    pod = pod_modes(solution)
+    mode_count = 0 if solution.object in POINT_KINDS else min(DRAWN_MODES, len(pod.modes))
 
     def draw(name: str, components: slice, ax: Axes) -> None:
         ax.plot(pod.mean[components], color=INK, lw=0.9, label="mean", rasterized=True)
@@ -92,14 +93,14 @@ def mean_and_pod_modes(data: ReportData) -> Drawing:
     return Drawing(caption + remark, panels)
 
 
-def _vector_states(point: Solution) -> tuple[list[tuple[str, slice]], str]:
+def _vector_states(solution: Solution) -> tuple[list[tuple[str, slice]], str]:
     """Return the name and the components of each vector to draw, and a remark on any left out.
 
     Raises Inapplicable if no state is a vector.
     """
-    if not has_vectors(point):
+    if not has_vectors(solution):
         raise Inapplicable("This figure is drawn only for states that are vectors.")
-    layout = point.model.layout
+    layout = solution.model.layout
     vectors = [
         (name, components)
         for name, components in zip(layout.names, layout.slices, strict=True)

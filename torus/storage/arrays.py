@@ -1,4 +1,4 @@
-"""The stored form of a model's constant arrays, which a run and each of its points hold.
+"""The stored form of a model's constant arrays, which each stored point and a job's run hold.
 
 An array is split into plain parts, such as the entries and the indices of a sparse matrix. Each
 part is the dataset "arrays/NAME/PART".
@@ -25,7 +25,9 @@ def array_datasets(model: Model | None) -> dict[str, Dataset]:
     if model is None or not model.vectors:
         return {}
     return {
-        f"arrays/{name}/{key}": Dataset(part.shape, "entry", None, partial(np.asarray, part))
+        f"arrays/{name}/{key}": Dataset(
+            part.shape, "entry", start=None, part=partial(np.asarray, part)
+        )
         for name, array in model.vectors.arrays.items()
         for key, part in parts_of(array).items()
     }
@@ -51,4 +53,4 @@ def save_arrays(path: Path, model: Model | None, ranks: Ranks) -> None:
     """Write the arrays of a model to a file of their own, if it has any. Collective."""
     datasets = array_datasets(model)
     if datasets:
-        write_file(path, ranks, ARRAYS, {}, datasets, {})
+        write_file(path, ranks, ARRAYS, description={}, datasets=datasets, numbers={})

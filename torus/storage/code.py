@@ -28,7 +28,7 @@ Description = Mapping[str, Any]
 DECLARED_KEYS = ("kind", "state", "angles", "forcing", "sizes", "mass", "delays")
 # Those in which it must agree too, if both are text.
 TEXT_KEYS = ("equations", "let", "integrals")
-# Those in which it must agree if the stored point is only a start: its states must fit.
+# If the stored point is only a start, a supplied model that differs in one of these is ignored.
 LAYOUT_KEYS = ("kind", "state", "sizes")
 
 
@@ -105,7 +105,8 @@ def restore_model(stored: Description, code: Code, file: StoredFile | None = Non
     """Return the supplied model at the stored parameters, or else rebuild the stored one.
 
     `file` holds the arrays of a model that has any. Raises InputError if the supplied model is not
-    the stored one. If the code need not be `exact`, a model that does not fit is ignored.
+    the stored one. If the code need not be `exact`, a model with other states or with further
+    parameters is ignored. Any other difference is refused even then.
     """
     if code.model is None:
         return _model_from_text(stored, file)

@@ -24,7 +24,7 @@ class Codec(ABC, Generic[EquationsType]):
 
     @abstractmethod
     def encode(self, equations: EquationsType) -> tuple[dict[str, Any], dict[str, Dataset]]:
-        """Return the description of the equations, and any datasets that they need, as a mesh."""
+        """Return the description of the equations, and any datasets that they need, like a mesh."""
 
     @abstractmethod
     def decode(self, file: StoredFile, code: Code, values: Values) -> tuple[EquationsType, Array]:

@@ -1,8 +1,10 @@
 """All eigenvalues of a spectrum in one file, to which each rank writes its own share.
 
-The eigenvalues form an array (q, circles), with a row for each wave number. A rank holds
-consecutive rows. "gamma" names those of the transfer operator Γ, and "gamma_hat" those of Γ̂, which
-not every spectrum has. See `Spectrum.eigenvalues`.
+The eigenvalues lie on circles in the complex plane, one for each Lyapunov exponent. They form an
+array (q, circles), with a row for each wave number. A rank holds consecutive rows.
+
+"gamma" names those of the linearized invariance operator Γ. "gamma_hat" names those of Γ̂, which is
+Γ with the free phases projected out, and is not always defined. See `Spectrum.eigenvalues`.
 """
 
 import io
@@ -34,7 +36,8 @@ def write_eigenvalues(path: Path, spectrum: Spectrum, ranks: Ranks) -> None:
     if ranks.on_root(lambda: os.path.exists(path) and not os.path.isfile(path)):
         raise InputError(f"Cannot write the eigenvalues to {path}: it is not a regular file.")
     eigenvalues = {"gamma": spectrum.eigenvalues()}
-    if spectrum.gamma_hat.radius is not None:
+    has_gamma_hat = spectrum.gamma_hat.radius is not None
+    if has_gamma_hat:
         eigenvalues["gamma_hat"] = spectrum.eigenvalues(hat=True)
     wave_numbers = spectrum.wave_numbers()
     whole_shape = (spectrum.q, len(spectrum.circles))
@@ -62,7 +65,7 @@ def _write_hdf5(
     for name, values in eigenvalues.items():
         pairs = values.view(float)
         datasets[name] = Dataset((q, circles, 2), axes, 2 * first_row * circles, pairs.copy)
-    write_file(path, ranks, "eigenvalues", {}, datasets, {})
+    write_file(path, ranks, "eigenvalues", description={}, datasets=datasets, numbers={})
 
 
 def _write_npy(path: Path, gamma: Array, whole_shape: tuple[int, int], ranks: Ranks) -> None:
@@ -119,7 +122,7 @@ def _write_in_rank_order(path: Path, header: bytes, chunks: list[bytes], ranks: 
 
     try:
         ranks.on_root(write_header)
-        run_on_all_ranks(ranks, lambda: files.write_ranges(draft, path, ranges, True))
+        run_on_all_ranks(ranks, lambda: files.write_ranges(draft, path, ranges, sync=True))
         ranks.on_root(publish)
     finally:
         if ranks.rank == 0:

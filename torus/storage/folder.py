@@ -37,6 +37,8 @@ FINISHED = ("done", "stopped")
 class PointSeries:
     """The files of a branch or of a ladder: its table, and an HDF5 file for each stored point.
 
+    A point's *step* is the number of its row in the table.
+
     Users save the table from spreadsheets, which round, sort and add cells. So rows are read
     from a copy that lies among the points.
     """
@@ -158,8 +160,9 @@ class Folder:
     def require_usable(self, overwrite: bool) -> None:
         """Raise InputError if a new run would replace or mingle with something else.
 
-        With `overwrite` it may replace a run, and lie beside other files. It may never replace a
-        file that merely has the name of a run's file.
+        With `overwrite` it may replace any run, and lie beside other files. Without, it may replace
+        only a run that stopped or failed before its first point. It may never replace a file that
+        merely has the name of a run's file.
         """
         if os.path.lexists(self.path) and not self.path.is_dir():
             raise InputError(f"{self.shown} is not a folder. Choose another --out.")

@@ -5,8 +5,8 @@ hosts. A writer therefore makes a *record*, a small file that says who it is, by
 create. It touches the record as its heartbeat. Records are numbered, so that of two jobs that find
 the same dead one, only one makes the next.
 
-On the writer's own host, its process or its lock tells at once whether it lives. From another host
-it counts as dead after a long silence, or when the scheduler has requeued its job.
+On the writer's own host, its process or its lock tells at once whether it lives, if either can be
+seen. Otherwise it counts as dead after a long silence, or when the scheduler has requeued its job.
 
 Nothing here is collective.
 """
@@ -57,7 +57,7 @@ class Record:
     locked: bool
     """Whether the writer holds the folder's lock, as it does wherever there are locks."""
     inode: int
-    """The inode of the record's own file, so that a copy of the folder has no owner."""
+    """The inode of the record's own file, by which its host knows that a copy has no owner."""
 
 
 def _record_of_this_process(locked: bool, inode: int) -> Record:

@@ -3,6 +3,9 @@
 Both hold a system with its states, as `systems.py` stores them. A *point* adds the results of its
 analysis. A *checkpoint* adds what a continuation needs in order to go on: the tangent, the scales,
 the step size and the test functions. Every key is format. Reading and writing are collective.
+
+The key "sideways" holds, at a branch point, the Jacobian's null vector that is normal to the
+branch. The key "step" is a point's number, but in a checkpoint's "cursor" it is the step size.
 """
 
 from collections.abc import Mapping
@@ -33,7 +36,8 @@ from torus.storage.verification import needs_verification, require_still_solved
 POINT = "torus point"
 CHECKPOINT = "torus checkpoint"
 # Among the values of its test functions, a checkpoint lists two other things under names that
-# begin with a dot: the traits of the start, and a flag for a target that is still to be reported.
+# begin with a dot: the numbers by which the first solution is known again (its *traits*), and a
+# flag for a target that is still to be reported.
 START_TRAIT_PREFIX = ".start:"
 TARGET_PENDING = ".owed"
 
@@ -66,7 +70,7 @@ def save_point(path: Path, solution: Solution, ranks: Ranks) -> None:
 def load_point(path: Path, engine: Engine, code: Code) -> Solution:
     """Read a solution, spread over the ranks of `engine`.
 
-    Raises InputError if `code` is not that which made it.
+    Raises InputError if the user's functions in `code` are seen to differ from those that made it.
     """
     file = StoredFile(path, engine.ranks, POINT)
     point = file.description["point"]
@@ -168,35 +172,35 @@ def _read_sideways(file: StoredFile, equations: DiscreteEquations) -> Transverse
     return TransverseNullVector(states, stored["scalars"], (state_scales, stored["scales"]))
 
 
-def save_checkpoint(path: Path, state: BranchState, backup: Path, ranks: Ranks) -> None:
+def save_checkpoint(path: Path, branch_state: BranchState, backup: Path, ranks: Ranks) -> None:
     """Write the state of a continuation to `path`. The file that was there becomes `backup`."""
-    system = cast(StagedSystem, state.system)
-    description, datasets = encode_system(system, state.u.states)
-    tests = dict(state.tests)
-    tests |= {START_TRAIT_PREFIX + name: value for name, value in state.start_traits.items()}
-    if state.target_pending:
+    system = cast(StagedSystem, branch_state.system)
+    description, datasets = encode_system(system, branch_state.u.states)
+    tests = dict(branch_state.tests)
+    tests |= {START_TRAIT_PREFIX + name: value for name, value in branch_state.start_traits.items()}
+    if branch_state.target_pending:
         tests[TARGET_PENDING] = 1.0
     description |= {
         "cursor": {
-            "step": state.step,
+            "step": branch_state.step,
             "tests": tests,
-            "origin": state.origin,
-            "count": state.count,
-            "memo": state.memo,
+            "origin": branch_state.origin,
+            "count": branch_state.count,
+            "memo": branch_state.memo,
         },
-        "values": system.values(state.u),
+        "values": system.values(branch_state.u),
         # In the order of the variables that are not held, then of the monitors that are followed.
-        "slopes": state.tangent.scalars,
+        "slopes": branch_state.tangent.scalars,
         "scales": {
-            "states": state.scales.states,
-            "scalars": state.scales.scalars,
-            "offsets": state.offsets,
+            "states": branch_state.scales.states,
+            "scalars": branch_state.scales.scalars,
+            "offsets": branch_state.offsets,
         },
     }
     equations = system.equations
     if equations is not None:
-        datasets["tangent"] = codec_of(equations).dataset(equations, state.tangent.states)
-    write_file(path, ranks, CHECKPOINT, description, datasets, {}, backup)
+        datasets["tangent"] = codec_of(equations).dataset(equations, branch_state.tangent.states)
+    write_file(path, ranks, CHECKPOINT, description, datasets, numbers={}, backup=backup)
 
 
 def load_checkpoint(path: Path, engine: Engine, code: Code) -> BranchState:

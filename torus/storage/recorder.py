@@ -4,9 +4,11 @@ A point's file precedes its row, and a checkpoint follows the rows that it count
 is the state from which the continuation goes on. The newest two are kept, in case one is damaged.
 A resume drops what lies beyond the checkpoint, and computes it again.
 
-Every point gets a row. Unless all points are to be stored, the files that remain are those of the
-first point, of the *typed* points (such as folds and marks), and of the points at the checkpoints
-or at the end. A *rung* is a point of a ladder, and is always stored.
+Every point gets a row, whose number is its *step*. Unless all points are to be stored, the files
+that remain are those of the first point, of the *typed* points (such as folds and marks), and of
+the points at the checkpoints or at the end. A rung of a ladder is always stored.
+
+A run that replaces another is made in a hidden subfolder, the *successor*: see folder.py.
 """
 
 import time
@@ -118,7 +120,7 @@ class Recorder:
 
     def add_rung(self, solution: Solution) -> None:
         """Append a rung to the ladder. A resume can go on from any rung, so none needs a state."""
-        self.write_info({})
+        self.write_info(changes={})
         self._append(self.folder.ladder, self.rungs, solution, store=True)
         self.charge_time("storage")
 
@@ -150,7 +152,7 @@ class Recorder:
             self._save_point(self.folder.branch, self.last)
             self._last_is_unsaved = False
         if self._unsaved_state is not None:
-            self.write_info({})
+            self.write_info(changes={})
             self._save_state(self._unsaved_state)
             self._unsaved_state = None
         duration = time.monotonic() - started
@@ -211,7 +213,7 @@ class Recorder:
             if state is not None:
                 self._save_state(state)
             self._as_owner(lambda: successor.branch.write_rows(self.rows))
-            self.write_info({})
+            self.write_info(changes={})
         finally:
             self.folder = folder
         self._as_owner(folder.adopt_successor)

@@ -45,7 +45,9 @@ class SegmentCodec(Codec[SegmentEquations]):
             "least_scale": equations.least_scale,
         }
         point_count = int(equations.offsets[-1])
-        times = Dataset((point_count,), "point", None, lambda: np.concatenate(equations.meshes))
+        times = Dataset(
+            (point_count,), "point", start=None, part=lambda: np.concatenate(equations.meshes)
+        )
         return description, {"tau": times}
 
     def decode(
@@ -64,7 +66,7 @@ class SegmentCodec(Codec[SegmentEquations]):
         return equations, self.read(file, "states", equations)
 
     def dataset(self, equations: SegmentEquations, x: Array, adjoint: bool = False) -> Dataset:
-        return Dataset(x.shape, "point, state", None, lambda: x)
+        return Dataset(x.shape, "point, state", start=None, part=lambda: x)
 
     def read(
         self, file: StoredFile, name: str, equations: SegmentEquations, adjoint: bool = False
@@ -134,8 +136,16 @@ def _restore_equations(stored: Mapping[str, Any], code: Code) -> SegmentEquation
         for guard in stored["guards"]
     )
     transitions = tuple(_restore_transition(event) for event in stored["events"])
-    circle = Circle(0, 1, Ranks())
-    return SegmentEquations(circle, tuple(segments), (), averages, guards, transitions)
+    # Segments have no angle φ and are not shared, so their mesh in φ is one point on one rank.
+    circle = Circle(p=0, q=1, ranks=Ranks())
+    return SegmentEquations(
+        circle,
+        tuple(segments),
+        meshes=(),
+        averages=averages,
+        guards=guards,
+        transitions=transitions,
+    )
 
 
 def _restore_transition(stored: Mapping[str, Any]) -> Transition:

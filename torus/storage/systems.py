@@ -2,7 +2,10 @@
 
 The description has the stages, the method and the tolerance. Its key "field" names the codec of the
 equations on the mesh, which adds keys of its own, or is "none" if there are only scalar equations.
-Every key is format, and so is spelled out.
+The first release also wrote "other", for segments of which it stored only the scalars.
+
+A *relation* is a stage that is a function of other scalars, and its *formula* is that function's
+source text. Every key is format, and so is spelled out.
 """
 
 from collections.abc import Mapping

@@ -1,7 +1,7 @@
 """The tables branch.csv and ladder.csv: one line for each point, appended as the run goes.
 
 Numbers are written with all their digits, so that they are read back exactly. An empty cell is
-NaN. Nothing here is collective.
+NaN, except in a column of text. Nothing here is collective.
 """
 
 import csv

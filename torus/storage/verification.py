@@ -33,6 +33,7 @@ def needs_verification(stored: Mapping[str, Any], code: Code) -> bool:
     # The first release stored only the values of segments, as the field "other".
     if not code.exact or stored["field"] == "other":
         return False
+    # The forcing's stages follow from the model, so only the others can be the user's code.
     has_added_stages = any(not name.startswith("forcing.") for name in code.relations)
     has_model = code.model is not None or code.segments is not None
     is_text = "model" in stored and is_text_model(stored["model"])
@@ -49,7 +50,7 @@ def require_still_solved(
     evaluation = None
     with np.errstate(all="ignore"):
         if system.equations is not None:
-            evaluation = system.equations.evaluate(x, values, ())
+            evaluation = system.equations.evaluate(x, values, free=())
             residuals = system.ranks.max(largest_entries(evaluation.residual))
             term_sizes = np.maximum(evaluation.scale, evaluation.magnitude)
             allowed = RESIDUAL_GROWTH * stored_residual + ROUNDING_SHARE * term_sizes
@@ -81,7 +82,7 @@ def _require_same_scalars(
             continue
         with suppress(AbsentCode):
             computed = quantities.value(name)
-            expected = values.get(name, 0.0)
+            expected = values.get(name, 0.0)  # A zero function has no stored value.
             size = abs(expected) + typical_change(quantities.gradient(name), variable_sizes)
             if abs(computed - expected) > RESIDUAL_GROWTH * stored_residual + ROUNDING_SHARE * size:
                 raise _wrong_code(path, f"'{name}' is {computed:.10g} in place of {expected:.10g}")

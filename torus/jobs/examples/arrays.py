@@ -64,7 +64,8 @@ def beam(elements: int, slenderness: float = 300.0) -> dict[str, Any]:
     """Return the finite-element arrays of a clamped von Kármán beam, which stretches as it bends.
 
     The axial displacement u has linear elements, and the deflection w has cubic Hermite elements.
-    Each inner node has the unknowns (u, w, w'), with w in radii of gyration. The arrays are
+    Each inner node has the unknowns (u, w, w'), with w in radii of gyration. `slenderness` is the
+    beam's length in that unit. The arrays are
 
         M, C, K   the matrices of mass, Rayleigh damping and bending stiffness
         Bu, Bw    the matrices that give u' and w' at all Gauss points
@@ -73,8 +74,8 @@ def beam(elements: int, slenderness: float = 300.0) -> dict[str, Any]:
         middle    the vector that picks w at the middle node
     """
     h = 1 / elements
-    nodes, weights = np.polynomial.legendre.leggauss(GAUSS_POINTS)
-    x = (nodes + 1) / 2
+    abscissae, weights = np.polynomial.legendre.leggauss(GAUSS_POINTS)
+    x = (abscissae + 1) / 2
     zero = np.zeros(GAUSS_POINTS)
 
     def assemble(left: list[Array], right: list[Array]) -> sparse.csr_matrix:
