@@ -1,7 +1,8 @@
 """How large a critical mode y is in the first guess x + εy of a new branch.
 
 The mode is scaled until one of its components is as large as that component of the parent x, and
-none is larger. So the amplitude ε is a pure number, whatever the units of the states.
+none is larger, except where the parent rests at zero. So the amplitude ε is a pure number, whatever
+the units of the states.
 """
 
 import numpy as np
@@ -24,7 +25,8 @@ PARTS_OF_PERIOD = 6
 def size_factor(extent: Array, sizes: Array) -> float:
     """Return the largest factor that keeps a mode of this extent (n,) within these sizes (n,).
 
-    States that rest at zero set no limit. If none sets one, the factor gives the mode the size 1.
+    The extent is each component's largest modulus. States that rest at zero set no limit. If none
+    sets one, the factor gives the mode the size 1.
     """
     limiting = (sizes > NEGLIGIBLE * extent) & (extent > NEGLIGIBLE * extent.max())
     if not limiting.any():

@@ -34,7 +34,7 @@ SHORTEST_STEP = 1e-6
 
 
 class PeriodicForecaster(Forecaster):
-    """What lies ahead on a branch that is not known to have a shape: only the limit on the step."""
+    """The forecast that needs no `Shape` of a solution: only this limit on the step."""
 
     def __init__(self, goal: Goal) -> None:
         self._goal = goal
@@ -54,9 +54,9 @@ def longest_safe_step(state: BranchState) -> float:
     if not len(logs):
         return np.inf
     probed = _logs_at(system, state.u.plus(PROBE_LENGTH, state.tangent))
-    moves = -_differences(logs, probed)
-    nearest = np.abs(moves).argmin(axis=1)
-    speeds = moves[np.arange(len(logs)), nearest] / PROBE_LENGTH
+    changes = -_differences(logs, probed)
+    nearest = np.abs(changes).argmin(axis=1)
+    speeds = changes[np.arange(len(logs)), nearest] / PROBE_LENGTH
     # Of a large model's many equal multipliers, the probe may have computed others.
     is_matched = np.abs(speeds) * PROBE_LENGTH < MISMATCHED
     logs = logs[is_matched]
@@ -70,7 +70,7 @@ def _logs_at(system: StagedSystem, u: Vector) -> Array:
     """Return the logarithms of the multipliers at u, which need not be a solution."""
     assert system.equations is not None
     with np.errstate(all="ignore"):
-        return transversal_logs(system.equations.evaluate(u.states, system.values(u), ()))
+        return transversal_logs(system.equations.evaluate(u.states, system.values(u), free=()))
 
 
 def _differences(logs: Array, others: Array) -> Array:

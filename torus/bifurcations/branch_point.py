@@ -6,14 +6,18 @@ Test. A real multiplier crosses +1, or an eigenvalue of an equilibrium crosses 0
     multipliers    Re μ − 1         Re (μ + 1/μ)/2 − 1
     equilibrium    Re λ − |Im λ|    Re λ²
 
-These are sorted, and each is a test of its own. Unlike their product, the determinant, they so show
-a multiple crossing too. They also vanish at a fold, which is looked for first. Along the side of a
-pitchfork no multiplier crosses. There the branch turns, and the test in fold.py finds the point.
+These are sorted and bounded by tanh, and each is a test of its own. Unlike their product, the
+determinant, they so show a multiple crossing too. They also vanish at a fold, which is looked for
+first. Along the side of a pitchfork no multiplier crosses. There the branch turns, and the test in
+fold.py finds the point.
 
 Defining system. There is none, since a branch point does not persist without a symmetry.
 
 Switch. The Jacobian has two null vectors. The new branch starts as u + εw, where w is the one that
 is normal to the old branch.
+
+`logs` are the complex logarithms of the nontrivial multipliers. A point is *located* if it is a
+confirmed zero of a test. An equilibrium has multiples of its eigenvalues in their place.
 """
 
 from collections.abc import Iterator, Mapping
@@ -71,6 +75,7 @@ class BranchPoint(Bifurcation):
 
     def applies(self, test: str, before: Mapping[str, float]) -> bool:
         """Return whether the varied unknown moves. If not, a multiplier +1 is taken as a fold."""
+        # The first of the folds' tests is the slope of the varied unknown.
         varied_slope = next(value for name, value in before.items() if name.startswith("fold:"))
         return abs(varied_slope) > FLAT_SLOPE
 

@@ -1,13 +1,13 @@
 """The breakdown of a curve or torus, from the blow-up of a Sobolev norm.
 
-Near the critical value p* of the varied unknown,
+Let v(φ) be the curve, on q mesh points. Near the critical value p* of the varied unknown p,
 
     ‖∂²_φ v‖ ≈ C |p − p*|^(−β).
 
-The norm is sampled at distances from p* that grow geometrically, by solving again along the branch
-from its last point backwards. So the estimate does not depend on the steps that were taken. The
-*unit* of these distances is the change in p over which the norm grows e-fold at the last point,
-which by the power law is (p* − p)/β.
+The norm is sampled at distances from p* that grow geometrically if β = 1, by solving again along
+the branch from its last point backwards. So the estimate does not depend on the steps that were
+taken. The *unit* of these distances is the change in p over which the norm grows e-fold at the last
+point, which by the power law is (p* − p)/β.
 """
 
 from contextlib import suppress
@@ -36,7 +36,8 @@ IMMINENT_HORIZON = 0.01
 # The end lies β such arclengths ahead. A generous β gives up no target that could be reached.
 GENEROUS_EXPONENT = 4
 
-# The tolerance of the samples. The norm weighs the highest modes, so it bears no looser one.
+# A tighter tolerance is loosened to this for the samples. The norm weighs the highest modes, so it
+# is loosened no further.
 SAMPLING_TOLERANCE = 3e-8
 # q may grow by this factor while sampling, which bounds the cost.
 MOST_GROWTH = 3
@@ -98,6 +99,7 @@ def breakdown_forecast(shape: Shape, name: str, max_q: int | None) -> Forecast:
     """
     if not shape.roughness.value > ROUGHNESS_RATIO * 4 * np.pi**2 * shape.radius.value:
         return Forecast()
+    # The horizon is the arclength over which the norm grows e-fold.
     horizon = 1 / max(_roughening_rate(shape), TINY)
     if max_q or shape.points < COSTLY_POINTS or horizon > IMMINENT_HORIZON:
         return Forecast(horizon=horizon)
@@ -180,6 +182,7 @@ def _sample_norms(
     turned = replace(state, tangent=state.tangent.times(-1), step=step, origin=here, count=0)
     with suppress(NumericalError):
         for point in Continuation(way_back, StepControl(), observer=observer).follow(turned):
+            # Only the marks and the end have a type, and they are the samples.
             if point.kind:
                 norms.append(shape_at(point.state, scale).roughness.value)
             del point  # Its factors are freed before the next are made.
@@ -243,8 +246,8 @@ def _fit_power_law(behind: Array, logs: Array, corrected: bool) -> _PowerLaw:
     def misfit_at(log_distance: float) -> float:
         return fit_at(log_distance).misfit
 
-    rough = min(LOG_DISTANCES, key=misfit_at)
+    coarse_best = min(LOG_DISTANCES, key=misfit_at)
     spacing = LOG_DISTANCES[1] - LOG_DISTANCES[0]
-    bounds = (rough - spacing, rough + spacing)
+    bounds = (coarse_best - spacing, coarse_best + spacing)
     minimum = minimize_scalar(misfit_at, bounds=bounds, options={"xatol": LOG_DISTANCE_ACCURACY})
     return fit_at(minimum.x)

@@ -1,6 +1,6 @@
 """The bifurcations that are watched for along a branch, and those whose loci can be followed.
 
-Folds are not among the first: each branch adds a `Fold` for the unknowns that steer it.
+Folds are not in BIFURCATIONS: each branch adds a `Fold` for the unknowns that steer it.
 """
 
 from torus_solvers.arrays import Array
@@ -48,7 +48,10 @@ def first_violation(evaluation: Evaluation | None, kind: str = "") -> tuple[str,
 
 
 def multiplicity_notes(kind: str, logs: Array) -> tuple[str, ...]:
-    """Return a note if the critical eigenvalue of a point of this type is multiple."""
+    """Return a note if the critical eigenvalue of a point of this type is multiple.
+
+    `logs` are the complex logarithms of the point's nontrivial multipliers.
+    """
     for bifurcation in BIFURCATIONS:
         if bifurcation.kind != kind:
             continue

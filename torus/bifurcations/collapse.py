@@ -5,7 +5,8 @@ the radius r is linear in the arclength s that is left, and the parameter p is q
 
     s = −r/r′,    p* = p + p′s/2.
 
-The equations are singular at r = 0, so the branch stops a little before, with that estimate.
+The equations are singular at r = 0, so the branch stops a little before, with that estimate. The
+*closeness* of the collapse rises from 0 far away to 1 where the branch stops.
 """
 
 import numpy as np
@@ -68,10 +69,10 @@ def _birthplace(invariant: InvariantObject) -> str:
 
 def _is_nearly_neutral(state: BranchState, shape: Shape) -> bool:
     """Return whether the object attracts or repels weakly, unlike one that merely becomes small."""
-    cocycle = equations_at(state).evaluate(state.u.states, shape.values, ()).cocycle
+    cocycle = equations_at(state).evaluate(state.u.states, shape.values, free=()).cocycle
     if cocycle is None:
         return False
     if cocycle.base.conserved:
         return True
-    transversal = compute_exponents(cocycle, 0.0).transversal
+    transversal = compute_exponents(cocycle, estimate=0.0).transversal
     return bool((np.abs(transversal) < NEUTRAL_EXPONENT).any())

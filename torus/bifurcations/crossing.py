@@ -2,6 +2,9 @@
 
 locked.py finds the edges, and far_side.py the point beyond. This file decides when to cross, and
 sees to it that no mark or end of the branch is passed over on the way.
+
+A tongue is *wide* if it may not be stepped over. It leaves a *gap* in the varied unknown. The
+*closeness* of a gap ahead rises from 0 far away to 1 where the branch would stop.
 """
 
 from collections.abc import Iterator
@@ -164,7 +167,9 @@ class CrossingForecaster(TorusForecaster):
         beyond = None
         if not (must_wait or ends_inside):
             beyond = FarSide(self._stepper, state, tongue, edges).first_point()
-        # A locked orbit's extremes jump, so it only tells where an end is, not whether.
+        # A locked orbit's extremes differ from the curve's, and could feign an ending event. So the
+        # edges are tested only if the point beyond shows such an event, or if there is no such
+        # point.
         if beyond is None or self._events.ends_between(state.tests, beyond.state.tests):
             must_wait = must_wait or self._ends_before(state, edges.near)
             ends_inside = ends_inside or self._ends_before(state, edges.far)
@@ -174,6 +179,7 @@ class CrossingForecaster(TorusForecaster):
 
     def _ends_before(self, state: BranchState, edge: Converged) -> bool:
         """Return whether an event that ends the branch lies between the state and an edge."""
+        # Ending events do not read the slopes, so zeros will do.
         tests = self._events.tests(edge, np.zeros(len(state.u.scalars)))
         return self._events.ends_between(state.tests, tests)
 
@@ -198,7 +204,7 @@ class CrossingForecaster(TorusForecaster):
         state = point.state
         goal = Goal(self._goal.index, self._goal.name, to)
         turned = replace(state, tangent=state.tangent.times(-1), origin=goal.value(state))
-        way_back = Continuation(goal, self._control, self._events, None, self._observer)
+        way_back = Continuation(goal, self._control, self._events, observer=self._observer)
         end = next(step for step in way_back.follow(turned) if step.kind == "end")
         return end.changed(tangent=end.state.tangent.times(-1), origin=state.origin)
 

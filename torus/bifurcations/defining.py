@@ -12,8 +12,9 @@ branch on which g = 0 is added to the invariance equations. Its derivative is
     δg = −wᵀ δA v,
 
 where w solves the transposed system. There is one border for a real mode. There are two for a
-*wave* Re y e^{2πiφ}, whose shift in φ is a null vector too: see discretization/carriers.py. The
-mode of an autonomous orbit may also change T, and gets one more border for that and its phase.
+*wave* Re y e^{2πiφ}, whose shift in φ is a null vector too: see discretization/carriers.py. A
+period doubling is a wave with ρ = ½, which has two borders but only one equation. The mode of an
+autonomous orbit may also change T, and gets one more border for that and its phase.
 """
 
 from abc import abstractmethod
@@ -31,7 +32,7 @@ from torus.discretization.invariance import InvarianceEquations, InvarianceEvalu
 from torus.models.function import Values
 from torus.problems.locus import Locus
 
-# No mesh is refined beyond so many intervals for the sake of a mode.
+# A mesh with so many intervals is not refined again for the sake of a mode.
 MOST_INTERVALS = 2000
 # The accuracy of v. It is near rounding, since g is a residual of Newton's method.
 FINE_ACCURACY = 1e-13
@@ -46,8 +47,8 @@ DIFFERENCE_AGREEMENT = 3e-5
 STEP_REDUCTION = 10
 # After so many steps rounding would spoil what a shorter one gains.
 MOST_STEP_TRIALS = 4
-# The constant term of the first borders, without which they would be normal to a constant mode.
-SEED_MEAN = 0.3
+# A bias that all components of the first borders share, beside their terms with random phases.
+SEED_BIAS = 0.3
 
 
 class ModeMesh(NamedTuple):
@@ -74,8 +75,12 @@ class SingularMode(Locus):
         """Turn derivatives by the values of the `ModeMesh` into those by the problem's `values`."""
         return slopes
 
-    def initial_variable(self, logs: Array, time: float) -> float:
-        """Return its `variable` at a located point with these logs, whose return takes `time`."""
+    def mode_frequency(self, logs: Array, time: float) -> float:
+        """Return the frequency of the critical mode, as the starting value of `variable`.
+
+        `logs` are the logarithms of the multipliers at the bifurcation, over a return of this
+        `time`.
+        """
         return 0.0
 
     def degenerate_points(self) -> dict[float, str]:
@@ -147,7 +152,7 @@ class CriticalMode:
         self._values = mesh.values
         self._x = mesh.carrier.lifted(x)
         self._equations = mesh.equations.anchored(self._x, self._values)
-        self._evaluation = self._equations.evaluate(self._x, self._values, ("T",))
+        self._evaluation = self._equations.evaluate(self._x, self._values, free=("T",))
         self._operator = self._evaluation.operator(method)
         self._has_free_period = "tau" in equations.phases
 
@@ -180,16 +185,18 @@ class CriticalMode:
         harmonics = [
             np.cos(2 * np.pi * k * angle + phase) for k, phase in enumerate(self._random_phases())
         ]
-        return [SEED_MEAN + np.sum(harmonics, axis=0)]
+        return [SEED_BIAS + np.sum(harmonics, axis=0)]
 
     def _wave_seeds(self) -> list[Array]:
         """Return the first borders (L, n) of a wave: cos 2πφ and sin 2πφ times a pattern in τ."""
         phi = self.carrier.phi[:, None]
         tau = self.carrier.tau[:, None]
         phases = self._random_phases()
+        # The amplitude y gains the factor e^{2πiρ} in a return. So the pattern turns at that rate
+        # too, and has the next harmonic in τ. Random phases make it unlikely to be normal to y.
         turn = self._values.get("rho", 0.0) * tau
         pattern = (
-            SEED_MEAN * np.cos(2 * np.pi * turn)
+            SEED_BIAS * np.cos(2 * np.pi * turn)
             + np.cos(2 * np.pi * turn + phases[0])
             + np.cos(2 * np.pi * (turn + tau) + phases[1])
         )
@@ -272,7 +279,7 @@ class CriticalMode:
         values = dict(self._values)
         if self._has_free_period:
             values["T"] += step * self._right.scalars[-1]
-        evaluation = self._equations.evaluate(self._x + step * self._right.states, values, ())
+        evaluation = self._equations.evaluate(self._x + step * self._right.states, values, free=())
         rows = []
         for left in self._lefts:
             by_scalars = evaluation.pullback(left)

@@ -26,7 +26,7 @@ class _FrequencyGap(NamedTuple):
 
     unknown: int
     """The index of the frequency among the scalar unknowns."""
-    size: float
+    difference: float
     """The frequency there, less the present one."""
     point_name: str
 
@@ -52,7 +52,7 @@ class LocusForecaster(Forecaster):
         singularities = [
             self._degenerate_point(state, gap)
             for gap in _frequency_gaps(state)
-            if gap.size * state.tangent.scalars[gap.unknown] > 0
+            if gap.difference * state.tangent.scalars[gap.unknown] > 0
         ]
         equations = system_at(state).equations
         if equations is not None and equations.kind == "orbit":
@@ -64,14 +64,14 @@ class LocusForecaster(Forecaster):
         system = system_at(state)
         # Near the end the frequency is linear in arclength. The parameters are quadratic, and so
         # have half as far to go as their present slopes say.
-        distance = gap.size / state.tangent.scalars[gap.unknown]
+        distance = gap.difference / state.tangent.scalars[gap.unknown]
         values = system.values(state.u.plus(distance / 2, state.tangent))
         estimate = values[self._goal.name]
         moving = {
             name: values[name] for name in system.stages.unknowns if not name.startswith("locus.")
         }
         place = ", ".join(f"{name} = {value:.7g}" for name, value in moving.items())
-        relative_gap = abs(gap.size) / state.scales.scalars[gap.unknown]
+        relative_gap = abs(gap.difference) / state.scales.scalars[gap.unknown]
         details = {"parameter": self._goal.name, "estimate": estimate, "values": moving}
         return Singularity(
             f"the locus ends at a degenerate point, {gap.point_name} near {place}",
@@ -86,6 +86,6 @@ class LocusForecaster(Forecaster):
     def require_passable(self, before: BranchState, after: BranchState) -> None:
         """Raise NumericalError if a step has reached or passed a degenerate point."""
         for earlier, later in zip(_frequency_gaps(before), _frequency_gaps(after), strict=True):
-            if earlier.size * later.size <= 0:
+            if earlier.difference * later.difference <= 0:
                 reason = f"the locus ends at a degenerate point, {earlier.point_name}"
                 raise NumericalError(reason, DEGENERATE_CAUSE)

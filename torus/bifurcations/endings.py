@@ -29,7 +29,7 @@ ZERO_EXPONENT = 1e-6
 # well enough to stop there.
 SETTLED_UNCERTAINTY = 1e-6
 # With this one it is still good enough to explain why no step succeeds.
-PLAUSIBLE = 1e-3
+PLAUSIBLE_UNCERTAINTY = 1e-3
 # The values themselves are known only to the tolerance, so no limit need be surer than this many.
 LIMIT_TOLERANCES = 10
 # A message names only so many folds. Its details have them all.
@@ -76,7 +76,7 @@ def explain_ending(
     if error.cause in EXPLAINED_CAUSES:
         return _as_raised(error)
 
-    unbounded = infinite_period_ending(state, goal, rows, PLAUSIBLE)
+    unbounded = infinite_period_ending(state, goal, rows, PLAUSIBLE_UNCERTAINTY)
     if unbounded:
         return replace(unbounded, reason=f"{unbounded.reason}. On the way there, {error}")
     system = system_at(state)
@@ -109,7 +109,7 @@ def _end_of_locus(error: NumericalError) -> Ending:
 
 
 def _nearby_resonance(error: NumericalError, state: BranchState) -> Ending | None:
-    """Return the resonance of a rotation vector as the ending, if one bunches the motion."""
+    """Return the resonance of a rotation vector as the ending, if it visibly distorts the torus."""
     values = system_at(state).values(state.u)
     resonance = equations_at(state).nearby_resonance(state.u.states, values)
     if not resonance:
@@ -183,8 +183,8 @@ def infinite_period_ending(
     """Return an infinite period as the ending, if a branch of orbits is seen to tend to one.
 
     The limit must be known to this `share` of the branch's range. After a failure that is
-    PLAUSIBLE. On a branch that could go on it is SETTLED, and then no target may lie before the
-    limit. Collective.
+    PLAUSIBLE_UNCERTAINTY. On a branch that could go on it is SETTLED_UNCERTAINTY, and then no
+    target may lie before the limit. Collective.
     """
     system = system_at(state)
     if system.equations is None or not _has_growing_period(state, goal, rows):
@@ -192,12 +192,14 @@ def infinite_period_ending(
     name, tolerance = goal.name, system.tolerance
     here = goal.value(state)
     periods, values = np.array([(row["T"], row[name]) for row in rows], float).T
+    # The branch's range, but not more than its values suggest, since the goal may be far beyond.
     size = min(goal.span(state.origin), max(abs(here), float(np.ptp(values))))
     limit = limit_of(periods, values, size, error=tolerance * max(size, abs(here)))
     allowed_uncertainty = max(share * size, LIMIT_TOLERANCES * tolerance * abs(here))
     if limit is None or limit.uncertainty > allowed_uncertainty:
         return None
-    if share == SETTLED_UNCERTAINTY and _may_reach_target(goal, here, limit, tolerance * size):
+    could_go_on = share == SETTLED_UNCERTAINTY
+    if could_go_on and _may_reach_target(goal, here, limit, tolerance * size):
         return None
     if not lingers(system.equations.function(state.u.states, system.values(state.u))):
         return None

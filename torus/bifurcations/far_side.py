@@ -1,9 +1,12 @@
 """A first curve or torus on the far side of an Arnold tongue whose edges are known.
 
-In the notation of resonance.py, δ₀ is the distance from the tongue's middle, δ₀² = δ² + w², and the
-bunching is a = w/δ₀. Beyond the tongue δ₀ has the other sign, so the points bunch where before they
+A tongue of half-width w lies at ρ = p/q. By Adler's equation, δ = ρ − p/q and the distance δ₀ from
+the tongue's middle obey δ₀² = δ² + w². The mesh points crowd where the motion is slow, with the
+*bunching* a = w/δ₀. Beyond the tongue δ₀ has the other sign, so the points bunch where before they
 were sparse. The guess there is the last solution with its bunching reversed, and with its
-parameters reflected in the middle. ρ is held at a noble number, which no tongue contains.
+parameters reflected in the middle. ρ is held at a noble number, whose continued fraction ends in
+ones, and which no tongue contains. Such a solve is a *leap*. A tongue is *wide* if it may not be
+stepped over.
 """
 
 from contextlib import suppress

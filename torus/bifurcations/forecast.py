@@ -2,8 +2,13 @@
 
 Each forecast is read from the `Shape` of the last solution. An object may collapse. A curve or
 torus whose ρ changes meets Arnold tongues, of which the narrow ones are stepped over and a wide one
-stops the branch. One whose ρ is constant may break down. The step is also limited by the
-multipliers, where there are any.
+stops the branch. One whose ρ is constant or imposed may break down. Nothing is forecast for a torus
+with a rotation vector. The step is also limited by the multipliers, where there are any and they
+are cheap.
+
+A tongue is measured from a Fourier mode of the curve, which may also be mere shape. It is
+*likely* if that mode grows as a resonance makes it, and *real* once that is verified. The *drift*
+is dρ/ds, by arclength s.
 """
 
 from collections.abc import Callable
@@ -47,7 +52,7 @@ NEAREST_PROBE = 1e-6
 PROBE_SHARE = 0.1
 # A tongue that keeps this share of its width when it is seen from there is real.
 KEPT_WIDTH = 0.1
-# A rational ρ is moved by this share: a few roundings, so that it no longer counts as p/q.
+# A rational ρ is moved by this share of max(|ρ|, 1): a few roundings, so that it is not p/q.
 BESIDE_RATIONAL = 2e-15
 # There q may grow by only this factor, since a fine mesh would hold the singular modes.
 MOST_GROWTH_AT_RATIONAL = 2
@@ -134,7 +139,7 @@ class TorusForecaster(PeriodicForecaster):
         """Return the point at a rational ρ, if its resonant modes are below the tolerance.
 
         It is solved for within rounding of p/q, which lets the mesh exceed q points, and on a
-        modest mesh. Returns None if that solve is not finished.
+        modest mesh. Returns None if Newton's method leaves too large an error there.
         """
         max_q = equations_at(state).settings.max_q
         beside_target = target + BESIDE_RATIONAL * max(1.0, abs(target))
@@ -145,7 +150,7 @@ class TorusForecaster(PeriodicForecaster):
         point.state.u.scalars[self._goal.index] = target
         # A mesh that is chosen at a rational ρ would not suit the next step.
         solution = replace(point.solution, check=replace(check, leaner=lambda: None))
-        return BranchStep(solution, "", with_max_q(point.state, max_q))
+        return BranchStep(solution, kind="", state=with_max_q(point.state, max_q))
 
 
 def _has_cheap_multipliers(invariant: InvariantObject) -> bool:

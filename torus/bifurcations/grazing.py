@@ -1,7 +1,8 @@
 """Grazing, where a segment of a hybrid orbit touches a surface, or shrinks to nothing.
 
 Test. A *margin* is a number that is positive while the segments are a true motion. There is a test
-for each guard, which is the least of its margins, and one for the duration of the shortest segment.
+for each *guard*, a surface that a segment must not cross early, which is the least of its margins.
+A hybrid orbit has one more, for the duration of its shortest segment.
 
 There is no defining system and no switch. Beyond such a point the equations still have solutions,
 but with the wrong sequence of events, so it ends the branch.

@@ -9,6 +9,9 @@ defining.py. The locus ends where ω = 0, at a Bogdanov–Takens point.
 
 Switch. With the eigenvector y of iω, the orbit starts as x + ε Re y e^{2πiτ}, with T = 2π/ω. The
 same guess starts the Lyapunov family of an *elliptic* pair, which stays on the axis.
+
+`logs` are the nontrivial eigenvalues, times the time of the equilibrium's cocycle. That makes them
+the logarithms of multipliers.
 """
 
 from collections.abc import Iterator
@@ -99,7 +102,7 @@ class HopfLocus(SingularMode):
         converted[FREQUENCY] = -2 * np.pi * by_period / values[FREQUENCY] ** 2
         return converted
 
-    def initial_variable(self, logs: Array, time: float) -> float:
+    def mode_frequency(self, logs: Array, time: float) -> float:
         return cast(complex, Hopf().critical_log(logs)).imag / time
 
     def degenerate_points(self) -> dict[float, str]:

@@ -86,10 +86,11 @@ SAMPLES_OF_LAW: dict[Callable[[Array, Array], float], int] = {
 
 
 def limit_of(periods: Array, values: Array, size: float, error: float) -> Extrapolation | None:
-    """Estimate p* from the T and p of a branch's points, or return None if they are too few.
+    """Estimate p* from the T and p of a branch's points.
 
-    `size` is the branch's range in p, and `error` is that of each value. On a branch that has no
-    limit, the estimate has a large uncertainty.
+    `size` is the branch's range in p, and `error` is that of each value. Returns None if the points
+    are too few, or if no law puts p* near the last of them. On a branch that has no limit, any
+    estimate has a large uncertainty.
     """
     samples = _spaced_samples(periods, max(SAMPLES_OF_LAW.values()) + FITS - 1)
     limits = []
@@ -123,6 +124,6 @@ def lingers(orbit: Interpolant) -> bool:
     The period of a canard also grows at a constant parameter, but the canard keeps moving.
     """
     states = orbit(np.linspace(0, 1, SPEED_SAMPLES + 1))
-    steps = orbit.model.space.wrap(np.diff(states, axis=0))
-    speeds = SPEED_SAMPLES * np.abs(steps / orbit.scale).max(axis=1)
+    changes = orbit.model.space.wrap(np.diff(states, axis=0))
+    speeds = SPEED_SAMPLES * np.abs(changes / orbit.scale).max(axis=1)
     return bool(np.mean(speeds < SLOW_SPEED) > LINGERING_SHARE)

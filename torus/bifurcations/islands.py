@@ -2,7 +2,11 @@
 
 Its gap is bounded by a chaotic layer, and has no edges to locate. The resonant modes are far
 smaller beyond it than their growth up to it suggests. So the guess there is the tangent's
-prediction without them, and ρ is held at a noble number.
+prediction without them, and ρ is held at a noble number, whose continued fraction ends in ones.
+Such a solve is a *leap*.
+
+A resonance is measured as a `Tongue` is, and is *wide* if it may not be stepped over. The
+*closeness* of a gap ahead rises from 0 far away to 1 where the branch would stop.
 """
 
 from collections.abc import Iterator

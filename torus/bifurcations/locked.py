@@ -3,6 +3,10 @@
 At ρ = p/q exactly, the invariance equations on q points are those of that orbit. Through each
 phase ψ of the curve there is one, at its own value λ(ψ) of the parameter. The folds are where
 λ′(ψ) = 0, and the outermost two are the edges.
+
+Near a tongue, the curve's points crowd where the motion is slow. The *bunching* a measures that,
+from 0 to 1 at the edge, and has the wave number `tongue.mode`. A *slip* s(φ) gives the new
+parameterization v(φ + s(φ)).
 """
 
 from dataclasses import dataclass, replace

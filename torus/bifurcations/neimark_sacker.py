@@ -13,6 +13,9 @@ curve or torus starts as
     v(φ, τ) = x(τ) + ε Re e^{2πiφ} y(τ).
 
 The same guess starts the family about an *elliptic* pair, which stays on the circle.
+
+`logs` are the complex logarithms of the nontrivial multipliers. A point is *located* if it is a
+confirmed zero of a test.
 """
 
 from collections.abc import Iterator
@@ -108,7 +111,7 @@ class NeimarkSackerLocus(SingularMode):
     def chain_rule(self, slopes: Values, values: Values) -> Values:
         return {ROTATION if name == "rho" else name: slope for name, slope in slopes.items()}
 
-    def initial_variable(self, logs: Array, time: float) -> float:
+    def mode_frequency(self, logs: Array, time: float) -> float:
         return cast(complex, NeimarkSacker().critical_log(logs)).imag / (2 * np.pi)
 
     def degenerate_points(self) -> dict[float, str]:
@@ -131,7 +134,7 @@ class BornTorus(Birth):
         _refuse_strong_resonance(turn)
         wave = _floquet_solution(cocycle, log, turn)
 
-        sign, whole_turns = nearest_equivalent(turn, rough_rho, False)
+        sign, whole_turns = nearest_equivalent(turn, rough_rho, oriented=False)
         rho = _made_irrational(sign * turn + whole_turns)
         if sign < 0:
             wave = wave.conj()

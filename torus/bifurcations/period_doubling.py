@@ -8,6 +8,8 @@ Defining system. The variational equation has an antiperiodic solution, y(τ + 1
 wave with the rotation number ½, and gives one scalar equation: see defining.py.
 
 Switch. The doubled solution starts as x + εy for one return, and x − εy for the next.
+
+`logs` are the complex logarithms of the nontrivial multipliers.
 """
 
 from collections.abc import Iterator

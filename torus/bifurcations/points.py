@@ -52,7 +52,7 @@ def shape_at(state: BranchState, scale: Array | None = None) -> Shape:
 
 
 def with_max_q(state: BranchState, max_q: int | None, least_tolerance: float = 0.0) -> BranchState:
-    """Return the state with another limit on q, and with its tolerance raised to the least one."""
+    """Return the state with another limit on q, and a tolerance of at least `least_tolerance`."""
     system = system_at(state)
     equations = equations_at(state).with_max_q(max_q)
     tolerance = max(system.tolerance, least_tolerance)

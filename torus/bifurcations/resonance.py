@@ -12,6 +12,9 @@ conjugacy to a rotation then *bunches* its points where θ is slow, so that the 
 
 A curve's own shape has a mode q too. The resonant part is told from it by its growth along the
 branch, which is that of a pole: da/dδ = −a(1 − a²)/δ.
+
+Here v(φ) is the curve. A prime on a Fourier mode is its derivative by arclength along the branch,
+and the *drift* is that of ρ.
 """
 
 from dataclasses import dataclass
@@ -118,8 +121,8 @@ class _ModeMeasures(NamedTuple):
 def tongues_beside(shape: Shape, direction: float, narrowest: float) -> list[Tongue]:
     """Return the tongues wider than `narrowest` on the side of ρ that has the sign of `direction`.
 
-    Each Fourier mode tells of the nearest fraction with its denominator. The widest comes first.
-    The solution must be one that `can_lock`. Collective.
+    Each Fourier mode tells of the nearest fraction with its denominator. The widest comes first,
+    and at most MOST_TONGUES are kept. The solution must be one that `can_lock`. Collective.
     """
     modes = _measure_modes(shape, direction)
     is_wide_enough = modes.width > narrowest

@@ -58,11 +58,12 @@ def _seems_in_family(start: Start, stages: Stages) -> bool:
     invariant = equations.invariant
     if invariant.rotates or stages.locus:
         return False
-    if start.departure is not None and invariant.unfolded:
+    is_born_in_declared_family = start.departure is not None and bool(invariant.unfolded)
+    if is_born_in_declared_family:
         return False
     with suppress(NumericalError), np.errstate(all="ignore"):
         values = {name: stages.values[name] for name in stages.variables}
-        evaluation = equations.evaluate(start.x, values, ())
+        evaluation = equations.evaluate(start.x, values, free=())
         is_plain_orbit = "tau" in invariant.phases and not invariant.unfolded
         if is_plain_orbit and evaluation.cocycle and evaluation.cocycle.preserved:
             return True

@@ -32,8 +32,8 @@ from torus.stability.cocycles.base import Cocycle
 # Only a sign is wanted of the child, so it is solved loosely.
 CHILD_TOLERANCE = 1e-7
 # A parameter that moves by less than this share of its scale has not moved.
-LEAST_MOVE = 1e-8
-# Each amplitude costs a solve. Two must agree, and the third settles it if they do not.
+LEAST_CHANGE = 1e-8
+# Each amplitude costs a solve. The third is tried only if the first two do not settle the side.
 MOST_AMPLITUDES = 3
 
 
@@ -55,7 +55,7 @@ def criticality(point: BranchStep, index: int) -> str:
         return "undecided"
 
     child_side = _side_of_child(point, index)
-    # The state has the test's sign beyond the point, which is positive if the mode grows there.
+    # A located point stores the sign that its test has beyond it: positive if the mode grows there.
     unstable_side = np.sign(point.state.tests[point.test] * point.state.tangent.scalars[index])
     agreement = child_side * unstable_side
     if agreement > 0:
@@ -66,29 +66,31 @@ def criticality(point: BranchStep, index: int) -> str:
 
 
 def _side_of_child(point: BranchStep, index: int) -> float:
-    """Return the sign of the varied unknown's move from the point to its child, or 0 if unknown.
+    """Return the sign of the varied unknown's change from the point to its child, or 0 if unknown.
 
     A large amplitude may be past a fold, so smaller ones are tried until one agrees with the last,
-    or shows no move.
+    or shows no change.
     """
     iterate = point.solution.iterate
     system = cast(StagedSystem, iterate.system)
     name = system.stages.unknowns[index]
     critical_value = system.values(iterate.u)[name]
-    least_move = LEAST_MOVE * iterate.linearization.scales.scalars[index]
+    least_change = LEAST_CHANGE * iterate.linearization.scales.scalars[index]
 
     side = 0.0
     with suppress(NumericalError):
         problem = _child_problem(point)
         for start in islice(problem.starts(), MOST_AMPLITUDES):
             try:
-                child = solve_from(problem, problem.stages, start, None, None).iterate
+                child = solve_from(
+                    problem, problem.stages, start, pinned=None, observer=None
+                ).iterate
             except NumericalError:
                 continue
-            move = cast(StagedSystem, child.system).values(child.u)[name] - critical_value
-            if abs(move) <= least_move or np.sign(move) == side:
+            change = cast(StagedSystem, child.system).values(child.u)[name] - critical_value
+            if abs(change) <= least_change or np.sign(change) == side:
                 break
-            side = np.sign(move)
+            side = np.sign(change)
     return side
 
 
@@ -101,7 +103,7 @@ def _child_problem(point: BranchStep) -> PosedProblem:
     solution = MeshSolution(equations, iterate.u.states, system.values(iterate.u))
     cocycle = cast(Cocycle, evaluation.cocycle)
     parent = Parent(point.kind, 0, solution, cocycle, system.method, system.tolerance)
-    birth = BornOrbit(parent) if point.kind == Hopf.kind else BornTorus(parent, None)
+    birth = BornOrbit(parent) if point.kind == Hopf.kind else BornTorus(parent)
 
     child = equations.invariant.child()
     phase_conditions = [f"phase.{angle}" for angle in child.phases]

@@ -39,7 +39,7 @@ class PosedStart(NamedTuple):
     start: Start
 
 
-def depart(
+def depart_towards_goal(
     problem: PosedProblem,
     stages: Stages,
     start: Start,
@@ -49,45 +49,54 @@ def depart(
     """Return a first point off a bifurcation, so near it that no mark or end is passed over.
 
     `stages` are those of the continuation towards `goal`. Raises InputError if there is no goal,
-    or if it is the bifurcation itself.
+    or if it is the bifurcation itself. If the problem has origins, the point may lie further out.
     """
     if goal is None:
         raise InputError(
             "What is born at a bifurcation has no size there. Add a continuation, in the "
             "parameter that makes it grow."
         )
-    origin = stages.values[goal.name]
-    span = max((end - origin for end in goal.ends), key=abs)
-    if abs(span) <= SAME_VALUE * abs(origin):
+    critical_value = stages.values[goal.name]
+    span = max((end - critical_value for end in goal.ends), key=abs)
+    if abs(span) <= SAME_VALUE * abs(critical_value):
         raise InputError(f"to: {goal.name} = {goal.to:g} is the bifurcation itself. Go further.")
-    negligible = SAME_VALUE * max(abs(span), abs(origin))
-    distances = [target - origin for target in goal.targets if abs(target - origin) > negligible]
+    negligible = SAME_VALUE * max(abs(span), abs(critical_value))
+    distances = [
+        target - critical_value
+        for target in goal.targets
+        if abs(target - critical_value) > negligible
+    ]
     # The branch may leave on the side away from its goal, and must not go far there either.
     distances.append(-span)
 
     without_origins = replace(problem, origins={})
     # Only at a branch point can the opposite departure lead to the other side.
-    may_reverse = start.scales is not None
+    is_at_branch_point = start.scales is not None
+    may_reverse = is_at_branch_point
     while True:
-        solved = solve_from(without_origins, stages, start, None, observer)
-        move = solved.iterate.u.scalars[goal.index] - origin
-        if may_reverse and move * span < 0:
+        solved = solve_from(without_origins, stages, start, pinned=None, observer=observer)
+        change = solved.iterate.u.scalars[goal.index] - critical_value
+        if may_reverse and change * span < 0:
             may_reverse = False
             with suppress(NumericalError):
-                opposite = solve_from(without_origins, stages, start.scaled(-1), None, observer)
-                opposite_move = opposite.iterate.u.scalars[goal.index] - origin
-                if opposite_move * span > 0:
+                opposite = solve_from(
+                    without_origins, stages, start.scaled(-1), pinned=None, observer=observer
+                )
+                opposite_change = opposite.iterate.u.scalars[goal.index] - critical_value
+                if opposite_change * span > 0:
                     solved = opposite
-                    move = opposite_move
+                    change = opposite_change
                     start = start.scaled(-1)
-        share = max(move / distance for distance in distances)
-        # With rho held elsewhere the bifurcation has moved too, and shrinking would not help.
+        share = max(change / distance for distance in distances)
+        # If ρ is held at another value than at the bifurcation, the problem has origins. The
+        # bifurcation has then shifted too, and shrinking would not help.
         if share < LARGEST_SHARE or problem.origins:
             return solved
+        # Except at a transcritical point, the change goes as the square of the departure.
         start = start.scaled(np.sqrt(AIMED_SHARE / share))
 
 
-def step_off_bifurcation(
+def depart_along_move(
     problem: PosedProblem,
     stages: Stages,
     start: Start,
@@ -110,7 +119,9 @@ def step_off_bifurcation(
     settings = ContinuationSettings(vary=name, to=problem.stages.values[name])
     leaving = set_up_continuation(at_bifurcation, settings)
     leaving_problem = replace(problem, origins=unmoved)
-    iterate = depart(leaving_problem, leaving.stages, start, leaving.goal, observer).iterate
+    iterate = depart_towards_goal(
+        leaving_problem, leaving.stages, start, leaving.goal, observer
+    ).iterate
 
     system = cast(StagedSystem, iterate.system)
     reached = system.values(iterate.u)

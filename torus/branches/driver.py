@@ -2,6 +2,8 @@
 
 The pseudo-arclength continuation itself is in `torus_solvers.nonlinear`. This module chooses the
 events that it watches for, follows one way or both (see `ways.py`), and says why a way fell short.
+A *way* leads from the start to one end. With two ends, the *first way* is followed by the *turn*
+back to the start, and by the *onward way*.
 
 A converged point holds the factors of its Jacobian, which are the largest arrays of a run. So that
 two sets are never alive at once, points are handed over in lists of one item, which the receiver
@@ -72,11 +74,11 @@ def solutions(
     """
     if way is None:
         require_square(problem.stages, problem.stages.held)
-        solved = first_solution(problem, problem.stages, None, observer)
+        solved = first_solution(problem, problem.stages, goal=None, observer=observer)
         violated = first_violation(evaluation_at(solved))
         if violated:
-            cause, breach = violated
-            raise StoppedShort(f"There is no valid solution here: {breach.reason}.", cause)
+            cause, violation = violated
+            raise StoppedShort(f"There is no valid solution here: {violation.reason}.", cause)
         yield analyse(solved, 0, "start"), None
         return
 
@@ -168,22 +170,23 @@ class _BranchFollower:
             for point in self._steps(handover):
                 self._state = point.state
                 kind = point.kind
-                breach = None
+                violation = None
                 violated = first_violation(evaluation_at(point.solution), kind)
                 if violated:
-                    kind, breach = violated
-                if breach is None or breach.borderline:
+                    kind, violation = violated
+                if violation is None or violation.borderline:
                     solution = analyse_step(point, len(self._rows), kind, self._goal.index)
                     del point  # Its factors are freed before the caller works.
                     self._record(solution)
                     yield solution, self._checkpoint(kind)
-                if breach is not None:
-                    return self._stopped_short(Ending(breach.reason, kind))
+                if violation is not None:
+                    return self._stopped_short(Ending(violation.reason, kind))
             return None
         except StoppedShort as stop:
             return stop
         except NumericalError as error:
-            if not hasattr(self, "_state"):
+            has_a_point = hasattr(self, "_state")
+            if not has_a_point:
                 raise
             # Its traceback holds the factors of the attempt that failed.
             error.__context__ = None

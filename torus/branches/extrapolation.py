@@ -60,19 +60,19 @@ def limit_of(q: Array, values: Array, floor: float = 0.0) -> Limit:
     if len(values) < FEWEST_RUNGS:
         return Limit(last, np.nan, "highest rung")
     changes = np.diff(values)
-    sizes = np.abs(changes)
-    latest_size = float(sizes[-2:].max())
-    if latest_size <= floor:
-        return Limit(last, max(floor, SAFETY_FACTOR * latest_size), "highest rung")
+    moduli = np.abs(changes)
+    latest_change = float(moduli[-2:].max())
+    if latest_change <= floor:
+        return Limit(last, max(floor, SAFETY_FACTOR * latest_change), "highest rung")
     extrapolated = _aitken_limit(values, changes, floor)
     if extrapolated is not None:
         return extrapolated
 
     # A change between q₁ and q₂ of an error C/q leaves the error change·q₁/(q₂ − q₁) at q₂, and
     # q₂/q times that at the last q.
-    bounds = sizes * q[:-1] / np.diff(q) * q[1:] / q[-1]
+    bounds = moduli * q[:-1] / np.diff(q) * q[1:] / q[-1]
     uncertainty = max(floor, SAFETY_FACTOR * float(bounds[-WINDOW:].max()))
-    has_stalled = latest_size > max(STALLED_SHARE * sizes.max(), NOISE_FLOORS * floor)
+    has_stalled = latest_change > max(STALLED_SHARE * moduli.max(), NOISE_FLOORS * floor)
     if has_stalled and len(changes) >= FEWEST_CHANGES_TO_STALL:
         spread = float(np.ptp(values[-STALLED_WINDOW:]))
         return Limit(last, max(uncertainty, SAFETY_FACTOR * spread), "not converging")

@@ -12,7 +12,7 @@ from torus_solvers.nonlinear.branch import Goal
 from torus_solvers.nonlinear.newton import Converged, Observer
 
 from torus.branches.advice import advice_on_failure
-from torus.branches.departure import depart, step_off_bifurcation
+from torus.branches.departure import depart_along_move, depart_towards_goal
 from torus.branches.homotopy import solve_from
 from torus.branches.posed import PosedProblem
 from torus.discretization.equations import Start
@@ -20,14 +20,15 @@ from torus.problems.stages import Stages
 from torus.problems.system import StagedSystem
 from torus.results.branch import StoppedShort
 
-# After a failure with one of these causes, the same guess on a finer mesh would fail too.
+# After a failure with one of these causes, the same guess on a finer mesh would fail too. The cause
+# "approach" is that of a homotopy that failed on its way.
 FINAL_CAUSES = ("resolution", "resonance", "approach")
 
 
 def first_solution(
     problem: PosedProblem, stages: Stages, goal: Goal | None, observer: Observer | None
 ) -> Converged:
-    """Return the solution at the start, trying finer meshes if the guess leads nowhere.
+    """Return the solution at the start, trying the problem's guesses in turn.
 
     `stages` are those of the continuation towards `goal`, or the problem's own if there is none.
     Raises StoppedShort, with advice, if no guess converges. It reports the first failure, unless a
@@ -39,6 +40,7 @@ def first_solution(
         try:
             return _solve_one_start(problem, stages, start, goal, observer)
         except NumericalError as error:
+            # Guesses at a bifurcation differ in amplitude, and not in mesh, so none fails finally.
             is_final = error.cause in FINAL_CAUSES and start.departure is None
             if failure is None or is_final:
                 failure = (str(error), error.cause)
@@ -59,9 +61,9 @@ def _solve_one_start(
 ) -> Converged:
     """Return the solution from one guess. Raises NumericalError if there is none."""
     if start.departure is not None and not problem.moves:
-        return depart(problem, stages, start, goal, observer)
+        return depart_towards_goal(problem, stages, start, goal, observer)
     pinned = None if goal is None else goal.index
-    posed = step_off_bifurcation(problem, stages, start, goal, observer)
+    posed = depart_along_move(problem, stages, start, goal, observer)
     solved = solve_from(posed.problem, posed.stages, posed.start, pinned, observer)
     del posed  # Its states are freed before any further solve.
     return _reduce_to_single_cover(problem, solved, pinned, observer)
@@ -73,7 +75,8 @@ def _reduce_to_single_cover(
     """Solve again for one pass, if a solution goes over its object several times.
 
     An orbit that is found with twice its least period is an example. The solution is left as it is
-    if one pass would change a ρ or T that is held or pinned, or that an added equation reads.
+    if one pass would change a ρ or T that is held, or that an added equation reads, or that is the
+    varied unknown, whose index is `pinned`.
     """
     system = cast(StagedSystem, solved.iterate.system)
     if system.equations is None:

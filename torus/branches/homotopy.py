@@ -74,7 +74,7 @@ class _GuessCorrector:
     observer: Observer | None
 
     def solve(self, start: Start, values: Values) -> Converged:
-        """Solve from the states of `start` and these scalars, to which its shifts are added."""
+        """Solve from the states of `start` and these scalars, plus its `scalar_departure`."""
         unknowns = self.stages.unknowns
         shifts = {name: start.scalar_departure.get(name, 0.0) for name in unknowns}
         shifted = {name: values[name] + shift for name, shift in shifts.items() if shift}

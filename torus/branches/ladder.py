@@ -126,5 +126,5 @@ def _solve_rung(
     stages = replace(system.stages, values=dict(source.values), followed=())
     stages = replace(stages, held=held_after(stages, stages.held, fix=held))
     problem = PosedProblem(stages, system.method, system.tolerance, starts)
-    solution, _ = next(solutions(problem, None, observer))
+    solution, _ = next(solutions(problem, way=None, observer=observer))
     return solution

@@ -1,8 +1,8 @@
 """A problem that is ready to be solved, and the form that it takes for a continuation.
 
-A problem is square: as many of its quantities are *held* at given values as its dimensional
-deficit asks for. A continuation sets one of them free, the *varied* quantity, and so gets a curve
-of solutions.
+A problem is square: as many of its quantities are *held* at given values as it has more variables
+than zero functions. A continuation sets one of them free, the *varied* quantity, and so gets a
+curve of solutions.
 """
 
 from collections.abc import Callable, Iterator
@@ -29,7 +29,7 @@ class PosedProblem:
     method: Method
     tolerance: float
     starts: Callable[[], Iterator[Start]]
-    """It yields the guess, on ever finer meshes for as long as those are worth a try."""
+    """It yields the guess on ever finer meshes, or at a bifurcation with several amplitudes."""
     origins: Values = field(default_factory=dict)
     """The values that held quantities have at the guess, where these are not the wanted ones."""
     moves: tuple[str, ...] = ()

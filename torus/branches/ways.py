@@ -36,14 +36,15 @@ class Progress:
     def at_start(cls, onward: Goal, first: Converged) -> Self:
         """Return the progress at the first solution. Raises InputError if the ends lie to one side.
 
-        What is born at a bifurcation has only one way to go, and so has a start at the first end.
+        What is born at a bifurcation has only the onward way. So has a start at the first end.
         """
+        # Any other start was solved for with the varied unknown pinned.
         is_born = not isinstance(first.iterate.closure, Pin)
         if is_born:
             return cls()
-        origin = float(first.iterate.u.scalars[onward.index])
-        require_between(onward, origin)
-        return cls(first_way=onward.behind not in (None, origin))
+        start_value = float(first.iterate.u.scalars[onward.index])
+        require_between(onward, start_value)
+        return cls(first_way=onward.behind not in (None, start_value))
 
     def to_checkpoint(self, state: BranchState) -> BranchState:
         """Return the state with this progress as its memo, and with both ways' points counted."""
@@ -85,14 +86,14 @@ class Progress:
         return StoppedShort(f"{reason} On the other way: {last_stop}", last_stop.cause, both)
 
 
-def require_between(goal: Goal, origin: float | None) -> None:
+def require_between(goal: Goal, start_value: float | None) -> None:
     """Raise InputError if a goal has two ends, and the start is known not to lie between them."""
-    if origin is None or goal.behind is None:
+    if start_value is None or goal.behind is None:
         return
-    if not min(goal.ends) <= origin <= max(goal.ends):
+    if not min(goal.ends) <= start_value <= max(goal.ends):
         raise InputError(
-            f"to: the start, {goal.name} = {origin:.12g}, is not between {goal.behind:.12g} and "
-            f"{goal.to:.12g}."
+            f"to: the start, {goal.name} = {start_value:.12g}, is not between {goal.behind:.12g} "
+            f"and {goal.to:.12g}."
         )
 
 
@@ -117,11 +118,11 @@ def is_turn(solution: Solution, earlier: Sequence[Any]) -> bool:
 
 
 def collect_in_order(
-    points: Iterator[Solution], into: list[Solution], told: Callable[[Solution], object]
+    points: Iterator[Solution], into: list[Solution], on_point: Callable[[Solution], object]
 ) -> None:
     """Collect the points in the list `into`, in order from one end of the branch to the other.
 
-    `told` is called with each new point, and so only once with the start. If `points` raises an
+    `on_point` is called with each new point, and so only once with the start. If `points` raises an
     error, the list holds all that came before.
     """
     for solution in points:
@@ -131,4 +132,4 @@ def collect_in_order(
             into.append(solution)
         else:
             into.append(solution)
-            told(solution)
+            on_point(solution)

@@ -21,7 +21,7 @@ from torus.invariants.scales import positive_scales
 from torus.models import Model, conservation
 from torus.results.solution import Solution
 
-# This many samples cover an object well enough to tell what it conserves, and at what level.
+# About this many samples cover an object well enough to tell what it conserves, and at what level.
 SAMPLES = 32
 # A unit gradient is a combination of the earlier ones if less than this is left beside them.
 DEPENDENT = 1e-4
@@ -159,10 +159,10 @@ def _nearest_place(
     return np.asarray(phases @ phase_axes)
 
 
-def _with_origin(guess: Guess, origin: Array, is_higher: bool) -> Guess:
+def _with_origin(guess: Guess, origin: Array, has_rotation_vector: bool) -> Guess:
     """Return the guess with the place `origin` (φ…, τ) as the zero of its angles."""
     function = guess.function
-    phi_shift = origin[:-1] if is_higher else origin[0]
+    phi_shift = origin[:-1] if has_rotation_vector else origin[0]
 
     def shifted(phi: Array, tau: Array) -> Array:
         return function(phi + phi_shift, tau + origin[-1])
@@ -195,7 +195,8 @@ def _pin_normals(
         for name in invariant.unfolded
         if name in model.integrals
     ]
-    # The family leads across the object, and within any subspace that holds it, as curvatures do.
+    # A curvature vector leads across the object and stays in any subspace that holds it. So does
+    # the family, whose direction it stands for.
     with_action = [i for i, angle in enumerate(invariant.phases) if angle in invariant.unfolded]
     fallbacks = np.cos(np.outer(1 + np.array(with_action), np.arange(len(state))))
     second_differences = (ahead + behind - 2 * at_origin)[with_action]

@@ -27,7 +27,7 @@ from torus.simulation import functions
 from torus.simulation.functions import State
 from torus.simulation.hybrid import Hybrid, Transition
 
-# The most events in a period. Every length up to it is tried after each event of the simulation.
+# The most events in a period that is searched for. Every length is tried after each event.
 LONGEST_SEQUENCE = 64
 # A sequence must come so many times in a row, so that one near return of chaos is not taken for it.
 OCCURRENCES = 3
@@ -61,7 +61,7 @@ def _simulate_legs(
 
     With `resumed`, a start on a surface comes just after its event, and not just before.
     """
-    for leg_mode, leg in system._legs(start, mode, None, resumed):
+    for leg_mode, leg in system._legs(start, mode, T=None, resumed=resumed):
         assert leg.surface is not None
         duration = leg.times[-1]
         if duration > 0:
@@ -195,8 +195,8 @@ def hybrid_orbit(
     The simulation starts from the state `simulate` in `mode`, by default the first one. It runs
     until a sequence of up to 64 events repeats, and raises NumericalError after `max_events`. The
     result is a `TrajectoryProblem` with the segments s1, s2, …, each from just after one event up
-    to the next, and the longest first. The period is the monitor T. The solution's `monodromy`
-    refers to the start of s1, and leaves out the forcing angle.
+    to the next. Without `events`, the longest is first. The period is the monitor T. The solution's
+    `monodromy` refers to the start of s1, and leaves out the forcing angle.
 
     With `events`, the first guess is the motion up to that many events, from a state just after
     the last of them. That also finds unstable orbits. The other keywords are as for a `Problem`.

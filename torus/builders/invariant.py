@@ -9,6 +9,9 @@ in this order,
 - the equations by which forcing imposes ρ and T;
 - for a conservative model, the unfolding of `unfolding.py`;
 - for a locus, the defining equations of its bifurcation.
+
+`rough` always holds the ρ and T that the user gave, by name. A *holder* is the parameter that
+adjusts so that a ρ is held.
 """
 
 import os
@@ -256,7 +259,7 @@ class InvariantProblem(UnfoldingProblem):
             if frequency is None:
                 # The point was located on a branch, and does not come from a locus.
                 cocycle = point.discrete.stability.cocycle
-                frequency = locus.initial_variable(cocycle.nontrivial_logs, cocycle.base.time)
+                frequency = locus.mode_frequency(cocycle.nontrivial_logs, cocycle.base.time)
             self._declare_variables({locus.variable: frequency})
             self._locus_unknowns += (locus.variable,)
         self._declare_functions(locus.zeros, is_zero=True)
@@ -295,6 +298,8 @@ class InvariantProblem(UnfoldingProblem):
         """Return all parameters if they isolate a solution, so that ρ and T respond to them.
 
         Otherwise return what is held, with each held ρ exchanged for the parameter that holds it.
+        If a continuation has freed a ρ or a level to vary something else, return what was held
+        before.
         """
         if self._usually_held:
             return self._usually_held

@@ -2,7 +2,8 @@
 
 `Problem` is the builder that users change step by step. `pose_problem` freezes it for one solve or
 one continuation. A subclass adds states on a mesh, by overriding the last methods of the class.
-`problems/stages.py` defines the terms.
+A zero function or a monitor is either a *functional* of those states, or a *relation*: a formula in
+other quantities.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -35,7 +36,7 @@ from torus.storage.code import Code
 
 # The relative error that is aimed for. It leaves several digits to rounding and ill-conditioning.
 DEFAULT_TOLERANCE = 1e-9
-# A held value within this share of the one at the guess is the same, and needs no way to it.
+# A held value within this share of the one at the guess is the same, and needs no homotopy.
 SAME_VALUE = 1e-9
 
 Names = str | Iterable[str]
@@ -171,7 +172,7 @@ class Problem:
         Raises InputError if the wrong quantities are held, and NumericalError if none is found.
         """
         with Watcher(self._engine.ranks) as watcher:
-            solution, _ = next(solutions(pose_problem(self), None, watcher.iterate))
+            solution, _ = next(solutions(pose_problem(self), way=None, observer=watcher.iterate))
             return watcher.point(solution)
 
     def follow(
@@ -299,7 +300,7 @@ class Problem:
         """Yield the first guess of the states, on each mesh that is worth a try."""
         if not self._stages.variables:
             raise InputError("The problem is empty. Add variables and zero functions first.")
-        yield Start(None, np.zeros((0, 0)))
+        yield Start(equations=None, x=np.zeros((0, 0)))
 
     def _dependencies(self) -> Dependencies:
         """Return the variables on which each functional depends, if it does not on all."""
@@ -315,7 +316,7 @@ class Problem:
 
     def _code(self) -> Code:
         """Return the problem's functions, which reading its stored points may need."""
-        return Code(None, self._stages.relations)
+        return Code(relations=self._stages.relations)
 
     def _tables(self) -> dict[str, Any]:
         """Return what run.json records as the job."""

@@ -70,8 +70,8 @@ def sample_guess(
     """Return a segment's first guess, on a mesh that is `refinement` times as fine as usual.
 
     A profile is sampled uniformly. Without one, the flow is integrated from the start and for the
-    duration in `values`, and the mesh follows the integrator's steps. Raises NumericalError if that
-    integration fails.
+    duration in `values`, and the mesh follows the integrator's steps. That mesh has at most
+    MOST_INTERVALS, and for T = 0 it is uniform. Raises NumericalError if the integration fails.
     """
     start = np.array([values[name] for name in segment.start])
     T = values[segment.T]

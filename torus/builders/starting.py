@@ -47,8 +47,8 @@ def first_guess(
 ) -> Beginning:
     """Turn the start that the user gave into a guess, if it is not yet one. Collective.
 
-    Only the root rank simulates or reads samples. Raises InputError unless there is exactly one
-    start, of a kind that suits the object.
+    Only the root rank deals with `simulate` and `samples`. Raises InputError unless there is
+    exactly one start, of a kind that suits the object.
     """
     guess, simulate, state, samples, times = arguments
     starts = [start for start in (guess, simulate, state, samples) if start is not None]

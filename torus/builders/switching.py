@@ -69,31 +69,32 @@ def chosen_step(
     types: Sequence[str],
     stored: Sequence[int],
     objects: tuple[str | None, str],
-    kind: str | None,
+    point_type: str | None,
     neutral: bool,
 ) -> int:
     """Return the number of the last stored point of a branch that can start a problem.
 
     `types` has the type of every point, and `stored` the numbers of those with a solution.
     `objects` are the branch's kind of object and the wanted one. The point must have the type
-    `kind`, which by default is the one at which the wanted object is born, if the two differ.
-    `neutral` says that the last point may be elliptic, so that it can serve where there is no such
-    bifurcation. Raises InputError if no point will do.
+    `point_type`, which by default is the one at which the wanted object is born, if the two differ.
+    `neutral` says that the last point may be elliptic, with a pair of multipliers that stays on the
+    unit circle, so that it can serve where there is no such bifurcation. Raises InputError if no
+    point will do.
     """
     branch_object, wanted_object = objects
-    if kind is None and branch_object != wanted_object:
+    if point_type is None and branch_object != wanted_object:
         if objects not in BIRTHS:
             raise InputError(f"it holds no {wanted_object}, and nothing from which one is born.")
         if BIRTHS[objects] in types or not neutral:
-            kind = BIRTHS[objects]
-    if kind:
-        candidates = [step for step in stored if types[step] == kind]
+            point_type = BIRTHS[objects]
+    if point_type:
+        candidates = [step for step in stored if types[step] == point_type]
     else:
-        # The edge of a tongue is a locked orbit, and so only a last resort.
+        # The edge of a tongue is a locked orbit, and is taken only if nothing else is stored.
         candidates = [step for step in stored if types[step] != "tongue" or len(stored) == 1]
     if candidates:
         return max(candidates)
-    lacking = f"no {kind or 'stored'} point"
+    lacking = f"no {point_type or 'stored'} point"
     if branch_object != wanted_object:
         lacking = f"no {wanted_object}, and {lacking}"
     known_types = ", ".join(sorted({*types} - {""})) or "none"
@@ -203,7 +204,7 @@ def _require_suited_to_locus(
 
 
 def _birth_at(point: Solution, is_child: bool, point_type: str | None, rough: Values) -> Birth:
-    """Return the start of what is born at a point: a child with one more angle, or its like."""
+    """Return the start of what is born at a point: with one more angle, or of the same kind."""
     discrete = point.discrete
     parent = Parent(
         point.type,

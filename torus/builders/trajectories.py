@@ -216,7 +216,14 @@ class TrajectoryProblem(Problem):
         h = functions.bind_function(segment.flow, until, 1, self._shared_variables(), name)
         signs = [direction] if checked_direction(direction, DIRECTIONS, name) else [1, -1]
         surfaces = [Surface(name, h, sign) for sign in signs]
-        leg = integrate_leg(segment.flow, self._stages.values, start, None, surfaces, surfaces)
+        leg = integrate_leg(
+            segment.flow,
+            self._stages.values,
+            start,
+            duration=None,
+            surfaces=surfaces,
+            passing=surfaces,
+        )
         assert leg.surface is not None
         return float(leg.times[-1]), leg.surface.direction
 
@@ -285,7 +292,7 @@ class TrajectoryProblem(Problem):
         return ends | averages
 
     def _code(self) -> Code:
-        return Code(None, self._stages.relations, self._equations(()))
+        return Code(relations=self._stages.relations, segments=self._equations(meshes=()))
 
 
 def trajectory(

@@ -1,14 +1,16 @@
 """The stages that pick one member of a conservative family, by unfolding its equations.
 
-Each conserved quantity, an integral or an action, makes the invariance equations R(v) = 0 singular
-in two ways. Their solutions come in a family. And one combination of them holds for every v, since
-the quantity cannot drift in a return. The remedy, as in Muñoz-Almaraz et al. (2003), is to solve
+An *integral* is a function of the state that the motion keeps, and an *action* an area or a volume
+that it keeps, such as ∮ p·dq along an angle. Each such quantity makes the invariance equations
+R(v) = 0 singular in two ways. Their solutions come in a family. And one combination of them holds
+for every v, since the quantity cannot drift in a return. The remedy, as in Muñoz-Almaraz et al.
+(2003), is to solve
 
     R(v) + ε D(v) = 0
 
 with a further unknown ε, the *unfolding parameter*. The direction D would make the quantity drift,
-so ε comes out as zero. The new unknown raises the deficit by one, and so one more quantity is held,
-which picks the member:
+so ε comes out as zero. The new unknown raises the *deficit*, the number of quantities that must be
+held, by one. So one more is held, which picks the member:
 
 - for an integral, its level;
 - for the action of an angle φ, the rotation number ρ of that angle.

@@ -1,7 +1,7 @@
 """Sensitivities by the adjoint method: one transposed solve for each quantity, on shared factors.
 
-Let F = (R, Φ, Ψ_held − μ) be the system of `system.py`, u its unknowns, and p the held variables.
-For a quantity Ψₖ, the *adjoint* a solves
+Let F = (R, Φ, Ψ_held − μ) be the system of `system.py`, with the discrete equations R on the mesh.
+Let u be its unknowns, and p the held variables. For a quantity Ψₖ, the *adjoint* a solves
 
     DFᵀ a = (∂ᵤΨₖ)ᵀ.
 
@@ -78,9 +78,10 @@ class Sensitivities:
         return self.table[of][to]
 
     def eta(self, of: str) -> dict[str, float]:
-        """Return the paper's adjoint variables η and λ of the scalar stages, for η = 1 on `of`.
+        """Return the adjoint variables η and λ of the scalar stages, for η = 1 on `of`.
 
         They are the negatives of the sensitivities of `of`, to held quantities and to violations.
+        The notation is that of Dankowicz and Sieber (2022).
         """
         if of not in self.table:
             raise InputError(f"'{of}' was not differentiated. {suggestion(of, self.table)}")
@@ -91,15 +92,15 @@ def sensitivities(
     system: StagedSystem,
     point: StagedLinearization,
     of: Sequence[str],
-    rough: Sequence[str] = (),
+    nonsmooth: Sequence[str] = (),
     reason: str | None = None,
     direct: bool = False,
 ) -> Sensitivities:
     """Differentiate the quantities `of` by what `system` holds, and by violations. Collective.
 
     `point` is a linearization at the solution, which may have been made with other quantities held.
-    `rough` names the functionals that have no reliable derivative. With `direct`, the direct method
-    takes the place of the adjoint one.
+    `nonsmooth` names the averages whose integrands jump, and which so have no reliable derivative.
+    With `direct`, the direct method takes the place of the adjoint one.
 
     All entries are NaN if the caller gives a `reason` why they are undefined, or if a solve fails.
     """
@@ -109,7 +110,7 @@ def sensitivities(
             point.quantities.variables,
             point.evaluation,
             stages.relations,
-            rough,
+            nonsmooth,
             point.quantities.conditions,
         )
         try:
@@ -158,7 +159,7 @@ class _SensitivitySolver:
         else:
             slopes, links = self._adjoint_slopes(gradients)
         table = {name: self._named(row) for name, row in zip(gradients, slopes, strict=True)}
-        return Sensitivities(table, self._stages.held, links, None, self._solver.most_iterations)
+        return Sensitivities(table, self._stages.held, links, krylov=self._solver.most_iterations)
 
     def _named(self, slopes: Array) -> Mapping[str, float]:
         """Return one row of slopes by name, with NaN for those that are not finite."""
@@ -239,6 +240,7 @@ class _SensitivitySolver:
         over the quantity's own typical size.
         """
         point = self._point
+        # The steps of a return share a violation of the states' typical size between them.
         steps = point.evaluation.steps_per_return if point.evaluation else 1
         from_states = self._ranks.sum((np.abs(adjoint.states) @ point.scales.states).sum())
         equation_sizes = [

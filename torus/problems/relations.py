@@ -43,7 +43,7 @@ class Relation:
 class Quantities:
     """The values and gradients of all quantities at one point, each computed when first asked for.
 
-    `evaluation` supplies the functionals, and is None if there are no states. `rough` names the
+    `evaluation` supplies the functionals, and is None if there are no states. `nonsmooth` names the
     functionals whose derivatives by the states cannot be trusted, and are given as NaN. Methods are
     collective, since they may evaluate a functional.
     """
@@ -53,14 +53,14 @@ class Quantities:
         variables: Values,
         evaluation: Evaluation | None,
         relations: Mapping[str, Relation],
-        rough: Sequence[str] = (),
+        nonsmooth: Sequence[str] = (),
         conditions: Conditions = MappingProxyType({}),
     ) -> None:
         self.variables = variables
         self.conditions = conditions
         self._evaluation = evaluation
         self._relations = relations
-        self._rough = rough
+        self._nonsmooth = nonsmooth
         self._values = dict(variables) | {name: value for name, (value, _) in conditions.items()}
         self._gradients = {name: gradient for name, (_, gradient) in conditions.items()}
         # For each output of a relation, its partial derivatives by what the relation reads.
@@ -91,7 +91,7 @@ class Quantities:
         """Return the derivative of a quantity by the states and by the variables."""
         if name not in self._gradients:
             if name in self.variables:
-                self._gradients[name] = Gradient(None, {name: 1.0})
+                self._gradients[name] = Gradient(states=None, scalars={name: 1.0})
             elif name in self._relations:
                 self._gradients[name] = self._relation_gradient(name)
             else:
@@ -125,7 +125,7 @@ class Quantities:
 
     def _functional_gradient(self, name: str) -> Gradient:
         gradient = self._require_evaluation().gradient(name)
-        if name in self._rough and gradient.states is not None:
+        if name in self._nonsmooth and gradient.states is not None:
             return replace(gradient, states=np.nan * gradient.states)
         return gradient
 

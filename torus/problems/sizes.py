@@ -51,8 +51,9 @@ def unknown_sizes(
     """Return the typical size of each scalar unknown: its modulus, but at least a floor.
 
     The floor is the one that the discrete equations know, if any. Otherwise it is the change
-    that would move the states by their own scale within a return, and at most 1. Raises
-    NumericalError if a scalar's column is not finite.
+    that would move the states by their own scale within a return, and at most 1. For an unknown
+    that neither the states nor a locus feel, it is a share of its starting value. `column_sizes`
+    are the `largest_column_entries`. Raises NumericalError if a scalar's column is not finite.
     """
     steps = evaluation.steps_per_return if evaluation else 1.0
     known_floors = evaluation.least_sizes() if evaluation else {}

@@ -3,7 +3,8 @@
 A problem is built in stages, as in the method of Dankowicz and Sieber (2022). Each stage adds
 scalar *variables* u, *zero functions* Φ(u) = 0 or *monitors* Ψ(u) = μ. A variable or a monitor
 is either *held* at a value or responds. The states on a mesh bring as many equations as unknowns,
-so they are not counted here.
+so they are not counted here. A zero function or a monitor is either a *functional* of those states,
+or a *relation*: a formula in other quantities.
 
 A solution is isolated only if the number of held quantities is the *dimensional deficit*: the
 number of variables less that of zero functions. The Jacobian must also have full structural rank,
@@ -200,6 +201,7 @@ def _overdetermined_part(pattern: Array, column_of_row: Array) -> tuple[Array, A
     rows = unmatched
     while True:
         columns = np.asarray(pattern[rows].any(axis=0))
+        # The index −1 of an unmatched row does no harm, since such a row is reached anyway.
         reached = unmatched | columns[column_of_row]
         if (reached == rows).all():
             return rows, columns

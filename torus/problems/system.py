@@ -158,7 +158,7 @@ class StagedSystem(System):
             conditions: Conditions = {}
             if stages.locus and evaluation:
                 conditions = stages.locus.conditions(evaluation, self.method)
-            quantities = Quantities(variables, evaluation, stages.relations, (), conditions)
+            quantities = Quantities(variables, evaluation, stages.relations, conditions=conditions)
             gradients = [quantities.gradient(name) for name in stages.scalar_equations]
             borders = borders_of(stages, evaluation, gradients)
             column_sizes = largest_column_entries(evaluation, borders, self.ranks)
@@ -234,12 +234,12 @@ class StagedSystem(System):
         return self.equations.weights() if self.equations else 1.0
 
     def largest(self, vector: Vector) -> Array:
-        """Return each state's greatest modulus (n,), pooled among like components. Collective."""
+        """Return each state's greatest modulus (n,), over all that share its units. Collective."""
         moduli = super().largest(vector)
         return self.equations.pooled(moduli) if self.equations else moduli
 
     def extremes(self, u: Vector) -> tuple[Array, Array]:
-        """Return each state's extremes (n,), pooled among like components. Collective."""
+        """Return each state's extremes (n,), over all that share its units. Collective."""
         low, high = super().extremes(u)
         if not self.equations:
             return low, high
@@ -321,17 +321,17 @@ class StagedSystem(System):
         if scalar_defect is None:
             scalar_defect = np.zeros(len(self.stages.scalar_equations))
         operator = linearization.operator
-        accuracy = (
+        solve_accuracy = (
             CLOSE_ESTIMATE_ACCURACY
             if operator and operator.preconditioner_is_close
             else ESTIMATE_ACCURACY
         )
-        change = corrector(Vector(defect, scalar_defect), accuracy)
-        weights = [
+        change = corrector(Vector(defect, scalar_defect), solve_accuracy)
+        counted = [
             0.0 if name.startswith(UNFOLDING_PREFIX) else 1.0 for name in self.stages.unknowns
         ]
         state_errors = self.largest(change) / linearization.scales.states
-        scalar_errors = abs(change.scalars) / linearization.scales.scalars * weights
+        scalar_errors = abs(change.scalars) / linearization.scales.scalars * counted
         return SAFETY * greatest(np.concatenate([state_errors, scalar_errors]))
 
     def _with_locus_error(

@@ -58,8 +58,8 @@ def _why_invalid(evaluation: Evaluation | None) -> str | None:
     violated = first_violation(evaluation)
     if violated is None:
         return None
-    _, breach = violated
-    return breach.reason
+    _, violation = violated
+    return violation.reason
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +109,7 @@ class DiscreteSolution(Value):
         Raises InputError if the solution is no invariant set, and NumericalError if it is one but
         has no cocycle.
         """
-        evaluation = self.equations.evaluate(self.x, self.values, ())
+        evaluation = self.equations.evaluate(self.x, self.values, free=())
         stability = stability_at(evaluation, self.system.method, self.estimate)
         if stability is not None:
             return stability
@@ -176,7 +176,8 @@ class DiscreteSolution(Value):
         )
         if drifts:
             slopes = _keep_conservative(slopes, drifts, self.values)
-        if stability is not None and stability.cocycle.why_degenerate and stages.locus:
+        is_locked = stability is not None and bool(stability.cocycle.why_degenerate)
+        if is_locked and stages.locus:
             # On the locus of a locked orbit ρ is a fraction, and cannot be changed a little.
             return replace(slopes, held=tuple(name for name in slopes.held if name != "rho"))
         return slopes
@@ -184,8 +185,9 @@ class DiscreteSolution(Value):
     def weight_of_average(self, of: str, slopes: Mapping[str, float], average: str) -> float:
         """Return the factor with which an average enters the Lagrangian of the quantity `of`.
 
-        The average's integrand drives the adjoint λ_de with this weight. `slopes` are the
-        sensitivities of `of`, which are the negatives of the Lagrange multipliers.
+        The average's integrand drives the adjoint function of the differential equation with this
+        weight. `slopes` are the sensitivities of `of`, which are the negatives of the Lagrange
+        multipliers.
         """
         relations = self.system.stages.relations.values()
         if not any(average in relation.reads for relation in relations):

@@ -79,7 +79,7 @@ def _shown_columns(rows: Rows) -> list[str]:
 
 
 def _shown_indices(rows: Rows) -> list[int]:
-    """Return a table's rows, in order. Typed points get room first, and then those near an end."""
+    """Return a table's rows, in order. Special points get room first, then those near an end."""
 
     def priority(index: int) -> tuple[bool, int]:
         is_ordinary = not rows[index]["point.type"]

@@ -187,9 +187,9 @@ class Solution:
     ) -> Array:
         """Return the adjoint function of the quantity `of`, with η = 1 on that quantity.
 
-        It is the paper's λ_map(φ) of a map, or λ_de(φ, τ) of a flow. λ_bc(φ) is λ_de(φ, 1), and
-        λ_ps and the other η are in `self.sensitivities.eta(of)`. Raises NumericalError where the
-        sensitivities are undefined.
+        In the notation of Dankowicz and Sieber (2022), it is λ_map(φ) of a map, or λ_de(φ, τ) of a
+        flow. λ_bc(φ) is λ_de(φ, 1), and λ_ps and the other η are in `self.sensitivities.eta(of)`.
+        Raises NumericalError where the sensitivities are undefined.
         """
         sensitivities = self.sensitivities
         if of not in sensitivities.links:
@@ -232,7 +232,7 @@ class Solution:
         if not self.discrete.is_periodic or self.discrete.stability.why_no_blocks:
             return None
         stability = self.discrete.stability
-        local_part = return_blocks(stability, False).sum(axis=0)
+        local_part = return_blocks(stability, hat=False).sum(axis=0)
         return stability.cocycle.circle.ranks.sum(local_part)
 
     def phase_response(

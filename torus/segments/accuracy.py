@@ -94,7 +94,9 @@ def _halving_errors(
     halved = StepErrors(whole, path.scale, circle, range(len(path.rhs.parameters)))
     secondary = [halved.of_blocks(), halved.of_parameter_derivatives()]
     for integrand in integrands.values():
-        response = float((np.abs(whole.pullback(None, integrand).x) @ path.scale).sum())
+        response = float(
+            (np.abs(whole.pullback(multiplier=None, integrand=integrand).x) @ path.scale).sum()
+        )
         size = integral_size(whole.integrals(integrand), response, circle.ranks)
         integral_errors = halved.of_integrals(integrand)[1]
         secondary.append(integral_errors / size)
@@ -126,6 +128,8 @@ def _mesh_errors(
     share = _sum_of_errors(local) / defect_sum
     # A segment without a defect has no error, even if the estimate is infinite.
     segment_error = share * estimate if share else 0.0
+    # SECONDARY_FACTOR cancels the division by it in TimeErrors, and each interval gets an equal
+    # share of the tolerance. An error above 1 says only that the interval is unresolved.
     secondary = np.minimum(SECONDARY_FACTOR * len(local) * halving.secondary, 1.0)
     return TimeErrors(path.times, path.links.intervals.degree, local, secondary, segment_error)
 

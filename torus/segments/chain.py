@@ -107,7 +107,11 @@ class SegmentChain(DiscreteEquations):
             periods[columns] = functions.space(segment.flow).periods
             # The scale so far is passed as the least one, so that the largest prevails.
             segment_scale, segment_magnitude = state_sizes(
-                self.part(x, index), None, periods[columns], scale[columns], self.circle.ranks
+                self.part(x, index),
+                blocks=None,
+                periods=periods[columns],
+                least=scale[columns],
+                ranks=self.circle.ranks,
             )
             scale[columns] = segment_scale
             magnitude[columns] = np.maximum(segment_magnitude, magnitude[columns])

@@ -3,6 +3,9 @@
 Its monodromy matrix is the product, in turn, of the derivatives of each segment's steps and of the
 saltation matrix of the event that ends the segment. A saltation matrix is the derivative of the
 jump, with a correction for the change in the time at which a perturbed trajectory meets the event.
+
+The *chain* is the mesh points of all segments in a row, with a column for each coordinate of any of
+them. The *duals* of the tangents are the phase responses.
 """
 
 from collections.abc import Sequence

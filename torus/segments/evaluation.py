@@ -136,7 +136,7 @@ class SegmentEvaluation(Evaluation):
             return Gradient(self._unit_array(entry), {}, self.scale[entry.column])
         index, integrand = self.equations.averages[name]
         path = self.paths[index]
-        derivatives = path.links.pullback(None, integrand)
+        derivatives = path.links.pullback(multiplier=None, integrand=integrand)
         by_scalars = dict(zip(path.segment.parameters, derivatives.p.tolist(), strict=True))
         by_scalars[path.segment.T] = derivatives.T
         size = float((np.abs(derivatives.x) @ path.scale).sum())
@@ -152,7 +152,10 @@ class SegmentEvaluation(Evaluation):
 
     @cached_property
     def margins(self) -> list[list[Margin]]:
-        """The margins of each guard. The solution is a true motion only while all are positive."""
+        """The margins of each guard, which is a surface that a segment must not cross early.
+
+        In a true motion they are positive, or just nonzero for a surface without a direction.
+        """
         with np.errstate(all="ignore"):
             return [guard.margins(self.paths[guard.segment]) for guard in self.equations.guards]
 

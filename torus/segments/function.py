@@ -52,7 +52,7 @@ class SegmentFunction(Interpolant):
 
     @property
     def times(self) -> Array:
-        """The overall times of the mesh points. Each segment's last one is just before its end."""
+        """The overall times of the mesh points. With several segments, each stops just short."""
         if len(self.paths) == 1:
             return self.paths[0].times
         junctions = self._junctions

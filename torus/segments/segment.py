@@ -19,7 +19,7 @@ from torus.stepping.time_mesh import DEFAULT_DEGREE
 
 @dataclass(frozen=True, eq=False)
 class Segment:
-    """A segment of a flow, as a part of a problem. The name may be empty if it is the only one.
+    """A segment of a flow, as a part of a problem. One in a problem may have an empty name.
 
     `start`, `end`, `T` and `parameters` are the names of its quantities in that problem. Its
     coordinates are the flow's states, followed by its forcing angles.
@@ -65,6 +65,7 @@ class SegmentCurve:
     values: Values
     """The problem's variables, among them the duration and the parameters."""
     scale: Array
+    """The typical size (n,) of each coordinate."""
 
     @cached_property
     def rhs(self) -> functions.BoundFunction:

@@ -91,8 +91,8 @@ def _check_start_values(start: StartSettings, invariant: InvariantObject) -> Non
         if start.simulate is not None:
             initial_state(model, start.simulate, "start.simulate")
         if start.guess is not None:
-            origin = np.zeros((1, max(len(invariant.phi_angles), 1) + 1))
-            guess_from_formulas(start.guess, invariant).at(origin)
+            zero_angles = np.zeros((1, max(len(invariant.phi_angles), 1) + 1))
+            guess_from_formulas(start.guess, invariant).at(zero_angles)
         return
     for i, entry in enumerate(start.simulate or (), 1):
         constant(entry, f"start.simulate[{i}]")
@@ -176,18 +176,18 @@ def _starting_value(vary: str, job: Job, invariant: InvariantObject) -> float | 
 
 
 def _checked_span(
-    vary: str, start: float | None, ends: tuple[float, ...]
+    vary: str, start_value: float | None, ends: tuple[float, ...]
 ) -> tuple[float, float] | None:
     """Return the two values between which the branch runs, or None if only one is known.
 
     Raises InputError if it goes both ways from a start that is not between its ends.
     """
     if len(ends) == 1:
-        return None if start is None else (start, ends[0])
-    if start is not None and not min(ends) <= start <= max(ends):
+        return None if start_value is None else (start_value, ends[0])
+    if start_value is not None and not min(ends) <= start_value <= max(ends):
         raise InputError(
-            f"continuation.to: the start, {vary} = {start:.12g}, is not between {ends[0]:.12g} "
-            f"and {ends[1]:.12g}."
+            f"continuation.to: the start, {vary} = {start_value:.12g}, is not between "
+            f"{ends[0]:.12g} and {ends[1]:.12g}."
         )
     return ends[0], ends[1]
 

@@ -213,7 +213,7 @@ def _check_rotation_vector(solve: SolveSettings, invariant: InvariantObject) -> 
 def _without_imposed_frequencies(
     solve: SolveSettings, invariant: InvariantObject, strict: bool
 ) -> SolveSettings:
-    """Drop a ρ or a T that the forcing sets, and reject one that contradicts it."""
+    """Drop a ρ or a T that the forcing sets. One that disagrees is refused only if `strict`."""
     model = invariant.model
     omega = model.rates(model.vector(model.parameters)).tolist()
     for name, frequency in zip(model.forcing, omega, strict=True):

@@ -1,7 +1,8 @@
 """The tables of a job, whose keys Python takes as arguments. docs/job-file.md explains each key.
 
-Every field names the reader that checks its value alone. `rules.py` and `jobs.py` check the keys
-against each other and against the model. A value of None leaves the choice to the solver.
+Every field of a table names the *reader*, the function that checks its value alone. `rules.py` and
+`jobs.py` check the keys against each other and against the model. A value of None leaves the choice
+to the solver.
 """
 
 from dataclasses import dataclass, replace
@@ -89,11 +90,11 @@ def _rotation(value: Any, where: str) -> float | tuple[float, ...]:
 class SolveSettings:
     """The table `solve`: which object is wanted, what responds, and how it is computed."""
 
-    object: str = key(choice("curve", "equilibrium", "fixed-point", "orbit", "torus"), "")
+    object: str = key(choice("curve", "equilibrium", "fixed-point", "orbit", "torus"), default="")
     dimension: int | None = key(whole(2, MOST_ANGLES))
     rho: float | tuple[float, ...] | None = key(_rotation)
     T: float | None = key(positive)
-    free: tuple[str, ...] = key(listed(text), ())
+    free: tuple[str, ...] = key(listed(text), default=())
     locus: str | None = key(choice(*LOCI))
     q: int | None = key(whole(1, LARGEST_Q))
     max_q: int | None = key(whole(1, LARGEST_Q))
@@ -188,8 +189,8 @@ class ContinuationSettings:
 
     vary: str = required(text)
     to: float | tuple[float, float] = required(ends)
-    marks: tuple[float, ...] = key(listed(constant), ())
-    folds: tuple[str, ...] = key(listed(text), ())
+    marks: tuple[float, ...] = key(listed(constant), default=())
+    folds: tuple[str, ...] = key(listed(text), default=())
     step: float | None = key(limit)
     max_step: float | None = key(limit)
     max_points: int | None = key(count_limit)
