@@ -13,7 +13,10 @@ DISCRETIZATIONS: dict[str, type[Discretization]] = {
 
 
 def chosen_discretization(name: str | None, invariant: InvariantObject) -> type[Discretization]:
-    """Return the discretization of this name, or without a name the first that suits the object."""
+    """Return the discretization of this name, or without a name the first that suits the object.
+
+    An equilibrium always gets 'fourier'.
+    """
     if invariant.kind == "equilibrium":
         # It is a grid of a single point, whatever is chosen for the orbits that are born from it.
         return FourierDiscretization

@@ -52,7 +52,7 @@ class Gradient:
     scalars: Values
     """The derivative by each scalar variable, by name. That by a missing name is zero."""
     size: float = 0.0
-    """How much the quantity changes when all states change by their typical sizes."""
+    """How much the quantity changes when all states change by their scales. It is no length."""
 
 
 @dataclass(frozen=True)

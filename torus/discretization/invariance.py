@@ -24,7 +24,7 @@ from torus.invariants.interpolant import Parameterization
 from torus.invariants.objects import InvariantObject
 from torus.invariants.phase_conditions import PhaseCondition, phase_name, pinning_conditions
 from torus.invariants.resonances import Resonance
-from torus.invariants.unfolding import Landings, unfolding_directions
+from torus.invariants.unfolding import UnfoldingSites, unfolding_directions
 from torus.models import Model
 from torus.models.function import Values
 from torus.stability.cocycles.base import Cocycle
@@ -82,7 +82,7 @@ class InvarianceEquations(DiscreteEquations):
 
     @abstractmethod
     def sizes(self, x: Array) -> tuple[Array, Array]:
-        """Return the scale (n,) of each state, and the size (n,) of its largest terms."""
+        """Return the scale (n,) of each state, and its largest modulus (n,)."""
 
     @abstractmethod
     def shape(self, direction: BranchDirection) -> Shape:
@@ -141,7 +141,7 @@ class InvarianceEquations(DiscreteEquations):
 
     @abstractmethod
     def finer_in_time(self, x: Array, values: Values) -> Transfer:
-        """Move an orbit or a torus to a mesh with clearly more points in τ."""
+        """Move an orbit or a locked torus to a mesh with clearly more points in τ."""
 
     @abstractmethod
     def full_wave(self, x: Array, cocycle: Cocycle, rho: float, wave: Array) -> tuple[Array, Array]:
@@ -214,7 +214,7 @@ class InvarianceEvaluation(Evaluation):
         if not equations.invariant.unfolded:
             return
         self.unfoldings = unfolding_directions(
-            equations.invariant, self.values, self._landings(), self.scale, equations.ranks
+            equations.invariant, self.values, self._unfolding_sites(), self.scale, equations.ranks
         )
         for name, direction in self.unfoldings.items():
             self.residual += self.values.get(name, 0.0) * direction
@@ -228,8 +228,8 @@ class InvarianceEvaluation(Evaluation):
         return bare
 
     @abstractmethod
-    def _landings(self) -> Landings:
-        """Return where the equations of this rank's points land."""
+    def _unfolding_sites(self) -> UnfoldingSites:
+        """Return where the unfolding directions D are evaluated, for this rank's equations."""
 
     def functional(self, name: str) -> float:
         condition = self.equations.anchors.get(name)
@@ -237,7 +237,7 @@ class InvarianceEvaluation(Evaluation):
 
     def gradient(self, name: str) -> Gradient:
         condition = self.equations.anchors.get(name)
-        return Gradient(condition.row, {}, 1.0) if condition else self.average_gradient(name)
+        return Gradient(condition.row, {}, size=1.0) if condition else self.average_gradient(name)
 
     @abstractmethod
     def average(self, name: str) -> float:

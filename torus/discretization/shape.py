@@ -121,8 +121,8 @@ class Shape(ABC):
         slope, slope_change = self._first_derivatives
         tangent = slope + step * slope_change
         flow = self._flow(step)
-        share = (tangent * flow).sum(axis=1) / ((flow**2).sum(axis=1) + TINY)
-        return np.asarray(((tangent - share[:, None] * flow) ** 2).sum(axis=1))
+        along_flow = (tangent * flow).sum(axis=1) / ((flow**2).sum(axis=1) + TINY)
+        return np.asarray(((tangent - along_flow[:, None] * flow) ** 2).sum(axis=1))
 
     @cached_property
     def roughness(self) -> Trend:

@@ -17,7 +17,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.parallel.circle import Circle
 
-# A fraction within this relative distance of ρ, about two roundings, is ρ itself.
+# A fraction within this share of max(|ρ|, 1) from ρ, about two roundings, is ρ itself.
 ROUNDING_OF_RHO = 4e-16
 # Every double is a fraction to rounding, usually with q near 10⁸. A q up to this is no accident.
 LARGEST_EXACT_Q = 1_000_000
@@ -161,17 +161,17 @@ def approximant_with(rho: float, q: int, forced: bool) -> tuple[int, int] | None
 
 
 def nearest_equivalent(
-    measured: float, rough: float | None, oriented: bool = False
+    measured: float, wanted: float | None, oriented: bool = False
 ) -> tuple[int, int]:
-    """Return the sign ±1 and the integer m that bring sign·measured + m nearest to `rough`.
+    """Return the sign ±1 and the integer m that bring sign·measured + m nearest to `wanted`.
 
-    All such numbers describe the same motion. Without `rough`, the result lies in [0, ½].
+    All such numbers describe the same motion. Without `wanted`, the result lies in [0, ½].
     An `oriented` rotation number has a meaningful sign. Only a much better match reverses that,
-    and without `rough` it stays as it is.
+    and without `wanted` it stays as it is.
     """
-    if rough is None and oriented:
+    if wanted is None and oriented:
         return 1, 0
-    target = 0.25 if rough is None else rough
+    target = 0.25 if wanted is None else wanted
     forward_turns = round(target - measured)
     reversed_turns = round(target + measured)
     forward_miss = abs(forward_turns + measured - target)

@@ -3,9 +3,10 @@
     map:   M(u(φ)) = u(φ + ρ)
     flow:  ∂_τ u + ρ·∂_φ u = T f(u)
 
-Both sides are sampled at the probes. A flow's equation is linear in ρ and T, so they follow by
-least squares. With delays it is not, and a single unknown frequency is found by a scan. A map's ρ
-is the mean advance of an angle state that winds, or else the shift that best aligns u with M(u).
+Both sides are sampled at the *probes*, which are fixed angles that cover the torus evenly. A flow's
+equation is linear in ρ and T, so they follow by least squares. With delays it is not, and a single
+unknown frequency is found by a scan. A map's ρ is the mean advance of an angle state that winds, or
+else the shift that best aligns u with M(u).
 """
 
 import numpy as np
@@ -110,7 +111,7 @@ class FrequencyFit:
         return [self._best_shift()]
 
     def _rotation_vector(self, winding: Array) -> list[float]:
-        """Return the ρ of several angles, along which the states gain `winding` (k, n).
+        """Return the ρ of several angles, along which the states have the `winding` (k, n).
 
         An angle's ρ is the phase that the map adds to its first Fourier mode. If states wind along
         it, their mean advance is used instead. The means are weighted Birkhoff averages.

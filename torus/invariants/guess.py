@@ -5,8 +5,8 @@ direction (ρ, 1). A solution v(φ, τ) follows the trajectories instead, so the
 
     v(φ, τ) = u(φ + ρτ, τ).
 
-Unlike v, the function u stays meaningful when ρ is unknown or changes. Guesses are made of classes
-and partial functions, because a closure cannot be sent to other ranks.
+Unlike v, the function u stays meaningful when ρ is unknown or changes. The guesses of this file are
+made of classes and partial functions, because a closure cannot be sent to other ranks.
 """
 
 from collections.abc import Callable, Mapping, Sequence

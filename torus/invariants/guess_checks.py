@@ -2,6 +2,9 @@
 
 A user who writes (cos 2πφ, sin 2πφ) seldom knows in which sense the motion goes round. With the
 wrong sense, T comes out negative or ρ has the wrong sign, and Newton's method starts far away.
+
+Guesses are examined at the *probes*, which are fixed angles that cover the torus evenly. A *misfit*
+is the residual of a delay equation there, relative to its terms.
 """
 
 from collections.abc import Callable
@@ -93,7 +96,7 @@ def _oriented_by_trial(invariant: InvariantObject, guess: Guess, values: Values)
 def _signs_from_fit(invariant: InvariantObject, guess: Guess, values: Values) -> Array:
     """Return the sign of each of φ…, τ that makes the fitted T positive and ρ like the given one.
 
-    An angle along which a state winds keeps its sense, since that state defines it.
+    An angle φ along which a state winds keeps its sense, since that state defines it.
     """
     free_frequencies = set(invariant.free_rhos)
     if "tau" in invariant.phases:

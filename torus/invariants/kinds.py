@@ -14,7 +14,7 @@ LOCI = {
     "neimark-sacker": ("fixed-point", "orbit"),
     "tongue": ("curve", "torus"),
 }
-# Even the coarsest grid of more angles would have billions of points.
+# Even the first grid of more angles, with 7 points along each, would have 40 million points.
 MOST_ANGLES = 8
 # Products of two indices must fit in 64 bits.
 LARGEST_Q = 2_000_000_000

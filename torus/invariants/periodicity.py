@@ -25,13 +25,13 @@ def angle_warnings(model: Model, inputs: Array, p: Array, gains: Array, ranks: R
     """Return warnings about parameters and monitors that do not respect the angles. Collective.
 
     `inputs` (K, inputs) are the model's inputs at some of this rank's points, and `p` are its
-    parameters. `gains` (d, n) are what the states gain in one turn of each of the solution's
-    angles. Raises InputError if the equations do not repeat in an angle, and NumericalError if the
-    solution parts angles that are coupled.
+    parameters. `gains` (d, n) are the windings: what the states gain in one turn of each of the
+    solution's angles. Raises InputError if the equations do not repeat in an angle, and
+    NumericalError if the solution parts angles that are coupled.
     """
     input_gains = np.hstack([gains, np.zeros((len(gains), len(model.forcing)))])
     joint_turn = _joint_turn(model, inputs, p, ranks)
-    if joint_turn.any() and not _closes(model, inputs, p, input_gains, None, ranks):
+    if joint_turn.any() and not _closes(model, inputs, p, input_gains, monitor=None, ranks=ranks):
         raise NumericalError(
             "the equations repeat only when their coupled angles turn together, and on this "
             "solution those part, so it does not close"

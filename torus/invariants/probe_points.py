@@ -21,7 +21,7 @@ PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23)
 TAU_STEP = 0.7548776662466927
 # The first probe avoids τ = 0, where formulas tend to take special values.
 FIRST_TAU = 0.1
-# A guess closes if its ends meet within this share of its size. It need only be rough.
+# A guess closes if its ends meet within this share of its largest value. It need not be exact.
 CLOSING_GAP = 1e-2
 
 

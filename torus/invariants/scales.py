@@ -1,4 +1,4 @@
-"""Typical sizes of states, so that no result depends on the units of a model.
+"""Typical sizes of states, so that tolerances do not depend on the units of the states.
 
 The *scale* of a state is half its range over the solution, and that of an angle half its period.
 Errors and tolerances are relative to it. The *magnitude* of a state x_i is the size of the largest

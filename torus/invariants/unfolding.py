@@ -7,6 +7,9 @@ follow from the others. So an unknown ε is added for each:
 
 The direction D must change the integral or the action, and is otherwise arbitrary. Nothing else
 changes that quantity, so a closed solution has ε = 0, and no derivative of D is needed.
+
+The test `preserved_on` serves only the analysis of stability, and the bifurcation tests that rest
+on that. It decides nothing about unfolding.
 """
 
 from collections.abc import Callable, Collection
@@ -35,19 +38,22 @@ NUDGE_SHARE = 1e-3
 LEAST_PARAMETER_SIZE = 1e-2
 
 
-class Landings(NamedTuple):
-    """Where the equations of this rank's mesh points land, which is where D is taken."""
+class UnfoldingSites(NamedTuple):
+    """Where D is evaluated for the equations of this rank's mesh points.
+
+    That is the end of each link or iterate, or for a flow on a Fourier grid the grid's own points.
+    """
 
     inputs: Array
     """What the model takes there (L, inputs)."""
     swings: Callable[[str], tuple[Array, Array]]
-    """For an angle: the states (L, n) less their mean over it, and their gain (n,) in one turn."""
-    shares: Array | float = 1.0
-    """Each point's part of a return, as far as its equation is integrated over one."""
+    """For an angle: the states (L, n) less their mean over it, and their winding (n,) along it."""
+    widths: Array | float = 1.0
+    """Each link's width in τ (L, 1), or 1 for a Fourier grid or a return of a single link."""
 
 
 def unfolding_directions(
-    invariant: InvariantObject, values: Values, landings: Landings, scale: Array, ranks: Ranks
+    invariant: InvariantObject, values: Values, sites: UnfoldingSites, scale: Array, ranks: Ranks
 ) -> dict[str, Array]:
     """Return each D (L, n) by the name of its ε. Collective.
 
@@ -58,25 +64,28 @@ def unfolding_directions(
     directions = {}
     for name in invariant.unfolded:
         if name in model.integrals:
-            direction = conservation.monitor_gradient(model, name, landings.inputs, p) * scale**2
+            direction = conservation.monitor_gradient(model, name, sites.inputs, p) * scale**2
         else:
-            direction = _changing_action(model, p, landings, name, scale)
+            direction = _changing_action(model, p, sites, name, scale)
         size = float(ranks.max((largest_entries(direction) / scale).max()))
-        direction = direction * landings.shares / (size or 1.0)
+        direction = direction * sites.widths / (size or 1.0)
         if model.mass is not None:
             direction = model.mass.value(direction, p)
         directions[UNFOLDING_PREFIX + name] = direction
     return directions
 
 
-def _changing_action(model: Model, p: Array, landings: Landings, angle: str, scale: Array) -> Array:
+def _changing_action(
+    model: Model, p: Array, sites: UnfoldingSites, angle: str, scale: Array
+) -> Array:
     """Return a direction (L, n) that changes the area which the circles along an angle enclose."""
-    swing, winding = landings.swings(angle)
+    swing, winding = sites.swings(angle)
     if not winding.any():
         return swing
-    # A circle that winds encloses nothing by swelling. It must move the way that speeds it up.
-    along_winding = np.tile(winding / scale**2, (len(landings.inputs), 1))
-    direction = model.rhs.jacobians(landings.inputs, p, len(scale)).transposed(along_winding)
+    # Swelling does not change the action of a circle that winds. There D is the gradient of its
+    # speed along the winding, in the components that are not angles.
+    along_winding = np.tile(winding / scale**2, (len(sites.inputs), 1))
+    direction = model.rhs.jacobians(sites.inputs, p, len(scale)).transposed(along_winding)
     direction *= np.where(model.periods == 0, scale**2, 0.0)
     return direction
 
@@ -103,8 +112,9 @@ def preserved_on(
 ) -> str:
     """Return what the model preserves on a solution: "symplectic", "volume" or "". Collective.
 
-    `inputs` (L, inputs) are the model's at this rank's points. The answer must outlast a small
-    change of the parameters that are `moving` along the branch.
+    `inputs` (L, inputs) are the model's at this rank's points. A model that cannot be tested gives
+    "" too. The answer must outlast a small change of the parameters that are `moving` along the
+    branch.
     """
     is_moving = np.array([name in moving for name in model.parameters], bool)
     nudges = NUDGE_SHARE * (np.abs(p) + LEAST_PARAMETER_SIZE)

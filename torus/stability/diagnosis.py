@@ -1,5 +1,8 @@
 """From the stability of a solution to its `Spectrum`, with warnings about what is uncertain.
 
+Γ_ρ δ(φ) = V(φ − ρ) δ(φ − ρ) − δ(φ) is the linearized invariance operator, for the derivative V of a
+return. Γ̂_ρ has V only on the transversal directions.
+
 On a mesh of q points, each exponent λ gives Γ_ρ a circle of q eigenvalues e^{λ + iθ} − 1. The
 circle of a free phase φ passes through zero, and its eigenvalues e^{2πikρ} − 1 are the *small
 divisors*.
@@ -31,7 +34,8 @@ from torus.stability.verdict import NEUTRAL
 
 # So many of the smallest divisors are listed, which is enough to show the leading resonances.
 LISTED_DIVISORS = 8
-# So many of the mesh's smallest divisors are searched. ρ − p/q moves none by more than half as far.
+# So many of the mesh's smallest divisors are searched. On a mesh that can be solved, the change
+# from p/q to ρ moves none by more than half as many places in their order.
 SEARCHED_DIVISORS = 128
 # A relative error above this, of exponents or bundles, shows in printed digits and gets a warning.
 NOTABLE_ERROR = 1e-5
@@ -39,7 +43,8 @@ NOTABLE_ERROR = 1e-5
 NOTABLE_NORM_ERROR = 1e-2
 # Bundles at a smaller angle than this, in radians, amplify perturbations a hundredfold.
 NOTABLE_ANGLE = 0.01
-# An error counts up to this, over q. So no neighbour of a null eigenvalue, at 2π/q, counts as null.
+# An eigenvalue within its error of zero is null. That error is capped at this over q, so that its
+# neighbours on the circle, 2π/q away, never count as null.
 LARGEST_NULL_ERROR = 0.1
 
 
@@ -66,7 +71,8 @@ def spectrum_of(stability: Stability, warnings: tuple[str, ...]) -> Spectrum:
 
     bundles = _Bundles()
     gamma_hat = GammaHat()
-    if stability.why_no_blocks:
+    is_reduced_model = stability.why_no_blocks is not None
+    if is_reduced_model:
         if not isinstance(cocycle, EquilibriumCocycle):
             gamma_hat = GammaHat(_transversal_radius(stability))
     elif stability.why_no_frame:

@@ -1,9 +1,10 @@
 """The Lyapunov exponents of a cocycle, each with an estimate of its own error.
 
-Each phase, integral and action has the exponent 0. The sum of all exponents is a plain average,
-which settles a single transversal one. Several come from the multipliers, or from trajectories if
-the cocycle rotates. They are found again on finer steps, and on a cycle also about a solution that
-is off by its error. A symplectic model has them in pairs ±λ.
+Each phase, integral and action has the exponent 0. The sum of all exponents is, for the derivative
+V of a return, the mean of log |det V|. Where that sum is known, it settles a single transversal
+exponent. Otherwise they come from the multipliers, or from trajectories if the cocycle rotates.
+They are found again on finer steps, and on a cycle also about a solution that is off by its error.
+A symplectic model has them in pairs ±λ.
 """
 
 from dataclasses import dataclass
@@ -21,7 +22,7 @@ from torus.stability.volume import VolumeRate
 ROUNDING = 1e-14
 # An exponent has a sign once it exceeds its error by this factor, as errors are only estimates.
 SIGN_MARGIN = 3.0
-# The model is tested for a symplectic form only if all pairs λ_i + λ_{n+1−i} are below this.
+# A symplectic model's exponents are made exact pairs only if all |λ_i + λ_{n+1−i}| are below this.
 PAIRING_TOLERANCE = 1e-4
 
 STIFF_NOTE = (

@@ -1,4 +1,4 @@
-"""The tangents of the free phases and their duals: the right and left null vectors of Γ_ρ.
+"""The tangents of the free phases and their duals: null vectors of the linearized equations.
 
 For an object v(φ) with the transfer matrices V, the tangents ∂_i v and the phase responses q_i
 solve
@@ -102,18 +102,21 @@ def _solve_on_mesh(matrices: TransferMatrices, method: Method) -> Frame:
     mesh_tangents = [tangents[:, i].copy() for i in range(phases)]
     columns = tuple(np.zeros(shape) for _ in mesh_tangents)
     for tangent, column in zip(mesh_tangents, columns, strict=True):
+        # Subtracting S(−t) from zeros leaves S t.
         shift.subtract(-tangent, column)
     rows = tuple(tangent / matrices.scale**2 for tangent in mesh_tangents)
     borders = Borders(columns, rows, np.zeros((phases, phases)))
     solver = BorderedSolver(matrices.operator(method), borders, np.ones(phases))
 
     if matrices.has_small_divisors:
-        # Differences in φ amplify rounding by q. The null vector next to them does not.
+        # The tangent along a free φ comes from differences, which amplify rounding by q. So it is
+        # corrected to the null vector of V − S, which has no such error.
         defect = np.einsum("lij,lj->li", matrices.blocks, mesh_tangents[0]) - columns[0]
         rhs = Vector(defect, np.zeros(phases))
         tangents[:, 0] -= solver.solve(rhs, CORRECTION_TOLERANCE).states
 
     end_responses = np.empty(tangents.shape)
+    # q_iᵀ ∂_j v is δ_ij at each link, so its sum over the chain is that times the links.
     for i, normalization in enumerate(shift.links * np.eye(phases)):
         rhs = Vector(np.zeros(shape), normalization)
         end_responses[:, i] = solver.solve(rhs, RESPONSE_TOLERANCE, transposed=True).states

@@ -1,9 +1,9 @@
 """The stability of one solution: its exponents, invariant bundles and phase responses.
 
 About a normally hyperbolic object the state space splits into the tangents of the free phases, a
-stable bundle and an unstable one. The *fibres* are the subspaces of the last two at one point.
-`Stability` computes each part when it is first needed, and refuses what does not exist. The rules
-of the verdict are in `verdict.py`.
+stable bundle and an unstable one. The *fibres* are the subspaces of the last two at one point. The
+*frame* is the tangents with their duals, the phase responses. `Stability` computes each part when
+it is first needed, and refuses what does not exist. The rules of the verdict are in `verdict.py`.
 """
 
 from collections.abc import Sequence
@@ -35,7 +35,8 @@ from torus.stability.verdict import (
     why_phases_are_not_isolated,
 )
 
-# Bundles with a larger relative error than this may not exist at all.
+# Bundles with a larger relative error than this may not exist at all. The error of a saddle's
+# stable and unstable bundles is taken relative to their smallest angle.
 LARGEST_BUNDLE_ERROR = 0.1
 # A single transversal exponent below this, beyond its error, means that area is preserved.
 ZERO_EXPONENT = 1e-10
@@ -67,7 +68,10 @@ class Stability:
 
     @property
     def why_no_blocks(self) -> str | None:
-        """Why the cocycle's blocks are not the derivatives in the model's own states, if so."""
+        """Why the cocycle's blocks are not the derivatives in the model's own states, if so.
+
+        That is so for the reduced cocycle of a large model, whose subclass overrides this.
+        """
         return None
 
     @property

@@ -7,6 +7,8 @@ transversal bundle,
 
 Γ_ρ has small divisors from the tangents. Γ̂_ρ has a bounded inverse on a normally hyperbolic
 object, and its norm is found by the Lanczos method. The flag `hat` selects Γ̂_ρ.
+
+The *frame* is the tangents with their duals, from which q_tg is made.
 """
 
 import numpy as np
@@ -72,9 +74,9 @@ def return_blocks(stability: Stability, hat: bool) -> Array:
 
 def _product_over_steps(blocks: Array) -> Array:
     """Multiply the N blocks of each return (q_local, N, n, n) in pairs, until one is left."""
-    while (run := blocks.shape[1]) > 1:
-        products = blocks[:, 1::2] @ blocks[:, : run - 1 : 2]
-        blocks = np.concatenate([products, blocks[:, run - run % 2 :]], axis=1)
+    while (count := blocks.shape[1]) > 1:
+        products = blocks[:, 1::2] @ blocks[:, : count - 1 : 2]
+        blocks = np.concatenate([products, blocks[:, count - count % 2 :]], axis=1)
     return blocks[:, 0]
 
 
@@ -154,14 +156,15 @@ def inverse_norm(stability: Stability) -> tuple[float, float]:
 
     with np.errstate(over="ignore"):
         # The spectrum has a circle of radius e^λ about −1 for each exponent λ.
-        spectral_radius = float((1 / np.abs(np.expm1(exponents))).max(initial=0.0))
+        radius_of_inverse = float((1 / np.abs(np.expm1(exponents))).max(initial=0.0))
     most_points = max(MOST_ENTRIES // (n * n), 2 * FEWEST_POINTS)
     points = int(np.clip(circle.q, FEWEST_POINTS, most_points // 4))
     previous = None
     while True:
         mesh = closest_circle(cocycle.rho, points, circle)
         norm, lanczos_error = _lanczos_inverse_norm(mesh, lattice.resampled(circle, blocks, mesh))
-        norm = max(norm, spectral_radius)
+        norm = max(norm, radius_of_inverse)
+        # The next mesh is the best fraction with up to twice as many points.
         points = mesh.q + 1
         if previous is not None:
             change = abs(norm - previous)
@@ -179,7 +182,7 @@ def _lanczos_inverse_norm(circle: Circle, blocks: Array) -> tuple[float, float]:
     shape = blocks.shape[:2]
     # Hundreds of solves repay the storing of the factors.
     chain = ChainFactors(np.ascontiguousarray(blocks), ranks, HouseholderElimination)
-    factors = BorderedFactors(chain, Borders((), (), np.zeros((0, 0))), shape)
+    factors = BorderedFactors(chain, Borders(columns=(), rows=(), corner=np.zeros((0, 0))), shape)
     no_scalars = np.zeros(0)
 
     # A start with all wavelengths that does not depend on the number of ranks.
@@ -205,7 +208,8 @@ def _lanczos_inverse_norm(circle: Circle, blocks: Array) -> tuple[float, float]:
         previous_vector, vector = vector, image
         if length <= BREAKDOWN * norm**2:
             return norm, 0.0
-        # At the edge of a continuous spectrum the error falls as 1/step².
+        # At the edge of a continuous spectrum the error falls as 1/step², so the gain since half as
+        # many steps is three times what remains.
         error = (norm - norms[step // 2]) / 3
         if step >= FEWEST_LANCZOS_STEPS and error < LANCZOS_TOLERANCE * norm:
             break

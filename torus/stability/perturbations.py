@@ -50,7 +50,7 @@ def frequency_shift(stability: Stability, source: Any) -> FrequencyShift:
     """
     stability.require_smooth()
     invariant = stability.function.invariant
-    stability.free_phase()
+    stability.free_phase()  # It refuses an object that has none.
     model = invariant.model
     perturbation = model.function(source, "perturbation", len(model.state), compiled=False)
     frame = stability.frame
@@ -77,11 +77,11 @@ def frequency_shift(stability: Stability, source: Any) -> FrequencyShift:
         if change <= QUADRATURE_TOLERANCE * term_size or is_at_limit:
             break
 
-    time = stability.cocycle.base.time
-    shifts = dict(zip(invariant.phases, (time * means).tolist(), strict=True))
+    return_time = stability.cocycle.base.time
+    shifts = dict(zip(invariant.phases, (return_time * means).tolist(), strict=True))
     # Adding zero turns −0.0 into 0.0.
-    period_shift = -time * shifts.get("tau", 0.0) + 0.0 if invariant.is_flow else None
-    error = time * (change + term_size * (frame.error + stability.solution_error))
+    period_shift = -return_time * shifts.get("tau", 0.0) + 0.0 if invariant.is_flow else None
+    error = return_time * (change + term_size * (frame.error + stability.solution_error))
     return FrequencyShift(shifts.get("phi"), period_shift, error)
 
 
@@ -121,7 +121,7 @@ def phase_equations(
     stability.require_smooth()
     function = stability.function
     invariant = function.invariant
-    stability.free_phase()
+    stability.free_phase()  # It refuses an object that has none.
     forcing = _forcing_term(stability, source, time)
     stability.require_attracting("A reduction to phase equations")
     frame = stability.frame

@@ -59,7 +59,7 @@ def asymptotic_phase(
     which are then counted back. Raises NumericalError if the object does not attract, or a point
     ends too far from it. Collective.
     """
-    stability.free_phase()
+    stability.free_phase()  # It refuses an object that has none.
     function = stability.function
     invariant = function.invariant
     starts = finite_array(x, "The points")
@@ -119,8 +119,9 @@ def decay(
     """Follow `count` random perturbations of the point at `angles`, as a test of the responses.
 
     `size` is their length in units of the scales. Returns their distances (returns + 1, count) from
-    the trajectories on the object that have their predicted phases. Those fall to about size².
-    Raises NumericalError unless the object attracts. Collective.
+    the trajectories on the object that have their predicted phases. The distances are in the
+    model's units, and fall to about size² times the scales. Raises NumericalError unless the object
+    attracts. Collective.
     """
     function = stability.function
     invariant = function.invariant

@@ -1,8 +1,9 @@
 """The stable and unstable bundles of a saddle: an object with exponents of both signs.
 
 They are the continuous families of subspaces with V(φ) E(φ) = E(φ + ρ) in which perturbations
-decay, or grow. With one angle φ they are the invariant subspaces of a periodic Schur form, on a
-circle whose p/q is close to ρ. With several they come from subspace iteration along trajectories.
+decay, or grow. V is the derivative of a return. On a cycle, or with one angle φ, they are the
+invariant subspaces of a periodic Schur form, on a circle whose p/q is close to ρ. With several they
+come from subspace iteration along trajectories.
 
 Exponents of both signs do not prove that continuous bundles exist. Where they do not, the computed
 ones are rough: they differ between neighbouring points by as much as the angle between them.
@@ -36,7 +37,10 @@ LOG_SEPARATION = 14.0
 
 @dataclass(frozen=True, eq=False)
 class Splitting:
-    """The bundles of a saddle, by their names "stable" and "unstable"."""
+    """The bundles of a saddle, by their names "stable" and "unstable".
+
+    Over a rotation vector there are no projectors or dimensions, and only the angle "unstable".
+    """
 
     circle: Circle
     """The mesh of the projectors."""

@@ -1,13 +1,15 @@
 """The transfer matrices of a cocycle that rotates, interpolated to any angles φ.
 
-A trajectory of the true rotation passes between the mesh points. It needs the blocks V(φ) of a
-return there, with the tangents t of the free phases projected out:
+A trajectory turns by ρ and not by the mesh's p/q, so it passes between the mesh points. It needs
+the blocks V(φ) of a return there, with the tangents t of the free phases projected out:
 
     V ↦ V (I − t tᵀ / tᵀt).
 
 Projectors are too rough to interpolate. So blocks and tangents are interpolated together, and the
 projection comes last. *Stacked rows* (·, n) hold both for one φ: first the rows of all blocks, then
-the k tangents at the start of each block, or of the first alone. All are in balanced units.
+the k tangents at the start of each block, or of the first alone. All are in *balanced units*, in
+which the states have scales of like size. A *stretch* is the part of a trajectory over which one
+average is taken.
 """
 
 import math
@@ -48,6 +50,7 @@ NEGLIGIBLE_TAIL = 1e-12
 # The most returns in one block, which ends the doubling where products stay smooth for ever.
 MOST_JOINED_RETURNS = 1 << 10
 # A circle of up to so many points is cheap to copy to all ranks, and to interpolate as a whole.
+# That is done if it also has no more points than a block has entries.
 MOST_COPIED_POINTS = 256
 # The number that fractions approximate worst, whose multiples spread most evenly.
 GOLDEN = (5**0.5 - 1) / 2
@@ -66,7 +69,12 @@ class SampledCocycle:
     is_replicated: bool
     """Whether every rank has all data. If not, `rows_at` is collective, for the same angles."""
     rotation: Callable[[int], Array]
-    """Gives the turn (d,) from one sample to the next, on a stretch of so many samples."""
+    """Gives the turn (d,) from one sample to the next, on a stretch of so many samples.
+
+    A single ρ is nudged away from a nearby fraction, so that the stretch fills the circle.
+    """
+    dimension: int
+    """d, the number of angles φ."""
     blocks_per_sample: int
     returns_per_sample: int
     interpolation_error: float
@@ -80,11 +88,11 @@ def sampled_on_circle(matrices: TransferMatrices, steps: Steps, rho: float) -> S
     blocks, tangents = condensed_steps(matrices, steps)
     circle = matrices.circle
     n = matrices.size
-    run = blocks.shape[1]
+    blocks_per_sample = blocks.shape[1]
     interpolation_error = lattice.tail(circle, blocks) + lattice.tail(circle, tangents)
 
     returns = 1
-    if run == 1 and JOINING_REFINEMENT * circle.q * n * n <= CHUNK_ENTRIES:
+    if blocks_per_sample == 1 and JOINING_REFINEMENT * circle.q * n * n <= CHUNK_ENTRIES:
         fine = Circle(1, JOINING_REFINEMENT * circle.q, circle.ranks)
         joined = lattice.resampled(circle, blocks[:, 0], fine)
         largest_tail = max(interpolation_error, NEGLIGIBLE_TAIL)
@@ -94,7 +102,9 @@ def sampled_on_circle(matrices: TransferMatrices, steps: Steps, rho: float) -> S
             blocks = joined
             circle = fine
 
-    rows = np.concatenate([blocks.reshape(circle.count, run * n, n), tangents], axis=1)
+    rows = np.concatenate(
+        [blocks.reshape(circle.count, blocks_per_sample * n, n), tangents], axis=1
+    )
     is_replicated = circle.q <= MOST_COPIED_POINTS and circle.q <= n * n
     interpolant = _replicated_interpolant if is_replicated else _distributed_interpolant
 
@@ -106,10 +116,11 @@ def sampled_on_circle(matrices: TransferMatrices, steps: Steps, rho: float) -> S
         rows_at=interpolant(circle, rows),
         is_replicated=is_replicated,
         rotation=rotation,
-        blocks_per_sample=run,
+        dimension=1,
+        blocks_per_sample=blocks_per_sample,
         returns_per_sample=returns,
         interpolation_error=interpolation_error,
-        longest_stretch=MOST_STRETCH_ENTRIES / (run * n * n),
+        longest_stretch=MOST_STRETCH_ENTRIES / (blocks_per_sample * n * n),
     )
 
 
@@ -129,6 +140,7 @@ def sampled_on_grid(
         rows_at=rows_at,
         is_replicated=True,
         rotation=lambda length: rotation,
+        dimension=len(rotation),
         blocks_per_sample=blocks.shape[1],
         returns_per_sample=1,
         interpolation_error=truncation_estimate(entries),
@@ -144,14 +156,14 @@ def condensed_steps(matrices: TransferMatrices, steps: Steps) -> tuple[Array, Ar
     """
     blocks = matrices.by_return(balanced_blocks(steps.blocks, matrices.scale))
     tangents = matrices.by_return(steps.tangents / balancing_units(matrices.scale))
-    while (run := blocks.shape[1]) > 1:
-        products = blocks[:, 1::2] @ blocks[:, : run - 1 : 2]
+    while (count := blocks.shape[1]) > 1:
+        products = blocks[:, 1::2] @ blocks[:, : count - 1 : 2]
         # Condition numbers are costly, so about three returns stand for all of this rank's.
         probes = products[:: max(1, len(products) // 3)]
         condition = np.linalg.cond(probes).max() if len(probes) else 0.0
         if matrices.ranks.max(condition) > WORST_CONDITION:
             break
-        blocks = np.concatenate([products, blocks[:, run - run % 2 :]], axis=1)
+        blocks = np.concatenate([products, blocks[:, count - count % 2 :]], axis=1)
         tangents = tangents[:, ::2]
     return blocks, tangents.reshape(len(blocks), math.prod(tangents.shape[1:3]), matrices.size)
 
@@ -166,13 +178,15 @@ def gathered_rows(
     return np.concatenate(matrices.ranks.gather(rows)).reshape(*sizes, -1, n)
 
 
-def transversal_blocks(rows: Array, run: int, phases: int) -> Array:
-    """Return the blocks (K, run, n, n) in stacked rows (K, ·, n), with tangents projected out."""
+def transversal_blocks(rows: Array, blocks_per_sample: int, phases: int) -> Array:
+    """Return the blocks (K, ·, n, n) in stacked rows (K, ·, n), with tangents projected out."""
     count, _, n = rows.shape
-    blocks = rows[:, : run * n].reshape(count, run, n, n).copy()
+    blocks = rows[:, : blocks_per_sample * n].reshape(count, blocks_per_sample, n, n).copy()
     if phases:
-        steps_with_tangents = (rows.shape[1] - run * n) // phases
-        tangents = rows[:, run * n :].reshape(count, steps_with_tangents, phases, n).copy()
+        steps_with_tangents = (rows.shape[1] - blocks_per_sample * n) // phases
+        tangents = (
+            rows[:, blocks_per_sample * n :].reshape(count, steps_with_tangents, phases, n).copy()
+        )
         _project_out(blocks, tangents)
     return blocks
 

@@ -1,9 +1,11 @@
 """The spectral diagnostics of a solution. docs/diagnostics.md says how to read them.
 
-They describe the operators Γ_ρ and Γ̂_ρ of `operators.py`. If δ(φ) is an eigenfunction of Γ_ρ with
-the eigenvalue z, then e^{2πikφ} δ(φ) is one with (1 + z) e^{−2πikρ} − 1. So the eigenvalues lie on
-circles about −1, with the radius e^λ for each Lyapunov exponent λ. Γ̂_ρ has the same transversal
-circles, and the tangential ones shrink to the point −1.
+Γ_ρ δ(φ) = V(φ − ρ) δ(φ − ρ) − δ(φ) is the linearized invariance operator, for the derivative V of a
+return. Γ̂_ρ has V only on the transversal directions.
+
+If δ(φ) is an eigenfunction of Γ_ρ with the eigenvalue z, then e^{2πikφ} δ(φ) is one with (1 + z)
+e^{−2πikρ} − 1. So the eigenvalues lie on circles about −1, with the radius e^λ for each Lyapunov
+exponent λ. Γ̂_ρ has the same transversal circles, and the tangential ones shrink to the point −1.
 """
 
 from collections.abc import Mapping
@@ -80,7 +82,7 @@ class Spectrum:
     lyapunov: tuple[float, ...]
     lyapunov_errors: tuple[float, ...]
     decay_time: float | None
-    """τ_tr: the number of iterates or returns in which perturbations shrink by e."""
+    """τ_tr: the iterates or returns, or an equilibrium's time, for perturbations to shrink by e."""
     bundle_angle: float | None
     bundle_angles: Mapping[str, float]
     """The smallest between the "tangent", "stable" or "unstable" bundle and the rest."""

@@ -1,10 +1,14 @@
-"""The exponents of a cocycle that rotates, from its products along the true rotation.
+"""The exponents of a cocycle that rotates, from its products along trajectories.
 
 The method is Benettin's, with weighted Birkhoff averages: an orthonormal frame is carried along
 φ_k = φ_0 + kρ, and λ_i = Σ_k w_k log (the growth of its i-th vector in return k).
 
 Several trajectories, from different angles and frames, run through *stretches* of doubling length.
-They agree once the exponents have separated, or are equal. Until then their spread is the error.
+They agree once the exponents have separated, or are equal. Until then their spread is the error. A
+single ρ is nudged away from a nearby fraction, so that each stretch fills the circle.
+
+A *sample* is the blocks that are interpolated at one φ_k, with the tangents of the free phases
+projected out. It spans one return or several.
 """
 
 import numpy as np
@@ -22,7 +26,8 @@ TRAJECTORIES = 4
 FIRST_STRETCH = 256
 # A stretch of this length is reached whatever it costs, so that several can be compared.
 SHORTEST_LAST_STRETCH = 8 * FIRST_STRETCH
-# The error aimed at, which is below that aimed at in the steps.
+# The error aimed at, below the STEP_TOLERANCE of cocycles/chain.py, which compares the results on
+# ever finer time steps.
 TOLERANCE = 1e-8
 # A stretch of so many returns that has not converged is taken to converge only like 1/N.
 LONG_STRETCH = 1 << 14
@@ -42,7 +47,7 @@ class _Trajectories:
         vectors = np.random.default_rng(n).standard_normal((TRAJECTORIES, n, directions))
         self._frames = np.ascontiguousarray(np.linalg.qr(vectors)[0].swapaxes(1, 2))
         # Fractional powers of the golden mean spread the starts, in no relation to a rotation.
-        powers = 2.5 + 0.37 * np.arange(len(samples.rotation(1)))
+        powers = 2.5 + 0.37 * np.arange(samples.dimension)
         self._phi = np.outer(np.arange(1, TRAJECTORIES + 1), GOLDEN**powers)
         # The trajectories that this rank follows. Distributed data need all ranks for each.
         self._local = np.arange(TRAJECTORIES)
@@ -56,16 +61,16 @@ class _Trajectories:
         """
         samples, local = self._samples, self._local
         n = self._matrices.size
-        run = samples.blocks_per_sample
+        blocks_per_sample = samples.blocks_per_sample
         rho = samples.rotation(length)
-        chunk_length = max(1, CHUNK_ENTRIES // (run * n * n))
+        chunk_length = max(1, CHUNK_ENTRIES // (blocks_per_sample * n * n))
         chunks = -(-length // chunk_length)
         growth = np.zeros(self._frames.shape[:2])
         for weights in np.array_split(birkhoff_weights(length), chunks):
             angles = self._phi[local, None] + np.outer(np.arange(len(weights)), rho)
             rows = samples.rows_at(angles.reshape(-1, len(rho)))
-            blocks = transversal_blocks(rows, run, len(self._matrices.phases))
-            blocks = blocks.reshape(len(local), len(weights), run, n, n)
+            blocks = transversal_blocks(rows, blocks_per_sample, len(self._matrices.phases))
+            blocks = blocks.reshape(len(local), len(weights), blocks_per_sample, n, n)
             for i, blocks_of_trajectory in zip(local, blocks, strict=True):
                 growth[i] += weighted_growth(blocks_of_trajectory, weights, self._frames[i])
             self._phi = (self._phi + rho * len(weights)) % 1.0
@@ -83,8 +88,9 @@ def trajectory_rates(
 ) -> Rates:
     """Return the `count` leading transversal exponents of the sampled `steps`. Collective.
 
-    If their sum `total` is known, the last one is taken from it. The errors are twice the larger of
-    the trajectories' spread and the change since the stretch before, plus that of interpolation.
+    `count` leaves out the free phases. If the sum `total` of the exponents is known, the last one
+    is taken from it. The errors are twice the larger of the trajectories' spread and the change
+    since the stretch before, plus that of interpolation.
     """
     directions = count if total is None else count - 1
     trajectories = _Trajectories(matrices, samples, directions)
@@ -93,6 +99,8 @@ def trajectory_rates(
     while True:
         rates = trajectories.advance(length)
         if total is not None:
+            # This is the decay that stiff steps miss. Only the steps of a small flow miss any, and
+            # its sum is always known. The slice leaves out the phases, and the last exponent.
             damping = steps.damping[matrices.size - count : -1]
             rates = completed_by_sum(rates + damping, total.value)
         means = rates.mean(axis=0)

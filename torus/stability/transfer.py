@@ -3,6 +3,9 @@
 A return from each of the q points of a circle is cut into N steps, each with one matrix, or block.
 The blocks lie in orbit order, so that the rotation by p/q leads from each to the next. A periodic
 orbit or a fixed point has q = 1. A discretization fills in these classes, and a cocycle holds one.
+
+S is the shift from each block to the next, so V − S is the linearized invariance operator. A
+*frame* is the tangents of the free phases with their duals, the phase responses.
 """
 
 from abc import ABC, abstractmethod
@@ -34,7 +37,10 @@ class Steps:
     blocks: Array
     """(L, n, n)."""
     tangents: Array
-    """(L, k, n), of the k free phases, where each step starts, or on a rotation each return."""
+    """Those of the k free phases (L, k, n), where each step starts.
+
+    On a rotation they may be given only where each return starts, as (q_local, k, n).
+    """
     damping: Array
     """What the blocks miss of each exponent (n,), slowest first, as in a stiff flow."""
 
@@ -75,7 +81,7 @@ class TransferMatrices(ABC):
 
     @property
     def has_small_divisors(self) -> bool:
-        """Whether an angle φ is free, so that Γ_ρ has the eigenvalues e^{2πikρ} − 1."""
+        """Whether an angle φ is free, so that V − S has the eigenvalues e^{2πikρ} − 1."""
         return any(angle != "tau" for angle in self.phases)
 
     def by_return(self, links: Array) -> Array:

@@ -36,7 +36,11 @@ class Verdict(NamedTuple):
 
 
 class Evidence(Protocol):
-    """What a verdict rests on. `Stability` describes each part, and computes it when first read."""
+    """What a verdict rests on. `Stability` describes each part, and computes it when first read.
+
+    `kink` says why the dynamics have only one-sided derivatives, and `why_no_frame` why the phases
+    have no responses. Each is None if that is not so.
+    """
 
     @property
     def cocycle(self) -> Cocycle: ...
@@ -79,7 +83,10 @@ def judge(evidence: Evidence) -> Verdict:
 
 
 def _verdict_with_signs(evidence: Evidence, rates: Array, nearest: str) -> Verdict:
-    """Return the verdict where all transversal `rates` have a sign. `nearest` words the least."""
+    """Return the verdict where all transversal `rates` have a sign.
+
+    `nearest` is the text that quotes the one nearest to zero, with its error.
+    """
     cocycle = evidence.cocycle
     if not cocycle.is_uniform(np.count_nonzero(rates > 0)):
         return Verdict(

@@ -3,6 +3,9 @@
 The estimate is the error in φ plus the error in τ, relative to the scales of the states. The
 object's angles share the tolerance equally, and each is *allowed* its share. Meshes are chosen for
 an *aim*, which is smaller than that if the solution varies little beside its distance from zero.
+
+`point` is the evaluation of the equations at the whole solution. `error_of` gives SAFETY times the
+relative change of the solution that a defect causes.
 """
 
 from dataclasses import replace
@@ -25,7 +28,7 @@ from torus.invariants.extent import COLLAPSED, require_extent
 from torus.invariants.scales import half_ranges
 from torus.stepping.step_errors import integral_size, jump_warning
 
-# The aim is not tightened below this, which rounding would keep a mesh from reaching.
+# The sum of the angles' aims is not tightened below this, which rounding would keep out of reach.
 FINEST_AIM = 1e-12
 # The aim is tightened once all states vary by less than their scales over this.
 VARIATION_LEEWAY = 3
@@ -51,9 +54,13 @@ def assess_accuracy(point: CollocationEvaluation, error_of: ErrorOf, tolerance: 
     warnings = periodicity_warnings(point)
     require_extent(invariant, point.values, _extents(point))
     with np.errstate(all="ignore"):
-        sizes = {name: _monitor_size(point, name) for name in invariant.model.monitors}
-        phi = phi_errors(point, error_of, sizes) if invariant.rotates_smoothly else PhiErrors()
-        tau = tau_errors(point, error_of, sizes) if invariant.is_flow else TauErrors()
+        monitor_sizes = {name: _monitor_size(point, name) for name in invariant.model.monitors}
+        phi = (
+            phi_errors(point, error_of, monitor_sizes)
+            if invariant.rotates_smoothly
+            else PhiErrors()
+        )
+        tau = tau_errors(point, error_of, monitor_sizes) if invariant.is_flow else TauErrors()
     estimate = phi.total + tau.total
     monitor_error = tau.monitors + phi.monitors
 
@@ -66,15 +73,15 @@ def assess_accuracy(point: CollocationEvaluation, error_of: ErrorOf, tolerance: 
     allowed_monitor_error = MONITOR_LEEWAY * max(tolerance, estimate)
     if monitor_error > allowed_monitor_error:
         warnings.append(ROUGH_MONITOR)
-    errors_in_phi = dict(zip(sizes, phi.by_monitor, strict=False))
-    for name in sizes:
+    errors_in_phi = dict(zip(monitor_sizes, phi.by_monitor, strict=False))
+    for name in monitor_sizes:
         if name in tau.jumping or errors_in_phi.get(name, 0.0) > allowed_monitor_error:
             warnings.append(jump_warning(name))
     cover = find_cover(point.function, estimate) if finer is None else None
     if cover is not None:
         warnings.append(cover.warning(invariant.kind))
 
-    columns = {"error.monitors": monitor_error} if sizes else {}
+    columns = {"error.monitors": monitor_error} if monitor_sizes else {}
     return Accuracy(estimate, finer, control.coarsen, columns, tuple(warnings))
 
 
@@ -92,9 +99,10 @@ class _MeshControl:
         self._allowed = tolerance / max(len(equations.invariant.angles), 1)
         self._aim = self._allowed * _tightening(point, tolerance)
         self._spare_intervals = min(SPARE_INTERVALS, SPARE_LINKS["flow"] // equations.mesh.circle.q)
+        has_given_times = isinstance(intervals, tuple)
         self._keeps_count = intervals is not None
         # The errors from which the times adapt, or None if those are to stay.
-        self._time_errors = None if isinstance(intervals, tuple) else tau.intervals
+        self._time_errors = None if has_given_times else tau.intervals
         self._is_phi_rounding = False
 
     def refine(self, error_of: ErrorOf) -> Transfer | None:
@@ -157,7 +165,8 @@ class _MeshControl:
 def _tightening(point: CollocationEvaluation, tolerance: float) -> float:
     """Return the factor, at most 1, from the allowed error to the aim. Collective.
 
-    If offsets set the scales of all states, the mesh must still resolve the little that varies.
+    If their distances from zero set the scales of all states, the mesh must still resolve the
+    little that varies.
     """
     variation = float((half_ranges(point.x, point.equations.ranks) / point.scale).max())
     if variation > COLLAPSED:

@@ -65,6 +65,7 @@ class CollocationMatrices(SmoothMatrices):
         self.function = function
         self._mesh = mesh
         self._is_flow = invariant.is_flow
+        # This is None for a map, and only then.
         self._gauss_steps = links.collocation if isinstance(links, FlowLinks) else None
         self._half_width = lattice.WIDE if self.circle.q < FINE_Q else lattice.OPERATOR_HALF_WIDTH
 
@@ -98,7 +99,7 @@ class CollocationMatrices(SmoothMatrices):
         error = self._mean_missed_volume()
         if not error < RESOLVED_VOLUME:
             # In a stiff flow the blocks are no check on the integral, so it is taken again.
-            halved = sum(log_volumes(half) for half in halves(self._gauss_steps, False))
+            halved = sum(log_volumes(half) for half in halves(self._gauss_steps, derivatives=False))
             error = 2 * abs(volume.mean(circle, np.asarray(halved)) - rate)
         if is_smooth and circle.q > 1:
             error += volume.roughness(circle, self._log_volumes)
@@ -118,8 +119,8 @@ class CollocationMatrices(SmoothMatrices):
         blocks = self.blocks
         if push:
             pushed = function.x + self.offsets(push)
-            blocks = function.equations.links(pushed, function.values, ()).blocks
-        return self._with_tangents(blocks, None, np.zeros(self.size))
+            blocks = function.equations.links(pushed, function.values, free=()).blocks
+        return self._with_tangents(blocks, starts=None, damping=np.zeros(self.size))
 
     def _flow_steps(self, whole: Collocation, level: int, push: float) -> Steps | None:
         """Return the links' steps `whole`, cut into pieces as `level` and stiffness require."""
@@ -140,7 +141,7 @@ class CollocationMatrices(SmoothMatrices):
     def _halved_steps(self, whole: Collocation) -> Steps | None:
         """Return the halved steps, which the error estimate has often kept, if they are finite."""
         n = self.size
-        first, second = halves(whole, True)
+        first, second = halves(whole, derivatives=True)
         blocks = np.stack([first.blocks, second.blocks], axis=1).reshape(-1, n, n)
         if not np.isfinite(self.ranks.sum(blocks.sum() + second.image.sum())):
             return None
@@ -148,7 +149,11 @@ class CollocationMatrices(SmoothMatrices):
         return self._with_tangents(blocks, starts, np.zeros(n))
 
     def _with_tangents(self, blocks: Array, starts: Array | None, damping: Array) -> Steps:
-        """Return blocks with their tangents. `starts` are the states where a flow's start."""
+        """Return blocks with their tangents.
+
+        `starts` are the states from which a flow's steps start. `damping` (n,) is what the blocks
+        miss of each exponent.
+        """
         function = self.function
         if function.invariant.rotates:
             return Steps(blocks, self._section_tangents, damping)
@@ -199,7 +204,7 @@ class CollocationMatrices(SmoothMatrices):
         x = move_to(coarse, self.function.x, values, mesh).x
         fine = replace(coarse, mesh=mesh, anchors={})
         function = CollocationFunction(fine, x, values)
-        return CollocationMatrices(function, fine.links(x, values, ()), self.scale)
+        return CollocationMatrices(function, fine.links(x, values, free=()), self.scale)
 
     # Between the mesh points.
 

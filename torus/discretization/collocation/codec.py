@@ -29,7 +29,8 @@ class CollocationCodec(MeshCodec[CollocationEquations]):
     key = "invariant"
 
     def stored(self, on: CollocationEquations) -> tuple[dict[str, Any], dict[str, Dataset]]:
-        # Only the first-order scheme keeps its phase conditions. Others are made anew when read.
+        # Only the first-order scheme holds its phase conditions fixed along a branch, so only those
+        # are stored. Others are made anew when read.
         anchors = on.anchors if on.settings.first_order else {}
         description = {
             "subject": _describe_subject(on.invariant, on.settings),

@@ -125,7 +125,7 @@ class CollocationDiscretization(Discretization):
         rho: float | None,
         method: Method,
     ) -> None:
-        intervals = len(first_times(invariant, self.settings, None)) - 1
+        intervals = len(first_times(invariant, self.settings, suggested=None)) - 1
         q = self._honoured_q(invariant, earlier, rho, varied=True)
         self.settings.require_room(invariant, q * intervals, USUAL_BORDERS, method)
 
@@ -215,7 +215,7 @@ class CollocationDiscretization(Discretization):
         times = np.append(old.mesh.times[:-1], 1 + old.mesh.times) / 2
         mesh = replace(old.mesh, times=times)
         equations = CollocationEquations(invariant, self.settings, mesh, old.least_scale)
-        tau_winding = old.evaluate(parent.x, parent.values, ()).tau_winding
+        tau_winding = old.evaluate(parent.x, parent.values, free=()).tau_winding
         x = np.vstack([parent.x, parent.x + tau_winding])
         values = dict(parent.values)
         if "T" in values:

@@ -104,7 +104,7 @@ class CollocationEquations(CollocationResidual, LockableEquations):
         return Carrier(*self.mesh.coordinates())
 
     def wave_carrier(self, rho: float) -> tuple["CollocationEquations", WaveCarrier]:
-        """Return the child on a direct mesh, whose shift is exact for a wave at any ρ."""
+        """Return the child on a mesh whose shift by ρ is trigonometric, and so exact for a wave."""
         steps = self.mesh.steps
         circle = Circle(1, WAVE_POINTS, self.ranks)
         mesh = replace(self.mesh, circle=circle, least_q=WAVE_POINTS, direct=True)

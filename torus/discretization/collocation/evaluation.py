@@ -1,6 +1,7 @@
 """The residual of collocation and its derivatives, at one set of states and scalars.
 
-With the links' images F(x, p), their blocks V = ∂F/∂x and the shift S(ρ):
+A link takes its state to its *image* F(x, p), and has the block V = ∂F/∂x. The *shift* S(ρ) gives
+the state that the mesh has at the link's end.
 
     residual            F(x, p) − S(ρ) x
     by the states       V − S
@@ -26,7 +27,7 @@ from torus.discretization.collocation.operator import linearized_operator
 from torus.discretization.collocation.residual import FORWARD_PAIR, CollocationResidual
 from torus.discretization.equations import Gradient
 from torus.discretization.invariance import InvarianceEvaluation
-from torus.invariants.unfolding import Landings
+from torus.invariants.unfolding import UnfoldingSites
 from torus.models.function import Values
 from torus.stability.cocycles.base import Cocycle
 from torus.stepping.extremes import by_state, extremes
@@ -58,7 +59,7 @@ class CollocationEvaluation(InvarianceEvaluation):
         self.residual = equations.subtract_successors(self.links.image, x, values, self.shift)
         self.add_unfolding()
 
-    def _landings(self) -> Landings:
+    def _unfolding_sites(self) -> UnfoldingSites:
         equations, values = self.equations, self.values
         mesh, q = equations.mesh, equations.mesh.circle.q
         ends = self.x + equations.increments(self.x, values)
@@ -69,7 +70,7 @@ class CollocationEvaluation(InvarianceEvaluation):
         returns = mesh.by_return(ends)
         mean_over_phi = equations.ranks.sum(returns.sum(axis=0)) / q
         swing = (returns - mean_over_phi).reshape(ends.shape)
-        return Landings(inputs, lambda angle: (swing, mesh.winding), mesh.weights * q)
+        return UnfoldingSites(inputs, lambda angle: (swing, mesh.winding), widths=mesh.weights * q)
 
     @cached_property
     def function(self) -> CollocationFunction:
@@ -112,10 +113,10 @@ class CollocationEvaluation(InvarianceEvaluation):
             FORWARD_PAIR if equations.settings.first_order else lattice.DERIVATIVE_HALF_WIDTH
         )
         offset = equations.offset(self.values)
-        landing_slope = equations.phi_slope(mesh.section(self.x), half_width, offset, turns=1)
+        slope_after_return = equations.phi_slope(mesh.section(self.x), half_width, offset, turns=1)
         through_forcing = self.links.columns.get("rho")
         column = np.zeros(self.x.shape) if through_forcing is None else through_forcing.copy()
-        mesh.by_return(column)[:, -1] -= landing_slope
+        mesh.by_return(column)[:, -1] -= slope_after_return
         return column
 
     def pullback(self, multiplier: Array) -> Values:

@@ -19,7 +19,7 @@ from torus.models.function import Values
 FINE_Q = {"map": 40_000, "flow": 2000}
 # The coarse solve has at most this share of the points, so that a failed one wastes little.
 COARSE_SHARE = 1 / 16
-# With an offset s below this, the error s (2πk/q)³ of three points is usually lost in rounding.
+# With |s| = |qρ − p| below this, the error s (2πk/q)³ of three points is usually lost in rounding.
 SMALL_OFFSET = 1e-4
 
 
@@ -46,14 +46,12 @@ def via_coarser(
 ) -> tuple[Start, Values]:
     """Improve a start on a very fine mesh, by the solution on a coarser one that adapts.
 
-    Returns the start as it is if that solve fails, or if it leaves a bifurcation. Collective.
+    Returns the start as it is if its mesh is not very fine, if it leaves a bifurcation, or if that
+    solve fails. Collective.
     """
     invariant, settings, mesh = equations.invariant, equations.settings, equations.mesh
-    if (
-        start.departure is not None
-        or start.scalar_departure
-        or not _is_very_fine(invariant, settings, mesh)
-    ):
+    leaves_bifurcation = start.departure is not None or bool(start.scalar_departure)
+    if leaves_bifurcation or not _is_very_fine(invariant, settings, mesh):
         return start, values
     most = int(COARSE_SHARE * mesh.circle.q)
     adaptive = replace(equations, settings=replace(settings, q=None, max_q=most))

@@ -18,7 +18,7 @@ from torus.stepping.gauss import Collocation, Intervals
 
 
 def forcing_angles(invariant: InvariantObject, values: Values, phi: Array, tau: Array) -> Array:
-    """Return the model's f forcing angles (K, f) in radians, at K points (φ, τ) of a solution.
+    """Return the model's forcing angles (K, ·) in radians, at K points (φ, τ) of a solution.
 
     That of a map is φ. A flow's first is τ, and its second starts at φ and gains ρ in a return.
     """
@@ -81,7 +81,7 @@ class Links(ABC):
 
 
 class MapLinks(Links):
-    """One iterate from each of the states x (L, n), at the forcing angles `angles` (L, f)."""
+    """One iterate from each of the states x (L, n), at the forcing angles `angles` (L, ·)."""
 
     def __init__(
         self, model: Model, parameters: Array, x: Array, angles: Array, free: Sequence[str] | None
@@ -147,7 +147,7 @@ class FlowLinks(Links):
         return self.collocation.integrals(function)
 
     def integral_gradient(self, function: Function) -> tuple[Array, dict[str, float]]:
-        return self._gradient(None, function)
+        return self._gradient(multiplier=None, integrand=function)
 
     def pullback(self, multiplier: Array) -> dict[str, float]:
-        return self._gradient(multiplier, None)[1]
+        return self._gradient(multiplier, integrand=None)[1]

@@ -1,8 +1,12 @@
 """The derivative V − S of the invariance equations by the states, with the mesh's kind of solver.
 
-At ρ = m/k, a wave e^{2πikφ} along a free phase only renames the points of a solution. It is a null
-vector, and a solution exists only if nothing locks, as under a symmetry. A chain mesh stops at k
-points and holds no such *resonant wave*. A direct solve is told of them, and leaves them alone.
+A *chain* mesh has p/q close to ρ, and interpolates by a local stencil. A *direct* mesh interpolates
+trigonometrically, and is solved by dense factors.
+
+At a fraction ρ with the denominator k, a wave e^{2πikφ} along a free phase only renames the points
+of a solution. It is a null vector, and a solution exists only if nothing locks, as under a
+symmetry. A chain mesh stops at k points and holds no such *resonant wave*. A direct solve is told
+of them, and leaves them alone.
 """
 
 import numpy as np

@@ -8,6 +8,10 @@ The estimate is the sum of three parts:
 
 The average of a monitor is a trapezoidal rule. Its error is judged from the same rule between the
 mesh points, and from the highest modes of the integrand.
+
+`point` is the evaluation of the equations at the whole solution. `error_of` gives SAFETY times the
+relative change of the solution that a defect causes. A *direct* mesh interpolates
+trigonometrically, and so has no error of a stencil.
 """
 
 from collections.abc import Mapping
@@ -124,7 +128,7 @@ def _errors_between_points(
     stencil = lattice.value_stencil(circle, BETWEEN, lattice.WIDE)
     x = mesh.with_winding(circle.combine(periodic, *stencil)).reshape(point.x.shape)
     x += displacement * mesh.winding
-    links = equations.links(x, point.values, None, displacement)
+    links = equations.links(x, point.values, free=None, phi_shift=displacement)
 
     monitor_errors = []
     for name, size in monitor_sizes.items():
@@ -184,7 +188,7 @@ def _errors_on_dense_circle(
     periodic, minus_successors = both.swapaxes(0, 1)
     phi = dense.phases()[:, None]
     dense_equations = replace(equations, mesh=replace(mesh, circle=dense))
-    links = dense_equations.links(periodic + phi * mesh.winding, point.values, None)
+    links = dense_equations.links(periodic + phi * mesh.winding, point.values, free=None)
     successors_ramp = (phi + point.values["rho"]) * mesh.winding
     residual = model.space.wrap(links.image + minus_successors - successors_ramp)
 

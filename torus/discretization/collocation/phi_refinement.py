@@ -2,6 +2,9 @@
 
 The error of an analytic function falls exponentially with q, which predicts the q that is needed.
 Both functions return the present mesh itself if it is to be kept.
+
+`allowed` is the part of the tolerance that the mesh in φ may use, and `aim` is the error, no
+larger, for which it is chosen. `point` is the evaluation of the equations at the whole solution.
 """
 
 from dataclasses import replace
@@ -18,7 +21,7 @@ from torus.invariants import approximants
 
 # An error below this share of the aim is negligible, so that a cheaper mesh or stencil will do.
 NEGLIGIBLE_SHARE = 1e-3
-# The blocks' highest modes may exceed the tolerance by this factor: no state depends on them.
+# The blocks' highest modes may exceed the allowed error by this factor: no state depends on them.
 BLOCKS_LEEWAY = 1e3
 # A finer mesh is chosen for an error this many times below the aim, so that one refinement will do.
 OVERSHOOT = 10
@@ -26,9 +29,9 @@ OVERSHOOT = 10
 LARGEST_TELLING_ERROR = 0.1
 # q grows by at least this factor, to be worth another solve.
 LEAST_GROWTH = 1.3
-# It grows by at most this factor, since the prediction is rough.
+# It grows by at most this factor, since the prediction is uncertain.
 MOST_GROWTH = 3.0
-# It grows by this factor if only monitors or blocks are rough, for which there is no prediction.
+# It grows by this factor if only monitors or blocks are unresolved, for which nothing predicts q.
 BLIND_GROWTH = 2.0
 # The modes near q/4 are the highest of a halved mesh, so they must be below this share of the aim.
 THINNED_SHARE = 1e-2
@@ -48,11 +51,11 @@ def finer_in_phi(
         return replace(mesh, narrow=False)
     if equations.settings.q:
         return mesh
-    is_rough = errors.monitors > aim or errors.blocks > BLOCKS_LEEWAY * allowed
+    is_unresolved = errors.monitors > aim or errors.blocks > BLOCKS_LEEWAY * allowed
     if errors.total > aim:
         predicted = np.log(aim / OVERSHOOT) / np.log(min(errors.total, LARGEST_TELLING_ERROR))
         growth = np.clip(predicted, LEAST_GROWTH, MOST_GROWTH)
-    elif is_rough and has_spare_links(point):
+    elif is_unresolved and has_spare_links(point):
         growth = BLIND_GROWTH
     else:
         return mesh

@@ -3,6 +3,9 @@
 In τ, a new mesh point is reached by part of a Gauss step from the old one before it, which keeps
 the full order. In φ, the periodic part is interpolated with a wide stencil. No rank sees more than
 its own part of either mesh.
+
+A *chain* mesh has p/q close to ρ, and interpolates by a local stencil. A *direct* mesh interpolates
+trigonometrically, and is solved by dense factors.
 """
 
 from dataclasses import replace
@@ -39,10 +42,10 @@ class _MeshChange:
         self._target = target
         self._shift = shift
         self.changes_times = target.times is not source.times
-        # Each new time lies in an old interval, by some length and some share beyond its start.
+        # Each new time lies in an old interval, by some length and some fraction beyond its start.
         self.intervals = source.intervals_of(target.times[:-1])
         self.lengths = target.times[:-1] - source.times[self.intervals]
-        self.shares = (self.lengths / np.diff(source.times)[self.intervals])[:, None]
+        self.fractions = (self.lengths / np.diff(source.times)[self.intervals])[:, None]
 
     def in_phi(self, periodic: Array) -> Array:
         """Return periodic data (q_local, ...) at the target's points in φ. Collective."""
@@ -58,7 +61,7 @@ class _MeshChange:
             decrements = direction.copy()
             self._shift.subtract(direction, decrements)
             decrements = source.by_return(decrements)[:, self.intervals]
-            returns = returns[:, self.intervals] - self.shares * decrements
+            returns = returns[:, self.intervals] - self.fractions * decrements
         return np.ascontiguousarray(self.in_phi(returns).reshape(-1, direction.shape[1]))
 
 
@@ -97,7 +100,7 @@ def _at_new_times(
     mesh = equations.mesh
     starts = mesh.by_return(x)[:, change.intervals]
     increments = mesh.by_return(equations.increments(x, values))[:, change.intervals]
-    linear = starts + change.shares * increments
+    linear = starts + change.fractions * increments
     del increments  # The Gauss steps need the memory.
 
     flat_starts = starts.reshape(-1, x.shape[1])

@@ -159,7 +159,8 @@ class CollocationResidual(InvarianceEquations):
     def subtract_successors(self, image: Array, x: Array, values: Values, shift: Shift) -> Array:
         """Overwrite `image` (L, n) with the residual image − Sx, and return it.
 
-        The shift acts on periodic parts. Angle states are compared modulo the mesh's `wrapping`.
+        The shift acts on periodic parts. Angle states are compared modulo the mesh's `wrapping`,
+        which is their periods, or 0 where whole turns count.
         """
         mesh = self.mesh
         returns = mesh.by_return(image)
@@ -199,11 +200,13 @@ class CollocationResidual(InvarianceEquations):
 
     def _anchor_scales(self, x: Array, values: Values) -> AnchorScales:
         periods = self.invariant.model.periods
-        scale, _ = state_sizes(x, None, periods, self.least_scale, self.ranks)
+        scale, _ = state_sizes(
+            x, blocks=None, periods=periods, least=self.least_scale, ranks=self.ranks
+        )
         if scale.min() < SUSPECT_SHARE * scale.max():
             # Noise must steer nothing, so the size of each state's terms is worth its cost here.
             with np.errstate(all="ignore"):
-                blocks = np.nan_to_num(self.links(x, values, ()).blocks, posinf=0, neginf=0)
+                blocks = np.nan_to_num(self.links(x, values, free=()).blocks, posinf=0, neginf=0)
             scale, _ = state_sizes(x, blocks, periods, self.least_scale, self.ranks)
         least = np.maximum(self.least_scale, LEAST_SHARE * scale)
         return AnchorScales(scale, least)

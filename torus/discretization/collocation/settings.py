@@ -22,11 +22,11 @@ from torus.stepping.time_mesh import DEFAULT_DEGREE
 # A flow has fewer points, since each of them carries a whole mesh in τ.
 FIRST_Q = {"map": 34, "flow": 21}
 DEFAULT_MAX_Q = {"map": 2_178_309, "flow": 6765}
-# The limit on q is at least this multiple of a given q, to leave room for one that replaces it.
+# The default limit on q is at least this multiple of a given q, to leave room for a replacement.
 HEADROOM = 4
 # Up to so many links, a mesh is cheap enough to be refined for monitors and derivatives too.
 SPARE_LINKS = {"map": 200_000, "flow": 20_000}
-# Beyond this q, the rounding of ρ alone makes a mesh too rough, unless by luck.
+# Beyond this q, the rounding of ρ alone leaves qρ − p too large for Krylov solves, unless by luck.
 SURE_Q = 700_000_000
 # How many points a mesh may lack of a given q, if it has at least half of them.
 MOST_SHORTFALL = 1_000_000
@@ -34,7 +34,7 @@ MOST_SHORTFALL = 1_000_000
 CHEAP_DIRECT = {"map": 300, "flow": 900}
 # Beyond this qn a direct solve is never used, since its work grows with the cube.
 LARGEST_DIRECT = 2500
-# Between those, it replaces a chain that would cost this many times as much as one without offset.
+# Between those, it replaces a chain that would cost this many times as much as one at ρ = p/q.
 POOR_CHAIN = 8.0
 # What a Gauss step keeps for each input of each stage: an allowance of six doubles.
 BYTES_PER_STAGE_INPUT = 8 * 6

@@ -56,7 +56,7 @@ def size_report(
     n = invariant.model.layout.size
     ranks = method.engine.ranks.size
     borders = prospect.borders
-    intervals = len(first_times(invariant, settings, None)) - 1
+    intervals = len(first_times(invariant, settings, suggested=None)) - 1
     stage_bytes = settings.stage_bytes(invariant)
     link_bytes = limits.bytes_per_link(n, borders, method) + stage_bytes
     first_q = _first_q(invariant, settings, prospect)
@@ -82,4 +82,4 @@ def size_report(
             limits.check_room(meshes["max_q"] * intervals, n, borders, method, stage_bytes)
         except InputError as error:
             remarks.append(f"The run cannot reach max_q. {error}")
-    return SizeReport("", table, remarks)
+    return SizeReport(where="", table=table, remarks=remarks)

@@ -3,6 +3,9 @@
 Every Gauss step is taken again in two halves. The change of its image is its local error, and the
 solution's response to all of those is the global error. The errors of the blocks and of the
 monitors' integrals are *secondary*: they steer the mesh too, but are no part of the estimate.
+
+`point` is the evaluation of the equations at the whole solution. `error_of` gives SAFETY times the
+relative change of the solution that a defect causes.
 """
 
 from collections.abc import Mapping
@@ -23,7 +26,7 @@ class TauErrors(NamedTuple):
     intervals: TimeErrors | None = None
     """Those of the solution and of each interval, from which a better mesh follows."""
     monitors: float = 0.0
-    """The largest of any monitor's average."""
+    """The largest error of any monitor's average."""
     jumping: tuple[str, ...] = ()
     """The names of the monitors that jump."""
 
@@ -43,22 +46,26 @@ def tau_errors(
     assert isinstance(point.links, FlowLinks)
     equations = point.equations
     mesh, ranks = equations.mesh, equations.ranks
-    steps = StepErrors(point.links.collocation, point.scale, mesh.circle)
-    defect = equations.subtract_successors(steps.image.copy(), point.x, point.values, point.shift)
+    step_errors = StepErrors(point.links.collocation, point.scale, mesh.circle)
+    defect = equations.subtract_successors(
+        step_errors.image.copy(), point.x, point.values, point.shift
+    )
     defect -= point.residual
 
-    secondary = steps.of_blocks()
+    secondary = step_errors.of_blocks()
     monitor_error = 0.0
     jumping = []
     for name, size in monitor_sizes.items():
         monitor = equations.model.monitors[name]
-        signed, largest = (errors / size for errors in steps.of_integrals(monitor))
+        # For each link: the error that halving shows, and the largest that any rule shows.
+        signed, largest = (errors / size for errors in step_errors.of_integrals(monitor))
         # The signed errors may cancel by chance, so the root of the squares' sum counts too.
         signed_sum, squares = ranks.sum(np.array([signed.sum(), largest @ largest]))
         monitor_error = max(monitor_error, abs(float(signed_sum)), float(np.sqrt(squares)))
-        # Each link is judged as if all had its error, and without the leeway that blocks get.
+        # Each link is judged as if all had its error. `TimeErrors` divides secondary errors by
+        # SECONDARY_FACTOR, and the factor here cancels that: monitors must meet the tolerance.
         secondary = np.maximum(secondary, SECONDARY_FACTOR * mesh.circle.q * mesh.steps * largest)
-        if steps.jumps(monitor, ranks):
+        if step_errors.jumps(monitor, ranks):
             jumping.append(name)
 
     local = (np.abs(defect) / point.scale).max(axis=1)
@@ -68,5 +75,7 @@ def tau_errors(
     )
     total = error_of(defect) if np.isfinite(local).all() else np.inf
     degree = equations.settings.degree
+    # A relative error above 1 says only that the interval is unresolved. The cap keeps a huge or
+    # infinite one from drawing all the spare intervals to itself.
     intervals = TimeErrors(mesh.times, degree, local, np.minimum(secondary, 1.0), total)
     return TauErrors(intervals, monitor_error, tuple(jumping))

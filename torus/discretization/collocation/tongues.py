@@ -34,7 +34,7 @@ def slipped_slopes(equations: CollocationResidual, x: Array, slip: Slip, target:
 def low_passed_states(mesh: Mesh, x: Array, below: int) -> Array:
     """Return the states x (L, n), smoothed by a passage through a circle of few points.
 
-    That circle holds only the wave numbers less than `below`.
+    That circle holds only the wave numbers less than `below`, and always ±1 if no state winds.
     """
     # A contractible circle keeps its first mode, which is its size.
     fewest_points = 1 if mesh.winds else 3

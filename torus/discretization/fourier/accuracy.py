@@ -1,6 +1,9 @@
 """The verdict on a solution's grid: solve again on a finer one, or accept it with its warnings.
 
 `estimate.py` estimates the error, and `refinement.py` chooses the next grid from that.
+
+`point` is the evaluation of the equations at the whole solution. `error_of` gives SAFETY times the
+relative change of the solution that a defect causes.
 """
 
 import numpy as np
@@ -45,13 +48,14 @@ def fourier_accuracy(
     """Estimate the error of the solution at `point`, and choose its next grid. Collective.
 
     `operator` is the Jacobian there. Raises NumericalError if the object has collapsed, or if it
-    needs a grid that the limits or the memory do not allow.
+    needs a grid that the limits or the memory do not allow. Raises InputError if its equations do
+    not repeat in their angles.
     """
     equations = point.equations
     model = equations.model
     warnings = angle_warnings(
         model.instant(),
-        equations.inputs(point.x, None),
+        equations.inputs(point.x, values=None),
         point.p,
         equations.winding,
         equations.ranks,

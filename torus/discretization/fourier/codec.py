@@ -33,7 +33,7 @@ class FourierCodec(MeshCodec[FourierEquations]):
             "grid": {"shape": on.grid.shape, "tolerance": on.tolerance},
             "least_scale": on.model.layout.largest_per_state(on.least_scale),
         }
-        winding = Dataset((on.winding.size,), "angle, state", None, lambda: on.winding)
+        winding = Dataset((on.winding.size,), "angle, state", start=None, part=lambda: on.winding)
         return description, {"winding": winding}
 
     def restored(

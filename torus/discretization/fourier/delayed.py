@@ -1,12 +1,12 @@
 """The derivatives, on a grid, of a function that also reads the states at earlier times.
 
-With the lags ℓ_j = d_j/T and the rates ω, such a function is
+With delays of ℓ_j = d_j/T returns, and angles θ that turn by ω in a return, such a function is
 
     g(θ) = f(u(θ), u(θ − ℓ_1 ω), …, u(θ − ℓ_m ω), p).
 
 The model gives the derivatives of f by the states at each of the m + 1 *times*, point by point.
 The chain rule through the shifts gives those of g by u, ω, T and p. A shift multiplies each
-Fourier mode by e^{−ℓ_j · symbol}, and so couples all points of the grid.
+Fourier mode by e^{−2πi ℓ_j k·ω}, for its wave numbers k, and so couples all points of the grid.
 """
 
 from collections.abc import Callable

@@ -1,13 +1,21 @@
 """The a posteriori error estimate of a solution on a grid.
 
-It has three parts, of which the first is cheap, and the others are measured only if that passes:
+It has three parts, of which the first is cheap, and the others are measured only if that passes on
+every axis that may be refined:
 
 - *Truncation*: the modes beyond the grid, extrapolated along each axis (`truncation.py`).
 - *Aliasing*: the solution's response to the residual on a shifted grid, where it was not solved.
 - *Pulses*: features of the model so narrow that both grids miss them, sought on a far denser one.
 
 A solution may be resolved while its Jacobian or its monitors are not, so those are checked too.
-All errors are relative to the scales of the states. All functions here are collective.
+
+Errors are relative to the scales of the states. But a monitor's is relative to its own size, and a
+pulse's to the terms of the equations.
+
+`point` is the evaluation of the equations at the whole solution. `error_of` gives SAFETY times the
+relative change of the solution that a defect causes. The operator's `scaled_residual` is a cheap
+stand-in: a solve with the Jacobian's mean over the grid. Functions that take `point` are
+collective.
 """
 
 from dataclasses import dataclass, replace
@@ -54,7 +62,7 @@ class ErrorTarget:
     tolerance: float
     """The limit of the whole estimate."""
     per_axis: float
-    """The share of the tolerance at which each axis aims."""
+    """The error at which each axis aims."""
     adapts: Array
     """Whether each axis (d,) may change its points, which it may unless the settings give them."""
     sum_suffices: bool
@@ -65,11 +73,11 @@ class ErrorTarget:
     def of(cls, equations: FourierResidual, tolerance: float, noise: float) -> "ErrorTarget":
         """Share a tolerance among the axes and aliasing. `noise` is the effect of rounding."""
         invariant = equations.invariant
-        share = tolerance / (len(equations.axes) + 1)
+        even_part = tolerance / (len(equations.axes) + 1)
         given = [equations.settings.given_points(invariant, axis) for axis in equations.axes]
         return cls(
             tolerance=tolerance,
-            per_axis=max(share, NOISE_MARGIN * noise, LEAST_AIM),
+            per_axis=max(even_part, NOISE_MARGIN * noise, LEAST_AIM),
             adapts=np.array([points is None for points in given]),
             sum_suffices=invariant.has_rotation_vector,
         )
@@ -93,7 +101,7 @@ class GridError:
     """The factor (d,) by which two more shells should reduce that error."""
     monitors: Array
     """The relative error of each monitor's average."""
-    jacobian_is_rough: Array
+    jacobian_is_unresolved: Array
     """Whether the Jacobian is unresolved along each axis (d,)."""
     aliasing: float = 0.0
     """The error from aliasing, unless it has been blamed on the axes."""
@@ -146,7 +154,9 @@ def estimate_error(
 
     if not target.missed_by(error.by_axis, error.aliasing).any():
         allowed = min(JACOBIAN_SLACK * target.per_axis, LARGEST_JACOBIAN_ERROR)
-        error = replace(error, jacobian_is_rough=_rough_jacobian(point, operator, shifts, allowed))
+        error = replace(
+            error, jacobian_is_unresolved=_unresolved_jacobian(point, operator, shifts, allowed)
+        )
     return replace(error, monitors=_monitor_errors(point, averages))
 
 
@@ -164,7 +174,7 @@ def _truncation_error(point: FourierPoint) -> GridError:
         by_axis=np.array([tail.error for tail in tails]),
         decays=np.array([tail.decay for tail in tails]),
         monitors=np.zeros(len(point.equations.model.monitors)),
-        jacobian_is_rough=np.zeros(len(tails), bool),
+        jacobian_is_unresolved=np.zeros(len(tails), bool),
     )
 
 
@@ -209,13 +219,16 @@ def _blame_aliasing_on_axes(
         blame = error.by_axis
     else:
         blame = np.array(
-            [_rough_error(point, operator, _off_grid(point, shift).defect) for shift in shifts]
+            [
+                _approximate_error(point, operator, _off_grid(point, shift).defect)
+                for shift in shifts
+            ]
         )
     by_axis = error.by_axis + error.aliasing * blame / (blame.sum() or 1.0)
     return replace(error, by_axis=by_axis, aliasing=0.0)
 
 
-def _rough_error(point: FourierPoint, operator: UnboundedOperator, defect: Array) -> float:
+def _approximate_error(point: FourierPoint, operator: UnboundedOperator, defect: Array) -> float:
     """Return the relative change of the solution for a defect (L, n), by the mean Jacobian."""
     return relative_size(point, operator.scaled_residual(defect))
 
@@ -252,7 +265,7 @@ def _pulse_errors(point: FourierPoint, known_defect: float) -> tuple[Array, list
 # The Jacobian.
 
 
-def _rough_jacobian(
+def _unresolved_jacobian(
     point: FourierPoint, operator: UnboundedOperator, shifts: Array, allowed: float
 ) -> Array:
     """Return whether ∂ₓf has a relative error above `allowed` along each axis (d,).
@@ -273,11 +286,15 @@ def _rough_jacobian(
         inputs = equations.inputs(equations.shifted(point.x, shift), point.values, shift)
         at_all_times = np.tile(probe, model.times)
         shifted_image = model.rhs.jacobians(inputs, point.p, n * model.times).apply(at_all_times)
-        return _rough_error(point, operator, _shifted_back(point, shifted_image, shift) - image)
+        return _approximate_error(
+            point, operator, _shifted_back(point, shifted_image, shift) - image
+        )
 
     along_all_axes = aliasing(shifts.sum(axis=0))
     if along_all_axes > allowed:
-        variation = _rough_error(point, operator, image - mean_image)
+        variation = _approximate_error(point, operator, image - mean_image)
+        # An axis is refined only if it causes much of the aliasing, and if that also exceeds
+        # `allowed` relative to the varying part of the Jacobian, which may be large.
         threshold = max(along_all_axes / MINOR_AXIS, allowed * variation)
         return np.array([aliasing(shift) > threshold for shift in shifts])
     if equations.grid.size * n > CHEAP_UNKNOWNS:
@@ -313,7 +330,8 @@ def _monitor_errors(point: FourierPoint, other_averages: list[Array]) -> Array:
     sizes = []
     for name in names:
         parts = point.monitor_values(name) / equations.grid.size
-        sizes.append(integral_size(parts, point.gradient(name).size, equations.ranks))
+        response_to_states = point.gradient(name).size
+        sizes.append(integral_size(parts, response_to_states, equations.ranks))
     averages = np.array([point.functional(name) for name in names])
     differences = np.abs(np.array(other_averages) - averages).max(axis=0)
     return np.asarray(np.nan_to_num(SAFETY * differences / sizes))

@@ -80,7 +80,8 @@ class FourierEvaluation(FourierPoint, VariationalEquation):
     def phase_responses(self, method: Method) -> list[Array]:
         """Solve for the response (L, n) of each free phase, from the Jacobian's left null vectors.
 
-        The borders pick those whose mean products with the advanced tangents are 1 or 0.
+        The borders pick those whose mean products with the advanced tangents are 1 or 0. An
+        advanced tangent is minus the change of the residual as the motion speeds up along a phase.
         """
         phases = self.invariant.phases
         operator = FourierOperator(self, method)

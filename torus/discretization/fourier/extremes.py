@@ -80,11 +80,11 @@ def _climb(wave_numbers: Array, shape: tuple[int, ...], spectra: Array, angles: 
         heights = np.maximum(heights, terms.real.sum(axis=0))
         gradients = -terms.imag.T @ k
         negated_hessians = np.einsum("mp,mi,mj->pij", terms.real, k, k)
-        curvatures, axes = np.linalg.eigh(negated_hessians)
-        # Along an axis that does not curve down, this gives the longest step uphill.
-        steps = np.einsum("pij,pi->pj", axes, gradients) / np.maximum(curvatures, TINY)
+        curvatures, directions = np.linalg.eigh(negated_hessians)
+        # Along a direction that does not curve down, this gives the longest step uphill.
+        steps = np.einsum("pij,pi->pj", directions, gradients) / np.maximum(curvatures, TINY)
         steps = np.clip(steps, -2 * LONGEST_POLISHING_MOVE, 2 * LONGEST_POLISHING_MOVE)
-        places = places + np.einsum("pij,pj->pi", axes, steps)
+        places = places + np.einsum("pij,pj->pi", directions, steps)
     return _Tops(heights, places * widths)
 
 

@@ -1,4 +1,4 @@
-"""The preconditioner's coarse level on one or two angles: a Galerkin model, solved exactly.
+"""The preconditioner's coarse level without a rotation vector: a Galerkin model, solved exactly.
 
 The model's space is a small POD basis of the solution, times the Fourier modes whose symbol is
 nearest to that of the mean. It sees the neutral directions and their small divisors, which the
@@ -10,6 +10,10 @@ at −l, so the equation of the mode k is
     Σ_l (Ĵ_{k−l} z_l + Ĵ_{k+l} z̄_l) − symbol_k M z_k = r_k.
 
 This is linear only over the reals, and is solved for the real and imaginary parts of z by dense LU.
+
+The *symbol* of a Fourier mode k is the factor by which the motion on the object multiplies it. If
+the angles turn by ω in a return, that is 2πi k·ω in a flow and e^{2πi k·ω} in a map.
+M is the mass matrix.
 """
 
 import warnings

@@ -4,7 +4,11 @@ That operator has constant coefficients, so each Fourier mode k has a system of 
 
     (T J̄ − symbol_k M) z_k = r_k,
 
-to which delays add their terms. A `Pencil` solves all of them roughly, and the ranks share them.
+to which delays add their terms. A `Pencil` solves all of them approximately, and the ranks share
+them. M is the mass matrix.
+
+The *symbol* of a Fourier mode k is the factor by which the motion on the object multiplies it. If
+the angles turn by ω in a return, that is 2πi k·ω in a flow and e^{2πi k·ω} in a map.
 """
 
 from typing import Any
@@ -32,7 +36,7 @@ TYPICAL_ROUNDING = EPSILON / 4
 
 
 class MeanSolver:
-    """A rough solver of the systems of all modes, at one point. It is collective throughout.
+    """An approximate solver of the systems of all modes, at one point. It is collective throughout.
 
     `preconditioner` is as for `Pencil.rough_solver`. `correction` is a sparse matrix to add to
     T J̄, if any. Raises NumericalError on all ranks if a system is singular on any.
@@ -46,10 +50,10 @@ class MeanSolver:
         self._grid = grid
         self._n = point.equations.model.layout.size
         symbol = point.damped_symbol(DAMPING)
-        origin = point.neutral_symbol + DAMPING
+        symbol_of_mean = point.neutral_symbol + DAMPING
         pencil = point.mean_pencil if correction is None else point.mean_pencil.plus(correction)
         is_dense = pencil.solves_densely(preconditioner)
-        modes = self._share_modes(symbol, origin, is_dense)
+        modes = self._share_modes(symbol, symbol_of_mean, is_dense)
 
         # The sparse solvers take the upper half plane, to which conjugation brings the others.
         self._is_mirrored = None if is_dense else (symbol[modes].imag < 0)[:, None]
@@ -60,14 +64,16 @@ class MeanSolver:
         room = max(LEAST_ROOM, ROOM_PER_UNKNOWN * grid.size * self._n) / grid.ranks.size
         is_singular = False
         try:
-            self._solver = pencil.rough_solver(shifts, delay_factors, origin, room, preconditioner)
+            self._solver = pencil.rough_solver(
+                shifts, delay_factors, symbol_of_mean, room, preconditioner
+            )
         except NumericalError:
             is_singular = True
         if grid.ranks.max(is_singular):
             raise NumericalError("the mean of the linearized system is singular", "singular")
         self.noise = self._response_to_rounding(point)
 
-    def _share_modes(self, symbol: Array, origin: float, is_dense: bool) -> Array:
+    def _share_modes(self, symbol: Array, symbol_of_mean: float, is_dense: bool) -> Array:
         """Order the modes and share them out. Returns the indices of those that this rank solves.
 
         On a `SlabGrid` each rank's spectra already have all components of some modes. On another
@@ -77,7 +83,7 @@ class MeanSolver:
         is_slab = isinstance(grid, SlabGrid)
         modes = np.arange(len(symbol)) if is_slab else grid.independent
         if not is_dense:
-            modes = modes[np.argsort(np.abs(symbol - origin)[modes], kind="stable")]
+            modes = modes[np.argsort(np.abs(symbol - symbol_of_mean)[modes], kind="stable")]
         # Where all modes are taken in their own order, a slice saves copying each spectrum.
         self._modes: Array | slice = slice(None) if is_dense and is_slab else modes
         self._transposition = None if is_slab else _transposition(grid, len(modes))
@@ -94,7 +100,7 @@ class MeanSolver:
         # By the size of each whole state, since the rounding does not shrink with one component.
         terms = point.mean_pencil.term_sizes(np.maximum(point.scale, point.magnitude))
         rounding = TYPICAL_ROUNDING * terms * _erratic_numbers(self._grid, self._n)
-        response = largest_entries(self.solve(rounding, False)) / point.scale
+        response = largest_entries(self.solve(rounding, transposed=False)) / point.scale
         return float(self._grid.ranks.max(response.max()))
 
     def solve(self, residual: Array, transposed: bool) -> Array:

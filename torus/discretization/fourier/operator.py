@@ -4,8 +4,9 @@ With two approximate inverses K₁ and K₂, the preconditioner takes a residual
 
     x = K₁ r,        x + K₂ (r − A x).
 
-One level is the mean Jacobian, mode by mode (`means.py`). The other sees the neutral directions.
-It is a Galerkin model (`galerkin.py`), or with a rotation vector the tangents (`tangential.py`).
+One level is the mean Jacobian, mode by mode (`means.py`). The other sees the neutral directions. It
+is a Galerkin model (`galerkin.py`), or with a rotation vector the tangents (`tangential.py`). A
+rotation vector without free phases has no neutral directions, and so only the first level.
 
 Factoring is costly, so the operators at later points of a grid reuse the factors of an earlier one
 until their solves slow down.
@@ -122,7 +123,8 @@ class FourierOperator(UnboundedOperator):
         result[:] = self._in_units(self._point.product, x, transposed)
 
     def scaled_residual(self, residual: Array) -> Array:
-        return self._factors.mean.solve(residual, False)
+        """Solve with the mean Jacobian, which turns a residual into a change of the states."""
+        return self._factors.mean.solve(residual, transposed=False)
 
     def approximate_inverse(self, r: Array, transposed: bool) -> Array:
         return self._in_units(self._precondition, r, transposed)
@@ -145,8 +147,8 @@ class FourierOperator(UnboundedOperator):
         if tangential is not None:
             # Transversal changes shear along the tangents, and so come first.
             if transposed:
-                return self._correct(tangential.solve(r, True), r, mean, True)
-            return self._correct(mean.solve(r, False), r, tangential, False)
+                return self._correct(tangential.solve(r, transposed), r, mean, transposed)
+            return self._correct(mean.solve(r, transposed), r, tangential, transposed)
 
         spectrum = None if galerkin is None else galerkin.solve(r, transposed)
         if galerkin is None or spectrum is None:
@@ -169,7 +171,7 @@ class FourierOperator(UnboundedOperator):
     ) -> Array:
         """Add a level's solution for r − A x to x, in place, and return x.
 
-        `motion` is that of x, if it is known.
+        `motion` is x's derivative along the flow, or its rotation in a map, if that is known.
         """
         product = self._point.product(x, transposed, motion)
         remainder = np.subtract(r, product, out=product)

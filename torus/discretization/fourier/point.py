@@ -5,7 +5,9 @@ With T = 1 and M = I for a map, the residual and its derivative by u are
     F = T f(u, p) − M · motion(u),        ∂ᵤF δ = T ∂ₓf δ − M · motion(δ).
 
 The Jacobian is never assembled: ∂ₓf acts point by point, and the motion mode by mode.
-`residual.py` defines the motion and its symbol.
+
+M is the mass matrix. The *motion* is (ω·∂) u in a flow and u(θ + ω) in a map, where the angles θ
+turn by ω in a return. Its *symbol* is the factor by which it multiplies a Fourier mode.
 """
 
 from functools import cached_property, lru_cache, reduce
@@ -27,7 +29,7 @@ from torus.discretization.fourier.delayed import (
 from torus.discretization.fourier.residual import FourierResidual
 from torus.discretization.invariance import InvarianceEvaluation
 from torus.invariants.scales import positive_scales
-from torus.invariants.unfolding import Landings
+from torus.invariants.unfolding import UnfoldingSites
 from torus.models.delays import split_by_time
 from torus.models.function import Values
 from torus.models.jacobians import Jacobians
@@ -60,7 +62,7 @@ class FourierPoint(InvarianceEvaluation):
     delayed: DelayedJacobians | None
     """The same object if the model has delays, and otherwise None."""
     local_jacobians: Jacobians
-    """The derivatives of f by the states at each time, point by point."""
+    """The derivatives of f by the states now and at each delay, point by point."""
 
     def __init__(self, equations: FourierResidual, x: Array, values: Values) -> None:
         model = equations.model
@@ -107,7 +109,7 @@ class FourierPoint(InvarianceEvaluation):
         name = self.equations.model.layout.component_name(component)
         return f"in the equation of {name}, at {name} = {self.x[point, component]:.6g}"
 
-    def _landings(self) -> Landings:
+    def _unfolding_sites(self) -> UnfoldingSites:
         """Return the grid's own points for a flow, and their images θ + ω for a map."""
         equations = self.equations
         grid = equations.grid
@@ -123,7 +125,7 @@ class FourierPoint(InvarianceEvaluation):
             varies = grid.wave_numbers[:, axis] != 0
             return grid.filtered(equations.periodic_part(x), varies), equations.winding[axis]
 
-        return Landings(equations.inputs(x, None, shift), swings)
+        return UnfoldingSites(equations.inputs(x, values=None, shift=shift), swings)
 
     # The pencils and symbols of preconditioners.
 
@@ -199,7 +201,7 @@ class FourierPoint(InvarianceEvaluation):
         return product
 
     def transposed(self, multiplier: Array) -> Array:
-        return self.product(multiplier, True)
+        return self.product(multiplier, transposed=True)
 
     # Derivatives by the scalar variables.
 
@@ -249,20 +251,20 @@ class FourierPoint(InvarianceEvaluation):
             return self._frequency_column(name)
         return self.unfoldings.get(name)
 
-    def _summed_by_parameter(self, shares: Array) -> dict[str, float]:
-        """Sum each rank's share (P,) of derivatives by the parameters, and name the sums."""
-        sums = self.equations.ranks.sum(shares).tolist()
+    def _summed_by_parameter(self, local_sums: Array) -> dict[str, float]:
+        """Sum each rank's part (P,) of derivatives by the parameters, and name the sums."""
+        sums = self.equations.ranks.sum(local_sums).tolist()
         return dict(zip(self.equations.model.parameters, sums, strict=True))
 
     def pullback(self, multiplier: Array) -> Values:
-        shares = self.return_time * self.jacobians.pullback(multiplier)
+        local_sums = self.return_time * self.jacobians.pullback(multiplier)
         if self._mass_jacobians is not None:
-            shares -= self._mass_jacobians.pullback(multiplier)
+            local_sums -= self._mass_jacobians.pullback(multiplier)
         by_frequency = {
             name: self.equations.ranks.total(np.vdot(multiplier, self._frequency_column(name)))
             for name in self.equations.invariant.frequencies
         }
-        return self._summed_by_parameter(shares) | by_frequency
+        return self._summed_by_parameter(local_sums) | by_frequency
 
     # Averages of monitors.
 

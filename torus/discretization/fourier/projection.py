@@ -3,6 +3,8 @@
 A projection takes r products at each point, for a basis of rank r. On a large model the projected
 Jacobians are nearly combinations of those at a few *skeleton* points. An interpolative
 decomposition of a random sketch finds those points, and only they are then projected in full.
+
+In shapes, `times` counts the present and each delay.
 """
 
 from typing import NamedTuple

@@ -1,8 +1,9 @@
 """The choice of the next grid, from the error estimate on this one.
 
 A *shape* is the odd number of points along each axis (d,). Two more points along an axis add one
-shell of modes, and so reduce its error by the square root of its `decay`. Nothing here is
-collective: all ranks have the same estimate, and so choose alike.
+shell of modes, and so reduce its error by the square root of its `decay`, the ratio of a pair of
+shells to the pair before. Nothing here is collective: all ranks have the same estimate, and so
+choose alike.
 """
 
 from typing import TypeVar
@@ -29,7 +30,7 @@ COSTLY_SHARE = 0.8
 TRUNCATION_SHARE = 0.33
 # If it has more than so many times the points, one in between first predicts its size better.
 LARGEST_GROWTH = 30
-# With an axis this long, a monitor or Jacobian that is still rough may never be resolved.
+# With an axis this long, a monitor or Jacobian that is still unresolved may stay so.
 LONGEST_OPTIONAL_AXIS = 500
 
 # No axis is coarsened below this, since fewer shells would say too little of the error.
@@ -114,13 +115,13 @@ def _cheapest_shape(shape: Array, wanted: Array, error: GridError, aim: float) -
 def _shape_for_derived_results(
     equations: FourierResidual, error: GridError, target: ErrorTarget
 ) -> Array:
-    """Return the shape with more points where the Jacobian is rough, or a cheap grid's monitors."""
+    """Return a shape with more points for an unresolved Jacobian, or a cheap grid's monitors."""
     shape = np.array(equations.grid.shape)
     is_cheap = equations.grid.size * equations.model.layout.size < CHEAP_UNKNOWNS
-    has_rough_monitor = error.worst_monitor > max(target.tolerance, error.total)
+    has_unresolved_monitor = error.worst_monitor > max(target.tolerance, error.total)
     # The error of a monitor is not known by axis, so it refines them all.
-    is_rough = error.jacobian_is_rough | (is_cheap and has_rough_monitor)
-    return np.where(is_rough & target.adapts, half_again(shape), shape)
+    is_unresolved = error.jacobian_is_unresolved | (is_cheap and has_unresolved_monitor)
+    return np.where(is_unresolved & target.adapts, half_again(shape), shape)
 
 
 def _within_limits(equations: FourierResidual, wanted: Array) -> Array:

@@ -6,8 +6,8 @@ grid's *axes*, and turn at the *rates* ω = (ρ…, 1), where the 1 is that of a
     map:   f(u(θ), p) = u(θ + ω)
     flow:  T f(u, p) = M (ω·∂) u
 
-A torus of a flow is then v(φ, τ) = u(φ + ρτ, τ). A delay d shifts θ by −ω d/T. A phase condition
-is ∫ ⟨∂u₀, u − u₀⟩ = 0, for an earlier solution u₀.
+M is the mass matrix. A torus of a flow is then v(φ, τ) = u(φ + ρτ, τ). A delay Δ shifts θ by
+−ω Δ/T. A phase condition is ∫ ⟨∂u₀, u − u₀⟩ = 0, for an earlier solution u₀.
 
 The *motion* is u(θ + ω) or (ω·∂) u. It multiplies the Fourier mode with the wave numbers k by the
 *symbol*, which is e^{2πi k·ω} for a map and 2πi k·ω for a flow.
@@ -232,7 +232,7 @@ class FourierResidual(InvarianceEquations):
         """Return the scale (n,) and the largest modulus (n,) of the state of each component.
 
         The scale is half the state's range, or half the period of an angle. It is never below
-        `least_scale`, nor far below the modulus.
+        `least_scale`, nor, except for an angle, far below the modulus.
         """
         high, negated_low = self.ranks.max(signed_extremes(x))
         magnitude = self.pooled(np.maximum(high, negated_low))
@@ -264,7 +264,7 @@ class FourierResidual(InvarianceEquations):
         """
         model = self.model.instant()
         jacobians = model.rhs.jacobians(
-            self.inputs(x * keep, None), model.vector(values), len(magnitude)
+            self.inputs(x * keep, values=None), model.vector(values), len(magnitude)
         )
         share_of_mean = jacobians.mean() * len(x) / self.grid.size
         pencil = Pencil(reduce(add, self.ranks.gather(share_of_mean)))

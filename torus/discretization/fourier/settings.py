@@ -12,7 +12,7 @@ from torus.invariants.objects import InvariantObject
 FIRST_POINTS = 9
 # With more angles than this, even that grid is too large, and it starts with three harmonics.
 MANY_ANGLES = 5
-# No angle gets more points. A solution that needs them is too rough for a Fourier series.
+# No angle is refined beyond this. A solution that needs more is too rough for a Fourier series.
 LONGEST_AXIS = 8191
 
 

@@ -27,7 +27,9 @@ def size_report(
     require_grid_room(n, math.prod(first), borders, method, granted=False)
     if not invariant.angles:
         memory = limits.format_bytes(grid_bytes(n, 1, borders, ranks))
-        return SizeReport("", [f"It has {n + borders:,} unknowns, and takes {memory} a rank."])
+        return SizeReport(
+            where="", table=[f"It has {n + borders:,} unknowns, and takes {memory} a rank."]
+        )
 
     finer = [settings.first_shape(invariant, [points] * len(first)) for points in LISTED_POINTS]
     allowed = [shape for shape in finer if math.prod(shape) <= most_points(len(shape))]

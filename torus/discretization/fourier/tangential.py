@@ -1,12 +1,17 @@
 """The preconditioner's second level for a rotation vector, where the small divisors are many.
 
-It is the tangential step of the parameterization method. Let the columns of V(θ) be the tangents
-of the free phases, and those of Λ(θ) the same as `FourierPoint.advanced_tangent` gives them. At a
-solution, a change V ξ changes the residual by
+It is the tangential step of the parameterization method. Let the columns of V(θ) be the tangents of
+the free phases, and those of Λ(θ) the *advanced* tangents: V(θ + ω) in a map, and the mass matrix
+times V in a flow, with further terms for any delays. At a solution, a change V ξ changes the
+residual by
 
     −Λ (symbol − neutral symbol) ξ.
 
 So ξ follows from a residual by a pseudo-inverse of Λ at each point, and a division in each mode.
+
+The *symbol* of a Fourier mode k is the factor by which the motion on the object multiplies it. If
+the angles turn by ω in a return, that is 2πi k·ω in a flow and e^{2πi k·ω} in a map.
+The *neutral symbol* is that of k = 0.
 """
 
 from typing import Any

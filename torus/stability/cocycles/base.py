@@ -39,13 +39,16 @@ class InvariantSet:
     phases: tuple[str, ...]
     """The free angles, each of which has the exponent 0."""
     time: float
-    """The duration of a return."""
+    """The duration of a return, or for an equilibrium a typical time of the model."""
     forcing_angles: int
     """How many angles forcing imposes."""
     conserved: int = 0
     """How many transversal exponents are the zeros of integrals and actions."""
     preserves: Callable[[Collection[str]], str] = _nothing_preserved
-    """Gives "symplectic", "volume" or "": what the model keeps as these parameters move."""
+    """Gives "symplectic", "volume" or "": what the model keeps as these parameters move.
+
+    It gives "" too for a model that cannot be tested.
+    """
     function: Parameterization | None = None
     """None for a hybrid orbit, which is no smooth function of its angle."""
 
@@ -115,8 +118,9 @@ class Cocycle(ABC):
 
     @cached_property
     def preserved(self) -> str:
-        """The word "symplectic" or "volume" if the model keeps either, and otherwise ""."""
-        return self.base.preserves(())
+        """The word "symplectic" or "volume" if the model is known to keep either, or else ""."""
+        moving_parameters = ()
+        return self.base.preserves(moving_parameters)
 
     @property
     def why_degenerate(self) -> str | None:
@@ -141,7 +145,10 @@ class Cocycle(ABC):
 
     @abstractmethod
     def chain_multipliers(self) -> tuple[Multipliers, Array]:
-        """Return the multipliers of q returns at p/q, and the indices of the tangential ones."""
+        """Return the multipliers of q returns at p/q, and the indices of the tangential ones.
+
+        Raises InputError over a rotation vector, which has no p/q.
+        """
 
     def volume_rate(self) -> VolumeRate | None:
         """Return the sum of all exponents, if it can be had without the multipliers."""

@@ -2,6 +2,10 @@
 
 The exponents are found on the coarsest steps that resolve them, and again on steps of half the
 length, until they stand still. The last change is part of their error.
+
+The steps of a stiff flow miss part of the decay of its fastest directions. That part, the steps'
+`damping`, is estimated from *frozen eigenvalues*: those of the Jacobian, taken as constant over
+each step.
 """
 
 from abc import abstractmethod
@@ -19,7 +23,7 @@ from torus.stability.saddles import Splitting, circle_splitting
 from torus.stability.transfer import Steps, TransferMatrices
 from torus.stability.volume import VolumeRate
 
-# Steps are halved until an exponent changes by less than this share of its size.
+# Steps are halved until an exponent changes by less than this share of max(|λ|, 1).
 STEP_TOLERANCE = 1e-7
 # Each level doubles the cost, so the steps are halved at most five times.
 MOST_LEVELS = 6
@@ -73,7 +77,7 @@ class ChainCocycle(Cocycle):
     def _error_from_solution(
         self, rates: Array, total: VolumeRate | None, push: float
     ) -> Array | float:
-        """Return what an error `push` of the solution adds to the errors of these exponents."""
+        """Return what a relative error `push` of the solution adds to these exponents' errors."""
         return 0.0
 
     def transversal_rates(self, total: VolumeRate | None, solution_error: float) -> Rates:
@@ -110,5 +114,5 @@ class ChainCocycle(Cocycle):
 
 
 def _frozen_errors(steps: Steps, count: int) -> Array:
-    """Return the errors of the `count` fastest exponents that come from frozen eigenvalues."""
+    """Return the errors from frozen eigenvalues, of the `count` directions that decay fastest."""
     return FROZEN_ERROR * np.abs(steps.damping[-count:])

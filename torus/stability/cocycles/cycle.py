@@ -1,6 +1,8 @@
 """The cocycle over a fixed point, a cycle of a map or a periodic orbit: Floquet theory.
 
 The exponents are the log moduli of the Floquet multipliers, from a periodic Schur form.
+
+The steps' `damping` is what their blocks miss of each exponent in a stiff flow, and is added back.
 """
 
 from functools import cached_property
@@ -23,7 +25,7 @@ class CycleCocycle(ChainCocycle):
     @cached_property
     def transversal_logs(self) -> Array:
         with np.errstate(all="ignore"):
-            # A flow's single multiplier is the growth of volumes, however stiff the flow is.
+            # A flow's only transversal multiplier is the growth of volumes, however stiff it is.
             growth = self.matrices.liouville_growth() if self.count == 1 else None
             if growth is not None:
                 return np.array([complex(growth)])
@@ -53,14 +55,15 @@ class CycleCocycle(ChainCocycle):
         return logs[np.argsort(-logs.real, kind="stable")]
 
     def rates_on(self, steps: Steps, total: VolumeRate | None) -> Rates:
-        is_known = steps is self.matrices.resolved
-        logs = self.transversal_logs if is_known else self._transversal_logs_on(steps)
+        is_cached = steps is self.matrices.resolved
+        logs = self.transversal_logs if is_cached else self._transversal_logs_on(steps)
         rates = completed_by_sum(logs.real[:-1], total.value) if total else logs.real
         return Rates(rates, np.zeros(len(logs)))
 
     def _error_from_solution(
         self, rates: Array, total: VolumeRate | None, push: float
     ) -> Array | float:
+        # The exponents are found again about states that are off by the error of the solution.
         pushed = self.matrices.steps(0, push)
         return 2 * rate_distance(self.rates_on(pushed, total).values, rates) if pushed else 0.0
 

@@ -1,7 +1,8 @@
 """The cocycles over a rigid rotation: of a curve or torus, with one angle φ or with several.
 
 A rotation never closes, so it has exponents but no multipliers. They are weighted Birkhoff averages
-along trajectories of the true ρ. Only where ρ is exactly the mesh's p/q is the mesh a periodic
+along trajectories that turn by ρ, and not by the mesh's p/q. Close to a fraction, a single ρ is
+nudged so that they fill the circle. Only where ρ is exactly the mesh's p/q is the mesh a periodic
 orbit, whose multipliers serve.
 """
 
@@ -94,7 +95,8 @@ class CircleCocycle(RotationCocycle):
 
     def is_uniform(self, unstable: int) -> bool:
         """An imposed ρ = p/q splits the set into periodic orbits, whose exponents are averaged."""
-        fraction = None if self.matrices.has_small_divisors else approximants.as_fraction(self.rho)
+        is_phi_free = self.matrices.has_small_divisors
+        fraction = None if is_phi_free else approximants.as_fraction(self.rho)
         if fraction is None or fraction[1] > LONGEST_PERIOD:
             return True
         orbit = Circle(*fraction, self.circle.ranks)

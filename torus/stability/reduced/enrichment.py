@@ -1,12 +1,12 @@
 """A POD basis that holds the leading directions of the linearized dynamics of a large model.
 
-It starts from the POD modes of the solution itself, and the slowest modes of the mean pencil (M,
-J). Those come from the Rayleigh–Ritz method on block Krylov spaces: of (J − σM)⁻¹M at several
-shifts σ for a flow, and of J for a map.
+It starts from the POD modes of the solution itself, and the slowest modes of the *mean pencil*: the
+mass matrix M, with the Jacobian J averaged over the solution. Those come from the Rayleigh–Ritz
+method on block Krylov spaces: of (J − σM)⁻¹M at several shifts σ for a flow, and of J for a map.
 
 It then grows by residual enrichment. A leading direction δ of the reduced model leaves the residual
 J(θ) δ − M δ′ in the full one. The preconditioned residuals are added to the basis, as in Davidson's
-method. All vectors are rows, in units of the states' scales.
+method. Vectors are rows. Those that are offered to the basis are in units of the states' scales.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,7 @@ from torus_solvers.linear.reduced_basis import ReducedBasis
 
 from torus.stability.reduced.linearized import VariationalEquation
 
-# Fields of up to so many components keep them all, since a basis would hardly be smaller.
+# A state of up to so many components keeps them all, since a basis would hardly be smaller.
 MOST_UNREDUCED = 24
 # The most POD modes of the solution. They hold its tangents, and leave room for the others.
 MOST_SOLUTION_MODES = 12
@@ -33,14 +33,14 @@ LEAST_CORRECTION = 1e-5
 KRYLOV_STARTS = 4
 # The steps from each start that a flow's Krylov space keeps. Few do, as there are several shifts.
 KRYLOV_DEPTH = 4
-# The shifts σ, as multiples of the solution's strongest frequency. They lie to the right of the
+# The shifts σ, as multiples of the solution's typical frequency. They lie to the right of the
 # imaginary axis, to favour the modes that decay least. The first also preconditions residuals.
 SHIFTS = (1.0, 0.05, 0.05 + 1j, 0.05 + 3j, 0.05 + 9j)
 # The residuals of all grid points are mixed into so many random sums, each of which costs a solve.
 RESIDUAL_MIXTURES = 20
 # The most modes that one enrichment adds. It is half the mixtures, which then sample them well.
 MOST_NEW_MODES = 10
-# Of modes that decay alike, to within this share of their frequencies, the slower leads.
+# Of modes that decay alike, to within this share of their frequencies, the lower frequency leads.
 FREQUENCY_TIE = 1e-8
 # A solution whose Fourier modes have less power than this is constant, and has no frequency.
 NEGLIGIBLE_POWER = 1e-20
@@ -74,8 +74,10 @@ class Subspace:
     def enrich(self, equation: VariationalEquation, amplitudes: Array, rates: Array) -> float:
         """Add the full model's residuals of some reduced directions to the basis. Collective.
 
-        `amplitudes` and their reduced `rates` are (L, times, r), at this rank's points of the grid
-        of `equation`. Returns the norm of what the basis missed of the corrections before it grew.
+        `amplitudes` are the directions in the basis, and `rates` their derivatives or images in the
+        reduced model. Both are (L, times, r): at this rank's points of the grid of `equation`, now
+        and at each delay. Returns the norm of what the basis missed of the corrections before it
+        grew.
         """
         basis, grid = self.basis, equation.grid
         residuals = equation.jacobian_times(
@@ -89,7 +91,10 @@ class Subspace:
         return float(np.linalg.norm(corrections - basis.lift(basis.project(corrections))))
 
     def _typical_frequency(self) -> float:
-        """Return the angular frequency of the solution's strongest mode, or a slow rate at rest."""
+        """Return the angular frequency of the solution's strongest mode, per return.
+
+        An equilibrium gets a slow rate of its pencil instead, and another constant solution 2π.
+        """
         equation, grid = self._equation, self._equation.grid
         if equation.invariant.kind == "equilibrium":
             return self._slow_rate()

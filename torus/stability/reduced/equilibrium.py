@@ -1,9 +1,10 @@
 """The search for the leading eigenvalues of an equilibrium.
 
 They are the λ at which the characteristic matrix Δ(λ) = Σ_j J_j e^{−λd_j} − λM is singular, with
-the delays d_j and d_0 = 0. A trial's eigenvalues are Ritz values, from the Rayleigh–Ritz method on
-the reduced basis. Residual inverse iteration enriches that: a Ritz pair (λ, x) adds Δ(σ)⁻¹ Δ(λ) x,
-with a shift σ near λ. `refinement.py` describes the other steps.
+the delays d_j and d_0 = 0. A *trial* is one reduced model with its exponents. Its eigenvalues are
+Ritz values, from the Rayleigh–Ritz method on the reduced basis. Residual inverse iteration enriches
+that: a Ritz pair (λ, x) adds Δ(σ)⁻¹ Δ(λ) x, with a shift σ near λ. `refinement.py` describes the
+rest of the search.
 
 An equilibrium has no return. The reciprocal of a typical rate of the model stands for its time.
 """
@@ -82,7 +83,7 @@ class EquilibriumRefinement(Refinement[EigenTrial]):
         model, _ = self._first_model()
         trial = self._measure(model, rate=None)
         changes = np.zeros(model.size)
-        inputs = equation.grid.gathered(equation.model_inputs(True))
+        inputs = equation.grid.gathered(equation.model_inputs(with_past=True))
         if model.basis.is_complete:
             return trial, changes
 
@@ -127,7 +128,7 @@ class EquilibriumRefinement(Refinement[EigenTrial]):
         )
 
     def _wanted(self, trial: EigenTrial) -> int:
-        """Count those reported, or all that do not decay and two more."""
+        """Count those reported, or all that do not decay and two more if those are more."""
         exponents = trial.exponents
         not_decaying = int((exponents > -NEUTRAL_EXPONENT).sum())
         count = max(self.reported, not_decaying + 2)

@@ -1,9 +1,13 @@
 """The search for a reduced model of a cycle, or of a curve or torus with one angle φ.
 
-A trial integrates the reduced model over the returns from the q points of a circle. With ρ replaced
-by p/q those form a periodic chain, whose Floquet multipliers μ give the exponents log |μ| / q. The
-search runs on a small circle, whose exponents change just as the true ones do. Only the final
-blocks are made on a circle that resolves them in φ. `refinement.py` describes the steps.
+A *trial* integrates one reduced model over the returns from the q points of a circle. With ρ
+replaced by p/q those form a periodic chain, whose Floquet multipliers μ give the exponents
+log|μ|/q. The search runs on a small circle, whose exponents change just as the true ones do. Only
+the final blocks are made on a circle that resolves them in φ. `refinement.py` describes the search.
+
+A reduced model's *generators* are its matrices A(θ) in y′ = A y or y ↦ A y. Their *tail* is the
+relative size of their outermost Fourier modes. With delays, y includes the *past*: the solution at
+some earlier times, or *nodes*.
 """
 
 from dataclasses import dataclass, replace
@@ -47,7 +51,8 @@ MOST_STEPS = 1 << 14
 MOST_BLOCKS = 256
 # A block holds growth rates apart only up to this logarithm, beyond which rounding takes over.
 WIDEST_BLOCK = 22.0
-# A basis of a higher rank is enriched no further, since the work grows as its cube.
+# A basis of a higher rank is enriched no further, since the work grows as its cube. With delays the
+# limit is a third of this.
 MOST_RANK = 160
 # In a cluster of exponents, an enrichment may remove only a fifth of the error. So its change
 # counts for this many times that of a step or a mesh.
@@ -58,7 +63,8 @@ ALIGNING_RETURNS = 150
 TOLERANCE_FACTOR = 100
 # That tolerance is at most this, however loose the solution's is.
 LOOSEST_TOLERANCE = 1e-5
-# The tolerance in a truncated model, of the exponents nearest zero, which decide stability.
+# The tolerance of the exponents nearest zero, which decide stability, if the model is truncated: if
+# its basis is incomplete, or it has delays.
 DECIDING_TOLERANCE = 1e-6
 # That of the other exponents, for which a larger basis would cost more than it is worth.
 OTHER_TOLERANCE = 1e-4
@@ -88,7 +94,7 @@ class Resolution:
     mesh: SectionMesh
     steps: int
     """The steps in each return of a flow."""
-    run: int
+    blocks_per_return: int
     """The blocks in each return."""
 
 
@@ -119,18 +125,23 @@ class FloquetRefinement(Refinement[ChainTrial]):
         trial, past_changes = self._lengthen_past(trial, trial.resolution.mesh.circle.q)
         trial, step_changes = self._halve_steps(trial)
         changes = trial.padded(basis_changes) + past_changes + step_changes
+        # A rotation still needs its final circle, and a map's last trial may have had smoothed
+        # generators. Only that of a periodic orbit is final already.
         if self.invariant.rotates or not self.invariant.is_flow:
             mesh = self._mesh(trial.model, self._final_points(trial.model))
             trial = self._measure(trial.model, replace(trial.resolution, mesh=mesh))
 
         circle, section, offset = trial.resolution.mesh
-        run = trial.resolution.run
-        matrices = ReducedMatrices(trial.model, circle, section, trial.blocks, run, offset)
+        blocks_per_return = trial.resolution.blocks_per_return
+        matrices = ReducedMatrices(
+            trial.model, circle, section, trial.blocks, blocks_per_return, offset
+        )
         transversal_changes = np.delete(changes, self._tangential(trial, matrices))
-        reduction = self._reduction(trial, transversal_changes, self._tangent_error(matrices, run))
+        tangent_error = self._tangent_error(matrices, blocks_per_return)
+        reduction = self._reduction(trial, transversal_changes, tangent_error)
         return self._cocycle_of(trial, self._base(trial), matrices, reduction)
 
-    # The steps of the search.
+    # The parts of the search.
 
     def _enrich_basis(self) -> tuple[ChainTrial, Array]:
         """Make the first trial, and enrich its basis until the exponents settle."""
@@ -196,15 +207,16 @@ class FloquetRefinement(Refinement[ChainTrial]):
     def _resolution(self, model: ReducedModel, mesh: SectionMesh, least_steps: int) -> Resolution:
         """Choose enough blocks that each holds the wanted rates of the mean generator apart."""
         if not self.invariant.is_flow:
-            return Resolution(mesh, least_steps, run=1)
+            return Resolution(mesh, least_steps, blocks_per_return=1)
         rates = np.sort(np.linalg.eigvals(model.generators.mean(axis=0)).real)[::-1]
         wanted = min(self.reported + 2, self._worth_resolving(model, rates))
         fastest = np.abs(rates[:wanted]).max()
         is_costly = self.invariant.rotates and model.size > SMALL_SIZE
         fewest = 1 if is_costly else FEWEST_STEPS
         # The factor allows for the rounding down, and for rates that vary about their means.
-        run = 1 << int(np.log2(np.clip(4 * fastest / WIDEST_BLOCK, fewest, MOST_BLOCKS)))
-        return Resolution(mesh, max(least_steps, 2 * run), run)
+        needed = np.clip(4 * fastest / WIDEST_BLOCK, fewest, MOST_BLOCKS)
+        blocks_per_return = 1 << int(np.log2(needed))
+        return Resolution(mesh, max(least_steps, 2 * blocks_per_return), blocks_per_return)
 
     def _measure(
         self, model: ReducedModel, resolution: Resolution, generators: Array | None = None
@@ -213,14 +225,16 @@ class FloquetRefinement(Refinement[ChainTrial]):
         if generators is None:
             generators = model.generators
         mesh = resolution.mesh
-        blocks = model.blocks(mesh.section, resolution.steps, resolution.run, generators)
+        blocks = model.blocks(
+            mesh.section, resolution.steps, resolution.blocks_per_return, generators
+        )
         exponents, chain = self._exponents(blocks, mesh)
         return ChainTrial(model, np.maximum(exponents, LEAST_EXPONENT), resolution, blocks, chain)
 
     def _wanted(self, trial: ChainTrial) -> int:
         """Count those reported, or all that do not decay and one more, as rounding allows."""
         exponents = trial.exponents
-        least_resolved = max(exponents[0], 0.0) - WIDEST_BLOCK * trial.resolution.run
+        least_resolved = max(exponents[0], 0.0) - WIDEST_BLOCK * trial.resolution.blocks_per_return
         resolved = int((exponents > least_resolved).sum())
         not_decaying = int((exponents > -NEUTRAL_EXPONENT).sum())
         wanted = max(self.reported, not_decaying + 1)
@@ -250,7 +264,8 @@ class FloquetRefinement(Refinement[ChainTrial]):
         directions = min(self._wanted(trial) + 2, model.size)
         frame = random.standard_normal((model.size, directions))
         frames = []
-        for step in range(max(3 * len(blocks), ALIGNING_RETURNS * trial.resolution.run)):
+        aligning_blocks = ALIGNING_RETURNS * trial.resolution.blocks_per_return
+        for step in range(max(3 * len(blocks), aligning_blocks)):
             frame = np.linalg.qr(blocks[step % len(blocks)] @ frame)[0]
             frames.append(frame)
         last_pass = np.hstack(frames[-len(blocks) :])
@@ -299,14 +314,14 @@ class FloquetRefinement(Refinement[ChainTrial]):
         matrices.multipliers = trial.multipliers
         return matrices.tangential(trial.multipliers)
 
-    def _tangent_error(self, matrices: ReducedMatrices, run: int) -> float:
-        """Return the relative error with which a return of `run` blocks carries the tangents."""
+    def _tangent_error(self, matrices: ReducedMatrices, blocks_per_return: int) -> float:
+        """Return the relative error with which the blocks of one return carry the tangents."""
         error = 0.0
         for tangent in matrices.tangents().swapaxes(0, 1):
             defect = np.einsum("lij,lj->li", matrices.blocks, tangent)
             matrices.shift().subtract(np.ascontiguousarray(tangent), defect)
             squares = self.ranks.sum([np.vdot(defect, defect), np.vdot(tangent, tangent)])
-            error += run * float(np.sqrt(squares[0] / squares[1]))
+            error += blocks_per_return * float(np.sqrt(squares[0] / squares[1]))
         return error
 
     def _cocycle_of(

@@ -4,7 +4,11 @@ That is the variational equation about a solution, on an even grid of its angles
 
     flow:  M ∂_τ δ = T ∂ₓf(θ) δ,        map:  δ ↦ ∂ₓf(θ) δ.
 
-With delays, f reads the states at several times, and ∂ₓf has a part for each. For a map T = 1.
+With delays, f reads the states at several times, and ∂ₓf has a part for each. For a map T = 1. M is
+the mass matrix. In shapes, `times` counts the present and each delay.
+
+The *symbol* of a Fourier mode k is the factor by which the motion on the object multiplies it. If
+the angles turn by ω in a return, that is 2πi k·ω in a flow and e^{2πi k·ω} in a map.
 """
 
 from abc import ABC, abstractmethod

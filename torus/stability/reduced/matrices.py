@@ -18,7 +18,7 @@ from torus.stability.volume import VolumeRate
 
 
 class ReducedMatrices(TransferMatrices):
-    """The `blocks` of a reduced model, `run` for each return from the points of `section`.
+    """The `blocks` of a reduced model, for the returns from the points of `section`.
 
     They act on its coordinates, in the units of their scales. `offset` is qρ − p of the circle.
     """
@@ -29,7 +29,7 @@ class ReducedMatrices(TransferMatrices):
         circle: Circle,
         section: Section,
         blocks: Array,
-        run: int,
+        blocks_per_return: int,
         offset: float,
     ) -> None:
         invariant = reduced.equation.invariant
@@ -37,12 +37,12 @@ class ReducedMatrices(TransferMatrices):
         super().__init__(circle, blocks, units, invariant.phases, invariant.is_flow)
         self._reduced = reduced
         self._section = section
-        self._run = run
+        self._blocks_per_return = blocks_per_return
         self._offset = offset
 
     def tangents_at(self, later: float) -> Array:
         """Return the tangents (L, k, m), this share of a return after the start of each block."""
-        tau = later + np.arange(self._run) / self._run
+        tau = later + np.arange(self._blocks_per_return) / self._blocks_per_return
         tangents = np.empty((len(self.blocks), len(self.phases), self.size))
         for i, angle in enumerate(self.phases):
             full = self._reduced.equation.tangent(angle)
@@ -59,13 +59,17 @@ class ReducedMatrices(TransferMatrices):
 
     def shift(self) -> Shift:
         stencil = lattice.value_stencil(self.circle, self._offset, lattice.WIDE, turns=1)
-        return Shift(self.circle, self._run, *stencil)
+        return Shift(self.circle, self._blocks_per_return, *stencil)
 
     def volume_rate(self) -> VolumeRate | None:
-        """Only a complete basis has the whole trace, and only a single exponent needs it."""
+        """Return the mean trace of a flow's reduced matrices, or None where it will not serve.
+
+        Only a complete basis has the whole trace, and only a single exponent needs it.
+        """
         reduced = self._reduced
         is_single = self.size == len(self.phases) + 1
-        if not (self.keeps_orientation and reduced.basis.is_complete and is_single):
+        is_flow = reduced.equation.invariant.is_flow
+        if not (is_flow and reduced.basis.is_complete and is_single):
             return None
         mean_trace = np.trace(reduced.generators.mean(axis=0))
         outermost = np.trace(reduced.generators - reduced.smoothed_generators(), axis1=1, axis2=2)

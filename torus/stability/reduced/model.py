@@ -9,7 +9,8 @@ map. Two steps make that an explicit equation y′ = A(θ) y, or y ↦ A(θ) y, 
    pseudospectral method of `models/history.py`.
 2. Unknowns with a zero row of M are algebraic, and a Schur complement eliminates them.
 
-The matrices A(θ) are the *generators*. Each coordinate is in units of its typical size.
+The matrices A(θ) are the *generators*. Each coordinate is in units of its typical size. In shapes,
+`times` counts the present and each delay.
 """
 
 import math
@@ -31,7 +32,8 @@ from torus.stability.reduced.linearized import VariationalEquation
 
 # So many entries of propagators are made at once, which keeps them in the processor's cache.
 CHUNK_ENTRIES = 1 << 16
-# In returns. A shorter delay changes the leading exponents by less than their errors.
+# If all delays are shorter than this, in returns, they are taken as zero. They would change the
+# leading exponents by less than their errors.
 SHORTEST_DELAY = 1e-9
 # The accuracy asked of the projected Jacobians, which is below that aimed at in the exponents.
 PROJECTION_ACCURACY = 1e-7
@@ -167,16 +169,19 @@ class ReducedModel:
         outermost = np.abs(self.generators - self.smoothed_generators()).max()
         return float(outermost / max(variation, 1.0))
 
-    def blocks(self, section: Section, steps: int, run: int, generators: Array) -> Array:
-        """Return the transfer matrices (K · run, m, m) of the returns from the section.
+    def blocks(
+        self, section: Section, steps: int, blocks_per_return: int, generators: Array
+    ) -> Array:
+        """Return the transfer matrices (K · blocks_per_return, m, m) from the section.
 
         A flow's return is integrated in so many `steps`, whose propagators are multiplied into
-        `run` blocks. Both numbers are powers of 2. The one block of a map is its generator.
+        `blocks_per_return` blocks. Both numbers are powers of 2. The one block of a map is its
+        generator.
         """
         if not self.equation.invariant.is_flow:
             return self._along_trajectories(generators, section, np.zeros(1))[0]
         m = self.size
-        steps_per_block = steps // run
+        steps_per_block = steps // blocks_per_return
         entries_per_step = math.prod(map(len, section.angles)) * m * m
         affordable = max(CHUNK_ENTRIES / (entries_per_step + 1), 1)
         chunk_length = min(1 << int(np.log2(affordable)), steps)
@@ -193,12 +198,12 @@ class ReducedModel:
 
     def carried(self, start: Array) -> Array:
         """Return the solution (points, m) from `start` at τ = 0, on the grid of a cycle."""
-        origin = Section([np.zeros(1)])
+        section = Section([np.zeros(1)])
         steps = STEPS_PER_CELL * self.grid.size
         path = [start]
         for first in range(0, steps - STEPS_PER_CELL, STEPS_PER_CELL):
-            factors = self._propagators(self.generators, origin, first, STEPS_PER_CELL, steps)[:, 0]
-            path.append(reduce(np.matmul, factors[::-1]) @ path[-1])
+            factors = self._propagators(self.generators, section, first, STEPS_PER_CELL, steps)
+            path.append(reduce(np.matmul, factors[::-1, 0]) @ path[-1])
         return np.array(path)
 
     def _propagators(
@@ -219,10 +224,10 @@ class ReducedModel:
         trigonometric, first in τ and then in each φ. Returns (len(tau), K, ...).
         """
         invariant = self.equation.invariant
-        times = self.grid.shape[-1] if invariant.is_flow else 1
+        points_in_tau = self.grid.shape[-1] if invariant.is_flow else 1
         width = math.prod(values.shape[1:])
-        lines = values.reshape(self.grid.size // times, times, width)
-        lines = (cardinal_weights(times, tau) @ lines).swapaxes(0, 1)
+        lines = values.reshape(self.grid.size // points_in_tau, points_in_tau, width)
+        lines = (cardinal_weights(points_in_tau, tau) @ lines).swapaxes(0, 1)
 
         sizes = self.grid.shape if invariant.rotates else (1,)
         rotation = invariant.rotation(self.equation.values)

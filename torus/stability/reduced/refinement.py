@@ -11,7 +11,12 @@ large model, as Ritz values do in the Rayleigh–Ritz method. A search then refi
 each until the leading exponents stand still. The last change in each is part of their errors.
 
 A *trial* is one reduced model with its exponents. It is the whole state of a search, and does not
-change: each step takes a trial, and returns a finer one with the *changes* (m,) of its exponents.
+change: each refinement takes a trial, and returns a finer one with the *changes* (m,) of its
+exponents.
+
+A reduced model's *generators* are its matrices A(θ) in y′ = A y or y ↦ A y. Their *tail* is the
+relative size of their outermost Fourier modes. With delays, y includes the *past*: the solution at
+some earlier times, or *nodes*.
 """
 
 from abc import ABC, abstractmethod
@@ -39,7 +44,7 @@ SMALL_SIZE = 12
 MOST_ENRICHMENTS = 6
 # Floating-point operations, as steps × points × coordinates³, beyond which a search stops refining.
 MOST_WORK = 1e9
-# A grid is refined for a rough Jacobian only up to so many entries, which cost little.
+# A grid is refined for an unresolved Jacobian only up to so many entries, which cost little.
 SPARE_ENTRIES = 400_000
 # The generators are resolved if their tail is below this multiple of the solution's tolerance.
 RESOLVED_TAIL = 10
@@ -115,7 +120,7 @@ class Refinement(ABC, Generic[TrialT]):
     def _first_model(self) -> tuple[ReducedModel, Subspace]:
         """Return the model in the first basis, and the subspace that can enrich that.
 
-        A small Jacobian gets a finer grid if it is rough, as under parametric forcing.
+        A small Jacobian gets a finer grid if it is unresolved, as under parametric forcing.
         """
         equation = self.equation
         subspace = Subspace(equation, self.reported)
@@ -191,5 +196,5 @@ def _preserved(equation: VariationalEquation, leading: Array, moving: Collection
         # Only the exponents can tell: a damped structure would show some decay.
         is_undamped = model.integrals and leading.min() > -NEUTRAL_EXPONENT - leading.max()
         return "volume" if is_undamped else ""
-    inputs = equation.model_inputs(False)
+    inputs = equation.model_inputs(with_past=False)
     return preserved_on(model, inputs, equation.p, equation.grid.ranks, moving)

@@ -1,8 +1,12 @@
 """The search for a reduced model of a torus with a rotation vector.
 
-It takes the steps of `floquet.py`. But the returns start from a tensor grid of the angles φ, which
-no rotation maps to itself, so there are no multipliers. A trial interpolates its blocks along a
-short trajectory of the true rotation, and takes weighted Birkhoff averages of their growth.
+It proceeds as in `floquet.py`. But the returns start from a tensor grid of the angles φ, which no
+rotation maps to itself, so there are no multipliers. A *trial*, which is one reduced model, has its
+blocks interpolated along a short trajectory of the true rotation, and its exponents are weighted
+Birkhoff averages of their growth.
+
+The *section* is that tensor grid, and the *generators* are the reduced model's matrices. Their
+*tail* is the relative size of their outermost Fourier modes.
 """
 
 import math
@@ -24,8 +28,9 @@ from torus.stability.reduced.model import ReducedModel, Section
 from torus.stability.reduced.refinement import FIRST_NODES
 
 # The solution's grid is thinned to the first of these numbers of points that resolves the Jacobian.
+# With a free phase it keeps the most that fit, for the sake of the tangents.
 THINNED_POINTS = (5_000, 60_000, 400_000)
-# That is so if its tail is below this. The exponents are averages, and change far less.
+# The Jacobian is resolved if its tail is below this. The exponents, as averages, change far less.
 NEGLIGIBLE_TAIL = 1e-6
 # The most entries of the generators on the thinned grid, to bound the memory.
 MOST_ENTRIES = 8_000_000
@@ -58,7 +63,8 @@ class RotationVectorRefinement(FloquetRefinement):
         """Project the equation on as thin a grid as will do. Tangents need all that fit."""
         full_shape = self.equation.grid.shape
         expected_size = min(self.equation.x.shape[1], EXPECTED_RANK)
-        if self.invariant.model.times > 1:
+        has_delays = self.invariant.model.times > 1
+        if has_delays:
             expected_size += EXPECTED_PAST
         most_points = MOST_ENTRIES / max(expected_size, 1) ** 2
         for points in THINNED_POINTS:
@@ -79,7 +85,7 @@ class RotationVectorRefinement(FloquetRefinement):
         return trial, np.asarray(are_mixed @ errors)
 
     def _mesh(self, model: ReducedModel, points: int) -> SectionMesh:
-        """Return a tensor grid in the model's proportions, with `points` along its longest axis."""
+        """Return a tensor grid in the model's proportions, with up to about `points` an axis."""
         shape = np.array(model.grid.shape[: len(self._rotation)])
         odd_sizes = np.maximum(shape * points // shape.max(), 3) | 1
         most_points = min(MOST_SECTION_POINTS, MOST_SECTION_WORK / model.size**3)
@@ -114,11 +120,11 @@ class RotationVectorRefinement(FloquetRefinement):
     def _tangential(self, trial: ChainTrial, matrices: ReducedMatrices) -> Array:
         return np.argsort(np.abs(trial.exponents))[: self.phase_count]
 
-    def _tangent_error(self, matrices: ReducedMatrices, run: int) -> float:
+    def _tangent_error(self, matrices: ReducedMatrices, blocks_per_return: int) -> float:
         images = matrices.tangents() @ matrices.blocks.swapaxes(1, 2)
-        defects = images - matrices.tangents_at(1 / run)
+        defects = images - matrices.tangents_at(1 / blocks_per_return)
         squares = self.ranks.sum([(rows**2).sum(axis=(0, 2)) for rows in (defects, images)])
-        return run * float(np.sqrt(squares[0] / squares[1]).sum())
+        return blocks_per_return * float(np.sqrt(squares[0] / squares[1]).sum())
 
     def _cocycle_of(
         self,
