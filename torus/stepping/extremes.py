@@ -5,6 +5,7 @@ Each peak is first found on cheap interpolants: the collocation polynomials in �
 
 Minima are maxima of the negative, so n states have 2n *sides*: the sides 0 to n − 1 are the
 states, and the next n their negatives. A *row* is a mesh point in φ, and a *cell* an interval in τ.
+The polynomials have the degree s. A *rival* is a peak so near the highest that it may prove higher.
 """
 
 from collections.abc import Callable
@@ -34,7 +35,7 @@ LONGEST_POLISHING_MOVE = 0.3
 # Over so short a move, the parabola through those differences errs by less than the mesh does.
 TRUSTED_MOVE = 1e-4
 
-Solution = Callable[[Array, Array], Array]
+ExactStates = Callable[[Array, Array], Array]
 """Gives the states (..., n) of a flow at φ and τ, to the full order."""
 
 
@@ -57,7 +58,7 @@ def extremes(
     terms: Array,
     times: Array,
     scale: Array,
-    exact: Solution | None,
+    exact: ExactStates | None,
     smooth: bool,
 ) -> tuple[Array, Array]:
     """Return the least and the greatest values (n,) of the states. Collective.
@@ -170,7 +171,8 @@ def _rivals(peaks: _Peaks, scale: Array) -> _Peaks:
 def _stencil(in_phi: bool) -> tuple[Array, Array]:
     """Return the moves (2, M) in φ and τ of a difference stencil, with zero in the middle.
 
-    Also the matrix (M, 7) from the heights there to the value, the gradient and the flat Hessian.
+    Also the matrix (M, 7) from the heights there to the value, the gradient and the 4 second
+    derivatives.
     """
     phi_moves = (-1, 0, 1) if in_phi else (0,)
     moves = np.array([(a, b) for a in phi_moves for b in (-1, 0, 1) if a * b >= 0]).T
@@ -179,7 +181,7 @@ def _stencil(in_phi: bool) -> tuple[Array, Array]:
     return moves, np.linalg.pinv(taylor).T
 
 
-def _polish(exact: Solution, side: Array, n: int, places: Array, widths: Array) -> Array:
+def _polish(exact: ExactStates, side: Array, n: int, places: Array, widths: Array) -> Array:
     """Return the heights (K,) of the solution's own peaks, by one Newton step with differences.
 
     `places` (2, K) are the starts in φ and τ, and `widths` (2, K) the mesh widths there. A width

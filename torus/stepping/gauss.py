@@ -4,9 +4,10 @@ On an interval of width h, the slopes K_i at the s Gauss points solve
 
     K_i = T f(Y_i, p),    Y_i = x + h Σ_j a_ij K_j,    and    image = x + h Σ_i b_i K_i.
 
-These equations are solved within each interval (see `stages`), so the chain holds the mesh points
-alone. The model's *inputs* are the n states, followed by the forcing angles. Nothing here is
-collective: each rank works on its own intervals.
+The Y_i are the *stages*, and a, b are the method's tableau, for which Radau's may stand in. These
+equations are solved within each interval (see stages.py), so the chain holds the mesh points alone.
+The model's *inputs* are the n states, followed by the forcing angles. In shapes, K counts the
+intervals of a chunk. Nothing here is collective: each rank works on its own intervals.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -49,9 +50,9 @@ class Intervals:
     widths: Array
     """The lengths (L,) in τ."""
     angles: Array
-    """θ (L, f) at the start of each interval."""
+    """θ (L, angles) at the start of each interval."""
     rates: Array
-    """dθ/dτ (f,). With two angles, the second rate is ρ times the first."""
+    """dθ/dτ (angles,). With two angles, the second rate is ρ times the first."""
     tableau: Family = gauss_tableau
 
 
@@ -207,7 +208,7 @@ class Collocation:
         for name, integrand in averages.items():
             factor = weight(name)
             if factor:
-                result -= factor * self.pullback(None, integrand).x
+                result -= factor * self.pullback(multiplier=None, integrand=integrand).x
         return result
 
     def pullback(self, multiplier: Array | None, integrand: Function | None = None) -> Pullback:

@@ -14,7 +14,8 @@ from torus.models.function import NO_COLUMNS, Function
 from torus.stepping.gauss import Collocation, Intervals
 from torus.stepping.tableaux import gauss_tableau
 
-# Over a whole solution. They see a Gaussian pulse down to a width of 1e-5 of the period.
+# The least number of samples over a whole solution. They see a Gaussian pulse down to a width of
+# 1e-5 of the period.
 PULSE_SAMPLES = 1 << 14
 # The dense rule must be finer than that of two pieces, with which it is compared.
 FEWEST_PIECES = 3

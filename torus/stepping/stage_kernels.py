@@ -34,7 +34,8 @@ Lanes: TypeAlias = Any
 
 # From this many equations on, LAPACK's blocked factorization is used in place of the lanes.
 SMALLEST_FOR_LAPACK = 64
-# Rows are exchanged only where growth threatens: if the pivot is below this share of a rival.
+# Rows are exchanged only where growth threatens: if the pivot is below this share of another
+# entry in its column, its rival.
 PIVOT_THRESHOLD = 0.25
 
 
@@ -152,9 +153,9 @@ def iterate(
     `degree` and `states` are the `extent`s of s and n. `f`, `dx` and `dp` are the model and its
     derivatives at the stages, shaped as in `stages.StageValues`. `room` is a `workspace`.
 
-    It updates `slopes`, `stages` and `image`, fills `changes` (K,) with those of the stages in
-    their `scale`, and returns the largest. NaN counts as no change. Unless `blocks` is empty, it
-    fills that too, and `extra` (·, offset:, n) with the derivatives by p, by T and perhaps by ρ.
+    It updates `slopes`, `stages` and `image`, fills `changes` (K,) with each interval's largest
+    h |Δslope| / `scale`, and returns the largest. NaN counts as no change. Unless `blocks` is
+    empty, it fills that too, and `extra` (·, offset:, n) with the derivatives by p, T and any ρ.
 
     This is the innermost loop of a flow's solve, so all its steps share one pass over memory.
     """
@@ -230,7 +231,10 @@ def iterate(
 
 
 def workspace(size: int, sides: int) -> Array:
-    """Return memory for the lanes of `size` = s·n slopes, and of a system with so many sides."""
+    """Return memory for the lanes of `size` = s·n slopes, and `sides` right-hand sides.
+
+    It includes the matrix, unless LAPACK is to factor that.
+    """
     matrix_width = size if size < SMALLEST_FOR_LAPACK else 0
     return allocate_lanes(size * (1 + sides + matrix_width))
 

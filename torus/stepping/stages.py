@@ -8,7 +8,8 @@ Large systems first try Picard's iteration K ← T f(Y), which converges unless 
 Otherwise Newton's method solves (δ_ij − h T a_ij ∂ₓf(Y_i)) ΔK_j = T f(Y_i) − K_i. Its last step
 solves with the same matrix for the derivatives of the image x + h Σ_i b_i K_i.
 
-The *change* of an iteration is the largest h |ΔK|, relative to the scale of its state.
+The *change* of an iteration is the largest h |ΔK|, relative to the scale of its state. In shapes,
+s counts the stages and K the intervals.
 """
 
 from typing import NamedTuple
@@ -32,7 +33,7 @@ NEWTON_EXACT = 1e-10
 PICARD_SOLVED = 1e-13
 # After this one, Picard's next would be lost in rounding.
 PICARD_EXACT = 1e-15
-# Picard's iteration is left to Newton's when it gains less than this factor in a step.
+# Picard's iteration gives way to Newton's when its change keeps more than this share in a step.
 SLOWEST_CONTRACTION = 0.5
 # From this many stage equations on, a dozen of Picard's iterations cost less than one of Newton's.
 ALWAYS_PICARD = 24
@@ -123,6 +124,7 @@ class StageSolver:
         self._room = kernels.workspace(s * n, 1 + n + len(outputs.extra))
 
         # The loops over the stages are unrolled together with those over the states, or not at all.
+        # An extent for no links is never unrolled, and one that is unrolled is a tuple.
         self._state_extent = extent(n, len(outputs.image) if n <= MOST_UNROLLED_STATES else 0)
         is_unrolled = isinstance(self._state_extent, tuple)
         self._stage_extent = (0,) * s if is_unrolled else extent(s, 0)
@@ -243,7 +245,9 @@ class StageSolver:
 
         a, b = self._tableau[:-1], self._tableau[-1]
         spans = T * equations.widths
-        solved = kernels.solve_stages(dx, spans, a, np.concatenate(sides), equations.units, False)
+        solved = kernels.solve_stages(
+            dx, spans, a, np.concatenate(sides), equations.units, transposed=False
+        )
         if derivatives:
             effects = equations.widths[:, None] * np.einsum("s,rsku->rku", b, solved[1:])
             blocks = self._outputs.blocks[self._chunk]

@@ -1,7 +1,8 @@
 """The errors of collocation steps, estimated by taking each again in two halves.
 
 Integrals are also taken by Lobatto's closed rule. Two open rules can agree exactly on a function
-with a jump or a kink, such as a duty cycle, and both be wrong. A closed one cannot.
+with a jump or a kink, such as a duty cycle, and both be wrong. A closed one samples the ends of
+the interval too, and so sees a jump that lies outside all their points.
 """
 
 from collections.abc import Sequence
@@ -21,7 +22,7 @@ from torus.stepping.pulses import hidden_integrals
 
 # Halves whose blocks have no more entries are kept, since the exponents need them too.
 MOST_KEPT_ENTRIES = 500_000
-# A floor for the response to a relative change of a parameter, so that an idle one steers nothing.
+# This, over max(|p|, 1), is added to the response to a parameter p, lest an idle one steer a mesh.
 LEAST_RESPONSE = 1e-6
 # On a smooth function the closed rule errs by about as much as the open one, the other way. So
 # their difference is about this multiple of the error.
@@ -50,7 +51,8 @@ def halves(
 ) -> tuple[Collocation, Collocation]:
     """Take the same intervals in two steps each, whose error is negligible beside that of one.
 
-    Halves with derivatives are kept in `whole.halved` unless they are large, and are used again.
+    Halves with derivatives are kept in `whole.halved` unless they are large. They are used again
+    if no derivatives by the parameters p[columns] are wanted.
     """
     if whole.halved and not len(columns):
         return whole.halved
@@ -69,8 +71,8 @@ def halves(
 class StepErrors:
     """The errors of this rank's steps `whole`, for states of the sizes `scale` (n,).
 
-    `image` (L, n) is a more exact image. `columns` must be those of `whole` for
-    `of_parameter_derivatives`.
+    `image` (L, n) is a more exact end of each step. `of_parameter_derivatives` needs both `columns`
+    and the columns of `whole` to list all the parameters.
     """
 
     def __init__(
@@ -80,7 +82,7 @@ class StepErrors:
         self._intervals = whole.intervals
         self._scale = scale
         self._circle = circle
-        self._first, self._second = halves(whole, True, columns)
+        self._first, self._second = halves(whole, derivatives=True, columns=columns)
         hidden = self._intervals.T * hidden_integrals(whole, self._intervals.rhs, circle)
         self.image = self._second.image + hidden
 
@@ -92,8 +94,8 @@ class StepErrors:
     def of_parameter_derivatives(self) -> Array:
         """Return the largest error (L,) of the derivatives by the parameters.
 
-        Each is relative to its sum over all intervals. A state at rest needs no mesh at all, but
-        its response to the parameters may.
+        Each is relative to the sum of that derivative's sizes over this rank's intervals. A state
+        at rest needs no mesh at all, but its response to the parameters may.
         """
         first, second = self._first, self._second
         scale = self._scale
@@ -106,7 +108,8 @@ class StepErrors:
     def of_integrals(self, function: Function) -> tuple[Array, Array]:
         """Return two absolute errors (L,) of ∫ function dτ, with zero where they are not finite.
 
-        The first is the signed one that halving shows, the second the largest that any rule shows.
+        The first is the signed one that halving and the search for narrow pulses show. The second
+        is its modulus, or the error that the closed rule shows if that is larger.
         """
         intervals = self._intervals
         whole = self._whole.integrals(function)

@@ -17,7 +17,7 @@ from torus.stepping.gauss import Collocation, Intervals
 from torus.stepping.tableaux import radau_tableau
 from torus.stepping.volumes import log_volumes, signed_logs
 
-# Missed volumes below this show that Gauss's steps resolve every direction.
+# If `missed_volumes` stay below this, Gauss's steps resolve every direction.
 RESOLVED_VOLUME = 1e-7
 # With an odd number, R has no real zero.
 RADAU_STAGES = 5
@@ -43,8 +43,8 @@ def substeps(
     """Cut each step into 2^level pieces, or into more and by Radau's method if the flow is `stiff`.
 
     The pieces start from states that are moved by `push`. Returns them, and what they miss of each
-    exponent per return (n,), slowest first. Returns None if there would be too many, or if one
-    fails. Collective.
+    exponent per return (n,), the least damped first, which is zero unless `stiff`. Returns None if
+    there would be too many, or if one fails. Collective.
     """
     intervals = steps.intervals
     n = steps.image.shape[1]

@@ -67,7 +67,7 @@ class TimeErrors:
     times: Array
     degree: int
     local: Array
-    """The error of each interval's image (N,)."""
+    """The error (N,) at the end of each interval's step."""
     secondary: Array
     """The error of each interval's derivative and monitors (N,)."""
     total: float
@@ -76,7 +76,8 @@ class TimeErrors:
     def finer(self, tolerance: float, spare: int, fixed_count: bool) -> Array | None:
         """Return the mesh on which to solve again, if this one will not do and a better one exists.
 
-        Raises NumericalError if that would take more than MOST_INTERVALS.
+        It has at most MOST_INTERVALS. Raises NumericalError if this mesh has as many already, and
+        its count is not fixed.
         """
         count = len(self.local)
         too_coarse = self.total > tolerance
@@ -110,6 +111,7 @@ class TimeErrors:
     def _pieces(self, tolerance: float, spare: int) -> Array:
         """Return into how many pieces (N,) each interval should be cut."""
         power = 1 / (2 * self.degree + 1)
+        # A failed step has the error NaN. It counts as 1, and so does any larger error.
         local = np.fmin(self.local, 1.0) + LEAST_ERROR
         gain = min(max(self.total / local.sum(), LEAST_GAIN), LARGEST_GAIN)
         # The error ε of a piece solves gain · ε · Σ (e/ε)^power = tolerance / MARGIN.

@@ -4,6 +4,10 @@ A *bundle* is a periodic sequence of subspaces E_k with V_k E_k ⊂ E_{k+1}. Tha
 multipliers attracts a forward sweep. That of the smallest is the orthogonal complement of what
 attracts a backward sweep through the V_kᵀ. Any other is the intersection of one of each kind.
 
+The *multipliers* are the eigenvalues of the product of all blocks, largest first, and a *cluster*
+is a run of them with nearly equal moduli. A *sweep* carries an orthonormal *frame* along the chain
+by QR factorizations. The nested spans of a frame's leading columns are a *flag*.
+
 `blocks` (L, n, n) is this rank's stretch, in rank order, and all public calls are collective.
 Entry k of a result lies in the space on which V_k acts.
 """
@@ -53,6 +57,7 @@ def schur_frames(
     direction = -1 if transposed else 1
     neighbour = (chain.place + direction) % len(flags.frames)
     joint = np.array([flags.frames[neighbour], image])
+    # The sweep has rescaled the states. Frames of the transposed chain scale the other way.
     units = chain.units(states)[:, None] ** direction
     if np.any(units != 1):
         frames = np.linalg.qr(units * frames)[0]

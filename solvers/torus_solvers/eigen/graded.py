@@ -24,7 +24,7 @@ _WINDOW = 4.0
 TIED_LOGS = 1e-12
 # The Schur vectors are a good start, so a few turns round the cycle reach what can be reached.
 _MOST_TURNS = 8
-# A subspace that returns to itself within this angle is invariant to rounding.
+# The leak is the angle by which a subspace misses itself after a turn. Below this it is rounding.
 _ROUNDING_LEAK = 1e-15
 # Below this angle, a leak that no longer halves in a turn is rounding too.
 _STALLED_LEAK = 1e-12

@@ -1,9 +1,10 @@
-"""The multipliers of a cyclic chain of blocks V_k: the eigenvalues of V_{L−1} ⋯ V_0.
+"""The multipliers of a cyclic chain of blocks V_k: the eigenvalues of their product ⋯ V_1 V_0.
 
 The product is never formed, since its scales may span any range. A *sweep* carries an orthonormal
 frame along the chain by the QR factorizations V_k Q_k = Q_{k+1} R_k. One sweep, on all ranks at
-once, condenses each rank's *stretch* of the chain to a graded matrix. The short product of those
-gives the multipliers, and the invariant flag at the start of every stretch (see `graded`).
+once, condenses each rank's *stretch* of the chain to a *graded* matrix, left · diag(e^logs) ·
+right. The short product of those gives the multipliers, and at the start of every stretch a *flag*:
+the nested invariant subspaces of the largest multipliers (see `graded`).
 
 Results are exact for blocks that differ from the given ones by rounding, whether or not the
 spectrum has gaps. Everywhere, `blocks` (L, n, n) is this rank's stretch, in rank order.
@@ -89,6 +90,7 @@ def _scalar_multiplier(blocks: Array, ranks: Ranks, length: int) -> Multipliers:
 class CyclicProduct:
     """A checked chain, and the sweeps over the part of it that acts on some of the `states`.
 
+    `states` are always indices of components.
     `length` counts the links on all ranks, and `largest` (n, n) is max_k |V_k|, entry by entry.
     `place` counts the stretches before this rank's, leaving out empty ones, modulo their number.
     Its construction is collective, and raises as `multipliers` does.

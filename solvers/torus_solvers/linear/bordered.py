@@ -5,9 +5,10 @@ The engine iterates on the scaled system
     ⎡ A    B Q   ⎤ ⎡ x    ⎤   ⎡ r   ⎤
     ⎣ P C  P D Q ⎦ ⎣ Q⁻¹y ⎦ = ⎣ P s ⎦
 
-with the states in the operator's balancing units. The diagonal matrices Q and P bring the border's
-columns and rows to unit length, so that a residual's norm weighs them alike on any mesh. Iterative
-refinement, on the true residual, verifies each solution and corrects it.
+with the states in the operator's *units*, the divisors that give them like sizes. The diagonal
+matrices Q and P bring the border's columns and rows to unit length, unless they are nearly zero, so
+that a residual's norm weighs them alike on any mesh. Iterative refinement, on the true residual,
+verifies each solution and corrects it.
 
 The engine sees *flat* vectors: this rank's states and then, on the last rank only, the scalars.
 """

@@ -37,10 +37,11 @@ from .factorization import BorderedFactors, ChainFactors
 from .operator import Operator, Preconditioner
 from .vectors import Borders, balancing_units, is_balanced
 
-# The plain chain errs by about slip / q on a smooth vector. Below this, that meets most tolerances.
+# On a smooth vector the plain chain errs by about `Shift.slip` / q, where the slip is the distance
+# of S from the plain step. Below this, that meets most tolerances.
 NEARLY_EXACT = 1e-10
 
-# How a rank folds its stretch, by the name of the preconditioner.
+# How a rank condenses its links into one equation, by the name of the preconditioner.
 ELIMINATIONS: dict[str, Callable[[Array], Elimination]] = {
     "orbit": orthogonal_elimination,
     "lu": LuElimination,
@@ -135,6 +136,7 @@ class Shift:
 
         # These tables have a row for each run: one entry for each inner row, and then the stencils.
         columns = np.empty((circle.count, inner_rows + n * len(offsets)), index)
+        # The index −1 picks the last of the distinct values, which is the 1 of an inner row.
         value_indices = np.full(columns.shape, -1, np.min_scalar_type(-len(self.offsets) - 1))
         run_starts = np.arange(first * run_size, last * run_size, run_size, index)[:, None]
         np.add(run_starts, np.arange(n, run_size, dtype=index), out=columns[:, :inner_rows])
@@ -169,9 +171,9 @@ class Shift:
 
 
 def balanced_blocks(blocks: Array, scale: Array) -> Array:
-    """Return the blocks (..., n, n) in the balancing units of states of the sizes `scale` (n,).
+    """Return the blocks (..., n, n) in units that give states of the sizes `scale` (n,) like sizes.
 
-    That is the same array if the states are already balanced.
+    That is the same array if their sizes are alike already.
     """
     if is_balanced(scale):
         return blocks

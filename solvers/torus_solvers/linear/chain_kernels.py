@@ -20,8 +20,8 @@ another, so that growing and decaying directions do no harm.
 | folded | (n, 2n) | [E F] |
 | ends | (2, n) | x_0 and x_L |
 
-The numbers may be lanes, as in piece_kernels.py. Inner loops run over their whole range and test
-the index, since the compiler then unrolls them for a small n.
+The numbers may be *lanes*, which hold one double for each of several stretches. Inner loops run
+over their whole range and test the index, since the compiler then unrolls them for a small n.
 """
 
 import math

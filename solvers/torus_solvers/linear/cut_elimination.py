@@ -1,5 +1,6 @@
 """The folding of a stretch of a chain by a library's solver: SuperLU, or PyAMG's multigrid.
 
+To *fold* the links V_k x_k − x_{k+1} = r_k is to condense them into one equation for the two ends.
 The stretch is cut into *pieces*. With its first unknown x_0 taken as known, a piece is triangular:
 
     ⎡ −I           ⎤ ⎡ x₁ ⎤   ⎡ r₀ − V₀x₀ ⎤
@@ -66,7 +67,8 @@ class _CutElimination(Elimination):
             if not len(steep_links) or length <= 1:
                 return length
             moderate_length = int((steep_links % length).min())
-            # A solver that has failed leaves NaN everywhere, which says nothing of the length.
+            # A solver that has failed leaves NaN everywhere, so that no link seems moderate. Hence
+            # the length falls to no less than its square root, unless halving gives less.
             length = min(length // 2, max(moderate_length, isqrt(length)))
 
     def _cut(self, blocks: Array, length: int) -> None:
@@ -82,11 +84,11 @@ class _CutElimination(Elimination):
         )
         self._factor(subdiagonal - sparse.identity(size, format="csr").tobsr((n, n)))
         first_blocks = np.where(is_inner[:, None, None], 0.0, blocks)
-        responses = [self._solve(first_blocks[..., j], False) for j in range(n)]
+        responses = [self._solve(first_blocks[..., j], transposed=False) for j in range(n)]
         self._response = np.stack(responses, axis=-1)
 
     def eliminate(self, r: Array, z: Array) -> None:
-        successors = self._solve(r, False)
+        successors = self._solve(r, transposed=False)
         coarse = -successors[self._lasts]
         self._coarse.eliminate(coarse, coarse)
         z[1:] = successors[:-1]
@@ -103,7 +105,7 @@ class _CutElimination(Elimination):
         successors = np.roll(z, -1, axis=0)
         self._coarse.eliminate_transposed(coarse)
         successors[self._lasts] = -coarse
-        z[:] = self._solve(successors, True)
+        z[:] = self._solve(successors, transposed=True)
 
     def substitute_transposed(self, x: Array, z: Array) -> Array:
         pulled_back = np.einsum("kij,ki->kj", self._response, np.roll(x, -1, axis=0))

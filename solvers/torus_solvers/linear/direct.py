@@ -1,5 +1,8 @@
 """The direct solve of a chain's true operator (see chain.py), for a small circle and any shift.
 
+A *run* is the links of one return, from one of the q points. The true operator is V − S, in which
+the *shift* S interpolates the states where a run lands, beside a point.
+
 The method is condensation. Each rank folds each of its runs into one link, E_k x_k + F_k y_k = z_k.
 Here x_k starts run k, and y = S x is where the runs land. Every rank then holds the dense system
 
@@ -7,7 +10,8 @@ Here x_k starts run k, and y = S x is where the runs land. Every rank then holds
     ⎜ ⎢   E₁    ⎥ + ⎢   F₁    ⎥ ⎢ w₋₁I w₀I  …  ⎥ ⎟ ⎢ x₁ ⎥ = ⎢ z₁ ⎥
     ⎝ ⎣      ⋱  ⎦   ⎣      ⋱  ⎦ ⎣ ⋮    ⋮    ⋱  ⎦ ⎠ ⎣ ⋮  ⎦   ⎣ ⋮  ⎦
 
-of size qn, with the interpolation weights w. Its matrix E + F S is the head of factorization.py.
+of size qn, with the interpolation weights w. Its matrix E + F S is the *head* of the factorization:
+the small part that is left once all else has been eliminated.
 """
 
 import math

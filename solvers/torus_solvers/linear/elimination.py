@@ -102,14 +102,15 @@ class HouseholderElimination(Elimination):
 class PieceElimination(Elimination):
     """Orthogonal elimination of a long stretch of small blocks, in a thirtieth of the memory.
 
-    Short pieces are folded side by side, and their factors are not stored. The folded pieces, and
-    after them the *tail* of links that fill no batch of pieces, form a short *coarse* chain.
+    Short pieces are folded side by side, in *batches* of one for each lane of a vector register,
+    and their factors are not stored. The folded pieces, and after them the *tail* of links that are
+    left over, form a short *coarse* chain.
     """
 
     def __init__(self, blocks: Array) -> None:
         links, n, _ = blocks.shape
         self._blocks = np.ascontiguousarray(blocks)
-        self._size = (0,) * n  # An extent that is always unrolled, as lanes need.
+        self._size = (0,) * n  # As a tuple it makes n a constant of the kernel, which lanes need.
         # The tail keeps at least one link, which starts where the last piece ends.
         batches = (links - 1) // (LANES * piece_kernels.LENGTH)
         self._pieces = batches * LANES

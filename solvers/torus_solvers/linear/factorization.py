@@ -1,7 +1,8 @@
 """The exact solve of a bordered cyclic chain A across ranks, which serves as the preconditioner.
 
-Each rank folds its stretch into one link, and every rank folds the short chain of those. That is a
-factorization U A W = diag(H, I), whose *head* H is small. With x = W z, the bordered system becomes
+Each rank *folds* its stretch into one link E x_0 + F x_L, by eliminating the unknowns between its
+ends. Every rank then folds the short chain of those links. That is a factorization
+U A W = diag(H, I), whose *head* H is small. With x = W z, the bordered system becomes
 
     ⎡ H   0   B₁ ⎤ ⎡ z₁ ⎤   ⎡ (U r)₁ ⎤
     ⎢ 0   I   B₂ ⎥ ⎢ z₂ ⎥ = ⎢ (U r)₂ ⎥      where  U B = [B₁; B₂]  and  C W = [C₁ C₂].
@@ -41,7 +42,7 @@ class Factors(ABC):
     head_terms: Array
     """The sizes of the terms that add up to H."""
     restarts: tuple[int, ...] = ()
-    """The links at which the identity has been factored in the place of V = 0."""
+    """The links between two segments. They have V = 0, but the identity is factored instead."""
 
     @abstractmethod
     def move_head(self, z: Array, head: Array) -> None:

@@ -17,7 +17,7 @@ from .engines.base import Method
 
 # MPI's message counts, and the indices of SuperLU and PyAMG, have 32 bits.
 LARGEST_INT32 = 2**31 - 1
-# A row of the assembled matrix holds a block's row and at most this many interpolation weights.
+# A row of the assembled matrix holds a block's row and interpolation weights. So many are allowed.
 WIDEST_STENCIL = 16
 # Below this many bytes in all, asking the system would cost more than the solve can.
 NEGLIGIBLE_BYTES = 1 << 25
@@ -39,7 +39,8 @@ _PRECONDITIONERS = {
     "lu": _DoublesPerLink(2.5, 73.0),
     "amg": _DoublesPerLink(10.0, 10.0),
 }
-# Elimination in pieces does not store the factors, which `_SOLVE` includes.
+# A long chain of small blocks is eliminated in pieces, without the stored factors that `_SOLVE`
+# includes. A short one stores them, but takes too little memory to matter.
 _UNSTORED_FACTORS = _DoublesPerLink(-5.0, 0.0)
 
 # The most bytes that this rank has been granted for one mesh.
@@ -82,7 +83,7 @@ def _check_indices(links: int, n: int, borders: int, method: Method) -> None:
             f"{unknowns:,} unknowns exceed the {largest_index:,} that this PETSc's indices can "
             "count. Use a smaller mesh, or a PETSc configured with --with-64-bit-indices."
         )
-    # The distributed Fourier transform pads its input by half.
+    # The distributed Fourier transform pads its input by a little over half, for which 2 allows.
     if ranks.size > 1 and 2 * local_rows > LARGEST_INT32:
         raise InputError(
             f"{local_rows:,} unknowns on one rank exceed MPI's message counts. Use more ranks."
@@ -143,7 +144,7 @@ def shortage(needed: int, ranks: Ranks, granted: bool) -> MemoryLimit | None:
 
 
 def require_room(links: int, n: int, borders: int, method: Method, extra_per_link: int = 0) -> None:
-    """Do `check_room` for a mesh that is about to be made. Collective."""
+    """Do `check_room`, and record the bytes as granted, since the mesh will be made. Collective."""
     check_room(links, n, borders, method, extra_per_link, granted=True)
 
 

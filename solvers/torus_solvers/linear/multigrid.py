@@ -3,7 +3,8 @@
 PyAMG's smoothed aggregation chooses the prolongations P, from each field's coupling with itself.
 The coarse matrices are the Galerkin products PᵀJP and PᵀMP, and the smoother is Gauss–Seidel. The
 cycle runs here, so that every shift is exact on every level but the coarsest, and one pass over a
-matrix serves a *group* of LANES shifts. multigrid_kernels.py defines its *lane vectors*.
+matrix serves a *group* of LANES shifts. A *lane vector* interleaves the complex vectors of a group.
+A *field* is the components of one physical quantity, such as a velocity.
 
 This module is a part of `Pencil`, through which it is meant to be used.
 """
@@ -95,7 +96,10 @@ def _real_pairs(shifts: Array) -> Array:
 
 
 def _relaxation_smooths(matrices: _SharedPattern, shift: complex) -> bool:
-    """Return whether sweeps damp a rough error. They fail on structures and strong reactions."""
+    """Return whether Gauss–Seidel sweeps damp a random error.
+
+    They fail far from diagonal dominance, as on elastic structures and with strong reactions.
+    """
     error = np.random.default_rng(0).standard_normal((1, matrices.size)).astype(complex)
     initial_norm = np.linalg.norm(error)
     x = pack(error)
@@ -160,7 +164,7 @@ class Multigrid(ShiftedSolver):
         rows = np.ascontiguousarray(rhs)
         shifts = _real_pairs(self._shifts.conj() if adjoint else self._shifts)
         groups = [slice(first, first + LANES) for first in range(0, len(rows), LANES)]
-        # All groups go down before any comes up, since a band of the coarsest level spans groups.
+        # All groups go down before any comes up: on the coarsest level, groups share factors.
         coarse = np.empty((len(rows), self._levels[-1].prolongation.source_size), complex)
         descents = [
             self._descend(rows[group], shifts[group], adjoint, coarse[group]) for group in groups
@@ -206,6 +210,7 @@ class Multigrid(ShiftedSolver):
                 b = pack(rows)
             add_product(*level.prolongation, correction, x)
             for _ in range(SWEEPS):
+                # A sweep ignores its last argument, the residual, for which x only stands in.
                 relax(*level.system(adjoint), shifts, b, x, BACKWARDS, x)
             correction = x
         unpack(correction, rows)

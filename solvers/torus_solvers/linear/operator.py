@@ -64,7 +64,7 @@ class LinearSolver(ABC):
 
 
 class Operator(ABC):
-    """The large block A of a bordered system. It is immutable, and its methods are collective.
+    """The large block A of a bordered system. A never changes, and the methods are collective.
 
     It acts on states (L, n) that are divided by `units` (n,), in which they have like sizes.
     """
@@ -76,11 +76,11 @@ class Operator(ABC):
     """The number of its rows on all ranks."""
     units: Array
     typical_norm: float
-    """The norm that states of their typical size have."""
+    """The order of magnitude of the norm that states of their typical size have."""
     nearly_exact: bool
     """Whether one pass of the preconditioner often suffices, so that no basis need be stored."""
     preconditioner_is_close: bool
-    """Whether the preconditioner alone gets every mode right to within a third."""
+    """Whether even a loose solve gets every mode about right, as an error estimate needs."""
     noise = 0.0
     """The relative error of a solution that rounding in a product causes, if that matters."""
     residual_margin = 1e-4

@@ -105,9 +105,11 @@ class Pencil:
         """
         moduli = abs(self._jacobian).tocoo()
         row_terms = terms[moduli.row]
-        counts = (row_terms > 0) & (moduli.data > 0)
+        is_counted = (row_terms > 0) & (moduli.data > 0)
         sizes = np.full(self.size, np.inf)
-        np.minimum.at(sizes, moduli.col[counts], row_terms[counts] / moduli.data[counts])
+        np.minimum.at(
+            sizes, moduli.col[is_counted], row_terms[is_counted] / moduli.data[is_counted]
+        )
         return sizes
 
     def mass_diagonal(self) -> Array:

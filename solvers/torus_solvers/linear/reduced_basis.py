@@ -1,8 +1,9 @@
 """Reduced bases by proper orthogonal decomposition (POD), and Galerkin projection on them.
 
 A vector of n components consists of blocks, one for each physical field. Each block is projected on
-orthonormal modes of its own, and blocks of equal size share their modes. So a structure's
-displacements and velocities do, and its reduced model keeps its energy balance.
+orthonormal modes of its own, and blocks of equal size share their modes. A structure's
+displacements and velocities thus have the same modes, so that its reduced model keeps its energy
+balance. The `rank` of a basis is its number of vectors, while `ranks` are the MPI processes.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -126,9 +127,10 @@ class ReducedBasis:
 
 
 def leading_rows(rows: Array, count: int, ranks: Ranks) -> Array:
-    """Return `count` rows with about the leading singular values and vectors of all ranks' rows.
+    """Return up to `count` rows with about the leading singular values and vectors of `rows`.
 
-    The method is the randomized range finder, with one power iteration. It is collective.
+    The method is the randomized range finder, with one power iteration. It is collective, and
+    takes the rows of all ranks together.
     """
     probes = np.random.default_rng(0).standard_normal((rows.shape[1], count))
     for _ in range(2):

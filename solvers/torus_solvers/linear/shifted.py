@@ -4,9 +4,11 @@
     ⎢         ⋱         ⎥ ⎢ ⋮  ⎥ = ⎢ ⋮  ⎥
     ⎣           J − z_KM⎦ ⎣ x_K⎦   ⎣ b_K⎦
 
-These systems precondition the Fourier modes of a large model. Where memory does not hold factors
-for each shift, a *band* of neighbouring shifts shares those of its middle one. How far the factors
+These systems precondition the Fourier modes of a large model. Where factors for each shift do not
+fit or do not pay, a *band* of neighbouring shifts shares those of its middle one. How far factors
 *fill in* tells the kind of model: little on a *slender* domain such as a beam, and much in a plane.
+The *room* is the number of entries that all factors should keep to. The *origin* is the point of
+the complex plane from which the shifts' distances are measured.
 
 This module is a part of `Pencil`, through which it is meant to be used.
 """
@@ -42,7 +44,8 @@ TRIAL_CORRECTIONS = 3
 SLENDER_FILL = 4
 # Factors for all shifts that take less than this share of the room are too cheap to economize on.
 SMALL_SHARE_OF_ROOM = 0.02
-# The ratio of a band's distances from the origin. Narrower ones would save few iterations.
+# The least ratio of the distances at a band's two edges. Narrower bands would save few iterations,
+# except on a slender domain, where this limit does not hold.
 NARROWEST_BAND = 1.25
 # Wider ones would precondition their outer shifts poorly, so this holds even beyond the room.
 WIDEST_BAND = 2.0

@@ -4,8 +4,8 @@
     ⎣ C  D ⎦ ⎣ y ⎦ = ⎣ s ⎦
 
 The operator supplies an approximate inverse K ≈ A⁻¹, and block elimination extends it to a
-preconditioner P of the whole system. The raw residual of a stiff structure is mostly rounding. So
-P is applied from the left: residuals are judged, and Krylov methods run, after it has acted.
+preconditioner P⁻¹ of the whole system. The raw residual of a stiff structure is mostly rounding. So
+P⁻¹ is applied from the left: residuals are judged, and Krylov methods run, after it has acted.
 
 K is costly to factor. It may therefore stem from an earlier point, and is renewed when it fails.
 """
@@ -64,7 +64,7 @@ class UnboundedOperator(Operator):
         return LeftSolver(self, borders, scalar_scale)
 
     def factor(self, borders: Borders) -> Preconditioner:
-        self.renew(False)
+        self.renew(needed=False)
         return _BlockElimination(self, borders)
 
     def sparse_rows(self) -> Any:
@@ -156,6 +156,7 @@ class LeftSolver(BorderedSolver):
         result[:] = x
 
     def entries(self) -> Any:
+        # There is no matrix, and this call raises the error that says so.
         return self.operator.sparse_rows()
 
     def _solve_flat(self, rhs: Array, tolerance: float, transposed: bool) -> Array:
@@ -169,7 +170,7 @@ class LeftSolver(BorderedSolver):
                 tolerance = max(tolerance, operator.accuracy, operator.noise)
                 solution = super()._solve_flat(preconditioned, tolerance, transposed)
             except NumericalError:
-                if not operator.renew(True):
+                if not operator.renew(needed=True):
                     raise
                 # The cached Schur complements belong to the old factors.
                 vars(self).pop("_preconditioner", None)

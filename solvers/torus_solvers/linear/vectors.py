@@ -20,7 +20,7 @@ from ..jit.kernels import kernel
 
 # With more columns than this, it pays to read an array along its rows, and to call NumPy on one.
 WIDE_ROWS = 32
-# Balancing units are powers of 2 to this power. So they rescale without rounding, and are coarse
+# Balancing units are powers of 2^BITS_PER_UNIT. So they rescale without rounding, and are coarse
 # enough to leave states of like size alone.
 BITS_PER_UNIT = 4
 # Sizes within this ratio all have the unit 1. It is below 16 by more than a logarithm's rounding.
@@ -138,7 +138,8 @@ def _fill_largest(x: Array, largest: Array) -> None:
 def signed_extremes(x: Array) -> Array:
     """Return max x and max −x down each column of x (L, n), as (2, n). They are −∞ if L = 0.
 
-    With these signs, one maximum over the ranks gives both ends of each component's range.
+    With these signs, one maximum over the ranks gives both ends of each component's range. A NaN
+    is ignored in narrow rows, and passed on in wide ones.
     """
     if x.shape[1] > WIDE_ROWS:
         return np.array([x.max(axis=0, initial=-np.inf), -x.min(axis=0, initial=np.inf)])

@@ -4,9 +4,11 @@ From a point u₀ with the unit tangent t, a step of length h predicts u₀ + h 
 
     F(u) = 0,    ⟨t, u − (u₀ + h t)⟩ = 0.
 
-A step that is *landing* on a target replaces the second equation, and pins the varied unknown.
+The second equation is the *closure*, here a `Plane`. A step that is *landing* on a target replaces
+it by a `Pin`, which holds the *varied* unknown: the scalar that the continuation is asked to move.
 A step is refused, with NumericalError, if it may have left the branch or passed a pair of folds.
-All that is here is collective.
+A `state` is a `BranchState`, all that is needed to go on from a point, while `states` are the
+unknowns on the mesh. All that is here is collective.
 """
 
 from collections.abc import Callable, Mapping
@@ -33,7 +35,7 @@ LEAST_COSINE = 0.8
 SLOPE_SAMPLES = np.linspace(0, 1, 17)
 # Folds are located as zeros of the tangent's entries, so its linear solve must be tight.
 TANGENT_ACCURACY = 1e-9
-# By default a zero is located until its function has fallen to this share of its size.
+# By default a zero is located until its function has this share of its size at the step's ends.
 ROOT_ACCURACY = 1e-11
 # The bracket may shrink to this share of that accuracy, so that a steep function can meet it too.
 BRACKET_SHARE = 1e-2
@@ -47,8 +49,8 @@ SHORTEST_TRIAL = 1e-12
 class Stepper:
     """The predictor and corrector of a branch.
 
-    `tests(solution, slopes)` evaluates the test functions. `slopes` are the derivatives of the
-    scalar unknowns by arclength, relative to their scales.
+    `tests(solution, slopes)` evaluates the test functions, which change sign at special points.
+    `slopes` are the derivatives of the scalar unknowns by arclength, relative to their scales.
     """
 
     goal: Goal
@@ -63,8 +65,8 @@ class Stepper:
         """
         goal, iterate = self.goal, solution.iterate
         system, u = iterate.system, iterate.u
-        origin = float(u.scalars[goal.index])
-        span = goal.span(origin)
+        first_value = float(u.scalars[goal.index])
+        span = goal.span(first_value)
         tangent = tangent_at(solution)
 
         solution_scales = iterate.linearization.scales
@@ -74,16 +76,16 @@ class Stepper:
             state_scales = np.maximum(scales.states, iterate.closure.scales.states)
             scales = Scales(state_scales, scales.scalars)
         if isinstance(iterate.closure, Pin):
-            tangent = tangent.times(np.copysign(span, goal.to - origin))
+            tangent = tangent.times(np.copysign(span, goal.to - first_value))
             scales = first_scales(system, u, tangent, scales)
         tangent = system.normalized(tangent, scales)
-        scales, offsets = without_offsets(system, u, tangent, scales, (), goal.index)
+        scales, offsets = without_offsets(system, u, tangent, scales, known=(), varied=goal.index)
         tangent = system.normalized(tangent, scales)
 
         step = min(self.control.first, self.control.longest)
         tests = self.tests(solution, tangent.scalars / scales.scalars)
         return BranchState(
-            system, u, tangent, scales, step, tests, origin, count=1, offsets=offsets
+            system, u, tangent, scales, step, tests, first_value, count=1, offsets=offsets
         )
 
     def solve_pinned(
@@ -150,8 +152,9 @@ class Stepper:
         """Make `solution` the point that follows `state`, after a step of this length.
 
         If the solve was pinned, the pinned unknown goes on in the direction that it has in
-        `heading`. `correction` is the distance that the corrector moved. It is None after a leap,
-        which neither adapts the step nor raises NumericalError for a sharp turn.
+        `heading`. `correction` is the distance that the corrector moved. It is None if there was
+        no prediction along the tangent, as in a leap over a gap in the branch. Then the step is not
+        adapted, and a sharp turn raises no NumericalError.
         """
         iterate, varied = solution.iterate, self.goal.index
         system, u = iterate.system, iterate.u
@@ -166,7 +169,8 @@ class Stepper:
         solution_scales = iterate.linearization.scales
         scales = next_scales(state, system, u, tangent.times(length), solution_scales, varied)
         offsets = state.offsets
-        if state.count == 1:  # At the start a slope may have been zero.
+        # Large unknowns that hardly move are sought again, as a slope at the start may be zero.
+        if state.count == 1:
             scales, offsets = without_offsets(system, u, tangent, scales, offsets, varied)
         tangent = system.normalized(tangent, scales)
         tests = self.tests(solution, tangent.scalars / scales.scalars)
@@ -190,7 +194,7 @@ class Stepper:
             state.start_traits,
             offsets=offsets,
         )
-        return BranchStep(solution, "", next_state)
+        return BranchStep(solution, kind="", state=next_state)
 
     def partway(self, state: BranchState, distance: float, landing: bool) -> BranchStep:
         """Return a point within a step, corrected in the same way as the step's end."""

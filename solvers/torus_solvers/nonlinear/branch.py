@@ -3,6 +3,9 @@
 The *varied* unknown is the scalar that the continuation is asked to move. Its *targets* are the
 values that are to be hit exactly: the *ends*, at which the branch stops, and the *marks*.
 Arclengths are measured in scales in which the whole range of the varied unknown is 1.
+
+A *special point*, or *event*, is a zero of a *test function*, such as the slope of the varied
+unknown at a fold.
 """
 
 from collections.abc import Mapping
@@ -34,9 +37,9 @@ class Goal:
     def targets(self) -> tuple[float, ...]:
         return (*self.ends, *self.marks)
 
-    def span(self, origin: float) -> float:
-        """Return the whole range of a branch that starts from `origin`, or 1 if that is empty."""
-        other_end = origin if self.behind is None else self.behind
+    def span(self, first_value: float) -> float:
+        """Return the whole range of a branch that starts at this value, or 1 if that is empty."""
+        other_end = first_value if self.behind is None else self.behind
         return abs(self.to - other_end) or 1.0
 
     def value(self, state: "BranchState") -> float:
@@ -66,7 +69,10 @@ class BranchState:
     target_pending: bool = False
     """Whether this is a special point on a target, which is still to be reported as such."""
     offsets: tuple[int, ...] = ()
-    """Which of the states, followed by the scalars, are measured by their travel alone."""
+    """The unknowns that are large and change little, and so are scaled by their change alone.
+
+    The indices count the states, and then the scalars.
+    """
     memo: Mapping[str, Any] = field(default_factory=dict)
     """What the caller needs in order to go on, in the types of JSON. No step reads or keeps it."""
 

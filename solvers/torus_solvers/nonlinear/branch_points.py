@@ -18,12 +18,12 @@ from .arclength import MOST_ROOT_ITERATIONS, Stepper
 from .branch import BranchState, BranchStep
 from .newton import Converged, Iterate, Plane
 
-# The arclength between the four points. The error is of its fourth power, and nearer ones would
-# feel how errors pull the two branches apart.
+# The largest spacing, as an arclength. The cubic errs by its fourth power. But any error in the
+# equations splits a crossing into two separate curves, which nearer points would follow.
 SPACING = 2e-3
-# The places of the four points.
+# The places of the four points, which are 1, 2 and 1 spacings apart.
 NODES = np.array([0.0, 1.0, 3.0, 4.0])
-# The place of the rough zero, which they keep clear of.
+# The place of the first estimate of the crossing. No point lies there, since its solve could fail.
 MIDDLE = 2
 # Between the inner points a smooth function makes half its change, and one that jumps all of it.
 JUMP_SHARE = 0.8
@@ -37,7 +37,8 @@ SETTLED_PLACE = 1e-9
 INVERSE_ITERATIONS = 6
 # The null vector is only the direction of a guess on the other branch.
 NULL_VECTOR_ACCURACY = 1e-6
-# Where only a parameter moves, an iterate's states vanish. This share of the last ones is kept.
+# An iterate's states vanish where only a parameter moves, and would make a zero right-hand side.
+# So this share of the last right-hand side is added to them.
 KEPT_SHARE = 1e-3
 # A state with this share of the largest is far enough from rounding to decide the sign.
 LARGE_SHARE = 0.1
@@ -47,21 +48,25 @@ def singular_root(
     stepper: Stepper,
     state: BranchState,
     function: Callable[[BranchStep], float],
-    ends: tuple[float, float],
+    end_values: tuple[float, float],
     length: float,
 ) -> tuple[BranchStep, float] | None:
     """Locate a zero of `function` at which the corrector is singular, within a step from `state`.
 
-    `ends` are its values at the two ends of the step. Returns the point, with its `sideways`
-    vector, and its distance; or None if the function only jumps. Raises NumericalError if the
-    four points cannot be solved for, or do not bracket the zero.
+    `end_values` are its values at the two ends of the step. Returns the point, with the null vector
+    normal to the branch as `sideways`, and its distance; or None if the function only jumps. Raises
+    NumericalError if the four points cannot be solved for, or do not bracket the zero.
     """
     from scipy.optimize import brentq
 
-    rough_distance = _rough_root(stepper, state, function, ends, length)
+    rough_distance = _rough_root(stepper, state, function, end_values, length)
+    # The first of the four points must lie ahead of the start of the step.
     spacing = min(SPACING, rough_distance / (MIDDLE + 1))
-    first = stepper.trial(state, rough_distance - MIDDLE * spacing, None)
-    points = [first, *(stepper.trial(first.state, node * spacing, None) for node in NODES[1:])]
+    first = stepper.trial(state, rough_distance - MIDDLE * spacing, target=None)
+    points = [
+        first,
+        *(stepper.trial(first.state, node * spacing, target=None) for node in NODES[1:]),
+    ]
     values = np.array([function(point) for point in points])
     if not values[0] * values[-1] < 0:
         raise NumericalError("a branch point cannot be located")
@@ -85,19 +90,22 @@ def _rough_root(
     stepper: Stepper,
     state: BranchState,
     function: Callable[[BranchStep], float],
-    ends: tuple[float, float],
+    end_values: tuple[float, float],
     length: float,
 ) -> float:
-    """Return the distance to the zero within a tenth of a spacing, or to where a solve fails."""
+    """Return the distance to the zero, or to where a solve fails.
+
+    Brent's method aims at a tenth of SPACING, or at a hundredth of `length` if that is less.
+    """
     from scipy.optimize import brentq
 
     def value_at(distance: float) -> float:
         if distance == 0:
-            return ends[0]
+            return end_values[0]
         if distance == length:
-            return ends[1]
+            return end_values[1]
         try:
-            return float(np.nan_to_num(function(stepper.trial(state, distance, None))))
+            return float(np.nan_to_num(function(stepper.trial(state, distance, target=None))))
         except NumericalError:  # That is what happens very near the crossing.
             return 0.0
 
@@ -132,11 +140,13 @@ def _interpolate(
     tangent = Vector(state_slope, _combine_differences(slope_weights, scalars))
     tangent = system.normalized(tangent, state.scales)
 
+    # A leaner mesh would come with the unknowns of `near`, and so move the branch off the crossing.
     check = replace(near.solution.check, leaner=lambda: None)
     solution = Converged(Iterate(system, u, Plane(tangent, state.scales)), check, near.solution.log)
     tests = stepper.tests(solution, tangent.scalars / state.scales.scalars)
+    # Only points[0] is one step from the last reported point, and so has the right `count`.
     next_state = replace(points[0].state, system=system, u=u, tangent=tangent, tests=tests)
-    return BranchStep(solution, "", next_state)
+    return BranchStep(solution, kind="", state=next_state)
 
 
 def _combine_differences(weights: list[float], values: list[Array]) -> Array:

@@ -4,6 +4,11 @@
 lands on a target, or a leap over a gap that the forecaster has announced. It halves a step that
 fails, and says why when the branch cannot go on. All that is here is collective.
 
+The *varied* unknown is the scalar that is to reach the goal. A *singularity* is a place at which
+the branch stops, or a *gap*: an interval of that unknown without solutions, beyond which it goes
+on. Its *closeness* runs from 0 far away to 1 where going nearer would tell nothing new. The *room*
+is the longest step that the forecast allows. A `state` is all that is needed to go on from a point.
+
 A point holds the factors of its Jacobian, which can fill most of the memory. So points are handed
 on through lists that are popped, and a suspended generator keeps no reference to them.
 """
@@ -32,9 +37,9 @@ SINGULAR_APPROACH = 0.8
 # Nearer to it than this arclength, one more approach is not worth its cost.
 SINGULAR_DISTANCE = 0.02
 
-# A gap counts as near within this fraction of the room, which leaves room to land beyond it.
+# A gap is considered once the room is this multiple of its distance, so that a leap can clear it.
 ROOM_PER_GAP_DISTANCE = 3
-# A leap is this multiple of the distance to the gap, so that it lands well clear of it.
+# Room permitting, a leap is at least this multiple of the distance to the gap, to land well clear.
 LEAP_PER_GAP_DISTANCE = 4
 # A leap that fails is tried once more, at this share of its length.
 SHORTER_LEAP = 0.6
@@ -92,7 +97,8 @@ class Continuation:
             point = None
             for point in self._forecaster.bridge(state):
                 yield point if point.kind else self._label_target(point)
-            if point is not None:
+            has_bridged = point is not None
+            if has_bridged:
                 return
             handed = [self._advance(state)]
         self._require_no_loop(state, handed[0].state)
@@ -117,16 +123,18 @@ class Continuation:
 
     def _require_no_loop(self, before: BranchState, after: BranchState) -> None:
         """Raise NumericalError if the step passes through the first point of the branch."""
-        origin = before.origin
+        first_value = before.origin
         start = self.goal.value(before)
         stop = self.goal.value(after)
-        if start == origin or (origin - start) * (stop - origin) < 0:
+        if start == first_value or (first_value - start) * (stop - first_value) < 0:
             return
         try:
-            at_origin = after if stop == origin else self._point_at(before, after, origin).state
+            returned = (
+                after if stop == first_value else self._point_at(before, after, first_value).state
+            )
         except NumericalError:
             return
-        if self._events.is_start(at_origin):
+        if self._events.is_start(returned):
             raise NumericalError(
                 "the branch is a closed loop, and is back at its start without reaching "
                 f"{self.goal.name} = {self.goal.to:g}",
@@ -136,7 +144,7 @@ class Continuation:
     def _repeat_as_target(self, state: BranchState) -> BranchStep:
         """Return a special point that lies on a target once more, now as that mark or end."""
         solution = self._stepper.solve_pinned(state.system, state.u, self.goal.value(state))
-        point = self._stepper.point(state, solution, state.tangent, state.step, None)
+        point = self._stepper.point(state, solution, state.tangent, state.step, correction=None)
         return self._label_target(point.changed(tests=state.tests))
 
     def _advance(self, state: BranchState) -> BranchStep:
@@ -165,7 +173,7 @@ class Continuation:
                 if landing:
                     point = self._attempt(state, distance, target)
                 else:
-                    point = self._attempt(state, step, None)
+                    point = self._attempt(state, step, target=None)
                 return point.changed(step=self._control.next_step(point, step, was_cut))
             except NumericalError as error:
                 has_failed = True
@@ -243,14 +251,14 @@ class Continuation:
             return None
         if distance > SINGULAR_DISTANCE:
             with suppress(NumericalError):
-                return self._attempt(state, SINGULAR_APPROACH * distance, None)
+                return self._attempt(state, SINGULAR_APPROACH * distance, target=None)
         raise Blocked(gap, self.goal) if gap else error
 
     def _leap_over(self, state: BranchState, gap: Singularity, length: float) -> BranchStep | None:
         """Return a point beyond the gap, or None if a leap fails or is not yet due.
 
         Only the scalars are predicted, and a damped solve pins the varied one. The leap stops at
-        the first target beyond the gap. Raises Blocked if an end lies inside the gap.
+        the first target beyond the gap. Raises Blocked if an end surely lies inside the gap.
         """
         goal = self.goal
         here = goal.value(state)
@@ -272,7 +280,8 @@ class Continuation:
             value = target if leap == distance else float(guess.scalars[goal.index])
             with suppress(NumericalError):
                 solution = self._stepper.solve_pinned(state.system, guess, value, damped=True)
-                point = self._stepper.point(state, solution, state.tangent, leap, None)
+                point = self._stepper.point(state, solution, state.tangent, leap, correction=None)
+                # No event can be located within a leap, and one that ends the branch must be.
                 if self._events.ends_between(state.tests, point.state.tests):
                     continue
                 self._forecaster.require_passable(state, point.state)
@@ -322,7 +331,13 @@ class Continuation:
         else:
             # Only the state is named, so that the factors of the rough point are freed.
             guess = stepper.root(
-                before, miss, miss_before, miss_after, length, False, ROUGH_ACCURACY
+                before,
+                miss,
+                miss_before,
+                miss_after,
+                length,
+                landing=False,
+                accuracy=ROUGH_ACCURACY,
             )[0].state
         solution = stepper.solve_pinned(guess.system, guess.u, target)
         return stepper.point(before, solution, guess.tangent, length, correction=0.0)

@@ -2,7 +2,9 @@
 
 A *test function* is a number at each point that changes sign at a special point, as the slope of
 the parameter does at a fold. A `Detector` defines those of one type of point, and the
-`EventLocator` finds the first zero within a step. All that is here is collective.
+`EventLocator` finds the first zero within a step. A solution's *traits* are numbers by which it is
+known again when the branch returns to it. A `state` is all that is needed to go on from a point,
+while `states` are the unknowns on the mesh. All that is here is collective.
 """
 
 from abc import ABC, abstractmethod
@@ -100,6 +102,7 @@ class EventLocator:
             if located is None:
                 continue
             zero, distance = located
+            # Only a zero at which another branch crosses comes back with a type.
             is_crossing = zero.kind and zero is not point
             detector = self._detector(zero.kind if is_crossing else name)
             if detector.confirms(zero.solution):
@@ -138,7 +141,8 @@ class EventLocator:
         detector = self._detector(name)
         if not (abs(before) > noise and detector.applies(name, state.tests)):
             return None
-        if abs(after) <= noise and not (detector.uses_tangent or end.kind):
+        is_special_already = bool(end.kind)
+        if abs(after) <= noise and not (detector.uses_tangent or is_special_already):
             # A function that was zero a little earlier too does not cross here.
             earlier = test(stepper.partway(state, JUST_BEFORE_END * length, landing))
             return (end, length) if abs(earlier) > noise else None
@@ -152,6 +156,7 @@ class EventLocator:
                 crossing, distance = located
                 if self._detector(crossing_kind).confirms(crossing.solution):
                     return replace(crossing, kind=crossing_kind), distance
+            # A detector of crossings alone has no ordinary zero to look for.
             if crossing_kind == detector.kind:
                 return None
         zero, distance = stepper.root(state, test, before, after, length, landing)
@@ -165,10 +170,10 @@ class EventLocator:
         """
         low, high = state.system.extremes(state.u)
         traits = {}
-        for kind, values in (("low", low), ("high", high), ("scalar", state.u.scalars)):
+        for group, values in (("low", low), ("high", high), ("scalar", state.u.scalars)):
             # The components of a vector have their extremes in common, so repeats are left out.
             for index in np.flatnonzero(np.diff(values, prepend=np.nan)):
-                traits[f"{kind}:{index}"] = float(values[index])
+                traits[f"{group}:{index}"] = float(values[index])
         for name, value in state.tests.items():
             if not self._detector(name).uses_tangent:
                 traits[name] = value
@@ -178,8 +183,8 @@ class EventLocator:
         """Return whether a point has the traits of the first point of its branch."""
         agreement = max(CLOSEST_TRAITS, TRAIT_TOLERANCES * state.system.tolerance)
         for trait, value in self.traits(state).items():
-            kind, _, index = trait.partition(":")
-            if kind in ("low", "high"):
+            group, _, index = trait.partition(":")
+            if group in ("low", "high"):
                 allowed = EXTREMES_AGREEMENT * state.scales.states[int(index)]
             else:
                 allowed = agreement * (1 + abs(value))

@@ -1,13 +1,16 @@
-"""The scales in which a branch's arclength is measured, whatever the units and origins.
+"""The scales in which a branch's arclength is measured, whatever the units and zero points.
 
-An unknown is ordinarily measured by its size, and scales only grow along a branch. Its size
-misleads in three cases, in which its *travel*, the amount by which it changes, is used:
+Scales only grow along a branch, except where an offset is found at its first two points. An unknown
+is ordinarily measured by its size. That misleads in three cases, in which its *travel*, the amount
+by which it changes, is used:
 
 - It starts from zero.
 - It is *flat*: a state that is constant over the mesh, as at an equilibrium.
 - It has an *offset*: it is large, and changes little, like a temperature in kelvins.
 
-A *joined* array (n + m,) has an entry for each state, followed by one for each scalar.
+A *joined* array (n + m,) has an entry for each state, followed by one for each scalar. An unknown's
+*motion* is its travel, or a state's amplitude over the mesh if that is larger. The *varied* scalar
+is the one that the continuation is asked to move.
 """
 
 import numpy as np

@@ -3,7 +3,8 @@
 Each step solves DF(u) δ = F(u) and moves to u − λδ. If F has one equation fewer than unknowns, a
 *closure* adds a linear condition on δ. With damping, λ is halved until the step passes Armijo's
 test on the residual or Deuflhard's natural monotonicity test on the next Newton step. Without
-damping λ = 1, and the method gives up as soon as its steps grow, as suits a corrector.
+damping λ = 1. The method then gives up as soon as its steps grow, as suits a corrector, unless the
+residual is so small that the growth may be noise.
 
 After convergence the system estimates its error. It may ask for a finer mesh, or for *polishing*:
 at least one more step on the same mesh. All that is here is collective.
@@ -85,7 +86,8 @@ class Iterate:
 
         state_scales = self.linearization.scales.states
         scaled = self.linearization.scaled_residual
-        if scaled.states is not residual.states:
+        is_rescaled = scaled.states is not residual.states
+        if is_rescaled:
             errors[: len(state_scales)] = system.largest(scaled)
         sizes = np.concatenate([state_scales, self.linearization.row_scales])
         self.relative_residual = greatest(errors / sizes)
@@ -216,18 +218,18 @@ class _Newton:
             self._record_residual(residual)
 
             tolerance = self.system.tolerance
-            target = max(
+            aim = max(
                 iterate.linearization.residual_margin * tolerance, iterate.linearization.rounding
             )
-            # An unknown with a large offset absorbs no tiny step, and convergence is then linear.
+            # Rounding drops a tiny step from a large unknown, and convergence is then linear.
             stalled = STALLED * previous_residual < residual or steps == most_steps
             at_noise_floor = stalled and residual <= tolerance
-            if steps >= fewest_steps and (residual <= target or at_noise_floor):
+            if steps >= fewest_steps and (residual <= aim or at_noise_floor):
                 return iterate
             if steps == most_steps:
                 break
 
-            change = _newton_step(iterate, target)
+            change = _newton_step(iterate, aim)
             scales = iterate.linearization.scales
             lengths.append(self.system.norm(change, scales))
             self._record_step(iterate, lengths)
@@ -305,10 +307,10 @@ class _Newton:
         raise failure
 
 
-def _newton_step(iterate: Iterate, target: float) -> Vector:
-    """Solve for the step δ, as accurately as the way to the relative residual `target` needs."""
+def _newton_step(iterate: Iterate, aim: float) -> Vector:
+    """Solve for the step δ, as accurately as the way to the relative residual `aim` needs."""
     residual = iterate.relative_residual
-    reduction = target / max(residual, target)
+    reduction = aim / max(residual, aim)
     accuracy = iterate.linearization.forcing_term(residual, reduction)
     return iterate.correction(iterate.linearization.residual, accuracy)
 

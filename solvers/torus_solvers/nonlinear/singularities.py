@@ -1,7 +1,8 @@
-"""Places where a branch has a gap or an end, which only the problem can foresee.
+"""Places where a branch has a gap or a barrier, which only the problem can foresee.
 
-A *gap* is an interval of the varied unknown without solutions, beyond which the branch goes on.
-A resonance is one. The problem tells the continuation of such places through a `Forecaster`.
+The *varied* unknown is the scalar that the continuation moves. A *gap* is an interval of it without
+solutions, beyond which the branch goes on. A resonance is one. At a *barrier* the branch stops. The
+problem tells the continuation of such places through a `Forecaster`.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -16,7 +17,7 @@ from .branch import BranchState, BranchStep, Goal
 
 @dataclass(frozen=True)
 class Singularity:
-    """A gap or an end that lies ahead on the branch."""
+    """A gap or a barrier that lies ahead on the branch."""
 
     description: str
     cause: str

@@ -3,6 +3,9 @@
 The next step follows from three signs in the last one: the *bend*, which is the corrector's move
 per unit of length and grows like the step; the *contraction*, which is the ratio of the first two
 Newton steps and grows like its square; and the test functions that are heading for zero.
+
+A forecast limits it too. It names *singularities*, which are gaps in the branch or barriers at
+which it stops, and a *horizon*: the arclength over which the solution grows much harder to resolve.
 """
 
 from collections.abc import Mapping
@@ -27,14 +30,14 @@ LEAST_NONLINEARITY = 1e-9
 OVERSHOOT = 1.3
 # One step says little of the next, so their lengths differ by at most this factor.
 LARGEST_GROWTH = 2.0
-# The share of the way to a singularity, or to the horizon, that one step may take.
+# The share of the way to a barrier, or to the horizon, that one step may take.
 APPROACH = 0.6
 # Steps come from a geometric sequence with so many members to each factor of two.
 STEPS_PER_OCTAVE = 4
 # This keeps a member of that sequence from being rounded down to the next.
 ROUNDING_GUARD = 1e-6
 
-# No step is shorter, however near the horizon is.
+# A failed step is never tried again at less than this, however near the horizon is.
 SHORTEST_STEP = 1e-7
 # A failure that outlasts a step of this length is not caused by the step.
 SHORTEST_ORDINARY_STEP = 1e-5
@@ -89,7 +92,7 @@ class StepControl:
         If that step `was_cut` after a failure, the next one does not grow.
         """
         step = point.state.step
-        if point.kind:  # It cut the step short, which says nothing of the branch.
+        if point.kind:  # A target or an event cut the step short, which says nothing of the branch.
             step = min(max(step, taken / LARGEST_GROWTH), LARGEST_GROWTH * taken)
         longest = taken if was_cut else self.longest
         return quantized(min(step, longest))

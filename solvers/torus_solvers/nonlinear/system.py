@@ -71,6 +71,7 @@ class Linearization:
     @property
     def residual_margin(self) -> float:
         """The share of the tolerance to which Newton's method drives `scaled_residual`."""
+        # With only scalars, the default of the class serves.
         return (self.operator or Operator).residual_margin
 
     def forcing_term(self, residual: float, reduction: float) -> float:

@@ -18,10 +18,11 @@ from .gather import Gather, even_starts
 from .ranks import Ranks
 from .stencil_plan import StencilPlan
 
-# In orbit order, each term of a stencil in φ fetches a whole stretch from another rank. That pays
-# for as many terms as the operator has. More are applied in grid order, where they are adjacent.
+# A stencil is a weighted sum over neighbours in φ. In orbit order, each of its terms fetches a
+# whole stretch from another rank. That pays for as many terms as the invariance equation's stencil
+# has. More are applied in grid order, where they are adjacent.
 MOST_FETCHES = 9
-# On a circle this small, the number of messages counts and not their length.
+# A circle this small is never reordered: the number of messages counts, and not their length.
 SMALL_Q = 1024
 
 
@@ -99,13 +100,14 @@ class Circle(Value):
         Entry k of the result is Σ_i weights[i] · values[k + offsets[i] mod q]. With `into`, a
         contiguous array, the sums are added to that in place, and it is returned.
         """
+        # With p = 1 the two orders are the same.
         needs_reordering = (
             len(offsets) > MOST_FETCHES and self.p != 1 and self.q > SMALL_Q and self.ranks.size > 1
         )
         if not needs_reordering:
             return self._apply_stencil(values, offsets, weights, into)
         grid_offsets = [offset * self.p for offset in offsets]
-        sums = self._apply_stencil(self.to_grid_order(values), grid_offsets, weights, None)
+        sums = self._apply_stencil(self.to_grid_order(values), grid_offsets, weights, into=None)
         sums = self.to_orbit_order(sums)
         return sums if into is None else np.add(into, sums, out=into)
 

@@ -1,4 +1,4 @@
-"""The one way in which mesh data crosses ranks outside a matrix: a PETSc star forest (SF).
+"""The fetching of chosen rows of mesh data from other ranks, by a PETSc star forest (SF).
 
 A *distributed array* is split along its first axis, so that rank r holds the rows
 starts[r]:starts[r + 1]. A star forest records which rank and row each wanted row comes from.

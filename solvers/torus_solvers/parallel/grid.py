@@ -84,7 +84,7 @@ class Transposition:
 class Grid(Value):
     """A grid with shape[i] evenly spaced points in angle i, shared among `ranks`.
 
-    Each size is odd, so that every mode has its conjugate. Points are numbered with the last axis
+    Each length is odd, so that every mode has its conjugate. Points are numbered with the last axis
     running fastest. The first use of `local`, which `angle` makes too, is collective.
     """
 
@@ -109,8 +109,8 @@ class Grid(Value):
 
     def angle(self, axis: int, shift: float = 0.0, period: float = 1.0) -> Array:
         """Return period · (θ + shift) (L,), for the angle θ of one axis at this rank's points."""
-        size = self.shape[axis]
-        along_axis = period * (np.arange(size) / size + shift)
+        length = self.shape[axis]
+        along_axis = period * (np.arange(length) / length + shift)
         return self._at_local_points(axis % len(self.shape), along_axis)
 
     @property
@@ -130,7 +130,7 @@ class Grid(Value):
     @cached_property
     def wave_numbers(self) -> Array:
         """The wave numbers k (modes, d) of a spectrum's rows. The last is never negative."""
-        axes = [fft_wave_numbers(size) for size in self.shape]
+        axes = [fft_wave_numbers(length) for length in self.shape]
         axes[-1] = axes[-1][: self.shape[-1] // 2 + 1]
         return np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
 
@@ -237,8 +237,8 @@ class Grid(Value):
         for first in range(0, len(angles), batch_length):
             batch = slice(first, first + batch_length)
             weights = np.ones(1)
-            for axis, size in enumerate(self.shape):
-                positions = self._at_local_points(axis, np.arange(size))
-                weights = weights * cardinal_weights(size, angles[batch, axis])[:, positions]
+            for axis, length in enumerate(self.shape):
+                positions = self._at_local_points(axis, np.arange(length))
+                weights = weights * cardinal_weights(length, angles[batch, axis])[:, positions]
             local_sums[batch] = weights @ values
         return self.ranks.sum(local_sums)

@@ -172,6 +172,7 @@ def sampled(circle: Circle, values: Array, phi: Array, parts: Array) -> Array:
     the same on all ranks. So is the result (K, width).
     """
     if circle.q == 1:
+        # One rank holds the single point. On the others, the sum over no points is zero.
         return circle.ranks.sum(values.sum(axis=0)[parts])
     cells, fractions = np.divmod(phi % 1.0 * circle.q, 1.0)
     cells = cells.astype(np.int64) % circle.q

@@ -6,8 +6,8 @@ Ranks count their *steps*: the collective calls that they make through `Ranks`. 
 2. If that rank has begun a later step, the step can never end. It answers ALONE.
 3. The failed rank waits for that answer, or for all ranks to fail too.
 
-Thus slow ranks are never mistaken for stuck ones, and a healthy run sends no message for the
-purpose.
+Thus slow ranks are not mistaken for stuck ones, unless they outlast the failed rank's patience. A
+healthy run sends no message for the purpose.
 """
 
 import os

@@ -29,10 +29,10 @@ BLAS_THREADS = (
     "BLIS_NUM_THREADS",
     "VECLIB_MAXIMUM_THREADS",
 )
-# The seconds that a failed rank waits for ranks that neither fail too nor wait in a counted step.
+# The seconds that a failed rank waits for ranks that neither fail too nor wait in `Ranks`.
 # It is short, since an unexpected exception is seldom raised on all ranks.
 PATIENCE = 10.0
-# A TorusError normally is, so slower ranks get much longer to reach it.
+# A TorusError is normally raised on all ranks, so slower ones get much longer to reach it.
 PATIENCE_WITH_TORUS_ERRORS = 300.0
 
 # The tag of a claim to report an abort. It is the highest that every MPI allows, away from users'.

@@ -20,8 +20,8 @@ Item = TypeVar("Item")
 class Ranks:
     """The processes of an mpi4py communicator, or a single process if `comm` is None.
 
-    Making one is collective, and so is every method. Each waits first in a counted step, which
-    notices a failed rank (see lockstep.py).
+    Making one is collective, and so is every public method. Each waits for the other ranks in a
+    *step*: a call that does not block, and so can notice a failed rank (see lockstep.py).
     """
 
     def __init__(self, comm: Any = None) -> None:
@@ -31,6 +31,7 @@ class Ranks:
         if self.size > 1:
             from .lockstep import lockstep_of
 
+            # Plain Python rounds differently from compiled kernels, and all ranks must agree.
             always_compile()
             self.lockstep = lockstep_of(comm)
             self._private_comm = self.lockstep.comm

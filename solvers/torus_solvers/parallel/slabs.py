@@ -80,10 +80,10 @@ class SlabGrid(Grid):
         if padding:
             slab_spectra = np.pad(slab_spectra, ((0, 0), (0, padding), (0, 0)))
         lines = self._slabs.columns(slab_spectra.reshape(slab_count, (line_count + padding) * n))
-        return complex_transform(lines, 0, inverse=False).reshape(-1, n)
+        return complex_transform(lines, axis=0, inverse=False).reshape(-1, n)
 
     def values(self, spectrum: Array, n: int) -> Array:
-        lines = complex_transform(spectrum.reshape(self.shape[0], -1), 0, inverse=True)
+        lines = complex_transform(spectrum.reshape(self.shape[0], -1), axis=0, inverse=True)
         slab_spectra = self._slabs.rows(lines, len(self._line_wave_numbers) * n)
         mode_counts = (*self.shape[1:-1], self.shape[-1] // 2 + 1)
         slab_spectra = slab_spectra.reshape(len(slab_spectra), *mode_counts, n)

@@ -2,7 +2,7 @@
 
     result[k] = Σ_i weights[i] · values[k + offsets[i] mod q].
 
-Each *term* i shifts the whole array. On one rank it falls into a few *pieces*: runs of consecutive
+Each *term* i shifts the whole array. On any rank it falls into a few *pieces*: runs of consecutive
 entries of the result that read consecutive entries of the values. A piece reads either this rank's
 entries or *ghosts*, which are copies of other ranks' entries.
 """

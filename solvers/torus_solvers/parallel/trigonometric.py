@@ -28,7 +28,7 @@ MOST_KRONECKER_COLUMNS = 4
 CACHED_ENTRIES = 1 << 16
 # Interpolation takes so few places at a time that no intermediate array has more entries.
 MOST_PARTIAL_SUMS = 1 << 22
-# Smaller arrays do not repay the compilation of the kernel on lanes.
+# Smaller arrays do not repay the compilation of the kernel that takes LANES columns at once.
 FEWEST_ENTRIES_FOR_LANES = 1 << 15
 # That kernel needs LANES columns, and repeats up to as many. With few, that is much of its work.
 FEWEST_COLUMNS_FOR_LANES = 4 * LANES

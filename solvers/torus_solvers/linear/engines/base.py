@@ -12,11 +12,12 @@ from typing import Any, Protocol
 from ...arrays import Array
 from ...parallel.ranks import Ranks
 
-# A Krylov solve gives up here, so that a nearly singular system fails in a bounded time.
+# No Krylov solve takes more, so that a nearly singular system fails in a bounded time.
 MOST_ITERATIONS = 600
 # GMRES restarts after at least this many iterations, since it tends to stall with fewer.
 SHORTEST_RESTART = 30
-# Small systems, whose p/q may be poor, get this many. Orthogonalization grows as its square.
+# Small systems get this many: their p/q may be far from ρ, which weakens the preconditioner. The
+# cost of orthogonalization grows as the square of this length.
 LONGEST_RESTART = 300
 # Between those lengths, a rank's Krylov basis has this many entries, which bounds its memory.
 BASIS_ENTRIES = 30_000_000
@@ -111,6 +112,6 @@ class Method:
 
     engine: Engine
     preconditioner: str = "orbit"
-    """One of "orbit", "lu" and "amg"."""
+    """One of "orbit" (for a chain, orthogonal elimination), "lu" (SuperLU), "amg" (multigrid)."""
     assembled: bool = False
     """Whether products use the engine's sparse matrices, and not matrix-free kernels."""

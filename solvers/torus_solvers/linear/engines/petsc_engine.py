@@ -1,7 +1,7 @@
 """The distributed engine: PETSc's matrices, Krylov solvers and options database over MPI.
 
-A rank that waits inside PETSc notices no failure of another. So the ranks always meet, in
-`Ranks.prepare_petsc`, before they go in.
+A rank that waits inside PETSc notices no failure of another. So the ranks meet, in
+`Ranks.prepare_petsc`, before they make a matrix or start a Krylov solver, which PETSc calls a KSP.
 
 Importing this module starts PETSc and MPI.
 """
@@ -29,7 +29,7 @@ MOST_FOR_REUSE = 50_000
 MOST_IDLE = 3
 
 _POOL = KspPool(MOST_IDLE)
-# Left to PETSc's own end, a KSP would call its shells when Python has already ended.
+# Left to PETSc's own end, a KSP would call back into Python when that has already ended.
 atexit.register(_POOL.close)
 
 # PETSc frees its private communicator with the last object on it, which ranks can reach at

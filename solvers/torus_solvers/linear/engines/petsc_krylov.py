@@ -19,7 +19,7 @@ from .base import MOST_ITERATIONS, KrylovSystem, restart_length
 from .petsc_matrix import PETSc, borrowing_vectors, summed_matrix
 from .petsc_start import error_detail
 
-# These methods precondition on the left unless they are told otherwise.
+# PETSc preconditions these methods on the left. They are moved to the right unless a user chooses.
 RIGHT_PRECONDITIONED = {"gmres", "lgmres", "dgmres", "pgmres", "bcgs", "bcgsl", "tfqmr", "cgs"}
 # PETSc refuses a relative tolerance of 1 or more.
 LOOSEST_TOLERANCE = 0.5
@@ -51,10 +51,10 @@ class _Shell:
         self.action(_writable_view(x.getArray(readonly=True)), y.array, transposed)
 
     def mult(self, _owner: Any, x: Any, y: Any) -> None:
-        self._act(x, y, False)
+        self._act(x, y, transposed=False)
 
     def multTranspose(self, _owner: Any, x: Any, y: Any) -> None:
-        self._act(x, y, True)
+        self._act(x, y, transposed=True)
 
     apply = mult
     applyTranspose = multTranspose

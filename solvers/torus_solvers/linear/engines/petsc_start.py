@@ -140,10 +140,10 @@ def start(petsc: Any, comm: Any, options: Sequence[str]) -> Any:
     loaded mpi4py. Raises InputError for a mismatch of MPI libraries, or for bad options.
     """
     if "mpi4py.MPI" in sys.modules:
-        _load_mpi4py(petsc)
+        _load_mpi4py(petsc)  # This only checks that both use the same MPI library.
     elif launch().launcher == OPEN_MPI and _is_mpich_without_pmix(petsc):
         # This pair would abort inside MPI_Init, once on every rank.
-        require_matching_launcher(1, mpi_library_of(petsc))
+        require_matching_launcher(world_size=1, library=mpi_library_of(petsc))
     try:
         _initialize(petsc, comm, options)
     except petsc.Error as error:
