@@ -53,7 +53,7 @@ def test_a_fast_oscillation_that_has_died_out_costs_no_steps(exponent, damping):
 
 def test_an_ordinary_flow_keeps_the_quick_method():
     trajectory = DenseIntegrator(Dynamics(van_der_pol(100.0)), [2, 0])
-    assert len(trajectory.trace(400.0).times) > 4000 and not trajectory.system.stiff
+    assert len(trajectory.trace(400.0).times) > 4000 and not trajectory.dynamics.stiff
 
 
 def test_an_orbit_behind_a_fast_filter():

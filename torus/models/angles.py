@@ -1,4 +1,4 @@
-"""States that are angles: the one place where whole turns are counted and removed."""
+"""States that are angles: how their whole turns are counted and removed."""
 
 import numpy as np
 from torus_solvers.arrays import Array

@@ -47,7 +47,10 @@ class ModelDeclaration:
 
 
 class CheckedArguments(NamedTuple):
-    """A declaration, with the layout of its states and its vectors' vocabulary, if it needs one."""
+    """A declaration, with the place of each state among the components.
+
+    `vectors` holds its sizes, constant arrays and masses, or is None if it declares none of them.
+    """
 
     declaration: ModelDeclaration
     layout: Layout
@@ -120,9 +123,10 @@ def _vocabulary(
 
 
 def _with_angles_for_time(declaration: ModelDeclaration) -> ModelDeclaration:
-    """Return the declaration with forcing angles in place of the time t, if its equations use it.
+    """Return the declaration with forcing angles in place of the time t.
 
-    A model that declares something called t has no such time, and is returned as it is.
+    It is returned as it is unless its equations are texts, and they or its `let` entries use t. So
+    is one that declares something called t.
     """
     equations = declaration.equations
     names = [*declaration.state, *declaration.parameters, *declaration.let, *declaration.arrays]

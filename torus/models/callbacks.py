@@ -1,7 +1,8 @@
 """The conventions of a user's Python function: what it is given, and what it may return.
 
-It is called as f(x, p), or f(x, p, theta) if the model is forced, on all N points at once. The
-points lie along the last axis, so that `u, v = x` unpacks the states.
+It is called as f(x, p), or f(x, p, theta) if the model is forced, on all N points at once. With
+delays it takes the earlier states as a last argument, `past`. The points lie along the last axis,
+so that `u, v = x` unpacks the states.
 """
 
 import inspect

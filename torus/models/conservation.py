@@ -5,8 +5,8 @@
     volume          trace J = 0                     |det J| = 1
     symplectic      eigenvalues of J pair as ±λ     eigenvalues of J pair as λ and 1/λ
 
-These are tests at a few random points, and no proofs. The last is only a necessary condition, but
-needs no knowledge of the form.
+These are tests at a few random points, the *probes*, and no proofs. The last is only a necessary
+condition, but needs no knowledge of the form.
 """
 
 import numpy as np
@@ -102,7 +102,8 @@ def _change_of_integral(
 def preserved_structure(model: Model, inputs: Array, p: Array) -> str:
     """Return the most that the model preserves near these points: "symplectic", "volume" or "".
 
-    It is "" too where no test is made: with delays, algebraic equations or too many components.
+    It is "" too where no test is made: with delays, algebraic equations or too many components, or
+    if the Jacobian is finite at no probe.
     """
     n = model.layout.size
     if model.delays or n > MOST_TESTED_COMPONENTS or not model.has_explicit_form:

@@ -22,7 +22,7 @@ Shifted: TypeAlias = Callable[[Array | slice, float], Array]
 # The errors here are estimates. A disagreement proves a mistake only beyond this many times them.
 ERROR_MARGIN = 100
 
-# The relative error that is sought. Rounding leaves about this much at the first step.
+# The relative error that is sought. It is a little above what rounding leaves at the first step.
 _TOLERANCE = 1e-11
 # As a share of the variable's size. It is not round, so as to be no multiple of a model's period.
 _FIRST_STEP = 4.73e-4
@@ -36,7 +36,8 @@ _SMALLEST_STEP = 16 * EPSILON
 _LARGEST_STEP = 1e4
 # A variable that is zero shows no size. A small one is assumed, so as not to step over a feature.
 _ASSUMED_SIZE_OF_ZERO = 1e-6
-# A smaller variable may be noise around zero, whose own steps change nothing in f.
+# A smaller variable may be noise around zero, whose own steps change nothing in f. So the steps
+# that suit a variable of size 1 are tried too.
 _SMALL_SIZE = 1e-2
 # A result with a larger relative error has not resolved f, and its error estimate means little.
 _UNRESOLVED = 1e-4

@@ -27,15 +27,16 @@ Values = Mapping[str, float]
 class Function(ABC):
     """A function f(x, p) from R^inputs × R^P to R^outputs, on N points that share the parameters p.
 
-    x has shape (N, inputs) and p has shape (P,). N and inputs may be 0. All arrays are
-    C-contiguous doubles. A point outside the domain gives NaN, with no warning or exception.
-    A subclass needs only `linearize`, and may override the rest for speed.
+    x has shape (N, inputs) and p has shape (P,). N and inputs may be 0. All arrays are C-contiguous
+    doubles. A point outside the domain gives NaN or infinity, with no warning. Only a user's Python
+    code may raise there, which becomes an InputError. A subclass needs only `linearize`, and may
+    override the rest for speed.
     """
 
     inputs: int
     outputs: int
     polynomial = False
-    """Whether it is known to be made of sums, products, sines and cosines, and so has no pulses."""
+    """Whether it is known to be made of sums, products, sines and cosines, with no narrow peaks."""
     source: Mapping[str, Any] | None = None
     """Plain data from which it can be made again, or None, as when it holds Python code."""
 

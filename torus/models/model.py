@@ -76,7 +76,7 @@ class Model:
     mass: Function | None
     """x ↦ M(p) x, or None for the identity."""
     vectors: "Vocabulary | None"
-    """None if the model declares no sizes, arrays or mass."""
+    """Its sizes, constant arrays and masses, or None if it declares none of them."""
     delays: Function | None
     """The d_j, as a function with no inputs, or None if there are none."""
     _scope: Scope
@@ -84,7 +84,7 @@ class Model:
     _origin: str | None
     """The "file.py:name" that a job loaded the model from."""
     _before_dense: dict[str, Any] | None = None
-    """The attributes that `dense` replaced."""
+    """The attributes that `dense` replaced, or None unless this is a result of `dense`."""
 
     def __init__(
         self,
@@ -251,7 +251,7 @@ class Model:
 
     def with_monitors(self, monitors: Mapping[str, str | Vectorized]) -> Self:
         """Return the same model with these monitors added, or put in place of their namesakes."""
-        return self._extended({}, monitors, self._origin)
+        return self._extended(parameters={}, monitors=monitors, origin=self._origin)
 
     def check(self, x: Array, p: Array) -> None:
         """Test its Python functions and their supplied derivatives at the points x (N, inputs).
@@ -343,7 +343,7 @@ class Model:
         arguments = self._arguments()
         arguments["parameters"] = {**self.parameters, **parameters}
         arguments["monitors"] = {**self._declaration.monitors, **added}
-        return _build(type(self), arguments, origin, bool(self._before_dense))
+        return _build(type(self), arguments, origin, dense=bool(self._before_dense))
 
 
 class Map(Model):

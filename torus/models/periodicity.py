@@ -71,7 +71,8 @@ def input_name(model: Model, index: int) -> str:
 def require_periodic(model: Model, inputs: Array, p: Array, coupled: bool = True) -> None:
     """Raise InputError unless the equations repeat in each angle, near the points (N, inputs).
 
-    With `coupled`, angles may repeat only together. A solution must then be checked for that.
+    With `coupled`, it is enough that they repeat when those angles all turn at once. The caller
+    must then check that a solution turns them so.
     """
     is_aperiodic = aperiodic_angles(model, inputs, p)
     if coupled:
@@ -245,7 +246,7 @@ def _agrees(
     """Return whether a function and its slopes by the n states are the same after the turn.
 
     The slopes show a term that happens to vanish at these states. The values may gain multiples of
-    `turns`. With `far`, they must also be the same after many such turns.
+    `turns`. With `far`, the values must also be the same after many such turns.
     """
     before = function.jacobians(probes.before, p, n)
     after = function.jacobians(probes.after, p, n)

@@ -1,7 +1,8 @@
 """The names that a model's functions may use, and the making of such functions from text or Python.
 
-All of them take the same inputs: the n components of the states, then the same for each delay, and
-then the forcing angles.
+The equations and the monitors take the same inputs: the n components of the states, then the same
+for each delay, and then the forcing angles. The mass takes only the n present components, and the
+delays and the frequencies take no inputs.
 """
 
 from collections.abc import Collection, Mapping, Sequence

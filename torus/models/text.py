@@ -1,7 +1,8 @@
 """Functions of scalars that are given as text, with exact derivatives.
 
 The texts become one graph. Each kind of request, such as the value or a Jacobian with certain
-columns, becomes a program on that graph when it is first made.
+columns, becomes a *program* when it is first made: the nodes that it needs, in computing order. Its
+results come in *blocks*, each of a fixed width for every point.
 """
 
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence

@@ -1,6 +1,7 @@
-"""Accurate integration of a small flow x' = f(x, θ), by the methods of `lsoda.py`.
+"""Accurate integration of a small flow x' = f(x, θ), by LSODA or else Radau IIA.
 
-Their Jacobians are dense matrices. The absolute tolerances follow the sizes of the states.
+Their Jacobians are dense matrices. The absolute tolerances follow the *sizes* of the states: the
+largest moduli that they have had.
 """
 
 import numpy as np
@@ -19,8 +20,9 @@ ANGLE_TOLERANCE = 3e-14
 # The absolute tolerance follows a dying state down to this share of its largest size, and no
 # further. A state that has only been zero takes this share of the smallest other state.
 LEAST_SHARE_OF_SIZE = 1e-3
-# Limits on the steps of one call of `trace` and of `sample`, since every step is kept in memory.
+# The default limit on the steps of one call of `trace`, since every step is kept in memory.
 MOST_TRACE_STEPS = 200_000
+# The limit where `sample` falls back on `trace`. It is higher, since stopping short is a failure.
 MOST_SAMPLE_STEPS = 1_500_000
 # Radau's own work is done in Python, so each of its evaluations counts as this many.
 RADAU_EVALUATION_COST = 4
@@ -34,7 +36,7 @@ class DenseIntegrator(Integrator):
     """The trajectory of a small flow, with dense output. A shallow copy moves on independently."""
 
     def _states_at(self, times: Array, step: float) -> Array:
-        if not self.system.stiff:
+        if not self.dynamics.stiff:
             states = states_at(self._velocity(), self.state, times, self._tolerances(TOLERANCE))
             if states is not None:
                 return states
@@ -51,21 +53,21 @@ class DenseIntegrator(Integrator):
 
         Raises NumericalError as `sample` does.
         """
-        system = self.system
-        evaluations_before = system.evaluations
+        dynamics = self.dynamics
+        evaluations_before = dynamics.evaluations
         stepper = LsodaRadau(
             self._velocity(),
             self.state,
             self.time,
             self.time + duration,
             self._tolerances(tolerance),
-            stiff=system.stiff,
+            stiff=dynamics.stiff,
         )
         refused_state = stepper.advance(most_steps, self._bound)
-        if system.stiff:
-            evaluations = system.evaluations - evaluations_before
-            system.evaluations += (RADAU_EVALUATION_COST - 1) * evaluations
-        system.stiff = stepper.stiff
+        if dynamics.stiff:
+            evaluations = dynamics.evaluations - evaluations_before
+            dynamics.evaluations += (RADAU_EVALUATION_COST - 1) * evaluations
+        dynamics.stiff = stepper.stiff
 
         time = stepper.times[-1]
         if refused_state is not None:
@@ -81,19 +83,19 @@ class DenseIntegrator(Integrator):
 
         It is called in every step, so all that can be is looked up beforehand.
         """
-        system = self.system
+        dynamics = self.dynamics
         n = len(self.state)
-        point = np.zeros((1, n + len(system.forcing)))
+        point = np.zeros((1, n + len(dynamics.forcing)))
         inputs = point[0]
         state_input = inputs[:n]
-        evaluate = system.rhs.at_point(point, system.p)
-        forcing_rates = list(enumerate((2 * np.pi * system.forcing).tolist(), n))
+        evaluate = dynamics.rhs.at_point(point, dynamics.p)
+        forcing_rates = list(enumerate((2 * np.pi * dynamics.forcing).tolist(), n))
 
         def velocity(time: float, state: Array) -> Array:
             state_input[...] = state
             for column, rate in forcing_rates:
                 inputs[column] = rate * time
-            system.evaluations += 1
+            dynamics.evaluations += 1
             return evaluate()
 
         return velocity
@@ -103,15 +105,15 @@ class DenseIntegrator(Integrator):
         size = np.maximum(self.recent_size, LEAST_SHARE_OF_SIZE * self.size)
         smallest_size = min(size[size > 0], default=LEAST_SHARE_OF_SIZE)
         size = np.where(size > 0, size, LEAST_SHARE_OF_SIZE * smallest_size)
-        relative = np.where(self.system.angles, ANGLE_TOLERANCE, tolerance)
+        relative = np.where(self.dynamics.angles, ANGLE_TOLERANCE, tolerance)
         return relative, 0.1 * tolerance * size
 
     def _stall_error(self, time: float, state: Array) -> NumericalError:
         """Return the error for an integration that cannot get past this time and state."""
         largest_size = self.size.max() or 1.0
-        growth = np.abs(self.system.wrap(state)) / largest_size
+        growth = np.abs(self.dynamics.wrap(state)) / largest_size
         if growth.max() > BLOW_UP_GROWTH:
-            return escape_error(self.system.names[growth.argmax()])
+            return escape_error(self.dynamics.names[growth.argmax()])
         return NumericalError(
             f"The integration cannot pass t = {time:.6g}, at the state {state.tolist()}. The model "
             "is not finite or not smooth there: check its domain, or start elsewhere.",

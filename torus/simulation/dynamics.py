@@ -2,8 +2,9 @@
 
 The forcing angles are θ = 2π ν t, so they are 0 at time 0. A map's time counts its iterates.
 
-Three measures (n,) of a set of states are used throughout. The *size* of a state is its largest
+Three measures (n,) of a set of states are used throughout. The *size* of a component is its largest
 modulus, its *spread* is its range, and its *scale* is the unit in which its errors are measured.
+Its *activity* is its spread over its size.
 """
 
 from copy import copy
@@ -16,7 +17,7 @@ from torus.models import Model
 from torus.models.angles import StateSpace
 from torus.models.function import NO_COLUMNS
 
-# The motion counts as at least this share of the states' sizes, so that rest has a scale too.
+# The largest activity counts as at least this, so that rest has a scale too.
 LEAST_ACTIVITY = 1e-6
 # A state counts as at least this share as active as the most active one. Otherwise the rounding
 # errors of a resting state would be magnified into a motion.
@@ -37,7 +38,10 @@ class Dynamics(StateSpace):
         if model.forcing:
             self.forcing = model.rates(self.p) / (2 * np.pi)
         self.evaluations = 0
-        """How often all its integrators together have evaluated f."""
+        """The work of its map iterators and dense integrators, in evaluations of f.
+
+        Radau's count several times over, and the rough integration of a large flow is not counted.
+        """
         self.stiff = False
         """Whether LSODA is known to crawl on it, so that Radau's method is used at once."""
 

@@ -1,8 +1,10 @@
 """Event location: integration of one flow up to a time, or to the first of some surfaces.
 
-The steps of `lsoda.py` are taken in batches. After each batch every surface is scanned along the
-dense output, so that a crossing there and back within one step is seen too. The piece of
-trajectory up to the event is a *leg*. Heights, rates and terms are defined in `surfaces.py`.
+The integrator's steps are taken in batches. After each batch every surface is scanned along the
+dense output, so that a crossing there and back within one step is seen too. The piece of trajectory
+up to the event is a *leg*. The *height* of a state over a surface h = 0 is ±h, with the sign for
+which the event is a rise through zero. Its *rate* is its derivative along the flow, and its
+*terms*, Σ |∂h/∂xᵢ · xᵢ|, set its rounding error. A *profile* holds these three at some times.
 """
 
 from collections.abc import Sequence
@@ -33,7 +35,7 @@ FIRST_BATCH_STEPS = 4
 BATCH_TIME_GROWTH = 16
 # The end of an integration that only an event is meant to stop.
 FOREVER = 1e18
-# A state has escaped at this modulus, a little before its products overflow.
+# A state has escaped at this modulus, at which its cube is still finite.
 ESCAPE_BOUND = 1e100
 # The search for an event must end somewhere, since the surface may never be reached.
 MOST_STEPS_TO_EVENT = 50_000
@@ -98,7 +100,8 @@ class _SurfaceScanner:
         """Return the first encounter with the surface in the next batch of steps, if any."""
         surface = self._surface
         samples = self._profile_at(batch.states)
-        if batch.times[0] == 0:
+        is_first_batch = batch.times[0] == 0
+        if is_first_batch:
             gradient = surface.h.at(batch.states[0], self._values)[1][0]
             self._largest_terms = np.nan_to_num(np.abs(gradient)) @ self._state_sizes
             self._first_rate = samples[1, 0]
@@ -205,13 +208,13 @@ def integrate_leg(
     most_steps = MOST_STEPS_TO_EVENT if duration is None else MOST_STEPS_TO_TIME
     is_sound = True
     while is_sound and not stepper.finished and len(stepper.times) < most_steps:
-        first = len(stepper.times) - 1
+        steps_taken = len(stepper.times) - 1
         horizon = BATCH_TIME_GROWTH * abs(stepper.times[-1]) or np.inf
-        steps = BATCH_STEPS if first else FIRST_BATCH_STEPS
-        is_sound = stepper.advance(steps, ESCAPE_BOUND, horizon) is None
-        if not scanners or len(stepper.times) == first + 1:
+        batch_steps = BATCH_STEPS if steps_taken else FIRST_BATCH_STEPS
+        is_sound = stepper.advance(batch_steps, ESCAPE_BOUND, horizon) is None
+        if not scanners or len(stepper.times) == steps_taken + 1:
             continue
-        batch = stepper.trace(first)
+        batch = stepper.trace(steps_taken)
         encounter = _first_encounter(scanners, batch)
         if encounter is None:
             continue
@@ -234,7 +237,7 @@ def integrate_leg(
             f"the integration takes too many steps; it ended {place}", "resolution"
         )
     path = stepper.trace()
-    return Leg(path.times, path.states, path.between, None)
+    return Leg(path.times, path.states, path.between, surface=None)
 
 
 def _stepper(

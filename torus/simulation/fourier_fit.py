@@ -29,10 +29,11 @@ CHECKED_SAMPLES = 3000
 SEPARATION = 2.0
 # Modes that part by fewer turns than this coincide, as they do on a periodic orbit.
 COINCIDENCE = 1e-3
-# Separated modes are nearly orthogonal, so conjugate gradients get this far in few iterations.
+# The coefficients are solved for to below the noise of the integration.
 CG_TOLERANCE = 1e-12
+# Separated modes are nearly orthogonal, so conjugate gradients need few iterations.
 MOST_CG_ITERATIONS = 60
-# The frequencies come from refined lines, and so need few corrections.
+# The frequencies come from refined peaks of the spectrum, and so need few corrections.
 MOST_GAUSS_NEWTON_STEPS = 6
 # A correction that would explain less than this share of the misfit is not worth another fit.
 LEAST_EXPLAINED_SHARE = 0.2
@@ -73,8 +74,8 @@ class Series:
         response = reduce(np.multiply.outer, responses)
         splines = np.empty((modes.shape[-1], *grid))
         padded = np.zeros(grid, complex)
-        for state, spline in enumerate(splines):
-            padded[np.ix_(*axes)] = modes[..., state] / response
+        for component, spline in enumerate(splines):
+            padded[np.ix_(*axes)] = modes[..., component] / response
             spline[...] = fft.ifftn(padded, norm="forward").real
         return cls(splines, winding)
 
@@ -87,7 +88,7 @@ class Series:
         ]
         return np.column_stack(columns) + phases @ self.winding.T
 
-    def rescaled_origin(self, gains: Array, highest_harmonic: int) -> Array:
+    def rescaled_value_at_zero(self, gains: Array, highest_harmonic: int) -> Array:
         """Return the value (n,) at θ = 0, if the amplitude along each phase grows by `gains` (d,).
 
         Harmonics above `highest_harmonic` are left out.
@@ -95,7 +96,8 @@ class Series:
         values = self.splines
         for size, gain in zip(self.splines.shape[1:], gains, strict=True):
             k = np.abs(np.fft.fftfreq(size, 1 / size))
-            # Harmonic k grows like the k-th power, but the high ones are mostly misfit.
+            # Harmonic k grows like the k-th power, but the high ones are mostly misfit, which
+            # must not be magnified. So the power is at most 2.
             growth = np.where(k <= highest_harmonic, gain ** np.minimum(k, 2), 0.0)
             weights = growth * _spline_response(k, size)
             values = np.tensordot(np.fft.fft(values, axis=1, norm="forward"), weights, (1, 0))

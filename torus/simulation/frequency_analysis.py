@@ -1,9 +1,10 @@
 """Frequency analysis: the invariant curve or torus that a stretch of trajectory fills.
 
+A *stretch* is an evenly sampled piece of trajectory, and its *lines* are the peaks of its spectrum.
 There are four steps, for any number of frequencies:
 
 1. `spectral_lines` finds the lines of the states, with each angle embedded as a circle.
-2. `generate` finds the basic frequencies of which those lines are combinations.
+2. `generate` finds the basic frequencies, or *generators*, of which those lines are combinations.
 3. `winding_numbers` finds how the angles wind along the phases that turn at those frequencies.
 4. A Fourier series in the phases is fitted. Its misfit shows whether the transient has died out.
 
@@ -34,9 +35,9 @@ WEAKEST_CLEAR_MODE = 1e-7
 MOST_CLEAR_MODES = 200
 # With more frequencies there are more combinations, among which a weak generator must still show.
 MOST_HIGHER_LINES = 48
-# A frequency is real only if the misfit without it is this many times as large,
+# A frequency is real only if the misfit without it is this many times as large, plus a margin.
 NEEDED_FREQUENCY_GAIN = 1.5
-# and is larger by this share of the noise level too.
+# That margin, as a share of the noise level. It keeps two tiny misfits from differing by chance.
 NEEDED_SHARE_OF_NOISE = 0.1
 
 
@@ -74,7 +75,7 @@ class HigherAnalysis:
     error: float
 
 
-def analyse(system: Dynamics, stretch: Stretch, scale: Array) -> Analysis:
+def analyse(dynamics: Dynamics, stretch: Stretch, scale: Array) -> Analysis:
     """Find the frequencies of a stretch, and fit a map's curve or a flow's 2-torus to it.
 
     `scale` (n,) is the unit of each state. A flow's angles must be lifted.
@@ -83,17 +84,19 @@ def analyse(system: Dynamics, stretch: Stretch, scale: Array) -> Analysis:
     if len(states) % 2 == 0:  # The fit needs a middle sample.
         states = states[:-1]
     middle = stretch.start + stretch.step * (len(states) // 2)
-    lines = spectral_lines(system.embed(states, scale))
-    imposed = system.imposed_frequencies(stretch.step)
+    lines = spectral_lines(dynamics.embed(states, scale))
+    imposed = dynamics.imposed_frequencies(stretch.step)
     lattice = generate(lines, imposed)
     fit = None
-    if len(imposed) >= 2 or (len(lattice.basis) == 2 and lattice.cover == 1):
-        fit = _fit(system, states, scale, lines, lattice, imposed)
+    is_all_imposed = len(imposed) >= 2
+    is_subharmonic = lattice.cover != 1
+    if is_all_imposed or (len(lattice.basis) == 2 and not is_subharmonic):
+        fit = _fit(dynamics, states, scale, lines, lattice, imposed)
     return Analysis(lines, lattice, fit, stretch.step, middle)
 
 
 def _fit(
-    system: Dynamics,
+    dynamics: Dynamics,
     states: Array,
     scale: Array,
     lines: Lines,
@@ -103,33 +106,35 @@ def _fit(
     """Fit the states (N, n) with two generators. Return None unless they fill the object once."""
     generators = np.array(imposed if len(imposed) >= 2 else lattice.basis)
     is_free = np.arange(2) >= len(imposed)
-    if system.is_map:
+    if dynamics.is_map:
         # The first generator is 1, which has no phase.
-        frequencies = modulo_sampling(generators[1:2], True)
+        frequencies = modulo_sampling(generators[1:2], is_map=True)
         is_free = is_free[1:]
-        states, turns = _lift_along_curve(system, states, frequencies[0])
+        states, turns = _lift_along_curve(dynamics, states, frequencies[0])
     else:
         if is_free.any():
             generators = compact_basis(lines, lattice.basis, len(imposed))
         frequencies = generators[::-1]
         is_free = is_free[::-1]
-        turns = winding_numbers(turning_rates(system, states), frequencies, len(states), False)
-    fit = fit_series(states, scale, turns * system.periods[:, None], frequencies, is_free)
+        turns = winding_numbers(
+            turning_rates(dynamics, states), frequencies, len(states), is_map=False
+        )
+    fit = fit_series(states, scale, turns * dynamics.periods[:, None], frequencies, is_free)
     return fit if fit is not None and _covers_once(fit, turns, is_free) else None
 
 
-def _lift_along_curve(system: Dynamics, states: Array, rho: float) -> tuple[Array, Array]:
+def _lift_along_curve(dynamics: Dynamics, states: Array, rho: float) -> tuple[Array, Array]:
     """Return a map's iterates with their angles continuous in the phase, and their turns (n, 1).
 
     An angle may jump far from one iterate to the next. Sorted by phase, they are neighbours.
     """
     phases = rho * (np.arange(len(states)) - len(states) // 2)
     order = np.argsort(phases % 1)
-    loop = system.lift(states[np.r_[order, order[0]]])
-    turns = system.turns(loop[-1] - loop[0])
+    loop = dynamics.lift(states[np.r_[order, order[0]]])
+    turns = dynamics.turns(loop[-1] - loop[0])
     lifted = np.empty_like(states)
     lifted[order] = loop[:-1]
-    return lifted + np.outer(np.floor(phases), turns * system.periods), turns[:, None]
+    return lifted + np.outer(np.floor(phases), turns * dynamics.periods), turns[:, None]
 
 
 def _covers_once(fit: Fit, turns: Array, is_free: Array) -> bool:
@@ -149,7 +154,7 @@ def _covers_once(fit: Fit, turns: Array, is_free: Array) -> bool:
 
 
 def analyse_higher(
-    system: Dynamics, stretch: Stretch, scale: Array, wanted: int, noise_level: float
+    dynamics: Dynamics, stretch: Stretch, scale: Array, wanted: int, noise_level: float
 ) -> HigherAnalysis:
     """Count the free frequencies of a stretch, and fit it with at most `wanted` of them.
 
@@ -157,25 +162,27 @@ def analyse_higher(
     the strongest brings no frequency.
     """
     states = stretch.states
-    lines = spectral_lines(system.embed(states, scale), MOST_HIGHER_LINES)
-    rates = turning_rates(system, states)
-    imposed = system.imposed_frequencies(stretch.step)
+    lines = spectral_lines(dynamics.embed(states, scale), MOST_HIGHER_LINES)
+    rates = turning_rates(dynamics, states)
+    imposed = dynamics.imposed_frequencies(stretch.step)
     # The forcing angles must be angles of the torus, so they cannot be made finer.
     lattice = generate(
         _leading_lines(lines, rates, noise_level), imposed, len(imposed) + wanted, may_cover=False
     )
     free = (lattice.basis + lattice.surplus)[len(imposed) :]
-    forcing = system.forcing * stretch.step
-    if not free and not system.is_forced:
-        return HigherAnalysis(lines, stretch.step, 0, forcing, None, np.inf)
+    forcing = dynamics.forcing * stretch.step
+    if not free and not dynamics.is_forced:
+        return HigherAnalysis(
+            lines, stretch.step, free_count=0, basis=forcing, series=None, error=np.inf
+        )
 
     @cache
     def fit_with(count: int) -> tuple[SparseSeries, float]:
-        return fit_sparse_series(system, states, scale, rates, np.append(free[:count], forcing))
+        return fit_sparse_series(dynamics, states, scale, rates, np.append(free[:count], forcing))
 
     # Lines that overlap look like a frequency of their own, which then explains nothing.
     count = len(free)
-    fewest = 0 if system.is_forced else 1
+    fewest = 0 if dynamics.is_forced else 1
     while count > fewest:
         _, error_with = fit_with(count)
         _, error_without = fit_with(count - 1)

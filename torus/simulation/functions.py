@@ -48,7 +48,7 @@ class BoundFunction:
 
 
 class _WithAngleOutputs(Function):
-    """A function with one more output for each forcing angle. Those are its last inputs."""
+    """A function with one more output for each forcing angle. The angles are its last inputs."""
 
     def __init__(self, inner: Function, angles: int) -> None:
         self._inner = inner
@@ -199,7 +199,7 @@ def bind_function(
     abbreviations = flow.describe()["model"].get("let", ())
     taken = {*coordinates(flow), *flow.parameters, *flow.monitors, *abbreviations, "T", "rho"}
     added = {name: 0.0 for name in extra_parameters if name not in taken}
-    extended = flow._extended(added, {}, None) if added else flow
+    extended = flow._extended(added, monitors={}, origin=None) if added else flow
     function = extended.function(source, where, outputs, compiled=False)
     return BoundFunction(function, tuple(extended.parameters))
 

@@ -1,18 +1,18 @@
 """The basic frequencies of a quasiperiodic signal, from its spectral lines.
 
-On a torus every line is an integer combination k·b of a few *generators* b. The lines are taken in
-turn, the strongest first, and for each an integer relation
+A *line* is a peak of the spectrum. On a torus every line is an integer combination k·b of a few
+*generators* b. The lines are taken in turn, the strongest first, and for each an integer relation
 
     d · line = k·b
 
 is sought. If there is none, the line is a new generator. If d = 1, it is explained. If d > 1, a
 harmonic was stronger than its fundamental, and Euclid's algorithm makes the generators finer.
 
-Combinations are dense, so some k matches any line, and only those of a low order are believed.
-With two generators they are still so sparse that the order can grow with the resolution, as a
-wrinkled curve needs. With more, a high order is believed only of a weak line.
+Combinations are dense, so some k matches any line, and only those of a low *order* |k|₁ are
+believed. With two generators they are still so sparse that the order can grow with the resolution,
+as a wrinkled curve needs. With more, a high order is believed only of a weak line.
 
-Frequencies are in cycles per sample, and a bin is the resolution of the lines.
+Frequencies are in cycles per sample, and a *bin* is 1/N, the resolution of N samples.
 """
 
 from collections.abc import Iterator, Sequence
@@ -221,7 +221,7 @@ def _eliminate(frequencies: list[float], coefficients: list[int], places: Sequen
 
 
 def compact_basis(lines: Lines, basis: Sequence[float], known_count: int) -> Array:
-    """Return equivalent generators (d,) in which the strong lines have low orders.
+    """Return as many equivalent generators, in which the strong lines have low orders.
 
     One generator is added to another, or subtracted, for as long as that helps. The first
     `known_count` stay as they are.

@@ -2,7 +2,8 @@
 
 In each *mode* the state follows a flow x' = f(x, p). An *event* takes place when a function h(x, p)
 passes through zero in a given direction. Then the state jumps to g(x, p), and goes on in the same
-mode or in another. Forcing angles count as states, as in `functions.py`.
+mode or in another. A *leg* is the motion from one event to the next. Forcing angles count as
+further states, and the two together are a flow's *coordinates*.
 """
 
 from collections.abc import Iterator, Mapping
@@ -26,9 +27,10 @@ from torus.simulation.surfaces import TANGENT, Surface, checked_direction, salta
 ONLY_MODE = "flow"
 # Events that follow each other this much faster than before have a finite limit in time.
 ACCUMULATING = 1e-7
-# How far a state may be off a surface, relative to its terms, if a user has typed it as being on.
+# How far a state may be off a surface, relative to its own norm, if a user has typed it as on it.
 ON_SURFACE = 1e-6
-# The same for a start that sets off the event at once. It is as near as counts for touching.
+# A start sets off an event at once if |h| is within this share of Σ |∂h/∂xᵢ · xᵢ|. That is as near
+# as counts for touching.
 STARTS_ON_SURFACE = 1e-9
 # The remembered size of a state fades by this factor in each leg, so that the tolerances follow
 # a motion that dies out.
@@ -94,7 +96,8 @@ def _shared_parameters(
 ) -> dict[str, float]:
     """Return the parameters of all the modes, with the `overrides` applied and added.
 
-    Raises InputError if modes disagree on a value, or if an override has the name of a state.
+    Raises InputError if modes disagree on a value, or if an override has the name of a coordinate,
+    a monitor, T or rho.
     """
     values: dict[str, float] = {}
     for flow in modes.values():
@@ -306,6 +309,7 @@ class Hybrid:
         steepness = np.linalg.norm(gradient)
         if not abs(height) <= ON_SURFACE * steepness * np.linalg.norm(x):
             raise InputError(f"The state is not on the surface '{event}': there h = {height:.6g}.")
+        # Nothing is integrated here, so a far smaller slope than TANGENT still has a derivative.
         if not abs(gradient @ velocity) > TANGENT**2 * steepness * np.linalg.norm(velocity):
             raise NumericalError(
                 f"The flow grazes the surface '{event}' there, so D has no derivative.", "grazing"

@@ -7,7 +7,7 @@
 | `sdirk.SdirkIntegrator` | SDIRK of order 2 | Large flows M x' = f, roughly |
 
 A method supplies `_states_at`. The clock, the sizes that the states reach, the diagnosis of a
-trajectory that is lost, and the limit on the work are kept here.
+trajectory that is *lost* by becoming huge or undefined, and the limit on the work are kept here.
 """
 
 from abc import ABC, abstractmethod
@@ -19,8 +19,8 @@ from torus_solvers.errors import NumericalError
 
 from torus.simulation.dynamics import Dynamics
 
-# A state has gone to infinity at this multiple of the initial size, or of 1. By then rounding has
-# erased all that is of the initial size.
+# A state has gone to infinity at this multiple of the initial size, or of 1 if that is more. By
+# then rounding has erased all that is of the initial size.
 ESCAPE_FACTOR = 1e15
 # The work that a search for an attractor may spend on a small model, in evaluations.
 MOST_EVALUATIONS = 1_500_000
@@ -29,23 +29,25 @@ MOST_LARGE_STEPS = 200_000
 
 
 class Integrator(ABC):
-    """A state (n,) of `system` at a time, and a method that moves it on.
+    """A state (n,) of `dynamics` at a time, and a method that moves it on.
 
     `size` (n,) is what the states are already known to reach.
     """
 
     def __init__(
-        self, system: Dynamics, state: ArrayLike, time: float = 0.0, size: Array | float = 0.0
+        self, dynamics: Dynamics, state: ArrayLike, time: float = 0.0, size: Array | float = 0.0
     ) -> None:
-        self.system = system
+        self.dynamics = dynamics
         self.state = np.array(state, float)
         self.time = time
-        self.size = np.where(system.angles, system.periods, np.maximum(np.abs(self.state), size))
+        self.size = np.where(
+            dynamics.angles, dynamics.periods, np.maximum(np.abs(self.state), size)
+        )
         """The largest modulus (n,) that each state has had. An angle's is its period."""
         self.recent_size = self.size
-        """The same, during the latest move alone."""
+        """The same, over the latest piece of the trajectory alone."""
         self._bound = ESCAPE_FACTOR * max(1.0, self.size.max())
-        self._first_evaluation = system.evaluations
+        self._first_evaluation = dynamics.evaluations
 
     @abstractmethod
     def _states_at(self, times: Array, step: float) -> Array:
@@ -65,7 +67,7 @@ class Integrator(ABC):
     @property
     def is_exhausted(self) -> bool:
         """Whether it has done all the work that a search for an attractor may spend."""
-        return self.system.evaluations - self._first_evaluation > MOST_EVALUATIONS
+        return self.dynamics.evaluations - self._first_evaluation > MOST_EVALUATIONS
 
     def _move_to_last(self, states: Array, time: float) -> None:
         """Move to the last of the states (K, n), at `time`, unless one of them is lost."""
@@ -76,13 +78,15 @@ class Integrator(ABC):
             raise self._loss_error(states)
         self.recent_size = sizes
         self.size = np.maximum(self.size, sizes)
-        self.state = self.system.wrap(states[-1])
+        self.state = self.dynamics.wrap(states[-1])
         self.time = time
 
     def _moduli(self, states: Array) -> Array:
         """Return |x| (K, n). An angle's is its period, or NaN where the angle is not finite."""
         with np.errstate(invalid="ignore"):
-            return np.where(self.system.angles, self.system.periods + 0 * states, np.abs(states))
+            return np.where(
+                self.dynamics.angles, self.dynamics.periods + 0 * states, np.abs(states)
+            )
 
     def _loss_error(self, states: Array) -> NumericalError:
         """Return the error for the first of the states (K, n) that is too large or undefined."""
@@ -91,7 +95,7 @@ class Integrator(ABC):
         row = int(is_lost.any(axis=1).argmax())
         has_escaped = is_lost[row] & ~np.isnan(moduli[row])
         if has_escaped.any():
-            return escape_error(self.system.names[has_escaped.argmax()])
+            return escape_error(self.dynamics.names[has_escaped.argmax()])
         last_sound = states[row - 1] if row else self.state
         return NumericalError(
             f"The model is not finite just after the state {last_sound.tolist()} of the "
@@ -112,7 +116,7 @@ def escape_error(name: str) -> NumericalError:
 
 
 def large_escape_error() -> NumericalError:
-    """Return the same error for a large model, whose components have no names."""
+    """Return the error for a large model's trajectory that grows without bound."""
     return NumericalError(
         "The trajectory goes to infinity. Start nearer to the attractor. What does not "
         "attract needs start.guess.",

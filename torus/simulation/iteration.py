@@ -15,19 +15,19 @@ class MapIterator(Integrator):
     """The iterates of a map. A shallow copy moves on independently."""
 
     def _states_at(self, times: Array, step: float) -> Array:
-        system = self.system
+        dynamics = self.dynamics
         n = len(self.state)
         states = np.empty((len(times), n))
         states[0] = self.state
-        forcing_angles = system.forcing_angles(times)
+        forcing_angles = dynamics.forcing_angles(times)
 
         # The loop is the whole cost, so the map reads its arguments from one fixed buffer.
-        inputs = np.empty((1, n + len(system.forcing)))
+        inputs = np.empty((1, n + len(dynamics.forcing)))
         state_input = inputs[0, :n]
         forcing_input = inputs[0, n:]
-        image = system.rhs.at_point(inputs, system.p)
-        is_forced = system.is_forced
-        has_angles = system.angles.any()
+        image = dynamics.rhs.at_point(inputs, dynamics.p)
+        is_forced = dynamics.is_forced
+        has_angles = dynamics.angles.any()
 
         state = self.state
         with np.errstate(all="ignore"):
@@ -38,9 +38,9 @@ class MapIterator(Integrator):
                     forcing_input[...] = forcing_angles[k - 1]
                 state = image()
                 if has_angles and k % ITERATES_PER_WRAP == 0:
-                    state = system.wrap(state)
+                    state = dynamics.wrap(state)
                 states[k] = state
-        system.evaluations += len(times)
+        dynamics.evaluations += len(times)
         return states
 
 
@@ -49,7 +49,7 @@ class LargeMapIterator(MapIterator):
 
     @property
     def is_exhausted(self) -> bool:
-        return self.system.evaluations - self._first_evaluation > MOST_LARGE_STEPS
+        return self.dynamics.evaluations - self._first_evaluation > MOST_LARGE_STEPS
 
     def _loss_error(self, states: Array) -> NumericalError:
         return large_escape_error()

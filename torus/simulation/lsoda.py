@@ -119,14 +119,16 @@ def _is_crawling(
     # A long step may leave the domain of a model that is written in Python.
     with warnings.catch_warnings(), np.errstate(all="ignore"), suppress(InputError):
         warnings.simplefilter("ignore")
-        trial = _Radau(velocity, time, state, end, tolerances, 2 * long_step, long_step)
-        steps: list[float] = []
-        while len(steps) < TRIAL_STEPS and trial.step():
-            steps.append(trial.solver.step_size)
-            latest = steps[-STAGNANT_STEPS:]
+        trial = _Radau(
+            velocity, time, state, end, tolerances, max_step=2 * long_step, first_step=long_step
+        )
+        step_lengths: list[float] = []
+        while len(step_lengths) < TRIAL_STEPS and trial.step():
+            step_lengths.append(trial.solver.step_size)
+            latest = step_lengths[-STAGNANT_STEPS:]
             if len(latest) == STAGNANT_STEPS and max(latest) < min(long_step / 4, 2 * latest[0]):
                 return False
-        return len(steps) == TRIAL_STEPS and bool(steps[-1] >= long_step)
+        return len(step_lengths) == TRIAL_STEPS and bool(step_lengths[-1] >= long_step)
     return False
 
 

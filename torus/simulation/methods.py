@@ -1,4 +1,4 @@
-"""The one place where an integrator is chosen for a model."""
+"""The choice of an integrator, by whether a model is a map or a flow, and small or large."""
 
 from numpy.typing import ArrayLike
 from torus_solvers.arrays import Array
@@ -12,11 +12,11 @@ from torus.simulation.sdirk import SdirkIntegrator
 
 
 def small_integrator(
-    system: Dynamics, state: ArrayLike, time: float = 0.0, size: Array | float = 0.0
+    dynamics: Dynamics, state: ArrayLike, time: float = 0.0, size: Array | float = 0.0
 ) -> Integrator:
     """Return an accurate integrator for a small model. A shallow copy moves on independently."""
-    method = MapIterator if system.is_map else DenseIntegrator
-    return method(system, state, time, size)
+    method = MapIterator if dynamics.is_map else DenseIntegrator
+    return method(dynamics, state, time, size)
 
 
 def large_integrator(model: Model, state: Array) -> Integrator:

@@ -4,9 +4,11 @@ The method is Alexander's L-stable SDIRK method of order 2. With γ = 1 − 1/�
 
     M (y − x) = γ h f(y),    then    M (x₊ − b) = γ h f(x₊),    where b = x + (1/γ − 1)(y − x).
 
-M may be singular. Both stages are solved by Newton's method with the matrix M − γ h J. Steps only
-halve or double, so that one factorization of it serves very many of them. The error is estimated
-by the third difference of the states.
+M may be singular. Both stages are solved by Newton's method with the matrix M − γ h J. Steps are
+the sampling step halved some number of times, so that one factorization of it serves very many of
+them. The error is estimated by the third difference of the states.
+
+A *field* is one named state of the model. Its components share one unit for their errors.
 """
 
 import numpy as np
@@ -22,7 +24,8 @@ from torus.simulation.integrator import MOST_LARGE_STEPS, Integrator, large_esca
 
 # This root of γ² − 2γ + ½ gives order 2, with the first stage inside the step.
 GAMMA = 1 - 0.5**0.5
-# Of the third difference, relative to the range of the states: about 30 steps for a sine wave.
+# The third difference that is aimed at, relative to the range of the states: about 30 steps for a
+# sine wave. A step is refused at twice this.
 TOLERANCE = 5e-3
 # A stage is solved well within that, lest its error be taken for the step's.
 STAGE_TOLERANCE = 0.3 * TOLERANCE
@@ -36,7 +39,7 @@ MOST_NEWTON_ITERATIONS = 20
 SPARE_FACTORS = 2
 # A step that is shorter than 2⁻⁴⁵ of the sampling step is nearly lost in the rounding of the time.
 MOST_HALVINGS = 45
-# So many steps must be accurate enough before their length doubles, which costs a factorization.
+# Doubling the step costs a factorization, so more than so many in a row must allow it first.
 STEPS_BEFORE_DOUBLING = 12
 # Keeps the rounding of a logarithm from adding a halving.
 LOG_SLACK = 1e-9
@@ -58,7 +61,7 @@ class SdirkIntegrator(Integrator):
         if model.mass is None:
             mass = sparse.identity(n, format="csr")
         else:
-            mass = model.mass.jacobians(state[None], self.system.p, n).mean()
+            mass = model.mass.jacobians(state[None], self.dynamics.p, n).mean()
         self._pencil = Pencil.of_mass(mass)
         self._factors_by_step: dict[float, PencilFactors] = {}
         # The range of each component, since the middle of the last call of `sample`.
@@ -184,31 +187,31 @@ class SdirkIntegrator(Integrator):
         """Solve M (y − base) = γ h f(y) from a prediction y, or return None if that fails.
 
         This is the chord method, with the factors that are kept for h. With `renew` they are made
-        anew in every other iteration, and a correction may grow a little.
+        anew in every other iteration, and a correction may be up to twice the one before.
         """
-        system = self.system
+        dynamics = self.dynamics
         most_iterations = MOST_NEWTON_ITERATIONS if renew else MOST_CHORD_ITERATIONS
         allowed_growth = 2 if renew else 1
-        last_size = np.inf
+        last_norm = np.inf
         for iteration in range(most_iterations):
-            inputs = system.inputs(y[None], np.array([time]))
+            inputs = dynamics.inputs(y[None], np.array([time]))
             if h not in self._factors_by_step or (renew and iteration % 2 == 0):
                 try:
                     self._factor(inputs, h)
                 except NumericalError:
                     return None
-            velocity = system.rhs.value(inputs, system.p)
+            velocity = dynamics.rhs.value(inputs, dynamics.p)
             residual = GAMMA * h * velocity - self._pencil.mass_times((y - base)[None])
             correction = self._factors_by_step[h].solve(residual)[0]
             y = y + correction
-            size = np.abs(correction / self._scale(y)).max()
+            norm = np.abs(correction / self._scale(y)).max()
             # What is left is about the next correction, which is estimated with a margin.
-            contraction = min(1.0, 4 * size / last_size) if iteration else 1.0
-            if size * contraction < STAGE_TOLERANCE:
+            contraction = min(1.0, 4 * norm / last_norm) if iteration else 1.0
+            if norm * contraction < STAGE_TOLERANCE:
                 return y
-            if not size < last_size * allowed_growth:
+            if not norm < last_norm * allowed_growth:
                 return None
-            last_size = size
+            last_norm = norm
         return None
 
     def _factor(self, inputs: Array, h: float) -> None:
@@ -216,6 +219,8 @@ class SdirkIntegrator(Integrator):
         # Old factors are dropped first, to make room.
         self._factors_by_step = dict(list(self._factors_by_step.items())[-SPARE_FACTORS:])
         n = self._pencil.size
-        jacobian = self.system.rhs.jacobians(inputs, self.system.p, n).mean()
+        jacobian = self.dynamics.rhs.jacobians(inputs, self.dynamics.p, n).mean()
         pencil = self._pencil.with_jacobian(jacobian)
-        self._factors_by_step[h] = pencil.factor(1.0, GAMMA * h, n >= FEWEST_FOR_ROUGH_FACTORS)
+        self._factors_by_step[h] = pencil.factor(
+            1.0, GAMMA * h, rough=n >= FEWEST_FOR_ROUGH_FACTORS
+        )

@@ -28,9 +28,9 @@ MOST_LINES = 16
 REFINEMENT_SPACINGS = (0.5, 0.05, 0.005)
 # Keeps a flat top from giving a division by zero.
 LEAST_CURVATURE = 1e-12
-# A line has persisted if it has moved by less than this many bins, and if its amplitude has
-# changed by less than the next share. The lines of a transient or of chaos do neither.
+# A line that persists moves by less than this many bins. Those of chaos wander further.
 PERSISTENT_SHIFT = 0.02
+# Its amplitude changes by less than this share too. That of a transient's line decays by more.
 PERSISTENT_CHANGE = 0.03
 
 
@@ -121,7 +121,7 @@ def _refine_peaks(transform: Transform, frequencies: Array) -> tuple[Array, Arra
 
 
 def lines_persist(count: int, lines: Lines, earlier: Lines, step_ratio: float) -> bool:
-    """Return whether the `count` strongest lines were the same in an earlier stretch.
+    """Return whether the `count` strongest lines were the same in an earlier piece of the signal.
 
     `step_ratio` is the earlier time between samples, over the present one.
     """

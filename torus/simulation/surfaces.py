@@ -15,7 +15,8 @@ from torus_solvers.errors import InputError, NumericalError
 from torus.models.function import NO_COLUMNS, Values
 from torus.simulation.functions import BoundFunction
 
-# A trajectory touches a surface if it comes this near, relative to the size of h on a segment.
+# A trajectory touches a surface if it comes this near, relative to the size of h along its way.
+# That is well above the errors of integration.
 TOUCHING = 1e-9
 # It is tangent at this slope, in the same measure. A parabola that pokes through by TOUCHING
 # crosses at about this slope, so the two agree on what is too close to call.
@@ -24,8 +25,9 @@ TANGENT = 3e-5
 RESOLVED = 1e-4
 # The share of the terms by which rounding may spoil a change of h.
 ROUNDING_SHARE = 1e-12
-# These two end the refinement of a profile that is not smooth, or that waves without end.
+# A kink is never resolved, so the refinement of a profile ends after so many bisections.
 MOST_BISECTIONS = 20
+# A surface that waves without end would fill the memory, and is refused at so many samples.
 MOST_SAMPLES = 50_000
 # The height is flat at an extremum, so a few steps of regula falsi give it accurately.
 REGULA_FALSI_STEPS = 5
@@ -71,14 +73,14 @@ def refine_profile(
     """
     # A surface may wave faster than the flow does, as a vibrating table under a ball.
     for _ in range(MOST_BISECTIONS):
-        rough = _unresolved_intervals(times, samples, size)
-        if not len(rough):
+        unresolved = _unresolved_intervals(times, samples, size)
+        if not len(unresolved):
             break
         if len(times) > MOST_SAMPLES:
             raise NumericalError(f"the surface '{name}' varies too fast to follow", "resolution")
-        middles = (times[rough] + times[rough + 1]) / 2
-        times = np.insert(times, rough + 1, middles)
-        samples = np.insert(samples, rough + 1, profile_at(middles), axis=1)
+        middles = (times[unresolved] + times[unresolved + 1]) / 2
+        times = np.insert(times, unresolved + 1, middles)
+        samples = np.insert(samples, unresolved + 1, profile_at(middles), axis=1)
 
     rates = samples[1]
     turning = np.flatnonzero(rates[1:] * rates[:-1] < 0)

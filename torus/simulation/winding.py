@@ -12,7 +12,7 @@ from torus.simulation.averages import birkhoff_mean
 from torus.simulation.dynamics import Dynamics
 from torus.simulation.wave_vectors import MOST_WAVE_VECTORS, highest_order, wave_vectors
 
-# Winding numbers are small in a basis of strong lines, so this order is ample.
+# Winding numbers are small in a basis of strong oscillations, so this limit of |w|₁ is ample.
 HIGHEST_WINDING_ORDER = 24
 # Over all the samples, w·b may miss an angle's turns by this much, as a transient makes it do.
 TURNS_SLACK = 0.3
@@ -23,18 +23,18 @@ def modulo_sampling(frequencies: Array, is_map: bool) -> Array:
     return frequencies - np.rint(frequencies) if is_map else frequencies
 
 
-def turning_rates(system: Dynamics, states: Array) -> Array:
+def turning_rates(dynamics: Dynamics, states: Array) -> Array:
     """Return the mean rate (n,) of each angle among the states (N, n), and 0 for other states.
 
     A flow's angles must be lifted. A map's need not be, and their rates are found modulo 1.
     """
-    angles = system.angles
-    steps = np.diff(states[:, angles], axis=0) / system.periods[angles]
+    angles = dynamics.angles
+    steps = np.diff(states[:, angles], axis=0) / dynamics.periods[angles]
     rates = np.zeros(states.shape[1])
-    if system.is_map:
+    if dynamics.is_map:
         # Steps are wrapped about their circular mean, since they may lie around half a turn.
         centre = np.angle(np.exp(2j * np.pi * steps).mean(axis=0)) / (2 * np.pi)
-        rates[angles] = centre + birkhoff_mean(modulo_sampling(steps - centre, True))
+        rates[angles] = centre + birkhoff_mean(modulo_sampling(steps - centre, is_map=True))
     else:
         rates[angles] = birkhoff_mean(steps)
     return rates
@@ -48,7 +48,9 @@ def winding_numbers(rates: Array, basis: Array, count: int, is_map: bool) -> Arr
     order = min(highest_order(len(basis), MOST_WAVE_VECTORS), HIGHEST_WINDING_ORDER)
     candidates = wave_vectors(len(basis), order)
     numbers = np.zeros((len(rates), len(basis)), np.int64)
-    for state in np.flatnonzero(rates):
-        missed_turns = count * np.abs(modulo_sampling(candidates @ basis - rates[state], is_map))
-        numbers[state] = candidates[np.maximum(missed_turns, TURNS_SLACK).argmin()]
+    for component in np.flatnonzero(rates):
+        missed_turns = count * np.abs(
+            modulo_sampling(candidates @ basis - rates[component], is_map)
+        )
+        numbers[component] = candidates[np.maximum(missed_turns, TURNS_SLACK).argmin()]
     return numbers

@@ -3,6 +3,9 @@
 The map is applied once to each point x(s) of a loop through them, and the image is projected back
 to x(g(s)). The circle map g can be iterated whether or not the curve attracts. The frequency
 analysis of its iterates gives the conjugacy to a rigid rotation, and so the angle φ.
+
+A *loop* is a closed spline x(s) of period 1. A *misfit* is the error of the Fourier series in φ
+that is fitted to the iterates, relative to their range.
 """
 
 import numpy as np
@@ -22,7 +25,7 @@ from torus.starts.orbits import Loop, cycle_length
 from torus.starts.outlines import MOST_POINTS, closed_curve
 from torus.starts.requests import StartRequest
 
-# The circle map is tabulated on so many cells, which is finer than any loop's knots.
+# The circle map is tabulated on so many cells, well over the most points of an outline.
 CELLS = 4096
 # A projection starts within a cell of its end, so few Gauss–Newton steps are needed.
 PROJECTION_STEPS = 6
@@ -36,8 +39,9 @@ LOCKED_GAP = 1e-10
 GOOD_MISFIT = 1e-5
 # One beyond which the circle map is taken to have no smooth conjugacy.
 USABLE_MISFIT = 1e-2
-# Smoothing is repeated at most so often, and only while it cuts the error by the next factor.
+# Each smoothing costs a whole frequency analysis, and the first gains the most.
 MOST_SMOOTHINGS = 3
+# A smoothing must cut the error by this factor, or it is taken to gain nothing real.
 REQUIRED_IMPROVEMENT = 0.7
 # The smoothing series is fitted by dense least squares, which limits its order.
 HIGHEST_SMOOTHING_ORDER = 128
@@ -45,66 +49,68 @@ HIGHEST_SMOOTHING_ORDER = 128
 LEAST_RESIDUAL_FREEDOM = 1e-12
 
 
-def curve_guess(system: Dynamics, points: Array, scale: Array, request: StartRequest) -> Guess:
+def curve_guess(dynamics: Dynamics, points: Array, scale: Array, request: StartRequest) -> Guess:
     """Return the invariant curve through the points (K, n). Raises NumericalError if none is.
 
     In its own angle the curve needs few modes, so a second fit there averages the rounding of
     the points away and bridges their gaps.
     """
-    guess = _conjugated(system, closed_curve(system, points, scale), scale, request)
-    error = invariance_error(system, guess, scale)
+    guess = _conjugated(dynamics, closed_curve(dynamics, points, scale), scale, request)
+    error = invariance_error(dynamics, guess, scale)
     points = points[:: 1 + len(points) // MOST_POINTS]
     for _ in range(MOST_SMOOTHINGS):
         try:
-            smoother = _conjugated(system, _smoothed(system, guess, points, scale), scale, request)
+            smoother = _conjugated(
+                dynamics, _smoothed(dynamics, guess, points, scale), scale, request
+            )
         except NumericalError:
             break
-        smoother_error = invariance_error(system, smoother, scale)
+        smoother_error = invariance_error(dynamics, smoother, scale)
         if smoother_error > REQUIRED_IMPROVEMENT * error:
             break
         guess, error = smoother, smoother_error
     return guess
 
 
-def _conjugated(system: Dynamics, loop: Loop, scale: Array, request: StartRequest) -> Guess:
+def _conjugated(dynamics: Dynamics, loop: Loop, scale: Array, request: StartRequest) -> Guess:
     """Return the loop as a function of the angle that the map advances by a constant."""
-    advance = _circle_map(system, loop, scale)
+    advance = _circle_map(dynamics, loop, scale)
     s = np.zeros(1)
     analyses = []
     for count in ITERATE_COUNTS:
         s = _iterate(advance, float(s[-1]), count)
         states = loop(s)
-        length, gap = cycle_length(system, states, scale)
+        length, gap = cycle_length(dynamics, states, scale)
         if gap < LOCKED_GAP:
-            raise outcomes.locked_map(system, states[-length:], scale, request.rho)
-        analyses.append(analyse(system, Stretch(states, 0.0, 1.0), scale))
+            raise outcomes.locked_map(dynamics, states[-length:], scale, request.rho)
+        analyses.append(analyse(dynamics, Stretch(states, 0.0, 1.0), scale))
         if analyses[-1].error < GOOD_MISFIT:
             break
     best = min(analyses, key=lambda analysis: analysis.error)
     if best.error > USABLE_MISFIT:
         raise outcomes.unresolved(best.error)
-    return torus_guess(system, best, request)
+    return torus_guess(dynamics, best, request)
 
 
-def _circle_map(system: Dynamics, loop: Loop, scale: Array) -> CubicSpline:
+def _circle_map(dynamics: Dynamics, loop: Loop, scale: Array) -> CubicSpline:
     """Return the advance g(s) − s, where loop(g(s)) is nearest to the image of loop(s).
 
     Raises NumericalError unless the images lie along the loop, and go round it once.
     """
     s = np.arange(CELLS) / CELLS
     points = loop(s)
-    images = system.evaluate(points, np.zeros(CELLS))
+    images = dynamics.evaluate(points, np.zeros(CELLS))
     if not np.isfinite(images).all():
         raise NumericalError(
             "The map is not finite on the curve through the samples. Check the order of their "
             "columns, and the parameters.",
             "not finite",
         )
-    _, nearest = KDTree(system.embed(points, scale)).query(system.embed(images, scale))
+    _, nearest = KDTree(dynamics.embed(points, scale)).query(dynamics.embed(images, scale))
     g = s[nearest]
     for _ in range(PROJECTION_STEPS):
         tangents = loop.tangent(g) / scale
-        misses = system.wrap(images - loop(g)) / scale
+        misses = dynamics.wrap(images - loop(g)) / scale
         corrections = (misses * tangents).sum(axis=1) / (tangents**2).sum(axis=1)
         g = g + np.clip(corrections, -1 / CELLS, 1 / CELLS)
     advance = np.unwrap(np.r_[g - s, g[0]], period=1)
@@ -135,17 +141,17 @@ def _fourier_basis(angles: Array, order: int) -> Array:
     return np.hstack([np.cos(phases), np.sin(phases[:, 1:])])
 
 
-def _smoothed(system: Dynamics, guess: Guess, points: Array, scale: Array) -> Loop:
+def _smoothed(dynamics: Dynamics, guess: Guess, points: Array, scale: Array) -> Loop:
     """Return the Fourier series, in the angle of `guess`, that best predicts the points (K, n).
 
     Its order is chosen by leave-one-out cross-validation.
     """
-    angles, _ = project(system, guess, points, scale)
+    angles, _ = project(dynamics, guess, points, scale)
     phi = angles[:, 0]
     nearest = guess.function(phi, 0 * phi)
     start, end = guess.function(np.array([0.0, 1.0]), np.zeros(2))
-    gain = system.periods * system.turns(end - start)
-    lifted = nearest + system.wrap(points - nearest)
+    gain = dynamics.periods * dynamics.turns(end - start)
+    lifted = nearest + dynamics.wrap(points - nearest)
     periodic = (lifted - np.outer(phi, gain)) / scale
 
     def leave_one_out_error(order: int) -> float:
@@ -160,4 +166,6 @@ def _smoothed(system: Dynamics, guess: Guess, points: Array, scale: Array) -> Lo
     order = min(orders.tolist(), key=leave_one_out_error)
     modes = np.linalg.lstsq(_fourier_basis(phi, order), periodic, rcond=None)[0] * scale
     knots = np.linspace(0, 1, CELLS + 1)
-    return Loop.through(system, knots, _fourier_basis(knots, order) @ modes + np.outer(knots, gain))
+    return Loop.through(
+        dynamics, knots, _fourier_basis(knots, order) @ modes + np.outer(knots, gain)
+    )

@@ -3,6 +3,9 @@
 Near a Hopf or Neimark–Sacker point an amplitude r changes slowly, at a relative rate that is about
 linear in r², as in the normal form. So short runs at two amplitudes show where the growth would
 vanish, and the trajectory can *jump* there. This is a secant method on the oscillation's envelope.
+
+A *fit* is a Fourier series through a run, in the phases of its basic frequencies. A *gain* is a
+factor on the amplitude along one phase. A *Birkhoff mean* is a time average with a smooth weight.
 """
 
 import numpy as np
@@ -17,12 +20,13 @@ from torus.simulation.methods import small_integrator
 from torus.simulation.settling import Stretch
 from torus.simulation.spectral_lines import spectral_lines
 
-# Over so many parts of a stretch, chance seldom makes a mean move one way all along.
+# Over so many parts of a trajectory, chance seldom makes a mean move one way all along.
 DRIFT_PARTS = 6
 # A change from part to part, in ranges, that is above the error of their Birkhoff means.
 NOTICEABLE_DRIFT = 1e-7
-# The length of a short run, in iterates and in cycles. It must part two frequencies.
+# The length of a map's short run. It must part two frequencies.
 RUN_ITERATES = 4096
+# That of a flow, in cycles. It must part them too, but each cycle costs many steps.
 RUN_CYCLES = 96
 # A secant method that has not converged after so many jumps will not.
 MOST_JUMPS = 16
@@ -38,13 +42,13 @@ VANISHED = 1e-3
 CREEPING = 0.2
 
 
-def is_drifting(system: Dynamics, states: Array, scale: Array) -> bool:
+def is_drifting(dynamics: Dynamics, states: Array, scale: Array) -> bool:
     """Return whether some state's mean or variance moves one way all along the states (K, n).
 
     On an attractor neither does.
     """
     moments = []
-    for part in np.array_split(system.embed(states, scale), DRIFT_PARTS):
+    for part in np.array_split(dynamics.embed(states, scale), DRIFT_PARTS):
         mean = birkhoff_mean(part)
         moments.append(np.r_[mean, birkhoff_mean((part - mean) ** 2)])
     changes = np.diff(moments, axis=0)
@@ -65,15 +69,15 @@ class _ShortRuns:
     """Runs of one length from any state, with `density` samples in each cycle."""
 
     def __init__(self, integrator: Integrator, cycle_time: float, density: int) -> None:
-        self.system = integrator.system
+        self.dynamics = integrator.dynamics
         self._size = integrator.recent_size
-        self._count = (RUN_ITERATES if self.system.is_map else RUN_CYCLES) * density
+        self._count = (RUN_ITERATES if self.dynamics.is_map else RUN_CYCLES) * density
         self._step = cycle_time / density
 
     def run(self, state: Array, time: float) -> Stretch:
         """Return a run from `state` at `time`, without the quick transient that a start causes."""
         skipped = self._count // 4
-        integrator = small_integrator(self.system, state, time, self._size)
+        integrator = small_integrator(self.dynamics, state, time, self._size)
         states = integrator.sample(skipped + self._count, self._step)[skipped:]
         return Stretch(states, time + skipped * self._step, self._step)
 
@@ -87,14 +91,14 @@ def settled_torus(
     Starting on the fit also removes a lingering oscillation at another frequency. The integrator
     itself does not move.
     """
-    system = integrator.system
+    dynamics = integrator.dynamics
     runs = _ShortRuns(integrator, cycle_time, density)
     state, time = integrator.state, integrator.time
     total_gains = np.ones(1)
     for jumps in range(MOST_JUMPS):
         stretch = runs.run(state, time)
-        scale = _scale(system, stretch.states, integrator.size)
-        analysis = analyse(system, stretch, scale)
+        scale = _scale(dynamics, stretch.states, integrator.size)
+        analysis = analyse(dynamics, stretch, scale)
         fit, time = analysis.fit, analysis.middle
         if fit is None:
             return None
@@ -107,15 +111,20 @@ def settled_torus(
         total_gains = total_gains * gains
         if not total_gains.min() > VANISHED:
             return None
-        state = fit.series.rescaled_origin(gains, highest_harmonic)
+        state = fit.series.rescaled_value_at_zero(gains, highest_harmonic)
     return None
 
 
-def _scale(system: Dynamics, states: Array, size: Array) -> Array:
-    """Return the scale (n,) of a run. A state that only creeps has no range, and takes its size."""
-    scale = system.scale(states, size)
+def _scale(dynamics: Dynamics, states: Array, size: Array) -> Array:
+    """Return the scale (n,) of a run. A state that only creeps has at least its `size`.
+
+    Its range shows only how long the run was, and would magnify the creep into a large misfit.
+    """
+    scale = dynamics.scale(states, size)
     early_mean, late_mean = (birkhoff_mean(half) for half in np.array_split(states, 2))
-    creeps = (np.abs(late_mean - early_mean) > CREEPING * system.spread(states)) & ~system.angles
+    creeps = (
+        np.abs(late_mean - early_mean) > CREEPING * dynamics.spread(states)
+    ) & ~dynamics.angles
     return np.where(creeps, np.maximum(scale, size), scale)
 
 
@@ -129,7 +138,7 @@ def _squared_gains(
     series = fit.series
     squared_gains = np.ones(len(fit.frequencies))
     # Imposed phases come last, and an angle that winds has no amplitude.
-    free = np.arange(len(fit.frequencies) - len(runs.system.forcing))
+    free = np.arange(len(fit.frequencies) - len(runs.dynamics.forcing))
     free = free[~series.winding[:, free].any(axis=0)]
     if not len(free):
         return squared_gains
@@ -137,7 +146,7 @@ def _squared_gains(
     raised = squared_gains + PROBE * np.eye(len(squared_gains))[free]
     log_amplitudes = []
     for gains in np.sqrt([squared_gains, *raised]):
-        states = runs.run(series.rescaled_origin(gains, highest_harmonic), time).states
+        states = runs.run(series.rescaled_value_at_zero(gains, highest_harmonic), time).states
         periodic = states - np.outer(np.arange(len(states)), series.winding @ fit.frequencies)
         log_amplitudes.append(_log_amplitudes(periodic, scale, fit.frequencies[free]))
     squared_gains[free] += _jump(np.array(log_amplitudes))

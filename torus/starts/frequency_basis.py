@@ -1,8 +1,9 @@
 """The choice of angles on a fitted curve or 2-torus, and the guess that follows.
 
 The frequencies of a torus are fixed only up to a unimodular matrix: one of integers, with the
-determinant ±1. Its *rows* say which combinations of the fitted phases are φ and τ. They are chosen
-to follow the forcing and the angles that wind, and to bring ρ and T near the user's rough values.
+determinant ±1. Its *rows* say which combinations of the fitted phases, the arguments of the fitted
+Fourier series, are φ and τ. They are chosen to follow the forcing and the angles that wind, and to
+bring ρ and T near the user's rough values.
 """
 
 from collections.abc import Callable
@@ -20,7 +21,7 @@ from torus.simulation.fourier_fit import Fit
 from torus.simulation.frequency_analysis import Analysis
 from torus.starts.requests import StartRequest
 
-# A row with a larger entry would shear the torus so much that it is unlikely to be meant.
+# A row of τ with a larger entry would shear the torus so much that it is unlikely to be meant.
 LARGEST_ROW_ENTRY = 8
 # A rough value is not taken to be better than this, so a closer match earns a row little more.
 ROUGHNESS = 0.01
@@ -32,16 +33,16 @@ WEAKEST_RESOLVED_MODE = 1e-9
 
 @dataclass(frozen=True)
 class FittedTorus:
-    """The function u(φ, τ) = series(matrix·(φ…, τ) − origin)."""
+    """The function u(φ, τ) = series(matrix·(φ…, τ) − offset)."""
 
     series: Callable[[Array], Array]
     matrix: Array
     """Integers, with a row for each fitted phase, and a column for each φ and for τ."""
-    origin: Array
+    offset: Array
 
     def __call__(self, phi: Array, tau: Array) -> Array:
         angles = np.column_stack([phi, np.broadcast_to(tau, len(phi))])
-        return self.series(angles @ self.matrix.T - self.origin)
+        return self.series(angles @ self.matrix.T - self.offset)
 
 
 def row_cost(misses: Array | float, rows: Array) -> Array:
@@ -52,21 +53,22 @@ def row_cost(misses: Array | float, rows: Array) -> Array:
     return np.asarray((misses + ROUGHNESS) * np.abs(rows).sum(axis=-1) ** 2)
 
 
-def torus_guess(system: Dynamics, analysis: Analysis, request: StartRequest) -> Guess:
+def torus_guess(dynamics: Dynamics, analysis: Analysis, request: StartRequest) -> Guess:
     """Return the fitted curve or torus, in the angles whose ρ and T are nearest to the rough ones.
 
     The analysis must have a fit.
     """
-    fit, forcing = analysis.fit, system.forcing
+    fit, forcing = analysis.fit, dynamics.forcing
     assert fit is not None
-    # The forcing angles must be 0 at time 0. The free ones may begin anywhere.
-    origin = np.zeros(len(fit.frequencies))
-    origin[len(origin) - len(forcing) :] = forcing[::-1] * analysis.middle % 1
-    if system.is_map:
-        if system.is_forced:
+    # The forcing angles must be 0 at time 0. The free ones may begin anywhere. The fit has the
+    # forcing angles last and in reverse, and its phases are 0 at the time `analysis.middle`.
+    offset = np.zeros(len(fit.frequencies))
+    offset[len(offset) - len(forcing) :] = forcing[::-1] * analysis.middle % 1
+    if dynamics.is_map:
+        if dynamics.is_forced:
             orientation, rho = 1, forcing[0]
         else:
-            orientation, rho = _curve_rotation(system, fit, request.rho)
+            orientation, rho = _curve_rotation(dynamics, fit, request.rho)
         matrix = np.array([[orientation, 0]])
         T = None
     else:
@@ -74,44 +76,45 @@ def torus_guess(system: Dynamics, analysis: Analysis, request: StartRequest) -> 
         if len(forcing) == 2:
             rows = np.eye(2, dtype=int)
         elif len(forcing) == 1:
-            rows = _forced_rows(system, fit, rates, request.rho)
+            rows = _forced_rows(dynamics, fit, rates, request.rho)
         else:
             rows = _autonomous_rows(fit, rates, request.rho, request.T)
         phi_rate, tau_rate = rows @ rates
         rho = phi_rate / tau_rate
-        T = float(1 / (forcing[0] if system.is_forced else tau_rate))
+        T = float(1 / (forcing[0] if dynamics.is_forced else tau_rate))
         matrix = np.rint(np.linalg.inv(rows))
     modes = fit.modes_above(max(WEAKEST_RESOLVED_MODE, fit.error)) @ matrix
     points = 2 * int(np.abs(modes[:, 0]).max(initial=1)) + 1
-    function = FittedTorus(fit.series, matrix, origin)
+    function = FittedTorus(fit.series, matrix, offset)
     return Guess(function, rho=float(rho), T=T, points=points, measured=True)
 
 
-def _first_winding_state(system: Dynamics, fit: Fit) -> tuple[int, Array] | None:
-    """Return the first state that winds along the first phase, and its turns (d,), if any does."""
-    turns = system.turns(fit.series.winding.T).T.astype(int)
+def _first_winding_state(dynamics: Dynamics, fit: Fit) -> tuple[int, Array] | None:
+    """Return the index and the turns (d,) of the first state that winds along the first phase."""
+    turns = dynamics.turns(fit.series.winding.T).T.astype(int)
     winding_states = np.flatnonzero(turns[:, 0])
     if not len(winding_states):
         return None
     return int(winding_states[0]), turns[winding_states[0]]
 
 
-def _curve_rotation(system: Dynamics, fit: Fit, rough_rho: float | None) -> tuple[int, float]:
+def _curve_rotation(dynamics: Dynamics, fit: Fit, rough_rho: float | None) -> tuple[int, float]:
     """Return the sign by which φ follows the fitted phase of a map's curve, and ρ.
 
     If an angle winds round the curve, φ runs its way, and ρ keeps the whole turns of the map.
     """
     frequency = float(fit.frequencies[0])
-    winding = _first_winding_state(system, fit)
+    winding = _first_winding_state(dynamics, fit)
     if winding is None:
         sign, shift = nearest_equivalent(frequency, rough_rho)
         return sign, sign * frequency + shift
 
-    state, (turns,) = winding
+    component, (turns,) = winding
     orientation = int(np.sign(turns))
+    # Over several turns, a map that reduces its angle must show a jump.
     phases = np.linspace(-1, 2, 61)[:, None]
-    images = system.evaluate(fit.series(phases), np.zeros(len(phases)))
-    extra_turns = system.turns(images - fit.series(phases + frequency))[:, state]
+    images = dynamics.evaluate(fit.series(phases), np.zeros(len(phases)))
+    extra_turns = dynamics.turns(images - fit.series(phases + frequency))[:, component]
     # A map that reduces its angle has no lift of its own, and so no true advance.
     is_lift = (extra_turns == extra_turns[0]).all() and extra_turns[0] % turns == 0
     advance = orientation * frequency
@@ -120,17 +123,19 @@ def _curve_rotation(system: Dynamics, fit: Fit, rough_rho: float | None) -> tupl
     return sign * orientation, sign * advance + shift
 
 
-def _forced_rows(system: Dynamics, fit: Fit, rates: Array, rough_rho: float | None) -> Array:
+def _forced_rows(dynamics: Dynamics, fit: Fit, rates: Array, rough_rho: float | None) -> Array:
     """Return the rows (2, 2) of φ and τ, where τ is the forcing angle and the second phase.
 
     If an angle winds along the free phase, φ follows it.
     """
     phi_row = np.array([1, 0])
-    winding = _first_winding_state(system, fit)
+    winding = _first_winding_state(dynamics, fit)
     if winding is not None:
         _, (free_turns, forced_turns) = winding
         phi_row = np.array([np.sign(free_turns), round(forced_turns / abs(free_turns))])
-    sign, shift = nearest_equivalent(phi_row @ rates / rates[1], rough_rho, winding is not None)
+    sign, shift = nearest_equivalent(
+        phi_row @ rates / rates[1], rough_rho, oriented=winding is not None
+    )
     return np.array([sign * phi_row + [0, shift], [0, 1]])
 
 
@@ -140,7 +145,7 @@ def _autonomous_rows(
     """Return the rows (2, 2) of φ and τ for an autonomous flow, whose phases turn at `rates`."""
     dominant_row = _dominant_row(fit, rates)
     if rough_rho is None and rough_T is None:
-        return _with_phi_row(dominant_row, rates, None)
+        return _with_phi_row(dominant_row, rates, rough_rho=None)
 
     def cost(rows: Array) -> float:
         phi_rate, tau_rate = rows @ rates

@@ -1,7 +1,8 @@
 """A starting guess for a torus with a rotation vector, from a simulation of a model of any size.
 
-Each stretch is twice as long as the last, and is fitted with a short Fourier series. Its *misfit*
-is relative to the range of the states. A frequency is *free* unless forcing imposes it.
+The trajectory is sampled in *stretches*, each with twice the samples of the last. Each is fitted
+with a short Fourier series, from its *lines*: the peaks of its spectrum. Its *misfit* is relative
+to the range of the states. A frequency is *free* unless forcing imposes it.
 """
 
 from dataclasses import replace
@@ -26,8 +27,9 @@ from torus.starts.simulators import Simulator, simulator_for
 GOOD = 3e-3
 # One that is enough when the work allowed is spent.
 USABLE = 5e-2
-# A flow begins with this many samples in each cycle, and so with 128 cycles.
+# A flow's first samples in each period of its quickest oscillation: enough for a few harmonics.
 DENSITY = 16
+# The samples of the first stretch. A flow's span 128 such periods, to part its frequencies.
 FIRST_SAMPLES = 2048
 # The numbers in a stretch: 0.8 GB. One that has reached this is not doubled again.
 MOST_ENTRIES = 100_000_000
@@ -65,17 +67,17 @@ class _HigherTorusObserver(Observer[Guess]):
 
     def __init__(self, simulator: Simulator, invariant: InvariantObject, rough: Values) -> None:
         self._simulator = simulator
-        self._system = system = simulator.integrator.system
+        self._dynamics = dynamics = simulator.integrator.dynamics
         self._invariant = invariant
         self._rough = rough
         self._wanted_free = len(invariant.phases)
         self._largest_state = 0.0
         self._attempts: list[_AnalysedStretch] = []
         self._samples = FIRST_SAMPLES
-        if system.is_map:
+        if dynamics.is_map:
             self._step = 1.0
-        elif system.is_forced:
-            self._step = 1 / (DENSITY * np.abs(system.forcing).max())
+        elif dynamics.is_forced:
+            self._step = 1 / (DENSITY * np.abs(dynamics.forcing).max())
         else:
             self._step = simulator.find_cycle_time() / DENSITY
 
@@ -85,9 +87,9 @@ class _HigherTorusObserver(Observer[Guess]):
     def examine(self, stretch: Stretch) -> Guess | None:
         states = stretch.states
         self._largest_state = max(self._largest_state, np.abs(states).max())
-        if self._system.spread(states[len(states) // 2 :]).max() <= AT_REST * self._largest_state:
+        if self._dynamics.spread(states[len(states) // 2 :]).max() <= AT_REST * self._largest_state:
             if self._wanted_free:
-                raise outcomes.comes_to_rest()
+                raise outcomes.fixed_point_without_state()
             return constant_guess(self._simulator.integrator.state)
 
         attempt = self._attempt(stretch)
@@ -101,16 +103,16 @@ class _HigherTorusObserver(Observer[Guess]):
 
     def _attempt(self, stretch: Stretch) -> _AnalysedStretch:
         """Analyse a stretch, and make a guess from it if it has enough frequencies."""
-        system, values, scale, expand = self._simulator.observables(stretch.states)
+        dynamics, values, scale, expand = self._simulator.observables(stretch.states)
         analysis = analyse_higher(
-            system,
+            dynamics,
             replace(stretch, states=values),
             scale,
             self._wanted_free,
             self._simulator.noise_level,
         )
         if analysis.series is None or analysis.free_count < self._wanted_free:
-            return _AnalysedStretch(analysis, None)
+            return _AnalysedStretch(analysis, guess=None)
         middle_sample = stretch.start / stretch.step + len(values) // 2
         guess = higher_torus_guess(self._invariant, analysis, middle_sample, self._rough)
         return _AnalysedStretch(analysis, expand(guess))
@@ -133,7 +135,7 @@ class _HigherTorusObserver(Observer[Guess]):
             return False
         self._samples *= 2
         is_aliased = self._attempts[-1].analysis.lines.tail > self._simulator.noise_level
-        if is_aliased and not self._system.is_map:
+        if is_aliased and not self._dynamics.is_map:
             self._step /= 2
         return True
 

@@ -1,8 +1,9 @@
 """The choice of angles on a torus with a rotation vector, and the guess that follows.
 
-As in `frequency_basis.py`, the angles (φ…, τ) are integer combinations of the fitted phases, whose
-*rows* form a unimodular matrix. Forcing fixes some rows. Each other row is the simplest whose
-frequency is near its rough value, or else near a fitted frequency.
+The angles (φ…, τ) are integer combinations of the phases of the fitted Fourier series. Those *rows*
+form a unimodular matrix: one with the determinant ±1. The *order* of a row is its 1-norm. Forcing
+fixes some rows. Each other row is the simplest whose frequency is near its rough value, or else
+near a fitted frequency.
 """
 
 from itertools import product
@@ -21,9 +22,11 @@ from torus.starts.frequency_basis import FittedTorus, row_cost
 
 # A row of a higher order would shear the torus so much that no affordable grid resolves it.
 HIGHEST_ROW_ORDER = 6
-# All combinations of the best rows for each angle are tried. With many angles, fewer rows are.
+# All combinations of so many best rows for each angle are tried, since few of them are unimodular.
 BEST_ROWS = 12
+# With many free angles, only so many rows for each keep the combinations affordable.
 BEST_ROWS_OF_MANY = 4
+# From this many free angles on, there could be tens of thousands of combinations.
 MANY_ANGLES = 4
 
 
@@ -49,9 +52,9 @@ def higher_torus_guess(
         T = None
         matrix = np.column_stack([matrix, np.zeros(len(matrix))])  # A map's torus has no τ.
     # The forcing angles must be 0 at time 0. The free ones may begin anywhere.
-    origin = basis * middle_sample
-    origin[: len(invariant.phases)] = 0.0
-    function = FittedTorus(analysis.series, matrix, origin)
+    offset = basis * middle_sample
+    offset[: len(invariant.phases)] = 0.0
+    function = FittedTorus(analysis.series, matrix, offset)
     return Guess(function, tuple(rho.tolist()), T, measured=True)
 
 
@@ -111,7 +114,7 @@ def _best_rows(
     order = min(HIGHEST_ROW_ORDER, highest_order(len(basis), MOST_WAVE_VECTORS))
     rows = wave_vectors(len(basis), order)
     rows = rows[rows[:, :free_count].any(axis=1)]
-    misses = np.abs(modulo_sampling(rows @ basis - target, not invariant.is_flow)) / unit
+    misses = np.abs(modulo_sampling(rows @ basis - target, is_map=not invariant.is_flow)) / unit
     costs = row_cost(misses, rows)
     count = BEST_ROWS if free_count < MANY_ANGLES else BEST_ROWS_OF_MANY
     return [(rows[i], costs[i]) for i in np.argsort(costs, kind="stable")[:count]]

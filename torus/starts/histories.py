@@ -71,7 +71,8 @@ def _resolves_past(
     states = simulator.integrator.sample(2 * TRIAL_DELAYS, longest_delay / 2)
     earlier = states[TRIAL_DELAYS:, n:]
     earlier = earlier.reshape(len(earlier), len(past.rates), -1)
-    # The present follows from the others if the last mode vanishes, so the next two are used.
+    # Only some states have a past, and an angle's is a difference, so the present is not read.
+    # It is rebuilt by letting the last mode vanish, and the two modes before that are judged.
     present = -np.tensordot(past.modes[-1, 1:], earlier, (0, 1)) / past.modes[-1, 0]
     last_modes = past.modes[-3:-1] @ np.concatenate([present[:, None], earlier], axis=1)
     ranges = np.ptp(earlier, axis=(0, 1)) + LEAST_SHARE_OF_SIZE * np.abs(earlier).max(initial=0.0)

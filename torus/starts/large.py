@@ -1,8 +1,11 @@
 """A starting guess from a rough simulation of a large model.
 
-Each stretch is reduced to the coordinates of its leading POD modes, and those are analysed as a
-small model's states are. The *gap* of a stretch is the distance by which it misses repeating
-itself, and its *misfit* is that of the guess made from it. Both are relative to its range.
+The trajectory is sampled in *stretches*. Each is reduced to the coordinates of its leading modes,
+by proper orthogonal decomposition (POD), and those are analysed as a small model's states are. The
+*gap* of a stretch is the distance by which it misses repeating itself, and its *misfit* is that of
+the guess made from it. Both are relative to its range.
+
+A *cycle* is an iterate, a period of the forcing, or about one oscillation of an autonomous flow.
 """
 
 from dataclasses import replace
@@ -32,7 +35,7 @@ GOOD = 3e-3
 USABLE = 3e-2
 # A gap at which an orbit rules out an equilibrium. A dying oscillation would leave a larger one.
 OSCILLATING = 1e-4
-# A gap at which an orbit rules out a torus.
+# A gap at which the motion counts as periodic, and so rules out a curve or a torus.
 CLOSED = 1e-5
 # A range below this share of the largest state so far is rest.
 AT_REST = 1e-6
@@ -52,7 +55,10 @@ class _Candidate(NamedTuple):
 
 
 class _Recurrence(NamedTuple):
-    """How well a stretch repeats, and after how many iterates or periods of the forcing."""
+    """How well a stretch repeats, and after how many iterates or periods of the forcing.
+
+    For an autonomous flow, `length` is always 1.
+    """
 
     gap: float
     length: int
@@ -65,7 +71,8 @@ def guess_from_large_simulation(
 ) -> Guess:
     """Return the object on which a large model's trajectory from `initial` (n,) settles.
 
-    The arguments and the errors are those of `guess_from_simulation`.
+    A rough `rho` and `T` choose among the equivalent frequencies. A trajectory that does something
+    else raises a NumericalError that says what.
     """
     request = StartRequest(object, rho, T)
     checked_dynamics(model, request)
@@ -81,20 +88,20 @@ class _LargeModelObserver(Observer[Guess]):
     def __init__(self, simulator: Simulator, request: StartRequest) -> None:
         self._simulator = simulator
         self._integrator = simulator.integrator
-        self._system = system = simulator.integrator.system
+        self._dynamics = dynamics = simulator.integrator.dynamics
         self._request = request
         self._stretch_count = 0
         self._largest_state = 0.0
-        self._best = _Candidate(None, np.inf)
+        self._best = _Candidate(guess=None, misfit=np.inf)
         # Those of the latest stretch, or None if it was at rest.
         self._coordinates: Array | None = None
         # A stretch lasts `_cycles` times `_cycle_time`, with `_density` samples in each.
         self._cycles = FIRST_CYCLES[request.kind]
-        self._density = 1 if system.is_map else DENSITY
-        if system.is_map:
+        self._density = 1 if dynamics.is_map else DENSITY
+        if dynamics.is_map:
             self._cycle_time = 1.0
-        elif system.is_forced:
-            self._cycle_time = 1 / system.forcing[0]
+        elif dynamics.is_forced:
+            self._cycle_time = 1 / dynamics.forcing[0]
         else:
             self._cycle_time = request.T or simulator.find_cycle_time()
 
@@ -126,11 +133,11 @@ class _LargeModelObserver(Observer[Guess]):
 
         Raises NumericalError if a motion is wanted and there is none.
         """
-        system, integrator = self._system, self._integrator
-        if self._request.kind == "fixed-point" or system.is_forced:
-            period = None if system.is_map else self._cycle_time
+        dynamics, integrator = self._dynamics, self._integrator
+        if self._request.kind == "fixed-point" or dynamics.is_forced:
+            period = None if dynamics.is_map else self._cycle_time
             return replace(constant_guess(integrator.state), T=period)
-        if not system.is_map:
+        if not dynamics.is_map:
             # A fast transient may have ended before a slow motion has shown.
             assert isinstance(integrator, SdirkIntegrator)
             slower_cycle_time = rough_cycle_time(integrator, self._cycle_time)
@@ -139,7 +146,7 @@ class _LargeModelObserver(Observer[Guess]):
                 return None
         if self._request.kind == "equilibrium":
             return constant_guess(integrator.state)
-        raise outcomes.comes_to_rest()
+        raise outcomes.fixed_point_without_state()
 
     def deserves_overtime(self) -> bool:
         """Allow a first look at a slower motion, whatever the fast transient has cost."""
@@ -148,7 +155,8 @@ class _LargeModelObserver(Observer[Guess]):
     def lengthen(self) -> bool:
         if self._coordinates is None:  # The cycle time has just been lengthened.
             return True
-        if not self._system.imposed_frequencies():
+        is_autonomous_flow = not self._dynamics.imposed_frequencies()
+        if is_autonomous_flow:
             step = self._cycle_time / self._density
             period = _strongest_period(self._coordinates, step) or 4 * self._cycle_time
             if not 0.7 < period / self._cycle_time < 1.5:
@@ -180,47 +188,52 @@ def _fit(observables: Observables, times: Array, density: int, request: StartReq
 
     Raises NumericalError if the motion has clearly settled on something else than is wanted.
     """
-    system, coordinates, scale, _ = observables
-    if len(system.imposed_frequencies()) < 2:
+    dynamics, coordinates, scale, _ = observables
+    # With two imposed frequencies, among which a map's iteration counts, nothing repeats.
+    may_repeat = len(dynamics.imposed_frequencies()) < 2
+    if may_repeat:
         recurrence = _recurrence(observables, times, density)
         if request.kind == "orbit" and recurrence.length == 1 and recurrence.gap < USABLE:
             # A slow transient hardly shows from one cycle to the next, but it changes the range.
             early, late = (np.ptp(half, axis=0).max() for half in np.array_split(coordinates, 2))
             drift = abs(early - late) / scale[0] / 3
             return _Candidate(recurrence.orbit, max(recurrence.gap, drift))
-        _refuse_periodic(recurrence, request, system.is_map)
+        _refuse_periodic(recurrence, request, dynamics.is_map)
 
-    analysis = analyse(system, Stretch(coordinates, times[0], times[1] - times[0]), scale)
+    analysis = analyse(dynamics, Stretch(coordinates, times[0], times[1] - times[0]), scale)
     if analysis.fit is None:
-        return _Candidate(None, np.inf)
-    guess = torus_guess(system, analysis, request)
+        return _Candidate(guess=None, misfit=np.inf)
+    guess = torus_guess(dynamics, analysis, request)
     if request.kind in ("curve", "torus"):
         return _Candidate(guess, analysis.error)
     if request.kind in ("orbit", "fixed-point") and analysis.error < 0.1 * GOOD:
-        raise outcomes.not_at_rest(guess.rho) if system.is_map else outcomes.not_periodic(guess.rho)
-    return _Candidate(None, np.inf)
+        raise (
+            outcomes.not_at_rest(guess.rho) if dynamics.is_map else outcomes.not_periodic(guess.rho)
+        )
+    return _Candidate(guess=None, misfit=np.inf)
 
 
 def _recurrence(observables: Observables, times: Array, density: int) -> _Recurrence:
     """Return how well the coordinates repeat. They have `density` samples in each cycle."""
     from scipy.interpolate import make_interp_spline
 
-    system, coordinates, scale, _ = observables
+    dynamics, coordinates, scale, _ = observables
     spline = make_interp_spline(times, coordinates, k=5)
-    if system.imposed_frequencies():
-        length, gap = cycle_length(system, coordinates[::density], scale)
+    is_map_or_forced = bool(dynamics.imposed_frequencies())
+    if is_map_or_forced:
+        length, gap = cycle_length(dynamics, coordinates[::density], scale)
         period = times[density] - times[0]
         start = times[-1 - density]
     else:
         late_times = np.linspace(times[len(times) // 2], times[-1], 2 * len(times))
         path = Trace(late_times, spline(late_times), lambda t: spline(t).T)
-        period, gap = return_time(system, path, scale)
+        period, gap = return_time(dynamics, path, scale)
         start = late_times[0]
         length = 1
-    if system.is_map or not gap < USABLE:
-        return _Recurrence(gap, length, None)
+    if dynamics.is_map or not gap < USABLE:
+        return _Recurrence(gap, length, orbit=None)
     knots = np.linspace(0, 1, ORBIT_KNOTS)
-    loop = Loop.through(system, knots, spline(start + period * knots))
+    loop = Loop.through(dynamics, knots, spline(start + period * knots))
     orbit = Guess(LoopFunction(loop, is_orbit=True), T=float(period), measured=True)
     return _Recurrence(gap, length, orbit)
 

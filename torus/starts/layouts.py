@@ -2,6 +2,10 @@
 
 Each way is a *layout*. Labels decide where there are some. An unusual layout has a *handicap*: the
 factor by which it must satisfy the model's equations better than a usual one, to be chosen.
+
+A table is the file *at face value* if it has the file's own rows and columns, with nothing
+inferred. Its `named` lists the column that is labelled as each state, and last the one labelled as
+the time. A *clock* is a column that could be the time.
 """
 
 import itertools

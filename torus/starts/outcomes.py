@@ -1,7 +1,9 @@
 """Diagnoses: what a trajectory settled on instead of the object asked for, and what to try.
 
-Each function returns an error, for its caller to raise. Motion is *locked* if its rotation number
-is a fraction p/q, so that it repeats after q returns.
+The public functions return errors, for their callers to raise. A *stretch* is an evenly sampled
+piece of the trajectory, its *lines* are the peaks of its spectrum, and its *misfit* is the error of
+a curve or torus fitted to it, relative to its range. Motion is *locked* if its rotation number is a
+fraction p/q, so that it repeats after q returns.
 """
 
 from fractions import Fraction
@@ -37,23 +39,23 @@ UNSETTLED = (
 # Below this misfit a stretch is most likely on a curve or torus, and no other fate is looked for.
 # It is the amplitude of the weakest line that the frequency analysis sees.
 LIKELY_MISFIT = 1e-4
-# A cycle that goes round an angle spans half its period or more. This leaves a margin.
+# A cycle that goes round an angle spans half of that angle's period or more. This leaves a margin.
 WINDING_SPREAD = 0.45
 
 
-def fixed_point(system: Dynamics, state: Array, slowly: bool = False) -> NumericalError:
+def fixed_point(dynamics: Dynamics, state: Array, slowly: bool = False) -> NumericalError:
     """Return the error for a trajectory that rests at `state` (n,), or `slowly` nears it."""
     where = ", ".join(
         f"{name} = {x:.6g}"
-        for name, x in zip(system.names, state, strict=True)
-        if not name.startswith(EARLIER)
+        for name, x in zip(dynamics.names, state, strict=True)
+        if not name.startswith(EARLIER)  # The past of a delay equation is no state of the user's.
     )
     goes = "shrinks slowly towards a fixed point near" if slowly else "goes to the fixed point"
     return NumericalError(f"The trajectory {goes} {where}. {ELSEWHERE}", "fixed point")
 
 
-def comes_to_rest() -> NumericalError:
-    """Return the same error for a model with too many states to list."""
+def fixed_point_without_state() -> NumericalError:
+    """Return the error for a trajectory that rests, where its states may be too many to list."""
     return NumericalError(f"The trajectory comes to rest. {ELSEWHERE}", "fixed point")
 
 
@@ -131,9 +133,9 @@ def rational_forcing(ratio: Fraction) -> NumericalError:
     )
 
 
-def _harmonics(system: Dynamics, cycle: Array, scale: Array) -> Array:
+def _harmonics(dynamics: Dynamics, cycle: Array, scale: Array) -> Array:
     """Return the amplitudes of the harmonics of an evenly sampled cycle, with 0 for its mean."""
-    amplitudes = np.linalg.norm(np.fft.rfft(system.embed(cycle, scale), axis=0), axis=1)
+    amplitudes = np.linalg.norm(np.fft.rfft(dynamics.embed(cycle, scale), axis=0), axis=1)
     amplitudes[0] = 0
     return np.asarray(amplitudes)
 
@@ -150,34 +152,34 @@ def _fraction_text(p: int, q: int, rough_rho: float | None, oriented: bool) -> s
     return f"{sign * p + shift * q}/{q}"
 
 
-def _turns_in_cycle(system: Dynamics, cycle: Array) -> Array:
+def _turns_in_cycle(dynamics: Dynamics, cycle: Array) -> Array:
     """Return the whole turns (n,) that each angle makes during one cycle (q, n) of a map."""
-    steps = system.evaluate(cycle, np.zeros(len(cycle))) - cycle
-    turns = system.turns(steps.sum(axis=0))
+    steps = dynamics.evaluate(cycle, np.zeros(len(cycle))) - cycle
+    turns = dynamics.turns(steps.sum(axis=0))
     if turns.any():
         return turns
     # Perhaps the map reduces its angles. Then the steps are counted forwards.
-    forward_steps = steps % np.where(system.angles, system.periods, 1)
-    goes_round = system.spread(cycle) >= WINDING_SPREAD * system.periods
-    return np.where(goes_round, system.turns(forward_steps.sum(axis=0)), 0.0)
+    forward_steps = steps % np.where(dynamics.angles, dynamics.periods, 1)
+    goes_round = dynamics.spread(cycle) >= WINDING_SPREAD * dynamics.periods
+    return np.where(goes_round, dynamics.turns(forward_steps.sum(axis=0)), 0.0)
 
 
 def locked_map(
-    system: Dynamics, cycle: Array, scale: Array, rough_rho: float | None
+    dynamics: Dynamics, cycle: Array, scale: Array, rough_rho: float | None
 ) -> NumericalError:
     """Return the error for a map that repeats the `cycle` (q, n), with its rotation number."""
     q = len(cycle)
-    turns = _turns_in_cycle(system, cycle)
+    turns = _turns_in_cycle(dynamics, cycle)
     winds = bool(turns.any())
     if q == 1 and not winds:
-        error = fixed_point(system, cycle[0])
-        if system.angles.any():
+        error = fixed_point(dynamics, cycle[0])
+        if dynamics.angles.any():
             return NumericalError(f"{error} On a circle, this is locked at 0/1.", error.cause)
         return error
     if winds:
         p = int(turns[turns != 0][0])
     else:
-        p = _strongest_coprime(_harmonics(system, cycle, scale), q)
+        p = _strongest_coprime(_harmonics(dynamics, cycle, scale), q)
     return NumericalError(
         f"The trajectory is locked on an orbit of period {q}, with rotation number "
         f"{_fraction_text(p, q, rough_rho, winds)}. {OUT_OF_TONGUE}",
@@ -186,17 +188,17 @@ def locked_map(
 
 
 def periodic_flow(
-    system: Dynamics, cycle: Array, scale: Array, period: float, request: StartRequest
+    dynamics: Dynamics, cycle: Array, scale: Array, period: float, request: StartRequest
 ) -> NumericalError:
     """Return the error for a flow's orbit, where a torus or a shorter orbit was asked for.
 
     `cycle` (K + 1, n) is one period, evenly sampled and lifted, with both its ends.
     """
-    amplitudes = _harmonics(system, cycle[:-1], scale)
-    turns = [int(count) for count in system.turns(cycle[-1] - cycle[0]) if count]
+    amplitudes = _harmonics(dynamics, cycle[:-1], scale)
+    turns = [int(count) for count in dynamics.turns(cycle[-1] - cycle[0]) if count]
     # q counts the turns of the forcing, or else of the first angle or the strongest oscillation.
-    if system.is_forced:
-        q = round(period * system.forcing[0])
+    if dynamics.is_forced:
+        q = round(period * dynamics.forcing[0])
     elif turns:
         q = abs(turns.pop(0))
     else:
@@ -217,7 +219,7 @@ def periodic_flow(
             f"its angle by {q} in the equations.",
             "locked",
         )
-    adjective = "subharmonic" if system.is_forced and q > 1 else "periodic"
+    adjective = "subharmonic" if dynamics.is_forced and q > 1 else "periodic"
     return NumericalError(
         f"The trajectory is locked on a {adjective} orbit of period {period:.9g}, with rotation "
         f"number {ratio}. {OUT_OF_TONGUE}",
@@ -225,8 +227,14 @@ def periodic_flow(
     )
 
 
-def extra_frequency(system: Dynamics, latest: Analysis, earlier: Analysis) -> NumericalError | None:
-    """Return the error if two successive stretches show lines that no one curve or torus has."""
+def extra_frequency(
+    dynamics: Dynamics, latest: Analysis, earlier: Analysis
+) -> NumericalError | None:
+    """Return the error if two successive stretches show lines that no one curve or torus has.
+
+    Those are a `stray` line, which needs a further basic frequency, or a `covering` one, which is a
+    subharmonic of the imposed frequencies. Returns None if neither persists.
+    """
     lattice = latest.lattice
     if len(lattice.basis) < 2 or latest.error < LIKELY_MISFIT:
         return None
@@ -236,15 +244,15 @@ def extra_frequency(system: Dynamics, latest: Analysis, earlier: Analysis) -> Nu
         return line is not None and lines_persist(line + 1, latest.lines, earlier.lines, step_ratio)
 
     if earlier.lattice.stray is not None and persists_up_to(lattice.stray):
-        return _too_many_frequencies(system)
+        return _too_many_frequencies(dynamics)
     if lattice.cover == earlier.lattice.cover and persists_up_to(lattice.covering):
-        return _disjoint_curves(system, lattice.cover)
+        return _disjoint_curves(dynamics, lattice.cover)
     return None
 
 
-def _too_many_frequencies(system: Dynamics) -> NumericalError:
+def _too_many_frequencies(dynamics: Dynamics) -> NumericalError:
     """Return the error for a trajectory that fills a torus of a higher dimension."""
-    if system.is_map:
+    if dynamics.is_map:
         what = "two frequencies and fills a 2-torus, not a curve"
     else:
         what = "three frequencies or more, too many for a 2-torus"
@@ -255,9 +263,9 @@ def _too_many_frequencies(system: Dynamics) -> NumericalError:
     )
 
 
-def _disjoint_curves(system: Dynamics, count: int) -> NumericalError:
+def _disjoint_curves(dynamics: Dynamics, count: int) -> NumericalError:
     """Return the error for returns that visit `count` curves in turn."""
-    if system.is_map and not system.is_forced:
+    if dynamics.is_map and not dynamics.is_forced:
         return NumericalError(
             f"The trajectory visits {count} disjoint curves in turn. Each is an invariant curve of "
             f"the map applied {count} times: write that as the model, or try other parameters.",

@@ -19,28 +19,29 @@ MOST_POINTS = 1500
 LEAST_SPACING = 2e-3
 # A shortening of a tour below this may be rounding, and could go on for ever.
 LEAST_SHORTENING = 1e-12
-# The user's order knows of narrow necks, so it is kept if it is at most this much longer.
+# The user's order knows of narrow necks, so it is kept unless it is this many times as long.
 GIVEN_ORDER_ALLOWANCE = 1.2
 # Each pass measures the arc length along the spline of the last, and a few settle it.
 ARC_LENGTH_PASSES = 4
 
 
-def closed_curve(system: Dynamics, points: Array, scale: Array) -> Loop:
+def closed_curve(dynamics: Dynamics, points: Array, scale: Array) -> Loop:
     """Return a spline through the points (K, n), with arc length as its parameter.
 
-    Raises NumericalError if too few of them are distinct.
+    Only well separated points are used, and at most MOST_POINTS. Raises NumericalError if too few
+    of them are distinct.
     """
-    points = points[_well_separated(system.embed(points, scale))]
+    points = points[_well_separated(dynamics.embed(points, scale))]
     if len(points) < 4:
         raise NumericalError(
             f"The samples hold only {len(points)} distinct points, too few to outline a curve.",
             "unresolved",
         )
-    coordinates = system.embed(points, scale)
+    coordinates = dynamics.embed(points, scale)
     tour = _short_tour(coordinates)
     if _perimeter(coordinates) < GIVEN_ORDER_ALLOWANCE * _perimeter(coordinates[tour]):
         tour = np.arange(len(points))
-    polygon = system.lift(points[np.r_[tour, tour[0]]])
+    polygon = dynamics.lift(points[np.r_[tour, tour[0]]])
 
     # Chords are a rough parameter, which limits the spline's order. Arc length is a smooth one.
     chords = np.linalg.norm(np.diff(polygon, axis=0) / scale, axis=1)
@@ -48,12 +49,12 @@ def closed_curve(system: Dynamics, points: Array, scale: Array) -> Loop:
     knots = distances / distances[-1]
     nodes, weights = np.polynomial.legendre.leggauss(4)
     for _ in range(ARC_LENGTH_PASSES):
-        loop = Loop.through(system, knots, polygon)
+        loop = Loop.through(dynamics, knots, polygon)
         widths = np.diff(knots)
         gauss_points = knots[:-1, None] + np.outer(widths, (nodes + 1) / 2)
         arcs = np.linalg.norm(loop.tangent(gauss_points) / scale, axis=-1) @ weights * widths
         knots = np.r_[0.0, np.cumsum(arcs)] / arcs.sum()
-    return Loop.through(system, knots, polygon)
+    return Loop.through(dynamics, knots, polygon)
 
 
 def _perimeter(coordinates: Array) -> float:

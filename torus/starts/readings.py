@@ -1,8 +1,14 @@
 """Which columns of a start file are the states and the time, as the model's equations tell.
 
-A *reading* is a layout together with a choice of the time and its unit. Each is tried on the
-equations, and its *cost* is its residual times the handicaps of all that is unusual in it. The
-cheapest wins. Unrelated numbers have a residual of about 1.
+A *layout* assigns a column to each state. A *reading* is a layout together with a choice of the
+time's column, the *clock*, and its unit. Each is tried on the equations. Its *residual* is how far
+the model carries samples from later ones, and is about 1 for unrelated numbers. Its *cost* is the
+residual, plus a floor, times a *handicap* for each thing that is unusual in it. Among the readings
+with a small residual, the cheapest wins.
+
+A file is read *at face value* if its columns are taken as they are labelled, or else as one for
+each state, in order. A table's `named` lists the column labelled as each state, and last the
+time's.
 """
 
 from collections.abc import Iterator, Sequence
@@ -14,7 +20,7 @@ from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
 from torus_solvers.parallel.stopping import may_stop
 
-from torus.formats.sample_tables import SampleTable
+from torus.formats.sample_tables import SampleTable, names_all_states
 from torus.simulation.dynamics import Dynamics
 from torus.starts.layouts import (
     INFERRED,
@@ -32,13 +38,13 @@ EXACT = 0.01
 FITS = 0.35
 # One that is enough for a file that is read at face value, with a warning.
 ROUGH = 0.65
-# Added if an unlabelled state runs one way, since that column is far likelier to be a time.
+# Added if an unlabelled state that is no angle runs one way, since it is far likelier to be a time.
 ONE_WAY_PENALTY = 0.3
 # The handicap of a time in another unit than the model's.
 RESCALED = 2.5
 # That of a reading without times, whose test is the easiest to pass.
 UNTIMED = 4.0
-# Each layout takes about 20 ms.
+# Each layout takes about 20 ms, so this bounds the wait.
 MOST_LAYOUTS = 400
 # Rows that typically differ by less than this share of the range form a path, as noise does not.
 PATH_STEP = 0.15
@@ -58,42 +64,42 @@ class Samples(NamedTuple):
 
 @dataclass(frozen=True)
 class Reading:
-    """A layout, with the time unit·(column − origin) from the column `clock`, or with none."""
+    """A layout, with the time unit·(column − zero) from the column `clock`, or with none."""
 
     layout: SampleLayout
     residual: float
     handicap: float = 1.0
     clock: int | None = None
     unit: float = 1.0
-    origin: float = 0.0
+    zero: float = 0.0
 
     @property
     def cost(self) -> float:
         return (self.residual + EXACT) * self.handicap * self.layout.handicap
 
 
-def best_reading(tables: Sequence[SampleTable], system: Dynamics, where: str) -> Samples:
+def best_reading(tables: Sequence[SampleTable], dynamics: Dynamics, where: str) -> Samples:
     """Return the samples from the reading of these tables that suits the equations best.
 
     If none suits them, a plausible file is taken at face value, with a remark. Otherwise, or if
     two arrays suit them, it raises an InputError that says why, and names the file as `where`.
     """
-    face_value = _face_value_reading(tables, len(system.names), where)
+    face_value = _face_value_reading(tables, len(dynamics.names), where)
     layouts = [layout for table in tables for layout in possible_layouts(table)]
     # Too few points cannot be tested, and the caller says what is wrong with them.
     if face_value and not layouts and len(face_value.layout.table.columns[0]) < FEWEST_SAMPLES:
-        return _samples(face_value, system, where)
-    best, tried = _try_layouts(layouts, system)
+        return _samples(face_value, dynamics, where)
+    best, tried = _try_layouts(layouts, dynamics)
     if best is not None:
         _require_unique(best, tried, where)
-        return _samples(best, system, where)
-    if face_value and _is_plausible(face_value.layout, tried, system):
+        return _samples(best, dynamics, where)
+    if face_value and _is_plausible(face_value.layout, tried, dynamics):
         warning = (
             f"{where}: the samples are far from satisfying the equations, and are taken as "
             "they stand. Check their columns, and that they belong to these parameters."
         )
-        return _samples(face_value, system, where)._replace(remark=warning)
-    raise _refusal(tables, bool(tried), system.names, where)
+        return _samples(face_value, dynamics, where)._replace(remark=warning)
+    raise _refusal(tables, bool(tried), dynamics.names, where)
 
 
 def _face_value_reading(tables: Sequence[SampleTable], n: int, where: str) -> Reading | None:
@@ -101,64 +107,69 @@ def _face_value_reading(tables: Sequence[SampleTable], n: int, where: str) -> Re
     for table in tables:
         layout = face_value_layout(table, n, where)
         if layout is not None:
-            return Reading(layout, 0.0, clock=table.named[-1])
+            return Reading(layout, residual=0.0, clock=table.named[-1])
     return None
 
 
 def _try_layouts(
-    layouts: Sequence[SampleLayout], system: Dynamics
+    layouts: Sequence[SampleLayout], dynamics: Dynamics
 ) -> tuple[Reading | None, list[Reading]]:
     """Return the cheapest reading that fits, if any, and all that were tried."""
     best: Reading | None = None
     tried: list[Reading] = []
     with np.errstate(all="ignore"):
         for layout in sorted(layouts, key=lambda layout: layout.handicap)[:MOST_LAYOUTS]:
+            # No reading has a smaller handicap of its own than 1/INFERRED.
             least_possible_cost = EXACT * layout.handicap / INFERRED
             if best is not None and best.cost < least_possible_cost:
                 break
             may_stop()
-            tried += _readings(layout, system)
+            tried += _readings(layout, dynamics)
             fitting = (reading for reading in tried if reading.residual < FITS)
             best = min(fitting, key=lambda reading: reading.cost, default=None)
     return best, tried
 
 
-def _is_plausible(layout: SampleLayout, tried: Sequence[Reading], system: Dynamics) -> bool:
+def _is_plausible(layout: SampleLayout, tried: Sequence[Reading], dynamics: Dynamics) -> bool:
     """Return whether a layout that does not fit is still likely to be a sketch of the object."""
-    if None not in layout.table.named[:-1]:
+    if names_all_states(layout.table.named):
         return True
     residuals = [
         reading.residual
         for reading in tried
         if reading.layout.table is layout.table and reading.layout.states == layout.states
     ]
-    is_sketch = min(residuals, default=0.0) < ROUGH or _is_path(layout.points(), system)
-    return is_sketch and not _has_one_way_state(layout, system)
+    is_sketch = min(residuals, default=0.0) < ROUGH or _is_path(layout.points(), dynamics)
+    return is_sketch and not _has_one_way_state(layout, dynamics)
 
 
-def _has_one_way_state(layout: SampleLayout, system: Dynamics) -> bool:
+def _has_one_way_state(layout: SampleLayout, dynamics: Dynamics) -> bool:
     """Return whether an unlabelled state, other than an angle, runs one way as times do."""
     table = layout.table
-    for column, label, is_angle in zip(layout.states, table.named, system.angles, strict=False):
+    for column, label, is_angle in zip(layout.states, table.named, dynamics.angles, strict=False):
         if column != label and not is_angle and is_monotone(table.columns[column]):
             return True
     return False
 
 
-def _is_path(points: Array, system: Dynamics) -> bool:
-    """Return whether each of the points (K, n) is typically near the last."""
-    steps = np.abs(system.wrap(np.diff(points, axis=0)))
-    return bool((np.median(steps, axis=0) <= PATH_STEP * system.spread(points)).all())
+def _is_path(points: Array, dynamics: Dynamics) -> bool:
+    """Return whether each of the points (K, n) is typically near the one before it."""
+    steps = np.abs(dynamics.wrap(np.diff(points, axis=0)))
+    return bool((np.median(steps, axis=0) <= PATH_STEP * dynamics.spread(points)).all())
 
 
-def _readings(layout: SampleLayout, system: Dynamics) -> Iterator[Reading]:
-    """Yield a layout's readings: with each possible time, then with none, then in other units."""
+def _readings(layout: SampleLayout, dynamics: Dynamics) -> Iterator[Reading]:
+    """Yield a layout's readings: with each possible time, then with none, then in other units.
+
+    Those after the first kind are left out if one of the times already fits well.
+    """
     table = layout.table
-    *state_labels, time_label = table.named
+    time_label = table.named[-1]
+    # Some programs label unnamed columns 0, 1, 2 and so on, which reads as a sample.
     first_row = [column[0] for column in table.columns]
     may_be_header = first_row == list(range(len(first_row)))
-    residuals = Residuals(system, [table.columns[j] for j in layout.states], may_be_header)
-    penalty = ONE_WAY_PENALTY if _has_one_way_state(layout, system) else 0.0
+    residuals = Residuals(dynamics, [table.columns[j] for j in layout.states], may_be_header)
+    penalty = ONE_WAY_PENALTY if _has_one_way_state(layout, dynamics) else 0.0
 
     is_time_settled = False
     for clock in layout.clocks:
@@ -172,28 +183,28 @@ def _readings(layout: SampleLayout, system: Dynamics) -> Iterator[Reading]:
 
     residual, lapses = residuals.untimed()
     # A file that labels all its states and no time means just that.
-    is_meant_untimed = table.literal and None not in state_labels and time_label is None
+    is_meant_untimed = table.literal and names_all_states(table.named) and time_label is None
     yield Reading(layout, residual + penalty, 1 / INFERRED if is_meant_untimed else UNTIMED)
-    if system.is_map:
+    if dynamics.is_map:
         return
 
     for clock in layout.clocks:
         column = table.columns[clock]
-        for unit, origin in _time_units(column, lapses, system):
-            residual = residuals.timed(unit * (column - origin))
-            yield Reading(layout, residual + penalty, RESCALED, clock, unit, origin)
+        for unit, zero in _time_units(column, lapses, dynamics):
+            residual = residuals.timed(unit * (column - zero))
+            yield Reading(layout, residual + penalty, RESCALED, clock, unit, zero)
 
 
 def _time_units(
-    column: Array, lapses: Lapses | None, system: Dynamics
+    column: Array, lapses: Lapses | None, dynamics: Dynamics
 ) -> list[tuple[float, float]]:
-    """Return the pairs of a unit and an origin that could make a column a flow's time.
+    """Return the pairs of a unit and a zero that could make a column a flow's time.
 
     An autonomous flow's `lapses` give the unit. A forced flow's column may be in forcing periods
     or in radians, or may span one period.
     """
     if lapses is None:
-        period = 1 / system.forcing[0]
+        period = 1 / dynamics.forcing[0]
         spanning_unit = period / (column[-1] - column[0])
         return [(period, 0.0), (period / (2 * np.pi), 0.0), (spanning_unit, column[0])]
     column_lapses = column[lapses.last_rows] - column[lapses.first_rows]
@@ -218,23 +229,23 @@ def _require_unique(best: Reading, tried: Sequence[Reading], where: str) -> None
             )
 
 
-def _samples(reading: Reading, system: Dynamics, where: str) -> Samples:
+def _samples(reading: Reading, dynamics: Dynamics, where: str) -> Samples:
     """Return the samples of a reading, with a remark on it unless it is the obvious one."""
     layout, clock = reading.layout, reading.clock
     table = layout.table
     times = None
     if clock is not None:
-        times = reading.unit * (table.columns[clock] - reading.origin)
-    is_rescaled = (reading.unit, reading.origin) != (1, 0)
+        times = reading.unit * (table.columns[clock] - reading.zero)
+    is_rescaled = (reading.unit, reading.zero) != (1, 0)
     is_in_order = layout.states == tuple(range(len(table.columns)))
     is_as_labelled = layout.states == tuple(table.named[:-1])
     has_obvious_time = clock == table.named[-1] and not is_rescaled
     if table.literal and (is_in_order or is_as_labelled) and has_obvious_time:
-        return Samples(layout.points(), times, "")
+        return Samples(layout.points(), times, remark="")
 
     sources = [
         f"{name} from {table.places[j]}"
-        for name, j in zip(system.names, layout.states, strict=True)
+        for name, j in zip(dynamics.names, layout.states, strict=True)
     ]
     if len(sources) > MOST_STATES_SHOWN:
         sources = [*sources[:3], "…", sources[-1]]

@@ -2,6 +2,8 @@
 
 The states are written as x ≈ mean + Σ aᵢ · modeᵢ with a few leading modes. The *coordinates* aᵢ
 have the frequencies of the states, and can be analysed as a small model's states are.
+
+A *field* is one named state of the model, with all its components.
 """
 
 from collections.abc import Callable

@@ -22,9 +22,12 @@ class StartRequest(NamedTuple):
 
 
 def checked_dynamics(model: Model, request: StartRequest) -> Dynamics:
-    """Return the model, ready to simulate. Raises InputError if it can have no such object."""
-    system = Dynamics(model)
-    description, kinds = _possible_kinds(system)
+    """Return the model, ready to simulate.
+
+    Raises InputError if it can have no such object, or if ρ, T or a forcing frequency is unusable.
+    """
+    dynamics = Dynamics(model)
+    description, kinds = _possible_kinds(dynamics)
     if request.kind not in kinds:
         choices = " or ".join(map(repr, kinds))
         raise InputError(f"{description} has no {request.kind!r}: ask for {choices}.")
@@ -32,25 +35,25 @@ def checked_dynamics(model: Model, request: StartRequest) -> Dynamics:
         raise InputError(f"rho must be finite, not {request.rho}.")
     if request.T is not None and not 0 < request.T < np.inf:
         raise InputError(f"T must be positive and finite, not {request.T}.")
-    forcing = system.forcing
-    has_no_period = system.is_forced and not system.is_map and forcing[0] <= 0
+    forcing = dynamics.forcing
+    has_no_period = dynamics.is_forced and not dynamics.is_map and forcing[0] <= 0
     if has_no_period or not np.isfinite(forcing).all():
         raise InputError(
             f"The forcing frequencies are {(2 * np.pi * forcing).tolist()}. They must be finite, "
             "and a flow's first must be positive."
         )
-    return system
+    return dynamics
 
 
-def _possible_kinds(system: Dynamics) -> tuple[str, list[str]]:
+def _possible_kinds(dynamics: Dynamics) -> tuple[str, list[str]]:
     """Return what a message calls the model, and the kinds of object that it can have."""
-    if system.is_map and system.is_forced:
+    if dynamics.is_map and dynamics.is_forced:
         return "A map", ["curve", "torus"]
-    if system.is_map:
+    if dynamics.is_map:
         return "A map", ["curve", "fixed-point", "torus"]
-    if len(system.forcing) >= 2:
+    if len(dynamics.forcing) >= 2:
         return "A flow with two forcing angles", ["torus"]
-    if system.is_forced:
+    if dynamics.is_forced:
         return "A flow", ["orbit", "torus"]
     return "A flow", ["orbit", "torus", "equilibrium"]
 

@@ -1,4 +1,8 @@
-"""Sampled points from a start file or an array, whichever program wrote them."""
+"""Sampled points from a start file or an array, whichever program wrote them.
+
+A *reading* of a file is a choice of the columns that are the states and the time. The one that best
+satisfies the model's equations is taken.
+"""
 
 import os
 from dataclasses import replace
@@ -32,11 +36,12 @@ def guess_from_source(
     rho: float | None,
     T: float | None,
 ) -> Guess:
-    """Return `guess_from_samples` for a file, or for an array in any layout.
+    """Return the object that a file or an array samples, as `guess_from_samples` does.
 
-    The guess has a remark on how the columns were read, unless that was at face value.
+    An array may be (K, n) or (n, K). Without `times` it may also have further columns, and then its
+    best reading is taken, as a file's is. The guess has a remark on a reading that is not obvious.
     """
-    system = checked_dynamics(model, StartRequest(object, rho, T))
+    dynamics = checked_dynamics(model, StartRequest(object, rho, T))
     remark = ""
     if isinstance(source, str | os.PathLike):
         if times is not None:
@@ -50,14 +55,14 @@ def guess_from_source(
                 points = points.T  # As solve_ivp gives them.
             elif min(points.shape) > n and times is None:
                 points, times, remark = best_reading(
-                    tables_of_matrix(points, n, False), system, "samples"
+                    tables_of_matrix(points, n, literal=False), dynamics, "samples"
                 )
     guess = samples.guess_from_samples(model, points, times, object, rho, T)
     return replace(guess, remark=f"{remark} {guess.remark}".strip())
 
 
 def read_samples(path: str | os.PathLike[str], model: Model) -> Samples:
-    """Return the reading of a file that suits the model. Raises InputError if none does."""
+    """Return the samples of a file in its best reading. Raises InputError if none will do."""
     path = Path(path)
     where = str(path)
     contents, format = _read_contents(path)

@@ -24,7 +24,7 @@ from torus.starts.orbits import crossing_time, orbit_guess, return_time, upward_
 MOST_STATES = 100
 # Jumps are limited in length, so a far orbit takes many.
 MOST_JUMPS = 60
-# In ranges. A longer jump might leave the basin of the attractor.
+# Relative to the range of each state, or a slow one's size. A longer jump might leave the basin.
 LONGEST_JUMP = 0.3
 # After two jumps in a row that are shorter than this, the orbit is reached.
 CLOSE = 1e-3
@@ -51,10 +51,11 @@ def attracting_orbit(integrator: DenseIntegrator, period: float, beats: bool) ->
     """Return the orbit of about this period that lies ahead, or None unless one attracts.
 
     `beats` says that an oscillation of another period is still superposed. The integrator itself
-    does not move. Raises NumericalError if the oscillation dies out altogether.
+    does not move. Raises NumericalError if, without `beats`, the oscillation dies out at a stable
+    equilibrium.
     """
-    system = integrator.system
-    n = len(system.names)
+    dynamics = integrator.dynamics
+    n = len(dynamics.names)
     if n > MOST_STATES:
         return None
     state = _first_state(copy(integrator), period, beats)
@@ -62,27 +63,28 @@ def attracting_orbit(integrator: DenseIntegrator, period: float, beats: bool) ->
     largest_spread = np.zeros(n)
     short_jumps = 0
     for _ in range(MOST_JUMPS):
-        shot = DenseIntegrator(system, state, 0.0, size)
+        shot = DenseIntegrator(dynamics, state, 0.0, size)
         path = shot.trace(1.5 * period)
         size = shot.recent_size
-        spread = system.spread(path.states)
-        scale = system.scale(path.states, size)
+        spread = dynamics.spread(path.states)
+        scale = dynamics.scale(path.states, size)
         largest_spread = np.maximum(largest_spread, spread)
 
         projection = np.eye(n)
-        if not system.is_forced:
+        if not dynamics.is_forced:
             if (spread <= VANISHED * largest_spread).all():
-                if not beats and _is_stable_at(system, state):
-                    raise outcomes.fixed_point(system, state, slowly=True)
+                if not beats and _is_stable_at(dynamics, state):
+                    raise outcomes.fixed_point(dynamics, state, slowly=True)
                 return None
-            section_return = _section_return(system, path, scale, period)
+            section_return = _section_return(dynamics, path, scale, period)
             if section_return is None:
                 return None
             period, projection = section_return
-        drift = system.wrap(path.between(period) - state) / scale
-        return_jacobian = projection @ _monodromy(system, path, period) * scale / scale[:, None]
+        drift = dynamics.wrap(path.between(period) - state) / scale
+        return_jacobian = projection @ _monodromy(dynamics, path, period) * scale / scale[:, None]
+        # One short jump may be chance, as where the drift is slow.
         if short_jumps == 2:
-            return _orbit_if_attracting(system, path, scale, period, return_jacobian)
+            return _orbit_if_attracting(dynamics, path, scale, period, return_jacobian)
 
         jump = scale * implicit_jump(drift, return_jacobian - np.eye(n))
         # A slow state hardly moves within a period, and may have far to go.
@@ -95,35 +97,35 @@ def attracting_orbit(integrator: DenseIntegrator, period: float, beats: bool) ->
 
 def _first_state(integrator: DenseIntegrator, period: float, beats: bool) -> Array:
     """Move on, and return a state (n,) to shoot from, at which any forcing angle is 0."""
-    system = integrator.system
-    if system.is_forced:
+    dynamics = integrator.dynamics
+    if dynamics.is_forced:
         time_to_whole_period = -integrator.time % period
         integrator.sample(1, period + time_to_whole_period)
     state = integrator.state
     if not beats:
         return state
     returns = integrator.sample(AVERAGED_RETURNS, period)
-    return np.asarray(state + birkhoff_mean(system.wrap(returns - state)))
+    return np.asarray(state + birkhoff_mean(dynamics.wrap(returns - state)))
 
 
-def _is_stable_at(system: Dynamics, state: Array) -> bool:
-    _, (jacobian,) = system.linearize(state[None], np.zeros(1))
+def _is_stable_at(dynamics: Dynamics, state: Array) -> bool:
+    _, (jacobian,) = dynamics.linearize(state[None], np.zeros(1))
     return bool(np.linalg.eigvals(jacobian).real.max() < 0)
 
 
 def _orbit_if_attracting(
-    system: Dynamics, path: Trace, scale: Array, period: float, return_jacobian: Array
+    dynamics: Dynamics, path: Trace, scale: Array, period: float, return_jacobian: Array
 ) -> Guess | None:
     """Return a closed path as a guess, or None unless its Poincaré map contracts."""
     if not np.abs(np.linalg.eigvals(return_jacobian)).max() < 1 - WEAKEST_CONTRACTION:
         return None
-    if not system.is_forced:  # The period that was asked for may go round several times.
-        period, _ = return_time(system, path, scale)
-    return orbit_guess(system, path, period)
+    if not dynamics.is_forced:  # The period that was asked for may go round several times.
+        period, _ = return_time(dynamics, path, scale)
+    return orbit_guess(dynamics, path, period)
 
 
 def _section_return(
-    system: Dynamics, path: Trace, scale: Array, period: float
+    dynamics: Dynamics, path: Trace, scale: Array, period: float
 ) -> tuple[float, Array] | None:
     """Return when, nearest to `period`, an autonomous path meets the plane across its start again.
 
@@ -134,22 +136,22 @@ def _section_return(
     # Chords are used, since the velocity is all rounding error on a stiff slow manifold.
     moment = CHORD_DURATION * period
     normal = (path.between(moment) - start) / scale**2
-    steps = upward_crossings(system, path, normal)
+    steps = upward_crossings(dynamics, path, normal)
     steps = steps[path.times[steps + 1] > period / 2]
     if not len(steps):
         return None
     nearest_step = steps[np.abs(path.times[steps] - period).argmin()]
-    time = crossing_time(system, path, normal, nearest_step)
+    time = crossing_time(dynamics, path, normal, nearest_step)
     direction = path.between(time + moment) - path.between(time - moment)
     return time, np.eye(len(start)) - np.outer(direction, normal) / (direction @ normal)
 
 
-def _monodromy(system: Dynamics, path: Trace, end: float) -> Array:
+def _monodromy(dynamics: Dynamics, path: Trace, end: float) -> Array:
     """Return the derivative (n, n) of the state at the time `end` by the path's first state.
 
     The variational equation is solved by Radau IIA on the path's own steps.
     """
-    n = len(system.names)
+    n = len(dynamics.names)
     times = np.r_[path.times[path.times < end], end]
     steps_per_batch = max(ENTRIES_PER_BATCH // n**2, 1)
     monodromy = np.eye(n)
@@ -158,7 +160,7 @@ def _monodromy(system: Dynamics, path: Trace, end: float) -> Array:
         knots = times[first : first + steps_per_batch + 1]
         widths = np.diff(knots)
         stage_times = (knots[:-1, None] + np.outer(widths, _NODES)).ravel()
-        _, jacobians = system.linearize(path.between(stage_times).T, stage_times)
+        _, jacobians = dynamics.linearize(path.between(stage_times).T, stage_times)
         coupling = np.einsum("k,ij,kjab->kiajb", widths, _WEIGHTS, jacobians.reshape(-1, 3, n, n))
         matrices = np.eye(3 * n) - coupling.reshape(-1, 3 * n, 3 * n)
         stages = np.linalg.solve(matrices, np.tile(np.eye(n), (1, 3, 1)))

@@ -27,13 +27,13 @@ def guess_from_simulation(
     ones. A trajectory that does something else raises a NumericalError that says what.
     """
     request = StartRequest(object, rho, T)
-    system = checked_dynamics(model, request)
+    dynamics = checked_dynamics(model, request)
     state = checked_state(model, initial)
-    return guess_from_trajectory(small_integrator(system, state), request)
+    return guess_from_trajectory(small_integrator(dynamics, state), request)
 
 
 def guess_from_trajectory(integrator: Integrator, request: StartRequest) -> Guess:
-    """Do the same for a small model's integrator, from wherever it stands."""
+    """Return the object on which a small model's integrator settles, from wherever it stands."""
     if request.kind in POINT_KINDS:
         return _resting_state(integrator)
     return settle(integrator, SmallModelObserver(integrator, request))
@@ -42,9 +42,10 @@ def guess_from_trajectory(integrator: Integrator, request: StartRequest) -> Gues
 def _resting_state(integrator: Integrator) -> Guess:
     """Return the fixed point or the equilibrium to which a trajectory goes.
 
-    It is the diagnosis of a search for the simplest motion. If that succeeds, there is no rest.
+    A curve or an orbit is searched for, and rest shows as that search's error "fixed point". Raises
+    NumericalError if the search finds a motion, or fails in another way.
     """
-    simplest_motion = StartRequest("curve" if integrator.system.is_map else "orbit")
+    simplest_motion = StartRequest("curve" if integrator.dynamics.is_map else "orbit")
     try:
         motion = guess_from_trajectory(integrator, simplest_motion)
     except NumericalError as error:

@@ -1,6 +1,9 @@
-"""How a model is simulated: a small one accurately, and a large one roughly and in POD modes.
+"""How a model is simulated and looked at, which depends on whether it is small or large.
 
-A start that serves both kinds of model holds a `Simulator`, and does not ask which it has.
+A small model is followed accurately, and its states are analysed as they are. A large flow is
+integrated roughly, and a large model is analysed in its leading modes, by proper orthogonal
+decomposition (POD). A start that serves both kinds of model holds a `Simulator`, and does not ask
+which it has.
 """
 
 from abc import ABC, abstractmethod
@@ -22,9 +25,9 @@ from torus.starts.time_scales import first_cycle_time, rough_cycle_time
 
 
 class Observables(NamedTuple):
-    """The few coordinates in which a stretch of trajectory is analysed."""
+    """The few coordinates in which a piece of trajectory is analysed."""
 
-    system: Dynamics
+    dynamics: Dynamics
     values: Array
     """(K, m)."""
     scale: Array
@@ -68,17 +71,17 @@ class _SmallSimulator(Simulator):
         return first_cycle_time(self.integrator)
 
     def observables(self, states: Array) -> Observables:
-        system = self.integrator.system
-        size = np.abs(system.wrap(states)).max(axis=0)
-        scale = system.scale(states[len(states) // 2 :], size)
-        return Observables(system, states, scale, lambda guess: guess)
+        dynamics = self.integrator.dynamics
+        size = np.abs(dynamics.wrap(states)).max(axis=0)
+        scale = dynamics.scale(states[len(states) // 2 :], size)
+        return Observables(dynamics, states, scale, lambda guess: guess)
 
     def negligible_change(self, ranges: Array) -> Array:
         return self.noise_level * ranges
 
 
 class _LargeSimulator(Simulator):
-    """Follows a large model roughly, and analyses the coordinates of its leading POD modes."""
+    """Follows a large model, and analyses the coordinates of its leading POD modes."""
 
     noise_level = 1e-2
 
@@ -88,12 +91,13 @@ class _LargeSimulator(Simulator):
 
     def find_cycle_time(self) -> float:
         assert isinstance(self.integrator, SdirkIntegrator)
+        # A state at rest has no time scale, and then any will do.
         return rough_cycle_time(self.integrator) or 1.0
 
     def observables(self, states: Array) -> Observables:
         pod, coordinates = decompose(self.model, states)
-        system = self.integrator.system.in_coordinates(len(pod.modes))
-        return Observables(system, coordinates, common_scale(coordinates), pod.expand)
+        dynamics = self.integrator.dynamics.in_coordinates(len(pod.modes))
+        return Observables(dynamics, coordinates, common_scale(coordinates), pod.expand)
 
     def negligible_change(self, ranges: Array) -> float:
         return float(self.noise_level * ranges.max(initial=0.0))

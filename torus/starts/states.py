@@ -1,7 +1,7 @@
 """A guess for an orbit that need not attract, from one state near it and a rough period.
 
 The state is followed for a whole period forwards, and also for half a period each way, which parts
-less from a saddle. The way and the period that leave the smallest gap are taken.
+less from a saddle. The way and the period that leave the smallest gap between the ends are taken.
 """
 
 from typing import Any
@@ -22,15 +22,17 @@ from torus.starts.requests import StartRequest, checked_dynamics, checked_state
 
 # The samples in the rough period, which resolve the true one to 0.2%.
 SAMPLES = 1000
-# The periods that are tried, as multiples of the rough one. None is the double of another.
+# The shortest period that is tried, as a multiple of the rough one, which may be well off.
 SHORTEST_PERIOD = 0.7
+# Those that are tried stay below twice the shortest, lest two turns be taken for one.
 LONGEST_PERIOD = 1.4
 # A trajectory is integrated in pieces of so many samples, so that all before a failure is kept.
 SAMPLES_PER_PIECE = 100
-# It is lost once it is this many times as large as its start.
+# A trajectory counts as lost at this many times the size of its start, well before it overflows.
 LOST_GROWTH = 1e6
-# An unstable orbit magnifies errors, so these are tight. The second is relative to the start.
+# An unstable orbit magnifies errors, so this is tight.
 RELATIVE_TOLERANCE = 1e-11
+# Relative to the largest entry of the start. It is tighter still, for the small components.
 ABSOLUTE_TOLERANCE = 1e-13
 
 
@@ -51,23 +53,23 @@ def guess_from_state(invariant: InvariantObject, initial: Any, T: float | None) 
     state = checked_state(model, initial)
     if not invariant.has_time:
         return constant_guess(state)
-    system = checked_dynamics(model.dense(), StartRequest("orbit", T=T))
-    if system.is_forced:
-        return _best_closed_orbit(system, state, 1 / system.forcing[0], np.array([SAMPLES]))
+    dynamics = checked_dynamics(model.dense(), StartRequest("orbit", T=T))
+    if dynamics.is_forced:
+        return _best_closed_orbit(dynamics, state, 1 / dynamics.forcing[0], np.array([SAMPLES]))
     if T is None:
         raise InputError("start.state: give a rough period too, in solve.T.")
     lengths = np.arange(SHORTEST_PERIOD * SAMPLES, LONGEST_PERIOD * SAMPLES, 2).astype(int)
-    return _best_closed_orbit(system, state, T, lengths)
+    return _best_closed_orbit(dynamics, state, T, lengths)
 
 
-def _best_closed_orbit(system: Dynamics, state: Array, T: float, lengths: Array) -> Guess:
+def _best_closed_orbit(dynamics: Dynamics, state: Array, T: float, lengths: Array) -> Guess:
     """Return the path through `state` that closes best, among even `lengths` in steps T/SAMPLES."""
-    ahead = _path(system, state, T, lengths[-1])
-    behind = _path(system, state, -T, lengths[-1] // 2)
+    ahead = _path(dynamics, state, T, lengths[-1])
+    behind = _path(dynamics, state, -T, lengths[-1] // 2)
     scale = positive_scales(np.nanmax(np.abs(ahead[: SAMPLES // 2] - state), axis=0))
     forward_misses = ahead[lengths] - state
     two_way_misses = ahead[lengths // 2] - behind[lengths // 2]
-    misses = system.wrap(np.array([forward_misses, two_way_misses])) / scale
+    misses = dynamics.wrap(np.array([forward_misses, two_way_misses])) / scale
     gaps = np.nan_to_num(np.linalg.norm(misses, axis=2), nan=np.inf)
     if not np.isfinite(gaps.min()):
         raise NumericalError(
@@ -81,12 +83,12 @@ def _best_closed_orbit(system: Dynamics, state: Array, T: float, lengths: Array)
 
     # Its ends are drawn together, and then τ = 0 is put at the state, where the forcing begins.
     knots = np.linspace(0, 1, length + 1)
-    closed = Loop.through(system, knots, path)
-    loop = Loop.through(system, knots, closed(knots + steps_back / length))
+    closed = Loop.through(dynamics, knots, path)
+    loop = Loop.through(dynamics, knots, closed(knots + steps_back / length))
     return Guess(LoopFunction(loop, is_orbit=True), T=float(T * length / SAMPLES), measured=True)
 
 
-def _path(system: Dynamics, state: Array, period: float, count: int) -> Array:
+def _path(dynamics: Dynamics, state: Array, period: float, count: int) -> Array:
     """Return states (count + 1, n) at steps of period/SAMPLES, with NaN once they are lost."""
     path = np.full((count + 1, len(state)), np.nan)
     path[0] = state
@@ -95,7 +97,7 @@ def _path(system: Dynamics, state: Array, period: float, count: int) -> Array:
     def velocity(time: float, x: Array) -> Array:
         if not np.abs(x).max() < LOST_GROWTH * size:
             return np.nan * x
-        return np.asarray(system.evaluate(x[None], np.array([time]))[0])
+        return np.asarray(dynamics.evaluate(x[None], np.array([time]))[0])
 
     tolerances = (RELATIVE_TOLERANCE, ABSOLUTE_TOLERANCE * size)
     # A band as wide as the matrix keeps to LSODA, with no trial of another method.

@@ -2,6 +2,10 @@
 
 Each way is quicker than the one before, and takes longer to get. So a program starts with what is
 at hand, and moves on when it has done enough work to pay for the next.
+
+A *program* is the list of a graph's nodes that some results need, in computing order. Its results
+come in *blocks*, such as a value and a Jacobian, which may be summed over the points. It reads the
+inputs x, the parameters p and the weights w.
 """
 
 import numpy as np

@@ -5,7 +5,8 @@ order of computation. Equal subexpressions are one node, and nothing is ever exp
 costs a fixed multiple of its expression.
 
 A *variable* is an entry of one of three arrays: the inputs x and the weights w, which differ from
-point to point, and the parameters p, which do not.
+point to point, and the parameters p, which do not. A *step* is one instruction of a parsed
+expression: a number, a name or a call.
 """
 
 import math

@@ -12,6 +12,10 @@ the same at all points, and are run once. Each row is (operation, register, i, j
 
 A register holds a value at many points, its *lanes*, which spreads the cost of decoding a row. The
 arithmetic is that of a program's own kernel in kernels.py.
+
+A *program* is the list of a graph's nodes that some results need, in computing order. Its results
+come in *blocks*, such as a value and a Jacobian, which may be summed over the points. It reads the
+inputs x, the parameters p and the weights w.
 """
 
 from functools import cache

@@ -5,6 +5,10 @@ kernel ignores `code` and `numbers`. `out` is flat, and holds the blocks one aft
 
 The source is made of templates, numbered variables and floats. No name that a user wrote reaches
 it. Any change to the text that is generated here makes every installation compile again.
+
+A *program* is the list of a graph's nodes that some results need, in computing order. Its results
+come in *blocks*, such as a value and a Jacobian, which may be summed over the points. It reads the
+inputs x, the parameters p and the weights w. Its *fixed* nodes are the same at all points.
 """
 
 import hashlib

@@ -5,6 +5,8 @@ result by y. An *adjoint rule* gives g·∂y/∂a or g·∂y/∂b, as an express
 
 The order of OPERATIONS and each `source` go into the text of the kernels, by which their cache is
 keyed. A change to either makes every installation compile again.
+
+A *step* is one instruction of a parsed expression: a number, a name or a call.
 """
 
 import math
@@ -54,6 +56,7 @@ def _gate(condition: Array, value: Array) -> Array:
 
 
 # gate(c, v) is v, but 0 where c = 0 even if v is not finite. Only adjoint rules may use it.
+# Those are not differentiated again, so its own rules are left empty.
 GATE = "gate"
 
 OPERATIONS: dict[str, Operation] = {

@@ -116,8 +116,8 @@ def parse(text: str, where: str) -> Expression:
 def _error_at(text: str, where: str, position: int, problem: str) -> InputError:
     """Return an error that quotes the text near `position`, with a caret under that character."""
     start = max(0, position - _QUOTED_BEFORE)
-    quoted = text[start : position + _QUOTED_AFTER]
-    excerpt = "".join(character if character.isprintable() else " " for character in quoted)
+    nearby = text[start : position + _QUOTED_AFTER]
+    excerpt = "".join(character if character.isprintable() else " " for character in nearby)
     pointer = " " * (position - start) + "^"
     return InputError(f"{where}, character {position + 1}: {problem}\n    {excerpt}\n    {pointer}")
 
@@ -183,7 +183,7 @@ class _Parser:
             elif not character.isspace():
                 raise self._error(start, f"{character!r} is not allowed. {_advice_for(character)}")
             start = end
-        yield _Token("end", "", len(text))
+        yield _Token("end", text="", position=len(text))
 
     def _take(self) -> _Token:
         """Return the current token, and move on to the next."""

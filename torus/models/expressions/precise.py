@@ -1,7 +1,8 @@
 """Arithmetic far beyond the precision of doubles, so that a typed constant is rounded only once.
 
-Numbers are fractions. Rational operations on them are exact, and the others are computed by mpmath
-with WORKING_BITS bits. mpmath is imported only when it is needed.
+Numbers are fractions. Rational operations on them are exact, until `shortened` rounds a very long
+denominator. The others are computed by mpmath with WORKING_BITS bits. mpmath is imported only when
+it is needed.
 """
 
 import math
@@ -112,7 +113,7 @@ def continued_fraction(text: str, where: str) -> Fraction:
     """
     compact = re.sub(r"\s*([][;,()])\s*", r"\1", plain_signs(text))
     match = _CONTINUED_FRACTION.fullmatch(compact) if len(text) <= LONGEST_EXPRESSION else None
-    groups = match.groupdict("") if match else {}
+    groups = match.groupdict(default="") if match else {}
     leading = _terms(groups.get("finite") or groups.get("leading", ""))
     repeating = _terms(groups.get("repeating", ""))
     if match is None or 0 in leading + repeating:

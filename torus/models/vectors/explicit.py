@@ -37,7 +37,7 @@ class ExplicitRhs(Function):
         inverse = self._inverse_mass(p)
         g = f @ inverse.T
         if len(columns):
-            mass_times_g = self._mass.jacobians(g, p, 0)
+            mass_times_g = self._mass.jacobians(g, p, states=0)
             dp -= [mass_times_g.column(j) for j in columns]
         return g, inverse @ dx, dp @ inverse.T
 

@@ -26,8 +26,8 @@ _MOST_UNGROUPED = 64
 _OFFSET = 1e-3
 # As a share of the scale. It is large enough that even a weak dependence shows above rounding.
 _STEP = 1e-2
-# A change below this share of an output's largest is no response, since a library may round one
-# column of a product differently from the next.
+# A change below this share of an output's largest change is no response, since a library may round
+# one column of a product differently from the next.
 _NOISE = 1e-13
 
 
@@ -42,10 +42,10 @@ def as_pattern(matrix: Any) -> sparse.csr_matrix:
 def detect_pattern(
     f: Callable[[Array], Array], x: Array, scale: Array, where: str
 ) -> sparse.csr_matrix:
-    """Return the pattern (m, n) of a Jacobian near the state x (n,), from about 4√n values.
+    """Return the pattern (m, n) of a Jacobian near the state x (n,), by group testing.
 
-    `f` takes states (K, n) to outputs (K, m), and `scale` (n,) has the components' sizes. Raises
-    InputError if there are too many candidates.
+    `f` takes states (K, n) to outputs (K, m), and `scale` (n,) has the components' sizes. It takes
+    about 4√n values of f, or 3n if n is small. Raises InputError if there are too many candidates.
     """
     n = len(x)
     random = np.random.default_rng(n)

@@ -138,13 +138,13 @@ class VectorPython(PythonFunction):
             compute_pullback=lambda weights: self.pullback(x, p, weights),
         )
 
-    def _state_sizes(self, x: Array) -> Array:
-        """Return a positive size (n,) for each component: the largest modulus in its state."""
-        sizes = self._layout.pooled(np.abs(x[:, : self._states]).max(axis=0, initial=0.0))
-        return np.where(sizes > 0, sizes, sizes.max() or 1.0)
+    def _state_scales(self, x: Array) -> Array:
+        """Return a positive scale (n,) for each component: the largest modulus in its state."""
+        scales = self._layout.pooled(np.abs(x[:, : self._states]).max(axis=0, initial=0.0))
+        return np.where(scales > 0, scales, scales.max() or 1.0)
 
     def _difference_along(self, x: Array, p: Array, f: Array, direction: Array) -> SlopeEstimate:
-        """Return the derivative (N, outputs) in a direction (n,) of the states' own size."""
+        """Return the derivative (N, outputs) in a direction (n,) of the states' own scale."""
         padded = np.append(direction, np.zeros(self.inputs - self._states))
 
         def shifted(rows: Array | slice, h: float) -> Array:
@@ -154,7 +154,7 @@ class VectorPython(PythonFunction):
 
     def _count_contradictions(self, jacobians: Jacobians, x: Array, p: Array) -> Array:
         """Return for each point in how many outputs a random difference contradicts `jacobians`."""
-        direction = self._state_sizes(x) * np.random.default_rng(0).uniform(0.5, 1, self._states)
+        direction = self._state_scales(x) * np.random.default_rng(0).uniform(0.5, 1, self._states)
         slope, error = self._difference_along(x, p, jacobians.value, direction)
         term_sizes = np.abs(slope) + jacobians.term_sizes(direction)
         allowed = _AGREEMENT * term_sizes + ERROR_MARGIN * error
@@ -192,18 +192,18 @@ class VectorPython(PythonFunction):
             self._colours = colour_columns(self._pattern)
         colours = self._colours
         pattern = self._pattern.tocoo()
-        sizes = self._state_sizes(x)
+        scales = self._state_scales(x)
         entries = np.empty((len(x), pattern.nnz))
         chunk_length = max(1, _ENTRIES_AT_ONCE // self.inputs)
         for colour in np.unique(colours[pattern.col]):
-            direction = np.where(colours == colour, sizes, 0.0)
+            direction = np.where(colours == colour, scales, 0.0)
             positions = np.flatnonzero(colours[pattern.col] == colour)
             rows = pattern.row[positions]
             columns = pattern.col[positions]
             for first in range(0, len(x), chunk_length):
                 chunk = slice(first, first + chunk_length)
                 slope = self._difference_along(x[chunk], p, f[chunk], direction).slope
-                entries[chunk, positions] = slope[:, rows] / sizes[columns]
+                entries[chunk, positions] = slope[:, rows] / scales[columns]
         return entries
 
     def _extend_pattern(self, point: Array, p: Array) -> bool:
@@ -216,8 +216,8 @@ class VectorPython(PythonFunction):
         def values_at(states: Array) -> Array:
             return self._value_or_nan(np.hstack([states, np.tile(angles, (len(states), 1))]), p)
 
-        sizes = self._state_sizes(point[None])
-        detected = detect_pattern(values_at, point[: self._states], sizes, self._where)
+        scales = self._state_scales(point[None])
+        detected = detect_pattern(values_at, point[: self._states], scales, self._where)
         count_before = self._pattern.nnz
         self._pattern = as_pattern(self._pattern + detected)
         self._colours = None

@@ -1,13 +1,15 @@
-"""Functions of vectors that are given as text, with exact derivatives that are never assembled.
+"""Functions of vectors that are given as text, with exact derivatives in the form of operators.
 
-The formulas are entrywise pieces between linear maps, the *links* of formulas.py. A *sink* is the
-end of one piece: the argument of a link, or a result of the function. The derivative of a sink by a
-variable is diagonal, and its entries are called *slopes*. By the chain rule,
+The formulas are entrywise pieces between linear maps. The result of such a map, a constant matrix
+times an expression, is a variable that is here called a *link*. A *sink* is the end of one piece:
+the argument of a link, or a result of the function. The derivative of a sink by a variable is
+diagonal, and its entries are called *slopes*. By the chain rule,
 
     δsink = Σ slope · δvariable,        δlink = matrix · δsink.
 
 A product with the Jacobian runs through the sinks in order, and one with its transpose in reverse.
-So a constant matrix is stored once, and a dense Jacobian such as that of mean(x) is never formed.
+So a constant matrix is stored once, and a product never forms a dense Jacobian such as that of
+mean(x). Only `linearize` and `mean` assemble matrices.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -90,7 +92,7 @@ class VectorText(Function):
         return _TextJacobians(self, x, p, states)
 
     def pullback(self, x: Array, p: Array, weights: Array) -> Array:
-        return self.jacobians(x, p, 0).pullback(weights)
+        return self.jacobians(x, p, states=0).pullback(weights)
 
     def linearize(self, x: Array, p: Array, columns: Array) -> tuple[Array, Array, Array]:
         """Form the dense derivatives, with one product for each input. This is for small models."""
@@ -105,7 +107,7 @@ class VectorText(Function):
         return jacobians.value, dx, dp
 
     def chunks(self, count: int) -> list[slice]:
-        """Split `count` points into stretches that are evaluated one at a time."""
+        """Split `count` points into chunks that are evaluated one at a time."""
         longest_vector = max(self.formulas.sizes.values(), default=1)
         length = max(1, _ENTRIES_AT_ONCE // longest_vector)
         return [slice(first, min(first + length, count)) for first in range(0, count, length)]
