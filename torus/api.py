@@ -59,7 +59,7 @@ def run(
     A problem is followed as by `Problem.follow`, or solved once without `vary`. A job takes
     `overrides` such as "solve.q=610", `engine` and `comm`. With `resume`, a run that is already
     in `out` goes on from its checkpoint, which is the only way to resume a problem that was built
-    in Python. `overwrite` replaces it. `callback` is given each point once it is stored.
+    in Python. `overwrite` replaces it. `callback` is given each point once its row is written.
 
     Raises StoppedShort, whose `branch` is the run, if the end is not reached. At `wall_time` the
     run is returned with the status "interrupted". SIGTERM and SIGUSR1 write a checkpoint and

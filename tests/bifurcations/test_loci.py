@@ -167,6 +167,16 @@ def test_the_edge_of_a_tongue():
     assert "d(w)/d(rho)" not in edge.row
 
 
+def test_the_edge_of_a_tongue_keeps_its_period_whatever_q_is_given():
+    model = torus.Map(
+        ["x"], ["x + w + k*sin(2*pi*x)/(2*pi)"], {"w": -0.09, "k": 0.3}, angles={"x": 1}
+    )
+    branch = torus.curve(model, ["phi"], engine="scipy").follow("w", 0.08, resonances="cross")
+    with pytest.warns(UserWarning, match="q is ignored"):
+        locus = torus.curve(model, branch, locus="tongue", free="w", q=10**9)
+    assert locus.follow("k", 0.4)[-1]["mesh.q"] == 1
+
+
 def test_from_rest_to_a_torus_and_its_locus(tmp_path):
     jobs = sorted(shutil.copy(job, tmp_path) for job in ROUTE.glob("*.toml"))
     for job in jobs:

@@ -40,6 +40,13 @@ def test_the_fundamental_is_found_though_only_its_harmonics_show(harmonics):
     assert np.cos(2 * np.pi * lattice.basis[1]) == pytest.approx(np.cos(2 * np.pi * GOLDEN))
 
 
+def test_the_first_of_two_generators_stays_along_the_strongest_line():
+    a, b = 0.05, 0.05 * GOLDEN
+    lattice = generate(lines_at(np.array([2 * a, b, a + b, a])), [])
+    assert abs(lattice.basis[0]) == pytest.approx(a)
+    assert (lattice.cover, lattice.stray) == (1, None)
+
+
 def test_disjoint_curves_and_further_frequencies_are_told_apart():
     assert generate(lines_at(np.array([GOLDEN, GOLDEN + 1 / 3])), [1.0]).cover == 3
     assert generate(lines_at(np.array([GOLDEN, 2 * GOLDEN, np.e])), [1.0]).stray == 2

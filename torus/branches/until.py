@@ -62,7 +62,7 @@ class Until(Detector):
                 raise InputError(f"until: there is no column '{name}'. {suggestion(name, offered)}")
         return row
 
-    def settled(self, test: str, point: BranchStep) -> BranchStep:
+    def settle(self, test: str, point: BranchStep) -> BranchStep:
         """Give a column that is an unknown its target exactly, as at a mark, if that converges."""
         iterate = point.solution.iterate
         name = test.partition(":")[2]

@@ -204,6 +204,11 @@ class InvariantProblem(UnfoldingProblem):
         self._invariant, start = start_from_point(
             self._invariant, self._discretization, point, point_type, locus, rough
         )
+        if self._invariant.locked:
+            # The q of a locked orbit is its period, and no choice.
+            period = point.discrete.on_mesh.equations.settings.q
+            settings = replace(self._discretization.settings, q=period)
+            self._discretization = type(self._discretization)(settings)
         return point, start
 
     def _make_guess(

@@ -100,6 +100,9 @@ def generate(
     `may_cover`, the known ones are never made finer, and a subharmonic is a generator of its own.
     """
     generators = list(known)
+    # With two generators, orders are counted by the second alone, and a slow transient is
+    # extrapolated with the period of the first. So that one must stay along the strongest line.
+    kept_count = max(len(known), 1) if dimension == 2 else len(known)
     cover = 1
     covering = stray = None
     strongest = lines.amplitudes.max(initial=0.0)
@@ -115,7 +118,7 @@ def generate(
                 break
         # A surplus generator may be the false line of an overlap, and must not spoil the others.
         elif relation.divisor > 1 and stray is None:
-            generators = _refined(generators, len(known), float(line), relation, lines.bin)
+            generators = _refined(generators, kept_count, float(line), relation, lines.bin)
             if line_cover > 1:
                 cover *= line_cover
                 covering = index

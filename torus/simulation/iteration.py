@@ -14,6 +14,9 @@ ITERATES_PER_WRAP = 32
 class MapIterator(Integrator):
     """The iterates of a map. A shallow copy moves on independently."""
 
+    _stops_at_escape = False
+    """Whether each iterate is checked. A small map's loop is too quick to spare that time."""
+
     def _states_at(self, times: Array, step: float) -> Array:
         dynamics = self.dynamics
         n = len(self.state)
@@ -37,6 +40,8 @@ class MapIterator(Integrator):
                 if is_forced:
                     forcing_input[...] = forcing_angles[k - 1]
                 state = image()
+                if self._stops_at_escape and not np.abs(state).max() < self._bound:
+                    raise large_escape_error()
                 if has_angles and k % ITERATES_PER_WRAP == 0:
                     state = dynamics.wrap(state)
                 states[k] = state
@@ -46,6 +51,9 @@ class MapIterator(Integrator):
 
 class LargeMapIterator(MapIterator):
     """The iterates of a large map, with a large model's limit on the work and its messages."""
+
+    # A large map may call a solver of its own, which would refuse the infinite states that follow.
+    _stops_at_escape = True
 
     @property
     def is_exhausted(self) -> bool:

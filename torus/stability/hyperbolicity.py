@@ -177,9 +177,13 @@ class Stability:
 
     @property
     def frame(self) -> Frame:
-        """The tangents and phase responses. Raises NumericalError if there are none."""
+        """The tangents and phase responses. Raises NumericalError if there are none.
+
+        It is for a cocycle with a chain, which those of equilibria and rotation vectors lack.
+        """
         self.require_frame()
-        return cast(Frame, self._frame_or_reason)
+        assert isinstance(self._frame_or_reason, Frame)
+        return self._frame_or_reason
 
     @cached_property
     def splitting(self) -> Splitting | None:

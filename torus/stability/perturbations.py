@@ -158,13 +158,14 @@ def _forcing_term(
     model = function.invariant.model
     n = len(model.state)
     expressions = None if callable(source) else _parse_forcing(model, source, time)
+    parameters = model.vector(function.values)
 
     def forcing(t: float, states: Array, angles: Array) -> Array:
         if expressions is None:
             value = source(t, states[0])
         else:
             inputs = np.append(stability.smooth_matrices.inputs(states, *angles), t)
-            value = expressions.value(inputs[None], model.vector(function.values))[0]
+            value = expressions.value(inputs[None], parameters)[0]
         value = finite_array(value, f"The forcing at {time} = {t:g}")
         if value.size != n:
             raise InputError(f"forcing: expected {n} values, not {value.size}.")

@@ -19,6 +19,7 @@ from torus.simulation.trace import Trace
 from torus.starts import outcomes
 from torus.starts.envelopes import implicit_jump
 from torus.starts.orbits import crossing_time, orbit_guess, return_time, upward_crossings
+from torus.stepping.tableaux import radau_tableau
 
 # Each step of the integrator costs a dense solve, which is too slow for more states.
 MOST_STATES = 100
@@ -38,13 +39,6 @@ VANISHED = 1e-4
 CHORD_DURATION = 1e-5
 # The Jacobians that are held at once have about this many entries for each stage.
 ENTRIES_PER_BATCH = 2**18
-
-# The Butcher tableau of the three-stage Radau IIA method, by collocation at its nodes.
-_NODES = np.array([0.4 - 0.06**0.5, 0.4 + 0.06**0.5, 1.0])
-# Row i holds 1, c and c² at the node cᵢ.
-_POWERS = _NODES[:, None] ** np.arange(3)
-# Row i integrates the parabola through the nodes from 0 to cᵢ.
-_WEIGHTS = (_POWERS * _NODES[:, None] / np.arange(1, 4)) @ np.linalg.inv(_POWERS)
 
 
 def attracting_orbit(integrator: DenseIntegrator, period: float, beats: bool) -> Guess | None:
@@ -153,15 +147,16 @@ def _monodromy(dynamics: Dynamics, path: Trace, end: float) -> Array:
     """
     n = len(dynamics.names)
     times = np.r_[path.times[path.times < end], end]
+    radau = radau_tableau(3)
     steps_per_batch = max(ENTRIES_PER_BATCH // n**2, 1)
     monodromy = np.eye(n)
     for first in range(0, len(times) - 1, steps_per_batch):
         may_stop()
         knots = times[first : first + steps_per_batch + 1]
         widths = np.diff(knots)
-        stage_times = (knots[:-1, None] + np.outer(widths, _NODES)).ravel()
+        stage_times = (knots[:-1, None] + np.outer(widths, radau.c)).ravel()
         _, jacobians = dynamics.linearize(path.between(stage_times).T, stage_times)
-        coupling = np.einsum("k,ij,kjab->kiajb", widths, _WEIGHTS, jacobians.reshape(-1, 3, n, n))
+        coupling = np.einsum("k,ij,kjab->kiajb", widths, radau.a, jacobians.reshape(-1, 3, n, n))
         matrices = np.eye(3 * n) - coupling.reshape(-1, 3 * n, 3 * n)
         stages = np.linalg.solve(matrices, np.tile(np.eye(n), (1, 3, 1)))
         # The last stage is at the end of its step.

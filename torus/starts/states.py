@@ -43,7 +43,7 @@ def guess_from_state(invariant: InvariantObject, initial: Any, T: float | None) 
     object, and NumericalError if the trajectory is lost within the period.
     """
     model = invariant.model
-    if invariant.rotates or model.delays or (invariant.has_time and is_large(model)):
+    if invariant.rotates or model.delays or (invariant.has_time and is_large(model.declared())):
         raise InputError(
             "start.state: this starts an orbit of a small model without delays, or a point at "
             "rest. For the object through a state that it does not leave, use start.simulate."

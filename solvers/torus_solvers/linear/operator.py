@@ -98,7 +98,11 @@ class Operator(ABC):
         return {}
 
     def scaled_residual(self, residual: Array) -> Array:
-        """Return a residual (L, n) in the units of the states, to be judged against their sizes."""
+        """Return a residual (L, n) in the units of the states, to be judged against their sizes.
+
+        Here it is the residual itself, which Newton's method then need not measure twice. So an
+        override must return a new array on every rank, even on one without points.
+        """
         return residual
 
     def forcing_term(self, residual: float, reduction: float) -> float:

@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 from torus_solvers.arrays import Array
+from torus_solvers.parallel.lattice import FORWARD_PAIR
 
 from torus.discretization.collocation.covers import find_cover
 from torus.discretization.collocation.evaluation import CollocationEvaluation
@@ -20,7 +21,6 @@ from torus.discretization.collocation.periodicity import periodicity_warnings
 from torus.discretization.collocation.phi_errors import PhiErrors, phi_errors, relative_size
 from torus.discretization.collocation.phi_refinement import finer_in_phi, leaner_in_phi
 from torus.discretization.collocation.remeshing import move_to
-from torus.discretization.collocation.residual import FORWARD_PAIR
 from torus.discretization.collocation.settings import SPARE_LINKS
 from torus.discretization.collocation.tau_errors import TauErrors, tau_errors
 from torus.discretization.equations import ROUGH_MONITOR, Accuracy, ErrorOf, Transfer

@@ -176,11 +176,7 @@ class CollocationDiscretization(Discretization):
         self, invariant: InvariantObject, solution: MeshSolution, tolerance: float
     ) -> Start:
         earlier = cast(CollocationEquations, solution.equations)
-        settings = self.settings
-        if invariant.locked:
-            # The q of a locked orbit is its period, and no choice.
-            settings = replace(settings, q=earlier.settings.q)
-        equations = replace(earlier, invariant=invariant, settings=settings)
+        equations = replace(earlier, invariant=invariant, settings=self.settings)
         return start_from_states(equations, solution.x, solution.values)
 
     def torus_starts(

@@ -19,12 +19,13 @@ from torus_solvers.arrays import Array
 from torus_solvers.linear.engines.base import Method
 from torus_solvers.linear.operator import Operator
 from torus_solvers.parallel import lattice
+from torus_solvers.parallel.lattice import FORWARD_PAIR
 
 from torus.discretization.collocation.cocycle import collocation_cocycle
 from torus.discretization.collocation.function import CollocationFunction
 from torus.discretization.collocation.links import FlowLinks, forcing_angles
 from torus.discretization.collocation.operator import linearized_operator
-from torus.discretization.collocation.residual import FORWARD_PAIR, CollocationResidual
+from torus.discretization.collocation.residual import CollocationResidual
 from torus.discretization.equations import Gradient
 from torus.discretization.invariance import InvarianceEvaluation
 from torus.invariants.unfolding import UnfoldingSites

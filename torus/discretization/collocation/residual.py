@@ -20,6 +20,7 @@ from torus_solvers.linear.chain import Shift
 from torus_solvers.linear.engines.base import Method
 from torus_solvers.parallel import lattice
 from torus_solvers.parallel.circle import Circle
+from torus_solvers.parallel.lattice import FORWARD_PAIR
 from torus_solvers.parallel.ranks import Ranks
 
 from torus.discretization.collocation.links import (
@@ -39,8 +40,6 @@ from torus.invariants.scales import LEAST_SHARE, positive_scales, state_sizes
 from torus.models.angles import StateSpace
 from torus.models.function import Values
 
-# The half-width that stands for a point and the next, as in the first-order scheme.
-FORWARD_PAIR = 0
 # The half-width of central differences. A phase condition needs only a rough tangent.
 CENTRAL = 1
 # A scale below this share of the largest may be noise, left where the state's terms cancel.
