@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Set up with PETSc and run every test. Arguments go to pytest; -n 0 runs in one process.
+# Set up with PETSc and run every test. Arguments go to pytest: --quick leaves out the slow tests,
+# and -n 0 runs in one process.
 set -euo pipefail
 cd -- "$(dirname -- "${BASH_SOURCE[0]}")/.."
 

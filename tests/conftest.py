@@ -51,6 +51,20 @@ settings.load_profile("repeatable")
 
 def pytest_addoption(parser):
     parser.addoption("--no-skips", action="store_true", help="count a skipped test as a failure")
+    parser.addoption("--quick", action="store_true", help="leave out the slow tests")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--quick"):
+        return
+    left_out = [item for item in items if is_slow(item)]
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = [item for item in items if not is_slow(item)]
+
+
+def is_slow(item):
+    """Every test that starts processes is, since each must import and load its kernels."""
+    return "mpirun" in item.fixturenames or item.get_closest_marker("slow") is not None
 
 
 def refuse_skip(report, config):

@@ -75,6 +75,7 @@ def test_the_tip_of_a_pitchfork_is_no_fold():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("to", [-0.5, 1.5])
 @pytest.mark.parametrize(
     ("kind", "problem"), [(torus.Flow, torus.equilibrium), (torus.Map, torus.fixed_point)]
@@ -127,6 +128,7 @@ def test_criticality_is_the_sign_of_the_cubic_term(sign, word, way):
         assert [one for one in branch["point.criticality"] if one] == [word]
 
 
+@pytest.mark.slow
 def test_the_hopf_point_of_a_delay_equation():
     model = torus.Flow(["x"], ["r*x*(1 - delay(x, d))"], {"r": 1, "d": 1})
     rest = torus.equilibrium(model, simulate=[0.5], engine="scipy").follow("r", 2)
@@ -140,6 +142,7 @@ def test_the_hopf_point_of_a_delay_equation():
     )
 
 
+@pytest.mark.slow
 def test_the_hopf_point_of_a_large_model_and_its_orbit():
     laplacian, equations = (
         square(12)[""],
@@ -189,6 +192,7 @@ def test_mistakes_are_named(make, words):
         make()
 
 
+@pytest.mark.slow
 def test_a_column_buckles():
     n = 40
     K = sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (n, n)) * (n + 1) ** 2

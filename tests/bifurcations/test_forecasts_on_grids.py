@@ -77,6 +77,7 @@ def test_a_narrow_tongue_is_stepped_over_with_a_warning_and_its_mark_left_out():
     assert "1/2" in warnings and "left out" in warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1.0, 1e-5])
 def test_a_forced_oscillator_locks_where_adlers_equation_does(unit):
     stop = adler_stop(adler(unit), unit, **FOURIER, **SERIAL)
@@ -84,12 +85,14 @@ def test_a_forced_oscillator_locks_where_adlers_equation_does(unit):
     assert stop.details["resonance"]["edges"] == pytest.approx([1 - PULL, 1 + PULL], abs=PULL / 20)
 
 
+@pytest.mark.slow
 def test_a_large_model_with_a_mass_matrix_locks_there_too():
     stop = adler_stop(adler_with_a_chain(), more=["0"], **SERIAL)
     assert stop.cause == "resonance"
     assert stop.details["resonance"]["edges"][0] == pytest.approx(1 - PULL, abs=PULL / 10)
 
 
+@pytest.mark.slow
 def test_breakdown_is_placed_within_its_stated_uncertainty():
     stop = breakdown_stop(**SERIAL)
     breakdown = stop.details["breakdown"]

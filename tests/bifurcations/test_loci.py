@@ -69,6 +69,7 @@ def test_the_subharmonic_of_a_forced_flow(discretization):
     assert torus.orbit(model, [0, 0]).solve().multipliers[0] == pytest.approx(-1, abs=1e-7)
 
 
+@pytest.mark.slow
 @BOTH
 def test_the_sensitivities_of_a_locus_agree_with_differences(discretization):
     options = {"engine": "scipy", "discretization": discretization}
@@ -87,6 +88,7 @@ def cycles(growth, **parameters):
     return torus.Flow(["x", "y"], ["g*x - (1 + R)*y", "g*y + (1 + R)*x"], parameters, let=let)
 
 
+@pytest.mark.slow
 @BOTH
 def test_a_fold_of_orbits_ends_at_a_degenerate_hopf_point(discretization):
     model, options = (
@@ -134,6 +136,7 @@ def test_a_locus_of_states_at_zero_where_the_free_parameter_is_zero_too():
     np.testing.assert_allclose(locus["m"], (locus["k"] - 0.3) ** 2, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_loci_meet_at_a_bogdanov_takens_point():
     model = torus.Flow(["x", "y"], ["y", "a + b*x + x^2 - x*y"], {"a": -0.2, "b": -1.0})
     rest = torus.equilibrium(model, [-0.2, 0], engine="scipy").follow("a", 1, until={"max.x": 0.7})
@@ -177,6 +180,7 @@ def test_the_edge_of_a_tongue_keeps_its_period_whatever_q_is_given():
     assert locus.follow("k", 0.4)[-1]["mesh.q"] == 1
 
 
+@pytest.mark.slow
 def test_from_rest_to_a_torus_and_its_locus(tmp_path):
     jobs = sorted(shutil.copy(job, tmp_path) for job in ROUTE.glob("*.toml"))
     for job in jobs:

@@ -85,6 +85,7 @@ def test_a_sharp_peak_is_followed_round_its_folds():
     assert lines[1].get_xydata()[0] == pytest.approx([top["w"], top["max.x"]])
 
 
+@pytest.mark.slow
 def test_two_tones_fold_at_both_resonances():
     problem = torus.torus(duffing(0.6, second="sqrt(2)*w"), [0, 0], tolerance=1e-6, **SERIAL)
     branch = problem.follow("w", 1.5)
@@ -112,6 +113,7 @@ class Killed(BaseException):
     pass
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("owner", "name", "count"),
     [

@@ -150,6 +150,7 @@ def test_a_gap_is_named_or_crossed():
     assert branch[-1]["max.y"] == pytest.approx(1 - branch[0]["min.y"], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_halo_orbit_and_its_tori(tmp_path):
     for name in ("halo", "quasi-halo"):
         (job := tmp_path / f"{name}.toml").write_text(

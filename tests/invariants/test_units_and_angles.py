@@ -26,6 +26,7 @@ def folds(branch, origin, unit):
     return [(point["a"] - origin) / unit for point in branch.of_type("fold")]
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(powers, shifts, powers, shifts)
 def test_folds_of_fixed_points_in_any_units(s, o, ps, po):
@@ -41,6 +42,7 @@ def test_folds_of_an_algebraic_problem_far_from_the_origin(offset):
     assert folds(branch, 0, 1) == pytest.approx([2 * 0.1**1.5, -2 * 0.1**1.5], abs=1e-8)
 
 
+@pytest.mark.slow
 def test_a_frequency_response_in_other_units():
     def followed(s, o):
         model = DUFFING.with_parameters(s=s, o=o, a=1.0)

@@ -28,6 +28,7 @@ def results(request, mpirun, tmp_path_factory):
     return folder, engine, ranks
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXPECTED)
 def test_reference_values(results, name):
     folder, engine, ranks = results

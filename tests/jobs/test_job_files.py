@@ -212,6 +212,7 @@ KEYS = [
 VALUES = ["1", "-1", "nan", "true", "x", "[]", "[[1]]", "{}", "{a = []}", "[{a = 1}]", "12:00:00"]
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(st.sampled_from(KEYS), st.sampled_from(VALUES) | st.text(max_size=6))
 def test_any_value_gives_a_job_or_a_refusal(key, value):

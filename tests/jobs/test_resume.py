@@ -60,6 +60,7 @@ def start(mpirun):
         process.wait()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("job", "overrides"),
     [
@@ -86,6 +87,7 @@ def test_a_simulation_is_not_repeated(tmp_path, monkeypatch):
     assert resume(tmp_path) == 0 and torus.load(tmp_path)["r2"][-1] == -0.02
 
 
+@pytest.mark.slow
 def test_a_disk_that_fills_at_any_write(tmp_path, monkeypatch):
     monkeypatch.setattr(recorder, "CHECKPOINT_SHARE", 1.0)
     pwrite, calls, room = os.pwrite, 0, float("inf")
@@ -109,6 +111,7 @@ def test_a_disk_that_fills_at_any_write(tmp_path, monkeypatch):
         assert_same_branch(run_job("golden-curve", out, TINY, resume=True), whole)
 
 
+@pytest.mark.slow
 def test_damaged_checkpoints(tmp_path, long_run, capsys):
     for out, damaged in ((tmp_path / "one", 1), (tmp_path / "both", 2)):
         count = len(interrupted("golden-curve", out, 4, LONG))
@@ -137,6 +140,7 @@ def test_kills_at_random_moments(tmp_path, long_run, start, cli):
         assert not list(out.glob("**/*draft"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "ranks"), [(signal.SIGTERM, None), (signal.SIGINT, None), (signal.SIGUSR1, 2)]
 )
@@ -151,6 +155,7 @@ def test_a_signal_ends_in_a_checkpoint(tmp_path, long_run, start, number, ranks)
     assert_same_branch(torus.load(tmp_path), long_run)
 
 
+@pytest.mark.slow
 def test_two_jobs_cannot_write_one_folder(tmp_path, start, capsys):
     start(tmp_path, 1).send_signal(signal.SIGSTOP)
     assert torus.load(tmp_path).status == "running"

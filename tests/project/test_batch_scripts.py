@@ -91,6 +91,7 @@ def test_pbs_submits_its_continuation(batch, tmp_path):
     assert batch("pbs.sh", STATUS="0", RESTARTS="1", **PBS).stdout == ""
 
 
+@pytest.mark.slow
 def test_a_first_job_that_pbs_reruns_resumes(batch, tmp_path):
     interrupted(tmp_path / "job.toml", tmp_path / "out", 2)
     assert batch("pbs.sh", **PBS).returncode == 0
@@ -98,6 +99,7 @@ def test_a_first_job_that_pbs_reruns_resumes(batch, tmp_path):
     assert (run.status, run["r2"][-1], len(run.info["attempts"])) == ("done", -0.2, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "call",
     [

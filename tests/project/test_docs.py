@@ -41,6 +41,7 @@ def words(text):
     return [word or float(number) for number, word in found]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES if blocks(page, "python") and page.name != "tutorial.md"],

@@ -19,7 +19,7 @@ LAYERS = (
     *("discretization", "segments", "settings", "problems", "bifurcations", "starts", "results"),
     *("branches", "storage", "builders", "jobs", "api", "report", "cli", "__main__"),
 )
-SOLVER_LAYERS = ("arrays", "errors", "values", "jit", "parallel", "linear", "eigen", "nonlinear")
+SOLVER_LAYERS = ("arrays", "errors", "pickling", "jit", "parallel", "linear", "eigen", "nonlinear")
 IMPORTING_CALLS = ("import_module", "__import__")
 PACKAGES = {"torus": ROOT / "torus", "torus_solvers": ROOT / "solvers" / "torus_solvers"}
 MODULES = {

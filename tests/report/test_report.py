@@ -120,6 +120,7 @@ def test_the_spectra_of_the_unit_circle(golden):
     assert projected["tangential"].tolist() == [[-1, 0]]
 
 
+@pytest.mark.slow
 def test_fibres_have_their_true_slope_and_names_stay_text(shear, tmp_path):
     fibres = lines(shear, "curve")["stable fibres"]
     along = fibres[1::3] - fibres[::3]
@@ -139,6 +140,7 @@ def test_stability_changes_at_the_bifurcation(tmp_path):
     np.testing.assert_allclose(np.hypot(*lines(run, "multipliers")["transversal"][0]), 1.1**0.5)
 
 
+@pytest.mark.slow
 def test_a_torus_its_section_and_its_export(ring, tmp_path):
     section = torus.plot(ring, "section").axes[0]
     across, z = section.lines[0].get_xydata().T
@@ -178,6 +180,7 @@ def test_an_orbit_and_its_phase_response(tmp_path):
     assert {"orbit", "multipliers", "decay"} <= set(page.images) and "spectrum" not in page.ids
 
 
+@pytest.mark.slow
 def test_a_saddle_is_given_no_asymptotic_phase(tmp_path):
     changes = ["continuation.to=0.05", "continuation.marks=[]"]
     run = torus.run("saddle-curve", tmp_path, overrides=changes, engine="scipy")

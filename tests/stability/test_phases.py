@@ -43,6 +43,7 @@ def test_tangents_against_differences(name):
     assert solution(*np.zeros((len(at), 0, 3))).shape == (0, 3, len(solution.model.state))
 
 
+@pytest.mark.slow
 def test_the_tangent_keeps_its_digits_on_a_fine_mesh():
     coarse, fine = (solved("golden-curve", None, f"solve.q={q}") for q in (377, 121393))
     # The two phase conditions put φ = 0 at slightly different places.

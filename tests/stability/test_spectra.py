@@ -199,6 +199,7 @@ def test_multipliers_and_fibres_of_a_fixed_point():
     assert point.spectrum().bundle_angle == pytest.approx(angle)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [300.0, 1e7])
 @pytest.mark.parametrize("slow", [[], ["-0.5*z"]])
 def test_a_fast_direction_that_the_mesh_does_not_resolve(rate, slow):

@@ -128,6 +128,7 @@ def test_a_driven_pendulum_winds_once_along_phi():
     assert flow_defect(model, guess) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("speed", [1e-6, 1.0, 1e7])
 def test_the_period_of_an_orbit_may_have_any_size(speed):
     model = van_der_pol(5.0, speed)
@@ -189,6 +190,7 @@ DIAGNOSES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("build", "initial", "object", "cause", "words"), DIAGNOSES)
 def test_another_fate_is_named(build, initial, object, cause, words):
     with pytest.raises(NumericalError, match=words) as caught:

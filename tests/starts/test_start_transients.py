@@ -56,6 +56,7 @@ def test_an_ordinary_flow_keeps_the_quick_method():
     assert len(trajectory.trace(400.0).times) > 4000 and not trajectory.dynamics.stiff
 
 
+@pytest.mark.slow
 def test_an_orbit_behind_a_fast_filter():
     equations = ["y", "z", "-0.8*z - y - x + s", "K*r", "K*(x^2 - s - 0.2*r)"]
     model = Flow(["x", "y", "z", "s", "r"], equations, {"K": 1e6})
@@ -78,6 +79,7 @@ def test_a_forced_orbit_behind_a_fast_filter():
     assert guess.function(*ANGLES)[:, 0] == pytest.approx(exact.real, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_a_relaxation_orbit_whose_jumps_strain_the_digits_of_the_time():
     mu = 1e5
     guess = guess_from_simulation(van_der_pol(mu), [2, 0], "orbit")

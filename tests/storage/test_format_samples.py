@@ -46,6 +46,7 @@ def opened(folder):
     return torus.load(folder, model=problem, engine="scipy")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(RECORDED))
 def test_a_sample_opens_whole(name):
     run, recorded = opened(SAMPLES / name), RECORDED[name]
@@ -60,6 +61,7 @@ def test_a_sample_opens_whole(name):
                 assert_holds(found[key], value, tolerance.get(key, 0), ESTIMATES, key)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", INTERRUPTED)
 @pytest.mark.parametrize("by", ["command", "python"])
 def test_an_interrupted_sample_resumes(tmp_path, name, by):
@@ -130,6 +132,7 @@ def test_a_sample_has_its_closed_form(name):
             close(again.links[of], stored.links[of], 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CLOSED_FORMS)
 def test_a_sample_gives_its_report(tmp_path, monkeypatch, name):
     # Every panel is drawn, but not laid out and saved, which would take most of the time.

@@ -118,6 +118,7 @@ def test_an_orbit_that_grazes_has_no_verdict_and_no_phase_response():
         last.phase_response(0.3)
 
 
+@pytest.mark.slow
 def test_a_stored_run_stops_where_it_grazes(tmp_path):
     flow = torus.Flow(["x", "v"], ["v", "-1"], {"h": 0.3})
     problem = torus.trajectory(flow, [0, 1], until="x - h", direction=1)

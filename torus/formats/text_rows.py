@@ -84,7 +84,7 @@ def _typical_line(lines: Sequence[str]) -> str:
 def _delimiter_of(line: str) -> str | None:
     """Return the character that separates the cells of a line, or None if spaces do."""
     unquoted = re.sub(r'"[^"]*"', "0", line).strip()
-    # In "0,5 1,5" the commas mark decimals. Elsewhere too, any other delimiter goes before them.
+    # In "0,5 1,5" the commas mark decimals. Elsewhere too, ; and | and a tab outrank a comma.
     has_spaced_numbers = re.search(r"[0-9] +[-+.0-9]", unquoted) is not None
     is_spaced = has_spaced_numbers and all(map(is_number, unquoted.split()))
     candidates = ";\t|" if is_spaced else ";|\t,"
@@ -95,7 +95,10 @@ def _delimiter_of(line: str) -> str | None:
 
 
 def _split_at_spaces(line: str) -> list[str]:
-    """Return a line's words and quoted phrases. A comment sign joins the first of them."""
+    """Return a line's words and quoted phrases.
+
+    A comment sign joins the first of them, so that "# t x" has one cell for each column.
+    """
     joined = re.sub(r"^\s*([#%])\s+", r"\1", line)
     return re.findall(r'"[^"]*"|\S+', joined)
 

@@ -1,4 +1,4 @@
-"""An initial condition of a model of vectors, as users give it."""
+"""An initial condition, as users give it, of a model whose named states may be vectors."""
 
 from typing import Any
 
@@ -14,7 +14,8 @@ def initial_state(model: Model, condition: Any, where: str) -> Array:
     """Return the components (n,) of a user's initial condition, or raise InputError.
 
     `condition` lists either all components, or an entry for each state. An entry is a vector, a
-    number that fills one, or an expression in the model's arrays and parameters.
+    number that fills one, or an expression in the model's arrays and parameters. The model must
+    have `vectors`, and n counts the components of all its states.
     """
     layout = model.layout
     is_list = np.iterable(condition) and not isinstance(condition, str)
@@ -31,5 +32,5 @@ def initial_state(model: Model, condition: Any, where: str) -> Array:
     numbers = [0.0 if isinstance(entry, str) else finite_array(entry, where) for entry in entries]
     assert model.vectors is not None
     from_texts = model.vectors.evaluate_states(texts, model.parameters, where)
-    from_numbers = layout.joined(numbers, 1, where)
+    from_numbers = layout.joined(numbers, count=1, where=where)
     return finite_array((from_texts + from_numbers)[0], where)

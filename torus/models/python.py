@@ -45,8 +45,9 @@ def python_function(
 ) -> "PythonFunction":
     """Wrap f(x, p), or f(x, p, theta) if there are angles, which follow the states as inputs.
 
-    x has shape (states, N); theta has shape (N,) for one angle and (angles, N) for more. The
-    derivatives take the same arguments. `jacobian` returns [i][j] = ∂f_i/∂x_j for the states,
+    x has shape (states, N); theta has shape (N,) for one angle and (angles, N) for more. p has
+    the parameters by name, as `p["b"]` or `p.b`. The derivatives take the same arguments.
+    `jacobian` returns [i][j] = ∂f_i/∂x_j for the states,
     and `parameter_jacobian` returns [i][j] = ∂f_i/∂p_j, or a dict of columns by name.
     Each entry of a result is a scalar or has shape (N,).
     """
@@ -159,6 +160,8 @@ class PythonFunction(Function):
                 f"Correct it, or leave `{argument}` out."
             )
 
+    # A model of vectors overrides the next two methods, to split and join its states.
+
     def _state_argument(self, states: Array) -> Array | list[Array]:
         """Return the components (n, N) in the form in which the user's function takes them."""
         return states
@@ -168,7 +171,10 @@ class PythonFunction(Function):
         store_result(target, returned, where)
 
     def _call(self, function: Vectorized, x: Array, p: Array) -> Any:
-        """Return what one of the user's functions gives at the points x, or at one point."""
+        """Return what one of the user's functions gives at the points x (N, inputs).
+
+        A model of vectors also calls it with a single point (inputs,), for a sparse Jacobian.
+        """
         inputs = np.array(x.T, float, order="C")  # A copy, which the function may overwrite.
         states = inputs[: self._states]
         angles = inputs[self._states :]

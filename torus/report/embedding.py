@@ -49,7 +49,10 @@ class _CrossSection(NamedTuple):
 
 
 def embed(solution: Solution, angles: Sequence[Array], states: list[Coordinate]) -> Embedding:
-    """Place in space the `states` that were sampled at `angles`. Collective."""
+    """Place in space the `states` that were sampled at `angles`. Collective.
+
+    `angles` are (φ, τ) on a torus, and the one angle of a curve or an orbit.
+    """
     forcing = _forcing_angles(solution, angles)
     states = winding_first(states)
     if solution.object == "torus":
@@ -64,7 +67,8 @@ def embed(solution: Solution, angles: Sequence[Array], states: list[Coordinate])
 def _forcing_angles(solution: Solution, angles: Sequence[Array]) -> list[Coordinate]:
     """Return the model's forcing angles, in radians, at the solution's `angles`. Collective.
 
-    A torus with a rotation vector gives none, since only a slice of it is shown.
+    A torus with a rotation vector gives none, since only a slice of it is shown. Each is drawn
+    as turning once in a return, even where a period doubling has made that several times.
     """
     if has_rotation_vector(solution):
         return []
@@ -77,6 +81,7 @@ def _forcing_angles(solution: Solution, angles: Sequence[Array]) -> list[Coordin
     if solution.object == "torus":
         phi, tau = angles
         turns.append(phi + solution["rho"] * tau)
+    # A model with fewer forcing angles has no name for the rest, which so drop out.
     return [
         Coordinate(name, 2 * np.pi * turn, period=2 * np.pi)
         for name, turn in zip(solution.model.forcing, turns, strict=False)

@@ -3,6 +3,8 @@
 The section is the set at which one state rises through a level: its mean, or 0 for a state that
 *winds*, as an angle that goes around does. Each line φ = constant of a grid is a trajectory over
 one return. Crossings are bracketed between its samples, and located by bisection in τ.
+
+Of a model of vectors, the m "states" here are the amplitudes of its leading POD modes.
 """
 
 from dataclasses import replace

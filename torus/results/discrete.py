@@ -14,7 +14,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.linear.engines.base import Method
-from torus_solvers.values import Value
+from torus_solvers.pickling import PickledWithoutCaches
 
 from torus.bifurcations.catalogue import first_violation
 from torus.discretization.equations import DiscreteEquations, Evaluation, TransverseNullVector
@@ -63,7 +63,7 @@ def _why_invalid(evaluation: Evaluation | None) -> str | None:
 
 
 @dataclass(frozen=True, eq=False)
-class DiscreteSolution(Value):
+class DiscreteSolution(PickledWithoutCaches):
     """What storage, figures and restarts read of a solution. It is not public."""
 
     system: StagedSystem

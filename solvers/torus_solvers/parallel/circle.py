@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..values import Value
+from ..pickling import PickledWithoutCaches
 from .gather import Gather, even_starts
 from .ranks import Ranks
 from .stencil_plan import StencilPlan
@@ -27,7 +27,7 @@ SMALL_Q = 1024
 
 
 @dataclass(frozen=True, eq=False)
-class Circle(Value):
+class Circle(PickledWithoutCaches):
     """The orbit of the rotation by p/q, where p and q are coprime, shared among `ranks`.
 
     Distributed arrays have the shape (L, ...), for this rank's L = `count` points.

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..values import Value
+from ..pickling import PickledWithoutCaches
 from .gather import Gather, even_starts
 from .ranks import Ranks
 from .trigonometric import (
@@ -81,7 +81,7 @@ class Transposition:
 
 
 @dataclass(frozen=True, eq=False)
-class Grid(Value):
+class Grid(PickledWithoutCaches):
     """A grid with shape[i] evenly spaced points in angle i, shared among `ranks`.
 
     Each length is odd, so that every mode has its conjugate. Points are numbered with the last axis

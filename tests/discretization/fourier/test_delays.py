@@ -79,6 +79,7 @@ def test_a_kick_shifts_the_phase_as_predicted():
         point.asymptotic_phase([2, 0])
 
 
+@pytest.mark.slow
 def test_two_delays_in_python_and_in_a_monitor():
     def rhs(x, p, past):
         return x[1], 0.3 * (1 - x[0] ** 2) * x[1] - x[0] + 0.1 * past[0][0] - 0.05 * past[1][1]
@@ -102,6 +103,7 @@ def test_two_delays_in_python_and_in_a_monitor():
             )
 
 
+@pytest.mark.slow
 def test_the_mackey_glass_orbit_doubles(tmp_path):
     arguments = ["--example", "mackey-glass", "--engine", "scipy", "--out", str(tmp_path / "run")]
     assert main(["run", *arguments]) == 0

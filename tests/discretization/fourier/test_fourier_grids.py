@@ -53,6 +53,7 @@ def small_torus():
     ).solve()
 
 
+@pytest.mark.slow
 def test_both_discretizations_agree_on_a_torus():
     dense = small_torus()
     fourier = torus.torus(dense.model, dense, tolerance=1e-8, **FOURIER).solve()
@@ -92,6 +93,7 @@ def test_an_unstable_wave_and_its_leading_exponents():
     ).all()
 
 
+@pytest.mark.slow
 def test_a_structure_with_a_mass_matrix():
     """Its folds, and the exponents and sensitivities there, are those of the dense method."""
     columns = ["w", "u2", "d(u2)/d(m)", "d(u2)/d(c)", "lyapunov.1", "lyapunov.4"]
@@ -139,6 +141,7 @@ def test_a_fast_transient_or_an_offset_hides_no_oscillation(offset):
     assert orbit["T"] == pytest.approx(6.66328686, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_from_a_neimark_sacker_point_to_the_torus():
     model = brusselator(line(26), B=5.2)
     orbits = torus.orbit(model, [2, 2.6], tolerance=1e-7, engine="scipy").follow("B", 5.45)

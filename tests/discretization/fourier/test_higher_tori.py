@@ -102,6 +102,7 @@ def test_sensitivities_agree_with_differences(forced):
         assert forced[f"d({name})/d(c)"] == pytest.approx(slope, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_an_autonomous_torus_from_a_simulation():
     point = torus.torus(
         oscillators(0.0), simulate=[1, 0, 0.5, 0.5, 0, 1], dimension=3, T=6.3, rho=[4.36, 2.65]
@@ -117,6 +118,7 @@ def test_an_autonomous_torus_from_a_simulation():
     assert np.array(duals) @ np.array(tangents).T == pytest.approx(np.eye(3), abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dimension", "words"), [(4, "3 independent.*fewer"), (2, "dimension")])
 def test_another_number_of_frequencies_is_said(dimension, words):
     with pytest.raises(torus.NumericalError, match=words):
@@ -139,6 +141,7 @@ def test_more_frequencies_than_were_asked_for():
         torus.torus(model, simulate=[0, 0, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [{"guess": FLAT}, {"simulate": [0.1, 0.2, 0.9]}])
 def test_a_map_finds_its_rotation_vector(start):
     point = torus.torus(SHEARED, **start, engine="scipy").solve()
@@ -154,6 +157,7 @@ def test_a_map_finds_its_rotation_vector(start):
     assert spectrum.gamma_hat.radius == pytest.approx(0.5, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_one_rho_is_held_and_varied_while_the_other_is_free():
     problem = torus.torus(SHEARED, FLAT, rho=[0.434, 0.712], free=["rho", "c"], engine="scipy")
     end = problem.add_monitor("total", "rho.1 + rho.2").follow("rho.2", 0.7131)[-1]
@@ -237,6 +241,7 @@ def test_mistakes_are_named(arguments, words):
         torus.torus(FORCED, CIRCLE, **arguments)
 
 
+@pytest.mark.slow
 def test_a_ladder_is_stored_and_reported(tmp_path, capsys):
     out = str(tmp_path / "run")
     job = [str(JOBS / "map-torus.toml"), "--engine", "scipy"]

@@ -100,6 +100,7 @@ def test_a_run_holds_its_arrays_and_resumes_on_other_ranks(job, cli, monkeypatch
         torus.run(job, folder / "cut", resume=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["fourier", "collocation"])
 def test_the_report_shows_shapes(job, way):
     run = torus.run(

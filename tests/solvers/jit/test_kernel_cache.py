@@ -46,6 +46,7 @@ def test_racing_ranks_compile_each_signature_once(tmp_path, program, mpirun):
     assert {path.suffix for path in (tmp_path / "cache/kernels").iterdir()} == {".bin"}
 
 
+@pytest.mark.slow
 def test_damage_and_edits_in_another_file_cause_a_recompilation(tmp_path, program):
     env = {"TORUS_CACHE_DIR": str(tmp_path / "cache")}
     run_process(program, env=env)
@@ -59,6 +60,7 @@ def test_damage_and_edits_in_another_file_cause_a_recompilation(tmp_path, progra
     assert run_process(program, env=env).stdout == "18.0,18.0,3 "
 
 
+@pytest.mark.slow
 def test_a_read_only_cache_is_read_and_none_is_needed(tmp_path, program):
     env = {"TORUS_CACHE_DIR": str(tmp_path / "cache"), "TMPDIR": str(tmp_path)}
     run_process(program, env=env)
@@ -82,6 +84,7 @@ print(model.rhs.value(np.ones((1, 1)), np.array([2.0]))[0, 0])
 """
 
 
+@pytest.mark.slow
 def test_numbas_own_cache_serves_where_its_hooks_differ(tmp_path):
     env = {"TORUS_CACHE_DIR": str(tmp_path / "ours"), "NUMBA_CACHE_DIR": str(tmp_path / "theirs")}
     env["NUMBA_DEBUG_CACHE"] = "1"

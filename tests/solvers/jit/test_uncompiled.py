@@ -32,6 +32,7 @@ def empty(tmp_path):
     return {"TORUS_CACHE_DIR": str(tmp_path / "cache"), "TORUS_ALWAYS_COMPILE": ""}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seconds", "compiles"), [(np.inf, False), (0.01, True)])
 def test_kernels_are_compiled_once_python_has_had_its_time(tmp_path, empty, seconds, compiles):
     output = run_process([sys.executable, "-c", CIRCLE, seconds], env=empty).stdout
@@ -40,6 +41,7 @@ def test_kernels_are_compiled_once_python_has_had_its_time(tmp_path, empty, seco
     assert bool(list(tmp_path.rglob("*.bin"))) == compiles
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("job", "overrides"),
     [

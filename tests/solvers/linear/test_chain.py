@@ -23,6 +23,7 @@ def test_the_chain_solve_is_exact(engine, kind, q, n):
     assert compare_with_dense(Method(choose_engine(engine)), kind, q, 1, n, 2) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", RATES)
 @pytest.mark.parametrize(("q", "n"), [(977, 1), (489, 2), (1000, 2), (600, 3)])
 def test_a_chain_in_pieces_is_solved_exactly(monkeypatch, kind, q, n):

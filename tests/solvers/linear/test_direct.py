@@ -20,6 +20,7 @@ import torus
 from torus.discretization.collocation import settings as invariant
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(st.sampled_from([3, 7, 25]), st.integers(1, 4), st.integers(1, 4), st.integers(0, 999))
 def test_one_pass_solves_the_true_operator(q, run, n, seed):

@@ -19,9 +19,9 @@ def test_another_process_starts_its_own_engine_from_a_pickle(name):
 
 ON_TWO_RANKS = """
 import pickle
-from torus_solvers.linear.engines.choice import alone, choose_engine
+from torus_solvers.linear.engines.choice import choose_engine, single_rank_engine
 engine = choose_engine("petsc")
-assert pickle.loads(pickle.dumps(alone(engine))).ranks.size == 1
+assert pickle.loads(pickle.dumps(single_rank_engine(engine))).ranks.size == 1
 try:
     pickle.dumps(engine)
 except TypeError as error:

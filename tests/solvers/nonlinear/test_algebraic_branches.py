@@ -148,7 +148,7 @@ def test_a_finer_mesh_is_solved_on_when_the_check_asks():
     ("mesh_check", "cause"),
     [
         (lambda system, u: MeshCheck(1.0, Remesh(system, u, lambda v: v)), "resolution"),
-        (lambda system, u: MeshCheck(0.5, needs_polishing=True, left=0.5), "singular"),
+        (lambda system, u: MeshCheck(0.5, needs_polishing=True, newton_error=0.5), "singular"),
     ],
 )
 def test_a_check_that_is_never_met_is_refused(mesh_check, cause):

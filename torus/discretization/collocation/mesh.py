@@ -15,14 +15,14 @@ from functools import cached_property
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.parallel.circle import Circle
-from torus_solvers.values import Value
+from torus_solvers.pickling import PickledWithoutCaches
 
 # A rank with more links computes their coordinates anew each time, to save the memory.
 MOST_CACHED_LINKS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
-class Mesh(Value):
+class Mesh(PickledWithoutCaches):
     """The points in φ and τ, and the way in which a solution's angle states go round on them."""
 
     circle: Circle

@@ -51,10 +51,12 @@ def next_sizes(base: Sequence[int], q: int, max_q: int) -> tuple[int, ...] | Non
     Every angle gains points. Returns None if no such grid has at most `max_q`.
     """
     factors = np.geomspace(LEAST_MULTIPLE, LONGEST_AXIS / max(base), CANDIDATE_RUNGS)
+    # `| 1` makes each size odd, so that no mode lacks its conjugate.
     candidates = np.maximum(np.outer(factors, base).astype(int), 2) | 1
     points = candidates.prod(axis=1, dtype=float)
-    last = candidates[points <= q].max(axis=0, initial=1)
-    fits = (candidates > last).all(axis=1) & (points >= LEAST_RATIO * q) & (points <= max_q)
+    previous_sizes = candidates[points <= q].max(axis=0, initial=1)
+    gains_everywhere = (candidates > previous_sizes).all(axis=1)
+    fits = gains_everywhere & (points >= LEAST_RATIO * q) & (points <= max_q)
     return tuple(candidates[fits.argmax()].tolist()) if fits.any() else None
 
 
@@ -76,6 +78,7 @@ class FourierDiscretization(Discretization):
 
     @classmethod
     def suits(cls, invariant: InvariantObject) -> bool:
+        """It is the fallback, and so is the last in the catalogue."""
         return True
 
     @classmethod
@@ -158,7 +161,7 @@ class FourierDiscretization(Discretization):
         amplitudes: Sequence[float],
     ) -> Iterator[Start]:
         old = cast(FourierEquations, parent.equations)
-        centre = Guess(guess_from_solution(old.function(parent.x, parent.values)).function)
+        centre = guess_from_solution(old.function(parent.x, parent.values))
         least = (FIRST_POINTS, old.grid.shape[-1])[: len(invariant.angles)]
         equations, x = fourier_start(
             invariant, self.settings, centre, old.ranks, old.tolerance, least
@@ -198,6 +201,7 @@ class FourierDiscretization(Discretization):
         equations = replace(cast(FourierEquations, source.equations), settings=self.settings)
         sizes = cast(tuple[int, ...], self.settings.sizes)
         shape = (*sizes, *equations.grid.shape[len(sizes) :])
-        require_grid_room(equations.model.layout.size, math.prod(shape), len(sizes), method)
+        n = equations.model.layout.size
+        require_grid_room(n, math.prod(shape), borders=len(sizes), method=method)
         move = equations.moved(source.x, source.values, shape)
         return Start(move.equations, move.x)

@@ -2,8 +2,8 @@
 
 A rotation never closes, so it has exponents but no multipliers. They are weighted Birkhoff averages
 along trajectories that turn by ρ, and not by the mesh's p/q. Close to a fraction, a single ρ is
-nudged so that they fill the circle. Only where ρ is exactly the mesh's p/q is the mesh a periodic
-orbit, whose multipliers serve.
+nudged so that they fill the circle. The mesh itself is a periodic orbit of the rotation by p/q. Its
+multipliers give the exponents only where ρ is exactly p/q, but always give the arguments.
 """
 
 import numpy as np
@@ -39,7 +39,7 @@ class RotationCocycle(ChainCocycle):
         return np.zeros(0, complex)
 
     def turning_speeds(self, arguments: Array) -> Array:
-        """The rotation itself turns every direction, so none counts as real."""
+        """The rotation itself turns every direction, so none counts as having a real multiplier."""
         return np.full(len(arguments), np.inf)
 
 
@@ -62,6 +62,7 @@ class CircleCocycle(RotationCocycle):
 
     @property
     def offset(self) -> float:
+        """qρ − p, which is ρ − p/q in mesh widths."""
         return approximants.offset(self._rho, self.circle.p, self.circle.q)
 
     def rates_on(self, steps: Steps, total: VolumeRate | None) -> Rates:
@@ -83,6 +84,8 @@ class CircleCocycle(RotationCocycle):
     def arguments(self, count: int) -> Array:
         matrices = self.matrices
         is_single = self.size <= len(self.base.phases) + 1
+        # A flow's single multiplier is positive. In a conservative family the neutral multipliers
+        # cannot be told from the tangential ones, so no arguments are given.
         if (is_single and matrices.keeps_orientation) or self.base.conserved:
             return np.zeros(count)
         with np.errstate(all="ignore"):
@@ -94,7 +97,10 @@ class CircleCocycle(RotationCocycle):
         return np.delete(chain.arguments, matrices.tangential(chain))[: self.count]
 
     def is_uniform(self, unstable: int) -> bool:
-        """An imposed ρ = p/q splits the set into periodic orbits, whose exponents are averaged."""
+        """Return whether each periodic orbit in the set has this many unstable directions.
+
+        An imposed ρ = p/q splits the set into such orbits, whose exponents are only averaged.
+        """
         is_phi_free = self.matrices.has_small_divisors
         fraction = None if is_phi_free else approximants.as_fraction(self.rho)
         if fraction is None or fraction[1] > LONGEST_PERIOD:
@@ -152,6 +158,7 @@ class RotationVectorCocycle(RotationCocycle):
         return trajectory_rates(self.matrices, samples, steps, self.count, total)
 
     def arguments(self, count: int) -> Array:
+        """The grid is no periodic orbit, so it has no multipliers, and zeros stand for theirs."""
         return np.zeros(count)
 
     def frame(self, method: Method) -> Frame | None:

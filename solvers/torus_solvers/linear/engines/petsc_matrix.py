@@ -1,4 +1,4 @@
-"""PETSc's distributed sparse matrices (AIJ), on arrays that NumPy owns.
+"""PETSc's distributed sparse matrices (AIJ), from rows in SciPy's CSR form.
 
 PETSc stores a rank's rows as two CSR matrices. The *diagonal* part has the columns that the rank
 owns too, counted from its first one. The *off-diagonal* part has all the others:
@@ -33,7 +33,8 @@ def borrowing_vectors(template: Array, size: int, comm: Any) -> list[Any]:
 class AijMatrix(SparseMatrix):
     """An AIJ matrix on arrays of ours, so that a refill is a copy and sends no message.
 
-    The arguments are those of `Engine.matrix`, and the communicator.
+    `pointers` and `columns` are the CSR pattern of this rank's rows, with sorted global columns.
+    Those rows start at the row `first`, of `size` in all.
     """
 
     def __init__(self, pointers: Array, columns: Array, first: int, size: int, comm: Any) -> None:

@@ -1,7 +1,7 @@
-"""Pickling and copying of immutable values.
+"""Pickling and copying of immutable objects.
 
-Such values expose their dictionaries as read-only views (`MappingProxyType`), which Python cannot
-pickle by itself. Importing this module teaches it how.
+Models and solutions expose their dictionaries as read-only views (`MappingProxyType`), which
+Python cannot pickle by itself. Importing this module teaches the whole process how.
 """
 
 import copyreg
@@ -18,7 +18,7 @@ def _read_only_view(entries: dict[Any, Any]) -> "MappingProxyType[Any, Any]":
 copyreg.pickle(MappingProxyType, lambda view: (_read_only_view, (dict(view),)))
 
 
-class Value:
+class PickledWithoutCaches:
     """A base for dataclasses that are pickled and copied without their caches.
 
     Cached properties are left out. A field named `cache` is a cache too, and comes back empty.
