@@ -25,7 +25,7 @@ def test_tangents_are_projected_out_of_blocks():
     rows = np.random.default_rng(0).standard_normal((1, 6, 4))
     block, tangents = rows[0, :4], rows[0, 4:]
     expected = block @ (np.eye(4) - np.linalg.pinv(tangents) @ tangents)
-    assert transversal_blocks(rows, run=1, phases=2)[0, 0] == pytest.approx(expected)
+    assert transversal_blocks(rows, 1, phases=2)[0, 0] == pytest.approx(expected)
 
 
 def evidence(rates, invertible=True, uniform=True, preserved="", **changes):
