@@ -63,14 +63,14 @@ def _time_first_step(problem: torus.Problem, repeats: int = 5) -> dict[str, Any]
     """
     posed_problem = pose_problem(problem)
     start = next(posed_problem.starts())
-    system = posed_problem.system(posed_problem.stages, start.field)
+    system = posed_problem.system(posed_problem.stages, start.equations)
     u = system.vector(start.x, posed_problem.stages.values)
     system = system.anchored(u)
 
     def step() -> dict[str, Any]:
         iterate = Iterate(system, u, None)
         following = u.plus(
-            -1.0, iterate.cancelling(iterate.linearization.residual, LINEAR_TOLERANCE)
+            -1.0, iterate.correction(iterate.linearization.residual, LINEAR_TOLERANCE)
         )
         return {**system.values(following), "krylov": iterate.solver.most_iterations}
 

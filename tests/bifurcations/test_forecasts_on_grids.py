@@ -93,6 +93,48 @@ def test_a_large_model_with_a_mass_matrix_locks_there_too():
 
 
 @pytest.mark.slow
+def passing_by(least):
+    """A Möbius map of the circle at the detuning w = least + s². It locks for |w| < PULL."""
+    image = "x + (w + 2*atan2(r*sin(2*pi*x), 1 - r*cos(2*pi*x))/(2*pi))"
+    parameters = {"s": -0.2, "r": np.sin(np.pi * PULL)}
+    return torus.Map(["x"], [image], parameters, let={"w": f"{least} + s^2"}, angles={"x": 1})
+
+
+def mobius_rho(w):
+    return np.arccos(np.cos(np.pi * w) / np.cos(np.pi * PULL)) / np.pi
+
+
+@pytest.mark.parametrize("discretization", ["collocation", "fourier"])
+@pytest.mark.parametrize("margin", [0.35, 0.2, 0.05, -0.05, -0.2])
+def test_only_a_branch_that_reaches_a_tongue_stops_at_it(discretization, margin):
+    least = (1 + margin) * PULL
+    options = {"tolerance": 1e-7, "discretization": discretization, **SERIAL}
+    problem = torus.curve(passing_by(least), ["phi"], **options)
+    if margin > 0:
+        last = problem.follow("s", 0.2)[-1]
+        assert last["rho"] == pytest.approx(mobius_rho(least + 0.04), abs=1e-7)
+    else:
+        stop = stop_of(problem, "s", 0.2)
+        assert stop.cause == "resonance"
+        assert stop.branch[-1]["s"] < -np.sqrt(PULL - least)
+
+
+@pytest.mark.slow
+def test_a_solve_that_fails_beside_a_fraction_is_no_evidence_of_a_tongue():
+    """The map is a rigid rotation in other coordinates, so it has no tongues."""
+    let = {
+        "y": "Y - sin(2*x)/2",
+        "g": "(x^2 + y^2)^(-0.25)",
+        "X": "g*(cos(2*pi*w)*x - sin(2*pi*w)*y)",
+    }
+    equations = {"x": "X", "Y": "g*(sin(2*pi*w)*x + cos(2*pi*w)*y) + sin(2*X)/2"}
+    model = torus.Map(equations, {"w": 0.71}, let=let)
+    guess = ["cos(2*pi*phi)", "sin(2*pi*phi) + sin(2*cos(2*pi*phi))/2"]
+    problem = torus.curve(model, guess, rho=0.71, tolerance=1e-13, **FOURIER, **SERIAL)
+    branch = problem.follow("w", 0.2317)
+    assert [text for point in branch for text in point.warnings if "resonance" in text] == []
+
+
 def test_breakdown_is_placed_within_its_stated_uncertainty():
     stop = breakdown_stop(**SERIAL)
     breakdown = stop.details["breakdown"]

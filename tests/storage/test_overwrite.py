@@ -116,3 +116,10 @@ def test_resuming_by_name_replaces_a_run_that_has_no_point(tmp_path, capsys):
     assert "already ended" not in capsys.readouterr().err
     assert main(command(tmp_path, NEW, *flags)) == 0
     assert "already ended" in capsys.readouterr().err
+
+
+def test_a_resume_that_finishes_the_run_does_not_say_that_it_had_ended(tmp_path, capsys):
+    flags = ("--resume", "--engine", "scipy")
+    assert main(command(tmp_path, NEW, *flags, "--wall-time", "1e-6")) == 75
+    assert main(command(tmp_path, NEW, *flags)) == 0
+    assert "already ended" not in capsys.readouterr().err

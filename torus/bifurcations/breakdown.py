@@ -179,7 +179,7 @@ def _sample_norms(
     way_back = Goal(goal.index, goal.name, marks[-1], marks, STEPS_PER_SAMPLE * SAMPLES)
     here = goal.value(state)
     step = abs((marks[0] - here) / state.tangent.scalars[goal.index])
-    turned = replace(state, tangent=state.tangent.times(-1), step=step, origin=here, count=0)
+    turned = replace(state.reversed(), step=step, origin=here, count=0)
     with suppress(NumericalError):
         for point in Continuation(way_back, StepControl(), observer=observer).follow(turned):
             # Only the marks and the end have a type, and they are the samples.

@@ -22,7 +22,7 @@ from torus_solvers.nonlinear.singularities import Blocked, Singularity, omitted_
 from torus_solvers.nonlinear.step_control import StepControl
 
 from torus.bifurcations.far_side import FarSide
-from torus.bifurcations.forecast import TorusForecaster
+from torus.bifurcations.forecast import WAITING_CLOSENESS, TorusForecaster
 from torus.bifurcations.locked import TongueEdges, locate_edges
 from torus.bifurcations.points import shape_at, targets_between
 from torus.bifurcations.resonance import (
@@ -40,8 +40,6 @@ TONGUE = "tongue"
 EARLY_CLOSENESS = 0.1
 # if its far edge is within this share of the branch's range, so that little is left out.
 EARLY_RANGE = 0.05
-# A closeness of 1 would stop the branch. It is held at this while a target before the edge is left.
-WAITING_CLOSENESS = 0.99
 
 
 class _Passage(NamedTuple):
@@ -203,7 +201,7 @@ class CrossingForecaster(TorusForecaster):
         """Follow the branch back to this value, or to an ending event, and face forwards again."""
         state = point.state
         goal = Goal(self._goal.index, self._goal.name, to)
-        turned = replace(state, tangent=state.tangent.times(-1), origin=goal.value(state))
+        turned = replace(state.reversed(), origin=goal.value(state))
         way_back = Continuation(goal, self._control, self._events, observer=self._observer)
         end = next(step for step in way_back.follow(turned) if step.kind == "end")
         return end.changed(tangent=end.state.tangent.times(-1), origin=state.origin)

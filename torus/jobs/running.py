@@ -91,7 +91,9 @@ def execute(
     try:
         with ending_together(ranks):
             plan = ranks.on_root(lambda: claim_folder(task, folder, overwrite, resume))
-            if not plan.is_finished:
+            # The attempt goes on to change the plan's record of the run.
+            had_finished = plan.is_finished
+            if not had_finished:
                 attempt = _Attempt(task, folder, interrupts, listener, plan)
                 ending = attempt.run()
                 written_folder = attempt.recorder.folder
@@ -105,7 +107,7 @@ def execute(
         folder.owner.release()
 
     run = open_run(folder, contents, lambda: task.engine, task.code)
-    if plan.is_finished:
+    if had_finished:
         _require_same_python_model(task, run)
         listener.warning(f"The run in {folder.shown} has already ended, so nothing is computed.")
     if earlier_run_kept:

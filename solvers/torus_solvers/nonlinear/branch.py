@@ -76,6 +76,10 @@ class BranchState:
     memo: Mapping[str, Any] = field(default_factory=dict)
     """What the caller needs in order to go on, in the types of JSON. No step reads or keeps it."""
 
+    def reversed(self) -> "BranchState":
+        """Return the state with its tangent pointing the other way."""
+        return replace(self, tangent=self.tangent.times(-1))
+
 
 @dataclass(frozen=True)
 class BranchStep:
