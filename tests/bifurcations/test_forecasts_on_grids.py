@@ -119,6 +119,19 @@ def test_only_a_branch_that_reaches_a_tongue_stops_at_it(discretization, margin)
         assert stop.branch[-1]["s"] < -np.sqrt(PULL - least)
 
 
+def test_a_branch_that_may_cross_tongues_also_passes_by_one():
+    problem = torus.curve(passing_by(1.2 * PULL), ["phi"], tolerance=1e-7, **SERIAL)
+    branch = problem.follow("s", 0.2, resonances="cross")
+    assert typed(branch) == ["start", "end"]
+    assert branch[-1]["rho"] == pytest.approx(mobius_rho(1.2 * PULL + 0.04), abs=1e-7)
+
+
+def test_a_loss_of_normal_hyperbolicity_is_named():
+    model = torus.Map(["x"], ["(1 - sqrt(a))*x + cos(theta)"], {"a": 0.2}, forcing={"theta": 2.4})
+    stop = stop_of(torus.curve(model, [0], **FOURIER, **SERIAL), "a", -0.1)
+    assert stop.cause == "normal hyperbolicity"
+
+
 @pytest.mark.slow
 def test_a_solve_that_fails_beside_a_fraction_is_no_evidence_of_a_tongue():
     """The map is a rigid rotation in other coordinates, so it has no tongues."""

@@ -47,9 +47,9 @@ def python_function(
 
     x has shape (states, N); theta has shape (N,) for one angle and (angles, N) for more. p has
     the parameters by name, as `p["b"]` or `p.b`. The derivatives take the same arguments.
-    `jacobian` returns [i][j] = ∂f_i/∂x_j for the states,
-    and `parameter_jacobian` returns [i][j] = ∂f_i/∂p_j, or a dict of columns by name.
-    Each entry of a result is a scalar or has shape (N,).
+    `jacobian` returns [i][j] = ∂f_i/∂x_j for the states, and `parameter_jacobian` returns
+    [i][j] = ∂f_i/∂p_j, or a dict of columns by name. Each entry of a result is a scalar or has
+    shape (N,).
     """
     derivatives = SuppliedDerivatives(jacobian, parameter_jacobian)
     return PythonFunction(f, states, parameters, outputs, angles, derivatives, where)
