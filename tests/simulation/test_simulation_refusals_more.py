@@ -115,3 +115,8 @@ def test_a_large_integration_stops_where_its_constraint_has_no_solution():
     with pytest.raises(NumericalError, match="algebraic equations have no solution") as caught:
         large_integrator(model, np.array([1.0, 1.0])).sample(4, 0.5)
     assert caught.value.cause == "not finite"
+
+
+def test_a_start_by_name_must_not_give_an_unknown_state():
+    with pytest.raises(InputError, match="start: there is no state 'w'"):
+        Hybrid(FALL, {"bounce": BOUNCE}).simulate({"x": 1, "w": 0}, 1)

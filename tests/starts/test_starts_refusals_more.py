@@ -204,3 +204,9 @@ def test_noise_is_not_fitted_as_a_curve():
     with pytest.raises(NumericalError, match="the best fit is off by") as caught:
         fit(model, noise, np.arange(512.0), "curve")
     assert caught.value.cause == "unresolved"
+
+
+def test_a_simulation_from_an_unstable_equilibrium_names_it():
+    with pytest.raises(NumericalError, match="the fixed point x = 0, v = 0") as caught:
+        guess_from_simulation(van_der_pol(1.0), [0, 0], "orbit")
+    assert caught.value.cause == "fixed point"
