@@ -31,6 +31,11 @@ def test_the_guess_of_a_curve_must_depend_on_phi():
         curve(["0.3", "0"])
 
 
+def test_the_guess_of_an_orbit_must_depend_on_tau():
+    with pytest.raises(InputError, match="must depend on tau to describe an orbit"):
+        torus.orbit(OSCILLATOR, ["1", "0"], T=6.0, engine="scipy").solve()
+
+
 def test_with_delays_a_guess_does_not_tell_two_frequencies():
     model = torus.Flow({"x": "-y", "y": "delay(x, 1)", "u": "-v", "v": "2*u"})
     guess = [f"{f}(2*pi*{angle})" for angle in ("tau", "phi") for f in ("cos", "sin")]

@@ -18,6 +18,7 @@ from torus_solvers.errors import InputError
 
 from torus.invariants.frequency_fit import FrequencyFit, has_delays, suggested_frequencies
 from torus.invariants.guess import Guess
+from torus.invariants.kinds import with_article
 from torus.invariants.objects import InvariantObject
 from torus.invariants.probe_points import PROBES, guess_inputs, probes, winding_of
 from torus.models.function import Values
@@ -56,8 +57,8 @@ def check_guess(invariant: InvariantObject, guess: Guess, values: Values) -> Non
         shifted = guess.at(places + TEST_SHIFT * direction)
         if np.array_equal(shifted, inputs[:, : shifted.shape[1]]):
             raise InputError(
-                f"start.guess: it must depend on {angle} to describe a {invariant.kind}, "
-                f"as in cos(2*pi*{angle})."
+                f"start.guess: it must depend on {angle} to describe "
+                f"{with_article(invariant.kind)}, as in cos(2*pi*{angle})."
             )
     winding_of(invariant, guess)  # It refuses a guess that does not close.
     model.check(inputs[::DERIVATIVE_STRIDE].copy(), model.vector(values))
