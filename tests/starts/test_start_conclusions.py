@@ -143,3 +143,14 @@ def test_a_state_at_rest_is_the_torus_if_forcing_imposes_every_angle():
         ["x"], ["x/2 + 1 + a*cos(p)*cos(q)"], {"a": 0.0}, forcing={"p": "1", "q": "sqrt(2)"}
     )
     assert two_torus_guess(model, [0]).at(ANGLES) == pytest.approx(2)
+
+
+def test_a_rotation_too_near_a_resonance_to_tell_is_called_locked(allow_stretches):
+    """The iterates cover an eighth of the curve, which leaves the harmonics of z unknown."""
+    allow_stretches(1)
+    rho = 5 / 13 + 1e-5
+    model = Map(["x", "y", "z"], [*turned("x", "y", rho), "exp(3*x)"])
+    on_curve = [1, 0, np.exp(3 * np.cos(2 * np.pi * rho))]
+    with pytest.raises(NumericalError, match="rotation number 5/13, or too near") as caught:
+        guess_from_simulation(model, on_curve, "curve")
+    assert caught.value.cause == "locked"
