@@ -70,3 +70,22 @@ def test_a_tongue_that_shrinks_as_far_as_solves_succeed_is_not_real(first_foreca
     failed = forecast.PROBE_WIDTHS * tongue.width
     retreated = forecast.PROBE_SHARE * (0.5 - 0.48137)
     assert distances == pytest.approx([failed, retreated])
+
+
+def test_a_failed_probe_does_not_make_a_shrinking_tongue_real(first_forecast, monkeypatch):
+    guess = [CIRCLE[0], f"{CIRCLE[1]} + {CIRCLE[0]}/2"]
+    problem = torus.curve(sheared_rotation(), guess, tolerance=1e-12, **SERIAL)
+    forecaster, state = first_forecast(problem, "turn", 0.4821)
+    (tongue,) = (ahead for ahead in tongues_ahead(shape_at(state), 1e-12) if ahead.rho == 0.5)
+    solved = []
+    leap_to_rho = forecast.leap_to_rho
+
+    def leap_unless_near(*arguments):
+        solved.append(0.5 - arguments[-1] > 1e-5)
+        if not solved[-1]:
+            raise torus.NumericalError("The divisor is too small.")
+        return leap_to_rho(*arguments)
+
+    monkeypatch.setattr(forecast, "leap_to_rho", leap_unless_near)
+    assert not forecaster._is_real(state, tongue)
+    assert solved == [True, False]

@@ -157,6 +157,7 @@ class TorusForecaster(PeriodicForecaster):
         rho, drift = shape_at(before).rotation
         system = system_at(before)
         to_tongue = tongue.rho - rho
+        last_solved_offset = np.inf
         while True:
             offset = np.copysign(max(PROBE_WIDTHS * tongue.width, self._nearest_probe), to_tongue)
             share = PROBE_SHARE * abs(to_tongue / offset)
@@ -170,7 +171,11 @@ class TorusForecaster(PeriodicForecaster):
                     return True
                 # The small divisor alone may have defeated the linear solver.
                 self._nearest_probe = PROBE_RETREAT * abs(offset)
+                if self._nearest_probe > PROBE_SHARE * last_solved_offset:
+                    # It has shrunk so far, and from the same distance any width would look kept.
+                    return False
                 continue
+            last_solved_offset = abs(offset)
             same = _same_fraction(tongue, tongues_beside(shape_at(probe), offset, system.tolerance))
             if same is None:
                 return False
