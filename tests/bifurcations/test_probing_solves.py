@@ -51,11 +51,17 @@ def sheared_rotation():
     return torus.Map(["x", "y"], equations, {"turn": 0.48137}, let=let)
 
 
-def test_a_tongue_that_shrinks_as_far_as_solves_succeed_is_not_real(first_forecast, monkeypatch):
+def before_feigned_tongue(first_forecast, tolerance):
+    """Return the forecaster and first state of the sheared rotation, and its tongue at 1/2."""
     guess = [CIRCLE[0], f"{CIRCLE[1]} + {CIRCLE[0]}/2"]
-    problem = torus.curve(sheared_rotation(), guess, tolerance=1e-10, **SERIAL)
+    problem = torus.curve(sheared_rotation(), guess, tolerance=tolerance, **SERIAL)
     forecaster, state = first_forecast(problem, "turn", 0.4821)
-    (tongue,) = (ahead for ahead in tongues_ahead(shape_at(state), 1e-10) if ahead.rho == 0.5)
+    (tongue,) = (ahead for ahead in tongues_ahead(shape_at(state), tolerance) if ahead.rho == 0.5)
+    return forecaster, state, tongue
+
+
+def test_a_tongue_that_shrinks_as_far_as_solves_succeed_is_not_real(first_forecast, monkeypatch):
+    forecaster, state, tongue = before_feigned_tongue(first_forecast, tolerance=1e-10)
     distances = []
     leap_to_rho = forecast.leap_to_rho
 
@@ -73,10 +79,7 @@ def test_a_tongue_that_shrinks_as_far_as_solves_succeed_is_not_real(first_foreca
 
 
 def test_a_failed_probe_does_not_make_a_shrinking_tongue_real(first_forecast, monkeypatch):
-    guess = [CIRCLE[0], f"{CIRCLE[1]} + {CIRCLE[0]}/2"]
-    problem = torus.curve(sheared_rotation(), guess, tolerance=1e-12, **SERIAL)
-    forecaster, state = first_forecast(problem, "turn", 0.4821)
-    (tongue,) = (ahead for ahead in tongues_ahead(shape_at(state), 1e-12) if ahead.rho == 0.5)
+    forecaster, state, tongue = before_feigned_tongue(first_forecast, tolerance=1e-12)
     solved = []
     leap_to_rho = forecast.leap_to_rho
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scalar_systems import ScalarSystem
 from torus_solvers.errors import NumericalError
 from torus_solvers.linear.vectors import Borders, Vector
 from torus_solvers.nonlinear.arclength import Stepper
@@ -13,18 +14,16 @@ from torus_solvers.nonlinear.events import Detector, EventLocator
 from torus_solvers.nonlinear.newton import NewtonLog, Pin, Plane, converge
 from torus_solvers.nonlinear.singularities import Blocked, Forecast, Forecaster, Singularity
 from torus_solvers.nonlinear.step_control import StepControl, quantized
-from torus_solvers.nonlinear.system import Linearization, MeshCheck, Remesh, Scales, System
-from torus_solvers.parallel.ranks import Ranks
+from torus_solvers.nonlinear.system import Linearization, MeshCheck, Remesh, Scales
 
 
-class Equation(System):
+class Equation(ScalarSystem):
     """One equation f(*scalars) = 0 without states, differentiated by a complex step."""
 
     def __init__(self, f, mesh_check=lambda system, u: MeshCheck(0.0)):
+        super().__init__()
         self.f = f
         self.mesh_check = mesh_check
-        self.ranks = Ranks()
-        self.tolerance = 1e-11
 
     def linearize(self, u):
         with np.errstate(all="ignore"):
@@ -36,15 +35,6 @@ class Equation(System):
         borders = Borders((None,) * len(u.scalars), (None,), gradient)
         scales = Scales(np.zeros(0), np.maximum(np.abs(u.scalars), 1.0))
         return Linearization(vector(value), None, borders, scales, np.ones(1), 1e-15)
-
-    def weights(self):
-        return 1.0
-
-    def anchored(self, u):
-        return self
-
-    def recentred(self, u):
-        return None
 
     def check(self, u, linearization, correction):
         return self.mesh_check(self, u)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scalar_systems import ScalarSystem
 from torus_solvers.errors import NumericalError
 from torus_solvers.linear.vectors import Borders, Vector
 from torus_solvers.nonlinear.arclength import Stepper
@@ -11,20 +12,18 @@ from torus_solvers.nonlinear.continuation import SINGULAR_APPROACH, SINGULAR_DIS
 from torus_solvers.nonlinear.newton import Pin, converge
 from torus_solvers.nonlinear.singularities import Blocked, Forecast, Forecaster, Singularity
 from torus_solvers.nonlinear.step_control import StepControl
-from torus_solvers.nonlinear.system import Linearization, MeshCheck, Scales, System
-from torus_solvers.parallel.ranks import Ranks
+from torus_solvers.nonlinear.system import Linearization, Scales
 
 GOAL = Goal(1, "a", 1.0)
 
 
-class PartialEquation(System):
+class PartialEquation(ScalarSystem):
     """One equation in scalars. `f` gives its value and gradient, wherever `is_defined` holds."""
 
     def __init__(self, f, is_defined):
+        super().__init__()
         self.f = f
         self.is_defined = is_defined
-        self.ranks = Ranks()
-        self.tolerance = 1e-11
 
     def linearize(self, u):
         if not self.is_defined(*u.scalars):
@@ -33,18 +32,6 @@ class PartialEquation(System):
         borders = Borders((None,) * len(u.scalars), (None,), np.array([gradient], float))
         scales = Scales(np.zeros(0), np.ones(len(u.scalars)))
         return Linearization(vector(value), None, borders, scales, np.ones(1), 1e-15)
-
-    def weights(self):
-        return 1.0
-
-    def anchored(self, u):
-        return self
-
-    def recentred(self, u):
-        return None
-
-    def check(self, u, linearization, correction):
-        return MeshCheck(0.0)
 
 
 class Barrier(Forecaster):
