@@ -5,10 +5,12 @@ The value is read as TOML. What is not valid TOML is taken as text, since a shel
 
 import os
 import re
+from itertools import pairwise
 from typing import Any
 
 from torus_solvers.errors import InputError
 
+from torus.formats.brackets import outer_positions
 from torus.formats.names import quoted
 from torus.jobs import toml
 from torus.jobs.examples import EXAMPLE_ARRAY
@@ -109,15 +111,5 @@ def _is_path(dotted_key: str, value: Any) -> bool:
 
 def _split_at_outer_commas(text: str) -> list[str]:
     """Split a text at the commas that are outside all parentheses and brackets."""
-    entries = [""]
-    depth = 0
-    for character in text:
-        if character in "([":
-            depth += 1
-        elif character in ")]":
-            depth -= 1
-        if character == "," and depth == 0:
-            entries.append("")
-        else:
-            entries[-1] += character
-    return [entry.strip() for entry in entries]
+    cuts = [-1, *outer_positions(text, ","), len(text)]
+    return [text[before + 1 : after].strip() for before, after in pairwise(cuts)]

@@ -21,6 +21,7 @@ from typing import Any, TypeAlias
 
 from torus_solvers.errors import InputError
 
+from torus.formats.brackets import outer_positions
 from torus.models.expressions.parser import NEGATION, Step, parse
 
 TIME = "t"
@@ -310,12 +311,5 @@ def _binary_text(left: str, operator: str, right: str) -> str:
 def _parenthesized(text: str, precedence: int) -> str:
     """Return the text, in parentheses if it has an outermost operator of a lower precedence."""
     looser_operators = "".join(_OPERATORS_BY_PRECEDENCE[:precedence])
-    depth = 0
-    for character in text:
-        if character in "([":
-            depth += 1
-        elif character in ")]":
-            depth -= 1
-        elif depth == 0 and character in looser_operators:
-            return f"({text})"
-    return text
+    loose_positions = list(outer_positions(text, looser_operators))
+    return f"({text})" if loose_positions else text
