@@ -23,7 +23,7 @@ LEAST_PERIOD_RATIO = 1.12
 FITS = 3
 # The uncertainty is this multiple of the fits' spread, since they share part of their error.
 SAFETY = 2.0
-# A limit is trusted only once the branch is this near it, relative to its range.
+# A limit is trusted only once the branch is this near it, as a share of the scale of p.
 NEAR_LIMIT = 1e-3
 # The range of λΔT that is searched. Below it the law is a straight line, and above it a constant.
 DECAY_RANGE = (1e-6, 1e2)
@@ -88,9 +88,9 @@ SAMPLES_OF_LAW: dict[Callable[[Array, Array], float], int] = {
 def limit_of(periods: Array, values: Array, size: float, error: float) -> Extrapolation | None:
     """Estimate p* from the T and p of a branch's points.
 
-    `size` is the branch's range in p, and `error` is that of each value. Returns None if the points
-    are too few, or if no law puts p* near the last of them. On a branch that has no limit, any
-    estimate has a large uncertainty.
+    `size` is the scale of p against which nearness is judged, and `error` is the absolute error of
+    each value. Returns None if the points are too few, or if no law puts p* near the last of them.
+    On a branch that has no limit, any estimate has a large uncertainty.
     """
     samples = _spaced_samples(periods, max(SAMPLES_OF_LAW.values()) + FITS - 1)
     limits = []

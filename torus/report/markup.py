@@ -12,7 +12,7 @@ import numpy as np
 
 from torus.report.labels import printable
 
-# A longer table would swamp the page. The run's files hold all of it.
+# A longer table would swamp the page.
 MOST_ROWS = 200
 # The same for a wider table.
 MOST_COLUMNS = 24
@@ -92,7 +92,7 @@ def table(title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -
     parts = [tag("h3", title), tag("div", tag("table", *lines), class_="scroll")]
     column_count = max(len(row) for row in (header, *rows))
     if len(rows) > MOST_ROWS or column_count > MOST_COLUMNS:
-        parts.append(tag("p", "This table is cut short. The run's files hold all of it."))
+        parts.append(tag("p", "This table is cut short. torus.load gives all of it."))
     return tag(
         "div", *parts, class_="table wide" if column_count > MOST_NARROW_COLUMNS else "table"
     )

@@ -23,7 +23,8 @@ MOST_LOOP_PIECES = 4096
 MOST_GRAPH_PIECES = 2048
 # Along each angle of a torus, enough for its surface to look smooth.
 TORUS_CELLS = 96
-# A sample of a phase response costs O(n³), so with more states `torus_grid` is half as fine.
+# A sample of a phase response costs O(n³) under collocation, so with more named states `torus_grid`
+# is half as fine. A vector counts as one state, whatever its length.
 MOST_STATES_ON_FINE_GRID = 8
 
 
@@ -51,7 +52,10 @@ def _times(solution: Solution, pieces: int) -> Array:
 
 
 def loop_angles(solution: Solution, most_pieces: int = MOST_LOOP_PIECES) -> Array:
-    """Return values (K,) of the angle that `loop_symbol` names, more of them on a finer mesh."""
+    """Return values (K,) of the angle that `loop_symbol` names, more of them on a finer mesh.
+
+    For a torus they are the φ of a section, and the mesh points of both angles count.
+    """
     mesh_points = np.prod(list(solution.discrete.equations.mesh_sizes().values()))
     pieces = int(np.clip(SAMPLES_PER_MESH_POINT * mesh_points, FEWEST_LOOP_PIECES, most_pieces))
     if solution.object in TIME_LOOPS:

@@ -72,7 +72,10 @@ class ChainCocycle(Cocycle):
 
     @abstractmethod
     def rates_on(self, steps: Steps, total: VolumeRate | None) -> Rates:
-        """Return the transversal exponents of these steps, and the errors of finding them."""
+        """Return the transversal exponents of these steps, and the errors of finding them.
+
+        `total` is the sum of all exponents, if it is known. The last one is then taken from it.
+        """
 
     def _error_from_solution(
         self, rates: Array, total: VolumeRate | None, push: float

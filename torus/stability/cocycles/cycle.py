@@ -46,6 +46,7 @@ class CycleCocycle(ChainCocycle):
         if phases and len(blocks):
             tangents = (steps.tangents / balancing_units(scale)).swapaxes(1, 2)
             normals = np.linalg.qr(tangents, "complete")[0][..., phases:]
+            # A cycle has q = 1, so one rank holds all its blocks, and the roll closes the chain.
             normals_ahead = np.roll(normals, -1, axis=0)
             blocks = normals_ahead.swapaxes(1, 2) @ blocks @ normals
         size = steps.blocks.shape[1] - phases

@@ -2,8 +2,9 @@
 
 A rotation never closes, so it has exponents but no multipliers. They are weighted Birkhoff averages
 along trajectories that turn by ρ, and not by the mesh's p/q. Close to a fraction, a single ρ is
-nudged so that they fill the circle. The mesh itself is a periodic orbit of the rotation by p/q. Its
-multipliers give the exponents only where ρ is exactly p/q, but always give the arguments.
+nudged so that they fill the circle. With one angle, the mesh itself is a periodic orbit of the
+rotation by p/q. Its multipliers give the exponents only where ρ is exactly p/q, but give the
+arguments at any ρ. Zeros stand for those in a conservative family, and over a rotation vector.
 """
 
 import numpy as np
@@ -115,6 +116,7 @@ class CircleCocycle(RotationCocycle):
                 phi = (np.arange(orbit.q) * orbit.p % orbit.q + start) / orbit.q
                 blocks = lattice.sampled(self.circle, returns, phi, np.zeros(orbit.q, np.int64))
                 floquet = self.matrices.multipliers_of(blocks[local].reshape(-1, n, n))
+                # Forcing imposes all the angles, so no multiplier is tangential.
                 if (floquet.log_moduli > 0).sum() != unstable:
                     return False
         return True
