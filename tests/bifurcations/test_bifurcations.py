@@ -9,7 +9,6 @@ from scipy.integrate import solve_ivp
 
 import torus
 from torus.bifurcations.amplitudes import size_factor
-from torus.bifurcations.multipliers import pair_tests
 from torus.jobs.reading import read_job
 
 
@@ -180,14 +179,6 @@ def test_a_preserved_volume_hides_no_crossing(kind, equations):
     branch = problem(model, [0] * len(equations), **SERIAL).follow("p", 0.4)
     assert typed(branch) == ["start", kind, "end"]
     assert branch.of_type(kind)[0]["p"] == pytest.approx(0, abs=1e-8)
-
-
-@pytest.mark.parametrize(
-    ("moduli", "sign"), [((0.9, 0.9), -1), ((1.1, 1.1), 1), ((2.0, 0.4), 0), ((2.0, 0.6), 0)]
-)
-def test_the_pair_test_has_a_sign_only_with_both_multipliers_on_one_side(moduli, sign):
-    (value,) = pair_tests("pair", np.log(moduli) + 0j).values()
-    assert np.sign(value) == sign
 
 
 @pytest.mark.parametrize(

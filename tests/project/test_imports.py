@@ -134,7 +134,7 @@ def test_only_the_pencil_factors_the_matrices_of_a_large_model():
         for path, name in imports_under(PACKAGES[package])
         if ".".join(name).startswith(banned)
     }
-    assert importers == {"linear/pencil.py", "linear/multigrid.py"}
+    assert importers == {"linear/pencil.py", "linear/multigrid.py", "linear/balancing.py"}
 
 
 def test_no_import_of_our_own_is_hidden_in_a_call():

@@ -33,6 +33,7 @@ def evidence(rates, invertible=True, uniform=True, preserved="", **changes):
     cocycle = SimpleNamespace(
         base=SimpleNamespace(name="curve", time=1.0, conserved=0, phases=("phi",)),
         why_degenerate=None,
+        is_periodic_orbit=False,
         preserved=preserved,
         is_uniform=lambda unstable: uniform,
         turning_speeds=np.abs,
@@ -68,12 +69,12 @@ def evidence(rates, invertible=True, uniform=True, preserved="", **changes):
 )
 def test_the_verdict_and_the_word_by_signs(case, verdict, by_signs):
     assert judge(case).word == verdict
-    assert judge_by_signs(case, is_located=False) == by_signs
+    assert judge_by_signs(case, is_critical=False).word == by_signs
 
 
 def test_the_crossing_exponent_of_a_located_point_has_no_sign():
-    assert judge_by_signs(evidence([-1e-7]), is_located=False) == "attracting"
-    assert judge_by_signs(evidence([-1e-7]), is_located=True) == "undecided"
+    assert judge_by_signs(evidence([-1e-7]), is_critical=False).word == "attracting"
+    assert judge_by_signs(evidence([-1e-7]), is_critical=True).word == "undecided"
 
 
 def test_refusals_of_phases_and_perturbations():

@@ -15,6 +15,7 @@ from torus.cli import main
 from torus.formats.files import FORMAT_VERSION
 from torus.report import canvas
 from torus.storage.systems import CODECS
+from torus.storage.table import TEXT_COLUMNS
 
 SAMPLES = DATA / "format-1"
 SECOND = SAMPLES.with_name("format-2")
@@ -81,9 +82,7 @@ def test_an_interrupted_sample_resumes(tmp_path, name, by):
     run = opened(folder)
     assert run.status == "done" and run.info["format_version"] == FORMAT_VERSION
     for row, old in zip(run.rows, before.rows, strict=False):
-        np.testing.assert_equal(
-            row, {k: "" if k.startswith("point.") else np.nan for k in row} | old
-        )
+        np.testing.assert_equal(row, {k: "" if k in TEXT_COLUMNS else np.nan for k in row} | old)
     for found, wanted in zip((run.rows, run.ladder), recorded["resumed"].values(), strict=True):
         typed = [[row for row in rows if row["point.type"]] for rows in (found, wanted)]
         work = [key for row in wanted for key in row if key.startswith(("solver.", "error."))]

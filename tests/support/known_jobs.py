@@ -49,6 +49,7 @@ def check_job(name, folder, **options):
     run, within = torus.load(folder / name, **options), wanted.get("within", 0)
     for row in wanted.get("rows", ()):
         assert any(holds(found, row, within) for found in run.rows), (row, list(run.rows))
+    assert not set(wanted.get("absent", ())) & set(run["point.type"])
     assert holds(
         json.loads((folder / name / "run.json").read_text()), wanted.get("run", {}), within
     )

@@ -10,9 +10,9 @@ from torus_solvers.arrays import Array
 
 from torus.discretization.interface import MeshSolution
 
-# The ε to try, in order. Too large a guess is outside Newton's basin, and too small a one is so
-# near the parent that the equations are nearly singular.
-AMPLITUDES = (3e-2, 3e-3, 3e-4, 0.2)
+# The ε from which `branches/asymptotic.py` sets out. The second is for equations that are too
+# nearly singular at any smaller one.
+AMPLITUDES = (3e-2, 0.2)
 # A state this much smaller than the mode rests at zero, and a component this much smaller than the
 # mode's largest takes no part in it.
 NEGLIGIBLE = 1e-6

@@ -1,71 +1,55 @@
 """The interface of a bifurcation.
 
-Each kind has a file with up to four parts:
+Each kind has a file with up to three parts:
 
-    test functions    numbers that change sign along a branch at such a point    `Bifurcation`
-    confirmation      a check that a zero of a test is truly such a point        `Bifurcation`
-    defining system   equations that hold there, and give its locus              `SingularMode`
-    switch            first guesses on the branch that is born there             `Birth`
+    exit              the way in which its critical multiplier crosses the circle   `Bifurcation`
+    defining system   equations that hold there, and give its locus                 `SingularMode`
+    switch            first guesses on the branch that is born there                `Birth`
 
-A *located* point is a confirmed zero of a test. Its *critical* multiplier is the one on the unit
-circle. `logs` are always the complex logarithms of multipliers: see multipliers.py.
+All kinds share one test function, from the count of unstable directions (`guard.py`). A *located*
+point is a zero of that. `logs` are always the complex logarithms of multipliers, as multipliers.py
+describes them.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
+from enum import Enum, auto
 
-import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.linear.engines.base import Method
-from torus_solvers.nonlinear.events import Detector
-from torus_solvers.nonlinear.newton import Converged
 
-from torus.bifurcations.multipliers import COINCIDENT
-from torus.bifurcations.points import evaluation_at
-from torus.discretization.equations import Evaluation, Start, TransverseNullVector
+from torus.discretization.equations import Start, TransverseNullVector
 from torus.discretization.interface import Discretization, MeshSolution
 from torus.invariants.objects import InvariantObject
 from torus.models.function import Values
 from torus.stability.cocycles.base import Cocycle
 
 
-@dataclass(frozen=True)
-class Violation:
-    """The finding that a solution of the equations describes no true motion."""
+class Exit(Enum):
+    """Where an eigenvalue crosses the imaginary axis, or a multiplier the unit circle."""
 
-    reason: str
-    borderline: bool
-    """Whether this is the very point at which the solutions cease to be true motions."""
+    NEUTRAL = auto()
+    """An eigenvalue 0, or a multiplier +1."""
+    MINUS_ONE = auto()
+    EIGENVALUE_PAIR = auto()
+    MULTIPLIER_PAIR = auto()
+
+    @property
+    def directions(self) -> int:
+        """How many directions change their stability, unless the crossing is multiple."""
+        return 2 if self in (Exit.EIGENVALUE_PAIR, Exit.MULTIPLIER_PAIR) else 1
 
 
-class Bifurcation(Detector):
-    """A kind of special point whose tests depend on the solution alone. Methods are collective."""
+class Bifurcation:
+    """A kind of point at which the stability changes."""
 
-    @abstractmethod
-    def test_values(self, evaluation: Evaluation | None) -> Mapping[str, float]:
-        """Evaluate the test functions at a solution. There are none if this kind cannot occur."""
-
-    def tests(self, solution: Converged, slopes: Array) -> Mapping[str, float]:
-        return self.test_values(evaluation_at(solution))
+    kind: str
+    """Its point.type."""
+    exit: Exit
 
     def critical_log(self, logs: Array) -> complex | None:
-        """Return the one of `logs` that is critical for this kind, or None if none is."""
-        return None
-
-    def multiplicity(self, logs: Array) -> int:
-        """Count the multipliers that coincide with the critical one. Without one, that is 0."""
-        critical = self.critical_log(logs)
-        if critical is None:
-            return 0
-        ratios = np.exp(logs - critical)
-        return int((np.abs(ratios - 1) < COINCIDENT).sum())
-
-    def violation(self, evaluation: Evaluation | None, located: bool) -> Violation | None:
-        """Return why a solution is no true motion, if it is at or past a point that ends a branch.
-
-        `located` says that the solution is a located point of this kind.
-        """
+        """Return the one of a stored point's `logs` that is critical for this kind, if any is."""
         return None
 
 

@@ -1,27 +1,25 @@
 """The bifurcations that are watched for along a branch, and those whose loci can be followed.
 
-Folds are not in BIFURCATIONS: each branch adds a `Fold` for the unknowns that steer it.
+Folds and grazing are not among BIFURCATIONS: they have test functions of their own.
 """
 
-from torus_solvers.arrays import Array
-
-from torus.bifurcations.bifurcation import Bifurcation, Violation
+from torus.bifurcations.bifurcation import Bifurcation, Exit
 from torus.bifurcations.branch_point import BranchPoint
 from torus.bifurcations.defining import SingularMode
 from torus.bifurcations.fold import FoldLocus
-from torus.bifurcations.grazing import Grazing
+from torus.bifurcations.grazing import Grazing, Violation
 from torus.bifurcations.hopf import Hopf, HopfLocus
 from torus.bifurcations.neimark_sacker import NeimarkSacker, NeimarkSackerLocus
 from torus.bifurcations.period_doubling import DoublingLocus, PeriodDoubling
 from torus.discretization.equations import Evaluation
 
 BIFURCATIONS: tuple[Bifurcation, ...] = (
-    Grazing(),
     BranchPoint(),
     Hopf(),
     PeriodDoubling(),
     NeimarkSacker(),
 )
+BIFURCATION_OF = {bifurcation.exit: bifurcation for bifurcation in BIFURCATIONS}
 LOCUS_OF: dict[str, SingularMode] = {
     locus.kind: locus
     for locus in (
@@ -40,25 +38,16 @@ def first_violation(evaluation: Evaluation | None, kind: str = "") -> tuple[str,
 
     `kind` is the solution's own point.type.
     """
-    for bifurcation in BIFURCATIONS:
-        finding = bifurcation.violation(evaluation, located=kind == bifurcation.kind)
-        if finding:
-            return bifurcation.kind, finding
-    return None
+    finding = Grazing().violation(evaluation, located=kind == Grazing.kind)
+    return (Grazing.kind, finding) if finding else None
 
 
-def multiplicity_notes(kind: str, logs: Array) -> tuple[str, ...]:
-    """Return a note if the critical eigenvalue of a point of this type is multiple.
-
-    `logs` are the complex logarithms of the point's nontrivial multipliers.
-    """
-    for bifurcation in BIFURCATIONS:
-        if bifurcation.kind != kind:
-            continue
-        count = bifurcation.multiplicity(logs)
-        if count > 1:
-            return (
-                f"The critical eigenvalue has the multiplicity {count}, as under a symmetry, "
-                f"{NOT_UNIQUE}.",
-            )
-    return ()
+def multiplicity_note(exit: Exit, directions: int) -> tuple[str, ...]:
+    """Return a note if so many directions that cross together make the crossing multiple."""
+    multiplicity = directions // exit.directions
+    if multiplicity <= 1:
+        return ()
+    return (
+        f"The critical eigenvalue has the multiplicity {multiplicity}, as under a symmetry, "
+        f"{NOT_UNIQUE}.",
+    )

@@ -218,7 +218,7 @@ class CriticalMode:
             return np.asarray(direction / ranks.sum(np.sum(weights * direction**2)) ** 0.5)
 
         B = [
-            normalized(column) * evaluation.scale / evaluation.steps_per_return
+            normalized(column) * evaluation.residual_scale / evaluation.steps_per_return
             for column in columns
         ]
         C = [normalized(row) * weights / evaluation.scale for row in rows]

@@ -1,9 +1,7 @@
 """Folds, or limit points, where an unknown p turns back along the branch.
 
 Test. ψ = dp/ds, the component of the tangent. In a canard explosion p is constant to rounding, and
-that has no sign. There the test is that a multiplier crosses +1:
-
-    ψ = sign Π(μ − 1) · min |μ − 1| / (|μ| + 1).
+that has no sign. There a multiplier that crosses +1 marks the fold, which `guard.py` sees.
 
 Defining system. The linearized invariance equations have a real null vector, on the solution's own
 mesh. That is one scalar equation: see defining.py.
@@ -11,22 +9,19 @@ mesh. That is one scalar equation: see defining.py.
 Switch. There is none, since no other branch meets a fold.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
-import numpy as np
 from torus_solvers.arrays import Array
-from torus_solvers.nonlinear.branch import BranchStep
+from torus_solvers.nonlinear.branch import BranchState, BranchStep
 from torus_solvers.nonlinear.events import Detector
 from torus_solvers.nonlinear.newton import Converged
 
-from torus.bifurcations.branch_point import FLAT_SLOPE, BranchPoint, without_faint_tests
+from torus.bifurcations.branch_point import FLAT_SLOPE, BranchPoint
 from torus.bifurcations.defining import ModeMesh, SingularMode
-from torus.bifurcations.multipliers import transversal_logs
-from torus.bifurcations.points import evaluation_at
+from torus.bifurcations.points import evaluation_at, is_one_parameter_family, system_at
+from torus.bifurcations.readings import count_change, reading_at, reading_of_state
 from torus.discretization.invariance import InvarianceEquations
 from torus.models.function import Values
-
-MULTIPLIER_TEST = "fold:multiplier"
 
 
 class Fold(Detector):
@@ -38,46 +33,26 @@ class Fold(Detector):
     def __init__(self, unknowns: Sequence[int]) -> None:
         self._unknowns = unknowns
 
-    @property
-    def _varied_test(self) -> str:
-        """The name of the test that is the slope of the varied unknown."""
-        return f"fold:{self._unknowns[0]}"
-
     def tests(self, solution: Converged, slopes: Array) -> dict[str, float]:
-        tests = {f"fold:{index}": float(slopes[index]) for index in self._unknowns}
-        logs = transversal_logs(evaluation_at(solution))
-        if len(logs):
-            tests[MULTIPLIER_TEST] = _signed_distance_from_one(logs)
-        return tests
+        return {f"{self.kind}:{index}": float(slopes[index]) for index in self._unknowns}
 
-    def applies(self, test: str, before: Mapping[str, float]) -> bool:
-        """Return whether a test counts. The multiplier's does only where the slope has no sign."""
-        return test != MULTIPLIER_TEST or abs(before[self._varied_test]) < FLAT_SLOPE
-
-    def crossing(self, test: str, before: Mapping[str, float], after: Mapping[str, float]) -> str:
-        """Return "branch-point" if the varied unknown turns while no multiplier crosses +1.
+    def crossing(self, test: str, before: BranchState, after: BranchStep) -> str:
+        """Return "branch-point" if the varied unknown turns while no real multiplier crosses +1.
 
         Such a turn is the tip of a pitchfork. For any other zero the result is empty.
         """
-        turns = test == self._varied_test and min(abs(before[test]), abs(after[test])) > FLAT_SLOPE
-        keeps_sign = [
-            value * after.get(name, value) > 0
-            for name, value in before.items()
-            if name.startswith(BranchPoint.kind)
-        ]
-        return BranchPoint.kind if turns and keeps_sign and all(keeps_sign) else ""
-
-    def settle(self, test: str, point: BranchStep) -> BranchStep:
-        return without_faint_tests(point)
-
-
-def _signed_distance_from_one(logs: Array) -> float:
-    """Return the least |μ − 1| / (|μ| + 1), with the sign of Π(μ − 1)."""
-    with np.errstate(invalid="ignore"):
-        factors = (np.exp(logs) - 1) / (np.exp(logs.real) + 1)
-    # The product itself could underflow, so its sign is taken from the arguments.
-    sign = np.sign(np.cos(np.angle(factors).sum()))
-    return float(sign * np.abs(factors).min())
+        is_varied = test == f"{self.kind}:{self._unknowns[0]}"
+        turns = (
+            is_varied and min(abs(before.tests[test]), abs(after.state.tests[test])) > FLAT_SLOPE
+        )
+        system = system_at(before)
+        evaluation = evaluation_at(after.solution)
+        if not (turns and is_one_parameter_family(system)) or not evaluation or evaluation.rotates:
+            return ""
+        readings = reading_of_state(before), reading_at(after)
+        # A pair that crosses as well leaves the parity of the count alone.
+        is_tip = all(readings) and count_change(*readings) % 2 == 0
+        return BranchPoint.kind if is_tip else ""
 
 
 class FoldLocus(SingularMode):

@@ -17,10 +17,9 @@ from dataclasses import replace
 import numpy as np
 from torus_solvers.errors import NumericalError
 from torus_solvers.nonlinear.arclength import Stepper
-from torus_solvers.nonlinear.branch import BranchState, BranchStep
-from torus_solvers.nonlinear.singularities import Forecast, Singularity
+from torus_solvers.nonlinear.branch import BranchState, BranchStep, Goal
+from torus_solvers.nonlinear.singularities import Forecast, Forecaster, Singularity
 
-from torus.bifurcations.approach import PeriodicForecaster, longest_safe_step
 from torus.bifurcations.breakdown import breakdown_forecast
 from torus.bifurcations.collapse import collapse_ahead
 from torus.bifurcations.leaps import leap_to_rho
@@ -37,8 +36,6 @@ from torus.bifurcations.resonance import (
 )
 from torus.discretization.shape import Shape
 from torus.invariants import approximants
-from torus.invariants.objects import InvariantObject
-from torus.models.size import is_large
 
 # Tongues down to this share of the tolerance are forecast: even they can spoil a step into them.
 NARROWEST_FORECAST = 1e-2
@@ -68,13 +65,16 @@ BESIDE_RATIONAL = 2e-15
 MOST_GROWTH_AT_RATIONAL = 2
 
 
-class TorusForecaster(PeriodicForecaster):
+class TorusForecaster(Forecaster):
     """What lies ahead on a branch of invariant objects. Methods are collective."""
 
     _has_seen_real_tongue = False
     """Whether a real tongue has shown that no symmetry rules them out."""
     _nearest_probe = NEAREST_PROBE
     """The least distance in ρ from a fraction at which a solve is still tried."""
+
+    def __init__(self, goal: Goal) -> None:
+        self._goal = goal
 
     def forecast(self, state: BranchState) -> Forecast:
         shape = shape_at(state)
@@ -92,8 +92,7 @@ class TorusForecaster(PeriodicForecaster):
             breakdown = breakdown_forecast(shape, name, equations_at(state).settings.max_q)
             singularities += breakdown.singularities
             horizon = breakdown.horizon
-        reach = longest_safe_step(state) if _has_cheap_multipliers(invariant) else np.inf
-        return Forecast(tuple(singularities), horizon, reach)
+        return Forecast(tuple(singularities), horizon)
 
     def _gap(self, shape: Shape, tongue: Tongue, tolerance: float) -> Singularity:
         """Describe a tongue ahead as a gap in the varied unknown."""
@@ -206,15 +205,6 @@ class TorusForecaster(PeriodicForecaster):
         # A mesh that is chosen at a rational ρ would not suit the next step.
         solution = replace(point.solution, check=replace(check, leaner=lambda: None))
         return BranchStep(solution, kind="", state=with_max_q(point.state, max_q))
-
-
-def _has_cheap_multipliers(invariant: InvariantObject) -> bool:
-    """Return whether the object has multipliers whose speeds are worth computing at every point.
-
-    They would treble the cost of each point of a large orbit, or of one with delays.
-    """
-    is_costly = is_large(invariant.model) or invariant.model.delays
-    return not (invariant.rotates or (invariant.has_time and is_costly))
 
 
 def _same_fraction(tongue: Tongue, others: list[Tongue]) -> Tongue | None:

@@ -8,23 +8,36 @@ There is no defining system and no switch. Beyond such a point the equations sti
 but with the wrong sequence of events, so it ends the branch.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+from torus_solvers.arrays import Array
+from torus_solvers.nonlinear.events import Detector
+from torus_solvers.nonlinear.newton import Converged
 
-from torus.bifurcations.bifurcation import Bifurcation, Violation
+from torus.bifurcations.points import evaluation_at
 from torus.discretization.equations import Evaluation
 from torus.segments.evaluation import SegmentEvaluation
 from torus.segments.guards import Margin
 from torus.simulation.surfaces import TOUCHING
 
 
-class Grazing(Bifurcation):
+@dataclass(frozen=True)
+class Violation:
+    """The finding that a solution of the equations describes no true motion."""
+
+    reason: str
+    borderline: bool
+    """Whether this is the very point at which the solutions cease to be true motions."""
+
+
+class Grazing(Detector):
     """The tests for grazing. Only a solution that consists of segments has any."""
 
     kind = "grazing"
 
-    def test_values(self, evaluation: Evaluation | None) -> dict[str, float]:
+    def tests(self, solution: Converged, slopes: Array) -> dict[str, float]:
+        evaluation = evaluation_at(solution)
         if not isinstance(evaluation, SegmentEvaluation):
             return {}
         values = [

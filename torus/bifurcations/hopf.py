@@ -1,7 +1,6 @@
 """Hopf points, where eigenvalues ±iω of an equilibrium x cross the imaginary axis.
 
-Test. Two eigenvalues that are neighbours in their real parts change sides together: see
-`multipliers.pair_tests`. A zero is confirmed if they are a complex pair on the axis.
+In a conservative model two pairs meet on the axis there, and leave it to both sides.
 
 Defining system. The equations of a periodic orbit with T = 2π/ω, linearized about the constant x,
 have the null vector Re y e^{2πiτ}. That is two scalar equations, with ω as one more unknown: see
@@ -20,21 +19,12 @@ from typing import cast
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
-from torus_solvers.nonlinear.newton import Converged
 
 from torus.bifurcations.amplitudes import AMPLITUDES, scaled_to_parent
-from torus.bifurcations.bifurcation import Bifurcation, Birth, Parent
+from torus.bifurcations.bifurcation import Bifurcation, Birth, Exit, Parent
 from torus.bifurcations.defining import CriticalMode, ModeMesh, SingularMode
-from torus.bifurcations.multipliers import (
-    COINCIDENT,
-    CRITICAL_DISTANCE,
-    is_paired,
-    multiplier_logs,
-    pair_tests,
-    transversal_logs,
-)
-from torus.bifurcations.points import evaluation_at
-from torus.discretization.equations import Evaluation, Start
+from torus.bifurcations.multipliers import COINCIDENT, CRITICAL_DISTANCE, critical_pair
+from torus.discretization.equations import Start
 from torus.discretization.interface import Discretization
 from torus.discretization.invariance import InvarianceEquations
 from torus.invariants.guess import constant_guess
@@ -42,45 +32,30 @@ from torus.invariants.objects import InvariantObject
 from torus.models.function import Values
 
 FREQUENCY = "locus.frequency"
-# A slower pair may be a double real eigenvalue, which is split by the square root of its error.
-LEAST_FREQUENCY = 1e-5
 # A multiple pair makes the bordered system singular, so its mode is sought this share beside ω.
 DETUNING = 1e-4
 
 
 def _imaginary_pairs(logs: Array) -> Array:
     """Return the logs that lie on the upper half of the imaginary axis."""
-    is_complex = logs.imag > LEAST_FREQUENCY
     is_on_axis = np.abs(logs.real) < CRITICAL_DISTANCE * logs.imag
-    return np.asarray(logs[is_complex & is_on_axis])
+    return np.asarray(logs[is_on_axis])
 
 
 def _count_coincident(logs: Array, log: complex) -> int:
-    return int(np.count_nonzero(np.abs(logs - log) < COINCIDENT))
+    return int(np.count_nonzero(np.abs(logs - log) < COINCIDENT * abs(log)))
 
 
 class Hopf(Bifurcation):
-    """The tests for a Hopf point, and their confirmation."""
+    """A complex pair of eigenvalues on the imaginary axis."""
 
     kind = "hopf"
-
-    def test_values(self, evaluation: Evaluation | None) -> dict[str, float]:
-        has_multipliers = len(multiplier_logs(evaluation)) > 0
-        if has_multipliers or is_paired(evaluation):
-            return {}
-        return pair_tests(self.kind, transversal_logs(evaluation))
+    exit = Exit.EIGENVALUE_PAIR
 
     def critical_log(self, logs: Array) -> complex | None:
+        """Return the pair that is nearest to the axis, or of several on it one that is double."""
         pairs = _imaginary_pairs(logs)
-        return complex(pairs[np.abs(pairs.real).argmin()]) if len(pairs) else None
-
-    def multiplicity(self, logs: Array) -> int:
-        """Count the eigenvalues at the critical one. Here logs that differ by 2πi are distinct."""
-        critical = self.critical_log(logs)
-        return 0 if critical is None else _count_coincident(logs, critical)
-
-    def confirms(self, solution: Converged) -> bool:
-        return self.critical_log(transversal_logs(evaluation_at(solution))) is not None
+        return critical_pair(pairs, sizes=pairs.imag)
 
 
 class HopfLocus(SingularMode):

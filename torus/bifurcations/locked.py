@@ -9,6 +9,7 @@ from 0 to 1 at the edge, and has the wave number `tongue.mode`. A *slip* s(φ) g
 parameterization v(φ + s(φ)).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import pairwise
@@ -29,8 +30,13 @@ from torus.discretization.shape import Shape
 from torus.problems.stages import held_after
 from torus.problems.system import StagedSystem
 
-# λ′ is sampled at so many phases in its period. That is ample, since λ is nearly a sine.
-PHASE_SAMPLES = 10
+# λ is first sampled at so many phases in its period. It is odd, so that few ripples are aliased.
+FEWEST_PHASES = 7
+# The phases are doubled until the earlier ones predict the new to this share of λ's range. A ripple
+# that is smaller than that can move a fold's λ by no more, and is then seen in λ′ too.
+RESOLVED_SHARE = 1e-3
+# Each phase is a solve, and a λ that needs more than so many is noise.
+MOST_PHASES = 1000
 # The accuracy of a fold's phase, in periods of λ. The error in λ is its square.
 PHASE_ACCURACY = 1e-9
 # Each iteration of Brent's method is a solve, and noise in λ′ could keep it going.
@@ -104,14 +110,14 @@ def _fastest_parameter(state: BranchState) -> str:
 class _LockedOrbits:
     """The periodic orbits of a tongue, by their phase. The unknown `name` is λ, and near `guess`.
 
-    A phase is given in periods of λ, so that ψ = phase/mode.
+    A phase is given in periods of λ, so that ψ = phase/q.
     """
 
     def __init__(
         self, state: BranchState, tongue: Tongue, name: str, guess: float, observer: Observer | None
     ) -> None:
         self._state = state
-        self._mode = tongue.mode
+        self._q = tongue.q
         self._observer = observer
 
         branch = system_at(state)
@@ -127,6 +133,8 @@ class _LockedOrbits:
         self._equations = lockable_at(state).locked(tongue.p, tongue.q)
         self._system = StagedSystem(stages, self._equations, branch.method, branch.tolerance)
         self._index = stages.unknowns.index(name)
+        scale = state.scales.scalars[branch.stages.unknowns.index(name)]
+        self._noise = float(branch.tolerance * scale)
 
         # Without the bunching, even phases lie evenly along the curve.
         a = min(tongue.bunching, MOST_UNDONE_BUNCHING)
@@ -134,7 +142,7 @@ class _LockedOrbits:
 
     def solve(self, phase: float) -> Converged:
         """Solve for the orbit in the plane normal to the curve at the points of this phase."""
-        psi = np.array([phase / self._mode])
+        psi = np.array([phase / self._q])
 
         def slip(phi: Array) -> Array:
             return np.asarray(0 * phi + psi + self._unbunch(psi))
@@ -154,20 +162,44 @@ class _LockedOrbits:
         from scipy.optimize import brentq
 
         @cache
-        def slope(phase: float) -> float:
+        def sample(phase: float) -> tuple[float, float]:
+            """Return λ, and a positive multiple of λ′."""
             # Phase 1 is phase 0, and must get the very same sign.
             if phase == 1:
-                return slope(0.0)
-            return float(tangent_at(self.solve(phase)).scalars[self._index])
+                return sample(0.0)
+            orbit = self.solve(phase)
+            index = self._index
+            return float(orbit.iterate.u.scalars[index]), float(tangent_at(orbit).scalars[index])
 
+        def slope(phase: float) -> float:
+            return sample(phase)[1]
+
+        phases = _resolving_phases(lambda phase: sample(phase)[0], self._noise)
         folds = []
-        for low, high in pairwise(np.linspace(0, 1, PHASE_SAMPLES + 1).tolist()):
+        for low, high in pairwise([*phases, 1.0]):
             if (slope(low) > 0) != (slope(high) > 0):
                 phase = brentq(
                     slope, low, high, xtol=PHASE_ACCURACY, maxiter=MOST_ROOT_ITERATIONS, disp=False
                 )
-                folds.append(self.solve(phase))
+                folds.append((sample(phase)[0], phase))
         if len(folds) < 2:
             raise NumericalError("the locked orbit has no two folds")
-        folds.sort(key=lambda fold: fold.iterate.u.scalars[self._index])
-        return folds[0], folds[-1]
+        return self.solve(min(folds)[1]), self.solve(max(folds)[1])
+
+
+def _resolving_phases(value_at: Callable[[float], float], noise: float) -> list[float]:
+    """Return even phases in [0, 1) that resolve a periodic function, or raise NumericalError.
+
+    `noise` is the error of its values.
+    """
+    count = FEWEST_PHASES
+    while 2 * count <= MOST_PHASES:
+        phases = (np.arange(2 * count) / (2 * count)).tolist()
+        values = np.array([value_at(phase) for phase in phases])
+        spectrum = np.fft.rfft(values[::2])
+        half_a_step = np.exp(1j * np.pi * np.arange(len(spectrum)) / count)
+        predicted = np.fft.irfft(spectrum * half_a_step, count)
+        if np.abs(predicted - values[1::2]).max() <= RESOLVED_SHARE * np.ptp(values) + noise:
+            return cast(list[float], phases)
+        count *= 2
+    raise NumericalError("its locked orbits have too many folds to tell the outermost")

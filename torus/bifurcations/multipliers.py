@@ -1,4 +1,4 @@
-"""The Floquet multipliers μ of a solution, in the form that test functions read.
+"""The Floquet multipliers μ of a solution, in the form that bifurcations read.
 
 They are held as `logs`, the complex numbers log μ per return, with the largest real part first. The
 trivial multipliers, of phases and of integrals, are left out. An equilibrium has λt in their place,
@@ -18,6 +18,8 @@ from torus.stability.cocycles.equilibrium import EquilibriumCocycle
 CRITICAL_DISTANCE = 1e-3
 # At a located point, multipliers that lie this close count as one multiple multiplier.
 COINCIDENT = 1e-5
+# Two that were located as meeting lie this close, which is the root of the location's error.
+MEETING = 1e-4
 # An error ε splits a double real multiplier by about √ε. A true angle is this many times as large.
 SPLITTING_MARGIN = 3.0
 # A smaller angle is never trusted, since the errors of the multipliers themselves can cause it.
@@ -41,6 +43,8 @@ def transversal_logs(evaluation: Evaluation | None) -> Array:
     if cocycle is None or _knows_arbitrary_multipliers(cocycle):
         return np.zeros(0, complex)
     logs = cocycle.nontrivial_logs
+    if isinstance(cocycle, EquilibriumCocycle):
+        return logs
     return np.asarray(np.clip(logs.real, -LARGEST_LOG, LARGEST_LOG) + 1j * logs.imag)
 
 
@@ -51,14 +55,6 @@ def _knows_arbitrary_multipliers(cocycle: Cocycle) -> bool:
     """
     is_partial = cocycle.count < cocycle.size - len(cocycle.base.phases)
     return bool(cocycle.base.conserved and is_partial and cocycle.preserved)
-
-
-def multiplier_logs(evaluation: Evaluation | None) -> Array:
-    """Return the `transversal_logs` of a fixed point or an orbit, and none for an equilibrium."""
-    logs = transversal_logs(evaluation)
-    if evaluation and len(logs) and isinstance(evaluation.cocycle, EquilibriumCocycle):
-        return logs[:0]
-    return logs
 
 
 def least_angle(solution: Converged) -> float:
@@ -91,21 +87,16 @@ def is_paired(evaluation: Evaluation | None) -> bool:
     return bool(len(logs) % 2 == 0 and are_mirrored and has_positive_product)
 
 
-def pair_tests(kind: str, logs: Array) -> dict[str, float]:
-    """Evaluate tests, named "kind:i", for two multipliers that cross the unit circle together.
+def critical_pair(pairs: Array, sizes: Array | float) -> complex | None:
+    """Return the one of some logs near the axis that crosses it, or None if there are none.
 
-    For the neighbours i and i + 1 in order of size, the test is
-
-        ψᵢ = tanh(min(log |μᵢ|, 0) + max(log |μᵢ₊₁|, 0)).
-
-    It is negative if both are inside the circle, positive if both are outside, and otherwise 0. So
-    unlike the bialternate product Π(μᵢμⱼ − 1), it does not change sign at a neutral saddle.
+    That is the nearest, unless two of them coincide within a share of their `sizes`. In a
+    conservative model all are on the axis, and only two that meet can leave it.
     """
-    both_inside = np.minimum(logs.real[:-1], 0)
-    both_outside = np.maximum(logs.real[1:], 0)
-    return numbered_tests(kind, np.tanh(both_inside + both_outside))
-
-
-def numbered_tests(kind: str, values: Array) -> dict[str, float]:
-    """Name the values of some test functions "kind:0", "kind:1" and so on."""
-    return {f"{kind}:{index}": float(value) for index, value in enumerate(values)}
+    if not len(pairs):
+        return None
+    distances = np.abs(pairs.real) / sizes
+    neighbours = (np.abs(pairs[:, None] - pairs) < MEETING * np.reshape(sizes, (-1, 1))).sum(axis=1)
+    if ((distances < MEETING) & (neighbours > 1)).any() and distances.max() < MEETING:
+        distances = np.where(neighbours > 1, distances, np.inf)
+    return complex(pairs[distances.argmin()])

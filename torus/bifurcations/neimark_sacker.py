@@ -1,7 +1,6 @@
 """Neimark–Sacker points, where multipliers e^{±2πiρ} of a fixed point or an orbit cross the circle.
 
-Test. Two multipliers that are neighbours in size cross the unit circle together: see
-`multipliers.pair_tests`. A zero is confirmed if they are a complex pair on the circle.
+In a conservative model two pairs meet on the circle there, and leave it to both sides.
 
 Defining system. The equations of a curve or torus with the rotation number ρ, linearized about the
 parent x(τ), have the null vector Re e^{2πiφ} y(τ). That is two scalar equations, with ρ as one more
@@ -14,8 +13,8 @@ curve or torus starts as
 
 The same guess starts the family about an *elliptic* pair, which stays on the circle.
 
-`logs` are the complex logarithms of the nontrivial multipliers. A point is *located* if it is a
-confirmed zero of a test.
+`logs` are the complex logarithms of the nontrivial multipliers. A point is *located* if it was
+found as a bifurcation.
 """
 
 from collections.abc import Iterator
@@ -26,23 +25,12 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.eigen.bundles import floquet_vector
 from torus_solvers.errors import InputError, NumericalError
-from torus_solvers.nonlinear.newton import Converged
 
 from torus.bifurcations.amplitudes import AMPLITUDES, size_factor
-from torus.bifurcations.bifurcation import Bifurcation, Birth, Parent
+from torus.bifurcations.bifurcation import Bifurcation, Birth, Exit, Parent
 from torus.bifurcations.defining import ModeMesh, SingularMode
-from torus.bifurcations.multipliers import (
-    CRITICAL_DISTANCE,
-    LEAST_ANGLE,
-    SURE_ANGLE,
-    is_paired,
-    least_angle,
-    multiplier_logs,
-    pair_tests,
-    transversal_logs,
-)
-from torus.bifurcations.points import evaluation_at
-from torus.discretization.equations import Evaluation, Start
+from torus.bifurcations.multipliers import CRITICAL_DISTANCE, LEAST_ANGLE, SURE_ANGLE, critical_pair
+from torus.discretization.equations import Start
 from torus.discretization.interface import Discretization, MeshSolution
 from torus.discretization.invariance import InvarianceEquations
 from torus.invariants.approximants import nearest_equivalent
@@ -51,9 +39,6 @@ from torus.models.function import Values
 from torus.stability.cocycles.chain import ChainCocycle
 
 ROTATION = "locus.rho"
-# A zero of the test is confirmed by a complex pair this near the circle. Real multipliers on either
-# side of it make the test zero too.
-CONFIRMING_DISTANCE = 1e-4
 # At a point that was not located, only a pair this near the circle is elliptic, and not just weak.
 ELLIPTIC_DISTANCE = 1e-6
 # Up to this denominator a resonance is strong: its terms are as large as the normal form's cubic.
@@ -76,23 +61,14 @@ def _pairs_on_circle(logs: Array, distance: float, angle: float) -> Array:
 
 
 class NeimarkSacker(Bifurcation):
-    """The tests for a Neimark–Sacker point, and their confirmation."""
+    """A complex pair of multipliers on the unit circle."""
 
     kind = "neimark-sacker"
-
-    def test_values(self, evaluation: Evaluation | None) -> dict[str, float]:
-        if is_paired(evaluation):
-            return {}
-        return pair_tests(self.kind, multiplier_logs(evaluation))
+    exit = Exit.MULTIPLIER_PAIR
 
     def critical_log(self, logs: Array) -> complex | None:
         pairs = logs[_pairs_on_circle(logs, CRITICAL_DISTANCE, LEAST_ANGLE)]
-        return complex(pairs[np.abs(pairs.real).argmin()]) if len(pairs) else None
-
-    def confirms(self, solution: Converged) -> bool:
-        angle = least_angle(solution)
-        logs = transversal_logs(evaluation_at(solution))
-        return len(_pairs_on_circle(logs, CONFIRMING_DISTANCE, angle)) > 0
+        return critical_pair(pairs, sizes=1.0)
 
 
 class NeimarkSackerLocus(SingularMode):

@@ -1,15 +1,9 @@
 """Period doubling, or the flip, where a multiplier μ of a fixed point or an orbit crosses −1.
 
-Test. ψ = 1 + Re μ, or 1 + Re (μ + 1/μ)/2 if the multipliers pair off as μ and 1/μ. These are
-sorted, and each is a test of its own. So two that cross within one step, or together as under a
-symmetry, do not cancel as they would in the determinant. A zero is confirmed if μ = −1.
-
 Defining system. The variational equation has an antiperiodic solution, y(τ + 1) = −y(τ). That is a
 wave with the rotation number ½, and gives one scalar equation: see defining.py.
 
 Switch. The doubled solution starts as x + εy for one return, and x − εy for the next.
-
-`logs` are the complex logarithms of the nontrivial multipliers.
 """
 
 from collections.abc import Iterator
@@ -17,20 +11,12 @@ from collections.abc import Iterator
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.errors import InputError
-from torus_solvers.nonlinear.newton import Converged
 
 from torus.bifurcations.amplitudes import AMPLITUDES, scaled_to_parent
-from torus.bifurcations.bifurcation import Bifurcation, Birth, Parent
+from torus.bifurcations.bifurcation import Bifurcation, Birth, Exit, Parent
 from torus.bifurcations.defining import CriticalMode, ModeMesh, SingularMode
-from torus.bifurcations.multipliers import (
-    CRITICAL_DISTANCE,
-    is_paired,
-    multiplier_logs,
-    numbered_tests,
-    transversal_logs,
-)
-from torus.bifurcations.points import evaluation_at
-from torus.discretization.equations import Evaluation, Start
+from torus.bifurcations.multipliers import COINCIDENT
+from torus.discretization.equations import Start
 from torus.discretization.interface import Discretization
 from torus.discretization.invariance import InvarianceEquations
 from torus.invariants.objects import InvariantObject
@@ -41,24 +27,10 @@ DETUNING = 1e-5
 
 
 class PeriodDoubling(Bifurcation):
-    """The tests for a period doubling, and their confirmation."""
+    """A multiplier −1."""
 
     kind = "period-doubling"
-
-    def test_values(self, evaluation: Evaluation | None) -> dict[str, float]:
-        from_log = np.cosh if is_paired(evaluation) else np.exp
-        excesses = 1 + from_log(multiplier_logs(evaluation)).real
-        return numbered_tests(self.kind, np.tanh(np.sort(excesses)))
-
-    def critical_log(self, logs: Array) -> complex | None:
-        distances = np.abs(1 + np.exp(logs))
-        if distances.min(initial=1.0) < CRITICAL_DISTANCE:
-            return complex(logs[distances.argmin()])
-        return None
-
-    def confirms(self, solution: Converged) -> bool:
-        """Return whether a multiplier is −1, and not one of a complex pair with that real part."""
-        return self.critical_log(transversal_logs(evaluation_at(solution))) is not None
+    exit = Exit.MINUS_ONE
 
 
 class DoublingLocus(SingularMode):
@@ -102,7 +74,8 @@ class BornDoubled(Birth):
         is_autonomous_flow = invariant.is_flow and not invariant.model.forcing
         self.cycle = 1 if is_autonomous_flow else 2
 
-        is_multiple = PeriodDoubling().multiplicity(parent.cocycle.transversal_logs) > 1
+        distances = np.abs(1 + np.exp(parent.cocycle.transversal_logs))
+        is_multiple = (distances < distances.min() + COINCIDENT).sum() > 1
         locus = DoublingLocus(0.5 - DETUNING if is_multiple else 0.5)
         critical = CriticalMode(locus, equations, x, values, parent.method)
         mode = scaled_to_parent(_made_real(critical.complex_amplitude()), parent.solution)

@@ -12,9 +12,7 @@ import numpy as np
 from torus_solvers.nonlinear.branch import BranchStep
 from torus_solvers.nonlinear.newton import Converged
 
-from torus.bifurcations.catalogue import multiplicity_notes
-from torus.bifurcations.multipliers import is_paired, transversal_logs
-from torus.bifurcations.points import evaluation_at
+from torus.bifurcations.branch_point import BranchPoint
 from torus.branches.criticality import criticality
 from torus.discretization.equations import ILL_CONDITIONED, TransverseNullVector
 from torus.invariants.unfolding import UNFOLDING_PREFIX
@@ -23,10 +21,9 @@ from torus.problems.stages import Stages
 from torus.problems.system import StagedCheck, StagedLinearization, StagedSystem
 from torus.results.discrete import NO_EXPONENTS, DiscreteSolution, stability_at
 from torus.results.solution import Solution
+from torus.stability.cocycles.approximant import ApproximantCocycle
 from torus.stability.hyperbolicity import Stability
-
-# At points of all other types a bifurcation has been located, so an exponent may be zero.
-REGULAR_KINDS = ("", "start", "mark", "end")
+from torus.stability.verdict import Signs
 
 
 def analyse(
@@ -35,10 +32,12 @@ def analyse(
     kind: str,
     notes: tuple[str, ...] = (),
     sideways: TransverseNullVector | None = None,
+    is_critical: bool = False,
 ) -> Solution:
     """Return the solution at a converged point, with this step number and type.
 
     `notes` are added to its warnings. `sideways` is the second null vector of a branch point.
+    `is_critical` says that the point was located as one at which an exponent is zero.
     """
     iterate = solved.iterate
     check = cast(StagedCheck, solved.check)
@@ -48,7 +47,8 @@ def analyse(
 
     values = _named_values(solved)
     stability = stability_at(linearization.evaluation, system.method, check.estimate)
-    exponent_columns = {} if stability is None else _exponent_columns(stability)
+    signs = stability.signs(is_critical or bool(stages.locus)) if stability else None
+    exponent_columns = _exponent_columns(stability, signs) if stability and signs else {}
     discrete = DiscreteSolution(
         system, iterate.u.states, values, check.estimate, check.accuracy.warnings, sideways
     )
@@ -57,9 +57,10 @@ def analyse(
     )
 
     warnings = list(discrete.warnings)
-    is_invariant_set = system.equations is not None and system.equations.phases is not None
-    if stability is None and is_invariant_set:
+    if stability is None and system.equations is not None and system.equations.has_exponents:
         warnings.append(NO_EXPONENTS)
+    if signs and signs.doubt:
+        warnings.append(signs.doubt)
     warnings += _sensitivity_warnings(sensitivities, stages)
     if check.needs_polishing and check.estimate > system.tolerance:
         warnings.append(ILL_CONDITIONED)
@@ -69,7 +70,6 @@ def analyse(
 
     diagnostics = exponent_columns | _solver_columns(solved, sensitivities)
     diagnostics |= extreme_columns(linearization)
-    is_bifurcation = bool(stages.locus) or kind not in REGULAR_KINDS
     return Solution(
         step=step,
         type=kind,
@@ -79,24 +79,18 @@ def analyse(
         warnings=discrete.warnings,
         newton_residuals=solved.log.residuals,
         discrete=discrete,
-        stability="" if stability is None else stability.verdict_by_signs(is_bifurcation),
+        stability=signs.word if signs else "",
     )
 
 
 def analyse_step(point: BranchStep, step: int, kind: str, index: int) -> Solution:
     """Return the solution at a point of a branch, whose varied unknown has this `index`.
 
-    Where a test function was located, it also gets its criticality, the second null vector of a
-    branch point, and a warning if the critical eigenvalue is multiple.
+    A bifurcation also gets its criticality, and a branch point its second null vector.
     """
-    if not point.test:
-        return analyse(point.solution, step, kind, point.notes)
-    notes = point.notes
-    evaluation = evaluation_at(point.solution)
-    # Multipliers that come as μ and 1/μ are critical only where they meet, so that is no news.
-    if not is_paired(evaluation):
-        notes += multiplicity_notes(kind, transversal_logs(evaluation))
-    solution = analyse(point.solution, step, kind, notes, _named_null_vector(point))
+    is_critical = bool(point.count_change) or kind == BranchPoint.kind
+    sideways = _named_null_vector(point)
+    solution = analyse(point.solution, step, kind, point.notes, sideways, is_critical)
     return replace(solution, criticality=criticality(point, index))
 
 
@@ -126,14 +120,19 @@ def _named_values(solved: Converged) -> dict[str, float]:
         }
 
 
-def _exponent_columns(stability: Stability) -> dict[str, float]:
-    """Return the columns lyapunov.* and error.lyapunov*, for each unit of time or iterate."""
+def _exponent_columns(stability: Stability, signs: Signs) -> dict[str, float]:
+    """Return the count, and the exponents and their errors for each unit of time or iterate."""
     return_time = stability.cocycle.base.time
     exponents = stability.exponents.all / return_time
     errors = stability.exponents.all_errors / return_time
     columns = {f"lyapunov.{i}": exponent for i, exponent in enumerate(exponents.tolist(), 1)}
     columns["error.lyapunov"] = float(errors.max())
     columns |= {f"error.lyapunov.{i}": error for i, error in enumerate(errors.tolist(), 1)}
+    transversal = stability.exponents.transversal
+    columns["point.unstable"] = np.nan if signs.unstable is None else signs.unstable
+    columns["point.normal_exponent"] = transversal[0] / return_time if len(transversal) else np.nan
+    if isinstance(stability.cocycle, ApproximantCocycle):
+        columns["point.residue"] = stability.cocycle.residue()
     return columns
 
 

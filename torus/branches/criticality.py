@@ -1,14 +1,13 @@
 """Whether a Hopf or Neimark–Sacker point is supercritical or subcritical.
 
-No normal form is computed. The *child*, the orbit, curve or torus that is born at the point, is
-solved for at a small amplitude, with the varied parameter free. The point is supercritical if the
-child lies on the side on which the critical mode of the parent grows, and subcritical if it lies on
-the other.
+The *child*, the orbit, curve or torus that is born at the point, is solved for with the varied
+parameter free, at amplitudes that are shown to be in the range of the normal form
+(`asymptotic.py`). The point is supercritical if the child lies on the side on which the critical
+mode of the parent grows, and subcritical if it lies on the other.
 """
 
-from contextlib import suppress
 from dataclasses import replace
-from itertools import islice
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -16,11 +15,11 @@ from torus_solvers.errors import NumericalError
 from torus_solvers.nonlinear.branch import BranchStep
 
 from torus.bifurcations.bifurcation import Parent
-from torus.bifurcations.catalogue import multiplicity_notes
 from torus.bifurcations.hopf import BornOrbit, Hopf
-from torus.bifurcations.multipliers import transversal_logs
+from torus.bifurcations.multipliers import is_paired
 from torus.bifurcations.neimark_sacker import BornTorus, NeimarkSacker
 from torus.bifurcations.points import evaluation_at, is_one_parameter_family
+from torus.branches.asymptotic import Ladder
 from torus.branches.homotopy import solve_from
 from torus.branches.posed import PosedProblem
 from torus.discretization.catalogue import discretization_of
@@ -29,12 +28,8 @@ from torus.discretization.invariance import InvarianceEvaluation
 from torus.problems.system import StagedSystem
 from torus.stability.cocycles.base import Cocycle
 
-# Only a sign is wanted of the child, so it is solved loosely.
-CHILD_TOLERANCE = 1e-7
-# A parameter that moves by less than this share of its scale has not moved.
-LEAST_CHANGE = 1e-8
-# Each amplitude costs a solve. The third is tried only if the first two do not settle the side.
-MOST_AMPLITUDES = 3
+# Only a small change of the parameter is wanted of the child, and this shows it clearly.
+CHILD_TOLERANCE = 1e-8
 
 
 def criticality(point: BranchStep, index: int) -> str:
@@ -51,12 +46,11 @@ def criticality(point: BranchStep, index: int) -> str:
     is_map_cycle = invariant.cycle > 1 and not invariant.is_flow
     if not is_one_parameter_family(system) or is_map_cycle:
         return "undecided"
-    if multiplicity_notes(point.kind, transversal_logs(evaluation_at(point.solution))):
+    if abs(point.count_change) != 2 or is_paired(evaluation_at(point.solution)):
         return "undecided"
 
     child_side = _side_of_child(point, index)
-    # A located point stores the sign that its test has beyond it: positive if the mode grows there.
-    unstable_side = np.sign(point.state.tests[point.test] * point.state.tangent.scalars[index])
+    unstable_side = np.sign(point.count_change * point.state.tangent.scalars[index])
     agreement = child_side * unstable_side
     if agreement > 0:
         return "supercritical"
@@ -66,32 +60,22 @@ def criticality(point: BranchStep, index: int) -> str:
 
 
 def _side_of_child(point: BranchStep, index: int) -> float:
-    """Return the sign of the varied unknown's change from the point to its child, or 0 if unknown.
-
-    A large amplitude may be past a fold, so smaller ones are tried until one agrees with the last,
-    or shows no change.
-    """
-    iterate = point.solution.iterate
-    system = cast(StagedSystem, iterate.system)
-    name = system.stages.unknowns[index]
-    critical_value = system.values(iterate.u)[name]
-    least_change = LEAST_CHANGE * iterate.linearization.scales.scalars[index]
-
-    side = 0.0
-    with suppress(NumericalError):
+    """Return the sign of the varied unknown's change from a point to its child, or 0 if unknown."""
+    system = cast(StagedSystem, point.solution.iterate.system)
+    try:
         problem = _child_problem(point)
-        for start in islice(problem.starts(), MOST_AMPLITUDES):
-            try:
-                child = solve_from(
-                    problem, problem.stages, start, pinned=None, observer=None
-                ).iterate
-            except NumericalError:
-                continue
-            change = cast(StagedSystem, child.system).values(child.u)[name] - critical_value
-            if abs(change) <= least_change or np.sign(change) == side:
-                break
-            side = np.sign(change)
-    return side
+        ladder = Ladder(
+            solve=partial(solve_from, problem, problem.stages, pinned=None, observer=None),
+            index=problem.stages.unknowns.index(system.stages.unknowns[index]),
+            critical_value=float(point.solution.iterate.u.scalars[index]),
+            span=float(point.state.scales.scalars[index]),
+            tolerance=CHILD_TOLERANCE,
+            compares_counts=False,
+        )
+        rung, is_asymptotic = ladder.largest_asymptotic(next(problem.starts()))
+    except NumericalError:
+        return 0.0
+    return float(np.sign(rung.change)) if is_asymptotic else 0.0
 
 
 def _child_problem(point: BranchStep) -> PosedProblem:

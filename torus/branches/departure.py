@@ -9,13 +9,15 @@ Everything here is collective.
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
 from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.nonlinear.branch import Goal
-from torus_solvers.nonlinear.newton import Converged, Observer
+from torus_solvers.nonlinear.newton import Converged, Observer, Pin, converge
 
+from torus.branches.asymptotic import Ladder
 from torus.branches.homotopy import solve_from
 from torus.branches.posed import PosedProblem, set_up_continuation
 from torus.discretization.equations import Start
@@ -46,7 +48,7 @@ def depart_towards_goal(
     goal: Goal | None,
     observer: Observer | None,
 ) -> Converged:
-    """Return a first point off a bifurcation, so near it that no mark or end is passed over.
+    """Return a first point off a bifurcation, so near it that no mark, end or event is missed.
 
     `stages` are those of the continuation towards `goal`. Raises InputError if there is no goal,
     or if it is the bifurcation itself. If the problem has origins, the point may lie further out.
@@ -70,30 +72,45 @@ def depart_towards_goal(
     distances.append(-span)
 
     without_origins = replace(problem, origins={})
+    solve = partial(solve_from, without_origins, stages, pinned=None, observer=observer)
+    # If ρ is held at another value than at the bifurcation, the problem has origins. The
+    # bifurcation has then shifted too, and no smaller amplitude would come nearer to it.
+    if problem.origins:
+        return solve(start)
+    ladder = Ladder(
+        solve, goal.index, critical_value, span, problem.tolerance, compares_counts=True
+    )
+    rung, _ = ladder.largest_asymptotic(start)
+
     # Only at a branch point can the opposite departure lead to the other side.
     is_at_branch_point = start.scales is not None
-    may_reverse = is_at_branch_point
+    has_two_sides = False
+    if is_at_branch_point and (rung.change * span < 0 or goal.behind is not None):
+        with suppress(NumericalError):
+            opposite, _ = ladder.largest_asymptotic(rung.start.scaled(-1))
+            has_two_sides = opposite.change * rung.change < 0
+            if has_two_sides and opposite.change * span > 0:
+                rung = opposite
+
+    start = rung.start
     while True:
-        solved = solve_from(without_origins, stages, start, pinned=None, observer=observer)
+        solved = solve(start)
         change = solved.iterate.u.scalars[goal.index] - critical_value
-        if may_reverse and change * span < 0:
-            may_reverse = False
-            with suppress(NumericalError):
-                opposite = solve_from(
-                    without_origins, stages, start.scaled(-1), pinned=None, observer=observer
-                )
-                opposite_change = opposite.iterate.u.scalars[goal.index] - critical_value
-                if opposite_change * span > 0:
-                    solved = opposite
-                    change = opposite_change
-                    start = start.scaled(-1)
         share = max(change / distance for distance in distances)
-        # If ρ is held at another value than at the bifurcation, the problem has origins. The
-        # bifurcation has then shifted too, and shrinking would not help.
-        if share < LARGEST_SHARE or problem.origins:
-            return solved
+        if share < LARGEST_SHARE:
+            break
         # Except at a transcritical point, the change goes as the square of the departure.
         start = start.scaled(np.sqrt(AIMED_SHARE / share))
+    if not (has_two_sides and goal.behind is not None and _lies_between_ends(solved, goal)):
+        return solved
+    # As an ordinary start, it is followed both ways, and one of those passes the branch point.
+    system, u = solved.iterate.system, solved.iterate.u
+    del solved  # Its factors are freed before the next are made.
+    return converge(system, u, Pin(goal.index), damped=False, observer=observer)
+
+
+def _lies_between_ends(solved: Converged, goal: Goal) -> bool:
+    return bool(min(goal.ends) < solved.iterate.u.scalars[goal.index] < max(goal.ends))
 
 
 def depart_along_move(

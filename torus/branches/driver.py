@@ -10,7 +10,8 @@ two sets are never alive at once, points are handed over in lists of one item, w
 empties, and names are deleted before a generator yields.
 """
 
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+import re
+from collections.abc import Callable, Generator, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, cast
 
@@ -23,10 +24,7 @@ from torus_solvers.nonlinear.events import EventLocator
 from torus_solvers.nonlinear.newton import Converged, Observer
 from torus_solvers.nonlinear.singularities import Forecaster
 
-from torus.bifurcations.approach import PeriodicForecaster
-from torus.bifurcations.bifurcation import Bifurcation
-from torus.bifurcations.branch_point import BranchPoint
-from torus.bifurcations.catalogue import BIFURCATIONS, first_violation
+from torus.bifurcations.catalogue import first_violation
 from torus.bifurcations.crossing import TONGUE, CrossingForecaster
 from torus.bifurcations.degenerate import LocusForecaster
 from torus.bifurcations.endings import (
@@ -38,8 +36,11 @@ from torus.bifurcations.endings import (
 )
 from torus.bifurcations.fold import Fold
 from torus.bifurcations.forecast import TorusForecaster
+from torus.bifurcations.grazing import Grazing
+from torus.bifurcations.guard import CountGuard
 from torus.bifurcations.islands import IslandForecaster
-from torus.bifurcations.points import evaluation_at, is_one_parameter_family
+from torus.bifurcations.outermost import OutermostFold
+from torus.bifurcations.points import evaluation_at
 from torus.branches.analysis import analyse, analyse_step
 from torus.branches.first import first_solution
 from torus.branches.posed import PosedProblem, set_up_continuation
@@ -52,6 +53,9 @@ from torus.problems.system import StagedSystem
 from torus.results.branch import StoppedShort
 from torus.results.solution import Solution
 from torus.settings.tables import ContinuationSettings
+
+# The test functions of today's detectors. Older checkpoints have others too, for the multipliers.
+TEST_NAME = re.compile(rf"({Fold.kind}|{Grazing.kind}):\d+|{Until.kind}:.*")
 
 WayPoints = Generator[tuple[Solution, BranchState | None], None, StoppedShort | None]
 """It yields the points of one way with their checkpoints, and returns why it fell short, if so."""
@@ -113,7 +117,7 @@ class _BranchFollower:
         self._observer = observer
         self._rows = rows
         self._stages, self._onward, self._control = set_up_continuation(problem.stages, settings)
-        self._events = _event_locator(self._stages, settings)
+        self._events = _event_locator(self._stages, self._onward, settings)
         # The start is kept during the first way, since the onward way begins from it too.
         self._start: Solution | None = None
         self.progress = Progress()
@@ -232,8 +236,6 @@ class _BranchFollower:
             return CrossingForecaster(goal, self._control, self._events, self._observer)
         if system.invariant is not None:
             return TorusForecaster(goal)
-        if system.equations is not None:
-            return PeriodicForecaster(goal)
         return None
 
     def _record(self, solution: Solution) -> None:
@@ -272,16 +274,16 @@ class _BranchFollower:
         return StoppedShort(reason, explanation.cause, explanation.details)
 
 
-def _event_locator(stages: Stages, settings: ContinuationSettings) -> EventLocator:
+def _event_locator(stages: Stages, goal: Goal, settings: ContinuationSettings) -> EventLocator:
     """Return the locator of folds, of other bifurcations, and of the ends in `until`."""
     turning_names = dict.fromkeys((settings.vary, *settings.folds))
     fold = Fold([stages.unknowns.index(name) for name in turning_names])
-    return EventLocator([fold, *_watched_bifurcations(stages), Until(settings.until or {})])
-
-
-def _watched_bifurcations(stages: Stages) -> Sequence[Bifurcation]:
-    """Return all kinds, or none on a locus, every point of which is a bifurcation already."""
-    return () if stages.locus else BIFURCATIONS
+    until = Until(settings.until or {})
+    # Every point of a locus is a bifurcation already.
+    if stages.locus:
+        is_edge = stages.locus.kind == TONGUE
+        return EventLocator([fold, until], OutermostFold(goal) if is_edge else None)
+    return EventLocator([fold, Grazing(), until], CountGuard(goal))
 
 
 def _require_no_locking(system: StagedSystem) -> None:
@@ -299,24 +301,8 @@ def _require_no_locking(system: StagedSystem) -> None:
 
 
 def _refresh_checkpoint(state: BranchState, method: Method) -> BranchState:
-    """Give a checkpoint the present method and test functions, which need not be those it had.
-
-    A test that it already has keeps its value, a new one is evaluated, and one that is no longer
-    watched is dropped. Collective.
-    """
+    """Give a checkpoint the present method, and drop the test functions that are no longer used."""
     stored = cast(StagedSystem, state.system)
     system = StagedSystem(stored.stages, stored.equations, method, stored.tolerance)
-    evaluation = system.linearize(state.u).evaluation
-    present_tests: dict[str, float] = {}
-    for bifurcation in _watched_bifurcations(system.stages):
-        if is_one_parameter_family(system) or not isinstance(bifurcation, BranchPoint):
-            present_tests |= bifurcation.test_values(evaluation)
-
-    always_watched = (Fold.kind, Until.kind)
-    kept = {
-        name: value
-        for name, value in state.tests.items()
-        if name in present_tests or name.startswith(always_watched)
-    }
-    added = {name: value for name, value in present_tests.items() if name not in kept}
-    return replace(state, system=system, tests=kept | added)
+    tests = {name: value for name, value in state.tests.items() if TEST_NAME.fullmatch(name)}
+    return replace(state, system=system, tests=tests)

@@ -36,7 +36,8 @@ class Progress:
     def at_start(cls, onward: Goal, first: Converged) -> Self:
         """Return the progress at the first solution. Raises InputError if the ends lie to one side.
 
-        What is born at a bifurcation has only the onward way. So has a start at the first end.
+        What is born on one side of a bifurcation has only the onward way. So has a start at the
+        first end.
         """
         # Any other start was solved for with the varied unknown pinned.
         is_born = not isinstance(first.iterate.closure, Pin)

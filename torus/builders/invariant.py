@@ -112,7 +112,8 @@ class InvariantProblem(UnfoldingProblem):
         - `intervals` is the number of intervals in τ, or a fixed mesh from 0 to 1, and `degree`
           that of the polynomials on them.
         - `scheme` is "high-order", or "first-order" for forward differences in φ.
-        - `exponents` is the number of leading Lyapunov exponents that "fourier" gives.
+        - `exponents` is the number of leading Lyapunov exponents that "fourier" gives. With 0,
+          any discretization leaves out the stability, and so all bifurcations but folds.
         - `tolerance`, `engine`, `comm`, `preconditioner` and `operator` are as for a `Problem`.
         - `warn` is told how a file was read, or that a simulation had not settled. By default it
           is `warnings.warn`.

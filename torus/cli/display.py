@@ -18,6 +18,7 @@ from torus.cli.output import complain, count_of, say
 from torus.cli.petsc_options import unused_option_warnings
 from torus.jobs.running import Listener
 from torus.jobs.tasks import Task
+from torus.results.printing import stability_in_words
 from torus.results.solution import Solution
 
 # The least time between updates of the status line. Nobody can read it faster.
@@ -28,6 +29,8 @@ LOG_PAUSE_SECONDS = 10.0
 BAR_WIDTH = 20
 # A row shows no more of the changing quantities than this, to fit a terminal. branch.csv has all.
 MOST_QUANTITIES = 3
+# The characters of the longest word for a stability.
+STABILITY_WIDTH = len("attracting")
 
 _ERASE_LINE = "\r\x1b[K"
 
@@ -154,16 +157,20 @@ class Display(Listener):
         row = solution.row
         columns = {"point.step": _ProgressColumn(counter_title, 4, "d"), **quantities}
         columns |= {name: column for name, column in _DIAGNOSTICS.items() if name in row}
+        shows_stability = label is not None and bool(solution.stability)
+        stability_title = "  " + "stability".ljust(STABILITY_WIDTH) if shows_stability else ""
         if self._on_terminal:
-            room_for_type = len("  start")
+            room_for_type = len(stability_title + "  start")
             _drop_columns_to_fit(columns, shutil.get_terminal_size().columns - room_for_type)
         heading = " ".join(column.title.rjust(column.width) for column in columns.values())
         if heading != self._heading:
             lead = "\n" if self._heading else self._introduction()
             type_title = "" if label is None else "  type"
-            self._print_line(lead + heading + type_title)
+            self._print_line(lead + heading + stability_title + type_title)
             self._heading = heading
         cells = " ".join(column.cell(row[name]) for name, column in columns.items())
+        if shows_stability:
+            cells += "  " + stability_in_words(row).ljust(STABILITY_WIDTH)
         self._print_line(f"{cells}  {label or ''}".rstrip())
 
     def _introduction(self) -> str:

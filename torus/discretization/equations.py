@@ -153,6 +153,11 @@ class Evaluation(ABC):
     Where each equation is one step of a trajectory, it is the number of those steps."""
 
     @property
+    def residual_scale(self) -> Array:
+        """The residual (n,) that changes each state by its scale, but for `steps_per_return`."""
+        return self.scale
+
+    @property
     def rotates(self) -> bool:
         """Whether the solution is a curve or a torus. Asking does not compute the cocycle."""
         return False
@@ -215,6 +220,13 @@ class Evaluation(ABC):
         """The linearized dynamics about the solution, or None if there is none to analyse."""
         return None
 
+    def cocycle_beside(self, neighbour: "Evaluation") -> Cocycle | None:
+        """Return the cocycle, found in just the way that a close neighbour's on this mesh was.
+
+        So the difference of the two is smooth. The neighbour must have one.
+        """
+        return self.cocycle
+
 
 class DiscreteEquations(ABC):
     """The equations F(x, s) = 0 on one mesh. It is immutable: another mesh is another object.
@@ -231,6 +243,11 @@ class DiscreteEquations(ABC):
     @abstractmethod
     def phases(self) -> tuple[str, ...] | None:
         """The angles along which its solutions can slide. None if they are not invariant sets."""
+
+    @property
+    def has_exponents(self) -> bool:
+        """Whether the stability of its solutions is to be analysed."""
+        return self.phases is not None
 
     @abstractmethod
     def evaluate(self, x: Array, values: Values, free: Sequence[str]) -> Evaluation:

@@ -65,6 +65,10 @@ class InvarianceEquations(DiscreteEquations):
         return self.invariant.phases
 
     @property
+    def has_exponents(self) -> bool:
+        return self.settings.exponents != 0
+
+    @property
     @abstractmethod
     def ranks(self) -> Ranks:
         """The ranks that share the mesh."""

@@ -33,3 +33,5 @@ class MeshSettings:
     """The limit of that number, if not the usual one."""
     intervals: int | tuple[float, ...] | None = None
     """In τ, if they are not to adapt: a count keeps their number, and a tuple of times the mesh."""
+    exponents: int | None = None
+    """How many of the leading exponents are wanted, if not the usual number. 0 means none."""

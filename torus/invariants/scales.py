@@ -87,3 +87,8 @@ def positive_scales(scale: Array) -> Array:
         return scale
     largest = scale.max(initial=0.0)
     return np.where(scale > NOISE_SHARE * largest, scale, largest or 1.0)
+
+
+def nonzero_scales(scale: Array) -> Array:
+    """Do as `positive_scales` does, for scales whose noise has been raised by other means."""
+    return np.where(scale > 0, scale, scale.max(initial=0.0) or 1.0)

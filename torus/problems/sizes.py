@@ -35,7 +35,7 @@ def largest_column_entries(evaluation: Evaluation | None, borders: Borders, rank
     if evaluation is None:
         return np.zeros(len(borders.columns))
     local_sizes = [
-        0.0 if column is None else greatest(largest_entries(column) / evaluation.scale)
+        0.0 if column is None else greatest(largest_entries(column) / evaluation.residual_scale)
         for column in borders.columns
     ]
     return ranks.max(local_sizes)

@@ -245,6 +245,14 @@ class StagedSystem(System):
             return low, high
         return -self.equations.pooled(-low), self.equations.pooled(high)
 
+    def ranges(self, u: Vector) -> Array:
+        """Return the widest range (n,) among the components that share each state's units.
+
+        So a steady field has none, however much it varies in space. Collective.
+        """
+        ranges = super().ranges(u)
+        return self.equations.pooled(ranges) if self.equations else ranges
+
     # Meshes and errors.
 
     def anchored(self, u: Vector) -> "StagedSystem":

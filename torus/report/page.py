@@ -78,7 +78,8 @@ def write_diagram(
         for number, data in enumerate(branches, 1):
             heading = tag("h2", summary.title(data) if data.run else f"Branch {number}")
             overview = summary.summary_section(data, spectrum=None, why_no_verdict="")
-            typed_points = tag("div", tables.typed_points(data), class_="figures")
+            changes = tables.stability_changes(data)
+            typed_points = tag("div", tables.typed_points(data), changes, class_="figures")
             sections.append(tag("section", heading, overview, typed_points))
         files.write_text(path, _document(FIGURES["diagram"].title, Markup(), *sections))
         if figures is not None:
@@ -177,7 +178,7 @@ def _sections(
 ) -> dict[str, Markup]:
     """Return the sections that have a figure or a table, by name and in the page's order."""
     tables_by_section = {
-        "Branch": [tables.typed_points(data)],
+        "Branch": [tables.typed_points(data), tables.stability_changes(data)],
         "Ladder": tables.ladder(data),
         "Solution": point_tables,
         "Solver": [],

@@ -10,7 +10,7 @@ from typing import Literal
 from torus.report.data import ReportData
 from torus.report.markup import Markup, format_number, format_with_uncertainty, tag
 from torus.stability.spectrum import Spectrum
-from torus.stability.verdict import NEUTRAL
+from torus.stability.verdict import NEUTRAL, UNDECIDED
 
 # Further warnings are folded away, so that they do not push the figures out of sight.
 UNFOLDED_WARNINGS = 6
@@ -64,7 +64,7 @@ def summary_section(data: ReportData, spectrum: Spectrum | None, why_no_verdict:
     """
     cards = _run_cards(data)
     if spectrum is not None:
-        tone: Tone = "poor" if spectrum.verdict == NEUTRAL else "plain"
+        tone: Tone = "poor" if spectrum.verdict in (NEUTRAL, UNDECIDED) else "plain"
         verdict = _card(tone, point_heading(data), spectrum.verdict.capitalize(), spectrum.reason)
         cards.insert(0, verdict)
     elif why_no_verdict:

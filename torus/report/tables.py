@@ -10,6 +10,7 @@ from torus.invariants.kinds import POINT_KINDS
 from torus.report.data import ReportData
 from torus.report.markup import Markup, format_number, format_with_uncertainty, table
 from torus.report.pod_modes import has_vectors
+from torus.results.printing import stability_in_words
 from torus.results.solution import Solution
 from torus.stability.spectrum import Spectrum
 
@@ -54,6 +55,30 @@ def typed_points(data: ReportData) -> Markup:
     return table("Typed points", header, lines)
 
 
+def stability_changes(data: ReportData) -> Markup:
+    """Return the table of all changes of stability, or of the number of unstable directions.
+
+    A bifurcation is undecided itself, so it is listed as the place of the change across it.
+    """
+    lines = []
+    last_row, last_words = None, ""
+    passed: list[Mapping[str, Any]] = []
+    for row, word in zip(data.rows, data.stability, strict=True):
+        if not word or (word == "undecided" and row["point.type"] not in ("", "start", "end")):
+            passed.append(row)
+            continue
+        words = stability_in_words({**row, "point.stability": word})
+        if last_row is not None and words != last_words:
+            bifurcations = [point for point in passed if point["point.type"] not in ("", "mark")]
+            first, last = (bifurcations[0], bifurcations[-1]) if bifurcations else (last_row, row)
+            types = ", ".join(point["point.type"] for point in bifurcations) or "not located"
+            places = dict.fromkeys(format_number(end.get(data.varied)) for end in (first, last))
+            lines.append([last["point.step"], last_words, words, " to ".join(places), types])
+        last_row, last_words = row, words
+        passed = []
+    return table("Changes of stability", ["step", "from", "to", data.varied, "type"], lines)
+
+
 def ladder(data: ReportData) -> list[Markup]:
     """Return the tables of a ladder's limits as q → ∞, and of its rungs."""
     limits = []
@@ -82,7 +107,7 @@ def values_and_sensitivities(point: Solution) -> list[Markup]:
     if point.object in POINT_KINDS and not has_vectors(point):
         values += zip(point.model.state, point().tolist(), strict=True)
     for name, value in point.diagnostics.items():
-        if name.startswith(("max.", "min.")):
+        if name.startswith(("max.", "min.", "point.")):
             values.append((name, value))
         elif not name.startswith("lyapunov."):
             values.append((name, format_number(value, ERROR_DIGITS)))

@@ -113,15 +113,19 @@ class DiscreteSolution(PickledWithoutCaches):
         stability = stability_at(evaluation, self.system.method, self.estimate)
         if stability is not None:
             return stability
-        if self.equations.phases is not None:
+        if self.equations.has_exponents:
             raise NumericalError(NO_EXPONENTS, "singular")
+        if self.equations.phases is not None:
+            raise InputError(
+                "This was solved with exponents = 0, and so has no stability analysis."
+            )
         raise InputError("Only a fixed point, a curve, an orbit or a torus has a spectrum.")
 
     @property
     def is_periodic(self) -> bool:
         """Whether it is an invariant set without a rotation, as an orbit or a fixed point is."""
         equations = self.system.equations
-        return equations is not None and equations.phases is not None and not self.stability.rotates
+        return equations is not None and equations.has_exponents and not self.stability.rotates
 
     @cached_property
     def spectrum(self) -> Spectrum:

@@ -32,6 +32,13 @@ def format_values(row: Mapping[str, Any], names: Sequence[str]) -> str:
     return ", ".join(terms)
 
 
+def stability_in_words(row: Mapping[str, Any]) -> str:
+    """Return a row's stability, and for a saddle how many directions are unstable if known."""
+    word = str(row.get("point.stability", ""))
+    unstable = _format_cell(row.get("point.unstable"))
+    return f"{word} {unstable}" if word == "saddle" and unstable else word
+
+
 def summary(rows: Rows) -> str:
     """Return the number of points, the ends of a few changing values, and the special points."""
     parts = ["1 point" if len(rows) == 1 else f"{len(rows)} points"]

@@ -137,6 +137,8 @@ def _check_discretization(solve: SolveSettings, invariant: InvariantObject, stri
     discretization_type = chosen_discretization(solve.discretization, invariant)
     if objection := discretization_type.objection(invariant, solve.mesh_keys):
         raise InputError(f"solve.discretization: {objection}")
+    # Every discretization can do without exponents.
+    solve = replace(solve, exponents=solve.exponents or None)
     _reject_keys(solve, discretization_type.idle_keys, discretization_type.why_idle, strict)
 
 

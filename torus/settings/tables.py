@@ -105,7 +105,7 @@ class SolveSettings:
     preconditioner: str = key(choice("orbit", "amg", "lu"), "orbit")
     operator: str | None = key(choice("matrix-free", "assembled"))
     discretization: str | None = key(choice(*DISCRETIZATIONS))
-    exponents: int | None = key(whole(1, MOST_EXPONENTS))
+    exponents: int | None = key(whole(0, MOST_EXPONENTS))
 
     @property
     def rough_rhos(self) -> tuple[float, ...]:

@@ -7,15 +7,16 @@ They are found again on finer steps, and on a cycle also about a solution that i
 A symplectic model has them in pairs ±λ.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.parallel.profiling import logged
 
 from torus.stability.cocycles.base import Cocycle
-from torus.stability.rates import Rates, error_scales
+from torus.stability.rates import Rates
 from torus.stability.volume import VolumeRate
 
 # The least relative error of a solution, and of an exponent: some tens of rounding errors.
@@ -51,6 +52,8 @@ class Exponents:
     """Whether det V keeps its sign."""
     reported: int | None = None
     """How many of the largest are reported, or None for all."""
+    ceiling: float = -np.inf
+    """No exponent that was not computed is larger. It is ∞ if that is not established."""
 
     def _with_zeros(self, values: Array) -> Array:
         return np.append(values, np.zeros(self.exact_zeros))
@@ -73,7 +76,12 @@ class Exponents:
     @property
     def all_errors(self) -> Array:
         """The error of each of `all`."""
-        return self.aligned(self.errors)
+        errors = self.errors.copy()
+        # An exponent that was not found may take the place of the first that decays.
+        first_decaying = np.flatnonzero(self.transversal < 0)[:1]
+        if self.is_counted and self.ceiling > -np.inf:
+            errors[first_decaying] += np.maximum(self.ceiling - self.transversal[first_decaying], 0)
+        return self.aligned(errors)
 
     @property
     def is_exact_zero(self) -> Array:
@@ -85,10 +93,33 @@ class Exponents:
         """Which transversal exponents may be zero, or are not numbers."""
         return ~(np.abs(self.transversal) > SIGN_MARGIN * self.errors)
 
+    @property
+    def is_counted(self) -> bool:
+        """Whether it is established that no exponent that was not computed is positive."""
+        return bool(self.ceiling <= SIGN_MARGIN * self.errors[self.undecided].max(initial=0.0))
+
+    @property
+    def surely_unstable(self) -> int:
+        """How many transversal exponents are positive beyond their errors."""
+        return int(((self.transversal > 0) & ~self.undecided).sum())
+
 
 def compute_exponents(cocycle: Cocycle, estimate: float) -> Exponents:
-    """Compute the exponents about a solution with the relative error `estimate`. Collective."""
-    solution_error = max(estimate, ROUNDING)
+    """Return the exponents about a solution with the relative error `estimate`. Collective.
+
+    They are computed once, since both a branch's steps and its rows need them.
+    """
+    known = _KNOWN.setdefault(cocycle, {})
+    if estimate not in known:
+        known[estimate] = _exponents(cocycle, estimate)
+    return known[estimate]
+
+
+_KNOWN: WeakKeyDictionary[Cocycle, dict[float, Exponents]] = WeakKeyDictionary()
+
+
+def _exponents(cocycle: Cocycle, estimate: float) -> Exponents:
+    solution_error = max(cocycle.own_error(estimate), ROUNDING)
     with np.errstate(all="ignore"), logged("Exponents"):
         total = cocycle.volume_rate()
         values, errors, is_stiff = _transversal_rates(cocycle, total, solution_error)
@@ -100,14 +131,16 @@ def compute_exponents(cocycle: Cocycle, estimate: float) -> Exponents:
         notes.append(NOT_INVERTIBLE_NOTE)
 
     exact_zeros = len(cocycle.base.phases)
-    if cocycle.base.conserved:
+    if cocycle.is_periodic_orbit:
+        exact_zeros = cocycle.size - len(values)
+    elif cocycle.base.conserved:
         conserved = np.argsort(np.abs(values))[: cocycle.base.conserved]
         values = np.delete(values, conserved)
         errors = np.delete(errors, conserved)
         exact_zeros += len(conserved)
 
     errors = np.where(np.isnan(errors), np.inf, errors)
-    errors = errors + (solution_error + ROUNDING) * error_scales(values)
+    errors = errors + cocycle.least_errors(values, solution_error + ROUNDING)
     descending = np.argsort(-values, kind="stable")
     values = values[descending]
     errors = errors[descending]
@@ -115,12 +148,18 @@ def compute_exponents(cocycle: Cocycle, estimate: float) -> Exponents:
     has_all_directions = exact_zeros + len(values) == cocycle.size
     if _come_in_pairs(values) and has_all_directions and cocycle.preserved == "symplectic":
         values, errors = _symmetrized(values, errors)
-    reported = cocycle.reduction.reported if cocycle.reduction else None
-    return Exponents(values, errors, exact_zeros, tuple(notes), invertible, reported)
+    exponents = Exponents(values, errors, exact_zeros, tuple(notes), invertible)
+    if cocycle.reduction is None:
+        return exponents
+    return replace(
+        exponents, reported=cocycle.reduction.reported, ceiling=cocycle.reduction.ceiling
+    )
 
 
 def _transversal_rates(cocycle: Cocycle, total: VolumeRate | None, solution_error: float) -> Rates:
     """Return the transversal exponents, without any work if conservation or their sum fix them."""
+    if cocycle.is_periodic_orbit:
+        return cocycle.transversal_rates(None, solution_error)
     if cocycle.count <= cocycle.base.conserved:
         return Rates(np.zeros(cocycle.count), np.zeros(cocycle.count))
     if total is not None and cocycle.count == 1:

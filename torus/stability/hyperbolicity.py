@@ -29,6 +29,7 @@ from torus.stability.regularity import Regularity, section_regularity
 from torus.stability.saddles import Splitting
 from torus.stability.transfer import SmoothMatrices
 from torus.stability.verdict import (
+    Signs,
     Verdict,
     judge,
     judge_by_signs,
@@ -204,9 +205,9 @@ class Stability:
         """Whether and how the solution is normally hyperbolic."""
         return judge(self)
 
-    def verdict_by_signs(self, located: bool) -> str:
-        """Return the column point.stability, for a point that may be `located` as a bifurcation."""
-        return judge_by_signs(self, located)
+    def signs(self, is_critical: bool) -> Signs:
+        """Judge by the exponents alone. `is_critical` says that one is zero here by design."""
+        return judge_by_signs(self, is_critical)
 
     def require_attracting(self, what: str) -> None:
         """Raise NumericalError unless the solution attracts. `what` names that which needs it."""

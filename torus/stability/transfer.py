@@ -30,6 +30,11 @@ FINE_Q = 4096
 IRREGULAR_ANGLE = 2.4
 
 
+def irregular_offsets(scale: Array, push: float) -> Array:
+    """Return a change (n,) without any pattern, by this share of the states' scales (n,)."""
+    return np.asarray(push * scale * np.cos(IRREGULAR_ANGLE * np.arange(len(scale))))
+
+
 @dataclass(frozen=True, eq=False)
 class Steps:
     """The transfer matrices for some number of steps in each return."""
@@ -62,6 +67,9 @@ class TransferMatrices(ABC):
     `phases` names the free angles, whose tangents the blocks carry along. `keeps_orientation` says
     that det V is sure to be positive, as in a smooth flow. Methods are collective.
     """
+
+    has_exact_tangents = True
+    """Whether the tangents are as accurate as the states, even where they are very short."""
 
     def __init__(
         self,
@@ -132,7 +140,7 @@ class TransferMatrices(ABC):
 
     def offsets(self, push: float) -> Array:
         """Return an irregular change (n,) of the states, by this share of their scales."""
-        return push * self.scale * np.cos(IRREGULAR_ANGLE * np.arange(len(self.scale)))
+        return irregular_offsets(self.scale, push)
 
     def shift(self) -> Shift:
         """Return S, which leads from each block to the next by the rotation, as the mesh allows."""

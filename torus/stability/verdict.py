@@ -4,7 +4,7 @@ The motion along the object is a rigid rotation, with zero exponents. So the obj
 hyperbolic if no transversal exponent is zero, and the tangential, stable and unstable directions
 form continuous bundles. It is then "attracting", "repelling" or a "saddle". In a conservative model
 exponents are zero for a reason, and an object may be "elliptic". Anything that cannot be
-established is "not normally hyperbolic".
+established is "not normally hyperbolic", or "undecided" if unknown exponents might be positive.
 
 The functions here only decide. They are collective, since the evidence is computed on demand.
 """
@@ -20,8 +20,16 @@ from torus.stability.saddles import Splitting
 
 NEUTRAL = "not normally hyperbolic"
 ELLIPTIC = "elliptic"
-# At a point that was located as a bifurcation, an exponent below this is the one that crosses.
-CROSSING_EXPONENT = 1e-6
+UNDECIDED = "undecided"
+NOT_UNIFORM = (
+    "The imposed rho is rational, so each phi has exponents of its own, and their signs differ "
+    "from those of the averages."
+)
+NOT_INVERTIBLE = "It repels on average, but not uniformly, since det V has zeros."
+NOT_COUNTED = (
+    "It is not established that the exponents which were found are the leading ones: too many "
+    "modes decay too slowly, or a delay acts at too high a frequency."
+)
 # A multiplier whose argument is below this, beyond its error, counts as real and positive.
 ZERO_ARGUMENT = 1e-6
 # Exponents with larger errors than this could hide real growth, so they are not called elliptic.
@@ -29,7 +37,7 @@ LARGEST_ELLIPTIC_ERROR = 1e-3
 
 
 class Verdict(NamedTuple):
-    """One of the five words, and a sentence that gives the reason for it."""
+    """One of the six words, and a sentence that gives the reason for it."""
 
     word: str
     reason: str
@@ -65,6 +73,8 @@ def judge(evidence: Evidence) -> Verdict:
         return Verdict(NEUTRAL, f"The linearization does not hold: {evidence.kink}.")
     if cocycle.why_degenerate:
         return Verdict(NEUTRAL, f"It is no smooth {cocycle.base.name}: {cocycle.why_degenerate}.")
+    if not (exponents.is_counted or exponents.surely_unstable):
+        return Verdict(UNDECIDED, NOT_COUNTED)
     if conservative := _conservative_verdict(evidence):
         return conservative
     if len(exponents.transversal) == 0:
@@ -72,14 +82,10 @@ def judge(evidence: Evidence) -> Verdict:
             "attracting", "It fills the state space, so no direction leads away from it."
         )
 
-    rates = exponents.transversal / cocycle.base.time
-    errors = exponents.errors / cocycle.base.time
-    # The undecided exponents come first, and within each group the one nearest to zero.
-    index = int(np.lexsort((np.abs(rates), ~exponents.undecided))[0])
-    nearest = f"{rates[index]:.6g} (estimated error {errors[index]:.1e})"
     if exponents.undecided.any():
-        return Verdict(NEUTRAL, f"The transversal exponent {nearest} cannot be told from zero.")
-    return _verdict_with_signs(evidence, rates, nearest)
+        return Verdict(NEUTRAL, _neutral_exponent(evidence))
+    rates = exponents.transversal / cocycle.base.time
+    return _verdict_with_signs(evidence, rates, _nearest_to_zero(evidence))
 
 
 def _verdict_with_signs(evidence: Evidence, rates: Array, nearest: str) -> Verdict:
@@ -89,28 +95,25 @@ def _verdict_with_signs(evidence: Evidence, rates: Array, nearest: str) -> Verdi
     """
     cocycle = evidence.cocycle
     if not cocycle.is_uniform(np.count_nonzero(rates > 0)):
-        return Verdict(
-            NEUTRAL,
-            "The imposed rho is rational, so each phi has exponents of its own, and their "
-            "signs differ from those of the averages.",
-        )
+        return Verdict(NEUTRAL, NOT_UNIFORM)
     if evidence.rotates and not cocycle.base.conserved and evidence.why_no_frame:
         return Verdict(NEUTRAL, f"Hyperbolicity is not established: {evidence.why_no_frame}.")
     if (rates < 0).all():
         reason = f"All transversal exponents are negative, the largest {nearest}."
         return Verdict("attracting", reason)
-    if (rates > 0).all():
+    if (rates > 0).all() and evidence.exponents.ceiling == -np.inf:
         if not evidence.exponents.invertible:
-            reason = "It repels on average, but not uniformly, since det V has zeros."
-            return Verdict(NEUTRAL, reason)
+            return Verdict(NEUTRAL, NOT_INVERTIBLE)
         reason = f"All transversal exponents are positive, the smallest {nearest}."
         return Verdict("repelling", reason)
-    if evidence.rotates and evidence.splitting is None:
+    if evidence.rotates and not cocycle.is_periodic_orbit and evidence.splitting is None:
         return Verdict(
             NEUTRAL,
             "The transversal exponents have both signs, but no continuous stable and unstable "
             "bundles were found.",
         )
+    if not evidence.exponents.is_counted:
+        return Verdict("saddle", f"It is unstable at the rate {rates[0]:.6g}. {NOT_COUNTED}")
     reason = f"The transversal exponents have both signs; nearest to zero is {nearest}."
     return Verdict("saddle", reason)
 
@@ -135,29 +138,53 @@ def _conservative_verdict(evidence: Evidence) -> Verdict | None:
     return None
 
 
-def judge_by_signs(evidence: Evidence, is_located: bool) -> str:
-    """Return a word like that of `judge`, but without the cost of looking for bundles.
+class Signs(NamedTuple):
+    """What the signs of the exponents say, without the cost of looking for bundles."""
 
-    It is "undecided" where the signs of the exponents do not tell. `is_located` says that the point
-    was located as a bifurcation, so that an exponent may be zero by design.
-    """
+    word: str
+    """As that of a `Verdict`, but "undecided" wherever the signs do not tell."""
+    unstable: int | None
+    """How many transversal exponents are positive, or None if that is not established."""
+    doubt: str = ""
+    """A sentence on why it is not, unless the solution is known to be at a border."""
+
+
+def judge_by_signs(evidence: Evidence, is_critical: bool) -> Signs:
+    """Judge by the signs. `is_critical` says that an exponent is zero here by design."""
     cocycle, exponents = evidence.cocycle, evidence.exponents
-    rates = exponents.transversal
-    is_crossing = is_located and (np.abs(rates) < CROSSING_EXPONENT).any()
-    if evidence.kink or cocycle.why_degenerate or is_crossing:
-        return "undecided"
+    if evidence.kink or cocycle.why_degenerate or is_critical:
+        return Signs(UNDECIDED, None)
+    unstable = exponents.surely_unstable
+    has_stable = bool((exponents.transversal[~exponents.undecided] < 0).any())
+    if not exponents.is_counted:
+        word = "saddle" if unstable else UNDECIDED
+        return Signs(word, None, f"The unstable directions are not counted. {NOT_COUNTED}")
     if conservative := _conservative_verdict(evidence):
-        return conservative.word
+        return Signs(conservative.word, unstable)
     if exponents.undecided.any():
-        return "undecided"
-    unstable = np.count_nonzero(rates > 0)
-    if len(rates) and not cocycle.is_uniform(unstable):
-        return "undecided"
+        word = "saddle" if unstable and has_stable else UNDECIDED
+        return Signs(word, None, f"Stability is undecided. {_neutral_exponent(evidence)}")
+    if len(exponents.transversal) and not cocycle.is_uniform(unstable):
+        return Signs(UNDECIDED, None, f"Stability is undecided. {NOT_UNIFORM}")
     if unstable == 0:
-        return "attracting"
-    if unstable < len(rates):
-        return "saddle"
-    return "repelling" if exponents.invertible else "undecided"
+        return Signs("attracting", 0)
+    if has_stable or exponents.ceiling > -np.inf:
+        return Signs("saddle", unstable)
+    if exponents.invertible:
+        return Signs("repelling", unstable)
+    return Signs(UNDECIDED, unstable, f"Stability is undecided. {NOT_INVERTIBLE}")
+
+
+def _nearest_to_zero(evidence: Evidence) -> str:
+    """Quote the exponent that is nearest to zero, with its error. The undecided come first."""
+    exponents, time = evidence.exponents, evidence.cocycle.base.time
+    index = int(np.lexsort((np.abs(exponents.transversal), ~exponents.undecided))[0])
+    rate = exponents.transversal[index] / time
+    return f"{rate:.6g} (estimated error {exponents.errors[index] / time:.1e})"
+
+
+def _neutral_exponent(evidence: Evidence) -> str:
+    return f"The transversal exponent {_nearest_to_zero(evidence)} cannot be told from zero."
 
 
 def why_phases_are_not_isolated(evidence: Evidence) -> str | None:

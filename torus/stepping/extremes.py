@@ -20,8 +20,8 @@ from torus_solvers.parallel.circle import Circle
 from torus.models.vectors.layout import Layout
 from torus.stepping.peak_kernels import RIVALRY, fill_maxima, mark_candidates
 
-# This bounds the work for each side, where a symmetry or a plateau gives many equal peaks.
-MOST_RIVALS = 4
+# This bounds the work for each side on a plateau. It is more than any mesh resolves of true peaks.
+MOST_RIVALS = 5000
 # A search in φ samples so many places on each side of the best one, and then narrows by as much.
 ZOOM = 8
 # After so many rounds a place is known to 8⁻⁶ of a mesh width, and its height to the square.
@@ -157,7 +157,7 @@ def _zoom_in_phi(terms: Array, side: Array, row: Array, cell: Array) -> tuple[Ar
 
 
 def _rivals(peaks: _Peaks, scale: Array) -> _Peaks:
-    """Keep the highest peak of each side, and the few that come close to it."""
+    """Keep the highest peak of each side, and those that come close to it."""
     order = np.lexsort((-peaks.height, peaks.side))
     side = peaks.side[order]
     height = peaks.height[order]

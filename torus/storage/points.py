@@ -18,6 +18,7 @@ from torus_solvers.arrays import Array
 from torus_solvers.linear.engines.base import Engine
 from torus_solvers.linear.vectors import Vector
 from torus_solvers.nonlinear.branch import BranchState
+from torus_solvers.nonlinear.reading import ExponentReading
 from torus_solvers.nonlinear.system import Scales
 from torus_solvers.parallel.ranks import Ranks
 
@@ -187,6 +188,7 @@ def save_checkpoint(path: Path, branch_state: BranchState, backup: Path, ranks: 
             "origin": branch_state.origin,
             "count": branch_state.count,
             "memo": branch_state.memo,
+            "reading": branch_state.reading and branch_state.reading.stored(),
         },
         "values": system.values(branch_state.u),
         # In the order of the variables that are not held, then of the monitors that are followed.
@@ -235,4 +237,5 @@ def load_checkpoint(path: Path, engine: Engine, code: Code) -> BranchState:
         target_pending=TARGET_PENDING in entries,
         offsets=tuple(scales.get("offsets", ())),
         memo=cursor.get("memo", {}),
+        reading=ExponentReading.restored(cursor["reading"]) if cursor.get("reading") else None,
     )

@@ -40,7 +40,7 @@ ROOT_ACCURACY = 1e-11
 # The bracket may shrink to this share of that accuracy, so that a steep function can meet it too.
 BRACKET_SHARE = 1e-2
 # Each iteration of Brent's method costs a whole corrector.
-MOST_ROOT_ITERATIONS = 30
+MOST_ROOT_ITERATIONS = 50
 # A trial goes at least this share of the step, since its length is a divisor.
 SHORTEST_TRIAL = 1e-12
 

@@ -14,6 +14,7 @@ from typing import Any
 
 from ..linear.vectors import Vector
 from .newton import Converged
+from .reading import ExponentReading
 from .system import Scales, System
 
 
@@ -75,10 +76,12 @@ class BranchState:
     """
     memo: Mapping[str, Any] = field(default_factory=dict)
     """What the caller needs in order to go on, in the types of JSON. No step reads or keeps it."""
+    reading: ExponentReading | None = None
+    """Its exponents, or at a special point those just beyond it. None if they are not yet read."""
 
     def reversed(self) -> "BranchState":
         """Return the state with its tangent pointing the other way."""
-        return replace(self, tangent=self.tangent.times(-1))
+        return replace(self, tangent=self.tangent.times(-1), reading=None)
 
 
 @dataclass(frozen=True)
@@ -91,8 +94,8 @@ class BranchStep:
     state: BranchState
     notes: tuple[str, ...] = ()
     """What was left out on the way here."""
-    test: str = ""
-    """The test function that is zero here."""
+    count_change: int = 0
+    """At a special point, how many more directions are unstable beyond it than before it."""
     sideways: Vector | None = None
     """At a branch point, the null vector of length 1 that is normal to the branch."""
 

@@ -7,6 +7,7 @@ All that is here is collective.
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -25,14 +26,18 @@ SPACING = 2e-3
 NODES = np.array([0.0, 1.0, 3.0, 4.0])
 # The place of the first estimate of the crossing. No point lies there, since its solve could fail.
 MIDDLE = 2
-# Between the inner points a smooth function makes half its change, and one that jumps all of it.
-JUMP_SHARE = 0.8
-# The zero of the cubic costs no solve, so its place is found to rounding.
-CUBIC_ACCURACY = 1e-14
-# The chord method has a nearly exact slope, and needs few steps.
-MOST_CHORD_STEPS = 6
-# A smaller move of the place is far below the error of the interpolation.
-SETTLED_PLACE = 1e-9
+# The place of the zero costs no solve, and is found nearly to rounding.
+PLACE_ACCURACY = 1e-11
+# A test with a kink next to its zero needs bisection all the way there.
+MOST_PLACE_ITERATIONS = 60
+# A function has reached zero at this share of its size at the outer points.
+NEGLIGIBLE_SHARE = 1e-9
+# A function that keeps more than this share where it changes sign only jumps there.
+JUMP_SHARE = 0.05
+# The cubic solves the equations far better than this, unless the branches only come close,
+CROSSING_RESIDUAL = 1e-6
+# or than this multiple of the tolerance, by which the mesh's error can part them.
+CROSSING_TOLERANCES = 100
 # So near the crossing one eigenvalue is far smaller than the rest, and a few iterations find it.
 INVERSE_ITERATIONS = 6
 # The null vector is only the direction of a guess on the other branch.
@@ -44,18 +49,28 @@ KEPT_SHARE = 1e-3
 LARGE_SHARE = 0.1
 
 
+class SingularRoot(NamedTuple):
+    """A crossing, with the null vector normal to the branch as `sideways`, and its distance."""
+
+    point: BranchStep
+    distance: float
+    before: BranchStep
+    after: BranchStep
+    """The outer two of the regular points."""
+
+
 def singular_root(
     stepper: Stepper,
     state: BranchState,
     function: Callable[[BranchStep], float],
     end_values: tuple[float, float],
     length: float,
-) -> tuple[BranchStep, float] | None:
+) -> SingularRoot | None:
     """Locate a zero of `function` at which the corrector is singular, within a step from `state`.
 
-    `end_values` are its values at the two ends of the step. Returns the point, with the null vector
-    normal to the branch as `sideways`, and its distance; or None if the function only jumps. Raises
-    NumericalError if the four points cannot be solved for, or do not bracket the zero.
+    `end_values` are its values at the two ends of the step. Returns None if the function only
+    jumps. Raises NumericalError if the four points cannot be solved for, do not bracket the zero,
+    or lie on two branches that do not meet.
     """
     from scipy.optimize import brentq
 
@@ -67,23 +82,32 @@ def singular_root(
         first,
         *(stepper.trial(first.state, node * spacing, target=None) for node in NODES[1:]),
     ]
-    values = np.array([function(point) for point in points])
-    if not values[0] * values[-1] < 0:
+    outer = {NODES[0]: function(points[0]), NODES[-1]: function(points[-1])}
+    if not outer[NODES[0]] * outer[NODES[-1]] < 0:
         raise NumericalError("a branch point cannot be located")
-    if not abs(values[2] - values[1]) < JUMP_SHARE * abs(values[3] - values[0]):
-        return None
+    size = max(map(abs, outer.values()))
 
-    cubic = Polynomial.fit(NODES, values, 3)
-    place = brentq(cubic, NODES[0], NODES[-1], xtol=CUBIC_ACCURACY)
-    # The function may bend far more than the branch does, so the chord method improves the zero.
-    for _ in range(MOST_CHORD_STEPS):
-        crossing = _interpolate(stepper, points, place, spacing)
-        change = function(crossing) / cubic.deriv()(place)
-        if not SETTLED_PLACE < abs(change) < 1:
-            break
-        place -= change
+    # The branch is smooth even where the function is not, so only the branch is interpolated.
+    def value_at(place: float) -> float:
+        if place in outer:
+            return outer[place]
+        value = float(np.nan_to_num(function(_interpolate(stepper, points, place, spacing))))
+        return 0.0 if abs(value) < NEGLIGIBLE_SHARE * size else value
+
+    place = brentq(value_at, *outer, xtol=PLACE_ACCURACY, maxiter=MOST_PLACE_ITERATIONS, disp=False)
+    crossing = _interpolate(stepper, points, place, spacing)
+    if not abs(function(crossing)) < JUMP_SHARE * size:
+        return None
+    allowed = max(CROSSING_RESIDUAL, CROSSING_TOLERANCES * state.system.tolerance)
+    if _share_one_mesh(points) and crossing.solution.iterate.relative_residual > allowed:
+        raise NumericalError("the corrector jumps to another branch")
     distance = rough_distance + (place - MIDDLE) * spacing
-    return replace(crossing, sideways=_null_vector(points[1])), distance
+    crossing = replace(crossing, sideways=_null_vector(points[1]))
+    return SingularRoot(crossing, distance, points[0], points[-1])
+
+
+def _share_one_mesh(points: list[BranchStep]) -> bool:
+    return not any(point.solution.log.remeshed for point in points[1:])
 
 
 def _rough_root(
@@ -126,7 +150,7 @@ def _interpolate(
     value_weights = [polynomial(place) for polynomial in lagrange]
     slope_weights = [polynomial.deriv()(place) / spacing for polynomial in lagrange]
 
-    if any(point.solution.log.remeshed for point in points[1:]):
+    if not _share_one_mesh(points):
         # States on different meshes cannot be combined, so they follow the tangent.
         state_change = (place - NODES[1]) * spacing * state.tangent.states
         state_slope = state.tangent.states

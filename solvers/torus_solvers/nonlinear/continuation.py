@@ -72,9 +72,9 @@ class Continuation:
 
     def begin(self, solution: Converged) -> BranchStep:
         """Return the first point. It heads for the end if pinned, else along its plane's normal."""
-        state = self._stepper.first(solution)
-        state = replace(state, start_traits=self._events.traits(state))
-        return BranchStep(solution, "start", state)
+        point = BranchStep(solution, "start", self._stepper.first(solution))
+        point = self._concluded(None, point)
+        return point.changed(start_traits=self._events.traits(point.state, self.goal.index))
 
     def follow(self, state: BranchState) -> Iterator[BranchStep]:
         """Yield the points after `state`, up to an end. Raises NumericalError if it stops short."""
@@ -96,13 +96,19 @@ class Continuation:
         else:
             point = None
             for point in self._forecaster.bridge(state):
-                yield point if point.kind else self._label_target(point)
+                if not point.kind:
+                    point = self._label_target(self._concluded(state, point))
+                yield point
             has_bridged = point is not None
             if has_bridged:
                 return
             handed = [self._advance(state)]
+        handed = [self._concluded(state, handed.pop())]
         self._require_no_loop(state, handed[0].state)
         yield _on_next_mesh(handed.pop())
+
+    def _concluded(self, state: BranchState | None, point: BranchStep) -> BranchStep:
+        return self._events.guard.conclude(self._stepper, state, point)
 
     def _require_progress(self, state: BranchState) -> None:
         """Raise NumericalError if the branch has run far the wrong way, or has too many points."""
@@ -128,13 +134,14 @@ class Continuation:
         stop = self.goal.value(after)
         if start == first_value or (first_value - start) * (stop - first_value) < 0:
             return
-        try:
-            returned = (
-                after if stop == first_value else self._point_at(before, after, first_value).state
-            )
-        except NumericalError:
-            return
-        if self._events.is_start(returned):
+        returned = after
+        if stop != first_value:
+            try:
+                point = self._point_at(before, after, first_value)
+            except NumericalError:
+                return
+            returned = self._concluded(None, point).state
+        if self._events.is_start(returned, self.goal.index):
             raise NumericalError(
                 "the branch is a closed loop, and is back at its start without reaching "
                 f"{self.goal.name} = {self.goal.to:g}",
@@ -145,7 +152,7 @@ class Continuation:
         """Return a special point that lies on a target once more, now as that mark or end."""
         solution = self._stepper.solve_pinned(state.system, state.u, self.goal.value(state))
         point = self._stepper.point(state, solution, state.tangent, state.step, correction=None)
-        return self._label_target(point.changed(tests=state.tests))
+        return self._label_target(point.changed(tests=state.tests, reading=state.reading))
 
     def _advance(self, state: BranchState) -> BranchStep:
         """Return the next point, halving the step until it succeeds.
@@ -168,7 +175,7 @@ class Continuation:
                 gap = None
 
             distance, target = self._nearest_target(state, targets)
-            landing = distance <= min(LANDING_STRETCH * step, forecast.reach)
+            landing = distance <= LANDING_STRETCH * step
             try:
                 if landing:
                     point = self._attempt(state, distance, target)
@@ -344,7 +351,7 @@ class Continuation:
 
     def _annotate(self, state: BranchState, point: BranchStep) -> BranchStep:
         """Give a point its type, and notes on the gaps and marks passed since `state`."""
-        notes = self._forecaster.notes_on_gaps(state, point.state)
+        notes = point.notes + self._forecaster.notes_on_gaps(state, point.state)
         notes += omitted_mark_notes(self.goal, self._passed_targets(state, point.state))
         return self._label_target(replace(point, notes=notes))
 

@@ -2,9 +2,10 @@
 
 A *test function* is a number at each point that changes sign at a special point, as the slope of
 the parameter does at a fold. A `Detector` defines those of one type of point, and the
-`EventLocator` finds the first zero within a step. A solution's *traits* are numbers by which it is
-known again when the branch returns to it. A `state` is all that is needed to go on from a point,
-while `states` are the unknowns on the mesh. All that is here is collective.
+`EventLocator` finds the first zero within a step. Its `StabilityGuard` adds the points at which the
+stability changes. A solution's *traits* are numbers by which it is known again when the branch
+returns to it. A `state` is all that is needed to go on from a point, while `states` are the
+unknowns on the mesh. All that is here is collective.
 """
 
 from abc import ABC, abstractmethod
@@ -33,6 +34,8 @@ TRAIT_TOLERANCES = 1e3
 CLOSEST_TRAITS = 1e-6
 # Extremes are taken at the mesh points, and so agree only to this share of the scale.
 EXTREMES_AGREEMENT = 0.03
+# The exponents of a large model or a torus are less accurate than its solution.
+EXPONENT_AGREEMENT = 1e-3
 
 
 class Detector(ABC):
@@ -53,30 +56,49 @@ class Detector(ABC):
         `slopes` are those of the scalar unknowns by arclength, relative to their scales.
         """
 
-    def applies(self, test: str, before: Mapping[str, float]) -> bool:
-        """Return whether a test counts in the step from a point with these values of all tests."""
-        return True
-
-    def crossing(self, test: str, before: Mapping[str, float], after: Mapping[str, float]) -> str:
+    def crossing(self, test: str, before: BranchState, after: BranchStep) -> str:
         """Return the type that a zero of `test` has if another branch crosses there.
 
-        It is empty if the tests at the two ends of the step rule out a crossing.
+        It is empty if the points on both sides of the zero rule out a crossing.
         """
         return ""
-
-    def confirms(self, solution: Converged) -> bool:
-        """Return whether a zero of a test is truly a point of this type."""
-        return True
 
     def settle(self, test: str, point: BranchStep) -> BranchStep:
         """Return the point to report for a zero that was located."""
         return point
 
 
-class EventLocator:
-    """The detectors of a branch, and the search for their zeros."""
+class StabilityGuard:
+    """What watches the stability along a branch. This base class sees nothing."""
 
-    def __init__(self, detectors: Iterable[Detector] = ()) -> None:
+    def first_change(
+        self, stepper: Stepper, state: BranchState, point: BranchStep, length: float
+    ) -> tuple[BranchStep, float]:
+        """Return the first point of a step at which the stability changes, and its distance.
+
+        Without one that can be located, that is the end `point` and the `length`. Raises
+        NumericalError to refuse the step.
+        """
+        return point, length
+
+    def conclude(
+        self, stepper: Stepper, state: BranchState | None, point: BranchStep
+    ) -> BranchStep:
+        """Complete a point that follows `state`, however it was reached, or the first point."""
+        return point
+
+    def traits(self, state: BranchState) -> dict[str, float]:
+        """Return pure numbers by which the stability helps to know a solution again."""
+        return {}
+
+
+class EventLocator:
+    """The detectors and the guard of a branch, and the search for their events."""
+
+    def __init__(
+        self, detectors: Iterable[Detector] = (), guard: StabilityGuard | None = None
+    ) -> None:
+        self.guard = guard or StabilityGuard()
         self._detectors = {detector.kind: detector for detector in detectors}
 
     def _detector(self, test: str) -> Detector:
@@ -101,17 +123,15 @@ class EventLocator:
             located = self._locate_zero(stepper, state, point, length, landing, name)
             if located is None:
                 continue
-            zero, distance = located
+            zero, length = located
+            detector = self._detector(name)
             # Only a zero at which another branch crosses comes back with a type.
-            is_crossing = zero.kind and zero is not point
-            detector = self._detector(zero.kind if is_crossing else name)
-            if detector.confirms(zero.solution):
-                # The sign at the zero is noise. The next step must see the zero as passed.
-                point = zero.changed(tests={**zero.state.tests, name: -state.tests[name]})
-                point = detector.settle(name, replace(point, kind=detector.kind, test=name))
-                length = distance
-            del zero, located  # The factors of a refused point are freed before the next search.
-        return point, length
+            kind = zero.kind if zero.kind and zero is not point else detector.kind
+            # The sign at the zero is noise. The next step must see the zero as passed.
+            point = zero.changed(tests={**zero.state.tests, name: -state.tests[name]})
+            point = detector.settle(name, replace(point, kind=kind))
+            del zero, located  # Its factors are freed if an earlier event takes its place.
+        return self.guard.first_change(stepper, state, point, length)
 
     def ends_between(self, before: Mapping[str, float], after: Mapping[str, float]) -> bool:
         """Return whether an event that ends the branch lies between points with these tests."""
@@ -139,7 +159,7 @@ class EventLocator:
         after = test(end)
         noise = min(NOISE_TOLERANCES * state.system.tolerance, LARGEST_NOISE)
         detector = self._detector(name)
-        if not (abs(before) > noise and detector.applies(name, state.tests)):
+        if not abs(before) > noise:
             return None
         is_special_already = bool(end.kind)
         if abs(after) <= noise and not (detector.uses_tangent or is_special_already):
@@ -149,27 +169,25 @@ class EventLocator:
         if not before * after < 0:
             return None
 
-        crossing_kind = detector.crossing(name, state.tests, end.state.tests)
-        if crossing_kind:
-            located = singular_root(stepper, state, test, (before, after), length)
-            if located is not None:
-                crossing, distance = located
-                if self._detector(crossing_kind).confirms(crossing.solution):
-                    return replace(crossing, kind=crossing_kind), distance
-            # A detector of crossings alone has no ordinary zero to look for.
-            if crossing_kind == detector.kind:
-                return None
+        if detector.crossing(name, state, end):
+            root = singular_root(stepper, state, test, (before, after), length)
+            # Over the whole step, two events may have looked like one crossing.
+            if root and (kind := detector.crossing(name, root.before.state, root.after)):
+                return replace(root.point, kind=kind), root.distance
+            del root
         zero, distance = stepper.root(state, test, before, after, length, landing)
         allowed = LARGEST_REMAINDER * max(abs(before), abs(after)) + noise
         return (zero, distance) if abs(test(zero)) <= allowed else None
 
-    def traits(self, state: BranchState) -> dict[str, float]:
+    def traits(self, state: BranchState, varied: int) -> dict[str, float]:
         """Return numbers by which to know a solution again, on any mesh and at any phase.
 
-        They are the extremes of the states, the scalars, and the tests that need no tangent.
+        They are the extremes of the states, the scalars, the tests that need no tangent, the
+        guard's traits, and the direction in which the unknown with the index `varied` moves.
         """
         low, high = state.system.extremes(state.u)
-        traits = {}
+        traits = self.guard.traits(state)
+        traits["heading"] = float(np.sign(state.tangent.scalars[varied]))
         for group, values in (("low", low), ("high", high), ("scalar", state.u.scalars)):
             # The components of a vector have their extremes in common, so repeats are left out.
             for index in np.flatnonzero(np.diff(values, prepend=np.nan)):
@@ -179,13 +197,17 @@ class EventLocator:
                 traits[name] = value
         return traits
 
-    def is_start(self, state: BranchState) -> bool:
+    def is_start(self, state: BranchState, varied: int) -> bool:
         """Return whether a point has the traits of the first point of its branch."""
         agreement = max(CLOSEST_TRAITS, TRAIT_TOLERANCES * state.system.tolerance)
-        for trait, value in self.traits(state).items():
+        for trait, value in self.traits(state, varied).items():
             group, _, index = trait.partition(":")
             if group in ("low", "high"):
                 allowed = EXTREMES_AGREEMENT * state.scales.states[int(index)]
+            elif group == "scalar":
+                allowed = agreement * (state.scales.scalars[int(index)] + abs(value))
+            elif group == "exponent":
+                allowed = max(agreement, EXPONENT_AGREEMENT)
             else:
                 allowed = agreement * (1 + abs(value))
             if not abs(value - state.start_traits.get(trait, value)) <= allowed:

@@ -123,12 +123,10 @@ def _split(joined: Array, n: int) -> Scales:
 
 def _is_flat(system: System, u: Vector, scales: Scales) -> Array:
     """Return whether each state (n,) is nearly constant over the mesh. Collective."""
-    low, high = system.extremes(u)
-    return high - low < FLAT_RANGE * scales.states
+    return system.ranges(u) < FLAT_RANGE * scales.states
 
 
 def _motion(system: System, u: Vector, change: Vector) -> Array:
     """Return, joined, the size of `change`, or a state's amplitude in u if that is larger."""
-    low, high = system.extremes(u)
-    in_states = np.maximum((high - low) / 2, system.largest(change))
+    in_states = np.maximum(system.ranges(u) / 2, system.largest(change))
     return np.append(in_states, np.abs(change.scalars))

@@ -67,8 +67,6 @@ class Forecast:
     singularities: tuple[Singularity, ...] = ()
     horizon: float = np.inf
     """The arclength over which the solution grows about three times as hard to resolve."""
-    reach: float = np.inf
-    """The longest step that cannot pass two events which undo each other."""
 
 
 class Forecaster:

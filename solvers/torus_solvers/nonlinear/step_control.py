@@ -65,7 +65,7 @@ class StepControl:
     def room(self, forecast: Forecast) -> float:
         """Return the longest step that keeps clear of what is forecast."""
         barriers = [ahead.distance for ahead in forecast.singularities if not ahead.passable]
-        return min(APPROACH * min([forecast.horizon, *barriers]), forecast.reach)
+        return APPROACH * min([forecast.horizon, *barriers])
 
     def growth(
         self, before: BranchState, tests: Mapping[str, float], log: NewtonLog, bend: float

@@ -190,3 +190,8 @@ class System(ABC):
         """Return the least and the greatest value (n,) of each state on the mesh. Collective."""
         high, negated_low = self.ranks.max(signed_extremes(u.states))
         return -negated_low, high
+
+    def ranges(self, u: Vector) -> Array:
+        """Return by how much (n,) each state varies over the mesh. Collective."""
+        low, high = System.extremes(self, u)
+        return high - low

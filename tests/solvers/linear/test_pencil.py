@@ -55,7 +55,6 @@ def test_products_and_sizes():
     assert pencil.term_sizes(sizes, with_mass=True) == pytest.approx((moduli + abs(M)) @ sizes)
     assert pencil.mass_diagonal() == pytest.approx(np.diag(M))
     assert pencil.jacobian_trace() == pytest.approx(np.trace(J))
-    assert pencil.largest_entries() == (abs(J).max(), abs(M).max())
 
 
 def test_significant_sizes_skip_zero_entries_and_rows_without_terms():

@@ -26,6 +26,7 @@ from torus.discretization.collocation.remeshing import move_to
 from torus.discretization.collocation.settings import SPARE_LINKS
 from torus.invariants.unfolding import preserved_on
 from torus.stability import volume
+from torus.stability.cocycles.approximant import ApproximantCocycle
 from torus.stability.cocycles.base import Cocycle, InvariantSet
 from torus.stability.cocycles.cycle import CycleCocycle
 from torus.stability.cocycles.rotation import CircleCocycle, LockedCocycle
@@ -38,15 +39,21 @@ from torus.stepping.tableaux import gauss_tableau
 from torus.stepping.volumes import log_volumes, signed_logs
 
 
-def collocation_cocycle(function: CollocationFunction, links: Links, scale: Array) -> Cocycle:
-    """Return the cocycle over a solution, from the derivatives of its links."""
+def collocation_cocycle(
+    function: CollocationFunction, links: Links, scale: Array, residual: Array
+) -> Cocycle:
+    """Return the cocycle over a solution with this residual (L, n), from its links' derivatives."""
     base = InvariantSet.of(function, partial(_preserved_structure, function))
     matrices = CollocationMatrices(function, links, scale)
     if function.invariant.locked:
         return LockedCocycle(base, matrices, function.rho)
-    if function.invariant.rotates:
-        return CircleCocycle(base, matrices, function.rho)
-    return CycleCocycle(base, matrices)
+    if not function.invariant.rotates:
+        return CycleCocycle(base, matrices)
+    cocycle = CircleCocycle(base, matrices, function.rho)
+    if "phi" in function.invariant.unfolded and cocycle.offset == 0:
+        largest = float(function.ranks.max(np.abs(residual / scale).max(initial=0.0)))
+        return ApproximantCocycle(base, matrices, function.rho, largest)
+    return cocycle
 
 
 def _preserved_structure(function: CollocationFunction, moving: Collection[str]) -> str:

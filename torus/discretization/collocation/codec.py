@@ -122,6 +122,7 @@ def _describe_subject(invariant: InvariantObject, settings: CollocationSettings)
         "first_order": settings.first_order,
         "degree": settings.degree,
         "intervals": settings.intervals,
+        "exponents": settings.exponents,
         "locked": invariant.locked,
         "cycle": invariant.cycle,
         "unfolded": invariant.unfolded,
@@ -148,6 +149,7 @@ def _restore_settings(subject: dict[str, Any]) -> CollocationSettings:
         intervals=tuple(intervals) if isinstance(intervals, list) else intervals,
         degree=subject["degree"],
         first_order=subject["first_order"],
+        exponents=subject.get("exponents"),
     )
 
 

@@ -66,6 +66,7 @@ class CollocationDiscretization(Discretization):
             intervals=keys.intervals,
             degree=keys.degree or DEFAULT_DEGREE,
             first_order=keys.scheme == "first-order",
+            exponents=0 if keys.exponents == 0 else None,
         )
         return cls(settings)
 
@@ -99,6 +100,7 @@ class CollocationDiscretization(Discretization):
             "q": settings.q,
             "max_q": settings.max_q,
             "degree": settings.degree,
+            "exponents": settings.exponents,
             "intervals": settings.intervals,
             "scheme": "first-order" if settings.first_order else "high-order",
         }

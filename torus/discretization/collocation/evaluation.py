@@ -79,8 +79,10 @@ class CollocationEvaluation(InvarianceEvaluation):
         return CollocationFunction(self.equations, self.x, self.values)
 
     @cached_property
-    def cocycle(self) -> Cocycle:
-        return collocation_cocycle(self.function, self.links, self.scale)
+    def cocycle(self) -> Cocycle | None:
+        if not self.equations.has_exponents:
+            return None
+        return collocation_cocycle(self.function, self.links, self.scale, self.residual)
 
     # Derivatives of the residual.
 

@@ -33,6 +33,8 @@ class FourierCodec(MeshCodec[FourierEquations]):
             "grid": {"shape": on.grid.shape, "tolerance": on.tolerance},
             "least_scale": on.model.layout.largest_per_state(on.least_scale),
         }
+        if on.paces is not None:
+            description["paces"] = on.model.layout.largest_per_state(on.paces)
         winding = Dataset((on.winding.size,), "angle, state", start=None, part=lambda: on.winding)
         return description, {"winding": winding}
 
@@ -40,6 +42,7 @@ class FourierCodec(MeshCodec[FourierEquations]):
         self, file: StoredFile, model: Model, values: Values
     ) -> tuple[FourierEquations, Array]:
         description = file.description
+        paces = description.get("paces")
         equations = FourierEquations(
             invariant=_invariant_of(description["subject"], model),
             settings=_settings_of(description["subject"]),
@@ -47,11 +50,12 @@ class FourierCodec(MeshCodec[FourierEquations]):
             winding=file.whole("winding").reshape(-1, model.layout.size),
             least_scale=model.layout.per_component(np.array(description["least_scale"], float)),
             tolerance=description["grid"]["tolerance"],
+            paces=None if paces is None else model.layout.per_component(np.array(paces, float)),
         )
         x = self.read(file, "states", equations)
         # Anchoring may raise the least scales, and the solution was judged by the stored ones.
         anchored = replace(equations.anchored(x, values), least_scale=equations.least_scale)
-        return anchored, x
+        return (anchored if paces is None else replace(anchored, paces=equations.paces)), x
 
     def dataset(self, on: FourierEquations, x: Array, adjoint: bool = False) -> Dataset:
         n = x.shape[1]

@@ -22,8 +22,11 @@ from torus.stepping.extremes import LONGEST_POLISHING_MOVE, by_state
 SIGNS = (1, -1)
 # With so many times the points, even the highest mode has six samples in a wave.
 OVERSAMPLING = 3
-# For each state and sign. More rivals than this differ by little more than the samples can tell.
-MOST_PEAKS = 64
+# Peaks that may be the highest are all climbed, up to so many terms of their series for each state
+# and sign. Only a ridge or a symmetry gives more, and those have equal heights.
+MOST_TERMS = 1 << 21
+# A peak that cannot pass the highest sample by this share of it has no more than rounding to gain.
+ROUNDING = 1e-14
 # Newton's method starts near a top, and so needs few steps to reach rounding.
 NEWTON_STEPS = 6
 # About so many fine samples are held at a time, which bounds their memory on a large model.
@@ -132,7 +135,7 @@ def _overshoot_bound(grid: Grid, spectrum: Array) -> Array:
 
 def _sampled_peaks(grid: Grid, fine: Grid, spectrum: Array, columns: Array) -> list[_PeakPlaces]:
     """Return for each of the SIGNS the highest peaks of these columns, sampled on a fine grid."""
-    # For each sign, arrays (3, K) of the heights, the columns and the points of peaks.
+    # For each sign, arrays (4, K) of the heights, the samples, the columns and the points of peaks.
     tables: list[list[Array]] = [[] for _ in SIGNS]
     chunks = min(len(columns), -(-len(columns) * fine.size // SAMPLES_AT_ONCE))
     for chunk in np.array_split(columns, chunks):
@@ -142,11 +145,16 @@ def _sampled_peaks(grid: Grid, fine: Grid, spectrum: Array, columns: Array) -> l
         for table, values in zip(tables, (samples, -samples), strict=True):
             is_peak, heights = _local_maxima(values)
             points, places_in_chunk = np.nonzero(is_peak.reshape(fine.size, -1))
-            table.append(np.stack([heights, chunk[places_in_chunk], points]))
+            table.append(np.stack([heights, values[is_peak], chunk[places_in_chunk], points]))
+    overshoot = _overshoot_bound(grid, spectrum) / OVERSAMPLING**2
     peaks = []
     for table in tables:
-        heights, peak_columns, points = np.hstack(table)
-        highest = np.argsort(-heights)[:MOST_PEAKS]
+        heights, sampled, peak_columns, points = np.hstack(table)
+        best = sampled.max()
+        may_win = sampled + overshoot[peak_columns.astype(int)] > best + ROUNDING * abs(best)
+        may_win[sampled.argmax()] = True
+        most = max(MOST_TERMS // len(spectrum), 1)
+        highest = np.flatnonzero(may_win)[np.argsort(-heights[may_win])[:most]]
         angles = fine.angles[points[highest].astype(int)]
         peaks.append(_PeakPlaces(peak_columns[highest].astype(int), angles))
     return peaks
@@ -163,8 +171,9 @@ def _local_maxima(values: Array) -> tuple[Array, Array]:
         before = np.roll(values, 1, axis)
         after = np.roll(values, -1, axis)
         is_peak &= (values >= before) & (values >= after)
-        rise = (after - before) ** 2 / np.maximum(8 * (2 * values - before - after), TINY)
-        np.add(heights, rise, out=heights, where=is_peak)
+        slopes = (after - before)[is_peak]
+        curvatures = (2 * values - before - after)[is_peak]
+        heights[is_peak] += slopes * (slopes / np.maximum(8 * curvatures, TINY))
     return is_peak, heights[is_peak]
 
 

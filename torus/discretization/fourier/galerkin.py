@@ -86,7 +86,7 @@ class GalerkinSolver:
         direct = summed_over_times(k[:, None] - k, delay_factors)
         conjugate = summed_over_times(k[:, None] + k, delay_factors.conj())
         diagonal = np.arange(len(modes))
-        mass = point.mass_pencil.projected_mass(self._basis)
+        mass = point.damping_pencil.projected_mass(self._basis)
         direct[diagonal, diagonal] -= symbol[modes, None, None] * mass
         # The mean acts on itself half by each block, so both need the term of the motion.
         conjugate[0, 0] = direct[0, 0]

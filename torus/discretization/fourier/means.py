@@ -51,7 +51,9 @@ class MeanSolver:
         self._n = point.equations.model.layout.size
         symbol = point.damped_symbol(DAMPING)
         symbol_of_mean = point.neutral_symbol + DAMPING
-        pencil = point.mean_pencil if correction is None else point.mean_pencil.plus(correction)
+        pencil = point.damping_pencil
+        if correction is not None:
+            pencil = pencil.plus(correction)
         is_dense = pencil.solves_densely(preconditioner)
         modes = self._share_modes(symbol, symbol_of_mean, is_dense)
 

@@ -28,7 +28,7 @@ from torus.discretization.fourier.delayed import (
 )
 from torus.discretization.fourier.residual import FourierResidual
 from torus.discretization.invariance import InvarianceEvaluation
-from torus.invariants.scales import positive_scales
+from torus.invariants.scales import nonzero_scales
 from torus.invariants.unfolding import UnfoldingSites
 from torus.models.delays import split_by_time
 from torus.models.function import Values
@@ -47,7 +47,7 @@ def _identity_pencil(size: int) -> Pencil:
 class FourierPoint(InvarianceEvaluation):
     """The residual and its derivatives at the states x (L, n) and these values.
 
-    Making one is collective, and raises NumericalError if a delay is negative.
+    Making one is collective, and raises NumericalError if T or a delay is negative.
     """
 
     equations: FourierResidual
@@ -71,6 +71,8 @@ class FourierPoint(InvarianceEvaluation):
         self.values = values
         self.p = model.vector(values)
         self.return_time = values.get("T", 1.0)
+        if not self.return_time > 0:
+            raise NumericalError(f"the period becomes {self.return_time:.3g}", "negative period")
         self.symbol = equations.symbol(values)
         self._require_nonnegative_delays()
 
@@ -87,7 +89,7 @@ class FourierPoint(InvarianceEvaluation):
         self.residual = equations.residual_from(self.jacobians.value, inertia, values)
 
         scale, self.magnitude = equations.sizes(x)
-        self.scale = positive_scales(scale)
+        self.scale = nonzero_scales(scale)
         # A residual r changes a state of mass m by about r/m in a return.
         masses = model.layout.largest_per_state(np.abs(self.mass_pencil.mass_diagonal()))
         self.steps_per_return = 1 / min(masses[masses > 0], default=1.0)
@@ -159,6 +161,25 @@ class FourierPoint(InvarianceEvaluation):
         present, *past = split_by_time(mean, equations.model.times)
         delayed = list(zip(past, self.lags, strict=True))
         return Pencil(present, self._mass_matrix, delayed, equations.model.layout.sizes)
+
+    @cached_property
+    def _paces(self) -> Array | None:
+        """The equations' `paces`, with the fastest in the place of any that is unknown."""
+        paces = self.equations.paces
+        return None if paces is None else nonzero_scales(paces)
+
+    @property
+    def residual_scale(self) -> Array:
+        return self.scale if self._paces is None else self.scale * self._paces
+
+    @cached_property
+    def damping_pencil(self) -> Pencil:
+        """The `mean_pencil`, in which a shift by 1 damps every state once in a return. Collective.
+
+        An equilibrium has no return, and its states' own paces serve instead.
+        """
+        pencil = self.mean_pencil
+        return pencil if self._paces is None else pencil.with_weighted_mass(self._paces)
 
     @property
     def neutral_symbol(self) -> float:

@@ -25,6 +25,7 @@ from typing import Self
 
 import numpy as np
 from torus_solvers.arrays import Array
+from torus_solvers.eigen.slowest import slowest_rates
 from torus_solvers.linear.engines.base import Method
 from torus_solvers.linear.pencil import Pencil
 from torus_solvers.linear.vectors import largest_entries, signed_extremes
@@ -38,7 +39,7 @@ from torus.discretization.fourier.settings import LONGEST_AXIS, FourierSettings
 from torus.discretization.invariance import AnchorScales, InvarianceEquations
 from torus.invariants.objects import InvariantObject
 from torus.invariants.phase_conditions import PhaseCondition
-from torus.invariants.scales import LEAST_SHARE, SHARE_OF_TERMS, positive_scales
+from torus.invariants.scales import LEAST_SHARE, SHARE_OF_TERMS, nonzero_scales
 from torus.models.function import Values
 
 # A state below this share of the largest scale, and of the size that would matter to any equation,
@@ -71,6 +72,12 @@ class FourierResidual(InvarianceEquations):
     tolerance: float
     """The relative error that solutions may have. It also says how far linear solves go."""
     anchors: Mapping[str, PhaseCondition] = field(default_factory=dict)
+    paces: Array | None = None
+    """For an equilibrium, the rate (n,) at which each state settles, or 0 where none is known.
+
+    It is the greatest so far on the branch, as it vanishes at a fold. It stands for 1/T, so that
+    the solver does not depend on the unit of time. Other objects have None.
+    """
 
     # The grid.
 
@@ -273,11 +280,39 @@ class FourierResidual(InvarianceEquations):
         # The least among the components of each state.
         return -self.pooled(-pencil.significant_sizes(terms))
 
+    def anchored(self, x: Array, values: Values) -> Self:
+        anchored = super().anchored(x, values)
+        if self.invariant.kind != "equilibrium":
+            return anchored
+        paces = self._paces_at(x, values)
+        return replace(
+            anchored, paces=paces if self.paces is None else np.maximum(paces, self.paces)
+        )
+
+    def _paces_at(self, x: Array, values: Values) -> Array:
+        """Return the slowest rate (n,) that each state of an equilibrium takes part in."""
+        model = self.model.instant()
+        p = model.vector(values)
+        n = x.shape[1]
+        states = self.grid.gathered(x)
+
+        def measure() -> Array:
+            jacobian = model.rhs.jacobians(states, p, n).mean()
+            if not np.isfinite(jacobian.data).all():
+                return np.zeros(n)
+            mass = None if model.mass is None else model.mass.jacobians(0 * states, p, n).mean()
+            return slowest_rates(Pencil(jacobian, mass), is_singular=bool(self.invariant.unfolded))
+
+        with np.errstate(all="ignore"):
+            rates = self.ranks.on_root(measure)
+        least = -self.pooled(-np.where(rates > 0, rates, np.inf))
+        return np.where(np.isfinite(least), least, 0.0)
+
     def _anchor_scales(self, x: Array, values: Values) -> AnchorScales:
         scale = self.sizes(x)[0]
         least = np.maximum(LEAST_SHARE * scale, self._noise_scales(x, values, scale))
         return AnchorScales(
-            scale=positive_scales(np.maximum(scale, least)),
+            scale=nonzero_scales(np.maximum(scale, least)),
             least=np.maximum(self.least_scale, least),
         )
 

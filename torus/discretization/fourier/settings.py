@@ -24,8 +24,6 @@ class FourierSettings(MeshSettings):
     title = "a Fourier grid"
     holds_cycles = False
 
-    exponents: int | None = None
-    """How many of the leading exponents are wanted, if not the usual number."""
     sizes: tuple[int, ...] | None = None
     """The points along each φ, in place of q."""
 

@@ -21,7 +21,7 @@ from torus_solvers.parallel.circle import Circle
 
 from torus.invariants.interpolant import Parameterization
 from torus.stability.frame import Frame
-from torus.stability.rates import Rates
+from torus.stability.rates import Rates, error_scales
 from torus.stability.saddles import Splitting
 from torus.stability.volume import VolumeRate
 
@@ -76,8 +76,15 @@ class Reduction(ABC):
     """How many transversal exponents it resolves, from the largest down."""
     reported: int
     """How many exponents a solution reports."""
-    errors: Array
-    """What the reduction adds to the error of each transversal exponent (count,)."""
+    ceiling: float
+    """No other exponent is larger. It is −∞ if there is none, and ∞ if that is not established."""
+
+    @abstractmethod
+    def errors(self, solution_error: float) -> Array:
+        """Return what the reduction and this relative error of the solution add to each error.
+
+        The result is (count,). Collective.
+        """
 
     @abstractmethod
     def phase_responses(self, method: Method) -> list[Array]:
@@ -91,12 +98,13 @@ class Reduction(ABC):
     def sampled(self, values: Array, *angles: Any) -> Array:
         """Interpolate such values (L, m) to any angles. Collective."""
 
-    @abstractmethod
     def lifted_wave(self, start: Array, rho: float) -> Array:
         """Return the periodic part y e^{−2πiρτ} (N, n) of a Floquet solution y, at N even times.
 
-        `start` is y at τ = 0 in the reduced coordinates, and e^{2πiρ} is its multiplier.
+        `start` is y at τ = 0 in the reduced coordinates, and e^{2πiρ} is its multiplier. Only a
+        cycle has one.
         """
+        raise NotImplementedError
 
 
 class Cocycle(ABC):
@@ -104,6 +112,12 @@ class Cocycle(ABC):
 
     `circle` has the points from which returns start. Unless the base rotates, it is a single point.
     `reduction` is None if the coordinates are the model's own states.
+    """
+
+    is_periodic_orbit = False
+    """Whether a curve or torus of a conservative family is in truth one isolated periodic orbit.
+
+    Its angle φ and its action then have no exponents of zero.
     """
 
     def __init__(
@@ -160,6 +174,14 @@ class Cocycle(ABC):
 
         `solution_error` is the relative error of the states about which the cocycle was taken.
         """
+
+    def own_error(self, estimate: float) -> float:
+        """Return the relative error of the states that it lies over, given the solution's."""
+        return estimate
+
+    def least_errors(self, rates: Array, solution_error: float) -> Array:
+        """Return what a relative error of the solution is taken to add to any exponent's error."""
+        return solution_error * error_scales(rates)
 
     @abstractmethod
     def arguments(self, count: int) -> Array:

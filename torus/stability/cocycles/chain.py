@@ -111,7 +111,7 @@ class ChainCocycle(Cocycle):
             # The last exponent is what the others leave of the sum.
             frozen[-1] = frozen[:-1].sum()
             errors[-1] += total.error
-        of_reduction = self.reduction.errors if self.reduction else 0.0
+        of_reduction = self.reduction.errors(solution_error) if self.reduction else 0.0
         errors = errors + change + of_solution + frozen + of_reduction
         return Rates(rates, errors, bool(frozen.max() > NOTABLE_FROZEN_ERROR))
 

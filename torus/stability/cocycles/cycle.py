@@ -18,6 +18,10 @@ from torus.stability.rates import Rates, completed_by_sum, rate_distance
 from torus.stability.transfer import Steps
 from torus.stability.volume import VolumeRate
 
+# An error ε moves two multipliers at the distance d by about ε/d. So the phase's multiplier is
+# isolated if it misses 1 by less than this share of the square of that distance.
+ISOLATED = 1e-4
+
 
 class CycleCocycle(ChainCocycle):
     """The cocycle whose blocks make one period."""
@@ -29,7 +33,18 @@ class CycleCocycle(ChainCocycle):
             growth = self.matrices.liouville_growth() if self.count == 1 else None
             if growth is not None:
                 return np.array([complex(growth)])
+            if not self.matrices.has_exact_tangents and self._is_phase_isolated():
+                chain, tangential = self.chain_multipliers()
+                logs = chain.log_moduli + 1j * chain.arguments
+                return np.delete(logs, tangential)[: self.count]
             return self._transversal_logs_on(self.matrices.resolved)
+
+    def _is_phase_isolated(self) -> bool:
+        """Return whether the phase's multiplier is so near 1 that no other can be mixed with it."""
+        chain, tangential = self.chain_multipliers()
+        distances = np.hypot(chain.log_moduli, chain.arguments)
+        nearest_other = np.delete(distances, tangential).min(initial=np.inf)
+        return bool(len(tangential) and distances[tangential].max() < ISOLATED * nearest_other**2)
 
     def _transversal_logs_on(self, steps: Steps) -> Array:
         """Return the logarithms of the multipliers of these steps, without those of the phases.

@@ -1,7 +1,8 @@
 """The cocycle over an equilibrium, which is known by the eigenvalues λ of its linearization.
 
-An equilibrium has no return of its own. The base's `time` t is a typical time of the model, and the
-logarithms of the multipliers are λt.
+An equilibrium has no return of its own. The base's `time` t is the shortest time among its reported
+eigenvalues, and the logarithms of the multipliers are λt. That only makes them pure numbers. It
+changes from point to point, so anything that compares two points must use the λ themselves.
 """
 
 import numpy as np
@@ -22,7 +23,7 @@ class EquilibriumCocycle(Cocycle):
     ) -> None:
         super().__init__(base, circle, size, reduction)
         self._logs = logs
-        self._errors = reduction.errors
+        self._reduction = reduction
 
     @property
     def transversal_logs(self) -> Array:
@@ -32,7 +33,11 @@ class EquilibriumCocycle(Cocycle):
         return Multipliers(self._logs.real, self._logs.imag, 1), np.zeros(0, int)
 
     def transversal_rates(self, total: VolumeRate | None, solution_error: float) -> Rates:
-        return Rates(self._logs.real, self._errors)
+        return Rates(self._logs.real, self._reduction.errors(solution_error))
+
+    def least_errors(self, rates: Array, solution_error: float) -> Array:
+        """The effect of the solution's error is measured, and a slow λ has no other floor."""
+        return np.asarray(solution_error * np.abs(rates))
 
     def arguments(self, count: int) -> Array:
         return np.zeros(count) if self.size == 1 else self.nontrivial_logs.imag

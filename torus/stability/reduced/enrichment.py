@@ -40,14 +40,14 @@ SHIFTS = (1.0, 0.05, 0.05 + 1j, 0.05 + 3j, 0.05 + 9j)
 RESIDUAL_MIXTURES = 20
 # The most modes that one enrichment adds. It is half the mixtures, which then sample them well.
 MOST_NEW_MODES = 10
+# A survey's direction joins the basis if that misses more of it than this.
+LEAST_SURVEYED_WEIGHT = 2e-2
 # Of modes that decay alike, to within this share of their frequencies, the lower frequency leads.
 FREQUENCY_TIE = 1e-8
 # A solution whose Fourier modes have less power than this is constant, and has no frequency.
 NEGLIGIBLE_POWER = 1e-20
 # The least frequency per return, which keeps the shifts away from the zero exponents of phases.
 LEAST_FREQUENCY = 0.5
-# A shift of this share of the pencil's largest rate keeps a singular J from stopping the factors.
-REGULARIZING_SHIFT = 1e-13
 # A Ritz value above this multiple of the frequency is an infinite one, of an algebraic equation.
 INFINITE_RITZ_VALUE = 1e12
 
@@ -90,38 +90,35 @@ class Subspace:
         self.basis = basis.extended(corrections, MOST_NEW_MODES, LEAST_CORRECTION)
         return float(np.linalg.norm(corrections - basis.lift(basis.project(corrections))))
 
+    def take_in(self, snapshots: Array) -> bool:
+        """Add what the basis misses of a survey's snapshots (K, n). Return whether it grew."""
+        basis = self.basis
+        if not len(snapshots):
+            return False
+        # A block whose scale is too large would otherwise seem to take no part in them.
+        blocks = np.split(snapshots, np.cumsum(basis.block_sizes)[:-1], axis=1)
+        total = np.linalg.norm(snapshots)
+        sizes = [max(np.linalg.norm(block), LEAST_WEIGHT * total) + TINY for block in blocks]
+        balanced = np.hstack(
+            [block * (total / size) for block, size in zip(blocks, sizes, strict=True)]
+        )
+        # All ranks must take the same vectors, whatever their rounding.
+        of_first_rank = self._equation.grid.ranks.on_root(lambda: balanced)
+        most = MOST_NEW_MODES + round(2 * total**2)
+        self.basis = basis.extended(of_first_rank, most, LEAST_SURVEYED_WEIGHT)
+        return self.basis.block_ranks != basis.block_ranks
+
     def _typical_frequency(self) -> float:
         """Return the angular frequency of the solution's strongest mode, per return.
 
-        An equilibrium gets a slow rate of its pencil instead, and another constant solution 2π.
+        A constant solution gets 2π.
         """
         equation, grid = self._equation, self._equation.grid
-        if equation.invariant.kind == "equilibrium":
-            return self._slow_rate()
         power = np.abs(grid.spectrum(equation.x / equation.scale)) ** 2
         varying_power = grid.ranks.sum(power.sum(axis=1))[1:]
         if varying_power.sum() > NEGLIGIBLE_POWER:
             return max(abs(equation.symbol[1 + varying_power.argmax()]), LEAST_FREQUENCY)
         return 2 * np.pi
-
-    def _slow_rate(self) -> float:
-        """Estimate the size of the third and fourth eigenvalues from zero, as the first may vanish.
-
-        The method is inverse subspace iteration, of which the first half only aligns the vectors.
-        """
-        pencil, scale = self._pencil, self._equation.scale
-        largest_jacobian, largest_mass = pencil.largest_entries()
-        factors = pencil.factor_shifted(REGULARIZING_SHIFT * largest_jacobian / largest_mass)
-        rows = np.random.default_rng(0).standard_normal((KRYLOV_STARTS, len(scale)))
-        log_growth = []
-        for _ in range(2 * KRYLOV_DEPTH):
-            images = factors.solve(pencil.mass_times(rows * scale)) / scale
-            orthonormal, triangle = np.linalg.qr(images.T)
-            rows = orthonormal.T
-            growth = np.abs(np.diag(triangle))
-            log_growth.append(np.log(growth[-2:] + TINY).mean())
-        rate = np.exp(-np.mean(log_growth[KRYLOV_DEPTH:]))
-        return float(self._equation.grid.ranks.max(rate))
 
     def _shifted_inverse(self, shift: complex) -> Callable[[Array], Array]:
         """Factor J − σM for σ = `shift` times the frequency, and return its solve."""

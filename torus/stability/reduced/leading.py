@@ -1,10 +1,11 @@
 """From the variational equation of a large model to the cocycle of its leading directions."""
 
 from torus.stability.cocycles.base import Cocycle
-from torus.stability.reduced.equilibrium import EquilibriumRefinement
-from torus.stability.reduced.floquet import FloquetRefinement
+from torus.stability.reduced.equilibrium import equilibrium_cocycle
+from torus.stability.reduced.floquet import floquet_cocycle
 from torus.stability.reduced.linearized import VariationalEquation
-from torus.stability.reduced.rotation_vector import RotationVectorRefinement
+from torus.stability.reduced.rotation_vector import RotationVectorTrials
+from torus.stability.reduced.trials import ChainTrials
 
 
 def leading_cocycle(equation: VariationalEquation, exponents: int | None) -> Cocycle:
@@ -13,7 +14,7 @@ def leading_cocycle(equation: VariationalEquation, exponents: int | None) -> Coc
     Raises NumericalError if the algebraic equations do not determine their states.
     """
     if equation.invariant.kind == "equilibrium":
-        return EquilibriumRefinement(equation, exponents).cocycle()
+        return equilibrium_cocycle(equation, exponents)
     if equation.invariant.has_rotation_vector:
-        return RotationVectorRefinement(equation, exponents).cocycle()
-    return FloquetRefinement(equation, exponents).cocycle()
+        return floquet_cocycle(RotationVectorTrials(equation, exponents))
+    return floquet_cocycle(ChainTrials(equation, exponents))

@@ -36,6 +36,8 @@ class VariationalEquation(ABC):
     values: Values
     p: Array
     """The model's parameters, as a vector."""
+    return_time: float
+    """T, or 1 for an object that has none."""
     scale: Array
     """Typical sizes (n,) of the states."""
     tolerance: float
@@ -62,6 +64,24 @@ class VariationalEquation(ABC):
     @abstractmethod
     def mean_pencil(self) -> Pencil:
         """M with the mean of T ∂ₓf over the grid, and with the `lags` as its delays."""
+
+    @abstractmethod
+    def steady_pencil(self) -> Pencil:
+        """Return a pencil with just the eigenvalues of an equilibrium.
+
+        Unlike `mean_pencil` it leaves out no dense term, and so may have further unknowns.
+        """
+
+    @abstractmethod
+    def inputs_along(self, phi: Array, tau: Array) -> Array:
+        """Return what the model takes (K, inputs) at the times τ (K,) after the angles φ (d,).
+
+        All ranks get the whole result.
+        """
+
+    @abstractmethod
+    def displaced(self, offsets: Array) -> Self:
+        """Return the equation about the states x plus these offsets (n,)."""
 
     @abstractmethod
     def model_inputs(self, with_past: bool) -> Array:

@@ -1,17 +1,13 @@
-"""The transfer matrices of a reduced model, and the way back from them to the full model."""
+"""The transfer matrices of a reduced model."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.linear.chain import Shift
-from torus_solvers.linear.engines.base import Method
 from torus_solvers.parallel import lattice
 from torus_solvers.parallel.circle import Circle
 
-from torus.stability.cocycles.base import Reduction
-from torus.stability.reduced.linearized import VariationalEquation
 from torus.stability.reduced.model import ReducedModel, Section
 from torus.stability.transfer import Steps, TransferMatrices
 from torus.stability.volume import VolumeRate
@@ -22,6 +18,9 @@ class ReducedMatrices(TransferMatrices):
 
     They act on its coordinates, in the units of their scales. `offset` is qρ − p of the circle.
     """
+
+    # They are derivatives of a Fourier series, whose error is the same everywhere.
+    has_exact_tangents = False
 
     def __init__(
         self,
@@ -80,38 +79,3 @@ class ReducedMatrices(TransferMatrices):
         if level or push:
             return None
         return Steps(self.blocks, self._tangents, np.zeros(self.size))
-
-
-class BasisReduction(Reduction):
-    """The link between a variational equation and its reduced model."""
-
-    def __init__(
-        self,
-        full: VariationalEquation,
-        reduced: ReducedModel,
-        count: int,
-        reported: int,
-        errors: Array,
-    ) -> None:
-        self._full = full
-        self._reduced = reduced
-        self.count = count
-        self.reported = reported
-        self.errors = errors
-
-    def phase_responses(self, method: Method) -> list[Array]:
-        return self._full.phase_responses(method)
-
-    def tangent(self, angle: str) -> Array:
-        return self._full.tangent(angle)
-
-    def sampled(self, values: Array, *angles: Any) -> Array:
-        return self._full.sampled(values, *angles)
-
-    def lifted_wave(self, start: Array, rho: float) -> Array:
-        reduced = self._reduced
-        count = reduced.grid.size
-        times = np.arange(count) / count
-        periodic = reduced.carried(start) * np.exp(-2j * np.pi * rho * times)[:, None]
-        amplitudes = reduced.amplitudes(periodic, slice(count))[:, 0]
-        return reduced.basis.lift(amplitudes)

@@ -21,22 +21,27 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+from scipy import sparse
 from torus_solvers.arrays import Array
 from torus_solvers.eigen.exponential import GAUSS_NODES, propagators
 from torus_solvers.errors import NumericalError
+from torus_solvers.linear.pencil import Pencil
 from torus_solvers.linear.reduced_basis import ReducedBasis
 from torus_solvers.parallel.trigonometric import cardinal_weights
 
 from torus.models.history import HistoryCollocation
+from torus.stability.characteristic import nodes_of_past
 from torus.stability.reduced.linearized import VariationalEquation
 
 # So many entries of propagators are made at once, which keeps them in the processor's cache.
 CHUNK_ENTRIES = 1 << 16
-# If all delays are shorter than this, in returns, they are taken as zero. They would change the
-# leading exponents by less than their errors.
+# If all delays are shorter than this share of a return, they are taken as zero. They would change
+# the leading exponents by less than their errors.
 SHORTEST_DELAY = 1e-9
 # The accuracy asked of the projected Jacobians, which is below that aimed at in the exponents.
 PROJECTION_ACCURACY = 1e-7
+# A Fourier mode of the generators below this share of their mean is rounding.
+CONSTANT_SHARE = 1e-12
 # The steps from one grid point to the next when a direction is carried along, which keep it smooth.
 STEPS_PER_CELL = 4
 
@@ -77,13 +82,11 @@ class ReducedModel:
         self.basis = basis
         self.grid = equation.grid
         self._amplitude_scale = basis.coordinate_scale(equation.scale)
-        # The Jacobians are large, so no name keeps them alive beyond this call.
-        self._history, mass, jacobians = _with_history(
-            equation.mass_pencil.projected_mass(basis) * self._amplitude_scale,
-            equation.projected_jacobians(basis, PROJECTION_ACCURACY) * self._amplitude_scale,
-            equation.lags,
-            nodes,
-        )
+        mass = equation.mass_pencil.projected_mass(basis) * self._amplitude_scale
+        jacobians = equation.projected_jacobians(basis, PROJECTION_ACCURACY)
+        jacobians *= self._amplitude_scale
+        self._feedback = _feedback_pencil(mass, jacobians, equation.lags)
+        self._history, mass, jacobians = _with_history(mass, jacobians, equation.lags, nodes)
         past_scale = np.tile(self._amplitude_scale[self._history.remembered], self.past_nodes)
         differential = np.abs(mass).max(axis=1) > 0
         algebraic = ~differential
@@ -124,6 +127,21 @@ class ReducedModel:
         """The number of coordinates that each of those brings."""
         return len(self._history.remembered)
 
+    def nodes_for_count(self) -> float:
+        """Return the nodes of the past that resolve every mode that the delays could make grow.
+
+        It is ∞ if they might do that at any frequency. Collective.
+        """
+        feedback = self._feedback
+        if feedback is None or not self.past_nodes:
+            return 0.0
+
+        def nodes() -> float:
+            balanced = feedback.balanced(feedback.balancing())
+            return nodes_of_past(balanced, line=0.0) if len(balanced.delays) else 0.0
+
+        return self.grid.ranks.on_root(nodes)
+
     def coordinates(self, change: Array, section: Section, tau: Array) -> Array:
         """Return the coordinates (K, len(tau), m) of a change (L, n) of the solution. Collective.
 
@@ -153,6 +171,30 @@ class ReducedModel:
         amplitudes = (unknowns @ readout.T).reshape(count, len(readout) // rank, rank)
         return np.asarray(amplitudes * self._amplitude_scale)
 
+    def histories(self, coordinates: Array, lags: Array) -> Array:
+        """Return the perturbations (K, len(lags), n) of coordinates (K, m), so many returns ago.
+
+        What does not act on the future is left at zero: the algebraic amplitudes, and the past of
+        those that are not remembered.
+        """
+        history = self._history
+        rank = self.basis.rank
+        unknowns = np.zeros((len(coordinates), len(self._is_differential)))
+        unknowns[:, self._is_differential] = coordinates
+        amplitudes = np.zeros((len(coordinates), len(lags), rank))
+        if self.past_nodes:
+            from scipy.interpolate import barycentric_interpolate
+
+            past = unknowns[:, rank:].reshape(len(coordinates), self.past_nodes, -1)
+            at_nodes = np.concatenate([unknowns[:, None, history.remembered], past], axis=1)
+            within = np.minimum(lags, history.lags[-1])
+            amplitudes[..., history.remembered] = barycentric_interpolate(
+                np.append(0.0, history.lags), at_nodes, within, axis=1
+            )
+        amplitudes[:, lags == 0] = unknowns[:, None, :rank]
+        lifted = self.basis.lift((amplitudes * self._amplitude_scale).reshape(-1, rank))
+        return lifted.reshape(len(coordinates), len(lags), -1)
+
     def smoothed_generators(self) -> Array:
         """Return the generators without their outermost Fourier modes, to show the grid's error."""
         grid = self.grid
@@ -168,6 +210,19 @@ class ReducedModel:
         variation = np.abs(self.generators - self.generators.mean(axis=0)).max()
         outermost = np.abs(self.generators - self.smoothed_generators()).max()
         return float(outermost / max(variation, 1.0))
+
+    def highest_harmonic(self, negligible: float) -> float:
+        """Return the highest frequency in the generators of a flow, in cycles per return.
+
+        A Fourier mode counts if its share of the largest varying one is above `negligible`.
+        """
+        grid = self.grid
+        amplitudes = np.abs(grid.transform(self.generators)).max(axis=1)
+        varying = amplitudes[1:].max(initial=0.0)
+        is_significant = amplitudes > max(negligible * varying, CONSTANT_SHARE * amplitudes[0])
+        rotation = self.equation.invariant.rotation(self.equation.values)
+        rates = np.append(rotation, 1.0)[-len(grid.shape) :]
+        return float(np.abs(grid.wave_numbers[is_significant] @ rates).max(initial=0.0))
 
     def blocks(
         self, section: Section, steps: int, blocks_per_return: int, generators: Array
@@ -240,6 +295,18 @@ class ReducedModel:
             lines = weights @ lines.reshape(len(tau), done, size, remaining)
             done *= len(phi)
         return np.asarray(lines.reshape(len(tau), done, *values.shape[1:])[:, section.local])
+
+
+def _feedback_pencil(mass: Array, jacobians: Array, delays: Array) -> Pencil | None:
+    """Return a constant pencil with the loop gain of a delay equation, or None without delays.
+
+    A delayed term counts with its root mean square, since its mean may vanish.
+    """
+    if not len(delays):
+        return None
+    strengths = np.sqrt(np.mean(jacobians[:, 1:] ** 2, axis=0))
+    delayed = list(zip(map(sparse.csr_matrix, strengths), delays, strict=True))
+    return Pencil(sparse.csr_matrix(jacobians[:, 0].mean(axis=0)), sparse.csr_matrix(mass), delayed)
 
 
 def _with_history(

@@ -1,6 +1,6 @@
-"""The search for a reduced model of a torus with a rotation vector.
+"""Reduced models of a torus with a rotation vector.
 
-It proceeds as in `floquet.py`. But the returns start from a tensor grid of the angles φ, which no
+They are made as in `trials.py`. But the returns start from a tensor grid of the angles φ, which no
 rotation maps to itself, so there are no multipliers. A *trial*, which is one reduced model, has its
 blocks interpolated along a short trajectory of the true rotation, and its exponents are weighted
 Birkhoff averages of their growth.
@@ -10,7 +10,7 @@ The *section* is that tensor grid, and the *generators* are the reduced model's 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from torus_solvers.arrays import Array
@@ -18,14 +18,19 @@ from torus_solvers.eigen.birkhoff import birkhoff_weights, weighted_growth
 from torus_solvers.parallel.circle import Circle
 from torus_solvers.parallel.trigonometric import cardinal_weights, tensor_interpolant
 
-from torus.stability.cocycles.base import Cocycle, InvariantSet
+from torus.stability.cocycles.base import Cocycle
 from torus.stability.cocycles.rotation import RotationVectorCocycle
 from torus.stability.reduced.enrichment import Subspace
-from torus.stability.reduced.floquet import ChainTrial, FloquetRefinement, SectionMesh
 from torus.stability.reduced.linearized import VariationalEquation
-from torus.stability.reduced.matrices import BasisReduction, ReducedMatrices
+from torus.stability.reduced.matrices import ReducedMatrices
 from torus.stability.reduced.model import ReducedModel, Section
-from torus.stability.reduced.refinement import FIRST_NODES
+from torus.stability.reduced.trials import (
+    FIRST_NODES,
+    ChainTrials,
+    SectionMesh,
+    Trial,
+    TrialReduction,
+)
 
 # The solution's grid is thinned to the first of these numbers of points that resolves the Jacobian.
 # With a free phase it keeps the most that fit, for the sake of the tangents.
@@ -52,14 +57,14 @@ SPARE_DIRECTIONS = 6
 LENGTH_PREFERENCE = 1e-6
 
 
-class RotationVectorRefinement(FloquetRefinement):
-    """The search on a tensor grid. A mesh's circle only shares the points among the ranks."""
+class RotationVectorTrials(ChainTrials):
+    """The trials on a tensor grid. A mesh's circle only shares the points among the ranks."""
 
     def __init__(self, equation: VariationalEquation, exponents: int | None) -> None:
         super().__init__(equation, exponents)
         self._rotation = self.invariant.rotation(equation.values)
 
-    def _first_model(self) -> tuple[ReducedModel, Subspace]:
+    def first_model(self) -> tuple[ReducedModel, Subspace]:
         """Project the equation on as thin a grid as will do. Tangents need all that fit."""
         full_shape = self.equation.grid.shape
         expected_size = min(self.equation.x.shape[1], EXPECTED_RANK)
@@ -78,13 +83,12 @@ class RotationVectorRefinement(FloquetRefinement):
                 break
         return model, subspace
 
-    def _halve_steps(self, trial: ChainTrial) -> tuple[ChainTrial, Array]:
+    def pooled_errors(self, trial: Trial, errors: Array) -> Array:
         """A short trajectory mixes close exponents, so each gets the sum of their errors."""
-        trial, errors = super()._halve_steps(trial)
         are_mixed = np.abs(trial.exponents[:, None] - trial.exponents) < UNSEPARATED
-        return trial, np.asarray(are_mixed @ errors)
+        return np.asarray(are_mixed @ errors)
 
-    def _mesh(self, model: ReducedModel, points: int) -> SectionMesh:
+    def mesh(self, model: ReducedModel, points: int) -> SectionMesh:
         """Return a tensor grid in the model's proportions, with up to about `points` an axis."""
         shape = np.array(model.grid.shape[: len(self._rotation)])
         odd_sizes = np.maximum(shape * points // shape.max(), 3) | 1
@@ -94,7 +98,7 @@ class RotationVectorRefinement(FloquetRefinement):
         local = slice(circle.first, circle.first + circle.count)
         return SectionMesh(circle, Section([np.arange(size) / size for size in sizes], local))
 
-    def _final_points(self, model: ReducedModel) -> int:
+    def final_points(self, model: ReducedModel) -> int:
         """A return is a product of generators, and so has more modes than they do."""
         return 3 * max(model.grid.shape[: len(self._rotation)]) // 2
 
@@ -117,22 +121,30 @@ class RotationVectorRefinement(FloquetRefinement):
         weights = list(map(cardinal_weights, sizes, phi))
         return tensor_interpolant(on_grid, weights).reshape(-1, *blocks.shape[1:])
 
-    def _tangential(self, trial: ChainTrial, matrices: ReducedMatrices) -> Array:
+    def return_blocks(self, trial: Trial) -> Callable[[Array], Array]:
+        sizes = _sizes(trial.resolution.mesh)
+        on_grid = np.concatenate(self.ranks.gather(trial.blocks)).reshape(*sizes, -1)
+        shape = (-1, trial.model.size, trial.model.size)
+
+        def blocks_from(phi: Array) -> Array:
+            weights = list(map(cardinal_weights, sizes, phi[:, None]))
+            return tensor_interpolant(on_grid, weights).reshape(shape)
+
+        return blocks_from
+
+    def tangential(self, trial: Trial, matrices: ReducedMatrices) -> Array:
         return np.argsort(np.abs(trial.exponents))[: self.phase_count]
 
-    def _tangent_error(self, matrices: ReducedMatrices, blocks_per_return: int) -> float:
+    def tangent_error(self, matrices: ReducedMatrices, blocks_per_return: int) -> float:
         images = matrices.tangents() @ matrices.blocks.swapaxes(1, 2)
         defects = images - matrices.tangents_at(1 / blocks_per_return)
         squares = self.ranks.sum([(rows**2).sum(axis=(0, 2)) for rows in (defects, images)])
         return blocks_per_return * float(np.sqrt(squares[0] / squares[1]).sum())
 
-    def _cocycle_of(
-        self,
-        trial: ChainTrial,
-        base: InvariantSet,
-        matrices: ReducedMatrices,
-        reduction: BasisReduction,
+    def cocycle(
+        self, trial: Trial, matrices: ReducedMatrices, reduction: TrialReduction
     ) -> Cocycle:
+        base = self._base(trial, reduction)
         sizes = _sizes(trial.resolution.mesh)
         return RotationVectorCocycle(base, matrices, sizes, self._rotation, reduction)
 

@@ -1,0 +1,113 @@
+"""Every change in the count of unstable directions ends in a row or a warning."""
+
+import sys
+
+import numpy as np
+import pytest
+from known_jobs import JOBS, check_job
+from torus_solvers.nonlinear.reading import ExponentReading
+
+import torus
+from torus.bifurcations.windows import first_suspicion
+
+SERIAL = {"engine": "scipy"}
+FORCED = {"theta": "2*pi*golden"}
+
+
+def special(branch):
+    return [point for point in branch if point.type not in ("", "start", "end")]
+
+
+def test_flutter_of_an_undamped_pair_of_modes():
+    """The stiffness matrix [[1, e], [−e, k]] has complex eigenvalues while |k − 1| < 2e."""
+    model = torus.Flow(
+        {"x": "u", "y": "v", "u": "-x - e*y", "v": "e*x - k*y"}, {"k": 0.3, "e": 0.002}
+    )
+    branch = torus.equilibrium(model, [0, 0, 0, 0], **SERIAL).follow("k", 2)
+    assert [point.type for point in special(branch)] == ["hopf", "hopf"]
+    assert [point["k"] for point in special(branch)] == pytest.approx([0.996, 1.004], abs=1e-8)
+
+
+def test_a_real_part_that_rises_above_zero_and_returns():
+    growth = "(1e-5 - (m - 0.4)^2)"
+    model = torus.Flow({"x": f"{growth}*x - y - x^3", "y": f"x + {growth}*y"}, {"m": 0})
+    branch = torus.equilibrium(model, [0, 0], **SERIAL).follow("m", 1)
+    places = [point["m"] for point in special(branch)]
+    assert places == pytest.approx(0.4 + np.array([-1, 1]) * 1e-5**0.5, abs=1e-9)
+
+
+def test_a_crossing_beside_an_undamped_mode():
+    equations = {"x": "m*x - y - x^3", "y": "x + m*y", "p": "3*q", "q": "-3*p", "z": "-z"}
+    branch = torus.equilibrium(torus.Flow(equations, {"m": -0.37}), [0] * 5, **SERIAL).follow(
+        "m", 1
+    )
+    (hopf,) = special(branch)
+    assert (hopf.type, hopf["m"]) == ("hopf", pytest.approx(0, abs=1e-9))
+
+
+@pytest.mark.parametrize("imperfection", [1e-3, 1e-5])
+def test_a_broken_pitchfork_of_equilibria_is_followed_round_its_corner(imperfection):
+    model = torus.Flow({"x": "m*x - x^3 + d"}, {"m": -1, "d": imperfection})
+    branch = torus.equilibrium(model, [0], **SERIAL).follow("m", 1)
+    assert special(branch) == [] and set(branch["point.stability"]) == {"attracting"}
+    assert branch[-1]["max.x"] == pytest.approx(np.roots([1, 0, -1, -imperfection]).real.max())
+
+
+@pytest.mark.parametrize("discretization", ["collocation", "fourier"])
+def test_a_curve_that_loses_its_stability_gets_a_warning_with_the_place(discretization):
+    model = torus.Map({"x": "x/2 + cos(theta)", "y": "-m*y"}, {"m": 0.3}, forcing=FORCED)
+    branch = torus.curve(model, [0, 0], discretization=discretization, **SERIAL).follow("m", 1.9)
+    (warned,) = [point for point in branch if point.warnings]
+    assert branch[warned.step - 1]["m"] < 1 < warned["m"]
+    words = warned.warnings[0].replace(",", "").split()
+    low, high = (float(words[words.index("=") + offset]) for offset in (1, 3))
+    assert "from 0 to 1" in warned.warnings[0] and low <= 1 <= high < low + 0.01
+
+
+def test_the_console_and_the_report_show_the_changes(tmp_path, cli):
+    console = cli("run", JOBS / "close-crossings.toml", "--out", tmp_path / "run").stdout
+    assert "stability" in console and "saddle 1" in console
+    cli("report", tmp_path / "run")
+    page = (tmp_path / "run" / "report.html").read_text("utf-8")
+    table = page[page.index("Changes of stability") :].partition("</table>")[0]
+    assert table.count("branch-point") == 2 and "0.95" in table and "attracting" in table
+
+
+def test_a_reading_is_stored_whole():
+    reading = ExponentReading(np.array([1j, -1j]), np.ones(2), True, False, np.array([2 + 1j, 3]))
+    restored = ExponentReading.restored(reading.stored())
+    assert restored.stored() == reading.stored() and restored.slopes.tolist() == [2 + 1j, 3]
+
+
+def test_two_multipliers_are_probed_where_they_meet_on_the_far_side_of_the_circle():
+    def at(angle):
+        logs = np.array([-0.01 + 1j * angle, -0.01 - 1j * angle])
+        return ExponentReading(logs, np.zeros(2), True, False, np.array([1j, -1j]))
+
+    assert first_suspicion(at(2.9), at(3.4 - 2 * np.pi), 0.5) == pytest.approx(np.pi - 2.9)
+    assert first_suspicion(at(2.0), at(2.5), 0.5) is None
+
+
+@pytest.mark.parametrize("discretization", ["collocation", "fourier"])
+def test_the_highest_of_many_nearly_equal_peaks(discretization):
+    """The state follows cos 90t + ε cos(t − 1), whose peaks differ by less than their samples."""
+    wave, slope = "cos(90*a) + 1e-5*cos(a - 1)", "-90*sin(90*a) - 1e-5*sin(a - 1)"
+    model = torus.Flow({"x": f"{wave} - x + {slope}"}, {}, forcing={"a": 1})
+    point = torus.orbit(model, [0], discretization=discretization, **SERIAL).solve()
+    assert point["max.x"] == pytest.approx(1 + 1e-5 * np.cos(2 * np.pi * 14 / 90 - 1), abs=2e-9)
+
+
+def check_ranks(folder):
+    for name in ("stepped-over", "sum-resonance", "imperfect-pitchfork", "criticality"):
+        check_job(name, folder, engine="petsc")
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_the_guard_on_several_ranks(mpirun, ranks, tmp_path):
+    mpirun(ranks, sys.executable, "-m", "mpi4py", __file__, tmp_path)
+
+
+if __name__ == "__main__":
+    from pathlib import Path
+
+    check_ranks(Path(sys.argv[1]))

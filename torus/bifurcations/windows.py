@@ -1,0 +1,165 @@
+"""Where, within a step whose ends have the same count, the count may change and change back.
+
+Such a *window* opens in one of two ways. A log crosses the imaginary axis and returns, or hands its
+place to another. Or two logs meet near the axis, and one is pushed over it, as in flutter and in a
+parametric resonance. The logs are extrapolated along their slopes from both ends, and the branch
+is probed where that foretells a crossing or a meeting. A probe divides the interval, and its own
+slopes aim the next, so that the probes converge as Newton's method does. They are not reported.
+
+`readings.py` defines the logs and the count. Everything here but `first_suspicion` is collective.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from torus_solvers.arrays import Array
+from torus_solvers.errors import NumericalError
+from torus_solvers.nonlinear.arclength import Stepper
+from torus_solvers.nonlinear.branch import BranchState, BranchStep
+from torus_solvers.nonlinear.reading import ExponentReading
+
+from torus.bifurcations.readings import (
+    FAR_FROM_CIRCLE,
+    NUDGE,
+    Comparison,
+    count_change,
+    reading_at,
+    size_of,
+    with_slopes,
+)
+
+# A step that needs more probes than this is too long for what happens in it, and is refused,
+MOST_PROBES = 16
+# unless it is shorter than this. A model with very many light modes has meetings everywhere.
+SHORTEST_REFUSED = 1e-2
+# A probe goes this multiple of the way to a crossing, so that it lands beyond it.
+OVERSHOOT = 1.05
+# A real part that heads for zero at one end must be nearer to it by this factor at the other.
+EXPECTED_APPROACH = 0.5
+# Meetings are sought among so many logs nearest to the axis, as their pairs grow with the square.
+MOST_MEETING_LOGS = 16
+# Two logs that are nearer than this share of their size have met, and show all that they will do.
+MET = 1e-5
+# No probe lies nearer to an end than this, since a nudge has seen that far.
+NARROWEST_INTERVAL = 2 * NUDGE
+
+
+class _Sample(NamedTuple):
+    distance: float
+    reading: ExponentReading
+
+
+def probe_in_window(
+    stepper: Stepper,
+    state: BranchState,
+    before: ExponentReading,
+    after: ExponentReading,
+    length: float,
+) -> tuple[BranchStep, float, ExponentReading] | None:
+    """Return a point with another count than both ends of a step, its distance and its reading.
+
+    Returns None if there is none. Raises NumericalError if the step is too long to be examined.
+    """
+    intervals = [(_Sample(0.0, before), _Sample(length, after))]
+    probes = 0
+    while intervals:
+        left, right = intervals.pop()
+        offset = first_suspicion(left.reading, right.reading, right.distance - left.distance)
+        if offset is None:
+            continue
+        if probes == MOST_PROBES:
+            if length > SHORTEST_REFUSED:
+                raise NumericalError("the exponents change too fast to follow")
+            return None
+        probes += 1
+        distance = left.distance + offset
+        try:
+            probe = stepper.trial(state, distance, target=None)
+        except NumericalError:
+            # The equations are singular where a multiplier is +1, which is no reason to stop.
+            continue
+        reading = reading_at(probe)
+        if reading is None:
+            continue
+        if count_change(before, reading):
+            return probe, distance, reading
+        middle = _Sample(distance, with_slopes(probe, reading))
+        del probe  # Its factors are freed before the next are made.
+        intervals += [(middle, right), (left, middle)]
+    return None
+
+
+def first_suspicion(left: ExponentReading, right: ExponentReading, length: float) -> float | None:
+    """Return the distance from the left end of an interval at which to probe, if there is one."""
+    comparison = Comparison(left, right)
+    forwards = _suspicious_distances(left, right, comparison, direction=1)
+    backwards = _suspicious_distances(right, left, comparison, direction=-1)
+    places = np.concatenate([forwards, length - backwards])
+    inside = places[(places > NARROWEST_INTERVAL) & (places < length - NARROWEST_INTERVAL)]
+    return float(inside.min()) if len(inside) else None
+
+
+def _suspicious_distances(
+    here: ExponentReading, there: ExponentReading, comparison: Comparison, direction: int
+) -> Array:
+    """Return how far from `here` crossings and meetings are foretold, in this direction."""
+    if here.slopes is None:
+        return np.zeros(0)
+    watched = comparison.watched(here.logs)
+    if here.are_multipliers:
+        watched = watched[np.abs(here.logs.real[watched]) < FAR_FROM_CIRCLE]
+    logs = here.logs[watched]
+    slopes = direction * here.slopes[watched]
+    has_sign = np.abs(logs.real) > comparison.noise(here)[watched]
+    with np.errstate(all="ignore"):
+        to_axis = -logs.real / slopes.real
+        crossings = [
+            OVERSHOOT * to_axis[i]
+            for i in _first_on_each_side(logs, to_axis, has_sign)
+            if not _goes_on_approaching(logs[i].real, there, comparison, direction)
+        ]
+        return np.append(crossings, _meeting_distances(here, logs, slopes))
+
+
+def _first_on_each_side(logs: Array, to_axis: Array, has_sign: Array) -> list[int]:
+    """Return the indices of the stable and of the unstable log that will reach the axis first."""
+    firsts = []
+    for side in (logs.real < 0, logs.real > 0):
+        approaching = np.flatnonzero(side & has_sign & (to_axis > 0))
+        if len(approaching):
+            firsts.append(int(approaching[to_axis[approaching].argmin()]))
+    return firsts
+
+
+def _goes_on_approaching(
+    real_part: float, there: ExponentReading, comparison: Comparison, direction: int
+) -> bool:
+    """Return whether the other end shows that an approach to the axis has merely slowed down."""
+    watched = comparison.watched(there.logs)
+    same_side = watched[there.logs.real[watched] * real_part > 0]
+    if there.slopes is None or not len(same_side):
+        return False
+    nearest = same_side[np.abs(there.logs.real[same_side]).argmin()]
+    is_nearer = abs(there.logs[nearest].real) < EXPECTED_APPROACH * abs(real_part)
+    return bool(is_nearer and direction * there.slopes[nearest].real * real_part < 0)
+
+
+def _meeting_distances(reading: ExponentReading, logs: Array, slopes: Array) -> Array:
+    """Return the distances at which two logs near the axis will have the same imaginary part.
+
+    Two that are already about as near to each other as to the axis are left to their real parts.
+    """
+    nearest = np.argsort(np.abs(logs.real), kind="stable")[:MOST_MEETING_LOGS]
+    first, second = (nearest[indices] for indices in np.triu_indices(len(nearest), 1))
+    gaps = reading.difference(logs[first], logs[second]).imag
+    closing = (slopes[second] - slopes[first]).imag
+    depths = np.abs(logs.real[first]) + np.abs(logs.real[second])
+    sizes = size_of(reading) if reading.are_multipliers else np.abs(logs[first])
+    if reading.are_multipliers:
+        # Two that part will meet on the other side of the circle.
+        has_met = np.abs(gaps) <= depths + MET
+        way_round = gaps + 2 * np.pi * np.sign(closing)
+        gaps = np.where(has_met | (gaps * closing < 0), way_round, gaps)
+        depths = np.where(depths < np.pi / 2, depths, np.inf)
+    distances = gaps / closing
+    return np.asarray(distances[(np.abs(gaps) > depths + MET * sizes) & (distances > 0)])
