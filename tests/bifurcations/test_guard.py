@@ -8,6 +8,7 @@ from known_jobs import JOBS, check_job
 from torus_solvers.nonlinear.reading import ExponentReading
 
 import torus
+from torus.bifurcations.readings import count_change
 from torus.bifurcations.windows import first_suspicion
 
 SERIAL = {"engine": "scipy"}
@@ -26,6 +27,52 @@ def test_flutter_of_an_undamped_pair_of_modes():
     branch = torus.equilibrium(model, [0, 0, 0, 0], **SERIAL).follow("k", 2)
     assert [point.type for point in special(branch)] == ["hopf", "hopf"]
     assert [point["k"] for point in special(branch)] == pytest.approx([0.996, 1.004], abs=1e-8)
+
+
+@pytest.mark.parametrize("more", [{}, {"z": "a - z"}], ids=["alone", "with a damped state"])
+def test_flutter_of_zieglers_pendulum_which_is_only_reversible(more):
+    let = {
+        "f": "b - 2*a + (P - q^2)*sin(a - b)",
+        "g": "a - b + p^2*sin(a - b)",
+        "c": "cos(a - b)",
+    }
+    equations = {"a": "p", "b": "q", "p": "(f - c*g)/(3 - c^2)", "q": "(3*g - c*f)/(3 - c^2)"}
+    model = torus.Flow(equations | more, {"P": 0.5}, let=let)
+    (flutter,) = special(torus.equilibrium(model, [0] * (4 + len(more)), **SERIAL).follow("P", 3))
+    assert (flutter.type, flutter["P"]) == ("hopf", pytest.approx(3.5 - 2**0.5, abs=1e-8))
+
+
+def test_the_oregonator_keeps_to_its_positive_branch():
+    """At f = 1 it turns away from a branch of negative concentrations with the same count."""
+    equations = {"x": "(q*y - x*y + x*(1 - x))/0.04", "y": "(f*z - q*y - x*y)/4e-4", "z": "x - z"}
+    model = torus.Flow(equations, {"f": 0.2, "q": 8e-4})
+    branch = torus.equilibrium(model, [0.8, 0.2, 0.8], **SERIAL).follow("f", 3)
+    assert [point.type for point in special(branch)] == ["hopf", "hopf"]
+    assert branch[-1]["max.x"] == pytest.approx(np.roots([1, 2 + 8e-4, -32e-4]).max())
+
+
+ROTOR = {"x": "m*x - y - x^3", "y": "x + m*y"}
+
+
+def test_a_crossing_between_two_marks_that_are_very_close():
+    problem = torus.equilibrium(torus.Flow(ROTOR, {"m": -0.5}), [0, 0], **SERIAL)
+    branch = problem.follow("m", 0.5, marks=[-5e-7, 2e-7])
+    assert [point.type for point in special(branch)] == ["mark", "hopf", "mark"]
+
+
+@pytest.mark.parametrize("gap", [1e-5, 1e-6, -1e-6])
+def test_two_bifurcations_that_are_too_close_to_part_get_a_warning(gap):
+    model = torus.Flow(ROTOR | {"z": f"(m - {gap})*z - z^3"}, {"m": -0.5})
+    branch = torus.equilibrium(model, [0, 0, 0], **SERIAL).follow("m", 0.5)
+    (warning,) = [warning for point in branch for warning in point.warnings]
+    assert len(special(branch)) == 1 and "to 3" in warning
+
+
+def test_a_distant_exponent_with_a_large_error_hides_no_crossing():
+    def at(leading):
+        return ExponentReading(np.array([leading, -9 + 0j]), np.array([0, 30.0]), True, False)
+
+    assert count_change(at(-0.1), at(0.1)) == 1
 
 
 def test_a_real_part_that_rises_above_zero_and_returns():

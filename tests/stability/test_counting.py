@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from locations import ROOT
 from scipy import sparse
+from scipy.optimize import newton
 from scipy.special import lambertw
 
 import torus
@@ -61,6 +62,26 @@ def test_without_a_survey_the_verdict_is_undecided(monkeypatch):
     point = pumped_modes(1, pump=0.02, **SERIAL).solve()
     assert point.stability == point.spectrum().verdict == "undecided"
     assert np.isnan(point["point.unstable"]) and "not counted" in point.warnings[0]
+
+
+def test_a_delay_that_feeds_one_of_many_light_modes():
+    """Its loop gain exceeds 1 only within 0.02 of the frequency 137."""
+    w, delay = np.arange(1.0, 201), 20 * np.pi / 137
+    equations = {"u": "w*v", "v": "-w*u - 0.02*v + 0.05*cell*delay(v, d)"}
+    arrays = {"w": w, "cell": 1.0 * (w == 137)}
+    model = torus.Flow(equations, {"d": delay}, sizes={"u": "w", "v": "w"}, arrays=arrays)
+    point = torus.equilibrium(model, [0, 0], **SERIAL).solve()
+    root = newton(lambda z: z * z + 0.02 * z + 137**2 - 0.05 * z * np.exp(-z * delay), 137j + 0.01)
+    assert point["point.unstable", "lyapunov.1"] == pytest.approx([2, root.real], rel=1e-8)
+
+
+@pytest.mark.parametrize("gain", [0.0075, 0.0125, 0.0178])
+def test_a_pole_of_the_approximant_is_not_taken_for_a_root(gain):
+    model = torus.Flow({"x": "v", "v": "-0.04*v - x + g*(delay(x, 3) - x)"}, {"g": gain})
+    point = torus.equilibrium(model, [0, 0], **SERIAL).solve()
+    z = point.eigenvalues
+    assert np.abs(z * z + 0.04 * z + 1 - gain * (np.exp(-3 * z) - 1)).max() < 1e-9
+    assert point.stability == "attracting" and point["lyapunov.3"] < -1
 
 
 def test_a_large_map_with_one_growing_cell():

@@ -37,6 +37,7 @@ from torus.bifurcations.crossings import (
     sides_of,
 )
 from torus.bifurcations.fold import Fold
+from torus.bifurcations.multipliers import MEETING
 from torus.bifurcations.points import evaluation_at, is_one_parameter_family, system_at
 from torus.bifurcations.readings import (
     NUDGE,
@@ -45,9 +46,10 @@ from torus.bifurcations.readings import (
     reading_at,
     reading_beside,
     reading_of_state,
+    size_of,
     with_slopes,
 )
-from torus.bifurcations.windows import probe_in_window
+from torus.bifurcations.windows import has_unexplained_change, probe_in_window
 
 # Each round cuts a step at an earlier change. One that needs more holds too many, and is refused.
 MOST_ROUNDS = 8
@@ -56,8 +58,12 @@ MOST_ROUNDS = 8
 RESOLUTION = 2e-4
 # The equations may be singular at the change, so a solve that fails this near it is no evidence.
 SINGULAR_DISTANCE = 4e-3
+# A step in which windows cannot be excluded is refused, unless it is shorter than this. A model
+# with very many light modes has meetings everywhere, and one with a kink has exponents that jump.
+SHORTEST_REFUSED = 1e-2
 # The start of the warning, by which it is known again.
 CHANGE_NOTE = "The number of unstable directions changes"
+WINDOW_NOTE = "Just before this point, the stability may change and change back unseen."
 
 
 class CountGuard(StabilityGuard):
@@ -97,7 +103,7 @@ class CountGuard(StabilityGuard):
         for _ in range(MOST_ROUNDS):
             arriving = sides.arriving
             reach = length - sides.nudge
-            if reach <= NUDGE:
+            if reach <= 0:
                 return point, length
             if count_change(before, arriving):
                 crossing = self._crossing(stepper, state, before, arriving, point, reach)
@@ -106,7 +112,14 @@ class CountGuard(StabilityGuard):
                     return replace(point, notes=(*point.notes, note)), length
                 point, length, sides = self._typed(crossing), crossing.distance, crossing.sides
                 continue
-            window = probe_in_window(stepper, state, before, arriving, reach)
+            if reach > SHORTEST_REFUSED and has_unexplained_change(before, arriving, reach):
+                raise NumericalError("the exponents change too fast to follow")
+            try:
+                window = probe_in_window(stepper, state, before, arriving, reach)
+            except NumericalError:
+                if reach > SHORTEST_REFUSED:
+                    raise
+                return replace(point, notes=(*point.notes, WINDOW_NOTE)), length
             if window is None:
                 return _with_safe_step(point, before, arriving, length), length
             point, length, reading = window
@@ -137,7 +150,9 @@ class CountGuard(StabilityGuard):
             crossing = crossing_on_target(end, reading, length) if is_on_target else None
             if crossing and self._kind_of(crossing.exit, end.state):
                 return self._typed(crossing), crossing.sides
-        return replace(end, count_change=sides.change).changed(reading=sides.leaving), sides
+        notes = end.notes + _surplus_note(sides, Exit.NEUTRAL)
+        end = replace(end, count_change=sides.change, notes=notes)
+        return end.changed(reading=sides.leaving), sides
 
     def _crossing(
         self,
@@ -181,13 +196,12 @@ class CountGuard(StabilityGuard):
     def _typed(self, crossing: Crossing) -> BranchStep:
         """Return a crossing as a special point, which is left with the reading beyond it."""
         point = crossing.point
-        change = crossing.sides.change
         notes: tuple[str, ...] = ()
         # Paired logs are critical only where they meet, so that is no news.
-        if not crossing.sides.leaving.is_paired:
-            notes = multiplicity_note(crossing.exit, abs(change))
+        if not Comparison(crossing.sides.arriving, crossing.sides.leaving).is_paired:
+            notes = _surplus_note(crossing.sides, crossing.exit)
         kind = self._kind_of(crossing.exit, point.state) or Fold.kind
-        point = replace(point, kind=kind, notes=notes, count_change=change)
+        point = replace(point, kind=kind, notes=notes, count_change=crossing.sides.change)
         return point.changed(reading=crossing.sides.leaving)
 
     def _narrowed_note(
@@ -263,6 +277,26 @@ class CountGuard(StabilityGuard):
         leading = reading.logs[0]
         unit = 1.0 if reading.are_multipliers else abs(leading) + reading.margins[0] or 1.0
         return {"exponent": float(np.tanh(leading.real / unit))}
+
+
+def _surplus_note(sides: Sides, exit: Exit) -> tuple[str, ...]:
+    """Return a note if the count changes across a special point by more than its exit explains."""
+    if abs(sides.change) <= exit.directions:
+        return ()
+    comparison = Comparison(sides.arriving, sides.leaving)
+    before = comparison.count(sides.arriving)
+    after = comparison.count(sides.leaving)
+    reading = sides.leaving if after > before else sides.arriving
+    watched = reading.logs[comparison.watched(reading.logs)]
+    angles = np.abs(watched[min(before, after) : max(before, after)].imag)
+    if exit is Exit.NEUTRAL:
+        angles = np.append(angles, 0.0)
+    if np.ptp(angles) <= MEETING * size_of(reading):
+        return multiplicity_note(exit, abs(sides.change))
+    return (
+        f"{CHANGE_NOTE} from {before} to {after} here, as another bifurcation lies too near to "
+        "be told apart.",
+    )
 
 
 def _with_safe_step(

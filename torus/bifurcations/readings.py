@@ -141,14 +141,18 @@ class Comparison:
     """How the logs of all points within one step are counted, given the readings at its ends.
 
     Logs that are neutral at both ends stay so for some reason, as under a symmetry, and their
-    signs are noise. In a conservative model they are counted as stable. Otherwise as many of the
-    logs nearest to the axis are left out everywhere.
+    signs are noise. As many of the logs nearest to the axis are then left out everywhere.
+
+    In a conservative model they are *paired* instead: they count as stable, and leave the axis
+    where two meet. A reversible model, which preserves nothing, shows that by its logs alone.
     """
 
     def __init__(self, before: ExponentReading, after: ExponentReading) -> None:
-        self.is_paired = before.is_paired or after.is_paired
-        neutral = min(before.is_neutral.sum(), after.is_neutral.sum())
-        self._left_out = 0 if self.is_paired else int(neutral)
+        neutral = min(_nearest_neutral(before), _nearest_neutral(after))
+        on_axis = max(_staying_on_axis(before), _staying_on_axis(after))
+        is_reversible = on_axis > neutral or on_axis == len(before.logs)
+        self.is_paired = before.is_paired or after.is_paired or (on_axis > 1 and is_reversible)
+        self._left_out = 0 if self.is_paired else neutral
 
     def watched(self, logs: Array) -> Array:
         """Return the indices of the logs that count, in their order."""
@@ -164,6 +168,21 @@ class Comparison:
         """Return the number of unstable directions."""
         is_unstable = reading.logs.real > self.noise(reading)
         return int(is_unstable[self.watched(reading.logs)].sum())
+
+
+def _nearest_neutral(reading: ExponentReading) -> int:
+    """Count the logs nearest to the axis, up to the first that has a sign."""
+    by_distance = reading.is_neutral[np.argsort(np.abs(reading.logs.real), kind="stable")]
+    return int(np.cumprod(by_distance).sum())
+
+
+def _staying_on_axis(reading: ExponentReading) -> int:
+    """Count the logs that are on the axis to rounding, and that a nudge leaves there."""
+    if reading.slopes is None:
+        return 0
+    nudged = np.abs(reading.logs.real) + NUDGE * np.abs(reading.slopes.real)
+    noise = np.minimum(reading.margins, SPLITTING * size_of(reading))
+    return int((nudged <= noise).sum())
 
 
 def size_of(reading: ExponentReading) -> float:

@@ -6,7 +6,7 @@ parametric resonance. The logs are extrapolated along their slopes from both end
 is probed where that foretells a crossing or a meeting. A probe divides the interval, and its own
 slopes aim the next, so that the probes converge as Newton's method does. They are not reported.
 
-`readings.py` defines the logs and the count. Everything here but `first_suspicion` is collective.
+`readings.py` defines the logs and the count. `probe_in_window` is collective.
 """
 
 from typing import NamedTuple
@@ -28,14 +28,18 @@ from torus.bifurcations.readings import (
     with_slopes,
 )
 
-# A step that needs more probes than this is too long for what happens in it, and is refused,
+# A step that needs more probes than this is too long for what happens in it.
 MOST_PROBES = 16
-# unless it is shorter than this. A model with very many light modes has meetings everywhere.
-SHORTEST_REFUSED = 1e-2
+# The equations are singular where a multiplier is +1, so a probe that fails is tried once more, at
+# this share of its way into the interval.
+SECOND_TRY = 0.9
 # A probe goes this multiple of the way to a crossing, so that it lands beyond it.
 OVERSHOOT = 1.05
 # A real part that heads for zero at one end must be nearer to it by this factor at the other.
 EXPECTED_APPROACH = 0.5
+# Over a step that resolves a real part, its change lies near those that its two slopes predict. It
+# may miss them by this share of its size.
+UNEXPLAINED_SHARE = 0.5
 # Meetings are sought among so many logs nearest to the axis, as their pairs grow with the square.
 MOST_MEETING_LOGS = 16
 # Two logs that are nearer than this share of their size have met, and show all that they will do.
@@ -58,7 +62,8 @@ def probe_in_window(
 ) -> tuple[BranchStep, float, ExponentReading] | None:
     """Return a point with another count than both ends of a step, its distance and its reading.
 
-    Returns None if there is none. Raises NumericalError if the step is too long to be examined.
+    Returns None if there is none. Raises NumericalError if the step cannot be examined: it is too
+    long, or it has jumped to another branch, so that no solution lies where one is expected.
     """
     intervals = [(_Sample(0.0, before), _Sample(length, after))]
     probes = 0
@@ -68,19 +73,17 @@ def probe_in_window(
         if offset is None:
             continue
         if probes == MOST_PROBES:
-            if length > SHORTEST_REFUSED:
-                raise NumericalError("the exponents change too fast to follow")
-            return None
+            raise NumericalError("the exponents change too fast to follow")
         probes += 1
         distance = left.distance + offset
         try:
             probe = stepper.trial(state, distance, target=None)
         except NumericalError:
-            # The equations are singular where a multiplier is +1, which is no reason to stop.
-            continue
+            distance = left.distance + SECOND_TRY * offset
+            probe = stepper.trial(state, distance, target=None)
         reading = reading_at(probe)
         if reading is None:
-            continue
+            raise NumericalError("the exponents are lost within a step")
         if count_change(before, reading):
             return probe, distance, reading
         middle = _Sample(distance, with_slopes(probe, reading))
@@ -97,6 +100,30 @@ def first_suspicion(left: ExponentReading, right: ExponentReading, length: float
     places = np.concatenate([forwards, length - backwards])
     inside = places[(places > NARROWEST_INTERVAL) & (places < length - NARROWEST_INTERVAL)]
     return float(inside.min()) if len(inside) else None
+
+
+def has_unexplained_change(left: ExponentReading, right: ExponentReading, length: float) -> bool:
+    """Return whether a real part next to the axis changes far otherwise than either slope says.
+
+    The slopes then foretell nothing, and the ends may even lie on two different branches.
+    """
+    if left.slopes is None or right.slopes is None:
+        return False
+    comparison = Comparison(left, right)
+    count = comparison.count(left)
+    on_left, on_right = comparison.watched(left.logs), comparison.watched(right.logs)
+    next_to_axis = slice(max(count - 1, 0), count + 1)
+    for i, j in zip(on_left[next_to_axis], on_right[next_to_axis], strict=False):
+        first, last = left.logs[i].real, right.logs[j].real
+        size = max(abs(first), abs(last))
+        if left.are_multipliers and size > FAR_FROM_CIRCLE:
+            continue
+        least, greatest = sorted([length * left.slopes[i].real, length * right.slopes[j].real])
+        unexplained = abs(last - first - np.clip(last - first, least, greatest))
+        noise = comparison.noise(left)[i] + left.margins[i] + right.margins[j]
+        if unexplained > UNEXPLAINED_SHARE * size + noise:
+            return True
+    return False
 
 
 def _suspicious_distances(

@@ -19,7 +19,7 @@ from torus.bifurcations.hopf import BornOrbit, Hopf
 from torus.bifurcations.multipliers import is_paired
 from torus.bifurcations.neimark_sacker import BornTorus, NeimarkSacker
 from torus.bifurcations.points import evaluation_at, is_one_parameter_family
-from torus.branches.asymptotic import Ladder
+from torus.branches.asymptotic import AmplitudeScan
 from torus.branches.homotopy import solve_from
 from torus.branches.posed import PosedProblem
 from torus.discretization.catalogue import discretization_of
@@ -64,7 +64,7 @@ def _side_of_child(point: BranchStep, index: int) -> float:
     system = cast(StagedSystem, point.solution.iterate.system)
     try:
         problem = _child_problem(point)
-        ladder = Ladder(
+        scan = AmplitudeScan(
             solve=partial(solve_from, problem, problem.stages, pinned=None, observer=None),
             index=problem.stages.unknowns.index(system.stages.unknowns[index]),
             critical_value=float(point.solution.iterate.u.scalars[index]),
@@ -72,10 +72,10 @@ def _side_of_child(point: BranchStep, index: int) -> float:
             tolerance=CHILD_TOLERANCE,
             compares_counts=False,
         )
-        rung, is_asymptotic = ladder.largest_asymptotic(next(problem.starts()))
+        sample, is_asymptotic = scan.largest_asymptotic(next(problem.starts()))
     except NumericalError:
         return 0.0
-    return float(np.sign(rung.change)) if is_asymptotic else 0.0
+    return float(np.sign(sample.change)) if is_asymptotic else 0.0
 
 
 def _child_problem(point: BranchStep) -> PosedProblem:

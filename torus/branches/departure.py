@@ -17,7 +17,7 @@ from torus_solvers.errors import InputError, NumericalError
 from torus_solvers.nonlinear.branch import Goal
 from torus_solvers.nonlinear.newton import Converged, Observer, Pin, converge
 
-from torus.branches.asymptotic import Ladder
+from torus.branches.asymptotic import AmplitudeScan
 from torus.branches.homotopy import solve_from
 from torus.branches.posed import PosedProblem, set_up_continuation
 from torus.discretization.equations import Start
@@ -77,22 +77,22 @@ def depart_towards_goal(
     # bifurcation has then shifted too, and no smaller amplitude would come nearer to it.
     if problem.origins:
         return solve(start)
-    ladder = Ladder(
+    scan = AmplitudeScan(
         solve, goal.index, critical_value, span, problem.tolerance, compares_counts=True
     )
-    rung, _ = ladder.largest_asymptotic(start)
+    sample, _ = scan.largest_asymptotic(start)
 
     # Only at a branch point can the opposite departure lead to the other side.
     is_at_branch_point = start.scales is not None
     has_two_sides = False
-    if is_at_branch_point and (rung.change * span < 0 or goal.behind is not None):
+    if is_at_branch_point and (sample.change * span < 0 or goal.behind is not None):
         with suppress(NumericalError):
-            opposite, _ = ladder.largest_asymptotic(rung.start.scaled(-1))
-            has_two_sides = opposite.change * rung.change < 0
+            opposite, _ = scan.largest_asymptotic(sample.start.scaled(-1))
+            has_two_sides = opposite.change * sample.change < 0
             if has_two_sides and opposite.change * span > 0:
-                rung = opposite
+                sample = opposite
 
-    start = rung.start
+    start = sample.start
     while True:
         solved = solve(start)
         change = solved.iterate.u.scalars[goal.index] - critical_value

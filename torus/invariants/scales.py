@@ -78,17 +78,17 @@ def half_ranges(x: Array, ranks: Ranks) -> Array:
     return np.asarray((highest + minus_lowest) / 2)
 
 
-def positive_scales(scale: Array) -> Array:
-    """Return the scales (n,), with the largest in place of any that is zero or mere noise.
+def positive_scales(scale: Array, is_measured: Array | bool = False) -> Array:
+    """Return the scales (n,), with the largest in place of any that is zero or may be mere noise.
 
-    If all are zero, they become 1.
+    If all are zero, they become 1. A scale that `is_measured` (n,) is known to be no noise.
     """
     if is_balanced(scale):
         return scale
     largest = scale.max(initial=0.0)
-    return np.where(scale > NOISE_SHARE * largest, scale, largest or 1.0)
+    return np.where(is_measured | (scale > NOISE_SHARE * largest), scale, largest or 1.0)
 
 
 def nonzero_scales(scale: Array) -> Array:
-    """Do as `positive_scales` does, for scales whose noise has been raised by other means."""
-    return np.where(scale > 0, scale, scale.max(initial=0.0) or 1.0)
+    """Do as `positive_scales` does, for scales of which none is noise."""
+    return positive_scales(scale, is_measured=scale > 0)

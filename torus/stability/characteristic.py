@@ -2,7 +2,7 @@
 
 Without delays they are the pencil's eigenvalues. With delays, the past is first collocated at N
 nodes (`models/history.py`). That replaces e^{−λd} by a Padé approximant, which is accurate up to
-about |λ|d = 2N, and beyond that is still no larger than the exponential.
+about |λ|d = 2N, and beyond that is no larger than the exponential, except near its poles.
 
 N follows from Rouché's theorem. On a line Re λ = α, the delayed feedback has a *loop gain*, which
 falls with the frequency. Where it is below 1, the approximant's wrong phase cannot move a root
@@ -35,6 +35,8 @@ NEGLIGIBLE_DELAY = 1e-8
 # Roots that shrink by more than this logarithm within the longest delay are left out. They decide
 # nothing, and rounding spoils their collocation.
 FORGOTTEN_IN_DELAY = 16.0
+# Roots lie about 2π/d apart. An eigenvalue stands for one only if it is nearer than this over d.
+LARGEST_POLISHING_MOVE = 1.0
 # Beyond |λ|d/2, the nodes that an approximant needs grow as the cube root of |λ|d, by this factor.
 TRANSITION_NODES = 2.5
 # So many more nodes bring its error down to where Newton's method converges at once.
@@ -112,7 +114,7 @@ def _collocated_roots(pencil: Pencil, wanted: int) -> Eigenvalues:
     nodes = int(for_count if for_count <= most_nodes else min(most_nodes, MOST_SPARSE_NODES))
     while True:
         roots = _roots_on_nodes(pencil, nodes, wanted)
-        line = min(roots.values[-1].real, 0.0)
+        line = float(roots.values.real.min(initial=0.0))
         needed = nodes_of_past(pencil, line)
         if needed <= nodes:
             return replace(roots, ceiling=max(roots.ceiling, line))
@@ -133,8 +135,27 @@ def _roots_on_nodes(pencil: Pencil, nodes: int, wanted: int) -> Eigenvalues:
         roots = dense_eigenvalues(collocated)
     else:
         roots = rightmost_eigenvalues(collocated, wanted)
-    remembered = int((roots.values.real * pencil.delays.max() > -FORGOTTEN_IN_DELAY).sum())
-    return roots.leading(max(min(roots.count_to_keep(wanted), remembered), 1))
+    while True:
+        remembered = int((roots.values.real * pencil.delays.max() > -FORGOTTEN_IN_DELAY).sum())
+        kept = roots.leading(max(min(roots.count_to_keep(wanted), remembered), 1))
+        spurious = _spurious_among(kept.values, pencil, nodes)
+        if not len(spurious) or len(spurious) == len(roots.values):
+            return kept
+        values, errors = np.delete(roots.values, spurious), np.delete(roots.errors, spurious)
+        roots = replace(roots, values=values, errors=errors)
+
+
+def _spurious_among(values: Array, pencil: Pencil, nodes: int) -> Array:
+    """Return the indices of those eigenvalues (m,) that are near no root of the true pencil.
+
+    The approximant has poles in the left half plane, beyond what it resolves, and each brings an
+    eigenvalue. From one of those, Newton's method would wander to a root that is already known.
+    """
+    is_unresolved = np.array([_nodes_for(value, pencil) > nodes for value in values], bool)
+    suspects = np.flatnonzero(is_unresolved & (values.real < 0))
+    roots, errors = polished(pencil, values[suspects])
+    moves = np.abs(roots - values[suspects]) + errors
+    return np.asarray(suspects[~(moves * pencil.delays.max() < LARGEST_POLISHING_MOVE)])
 
 
 def nodes_of_past(pencil: Pencil, line: float) -> float:
@@ -161,7 +182,9 @@ def _highest_loop_frequency(pencil: Pencil, line: float, bound: float) -> float:
     lowest = min(1 / pencil.delays.max(), highest)
     count = int(np.log(highest / lowest) / np.log(FREQUENCY_RATIO)) + 2
     open_loop = pencil.without_feedback()
-    resonances = rightmost_eigenvalues(open_loop, wanted=1).values.imag
+    resonances = _resonances(open_loop, line, highest)
+    if resonances is None:
+        return bound
     resonances = resonances[(lowest < resonances) & (resonances < highest)]
     frequencies = np.union1d(np.geomspace(lowest, highest, count), resonances)
     cleared = bound
@@ -170,3 +193,16 @@ def _highest_loop_frequency(pencil: Pencil, line: float, bound: float) -> float:
             break
         cleared = frequency
     return float(cleared)
+
+
+def _resonances(open_loop: Pencil, line: float, highest: float) -> Array | None:
+    """Return the frequencies up to `highest` at which the gain on a line may have a narrow peak.
+
+    An eigenvalue makes a peak as wide as its distance from the line. Returns None if any that is
+    narrower than the gaps of the scan may be unknown.
+    """
+    highest = min(highest, open_loop.frequency_bound(line))
+    known = rightmost_eigenvalues(open_loop, wanted=1)
+    if line - known.ceiling >= (FREQUENCY_RATIO - 1) * highest or highest == 0:
+        return np.asarray(known.values.imag)
+    return dense_values(open_loop).imag if open_loop.size <= MOST_FALLBACK_SIZE else None

@@ -53,7 +53,7 @@ class Eigenvalues:
 
     def leading(self, count: int) -> Self:
         """Return the first `count`, and one more if that keeps a pair together."""
-        if count < len(self.values) and self.values[count - 1].imag > 0:
+        if 0 < count < len(self.values) and self.values[count - 1].imag > 0:
             count += 1
         dropped = self.values[count:].real + self.errors[count:]
         ceiling = float(dropped.max(initial=self.ceiling))

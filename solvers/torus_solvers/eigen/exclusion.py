@@ -37,8 +37,9 @@ TRIAL_SHARE = 0.1
 # A solve costs Python about as much as so many entries of its factors do.
 OVERHEAD_ENTRIES = 30_000
 # An algebraic state's eigenvalue is infinite, and would survive. Solves at a pole so many times the
-# fastest rate remove it, and hardly change any other mode.
-PURGING_POLE = 30.0
+# fastest rate remove it. They also remove a finite one that is another hundred times as large, but
+# with a larger pole their rounding would leave too much of the infinite ones.
+PURGING_POLE = 1e6
 # One such solve is needed for each unit of the index.
 HIGHEST_INDEX = 3
 # The dimension of the Krylov space in which the survivor is split into modes.

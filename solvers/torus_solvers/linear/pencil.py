@@ -113,10 +113,10 @@ class Pencil:
     def significant_sizes(self, terms: Array) -> Array:
         """Return the least size (n,) at which each component rivals the `terms` (n,) of some row.
 
-        For the component j that is the least terms_i / |J_ij|, among the rows i in which both are
-        positive. It is infinite if there is no such row. The delayed Jacobians are left out.
+        For the component j that is the least terms_i / (|J_ij| + |M_ij|), among the rows i in which
+        both are positive. It is infinite if there is no such row. Delayed Jacobians are left out.
         """
-        moduli = abs(self._jacobian).tocoo()
+        moduli = (abs(self._jacobian) + abs(self._mass)).tocoo()
         row_terms = terms[moduli.row]
         is_counted = (row_terms > 0) & (moduli.data > 0)
         sizes = np.full(self.size, np.inf)

@@ -146,3 +146,13 @@ def test_polishing_finds_a_root_with_a_delay():
 def test_each_part_of_a_pencil_has_its_own_slowest_rate():
     J = sparse.csr_matrix([[-1e-6, 0, 0], [5, -30, 1], [0, 1, -3000]])
     assert slowest_rates(Pencil(J), is_singular=False) == pytest.approx([1e-6, 30, 30], rel=0.1)
+
+
+def test_a_huge_finite_eigenvalue_is_not_purged_with_the_infinite_ones(without_fallback):
+    """The algebraic pair is nearly singular, which gives the state before it the rate 1e6 − 1."""
+    n = 400
+    stiff = [[-1.0, 1.0, 0.0], [-1.0, 1.0, 1.0], [0.0, 1.0, 1 + 1e-6]]
+    J = sparse.block_diag([line(n)[0], stiff])
+    M = sparse.diags([1.0] * (n + 1) + [0.0, 0.0])
+    found = rightmost.rightmost_eigenvalues(balanced(J, M), wanted=2)
+    assert found.values[0] == pytest.approx(1e6, rel=1e-4)

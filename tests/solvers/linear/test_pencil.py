@@ -60,8 +60,10 @@ def test_products_and_sizes():
 def test_significant_sizes_skip_zero_entries_and_rows_without_terms():
     J = sparse.csr_matrix([[2.0, -8.0, 0.0], [-5.0, 1.0, 7.0], [9.0, 9.0, 9.0]])
     J[1, 2] = 0.0  # It stays a stored entry.
-    sizes = Pencil(J).significant_sizes(np.array([4.0, 5.0, 0.0]))
-    assert sizes.tolist() == [1.0, 0.5, np.inf]
+    terms = np.array([4.0, 5.0, 0.0])
+    assert Pencil(J).significant_sizes(terms).tolist() == [1.0, 0.5, np.inf]
+    heavy = sparse.diags([6.0, 0.0, 1.0])
+    assert Pencil(J, heavy).significant_sizes(terms).tolist() == [0.5, 0.5, np.inf]
 
 
 def test_derived_pencils_keep_what_they_do_not_replace():

@@ -33,10 +33,11 @@ from torus.discretization.collocation.links import (
 from torus.discretization.collocation.mesh import Mesh
 from torus.discretization.collocation.settings import CollocationSettings
 from torus.discretization.invariance import AnchorScales, InvarianceEquations
+from torus.discretization.noise import Suspects, scales_at_zero
 from torus.invariants import approximants
 from torus.invariants.objects import InvariantObject
 from torus.invariants.phase_conditions import PhaseCondition, phase_name
-from torus.invariants.scales import LEAST_SHARE, positive_scales, state_sizes
+from torus.invariants.scales import LEAST_SHARE, NOISE_SHARE, positive_scales, state_sizes
 from torus.models.angles import StateSpace
 from torus.models.function import Values
 
@@ -107,7 +108,10 @@ class CollocationResidual(InvarianceEquations):
         """
         periods = self.invariant.model.periods
         scale, magnitude = state_sizes(x, blocks, periods, self.least_scale, self.ranks)
-        return positive_scales(scale), magnitude
+        if blocks is not None and not scale.any():
+            couplings = self.ranks.max(np.abs(blocks).max(axis=0, initial=0.0))
+            return scales_at_zero(couplings), magnitude
+        return positive_scales(scale, is_measured=self.least_scale > 0), magnitude
 
     # The residual.
 
@@ -199,7 +203,7 @@ class CollocationResidual(InvarianceEquations):
 
     def _anchor_scales(self, x: Array, values: Values) -> AnchorScales:
         periods = self.invariant.model.periods
-        scale, _ = state_sizes(
+        scale, magnitude = state_sizes(
             x, blocks=None, periods=periods, least=self.least_scale, ranks=self.ranks
         )
         if scale.min() < SUSPECT_SHARE * scale.max():
@@ -208,13 +212,23 @@ class CollocationResidual(InvarianceEquations):
                 blocks = np.nan_to_num(self.links(x, values, free=()).blocks, posinf=0, neginf=0)
             scale, _ = state_sizes(x, blocks, periods, self.least_scale, self.ranks)
         least = np.maximum(self.least_scale, LEAST_SHARE * scale)
-        return AnchorScales(scale, least)
+        is_suspect = (scale < NOISE_SHARE * scale.max()) & (self.least_scale == 0)
+        if is_suspect.any():
+            noise_scales = self._suspects(x, values, magnitude).noise_scales(is_suspect)
+            # Noise that would hardly be felt at the largest scale takes that, without keeping it.
+            least = np.where(noise_scales < scale.max(), np.maximum(least, noise_scales), 0.0)
+        return AnchorScales(positive_scales(np.maximum(scale, least), least > 0), least)
+
+    def _suspects(self, x: Array, values: Values, magnitude: Array) -> Suspects:
+        angles = forcing_angles(self.invariant, values, *self.mesh.coordinates())
+        pace = 1 / values.get("T", 1.0)
+        return Suspects(self.model, np.hstack([x, angles]), values, magnitude, pace, self.ranks)
 
     def _phase_condition(
         self, x: Array, values: Values, angle: str, scale: Array
     ) -> PhaseCondition:
         if not self.settings.first_order:
-            normal = self._weighted_tangent(x, values, angle, CENTRAL) / positive_scales(scale) ** 2
+            normal = self._weighted_tangent(x, values, angle, CENTRAL) / scale**2
             return self.hyperplane(normal, x)
         # The paper's scheme keeps its first conditions, and weighs all states alike.
         if phase_name(angle) in self.anchors:

@@ -9,7 +9,6 @@ import numpy as np
 from torus_solvers.arrays import Array
 
 from torus.discretization.fourier.residual import FourierResidual
-from torus.invariants.scales import positive_scales
 
 # With a larger relative error, weak modes off the lattice could not be told from that error.
 LARGEST_ERROR = 1e-4
@@ -62,7 +61,7 @@ def single_cover_matrix(equations: FourierResidual, x: Array, estimate: float) -
     is_free = np.isin(equations.axes, equations.phases)
     if not is_free.any() or not estimate < LARGEST_ERROR:
         return None
-    scale = grid.local_columns(positive_scales(equations.sizes(x)[0]))
+    scale = grid.local_columns(equations.scales(x))
     sizes = (np.abs(grid.spectrum(equations.periodic_part(x))) / scale).max(axis=1)
     largest = np.argsort(-sizes)[:MOST_MODES]
     present = largest[sizes[largest] > LEAST_MODE + ERROR_MARGIN * estimate]

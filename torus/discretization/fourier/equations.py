@@ -34,7 +34,6 @@ from torus.discretization.shape import BranchDirection
 from torus.invariants.guess import Guess, guess_from_solution
 from torus.invariants.objects import InvariantObject
 from torus.invariants.resonances import Resonance
-from torus.invariants.scales import positive_scales
 from torus.models.function import Values
 from torus.stability.cocycles.base import Cocycle, Reduction
 
@@ -127,9 +126,9 @@ class FourierEquations(FourierResidual):
     def full_wave(self, x: Array, cocycle: Cocycle, rho: float, wave: Array) -> tuple[Array, Array]:
         """Return the periodic part y e^{−2πiρτ} at even times, and the states' sizes (n,)."""
         periodic = cast(Reduction, cocycle.reduction).lifted_wave(wave[0], rho)
-        scale, sizes = self.sizes(x)
+        _, sizes = self.sizes(x)
         if self.invariant.is_flow:
-            sizes = np.minimum(sizes, MOST_SCALES_FOR_WAVE * positive_scales(scale))
+            sizes = np.minimum(sizes, MOST_SCALES_FOR_WAVE * self.scales(x))
         return periodic, sizes
 
     # Multiple covers.
@@ -206,7 +205,7 @@ def _winding_of(invariant: InvariantObject, guess: Guess) -> Array:
 
 def _points_for_guess(equations: FourierEquations, x: Array) -> list[int]:
     """Return the grid's shape, with about half as many points more where it leaves x unresolved."""
-    shells = shell_sizes(equations, x, positive_scales(equations.sizes(x)[0]))
+    shells = shell_sizes(equations, x, equations.scales(x))
     shape = list(equations.grid.shape)
     for axis, points in enumerate(equations.grid.shape):
         if extrapolated_tail(shells[axis]).error > GUESS_ERROR and points < MOST_FIRST_POINTS:

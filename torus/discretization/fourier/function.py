@@ -15,7 +15,6 @@ from torus_solvers.parallel.circle import Circle
 from torus.discretization.fourier.residual import FourierResidual
 from torus.discretization.invariance import MeshParameterization
 from torus.invariants.interpolant import PeriodicSection
-from torus.invariants.scales import positive_scales
 from torus.models.function import Values
 
 # `nearest` only starts an iteration, so it searches among no more samples than this.
@@ -39,7 +38,7 @@ class FourierFunction(MeshParameterization):
 
     @cached_property
     def scale(self) -> Array:
-        return positive_scales(self.equations.sizes(self.x)[0])
+        return self.equations.scales(self.x)
 
     def _grid_angles(self, angles: Sequence[Any]) -> Array:
         """Return the θ (..., d) that belong to angles (φ…, τ) which broadcast together."""

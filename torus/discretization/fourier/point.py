@@ -28,7 +28,8 @@ from torus.discretization.fourier.delayed import (
 )
 from torus.discretization.fourier.residual import FourierResidual
 from torus.discretization.invariance import InvarianceEvaluation
-from torus.invariants.scales import nonzero_scales
+from torus.discretization.noise import scales_at_zero, scales_of_cancellation, state_couplings
+from torus.invariants.scales import nonzero_scales, positive_scales
 from torus.invariants.unfolding import UnfoldingSites
 from torus.models.delays import split_by_time
 from torus.models.function import Values
@@ -89,11 +90,26 @@ class FourierPoint(InvarianceEvaluation):
         self.residual = equations.residual_from(self.jacobians.value, inertia, values)
 
         scale, self.magnitude = equations.sizes(x)
-        self.scale = nonzero_scales(scale)
+        self.scale = self._positive(scale)
         # A residual r changes a state of mass m by about r/m in a return.
         masses = model.layout.largest_per_state(np.abs(self.mass_pencil.mass_diagonal()))
         self.steps_per_return = 1 / min(masses[masses > 0], default=1.0)
         self.add_unfolding()
+
+    def _positive(self, scale: Array) -> Array:
+        """Return the states' scales (n,), completed for those that are zero. Collective."""
+        equations = self.equations
+        model = equations.model
+        if not scale.any():
+            couplings = state_couplings(model, self.damping_pencil)
+            return model.layout.per_component(scales_at_zero(couplings))
+        is_measured = equations.least_scale > 0
+        if equations.paces is not None and not is_measured.all():
+            # The guess was zero, and so gave no scale to a state that stays zero.
+            cancelled = scales_of_cancellation(model, self.damping_pencil, self.magnitude)
+            scale = np.maximum(scale, cancelled)
+            is_measured |= cancelled > 0
+        return positive_scales(scale, is_measured)
 
     def _require_nonnegative_delays(self) -> None:
         delays = self.equations.model.lags(self.p)

@@ -19,8 +19,6 @@ periodic part is transformed.
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import reduce
-from operator import add
 from typing import Self
 
 import numpy as np
@@ -28,7 +26,7 @@ from torus_solvers.arrays import Array
 from torus_solvers.eigen.slowest import slowest_rates
 from torus_solvers.linear.engines.base import Method
 from torus_solvers.linear.pencil import Pencil
-from torus_solvers.linear.vectors import largest_entries, signed_extremes
+from torus_solvers.linear.vectors import signed_extremes
 from torus_solvers.parallel.grid import Grid
 from torus_solvers.parallel.ranks import Ranks
 from torus_solvers.parallel.slabs import grid_of
@@ -37,14 +35,11 @@ from torus.discretization.equations import Transfer
 from torus.discretization.fourier.memory import require_grid_room
 from torus.discretization.fourier.settings import LONGEST_AXIS, FourierSettings
 from torus.discretization.invariance import AnchorScales, InvarianceEquations
+from torus.discretization.noise import FELT_SHARE, Suspects, scales_of_cancellation
 from torus.invariants.objects import InvariantObject
 from torus.invariants.phase_conditions import PhaseCondition
-from torus.invariants.scales import LEAST_SHARE, SHARE_OF_TERMS, nonzero_scales
+from torus.invariants.scales import LEAST_SHARE, SHARE_OF_TERMS, nonzero_scales, positive_scales
 from torus.models.function import Values
-
-# A state below this share of the largest scale, and of the size that would matter to any equation,
-# is taken for noise. A tolerance relative to its own size could not be met.
-NOISE_SHARE = 1e-5
 
 
 def axes_of(invariant: InvariantObject) -> tuple[str, ...]:
@@ -249,68 +244,49 @@ class FourierResidual(InvarianceEquations):
         scale = np.where(periods > 0, periods / 2, scale)
         return np.maximum(scale, self.least_scale), magnitude
 
-    def _noise_scales(self, x: Array, values: Values, scale: Array) -> Array:
-        """Return scales (n,) for states that are mere noise, as velocities at rest are, else 0.
-
-        A state that is small only by its units is as large as the other terms in some equation.
-        Noise is not, and is given a share of the size at which it would be.
-        """
-        magnitude = self.sizes(x)[1]
-        is_small = scale < NOISE_SHARE * scale.max()
-        if not is_small.any():
-            return np.zeros_like(scale)
-        with np.errstate(all="ignore"):
-            significant = self._significant_sizes(x, values, magnitude, ~is_small)
-        is_noise = is_small & (magnitude < NOISE_SHARE * significant)
-        return np.where(is_noise, np.minimum(SHARE_OF_TERMS * significant, scale.max()), 0.0)
-
-    def _significant_sizes(self, x: Array, values: Values, magnitude: Array, keep: Array) -> Array:
-        """Return the least size (n,) at which each state would rival the terms of some equation.
-
-        The terms are those that remain when the components outside the mask `keep` (n,) are zero.
-        """
-        model = self.model.instant()
-        jacobians = model.rhs.jacobians(
-            self.inputs(x * keep, values=None), model.vector(values), len(magnitude)
-        )
-        share_of_mean = jacobians.mean() * len(x) / self.grid.size
-        pencil = Pencil(reduce(add, self.ranks.gather(share_of_mean)))
-        terms = self.ranks.max(largest_entries(jacobians.value))
-        terms = terms + pencil.term_sizes(magnitude * keep)
-        # The least among the components of each state.
-        return -self.pooled(-pencil.significant_sizes(terms))
+    def scales(self, x: Array) -> Array:
+        """Return the scales (n,) of `sizes`, with none zero."""
+        return positive_scales(self.sizes(x)[0], is_measured=self.least_scale > 0)
 
     def anchored(self, x: Array, values: Values) -> Self:
-        anchored = super().anchored(x, values)
-        if self.invariant.kind != "equilibrium":
-            return anchored
-        paces = self._paces_at(x, values)
-        return replace(
-            anchored, paces=paces if self.paces is None else np.maximum(paces, self.paces)
-        )
+        equations = self._with_paces(x, values) if self.invariant.kind == "equilibrium" else self
+        return super(FourierResidual, equations).anchored(x, values)
 
-    def _paces_at(self, x: Array, values: Values) -> Array:
-        """Return the slowest rate (n,) that each state of an equilibrium takes part in."""
+    def _with_paces(self, x: Array, values: Values) -> Self:
+        """Return an equilibrium's equations with the paces at x, and the least scales they give."""
         model = self.model.instant()
         p = model.vector(values)
         n = x.shape[1]
         states = self.grid.gathered(x)
+        known = np.zeros(n) if self.paces is None else self.paces
 
-        def measure() -> Array:
+        def measure() -> tuple[Array, Array]:
             jacobian = model.rhs.jacobians(states, p, n).mean()
             if not np.isfinite(jacobian.data).all():
-                return np.zeros(n)
+                return known, np.zeros(n)
             mass = None if model.mass is None else model.mass.jacobians(0 * states, p, n).mean()
-            return slowest_rates(Pencil(jacobian, mass), is_singular=bool(self.invariant.unfolded))
+            pencil = Pencil(jacobian, mass)
+            rates = slowest_rates(pencil, is_singular=bool(self.invariant.unfolded))
+            slowest = -self.pooled(-np.where(rates > 0, rates, np.inf))
+            paces = np.maximum(known, np.where(np.isfinite(slowest), slowest, 0.0))
+            paced = pencil.with_weighted_mass(nonzero_scales(paces))
+            return paces, scales_of_cancellation(model, paced, np.abs(states[0]))
 
         with np.errstate(all="ignore"):
-            rates = self.ranks.on_root(measure)
-        least = -self.pooled(-np.where(rates > 0, rates, np.inf))
-        return np.where(np.isfinite(least), least, 0.0)
+            paces, cancelled = self.ranks.on_root(measure)
+        return replace(self, paces=paces, least_scale=np.maximum(self.least_scale, cancelled))
 
     def _anchor_scales(self, x: Array, values: Values) -> AnchorScales:
-        scale = self.sizes(x)[0]
-        least = np.maximum(LEAST_SHARE * scale, self._noise_scales(x, values, scale))
+        scale, magnitude = self.sizes(x)
+        least = LEAST_SHARE * scale
+        # A scale above its state's magnitude has been lent to noise, and makes no other suspect.
+        largest = np.minimum(scale, magnitude).max()
+        is_suspect = (scale < FELT_SHARE * largest) & (self.least_scale == 0)
+        if is_suspect.any():
+            paces = 1 / values.get("T", 1.0) if self.paces is None else nonzero_scales(self.paces)
+            inputs = self.inputs(x, values=None)
+            suspects = Suspects(self.model, inputs, values, magnitude, paces, self.ranks)
+            least = np.maximum(least, np.minimum(suspects.noise_scales(is_suspect), scale.max()))
         return AnchorScales(
             scale=nonzero_scales(np.maximum(scale, least)),
             least=np.maximum(self.least_scale, least),

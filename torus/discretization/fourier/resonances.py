@@ -12,7 +12,6 @@ from torus_solvers.arrays import TINY, Array
 
 from torus.discretization.fourier.residual import FourierResidual
 from torus.invariants.resonances import Resonance
-from torus.invariants.scales import positive_scales
 from torus.models.function import Values
 
 # Only a mode whose k·ρ is this near to an integer is resonant. Others are the shape of the torus.
@@ -31,7 +30,7 @@ def bunching_resonance(equations: FourierResidual, x: Array, values: Values) -> 
         return None
     grid = equations.grid
     rho = invariant.rotation(values)
-    scale = positive_scales(equations.sizes(x)[0])
+    scale = equations.scales(x)
     in_phi = grid.wave_numbers[:, : len(rho)]
     turns = grid.wave_numbers @ equations.rates(values)
     # In a flow, the wave number in τ already stands for the integer m.

@@ -7,6 +7,7 @@ the randomized range finder recovers it from a few products.
 
 import numpy as np
 from torus_solvers.arrays import TINY, Array
+from torus_solvers.eigen.exclusion import without_components
 from torus_solvers.errors import NumericalError
 from torus_solvers.linear.pencil import Pencil
 
@@ -52,10 +53,7 @@ def _left_out(jacobians: Jacobians, pencil: Pencil, scale: Array, time: int) -> 
         missing = image - pencil.jacobian_times(change[:, columns], time)
         if terms is None:
             terms = sparse_terms + np.abs(image[0]) + TINY
-        missing = missing / terms
-        # One pass of Gram–Schmidt leaves rounding along the earlier directions.
-        for _ in range(2):
-            missing = missing - missing @ directions.T @ directions
+        missing = without_components(missing / terms, directions)
         if not np.abs(missing).max() > ROUNDING_SHARE:
             weights = directions / terms
             exact = [jacobians.transposed(row[None])[0, columns] for row in weights]

@@ -42,8 +42,9 @@ RESIDUAL_MIXTURES = 20
 MOST_NEW_MODES = 10
 # A survey's direction joins the basis if that misses more of it than this.
 LEAST_SURVEYED_WEIGHT = 2e-2
-# Of modes that decay alike, to within this share of their frequencies, the lower frequency leads.
-FREQUENCY_TIE = 1e-8
+# Ritz values are rough. If they decay alike to within this share of their frequencies, the lower
+# frequency leads.
+RITZ_TIE = 1e-8
 # A solution whose Fourier modes have less power than this is constant, and has no frequency.
 NEGLIGIBLE_POWER = 1e-20
 # The least frequency per return, which keeps the shifts away from the zero exponents of phases.
@@ -177,10 +178,8 @@ class Subspace:
         row_sizes = np.where(mass_sizes > 0, mass_sizes, jacobian_sizes)
         values, vectors = scipy.linalg.eig(jacobian / row_sizes, mass / row_sizes)
 
-        if self._is_flow:
-            growth = values.real - FREQUENCY_TIE * np.abs(values.imag)
-        else:
-            growth = np.abs(values)
+        rates = values.real - RITZ_TIE * np.abs(values.imag)
+        growth = rates if self._is_flow else np.abs(values)
         is_finite = np.abs(values) < INFINITE_RITZ_VALUE * self._frequency
         growth = np.where(is_finite, growth, -np.inf)
         slowest = vectors[:, np.argsort(-growth, kind="stable")[:count]].T

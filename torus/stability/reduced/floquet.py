@@ -129,7 +129,8 @@ class _FloquetSearch:
             # The others were not followed, and so may be as large as the last that was.
             ceiling = transversal[count - 1]
         if not trial.model.basis.is_complete:
-            ceiling = max(ceiling, _ceiling_of_survey(findings, trial.exponents + 2 * changes))
+            greatest = np.delete(trial.exponents + 2 * changes, tangential)
+            ceiling = max(ceiling, _ceiling_of_survey(findings, greatest))
         if not refined.has_whole_past:
             ceiling = np.inf
         reduction = TrialReduction(trials, refined.coarse, tangential, errors, float(ceiling))
@@ -300,7 +301,7 @@ class _FloquetSearch:
 def _ceiling_of_survey(findings: Findings | None, greatest_exponents: Array) -> float:
     """Return a survey's ceiling, or ∞ if the reduced model lacks any growth that the survey saw.
 
-    `greatest_exponents` are the reduced model's, plus their errors.
+    `greatest_exponents` are the reduced model's transversal ones, plus their errors.
     """
     if findings is None:
         return np.inf

@@ -89,7 +89,7 @@ class Findings:
     """Rows (K, n) in the units of the scales, with the root of their sum of squares 1 for each
     direction."""
     growing: int
-    """The full model has at least so many positive exponents."""
+    """The full model has at least so many positive exponents, none of which is a phase's."""
     ceiling: float
     """No direction outside those and the basis has a larger exponent. It may be ∞."""
 
@@ -187,7 +187,7 @@ class Survey:
         return self._work(size, self._chain[1])
 
     def _first_decaying(self, known: Array) -> float:
-        """Return the largest exponent that decays and is no phase's, or 0 if there is none."""
+        """Return the largest exponent that decays and is no phase's, or else the least resolved."""
         phases = np.argsort(np.abs(known))[: len(self._equation.invariant.phases)]
         transversal = np.delete(known, phases)
         return float(transversal[transversal < 0].max(initial=-np.inf).clip(-RESOLVED_RANGE, 0))
@@ -275,9 +275,6 @@ class Survey:
         least_resolved = logs[0] - RESOLVED_RANGE
         growing = int((logs > max(least_resolved, q * WHOLE_ERROR)).sum())
         ceiling = logs[len(leading) :].max(initial=least_resolved) / q
-        # What is neutral within the survey's error does not grow.
-        if 0 < ceiling < WHOLE_ERROR:
-            ceiling = 0.0
         return Findings(_unit_rows(np.concatenate(snapshots)), growing, ceiling)
 
 

@@ -1,0 +1,94 @@
+"""A state that is small by its units keeps its own scale, and one that is zero borrows one."""
+
+import re
+
+import numpy as np
+import pytest
+
+import torus
+
+SERIAL = {"engine": "scipy"}
+FAR_APART = [{"x": 1e6, "y": 1e-6}, {"x": 1e-6, "y": 1e6}]
+both_discretizations = pytest.mark.parametrize("discretization", ["collocation", "fourier"])
+
+
+def in_units(equations, units):
+    """Return the equations of the states x and y after multiplying each by its unit."""
+
+    def converted(text):
+        return re.sub(r"\b[xy]\b", lambda name: f"({name[0]}/{units[name[0]]!r})", text)
+
+    return {state: f"{units[state]!r}*({converted(text)})" for state, text in equations.items()}
+
+
+@pytest.mark.parametrize("frequency", [1e-6, 1.0, 1e6])
+@pytest.mark.parametrize("length", [1.0, 1e-6])
+def test_a_velocity_at_rest_through_a_pull_in(frequency, length):
+    """A charged plate on a spring collapses at a third of the gap, where V² = 4/27."""
+    equations = {"x": "v", "v": "w^2*(V^2*L^3/(L - x)^2 - x) - 0.1*w*v"}
+    model = torus.Flow(equations, {"w": frequency, "V": 0.1, "L": length})
+    problem = torus.equilibrium(model, [0, 0], **SERIAL)
+    branch = problem.follow("V", 0.5, until={"max.x": 0.6 * length})
+    (fold,) = branch.of_type("fold")
+    assert fold["V", "max.x"] == pytest.approx([(4 / 27) ** 0.5, length / 3], rel=1e-7)
+    assert len(branch) < 40
+
+
+@pytest.mark.parametrize("frequency", [1e-6, 1e3, 1e9])
+def test_a_spring_that_is_loaded_from_zero(frequency):
+    model = torus.Flow({"x": "v", "v": "w^2*(F - x - x^3) - 0.1*w*v"}, {"w": frequency, "F": 0})
+    branch = torus.equilibrium(model, [0, 0], **SERIAL).follow("F", 2)
+    assert branch[-1]["max.x"] == pytest.approx(1) and len(branch) < 15
+    assert not any(point.warnings for point in branch)
+
+
+@both_discretizations
+@pytest.mark.parametrize("units", FAR_APART)
+def test_the_henon_map_in_units_far_apart(units, discretization):
+    model = torus.Map(in_units({"x": "1 - a*x^2 + y", "y": "0.3*x"}, units), {"a": 0.1})
+    guess = [1.2 * units["x"], 0.36 * units["y"]]
+    problem = torus.fixed_point(model, guess, discretization=discretization, **SERIAL)
+    (doubling,) = problem.follow("a", 1).of_type("period-doubling")
+    (fold,) = problem.follow("a", -0.2, until={"max.x": 5 * units["x"]}).of_type("fold")
+    assert [doubling["a"], fold["a"]] == pytest.approx([0.75 * 0.49, -0.25 * 0.49], abs=1e-9)
+
+
+def predator_and_prey(units):
+    equations = {"x": "x*(1 - x/K) - x*y/(1 + x)", "y": "y*(x/(1 + x) - 0.4)"}
+    model = torus.Flow(in_units(equations, units), {"K": 0.3})
+    alone = torus.equilibrium(model, [0.3 * units["x"], 0], **SERIAL).follow("K", 3)
+    together = torus.equilibrium(model, alone, type="branch-point", **SERIAL).follow("K", 3)
+    return torus.orbit(model, together, type="hopf", **SERIAL).follow("K", 3)
+
+
+@pytest.mark.parametrize("units", FAR_APART)
+def test_from_an_extinct_predator_to_a_cycle_in_units_far_apart(units):
+    expected = predator_and_prey({"x": 1.0, "y": 1.0})[-1]["T", "d(T)/d(K)"]
+    cycles = predator_and_prey(units)
+    assert cycles[-1]["T", "d(T)/d(K)"] == pytest.approx(expected, rel=1e-7)
+    assert not any(point.warnings for point in cycles)
+
+
+@both_discretizations
+def test_a_tiny_oscillator_that_only_its_nonlinearity_shows(discretization):
+    """It is neither driven nor felt by the large state, and has the radius r = 1e-7."""
+    growth = "(1 - (x^2 + y^2)/1e-14)"
+    model = torus.Flow({"x": f"{growth}*x - y", "y": f"x + {growth}*y", "z": "1e9 - z"})
+    guess = ["1.3e-7*cos(2*pi*tau)", "1.3e-7*sin(2*pi*tau)", 1e9]
+    orbit = torus.orbit(model, guess, T=6, discretization=discretization, **SERIAL).solve()
+    assert orbit["max.x", "T"] == pytest.approx([1e-7, 2 * np.pi], rel=1e-8)
+
+
+@both_discretizations
+def test_a_locus_of_a_solution_that_is_zero_in_units_far_apart(discretization):
+    def last_point(units):
+        equations = in_units({"x": "y", "y": "-0.1*y - (1 + e*cos(th))*x - x^3"}, units)
+        model = torus.Flow(equations, {"e": 0.1, "w": 2.1}, forcing={"th": "w"})
+        how = {"discretization": discretization, **SERIAL}
+        rest = torus.orbit(model, [0, 0], **how).follow("e", 0.6)
+        locus = torus.orbit(model, rest, locus="period-doubling", free="e", **how)
+        return locus.follow("w", 2.0)[-1]
+
+    point = last_point({"x": 1e-6, "y": 1.0})
+    assert point["e"] == pytest.approx(last_point({"x": 1.0, "y": 1.0})["e"], rel=1e-7)
+    assert not point.warnings
