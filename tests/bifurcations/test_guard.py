@@ -5,6 +5,8 @@ import sys
 import numpy as np
 import pytest
 from known_jobs import JOBS, check_job
+from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
 from torus_solvers.nonlinear.reading import ExponentReading
 
 import torus
@@ -49,6 +51,45 @@ def test_the_oregonator_keeps_to_its_positive_branch():
     branch = torus.equilibrium(model, [0.8, 0.2, 0.8], **SERIAL).follow("f", 3)
     assert [point.type for point in special(branch)] == ["hopf", "hopf"]
     assert branch[-1]["max.x"] == pytest.approx(np.roots([1, 2 + 8e-4, -32e-4]).max())
+
+
+@pytest.mark.parametrize(("start", "end"), [(3, 60), (60, 3)])
+def test_the_tongues_of_a_strongly_pumped_mathieu_equation(start, end):
+    """The places are where the trace of its monodromy matrix is ±(1 + the determinant)."""
+
+    def excess(a):
+        def field(t, y):
+            return [y[2], y[3], *(-(a - 10 * np.cos(2 * t)) * y[:2] - 0.05 * y[2:])]
+
+        y = solve_ivp(field, [0, np.pi], [1, 0, 0, 1], "DOP853", rtol=1e-11, atol=1e-11).y[:, -1]
+        return abs(y[0] + y[3]) - 1 - np.exp(-0.05 * np.pi)
+
+    model = torus.Flow({"x": "v", "v": "-0.05*v - (a - 10*cos(2*t))*x - x^3"}, {"a": start})
+    branch = torus.orbit(model, [0, 0], **SERIAL).follow("a", end)
+    exact = [brentq(excess, a - 0.05, a + 0.05) for a in (7.45, 9.24, 11.54, 16.75, 17.0)]
+    assert sorted(point["a"] for point in special(branch)) == pytest.approx(exact, abs=1e-7)
+
+
+def test_every_lobe_of_chatter_in_turning():
+    """The ratios r of the critical frequencies to w solve |1 + k − r² + 2izr| = k."""
+    w, z, k = 1200 * np.pi, 0.02, 0.0412
+    equations = {"x": "v", "v": "-2*z*w*v - w^2*x + k*w^2*(delay(x, 60/rpm) - x)"}
+    model = torus.Flow(equations, {"w": w, "z": z, "k": k, "rpm": 3000})
+    branch = torus.equilibrium(model, [0, 0], **SERIAL).follow("rpm", 6000)
+    r = np.sqrt(np.roots([1, 4 * z * z - 2 - 2 * k, 1 + 2 * k]))
+    phases = 2 * np.pi * np.arange(1, 20)[:, None] - np.angle(1 + k - r * r + 2j * z * r)
+    exact = 60 * r * w / phases
+    exact = np.sort(exact[(exact > 3000) & (exact < 6000)])
+    assert [point["rpm"] for point in special(branch)] == pytest.approx(exact, rel=1e-9)
+
+
+@pytest.mark.parametrize("end", [0.55, 0.8])
+def test_a_branch_point_beside_a_change_of_mesh(end):
+    """Duffing's symmetric orbit has the multiplier 1 there, by shooting over half a period."""
+    model = torus.Flow({"x": "v", "v": "3*cos(w*t) - x - x^3 - 0.1*v"}, {"w": 1.3})
+    branch = torus.orbit(model, simulate=[2, 0], **SERIAL).follow("w", end)
+    places = [point["w"] for point in branch.of_type("branch-point")]
+    assert places == pytest.approx([1.0672514677, 0.8626968036], abs=1e-9)
 
 
 ROTOR = {"x": "m*x - y - x^3", "y": "x + m*y"}

@@ -42,6 +42,22 @@ def test_a_spring_that_is_loaded_from_zero(frequency):
     assert not any(point.warnings for point in branch)
 
 
+@pytest.mark.parametrize("start", [0, 1e-3])
+@pytest.mark.parametrize("power", [1e-6, 1e9])
+def test_a_generator_that_is_loaded_from_rest_in_any_unit_of_power(power, start):
+    equations = {"d": "w", "w": "(P/U - 1.2*sin(d) - 0.002*w)/0.03"}
+    model = torus.Flow(equations, {"P": start * power, "U": power})
+    branch = torus.equilibrium(model, [0, 0], **SERIAL).follow("P", 2 * power, until={"max.d": 2})
+    assert [fold["P"] for fold in branch.of_type("fold")] == pytest.approx([1.2 * power])
+
+
+@both_discretizations
+def test_a_guess_in_which_a_state_has_nearly_died_out(discretization):
+    model = torus.Flow({"x": "cos(t) - x + 1e3*y", "y": "-y*(1 + x^2)"})
+    orbit = torus.orbit(model, ["cos(2*pi*tau)", 1e-10], discretization=discretization).solve()
+    assert orbit["max.x"] == pytest.approx(0.5**0.5, rel=1e-8) and not orbit.warnings
+
+
 @both_discretizations
 @pytest.mark.parametrize("units", FAR_APART)
 def test_the_henon_map_in_units_far_apart(units, discretization):

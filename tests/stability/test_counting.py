@@ -8,6 +8,7 @@ from locations import ROOT
 from scipy import sparse
 from scipy.optimize import newton
 from scipy.special import lambertw
+from torus_solvers.eigen import rightmost
 
 import torus
 from torus.stability.reduced import survey
@@ -82,6 +83,29 @@ def test_a_pole_of_the_approximant_is_not_taken_for_a_root(gain):
     z = point.eigenvalues
     assert np.abs(z * z + 0.04 * z + 1 - gain * (np.exp(-3 * z) - 1)).max() < 1e-9
     assert point.stability == "attracting" and point["lyapunov.3"] < -1
+
+
+@pytest.mark.parametrize("discretization", ["collocation", "fourier"])
+@pytest.mark.parametrize(("r", "unstable"), [(0.5, 0), (2, 1)])
+def test_a_multiplier_of_zero_decays(r, unstable, discretization):
+    model = torus.Map({"x": "r*x*(1 - y)", "y": "x"}, {"r": r})
+    point = torus.fixed_point(model, [0, 0], discretization=discretization, **SERIAL).solve()
+    assert point["point.unstable"] == unstable and not point.warnings
+
+
+def test_an_algebraic_flux_hides_no_fast_mode_from_the_sweeps(monkeypatch):
+    monkeypatch.setattr(rightmost, "MOST_FALLBACK_SIZE", 0)
+    n = 400
+    G = sparse.diags([1.0, -1.0], [0, -1], (n + 1, n)) * (n + 1)
+    model = torus.Flow(
+        {"u": "-(H @ q) - u^3", "q": "G @ u - q"},
+        sizes={"u": n, "q": n + 1},
+        arrays={"G": G, "H": G.T},
+        mass={"q": 0},
+    )
+    point = torus.equilibrium(model, [0, 0], **SERIAL).solve()
+    exact = -((2 * (n + 1) * np.sin(np.pi / (2 * n + 2))) ** 2)
+    assert point["lyapunov.1"] == pytest.approx(exact) and point["error.lyapunov.1"] < 1e-6
 
 
 def test_a_large_map_with_one_growing_cell():

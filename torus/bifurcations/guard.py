@@ -98,7 +98,10 @@ class CountGuard(StabilityGuard):
         reading: ExponentReading,
         length: float,
     ) -> tuple[BranchStep, float]:
-        """Cut a step until no change precedes its end. `reading` is that of the end `point`."""
+        """Cut a step at its first change, or give it a note if that change cannot be located.
+
+        `reading` is that of the end `point`.
+        """
         point, sides = self._read_end(stepper, state, point, reading, length)
         for _ in range(MOST_ROUNDS):
             arriving = sides.arriving
@@ -175,7 +178,8 @@ class CountGuard(StabilityGuard):
             # The branch has a fold here and no other branch, so Newton's method is regular.
             return locate_crossing(stepper, state, test, None, length)
         if expected is Exit.NEUTRAL and not is_one_parameter_family(system_at(state)):
-            # The system's own Jacobian need not be singular, and the log may yet prove complex.
+            # On a locus a real crossing has no type. It is located as a regular point all the same,
+            # since a log that is real at the end of the step may be complex where it crosses.
             expected = None
         crossing = locate_crossing(stepper, state, test, expected, length)
         return crossing if crossing and self._kind_of(crossing.exit, state) else None
@@ -197,9 +201,10 @@ class CountGuard(StabilityGuard):
         """Return a crossing as a special point, which is left with the reading beyond it."""
         point = crossing.point
         notes: tuple[str, ...] = ()
-        # Paired logs are critical only where they meet, so that is no news.
+        # Paired logs always cross where two meet, so their multiplicity needs no note.
         if not Comparison(crossing.sides.arriving, crossing.sides.leaving).is_paired:
             notes = _surplus_note(crossing.sides, crossing.exit)
+        # A real crossing on a locus comes here only if the step began flat, as at a fold.
         kind = self._kind_of(crossing.exit, point.state) or Fold.kind
         point = replace(point, kind=kind, notes=notes, count_change=crossing.sides.change)
         return point.changed(reading=crossing.sides.leaving)
@@ -253,6 +258,10 @@ class CountGuard(StabilityGuard):
     def conclude(
         self, stepper: Stepper, state: BranchState | None, point: BranchStep
     ) -> BranchStep:
+        """Give a reading to a point that no ordinary step has reached, as a start or a leap.
+
+        If its count differs from that at `state`, and no note says so yet, it gets one.
+        """
         if point.state.reading is not None:
             return point
         reading = reading_at(point)
@@ -270,12 +279,13 @@ class CountGuard(StabilityGuard):
         return replace(point, notes=(*point.notes, note))
 
     def traits(self, state: BranchState) -> dict[str, float]:
-        """Return the leading real parts as pure numbers, which tell nearby solutions apart."""
+        """Return the leading real part as a pure number, which tells nearby solutions apart."""
         reading = state.reading
         if reading is None:
             return {}
         leading = reading.logs[0]
-        unit = 1.0 if reading.are_multipliers else abs(leading) + reading.margins[0] or 1.0
+        own_size = abs(leading) + reading.margins[0]
+        unit = 1.0 if reading.are_multipliers or own_size == 0 else own_size
         return {"exponent": float(np.tanh(leading.real / unit))}
 
 

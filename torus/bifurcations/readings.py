@@ -81,8 +81,10 @@ def _reading_of(evaluation: Evaluation | None, estimate: float) -> ExponentReadi
     margins = _in_own_units(SIGN_MARGIN * exponents.errors, cocycle)
     are_multipliers = not isinstance(cocycle, EquilibriumCocycle)
     if are_multipliers:
-        # A clipped log keeps its sign, however large its error is.
-        margins = np.where(exponents.undecided, margins, np.minimum(margins, LARGEST_LOG / 2))
+        # A clipped log or that of a zero multiplier keeps its sign, however large its error is.
+        within_sign = np.minimum(margins, np.abs(logs.real) / 2)
+        is_far = np.abs(logs.real) > FAR_FROM_CIRCLE
+        margins = np.where(is_far & ~exponents.undecided, within_sign, margins)
     return ExponentReading(logs, margins, are_multipliers, paired)
 
 

@@ -5,6 +5,8 @@ place to another. Or two logs meet near the axis, and one is pushed over it, as 
 parametric resonance. The logs are extrapolated along their slopes from both ends, and the branch
 is probed where that foretells a crossing or a meeting. A probe divides the interval, and its own
 slopes aim the next, so that the probes converge as Newton's method does. They are not reported.
+It is also probed where the ends cannot be joined by a tame curve: if a log leaves the axis far too
+fast for where it ends, or if an unstable multiplier has changed its sign.
 
 `readings.py` defines the logs and the count. `probe_in_window` is collective.
 """
@@ -35,8 +37,8 @@ MOST_PROBES = 16
 SECOND_TRY = 0.9
 # A probe goes this multiple of the way to a crossing, so that it lands beyond it.
 OVERSHOOT = 1.05
-# A real part that heads for zero at one end must be nearer to it by this factor at the other.
-EXPECTED_APPROACH = 0.5
+# A cubic is monotone if its slopes are at most this multiple of its secant (Fritsch and Carlson).
+STEEPEST_MONOTONE = 3.0
 # Over a step that resolves a real part, its change lies near those that its two slopes predict. It
 # may miss them by this share of its size.
 UNEXPLAINED_SHARE = 0.5
@@ -44,8 +46,8 @@ UNEXPLAINED_SHARE = 0.5
 MOST_MEETING_LOGS = 16
 # Two logs that are nearer than this share of their size have met, and show all that they will do.
 MET = 1e-5
-# No probe lies nearer to an end than this, since a nudge has seen that far.
-NARROWEST_INTERVAL = 2 * NUDGE
+# No probe lies nearer than this to the end that has foretold it, since a nudge has seen that far.
+NEAREST_PROBE = 2 * NUDGE
 
 
 class _Sample(NamedTuple):
@@ -95,10 +97,12 @@ def probe_in_window(
 def first_suspicion(left: ExponentReading, right: ExponentReading, length: float) -> float | None:
     """Return the distance from the left end of an interval at which to probe, if there is one."""
     comparison = Comparison(left, right)
-    forwards = _suspicious_distances(left, right, comparison, direction=1)
-    backwards = _suspicious_distances(right, left, comparison, direction=-1)
+    forwards = _suspicious_distances(left, right, comparison, length)
+    backwards = _suspicious_distances(right, left, comparison, -length)
+    # What is foretold nearer to an end than a probe may go is probed from just beyond it.
+    forwards, backwards = (np.maximum(way, NEAREST_PROBE) for way in (forwards, backwards))
     places = np.concatenate([forwards, length - backwards])
-    inside = places[(places > NARROWEST_INTERVAL) & (places < length - NARROWEST_INTERVAL)]
+    inside = places[(places > NUDGE) & (places < length - NUDGE)]
     return float(inside.min()) if len(inside) else None
 
 
@@ -110,10 +114,7 @@ def has_unexplained_change(left: ExponentReading, right: ExponentReading, length
     if left.slopes is None or right.slopes is None:
         return False
     comparison = Comparison(left, right)
-    count = comparison.count(left)
-    on_left, on_right = comparison.watched(left.logs), comparison.watched(right.logs)
-    next_to_axis = slice(max(count - 1, 0), count + 1)
-    for i, j in zip(on_left[next_to_axis], on_right[next_to_axis], strict=False):
+    for i, j in _next_to_axis(left, right, comparison):
         first, last = left.logs[i].real, right.logs[j].real
         size = max(abs(first), abs(last))
         if left.are_multipliers and size > FAR_FROM_CIRCLE:
@@ -126,26 +127,51 @@ def has_unexplained_change(left: ExponentReading, right: ExponentReading, length
     return False
 
 
+def _next_to_axis(
+    first: ExponentReading, second: ExponentReading, comparison: Comparison
+) -> list[tuple[int, int]]:
+    """Return the indices in both readings of the last unstable log, and of the first stable one."""
+    count = comparison.count(first)
+    places = slice(max(count - 1, 0), count + 1)
+    in_first = comparison.watched(first.logs)[places].tolist()
+    in_second = comparison.watched(second.logs)[places].tolist()
+    return list(zip(in_first, in_second, strict=False))
+
+
+def _changes_parity(left: ExponentReading, right: ExponentReading) -> bool:
+    """Return whether the unstable multipliers' product changes sign, which proves a window."""
+    comparison = Comparison(left, right)
+
+    def is_positive(reading: ExponentReading) -> bool:
+        unstable = reading.logs[comparison.watched(reading.logs)][: comparison.count(reading)]
+        return bool(np.cos(unstable.imag.sum()) > 0)
+
+    return left.are_multipliers and is_positive(left) != is_positive(right)
+
+
 def _suspicious_distances(
-    here: ExponentReading, there: ExponentReading, comparison: Comparison, direction: int
+    here: ExponentReading, there: ExponentReading, comparison: Comparison, way: float
 ) -> Array:
-    """Return how far from `here` crossings and meetings are foretold, in this direction."""
+    """Return how far from `here` to probe, towards `there` at the signed arclength `way`."""
+    halfway = [abs(way) / 2] if _changes_parity(here, there) else []
     if here.slopes is None:
-        return np.zeros(0)
+        return np.array(halfway)
     watched = comparison.watched(here.logs)
     if here.are_multipliers:
         watched = watched[np.abs(here.logs.real[watched]) < FAR_FROM_CIRCLE]
     logs = here.logs[watched]
-    slopes = direction * here.slopes[watched]
+    slopes = np.sign(way) * here.slopes[watched]
     has_sign = np.abs(logs.real) > comparison.noise(here)[watched]
     with np.errstate(all="ignore"):
         to_axis = -logs.real / slopes.real
         crossings = [
             OVERSHOOT * to_axis[i]
             for i in _first_on_each_side(logs, to_axis, has_sign)
-            if not _goes_on_approaching(logs[i].real, there, comparison, direction)
+            if not _goes_on_approaching(logs[i].real, to_axis[i], there, comparison, way)
         ]
-        return np.append(crossings, _meeting_distances(here, logs, slopes))
+        excursions = _excursion_distances(here, there, comparison, way)
+        meetings = _meeting_distances(here, logs, slopes)
+    return np.concatenate([halfway, crossings, excursions, meetings])
 
 
 def _first_on_each_side(logs: Array, to_axis: Array, has_sign: Array) -> list[int]:
@@ -159,22 +185,50 @@ def _first_on_each_side(logs: Array, to_axis: Array, has_sign: Array) -> list[in
 
 
 def _goes_on_approaching(
-    real_part: float, there: ExponentReading, comparison: Comparison, direction: int
+    real_part: float, to_axis: float, there: ExponentReading, comparison: Comparison, way: float
 ) -> bool:
-    """Return whether the other end shows that an approach to the axis has merely slowed down."""
+    """Return whether the other end shows that an approach to the axis has merely slowed down.
+
+    At its present slope, the `real_part` would reach the axis at the distance `to_axis`.
+    """
     watched = comparison.watched(there.logs)
     same_side = watched[there.logs.real[watched] * real_part > 0]
     if there.slopes is None or not len(same_side):
         return False
     nearest = same_side[np.abs(there.logs.real[same_side]).argmin()]
-    is_nearer = abs(there.logs[nearest].real) < EXPECTED_APPROACH * abs(real_part)
-    return bool(is_nearer and direction * there.slopes[nearest].real * real_part < 0)
+    # These are the slopes at both ends and the secant, as shares of the real part per interval.
+    first = abs(way) / to_axis
+    last = -way * there.slopes[nearest].real / real_part
+    secant = 1 - there.logs[nearest].real / real_part
+    return bool(last > 0 and max(first, last) <= STEEPEST_MONOTONE * secant)
+
+
+def _excursion_distances(
+    here: ExponentReading, there: ExponentReading, comparison: Comparison, way: float
+) -> list[float]:
+    """Return the distances at which the logs next to the axis would far exceed both their ends.
+
+    One that leaves the axis so fast must turn round, and may come back too far.
+    """
+    assert here.slopes is not None
+    distances = []
+    for i, j in _next_to_axis(here, there, comparison):
+        real_part = here.logs[i].real
+        size = max(abs(real_part), abs(there.logs[j].real)) + here.margins[i] + there.margins[j]
+        outward_slope = np.sign(way * real_part) * here.slopes[i].real
+        has_sign = abs(real_part) > max(comparison.noise(here)[i], here.margins[i])
+        is_far = here.are_multipliers and abs(real_part) > FAR_FROM_CIRCLE
+        if has_sign and not is_far and outward_slope * abs(way) > STEEPEST_MONOTONE * size:
+            distances.append(min(STEEPEST_MONOTONE * size / outward_slope, abs(way) / 2))
+    return distances
 
 
 def _meeting_distances(reading: ExponentReading, logs: Array, slopes: Array) -> Array:
     """Return the distances at which two logs near the axis will have the same imaginary part.
 
-    Two that are already about as near to each other as to the axis are left to their real parts.
+    Logs that meet in earnest do so as a square root, and then part in their real parts. For two
+    that are already nearer to each other than to the axis, it is the distance at which that law
+    would take one of them over it.
     """
     nearest = np.argsort(np.abs(logs.real), kind="stable")[:MOST_MEETING_LOGS]
     first, second = (nearest[indices] for indices in np.triu_indices(len(nearest), 1))
@@ -182,11 +236,12 @@ def _meeting_distances(reading: ExponentReading, logs: Array, slopes: Array) -> 
     closing = (slopes[second] - slopes[first]).imag
     depths = np.abs(logs.real[first]) + np.abs(logs.real[second])
     sizes = size_of(reading) if reading.are_multipliers else np.abs(logs[first])
+    has_met = np.abs(gaps) <= MET * sizes
     if reading.are_multipliers:
         # Two that part will meet on the other side of the circle.
-        has_met = np.abs(gaps) <= depths + MET
         way_round = gaps + 2 * np.pi * np.sign(closing)
         gaps = np.where(has_met | (gaps * closing < 0), way_round, gaps)
-        depths = np.where(depths < np.pi / 2, depths, np.inf)
-    distances = gaps / closing
-    return np.asarray(distances[(np.abs(gaps) > depths + MET * sizes) & (distances > 0)])
+        has_met = depths > np.pi / 2
+    over_axis = (gaps**2 + depths**2) / (2 * gaps * closing)
+    distances = np.where(np.abs(gaps) > depths, gaps / closing, over_axis)
+    return np.asarray(distances[~has_met & (distances > 0)])

@@ -69,8 +69,9 @@ def set_up_continuation(stages: Stages, settings: ContinuationSettings) -> Conti
             raise InputError(f"until: '{name}' is held, so it never reaches another value.")
 
     followed = tuple(name for name in stages.monitors if name in (vary, *settings.folds))
-    stages = replace(stages, held=held, followed=followed)
     ends = settings.ends
+    reaches = {vary: max(map(abs, ends))}
+    stages = replace(stages, held=held, followed=followed, reaches=reaches)
     goal = Goal(
         index=stages.unknowns.index(vary),
         name=vary,

@@ -1,12 +1,16 @@
 """Tell a state that is small by its units from one that is zero but for rounding.
 
 A tolerance relative to a state's own size cannot be met by *noise*, such as a velocity at rest or
-an extinct species. Size alone does not tell noise, since units may differ by any factor. So a small
-state is only *suspect*, and the equations decide. It is *felt*, and so no noise, if it rivals the
-other terms of some equation, or is large enough to act nonlinearly.
+an extinct species. Size alone does not tell noise, since units may differ by any factor. So a state
+below FELT_SHARE of the largest is only *suspect*, and the equations decide.
 
-The terms of an equation include its inertia: the mass, times the state, times the *pace*. That is
-1/T, or for an equilibrium the rate at which the state settles.
+A state's *significant size* is the least at which it would equal the other terms of some equation.
+It is *felt*, and so no noise, if it has FELT_SHARE of that size, or is large enough to act
+nonlinearly. The terms of an equation include its inertia: the mass, times the state, times the
+*pace*. That is 1/T, or for an equilibrium the rate at which the state settles. Delays count as 0.
+
+Two further functions give scales where there is no larger state to compare with: for a solution
+that is zero, and for a state whose large driving terms cancel.
 """
 
 from functools import reduce
@@ -28,6 +32,8 @@ if TYPE_CHECKING:
 # An effect below this share of the other terms is not felt. A simulation leaves about that much of
 # a state that dies out.
 FELT_SHARE = 1e-5
+# A few roundings, as a share of the largest state. Units that differ by more are not told from it.
+SOURCE_ROUNDING = 1e-15
 # A state below this share of the terms that drive it may be only the error of a linear solve.
 LOST_SHARE = 1e-7
 
@@ -57,13 +63,14 @@ class Suspects:
     def noise_scales(self, is_suspect: Array) -> Array:
         """Return 0 for each component (n,) that is felt or not suspect, and a scale for noise.
 
-        That is a share of the size at which it would be felt, or ∞ if the equations do not say.
+        That is the scale of a constant state of its significant size, which may be ∞.
         """
         with np.errstate(all="ignore"):
             while is_suspect.any():
                 terms, significant = self._terms_without(is_suspect)
                 is_felt = is_suspect & ~(self._magnitude < FELT_SHARE * significant)
                 if not is_felt.any() and self._act_beyond_mean(is_suspect, terms):
+                    # That test does not say which of them acts, so none is taken for noise.
                     is_felt = is_suspect & (self._magnitude > 0)
                 if not is_felt.any():
                     return np.where(is_suspect, SHARE_OF_TERMS * significant, 0.0)
@@ -77,10 +84,7 @@ class Suspects:
         return inputs
 
     def _terms_without(self, is_suspect: Array) -> tuple[Array, Array]:
-        """Return each equation's terms (n,) with the suspects zero, and the sizes that rival them.
-
-        The second array (n,) has the least size at which each state rivals those of any equation.
-        """
+        """Return each equation's terms (n,) with the suspects zero, and the significant sizes."""
         from torus_solvers.linear.pencil import Pencil  # It imports SciPy's solvers, which is slow.
 
         model, ranks = self._model, self._ranks
@@ -93,8 +97,10 @@ class Suspects:
         pencil = Pencil(mean, mass).with_weighted_mass(self._paces)
         terms = ranks.max(largest_entries(jacobians.value))
         terms = terms + pencil.term_sizes(self._magnitude * ~is_suspect, with_mass=True)
-        least_in_state = -model.layout.pooled(-pencil.significant_sizes(terms))
-        return terms, least_in_state
+        # A source that is only the rounding of larger terms, as sin² + cos² − 1 is, drives nothing.
+        rounding = SOURCE_ROUNDING * self._paces * self._magnitude.max()
+        terms = np.where(is_suspect & (terms < rounding), 0.0, terms)
+        return terms, model.layout.least_pooled(pencil.significant_sizes(terms))
 
     def _act_beyond_mean(self, is_suspect: Array, terms: Array) -> bool:
         """Return whether the suspects are felt in a way that the mean Jacobian does not show."""
@@ -155,8 +161,10 @@ def scales_of_cancellation(model: Model, pencil: "Pencil", magnitude: Array) -> 
                 break
             sizes = np.where(newly_lost, driven, sizes)
             is_lost |= newly_lost
+        # Each lost state now has the size that its driving terms would give it. Its significant
+        # size may be less, in the equation of another state that is more sensitive to it.
         terms = couplings * sizes
         other_terms = terms.sum(axis=1, keepdims=True) - terms
-        rivalling = np.where((other_terms > 0) & (couplings > 0), other_terms / couplings, np.inf)
-    significant = np.minimum(rivalling.min(axis=0), sizes)
+        by_equation = np.where((other_terms > 0) & (couplings > 0), other_terms / couplings, np.inf)
+    significant = np.minimum(by_equation.min(axis=0), sizes)
     return layout.per_component(np.where(is_lost, LEAST_SHARE * significant, 0.0))

@@ -51,9 +51,10 @@ def unknown_sizes(
     """Return the typical size of each scalar unknown: its modulus, but at least a floor.
 
     The floor is the one that the discrete equations know, if any. Otherwise it is the change
-    that would move the states by their own scale within a return, and at most 1. For an unknown
-    that neither the states nor a locus feel, it is a share of its starting value. `column_sizes`
-    are the `largest_column_entries`. Raises NumericalError if a scalar's column is not finite.
+    that would move the states by their own scale within a return. That is at most 1, or as far as
+    a continuation is to take the unknown. For an unknown that neither the states nor a locus feel,
+    it is a share of its starting value. `column_sizes` are the `largest_column_entries`. Raises
+    NumericalError if a scalar's column is not finite.
     """
     steps = evaluation.steps_per_return if evaluation else 1.0
     known_floors = evaluation.least_sizes() if evaluation else {}
@@ -65,7 +66,8 @@ def unknown_sizes(
         # A state that rests at zero feels no parameter, but its critical mode may.
         effect = effect or _effect_on_locus(name, conditions)
         unfelt_floor = SHARE_OF_START * abs(stages.values[name]) or 1.0
-        floor = 1 / max(effect, 1.0) if effect else unfelt_floor
+        highest_floor = max(stages.reaches.get(name, 0.0), 1.0)
+        floor = min(1 / effect, highest_floor) if effect else unfelt_floor
         sizes[name] = max(abs(values[name]), known_floors.get(name) or floor)
     return sizes
 

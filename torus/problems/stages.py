@@ -13,7 +13,7 @@ Dulmage–Mendelsohn decomposition names the overdetermined and the underdetermi
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from types import MappingProxyType
 
@@ -53,6 +53,8 @@ class Stages:
     """The quantities whose sensitivities every solution carries."""
     locus: Locus | None = None
     """The stage that holds the solution at a bifurcation, if there is one."""
+    reaches: Values = field(default_factory=dict)
+    """The largest modulus that a continuation is asked to give its varied unknown, by name."""
 
     @cached_property
     def unknowns(self) -> tuple[str, ...]:

@@ -2,7 +2,8 @@
 
 Without delays they are the pencil's eigenvalues. With delays, the past is first collocated at N
 nodes (`models/history.py`). That replaces e^{−λd} by a Padé approximant, which is accurate up to
-about |λ|d = 2N, and beyond that is no larger than the exponential, except near its poles.
+about |λ|d = 2N. At higher frequencies near the imaginary axis, its phase is wrong, but its modulus
+is no larger than the exponential's.
 
 N follows from Rouché's theorem. On a line Re λ = α, the delayed feedback has a *loop gain*, which
 falls with the frequency. Where it is below 1, the approximant's wrong phase cannot move a root
@@ -28,7 +29,8 @@ from torus.models.history import HistoryCollocation
 
 # An eigenvalue from LAPACK is polished if its error is above this share of its modulus.
 WORTH_POLISHING = 1e-11
-# Only if its neighbours are so many times its error away, or Newton's method might go to them.
+# An eigenvalue is polished only if its neighbours are so many times its error away, or else
+# Newton's method might go to them.
 ISOLATION = 10
 # A delay below this share of the fastest time moves the roots so little that polishing covers it.
 NEGLIGIBLE_DELAY = 1e-8
@@ -39,7 +41,7 @@ FORGOTTEN_IN_DELAY = 16.0
 LARGEST_POLISHING_MOVE = 1.0
 # Beyond |λ|d/2, the nodes that an approximant needs grow as the cube root of |λ|d, by this factor.
 TRANSITION_NODES = 2.5
-# So many more nodes bring its error down to where Newton's method converges at once.
+# So many more nodes bring the approximant's error down to where Newton's method converges at once.
 SPARE_NODES = 5
 # Up to so many nodes cost less than a scan of the loop gain, which might save a few of them.
 CHEAP_NODES = 16
@@ -49,10 +51,11 @@ MOST_SPARSE_NODES = 40
 MOST_SPARSE_SIZE = 500_000
 # A loop gain counts from this on, which allows for its rise between the sampled frequencies.
 NOTABLE_GAIN = 0.7
-# Of successive sampled frequencies, beside the resonances, which are all sampled.
+# The ratio of successive frequencies in the scan of the gain. The resonances are sampled too.
 FREQUENCY_RATIO = 1.1
-# Without a bound on the frequencies, the scan begins at this multiple of the fastest rate.
-UNBOUNDED_START = 100.0
+# The scan of the gain begins at the bound on the frequencies, or at most at this multiple of the
+# fastest rate.
+HIGHEST_START = 100.0
 
 
 def characteristic_roots(pencil: Pencil, wanted: int) -> Eigenvalues:
@@ -110,6 +113,7 @@ def _collocated_roots(pencil: Pencil, wanted: int) -> Eigenvalues:
     dense_nodes = (MOST_FALLBACK_SIZE - pencil.size) // remembered
     most_nodes = max(sparse_nodes, dense_nodes, SPARE_NODES)
 
+    # So many nodes settle the count. More are needed for the wanted roots, which lie further left.
     for_count = nodes_of_past(pencil, line=0.0)
     nodes = int(for_count if for_count <= most_nodes else min(most_nodes, MOST_SPARSE_NODES))
     while True:
@@ -122,6 +126,7 @@ def _collocated_roots(pencil: Pencil, wanted: int) -> Eigenvalues:
             break
         # On too few nodes the last root lies too far left, and so asks for too many.
         nodes = int(min(needed, 2 * nodes, most_nodes))
+    # The nodes have run out, and the ceiling is the leftmost line that they do resolve.
     lines = [0.0, *roots.values.real[roots.values.real < 0]]
     cleared = [line for line in lines if nodes_of_past(pencil, line) <= nodes]
     return replace(roots, ceiling=max(roots.ceiling, min(cleared, default=np.inf)))
@@ -136,8 +141,8 @@ def _roots_on_nodes(pencil: Pencil, nodes: int, wanted: int) -> Eigenvalues:
     else:
         roots = rightmost_eigenvalues(collocated, wanted)
     while True:
-        remembered = int((roots.values.real * pencil.delays.max() > -FORGOTTEN_IN_DELAY).sum())
-        kept = roots.leading(max(min(roots.count_to_keep(wanted), remembered), 1))
+        lasting = int((roots.values.real * pencil.delays.max() > -FORGOTTEN_IN_DELAY).sum())
+        kept = roots.leading(max(min(roots.count_to_keep(wanted), lasting), 1))
         spurious = _spurious_among(kept.values, pencil, nodes)
         if not len(spurious) or len(spurious) == len(roots.values):
             return kept
@@ -178,7 +183,7 @@ def _nodes_for(root: complex, pencil: Pencil) -> float:
 
 def _highest_loop_frequency(pencil: Pencil, line: float, bound: float) -> float:
     """Return a frequency, up to the `bound`, above which the loop gain on the line is small."""
-    highest = min(bound, UNBOUNDED_START * pencil.fastest_rate())
+    highest = min(bound, HIGHEST_START * pencil.fastest_rate())
     lowest = min(1 / pencil.delays.max(), highest)
     count = int(np.log(highest / lowest) / np.log(FREQUENCY_RATIO)) + 2
     open_loop = pencil.without_feedback()

@@ -54,6 +54,8 @@ class Exponents:
     """How many of the largest are reported, or None for all."""
     ceiling: float = -np.inf
     """No exponent that was not computed is larger. It is ∞ if that is not established."""
+    annihilated: float = -np.inf
+    """An exponent below this is negative whatever its error: its multiplier is as good as 0."""
 
     def _with_zeros(self, values: Array) -> Array:
         return np.append(values, np.zeros(self.exact_zeros))
@@ -91,7 +93,8 @@ class Exponents:
     @property
     def undecided(self) -> Array:
         """Which transversal exponents may be zero, or are not numbers."""
-        return ~(np.abs(self.transversal) > SIGN_MARGIN * self.errors)
+        has_sign = np.abs(self.transversal) > SIGN_MARGIN * self.errors
+        return ~(has_sign | (self.transversal < self.annihilated))
 
     @property
     def is_counted(self) -> bool:
@@ -148,7 +151,9 @@ def _exponents(cocycle: Cocycle, estimate: float) -> Exponents:
     has_all_directions = exact_zeros + len(values) == cocycle.size
     if _come_in_pairs(values) and has_all_directions and cocycle.preserved == "symplectic":
         values, errors = _symmetrized(values, errors)
-    exponents = Exponents(values, errors, exact_zeros, tuple(notes), invertible)
+    exponents = Exponents(
+        values, errors, exact_zeros, tuple(notes), invertible, annihilated=cocycle.annihilated
+    )
     if cocycle.reduction is None:
         return exponents
     return replace(

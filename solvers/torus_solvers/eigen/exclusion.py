@@ -20,7 +20,7 @@ import numpy as np
 import scipy.linalg
 
 from ..arrays import TINY, Array
-from ..linear.pencil import Pencil
+from ..linear.pencil import Pencil, PencilFactors
 from ..parallel.stopping import may_stop
 from .eigenvalues import factors_near
 
@@ -42,6 +42,8 @@ OVERHEAD_ENTRIES = 30_000
 PURGING_POLE = 1e6
 # One such solve is needed for each unit of the index.
 HIGHEST_INDEX = 3
+# So many steps of the power method give the order of magnitude of the fastest rate.
+POWER_ITERATIONS = 6
 # The dimension of the Krylov space in which the survivor is split into modes.
 SURVIVOR_DIMENSION = 20
 
@@ -63,7 +65,7 @@ class CayleySweeps:
     def __init__(self, pencil: Pencil, line: float, slowest: float) -> None:
         self._pencil = pencil
         self.line = line
-        fastest = pencil.fastest_rate() + abs(line)
+        fastest = fastest_finite_rate(pencil) + abs(line)
         slowest = float(np.clip(slowest, NEAREST_POLE * fastest, fastest))
         count = int(np.ceil(np.log(fastest / slowest) / np.log(POLE_RATIO))) + 1
         self._distances = np.geomspace(slowest, fastest, count)
@@ -110,10 +112,7 @@ class CayleySweeps:
         x = np.random.default_rng(seed).standard_normal((1, pencil.size))
         if pencil.has_diagonal_mass:
             return x
-        factors = factors_near(pencil, self._purging_pole)
-        for _ in range(HIGHEST_INDEX):
-            x = self._purging_pole * factors.solve(pencil.mass_times(x))
-        return x
+        return _purged(x, pencil, self._purging_pole, factors_near(pencil, self._purging_pole))
 
     def _sweep(self, x: Array, known: Array) -> Array:
         for distance, factors in zip(self._distances, self._factors, strict=True):
@@ -134,6 +133,34 @@ class CayleySweeps:
         weights = np.abs(np.linalg.pinv(vectors)[:, 0])
         strongest = values[np.where(np.isfinite(values), weights, -1.0).argmax()]
         return complex(strongest.real, abs(strongest.imag))
+
+
+def _purged(x: Array, pencil: Pencil, pole: float, factors: PencilFactors) -> Array:
+    """Return rows x (K, n) without their infinite modes, given the factors at a distant pole."""
+    for _ in range(HIGHEST_INDEX):
+        x = -pole * factors.solve(pencil.mass_times(x))
+    return x
+
+
+def fastest_finite_rate(pencil: Pencil) -> float:
+    """Return about the largest modulus of a finite eigenvalue, and at least the `fastest_rate`.
+
+    Unless the mass is diagonal, the entries do not bound it: an algebraic flux hides a Laplacian.
+    So it is measured by the power method. Each purging solve multiplies a mode by about 1 + λ/pole.
+    """
+    rate = pencil.fastest_rate()
+    if pencil.has_diagonal_mass:
+        return rate
+    pole = PURGING_POLE * rate
+    factors = factors_near(pencil, pole)
+    x = np.random.default_rng(0).standard_normal((1, pencil.size))
+    growth = 0.0
+    for _ in range(POWER_ITERATIONS):
+        x = _purged(x, pencil, pole, factors)
+        x = x / (np.linalg.norm(x) + TINY)
+        x = pole * (pole * factors.solve(pencil.mass_times(x)) + x)
+        growth = float(np.linalg.norm(x))
+    return max(rate, growth) if np.isfinite(growth) else rate
 
 
 def without_components(x: Array, orthonormal: Array) -> Array:

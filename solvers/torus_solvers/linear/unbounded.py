@@ -162,6 +162,9 @@ class LeftSolver(BorderedSolver):
     def _solve_flat(self, rhs: Array, tolerance: float, transposed: bool) -> Array:
         """Solve the preconditioned system. If that fails with old factors, renew them and retry."""
         operator = self.operator
+        if self._norm(rhs) == 0:
+            # The factors of a convectively unstable flow can overflow, and turn a zero into NaN.
+            return rhs
         while True:
             try:
                 preconditioned = np.empty_like(rhs)

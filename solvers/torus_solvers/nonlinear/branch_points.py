@@ -26,6 +26,8 @@ SPACING = 2e-3
 NODES = np.array([0.0, 1.0, 3.0, 4.0])
 # The place of the first estimate of the crossing. No point lies there, since its solve could fail.
 MIDDLE = 2
+# The four points are solved for on at most so many meshes. One refinement nearly always suffices.
+MOST_MESHES = 4
 # The place of the zero costs no solve, and is found nearly to rounding.
 PLACE_ACCURACY = 1e-11
 # A test with a kink next to its zero needs bisection all the way there.
@@ -78,10 +80,7 @@ def singular_root(
     # The first of the four points must lie ahead of the start of the step.
     spacing = min(SPACING, rough_distance / (MIDDLE + 1))
     first = stepper.trial(state, rough_distance - MIDDLE * spacing, target=None)
-    points = [
-        first,
-        *(stepper.trial(first.state, node * spacing, target=None) for node in NODES[1:]),
-    ]
+    points = _four_points(stepper, first, spacing)
     outer = {NODES[0]: function(points[0]), NODES[-1]: function(points[-1])}
     if not outer[NODES[0]] * outer[NODES[-1]] < 0:
         raise NumericalError("a branch point cannot be located")
@@ -104,6 +103,28 @@ def singular_root(
     distance = rough_distance + (place - MIDDLE) * spacing
     crossing = replace(crossing, sideways=_null_vector(points[1]))
     return SingularRoot(crossing, distance, points[0], points[-1])
+
+
+def _four_points(stepper: Stepper, first: BranchStep, spacing: float) -> list[BranchStep]:
+    """Return the points at the NODES from `first` on, all on one mesh if that can be had.
+
+    If a later one needs a finer mesh, they are solved for again on that.
+    """
+    for _ in range(MOST_MESHES):
+        later = [stepper.trial(first.state, node * spacing, target=None) for node in NODES[1:]]
+        points = [first, *later]
+        if _share_one_mesh(points):
+            break
+        node, finer = next(
+            (node, point.state)
+            for node, point in zip(NODES[1:], later, strict=True)
+            if point.solution.log.remeshed
+        )
+        back = stepper.trial(replace(finer, tangent=finer.tangent.times(-1)), node * spacing, None)
+        first = back.changed(tangent=back.state.tangent.times(-1), count=first.state.count)
+        slopes = first.state.tangent.scalars / first.state.scales.scalars
+        first = first.changed(tests=stepper.tests(first.solution, slopes))
+    return points
 
 
 def _share_one_mesh(points: list[BranchStep]) -> bool:
@@ -166,6 +187,9 @@ def _interpolate(
 
     # A leaner mesh would come with the unknowns of `near`, and so move the branch off the crossing.
     check = replace(near.solution.check, leaner=lambda: None)
+    if not _share_one_mesh(points):
+        # Following the tangent errs by the square of the way.
+        check = replace(check, estimate=check.estimate + ((place - NODES[1]) * spacing) ** 2)
     solution = Converged(Iterate(system, u, Plane(tangent, state.scales)), check, near.solution.log)
     tests = stepper.tests(solution, tangent.scalars / state.scales.scalars)
     # Only points[0] is one step from the last reported point, and so has the right `count`.

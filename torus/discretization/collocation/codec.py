@@ -19,6 +19,7 @@ from torus.discretization.collocation.settings import CollocationSettings
 from torus.formats.hdf5 import Dataset, StoredFile
 from torus.invariants.objects import InvariantObject
 from torus.invariants.phase_conditions import PhaseCondition
+from torus.invariants.scales import NOISE_SHARE
 from torus.models import Model
 from torus.models.function import Values
 
@@ -58,9 +59,14 @@ class CollocationCodec(MeshCodec[CollocationEquations]):
             for name, level in description["anchors"].items()
         }
         x = self.read(file, "states", equations)
-        anchored = replace(equations, anchors=anchors).anchored(x, values)
-        # Anchoring may raise the least scales, which must come back as they were stored.
-        return replace(anchored, least_scale=equations.least_scale), x
+        stored = equations.least_scale
+        # Older files keep the size of noise as a least scale, so tiny ones are measured again.
+        is_trusted = stored > NOISE_SHARE * stored.max()
+        anchored = replace(equations, anchors=anchors, least_scale=stored * is_trusted)
+        anchored = anchored.anchored(x, values)
+        # Anchoring may raise the other least scales, which must come back as they were stored.
+        remeasured = np.maximum(anchored.least_scale, stored) * (anchored.least_scale > 0)
+        return replace(anchored, least_scale=np.where(is_trusted, stored, remeasured)), x
 
     def dataset(self, on: CollocationEquations, x: Array, adjoint: bool = False) -> Dataset:
         mesh, n = on.mesh, x.shape[1]

@@ -33,11 +33,11 @@ from torus.discretization.collocation.links import (
 from torus.discretization.collocation.mesh import Mesh
 from torus.discretization.collocation.settings import CollocationSettings
 from torus.discretization.invariance import AnchorScales, InvarianceEquations
-from torus.discretization.noise import Suspects, scales_at_zero
+from torus.discretization.noise import FELT_SHARE, Suspects, scales_at_zero
 from torus.invariants import approximants
 from torus.invariants.objects import InvariantObject
 from torus.invariants.phase_conditions import PhaseCondition, phase_name
-from torus.invariants.scales import LEAST_SHARE, NOISE_SHARE, positive_scales, state_sizes
+from torus.invariants.scales import LEAST_SHARE, positive_scales, state_sizes
 from torus.models.angles import StateSpace
 from torus.models.function import Values
 
@@ -212,8 +212,8 @@ class CollocationResidual(InvarianceEquations):
                 blocks = np.nan_to_num(self.links(x, values, free=()).blocks, posinf=0, neginf=0)
             scale, _ = state_sizes(x, blocks, periods, self.least_scale, self.ranks)
         least = np.maximum(self.least_scale, LEAST_SHARE * scale)
-        is_suspect = (scale < NOISE_SHARE * scale.max()) & (self.least_scale == 0)
-        if is_suspect.any():
+        is_suspect = (scale < FELT_SHARE * scale.max()) & (self.least_scale == 0)
+        if scale[is_suspect].any():
             noise_scales = self._suspects(x, values, magnitude).noise_scales(is_suspect)
             # Noise that would hardly be felt at the largest scale takes that, without keeping it.
             least = np.where(noise_scales < scale.max(), np.maximum(least, noise_scales), 0.0)

@@ -42,20 +42,25 @@ class FourierCodec(MeshCodec[FourierEquations]):
         self, file: StoredFile, model: Model, values: Values
     ) -> tuple[FourierEquations, Array]:
         description = file.description
-        paces = description.get("paces")
+        invariant = _invariant_of(description["subject"], model)
+        paces = None
+        if invariant.kind == "equilibrium":
+            # An equilibrium that was stored without paces was solved with the pace 1.
+            of_states = description.get("paces", np.ones(len(model.state)))
+            paces = model.layout.per_component(np.array(of_states, float))
         equations = FourierEquations(
-            invariant=_invariant_of(description["subject"], model),
+            invariant=invariant,
             settings=_settings_of(description["subject"]),
             grid=grid_of(tuple(description["grid"]["shape"]), file.ranks),
             winding=file.whole("winding").reshape(-1, model.layout.size),
             least_scale=model.layout.per_component(np.array(description["least_scale"], float)),
             tolerance=description["grid"]["tolerance"],
-            paces=None if paces is None else model.layout.per_component(np.array(paces, float)),
+            paces=paces,
         )
         x = self.read(file, "states", equations)
-        # Anchoring may raise the least scales, and the solution was judged by the stored ones.
-        anchored = replace(equations.anchored(x, values), least_scale=equations.least_scale)
-        return (anchored if paces is None else replace(anchored, paces=equations.paces)), x
+        # Anchoring may raise the least scales and the paces, which must come back as stored.
+        anchored = equations.anchored(x, values)
+        return replace(anchored, least_scale=equations.least_scale, paces=paces), x
 
     def dataset(self, on: FourierEquations, x: Array, adjoint: bool = False) -> Dataset:
         n = x.shape[1]

@@ -41,6 +41,9 @@ from torus.invariants.phase_conditions import PhaseCondition
 from torus.invariants.scales import LEAST_SHARE, SHARE_OF_TERMS, nonzero_scales, positive_scales
 from torus.models.function import Values
 
+# The first paces are also measured at states that are larger by this share, which is their scale.
+BESIDE_START = SHARE_OF_TERMS
+
 
 def axes_of(invariant: InvariantObject) -> tuple[str, ...]:
     """Return the names of the axes of an object's grid.
@@ -258,6 +261,7 @@ class FourierResidual(InvarianceEquations):
         p = model.vector(values)
         n = x.shape[1]
         states = self.grid.gathered(x)
+        is_singular = bool(self.invariant.unfolded)
         known = np.zeros(n) if self.paces is None else self.paces
 
         def measure() -> tuple[Array, Array]:
@@ -266,8 +270,13 @@ class FourierResidual(InvarianceEquations):
                 return known, np.zeros(n)
             mass = None if model.mass is None else model.mass.jacobians(0 * states, p, n).mean()
             pencil = Pencil(jacobian, mass)
-            rates = slowest_rates(pencil, is_singular=bool(self.invariant.unfolded))
-            slowest = -self.pooled(-np.where(rates > 0, rates, np.inf))
+            rates = slowest_rates(pencil, is_singular)
+            if self.paces is None:
+                # A branch may start at a fold, where only the states beside it have a pace.
+                beside = model.rhs.jacobians((1 + BESIDE_START) * states, p, n).mean()
+                if np.isfinite(beside.data).all():
+                    rates = np.maximum(rates, slowest_rates(Pencil(beside, mass), is_singular))
+            slowest = model.layout.least_pooled(np.where(rates > 0, rates, np.inf))
             paces = np.maximum(known, np.where(np.isfinite(slowest), slowest, 0.0))
             paced = pencil.with_weighted_mass(nonzero_scales(paces))
             return paces, scales_of_cancellation(model, paced, np.abs(states[0]))

@@ -63,6 +63,10 @@ class Layout:
         """Return for each component the largest value (n,) in its state, whose units it shares."""
         return self.per_component(self.largest_per_state(values))
 
+    def least_pooled(self, values: Array) -> Array:
+        """Return for each component the least value (n,) in its state."""
+        return -self.pooled(-values)
+
     def joined(self, parts: Sequence[Array | float], count: int, where: str) -> Array:
         """Return components (count, n), from a number, a vector or rows (count, size) per state.
 

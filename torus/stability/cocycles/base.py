@@ -25,6 +25,9 @@ from torus.stability.rates import Rates, error_scales
 from torus.stability.saddles import Splitting
 from torus.stability.volume import VolumeRate
 
+# A multiplier of e to this power is about the error of a solution. No such error takes it to 1.
+ANNIHILATED_EXPONENT = -20.0
+
 
 def _nothing_preserved(moving: Collection[str]) -> str:
     return ""
@@ -178,6 +181,11 @@ class Cocycle(ABC):
     def own_error(self, estimate: float) -> float:
         """Return the relative error of the states that it lies over, given the solution's."""
         return estimate
+
+    @property
+    def annihilated(self) -> float:
+        """The exponent below which a multiplier is so near 0 that its log has no accuracy."""
+        return ANNIHILATED_EXPONENT
 
     def least_errors(self, rates: Array, solution_error: float) -> Array:
         """Return what a relative error of the solution is taken to add to any exponent's error."""

@@ -35,6 +35,11 @@ class EquilibriumCocycle(Cocycle):
     def transversal_rates(self, total: VolumeRate | None, solution_error: float) -> Rates:
         return Rates(self._logs.real, self._reduction.errors(solution_error))
 
+    @property
+    def annihilated(self) -> float:
+        """An equilibrium's errors are those of λ itself, and mean the same at any size."""
+        return -np.inf
+
     def least_errors(self, rates: Array, solution_error: float) -> Array:
         """The effect of the solution's error is measured, and a slow λ has no other floor."""
         return np.asarray(solution_error * np.abs(rates))
