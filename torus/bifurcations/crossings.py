@@ -9,6 +9,7 @@ The type follows from that log just on the unstable side, where a real one is re
 Everything here is collective.
 """
 
+from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -34,6 +35,7 @@ from torus.bifurcations.readings import (
     reading_beside,
     size_of,
 )
+from torus.stability.exponents import compute_exponents
 
 # The exponents of a large model may change sign a little beside a point that was located by other
 # means, or be noisy. So if a nudge shows no change, the count is taken this far away.
@@ -89,6 +91,7 @@ class CrossingTest:
         stable_end, self._unstable_end = (before, after) if self.rises else (after, before)
         self._noise = self._comparison.noise(stable_end)[stable_end.is_neutral].max(initial=0.0)
         self._noise = max(self._noise, SPLITTING * size_of(stable_end))
+        self._bias = 0.0
         self.end_values = (self._value(before.logs), self._value(after.logs))
 
     def __call__(self, point: BranchStep) -> float:
@@ -102,7 +105,7 @@ class CrossingTest:
     def _value(self, logs: Array) -> float:
         log = self.log_in(logs)
         if not self._comparison.is_paired:
-            return log.real
+            return log.real + self._bias
         if not log.real <= self._noise:
             return (2 * log.real) ** 2
         reading = self._unstable_end
@@ -115,6 +118,30 @@ class CrossingTest:
         if not len(gaps):
             return 0.0
         return -float(np.abs(gaps).min() ** 2)
+
+    def corrected_at(self, zero: BranchStep, length: float) -> "CrossingTest | None":
+        """Return the test less its error at its `zero` in a step of this length, if that matters.
+
+        The logs of an orbit come from the solution's own steps in time, and its exponents from
+        finer ones. Those differ where the perturbations vary faster than the solution does.
+        """
+        evaluation = evaluation_at(zero.solution)
+        cocycle = evaluation.cocycle if evaluation else None
+        if cocycle is None or self._comparison.is_paired or not self._unstable_end.are_multipliers:
+            return None
+        logs = logs_of(evaluation)
+        exponents = compute_exponents(cocycle, zero.solution.check.estimate)
+        index = self._comparison.watched(logs)[self._index]
+        bias = exponents.transversal[index] - logs[index].real
+        first, last = self.end_values
+        negligible = zero.state.system.tolerance * abs(last - first) / length
+        is_bracketed = (first + bias) * (last + bias) < 0
+        if not (abs(bias) > max(negligible, exponents.errors[index]) and is_bracketed):
+            return None
+        corrected = copy(self)
+        corrected._bias = float(bias)
+        corrected.end_values = (first + bias, last + bias)
+        return corrected
 
     def exit_at(self, point: BranchStep, reading: ExponentReading) -> Exit:
         """Return how the tested log leaves, from a `reading` on its unstable side near a point."""
@@ -141,12 +168,17 @@ def locate_crossing(
     that is `expected` decides which way is tried first, and None says that no point is singular.
     Raises NumericalError if a point that is needed cannot be solved for.
     """
-    crossing = _zero(stepper, state, test, expected is Exit.NEUTRAL, length)
-    if crossing and expected and (crossing.exit is Exit.NEUTRAL) != (expected is Exit.NEUTRAL):
-        is_singular = crossing.exit is Exit.NEUTRAL
+    is_singular = expected is Exit.NEUTRAL
+    crossing = _zero(stepper, state, test, is_singular, length)
+    if crossing and expected and (crossing.exit is Exit.NEUTRAL) != is_singular:
+        is_singular = not is_singular
         del crossing  # Its factors are freed before the next are made.
-        return _zero(stepper, state, test, is_singular, length)
-    return crossing
+        crossing = _zero(stepper, state, test, is_singular, length)
+    corrected = test.corrected_at(crossing.point, length) if crossing else None
+    if corrected is None:
+        return crossing
+    del crossing
+    return _zero(stepper, state, corrected, is_singular, length)
 
 
 def _zero(

@@ -72,22 +72,24 @@ class Subspace:
         ritz_vectors = self._slowest_ritz_vectors(3 * count + 4)
         self.basis = self.basis.extended(ritz_vectors, count + 8, LEAST_RITZ_WEIGHT)
 
-    def enrich(self, equation: VariationalEquation, amplitudes: Array, rates: Array) -> float:
+    def enrich(self, equation: VariationalEquation, draws: list[tuple[Array, Array]]) -> float:
         """Add the full model's residuals of some reduced directions to the basis. Collective.
 
-        `amplitudes` are the directions in the basis, and `rates` their derivatives or images in the
+        A draw has the directions' amplitudes in the basis, and their derivatives or images in the
         reduced model. Both are (L, times, r): at this rank's points of the grid of `equation`, now
         and at each delay. Returns the norm of what the basis missed of the corrections before it
         grew.
         """
         basis, grid = self.basis, equation.grid
-        residuals = equation.jacobian_times(
-            np.hstack([basis.lift(at_time) for at_time in amplitudes.swapaxes(0, 1)])
-        )
-        residuals -= equation.mass_times(basis.lift(rates[:, 0]))
-        weights = self._random.standard_normal((RESIDUAL_MIXTURES, grid.size))[:, grid.local]
-        weights = weights / (RESIDUAL_MIXTURES * grid.size) ** 0.5
-        corrections = self._preconditioner(grid.ranks.sum(weights @ residuals)) / equation.scale
+        mixed = np.zeros((RESIDUAL_MIXTURES, len(equation.scale)))
+        for amplitudes, rates in draws:
+            residuals = equation.jacobian_times(
+                np.hstack([basis.lift(at_time) for at_time in amplitudes.swapaxes(0, 1)])
+            )
+            residuals -= equation.mass_times(basis.lift(rates[:, 0]))
+            weights = self._random.standard_normal((RESIDUAL_MIXTURES, grid.size))[:, grid.local]
+            mixed += weights @ residuals / (RESIDUAL_MIXTURES * grid.size * len(draws)) ** 0.5
+        corrections = self._preconditioner(grid.ranks.sum(mixed)) / equation.scale
         self.basis = basis.extended(corrections, MOST_NEW_MODES, LEAST_CORRECTION)
         return float(np.linalg.norm(corrections - basis.lift(basis.project(corrections))))
 

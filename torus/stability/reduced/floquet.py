@@ -125,7 +125,7 @@ class _FloquetSearch:
 
         transversal = np.delete(trial.exponents, tangential)
         ceiling = transversal[count:].max(initial=-np.inf)
-        if ceiling == LEAST_EXPONENT:
+        if ceiling == LEAST_EXPONENT and self._invariant.has_rotation_vector:
             # The others were not followed, and so may be as large as the last that was.
             ceiling = transversal[count - 1]
         if not trial.model.basis.is_complete:
@@ -197,7 +197,7 @@ class _FloquetSearch:
         changes = np.zeros(model.size)
         for _ in range(MOST_ENRICHMENTS):
             directions = trials.leading_directions(trial, self._wanted(trial))
-            missed = subspace.enrich(model.equation, *directions)
+            missed = subspace.enrich(model.equation, directions)
             if subspace.basis.block_ranks == model.basis.block_ranks:
                 # Nothing was worth adding, so the residual bounds the error too.
                 last_changes = changes if changes.any() else np.inf

@@ -9,6 +9,7 @@ relative size of their outermost Fourier modes. With delays, y includes the *pas
 some earlier times, or *nodes*.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -164,11 +165,12 @@ class ChainTrials:
         exponents, chain = self._exponents(blocks, mesh)
         return Trial(model, np.maximum(exponents, LEAST_EXPONENT), resolution, blocks, chain)
 
-    def leading_directions(self, trial: Trial, wanted: int) -> tuple[Array, Array]:
-        """Return a random mixture of the leading directions at each of this rank's grid points.
+    def leading_directions(self, trial: Trial, wanted: int) -> list[tuple[Array, Array]]:
+        """Draw random mixtures of the leading directions, one at each of this rank's grid points.
 
-        They come from subspace iteration along the chain. Returns their amplitudes and their rates
-        in the reduced model, both (L, times, r).
+        They come from subspace iteration along the chain. A draw has their amplitudes and their
+        rates in the reduced model, both (L, times, r). A grid with fewer points than there are
+        directions, as that of a fixed point is, gets several draws.
         """
         model = trial.model
         random = np.random.default_rng(0)
@@ -183,11 +185,14 @@ class ChainTrials:
         last_pass = np.hstack(frames[-len(blocks) :])
 
         local = model.grid.local
-        weights = random.standard_normal((model.grid.size, last_pass.shape[1]))[local]
-        mixtures = weights @ last_pass.T / len(blocks) ** 0.5
-        del weights  # It has a column for every direction at every block.
-        rates = np.einsum("kij,kj->ki", model.generators[local], mixtures)
-        return model.amplitudes(mixtures, local), model.amplitudes(rates, local)
+        draws = []
+        for _ in range(math.ceil(directions / model.grid.size)):
+            weights = random.standard_normal((model.grid.size, last_pass.shape[1]))[local]
+            mixtures = weights @ last_pass.T / len(blocks) ** 0.5
+            del weights  # It has a column for every direction at every block.
+            rates = np.einsum("kij,kj->ki", model.generators[local], mixtures)
+            draws.append((model.amplitudes(mixtures, local), model.amplitudes(rates, local)))
+        return draws
 
     def pooled_errors(self, trial: Trial, errors: Array) -> Array:
         """Return the errors (m,) of a trial's exponents, given what each has alone."""
