@@ -70,6 +70,27 @@ def test_the_tongues_of_a_strongly_pumped_mathieu_equation(start, end):
     assert sorted(point["a"] for point in special(branch)) == pytest.approx(exact, abs=1e-7)
 
 
+@pytest.mark.parametrize("seed", [49, 64])
+def test_the_flutter_of_four_light_modes_that_meet_in_turn(seed):
+    random = np.random.default_rng(seed)
+    K = np.diag(random.uniform(1, 9, 4))
+    L = np.diag(random.uniform(-1, 9, 4)) - K
+    L += random.normal(size=(4, 4)) * 10 ** random.uniform(-2, 0)
+    damping = 10 ** random.uniform(-3, -1)
+    model = torus.Flow(
+        {"u": "v", "v": "-(K @ u) - p*(L @ u) - c*v - u^3"},
+        {"p": 0, "c": damping},
+        sizes={"u": 4, "v": 4},
+        arrays={"K": K, "L": L},
+    )
+    branch = torus.equilibrium(model, [0, 0], **SERIAL).follow("p", 1)
+    loads = np.linspace(0, 1, 2001)
+    stiffnesses = np.linalg.eigvals(K + loads[:, None, None] * L) + 0j
+    counts = (np.sqrt(damping**2 / 4 - stiffnesses).real > damping / 2).sum(axis=1)
+    changes = loads[np.flatnonzero(np.diff(counts))]
+    assert [point["p"] for point in special(branch)] == pytest.approx(changes, abs=5e-4)
+
+
 def test_every_lobe_of_chatter_in_turning():
     """The ratios r of the critical frequencies to w solve |1 + k − r² + 2izr| = k."""
     w, z, k = 1200 * np.pi, 0.02, 0.0412
@@ -159,6 +180,12 @@ def test_the_console_and_the_report_show_the_changes(tmp_path, cli):
     page = (tmp_path / "run" / "report.html").read_text("utf-8")
     table = page[page.index("Changes of stability") :].partition("</table>")[0]
     assert table.count("branch-point") == 2 and "0.95" in table and "attracting" in table
+
+
+def test_a_multiplier_that_leaps_far_from_the_circle_is_probed_halfway():
+    near = ExponentReading(np.array([0.5, -0.8]) + 0j, np.zeros(2), True, False, np.zeros(2))
+    far = ExponentReading(np.array([4.9, -5.2]) + 0j, np.zeros(2), True, False)
+    assert first_suspicion(near, far, 0.2) == pytest.approx(0.1)
 
 
 def test_a_reading_is_stored_whole():

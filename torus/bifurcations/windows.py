@@ -5,8 +5,10 @@ place to another. Or two logs meet near the axis, and one is pushed over it, as 
 parametric resonance. The logs are extrapolated along their slopes from both ends, and the branch
 is probed where that foretells a crossing or a meeting. A probe divides the interval, and its own
 slopes aim the next, so that the probes converge as Newton's method does. They are not reported.
-It is also probed where the ends cannot be joined by a tame curve: if a log leaves the axis far too
-fast for where it ends, or if an unstable multiplier has changed its sign.
+
+It is also probed where no tame curve joins the ends: if a log leaves the axis far too fast for
+where it ends, if a multiplier leaps, or if an unstable one changes its sign, or its frequency
+against its slopes. None of this is a proof that there is no window.
 
 `readings.py` defines the logs and the count. `probe_in_window` is collective.
 """
@@ -149,11 +151,49 @@ def _changes_parity(left: ExponentReading, right: ExponentReading) -> bool:
     return left.are_multipliers and is_positive(left) != is_positive(right)
 
 
+def _leaps(left: ExponentReading, right: ExponentReading) -> bool:
+    """Return whether a multiplier near the circle changes by a factor that leaves room for much."""
+    if not left.are_multipliers:
+        return False
+    pairs = _next_to_axis(left, right, Comparison(left, right))
+    ends = [(left.logs[i].real, right.logs[j].real) for i, j in pairs]
+    return any(
+        min(abs(first), abs(last)) < FAR_FROM_CIRCLE < abs(last - first) for first, last in ends
+    )
+
+
+def _is_replaced(here: ExponentReading, there: ExponentReading, way: float) -> bool:
+    """Return whether the least unstable log goes on as none of the unstable ones `there`.
+
+    Another has then taken its place, and both may have been stable in between. The logs are told
+    apart by their imaginary parts, whose changes must suit the slopes at both ends.
+    """
+    comparison = Comparison(here, there)
+    count = comparison.count(here)
+    if here.slopes is None or there.slopes is None or not count:
+        return False
+    i = comparison.watched(here.logs)[count - 1]
+    if here.are_multipliers and here.logs[i].real > FAR_FROM_CIRCLE:
+        return False
+    unstable = comparison.watched(there.logs)[:count]
+    by_own_slope = way * here.slopes[i].imag
+    by_other_slopes = way * there.slopes[unstable].imag
+    mean_change = (by_own_slope + by_other_slopes) / 2
+    misses = there.difference(there.logs[unstable], here.logs[i] + 1j * mean_change).imag
+    unexplained = np.abs(misses) - np.abs(by_own_slope - by_other_slopes) / 2
+    sizes = np.maximum(here.logs[i].real, there.logs[unstable].real)
+    noise = here.margins[i] + there.margins[unstable]
+    return bool((unexplained > UNEXPLAINED_SHARE * sizes + noise).all())
+
+
 def _suspicious_distances(
     here: ExponentReading, there: ExponentReading, comparison: Comparison, way: float
 ) -> Array:
     """Return how far from `here` to probe, towards `there` at the signed arclength `way`."""
-    halfway = [abs(way) / 2] if _changes_parity(here, there) else []
+    is_unjoined = (
+        _changes_parity(here, there) or _leaps(here, there) or _is_replaced(here, there, way)
+    )
+    halfway = [abs(way) / 2] if is_unjoined else []
     if here.slopes is None:
         return np.array(halfway)
     watched = comparison.watched(here.logs)
@@ -206,21 +246,39 @@ def _goes_on_approaching(
 def _excursion_distances(
     here: ExponentReading, there: ExponentReading, comparison: Comparison, way: float
 ) -> list[float]:
-    """Return the distances at which the logs next to the axis would far exceed both their ends.
+    """Return the distances up to which the slopes of logs that leave the axis can be trusted.
 
-    One that leaves the axis so fast must turn round, and may come back too far.
+    One that would far exceed both its ends must turn round, and may come back too far. So may one
+    that has just parted from a neighbour, since it follows a square root there.
     """
     assert here.slopes is not None
     distances = []
     for i, j in _next_to_axis(here, there, comparison):
         real_part = here.logs[i].real
-        size = max(abs(real_part), abs(there.logs[j].real)) + here.margins[i] + there.margins[j]
         outward_slope = np.sign(way * real_part) * here.slopes[i].real
         has_sign = abs(real_part) > max(comparison.noise(here)[i], here.margins[i])
         is_far = here.are_multipliers and abs(real_part) > FAR_FROM_CIRCLE
-        if has_sign and not is_far and outward_slope * abs(way) > STEEPEST_MONOTONE * size:
-            distances.append(min(STEEPEST_MONOTONE * size / outward_slope, abs(way) / 2))
+        if is_far or not (has_sign and outward_slope > 0):
+            continue
+        size = max(abs(real_part), abs(there.logs[j].real)) + here.margins[i] + there.margins[j]
+        trusted = min(STEEPEST_MONOTONE * size / outward_slope, _way_since_meeting(here, i))
+        if trusted < abs(way):
+            distances.append(min(trusted, abs(way) / 2))
     return distances
+
+
+def _way_since_meeting(reading: ExponentReading, i: int) -> float:
+    """Return the least distance at which the slopes would have the log i meet another, or ∞.
+
+    Only those count that are far from it beside its real part, and so are no copies of it.
+    """
+    assert reading.slopes is not None
+    gaps = np.abs(reading.difference(reading.logs, reading.logs[i]))
+    speeds = np.abs(reading.slopes - reading.slopes[i])
+    size = 1.0 if reading.are_multipliers else abs(reading.logs[i])
+    least_gap = MET * size + reading.margins[i] + STEEPEST_MONOTONE * abs(reading.logs[i].real)
+    is_partner = gaps > least_gap
+    return float((gaps / speeds)[is_partner].min(initial=np.inf))
 
 
 def _meeting_distances(reading: ExponentReading, logs: Array, slopes: Array) -> Array:
@@ -241,6 +299,7 @@ def _meeting_distances(reading: ExponentReading, logs: Array, slopes: Array) -> 
         # Two that part will meet on the other side of the circle.
         way_round = gaps + 2 * np.pi * np.sign(closing)
         gaps = np.where(has_met | (gaps * closing < 0), way_round, gaps)
+        # Multipliers that lie far from the circle are as harmless as those that have met.
         has_met = depths > np.pi / 2
     over_axis = (gaps**2 + depths**2) / (2 * gaps * closing)
     distances = np.where(np.abs(gaps) > depths, gaps / closing, over_axis)

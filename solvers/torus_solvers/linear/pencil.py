@@ -22,7 +22,7 @@ from ..errors import NumericalError
 from .balancing import Balancing, balancing_of
 from .multigrid import Multigrid
 from .reduced_basis import ReducedBasis
-from .shifted import BandedShifts, DenseShifts, ShiftedSolver, SparseLu
+from .shifted import BandedShifts, DenseLu, DenseShifts, ShiftedSolver, SparseLu
 
 # Up to this many components, a dense inverse for each shift is the quickest solver.
 MOST_DENSE_ROWS = 12
@@ -296,10 +296,16 @@ class Pencil:
 
     def factor_shifted(self, shift: complex) -> PencilFactors:
         """Factor the characteristic matrix Δ(z) at z = `shift`. Without delays it is J − zM."""
-        matrix = self._jacobian
-        for jacobian, delay in self._delayed:
+        is_small = self.size <= MOST_DENSE_ROWS
+        mass, matrix, *delayed = self._arrays if is_small else (self._mass, *self._all_jacobians)
+        for jacobian, delay in zip(delayed, self.delays, strict=True):
             matrix = matrix + jacobian * np.exp(-shift * delay)
-        return SparseLu(matrix - shift * self._mass)
+        return (DenseLu if is_small else SparseLu)(matrix - shift * mass)
+
+    @cached_property
+    def _arrays(self) -> tuple[Array, ...]:
+        """M, J and each J_j of a small pencil, whose sparse forms would cost far more to add."""
+        return tuple(matrix.toarray() for matrix in (self._mass, *self._all_jacobians))
 
     def solves_densely(self, preconditioner: str) -> bool:
         """Return whether `rough_solver` inverts each matrix, and so takes shifts in any order."""

@@ -20,6 +20,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import get_lapack_funcs, lu_solve
 from scipy.sparse.linalg import SuperLU, spilu, splu
 
 from ..arrays import Array
@@ -121,6 +122,32 @@ class SparseLu:
         if adjoint:
             return np.asarray(self.factors.solve(rhs.T, "H").T * self.row_scaling)
         return np.asarray(self.factors.solve((rhs * self.row_scaling).T).T)
+
+
+class DenseLu:
+    """LAPACK's factors of a small array, which are made and used as those of `SparseLu` are."""
+
+    def __init__(self, matrix: Array) -> None:
+        row_sizes = np.abs(matrix).max(axis=1)
+        if not (row_sizes.all() and np.isfinite(row_sizes).all()):
+            raise singular_system()
+        self._row_scaling = 1 / row_sizes
+        # SciPy's own wrapper would only warn of a zero pivot.
+        (getrf,) = get_lapack_funcs(["getrf"], [matrix])
+        lu, pivots, zero_pivot = getrf(self._row_scaling[:, None] * matrix)
+        if zero_pivot:
+            raise singular_system()
+        self._factors = lu, pivots
+        self.entries = matrix.size
+
+    def solve(self, rhs: Array, adjoint: bool = False) -> Array:
+        """Solve with A, or with its conjugate transpose, for each row of `rhs` (K, n)."""
+        if adjoint:
+            solution = lu_solve(self._factors, rhs.T, trans=2, check_finite=False)
+            return np.asarray(solution.T * self._row_scaling)
+        return np.asarray(
+            lu_solve(self._factors, (rhs * self._row_scaling).T, check_finite=False).T
+        )
 
 
 class _Triangle(NamedTuple):
