@@ -91,6 +91,15 @@ def test_the_flutter_of_four_light_modes_that_meet_in_turn(seed):
     assert [point["p"] for point in special(branch)] == pytest.approx(changes, abs=5e-4)
 
 
+def test_a_window_that_is_narrower_than_a_nudge_is_entered_once():
+    """In Sitnikov's problem it spans the eccentricities from 0.8558618 to 0.8558633."""
+    radius = "(1 - e*cos(t))"
+    equations = {"z": f"{radius}*v", "v": f"-{radius}*z/(z^2 + {radius}^2/4)^1.5"}
+    branch = torus.orbit(torus.Flow(equations, {"e": 0.01}), [0, 0], **SERIAL).follow("e", 0.855863)
+    (edge,) = special(branch)
+    assert (edge.type, edge["e"]) == ("period-doubling", pytest.approx(0.8558618, abs=1e-7))
+
+
 def test_every_lobe_of_chatter_in_turning():
     """The ratios r of the critical frequencies to w solve |1 + k − r² + 2izr| = k."""
     w, z, k = 1200 * np.pi, 0.02, 0.0412

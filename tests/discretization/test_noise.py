@@ -42,6 +42,32 @@ def test_a_spring_that_is_loaded_from_zero(frequency):
     assert not any(point.warnings for point in branch)
 
 
+@pytest.mark.parametrize("end", [100, [100, 5000]])
+def test_a_switch_where_no_force_acts_on_a_velocity_at_rest(end):
+    model = torus.Flow({"a": "w", "w": "(P - 2000)*a - a^2 - 0.5*w"}, {"P": 100})
+    rest = torus.equilibrium(model, [0, 0], **SERIAL).follow("P", 5000)
+    other = torus.equilibrium(model, rest, type="branch-point", **SERIAL).follow("P", end)
+    assert other["max.a"] == pytest.approx(other["P"] - 2000, abs=1e-6)
+    assert set(np.ravel(end)) <= set(other["P"])
+
+
+def test_undamped_oscillators_at_zero_in_units_far_apart():
+    """They are elliptic but for the sum resonance at w = 2.7."""
+
+    def resonance(s, r):
+        equations = {
+            "x": f"{s}*u",
+            "u": f"-x/{s} - 0.02*cos(w*t)*y - (x/{s})^3",
+            "y": f"v/{r}",
+            "v": f"{r}*(-2.89*y - 0.02*cos(w*t)*x/{s} - y^3)",
+        }
+        branch = torus.orbit(torus.Flow(equations, {"w": 2.2}), [0] * 4, **SERIAL).follow("w", 5)
+        assert {point.stability for point in branch if abs(point["w"] - 2.7) > 0.01} == {"elliptic"}
+        return [point["w"] for point in branch.of_type("neimark-sacker")]
+
+    assert resonance(1e6, 1e-6) == pytest.approx(resonance(1, 1), abs=1e-8)
+
+
 @pytest.mark.parametrize("start", [0, 1e-3])
 @pytest.mark.parametrize("power", [1e-6, 1e9])
 def test_a_generator_that_is_loaded_from_rest_in_any_unit_of_power(power, start):

@@ -1,12 +1,12 @@
 """The location of the point at which a log crosses the imaginary axis, and its type.
 
-The test function is the real part of the log that changes sides (`readings.py`). In a conservative
-model that is zero all along the stable side, until two logs a and b meet. There the test is the
-discriminant Re (a − b)², which is negative while they differ along the axis, and positive once they
-have left it.
+The test function is the real part of the log that changes sides. `readings.py` defines the logs,
+the count, nudges, and which logs are watched or paired. In a conservative model that real part is
+zero all along the stable side, until two logs a and b meet. There the test is the discriminant
+Re (a − b)², which is negative while they differ along the axis, and positive once they leave it.
 
 The type follows from that log just on the unstable side, where a real one is real beyond doubt.
-Everything here is collective.
+The *exit* is neutral if the log passes through 0 itself. Everything here is collective.
 """
 
 from copy import copy
@@ -37,9 +37,10 @@ from torus.bifurcations.readings import (
 )
 from torus.stability.exponents import compute_exponents
 
-# The exponents of a large model may change sign a little beside a point that was located by other
-# means, or be noisy. So if a nudge shows no change, the count is taken this far away.
-WIDE_NUDGE = 1e-3
+# If a nudge shows no change, the count is taken at these distances in turn. A window may be
+# narrower than a nudge. Or the exponents of a large model may be noisy, or change sign a little
+# beside a point that was located by other means.
+OTHER_NUDGES = (1e-3, 1e-6, 1e-7, 1e-8)
 # A zero within this arclength of a mark or an end is that point itself.
 ON_TARGET = 1e-8
 
@@ -76,8 +77,7 @@ def sides_of(point: BranchStep, reading: ExponentReading, expects_change: bool) 
     sides = at(NUDGE)
     if sides.change or not expects_change:
         return sides
-    wide = at(WIDE_NUDGE)
-    return wide if wide.change else sides
+    return next((other for other in map(at, OTHER_NUDGES) if other.change), sides)
 
 
 class CrossingTest:
@@ -85,6 +85,7 @@ class CrossingTest:
 
     def __init__(self, before: ExponentReading, after: ExponentReading) -> None:
         self._comparison = Comparison(before, after)
+        self.is_paired = self._comparison.is_paired
         count = self._comparison.count(before)
         self.rises = self._comparison.count(after) > count
         self._index = count if self.rises else count - 1
@@ -104,10 +105,13 @@ class CrossingTest:
 
     def _value(self, logs: Array) -> float:
         log = self.log_in(logs)
-        if not self._comparison.is_paired:
+        if not self.is_paired:
             return log.real + self._bias
+        # Off the axis its partner is its mirror image, and the discriminant is (2 Re)².
         if not log.real <= self._noise:
             return (2 * log.real) ** 2
+        # On the axis it is −gap², between the two stable logs that are nearest to where they will
+        # meet. Paired logs are all watched, so the index counts the unstable ones.
         reading = self._unstable_end
         others = logs[self._index :]
         meeting_place = 1j * self.log_in(reading.logs).imag
@@ -127,7 +131,7 @@ class CrossingTest:
         """
         evaluation = evaluation_at(zero.solution)
         cocycle = evaluation.cocycle if evaluation else None
-        if cocycle is None or self._comparison.is_paired or not self._unstable_end.are_multipliers:
+        if cocycle is None or self.is_paired or not self._unstable_end.are_multipliers:
             return None
         logs = logs_of(evaluation)
         exponents = compute_exponents(cocycle, zero.solution.check.estimate)
@@ -194,12 +198,17 @@ def _zero(
     return crossing_at(point, distance, test) if abs(test(point)) <= allowed else None
 
 
-def crossing_at(point: BranchStep, distance: float, test: CrossingTest) -> Crossing:
-    """Describe the zero of a test. Raises NumericalError if the point has no exponents."""
+def crossing_at(point: BranchStep, distance: float, test: CrossingTest) -> Crossing | None:
+    """Describe the zero of a test, or return None if the count is not seen to change across it.
+
+    Raises NumericalError if the point has no exponents.
+    """
     reading = reading_at(point)
     if reading is None:
         raise NumericalError("the exponents are lost at a bifurcation")
-    sides = sides_of(point, reading, expects_change=True)
+    sides = sides_of(point, replace(reading, is_paired=test.is_paired), expects_change=True)
+    if not sides.change:
+        return None
     exit = test.exit_at(point, sides.leaving if test.rises else sides.arriving)
     return Crossing(point, distance, exit, sides)
 

@@ -29,6 +29,7 @@ from torus.bifurcations.bifurcation import Exit
 from torus.bifurcations.branch_point import FLAT_SLOPE, BranchPoint
 from torus.bifurcations.catalogue import BIFURCATION_OF, multiplicity_note
 from torus.bifurcations.crossings import (
+    ON_TARGET,
     Crossing,
     CrossingTest,
     Sides,
@@ -182,6 +183,9 @@ class CountGuard(StabilityGuard):
             # since a log that is real at the end of the step may be complex where it crosses.
             expected = None
         crossing = locate_crossing(stepper, state, test, expected, length)
+        if crossing and before.follows_change and crossing.distance < ON_TARGET:
+            # In a very narrow window the search has returned to the crossing that was just left.
+            return None
         return crossing if crossing and self._kind_of(crossing.exit, state) else None
 
     def _is_flat(self, state: BranchState) -> bool:
@@ -202,7 +206,7 @@ class CountGuard(StabilityGuard):
         point = crossing.point
         notes: tuple[str, ...] = ()
         # Paired logs always cross where two meet, so their multiplicity needs no note.
-        if not Comparison(crossing.sides.arriving, crossing.sides.leaving).is_paired:
+        if not crossing.sides.leaving.is_paired:
             notes = _surplus_note(crossing.sides, crossing.exit)
         # A real crossing on a locus comes here only if the step began flat, as at a fold.
         kind = self._kind_of(crossing.exit, point.state) or Fold.kind

@@ -10,7 +10,8 @@ It is also probed where no tame curve joins the ends: if a log leaves the axis f
 where it ends, if a multiplier leaps, or if an unstable one changes its sign, or its frequency
 against its slopes. None of this is a proof that there is no window.
 
-`readings.py` defines the logs and the count. `probe_in_window` is collective.
+`readings.py` defines the logs and the count. `probe_in_window` is collective. The guard calls
+`has_unexplained_change` before it, and refuses a step whose slopes could aim no probe.
 """
 
 from typing import NamedTuple
@@ -48,7 +49,11 @@ UNEXPLAINED_SHARE = 0.5
 MOST_MEETING_LOGS = 16
 # Two logs that are nearer than this share of their size have met, and show all that they will do.
 MET = 1e-5
-# No probe lies nearer than this to the end that has foretold it, since a nudge has seen that far.
+# A gap is large beside a log's real part from this multiple on. A mirror image is at twice it.
+NEIGHBOUR_DEPTHS = 3.0
+# Two multipliers that are this deep together need a very strong resonance to reach the circle.
+DEEPEST_MEETING = np.pi / 2
+# No probe is aimed nearer than this to the end that foretells it, since a nudge has seen that far.
 NEAREST_PROBE = 2 * NUDGE
 
 
@@ -261,22 +266,23 @@ def _excursion_distances(
         if is_far or not (has_sign and outward_slope > 0):
             continue
         size = max(abs(real_part), abs(there.logs[j].real)) + here.margins[i] + there.margins[j]
-        trusted = min(STEEPEST_MONOTONE * size / outward_slope, _way_since_meeting(here, i))
+        trusted = min(STEEPEST_MONOTONE * size / outward_slope, _way_to_neighbour(here, i))
         if trusted < abs(way):
             distances.append(min(trusted, abs(way) / 2))
     return distances
 
 
-def _way_since_meeting(reading: ExponentReading, i: int) -> float:
-    """Return the least distance at which the slopes would have the log i meet another, or ∞.
+def _way_to_neighbour(reading: ExponentReading, i: int) -> float:
+    """Return the least of gap over relative speed between the log i and a neighbour, or else ∞.
 
-    Only those count that are far from it beside its real part, and so are no copies of it.
+    A square root has its branch point at half that distance, behind or ahead. Only a neighbour
+    counts whose gap is large beside the log's real part, since no other can take it back.
     """
     assert reading.slopes is not None
     gaps = np.abs(reading.difference(reading.logs, reading.logs[i]))
     speeds = np.abs(reading.slopes - reading.slopes[i])
     size = 1.0 if reading.are_multipliers else abs(reading.logs[i])
-    least_gap = MET * size + reading.margins[i] + STEEPEST_MONOTONE * abs(reading.logs[i].real)
+    least_gap = MET * size + reading.margins[i] + NEIGHBOUR_DEPTHS * abs(reading.logs[i].real)
     is_partner = gaps > least_gap
     return float((gaps / speeds)[is_partner].min(initial=np.inf))
 
@@ -284,9 +290,9 @@ def _way_since_meeting(reading: ExponentReading, i: int) -> float:
 def _meeting_distances(reading: ExponentReading, logs: Array, slopes: Array) -> Array:
     """Return the distances at which two logs near the axis will have the same imaginary part.
 
-    Logs that meet in earnest do so as a square root, and then part in their real parts. For two
-    that are already nearer to each other than to the axis, it is the distance at which that law
-    would take one of them over it.
+    Two that are far apart close in linearly. At the last they do so as a square root, and then
+    part in their real parts. So for two that are already nearer to each other than to the axis, it
+    is the distance at which that law would take one of them over it.
     """
     nearest = np.argsort(np.abs(logs.real), kind="stable")[:MOST_MEETING_LOGS]
     first, second = (nearest[indices] for indices in np.triu_indices(len(nearest), 1))
@@ -295,12 +301,12 @@ def _meeting_distances(reading: ExponentReading, logs: Array, slopes: Array) -> 
     depths = np.abs(logs.real[first]) + np.abs(logs.real[second])
     sizes = size_of(reading) if reading.are_multipliers else np.abs(logs[first])
     has_met = np.abs(gaps) <= MET * sizes
+    can_meet = ~has_met
     if reading.are_multipliers:
-        # Two that part will meet on the other side of the circle.
+        # Two that part, or have met here, will meet on the other side of the circle.
         way_round = gaps + 2 * np.pi * np.sign(closing)
         gaps = np.where(has_met | (gaps * closing < 0), way_round, gaps)
-        # Multipliers that lie far from the circle are as harmless as those that have met.
-        has_met = depths > np.pi / 2
+        can_meet = depths <= DEEPEST_MEETING
     over_axis = (gaps**2 + depths**2) / (2 * gaps * closing)
     distances = np.where(np.abs(gaps) > depths, gaps / closing, over_axis)
-    return np.asarray(distances[~has_met & (distances > 0)])
+    return np.asarray(distances[can_meet & (distances > 0)])

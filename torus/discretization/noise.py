@@ -120,11 +120,11 @@ class Suspects:
         return not is_unfelt.all()
 
 
-def state_couplings(model: Model, pencil: "Pencil") -> Array:
+def state_couplings(model: Model, pencil: "Pencil", with_mass: bool = True) -> Array:
     """Return the terms that a unit of each state (column) gives to each state's equations (row)."""
     sizes = model.layout.sizes
     members = np.repeat(np.eye(len(sizes)), sizes, axis=0)
-    return model.layout.largest_per_state(pencil.term_sizes(members, with_mass=True))
+    return model.layout.largest_per_state(pencil.term_sizes(members, with_mass))
 
 
 def scales_at_zero(couplings: Array) -> Array:
@@ -167,4 +167,20 @@ def scales_of_cancellation(model: Model, pencil: "Pencil", magnitude: Array) -> 
         other_terms = terms.sum(axis=1, keepdims=True) - terms
         by_equation = np.where((other_terms > 0) & (couplings > 0), other_terms / couplings, np.inf)
     significant = np.minimum(by_equation.min(axis=0), sizes)
-    return layout.per_component(np.where(is_lost, LEAST_SHARE * significant, 0.0))
+    lost = np.where(is_lost, significant, 0.0)
+    velocities = _sizes_of_velocities(model, pencil, layout.largest_per_state(magnitude))
+    return layout.per_component(LEAST_SHARE * np.maximum(lost, velocities))
+
+
+def _sizes_of_velocities(model: Model, pencil: "Pencil", sizes: Array) -> Array:
+    """Return for each state that alone drives another, as v in x′ = v, its size at that one's pace.
+
+    Any other state gets 0. A velocity rests even where no force is left to cancel, as at a
+    bifurcation. `sizes` and the result have an entry for each state.
+    """
+    by_jacobian = state_couplings(model, pencil, with_mass=False)
+    inertia = np.diag(state_couplings(model, pencil) - by_jacobian) * sizes
+    is_sole = (by_jacobian > 0) & (np.count_nonzero(by_jacobian, axis=1) == 1)[:, None]
+    np.fill_diagonal(is_sole, False)
+    divisors = np.where(is_sole, by_jacobian, np.inf)
+    return np.asarray((inertia[:, None] / divisors).max(axis=0))

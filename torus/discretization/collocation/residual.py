@@ -39,7 +39,7 @@ from torus.invariants.objects import InvariantObject
 from torus.invariants.phase_conditions import PhaseCondition, phase_name
 from torus.invariants.scales import LEAST_SHARE, positive_scales, state_sizes
 from torus.models.angles import StateSpace
-from torus.models.function import Values
+from torus.models.function import NO_COLUMNS, Values
 
 # The half-width of central differences. A phase condition needs only a rough tangent.
 CENTRAL = 1
@@ -131,10 +131,24 @@ class CollocationResidual(InvarianceEquations):
         if not invariant.is_flow:
             angles = forcing_angles(invariant, values, phi, tau)
             return MapLinks(model, model.vector(values), x, angles, free)
-        scale, _ = self.sizes(x)
+        scale, magnitude = self.sizes(x)
+        if not (magnitude.any() or self.least_scale.any()):
+            scale = self._scales_at_zero(x, values)
         degree, widths = self.settings.degree, self.mesh.widths
         intervals = flow_intervals(invariant, degree, values, x, phi, tau, widths, scale)
         return FlowLinks(model, intervals, free)
+
+    def _scales_at_zero(self, x: Array, values: Values) -> Array:
+        """Return scales (n,) for states that are all zero, which balance a flow's stages."""
+        inputs, p = self._inputs(x, values), self.model.vector(values)
+        with np.errstate(all="ignore"):
+            jacobians = self.model.rhs.linearize(inputs, p, NO_COLUMNS)[1]
+        moduli = np.abs(jacobians[..., : x.shape[1]])
+        return scales_at_zero(self.ranks.max(moduli.max(axis=0, initial=0.0)))
+
+    def _inputs(self, x: Array, values: Values) -> Array:
+        """Return what the model takes at the states x (L, n): those and the forcing angles."""
+        return np.hstack([x, forcing_angles(self.invariant, values, *self.mesh.coordinates())])
 
     def offset(self, values: Values) -> float:
         """Return s = qρ − p, or 0 for an object without φ."""
@@ -220,9 +234,8 @@ class CollocationResidual(InvarianceEquations):
         return AnchorScales(positive_scales(np.maximum(scale, least), least > 0), least)
 
     def _suspects(self, x: Array, values: Values, magnitude: Array) -> Suspects:
-        angles = forcing_angles(self.invariant, values, *self.mesh.coordinates())
         pace = 1 / values.get("T", 1.0)
-        return Suspects(self.model, np.hstack([x, angles]), values, magnitude, pace, self.ranks)
+        return Suspects(self.model, self._inputs(x, values), values, magnitude, pace, self.ranks)
 
     def _phase_condition(
         self, x: Array, values: Values, angle: str, scale: Array

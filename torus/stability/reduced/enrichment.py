@@ -42,6 +42,8 @@ RESIDUAL_MIXTURES = 20
 MOST_NEW_MODES = 10
 # A survey's direction joins the basis if that misses more of it than this.
 LEAST_SURVEYED_WEIGHT = 2e-2
+# Where enrichment has not settled, it also helps to take in what is missed by only this much.
+LEAST_UNSETTLED_WEIGHT = 1e-3
 # Ritz values are rough. If they decay alike to within this share of their frequencies, the lower
 # frequency leads.
 RITZ_TIE = 1e-8
@@ -93,8 +95,11 @@ class Subspace:
         self.basis = basis.extended(corrections, MOST_NEW_MODES, LEAST_CORRECTION)
         return float(np.linalg.norm(corrections - basis.lift(basis.project(corrections))))
 
-    def take_in(self, snapshots: Array) -> bool:
-        """Add what the basis misses of a survey's snapshots (K, n). Return whether it grew."""
+    def take_in(self, snapshots: Array, has_settled: bool) -> bool:
+        """Add what the basis misses of a survey's snapshots (K, n). Return whether it grew.
+
+        If its exponents have settled, only a direction that it lacks altogether is wanted.
+        """
         basis = self.basis
         if not len(snapshots):
             return False
@@ -108,7 +113,8 @@ class Subspace:
         # All ranks must take the same vectors, whatever their rounding.
         of_first_rank = self._equation.grid.ranks.on_root(lambda: balanced)
         most = MOST_NEW_MODES + round(2 * total**2)
-        self.basis = basis.extended(of_first_rank, most, LEAST_SURVEYED_WEIGHT)
+        least_weight = LEAST_SURVEYED_WEIGHT if has_settled else LEAST_UNSETTLED_WEIGHT
+        self.basis = basis.extended(of_first_rank, most, least_weight)
         return self.basis.block_ranks != basis.block_ranks
 
     def _typical_frequency(self) -> float:

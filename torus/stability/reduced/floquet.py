@@ -29,7 +29,7 @@ import numpy as np
 from torus_solvers.arrays import Array
 
 from torus.stability.cocycles.base import Cocycle
-from torus.stability.reduced.enrichment import Subspace
+from torus.stability.reduced.enrichment import LEAST_CORRECTION, Subspace
 from torus.stability.reduced.model import ReducedModel
 from torus.stability.reduced.reduction import NEUTRAL_EXPONENT
 from torus.stability.reduced.survey import Findings, Survey
@@ -71,6 +71,9 @@ MOST_RANK = 160
 # In a cluster of exponents, an enrichment may remove only a fifth of the error. So its change
 # counts for this many times that of a step or a mesh.
 ENRICHMENT_ERROR_FACTOR = 2.0
+# Far from normal, an exponent errs in proportion to the correction that the basis lacks, and not as
+# its square. This share of it covers a stream with a Péclet number of 20.
+FIRST_ORDER_SHARE = 1e-2
 # Exponents need be no more accurate than this multiple of the solution's tolerance.
 TOLERANCE_FACTOR = 100
 # That tolerance is at most this, however loose the solution's is.
@@ -157,9 +160,9 @@ class _FloquetSearch:
         for earlier_surveys in range(MOST_SURVEYS):
             wanted = self._wanted(refined.final)
             findings = survey.findings(refined.final, wanted, prefer_whole=earlier_surveys > 0)
-            if findings is not None and subspace.take_in(findings.snapshots):
-                # A second enrichment may settle at once, which shows less than the first did.
-                had_settled = self._has_settled(trial, changes / ENRICHMENT_ERROR_FACTOR)
+            # A second enrichment may settle at once, which shows less than the first did.
+            had_settled = self._has_settled(trial, changes / ENRICHMENT_ERROR_FACTOR)
+            if findings is not None and subspace.take_in(findings.snapshots, had_settled):
                 earlier_changes = changes if had_settled else 0 * changes
                 del refined, trial  # This frees the old generators, which are large.
                 model = ReducedModel(equation, subspace.basis, FIRST_NODES)
@@ -198,20 +201,24 @@ class _FloquetSearch:
         for _ in range(MOST_ENRICHMENTS):
             directions = trials.leading_directions(trial, self._wanted(trial))
             missed = subspace.enrich(model.equation, directions)
+            least_error = FIRST_ORDER_SHARE * min(missed, LEAST_CORRECTION)
             if subspace.basis.block_ranks == model.basis.block_ranks:
                 # Nothing was worth adding, so the residual bounds the error too.
                 last_changes = changes if changes.any() else np.inf
-                return trial, np.minimum(last_changes, np.full(model.size, missed))
+                return trial, np.full(model.size, np.clip(last_changes, least_error, missed))
             model = ReducedModel(model.equation, subspace.basis, FIRST_NODES)
-            earlier_exponents = trial.exponents
+            earlier_exponents, earlier_changes = trial.exponents, changes
             del trial  # This frees the old generators, which are large, before blocks are made.
             trial = trials.measure(model, resolution)
             changes = trial.changes_from(earlier_exponents)
+            if self._has_settled(trial, changes):
+                return trial, np.maximum(ENRICHMENT_ERROR_FACTOR * changes, least_error)
             # The past multiplies the coordinates that each mode brings.
-            most_rank = MOST_RANK / 3 if model.past_nodes else MOST_RANK
-            if self._has_settled(trial, changes) or model.basis.rank > most_rank:
+            if model.basis.rank > (MOST_RANK / 3 if model.past_nodes else MOST_RANK):
                 break
-        return trial, ENRICHMENT_ERROR_FACTOR * changes
+        # They have not settled, and so one small change may be chance.
+        larger_changes = np.maximum(changes, STALLED_RATIO * trial.padded(earlier_changes))
+        return trial, np.maximum(ENRICHMENT_ERROR_FACTOR * larger_changes, least_error)
 
     # The past and the steps.
 

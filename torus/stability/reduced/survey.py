@@ -20,7 +20,7 @@ Exponents are per return, and include the zeros of the phases.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import count, repeat
 
@@ -118,6 +118,7 @@ class Survey:
         self._ranks = equation.grid.ranks
         self._rotation = equation.invariant.rotation(equation.values)
         self._seeds = count()
+        self._may_be_whole = True
         unknowns = equation.grid.size * len(equation.scale)
         self._most_work = MOST_WORK + MOST_WORK_PER_UNKNOWN * unknowns
 
@@ -134,7 +135,12 @@ class Survey:
             plan = self._cheapest_plan(known, self._first_decaying(known))
             if whole_work <= self._most_work:
                 if prefer_whole or whole_work <= max(CHEAP_WORK, plan.work):
-                    return self._whole(wanted)
+                    findings = self._whole(wanted)
+                    if findings.ceiling > WHOLE_ERROR:
+                        # Fast growth has drowned the other multipliers, as it would do again.
+                        self._may_be_whole = False
+                        return replace(findings, ceiling=np.inf)
+                    return findings
             elif plan.work > self._most_work / PATIENCE:
                 plan = self._cheapest_plan(known, line=0.0)
             return self._sampled(trial, plan) if plan.work <= self._most_work else None
@@ -182,7 +188,7 @@ class Survey:
     def _whole_work(self) -> float:
         assert self._steps is not None
         size = len(self._equation.scale) * history_nodes(self._equation, self._steps)
-        if self._chain is None or size > MOST_WHOLE_SIZE:
+        if self._chain is None or size > MOST_WHOLE_SIZE or not self._may_be_whole:
             return np.inf
         return self._work(size, self._chain[1])
 
