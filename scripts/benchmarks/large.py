@@ -175,7 +175,38 @@ def birkhoff() -> Iterator[Row]:
         yield f"{2 * side**2:,}", *times, periods * 3 // 2, f"{ratio:.1f}×"
 
 
-SECTIONS = {section.__name__: section for section in (scaling, ranks, collocation, birkhoff)}
+def at_rest(side: int, exponents: int | None) -> dict[str, Any]:
+    """Solve for the uniform equilibrium of the example without its forcing."""
+    import torus
+    from torus.jobs.examples.arrays import square
+
+    equations = {
+        "x": f"{DIFFUSION} * (L @ (x - {A})) + {A} - {B + 1}*x + x^2*y",
+        "y": f"{DIFFUSION / 2} * (L @ (y - {B / A})) + {B}*x - x^2*y",
+    }
+    model = torus.Flow(equations, sizes={"x": "L", "y": "L"}, arrays={"L": square(side)[""]})
+    start = time.perf_counter()
+    point = torus.equilibrium(model, [A, B / A], exponents=exponents).solve()
+    return {"solve": time.perf_counter() - start, "point.stability": point.stability}
+
+
+def verdict() -> Iterator[Row]:
+    """Show what the exponents and their count add to a solve."""
+    yield "solution", "states", "without exponents", "with them", "memory", "stability"
+    cases = [("torus", 10), ("torus", 100), ("equilibrium", 100)]
+    for kind, side in cases:
+        if kind == "torus":
+            bare, whole = _solve(side, 1, "solve.exponents=0"), _solve(side)
+        else:
+            bare, whole = (measure("large.at_rest", side=side, exponents=n) for n in (0, None))
+        times = f"{bare['solve']:.1f} s", f"{whole['solve']:.1f} s"
+        memory = f"{whole['peak'] / 1e9:.2f} GB"
+        yield kind, f"{2 * side**2:,}", *times, memory, whole["point.stability"]
+
+
+SECTIONS = {
+    section.__name__: section for section in (scaling, ranks, verdict, collocation, birkhoff)
+}
 
 if __name__ == "__main__":
     _solve(6)  # Fills the kernel cache.
