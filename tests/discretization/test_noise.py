@@ -78,9 +78,10 @@ def test_a_generator_that_is_loaded_from_rest_in_any_unit_of_power(power, start)
 
 
 @both_discretizations
-def test_a_guess_in_which_a_state_has_nearly_died_out(discretization):
+@pytest.mark.parametrize("remainder", [1e-10, 1e-319])
+def test_a_guess_in_which_a_state_has_nearly_died_out(remainder, discretization):
     model = torus.Flow({"x": "cos(t) - x + 1e3*y", "y": "-y*(1 + x^2)"})
-    orbit = torus.orbit(model, ["cos(2*pi*tau)", 1e-10], discretization=discretization).solve()
+    orbit = torus.orbit(model, ["cos(2*pi*tau)", remainder], discretization=discretization).solve()
     assert orbit["max.x"] == pytest.approx(0.5**0.5, rel=1e-8) and not orbit.warnings
 
 

@@ -32,6 +32,8 @@ if TYPE_CHECKING:
 # An effect below this share of the other terms is not felt. A simulation leaves about that much of
 # a state that dies out.
 FELT_SHARE = 1e-5
+# A smaller state counts as zero, since its square and its nonlinear terms would underflow.
+LEAST_MAGNITUDE = 1e-100
 # A few roundings, as a share of the largest state. Units that differ by more are not told from it.
 SOURCE_ROUNDING = 1e-15
 # A state below this share of the terms that drive it may be only the error of a linear solve.
@@ -56,7 +58,7 @@ class Suspects:
         self._model = model.instant()
         self._inputs = inputs
         self._p = model.vector(values)
-        self._magnitude = magnitude
+        self._magnitude = np.where(magnitude > LEAST_MAGNITUDE, magnitude, 0.0)
         self._paces = paces * np.ones(len(magnitude))
         self._ranks = ranks
 
@@ -68,10 +70,11 @@ class Suspects:
         with np.errstate(all="ignore"):
             while is_suspect.any():
                 terms, significant = self._terms_without(is_suspect)
-                is_felt = is_suspect & ~(self._magnitude < FELT_SHARE * significant)
+                is_nonzero = is_suspect & (self._magnitude > 0)
+                is_felt = is_nonzero & ~(self._magnitude < FELT_SHARE * significant)
                 if not is_felt.any() and self._act_beyond_mean(is_suspect, terms):
                     # That test does not say which of them acts, so none is taken for noise.
-                    is_felt = is_suspect & (self._magnitude > 0)
+                    is_felt = is_nonzero
                 if not is_felt.any():
                     return np.where(is_suspect, SHARE_OF_TERMS * significant, 0.0)
                 is_suspect = is_suspect & ~is_felt

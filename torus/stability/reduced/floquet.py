@@ -72,7 +72,7 @@ MOST_RANK = 160
 # counts for this many times that of a step or a mesh.
 ENRICHMENT_ERROR_FACTOR = 2.0
 # Far from normal, an exponent errs in proportion to the correction that the basis lacks, and not as
-# its square. This share of it covers a stream with a Péclet number of 20.
+# its square. The factor grows with the exponent's condition number, and this is a usual one.
 FIRST_ORDER_SHARE = 1e-2
 # Exponents need be no more accurate than this multiple of the solution's tolerance.
 TOLERANCE_FACTOR = 100
