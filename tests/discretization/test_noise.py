@@ -135,3 +135,18 @@ def test_a_locus_of_a_solution_that_is_zero_in_units_far_apart(discretization):
     point = last_point({"x": 1e-6, "y": 1.0})
     assert point["e"] == pytest.approx(last_point({"x": 1.0, "y": 1.0})["e"], rel=1e-7)
     assert not point.warnings
+
+
+def test_the_criticality_of_an_autoparametric_absorber_in_units_far_apart():
+    """Its doubled orbit gives birth to a torus, as it does in the natural units."""
+    equations = {
+        "x": "1e-6*u",
+        "u": "0.005*cos(w*t) - 0.04*u - 4e6*x + 0.5*((1e3*b)^2 - (1e-6*a)^2)",
+        "a": "1e9*b",
+        "b": "-0.02*b - 1e-9*a + 2e-3*x*a",
+    }
+    model = torus.Flow(equations, {"w": 1.9})
+    small = torus.orbit(model, [0] * 4, **SERIAL).follow("w", 2.1)
+    doubled = torus.orbit(model, small, type="period-doubling", **SERIAL).follow("w", 2)
+    (birth,) = doubled.of_type("neimark-sacker")
+    assert (birth["w"], birth.criticality) == (pytest.approx(2.02709979), "supercritical")

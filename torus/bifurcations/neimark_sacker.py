@@ -25,6 +25,8 @@ import numpy as np
 from torus_solvers.arrays import Array
 from torus_solvers.eigen.bundles import floquet_vector
 from torus_solvers.errors import InputError, NumericalError
+from torus_solvers.linear.chain import balanced_blocks
+from torus_solvers.linear.vectors import balancing_units
 
 from torus.bifurcations.amplitudes import AMPLITUDES, size_factor
 from torus.bifurcations.bifurcation import Bifurcation, Birth, Exit, Parent
@@ -168,7 +170,8 @@ def _floquet_solution(cocycle: ChainCocycle, log: complex, turn: float) -> Array
     distances = np.hypot(multipliers.log_moduli - log.real, multipliers.arguments - log.imag)
     index = int(distances.argmin())
     ranks = matrices.ranks
-    periodic_part = np.concatenate(ranks.gather(floquet_vector(matrices.blocks, ranks, index)))
+    in_units = floquet_vector(balanced_blocks(matrices.blocks, matrices.scale), ranks, index)
+    periodic_part = np.concatenate(ranks.gather(in_units)) * balancing_units(matrices.scale)
     count = len(periodic_part)
     rotation = np.exp(2j * np.pi * turn * np.arange(count) / count)
     return np.asarray(periodic_part * rotation[:, None])
