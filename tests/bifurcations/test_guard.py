@@ -44,6 +44,7 @@ def test_flutter_of_zieglers_pendulum_which_is_only_reversible(more):
     assert (flutter.type, flutter["P"]) == ("hopf", pytest.approx(3.5 - 2**0.5, abs=1e-8))
 
 
+@pytest.mark.slow
 def test_the_oregonator_keeps_to_its_positive_branch():
     """At f = 1 it turns away from a branch of negative concentrations with the same count."""
     equations = {"x": "(q*y - x*y + x*(1 - x))/0.04", "y": "(f*z - q*y - x*y)/4e-4", "z": "x - z"}
@@ -54,6 +55,7 @@ def test_the_oregonator_keeps_to_its_positive_branch():
 
 
 @pytest.mark.parametrize(("start", "end"), [(3, 60), (60, 3)])
+@pytest.mark.slow
 def test_the_tongues_of_a_strongly_pumped_mathieu_equation(start, end):
     """The places are where the trace of its monodromy matrix is ±(1 + the determinant)."""
 
@@ -71,6 +73,7 @@ def test_the_tongues_of_a_strongly_pumped_mathieu_equation(start, end):
 
 
 @pytest.mark.parametrize("seed", [49, 64])
+@pytest.mark.slow
 def test_the_flutter_of_four_light_modes_that_meet_in_turn(seed):
     random = np.random.default_rng(seed)
     K = np.diag(random.uniform(1, 9, 4))
@@ -91,6 +94,7 @@ def test_the_flutter_of_four_light_modes_that_meet_in_turn(seed):
     assert [point["p"] for point in special(branch)] == pytest.approx(changes, abs=5e-4)
 
 
+@pytest.mark.slow
 def test_a_window_that_is_narrower_than_a_nudge_is_entered_once():
     """In Sitnikov's problem it spans the eccentricities from 0.8558618 to 0.8558633."""
     radius = "(1 - e*cos(t))"
@@ -100,6 +104,7 @@ def test_a_window_that_is_narrower_than_a_nudge_is_entered_once():
     assert (edge.type, edge["e"]) == ("period-doubling", pytest.approx(0.8558618, abs=1e-7))
 
 
+@pytest.mark.slow
 def test_every_lobe_of_chatter_in_turning():
     """The ratios r of the critical frequencies to w solve |1 + k − r² + 2izr| = k."""
     w, z, k = 1200 * np.pi, 0.02, 0.0412
@@ -114,6 +119,7 @@ def test_every_lobe_of_chatter_in_turning():
 
 
 @pytest.mark.parametrize("end", [0.55, 0.8])
+@pytest.mark.slow
 def test_a_branch_point_beside_a_change_of_mesh(end):
     """Duffing's symmetric orbit has the multiplier 1 there, by shooting over half a period."""
     model = torus.Flow({"x": "v", "v": "3*cos(w*t) - x - x^3 - 0.1*v"}, {"w": 1.3})

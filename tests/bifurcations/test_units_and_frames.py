@@ -116,17 +116,20 @@ def test_in_the_extreme_units_of_time(case, time):
 
 @each_case
 @pytest.mark.parametrize("units", [(1e-6, 1e-6), (1e6, 1e6), (1e-6, 1e6)])
+@pytest.mark.slow
 def test_in_the_extreme_units_of_the_states(case, units):
     assert_same_points(follow(case, units=units), case)
 
 
 @each_case
 @pytest.mark.parametrize("rate", [1e-6, 1e6])
+@pytest.mark.slow
 def test_beside_a_slow_or_a_fast_state(case, rate):
     assert_same_points(follow(case, extra=(f"{rate}*(x - z)", {})), case)
 
 
 @each_case
+@pytest.mark.slow
 def test_among_200_stable_states(case):
     n = 200
     chain = sparse.diags([1.0, -2.1, 1.0], [-1, 0, 1], (n, n))
@@ -164,6 +167,7 @@ def test_the_criticality_of_a_fixed_point_in_any_units(x_unit, offset):
 
 @pytest.mark.parametrize("discretization", ["collocation", "fourier"])
 @pytest.mark.parametrize(("time", "unit"), [(1e-9, 1e6), (1e9, 1e-6)])
+@pytest.mark.slow
 def test_a_narrow_parametric_resonance_in_any_units(discretization, time, unit):
     """In a frame that turns at w, the exponents are −g ± √(e² − (1 − w)²)."""
     equations = {

@@ -7,6 +7,8 @@ import pytest
 
 import torus
 
+pytestmark = pytest.mark.slow
+
 SERIAL = {"engine": "scipy"}
 FAR_APART = [{"x": 1e6, "y": 1e-6}, {"x": 1e-6, "y": 1e6}]
 both_discretizations = pytest.mark.parametrize("discretization", ["collocation", "fourier"])
